@@ -1,0 +1,44 @@
+"""Checks of the scalar arguments that many functions share."""
+
+import importlib
+import math
+from numbers import Integral, Real
+from types import ModuleType
+
+import numpy as np
+
+from hasmm_ppl._types import Seed
+from hasmm_ppl.errors import InputError
+
+
+def check_count(name: str, value: object, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def check_positive(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}")
+    return float(value)
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"seed must be a non-negative integer or a NumPy Generator, not {seed!r}"
+        ) from error
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, naming the extra that installs it when it is absent."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"this needs {module}, which comes with the '{extra}' extra: in a checkout of "
+            f'hasmm-ppl, run pip install ".[{extra}]"',
+            name=module,
+        ) from error

@@ -1,0 +1,14 @@
+"""Type aliases shared by every folder."""
+
+import os
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Bools: TypeAlias = NDArray[np.bool_]
+Labels: TypeAlias = NDArray[Any]
+Seed: TypeAlias = int | np.random.Generator | None
+PathLike: TypeAlias = str | os.PathLike[str]

@@ -1,0 +1,117 @@
+"""Paths: the sequence of stays behind an episode, simulated or drawn from a posterior."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hasmm_ppl._types import Floats, Ints, Labels
+from hasmm_ppl.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Paths:
+    """`draws` paths for each of E episodes. Path `e * draws + d` is draw d of episode e."""
+
+    episodes: Labels
+    """(E,) ids."""
+    states: tuple[str, ...]
+    draws: int
+    offsets: Ints
+    """(E * draws + 1,) path p holds the stays offsets[p] to offsets[p + 1], in order of time."""
+    state: Ints
+    """(stays,) index into `states`."""
+    start: Floats
+    """(stays,)"""
+    duration: Floats
+    """(stays,) kept apart from `start`, whose differences round the shortest stays to zero."""
+    end_time: Floats
+    """(E,) where each path stops. A censored episode's last stay is cut there."""
+
+    @classmethod
+    def from_stays(
+        cls,
+        stays: Sequence[Sequence[tuple[Any, Any]]],
+        *,
+        episodes: Any,
+        states: Sequence[str],
+        end_time: Any,
+    ) -> "Paths":
+        """Build from `stays[e][d] = (state indices, durations)`, as a sampler of your own would."""
+        if len(stays) != len(episodes) or len({len(draws) for draws in stays}) != 1:
+            raise InputError("every episode needs the same number of paths")
+        flat = [(np.asarray(s, np.int64), np.asarray(d, float)) for e in stays for s, d in e]
+        if any(len(state) != len(duration) or len(state) == 0 for state, duration in flat):
+            raise InputError("a path needs at least one stay, and one duration for each")
+        return cls(
+            episodes=np.asarray(episodes),
+            states=tuple(states),
+            draws=len(stays[0]),
+            offsets=np.cumsum([0, *(len(state) for state, _ in flat)]),
+            state=np.concatenate([state for state, _ in flat]),
+            start=np.concatenate([np.cumsum(np.append(0.0, d[:-1])) for _, d in flat]),
+            duration=np.concatenate([duration for _, duration in flat]),
+            end_time=np.asarray(end_time, float),
+        )
+
+    @property
+    def path_of_stay(self) -> Ints:
+        """(stays,) index of each stay's path."""
+        return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+
+    @property
+    def end(self) -> Floats:
+        """(stays,) the next stay's start, or the episode's end."""
+        end = np.roll(self.start, -1)
+        end[self.offsets[1:] - 1] = np.repeat(self.end_time, self.draws)
+        return end
+
+    @property
+    def n_stays(self) -> Ints:
+        """(E, draws) number of stays in each path."""
+        return np.diff(self.offsets).reshape(-1, self.draws)
+
+    @property
+    def last_entry(self) -> Floats:
+        """(E, draws) start of each path's last stay."""
+        return self.start[self.offsets[1:] - 1].reshape(-1, self.draws)
+
+    def state_at(self, times: Any) -> Ints:
+        """(E, draws, K) state index at K times, which are shared, (K,), or per episode, (E, K)."""
+        probes = np.atleast_1d(np.asarray(times, float))
+        if not (probes >= 0).all():
+            raise InputError("a path has no state before time 0")
+        probes = np.broadcast_to(probes, (len(self.episodes), probes.shape[-1]))
+        episode = self.path_of_stay // self.draws
+        first = self.offsets[:-1]
+        state = np.empty((len(first), probes.shape[1]), np.int64)
+        for k, probe in enumerate(probes.T):
+            begun = np.add.reduceat(self.start <= probe[episode], first, dtype=np.int64)
+            state[:, k] = self.state[first + begun - 1]
+        return state.reshape(len(self.episodes), self.draws, -1)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row per stay: episode, draw, state, start, end, duration."""
+        import pandas as pd
+
+        episode, draw = np.divmod(self.path_of_stay, self.draws)
+        return pd.DataFrame(
+            {
+                "episode": self.episodes[episode],
+                "draw": draw,
+                "state": np.array(self.states, object)[self.state],
+                "start": self.start,
+                "end": self.end,
+                "duration": self.duration,
+            }
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"Paths: {len(self.episodes)} episodes, {self.draws} draws each, "
+            f"{self.n_stays.mean():.2f} stays a path"
+        )

@@ -1,0 +1,125 @@
+"""A cohort as one model sees it: plain arrays, with names resolved and transforms applied."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hasmm_ppl._types import Bools, Floats, Ints
+from hasmm_ppl.data.cohort import Cohort, take_ranges
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.model import HASMM
+
+CENSORED = -1
+
+
+class Records(NamedTuple):
+    """The input of all compiled code. It depends on a model's names, not on its parameters."""
+
+    offsets: Ints
+    """(E + 1,)"""
+    times: Floats
+    """(n,)"""
+    values: Floats
+    """(n, D) transformed, in the model's order of streams."""
+    permitted: Bools
+    """(n, N) False where a known state rules a state out."""
+    end_time: Floats
+    """(E,)"""
+    outcome: Ints
+    """(E,) index of the absorbing state, or CENSORED."""
+    observed_until: Floats
+    """(E,)"""
+    terms: Floats
+    """(E, C) covariate terms."""
+
+    @property
+    def n_episodes(self) -> int:
+        return len(self.end_time)
+
+    def take(self, positions: Any) -> "Records":
+        """The episodes at these positions: a list, a slice or a mask."""
+        chosen = np.atleast_1d(np.arange(self.n_episodes)[positions])
+        offsets, rows = take_ranges(self.offsets, chosen)
+        return Records(
+            offsets, *(array[rows] for array in self[1:4]), *(array[chosen] for array in self[4:])
+        )
+
+
+def bind(model: HASMM, cohort: Cohort, *, outcomes: bool = True) -> Records:
+    """Match a cohort to a model by name. Without `outcomes` every episode counts as censored."""
+    if not isinstance(model, HASMM) or not isinstance(cohort, Cohort):
+        raise InputError(
+            f"expected a HASMM and a Cohort, not {type(model).__name__} and {type(cohort).__name__}"
+        )
+    return Records(
+        offsets=np.array(cohort.offsets, np.int64),
+        times=np.array(cohort.times, float),
+        values=_model_values(model, cohort),
+        permitted=_permitted_states(model, cohort),
+        end_time=np.array(cohort.end_time, float),
+        outcome=_outcome_states(model, cohort) if outcomes else np.full(len(cohort), CENSORED),
+        observed_until=np.array(cohort.observed_until, float),
+        terms=_covariate_terms(model, cohort),
+    )
+
+
+def _model_values(model: HASMM, cohort: Cohort) -> Floats:
+    values = np.empty((cohort.n_observations, len(model.streams)))
+    for d, stream in enumerate(model.streams):
+        raw = _column(cohort, stream)
+        transform = model.transforms.get(stream)
+        if transform is not None and transform.undefined(raw).any():
+            row = int(np.argmax(transform.undefined(raw)))
+            raise InputError(
+                f"{_place(cohort, row)}: {stream!r} is {raw[row]:g}, which has no logarithm; "
+                "declare it missing, or clip the stream"
+            )
+        values[:, d] = raw if transform is None else transform.apply(raw)
+    return values
+
+
+def _column(cohort: Cohort, stream: str) -> Floats:
+    if stream not in cohort.streams:
+        raise InputError(
+            f"the model's stream {stream!r} is not among the data's, {list(cohort.streams)}; "
+            "if it was never measured, give it an empty column"
+        )
+    return cohort.values[:, cohort.streams.index(stream)]
+
+
+def _permitted_states(model: HASMM, cohort: Cohort) -> Bools:
+    permitted = np.ones((cohort.n_observations, model.n_states), bool)
+    for row, names in cohort.known_states.items():
+        for name in sorted(names - set(model.states)):
+            raise InputError(
+                f"{_place(cohort, row)}: the known state {name!r} is not one of "
+                f"{list(model.states)}"
+            )
+        permitted[row] = [state in names for state in model.states]
+    return permitted
+
+
+def _outcome_states(model: HASMM, cohort: Cohort) -> Ints:
+    index = {None: CENSORED} | {name: model.states.index(name) for name in model.outcomes}
+    for episode, outcome in zip(cohort.episodes, cohort.outcome, strict=True):
+        if outcome not in index:
+            raise InputError(
+                f"episode {episode}: the outcome {outcome!r} is not one of the model's absorbing "
+                f"states, {list(model.outcomes)}"
+            )
+    return np.array([index[outcome] for outcome in cohort.outcome], np.int64)
+
+
+def _covariate_terms(model: HASMM, cohort: Cohort) -> Floats:
+    terms = np.empty((len(cohort), len(model.terms)))
+    for e in range(len(cohort) if model.covariates else 0):
+        try:
+            terms[e] = model.encode({name: column[e] for name, column in cohort.covariates.items()})
+        except InputError as error:
+            raise InputError(f"episode {cohort.episodes[e]}: {error}") from None
+    return terms
+
+
+def _place(cohort: Cohort, row: int) -> str:
+    episode = cohort.episodes[cohort.episode_of_observation[row]]
+    return f"episode {episode}, time {cohort.times[row]:g}"

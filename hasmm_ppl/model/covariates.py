@@ -1,0 +1,59 @@
+"""Episode covariates, and the numeric terms through which they enter a model."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hasmm_ppl._types import Floats
+from hasmm_ppl.errors import InputError
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A number, which acts through `value - centre`, or a category with `levels`.
+
+    The first level is the reference; each other level has an indicator term, "name=level".
+    """
+
+    name: str
+    centre: float = 0.0
+    levels: tuple[str, ...] = ()
+
+    @classmethod
+    def learn(cls, name: str, values: Sequence[Any]) -> "Covariate":
+        """Centre numbers on their mean; treat text as categories, in sorted order."""
+        present = [value for value in values if not _is_missing(value)]
+        if any(isinstance(value, str) for value in present):
+            return cls(name, levels=tuple(sorted({str(value) for value in present})))
+        return cls(name, centre=float(np.mean(present)) if present else 0.0)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        if self.levels:
+            return tuple(f"{self.name}={level}" for level in self.levels[1:])
+        return (self.name,)
+
+    def encode(self, value: Any) -> Floats:
+        """The terms of one episode."""
+        if _is_missing(value):
+            raise InputError(f"covariate {self.name!r} is missing")
+        if self.levels:
+            if str(value) not in self.levels:
+                raise InputError(
+                    f"covariate {self.name!r} is {value!r}; the model knows {list(self.levels)}"
+                )
+            return np.array([float(str(value) == level) for level in self.levels[1:]])
+        try:
+            number = float(value)
+        except (TypeError, ValueError):
+            number = math.nan
+        if not math.isfinite(number):
+            raise InputError(f"covariate {self.name!r} must be a finite number, not {value!r}")
+        return np.array([number - self.centre])
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or (isinstance(value, float) and math.isnan(value))

@@ -1,0 +1,90 @@
+"""Models and episodes that many tests share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import hasmm_ppl as hp
+
+ROOT = Path(__file__).parent.parent
+REFERENCE = ROOT / "tests" / "reference"
+CASES = {case["name"]: case for case in json.loads((REFERENCE / "cases.json").read_text())}
+
+
+def one_episode(model, times, values, end_time, outcome=None, **extra):
+    return hp.Cohort(
+        episodes=np.array(["a"]),
+        streams=model.streams,
+        offsets=np.array([0, len(times)]),
+        times=np.array(times, float),
+        values=np.array(values, float).reshape(len(times), len(model.streams)),
+        end_time=np.array([end_time], float),
+        outcome=(outcome,),
+        **({"observed_until": np.array([end_time], float)} | extra),
+    )
+
+
+def load_case(name):
+    """The model and the one-episode cohort of a reference case."""
+    model = hp.HASMM.from_dict(CASES[name]["model"])
+    return model, one_episode(model, **CASES[name]["episode"])
+
+
+def random_model(
+    seed,
+    n_states=4,
+    n_streams=2,
+    kernel="squared_exponential",
+    shapes=(0.6, 4.0),
+    integer_shapes=False,
+    independent=False,
+    informative=False,
+    covariates=False,
+    separation=1.0,
+):
+    """First and last state absorb; stays last 4 to 10 units. Integer shapes come with beta = 0."""
+    rng = np.random.default_rng(seed)
+    n, d = n_states, n_streams
+    allowed = ~np.eye(n, dtype=bool)
+    allowed[[0, -1]] = False
+    shape = rng.integers(1, 5, n) if integer_shapes else np.exp(rng.uniform(*np.log(shapes), n))
+    root = rng.normal(size=(n, d, d)) / np.sqrt(2 * d)
+    covariance = root @ root.transpose(0, 2, 1) + 0.4 * np.eye(d)
+    terms = 2 if covariates else 0
+    parameters = hp.Parameters.neutral(
+        n,
+        d,
+        terms,
+        initial=rng.dirichlet(np.where(allowed.any(axis=1), 8.0, 2.0)),
+        shape=shape,
+        rate=shape / rng.uniform(4, 10, n),
+        eta=rng.normal(0, 0.7, (n, n)) * allowed,
+        beta=rng.normal(0, 0.08, (n, n)) * allowed * (not integer_shapes),
+        mean=rng.normal(0, separation, (n, d)),
+        covariance=covariance * np.eye(d) if independent else covariance,
+        noise_variance=rng.uniform(0.1, 0.4, (n, d)),
+        length_scale=rng.uniform(1.5, 5, (n, d if independent else 1)),
+        sampling_rate=rng.uniform(0.4, 1.2, n) if informative else 0.8,
+        sampling_observed=rng.uniform(0.5, 0.9, (n, d)) if informative else 0.7,
+        initial_effect=rng.normal(0, 0.3, (n, terms)),
+        stay_effect=rng.normal(0, 0.3, (n, terms)),
+        transition_effect=rng.normal(0, 0.3, (n, n, terms)) * allowed[..., None],
+        mean_effect=rng.normal(0, 0.3, (n, d, terms)),
+    )
+    return hp.HASMM(
+        states=["stable", *(f"watch{i}" for i in range(1, n - 1)), "deteriorated"],
+        streams=[f"y{i + 1}" for i in range(d)],
+        adverse="deteriorated",
+        allowed=allowed,
+        kernels=[kernel] * n,
+        independent=[independent] * n,
+        sampling="informative" if informative else "simulation",
+        parameters=parameters,
+        covariates=[hp.Covariate("age"), hp.Covariate("site", levels=("A", "B"))][:terms],
+    )
+
+
+def random_covariates(seed, episodes):
+    rng = np.random.default_rng(seed)
+    return {"age": rng.normal(size=episodes), "site": rng.choice(["A", "B"], episodes)}
