@@ -1,0 +1,90 @@
+"""What one episode's observations say about any stay, by dense linear algebra.
+
+The two slow references share this, and share nothing with the engine.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import xlogy
+
+from hasmm_ppl._arguments import check_positive
+from hasmm_ppl._types import Floats
+from hasmm_ppl.data.cohort import Cohort
+from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.model import HASMM, Parameters
+from hasmm_ppl.model.kernels import stay_covariance
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """One episode of n observations, under a model of N states."""
+
+    p: Parameters
+    """With the episode's covariates applied."""
+    times: Floats
+    end_time: float
+    outcome: int
+    observed_until: float
+    log_density: Floats
+    """(N, n + 1, n + 1) at [i, a, b], the log factor of the rows a to b - 1 as one stay in i."""
+    silence_rate: Floats
+    """(N,) a stay also has the factor exp(-silence_rate * its time before `observed_until`)."""
+
+
+def evidence_by_episode(
+    model: HASMM, cohort: Cohort, *, scoring: bool = False
+) -> Iterator[Evidence]:
+    """When `scoring`, outcomes are ignored and the model's emission power applies."""
+    records = bind(model, cohort, outcomes=not scoring)
+    power = model.emission_power if scoring else 1.0
+    for e in range(records.n_episodes):
+        episode = records.take([e])
+        p = model.parameters.at(episode.terms[0])
+        nonempty = p.sampling_rate * (1 - np.prod(1 - p.sampling_observed, axis=1))
+        tables = [_stay_table(model, p, i, episode, power) for i in range(model.n_states)]
+        yield Evidence(
+            p=p,
+            times=episode.times,
+            end_time=float(episode.end_time[0]),
+            outcome=int(episode.outcome[0]),
+            observed_until=float(episode.observed_until[0]),
+            log_density=np.array(tables),
+            silence_rate=nonempty * model.informative,
+        )
+
+
+def horizon_of(model: HASMM, horizon: float | None) -> float:
+    """None means the model's own horizon, or else eventual risk."""
+    if horizon is None:
+        return model.horizon or math.inf
+    return horizon if horizon == math.inf else check_positive("horizon", horizon)
+
+
+def _stay_table(model: HASMM, p: Parameters, state: int, episode: Records, power: float) -> Floats:
+    n = len(episode.times)
+    seen = ~np.isnan(episode.values)
+    row, stream = np.nonzero(seen)
+    residual = episode.values[row, stream] - p.mean[state, stream]
+    covariance = stay_covariance(
+        p, state, model.kernels[state], model.independent[state], episode.times[row], stream
+    )
+    factor = np.where(episode.permitted[:, state], 0.0, -np.inf)
+    if model.informative:
+        observed = p.sampling_observed[state]
+        pattern = (xlogy(seen, observed) + xlogy(~seen, 1 - observed)).sum(axis=1)
+        factor += np.where(seen.any(axis=1), np.log(p.sampling_rate[state]) + pattern, 0.0)
+
+    table = np.zeros((n + 1, n + 1))
+    for first in range(n):
+        k = np.searchsorted(row, first)
+        # Row j of a Cholesky factor gives reading j conditional on the readings before it.
+        root = np.linalg.cholesky(covariance[k:, k:])
+        z = solve_triangular(root, residual[k:], lower=True)
+        reading = -0.5 * z**2 - np.log(np.sqrt(2 * np.pi) * np.diag(root))
+        by_row = power * np.bincount(row[k:], reading, minlength=n) + factor
+        table[first, first + 1 :] = np.cumsum(by_row[first:])
+    return table

@@ -1,0 +1,197 @@
+"""A slow reference without a mesh, for whole-number shapes and beta = 0.
+
+A Gamma stay of shape k is k exponential phases in a row, so the phases form a Markov chain and
+matrix exponentials carry it between observations. Every sum has non-negative terms and is taken
+in logs, which keeps the relative error near rounding however far into a tail the data lead.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import expm
+from scipy.special import gammaln, xlogy
+
+from hasmm_ppl._types import Floats
+from hasmm_ppl.checks.evidence import Evidence, evidence_by_episode, horizon_of
+from hasmm_ppl.data.cohort import Cohort
+from hasmm_ppl.data.records import CENSORED
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.model import HASMM, Parameters
+from hasmm_ppl.model.summaries import transition_function
+
+__all__ = ["forward_filter", "log_likelihood", "smooth"]
+
+MAX_PHASES = 100
+
+
+def log_likelihood(model: HASMM, cohort: Cohort) -> Floats:
+    """(E,) log density of each episode and its ending; -inf where the model rules it out."""
+    passes = (_Passes.run(model, evidence) for evidence in evidence_by_episode(model, cohort))
+    return np.array([each.log_likelihood() for each in passes])
+
+
+def forward_filter(
+    model: HASMM, cohort: Cohort, *, horizon: float | None = None
+) -> tuple[Floats, Floats]:
+    """State probabilities (n, N) and risk (n,) given the observations up to each one."""
+    probability, risk = [], []
+    for evidence in evidence_by_episode(model, cohort, scoring=True):
+        passes = _Passes.run(model, evidence)
+        phase = _normalised(passes.filtered())
+        probability.append(phase @ passes.chain.membership)
+        risk.append(phase @ passes.chain.risk(horizon_of(model, horizon)))
+    return np.concatenate(probability), np.concatenate(risk)
+
+
+def smooth(model: HASMM, cohort: Cohort) -> Floats:
+    """(n, N) state probabilities given the whole episode and its ending."""
+    passes = (_Passes.run(model, evidence) for evidence in evidence_by_episode(model, cohort))
+    return np.concatenate([_normalised(each.smoothed()) @ each.chain.membership for each in passes])
+
+
+class _Chain:
+    """The Markov chain over P phases."""
+
+    def __init__(self, model: HASMM, p: Parameters) -> None:
+        moves = [transition_function(p, model.allowed, i, 0.0) for i in range(model.n_states)]
+        slopes = [np.ptp(p.beta[i, row]) for i, row in enumerate(model.allowed) if row.any()]
+        if (p.shape % 1).any() or any(slopes) or p.shape.sum() > MAX_PHASES:
+            raise InputError(
+                "the matrix exponential needs beta = 0 and whole-number shapes that sum to at "
+                f"most {MAX_PHASES}; the Monte Carlo reference takes any model"
+            )
+        self.state = state = np.repeat(np.arange(model.n_states), p.shape.astype(int))
+        first, last = np.diff(state, prepend=-1) != 0, np.diff(state, append=-1) != 0
+        rate = p.rate[state]
+        self.membership = np.eye(model.n_states)[state]
+        self.initial = p.initial[state] * first
+        self.within = np.diag((rate * ~last)[:-1], 1) - np.diag(rate)
+        self.between = np.outer(rate * last, first) * np.array(moves)[np.ix_(state, state)]
+        self.leaving = rate * last
+        self.adverse_ending = self.leaving * (state == model.states.index(model.adverse))
+
+    def risk(self, horizon: float) -> Floats:
+        """(P,) chance of the adverse ending within the horizon."""
+        generator = self.within + self.between
+        if horizon == math.inf:
+            return np.linalg.solve(-generator, self.adverse_ending)
+        with_ending = np.pad(np.column_stack([generator, self.adverse_ending]), ((0, 1), (0, 0)))
+        return expm(with_ending * horizon)[:-1, -1]
+
+    def flow(self, silence_rate: Floats) -> "_LogExponential":
+        """The chain twice over: the second copy is entered at the first change of state."""
+        within = self.within - np.diag(silence_rate[self.state])
+        return _LogExponential(
+            np.block([[within, self.between], [np.zeros_like(within), within + self.between]])
+        )
+
+
+class _LogExponential:
+    """t -> log exp(A t), entry by entry, for A with no negative entry off its diagonal.
+
+    exp(A t) = exp(-c t) sum_k (A + c I)^k t^k / k!, summed for a short t and then squared.
+    """
+
+    def __init__(self, generator: Floats) -> None:
+        self.shift = -generator.diagonal().min()
+        identity = np.eye(len(generator))
+        step = _log(generator / self.shift + identity)
+        powers = [_log(identity)]
+        for _ in range(len(generator) + 20):
+            powers.append(_log_product(powers[-1], step))
+        self.powers = np.array(powers)
+
+    def __call__(self, time: float) -> Floats:
+        squarings = max(0, math.frexp(self.shift * time)[1])
+        short = self.shift * time / 2**squarings
+        k = np.arange(len(self.powers))[:, None, None]
+        result = _log_sum(self.powers + xlogy(k, short) - gammaln(k + 1), axis=0) - short
+        for _ in range(squarings):
+            result = _log_product(result, result)
+        return result
+
+
+@dataclass(frozen=True)
+class _Passes:
+    """Forward and backward over (first observation of the current stay, phase), all in logs."""
+
+    chain: _Chain
+    density: Floats
+    """(n + 1, n + 1, P) the evidence's `log_density`, by phase."""
+    stayed: Floats
+    """(n + 1, P, P) crossing the gap before observation k (or before the end) in one stay."""
+    moved: Floats
+    """(n + 1, P, P) crossing it with at least one change of state."""
+    ending: Floats
+    """(P,) the factor of the outcome."""
+    forward: list[Floats]
+    """n + 1 arrays (k + 1, P): all that precedes observation k but the current stay's density."""
+
+    @classmethod
+    def run(cls, model: HASMM, evidence: Evidence) -> "_Passes":
+        chain = _Chain(model, evidence.p)
+        size = len(chain.state)
+        watched, unwatched = chain.flow(evidence.silence_rate), chain.flow(np.zeros(model.n_states))
+        edges = np.concatenate([[0.0], evidence.times, [evidence.end_time]])
+        before = np.diff(np.minimum(edges, evidence.observed_until))
+        after = np.diff(np.maximum(edges, evidence.observed_until))
+        gaps = np.array(
+            [_log_product(watched(a), unwatched(b)) for a, b in zip(before, after, strict=True)]
+        )
+        stayed, moved = gaps[:, :size, :size], gaps[:, :size, size:]
+        density = evidence.log_density[chain.state].transpose(1, 2, 0)
+
+        forward = [_log_product(_log(chain.initial)[None], np.logaddexp(stayed[0], moved[0]))]
+        for k in range(1, len(gaps)):
+            closed = _log_sum(forward[-1] + density[:k, k], axis=0)[None]
+            forward.append(
+                np.vstack([_log_product(forward[-1], stayed[k]), _log_product(closed, moved[k])])
+            )
+        ending = chain.leaving * (chain.state == evidence.outcome)
+        log_ending = np.zeros(size) if evidence.outcome == CENSORED else _log(ending)
+        return cls(chain, density, stayed, moved, log_ending, forward)
+
+    def log_likelihood(self) -> float:
+        return float(_log_sum((self.forward[-1] + self.density[:, -1] + self.ending).ravel(), 0))
+
+    def filtered(self) -> Floats:
+        """(n, P) log density of the phase at observation k and the observations up to it."""
+        joint = [
+            _log_sum(past + self.density[: k + 1, k + 1], axis=0)
+            for k, past in enumerate(self.forward[:-1])
+        ]
+        return np.reshape(joint, (-1, len(self.ending)))
+
+    def smoothed(self) -> Floats:
+        """(n, P) log density of the phase at observation k and the whole episode."""
+        future = self.density[:, -1] + self.ending
+        joint = np.empty((len(future) - 1, len(self.ending)))
+        for k in range(len(joint), 0, -1):
+            future = np.logaddexp(
+                _log_product(future[:k], self.stayed[k].T),
+                _log_product(future[k:], self.moved[k].T) + self.density[:k, k],
+            )
+            joint[k - 1] = _log_sum(self.forward[k - 1] + future, axis=0)
+        return joint
+
+
+def _normalised(log_joint: Floats) -> Floats:
+    total = _log_sum(log_joint, axis=1)
+    if np.isneginf(total).any():
+        raise InputError("the model makes an episode impossible")
+    return np.exp(log_joint - total[:, None])
+
+
+def _log(values: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.log(values)
+
+
+def _log_sum(terms: Floats, axis: int) -> Floats:
+    return np.logaddexp.reduce(terms, axis=axis)
+
+
+def _log_product(left: Floats, right: Floats) -> Floats:
+    """log(exp(left) @ exp(right))."""
+    return _log_sum(left[:, :, None] + right, axis=1)
