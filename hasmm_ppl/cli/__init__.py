@@ -1,0 +1,92 @@
+"""The `hasmm` command.
+
+Each subcommand is a module here with `add_arguments(parser)` and `run(arguments) -> int`. Only the
+one that is asked for is imported, and it imports the library inside `run`, so that help is quick.
+"""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from hasmm_ppl._version import __version__
+from hasmm_ppl.cli.console import say
+from hasmm_ppl.errors import InputError
+
+__all__ = ["main"]
+
+COMMANDS = {
+    "demo": "simulate, fit, score and check a synthetic cohort, with a report",
+    "simulate": "draw a synthetic cohort from a model",
+    "inspect": "describe a cohort and what the reader did to it, or a model",
+    "fit": "learn a model from a cohort",
+    "score": "give the risk and the state probabilities at every observation",
+    "sample": "draw from the posterior of a model's parameters",
+    "evaluate": "measure scores as early warnings",
+    "validate": "check that a path sampler draws from the posterior",
+}
+BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(BAD_INPUT, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    prefix = f"hasmm {words[0]}" if words and words[0] in COMMANDS else "hasmm"
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = _run(words)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        # Python flushes standard output again as it exits, and would complain there.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BROKEN_PIPE
+    except KeyboardInterrupt:
+        say(f"{prefix}: interrupted")
+        return INTERRUPTED
+    except (InputError, ModuleNotFoundError, OSError) as error:
+        say(f"{prefix}: error: {error}")
+    except MemoryError:
+        say(f"{prefix}: error: out of memory; try fewer episodes or streams")
+    return BAD_INPUT
+
+
+def _run(words: list[str]) -> int:
+    try:
+        if not words or words[0] not in COMMANDS:
+            _overview().parse_args(words or ["--help"])
+            raise InputError("the command must come first")
+        command = importlib.import_module(f"{__name__}.{words[0]}")
+        description = command.__doc__
+        parser = _Parser(prog=f"hasmm {words[0]}", description=description, allow_abbrev=False)
+        command.add_arguments(parser)
+        arguments = parser.parse_intermixed_args(words[1:])
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    return int(command.run(arguments))
+
+
+def _overview() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="hasmm",
+        description="Hidden Absorbing Semi-Markov Models of irregularly measured episodes.",
+        epilog="Exit status: 0 success, 1 a validation failed, 2 bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"hasmm-ppl {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, purpose in COMMANDS.items():
+        commands.add_parser(name, help=purpose)
+    return parser
+
+
+def _show_warning(message: Warning | str, *_place: Any, **_named: Any) -> None:
+    say(f"warning: {message}")

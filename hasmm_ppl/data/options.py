@@ -1,0 +1,108 @@
+"""The options that every reader takes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypedDict, cast, get_args, get_origin
+
+from hasmm_ppl.data.names import loose
+from hasmm_ppl.errors import InputError
+
+OBSERVATION_ROLES = ("episode", "time", "stream", "value", "known_state")
+EPISODE_ROLES = ("start_time", "end_time", "outcome", "observed_until")
+SECONDS = {
+    "seconds": 1,
+    "minutes": 60,
+    "hours": 3600,
+    "days": 86_400,
+    "weeks": 604_800,
+    "months": 2_629_800,
+    "years": 31_557_600,
+}
+
+
+class ReadOptions(TypedDict, total=False):
+    """How to read a cohort. None stands for an option's default."""
+
+    columns: Mapping[str, str | None] | None
+    """Your column's name for a role, such as {"episode": "id"}; None if no column has the role."""
+    streams: Sequence[str] | None
+    """The streams to read. Default: every column that has no other use."""
+    covariates: Sequence[str] | None
+    """Columns of either table, constant in an episode. Default: the episodes table's others."""
+    categories: Sequence[str] | None
+    """Covariates to read as text even though they look like numbers."""
+    outcomes: Mapping[Any, str | None] | None
+    """What each outcome code means, such as {0: None, 1: "died"}. None is censored."""
+    missing: Sequence[Any] | Mapping[str, Sequence[Any]] | None
+    """Further codes for a missing value: for all streams and covariates, or by name ("*": all)."""
+    plausible: Mapping[str, tuple[float | None, float | None]] | None
+    """Per stream, the lowest and highest believable value. Others become missing."""
+    repeats: Literal["mean", "first", "last", "refuse"] | None
+    """What to do with different readings of one stream at one time. Default: their mean."""
+    before_start: Literal["refuse", "drop"] | None
+    """What to do with an observation before its episode's start. Default: refuse."""
+    after_end: Literal["refuse", "drop", "extend"] | None
+    """What to do with one after the end, where "extend" moves the end. Default: refuse."""
+    inequalities: Literal["refuse", "limit", "missing"] | None
+    """What to do with a value such as <0.1, where "limit" reads 0.1. Default: refuse."""
+    decimal: Literal[".", ","] | None
+    """The decimal mark. Default: the one that the table's numbers prove."""
+    encoding: str | None
+    """The encoding of text without a byte-order mark. Default: UTF-8, or else Windows-1252."""
+    sheet: str | Sequence[str] | None
+    """The worksheets to look in. Default: the one that has the columns."""
+    time_unit: str | None
+    """The unit of numeric times, and the one that dates are turned into. Default: hours."""
+    time_format: str | None
+    """A strptime pattern for dates; "elapsed" for hours:minutes since the start; or "number"."""
+    date_order: Literal["dmy", "mdy", "ymd"] | None
+    """The order in a date such as 03/04/2021. Default: the one that the dates prove."""
+    time_zone: str | None
+    """The zone of dates that carry no UTC offset, such as Europe/London."""
+    repeated_hour: Literal["refuse", "first", "second"] | None
+    """Which is meant by a time that happens twice as clocks go back. Default: refuse."""
+
+
+def choices(name: str) -> tuple[str, ...]:
+    """The values of an option that has a fixed few; otherwise none."""
+    kind = get_args(ReadOptions.__annotations__[name])[0]
+    return get_args(kind) if get_origin(kind) is Literal else ()
+
+
+def checked(options: Mapping[str, Any]) -> ReadOptions:
+    """The options that are set, with lists and mappings in one form."""
+    given = {name: value for name, value in options.items() if value is not None}
+    for name, value in given.items():
+        if name not in ReadOptions.__annotations__:
+            hint = f'; name a column with columns={{"{name}": {value!r}}}'
+            raise InputError(
+                f"there is no reading option {name!r}"
+                + (hint if name in OBSERVATION_ROLES + EPISODE_ROLES else "")
+                + f"; the options are {', '.join(ReadOptions.__annotations__)}"
+            )
+        if choices(name) and value not in choices(name):
+            raise InputError(f"{name} must be one of {list(choices(name))}, not {value!r}")
+        if name in ("columns", "outcomes", "plausible") and not isinstance(value, Mapping):
+            raise InputError(f"{name} must be a dictionary, not {value!r}")
+        if name in ("streams", "covariates", "categories", "sheet"):
+            given[name] = [str(item) for item in _as_list(value)]
+        if name == "missing":
+            codes = value if isinstance(value, Mapping) else {"*": value}
+            given[name] = {key: _as_list(listed) for key, listed in codes.items()}
+    for role in given.get("columns", {}):
+        if role not in OBSERVATION_ROLES + EPISODE_ROLES:
+            raise InputError(
+                f"columns maps a role to your column's name, and {role!r} is not a role: they are "
+                + ", ".join(OBSERVATION_ROLES + EPISODE_ROLES)
+            )
+    return cast(ReadOptions, given)
+
+
+def unit_name(unit: str) -> str | None:
+    """The full name of a unit such as "h" or "Day", if it is one that dates can be turned into."""
+    short = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days", "y": "years"}
+    names = short | {spelling: name for name in SECONDS for spelling in (name, name[:-1])}
+    return names.get(loose(unit))
+
+
+def _as_list(value: Any) -> list[Any]:
+    return [value] if isinstance(value, str) or not hasattr(value, "__iter__") else list(value)

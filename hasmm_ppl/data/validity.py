@@ -1,0 +1,122 @@
+"""What makes a cohort well defined, and the limits on its size."""
+
+from collections import Counter
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hasmm_ppl._types import Bools
+from hasmm_ppl.data.names import option
+from hasmm_ppl.errors import InputError
+
+if TYPE_CHECKING:
+    from hasmm_ppl.data.cohort import Cohort
+
+MAX_STREAMS = 10_000
+MAX_OBSERVATIONS_PER_EPISODE = 1_000_000
+MAX_CELLS = 250_000_000
+MAX_VALUE = 1e150  # Its square is still finite.
+
+
+def check_size(observations: int, streams: int) -> None:
+    """Refuse a table of values before it is allocated."""
+    advice = f"choose fewer with {option('streams')}"
+    if streams > MAX_STREAMS:
+        raise InputError(f"{streams:,} streams are over the limit of {MAX_STREAMS:,}; {advice}")
+    if observations * streams > MAX_CELLS:
+        raise InputError(
+            f"{observations:,} observations of {streams:,} streams are over the limit of "
+            f"{MAX_CELLS:,} cells; split the cohort, or {advice}"
+        )
+
+
+def check_cohort(cohort: "Cohort") -> None:
+    _check_shapes(cohort)
+    _check_names(cohort)
+    _check_episodes(cohort)
+    _check_observations(cohort)
+
+
+def _check_shapes(cohort: "Cohort") -> None:
+    e, n = cohort.episodes.size, cohort.times.size
+    shapes = {
+        "episodes": (e,),
+        "offsets": (e + 1,),
+        "times": (n,),
+        "values": (n, len(cohort.streams)),
+        "end_time": (e,),
+        "observed_until": (e,),
+    }
+    for name, wanted in shapes.items():
+        if getattr(cohort, name).shape != wanted:
+            raise InputError(f"{name} must have shape {wanted}, not {getattr(cohort, name).shape}")
+    for name, column in {**cohort.covariates, "outcome": np.empty(len(cohort.outcome))}.items():
+        if column.shape != (e,):
+            raise InputError(f"{name!r} needs one value for each of {e} episodes")
+    if cohort.offsets[0] != 0 or cohort.offsets[-1] != n or (np.diff(cohort.offsets) < 0).any():
+        raise InputError(f"offsets must rise from 0 to the number of observations, {n}")
+    check_size(n, len(cohort.streams))
+
+
+def _check_names(cohort: "Cohort") -> None:
+    if not cohort.streams:
+        raise InputError("a cohort needs at least one stream")
+    for name in (*cohort.streams, *cohort.covariates):
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"a stream's or covariate's name must be text, not {name!r}")
+    for kind, names in (("stream", cohort.streams), ("episode", cohort.episodes.tolist())):
+        if len(set(map(str, names))) < len(names):
+            name, count = Counter(map(str, names)).most_common(1)[0]
+            raise InputError(f"{kind} {name} appears {count} times")
+
+
+def _check_episodes(cohort: "Cohort") -> None:
+    end, until, counts = cohort.end_time, cohort.observed_until, np.diff(cohort.offsets)
+    if (e := first(~(np.isfinite(end) & (end >= 0)))) is not None:
+        problem = f"end_time is {end[e]:g}; it must be finite and cannot be negative"
+    elif (e := first(~((until >= 0) & (until <= end)))) is not None:
+        problem = f"observed_until is {until[e]:g}; it must be from 0 to end_time, {end[e]:g}"
+    elif (e := first(counts > MAX_OBSERVATIONS_PER_EPISODE)) is not None:
+        problem = f"{counts[e]:,} observations are over the limit, {MAX_OBSERVATIONS_PER_EPISODE:,}"
+    elif (e := first(np.array([not _is_outcome(name) for name in cohort.outcome]))) is not None:
+        problem = f"an outcome is a name or None, not {cohort.outcome[e]!r}"
+    else:
+        return
+    raise InputError(f"episode {cohort.episodes[e]}: {problem}")
+
+
+def _is_outcome(name: object) -> bool:
+    return name is None or (isinstance(name, str) and name != "")
+
+
+def _check_observations(cohort: "Cohort") -> None:
+    times, values, episode = cohort.times, cohort.values, cohort.episode_of_observation
+    end, until = cohort.end_time[episode], cohort.observed_until[episode]
+    for row, states in cohort.known_states.items():
+        if not 0 <= row < len(times) or not states or not all(isinstance(s, str) for s in states):
+            raise InputError(f"known_states[{row}] must give state names for an observation's row")
+    unwatched = times > until
+    unwatched[unwatched] = ~np.isnan(values[unwatched]).all(axis=1)
+    huge = (values > MAX_VALUE) | (values < -MAX_VALUE)
+    if (k := first(~(np.isfinite(times) & (times >= 0)))) is not None:
+        problem = "a time must be finite and cannot be negative"
+    elif (k := first((np.diff(times) <= 0) & (np.diff(episode) == 0))) is not None:
+        problem = f"times must increase, but the next is {times[k + 1]:g}"
+    elif (k := first(times > end)) is not None:
+        problem = f"the observation is after the end_time, {end[k]:g}"
+    elif (k := first(unwatched)) is not None:
+        problem = f"the observation is after observed_until, {until[k]:g}"
+    elif (cell := first(huge.ravel())) is not None:
+        k, d = divmod(cell, values.shape[1])
+        problem = (
+            f"{cohort.streams[d]!r} is {values[k, d]:g}; a value must be finite and within "
+            f"{MAX_VALUE:g} of zero. To read it as missing, set {option('missing')}"
+        )
+    else:
+        return
+    raise InputError(f"episode {cohort.episodes[episode[k]]}, time {times[k]:g}: {problem}")
+
+
+def first(mask: Bools) -> int | None:
+    """Position of the first True, if there is one."""
+    return int(mask.argmax()) if mask.any() else None
