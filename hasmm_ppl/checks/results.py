@@ -1,0 +1,182 @@
+"""The result that every check returns: its verdict, its wording and its netCDF file."""
+
+import platform
+from collections.abc import Mapping, Sequence
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hasmm_ppl._arguments import check_positive, generator
+from hasmm_ppl._files import check_format, replacing
+from hasmm_ppl._types import PathLike, Seed
+from hasmm_ppl._version import __version__
+from hasmm_ppl.errors import InputError
+
+FORMAT = "hasmm-check"
+VERSION = 1
+NAMED_IN_A_FAILURE = 3
+
+
+def check_probability(name: str, value: float) -> float:
+    if check_positive(name, value) >= 1:
+        raise InputError(f"{name} must lie between 0 and 1, not {value!r}")
+    return float(value)
+
+
+def recorded_seed(seed: Seed) -> int:
+    """An integer that repeats the check, whatever kind of seed was given."""
+    rng = generator(seed)
+    if isinstance(seed, int | np.integer) and seed < 2**63:
+        return int(seed)
+    return int(rng.integers(2**63))
+
+
+def name_of(subject: Any) -> str:
+    """A name for a callable that is the same in every process."""
+    subject = getattr(subject, "func", subject)
+    named = subject if hasattr(subject, "__qualname__") else type(subject)
+    return f"{named.__module__}.{named.__qualname__}"
+
+
+def stamp(result: xr.Dataset, *, check: str, seed: int, **attributes: Any) -> xr.Dataset:
+    """Add the format, the seed and the versions of the software."""
+    versions = {"hasmm-ppl": __version__, "python": platform.python_version()}
+    for package in ("numpy", "scipy", "numba", "xarray", "pymc"):
+        for installed in metadata.distributions(name=package):
+            versions.setdefault(package, installed.version)
+    listed = ", ".join(f"{package} {version}" for package, version in versions.items())
+    return result.assign_attrs(
+        format=FORMAT, version=VERSION, check=check, seed=seed, versions=listed, **attributes
+    )
+
+
+def conclude(
+    tests: xr.Dataset,
+    *,
+    check: str,
+    subject: str,
+    seed: int,
+    false_alarm_rate: float,
+    defects: Sequence[str] = (),
+    doubts: Sequence[str] = (),
+) -> xr.Dataset:
+    """Give the verdict on `tests`, which holds a `p_value` and an `effect_size` per quantity.
+
+    The p-values are multiplied by their number, so that a right subject fails with chance at most
+    `false_alarm_rate` however the quantities depend on each other. `defects` are faults that need
+    no test. `doubts` are reasons not to trust a pass, and make it "inconclusive".
+    """
+    count = tests.sizes["quantity"]
+    if tests.p_value.isnull().any():
+        raise InputError(f"{check}: some quantity is NaN, so that it cannot be tested")
+    result = tests.assign(p_value=np.minimum(tests.p_value * count, 1.0))
+    off = int((result.p_value <= false_alarm_rate).sum())
+    if off or defects:
+        verdict, reasons = "fail", [*defects, *([_name_worst(result, off)] if off else []), *doubts]
+    elif doubts or not count:
+        verdict, reasons = "inconclusive", list(doubts) or ["there was nothing to test"]
+    else:
+        smallest = float(result.p_value.min())
+        verdict = "pass"
+        reasons = [f"none of {count} quantities is off (smallest adjusted p = {smallest:.2g})"]
+    return stamp(
+        result,
+        check=check,
+        seed=seed,
+        subject=subject,
+        verdict=verdict,
+        reason="; ".join(reasons),
+        false_alarm_rate=false_alarm_rate,
+    )
+
+
+def _name_worst(result: xr.Dataset, off: int) -> str:
+    names, p, effect = (result[name].values for name in ("quantity", "p_value", "effect_size"))
+    worst = np.lexsort([-np.abs(effect), p])[: min(off, NAMED_IN_A_FAILURE)]
+    named = ", ".join(
+        f"'{names[q]}' (effect {effect[q]:+.3g}, p {f'= {p[q]:.1g}' if p[q] else '< 1e-300'})"
+        for q in worst
+    )
+    return f"{off} of {len(names)} quantities off: {named}" + (", ..." if off > len(worst) else "")
+
+
+def combine_results(results: Mapping[str, xr.Dataset]) -> xr.DataTree:
+    """A tree of checks whose root is a result too, with a row for each.
+
+    It fails when any check fails, so its false-alarm rate is at most the sum of theirs.
+    """
+    if not results or any("/" in name or not name for name in results):
+        raise InputError("give at least one result, under names that hold no '/'")
+    checks = list(results.values())
+    verdicts = [result.attrs["verdict"] for result in checks]
+    verdict = next(v for v in ("fail", "inconclusive", "pass") if v in verdicts)
+    deciding = [name for name, v in zip(results, verdicts, strict=True) if v == verdict]
+    root = xr.Dataset(
+        {
+            "part_verdict": ("part", np.array(verdicts, object)),
+            "smallest_p_value": ("part", [r.p_value.values.min(initial=1.0) for r in checks]),
+            "largest_effect_size": (
+                "part",
+                [np.abs(r.effect_size.values).max(initial=0.0) for r in checks],
+            ),
+        },
+        coords={"part": np.array(list(results), object)},
+    )
+    root = stamp(
+        root,
+        check="all checks",
+        seed=checks[0].attrs["seed"],
+        subject=checks[0].attrs["subject"],
+        verdict=verdict,
+        reason=f"{verdict} in {len(deciding)} of {len(checks)}: {', '.join(deciding)}",
+        false_alarm_rate=min(1.0, sum(result.attrs["false_alarm_rate"] for result in checks)),
+    )
+    return xr.DataTree.from_dict({"/": root, **results})
+
+
+def describe_result(result: xr.Dataset | xr.DataTree) -> str:
+    """The verdict in words: a line for a check, or for each check of a tree and then the whole."""
+    parts = result.children.items() if isinstance(result, xr.DataTree) else ()
+    lines = [f"{part.attrs['verdict'].upper()}  {n}: {part.attrs['reason']}" for n, part in parts]
+    facts = result.attrs
+    lines.append(
+        f"{facts['verdict'].upper()}  {facts['check']} of {facts['subject']}: {facts['reason']} "
+        f"[false-alarm rate at most {facts['false_alarm_rate']:.2g}, seed {facts['seed']}]"
+    )
+    return "\n".join(lines)
+
+
+def save_result(result: xr.Dataset | xr.DataTree, path: PathLike) -> None:
+    """Write a result as compressed netCDF. An existing file is replaced whole or not at all."""
+    check_format(getattr(result, "attrs", None), FORMAT, VERSION)
+    tree = result if isinstance(result, xr.DataTree) else xr.DataTree(result)
+    # Compression has a fixed cost of a few kilobytes for each variable.
+    encoding = {
+        node.path: {
+            name: {"zlib": True}
+            for name, variable in node.data_vars.items()
+            if variable.dtype.kind in "iuf" and variable.nbytes > 8000
+        }
+        for node in tree.subtree
+    }
+    with replacing(path) as scratch:
+        tree.map_over_datasets(xr.Dataset.drop_encoding).to_netcdf(
+            scratch, engine="h5netcdf", encoding=encoding
+        )
+
+
+def load_result(path: PathLike, part: str | None = None) -> xr.Dataset:
+    """Read a stored result. Of a tree, this gives the summary, or the check named by `part`."""
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
+            check_format(tree.attrs, FORMAT, VERSION)
+            if part is not None and part not in tree.children:
+                raise InputError(f"it has no part {part!r}, only {list(tree.children)}")
+            node = tree if part is None else tree.children[part]
+            return node.to_dataset(inherit=False).load()
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path} as a netCDF result: {error}") from error

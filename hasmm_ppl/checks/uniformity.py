@@ -1,0 +1,119 @@
+"""Ranks, and an exact test that they are uniform, with its simultaneous band.
+
+Of n uniform ranks in 0..L, the number C_k below k is Binomial(n, k / (L + 1)). The statistic is
+gamma, the smallest two-sided tail probability of any C_k (Säilynoja, Bürkner and Vehtari 2022).
+Its null distribution is the chance that a counting process stays inside a band, which a recursion
+over k gives exactly. So a quantity fails exactly when its ECDF leaves the band.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+import xarray as xr
+from scipy.stats import binom, poisson
+
+from hasmm_ppl._types import Floats, Ints
+
+NO_RANK = -1
+MAX_POINTS = 99
+
+
+def rank_among(truth: Floats, draws: Floats, rng: np.random.Generator) -> Ints:
+    """The number of `draws` (..., L) below `truth` (...), with ties broken at random.
+
+    Values that differ by rounding alone are tied: two ways of computing one number would otherwise
+    be ordered the same way every time.
+    """
+    tied = np.isclose(draws, truth[..., None], rtol=1e-9, atol=1e-12)
+    below = (draws < truth[..., None]) & ~tied
+    return below.sum(axis=-1) + rng.integers(tied.sum(axis=-1) + 1)
+
+
+def rank_of_quantile(quantile: Floats, draws: int) -> Ints:
+    """The rank in 0..draws that a uniform number falls in; NO_RANK for NaN."""
+    rank = np.minimum(np.floor(quantile * (draws + 1)), draws)
+    return np.where(np.isnan(rank), NO_RANK, rank).astype(np.int64)
+
+
+def uniformity_tests(
+    ranks: Sequence[Ints] | Ints, names: Sequence[str], draws: int, false_alarm_rate: float
+) -> xr.Dataset:
+    """Test each quantity's ranks. The bands hold jointly, over fractions and quantities."""
+    edges, fraction = _edges(draws), _edges(draws) / (draws + 1)
+    present = {name: r[r != NO_RANK] for name, r in zip(names, ranks, strict=True)}
+    present = {name: r for name, r in present.items() if len(r)}
+    size = np.array([len(r) for r in present.values()], np.int64)
+    ecdf, lower, upper = np.empty((3, len(present), len(edges)))
+    p_value = np.empty(len(present))
+    for q, (rank, n) in enumerate(zip(present.values(), size, strict=True)):
+        below = np.searchsorted(np.sort(rank), edges)
+        tail = np.minimum(binom.cdf(below, n, fraction), binom.sf(below - 1, n, fraction))
+        p_value[q] = chance_of_leaving(2 * tail.min(), n, draws)
+        ecdf[q] = below / n
+        lower[q], upper[q] = simultaneous_band(n, draws, false_alarm_rate / len(present)) / n
+    departure = ecdf - fraction
+    curve = ("quantity", "fraction")
+    return xr.Dataset(
+        {
+            "p_value": ("quantity", p_value),
+            "effect_size": ("quantity", [row[np.abs(row).argmax()] for row in departure]),
+            "count": ("quantity", size),
+            "ecdf": (curve, ecdf),
+            "lower": (curve, lower),
+            "upper": (curve, upper),
+        },
+        coords={"quantity": np.array(list(present), object), "fraction": fraction},
+        attrs={"draws": draws, "effect_measure": "largest departure of the rank ECDF from uniform"},
+    )
+
+
+def chance_of_leaving(gamma: float, n: int, draws: int) -> float:
+    """P(some C_k has a two-sided tail probability of at most gamma), for uniform ranks."""
+    fraction = _edges(draws) / (draws + 1)
+    union_bound = gamma * len(fraction)
+    if union_bound < 1e-8 or gamma >= 1:  # Below this, 1 - P(inside) is lost in rounding.
+        return min(union_bound, 1.0)
+    # Given their total n, independent Poisson counts are multinomial.
+    lower, upper = (np.concatenate([[0], edge, [n]]) for edge in _pointwise_band(gamma, n, draws))
+    inside = np.ones(1)
+    for k, width in enumerate(np.diff(fraction, prepend=0.0, append=1.0)):
+        if lower[k + 1] > upper[k + 1]:
+            return 1.0
+        steps = np.arange(lower[k + 1] - upper[k], upper[k + 1] - lower[k] + 1)
+        inside = np.convolve(poisson.pmf(steps, n * width), inside, mode="valid")
+    return float(np.clip(1 - inside[0] / poisson.pmf(n, n), 0.0, 1.0))
+
+
+@lru_cache(maxsize=256)
+def simultaneous_band(n: int, draws: int, rate: float) -> Ints:
+    """(2, points) the narrowest bounds on the C_k that are broken with chance at most `rate`."""
+    safe, unsafe = rate / len(_edges(draws)), 1.0
+    while unsafe > safe * 1.0001:
+        gamma = np.sqrt(safe * unsafe)
+        if chance_of_leaving(gamma, n, draws) <= rate:
+            safe = gamma
+        else:
+            unsafe = gamma
+    return _pointwise_band(safe, n, draws)
+
+
+def binomial_p_value(successes: Ints, trials: Ints, chance: Floats | float) -> Floats:
+    """Twice the smaller binomial tail.
+
+    With `chance` the mean of unequal chances, this is conservative: the binomial has the heavier
+    tails (Hoeffding 1956).
+    """
+    below, above = binom.cdf(successes, trials, chance), binom.sf(successes - 1, trials, chance)
+    return np.minimum(2 * np.minimum(below, above), 1.0)
+
+
+def _pointwise_band(gamma: float, n: int, draws: int) -> Ints:
+    """The counts whose two-sided tail probability exceeds gamma, by more than rounding."""
+    fraction, tail = _edges(draws) / (draws + 1), gamma / 2 * (1 + 1e-9)
+    bounds = [binom.ppf(tail, n, fraction), n - binom.ppf(tail, n, 1 - fraction)]
+    return np.array(bounds).astype(np.int64)
+
+
+def _edges(draws: int) -> Ints:
+    return np.linspace(1, draws, min(draws, MAX_POINTS)).round().astype(np.int64)
