@@ -1,0 +1,117 @@
+"""The paper's metrics. An episode raises an alarm once its score reaches a threshold."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hasmm_ppl._arguments import check_positive
+from hasmm_ppl._types import Floats
+from hasmm_ppl.data.cohort import Cohort
+from hasmm_ppl.data.targets import episode_targets
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.prognosis.ranking import Tally, ratio
+
+SUMMARIES = ("highest", "last")
+
+
+def alarm_curve(
+    cohort: Cohort, scores: Any, *, adverse: str, summary: str = "highest"
+) -> xr.Dataset:
+    """`tpr`, `ppv`, `fpr` and `timeliness` at every `threshold` that changes who has an alarm.
+
+    TPR is the share of adverse episodes with an alarm before their end, PPV the share of alarms
+    that are in adverse episodes, and timeliness the mean of (first alarm - end) over those, so
+    negative. Episodes still in care are left out.
+    """
+    scores = checked_scores(cohort, scores)
+    target = episode_targets(cohort, adverse)
+    peak = episode_scores(cohort, scores, summary=summary)
+    thresholds = np.unique(peak[~np.isnan(target) & np.isfinite(peak)])[::-1]
+    kinds = np.column_stack([target == 1, target == 0]).astype(float)
+    true, false = Tally(thresholds, peak, np.arange(len(cohort)), len(cohort))(kinds).T
+    warning = warning_time(cohort, scores, thresholds, summary)(kinds)[:, 0]
+    curves = {
+        "tpr": ratio(true, true[-1:]),
+        "ppv": ratio(true, true + false),
+        "fpr": ratio(false, false[-1:]),
+        "timeliness": -ratio(warning, true),
+    }
+    variables = {name: ("threshold", values[:-1]) for name, values in curves.items()}
+    return xr.Dataset(variables, coords={"threshold": thresholds}, attrs={"adverse": adverse})
+
+
+def threshold_for_tpr(
+    cohort: Cohort, scores: Any, tpr: float, *, adverse: str, summary: str = "highest"
+) -> float:
+    """The highest threshold at which at least `tpr` of the adverse episodes raise an alarm."""
+    check_tpr(tpr)
+    curve = alarm_curve(cohort, scores, adverse=adverse, summary=summary)
+    enough = curve.threshold.values[curve.tpr.values >= tpr]
+    if enough.size == 0:
+        raise InputError(
+            f"no threshold gives a TPR of {tpr:g}: only {curve.tpr.values.max(initial=0):.3g} of "
+            "the adverse episodes have a score before their end"
+        )
+    return float(enough[0])
+
+
+def episode_scores(cohort: Cohort, scores: Any, *, summary: str = "highest") -> Floats:
+    """(E,) each episode's highest or last score before its end; -inf if it has none."""
+    standing = _standing_scores(cohort, checked_scores(cohort, scores), summary)
+    peak = np.full(len(cohort), -np.inf)
+    np.maximum.at(peak, cohort.episode_of_observation, standing)
+    return peak
+
+
+def warning_time(cohort: Cohort, scores: Floats, thresholds: Floats, summary: str) -> Tally:
+    """Tallies the time from first alarm to end, as the sum of the gaps that follow the alarm."""
+    episode = cohort.episode_of_observation
+    is_last = np.diff(episode, append=len(cohort)) > 0
+    gap = np.where(is_last, cohort.end_time[episode], np.roll(cohort.times, -1)) - cohort.times
+    return Tally(thresholds, _standing_scores(cohort, scores, summary), episode, len(cohort), gap)
+
+
+def _standing_scores(cohort: Cohort, scores: Floats, summary: str) -> Floats:
+    """(n,) the highest score so far among those that may raise an alarm."""
+    if summary not in SUMMARIES:
+        raise InputError(f"summary must be one of {list(SUMMARIES)}, not {summary!r}")
+    episode = cohort.episode_of_observation
+    counted = np.flatnonzero(cohort.times < cohort.end_time[episode])
+    if summary == "last":
+        counted = counted[np.diff(episode[counted], append=len(cohort)) > 0]
+    eligible = np.full(len(scores), -np.inf)
+    eligible[counted] = scores[counted]
+    return pd.Series(eligible).groupby(episode).cummax().to_numpy()
+
+
+def checked_scores(cohort: Cohort, scores: Any) -> Floats:
+    """One finite number per observation, from an array or from the result of `forward_filter`."""
+    if not isinstance(cohort, Cohort):
+        raise InputError(f"expected a Cohort, not {type(cohort).__name__}")
+    if isinstance(scores, xr.Dataset) and "risk" in scores:
+        scores = scores["risk"]
+    try:
+        values = np.asarray(scores, float)
+    except (TypeError, ValueError):
+        raise InputError("scores must be numbers, one for each observation") from None
+    if values.shape != (cohort.n_observations,):
+        raise InputError(
+            f"the cohort has {cohort.n_observations} observations, but the scores have shape "
+            f"{values.shape}"
+        )
+    episode = cohort.episodes[cohort.episode_of_observation]
+    if isinstance(scores, xr.DataArray) and "episode" in scores.coords:
+        if not np.array_equal(scores["episode"].values.astype(str), episode.astype(str)):
+            raise InputError("the scores belong to other episodes, or are in another order")
+    for row in np.flatnonzero(~np.isfinite(values)):
+        raise InputError(
+            f"episode {episode[row]}, time {cohort.times[row]:g}: the score is {values[row]}"
+        )
+    return values
+
+
+def check_tpr(tpr: float) -> None:
+    if check_positive("tpr", tpr) > 1:
+        raise InputError(f"tpr is a share of the adverse episodes, at most 1, not {tpr!r}")

@@ -1,0 +1,120 @@
+"""A Gaussian hidden Markov model whose two absorbing states are labelled by the outcomes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from hmmlearn.base import BaseHMM
+from scipy.special import softmax
+
+from hasmm_ppl._arguments import check_count, generator
+from hasmm_ppl._types import Floats
+from hasmm_ppl.data.cohort import Cohort
+from hasmm_ppl.data.targets import episode_targets
+from hasmm_ppl.prognosis.baselines.scaling import Scaling
+from hasmm_ppl.prognosis.features import stream_values
+from hasmm_ppl.prognosis.scorer import Scorer
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class HiddenMarkov(Scorer):
+    """Baum-Welch with one step per observation; an episode's last step is in its outcome's state.
+
+    The score is the chance of ending in the adverse state, given the data so far.
+    """
+
+    adverse: str
+    n_states: int = 4
+    iterations: int = 20
+    restarts: int = 2
+    max_episodes: int = 2000
+    """Episodes beyond this are sampled."""
+    seed: int = 0
+
+    def _learn(self, cohort: Cohort) -> None:
+        rng = generator(self.seed)
+        ending = episode_targets(cohort, self.adverse)
+        usable = rng.permutation(np.flatnonzero(np.diff(cohort.offsets)))
+        chosen = usable[: check_count("max_episodes", self.max_episodes)]
+        sample = cohort.take(chosen)
+        self.scaling_ = Scaling.learn(sample.values)
+        label = np.full(sample.n_observations, np.nan)
+        label[sample.offsets[1:] - 1] = ending[chosen]
+        table = np.column_stack([self.scaling_.apply(sample.values), label])
+        chains = [
+            self._start(len(cohort.streams), rng).fit(table, np.diff(sample.offsets))
+            for _ in range(check_count("restarts", self.restarts))
+        ]
+        self.chain_ = max(chains, key=lambda chain: chain.monitor_.history[-1])
+
+    def _start(self, width: int, rng: np.random.Generator) -> "_LabelledChain":
+        n = check_count("n_states", self.n_states, 3)
+        iterations = check_count("iterations", self.iterations)
+        chain = _LabelledChain(n, n_iter=iterations, init_params="", params="st")
+        chain.startprob_ = np.full(n, 1 / n)
+        chain.transmat_ = 0.9 * np.eye(n) + 0.1 / n
+        chain.transmat_[:2] = np.eye(n)[:2]
+        chain.means_, chain.variances_ = rng.normal(0, 0.3, (n, width)), np.ones((n, width))
+        return chain
+
+    def _risk(self, cohort: Cohort) -> Floats:
+        chain, lengths = self.chain_, np.diff(cohort.offsets)
+        evidence = chain.log_densities(self.scaling_.apply(stream_values(cohort, self.streams_)))
+        filtered = np.empty_like(evidence)
+        for step in range(lengths.max()):
+            rows = cohort.offsets[:-1][lengths > step] + step
+            prior = filtered[rows - 1] @ chain.transmat_ if step else chain.startprob_
+            with np.errstate(divide="ignore"):
+                filtered[rows] = softmax(np.log(prior) + evidence[rows], axis=1)
+        ends_badly = np.linalg.matrix_power(chain.transmat_, 2**20)[:, 1]
+        return np.clip(filtered @ ends_badly, 0, 1)
+
+
+class _LabelledChain(BaseHMM):
+    """Independent Gaussian streams with gaps. The last column is NaN or the known state, 0 or 1."""
+
+    MIN_VARIANCE = 0.01
+
+    def log_densities(self, values: Floats) -> Floats:
+        seen, filled = ~np.isnan(values), np.nan_to_num(values)
+        precision = 1 / self.variances_
+        constant = np.log(2 * np.pi * self.variances_) + self.means_**2 * precision
+        squares = filled**2 @ precision.T - 2 * filled @ (self.means_ * precision).T
+        return -(squares + seen @ constant.T) / 2
+
+    def fit(self, X: Floats, lengths: Any = None) -> "_LabelledChain":
+        # hmmlearn refuses NaN, so gaps travel as a value that standardised data cannot take.
+        return super().fit(np.nan_to_num(X, nan=_GAP), lengths)
+
+    def _compute_log_likelihood(self, X: Floats) -> Floats:
+        densities = self.log_densities(np.where(X == _GAP, np.nan, X)[:, :-1])
+        if X[-1, -1] != _GAP:
+            densities[-1, np.arange(self.n_components) != X[-1, -1]] = -np.inf
+        return densities
+
+    def _get_n_fit_scalars_per_param(self) -> dict[str, int]:
+        return {"s": self.n_components - 1, "t": (self.n_components - 2) * (self.n_components - 1)}
+
+    def _initialize_sufficient_statistics(self) -> dict[str, Any]:
+        return super()._initialize_sufficient_statistics() | {"moments": 0.0}
+
+    def _accumulate_sufficient_statistics(
+        self, stats: dict[str, Any], X: Floats, lattice: Floats, posteriors: Floats, *lattices: Any
+    ) -> None:
+        super()._accumulate_sufficient_statistics(stats, X, lattice, posteriors, *lattices)
+        seen = X[:, :-1] != _GAP
+        values = X[:, :-1] * seen
+        stats["moments"] += posteriors.T @ np.array([seen, values, values**2])
+
+    def _do_mstep(self, stats: dict[str, Any]) -> None:
+        super()._do_mstep(stats)
+        unvisited = self.transmat_.sum(axis=1) == 0
+        self.transmat_[unvisited] = np.eye(self.n_components)[unvisited]
+        count, total, squares = stats["moments"]
+        seen = count > 1e-6
+        self.means_[seen] = total[seen] / count[seen]
+        variances = squares[seen] / count[seen] - self.means_[seen] ** 2
+        self.variances_[seen] = np.maximum(variances, self.MIN_VARIANCE)
+
+
+_GAP = -1e9

@@ -1,0 +1,104 @@
+"""Whether a risk of p comes true a share p of the time."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+from scipy.special import expit, log_expit, logit
+
+from hasmm_ppl._arguments import check_count
+from hasmm_ppl._types import Floats, Ints
+from hasmm_ppl.data.cohort import Cohort
+from hasmm_ppl.data.targets import observation_targets
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.prognosis.alarms import checked_scores
+from hasmm_ppl.prognosis.ranking import ratio
+
+# A risk of exactly 0 or 1 has no logit, and counts as this far from it.
+EDGE = 1e-12
+
+
+def calibration_curve(
+    cohort: Cohort, scores: Any, *, adverse: str, horizon: float | None = None, bins: int = 10
+) -> xr.Dataset:
+    """Mean `predicted` risk and `observed` share in bins that hold equally many observations.
+
+    `standard_error`, that of observed - predicted, treats episodes as the independent units.
+    """
+    risk = checked_scores(cohort, scores)
+    if not is_probability(risk):
+        raise InputError(f"calibration needs risks in [0, 1], not {risk.min():g} to {risk.max():g}")
+    target = observation_targets(cohort, adverse, horizon)
+    known = ~np.isnan(target)
+    if not known.any():
+        raise InputError("no observation has a known answer within the horizon")
+    risk, target, episode = risk[known], target[known], cohort.episode_of_observation[known]
+    edges = np.quantile(risk, np.linspace(0, 1, check_count("bins", bins) + 1)[1:-1])
+    _, member, count = np.unique(
+        np.searchsorted(edges, risk), return_inverse=True, return_counts=True
+    )
+    predicted, observed = (np.bincount(member, values) / count for values in (risk, target))
+    residual = target - risk - (observed - predicted)[member]
+    by_episode = sparse.csr_array((residual, (member, episode)))
+    curves = {
+        "predicted": predicted,
+        "observed": observed,
+        "standard_error": np.sqrt(by_episode.power(2).sum(axis=1)) / count,
+        "count": count,
+    }
+    return xr.Dataset({name: ("bin", values) for name, values in curves.items()})
+
+
+def is_probability(scores: Floats) -> bool:
+    return bool(((scores >= 0) & (scores <= 1)).all())
+
+
+class Calibration:
+    """The Brier score, and the line logit P(target) = intercept + slope logit(risk).
+
+    Under other weights the line takes one Newton step from its fit to all episodes, which is
+    exact to first order and needs only sums by episode.
+    """
+
+    def __init__(self, risk: Floats, target: Floats, episode: Ints, n_episodes: int) -> None:
+        x = logit(np.clip(risk, EDGE, 1 - EDGE))
+        self._line = _logistic_line(x, target)
+        fitted = expit(self._line[0] + self._line[1] * x)
+        residual, spread = target - fitted, fitted * (1 - fitted)
+        terms = [np.ones_like(x), (risk - target) ** 2, residual, residual * x]
+        terms += [spread, spread * x, spread * x**2]
+        self._sums = np.array([np.bincount(episode, term, n_episodes) for term in terms])
+
+    def __call__(self, weights: Floats) -> dict[str, Floats]:
+        count, squares, g0, g1, h00, h01, h11 = self._sums @ weights
+        determinant = h00 * h11 - h01**2
+        return {
+            "brier": ratio(squares, count),
+            "calibration_slope": self._line[1] + ratio(h00 * g1 - h01 * g0, determinant),
+            "calibration_intercept": self._line[0] + ratio(h11 * g0 - h01 * g1, determinant),
+        }
+
+
+def _logistic_line(x: Floats, target: Floats) -> Floats:
+    """Intercept and slope by damped Newton steps; NaN unless the two classes overlap in x."""
+    high, low = x[target == 1], x[target == 0]
+    if not (high.size and low.size and high.min() < low.max() and low.min() < high.max()):
+        return np.full(2, np.nan)
+    design = np.column_stack([np.ones_like(x), x])
+
+    def log_likelihood(line: Floats) -> float:
+        return float(log_expit((2 * target - 1) * (design @ line)).sum())
+
+    line = np.array([logit(target.mean()), 0.0])
+    for _ in range(100):
+        fitted = expit(design @ line)
+        curvature = (design.T * (fitted * (1 - fitted))) @ design
+        step = np.linalg.solve(curvature, design.T @ (target - fitted))
+        current = log_likelihood(line)
+        while np.abs(step).max() > 1e-9 and log_likelihood(line + step) < current:
+            step /= 2
+        line += step
+        if np.abs(step).max() <= 1e-9:
+            return line
+    return np.full(2, np.nan)

@@ -1,0 +1,80 @@
+"""Sliding-window features of each observation, from that observation and earlier ones alone."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hasmm_ppl._compile import compiled
+from hasmm_ppl._types import Floats, Ints
+from hasmm_ppl.data.cohort import Cohort
+from hasmm_ppl.errors import InputError
+
+VALUE_FEATURES = ("last", "moving mean", "change", "lowest", "highest")
+TIMING_FEATURES = ("recent rate", "overall rate", "time since")
+
+
+def stream_values(cohort: Cohort, streams: tuple[str, ...]) -> Floats:
+    """(n, D) the named streams, in that order."""
+    for stream in streams:
+        if stream not in cohort.streams:
+            raise InputError(
+                f"the stream {stream!r} is not among the data's, {list(cohort.streams)}"
+            )
+    if streams == cohort.streams:
+        return cohort.values
+    return cohort.values[:, [cohort.streams.index(stream) for stream in streams]]
+
+
+def latest_row(cohort: Cohort, marked: NDArray[np.bool_]) -> Ints:
+    """(n,) the episode's latest marked row up to each row, or -1."""
+    latest = np.maximum.accumulate(np.where(marked, np.arange(len(marked)), -1))
+    return np.where(latest >= cohort.offsets[cohort.episode_of_observation], latest, -1)
+
+
+def carried_forward(cohort: Cohort, column: Floats) -> Floats:
+    """(n,) the episode's latest reading up to each row, or NaN."""
+    return np.append(column, np.nan)[latest_row(cohort, ~np.isnan(column))]
+
+
+def window_features(
+    cohort: Cohort, streams: tuple[str, ...], span: float, timing: bool = True
+) -> NDArray[np.float32]:
+    """(n, features): VALUE_FEATURES by stream, then, with `timing`, TIMING_FEATURES and the clock.
+
+    The moving mean and the recent rate weigh a reading of age a by exp(-a / span). The change is
+    over the last `span`, or since the first reading. Values never yet measured are NaN.
+    """
+    values = np.ascontiguousarray(stream_values(cohort, streams), float)
+    table = _summarise(cohort.offsets, cohort.times, values, float(span))
+    return table if timing else table[:, : len(VALUE_FEATURES) * len(streams)]
+
+
+@compiled
+def _summarise(offsets: Ints, times: Floats, values: Floats, span: float) -> NDArray[np.float32]:
+    n, width = values.shape
+    table = np.empty((n, 8 * width + 1), np.float32)
+    for e in range(len(offsets) - 1):
+        for d in range(width):
+            last = first = mean = lowest = highest = np.nan
+            weight = count = measured_at = 0.0
+            earlier = offsets[e] - 1
+            for row in range(offsets[e], offsets[e + 1]):
+                t, value = times[row], values[row, d]
+                recent = weight * np.exp((measured_at - t) / span)
+                if not np.isnan(value):
+                    if count == 0:
+                        first = mean = lowest = highest = value
+                    weight = recent = recent + 1
+                    mean += (value - mean) / weight
+                    lowest, highest = min(lowest, value), max(highest, value)
+                    last, count, measured_at = value, count + 1, t
+                table[row, d] = last
+                while earlier + 1 < row and times[earlier + 1] <= t - span:
+                    earlier += 1
+                before = table[earlier, d] if earlier >= offsets[e] else np.nan
+                change = last - (first if np.isnan(before) else before)
+                rest = (mean, change, lowest, highest, recent / span, count / (t + span))
+                for k in range(6):
+                    table[row, (k + 1) * width + d] = rest[k]
+                table[row, 7 * width + d] = t - measured_at
+                table[row, 8 * width] = t
+    return table
