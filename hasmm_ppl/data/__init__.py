@@ -1,7 +1,19 @@
 """Cohorts, paths, readers and simulation."""
 
 from hasmm_ppl.data.cohort import Cohort
+from hasmm_ppl.data.options import SEPSIS_STREAMS, ReadOptions
 from hasmm_ppl.data.paths import Paths
+from hasmm_ppl.data.reading import read_cohort, read_physionet_2012, read_physionet_2019
 from hasmm_ppl.data.simulation import Simulation, simulate
 
-__all__ = ["Cohort", "Paths", "Simulation", "simulate"]
+__all__ = [
+    "SEPSIS_STREAMS",
+    "Cohort",
+    "Paths",
+    "ReadOptions",
+    "Simulation",
+    "read_cohort",
+    "read_physionet_2012",
+    "read_physionet_2019",
+    "simulate",
+]

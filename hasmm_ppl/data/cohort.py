@@ -157,9 +157,7 @@ class Cohort:
     def split(self, fraction: float, *, seed: Seed = None) -> "tuple[Cohort, Cohort]":
         """A random `fraction` of the episodes and the rest, with the outcomes in proportion."""
         if not 0 < fraction < 1 or not 0 < (size := round(fraction * len(self))) < len(self):
-            raise InputError(
-                f"a fraction of {fraction} of {len(self)} episodes leaves a part empty"
-            )
+            raise InputError(f"a fraction {fraction} of {len(self)} episodes leaves a part empty")
         rng = generator(seed)
         order = np.lexsort((rng.random(len(self)), [name or "" for name in self.outcome]))
         evenly = (np.arange(size) * len(self) + rng.integers(len(self))) // size
@@ -194,7 +192,7 @@ class Cohort:
         )
 
     def equals(self, other: "Cohort") -> bool:
-        """Whether the data are exactly the same. Ids count as text; notes and units do not count."""
+        """Whether the data are exactly the same. Ids count as text; notes and unit do not count."""
         numbers = ((getattr(self, name), getattr(other, name)) for name in _NUMBER_TYPES)
         return self._named_parts() == other._named_parts() and all(
             np.array_equal(mine, theirs, equal_nan=True) for mine, theirs in numbers

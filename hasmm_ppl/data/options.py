@@ -8,6 +8,11 @@ from hasmm_ppl.errors import InputError
 
 OBSERVATION_ROLES = ("episode", "time", "stream", "value", "known_state")
 EPISODE_ROLES = ("start_time", "end_time", "outcome", "observed_until")
+SEPSIS_STREAMS = (
+    *("HR", "O2Sat", "Temp", "SBP", "MAP", "DBP", "Resp", "FiO2", "pH", "PaCO2", "BUN"),
+    *("Creatinine", "Glucose", "Lactate", "Potassium", "Chloride", "HCO3", "Hgb", "WBC"),
+    *("Platelets", "Bilirubin_total"),
+)
 SECONDS = {
     "seconds": 1,
     "minutes": 60,

@@ -1,0 +1,233 @@
+"""From tables to a cohort: the rules for starts, ends and repeated readings."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hasmm_ppl._types import Bools, Floats, Ints
+from hasmm_ppl.data import fields
+from hasmm_ppl.data.cohort import Cohort
+from hasmm_ppl.data.names import counted, listing, match, option
+from hasmm_ppl.data.options import ReadOptions
+from hasmm_ppl.data.roles import Layout
+from hasmm_ppl.data.table import Table
+from hasmm_ppl.data.times import microseconds, read_times
+from hasmm_ppl.data.validity import check_size, first
+from hasmm_ppl.errors import InputError
+
+_EPISODE_TIMES = ("start_time", "end_time", "observed_until")
+
+
+@dataclass
+class _Timeline:
+    """Times since each episode's start: per row of the observations, and per episode."""
+
+    layout: Layout
+    time: Floats
+    end_time: Floats
+    observed_until: Floats
+    unit: str | None
+
+    def place(self, row: int) -> str:
+        episode = self.layout.ids[self.layout.episode[row]]
+        return f"episode {episode}, time {self.time[row]:g} ({self.layout.observations.place(row)})"
+
+    def latest(self, rows: Bools) -> Floats:
+        """(E,) the last time among these rows, or 0."""
+        latest = np.zeros(len(self.layout.ids))
+        np.maximum.at(latest, self.layout.episode[rows], self.time[rows])
+        return latest
+
+    def describe(self, rows: Bools) -> str:
+        episodes = len(np.unique(self.layout.episode[rows]))
+        return f"{counted(rows.sum(), 'row')} of {counted(episodes, 'episode')}"
+
+
+def assemble(observations: Table, episodes: Table | None, options: ReadOptions) -> Cohort:
+    if episodes is not None and episodes.notes is not observations.notes:
+        observations.notes += [note for note in episodes.notes if note not in observations.notes]
+        episodes.notes = observations.notes
+    layout = Layout.of(observations, episodes, options)
+    timeline = _read_timeline(layout, options)
+    readings, kept = fields.read_streams(layout, options)
+    known = fields.read_known_states(layout)
+    outcome = fields.read_outcomes(layout, options)
+    covariates = fields.read_covariates(layout, options)
+    for name in options.get("missing") or ():
+        if name != "*" and match(name, [*readings, *covariates]) is None:
+            raise InputError(f"missing names {name!r}, which is neither a stream nor a covariate")
+
+    measured, informed = np.zeros((2, len(observations)), bool)
+    for reading in readings.values():
+        measured[reading.rows] = True
+    informed[list(known)] = True
+    if (row := first(np.isnan(timeline.time) & (measured | informed))) is not None:
+        raise observations.refuse(row, layout.roles["time"][1], "but the row needs a time")
+    kept = (kept | informed) & ~np.isnan(timeline.time)
+    kept &= ~_before_start(timeline, kept, options)
+    _fill_in_ends(timeline, kept, outcome)
+    kept &= ~_after_end(timeline, kept, measured, options)
+
+    observation, leaders = _group_rows(layout.episode, timeline.time, kept)
+    return Cohort(
+        episodes=layout.ids,
+        streams=tuple(readings),
+        offsets=np.searchsorted(layout.episode[leaders], np.arange(len(layout.ids) + 1)),
+        times=timeline.time[leaders],
+        values=_values(timeline, readings, observation, len(leaders), options),
+        end_time=timeline.end_time,
+        outcome=outcome,
+        observed_until=np.fmin(timeline.observed_until, timeline.end_time),
+        known_states=_known_states(timeline, known, observation),
+        covariates=covariates,
+        time_unit=timeline.unit,
+        notes=tuple(observations.notes),
+    )
+
+
+def _read_timeline(layout: Layout, options: ReadOptions) -> _Timeline:
+    roles = layout.roles
+    read = read_times({r: roles[r] for r in ("time", *_EPISODE_TIMES) if r in roles}, options)
+    values = {role: np.full(len(layout.ids), np.nan) for role in _EPISODE_TIMES}
+    for role in set(read) & set(_EPISODE_TIMES):
+        values[role] = layout.per_episode(*roles[role], read[role].values)
+    values["time"], start = read["time"].values, values["start_time"]
+    dated = read.get("start_time", read["time"]).dated
+    if "start_time" not in read and dated:
+        np.fmin.at(start, layout.episode, values["time"])
+        layout.observations.note("with no start_time, each episode starts at its first observation")
+    elif "start_time" not in read:
+        start[:] = 0.0
+    if (e := first(np.isnan(start))) is not None:
+        raise InputError(f"episode {layout.ids[e]} needs a start_time to count its times from")
+    for role in set(read) - {"start_time"}:
+        origin = start[layout.episode] if role == "time" else start
+        if read[role].dated and not dated:
+            table, column = roles[role]
+            raise InputError(
+                f"{table.name}: {column!r} holds dates, so start_time must be given as dates"
+            )
+        if read[role].dated:
+            values[role] = (values[role] - origin) / microseconds(options)
+        elif not dated:
+            values[role] = values[role] - origin
+    unit = options.get("time_unit")
+    if unit is None and any(times.converted for times in read.values()):
+        plain = [r for r in read if not read[r].converted and not np.isnan(values[r]).all()]
+        if plain:
+            raise InputError(
+                f"{roles[plain[0]][1]!r} holds plain numbers where other times have a unit; "
+                f"say what it counts with {option('time_unit')}"
+            )
+        unit = "hours"
+        layout.observations.note(f"times are in hours; for another unit, set {option('time_unit')}")
+    return _Timeline(layout, values["time"], values["end_time"], values["observed_until"], unit)
+
+
+def _before_start(timeline: _Timeline, kept: Bools, options: ReadOptions) -> Bools:
+    early = kept & (timeline.time < 0)
+    if (row := first(early)) is None:
+        return early
+    if options.get("before_start") != "drop":
+        raise InputError(
+            f"{timeline.place(row)}: a time cannot be negative, since an episode starts at 0; "
+            f"to leave such rows out, set {option('before_start', 'drop')}"
+        )
+    timeline.layout.observations.note(f"left out {timeline.describe(early)} before the start")
+    return early
+
+
+def _fill_in_ends(timeline: _Timeline, kept: Bools, outcome: tuple[str | None, ...]) -> None:
+    layout, unknown = timeline.layout, np.isnan(timeline.end_time)
+    if (e := first(unknown & np.array([name is not None for name in outcome]))) is not None:
+        raise InputError(f"episode {layout.ids[e]} has the outcome {outcome[e]!r} but no end_time")
+    if (e := first(timeline.end_time < 0)) is not None:
+        raise InputError(f"episode {layout.ids[e]}: end_time is negative, {timeline.end_time[e]:g}")
+    if unknown.any() and "end_time" in layout.roles:
+        count = counted(unknown.sum(), "episode")
+        layout.observations.note(f"censored {count} with no end_time at the last observation")
+    timeline.end_time[unknown] = np.fmax(timeline.latest(kept), timeline.observed_until)[unknown]
+
+
+def _after_end(timeline: _Timeline, kept: Bools, measured: Bools, options: ReadOptions) -> Bools:
+    """Apply the rule to both kinds of end, and return the rows to leave out."""
+    rule, dropped = options.get("after_end") or "refuse", np.zeros(len(kept), bool)
+    table, episode = timeline.layout.observations, timeline.layout.episode
+    for name, rows in (("end_time", kept), ("observed_until", kept & measured)):
+        end = getattr(timeline, name)
+        late = rows & ~dropped & (timeline.time > end[episode])
+        if (row := first(late)) is None:
+            continue
+        if rule == "refuse":
+            raise InputError(
+                f"{timeline.place(row)}: the observation is after the {name}, "
+                f"{end[episode[row]]:g}; mend it, or set {option('after_end', 'drop', 'extend')}"
+            )
+        if rule == "drop":
+            dropped |= late
+            table.note(f"left out {timeline.describe(late)} after the {name}")
+        else:
+            np.maximum(end, timeline.latest(late), out=end)
+            table.note(f"moved the {name} later, to take in {timeline.describe(late)}")
+    return dropped
+
+
+def _group_rows(episode: Ints, time: Floats, kept: Bools) -> tuple[Ints, Ints]:
+    """Each row's observation (-1 if it is left out), and each observation's first row."""
+    rows = np.flatnonzero(kept)
+    rows = rows[np.lexsort((time[rows], episode[rows]))]
+    leads = np.ones(len(rows), bool)
+    leads[1:] = (np.diff(episode[rows]) != 0) | (np.diff(time[rows]) != 0)
+    observation = np.full(len(kept), -1)
+    observation[rows] = np.cumsum(leads) - 1
+    return observation, rows[leads]
+
+
+def _values(
+    timeline: _Timeline,
+    readings: dict[str, fields.Readings],
+    observation: Ints,
+    size: int,
+    options: ReadOptions,
+) -> Floats:
+    check_size(size, len(readings))
+    rule, values = options.get("repeats") or "mean", np.full((len(readings), size), np.nan)
+    copies, conflicts = 0, {}
+    for (stream, (rows, read)), merged in zip(readings.items(), values, strict=True):
+        rows, read = rows[observation[rows] >= 0], read[observation[rows] >= 0]
+        target = observation[rows]
+        order = slice(None, None, 1 if rule == "last" else -1)
+        merged[target[order]] = read[order]  # The last assignment stands.
+        counts, differs = np.bincount(target, minlength=size), merged[target] != read
+        disputed = np.unique(target[differs])
+        copies += (counts > 1).sum() - len(disputed)
+        if (k := first(differs)) is None:
+            continue
+        if rule == "refuse":
+            raise InputError(
+                f"{timeline.place(rows[k])}: {stream!r} is both {merged[target[k]]:g} and "
+                f"{read[k]:g}; set {option('repeats', 'mean', 'first', 'last')}"
+            )
+        if rule == "mean":
+            sums = np.bincount(target, read, size)[disputed]
+            merged[disputed] = np.where(np.isnan(sums), np.inf, sums) / counts[disputed]
+        conflicts[stream] = len(disputed)
+    table = timeline.layout.observations
+    if copies:
+        table.note(f"kept one of each of {counted(copies, 'reading')} given more than once")
+    if conflicts:
+        found = listing(f"{stream} {count:,}" for stream, count in conflicts.items())
+        table.note(f"took the {rule} of different readings at one time: {found}")
+    return values.T
+
+
+def _known_states(
+    timeline: _Timeline, known: dict[int, frozenset[str]], observation: Ints
+) -> dict[int, frozenset[str]]:
+    merged: dict[int, frozenset[str]] = {}
+    for row, states in known.items():
+        if (k := int(observation[row])) >= 0:
+            merged[k] = merged.get(k, states) & states
+            if not merged[k]:
+                raise InputError(f"{timeline.place(row)}: the known states leave none possible")
+    return merged

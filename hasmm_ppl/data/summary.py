@@ -1,0 +1,132 @@
+"""A description of a cohort, to look at before trusting a fit."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hasmm_ppl._types import Floats, Labels
+from hasmm_ppl.data.names import counted, listing
+
+if TYPE_CHECKING:
+    from hasmm_ppl.data.cohort import Cohort
+
+_QUANTILES = {"min": 0, "1%": 0.01, "median": 0.5, "99%": 0.99, "max": 1}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CohortSummary:
+    n_episodes: int
+    n_observations: int
+    time_unit: str | None
+    outcomes: pd.DataFrame
+    """Per outcome, "censored" included: episodes, their share, and the quantiles of end_time."""
+    episodes: pd.DataFrame
+    """Quantiles of the observations per episode, the first one's time, and the gaps between."""
+    streams: pd.DataFrame
+    """Per stream: readings, share of observations missing it, episodes with it, quantiles."""
+    covariates: pd.DataFrame
+    """Per covariate: episodes missing it, and its range or levels."""
+    remarks: tuple[str, ...]
+    """What stands out in the data."""
+    notes: tuple[str, ...]
+    """What the reader did."""
+
+    def __repr__(self) -> str:
+        unit = f", times in {self.time_unit}" if self.time_unit else ""
+        sizes = (
+            f"{counted(self.n_episodes, 'episode')}, {counted(self.n_observations, 'observation')}"
+        )
+        tables = {
+            "Outcomes, and when they came": self.outcomes,
+            "Episodes": self.episodes,
+            "Streams": self.streams,
+            "Covariates": self.covariates,
+        }
+        parts = [sizes + unit]
+        for title, table in tables.items():
+            if len(table):
+                parts.append(
+                    f"{title}\n{table.to_string(float_format='{:.5g}'.format, na_rep='-')}"
+                )
+        for title, lines in (("Remarks", self.remarks), ("What the reader did", self.notes)):
+            if lines:
+                parts.append("\n- ".join([title, *lines]))
+        return "\n\n".join(parts)
+
+
+def summarise(cohort: "Cohort") -> CohortSummary:
+    episode, counts = cohort.episode_of_observation, np.diff(cohort.offsets)
+    ending = np.array([name or "censored" for name in cohort.outcome])
+    outcomes = {
+        str(name): {"episodes": count, "share": round(count / len(cohort), 3)}
+        | _quantiles(cohort.end_time[ending == name])
+        for name, count in zip(*np.unique(ending, return_counts=True), strict=True)
+    }
+    episodes = {
+        "observations": _quantiles(counts.astype(float)),
+        "first time": _quantiles(cohort.times[cohort.offsets[:-1][counts > 0]]),
+        "gap": _quantiles(np.diff(cohort.times)[np.diff(episode) == 0]),
+    }
+    streams = {}
+    for name, column in zip(cohort.streams, cohort.values.T, strict=True):
+        seen = ~np.isnan(column)
+        streams[name] = {
+            "readings": seen.sum(),
+            "missing": round(1 - seen.sum() / max(len(seen), 1), 3),
+            "episodes": len(np.unique(episode[seen])),
+        } | _quantiles(column[seen])
+    covariates = {name: _describe(column) for name, column in cohort.covariates.items()}
+    return CohortSummary(
+        n_episodes=len(cohort),
+        n_observations=cohort.n_observations,
+        time_unit=cohort.time_unit,
+        outcomes=_frame(outcomes),
+        episodes=_frame(episodes),
+        streams=_frame(streams),
+        covariates=_frame(covariates),
+        remarks=_remarks(cohort, streams),
+        notes=cohort.notes,
+    )
+
+
+def _frame(rows: dict[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _quantiles(values: Floats) -> dict[str, Any]:
+    if not len(values):
+        return dict.fromkeys(_QUANTILES, np.nan)
+    return dict(zip(_QUANTILES, np.quantile(values, list(_QUANTILES.values())), strict=True))
+
+
+def _describe(column: Labels) -> dict[str, Any]:
+    present = column[~pd.isna(column)]
+    if column.dtype.kind in "iuf" and len(present):
+        values = f"{present.min():.5g} to {present.max():.5g}, median {np.median(present):.5g}"
+    else:
+        levels = pd.Series(present).value_counts()
+        values = listing((f"{level} {count}" for level, count in levels.items()), 4)
+    return {"missing": len(column) - len(present), "values": values}
+
+
+def _remarks(cohort: "Cohort", streams: dict[str, dict[str, Any]]) -> tuple[str, ...]:
+    def far_out(s: dict[str, Any]) -> bool:
+        return 0 < 5 * (s["99%"] - s["1%"]) < max(s["max"] - s["99%"], s["1%"] - s["min"])
+
+    counts = {
+        "episodes without observations": (np.diff(cohort.offsets) == 0).sum(),
+        "observations without values": np.isnan(cohort.values).all(axis=1).sum(),
+        "observations with a known state": len(cohort.known_states),
+        "episodes whose measuring stops early": (cohort.observed_until < cohort.end_time).sum(),
+    }
+    names = {
+        "never measured": [name for name, s in streams.items() if not s["readings"]],
+        "constant": [name for name, s in streams.items() if s["min"] == s["max"]],
+        "with values far beyond the rest": [name for name, s in streams.items() if far_out(s)],
+    }
+    return (
+        *(f"{what}: {count:,}" for what, count in counts.items() if count),
+        *(f"streams {what}: {listing(found, 40)}" for what, found in names.items() if found),
+    )

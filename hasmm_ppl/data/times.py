@@ -1,0 +1,237 @@
+"""Columns of times: numbers, durations or dates, in any zone."""
+
+import re
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hasmm_ppl._types import Bools, Floats
+from hasmm_ppl.data.cells import as_number, numbers, without_missing
+from hasmm_ppl.data.names import option
+from hasmm_ppl.data.options import SECONDS, ReadOptions, unit_name
+from hasmm_ppl.data.table import Table, flags, is_text
+from hasmm_ppl.data.validity import first
+from hasmm_ppl.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ZONE = r"\s*(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)"
+_CLOCK = rf"(?:[ T,:]+\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?:\s*[AP]M)?(?:{_ZONE})?)?"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_YEAR_FIRST = r"\d{4}[-/.]\d\d?[-/.]\d\d?"
+_ANY_ORDER = r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)"
+_NAMED = rf"\d\d?[-. ]*{_MONTH}[-, ]*(?:\d\d)?\d\d|{_MONTH} \d\d?,? \d{{4}}"
+_DATE = rf"(?i)(?:{_YEAR_FIRST}|{_ANY_ORDER}|{_NAMED})"
+_ELAPSED = r"^(?P<h>\d+):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d(?:\.\d+)?))?$"
+
+
+class Times(NamedTuple):
+    values: Floats
+    """In the cohort's unit or, if `dated`, in microseconds since 1970. NaN is missing."""
+    dated: bool = False
+    converted: bool = False
+    """Whether the source had a unit of its own, so that the cohort's unit is known."""
+
+
+def microseconds(options: ReadOptions) -> float:
+    """The length of the cohort's unit of time."""
+    unit = options.get("time_unit") or "hours"
+    if (name := unit_name(unit)) is None:
+        raise InputError(f"cannot turn dates into {unit!r}; set {option('time_unit', *SECONDS)}")
+    return SECONDS[name] * 1e6
+
+
+def read_times(columns: Mapping[str, tuple[Table, str]], options: ReadOptions) -> dict[str, Times]:
+    """Read all columns of time together, since one can settle how another's dates are written."""
+    dates = {role: place for role, place in columns.items() if _holds_dates(*place, options)}
+    times = {role: _durations(*columns[role], options) for role in columns if role not in dates}
+    order = options.get("date_order") or _date_order(list(dates.values()), options)
+    floating, fixed = [], []
+    for role, (table, column) in dates.items():
+        stamps, zoned = _timestamps(table, column, order, options)
+        naive = ~zoned & stamps.notna()
+        values = _since_1970(stamps)
+        if zone := options.get("time_zone"):
+            values[naive] = _localised(table.take(naive), column, stamps[naive], zone, options)
+        elif naive.any():
+            floating.append((table, int(naive.argmax()), column))
+        fixed.append(zoned.any())
+        times[role] = Times(values, dated=True, converted=True)
+    for table, row, column in floating:
+        if any(fixed):
+            problem = f"which has no UTC offset, though other dates do; set {option('time_zone')}"
+            raise table.refuse(row, column, problem)
+        table.note(f"dates have no zone: to allow for clock changes, set {option('time_zone')}")
+    return times
+
+
+def _first_text(table: Table, column: str) -> str:
+    present = without_missing(table[column]).drop_null() if is_text(table[column]) else []
+    return str(present[0]) if len(present) else ""
+
+
+def _pattern(options: ReadOptions) -> str | None:
+    pattern = options.get("time_format")
+    if pattern not in (None, "elapsed", "number") and "%" not in str(pattern):
+        raise InputError(f"time_format is a strptime pattern, elapsed or number, not {pattern!r}")
+    return pattern if pattern and "%" in pattern else None
+
+
+def _holds_dates(table: Table, column: str, options: ReadOptions) -> bool:
+    if pa.types.is_timestamp(kind := table[column].type) or pa.types.is_date(kind):
+        return True
+    sample = _first_text(table, column)
+    if pattern := _pattern(options):
+        sample = sample or "".join(map(str, table[column].drop_null()[:1])).removesuffix(".0")
+        compact = re.fullmatch(r"(%\w)+", pattern) and re.fullmatch(r"\d{6,}", sample)
+        return bool(compact or (sample and as_number(sample.replace(",", ".")) is None))
+    return re.match(_DATE + r"(?!\d)", sample) is not None
+
+
+def _durations(table: Table, column: str, options: ReadOptions) -> Times:
+    cells, form = table[column], options.get("time_format")
+    if pa.types.is_duration(cells.type):
+        length = cells.to_numpy(zero_copy_only=False) / np.timedelta64(1, "us")
+        return Times(length / microseconds(options), converted=True)
+    if re.match(_ELAPSED, _first_text(table, column)):
+        return Times(_elapsed(table, column, form) * 1e6 / microseconds(options), converted=True)
+    advice = f"; if it is a date, give its pattern with {option('time_format')}"
+    values = numbers(table, column, options | {"inequalities": "refuse"}, advice=advice)
+    if (row := first(np.isinf(values))) is not None:
+        raise table.refuse(row, column, "but a time must be finite")
+    if form != "number" and _look_like_dates(values):
+        problem = f"which could be a date; set {option('time_format', '%Y%m%d', 'number')}"
+        raise table.refuse(int(np.argmax(~np.isnan(values))), column, problem)
+    return Times(values)
+
+
+def _look_like_dates(values: Floats) -> bool:
+    x = values[~np.isnan(values)]
+    day, month = x % 100, x // 100 % 100
+    calendar = (day >= 1) & (day <= 31) & (month >= 1) & (month <= 12) & (x % 1 == 0)
+    return x.size > 0 and bool((calendar & (x > 19e6) & (x < 23e6)).all())
+
+
+def _elapsed(table: Table, column: str, form: str | None) -> Floats:
+    """Seconds in hours:minutes[:seconds]."""
+    text = without_missing(table[column])
+    if form != "elapsed":
+        raise table.refuse(
+            int(flags(text.is_valid()).argmax()),
+            column,
+            "which could be a time of day, and then needs its date; if it is the time since the "
+            f"start, set {option('time_format', 'elapsed')}",
+        )
+    encoded = text.dictionary_encode()
+    parts = [re.match(_ELAPSED, cell) for cell in encoded.dictionary.to_pylist()]
+    seconds = [3600 * int(p[1]) + 60 * int(p[2]) + float(p[3] or 0) if p else -1 for p in parts]
+    values: Floats = np.array([*seconds, np.nan])[encoded.indices.fill_null(-1).to_numpy()]
+    if (row := first(values < 0)) is not None:
+        raise table.refuse(row, column, "which is not hours:minutes")
+    return values
+
+
+def _date_order(columns: list[tuple[Table, str]], options: ReadOptions) -> str:
+    """Dates prove their order by a day above 12, if their years have four digits."""
+    proven, open_case = set(), None
+    for table, column in columns:
+        if is_text(text := table[column]) and not _pattern(options):
+            if (row := first(flags(pc.match_substring_regex(text, "^" + _ANY_ORDER)))) is not None:
+                open_case = open_case or (table, row, column)
+            above_12, rest = r"(1[3-9]|[23]\d)[-/.]", r"\d\d?[-/.]"
+            for order, start in (("dmy", above_12 + rest), ("mdy", rest + above_12)):
+                if flags(pc.match_substring_regex(text, rf"^{start}\d{{4}}")).any():
+                    proven.add(order)
+    if open_case is not None and len(proven) != 1:
+        table, row, column = open_case
+        cause = "but the dates mix two orders" if proven else "whose order is ambiguous"
+        raise table.refuse(row, column, f"{cause}; set {option('date_order', 'dmy', 'mdy', 'ymd')}")
+    return proven.pop() if proven else "ymd"
+
+
+def _timestamps(
+    table: Table, column: str, order: str, options: ReadOptions
+) -> "tuple[pd.DatetimeIndex, Bools]":
+    """The dates, in UTC where they have a zone, and which of them do."""
+    import pandas as pd
+
+    cells = table[column]
+    if pa.types.is_temporal(cells.type):
+        zoned = flags(cells.is_valid()) & (getattr(cells.type, "tz", None) is not None)
+        naive = cells.cast(pa.timestamp("us"), safe=False)
+        return pd.DatetimeIndex(naive.to_numpy(zero_copy_only=False)), zoned
+    encoded = without_missing(cells.cast(pa.string())).dictionary_encode()
+    text, index = encoded.dictionary.to_pylist(), encoded.indices.fill_null(-1).to_numpy()
+    if pattern := _pattern(options):
+        has_zone = [bool(re.search("%[zZ]", pattern))] * len(text)
+        try:
+            parsed = _parse(text, pattern)
+        except (ValueError, re.error) as error:
+            raise InputError(f"time_format {pattern!r} is not usable: {error}") from None
+    else:
+        has_zone = [bool(re.search(rf"(?i):\d\d[^-+]*?{_ZONE}$", cell)) for cell in text]
+        text = [_year_first(cell, order) for cell in text]
+        parsed = _parse(text, "ISO8601")
+        others = np.flatnonzero(np.isnat(parsed))
+        parsed[others] = _parse([text[k] for k in others], "mixed")
+    if (row := first(np.append(np.isnat(parsed), False)[index])) is not None:
+        advice = f"{option('time_format')} or {option('date_order')}"
+        raise table.refuse(row, column, f"which is not a readable date; mend it, or set {advice}")
+    stamps = pd.DatetimeIndex(np.append(parsed, np.datetime64("NaT", "us"))[index])
+    return stamps, np.array([*has_zone, False])[index]
+
+
+def _year_first(cell: str, order: str) -> str:
+    """A date with its year first, or one with its month's name; empty for any other form."""
+    if not re.fullmatch(_DATE + _CLOCK, cell):
+        return ""
+    if found := re.match(_ANY_ORDER, cell):
+        year, month, day = (found[1 + order.index(part)] for part in "ymd")
+        year = year if len(year) == 4 else f"{1969 + (int(year) - 69) % 100}"
+        cell = f"{year}-{month}-{day}{cell[found.end() :]}"
+    # The lenient parser would quietly swap a thirteenth month with the day.
+    return "" if re.match(r"\d{4}[-/.](1[3-9]|[2-9]\d)|\d{4}-\d+-\d{3}", cell) else cell
+
+
+def _parse(text: list[str], pattern: str) -> np.ndarray:
+    import pandas as pd
+
+    parsed = pd.to_datetime(text, format=pattern, utc=True, errors="coerce")
+    return np.array(parsed.tz_localize(None).as_unit("us"))
+
+
+def _since_1970(stamps: "pd.DatetimeIndex") -> Floats:
+    return (stamps.to_numpy() - np.datetime64(0, "us")) / np.timedelta64(1, "us")
+
+
+def _localised(
+    table: Table, column: str, stamps: "pd.DatetimeIndex", zone: str, options: ReadOptions
+) -> Floats:
+    from zoneinfo import ZoneInfo
+
+    try:
+        place = ZoneInfo(zone)
+    except (KeyError, ValueError, OSError):
+        raise InputError(f"the time zone {zone!r} is unknown; one is Europe/London") from None
+    early, late = np.sort(
+        [
+            _since_1970(local.tz_convert(None))
+            for summer in (True, False)
+            for local in [stamps.tz_localize(place, np.full(len(stamps), summer), "NaT")]
+        ],
+        axis=0,
+    )
+    if (row := first(np.isnan(early))) is not None:
+        problem = f"which the clocks of {zone} skipped; mend it, or check {option('time_zone')}"
+        raise table.refuse(row, column, problem)
+    rule = options.get("repeated_hour") or "refuse"
+    if (row := first(early != late)) is not None:
+        if rule == "refuse":
+            advice = f"add UTC offsets, or set {option('repeated_hour', 'first', 'second')}"
+            raise table.refuse(row, column, f"which happened twice as clocks went back; {advice}")
+        table.note(f"took times in an hour that happened twice for the {rule} of the two")
+    return late if rule == "second" else early

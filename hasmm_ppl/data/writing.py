@@ -1,0 +1,78 @@
+"""Cohorts as frames, and frames as files that a spreadsheet can open safely."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hasmm_ppl._arguments import require
+from hasmm_ppl._files import replacing
+from hasmm_ppl._types import PathLike
+from hasmm_ppl.data.cells import guarded
+from hasmm_ppl.errors import InputError
+
+if TYPE_CHECKING:
+    from hasmm_ppl.data.cohort import Cohort
+
+
+def cohort_frames(cohort: "Cohort") -> tuple[pd.DataFrame, pd.DataFrame]:
+    observations: list[tuple[str, Any]] = [
+        ("episode", cohort.episodes[cohort.episode_of_observation]),
+        ("time", cohort.times),
+        *zip(cohort.streams, cohort.values.T, strict=True),
+    ]
+    if cohort.known_states:
+        known = np.full(cohort.n_observations, None)
+        for row, states in cohort.known_states.items():
+            known[row] = "|".join(sorted(states))
+        observations.append(("known_state", known))
+    episodes: list[tuple[str, Any]] = [
+        ("episode", cohort.episodes),
+        ("end_time", cohort.end_time),
+        ("outcome", np.array(cohort.outcome, object)),
+    ]
+    if (cohort.observed_until != cohort.end_time).any():
+        episodes.append(("observed_until", cohort.observed_until))
+    return frame_of(observations), frame_of([*episodes, *cohort.covariates.items()])
+
+
+def frame_of(columns: list[tuple[str, Any]]) -> pd.DataFrame:
+    names = [name for name, _ in columns]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"a table cannot have two columns named {name!r}; rename one")
+    return pd.DataFrame(dict(columns))
+
+
+def write_table(frame: pd.DataFrame, path: PathLike | None) -> None:
+    """Write CSV to standard output, or a whole file of the kind that its name says.
+
+    That is .parquet, .xlsx, .tsv, or else CSV; text can end in .gz, .bz2 or .xz.
+    """
+    if path is None or path == "-":
+        _formula_safe(frame).to_csv(sys.stdout, index=False, lineterminator="\n")
+        return
+    endings = [ending.lower() for ending in Path(path).suffixes]
+    with replacing(path) as scratch:
+        if endings[-1:] == [".parquet"]:
+            frame.to_parquet(scratch, index=False)
+        elif endings[-1:] == [".xlsx"]:
+            require("openpyxl", "excel")
+            if len(frame) >= 2**20:
+                raise InputError(f"{len(frame):,} rows do not fit in a worksheet; write CSV")
+            _formula_safe(frame).to_excel(scratch, index=False, engine="openpyxl")
+        else:
+            delimiter = "\t" if ".tsv" in endings[-2:] else ","
+            _formula_safe(frame).to_csv(scratch, sep=delimiter, index=False, lineterminator="\n")
+
+
+def _formula_safe(frame: pd.DataFrame) -> pd.DataFrame:
+    safe = frame.copy(deep=False)
+    for name, column in frame.items():
+        if not pd.api.types.is_numeric_dtype(column):
+            texts = [cell for cell in column.unique() if isinstance(cell, str)]
+            if changes := {text: guarded(text) for text in texts if guarded(text) != text}:
+                safe[name] = [changes.get(cell, cell) for cell in column]
+    return safe.rename(columns=lambda name: guarded(str(name)))
