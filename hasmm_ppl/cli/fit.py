@@ -1,0 +1,164 @@
+"""Learn a model from a cohort, and save it."""
+
+import argparse
+import re
+from typing import TYPE_CHECKING, Any
+
+from hasmm_ppl.cli import INTERRUPTED
+from hasmm_ppl.cli.cohort_options import add_cohort_arguments, cohort_from, items, pairs
+from hasmm_ppl.cli.compute_options import add_compute_arguments
+from hasmm_ppl.cli.console import check_outputs, printable, say
+from hasmm_ppl.errors import InputError
+
+if TYPE_CHECKING:
+    from hasmm_ppl.data import Cohort
+
+_TUNING = {
+    "likelihood": {
+        "restarts": (int, "starting values that compete"),
+        "max_iterations": (int, "stop after this many iterations"),
+        "tolerance": (float, "stop once the log-likelihood gains less than this"),
+        "max_draws": (int, "most paths that MCEM draws for an episode"),
+        "batch_size": (int, "episodes in a mini-batch"),
+        "variance_floor": (float, "least variance, as a share of a stream's own"),
+        "tol": (float, "error allowed in an episode's log-likelihood"),
+    },
+    "prognosis": {
+        "passes": (int, "most passes over the training episodes"),
+        "likelihood_weight": (float, "weight of the likelihood beside the loss of the risk"),
+        "validation": (float, "share of the episodes held out, for early stopping"),
+    },
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="MODEL", required=True, help="the model file to write")
+    add = parser.add_argument_group("the model").add_argument
+    add("--states", metavar="N", help="absorbing ones included; BIC chooses among 3-6 or 3,5")
+    add("--adverse", metavar="NAME", help="the outcome that risk refers to")
+    add("--kernel", help="squared_exponential (default), matern12, matern32, matern52 or white")
+    add("--log", metavar="NAME,...", action="append", help="streams to take the logarithm of")
+    add("--clip", metavar="P|NAME=P,...", action="append", help="clip at quantiles P and 1 - P")
+    add("--independent", action="store_true", help="independent streams, a length scale each")
+    add("--informative", action="store_true", help="when and what is measured depends on the state")
+    add("--start", metavar="MODEL", help="take the structure and the starting values from here")
+    add("--fixed", metavar="NAME,...", action="append", help="parameters to hold, such as beta")
+    add = parser.add_argument_group("the search").add_argument
+    add("--method", choices=("mcem", "lbfgs"), help="how to raise the likelihood (default: mcem)")
+    add("--prior", choices=("weak",), help="add a weak prior to the likelihood")
+    add("--objective", choices=tuple(_TUNING), default="likelihood", help="what to train for")
+    add("--horizon", type=float, metavar="TIME", help="the horizon of the model's risk")
+    add("--seed", type=int, help="the same seed gives the same model")
+    add("--checkpoint", metavar="FILE", help="keep the progress here, and resume from it")
+    add("--quiet", action="store_true", help="show no progress bar")
+    for objective, options in _TUNING.items():
+        add = parser.add_argument_group(f"with --objective {objective}").add_argument
+        for name, (kind, purpose) in options.items():
+            add(_flag(name), type=kind, metavar="N" if kind is int else "X", help=purpose)
+    add_cohort_arguments(parser)
+    add_compute_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from hasmm_ppl import learning
+    from hasmm_ppl._parallel import connect
+    from hasmm_ppl.model import HASMM
+
+    if arguments.out == "-":
+        raise InputError("--out must name a file")
+    inputs = [arguments.observations, arguments.episodes, arguments.start]
+    check_outputs([arguments.out, arguments.checkpoint], inputs)
+    if arguments.states is None and arguments.start is None:
+        raise InputError("give the number of states with --states, or a model with --start")
+    counts = _state_counts(arguments.states)
+    start = None if arguments.start is None else HASMM.load(arguments.start)
+    tuning = _tuning(arguments)
+    cohort = cohort_from(arguments, start)
+    options = _fit_options(arguments, cohort) | {"start": start, "options": tuning}
+    with connect(arguments.scheduler) as executor:
+        given = options | {"executor": executor}
+        given = {name: value for name, value in given.items() if value is not None}
+        if len(counts) > 1:
+            choice = learning.choose_n_states(cohort, counts, **given)
+            fit, table = choice.best, choice.table.to_string() + "\n\n"
+            tried = list(choice.fits.values())
+        else:
+            fit, table = learning.fit(cohort, *counts, **given), ""
+            tried = [fit]
+        fit.model.save(arguments.out)
+        say(f"wrote {arguments.out}")
+        print(printable(f"{table}{fit!r}"))
+    return INTERRUPTED if any(each.stop_reason == "interrupted" for each in tried) else 0
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _state_counts(text: str | None) -> list[int]:
+    if text is None:
+        return []
+    if span := re.fullmatch(r"(\d{1,3})-(\d{1,3})", text):
+        counts = list(range(int(span[1]), int(span[2]) + 1))
+    else:
+        counts = sorted(map(int, text.split(","))) if re.fullmatch(r"\d+(,\d+)*", text) else []
+    if not counts:
+        raise InputError(f"--states takes a number, a range such as 3-6, or 3,5; not {text!r}")
+    return counts
+
+
+def _tuning(arguments: argparse.Namespace) -> Any:
+    """The objective's options object, or None if none of its options was given."""
+    from hasmm_ppl import learning
+
+    given = {}
+    for objective, options in _TUNING.items():
+        for name in options:
+            if getattr(arguments, name) is not None:
+                if objective != arguments.objective:
+                    raise InputError(f"{_flag(name)} goes with --objective {objective}")
+                given[name] = getattr(arguments, name)
+    if not given:
+        return None
+    kind = learning.PrognosisOptions if arguments.objective == "prognosis" else learning.FitOptions
+    return kind(**given)
+
+
+def _fit_options(arguments: argparse.Namespace, cohort: "Cohort") -> dict[str, Any]:
+    """The arguments of `fit`, with None for those that the user left to it."""
+    from hasmm_ppl.data.names import match
+
+    def stream(name: str) -> str:
+        return match(name, cohort.streams) or name
+
+    plain = "adverse kernel method prior objective horizon seed checkpoint workers"
+    options = {name: getattr(arguments, name) for name in plain.split()}
+    if arguments.adverse is not None:
+        outcomes = filter(None, cohort.outcome)
+        options["adverse"] = match(arguments.adverse, set(outcomes)) or arguments.adverse
+    covariates = items(arguments.covariates) + items(arguments.categories)
+    clip = _clip(arguments.clip)
+    return options | {
+        "log": list(map(stream, items(arguments.log))) or None,
+        "clip": {stream(name): p for name, p in clip.items()} if isinstance(clip, dict) else clip,
+        "fixed": _fixed(arguments.fixed) or None,
+        "covariates": list(dict.fromkeys(covariates)) or None,
+        "independent": arguments.independent or None,
+        "informative": arguments.informative or None,
+        "progress": False if arguments.quiet else None,
+    }
+
+
+def _fixed(values: list[str] | None) -> list[str]:
+    """Split at the commas that are outside brackets, as in `beta,mean[stable, hr]`."""
+    return [name.strip() for name in re.findall(r"(?:\[[^\]]*\]|[^,])+", ",".join(values or []))]
+
+
+def _clip(values: list[str] | None) -> float | dict[str, float] | None:
+    entries = items(values)
+    try:
+        if len(entries) == 1 and "=" not in entries[0]:
+            return float(entries[0])
+        return {name: float(p) for name, p in pairs("--clip", values).items()} or None
+    except ValueError:
+        raise InputError("--clip takes a probability such as 0.001, or NAME=P,...") from None

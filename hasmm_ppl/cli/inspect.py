@@ -1,0 +1,31 @@
+"""Describe a cohort and what the reader did to it, or, given a .json file, a model."""
+
+import argparse
+from pathlib import Path
+
+from hasmm_ppl.cli.cohort_options import add_cohort_arguments, cohort_from
+from hasmm_ppl.cli.console import printable
+from hasmm_ppl.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_cohort_arguments(parser)
+    parser.add_argument("--model", metavar="MODEL", help="read the cohort for this model")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from hasmm_ppl.data.records import bind
+    from hasmm_ppl.model import HASMM
+
+    if Path(arguments.observations).suffix.lower() == ".json":
+        if arguments.episodes or arguments.model:
+            raise InputError("give a model alone, or a cohort and then --model MODEL")
+        print(printable(repr(HASMM.load(arguments.observations))))
+        return 0
+    model = None if arguments.model is None else HASMM.load(arguments.model)
+    cohort = cohort_from(arguments, model, quiet=True)
+    print(printable(repr(cohort.summary())))
+    if model is not None:
+        bind(model, cohort)
+        print("\nThe streams, outcomes, known states and covariates match the model's.")
+    return 0

@@ -1,0 +1,53 @@
+"""Give the risk and the state probabilities at every observation, from the data up to it."""
+
+import argparse
+
+from hasmm_ppl.cli.cohort_options import add_cohort_arguments, cohort_from
+from hasmm_ppl.cli.compute_options import add_compute_arguments
+from hasmm_ppl.cli.console import check_outputs
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a model file")
+    add("--out", metavar="FILE", help=".csv, .tsv, .parquet or .xlsx (default: standard output)")
+    add(
+        "--horizon",
+        type=float,
+        metavar="TIME",
+        help="risk within this time; inf is eventual risk (default: the model's horizon, or inf)",
+    )
+    add("--tol", type=float, default=1e-4, help="error allowed in a probability (default: 1e-4)")
+    add_cohort_arguments(parser)
+    add_compute_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from hasmm_ppl.model import HASMM
+
+    check_outputs([arguments.out], [arguments.model, arguments.observations, arguments.episodes])
+    model = HASMM.load(arguments.model)
+    cohort = cohort_from(arguments, model)
+
+    from hasmm_ppl._parallel import connect
+    from hasmm_ppl.data.writing import frame_of, write_table
+    from hasmm_ppl.exact.scoring import score
+
+    with connect(arguments.scheduler) as executor:
+        scores = score(
+            model,
+            cohort,
+            tol=arguments.tol,
+            horizon=arguments.horizon,
+            workers=arguments.workers,
+            executor=executor,
+        )
+    leading = {
+        "episode": cohort.episodes[cohort.episode_of_observation],
+        "time": cohort.times,
+        "risk": scores.risk,
+    }
+    names = [f"state {name}" if name in leading else name for name in model.states]
+    states = zip(names, scores.state_probability.T, strict=True)
+    write_table(frame_of([*leading.items(), *states]), arguments.out)
+    return 0
