@@ -6,6 +6,8 @@ import numpy as np
 
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort, take_ranges
+from hasmm_ppl.data.names import loose, match
+from hasmm_ppl.data.options import unit_name
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
 
@@ -51,6 +53,7 @@ def bind(model: HASMM, cohort: Cohort, *, outcomes: bool = True) -> Records:
         raise InputError(
             f"expected a HASMM and a Cohort, not {type(model).__name__} and {type(cohort).__name__}"
         )
+    _check_units(model.time_unit, cohort.time_unit)
     return Records(
         offsets=np.array(cohort.offsets, np.int64),
         times=np.array(cohort.times, float),
@@ -63,10 +66,16 @@ def bind(model: HASMM, cohort: Cohort, *, outcomes: bool = True) -> Records:
     )
 
 
+def _check_units(model_unit: str | None, cohort_unit: str | None) -> None:
+    units = {unit_name(unit) or loose(unit) for unit in (model_unit, cohort_unit) if unit}
+    if len(units) > 1:
+        raise InputError(f"the model counts time in {model_unit}, but the cohort in {cohort_unit}")
+
+
 def _model_values(model: HASMM, cohort: Cohort) -> Floats:
     values = np.empty((cohort.n_observations, len(model.streams)))
     for d, stream in enumerate(model.streams):
-        raw = _column(cohort, stream)
+        raw = cohort.column(stream)
         transform = model.transforms.get(stream)
         if transform is not None and transform.undefined(raw).any():
             row = int(np.argmax(transform.undefined(raw)))
@@ -78,18 +87,10 @@ def _model_values(model: HASMM, cohort: Cohort) -> Floats:
     return values
 
 
-def _column(cohort: Cohort, stream: str) -> Floats:
-    if stream not in cohort.streams:
-        raise InputError(
-            f"the model's stream {stream!r} is not among the data's, {list(cohort.streams)}; "
-            "if it was never measured, give it an empty column"
-        )
-    return cohort.values[:, cohort.streams.index(stream)]
-
-
 def _permitted_states(model: HASMM, cohort: Cohort) -> Bools:
     permitted = np.ones((cohort.n_observations, model.n_states), bool)
-    for row, names in cohort.known_states.items():
+    for row, given in cohort.known_states.items():
+        names = {match(name, model.states) or name for name in given}
         for name in sorted(names - set(model.states)):
             raise InputError(
                 f"{_place(cohort, row)}: the known state {name!r} is not one of "
@@ -101,6 +102,9 @@ def _permitted_states(model: HASMM, cohort: Cohort) -> Bools:
 
 def _outcome_states(model: HASMM, cohort: Cohort) -> Ints:
     index = {None: CENSORED} | {name: model.states.index(name) for name in model.outcomes}
+    for outcome in filter(None, set(cohort.outcome)):
+        if name := match(outcome, model.outcomes):
+            index[outcome] = index[name]
     for episode, outcome in zip(cohort.episodes, cohort.outcome, strict=True):
         if outcome not in index:
             raise InputError(

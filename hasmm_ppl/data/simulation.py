@@ -10,11 +10,13 @@ from hasmm_ppl._arguments import check_count, generator
 from hasmm_ppl._types import Bools, Floats, Ints, Seed
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.paths import Paths
+from hasmm_ppl.data.validity import check_size
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.kernels import correlation
 from hasmm_ppl.model.summaries import transition_function
 
+MAX_EPISODES = 2_000_000
 MAX_STAYS = 100_000
 MAX_OBSERVATIONS_PER_STAY = 12_000
 
@@ -48,6 +50,8 @@ def simulate(
     `covariates`, take one value or one per episode.
     """
     count = check_count("episodes", episodes)
+    if count > MAX_EPISODES:
+        raise InputError(f"{count:,} episodes are over the limit of {MAX_EPISODES:,} a simulation")
     model = _with_sampling(model, rate, observed)
     censor = _time_limits("censor_at", censor_at, count)
     until = _time_limits("observed_until", observed_until, count)
@@ -55,6 +59,7 @@ def simulate(
     columns = {name: _per_episode(name, given[name], count) for name in given}
 
     stays, times, values, end_time, outcome = [], [], [], [], []
+    size = 0
     for e, rng in enumerate(generator(seed).spawn(count)):
         p = model.parameters.at(model.encode({name: c[e] for name, c in columns.items()}))
         state, duration, ended = draw_stays(p, model.allowed, censor[e], rng)
@@ -65,6 +70,8 @@ def simulate(
         stays.append([(state, duration)])
         times.append(np.concatenate([t for t, _ in measured]))
         values.append(np.concatenate([y for _, y in measured]))
+        size += len(times[-1])
+        check_size(size, len(model.streams))
         outcome.append(model.states[state[-1]] if ended else None)
 
     raw = np.concatenate(values)
@@ -80,6 +87,7 @@ def simulate(
         outcome=tuple(outcome),
         observed_until=np.minimum(until, end_time),
         covariates=columns,
+        time_unit=model.time_unit,
     )
     paths = Paths.from_stays(
         stays, episodes=cohort.episodes, states=model.states, end_time=end_time

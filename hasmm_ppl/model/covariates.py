@@ -41,6 +41,8 @@ class Covariate:
         if _is_missing(value):
             raise InputError(f"covariate {self.name!r} is missing")
         if self.levels:
+            if isinstance(value, float) and str(value) not in self.levels:
+                value = str(value).removesuffix(".0")  # The level "2", read as a number.
             if str(value) not in self.levels:
                 raise InputError(
                     f"covariate {self.name!r} is {value!r}; the model knows {list(self.levels)}"
