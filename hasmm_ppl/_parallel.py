@@ -1,0 +1,126 @@
+"""Running one function over fixed shards of work: on threads, an executor or a Dask client.
+
+Shards never depend on the number of workers, and results come back in order, so answers are
+the same wherever they were computed.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, Protocol, Self, TypeVar
+
+import numpy as np
+
+from hasmm_ppl._arguments import check_count, require
+from hasmm_ppl.errors import InputError
+
+Result = TypeVar("Result")
+
+_MOST_EPISODES_A_SHARD = 64
+_FEWEST_SHARDS = 8
+
+
+class _Episodes(Protocol):
+    @property
+    def n_episodes(self) -> int: ...
+
+    def take(self, positions: Any) -> Self: ...
+
+
+Episodes = TypeVar("Episodes", bound=_Episodes)
+
+
+def count_workers(workers: int | None) -> int:
+    if workers is not None:
+        return check_count("workers", workers)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def split_records(records: Episodes) -> list[tuple[slice, Episodes]]:
+    """Consecutive runs of episodes, each with its positions in the whole."""
+    count = records.n_episodes
+    size = int(np.clip(-(-count // _FEWEST_SHARDS), 1, _MOST_EPISODES_A_SHARD))
+    runs = [slice(first, min(first + size, count)) for first in range(0, max(count, 1), size)]
+    return [(run, records.take(run)) for run in runs]
+
+
+class Shards:
+    """Items of work that stay where they are computed. Use as a context manager.
+
+    A Dask client receives each item once. The items live in its task graph rather than being
+    scattered, so that the scheduler can restore those of a worker that dies.
+    """
+
+    def __init__(self, items: Sequence[Any], executor: Any = None, workers: int | None = None):
+        if executor is not None and not hasattr(executor, "submit"):
+            raise InputError(
+                f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}"
+            )
+        self._executor = executor
+        self._workers = count_workers(workers)
+        self._items = list(items)
+        self._options: dict[str, Any] = {}
+        if hasattr(executor, "scheduler_info"):
+            self._options = {"pure": False}
+            self._items = [executor.submit(_Sealed, _Sealed(item), pure=False) for item in items]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._items = []
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def map(
+        self, function: Callable[..., Result], *shared: Any, only: Sequence[int] | None = None
+    ) -> list[Result]:
+        """`function(item, *shared)` for every item, or for those at the positions `only`."""
+        items = self._items if only is None else [self._items[k] for k in only]
+        if self._executor is not None:
+            return self._gather(self._executor, function, items, shared)
+        if self._workers == 1 or len(items) <= 1:
+            return [function(item, *shared) for item in items]
+        # A pool that ends with the call leaves no threads behind to make a later fork unsafe.
+        with ThreadPoolExecutor(min(self._workers, len(items))) as pool:
+            return self._gather(pool, function, items, shared)
+
+    def _gather(
+        self, executor: Any, function: Callable[..., Result], items: list[Any], shared: Any
+    ) -> list[Result]:
+        call = _Sealed((function, shared))
+        futures = [executor.submit(_apply, item, call, **self._options) for item in items]
+        try:
+            return [future.result() for future in futures]
+        except BaseException:
+            for future in futures:
+                future.cancel()
+            raise
+
+
+class _Sealed:
+    """Keeps Dask from searching a value's tuples and lists for tasks."""
+
+    def __init__(self, content: Any):
+        self.content: Any = content.content if isinstance(content, _Sealed) else content
+
+
+def _apply(item: Any, call: _Sealed) -> Any:
+    function, shared = call.content
+    return function(_Sealed(item).content, *shared)
+
+
+@contextmanager
+def connect(address: str | None) -> Iterator[Any]:
+    """A Dask client of the scheduler at `address`, or None without one."""
+    if address is None:
+        yield None
+        return
+    try:
+        client = require("distributed", "dask").Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from error
+    with client:
+        yield client

@@ -1,0 +1,1 @@
+"""Densities of the observations within a stay, and their gradients."""

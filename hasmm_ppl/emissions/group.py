@@ -1,0 +1,73 @@
+"""One group of streams in one state: the choice of method, and its place in a state's table."""
+
+import numpy as np
+
+from hasmm_ppl._compile import compiled, inlined
+from hasmm_ppl._lanes import blocks, scratch
+from hasmm_ppl._types import Floats, Ints
+from hasmm_ppl.emissions import kalman, lattice
+from hasmm_ppl.emissions.compiled_model import SQUARED_EXPONENTIAL, WHITE
+from hasmm_ppl.emissions.readings import Process, Readings
+
+
+@inlined
+def is_matern(kernel: int) -> bool:
+    return kernel != SQUARED_EXPONENTIAL and kernel != WHITE
+
+
+@compiled
+def own_windows(readings: Readings, depth: Ints) -> tuple[Ints, int, int]:
+    """The oldest start of each of the group's own rows; the widest window in rows and readings."""
+    rank, first = readings.rank, readings.first
+    oldest = np.empty(len(readings.time), np.int64)
+    most_rows = most_readings = 1
+    for m in range(len(depth)):
+        r = rank[m]
+        if rank[m + 1] > r:
+            oldest[r] = rank[m - depth[m]]
+            most_rows = max(most_rows, r - oldest[r] + 1)
+            most_readings = max(most_readings, first[r + 1] - first[oldest[r]])
+    return oldest, most_rows, most_readings
+
+
+@compiled
+def new_factor(readings: int, window: int) -> Floats:
+    """Room in the lattice for so many readings, each looking back over so many."""
+    return scratch(readings, blocks(window) + lattice.SPARE_BLOCKS)
+
+
+@compiled
+def run(
+    kernel: int, process: Process, readings: Readings, depth: Ints, n_starts: int, tape: Floats
+) -> Floats:
+    """The group's own table, [row, lag]. The lattice leaves its factor in `tape`, unless empty."""
+    oldest, most_rows, most_readings = own_windows(readings, depth)
+    table = np.empty((len(oldest), most_rows))
+    begin = np.int64(0)
+    if is_matern(kernel):
+        n = kernel * len(process.mean)
+        filters = scratch(n + 1, n)
+        kalman.conditionals(kernel, process, readings, oldest, begin, n_starts, filters, table)
+    else:
+        factor = tape if len(tape) else new_factor(most_readings, most_readings)
+        lattice.conditionals(process, readings, oldest, begin, factor, table)
+    return table
+
+
+@compiled
+def pull_back(
+    kernel: int,
+    process: Process,
+    readings: Readings,
+    depth: Ints,
+    n_starts: int,
+    tape: Floats,
+    weight: Floats,
+    gradient: Process,
+) -> None:
+    """Add the gradient of sum(weight * own table). This uses up the tape."""
+    oldest = own_windows(readings, depth)[0]
+    if is_matern(kernel):
+        kalman.pull_back(kernel, process, readings, oldest, n_starts, weight, gradient)
+    else:
+        lattice.pull_back(process, readings, oldest, tape, weight, gradient)

@@ -1,0 +1,233 @@
+"""Every start's conditional density at once, by a moving Cholesky factor in reverse time order.
+
+For readings a < k, let f be y_k and b be y_a, each less its best prediction from the readings
+between them. With D = cov(f, b), one step of the Schur recursion widens both predictions:
+
+    f <- f - (D / var b) b        b <- b - (D / var f) f
+
+Sweeping a from k - 1 back to the oldest start gives y_k's prediction error from every start, at
+the cost of one rank-one update. Each b is stored as its variance, its value, and its covariances
+with the earlier readings: a column of the reverse Cholesky factor. This serves the squared
+exponential, and white noise, whose window is a single row.
+"""
+
+import math
+
+import numpy as np
+
+from hasmm_ppl._compile import compiled, inlined
+from hasmm_ppl._lanes import WIDTH, blocks, every, first_lanes, lanes, scratch, total
+from hasmm_ppl._types import Floats, Ints
+from hasmm_ppl.emissions.readings import LOG_TWO_PI, Process, Readings, add_symmetric
+
+# Layout of a stored error. Covariances start in the second block, at the reading WIDTH * ORIGIN.
+VARIANCE, VALUE, ORIGIN = 0, 1, 2
+SPARE_BLOCKS = 2
+
+
+@compiled
+def conditionals(
+    process: Process, readings: Readings, oldest: Ints, begin: int, factor: Floats, out: Floats
+) -> None:
+    """Fill out[r - begin, lag] for the rows r from `begin` on, back to the row oldest[r - begin].
+
+    `factor` carries the recursion between calls. Reading k has row k modulo its length, which
+    must cover a window, and must cover every reading if `pull_back` is to follow.
+    """
+    first = readings.first
+    errors = scratch(len(process.mean), blocks(factor.shape[1]))
+    for r in range(begin, len(readings.time)):
+        start, count = oldest[r - begin], first[r + 1] - first[r]
+        for n in range(count):
+            _new_error(process, readings, start, r, first[r] + n, errors[n])
+            stored, fresh = lanes(factor[(first[r] + n) % len(factor)]), lanes(errors[n])
+            for block in range(_used_blocks(errors[n], first[r] + n)):
+                stored[block] = fresh[block]
+        slot = first[r + 1] % len(factor)
+        for row in range(r, start - 1, -1):
+            for a in range(first[row + 1] - 1, first[row] - 1, -1):
+                slot = (slot if slot > 0 else len(factor)) - 1
+                _widen(errors, max(a + 1 - first[r], 0), count, factor[slot], a)
+            out[r - begin, r - row] = _log_density(errors, count)
+
+
+@inlined
+def _new_error(process: Process, readings: Readings, start: int, r: int, k: int, f: Floats) -> None:
+    """Reading k of row r, predicted from nothing."""
+    stream, origin = readings.stream[k], readings.first[start] >> 3
+    f[ORIGIN] = origin
+    covariances = lanes(f)
+    covariances[1] = covariances[_used_blocks(f, k) - 1] = every(0.0)
+    f[VARIANCE] = process.covariance[stream, stream] + process.noise[stream]
+    f[VALUE] = readings.value[k] - process.mean[stream]
+    for row in range(start, r + 1):
+        distance = (readings.time[r] - readings.time[row]) / process.length_scale[0]
+        correlation = math.exp(-0.5 * distance * distance)
+        for j in range(readings.first[row], min(readings.first[row + 1], k)):
+            f[j - WIDTH * (origin - 1)] = (
+                correlation * process.covariance[stream, readings.stream[j]]
+            )
+
+
+@inlined
+def _used_blocks(error: Floats, k: int) -> int:
+    return (k >> 3) - int(error[ORIGIN]) + 2
+
+
+@inlined
+def _widen(errors: Floats, low: int, high: int, b: Floats, a: int) -> None:
+    """The Schur step between reading a and each of the new readings `low` to `high` in turn."""
+    origin = int(errors[0, ORIGIN])
+    last, at = (a >> 3) - origin + 1, a - WIDTH * (origin - 1)
+    older, earlier = lanes(b)[origin - int(b[ORIGIN]) :], first_lanes(a & 7)
+    for n in range(low, high):
+        f, newer = errors[n], lanes(errors[n])
+        forward, backward = f[at] / b[VARIANCE], f[at] / f[VARIANCE]
+        f[VARIANCE] -= forward * f[at]
+        b[VARIANCE] -= backward * f[at]
+        f[VALUE], b[VALUE] = f[VALUE] - forward * b[VALUE], b[VALUE] - backward * f[VALUE]
+        x, y = newer[last], older[last]
+        newer[last], older[last] = x - forward * y, y - backward * earlier * x
+        for block in range(1, last):
+            x, y = newer[block], older[block]
+            newer[block], older[block] = x - forward * y, y - backward * x
+
+
+@inlined
+def _log_density(errors: Floats, count: int) -> float:
+    result, product = count * LOG_TWO_PI, 1.0
+    for n in range(count):
+        variance = errors[n, VARIANCE]
+        result += errors[n, VALUE] ** 2 / variance
+        product *= variance
+        if not 1e-100 < product < 1e100:
+            result, product = result + math.log(product), 1.0
+    return -0.5 * (result + math.log(product))
+
+
+@compiled
+def pull_back(
+    process: Process,
+    readings: Readings,
+    oldest: Ints,
+    factor: Floats,
+    weight: Floats,
+    gradient: Process,
+) -> None:
+    """Add the gradient of sum(weight * conditionals), unwinding the factor as it goes."""
+    first, size = readings.first, blocks(factor.shape[1])
+    window = 0
+    for r in range(len(readings.time)):
+        window = max(window, first[r + 1] - first[oldest[r]])
+    adjoint, pair = scratch(window, size), scratch(2, size)
+    f, f_bar = pair[0], pair[1]
+    # Readings enter the window, and take a cleared row of the adjoint, from the newest backwards.
+    cleared = np.int64(len(readings.stream))
+    for r in range(len(readings.time) - 1, -1, -1):
+        start = oldest[r]
+        while cleared > first[start]:
+            cleared -= 1
+            _clear(adjoint[cleared % window], _used_blocks(factor[cleared], cleared))
+        for k in range(first[r + 1] - 1, first[r] - 1, -1):
+            _new_error(process, readings, start, r, k, f)
+            for a in range(k - 1, first[start] - 1, -1):
+                _narrow(f, factor[a], a)
+            _clear(f_bar, _used_blocks(f, k))
+            slot = first[start] % window
+            for row in range(start, r + 1):
+                z = f[VALUE] / f[VARIANCE]
+                f_bar[VALUE] -= weight[r, r - row] * z
+                f_bar[VARIANCE] += 0.5 * weight[r, r - row] * (z * z - 1 / f[VARIANCE])
+                for a in range(first[row], min(first[row + 1], k)):
+                    _widen_adjoint(f, f_bar, factor[a], adjoint[slot], a)
+                    slot = slot + 1 if slot + 1 < window else 0
+            as_older, as_newer = lanes(adjoint[slot]), lanes(f_bar)
+            for block in range(_used_blocks(f, k)):
+                as_newer[block] += as_older[block]
+            _new_error_adjoint(process, readings, start, r, k, f_bar, gradient)
+
+
+@inlined
+def _clear(error: Floats, count: int) -> None:
+    for block in range(count):
+        lanes(error)[block] = every(0.0)
+
+
+@inlined
+def _narrow(f: Floats, b: Floats, a: int) -> None:
+    """Undo `_widen` in b while redoing it in f. That way round it is a rotation, so stable."""
+    origin = int(f[ORIGIN])
+    last, shared = (a >> 3) - origin + 1, f[a - WIDTH * (origin - 1)]
+    newer, older = lanes(f), lanes(b)[origin - int(b[ORIGIN]) :]
+    backward = shared / f[VARIANCE]
+    b[VARIANCE] += backward * shared
+    b[VALUE] += backward * f[VALUE]
+    forward = shared / b[VARIANCE]
+    f[VARIANCE] -= forward * shared
+    f[VALUE] -= forward * b[VALUE]
+    older[last] += backward * first_lanes(a & 7) * newer[last]
+    newer[last] -= forward * older[last]
+    for block in range(1, last):
+        x = newer[block]
+        y = older[block] + backward * x
+        newer[block], older[block] = x - forward * y, y
+
+
+@inlined
+def _widen_adjoint(f: Floats, f_bar: Floats, b: Floats, b_bar: Floats, a: int) -> None:
+    """Take f back over one step, and both adjoints with it; b already stands before the step."""
+    origin = int(f[ORIGIN])
+    last, at, skip = (a >> 3) - origin + 1, a - WIDTH * (origin - 1), origin - int(b[ORIGIN])
+    shared = f[at]
+    forward = shared / b[VARIANCE]
+    f[VARIANCE] += forward * shared
+    f[VALUE] += forward * b[VALUE]
+    backward = shared / f[VARIANCE]
+
+    newer, older = lanes(f), lanes(b)[skip:]
+    newer_bar, older_bar = lanes(f_bar), lanes(b_bar)[skip:]
+    along_older = along_newer = every(0.0)
+    for block in range(1, last + 1):
+        y, x_bar, y_bar = older[block], newer_bar[block], older_bar[block]
+        x = newer[block] + forward * y
+        along_older += x_bar * y
+        along_newer += y_bar * x
+        newer[block] = x
+        newer_bar[block], older_bar[block] = x_bar - backward * y_bar, y_bar - forward * x_bar
+
+    by_forward = total(along_older) + f_bar[VALUE] * b[VALUE] + f_bar[VARIANCE] * shared
+    by_backward = total(along_newer) + b_bar[VALUE] * f[VALUE] + b_bar[VARIANCE] * shared
+    by_forward, by_backward = by_forward / b[VARIANCE], by_backward / f[VARIANCE]
+    shared_bar = by_forward + by_backward + f_bar[VARIANCE] * forward + b_bar[VARIANCE] * backward
+    newer_bar[last] -= shared_bar * (first_lanes((a & 7) + 1) - first_lanes(a & 7))
+    b_bar[VARIANCE] += by_forward * forward
+    f_bar[VARIANCE] += by_backward * backward
+    f_bar[VALUE], b_bar[VALUE] = (
+        f_bar[VALUE] - backward * b_bar[VALUE],
+        b_bar[VALUE] - forward * f_bar[VALUE],
+    )
+
+
+@inlined
+def _new_error_adjoint(
+    process: Process,
+    readings: Readings,
+    start: int,
+    r: int,
+    k: int,
+    f_bar: Floats,
+    gradient: Process,
+) -> None:
+    stream, origin = readings.stream[k], readings.first[start] >> 3
+    gradient.mean[stream] -= f_bar[VALUE]
+    gradient.noise[stream] += f_bar[VARIANCE]
+    gradient.covariance[stream, stream] += f_bar[VARIANCE]
+    stretch = 0.0
+    for row in range(start, r + 1):
+        distance = (readings.time[r] - readings.time[row]) / process.length_scale[0]
+        correlation = math.exp(-0.5 * distance * distance)
+        for j in range(readings.first[row], min(readings.first[row + 1], k)):
+            amount = correlation * f_bar[j - WIDTH * (origin - 1)]
+            add_symmetric(gradient.covariance, stream, readings.stream[j], amount)
+            stretch += amount * process.covariance[stream, readings.stream[j]] * distance**2
+    gradient.length_scale[0] += stretch / process.length_scale[0]

@@ -1,0 +1,54 @@
+"""The density of a run of observations as a single stay, and its gradient."""
+
+import numpy as np
+
+from hasmm_ppl._compile import compiled
+from hasmm_ppl._types import Floats
+from hasmm_ppl.emissions import group
+from hasmm_ppl.emissions.compiled_model import Structure
+from hasmm_ppl.emissions.memory import extend_depths
+from hasmm_ppl.emissions.readings import collect, process_of
+from hasmm_ppl.model import Parameters
+
+_FORGOTTEN = 1e-13
+
+
+@compiled
+def segment_log_density(
+    p: Parameters,
+    structure: Structure,
+    state: int,
+    times: Floats,
+    values: Floats,
+    weight: float,
+    gradient: Parameters,
+) -> float:
+    """log L_state of these rows. Adds `weight` times its gradient into `gradient`."""
+    kernel, n_streams = structure.kernel[state], values.shape[1]
+    depth = np.empty(len(times), np.int64)
+    for m in range(len(times)):
+        depth[m] = m
+    zero, one = np.int64(0), np.int64(1)
+    if not group.is_matern(kernel):
+        extend_depths(p, structure, state, times, _FORGOTTEN, zero, zero, depth)
+    size = 1 if structure.independent[state] else n_streams
+    result = 0.0
+    for low in range(0, n_streams, size):
+        readings = collect(times, values, low, low + size)
+        if len(readings.time) == 0:
+            continue
+        process = process_of(p, state, low, low + size)
+        oldest, _, window = group.own_windows(readings, depth)
+        taped = weight != 0 and not group.is_matern(kernel)
+        tape = group.new_factor(len(readings.stream) if taped else 0, window)
+        table = group.run(kernel, process, readings, depth, one, tape)
+        for r in range(len(table)):
+            lag = r - oldest[r]
+            result += table[r, lag]
+            # The table becomes its own weights. Kalman filters ran only the first eight starts.
+            table[r, max(lag - 7, 0) if group.is_matern(kernel) else 0 : lag] = 0.0
+            table[r, lag] = weight
+        if weight != 0:
+            into = process_of(gradient, state, low, low + size)
+            group.pull_back(kernel, process, readings, depth, one, tape, table, into)
+    return result

@@ -1,0 +1,3 @@
+"""Mesh, forward pass, reverse pass, path sampler, risk and monitor."""
+
+__all__: list[str] = []
