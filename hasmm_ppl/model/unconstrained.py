@@ -137,6 +137,11 @@ class Unconstrained:
     def model(self, vector: Floats) -> HASMM:
         return self.base.replace(parameters=self.parameters(vector))
 
+    def positions(self) -> Parameters:
+        """For each entry of each parameter, the index of its coordinate, or -1 if it has none."""
+        numbered = self._scatter(np.arange(1.0, len(self) + 1))
+        return Parameters(*(array.astype(np.int64) - 1 for array in numbered))
+
     def pull_back(self, vector: Floats, gradient: Parameters) -> Floats:
         """Turn a gradient with respect to `parameters(vector)` into one in `vector`."""
         p, g, u = self.parameters(vector), gradient, self.units
