@@ -102,9 +102,9 @@ def checked_scores(cohort: Cohort, scores: Any) -> Floats:
             f"{values.shape}"
         )
     episode = cohort.episodes[cohort.episode_of_observation]
-    if isinstance(scores, xr.DataArray) and "episode" in scores.coords:
-        if not np.array_equal(scores["episode"].values.astype(str), episode.astype(str)):
-            raise InputError("the scores belong to other episodes, or are in another order")
+    is_labelled = isinstance(scores, xr.DataArray) and "episode" in scores.coords
+    if is_labelled and (scores["episode"].values.astype(str) != episode.astype(str)).any():
+        raise InputError("the scores belong to other episodes, or are in another order")
     for row in np.flatnonzero(~np.isfinite(values)):
         raise InputError(
             f"episode {episode[row]}, time {cohort.times[row]:g}: the score is {values[row]}"

@@ -9,7 +9,6 @@ import xarray as xr
 
 from hasmm_ppl._arguments import check_count, check_positive, generator
 from hasmm_ppl._types import Floats, Seed
-from hasmm_ppl._version import __version__
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.targets import episode_targets, observation_targets
 from hasmm_ppl.errors import InputError
@@ -70,9 +69,6 @@ def evaluate(
     if draws:
         variables["lower"], variables["upper"] = _interval(resampled, level)
     attributes = {
-        "format": "hasmm-evaluation",
-        "version": 1,
-        "hasmm_ppl": __version__,
         "adverse": adverse,
         "horizon": math.inf if horizon is None else float(horizon),
         "summary": summary,

@@ -18,7 +18,7 @@ from hasmm_ppl.prognosis.scorer import Scorer
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class RecurrentNetwork(Scorer):
-    """An LSTM that reads each stream's latest value, which streams are new, the gap and the clock."""
+    """An LSTM on each stream's latest value, which streams are new, the gap and the clock."""
 
     adverse: str
     horizon: float | None = None

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+
+import hasmm_ppl as hp
+from hasmm_ppl.prognosis import apache_ii, mews, sofa
+from tests.prognosis.cohorts import by_hand
+
+NAN = np.nan
+
+# Both ends of every band, as the published tables print them: value -> points.
+# fmt: off
+TABLES = [
+    (mews, "SBP", {70: 3, 71: 2, 80: 2, 81: 1, 100: 1, 101: 0, 199: 0, 200: 2}),
+    (mews, "HR", {39: 2, 41: 1, 50: 1, 51: 0, 100: 0, 101: 1, 110: 1, 111: 2, 129: 2, 130: 3}),
+    (mews, "Resp", {8: 2, 9: 0, 14: 0, 15: 1, 20: 1, 21: 2, 29: 2, 30: 3}),
+    (mews, "Temp", {34.9: 2, 35: 0, 38.4: 0, 38.5: 2}),
+    (sofa, "Platelets", {19: 4, 20: 3, 49: 3, 50: 2, 99: 2, 100: 1, 149: 1, 150: 0}),
+    (sofa, "Bilirubin", {1.1: 0, 1.2: 1, 1.9: 1, 2: 2, 5.9: 2, 6: 3, 11.9: 3, 12.1: 4}),
+    (sofa, "MAP", {69: 1, 70: 0}),
+    (sofa, "GCS", {5: 4, 6: 3, 9: 3, 10: 2, 12: 2, 13: 1, 14: 1, 15: 0}),
+    (sofa, "Creatinine", {1.1: 0, 1.2: 1, 1.9: 1, 2: 2, 3.4: 2, 3.5: 3, 4.9: 3, 5.1: 4}),
+    (apache_ii, "Temp", {29.9: 4, 30: 3, 31.9: 3, 32: 2, 33.9: 2, 34: 1, 35.9: 1, 36: 0, 38.4: 0,
+                         38.5: 1, 38.9: 1, 39: 3, 40.9: 3, 41: 4}),
+    (apache_ii, "MAP", {49: 4, 50: 2, 69: 2, 70: 0, 109: 0, 110: 2, 129: 2, 130: 3, 160: 4}),
+    (apache_ii, "HR", {39: 4, 40: 3, 54: 3, 55: 2, 69: 2, 70: 0, 109: 0, 110: 2, 140: 3, 180: 4}),
+    (apache_ii, "Resp", {5: 4, 6: 2, 9: 2, 10: 1, 11: 1, 12: 0, 24: 0, 25: 1, 34: 1, 35: 3, 50: 4}),
+    (apache_ii, "PaO2", {54: 4, 55: 3, 60: 3, 61: 1, 70: 1, 71: 0}),
+    (apache_ii, "pH", {7.14: 4, 7.15: 3, 7.25: 2, 7.32: 2, 7.33: 0, 7.5: 1, 7.6: 3, 7.7: 4}),
+    (apache_ii, "Na", {110: 4, 111: 3, 120: 2, 129: 2, 130: 0, 150: 1, 155: 2, 160: 3, 180: 4}),
+    (apache_ii, "K", {2.4: 4, 2.5: 2, 3: 1, 3.4: 1, 3.5: 0, 5.4: 0, 5.5: 1, 6: 3, 7: 4}),
+    (apache_ii, "Creatinine", {0.5: 2, 0.6: 0, 1.4: 0, 1.5: 2, 2: 3, 3.4: 3, 3.5: 4}),
+    (apache_ii, "HCT", {19.9: 4, 20: 2, 29.9: 2, 30: 0, 45.9: 0, 46: 1, 50: 2, 60: 4}),
+    (apache_ii, "WBC", {0.9: 4, 1: 2, 2.9: 2, 3: 0, 14.9: 0, 15: 1, 20: 2, 39.9: 2, 40: 4}),
+    (apache_ii, "GCS", {3: 12, 15: 0}),
+    (apache_ii, "age", {44: 0, 45: 2, 55: 3, 65: 5, 75: 6}),
+]
+# fmt: on
+
+
+def points(score, streams, *episodes):
+    return list(score(by_hand(*[(99, None, rows) for rows in episodes], streams=streams)).points)
+
+
+@pytest.mark.parametrize(("score", "stream", "table"), TABLES)
+def test_published_bands(score, stream, table):
+    assert points(score, [stream], *[{1: value} for value in table]) == list(table.values())
+
+
+def test_respiration_above_two_points_needs_ventilation():
+    episodes = [{1: (90, 1, NAN)}, {1: (90, 1, 1)}, {1: (90, 0.5, 1)}, {1: (90, 0.25, NAN)}]
+    assert points(sofa, ["PaO2", "FiO2", "MechVent"], *episodes) == [2, 4, 3, 1]
+
+
+def test_oxygenation_uses_the_gradient_from_half_oxygen():
+    episodes = [{1: (60, 0.4, 40)}, {1: (60, 0.5, 40)}, {1: (60, 1, 40)}]
+    assert points(apache_ii, ["PaO2", "FiO2", "PaCO2"], *episodes) == [3, 2, 4]
+
+
+def test_mews_takes_the_latest_and_apache_the_worst_of_a_day():
+    episodes = {1: 150, 2: NAN, 3: 80, 25: 80, 26: 80}, {1: NAN}
+    assert points(mews, ["HR"], *episodes) == [3, 3, 0, 0, 0, 0]
+    assert points(apache_ii, ["HR"], *episodes) == [3, 3, 3, 3, 0, 0]
+
+
+def test_the_kidney_counts_once_and_urine_only_over_a_whole_day():
+    rows = {1: (2, 400), 12: (NAN, 200), 24: (NAN, 50), 26: (NAN, 10), 37: (NAN, NAN)}
+    assert points(sofa, ["Creatinine", "Urine"], rows) == [2, 2, 2, 3, 4]
+
+
+def test_streams_can_be_named_and_the_lacking_are_listed():
+    cohort = by_hand((9, None, {1: (135, 39)}), streams=["pulse", "Temp"])
+    score = mews(cohort, streams={"heart_rate": "pulse"})
+    assert list(score.points) == [5]
+    assert score.lacking == ("systolic_pressure", "respiratory_rate", "avpu")
+    for streams, message in [({}, "name them"), ({"hr": "pulse"}, "'hr'"), ({"gcs": "x"}, "'x'")]:
+        with pytest.raises(hp.InputError, match=message):
+            sofa(cohort, streams=streams)
