@@ -33,7 +33,7 @@ _SINGLES = {
     "decimal": (".|,", "the decimal mark, where the numbers leave it open"),
     "encoding": ("NAME", "the text encoding, such as cp1251"),
     "time_unit": ("UNIT", "the unit of times; dates are turned into it (default: hours)"),
-    "time_format": ("FORMAT", "a strptime pattern, 'elapsed' for hours:minutes, or 'number'"),
+    "time_format": ("FORMAT", "a strptime pattern, excel, unix, elapsed (h:min) or number"),
     "date_order": ("dmy|mdy|ymd", "the order in a date such as 03/04/2021"),
     "time_zone": ("ZONE", "the zone of dates without a UTC offset, such as Europe/London"),
     "repeated_hour": ("refuse|first|second", "a time that happens twice as clocks go back"),

@@ -20,16 +20,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a model file")
     add("--out", metavar="DIR", required=True, help="the folder to write to; made if need be")
-    add(
-        "--episodes", type=int, metavar="N", help="how many (default: 500, or the covariates' rows)"
-    )
+    add("--episodes", type=int, metavar="N", help="default: 500, or the rows of --covariates")
     add("--seed", type=int, help="the same seed gives the same files")
     add("--rate", type=float, help="observation times per unit of time (default: the model's)")
     add("--observed", type=float, metavar="P", help="chance that a stream is measured at one")
     add("--censor-at", type=float, metavar="TIME", default=math.inf, help="stop follow-up here")
-    add(
-        "--observed-until", type=float, metavar="TIME", default=math.inf, help="stop measuring here"
-    )
+    add("--observed-until", type=float, metavar="TIME", default=math.inf, help="stop measuring")
     add("--covariates", metavar="TABLE", help="the model's covariates: one row, or one an episode")
 
 
@@ -68,8 +64,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _covariates(model: "HASMM", source: str | None) -> dict[str, Any]:
-    from hasmm_ppl.data.cells import MISSING_LABELS, labels, numbers
-    from hasmm_ppl.data.tables import open_table
+    from hasmm_ppl.data.readers.cells import MISSING_LABELS, labels, numbers
+    from hasmm_ppl.data.readers.opening import open_table
 
     names = [covariate.name for covariate in model.covariates]
     if source is None and names:

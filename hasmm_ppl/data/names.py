@@ -1,4 +1,4 @@
-"""Matching names as people type them, and naming options in messages."""
+"""Names: matching them as people type them, storing them safely, and showing them in messages."""
 
 import re
 import unicodedata
@@ -22,6 +22,21 @@ def match(name: str, among: Iterable[str]) -> str | None:
     if len(alike) > 1:
         raise InputError(f"{name!r} could mean any of {alike}")
     return alike[0] if alike else None
+
+
+def guarded(text: str) -> str:
+    """Text that a spreadsheet would run as a formula, with an apostrophe before it."""
+    risky = re.match(r"'*(\s*[=+\-@]|[\t\r])", text) and not re.fullmatch(r"[+-]\d+(\.\d+)?", text)
+    return f"'{text}" if risky else text
+
+
+def as_saved(text: str) -> str:
+    """Undo `guarded`, a spreadsheet user's ="007", and macOS's parting of accents from letters."""
+    if text.startswith("'") and guarded(text[1:]) == text:
+        text = text[1:]
+    elif re.fullmatch(r'="\d+"', text):
+        text = text[2:-1]
+    return unicodedata.normalize("NFC", text)
 
 
 def listing(names: Iterable[object], limit: int = 12) -> str:

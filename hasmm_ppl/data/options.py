@@ -58,7 +58,7 @@ class ReadOptions(TypedDict, total=False):
     time_unit: str | None
     """The unit of numeric times, and the one that dates are turned into. Default: hours."""
     time_format: str | None
-    """A strptime pattern for dates; "elapsed" for hours:minutes since the start; or "number"."""
+    """A strptime pattern, "excel" or "unix" for dates; "elapsed" for hours:minutes; "number"."""
     date_order: Literal["dmy", "mdy", "ymd"] | None
     """The order in a date such as 03/04/2021. Default: the one that the dates prove."""
     time_zone: str | None

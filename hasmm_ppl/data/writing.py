@@ -10,7 +10,7 @@ import pandas as pd
 from hasmm_ppl._arguments import require
 from hasmm_ppl._files import replacing
 from hasmm_ppl._types import PathLike
-from hasmm_ppl.data.cells import guarded
+from hasmm_ppl.data.names import guarded
 from hasmm_ppl.errors import InputError
 
 if TYPE_CHECKING:

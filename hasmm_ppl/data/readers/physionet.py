@@ -1,7 +1,7 @@
 """The layouts of the PhysioNet/Computing in Cardiology challenges of 2012 and 2019."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import Any, cast
@@ -9,23 +9,24 @@ from typing import Any, cast
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 
 from hasmm_ppl._types import Floats, Ints
-from hasmm_ppl.data.assembly import assemble
-from hasmm_ppl.data.cells import coded, numbers
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.delimited import as_utf8, read_delimited
-from hasmm_ppl.data.names import counted, listing
+from hasmm_ppl.data.names import counted, listing, loose, option
 from hasmm_ppl.data.options import SEPSIS_STREAMS, ReadOptions, unit_name
-from hasmm_ppl.data.table import Table, flags, plain_array, tidied
+from hasmm_ppl.data.readers.assembly import assemble
+from hasmm_ppl.data.readers.cells import coded, numbers
+from hasmm_ppl.data.readers.delimited import read_delimited
+from hasmm_ppl.data.readers.joining import join_files
+from hasmm_ppl.data.readers.table import Table, flags, tidied
 from hasmm_ppl.data.validity import first
 from hasmm_ppl.errors import InputError
 
 Files = Mapping[str, bytes]
 
-_HEADER_2019 = rb"HR\|O2Sat\|.*\|ICULOS"
-_HEADER_2012 = rb"Time,Parameter,Value\s+00:00,RecordID"
+_WORDS_2019 = (b"o2sat", b"hospadmtime", b"iculos")
+_WORDS_2012 = (b"parameter", b"value", b"recordid")
+_COLUMNS_2012 = ("Time", "Parameter", "Value")
 _LABEL_LEAD = 6.0
 """Hours by which SepsisLabel precedes onset."""
 _STATIC_2019 = ("Age", "Gender", "Unit1", "Unit2", "HospAdmTime")
@@ -35,25 +36,36 @@ _PRESSURES_2012 = ("DiasABP", "MAP", "SysABP", "NIDiasABP", "NIMAP", "NISysABP")
 
 
 def recognise(files: Files) -> Callable[[str, Files, ReadOptions], Cohort] | None:
-    if _with_header(files, _HEADER_2019):
-        return read_2019
-    return read_2012 if _with_header(files, _HEADER_2012) else None
+    for words, reader in ((_WORDS_2019, read_2019), (_WORDS_2012, read_2012)):
+        if any(_is_record(raw, words) for raw in files.values()):
+            return reader
+    return None
 
 
-def _with_header(files: Files, header: bytes) -> list[str]:
-    """The files that begin so, in UTF-8 or UTF-16, in order of name."""
-    pattern = re.compile(rb"\W{0,3}" + header)
-    return sorted(
-        name for name, raw in files.items() if pattern.match(raw[:900].replace(b"\0", b""))
-    )
+def _is_record(raw: bytes, words: Sequence[bytes]) -> bool:
+    top = raw[:3000].replace(b"\0", b"").lower()
+    return all(word in top for word in words) and b"episode" not in top
+
+
+def _records(name: str, files: Files, pattern: str, words: Sequence[bytes]) -> list[str]:
+    """The files named like records or, where none is, those that look like them."""
+    members = list(filter(re.compile(pattern).search, files))
+    members = members or [member for member, raw in files.items() if _is_record(raw, words)]
+    if not members:
+        raise InputError(f"{name} holds no records of this challenge")
+    return sorted(members)
 
 
 def read_2019(name: str, files: Files, options: ReadOptions) -> Cohort:
-    members = _with_header(files, _HEADER_2019)
-    table, stay = _joined(name, files, members, "|", pa.float64())
+    members = _records(name, files, r"\.psv(\.\w+)?$", _WORDS_2019)
+    names = tidied(read_delimited(members[0], files[members[0]], ["ICULOS"], None)).names
+    table, stay = join_files(name, {m: files[m] for m in members}, names, "|", numeric=names)
     time, count = numbers(table, "ICULOS"), len(members)
     if (row := first(np.isnan(time))) is not None:
         raise table.refuse(row, "ICULOS", "but the row needs a time")
+    if (row := first((np.diff(time) <= 0) & (np.diff(stay) == 0))) is not None:
+        advice = f"if the table joins several stays, name its columns with {option('columns')}"
+        raise table.refuse(row + 1, "ICULOS", f"which is no later than the row before; {advice}")
     labelled = table.find("SepsisLabel") is not None
     positive = numbers(table, "SepsisLabel") == 1 if labelled else np.zeros(len(table), bool)
     onset = _per_stay(np.fmin, stay[positive], time[positive], count) + _LABEL_LEAD
@@ -87,17 +99,18 @@ def read_2019(name: str, files: Files, options: ReadOptions) -> Cohort:
         columns=[ids.take(stay), table["ICULOS"], *(table[stream] for stream in streams)],
     ).take(kept)
     del table
+    pa.default_memory_pool().release_unused()
     return assemble(observations, episodes, given).without_empty_observations()
 
 
 def read_2012(name: str, files: Files, options: ReadOptions, sets: str | None = None) -> Cohort:
-    members = _with_header(files, _HEADER_2012)
+    members = _records(name, files, r"(^|/)\d{6}\.txt(\.\w+)?$", _WORDS_2012)
     group = {member: _suffix(r"set-(\w)/[^/]*$", member) for member in members}
     for wanted in (sets or "").lower():
         if wanted not in group.values():
             raise InputError(f"{name} has no folder set-{wanted}")
     members = [m for m in members if not sets or (group[m] or "?") in sets.lower()]
-    table, stay = _joined(name, files, members, ",", pa.string())
+    table, stay = join_files(name, {m: files[m] for m in members}, _COLUMNS_2012, ",", ["Value"])
     parameter, names = coded(table, "Parameter")
     at_admission = flags(pc.equal(table["Time"], "00:00"))
     columns: dict[str, Any] = {}
@@ -110,7 +123,9 @@ def read_2012(name: str, files: Files, options: ReadOptions, sets: str | None = 
     if nameless := (parameter < 0).sum():
         table.note(f"left out {counted(nameless, 'line')} with no parameter name")
 
-    records = columns.pop("RecordID")
+    records = columns.pop("RecordID", np.full(len(members), np.nan))
+    if (k := first(~np.isfinite(records))) is not None:
+        raise InputError(f"{members[k]} has no RecordID")
     ids = pa.array([f"{record:.0f}" for record in records])
     columns = {"episode": ids, **columns, "set": [group[member] for member in members]}
     columns |= _outcomes_2012(table, files, records)
@@ -119,8 +134,9 @@ def read_2012(name: str, files: Files, options: ReadOptions, sets: str | None = 
         names=["episode", "time", "stream", "value"],
         columns=[ids.take(stay), table["Time"], table["Parameter"], table["Value"]],
     ).take(series)
-    present = set(pc.unique(observations["stream"]).to_pylist())
-    given = _with_defaults(options, streams=sorted(present), time_format="elapsed")
+    spellings = sorted(coded(observations, "stream")[1], reverse=True)
+    present = {loose(stream): stream for stream in spellings}
+    given = _with_defaults(options, streams=sorted(present.values()), time_format="elapsed")
     missing = {"*": [-1]} | {s: [0] for s in _PRESSURES_2012 if s in (given["streams"] or ())}
     for key, codes in cast(dict[str, list[Any]], options.get("missing") or {}).items():
         missing[key] = missing.get(key, []) + codes
@@ -151,48 +167,6 @@ def _outcomes_2012(table: Table, files: Files, records: Floats) -> dict[str, Any
         "SAPS-I": saps,
         "SOFA": sofa,
     }
-
-
-def _joined(
-    name: str, files: Files, members: list[str], delimiter: str, kind: pa.DataType
-) -> tuple[Table, Ints]:
-    """The files as one table, parsed in one go, and the file that each row is from."""
-    if not members:
-        raise InputError(f"{name} holds no records of this challenge")
-    notes: list[str] = []
-    header, bodies = None, []
-    for member in members:
-        top, _, body = as_utf8(member, files[member], None, notes).rstrip().partition(b"\n")
-        if top != (header := header or top):
-            raise InputError(f"{member} has other columns than {members[0]}")
-        bodies.append(b"\n" + body + b"\n" if body else b"\n")  # A blank keeps the header's line.
-    sizes = np.array([body.count(b"\n") for body in bodies])
-    names = (header or b"").decode().split(delimiter)
-    try:
-        columns = _parse(b"".join(bodies), names, delimiter, kind)
-    except pa.ArrowInvalid as failure:
-        for member in members:  # Again, slowly, to name the file and the line.
-            single = read_delimited(member, files[member], names, None)
-            for column in names if kind == pa.float64() else names[-1:]:
-                numbers(single, column)
-            if single.notes:
-                raise InputError(f"{member} is not in the challenge's form: {failure}") from None
-        raise InputError(f"{name} is not in the challenge's form: {failure}") from None
-    before = np.cumsum([0, *sizes[:-1]])
-    parts = list(zip(members, before.tolist(), strict=True))
-    rows = np.arange(sizes.sum()) + 1
-    table = tidied(Table(name, names, columns, rows, "line", parts=parts, notes=notes))
-    return table, np.searchsorted(before, table.rows) - 1
-
-
-def _parse(content: bytes, names: list[str], delimiter: str, kind: pa.DataType) -> list[pa.Array]:
-    parsed = pa.csv.read_csv(
-        pa.BufferReader(content),
-        pa.csv.ReadOptions(column_names=names, use_threads=False),
-        pa.csv.ParseOptions(delimiter=delimiter, quote_char=False, ignore_empty_lines=False),
-        pa.csv.ConvertOptions(column_types=dict.fromkeys(names, kind)),
-    )
-    return [plain_array(column) for column in parsed.columns]
 
 
 def _per_stay(extreme: np.ufunc, stay: Ints, values: Floats, count: int) -> Floats:

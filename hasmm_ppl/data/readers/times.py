@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hasmm_ppl._types import Bools, Floats
-from hasmm_ppl.data.cells import as_number, numbers, without_missing
 from hasmm_ppl.data.names import option
 from hasmm_ppl.data.options import SECONDS, ReadOptions, unit_name
-from hasmm_ppl.data.table import Table, flags, is_text
+from hasmm_ppl.data.readers.cells import as_number, numbers, without_missing
+from hasmm_ppl.data.readers.table import Table, flags, is_text
 from hasmm_ppl.data.validity import first
 from hasmm_ppl.errors import InputError
 
@@ -27,6 +27,9 @@ _ANY_ORDER = r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)"
 _NAMED = rf"\d\d?[-. ]*{_MONTH}[-, ]*(?:\d\d)?\d\d|{_MONTH} \d\d?,? \d{{4}}"
 _DATE = rf"(?i)(?:{_YEAR_FIRST}|{_ANY_ORDER}|{_NAMED})"
 _ELAPSED = r"^(?P<h>\d+):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d(?:\.\d+)?))?$"
+_FORMS = ("elapsed", "number", "excel", "unix")
+# Dates as counts: microseconds in a unit, units up to 1970, and the span of 2000 to 2050.
+_COUNTS = {"excel": (86_400e6, 25_569, 36_526, 54_789), "unix": (1e6, 0, 9.4e8, 2.6e9)}
 
 
 class Times(NamedTuple):
@@ -49,6 +52,8 @@ def read_times(columns: Mapping[str, tuple[Table, str]], options: ReadOptions) -
     """Read all columns of time together, since one can settle how another's dates are written."""
     dates = {role: place for role, place in columns.items() if _holds_dates(*place, options)}
     times = {role: _durations(*columns[role], options) for role in columns if role not in dates}
+    if "time" in times and options.get("time_format") != "number":
+        _check_not_dates(*columns["time"], times["time"].values)
     order = options.get("date_order") or _date_order(list(dates.values()), options)
     floating, fixed = [], []
     for role, (table, column) in dates.items():
@@ -76,8 +81,8 @@ def _first_text(table: Table, column: str) -> str:
 
 def _pattern(options: ReadOptions) -> str | None:
     pattern = options.get("time_format")
-    if pattern not in (None, "elapsed", "number") and "%" not in str(pattern):
-        raise InputError(f"time_format is a strptime pattern, elapsed or number, not {pattern!r}")
+    if pattern not in (None, *_FORMS) and "%" not in str(pattern):
+        raise InputError(f"time_format is a strptime pattern or one of {_FORMS}, not {pattern!r}")
     return pattern if pattern and "%" in pattern else None
 
 
@@ -85,6 +90,9 @@ def _holds_dates(table: Table, column: str, options: ReadOptions) -> bool:
     if pa.types.is_timestamp(kind := table[column].type) or pa.types.is_date(kind):
         return True
     sample = _first_text(table, column)
+    if (form := options.get("time_format")) in _COUNTS and not re.match(_DATE, sample):
+        # A length of stay beside the dates is far smaller than any date.
+        return bool((numbers(table, column, options) > _COUNTS[form][2] / 4).any())
     if pattern := _pattern(options):
         sample = sample or "".join(map(str, table[column].drop_null()[:1])).removesuffix(".0")
         compact = re.fullmatch(r"(%\w)+", pattern) and re.fullmatch(r"\d{6,}", sample)
@@ -103,17 +111,19 @@ def _durations(table: Table, column: str, options: ReadOptions) -> Times:
     values = numbers(table, column, options | {"inequalities": "refuse"}, advice=advice)
     if (row := first(np.isinf(values))) is not None:
         raise table.refuse(row, column, "but a time must be finite")
-    if form != "number" and _look_like_dates(values):
-        problem = f"which could be a date; set {option('time_format', '%Y%m%d', 'number')}"
-        raise table.refuse(int(np.argmax(~np.isnan(values))), column, problem)
     return Times(values)
 
 
-def _look_like_dates(values: Floats) -> bool:
+def _check_not_dates(table: Table, column: str, values: Floats) -> None:
+    """Numbers that all lie in the calendar's range are hardly times since an episode's start."""
     x = values[~np.isnan(values)]
     day, month = x % 100, x // 100 % 100
     calendar = (day >= 1) & (day <= 31) & (month >= 1) & (month <= 12) & (x % 1 == 0)
-    return x.size > 0 and bool((calendar & (x > 19e6) & (x < 23e6)).all())
+    forms = {form: (x > low) & (x < high) for form, (*_, low, high) in _COUNTS.items()}
+    for form, fits in (forms | {"%Y%m%d": calendar & (x > 19e6) & (x < 23e6)}).items():
+        if len(x) >= 4 and fits.all():
+            problem = f"and all of it could be dates; set {option('time_format', form, 'number')}"
+            raise table.refuse(int(np.argmax(~np.isnan(values))), column, problem)
 
 
 def _elapsed(table: Table, column: str, form: str | None) -> Floats:
@@ -164,6 +174,14 @@ def _timestamps(
         zoned = flags(cells.is_valid()) & (getattr(cells.type, "tz", None) is not None)
         naive = cells.cast(pa.timestamp("us"), safe=False)
         return pd.DatetimeIndex(naive.to_numpy(zero_copy_only=False)), zoned
+    form = options.get("time_format")
+    if form in _COUNTS and not re.match(_DATE, _first_text(table, column)):
+        length, epoch, *_ = _COUNTS[form]
+        elapsed = np.round((numbers(table, column, options) - epoch) * length, -3)
+        if (row := first(np.abs(elapsed) > 1e17)) is not None:
+            raise table.refuse(row, column, f"which is out of range for {form} dates")
+        stamps = pd.DatetimeIndex(np.datetime64(0, "us") + elapsed * np.timedelta64(1, "us"))
+        return stamps, stamps.notna() & (form == "unix")
     encoded = without_missing(cells.cast(pa.string())).dictionary_encode()
     text, index = encoded.dictionary.to_pylist(), encoded.indices.fill_null(-1).to_numpy()
     if pattern := _pattern(options):

@@ -7,16 +7,21 @@ import numpy as np
 import pyarrow as pa
 
 from hasmm_ppl._types import Ints, Labels
-from hasmm_ppl.data.cells import coded
 from hasmm_ppl.data.names import counted, loose, option
 from hasmm_ppl.data.options import EPISODE_ROLES, OBSERVATION_ROLES, ReadOptions
-from hasmm_ppl.data.table import Table, is_text
+from hasmm_ppl.data.readers.cells import coded
+from hasmm_ppl.data.readers.table import Table, is_text
 from hasmm_ppl.data.validity import first
 from hasmm_ppl.errors import InputError
 
 
 def column_name(role: str, options: ReadOptions) -> str:
     return (options.get("columns") or {}).get(role) or role
+
+
+def named_covariates(options: ReadOptions) -> list[str]:
+    names = [*(options.get("covariates") or ()), *(options.get("categories") or ())]
+    return list(dict.fromkeys(names))
 
 
 @dataclass
@@ -110,6 +115,8 @@ def _identify(table: Table, column: str) -> tuple[Ints, list[str]]:
         if re.fullmatch(r"\d[.,]\d+E\+\d\d", name):
             problem = "an id that a spreadsheet has rounded; export the ids again, as text"
             raise table.refuse(int(np.argmax(codes == code)), column, problem)
+    if all(re.fullmatch(r"\d+\.0", name) for name in names):  # Whole numbers saved as floats.
+        names = [name.removesuffix(".0") for name in names]
     return codes, names
 
 

@@ -9,9 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hasmm_ppl._types import Ints
-from hasmm_ppl.data.names import counted, listing, loose, match, option
+from hasmm_ppl.data.names import as_saved, counted, listing, loose, match, option
 from hasmm_ppl.errors import InputError
 
+_TOTALS = ("total", "totals", "grandtotal", "sum")
 HEADER_SEARCH = 200
 """How many rows can stand above the header."""
 
@@ -100,7 +101,7 @@ def is_header(cells: Sequence[str], required: Sequence[str]) -> bool:
 
 
 def tidied(table: Table) -> Table:
-    """Without blank rows, repeats of the header, and columns that have no name."""
+    """Without blank rows, repeats of the header, a row of totals, and columns with no name."""
     blank, header = np.ones(len(table), bool), np.ones(len(table), bool)
     names, columns = [], []
     for name, column in zip(table.names, table.columns, strict=True):
@@ -110,13 +111,24 @@ def tidied(table: Table) -> Table:
         if name and not name.startswith("Unnamed: "):
             blank &= empty
             header &= flags(pc.equal(column, name)) if is_text(column) and header.any() else False
-            names.append(name)
+            names.append(as_saved(name) if table.from_file else name)
             columns.append(column)
         elif not empty.all():
             table.note(f"{table.name}: left out a column that has no name")
     if names and header.any():
         table.note(f"{table.name}: skipped {counted(header.sum(), 'repeat')} of the header")
-    return replace(table, names=names, columns=columns).take(~(blank | header))
+    kept = np.flatnonzero(~(blank | header))
+    if table.from_file and len(kept) > 1 and _is_total(columns[0], kept):
+        table.note(f"{table.place(kept[-1])}: skipped a row of totals")
+        kept = kept[:-1]
+    return replace(table, names=names, columns=columns).take(kept)
+
+
+def _is_total(column: pa.Array, rows: Ints) -> bool:
+    """Whether the last of these rows, and no other, says "Total"."""
+    if not is_text(column) or loose(str(column[rows[-1]])).rstrip(":") not in _TOTALS:
+        return False
+    return bool(flags(pc.equal(column, column[rows[-1]])).sum() == 1)
 
 
 def no_column(source: str, name: str, present: Sequence[str], advice: str = "") -> InputError:

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from hasmm_ppl.data.names import counted, option
-from hasmm_ppl.data.table import HEADER_SEARCH, Table, is_header, no_header, plain_array
+from hasmm_ppl.data.readers.table import HEADER_SEARCH, Table, is_header, no_header, plain_array
 from hasmm_ppl.errors import InputError
 
 _MARKS = (
@@ -27,7 +27,7 @@ _MARKS = (
 def read_delimited(name: str, raw: bytes, required: Sequence[str], encoding: str | None) -> Table:
     """The table whose header holds the required names, with every cell as text."""
     notes: list[str] = []
-    content = as_utf8(name, raw, encoding, notes)
+    content = _as_utf8(name, raw, encoding, notes)
     top = [line.decode() for line in islice(io.BytesIO(content), HEADER_SEARCH)]
     above, delimiter, names = _find_header(name, top, required)
     if titles := sum(bool(line.strip(" \n" + delimiter)) for line in top[:above]):
@@ -39,7 +39,7 @@ def read_delimited(name: str, raw: bytes, required: Sequence[str], encoding: str
     return table
 
 
-def as_utf8(name: str, raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
+def _as_utf8(name: str, raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
     """The text in UTF-8, with Unix line ends."""
     content = _decode(name, raw, encoding, notes).encode()
     return re.sub(rb"\r+\n|\r", b"\n", content) if b"\r" in content else content
@@ -51,13 +51,18 @@ def _decode(name: str, raw: bytes, encoding: str | None, notes: list[str]) -> st
     if encoding is None and max(even, odd) > 4 * min(even, odd) + 4:
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     if not (encoding or "").lower().replace("-", "").startswith(("utf16", "utf32")) and 0 in raw:
-        raise InputError(f"{name} is not a table in text, Parquet or Excel (.xlsx) form")
+        raise InputError(
+            f"{name} is not a table in text, Parquet or Excel (.xlsx) form: "
+            f"line {raw.count(10, 0, raw.index(0)) + 1} holds a NUL byte"
+        )
     try:
         return raw.decode(encoding or "utf-8").lstrip("\ufeff")
     except LookupError:
         raise InputError(f"the encoding {encoding!r} is unknown") from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
+    if encoding is None and re.search(rb"\xc3[\xa0-\xbf][a-z]", raw):
+        raise InputError(f"{name}, line {line}: the file mixes UTF-8 with another encoding")
     # Western text has isolated accents. Other scripts give runs of high bytes, or unused ones.
     if encoding is not None or re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw):
         raise InputError(
@@ -132,6 +137,9 @@ def _parse_ragged(table: Table, body: bytes, line: int) -> None:
             line = above + reader.line_num
     except csv.Error as error:
         raise InputError(f"{table.name}, line {line}: {error}") from None
+    while short and short[-1] == lines[-1] and not any(rows[-1][1:]) and _is_footer(rows[-1][0]):
+        table.note(f"{table.name}: skipped the line {rows.pop()[0]!r:.60} below the table")
+        del short[-1], lines[-1]
     if short and (delimiter == " " or (short == [line - 1] and not text.endswith("\n"))):
         raise InputError(f"{table.name}, line {short[0]}: cells are lacking; is the row cut short?")
     if short:
@@ -143,3 +151,8 @@ def _parse_ragged(table: Table, body: bytes, line: int) -> None:
         table.note(f"{table.name}: skipped {counted(comments, 'comment line')}")
     table.columns = [plain_array([row[k] for row in rows]) for k in range(width)]
     table.rows = np.array(lines, np.int64)
+
+
+def _is_footer(line: str) -> bool:
+    """Prose or a rule, as against the lone id of an episode."""
+    return re.fullmatch(r"\w[\w.:/-]*", line) is None

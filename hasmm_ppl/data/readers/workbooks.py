@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from hasmm_ppl._arguments import require
 from hasmm_ppl.data.names import counted, listing, match, option
-from hasmm_ppl.data.table import HEADER_SEARCH, Table, is_header, no_header, plain_array
+from hasmm_ppl.data.readers.table import HEADER_SEARCH, Table, is_header, no_header, plain_array
 from hasmm_ppl.errors import InputError
 
 

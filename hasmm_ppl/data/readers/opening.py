@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from hasmm_ppl.data.delimited import read_delimited
 from hasmm_ppl.data.names import listing
 from hasmm_ppl.data.options import ReadOptions
-from hasmm_ppl.data.sources import read_files, source_name
-from hasmm_ppl.data.table import Table, plain_array, tidied
+from hasmm_ppl.data.readers.delimited import read_delimited
+from hasmm_ppl.data.readers.sources import read_files, source_name
+from hasmm_ppl.data.readers.table import Table, plain_array, tidied
+from hasmm_ppl.data.readers.workbooks import mixed_array, read_workbook
 from hasmm_ppl.data.validity import check_size
-from hasmm_ppl.data.workbooks import mixed_array, read_workbook
 from hasmm_ppl.errors import InputError
 
 

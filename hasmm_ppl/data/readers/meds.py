@@ -9,15 +9,15 @@ import numpy as np
 import pyarrow as pa
 
 from hasmm_ppl._types import Bools, Floats, Ints
-from hasmm_ppl.data.assembly import assemble
-from hasmm_ppl.data.cells import coded, numbers
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.fields import outcome_name
 from hasmm_ppl.data.names import counted, listing
 from hasmm_ppl.data.options import ReadOptions
-from hasmm_ppl.data.table import Table, is_header, plain_array
-from hasmm_ppl.data.tables import is_parquet, parse_table
-from hasmm_ppl.data.times import read_times
+from hasmm_ppl.data.readers.assembly import assemble
+from hasmm_ppl.data.readers.cells import coded, numbers
+from hasmm_ppl.data.readers.fields import outcome_name
+from hasmm_ppl.data.readers.opening import is_parquet, parse_table
+from hasmm_ppl.data.readers.table import Table, is_header, plain_array
+from hasmm_ppl.data.readers.times import read_times
 from hasmm_ppl.errors import InputError
 
 SUBJECT = "subject_id"

@@ -1,7 +1,6 @@
 """Cells as numbers and as labels. What could be read in two ways is refused."""
 
 import math
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hasmm_ppl._types import Floats, Ints, Labels
-from hasmm_ppl.data.names import counted, option
+from hasmm_ppl.data.names import as_saved, counted, option
 from hasmm_ppl.data.options import ReadOptions
-from hasmm_ppl.data.table import Table, flags, is_text
+from hasmm_ppl.data.readers.table import Table, flags, is_text
 from hasmm_ppl.data.validity import first
 from hasmm_ppl.errors import InputError
 
@@ -147,10 +146,13 @@ def _plainly_spelled(table: Table, column: str, text: pa.Array, mark: str) -> pa
 def coded(table: Table, column: str, missing: Sequence[str] = ("",)) -> tuple[Ints, list[str]]:
     """A column's distinct labels, in order of appearance, and each row's index (-1: missing)."""
     encoded = _as_text(table, column).dictionary_encode()
+    spellings = encoded.dictionary.to_pylist()
+    if table.from_file:
+        spellings = [as_saved(label) for label in spellings]
     distinct: dict[str, int] = {}
     index = [
         -1 if label.lower() in missing else distinct.setdefault(label, len(distinct))
-        for label in map(unguarded, encoded.dictionary.to_pylist())
+        for label in spellings
     ]
     codes = np.array([*index, -1])[encoded.indices.fill_null(-1).to_numpy()]
     for label, code in distinct.items():
@@ -179,16 +181,3 @@ def _as_text(table: Table, column: str) -> pa.Array:
         return cells.cast(pa.string())
     except pa.ArrowException:
         raise InputError(f"{table.name}: column {column!r} is {cells.type}, not text") from None
-
-
-def guarded(text: str) -> str:
-    """Text that a spreadsheet would run as a formula, with an apostrophe before it."""
-    risky = re.match(r"'*\s*[=+\-@]|'*[\t\r]", text) and not re.match(_NUMBER[:-1] + r"\Z", text)
-    return f"'{text}" if risky else text
-
-
-def unguarded(text: str) -> str:
-    """Undo `guarded`, and the ="007" with which people keep leading zeros in a spreadsheet."""
-    if text.startswith("'") and guarded(text[1:]) == text:
-        return text[1:]
-    return text[2:-1] if re.fullmatch(r'="\d+"', text) else text

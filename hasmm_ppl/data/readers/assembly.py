@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from hasmm_ppl._types import Bools, Floats, Ints
-from hasmm_ppl.data import fields
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.names import counted, listing, match, option
 from hasmm_ppl.data.options import ReadOptions
-from hasmm_ppl.data.roles import Layout
-from hasmm_ppl.data.table import Table
-from hasmm_ppl.data.times import microseconds, read_times
+from hasmm_ppl.data.readers import fields
+from hasmm_ppl.data.readers.roles import Layout
+from hasmm_ppl.data.readers.streams import Readings, read_streams
+from hasmm_ppl.data.readers.table import Table
+from hasmm_ppl.data.readers.times import microseconds, read_times
 from hasmm_ppl.data.validity import check_size, first
 from hasmm_ppl.errors import InputError
 
@@ -49,7 +50,7 @@ def assemble(observations: Table, episodes: Table | None, options: ReadOptions) 
         episodes.notes = observations.notes
     layout = Layout.of(observations, episodes, options)
     timeline = _read_timeline(layout, options)
-    readings, kept = fields.read_streams(layout, options)
+    readings, kept = read_streams(layout, options)
     known = fields.read_known_states(layout)
     outcome = fields.read_outcomes(layout, options)
     covariates = fields.read_covariates(layout, options)
@@ -63,6 +64,11 @@ def assemble(observations: Table, episodes: Table | None, options: ReadOptions) 
     informed[list(known)] = True
     if (row := first(np.isnan(timeline.time) & (measured | informed))) is not None:
         raise observations.refuse(row, layout.roles["time"][1], "but the row needs a time")
+    if (row := first(np.isnan(timeline.time))) is not None:
+        observations.note(
+            f"made no observation of {timeline.describe(np.isnan(timeline.time))} with no time "
+            f"and no values, such as {observations.place(row)}"
+        )
     kept = (kept | informed) & ~np.isnan(timeline.time)
     kept &= ~_before_start(timeline, kept, options)
     _fill_in_ends(timeline, kept, outcome)
@@ -185,7 +191,7 @@ def _group_rows(episode: Ints, time: Floats, kept: Bools) -> tuple[Ints, Ints]:
 
 def _values(
     timeline: _Timeline,
-    readings: dict[str, fields.Readings],
+    readings: dict[str, Readings],
     observation: Ints,
     size: int,
     options: ReadOptions,

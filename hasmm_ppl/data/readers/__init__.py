@@ -1,0 +1,1 @@
+"""The steps from a file or a frame to a cohort: bytes, table, roles, cells, rules."""

@@ -1,0 +1,132 @@
+"""The columns that describe rather than measure: known states, outcomes and covariates."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from hasmm_ppl._types import Labels
+from hasmm_ppl.data.names import listing, loose, option
+from hasmm_ppl.data.options import ReadOptions
+from hasmm_ppl.data.readers.cells import (
+    MISSING_LABELS,
+    as_number,
+    coded,
+    labels,
+)
+from hasmm_ppl.data.readers.roles import Layout, named_covariates
+from hasmm_ppl.data.readers.streams import measured_values, missing_codes
+from hasmm_ppl.data.readers.table import Table, is_text
+from hasmm_ppl.data.validity import first
+from hasmm_ppl.errors import InputError
+
+
+def _blanks(table: Table) -> tuple[str, ...]:
+    """A frame has its own missing values, so text in it is taken at its word."""
+    return MISSING_LABELS if table.from_file else ("",)
+
+
+def read_known_states(layout: Layout) -> dict[int, frozenset[str]]:
+    if "known_state" not in layout.roles:
+        return {}
+    codes, cells = coded(*layout.roles["known_state"], _blanks(layout.observations))
+    states = [frozenset(filter(None, map(str.strip, cell.split("|")))) for cell in cells]
+    return {row: states[codes[row]] for row in np.flatnonzero(codes >= 0).tolist()}
+
+
+def read_outcomes(layout: Layout, options: ReadOptions) -> tuple[str | None, ...]:
+    if "outcome" not in layout.roles:
+        return (None,) * len(layout.ids)
+    table, column = layout.roles["outcome"]
+    codes, cells = coded(table, column)
+    meanings = {_code(code): name for code, name in (options.get("outcomes") or {}).items()}
+    blanks = {*_blanks(table), "censored", *(["none"] if table.from_file else [])}
+    named = {_code(name): name for name in meanings.values() if name}
+    names: list[str | None] = []
+    for k, cell in enumerate(cells):
+        known = _code(cell) in meanings or _code(cell) in named or cell.lower() in blanks
+        if meanings and not known:
+            problem = f"which {option('outcomes')} does not explain; it has {listing(meanings)}"
+            raise table.refuse(int(np.argmax(codes == k)), column, problem)
+        if _code(cell) in meanings:
+            names.append(outcome_name(meanings[_code(cell)]))
+        else:
+            names.append(named.get(_code(cell), None if cell.lower() in blanks else cell))
+    if not meanings and (bare := [n for n in names if n and as_number(n) is not None]):
+        table.note(
+            f"each of the outcome codes {listing(sorted(bare))} is taken for an ending; to name "
+            f"them, or mark one as censored, set {option('outcomes')}"
+        )
+    outcome = _one_spelling(table, np.array([*names, None], object)[codes], _code)
+    return tuple(layout.per_episode(table, column, outcome))
+
+
+def outcome_name(name: Any) -> str | None:
+    return None if name is None or str(name).lower() in ("", "censored") else str(name)
+
+
+def _code(code: Any) -> str:
+    """One spelling for 2, 2.0 and "2", and for "Died" and "died"."""
+    number = as_number({"true": 1, "false": 0}.get(str(code).lower(), code))
+    return loose(str(code)) if number is None else f"{number:.17g}"
+
+
+def _one_spelling(table: Table, cells: Labels, key: Callable[[str], str]) -> Labels:
+    """Replace each label by the commonest one that has the same key."""
+    commonest: dict[str, str] = {}
+    chosen: dict[str | None, str | None] = {None: None}
+    for label, _ in Counter(filter(None, cells)).most_common():
+        chosen[label] = commonest.setdefault(key(label), label)
+        if chosen[label] != label:
+            table.note(f"{table.name}: took {label!r} for {chosen[label]!r}")
+    return np.array([chosen[label] for label in cells], object)
+
+
+def read_covariates(layout: Layout, options: ReadOptions) -> Mapping[str, Labels]:
+    tables = [table for table in (layout.episodes, layout.observations) if table is not None]
+    names = named = named_covariates(options)
+    if options.get("covariates") is None and layout.episodes is not None:
+        names = named + _others(layout.spare_columns(layout.episodes), named)
+    covariates = {}
+    for name in names:
+        table = next((table for table in tables if table.find(name)), tables[0])
+        column = table.require(name, "it is needed as a covariate")
+        values = _covariate(table, column, name, name in named, options)
+        if values.dtype == object and table.from_file:
+            values = _one_spelling(table, values, _caseless)
+        covariates[name] = layout.per_episode(table, column, values)
+    return covariates
+
+
+def _caseless(level: str) -> str:
+    """Stricter than `loose`, which would confuse the blood groups A and A-."""
+    return unicodedata.normalize("NFKC", level).casefold()
+
+
+def _others(names: Iterable[str], taken: Iterable[str]) -> list[str]:
+    return [name for name in names if loose(name) not in set(map(loose, taken))]
+
+
+def _covariate(table: Table, column: str, name: str, asked: bool, options: ReadOptions) -> Labels:
+    blanks = (*_blanks(table), *(str(code).lower() for code in missing_codes(name, options)))
+    if not _others([name], options.get("categories") or ()):
+        return labels(table, column, blanks)
+    text = is_text(table[column])
+    cells = coded(table, column, blanks)[1] if text else []
+    numeric = np.array([bool(re.fullmatch(r"[<>=+\u2212-]*[\d.,' e+-]*\d\.?", c)) for c in cells])
+    zero_padded = any(re.fullmatch(r"0\d+", cell) for cell in cells)
+    if text and (not table.from_file or zero_padded or 2 * numeric.sum() < len(cells)):
+        return labels(table, column, blanks)
+    try:
+        advice = f"; declare it with {option('missing')}, or set {option('categories')}"
+        return measured_values(table, column, name, options, advice)
+    except InputError:
+        if asked:
+            raise
+    if text:
+        example = cells[first(~numeric) or 0]
+        table.note(f"{table.name}: read {column!r} as categories, since it holds {example!r}")
+    return labels(table, column, blanks)

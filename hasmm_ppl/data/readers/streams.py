@@ -1,0 +1,144 @@
+"""The readings of each stream, from a wide table or a long one."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+
+from hasmm_ppl._types import Bools, Floats, Ints
+from hasmm_ppl.data.names import counted, listing, loose, match, option
+from hasmm_ppl.data.options import ReadOptions
+from hasmm_ppl.data.readers.cells import MISSING_LABELS, as_number, coded, numbers, without_missing
+from hasmm_ppl.data.readers.roles import Layout, named_covariates
+from hasmm_ppl.data.readers.table import Table, flags, is_text
+from hasmm_ppl.data.validity import check_size
+from hasmm_ppl.errors import InputError
+
+
+class Readings(NamedTuple):
+    """The values of one stream that are not missing, and their rows in the observations."""
+
+    rows: Ints
+    values: Floats
+
+
+def read_streams(layout: Layout, options: ReadOptions) -> tuple[dict[str, Readings], Bools]:
+    """Each stream's readings, and which rows are about these streams at all."""
+    table = layout.observations
+    if "stream" in layout.roles and "value" in layout.roles:
+        column, rows_of = layout.roles["value"][1], _long_rows(layout, options)
+        only_values = replace(table, names=[column], columns=[table[column]])
+        sources = {name: (only_values.take(rows), column) for name, rows in rows_of.items()}
+    else:
+        sources = {name: (table, column) for name, column in _wide_columns(layout, options).items()}
+        rows_of = dict.fromkeys(sources, np.arange(len(table)))
+    for name in options.get("plausible") or {}:
+        if match(name, sources) is None:
+            raise InputError(f"plausible names {name!r}; the streams are {listing(sources)}")
+    advice = f"; declare it with {option('missing')}, or choose others with {option('streams')}"
+    readings, used = {}, np.zeros(len(table), bool)
+    for name, (source, column) in sources.items():
+        values = measured_values(source, column, name, options, advice)
+        values = _within_limits(source, name, values, options)
+        readings[name] = Readings(rows_of[name][~np.isnan(values)], values[~np.isnan(values)])
+        used[rows_of[name]] = True
+    return readings, used
+
+
+def _wide_columns(layout: Layout, options: ReadOptions) -> dict[str, str]:
+    table, chosen = layout.observations, options.get("streams")
+    covariates = set(map(loose, named_covariates(options)))
+    spare = [name for name in layout.spare_columns(table) if loose(name) not in covariates]
+    if chosen is None and (prose := [name for name in spare if _is_prose(table, name)]):
+        table.note(f"{table.name}: left out columns that hold no numbers: {listing(prose)}")
+        spare = [name for name in spare if name not in prose]
+    if chosen is None and not spare:
+        raise InputError(f"{table.name} has no column left to be a stream")
+    advice = "if that stream was never measured, give it an empty column"
+    columns = {name: table.require(name, advice) for name in (spare if chosen is None else chosen)}
+    if unused := [name for name in spare if name not in columns.values()]:
+        table.note(f"{table.name}: did not use {listing(unused)}")
+    check_size(len(table), len(columns))
+    return columns
+
+
+def _is_prose(table: Table, column: str) -> bool:
+    """Whether a column has text, none of which even begins like a number."""
+    if not is_text(table[column]):
+        return False
+    text = without_missing(table[column]).drop_null()
+    numeric = pc.match_substring_regex(text, r"(?i)^(\W*\p{Nd}|-?inf$|true$|false$)")
+    return len(text) > 0 and not flags(numeric).any()
+
+
+def _long_rows(layout: Layout, options: ReadOptions) -> dict[str, Ints]:
+    table, column = layout.roles["stream"]
+    codes, spellings = coded(table, column)
+    valued = coded(table.take(codes < 0), layout.roles["value"][1], MISSING_LABELS)[0] >= 0
+    if valued.any():
+        raise table.refuse(int(np.flatnonzero(codes < 0)[valued][0]), column, "beside a value")
+    chosen = options.get("streams")
+    if chosen is None:
+        chosen = list({loose(name): name for name in reversed(spellings)}.values())
+        chosen.sort(key={name: k for k, name in enumerate(spellings)}.__getitem__)
+    check_size(0, len(chosen))
+    position = {loose(name): d for d, name in enumerate(chosen)}
+    exact = {name: d for d, name in enumerate(chosen)}
+    index = [exact.get(name, position.get(loose(name), -1)) for name in spellings]
+    if max(index, default=-1) < 0 and (spellings or not chosen):
+        raise InputError(f"{table.name} has none of the streams; it has {listing(spellings)}")
+    remarks = {
+        "did not use": [name for name, d in zip(spellings, index, strict=True) if d < 0],
+        "found no readings of": [name for d, name in enumerate(chosen) if d not in set(index)],
+        "took as one stream": [
+            f"{name} and {chosen[d]}"
+            for name, d in zip(spellings, index, strict=True)
+            if d >= 0 and name != chosen[d] and index.count(d) > 1
+        ],
+    }
+    for remark, names in remarks.items():
+        if names:
+            table.note(f"{table.name}: {remark} {listing(names)}")
+    stream = np.array([*index, -1])[codes]
+    order = np.argsort(stream, kind="stable")
+    groups = np.split(order, np.searchsorted(stream[order], np.arange(len(chosen))))
+    return dict(zip(chosen, groups[1:], strict=True))
+
+
+def _for(name: str, settings: Any) -> list[Any]:
+    """The settings given under this name, or under "*"."""
+    return [value for key, value in (settings or {}).items() if loose(key) in ("*", loose(name))]
+
+
+def missing_codes(name: str, options: ReadOptions) -> list[Any]:
+    return [code for codes in _for(name, options.get("missing")) for code in codes]
+
+
+def measured_values(
+    table: Table, column: str, name: str, options: ReadOptions, advice: str
+) -> Floats:
+    codes = missing_codes(name, options)
+    values = numbers(table, column, options, codes=codes, advice=advice)
+    declared = np.isin(values, [number for number in map(as_number, codes) if number is not None])
+    if declared.any():
+        found = listing(f"{code:g}" for code in np.unique(values[declared]))
+        table.note(f"{name}: read {found} as missing, {counted(declared.sum(), 'time')}")
+    return np.where(declared, np.nan, values)
+
+
+def _within_limits(table: Table, name: str, values: Floats, options: ReadOptions) -> Floats:
+    for limits in _for(name, options.get("plausible")):
+        try:
+            low, high = limits
+            low = -np.inf if low is None else float(low)
+            high = np.inf if high is None else float(high)
+        except (TypeError, ValueError):
+            low = high = np.nan
+        if not low <= high:
+            raise InputError(f"plausible needs (lowest, highest) for {name!r}, not {limits!r}")
+        if (outside := (values < low) | (values > high)).any():
+            count = counted(outside.sum(), "value")
+            table.note(f"{name}: made {count} outside {low:g} to {high:g} missing")
+            values = np.where(outside, np.nan, values)
+    return values
