@@ -64,6 +64,11 @@ def without_missing(text: pa.Array, codes: Sequence[Any] = ()) -> pa.Array:
     return pc.if_else(pc.is_in(pc.utf8_lower(text), spellings), None, text)
 
 
+def first_text(table: Table, column: str) -> str:
+    present = without_missing(table[column]).drop_null() if is_text(table[column]) else []
+    return str(present[0]) if len(present) else ""
+
+
 def as_number(code: Any) -> float | None:
     try:
         return None if math.isnan(number := float(code)) else number

@@ -15,6 +15,8 @@ from hasmm_ppl.data.names import counted, option
 from hasmm_ppl.data.readers.table import HEADER_SEARCH, Table, is_header, no_header, plain_array
 from hasmm_ppl.errors import InputError
 
+# Western text has isolated accents. Other scripts give runs of high bytes, or unused ones.
+_NOT_WESTERN = rb"[\x80-\xff]{3}|([\x80-\x9f].){3}|[\x81\x8d\x8f\x90\x9d]"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -63,8 +65,7 @@ def _decode(name: str, raw: bytes, encoding: str | None, notes: list[str]) -> st
         line = raw.count(b"\n", 0, error.start) + 1
     if encoding is None and re.search(rb"\xc3[\xa0-\xbf][a-z]", raw):
         raise InputError(f"{name}, line {line}: the file mixes UTF-8 with another encoding")
-    # Western text has isolated accents. Other scripts give runs of high bytes, or unused ones.
-    if encoding is not None or re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw):
+    if encoding is not None or re.search(_NOT_WESTERN, raw):
         raise InputError(
             f"{name}, line {line}: the text is not {encoding or 'UTF-8'}; "
             f"set {option('encoding')}, for example to cp1251 or shift_jis"

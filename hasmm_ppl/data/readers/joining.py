@@ -30,9 +30,7 @@ def join_files(
     def rewritten(member: str) -> bytes:
         return _rewritten(member, files[member], names, delimiter, numeric, notes)
 
-    bodies = {
-        member: _plain_body(raw, header) or rewritten(member) for member, raw in files.items()
-    }
+    bodies = {member: _plain_body(files[member], header) or rewritten(member) for member in files}
     try:
         columns = _parse(list(bodies.values()), names, delimiter, numeric)
     except pa.ArrowInvalid:

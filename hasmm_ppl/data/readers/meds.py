@@ -1,23 +1,24 @@
 """Event tables in the Medical Event Data Standard: subject_id, time, code, numeric_value."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, cast
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from hasmm_ppl._types import Bools, Floats, Ints
+from hasmm_ppl._types import Bools, Floats, Ints, Labels
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.names import counted, listing
+from hasmm_ppl.data.names import counted, listing, option
 from hasmm_ppl.data.options import ReadOptions
 from hasmm_ppl.data.readers.assembly import assemble
-from hasmm_ppl.data.readers.cells import coded, numbers
+from hasmm_ppl.data.readers.cells import coded, labels, numbers
 from hasmm_ppl.data.readers.fields import outcome_name
 from hasmm_ppl.data.readers.opening import is_parquet, parse_table
 from hasmm_ppl.data.readers.table import Table, is_header, plain_array
 from hasmm_ppl.data.readers.times import read_times
+from hasmm_ppl.data.validity import first
 from hasmm_ppl.errors import InputError
 
 SUBJECT = "subject_id"
@@ -44,72 +45,98 @@ def event_table(name: str, files: Mapping[str, bytes], options: ReadOptions) -> 
     return None
 
 
-def read_events(events: Table, episodes: Table | None, options: ReadOptions) -> Cohort:
+@dataclass
+class _Events:
+    table: Table
+    subject: Ints
+    ids: list[str]
+    code: Ints
+    codes: list[str]
+    time: Floats
+    value: Floats
+
+    @classmethod
+    def of(cls, table: Table, options: ReadOptions) -> "_Events":
+        subject, ids = coded(table, SUBJECT)
+        if (row := first(subject < 0)) is not None:
+            raise table.refuse(row, SUBJECT, "but every row needs its subject")
+        time, dated, _ = read_times({"time": (table, "time")}, options)["time"]
+        if not dated and options.get("time_format") != "number":
+            advice = option("time_format", "excel", "unix", "number")
+            raise InputError(f"{table.name}: MEDS times should be dates; set {advice}")
+        value = numbers(table, "numeric_value", options)
+        return cls(table, subject, ids, *coded(table, "code"), time, value)
+
+    @property
+    def timed(self) -> Bools:
+        return ~np.isnan(self.time) & ~self.under([_BIRTH])
+
+    def under(self, wanted: Iterable[Any]) -> Bools:
+        """Which rows have one of these codes, or a code under one: A//B is under A."""
+        prefixes = tuple(f"{name}//" for name in wanted)
+        return np.array([*(f"{c}//".startswith(prefixes) for c in self.codes), False])[self.code]
+
+    def earliest(self, among: Bools, sign: int = 1) -> Ints:
+        """Per subject, the earliest of these rows, or with sign -1 the latest; -1 for none."""
+        rows = np.flatnonzero(among)
+        rows = rows[np.argsort(sign * self.time[rows], kind="stable")][::-1]
+        earliest = np.full(len(self.ids), -1)
+        earliest[self.subject[rows]] = rows
+        return earliest
+
+
+def read_events(table: Table, episodes: Table | None, options: ReadOptions) -> Cohort:
     """A subject is an episode, a code with numbers a stream, and an event with no time a covariate.
 
     Without a table of episodes, the first event whose code is in `outcomes` ends the episode.
     """
-    subject_column, time_column, code_column, value_column = map(events.require, _COLUMNS)
-    subject, ids = coded(events, subject_column)
-    if (subject < 0).any():
-        raise events.refuse(int(subject.argmin()), subject_column, "but every row needs a subject")
-    code, codes = coded(events, code_column)
-    time = read_times({"time": (events, time_column)}, options)["time"].values
-    value = numbers(events, value_column, options)
-    timed = ~np.isnan(time) & ~_among(code, codes, [_BIRTH])
-    if not (measured := timed & ~np.isnan(value)).any():
-        raise InputError(f"{events.name} has no events with both a time and a numeric_value")
-
-    mapped = dict(options.get("columns") or {})
-    marks: list[str] = [_BIRTH]
+    events, columns = _Events.of(table, options), dict(options.get("columns") or {})
+    measured = events.timed & ~np.isnan(events.value)
+    if not measured.any():
+        raise InputError(f"{table.name} has no events with both a time and a numeric_value")
+    unused = events.timed & ~measured & (events.code >= 0)
     if episodes is None:
-        endings = dict(options.get("outcomes") or {_DEATH: "died"})
-        start_code = mapped.pop("start_time", None)
-        marks += [*endings, *filter(None, [start_code])]
-        starts = timed & _among(code, codes, [start_code]) if start_code else timed
-        ends = timed & _among(code, codes, list(endings))
-        start = _earliest(subject, time, starts, len(ids))
-        end = _earliest(subject, time, ends, len(ids))
-        outcome = [_ending(codes[code[row]], endings) if row >= 0 else None for row in end]
-        end = np.where(end >= 0, end, _earliest(subject, -time, timed, len(ids)))
-        first_row = np.unique(subject, return_index=True)[1]
-        columns = {
-            SUBJECT: events[subject_column].take(first_row),
-            "start_time": events[time_column].take(pa.array(start, mask=start < 0)),
-            "end_time": events[time_column].take(pa.array(end, mask=end < 0)),
-            "outcome": outcome,
-        }
-        episodes = Table.of(events.name, columns, from_file=events.from_file).take(start >= 0)
-        events.note(f"each episode starts at its first {start_code or 'event after birth'}")
-        if (start < 0).any():
-            events.note(f"left out {counted((start < 0).sum(), 'subject')} with no such event")
-        measured &= (start >= 0)[subject]
+        endings = options.get("outcomes") or {_DEATH: "died"}
+        start_code = columns.pop("start_time", None)
+        episodes, started = _episodes(events, start_code, endings)
+        measured &= started[events.subject]
+        unused &= ~events.under([*endings, start_code])
         options = options | {"outcomes": None}
-    if unused := sorted({codes[c] for c in np.unique(code[timed & np.isnan(value)]) if c >= 0}):
-        unused = [c for c in unused if not _among(np.zeros(1, int), [c], marks)[0]]
-        if unused:
-            events.note(f"left out events that have no numeric_value: {listing(unused)}")
+    if unused.any():
+        names = sorted(events.codes[code] for code in np.unique(events.code[unused]))
+        table.note(f"left out events that have no numeric_value: {listing(names)}")
 
-    listed, names = coded(episodes, episodes.require(SUBJECT))
-    position = {name: k for k, name in enumerate(ids)}
-    order = np.array([*(position.get(name, -1) for name in names), -1])[listed]
-    static = np.flatnonzero(np.isnan(time) & (code >= 0))
-    described = _static_columns(events, static, subject, code, codes, value, len(ids))
-    described = {name: cells for name, cells in described.items() if not episodes.find(name)}
-    episodes = replace(
-        episodes,
-        names=[*episodes.names, *described],
-        columns=[*episodes.columns, *(plain_array(c[order].tolist()) for c in described.values())],
-    )
-    roles = {"episode": SUBJECT, "stream": code_column, "value": value_column}
-    given = cast(ReadOptions, options | {"columns": mapped | roles})
-    return assemble(events.take(measured), episodes, given)
+    position = {name: k for k, name in enumerate(events.ids)}
+    order = [position.get(name, -1) for name in labels(episodes, SUBJECT)]
+    for name, cells in _static_columns(events).items():
+        if not episodes.find(name):
+            episodes.names.append(name)
+            episodes.columns.append(plain_array(cells[order].tolist()))
+    roles = {"episode": SUBJECT, "stream": "code", "value": "numeric_value"}
+    return assemble(table.take(measured), episodes, options | {"columns": columns | roles})
 
 
-def _among(code: Ints, codes: list[str], wanted: Sequence[Any]) -> Bools:
-    """Which rows have one of these codes, or a code under one: A//B is under A."""
-    prefixes = tuple(f"{name}//" for name in wanted)
-    return np.array([*(f"{name}//".startswith(prefixes) for name in codes), False])[code]
+def _episodes(
+    events: _Events, start_code: str | None, endings: Mapping[Any, str | None]
+) -> tuple[Table, Bools]:
+    """The table of episodes that the events imply, and which subjects are in it."""
+    table, timed = events.table, events.timed
+    start = events.earliest(timed & events.under([start_code]) if start_code else timed)
+    end = events.earliest(timed & events.under(endings))
+    outcome = [
+        _ending(events.codes[events.code[row]], endings) if row >= 0 else None for row in end
+    ]
+    end = np.where(end >= 0, end, events.earliest(timed, -1))
+    table.note(f"each episode starts at its first {start_code or 'event after birth'}")
+    if (start < 0).any():
+        table.note(f"left out {counted((start < 0).sum(), 'subject')} with no such event")
+    columns = {
+        SUBJECT: table[SUBJECT].take(start.clip(0)),
+        "start_time": table["time"].take(start.clip(0)),
+        "end_time": table["time"].take(end.clip(0)),
+        "outcome": outcome,
+    }
+    return Table.of(table.name, columns, from_file=table.from_file).take(start >= 0), start >= 0
 
 
 def _ending(code: str, endings: Mapping[Any, str | None]) -> str | None:
@@ -117,36 +144,20 @@ def _ending(code: str, endings: Mapping[Any, str | None]) -> str | None:
     return outcome_name(endings[closest])
 
 
-def _earliest(subject: Ints, time: Floats, among: Bools, count: int) -> Ints:
-    """Per subject, the earliest of these rows; -1 if there is none."""
-    rows = np.flatnonzero(among)
-    rows = rows[np.argsort(time[rows], kind="stable")][::-1]
-    earliest = np.full(count, -1)
-    earliest[subject[rows]] = rows
-    return earliest
-
-
-def _static_columns(
-    events: Table,
-    rows: Ints,
-    subject: Ints,
-    code: Ints,
-    codes: list[str],
-    value: Floats,
-    count: int,
-) -> dict[str, np.ndarray]:
+def _static_columns(events: _Events) -> dict[str, Labels]:
     """A number under its code, or the level B of a code A//B under A. The last entry is blank."""
-    columns: dict[str, np.ndarray] = {}
-    several = set()
-    for row in rows:
-        name, cell = codes[code[row]], value[row]
-        if np.isnan(cell):
-            name, _, cell = name.partition("//")
-        column = columns.setdefault(name, np.full(count + 1, None))
-        if column[subject[row]] not in (None, cell or "yes"):
-            several.add(name)
-        column[subject[row]] = "yes" if cell == "" else cell
-    several |= {n for n, cells in columns.items() if len(set(map(type, cells)) - {type(None)}) > 1}
-    if several:
-        events.note(f"left out static codes with several values: {listing(sorted(several))}")
-    return {name: column for name, column in columns.items() if name not in several}
+    values: dict[str, dict[int, set[Any]]] = defaultdict(lambda: defaultdict(set))
+    for row in np.flatnonzero(np.isnan(events.time) & (events.code >= 0)):
+        code, number = events.codes[events.code[row]], float(events.value[row])
+        group, _, level = code.partition("//")
+        name, cell = (group, level or "yes") if np.isnan(number) else (code, number)
+        values[name][events.subject[row]].add(cell)
+    columns = {}
+    for name, given in values.items():
+        kinds = {type(cell) for cells in given.values() for cell in cells}
+        if len(kinds) == 1 and all(len(cells) == 1 for cells in given.values()):
+            columns[name] = np.full(len(events.ids) + 1, None)
+            columns[name][list(given)] = [cells.pop() for cells in given.values()]
+    if several := sorted(set(values) - set(columns)):
+        events.table.note(f"left out static codes with several values: {listing(several)}")
+    return columns

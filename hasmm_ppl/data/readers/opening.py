@@ -5,7 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
+from pandas.api.types import infer_dtype
 
 from hasmm_ppl.data.names import listing
 from hasmm_ppl.data.options import ReadOptions
@@ -82,8 +84,6 @@ def _arrow_table(name: str, table: pa.Table) -> Table:
 
 
 def _frame_table(name: str, frame: Any) -> Table:
-    import pandas as pd
-
     if type(frame).__name__ == "LazyFrame":
         frame = frame.collect()
     if isinstance(frame, Mapping):
@@ -105,8 +105,6 @@ def _frame_table(name: str, frame: Any) -> Table:
 
 
 def _series_array(series: Any) -> pa.Array:
-    from pandas.api.types import infer_dtype
-
     # Arrow would give dates of mixed zones one zone, and take naive ones among them for UTC.
     if series.dtype != object or infer_dtype(series) not in ("datetime", "mixed", "timedelta"):
         try:

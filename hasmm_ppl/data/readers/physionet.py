@@ -61,6 +61,8 @@ def read_2019(name: str, files: Files, options: ReadOptions) -> Cohort:
     names = tidied(read_delimited(members[0], files[members[0]], ["ICULOS"], None)).names
     table, stay = join_files(name, {m: files[m] for m in members}, names, "|", numeric=names)
     time, count = numbers(table, "ICULOS"), len(members)
+    if (k := first(np.bincount(stay, minlength=count) == 0)) is not None:
+        raise InputError(f"{members[k]} has no rows")
     if (row := first(np.isnan(time))) is not None:
         raise table.refuse(row, "ICULOS", "but the row needs a time")
     if (row := first((np.diff(time) <= 0) & (np.diff(stay) == 0))) is not None:
