@@ -22,6 +22,10 @@ class Covariate:
     centre: float = 0.0
     levels: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        if len(set(self.levels)) < len(self.levels):
+            raise InputError(f"covariate {self.name!r} repeats a level in {list(self.levels)}")
+
     @classmethod
     def learn(cls, name: str, values: Sequence[Any]) -> "Covariate":
         """Centre numbers on their mean; treat text as categories, in sorted order."""
@@ -45,7 +49,7 @@ class Covariate:
                 value = str(value).removesuffix(".0")  # The level "2", read as a number.
             if str(value) not in self.levels:
                 raise InputError(
-                    f"covariate {self.name!r} is {value!r}; the model knows {list(self.levels)}"
+                    f"covariate {self.name!r} is {str(value)!r}; the model knows {list(self.levels)}"
                 )
             return np.array([float(str(value) == level) for level in self.levels[1:]])
         try:
@@ -53,7 +57,7 @@ class Covariate:
         except (TypeError, ValueError):
             number = math.nan
         if not math.isfinite(number):
-            raise InputError(f"covariate {self.name!r} must be a finite number, not {value!r}")
+            raise InputError(f"covariate {self.name!r} must be a finite number, not {value}")
         return np.array([number - self.centre])
 
 

@@ -121,6 +121,7 @@ def decode(content: Mapping[str, Any]) -> dict[str, Any]:
         except InputError as error:
             raise InputError(f"state {names[i]!r}: {error}") from None
     transforms = _mapping(content.get("transforms", {}), "transforms")
+    horizon = content.get("horizon")
     return {
         "states": names,
         "streams": streams,
@@ -133,8 +134,8 @@ def decode(content: Mapping[str, Any]) -> dict[str, Any]:
         "transforms": {name: _decode_transform(name, t) for name, t in transforms.items()},
         "covariates": covariates,
         "time_unit": content.get("time_unit"),
-        "horizon": content.get("horizon"),
-        "emission_power": content.get("emission_power", 1.0),
+        "horizon": None if horizon is None else float(_numbers(horizon, "horizon")),
+        "emission_power": float(_numbers(content.get("emission_power", 1.0), "emission_power")),
     }
 
 

@@ -70,8 +70,7 @@ class Parameters(NamedTuple):
         """The parameters of an episode with these covariate terms, shape (C,); no effects left."""
         if terms.size == 0:
             return self
-        logit = self.initial_effect @ terms
-        initial = self.initial * np.exp(logit - logit[self.initial > 0].max())
+        initial = self.initial * self._initial_tilt(terms)
         return self._replace(
             initial=initial / initial.sum(),
             rate=self.rate * np.exp(-self.stay_effect @ terms),
@@ -86,8 +85,7 @@ class Parameters(NamedTuple):
             return gradient
         local = self.at(terms)
         centred = gradient.initial - gradient.initial @ local.initial
-        logit = self.initial_effect @ terms
-        tilt = np.exp(logit - logit[self.initial > 0].max())
+        tilt = self._initial_tilt(terms)
         return gradient._replace(
             initial=centred * tilt / (self.initial @ tilt),
             rate=gradient.rate * local.rate / self.rate,
@@ -96,6 +94,11 @@ class Parameters(NamedTuple):
             transition_effect=np.multiply.outer(gradient.eta, terms),
             mean_effect=np.multiply.outer(gradient.mean, terms),
         )
+
+    def _initial_tilt(self, terms: Floats) -> Floats:
+        logit = self.initial_effect @ terms
+        # Only a state of chance zero can reach the cap, which keeps 0 * inf out of the product.
+        return np.exp(np.minimum(logit - logit[self.initial > 0].max(), 300))
 
     def plus(self, other: "Parameters", weight: float = 1.0) -> "Parameters":
         """`self + weight * other`, field by field."""

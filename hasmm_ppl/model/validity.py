@@ -129,6 +129,8 @@ def _check_top_level(model: "HASMM") -> None:
             raise InputError(f"there is a transform for {stream!r}, which is not a stream")
     if len(set(model.terms)) < len(model.terms):
         raise InputError(f"a covariate term is repeated in {list(model.terms)}")
+    if model.time_unit is not None and not isinstance(model.time_unit, str):
+        raise InputError(f"time_unit must be text, such as 'hours', not {model.time_unit!r:.60}")
     if model.horizon is not None:
         check_positive("horizon", model.horizon)
     check_positive("emission_power", model.emission_power)

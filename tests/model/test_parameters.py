@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import hasmm_ppl as hp
+from tests.examples import random_model
+
+
+def random_like(parameters, rng):
+    return hp.Parameters(*(rng.normal(size=array.shape) for array in parameters))
+
+
+def dot(a, b):
+    return sum(np.vdot(x, y) for x, y in zip(a, b, strict=True))
+
+
+def test_covariates_act_on_the_stated_scales():
+    p, terms = random_model(1, covariates=True).parameters, np.array([0.7, 1.0])
+    local = p.at(terms)
+    shift = np.log(local.initial / p.initial) - p.initial_effect @ terms
+    np.testing.assert_allclose(shift, shift[0])
+    assert local.initial.sum() == pytest.approx(1) and local.mean_effect.shape == (4, 2, 0)
+    log_ratio = np.log(local.shape / local.rate) - np.log(p.shape / p.rate)
+    np.testing.assert_allclose(log_ratio, p.stay_effect @ terms)
+    assert local.eta[1, 3] == pytest.approx(p.eta[1, 3] + p.transition_effect[1, 3] @ terms)
+    assert local.mean[2, 1] == pytest.approx(p.mean[2, 1] + p.mean_effect[2, 1] @ terms)
+
+
+def test_an_impossible_initial_state_stays_impossible_under_any_effect():
+    model = random_model(1, covariates=True).replace(
+        initial=[0, 0.5, 0.5, 0], initial_effect=[[900, 0], [0, 0], [0, 0], [0, 0]]
+    )
+    assert model.parameters.at(np.array([1.0, 0])).initial.tolist() == [0, 0.5, 0.5, 0]
+
+
+@given(st.integers(0, 10**6))
+def test_pull_back_against_central_differences(seed):
+    p, rng = random_model(seed, covariates=True).parameters, np.random.default_rng(seed)
+    terms = rng.normal(size=2)
+    gradient, direction = random_like(p.at(terms), rng), random_like(p, rng)
+    ahead, behind = (dot(gradient, p.plus(direction, h).at(terms)) for h in (1e-6, -1e-6))
+    assert dot(p.pull_back(terms, gradient), direction) == pytest.approx(
+        (ahead - behind) / 2e-6, abs=1e-6
+    )
+
+
+def test_a_model_is_immutable_and_replace_checks_its_copy():
+    model = random_model(1)
+    with pytest.raises(ValueError, match="read-only"):
+        model.parameters.rate[0] = 1
+    assert model.replace(beta=0) != model and model.parameters.beta.any()
+    with pytest.raises(hp.InputError, match=r"rate must be numbers of shape \(4,\)"):
+        model.replace(rate=[1, 2])
+    with pytest.raises(hp.InputError, match="never lead to an absorbing state"):
+        model.replace(allowed=model.allowed & [False, True, True, False])
+
+
+def test_covariates_are_learned_and_encoded():
+    age = hp.Covariate.learn("age", [50, np.nan, 70])
+    site = hp.Covariate.learn("site", ["2", None, "1", "3"])
+    assert age.encode(65).tolist() == [5] and site.terms == ("site=2", "site=3")
+    for two in ("2", 2, 2.0):
+        assert site.encode(two).tolist() == [1, 0]
+    for covariate, value, message in (
+        (age, np.nan, "'age' is missing"),
+        (age, "old", "must be a finite number"),
+        (site, "4", "the model knows"),
+    ):
+        with pytest.raises(hp.InputError, match=message):
+            covariate.encode(value)
+
+
+def test_transforms_clip_then_take_the_logarithm():
+    values = np.array([np.nan, 0, *range(1, 102)])
+    learned = hp.Transform.learn(values, log=True, clip=0.1)
+    assert learned == hp.Transform(log=True, lower=11, upper=91)
+    raw = np.array([-5, 20, 1e6, np.nan])
+    np.testing.assert_allclose(learned.invert(learned.apply(raw)), [11, 20, 91, np.nan])
+    assert learned.apply(raw)[1] == np.log(20) and not learned.undefined(raw).any()
+    assert hp.Transform(log=True).undefined(values)[:3].tolist() == [False, True, False]
+    assert hp.Transform.learn(values[:1], clip=0.1) == hp.Transform()
+    with pytest.raises(hp.InputError, match="tail probability"):
+        hp.Transform.learn(values, clip=0.5)
