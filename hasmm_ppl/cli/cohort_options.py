@@ -11,6 +11,10 @@ if TYPE_CHECKING:
     from hasmm_ppl.data import Cohort
     from hasmm_ppl.model import HASMM
 
+_OBSERVATIONS = (
+    "OBSERVATIONS",
+    "a table, a MEDS or PhysioNet folder or archive, or - for standard input",
+)
 # Each of these takes a list, separated by commas or given by repeating the option.
 _LISTS = {
     "columns": (
@@ -40,13 +44,11 @@ _SINGLES = {
 }
 
 
-def add_cohort_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add OBSERVATIONS, [EPISODES] and the reading options."""
-    parser.add_argument(
-        "observations",
-        metavar="OBSERVATIONS",
-        help="a table, a MEDS or PhysioNet folder or archive, or - for standard input",
-    )
+def add_cohort_arguments(
+    parser: argparse.ArgumentParser, first: tuple[str, str] = _OBSERVATIONS
+) -> None:
+    """Add a table of observations, under the name and help in `first`, [EPISODES] and options."""
+    parser.add_argument("observations", metavar=first[0], help=first[1])
     parser.add_argument(
         "episodes", metavar="EPISODES", nargs="?", help="a table of end times, outcomes, covariates"
     )

@@ -49,7 +49,7 @@ class Covariate:
                 value = str(value).removesuffix(".0")  # The level "2", read as a number.
             if str(value) not in self.levels:
                 raise InputError(
-                    f"covariate {self.name!r} is {str(value)!r}; the model knows {list(self.levels)}"
+                    f"covariate {self.name!r} is '{value}'; the model knows {list(self.levels)}"
                 )
             return np.array([float(str(value) == level) for level in self.levels[1:]])
         try:
