@@ -85,10 +85,13 @@ def run(arguments: argparse.Namespace) -> int:
         else:
             fit, table = learning.fit(cohort, *counts, **given), ""
             tried = [fit]
-        fit.model.save(arguments.out)
-        say(f"wrote {arguments.out}")
-        print(printable(f"{table}{fit!r}"))
-    return INTERRUPTED if any(each.stop_reason == "interrupted" for each in tried) else 0
+    fit.model.save(arguments.out)
+    say(f"wrote {arguments.out}")
+    interrupted = any(each.stop_reason == "interrupted" for each in tried)
+    if not interrupted and arguments.objective == "likelihood":
+        _ = fit.log_likelihood  # The description shows it only once it has been computed.
+    print(printable(f"{table}{fit!r}"))
+    return INTERRUPTED if interrupted else 0
 
 
 def _flag(name: str) -> str:

@@ -159,7 +159,7 @@ class Cohort:
         if not 0 < fraction < 1 or not 0 < (size := round(fraction * len(self))) < len(self):
             raise InputError(f"a fraction {fraction} of {len(self)} episodes leaves a part empty")
         rng = generator(seed)
-        order = np.lexsort((rng.random(len(self)), [name or "" for name in self.outcome]))
+        order = np.lexsort((rng.random(len(self)), np.array([name or "" for name in self.outcome])))
         evenly = (np.arange(size) * len(self) + rng.integers(len(self))) // size
         chosen = np.isin(np.arange(len(self)), order[evenly])
         return self.take(chosen), self.take(~chosen)
@@ -171,8 +171,8 @@ class Cohort:
 
     def without_empty_observations(self) -> "Cohort":
         """Only the observations that hold a value or a known state."""
-        kept = ~np.isnan(self.values).all(axis=1)
-        kept[list(self.known_states)] = True
+        marked = np.isin(np.arange(self.n_observations), list(self.known_states))
+        kept = marked | ~np.isnan(self.values).all(axis=1)
         if kept.all():
             return self
         return self._with_rows(
@@ -220,8 +220,8 @@ class Cohort:
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
-        mappings = {"known_states": dict(self.known_states), "covariates": dict(self.covariates)}
-        return partial(Cohort, **(fields | mappings)), ()
+        fields |= {name: dict(fields[name]) for name in ("known_states", "covariates")}
+        return partial(Cohort, **fields), ()
 
 
 def take_ranges(offsets: Ints, chosen: Ints) -> tuple[Ints, Ints]:

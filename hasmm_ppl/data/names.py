@@ -3,10 +3,12 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 
 from hasmm_ppl.errors import InputError
 
 
+@lru_cache(maxsize=16_384)
 def loose(name: str) -> str:
     """A name without its letter case, spaces, underscores and hyphens."""
     return re.sub(r"[\s_\-\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name).casefold())
