@@ -10,21 +10,45 @@ from hasmm_ppl._version import __version__
 from hasmm_ppl.errors import AccuracyWarning, InputError
 
 if TYPE_CHECKING:
-    from hasmm_ppl.data import Cohort, Paths, Simulation, simulate
+    from hasmm_ppl.data import Cohort, Paths, Simulation, read_cohort, simulate
+    from hasmm_ppl.exact import (
+        Monitor,
+        Reading,
+        forward_filter,
+        log_likelihood,
+        most_probable_states,
+        sample_paths,
+        smooth,
+    )
+    from hasmm_ppl.learning import Choice, Fit, FitOptions, PrognosisOptions, choose_n_states, fit
     from hasmm_ppl.model import HASMM, Covariate, Parameters, Transform
 
 __all__ = [
     "HASMM",
     "AccuracyWarning",
+    "Choice",
     "Cohort",
     "Covariate",
+    "Fit",
+    "FitOptions",
     "InputError",
+    "Monitor",
     "Parameters",
     "Paths",
+    "PrognosisOptions",
+    "Reading",
     "Simulation",
     "Transform",
     "__version__",
+    "choose_n_states",
+    "fit",
+    "forward_filter",
+    "log_likelihood",
+    "most_probable_states",
+    "read_cohort",
+    "sample_paths",
     "simulate",
+    "smooth",
 ]
 
 _HOMES = ("model", "data", "exact", "learning")

@@ -1,3 +1,8 @@
 """Mesh, forward pass, reverse pass, path sampler, risk and monitor."""
 
-__all__: list[str] = []
+from hasmm_ppl.exact.likelihood import log_likelihood
+from hasmm_ppl.exact.monitor import Monitor, Reading
+from hasmm_ppl.exact.sampling import sample_paths
+from hasmm_ppl.exact.scoring import forward_filter, smooth
+
+__all__ = ["Monitor", "Reading", "forward_filter", "log_likelihood", "sample_paths", "smooth"]

@@ -1,0 +1,213 @@
+"""Live scoring of one patient."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hasmm_ppl._files import check_format, read_json, write_json
+from hasmm_ppl._types import Bools, Floats, PathLike
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.exact.ages import resolve_horizon
+from hasmm_ppl.exact.engine import Engine, impossible
+from hasmm_ppl.exact.online import OnlineFilter
+from hasmm_ppl.exact.resolution import DEFAULT_TOL, check_span, check_tol, warn_if_inaccurate
+from hasmm_ppl.exact.scoring import as_probabilities
+from hasmm_ppl.model import HASMM
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT = "hasmm-monitor"
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What is known at one time, given the data so far and that the episode has not ended."""
+
+    time: float
+    risk: float
+    probabilities: dict[str, float]
+    """The chance of each state, by name."""
+    error: float
+    """Estimate of the largest error among these."""
+
+    @property
+    def state_probability(self) -> "xr.DataArray":
+        """The same chances, over the dimension `state`."""
+        import xarray as xr
+
+        chances = list(self.probabilities.values())
+        return xr.DataArray(chances, {"state": list(self.probabilities)}, name="state_probability")
+
+
+class Monitor:
+    """The exact filter for one episode, fed an observation at a time.
+
+    It gives what `forward_filter` gives for the same rows, `tol` and `horizon`. A call that raises
+    leaves it as it was. A model with covariates needs the patient's values.
+    """
+
+    def __init__(
+        self,
+        model: HASMM,
+        tol: float = DEFAULT_TOL,
+        horizon: float | None = None,
+        *,
+        covariates: Mapping[str, Any] | None = None,
+    ):
+        if not isinstance(model, HASMM):
+            raise InputError(f"expected a HASMM, not {type(model).__name__}")
+        self._model = model.given(covariates or {}) if model.covariates else model
+        self._engine = Engine(self._model, np.zeros(0), check_tol(tol))
+        self._horizon = resolve_horizon(model, horizon)
+        self._filter = OnlineFilter(self._engine, self._horizon)
+        self._report(0.0, self._filter.look_ahead(0.0))
+
+    @property
+    def reading(self) -> Reading:
+        """The latest result."""
+        return self._reading
+
+    @property
+    def time(self) -> float:
+        return self._reading.time
+
+    @property
+    def risk(self) -> float:
+        return self._reading.risk
+
+    @property
+    def state_probability(self) -> "xr.DataArray":
+        return self._reading.state_probability
+
+    def update(
+        self,
+        time: float,
+        values: Mapping[str, float | None],
+        *,
+        state: str | Collection[str] | None = None,
+    ) -> Reading:
+        """Add all that was measured at one time, in raw units; `state` says if it is known."""
+        time, times = self._check_time(time), self._filter.times.array
+        if len(times) and time == times[-1]:
+            raise InputError(f"there is an observation at time {time:g} already; give one per time")
+        row = self._transformed(values)
+        if time > self._filter.observed_until and not np.isnan(row).all():
+            raise InputError(f"measuring was stopped at time {self._filter.observed_until:g}")
+        return self._report(time, self._filter.observe(time, row, self._permitted(state)))
+
+    def advance(self, time: float) -> Reading:
+        """Move on to a time at which the episode is still going, with nothing new measured."""
+        time, times = self._check_time(time), self._filter.times.array
+        if len(times) and time == times[-1]:
+            return self._reading
+        return self._report(time, self._filter.look_ahead(time))
+
+    def stop_measuring(self) -> None:
+        """From now on silence is no evidence, as after a cohort's `observed_until`."""
+        self._filter.observed_until = min(self._filter.observed_until, self.time)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model and the history as JSON, whole or not at all."""
+        write_json(path, self.__getstate__())
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Monitor":
+        """Restore a saved monitor, by replaying its history."""
+        content, monitor = read_json(path), cls.__new__(cls)
+        try:
+            monitor.__setstate__(content)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is a damaged monitor file: {error!r}") from error
+        return monitor
+
+    def __getstate__(self) -> dict[str, Any]:
+        history = self._filter
+        return {
+            "format": FORMAT,
+            "version": VERSION,
+            "model": self._model.to_dict(),
+            "tol": self._engine.tol,
+            "horizon": _finite_or_none(self._horizon),
+            "time": self.time,
+            "observed_until": _finite_or_none(history.observed_until),
+            "times": history.times.array.tolist(),
+            "transformed_values": [
+                list(map(_finite_or_none, row)) for row in history.values.array.tolist()
+            ],
+            "permitted_states": history.permitted.array.tolist(),
+        }
+
+    def __setstate__(self, content: Mapping[str, Any]) -> None:
+        check_format(content, FORMAT, VERSION)
+        model = HASMM.from_dict(content["model"])
+        Monitor.__init__(self, model, content["tol"], content["horizon"] or math.inf)
+        history, times = self._filter, np.array(content["times"], float)
+        if not (np.diff(times) > 0).all():
+            raise InputError("its times are not increasing")
+        if content["observed_until"] is not None:
+            history.observed_until = float(content["observed_until"])
+        if len(times):
+            self._check_time(times[0])
+            self._check_time(times[-1])
+            history.times.extend(times)
+            values = np.array(content["transformed_values"], float)
+            history.values.extend(values.reshape(len(times), len(model.streams)))
+            permitted = np.array(content["permitted_states"], bool)
+            history.permitted.extend(permitted.reshape(len(times), model.n_states))
+            self._report(float(times[-1]), history.replay()[-1])
+        self.advance(content["time"])
+
+    def __repr__(self) -> str:
+        states = ", ".join(f"{k} {p:.3f}" for k, p in self._reading.probabilities.items())
+        return f"Monitor at time {self.time:g}: risk {self.risk:.4f}; {states}"
+
+    def _check_time(self, time: Any) -> float:
+        if isinstance(time, bool) or not isinstance(time, Real) or not 0 <= float(time) < math.inf:
+            raise InputError(f"time must be a non-negative number, not {time!r}")
+        if float(time) < self.time:
+            raise InputError(f"time {time:g} is out of order: the monitor is at {self.time:g}")
+        check_span(self._model, float(time), self._engine.scale, "the time")
+        return float(time)
+
+    def _transformed(self, values: Mapping[str, float | None]) -> Floats:
+        streams = self._model.streams
+        if not hasattr(values, "items"):
+            raise InputError(f"values must map stream names to numbers, not {values!r:.60}")
+        row = np.full(len(streams), np.nan)
+        for name, value in values.items():
+            if name not in streams:
+                raise InputError(f"{name!r} is not one of the model's streams, {list(streams)}")
+            if value is not None and (not isinstance(value, Real) or math.isinf(value)):
+                raise InputError(f"{name!r} must be a finite number, None or NaN, not {value!r}")
+            raw, transform = np.array(value, float), self._model.transforms.get(name)
+            if transform is not None and transform.undefined(raw):
+                raise InputError(f"{name!r} is {value:g}, which has no logarithm")
+            row[streams.index(name)] = raw if transform is None else transform.apply(raw)
+        return row
+
+    def _permitted(self, state: str | Collection[str] | None) -> Bools:
+        states = self._model.states
+        names = states if state is None else [state] if isinstance(state, str) else state
+        if not names or not set(names) <= set(states):
+            raise InputError(f"state must be among {list(states)}, not {state!r}")
+        return np.array([name in names for name in states])
+
+    def _report(self, time: float, row: Floats) -> Reading:
+        if not np.isfinite(row[:-1]).all():
+            raise impossible(f"at time {time:g}", row[-1])
+        chances = dict(zip(self._model.states, as_probabilities(row[:-2]).tolist(), strict=True))
+        self._reading = Reading(time, min(max(float(row[-2]), 0.0), 1.0), chances, float(row[-1]))
+        warn_if_inaccurate(row[-1:], self._engine.tol, [f"at time {time:g}"])
+        return self._reading
+
+
+def _finite_or_none(value: float) -> float | None:
+    return value if math.isfinite(value) else None

@@ -1,0 +1,109 @@
+"""The ladder of discretisations. An error is estimated as the change from one level to the next."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hasmm_ppl._arguments import check_positive
+from hasmm_ppl._types import Bools, Floats
+from hasmm_ppl.errors import AccuracyWarning, InputError
+from hasmm_ppl.model import HASMM, Parameters
+
+DEFAULT_TOL = 1e-4
+MAX_CELLS = 100_000
+MAX_TABLE_BYTES = 4 * 2**30
+_ROUNDING = 1e-14
+
+
+class Resolution(NamedTuple):
+    order: int
+    """Gauss nodes in a cell: the entry density there is a polynomial of degree order - 1."""
+    width: float
+    """Widest cell."""
+    end_layers: int
+    """Ever smaller cells toward time 0 and the episode's end."""
+    edge_layers: int
+    """The same on either side of every observation."""
+    negligible: float
+    """The relative influence below which starts are merged."""
+
+
+class _Level(NamedTuple):
+    order: int
+    width: float
+    end_layers: int
+    edge_layers: int
+    age_step: float
+
+
+# Widths are in time scales, and off round numbers so that no gap is a whole number of cells.
+LEVELS = (
+    _Level(1, 1.013, 1, 0, 0.3),
+    _Level(2, 1.013, 1, 0, 0.2),
+    _Level(3, 1.013, 2, 0, 0.15),
+    _Level(5, 1.013, 3, 0, 0.1),
+    _Level(6, 0.907, 4, 1, 0.08),
+    _Level(8, 0.709, 6, 2, 0.06),
+    _Level(11, 0.503, 8, 3, 0.045),
+    _Level(15, 0.307, 10, 4, 0.03),
+)
+FIRST_CHECKED_LEVEL = 2
+FINEST_LEVEL = len(LEVELS) - 1
+
+
+def time_scale(p: Parameters, allowed: Bools, excess_rate: Floats) -> float:
+    """The shortest time over which a stay's density, a move's odds or measuring can change."""
+    fastest = float((p.rate / np.sqrt(np.maximum(p.shape, 1))).max())
+    for state in np.flatnonzero(allowed.any(axis=1)):
+        fastest = max(fastest, float(np.ptp(p.beta[state, allowed[state]])) / 2)
+    return 1 / max(fastest, float(np.ptp(excess_rate)) / 2)
+
+
+def resolution_at(level: int, scale: float, smallest_shape: float, tol: float) -> Resolution:
+    step = LEVELS[level]
+    # Only a shape below 1 makes a density unbounded at the ends.
+    end_layers = step.end_layers if smallest_shape < 1 else max(step.end_layers - 2, 0)
+    negligible = min(max(tol, _ROUNDING), 1e-2) / 4.0**level
+    return Resolution(step.order, step.width * scale, end_layers, step.edge_layers, negligible)
+
+
+def settled(error: Any, tol: float) -> Any:
+    """Whether a change between levels is small enough. NaN is not."""
+    return error <= tol / 2
+
+
+def finished(error: Any, tol: float, magnitude: float = 1.0) -> Any:
+    """Whether to stop refining: the change is settled, or no larger than rounding makes it."""
+    return error <= max(tol / 2, _ROUNDING * max(magnitude, 10.0))
+
+
+def check_tol(tol: float) -> float:
+    return check_positive("tol", tol)
+
+
+def check_span(model: HASMM, span: float, scale: float, what: str) -> None:
+    """Refuse, before any memory is taken, a stretch of time that needs too many cells."""
+    if not span <= MAX_CELLS * scale:
+        unit = f" {model.time_unit}" if model.time_unit else ""
+        raise InputError(
+            f"{what} is {span:g}, but the model changes on a time scale of {scale:.3g}{unit}; "
+            f"that needs {span / scale:.3g} cells, and the limit is {MAX_CELLS:,}. "
+            "Check the times and their unit."
+        )
+
+
+def warn_if_inaccurate(error: Floats, tol: float, episodes: Any) -> None:
+    """`episodes` names the episode of each error."""
+    error = np.maximum(error, _ROUNDING)
+    missed = ~settled(error, tol)
+    if missed.any():
+        worst = int(np.argmax(np.where(np.isnan(error), math.inf, error)))
+        count = len(set(np.asarray(episodes)[missed].tolist()))
+        warnings.warn(
+            f"tol={tol:g} could not be confirmed for {count} episode(s); the estimated error is "
+            f"up to {error[worst]:.2g}, in episode {episodes[worst]}",
+            AccuracyWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,177 @@
+"""The filter and the risk at every observation, and the smoother, each refined to within `tol`."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from hasmm_ppl._parallel import Shards, split_records
+from hasmm_ppl._types import Floats
+from hasmm_ppl.data.cohort import Cohort
+from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.exact.ages import AgeTables, resolve_horizon
+from hasmm_ppl.exact.engine import EpisodeRunner, check_size, each_episode, impossible
+from hasmm_ppl.exact.resolution import (
+    DEFAULT_TOL,
+    FINEST_LEVEL,
+    FIRST_CHECKED_LEVEL,
+    check_tol,
+    finished,
+    warn_if_inaccurate,
+)
+from hasmm_ppl.model import HASMM
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Scores(NamedTuple):
+    state_probability: Floats
+    """(n, N) chance of each state, given the data so far and that the episode has not ended."""
+    risk: Floats
+    """(n,) chance of the adverse ending, given the same."""
+    error: Floats
+    """(n,) estimate of the largest error among them."""
+
+
+def forward_filter(
+    model: HASMM,
+    cohort: Cohort,
+    tol: float = DEFAULT_TOL,
+    horizon: float | None = None,
+    *,
+    workers: int | None = None,
+    executor: Any = None,
+) -> "xr.Dataset":
+    """State probabilities and risk at each observation, given only the data up to it.
+
+    Risk is the chance of the adverse ending within `horizon`. The default is the horizon that the
+    model was trained for; without one, or with `math.inf`, it is eventual risk.
+    """
+    scores = score(model, cohort, tol=tol, horizon=horizon, workers=workers, executor=executor)
+    dataset = filter_dataset(model, cohort, scores.state_probability, scores.risk)
+    dataset.attrs |= {"tol": tol, "horizon": resolve_horizon(model, horizon)}
+    return dataset.assign(error=("observation", scores.error))
+
+
+def score(
+    model: HASMM,
+    cohort: Cohort,
+    *,
+    tol: float = DEFAULT_TOL,
+    horizon: float | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+) -> Scores:
+    """`forward_filter` as plain arrays."""
+    records = bind(model, cohort, outcomes=False)
+    last_time = np.zeros(len(cohort))
+    np.maximum.at(last_time, cohort.episode_of_observation, records.times)
+    check_size(model, records, cohort.episodes, last_time)
+    with Shards([part for _, part in split_records(records)], executor, workers) as shards:
+        parts = shards.map(_filter_shard, model, check_tol(tol), resolve_horizon(model, horizon))
+    rows = _checked(np.concatenate(parts), cohort, tol)
+    return Scores(as_probabilities(rows[:, :-2]), np.clip(rows[:, -2], 0, 1), rows[:, -1].copy())
+
+
+def smooth(
+    model: HASMM,
+    cohort: Cohort,
+    tol: float = DEFAULT_TOL,
+    *,
+    workers: int | None = None,
+    executor: Any = None,
+) -> "xr.Dataset":
+    """State probabilities at each observation, given all of the episode's data and its ending."""
+    records = bind(model, cohort)
+    check_size(model, records, cohort.episodes, records.end_time)
+    with Shards([part for _, part in split_records(records)], executor, workers) as shards:
+        rows = _checked(
+            np.concatenate(shards.map(_smooth_shard, model, check_tol(tol))), cohort, tol
+        )
+    dataset = filter_dataset(model, cohort, as_probabilities(rows[:, :-1]))
+    return dataset.assign(error=("observation", rows[:, -1])).assign_attrs(tol=tol)
+
+
+def filter_dataset(
+    model: HASMM, cohort: Cohort, state_probability: Floats, risk: Floats | None = None
+) -> "xr.Dataset":
+    import xarray as xr
+
+    dataset = xr.Dataset(
+        {"state_probability": (("observation", "state"), state_probability)},
+        coords={
+            "state": list(model.states),
+            "episode": ("observation", cohort.episodes[cohort.episode_of_observation]),
+            "time": ("observation", np.array(cohort.times)),
+        },
+        attrs={"adverse": model.adverse},
+    )
+    return dataset if risk is None else dataset.assign(risk=("observation", risk))
+
+
+def as_probabilities(values: Floats) -> Floats:
+    """Quadrature can undershoot 0 by less than its reported error; 0 is nearer the truth."""
+    positive = np.maximum(values, 0)
+    return positive / positive.sum(axis=-1, keepdims=True)
+
+
+def _checked(rows: Floats, cohort: Cohort, tol: float) -> Floats:
+    """Each row ends in its error. Where the values are not numbers, it is the log-likelihood."""
+    episodes = cohort.episodes[cohort.episode_of_observation]
+    for row in np.flatnonzero(~np.isfinite(rows[:, :-1]).all(axis=1))[:1]:
+        raise impossible(episodes[row], rows[row, -1])
+    warn_if_inaccurate(rows[:, -1], tol, episodes)
+    return rows
+
+
+def _filter_shard(records: Records, model: HASMM, tol: float, horizon: float) -> Floats:
+    tables = AgeTables(horizon)
+    rows = [refine_filter(runner, tables)[0] for runner in each_episode(model, records, tol)]
+    return np.concatenate([np.empty((0, model.n_states + 2)), *rows])
+
+
+def refine_filter(runner: EpisodeRunner, tables: AgeTables) -> tuple[Floats, int]:
+    """Rows of state probabilities, risk and error, and the last level used.
+
+    Each observation takes the first level that settles it and every observation before it.
+    Later data thus never change an earlier score, and a monitor can follow the same levels.
+    """
+    engine, tol, done = runner.engine, runner.engine.tol, 0
+    rows = np.full((len(runner.episode.times), engine.model.n_states + 2), np.nan)
+    run = runner.filter(FIRST_CHECKED_LEVEL - 1, tables.at(engine, FIRST_CHECKED_LEVEL - 1).table)
+    for m in np.flatnonzero(~np.isfinite(run.shifts))[:1]:
+        rows[:, -1] = run.shifts[m]
+        return rows, FIRST_CHECKED_LEVEL
+    for level in range(FIRST_CHECKED_LEVEL, FINEST_LEVEL + 1):
+        coarse, run = (
+            run.readings[done:-1, :-1],
+            runner.filter(level, tables.at(engine, level).table),
+        )
+        rows[done:, :-1] = run.readings[done:-1, :-1]
+        rows[done:, -1] = np.abs(rows[done:, :-1] - coarse).max(axis=1)
+        done += int(np.logical_and.accumulate(finished(rows[done:, -1], tol)).sum())
+        if done == len(rows):
+            break
+    return rows, level
+
+
+def _smooth_shard(records: Records, model: HASMM, tol: float) -> Floats:
+    rows = [_smooth(runner, tol) for runner in each_episode(model, records, tol)]
+    return np.concatenate([np.empty((0, model.n_states + 1)), *rows])
+
+
+def _smooth(runner: EpisodeRunner, tol: float) -> Floats:
+    """The derivative of the log-likelihood in a state's log density is that state's posterior."""
+    rows = np.full((len(runner.episode.times), runner.engine.model.n_states + 1), np.nan)
+    for level in range(FIRST_CHECKED_LEVEL - 1, FINEST_LEVEL + 1):
+        run = runner.whole(level)
+        value = runner.log_likelihood(run)
+        if value == -np.inf or not np.isfinite(run.shifts).all():
+            rows[:, :-1], rows[:, -1] = np.nan, value
+            break
+        posterior = run.reverse_likelihood()[0].table.sum(axis=2).T
+        rows[:, -1] = np.abs(posterior - rows[:, :-1]).max(axis=1)
+        rows[:, :-1] = posterior
+        if finished(rows[:, -1], tol).all():
+            break
+    return rows

@@ -1,0 +1,155 @@
+"""Everything that one state sends to one target, as a flat list of quadrature terms.
+
+A block of terms is eight ages with a log weight each, and a load for each target node that it
+feeds. Near cells contribute blocks that feed every node; far cells, node against node.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hasmm_ppl._compile import compiled, inlined, inner
+from hasmm_ppl._lanes import WIDTH, blocks, every, lanes, scratch, total
+from hasmm_ppl._types import Floats, Ints
+from hasmm_ppl.exact.chain import LIVE, Chain
+from hasmm_ppl.exact.neighbours import REGULAR, Neighbours, is_near
+from hasmm_ppl.exact.quadrature import NODES, WEIGHTS, rule_blocks
+
+# Columns of Terms.value, Terms.index and Terms.load, and rows of Terms.far.
+AGE, POWERED, EXPONENT, EXTRA = 0, 1, 2, 3
+FIRST_LOAD, N_LOADS, FIRST_TARGET, RULE, NEIGHBOUR = 0, 1, 2, 3, 4
+LOAD, LOAD_BAR = 0, 1
+_POSITION, _MASS, _LOG_WEIGHT = 0, 1, 2
+
+
+class Terms(NamedTuple):
+    value: Floats
+    """(B, 4) lanes. EXPONENT starts as the log weight; the kernel's logarithm is then added."""
+    index: Ints
+    """(B, 5)"""
+    load: Floats
+    """(loads, 2) lanes: each load, and its adjoint."""
+    far: Floats
+    """(3, nodes) the far cells' nodes."""
+    far_cell: Ints
+    """The far cells, followed by -1."""
+
+
+@compiled
+def new_terms(near_blocks: int, cells: int, order: int) -> Terms:
+    far_blocks = blocks(cells * order)
+    size = near_blocks + far_blocks * order
+    loads = max((near_blocks + far_blocks) * order, rule_blocks(order) * order * order)
+    index, far_cell = np.empty((size, 5), np.int64), np.empty(cells + 1, np.int64)
+    return Terms(scratch(size, 4), index, scratch(loads, 2), scratch(3, far_blocks), far_cell)
+
+
+@inlined
+def _describe(row: Ints, first_load: int, loads: int, target: int, rule: int, source: int) -> None:
+    row[FIRST_LOAD], row[N_LOADS], row[FIRST_TARGET] = first_load, loads, target
+    row[RULE], row[NEIGHBOUR] = rule, source
+
+
+@inlined
+def gather_own(terms: Terms, near: Neighbours, order: int) -> int:
+    """The terms within the target cell, with a target for each pair of its nodes."""
+    value, load, pairs = lanes(terms.value), lanes(terms.load), order * order
+    for b in range(rule_blocks(order)):
+        _describe(terms.index[b], b * pairs, pairs, 0, near.rule[b], b)
+        value[b, AGE], value[b, POWERED] = lanes(near.age)[b, 0], lanes(near.age)[b, 1]
+        value[b, EXPONENT] = every(0.0)
+        for pair in range(pairs):
+            load[b * pairs + pair, LOAD] = lanes(near.overlap)[b, pair]
+    return rule_blocks(order)
+
+
+@inner
+def gather(
+    terms: Terms, chain: Chain, near: Neighbours, n_near: int, i: int, low: float, high: float
+) -> int:
+    """The terms from state i's live cells to the target [low, high]. Returns how many blocks."""
+    value, load, overlap = lanes(terms.value), lanes(terms.load), lanes(near.overlap)
+    order, width = chain.mass.shape[2], high - low
+    n_targets, count = order if width > 0 else 1, 0
+    for b in range(rule_blocks(order) if width > 0 else 0, n_near):
+        c = near.cell[b]
+        if chain.dropped[c, i] != LIVE:
+            continue
+        _describe(terms.index[count], count * n_targets, n_targets, 0, near.rule[b], b)
+        value[count, AGE], value[count, POWERED] = lanes(near.age)[b, 0], lanes(near.age)[b, 1]
+        value[count, EXPONENT] = every(chain.log_weight[c, i])
+        for p in range(n_targets):
+            carried = every(0.0)
+            for q in range(order):
+                carried += overlap[b, p * order + q] * chain.mass[c, i, q]
+            load[count * n_targets + p, LOAD] = carried
+        count += 1
+
+    far, next_load = lanes(terms.far), count * n_targets
+    for block in range(_gather_far(terms.far, terms.far_cell, chain, i, low, width)):
+        for p in range(n_targets):
+            _describe(terms.index[count], next_load, 1, p, REGULAR, -1)
+            age = far[_POSITION, block] + width * NODES[n_targets, p]
+            value[count, AGE] = value[count, POWERED] = age
+            value[count, EXPONENT] = far[_LOG_WEIGHT, block]
+            load[next_load, LOAD] = far[_MASS, block] * _target_weight(width, order, p)
+            count, next_load = count + 1, next_load + 1
+    return count
+
+
+@inlined
+def _target_weight(width: float, order: int, p: int) -> float:
+    return width * WEIGHTS[order, p] if width > 0 else 1.0
+
+
+@inlined
+def _gather_far(far: Floats, cells: Ints, chain: Chain, i: int, low: float, width: float) -> int:
+    """Line up the far nodes, by their age at `low`, and pad the last block."""
+    order, count = chain.mass.shape[2], 0
+    for k in range(chain.n_live[i]):
+        c = chain.live[k, i]
+        gap, source = low - chain.end[c], chain.end[c] - chain.start[c]
+        if not is_near(gap, source, width):
+            for q in range(order):
+                node = count * order + q
+                far[_POSITION, node] = gap + source * (1 - NODES[order, q])
+                far[_MASS, node], far[_LOG_WEIGHT, node] = (
+                    chain.mass[c, i, q],
+                    chain.log_weight[c, i],
+                )
+            cells[count] = c
+            count += 1
+    cells[count] = -1
+    for node in range(count * order, WIDTH * blocks(count * order)):
+        far[_POSITION, node] = far[_POSITION, 0]
+        far[_MASS, node], far[_LOG_WEIGHT, node] = 0.0, -math.inf
+    return blocks(count * order)
+
+
+@inner
+def scatter(
+    terms: Terms, count: int, near: Neighbours, i: int, width: float, mass_bar: Floats
+) -> None:
+    """Reverse `gather`: pass the loads' adjoints on to the masses."""
+    load, overlap, far = lanes(terms.load), lanes(near.overlap), lanes(terms.far)
+    order, block = mass_bar.shape[2], -1
+    for b in range(count):
+        first, source = terms.index[b, FIRST_LOAD], terms.index[b, NEIGHBOUR]
+        if source >= 0:
+            for q in range(order):
+                carried = every(0.0)
+                for p in range(terms.index[b, N_LOADS]):
+                    carried += overlap[source, p * order + q] * load[first + p, LOAD_BAR]
+                mass_bar[near.cell[source], i, q] += total(carried)
+        else:
+            p = terms.index[b, FIRST_TARGET]
+            if p == 0:
+                block += 1
+                far[_MASS, block] = every(0.0)
+            far[_MASS, block] += load[first, LOAD_BAR] * _target_weight(width, order, p)
+    k = 0
+    while terms.far_cell[k] >= 0:
+        for q in range(order):
+            mass_bar[terms.far_cell[k], i, q] += terms.far[_MASS, k * order + q]
+        k += 1
