@@ -92,7 +92,13 @@ def checked(options: Mapping[str, Any]) -> ReadOptions:
             given[name] = [str(item) for item in _as_list(value)]
         if name == "missing":
             codes = value if isinstance(value, Mapping) else {"*": value}
-            given[name] = {key: _as_list(listed) for key, listed in codes.items()}
+            given[name] = {str(key): _as_list(listed) for key, listed in codes.items()}
+        if name == "plausible":
+            given[name] = {str(key): limits for key, limits in value.items()}
+        if name == "columns":
+            given[name] = {k: None if v is None else str(v) for k, v in value.items()}
+        if name in ("encoding", "time_unit", "time_format", "time_zone"):
+            given[name] = str(value)
     for role in given.get("columns", {}):
         if role not in OBSERVATION_ROLES + EPISODE_ROLES:
             raise InputError(

@@ -92,6 +92,7 @@ FORMS = {
     "totals": lambda text: text + "Total,17.25,\n",
     "joined exports": lambda text: text + text.split("\n")[0] + "\n",
     "names as words": header(lambda names: names.replace("_", " ").title().replace(",", " , ")),
+    "wrapped heading": lambda text: re.sub(r"(\w+)_(\w+)", r'"\1\n\2"', text),
     "all quoted": each_line(lambda line: '"' + line.replace(",", '","') + '"'),
     "spaced and quoted": each_line(lambda line: '"' + line.replace(",", '", "') + '"'),
     "trailing delimiter": each_line(lambda line: line + ","),

@@ -96,6 +96,12 @@ def test_choosing_streams_from_a_long_table():
         from_frames(LONG, streams=["ph"])
 
 
+def test_a_stream_in_two_units_is_pointed_out():
+    assert not from_frames(LONG.assign(unit=LONG.stream)).notes
+    mixed = from_frames(LONG.assign(unit=["bpm"] * 4 + ["mmol/L"] * 3 + ["mg/dL"]))
+    assert mixed.notes == ("lactate: the values mix the units mmol/L, mg/dL",)
+
+
 def test_known_states_are_sets_and_rows_at_one_time_narrow_them():
     text = "episode,time,y,stage\na,0,1,well | ill\na,1,,well|ill\na,1,2,ill|dead\na,2,3,NA\n"
     cohort = read_text(text, columns={"known_state": "stage"})
@@ -197,6 +203,9 @@ def test_observations_before_the_start():
         (WIDE, None, {"covariates": ["age"]}, "no column 'age'.*needed as a covariate"),
         (WIDE, None, {"columns": {"id": "episode"}}, "'id' is not a role"),
         (WIDE, None, {"episode": "id"}, "no reading option 'episode'; name a column with columns="),
+        (WIDE, None, {"columns": {"time": 5}}, "no column '5'"),
+        (WIDE, None, {"columns": {"episode": "time"}}, "both the episode and the time"),
+        ("", None, {}, "name of a file is empty"),
         (WIDE, None, {"repeats": "median"}, "repeats must be one of"),
         (WIDE, None, {"plausible": {"lactate": 5}}, r"needs \(lowest, highest\)"),
         (WIDE, None, {"plausible": {"ph": (6, 8)}}, "plausible names 'ph'"),

@@ -74,6 +74,9 @@ def assemble(observations: Table, episodes: Table | None, options: ReadOptions) 
     _fill_in_ends(timeline, kept, outcome)
     kept &= ~_after_end(timeline, kept, measured, options)
 
+    if beyond := (timeline.observed_until > timeline.end_time).sum():
+        observations.note(f"moved observed_until back to the end of {counted(beyond, 'episode')}")
+
     observation, leaders = _group_rows(layout.episode, timeline.time, kept)
     return Cohort(
         episodes=layout.ids,

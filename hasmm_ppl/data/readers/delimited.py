@@ -30,14 +30,15 @@ def read_delimited(name: str, raw: bytes, required: Sequence[str], encoding: str
     """The table whose header holds the required names, with every cell as text."""
     notes: list[str] = []
     content = _as_utf8(name, raw, encoding, notes)
-    top = [line.decode() for line in islice(io.BytesIO(content), HEADER_SEARCH)]
+    top = _top_rows(content)
     above, delimiter, names = _find_header(name, top, required)
     if titles := sum(bool(line.strip(" \n" + delimiter)) for line in top[:above]):
         notes.append(f"{name}: skipped {counted(titles, 'line')} above the header")
-    body = content[len("".join(top[: above + 1]).encode()) :]
+    head = "".join(top[: above + 1]).encode()
+    body, first_line = content[len(head) :], head.count(b"\n") + 1
     table = Table(name, names, [], np.arange(0), "line", delimiter=delimiter, notes=notes)
-    if not _parse_regular(table, body, above + 2):
-        _parse_ragged(table, body, above + 2)
+    if not _parse_regular(table, body, first_line):
+        _parse_ragged(table, body, first_line)
     return table
 
 
@@ -79,6 +80,17 @@ def _decode(name: str, raw: bytes, encoding: str | None, notes: list[str]) -> st
     return text
 
 
+def _top_rows(content: bytes) -> list[str]:
+    """The first lines, with a line break inside quotes, as in a wrapped heading, kept in its row."""
+    rows: list[str] = []
+    for line in islice(io.BytesIO(content), HEADER_SEARCH):
+        if rows and rows[-1].count('"') % 2 and re.search(r'(^|[,;\t|])"[^"]*\Z', rows[-1]):
+            rows[-1] += line.decode()
+        else:
+            rows.append(line.decode())
+    return rows
+
+
 def _find_header(name: str, top: list[str], required: Sequence[str]) -> tuple[int, str, list[str]]:
     for delimiters in (",;\t|", " "):
         split = [(k, d, _cells(line, d)) for k, line in enumerate(top) for d in delimiters]
@@ -92,7 +104,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
         cells = next(csv.reader([line.strip(" \n")], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
         return []
-    return [cell.strip() for cell in cells]
+    return [cell.replace("\n", " ").strip() for cell in cells]
 
 
 def _parse_regular(table: Table, body: bytes, first_line: int) -> bool:

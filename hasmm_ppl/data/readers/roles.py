@@ -96,6 +96,8 @@ def _find_roles(
         if holder is not None or needed:
             holder = tables[0] if holder is None else holder
             roles[role] = holder, holder.require(name)
+    if roles["episode"][1] == roles["time"][1]:
+        raise InputError(f"the column {roles['time'][1]!r} cannot be both the episode and the time")
     if "stream" not in roles and not mapped.get("value"):
         roles.pop("value", None)  # A wide table can have a stream of that name.
     for pair in (("stream", "value"), ("end_time", "outcome")):

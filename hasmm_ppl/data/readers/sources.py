@@ -30,6 +30,8 @@ def source_name(source: Any) -> str:
 def read_files(source: PathLike | IO[Any]) -> dict[str, bytes]:
     """Every file's decompressed content, by name. A plain file is a collection of one."""
     name = source_name(source)
+    if not name:
+        raise InputError("the name of a file is empty")
     files, room = {}, MAX_BYTES
     with _naming_failures(name):
         for member, stream in _open_all(source, name):

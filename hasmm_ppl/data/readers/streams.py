@@ -30,6 +30,7 @@ def read_streams(layout: Layout, options: ReadOptions) -> tuple[dict[str, Readin
         column, rows_of = layout.roles["value"][1], _long_rows(layout, options)
         only_values = replace(table, names=[column], columns=[table[column]])
         sources = {name: (only_values.take(rows), column) for name, rows in rows_of.items()}
+        _check_units(layout, rows_of)
     else:
         sources = {name: (table, column) for name, column in _wide_columns(layout, options).items()}
         rows_of = dict.fromkeys(sources, np.arange(len(table)))
@@ -104,6 +105,17 @@ def _long_rows(layout: Layout, options: ReadOptions) -> dict[str, Ints]:
     order = np.argsort(stream, kind="stable")
     groups = np.split(order, np.searchsorted(stream[order], np.arange(len(chosen))))
     return dict(zip(chosen, groups[1:], strict=True))
+
+
+def _check_units(layout: Layout, rows_of: dict[str, Ints]) -> None:
+    """A long table often states each value's unit, and one stream in two units would mislead."""
+    table = layout.observations
+    for column in filter(None, map(table.find, ("unit", "units", "valueuom"))):
+        codes, units = coded(table, column, MISSING_LABELS)
+        for stream, rows in rows_of.items():
+            used = {loose(units[code]): units[code] for code in np.unique(codes[rows]) if code >= 0}
+            if len(used) > 1:
+                table.note(f"{stream}: the values mix the units {listing(used.values())}")
 
 
 def _for(name: str, settings: Any) -> list[Any]:
