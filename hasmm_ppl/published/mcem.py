@@ -1,0 +1,89 @@
+"""FFBS-MCEM (Algorithm 7): paths are drawn once, under the start, and reweighted ever after.
+
+    weight = p(path | current parameters) / p(path | start)
+
+This leaves out the emissions and the normaliser, so the paths never learn from a better fit, and
+whole episodes gain or lose weight. Both are kept, as is the single draw.
+
+Repair: the paper never updates its stopping variable. Here it is the gain of the last M-step.
+"""
+
+import time
+from collections.abc import Iterable
+
+import numpy as np
+
+from hasmm_ppl._arguments import check_count, check_positive
+from hasmm_ppl._types import Floats, Seed
+from hasmm_ppl.data import Cohort, Paths
+from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.exact.complete_data import complete_log_density
+from hasmm_ppl.learning.maximisation import maximise_on_paths
+from hasmm_ppl.learning.result import Fit
+from hasmm_ppl.learning.specification import names_in
+from hasmm_ppl.model import HASMM
+from hasmm_ppl.published.backward import sample_paths
+
+
+def fit(
+    cohort: Cohort,
+    start: HASMM,
+    *,
+    draws: int = 50,
+    fixed: Iterable[str] = (),
+    tolerance: float = 0.01,
+    max_iterations: int = 50,
+    step: float | None = None,
+    seed: Seed = None,
+) -> Fit:
+    """The paper's estimate from `start`, as a `Fit` whose `log_likelihood` is the exact one.
+
+    It stops once an M-step gains less than `tolerance` nats. The trace holds that `gain`, and the
+    weights' effective sample size `ess` as a share of all the paths.
+    """
+    import pandas as pd
+
+    began, held = time.perf_counter(), names_in(fixed, "fixed")
+    check_positive("tolerance", tolerance)
+    check_count("max_iterations", max_iterations)
+    records = bind(start, cohort)
+    paths = sample_paths(start, cohort, draws=draws, seed=seed, step=step)
+    # The sampler ignores the observations within a stay, known states among them.
+    possible = np.isfinite(complete_log_density(start, records, paths))
+    if not possible.any():
+        raise InputError("none of the published sampler's paths agrees with the known states")
+    at_start = np.where(possible, path_log_prior(start, records, paths), np.inf)
+
+    model, rows, stop_reason = start, [], "max_iterations"
+    for iteration in range(max_iterations):
+        log_weight = path_log_prior(model, records, paths) - at_start
+        weight = np.exp(log_weight - log_weight.max())
+        weight *= len(cohort) / weight.sum()
+        before, model = model, maximise_on_paths(model, records, paths, weight, fixed=held)
+        new, old = (complete_log_density(m, records, paths)[weight > 0] for m in (model, before))
+        gain = float(weight[weight > 0] @ (new - old))
+        ess = weight.sum() ** 2 / (weight**2).sum() / weight.size
+        rows.append((iteration, draws, ess, gain, time.perf_counter() - began))
+        if gain < tolerance:
+            stop_reason = "converged"
+            break
+    return Fit(
+        model=model,
+        cohort=cohort,
+        method="published",
+        trace=pd.DataFrame(rows, columns=["iteration", "draws", "ess", "gain", "seconds"]),
+        stop_reason=stop_reason,
+        fixed=held,
+        notes=("The paper's algorithm is biased: this is not a maximum of the likelihood.",),
+    )
+
+
+def path_log_prior(model: HASMM, records: Records, paths: Paths) -> Floats:
+    """(E, draws) log p(path): the complete-data density of episodes in which nothing was seen."""
+    unseen = records._replace(
+        values=np.full_like(records.values, np.nan),
+        permitted=np.ones_like(records.permitted),
+        observed_until=np.zeros_like(records.observed_until),
+    )
+    return complete_log_density(model, unseen, paths)

@@ -1,0 +1,195 @@
+"""Interval transition probabilities: the look-up table of Algorithm 2, and single values."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import gammainccinv
+
+from hasmm_ppl._arguments import check_positive
+from hasmm_ppl._types import Floats, Ints
+from hasmm_ppl.errors import AccuracyWarning, InputError
+from hasmm_ppl.model import HASMM
+from hasmm_ppl.published import renewal
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MAX_ENTRIES = 50_000_000
+MAX_STEPS = 2**15
+SWEEP_TOL = 1e-8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TransitionTable:
+    """P(in j after a time | in i now, for a given time already), on a grid of one step."""
+
+    states: tuple[str, ...]
+    step: float
+    probability: Floats
+    """(A + 1, N, B + 1, N) at [a, i, b, j]: after a steps, from the age of b steps."""
+    _log_mass: Floats
+    """(N, B) log chance that a stay ends within each step of age."""
+
+    @property
+    def max_elapsed(self) -> float:
+        return self.step * (self.probability.shape[0] - 1)
+
+    @property
+    def max_age(self) -> float:
+        return self.step * (self.probability.shape[2] - 1)
+
+    def lookup(self, elapsed: Any, *, age: Any = 0.0) -> "xr.DataArray":
+        """The entries nearest to `elapsed` and `age`, over (elapsed, state, later_state).
+
+        `age` is a time or a window (youngest, oldest). Within a window the ages are weighted by
+        the stay's density, as in the paper. Times outside the table are refused.
+        """
+        times, window = _times("elapsed", elapsed), np.atleast_1d(_times("age", age))
+        if len(window) not in (1, 2) or window[0] > window[-1]:
+            raise InputError(f"age must be a time or a window (youngest, oldest), not {age!r}")
+        for name, given, limit in [
+            ("elapsed", times, self.max_elapsed),
+            ("age", window, self.max_age),
+        ]:
+            if (given > limit + self.step / 2).any():
+                raise InputError(f"{name} {given.max():g} is past the table's end, {limit:g}")
+        ages = self._spread(window[[0, -1]], np.ones((len(self.states), 1)))
+        chance = self._after(np.atleast_1d(times), ages)
+        return _labelled(self.states, times, chance)
+
+    def _spread(self, edges: Floats, chance: Floats) -> Floats:
+        """(N, ages) weights on the grid, given each state's (N, W) chance of W adjoining windows."""
+        index = self._nearest(edges, axis=2)
+        widths = np.diff(index)
+        weights = np.zeros((len(chance), index[-1] + 1))
+        np.add.at(weights.T, index[:-1][widths == 0], chance.T[widths == 0])
+        if widths.any():
+            log_mass = self._log_mass[:, index[0] : index[-1]]
+            totals = np.logaddexp.reduceat(log_mass, index[:-1][widths > 0] - index[0], axis=1)
+            share = np.exp(log_mass - np.repeat(totals, widths[widths > 0], axis=1))
+            half = share * np.repeat(chance, widths, axis=1) / 2
+            weights[:, index[0] : -1] += half
+            weights[:, index[0] + 1 :] += half
+        return weights
+
+    def _after(self, elapsed: Floats, ages: Floats) -> Floats:
+        """(times, N, N) the table summed over ages with the weights from `_spread`."""
+        # The paper's table starts at one step, so that any interval leaves room for a move.
+        index = np.maximum(self._nearest(elapsed, axis=0), elapsed > 0)
+        return (ages[:, None] @ self.probability[index, :, : ages.shape[1]])[:, :, 0]
+
+    def _nearest(self, times: Floats, axis: int) -> Ints:
+        last = self.probability.shape[axis] - 1
+        return np.minimum(np.rint(times / self.step), last).astype(np.int64)
+
+    def __repr__(self) -> str:
+        return (
+            f"TransitionTable: {len(self.states)} states, steps of {self.step:g}, "
+            f"elapsed time to {self.max_elapsed:g}, age to {self.max_age:g}"
+        )
+
+
+def transition_table(
+    model: HASMM, max_elapsed: float, *, step: float | None = None, max_age: float | None = None
+) -> TransitionTable:
+    """The paper's TransitionLookUp (Algorithm 2), in which an absorbing state is never left.
+
+    By default `max_age` is the length that one stay in a million exceeds, and `step` is 1/32 of
+    the shortest mean stay, but at least 1/1024 of that length. With covariates the table holds
+    at their reference values; `model.given(...)` sets others.
+    """
+    p, oldest = model.parameters, longest_stay(model)
+    step = default_step(model) if step is None else check_positive("step", step)
+    steps = math.ceil(check_positive("max_elapsed", max_elapsed) / step)
+    ages = math.ceil((oldest if max_age is None else check_positive("max_age", max_age)) / step)
+    if (steps + 1) * (ages + 1) * model.n_states**2 > MAX_ENTRIES:
+        raise InputError(
+            f"a table of {steps:,} elapsed times by {ages:,} ages, at steps of {step:g}, would "
+            f"hold more than {MAX_ENTRIES:,} numbers; give a larger step"
+        )
+    edges = step * np.arange(ages + 1)
+    log_alive = np.array([renewal.stay_log_survival(p, i, edges) for i in range(model.n_states)])
+    hazard = np.maximum(-np.expm1(np.diff(log_alive)), np.finfo(float).tiny)
+    probability = renewal.solve(p, model.allowed, step, steps, ages, 0.0, SWEEP_TOL)
+    probability.flags.writeable = False
+    return TransitionTable(model.states, step, probability, log_alive[:, :-1] + np.log(hazard))
+
+
+def interval_probabilities(
+    model: HASMM, elapsed: Any, *, age: float = 0.0, tol: float = 1e-4
+) -> "xr.DataArray":
+    """P(in `later_state` after `elapsed` | in `state` now, for the time `age` already).
+
+    Nothing is rounded to a table: the step is halved until the answer moves by less than `tol`.
+    An absorbing state is never left, so its column is the chance of having reached it. With
+    covariates this holds at their reference values; `model.given(...)` sets others.
+    """
+    times, youngest = _times("elapsed", elapsed), _times("age", age)
+    if youngest.ndim:
+        raise InputError("age must be one time; a TransitionTable averages over a window of ages")
+    tol = check_positive("tol", tol)
+    chance = [_refined(model, time, float(youngest), tol) for time in np.atleast_1d(times)]
+    return _labelled(model.states, times, np.array(chance))
+
+
+def longest_stay(model: HASMM) -> float:
+    """The length that one stay in a million exceeds, in the slowest state that can be left."""
+    p = model.parameters
+    return float(np.max((gammainccinv(p.shape, 1e-6) / p.rate)[_timed(model)]))
+
+
+def default_step(model: HASMM) -> float:
+    mean_stay = (model.parameters.shape / model.parameters.rate)[_timed(model)]
+    return max(float(mean_stay.min()) / 32, longest_stay(model) / 1024)
+
+
+def _timed(model: HASMM) -> Any:
+    return slice(None) if model.absorbing.all() else ~model.absorbing
+
+
+def _refined(model: HASMM, time: float, age: float, tol: float) -> Floats:
+    def solve(steps: int) -> Floats:
+        arguments = (time / steps, steps, 0, age, min(SWEEP_TOL, tol / 100))
+        return renewal.solve(model.parameters, model.allowed, *arguments)[-1, :, 0]
+
+    # Grids too coarse to resolve a stay can agree with each other and still be wrong.
+    steps = int(np.clip(time / default_step(model) / 4, 32, MAX_STEPS // 2))
+    coarse = solve(steps)
+    while True:
+        steps *= 2
+        fine = solve(steps)
+        change = np.abs(fine - coarse).max()
+        if change <= tol:
+            return fine
+        if steps >= MAX_STEPS:
+            warnings.warn(
+                f"interval probabilities after {time:g} have an error of about {change:.1g}, "
+                f"above tol={tol:g}",
+                AccuracyWarning,
+                stacklevel=4,
+            )
+            return fine
+        coarse = fine
+
+
+def _times(name: str, values: Any) -> Floats:
+    times = np.asarray(values)
+    if (
+        times.dtype.kind not in "iuf"
+        or times.ndim > 1
+        or not np.all((times >= 0) & (times < np.inf))
+    ):
+        raise InputError(f"{name} must be a non-negative time or a list of them, not {values!r}")
+    return times.astype(float)
+
+
+def _labelled(states: tuple[str, ...], times: Floats, chance: Floats) -> "xr.DataArray":
+    import xarray as xr
+
+    coords = {"elapsed": np.atleast_1d(times), "state": list(states), "later_state": list(states)}
+    shaped = chance.reshape(-1, len(states), len(states))
+    result = xr.DataArray(shaped, coords=coords, dims=list(coords), name="probability")
+    return result if times.ndim else result.isel(elapsed=0)
