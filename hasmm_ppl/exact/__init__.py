@@ -1,8 +1,17 @@
 """Mesh, forward pass, reverse pass, path sampler, risk and monitor."""
 
+from hasmm_ppl.exact.labelling import most_probable_states
 from hasmm_ppl.exact.likelihood import log_likelihood
 from hasmm_ppl.exact.monitor import Monitor, Reading
 from hasmm_ppl.exact.sampling import sample_paths
 from hasmm_ppl.exact.scoring import forward_filter, smooth
 
-__all__ = ["Monitor", "Reading", "forward_filter", "log_likelihood", "sample_paths", "smooth"]
+__all__ = [
+    "Monitor",
+    "Reading",
+    "forward_filter",
+    "log_likelihood",
+    "most_probable_states",
+    "sample_paths",
+    "smooth",
+]

@@ -1,0 +1,229 @@
+"""The most probable labelling of an episode's observation times.
+
+A labelling's probability sums over entry times and over the stays that no observation saw, so
+labels are not Markov, and Viterbi's recursion does not apply. But once the label has changed to j
+at row m, the future depends on the earlier labels only through their entry masses into j between
+the rows m - 1 and m. Of two sets of masses, one that is nowhere larger can be forgotten. Each one
+that remains starts a streak: a forward pass with all later rows labelled j, whose flows into the
+other states are the masses that compete at later rows.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hasmm_ppl._parallel import Shards, split_records
+from hasmm_ppl._types import Floats, Ints
+from hasmm_ppl.data.cohort import Cohort
+from hasmm_ppl.data.records import CENSORED, Records, bind
+from hasmm_ppl.exact.chain import CELLS, LIVE, MOST_PIECES, Chain, new_chain, with_room
+from hasmm_ppl.exact.engine import EpisodeRunner, check_size, each_episode
+from hasmm_ppl.exact.episode import starting_chain
+from hasmm_ppl.exact.forward import advance
+from hasmm_ppl.exact.likelihood import check_possible, episode_log_likelihoods
+from hasmm_ppl.exact.observations import Evidence
+from hasmm_ppl.exact.resolution import (
+    DEFAULT_TOL,
+    FINEST_LEVEL,
+    FIRST_CHECKED_LEVEL,
+    check_tol,
+    finished,
+    warn_if_inaccurate,
+)
+from hasmm_ppl.model import HASMM
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+BLOCK = 32
+"""Rows between prunings of the streaks."""
+MOST_STREAKS = 128
+FURTHEST_BEHIND = 50.0
+LEAST_MARGINAL = 1e-12
+
+
+def most_probable_states(
+    model: HASMM,
+    cohort: Cohort,
+    tol: float = DEFAULT_TOL,
+    *,
+    workers: int | None = None,
+    executor: Any = None,
+) -> "xr.DataArray":
+    """The name of a state for each observation: the joint mode, given the episode and its ending.
+
+    It maximises P(state at t_1, ..., state at t_n | everything), and so is never a sequence that
+    the model forbids, as the smoother's row-by-row maxima can be. It is not a path: stays can lie
+    unseen between two rows. The coordinate `log_probability` gives, on each row, the log
+    posterior probability of its episode's whole labelling, to within `tol`.
+
+    The search leaves out labels with a smoothed probability below 1e-12. After every 32 rows it
+    keeps, for each state, the 128 partial labellings that fit best so far, if within 50 nats.
+    """
+    import xarray as xr
+
+    records, half = bind(model, cohort), max(check_tol(tol) / 2, 1e-14)
+    check_size(model, records, cohort.episodes, records.end_time)
+    whole, whole_error = episode_log_likelihoods(model, records, half, workers, executor)
+    check_possible(whole, cohort.episodes)
+    with Shards([part for _, part in split_records(records)], executor, workers) as shards:
+        label, value, error = np.concatenate(shards.map(_label_shard, model, half)).T
+    episode = cohort.episode_of_observation
+    warn_if_inaccurate(np.maximum(error, whole_error[episode]), half, cohort.episodes[episode])
+    coords = {
+        "episode": ("observation", cohort.episodes[episode]),
+        "time": ("observation", np.array(cohort.times)),
+        "log_probability": ("observation", np.minimum(value - whole[episode], 0.0)),
+    }
+    names = np.array(model.states)[label.astype(np.int64)]
+    return xr.DataArray(names, coords, ["observation"], name="most_probable_state")
+
+
+def _label_shard(records: Records, model: HASMM, tol: float) -> Floats:
+    """For each row its label, the log density of data and labels together, and that one's error."""
+    rows = np.empty((len(records.times), 3))
+    for e, runner in enumerate(each_episode(model, records, tol)):
+        own = rows[records.offsets[e] : records.offsets[e + 1]]
+        for level in range(FIRST_CHECKED_LEVEL + 1, FINEST_LEVEL + 1) if len(own) else ():
+            labels, found = _Search(runner, level).best()
+            permitted = labels[:, None] == np.arange(model.n_states)
+            labelled = records.take([e])._replace(permitted=permitted)
+            (value,), (error,) = episode_log_likelihoods(model, labelled, tol, workers=1)
+            gap = abs(found - value) if math.isfinite(value) else math.inf
+            own[:, 0], own[:, 1], own[:, 2] = labels, value, max(error, gap)
+            if finished(gap, tol, abs(value)):
+                break
+    return rows
+
+
+@dataclass
+class _Streak:
+    """Rows in a row with one label, and the labels before them."""
+
+    changes: tuple[tuple[int, int], ...]
+    """(first row, label) of each streak so far, this one last."""
+    chain: Chain
+    log_scale: float
+    """What the chain's weights have been divided by."""
+    log_density: float = -math.inf
+    """Of the rows and labels up to the end of the last block."""
+
+    @property
+    def label(self) -> int:
+        return self.changes[-1][1]
+
+
+class _Search:
+    def __init__(self, runner: EpisodeRunner, level: int):
+        self.runner, self.run = runner, runner.whole(level)
+        chain, self.evidence = self.run.chain, self.run.evidence
+        self.edges = np.append(0.0, chain.end[1 : chain.counts[CELLS]])
+        self.edge_of_row = np.searchsorted(self.edges, self.evidence.times)
+        marginal = np.abs(self.run.reverse_likelihood()[0].table.sum(axis=2).T)
+        self.log_factor = np.where(marginal < LEAST_MARGINAL, -np.inf, self.evidence.log_factor)
+        self.offers: list[tuple[_Streak, int, Floats]] = []
+        """In this block: a streak, a cell's place in its chain less that in the mesh, and
+        (block's cells, N) log weights of the entries that it offers."""
+
+    def best(self) -> tuple[Ints, float]:
+        """The labels, and their log density together with the data."""
+        n, engine = len(self.log_factor), self.runner.engine
+        streaks = [
+            _Streak(((0, j),), starting_chain(engine.p, 0, self.run.resolution.order), 0.0)
+            for j in np.flatnonzero(self.log_factor[0] > -np.inf)
+        ]
+        for low in range(0, n, BLOCK):
+            high, self.offers = min(low + BLOCK, n), []
+            for streak in streaks:
+                self._extend(streak, low, self._edge_before(low), low, high)
+            for row in range(max(low, 1), high):
+                for streak in list(self._undominated(low, row)):
+                    self._extend(streak, row, self.edge_of_row[row], low, high)
+                    streaks.append(streak)
+            streaks = _leaders(streaks)
+        labels = np.zeros(n, np.int64)
+        if not streaks:
+            return labels, -math.inf
+        for first, label in streaks[0].changes:
+            labels[first:] = label
+        return labels, streaks[0].log_density - engine.mean_rate * self.run.until
+
+    def _edge_before(self, row: int) -> int:
+        return int(self.edge_of_row[row - 1]) if row else 0
+
+    def _extend(self, streak: _Streak, row: int, edge: int, low: int, high: int) -> None:
+        """Carry a streak from an edge, through the rows from `row`, to the end of the block."""
+        run, rows, is_last = self.run, slice(row, high), high == len(self.log_factor)
+        only = np.full_like(self.log_factor[rows], -np.inf)
+        only[:, streak.label] = self.log_factor[rows, streak.label]
+        table, depth = self.evidence.table[:, rows].copy(), self.evidence.depth[:, rows].copy()
+        evidence = Evidence(self.evidence.times[rows], table, depth, 1.0, only)
+        stop = self._edge_before(high)
+        edges = self.edges[edge : None if is_last else stop + 1]
+        chain = streak.chain = with_room(streak.chain, len(edges) - 1)
+        first_cell, outcome = int(chain.counts[CELLS]), run.outcome if is_last else CENSORED
+        shifts, readings = advance(
+            chain, run.dynamics, run.resolution, edges, run.until, evidence, run.ages, outcome
+        )
+        # An entry into another state keeps the weight that it had when the next row ruled it out.
+        log_scale = streak.log_scale + np.cumsum(np.append(0.0, shifts))
+        next_row = np.searchsorted(self.edge_of_row[rows], np.arange(edge, stop), side="right")
+        offered = np.full((stop - self._edge_before(low), only.shape[1]), -np.inf)
+        offered[edge - self._edge_before(low) :] = (
+            chain.log_weight[first_cell : first_cell + stop - edge] + log_scale[next_row, None]
+        )
+        offered[:, streak.label] = -np.inf
+        self.offers.append((streak, first_cell - edge, offered))
+        streak.log_scale, streak.log_density = log_scale[-1], log_scale[-1] + readings[-1, -1]
+
+    def _undominated(self, low: int, row: int) -> Iterator[_Streak]:
+        """The streaks that begin at this row."""
+        left, right, base = self.edge_of_row[row - 1], self.edge_of_row[row], self._edge_before(low)
+        log_weight = np.array([offer[left - base : right - base] for _, _, offer in self.offers])
+        for j in np.flatnonzero(self.log_factor[row] > -np.inf):
+            rivals = np.flatnonzero((log_weight[:, :, j] > -np.inf).any(axis=1))
+            parents = [self.offers[k][:2] for k in rivals]
+            if not parents:
+                continue
+            mass = np.array([s.chain.mass[left + at : right + at, j] for s, at in parents])
+            with np.errstate(divide="ignore"):
+                log_mass = np.log(np.abs(mass)) + log_weight[rivals, :, j, None]
+            for k in _pareto_front(log_mass.reshape(len(rivals), -1)):
+                yield self._begin(parents[k][0], row, j, mass[k], log_weight[rivals[k], :, j])
+
+    def _begin(
+        self, parent: _Streak, row: int, label: int, mass: Floats, log_weight: Floats
+    ) -> _Streak:
+        """A streak whose chain holds only the entries into `label` just before `row`."""
+        (cells, order), nobody = mass.shape, np.empty((0, self.log_factor.shape[1]))
+        chain = new_chain(np.empty(0), nobody, nobody, cells, order)
+        edges = self.edges[self.edge_of_row[row - 1] : self.edge_of_row[row] + 1]
+        chain.start[:], chain.end[:], chain.seen[:] = edges[:-1], edges[1:], 0
+        chain.mass[:], chain.log_weight[:], chain.dropped[:] = 0.0, -np.inf, -1
+        chain.mass[:, label], chain.log_weight[:, label] = mass, log_weight - log_weight.max()
+        live = np.flatnonzero(log_weight > -np.inf)
+        chain.live[: len(live), label], chain.n_live[label] = live, len(live)
+        chain.dropped[live, label] = LIVE
+        chain.counts[CELLS], chain.counts[MOST_PIECES] = cells, parent.chain.counts[MOST_PIECES]
+        return _Streak((*parent.changes, (row, label)), chain, float(log_weight.max()))
+
+
+def _pareto_front(log_mass: Floats) -> Iterator[int]:
+    """The rows that no other row matches or exceeds in every column."""
+    left = np.argsort(-np.logaddexp.reduce(log_mass, axis=1), kind="stable")
+    while len(left):
+        yield int(left[0])
+        left = left[(log_mass[left] > log_mass[left[0]]).any(axis=1)]
+
+
+def _leaders(streaks: list[_Streak]) -> list[_Streak]:
+    """Best first. Streaks compete only within their label, since the future can need any label."""
+    alive = sorted((s for s in streaks if s.log_density > -np.inf), key=lambda s: -s.log_density)
+    kept: list[_Streak] = []
+    for label in dict.fromkeys(streak.label for streak in alive):
+        own = [streak for streak in alive if streak.label == label][:MOST_STREAKS]
+        kept += [s for s in own if s.log_density >= own[0].log_density - FURTHEST_BEHIND]
+    return kept
