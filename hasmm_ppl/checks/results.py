@@ -141,6 +141,8 @@ def describe_result(result: xr.Dataset | xr.DataTree) -> str:
     parts = result.children.items() if isinstance(result, xr.DataTree) else ()
     lines = [f"{part.attrs['verdict'].upper()}  {n}: {part.attrs['reason']}" for n, part in parts]
     facts = result.attrs
+    if facts.get("skipped"):
+        lines.append(f"SKIPPED  {facts['skipped']}")
     lines.append(
         f"{facts['verdict'].upper()}  {facts['check']} of {facts['subject']}: {facts['reason']} "
         f"[false-alarm rate at most {facts['false_alarm_rate']:.2g}, seed {facts['seed']}]"

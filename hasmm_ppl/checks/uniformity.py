@@ -68,6 +68,15 @@ def uniformity_tests(
     )
 
 
+def stored_rank_tests(runs: xr.Dataset, draws: int, false_alarm_rate: float) -> xr.Dataset:
+    """Test and keep `runs.rank` (replication, quantity), which is NaN where a replication failed."""
+    if "rank" not in runs:
+        return uniformity_tests([], [], draws, false_alarm_rate)
+    rank = runs["rank"].fillna(NO_RANK).astype(np.int32)
+    tests = uniformity_tests(rank.values.T, list(runs.quantity.values), draws, false_alarm_rate)
+    return tests.assign(rank=rank)
+
+
 def chance_of_leaving(gamma: float, n: int, draws: int) -> float:
     """P(some C_k has a two-sided tail probability of at most gamma), for uniform ranks."""
     fraction = _edges(draws) / (draws + 1)

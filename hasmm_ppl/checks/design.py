@@ -1,0 +1,146 @@
+"""How the synthetic episodes behind a check are observed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hasmm_ppl._arguments import check_positive
+from hasmm_ppl._types import Floats, Ints
+from hasmm_ppl.data import Cohort, Simulation, simulate
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.model import HASMM, Transform
+from hasmm_ppl.model.summaries import jump_matrix
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    """The default keeps episodes sparse, which is quick, and exposes faults that data would hide."""
+
+    observations: float | None = 10
+    """Measure an average episode at most about this often. None keeps the model's own sampling.
+    Informative measurement is stopped early instead of slowed, since its rates are parameters."""
+    censored: float = 0.4
+    """Share of episodes with a limit on follow-up, uniform up to twice the mean length."""
+    stopped: float = 0.0
+    """Share of episodes with such a limit on the measuring alone."""
+    known: float = 0.0
+    """Share of observations that come with the state, or a set that holds it."""
+    covariates: Mapping[str, Any] | None = None
+    """Columns whose rows are drawn with replacement, such as a cohort's. By default levels are
+    equally likely, and numbers are normal, with a spread that suits their effects."""
+
+    def __post_init__(self) -> None:
+        if self.observations is not None:
+            check_positive("observations", self.observations)
+        for name in ("censored", "stopped", "known"):
+            if not 0 <= getattr(self, name) <= 1:
+                raise InputError(f"{name} is a share from 0 to 1, not {getattr(self, name)!r}")
+        if self.covariates and len({len(column) for column in self.covariates.values()}) > 1:
+            raise InputError("the columns of covariates must have one length")
+
+    def simulate(
+        self, model: HASMM, episodes: int, rng: np.random.Generator, *, like: HASMM | None = None
+    ) -> Simulation:
+        """Simulate from `model`, with rates and limits that suit `like`, by default the same.
+
+        Where the parameters are what is inferred, a design fitted to them would give them away.
+        """
+        like = like or model
+        length, p = mean_length(like), like.parameters
+        censor_at, until = (
+            np.where(rng.random(episodes) < share, 2 * length * (1 - rng.random(episodes)), np.inf)
+            for share in (self.censored, self.stopped)
+        )
+        rate = None
+        if self.observations is not None and model.informative:
+            until = np.minimum(until, 3 * self.observations / p.sampling_rate.mean())
+        elif self.observations is not None:
+            own = p.sampling_rate[0] if like.sampling else np.inf
+            rate = min(own, self.observations / length)
+        simulation = simulate(
+            model,
+            episodes,
+            seed=rng,
+            rate=rate,
+            censor_at=censor_at,
+            observed_until=until,
+            covariates=self._covariates(like, episodes, rng),
+        )
+        return _reveal(simulation, self.known, rng) if self.known else simulation
+
+    def _covariates(self, model: HASMM, episodes: int, rng: np.random.Generator) -> dict[str, Any]:
+        if self.covariates:
+            rows = rng.integers(len(next(iter(self.covariates.values()))), size=episodes)
+            return {name: np.asarray(column)[rows] for name, column in self.covariates.items()}
+        p, columns = model.parameters, {}
+        for covariate in model.covariates:
+            if covariate.levels:
+                columns[covariate.name] = rng.choice(covariate.levels, episodes)
+                continue
+            spread = np.sqrt(np.diagonal(p.covariance, axis1=1, axis2=2) + p.noise_variance)
+            effects = (p.initial_effect, p.stay_effect, p.transition_effect)
+            c = model.terms.index(covariate.name)
+            sizes = [*(effect[..., c] for effect in effects), p.mean_effect[..., c] / spread]
+            largest = max(np.abs(size).max() for size in sizes)
+            columns[covariate.name] = rng.normal(covariate.centre, 0.5 / (largest or 0.5), episodes)
+        return columns
+
+
+def generative(model: HASMM) -> HASMM:
+    """The model without what no simulation can honour: clipping, and a power on the emissions."""
+    if not isinstance(model, HASMM):
+        raise InputError(f"expected a HASMM, not {type(model).__name__}")
+    logs = {stream: Transform(log=True) for stream, t in model.transforms.items() if t.log}
+    return model.replace(transforms=logs, emission_power=1.0)
+
+
+def mean_length(model: HASMM) -> float:
+    """The expected length of an episode: initial (I - P)^-1 mean stays."""
+    p = model.parameters
+    remaining: Floats = np.linalg.solve(
+        np.eye(model.n_states) - jump_matrix(p, model.allowed), p.shape / p.rate
+    )
+    return float(p.initial @ remaining)
+
+
+def states_at_observations(simulation: Simulation) -> Ints:
+    """(n,) the true state at each observation."""
+    cohort, paths = simulation.cohort, simulation.paths
+    state = np.empty(cohort.n_observations, np.int64)
+    for e in range(len(cohort)):
+        rows, stays = cohort.rows(e), slice(paths.offsets[e], paths.offsets[e + 1])
+        stay = np.searchsorted(paths.start[stays], cohort.times[rows], side="right") - 1
+        state[rows] = paths.state[stays][stay]
+    return state
+
+
+def histories(cohort: Cohort, rows: Ints, *, inclusive: bool) -> Cohort:
+    """For each of these observations, its episode as it stood then, with or without it."""
+    episode = cohort.episode_of_observation[rows]
+    counts = rows - cohort.offsets[episode] + inclusive
+    offsets = np.append(0, np.cumsum(counts))
+    kept = np.repeat(cohort.offsets[episode] - offsets[:-1], counts) + np.arange(offsets[-1])
+    known = cohort.known_states
+    return cohort.replace(
+        episodes=np.arange(len(rows)),
+        offsets=offsets,
+        times=cohort.times[kept],
+        values=cohort.values[kept],
+        end_time=cohort.times[rows],
+        outcome=(None,) * len(rows),
+        observed_until=np.minimum(cohort.times[rows], cohort.observed_until[episode]),
+        known_states={new: known[old] for new, old in enumerate(kept) if old in known},
+        covariates={name: column[episode] for name, column in cohort.covariates.items()},
+    )
+
+
+def _reveal(simulation: Simulation, share: float, rng: np.random.Generator) -> Simulation:
+    """Sort the states into groups at random and name the true state's, which says nothing more."""
+    names, state = np.array(simulation.paths.states, object), states_at_observations(simulation)
+    known = {}
+    for row in np.flatnonzero(rng.random(len(state)) < share):
+        group = rng.permutation(len(names)) % rng.choice([2, len(names)])
+        known[int(row)] = frozenset(names[group == group[state[row]]])
+    return Simulation(simulation.cohort.replace(known_states=known), simulation.paths)

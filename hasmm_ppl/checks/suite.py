@@ -1,0 +1,69 @@
+"""The quick suite that `hasmm validate` runs."""
+
+import importlib.util
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hasmm_ppl._types import Seed
+from hasmm_ppl.checks.comparison import compare_with_reference
+from hasmm_ppl.checks.design import Design, generative
+from hasmm_ppl.checks.example import example_model
+from hasmm_ppl.checks.filter_calibration import calibrate_filter
+from hasmm_ppl.checks.geweke import geweke_test
+from hasmm_ppl.checks.path_calibration import calibrate_paths
+from hasmm_ppl.checks.quantities import PathSampler
+from hasmm_ppl.checks.results import check_probability, combine_results, recorded_seed
+from hasmm_ppl.model import HASMM
+
+CHECKS = 4
+REFERENCE_EPISODES = 3
+
+
+def validate(
+    sampler: PathSampler,
+    model: HASMM | None = None,
+    *,
+    forward_filter: Callable[..., xr.Dataset] | None = None,
+    replications: int = 2000,
+    seed: Seed = None,
+    false_alarm_rate: float = 0.01,
+    executor: Any = None,
+    announce: Callable[[str], None] = lambda name: None,
+) -> xr.DataTree:
+    """Path calibration, Geweke's test, the PyMC reference and the calibration of a filter.
+
+    Each has a quarter of `false_alarm_rate`. The last two need PyMC and a `forward_filter`; the
+    attribute `skipped` says what was left out. `announce` is told the name of each as it starts.
+    """
+    seed, model = recorded_seed(seed), generative(example_model() if model is None else model)
+    share = check_probability("false_alarm_rate", false_alarm_rate) / CHECKS
+    seeds = np.random.default_rng(seed).spawn(CHECKS + 1)
+    common: dict[str, Any] = {"false_alarm_rate": share, "executor": executor}
+    results, skipped = {}, []
+
+    announce(name := "path calibration")
+    results[name] = calibrate_paths(
+        sampler, model, replications=replications, seed=seeds[0], **common
+    )
+    announce(name := "Geweke test")
+    chains = max(replications // 8, 50)
+    results[name] = geweke_test(sampler, model, chains=chains, sweeps=4, seed=seeds[1], **common)
+    if importlib.util.find_spec("pymc") is None:
+        skipped.append("the comparison with the reference, which needs the 'bayes' extra")
+    else:
+        announce(name := "comparison with the reference")
+        cohort = Design().simulate(model, REFERENCE_EPISODES, seeds[2]).cohort
+        results[name] = compare_with_reference(sampler, model, cohort, seed=seeds[3], **common)
+    if forward_filter is None:
+        skipped.append("filter calibration, since no filter was given")
+    else:
+        announce(name := "filter calibration")
+        results[name] = calibrate_filter(
+            forward_filter, model, episodes=replications, seed=seeds[4], **common
+        )
+    tree = combine_results(results)
+    tree.attrs |= {"seed": seed, "skipped": "; ".join(skipped)}
+    return tree
