@@ -219,7 +219,7 @@ def _path_terms(
 def _censored_term(
     shape: Floats, rate: Floats, i: int, s: float, weight: float, by_shape: Floats, by_rate: Floats
 ) -> float:
-    """log S_i(s). Its derivative in the rate is -x^shape e^-x / (Gamma(shape) S rate), x = rate s."""
+    """log S_i(s). With x = rate s, its slope in the rate is -x^a e^-x / (Gamma(a) S rate)."""
     x = rate[i] * s
     value, slope = log_survival(shape[i], x)
     by_shape[i] += weight * slope

@@ -1,0 +1,8 @@
+"""Starting values, FFBS-MCEM, direct maximisation, training for prognosis, and the choice of N."""
+
+from hasmm_ppl.learning.fitting import fit
+from hasmm_ppl.learning.options import FitOptions
+from hasmm_ppl.learning.result import Fit
+from hasmm_ppl.learning.selection import Choice, choose_n_states
+
+__all__ = ["Choice", "Fit", "FitOptions", "choose_n_states", "fit"]

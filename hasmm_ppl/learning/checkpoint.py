@@ -1,0 +1,124 @@
+"""Checkpoints: JSON files from which a killed fit goes on as if nothing had happened."""
+
+import hashlib
+import json
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hasmm_ppl._files import check_format, read_json, write_json
+from hasmm_ppl._types import PathLike
+from hasmm_ppl.data import Cohort
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.learning.progress import TRACE_COLUMNS
+from hasmm_ppl.learning.state import State
+from hasmm_ppl.model import HASMM
+
+FORMAT = "hasmm-fit-checkpoint"
+VERSION = 1
+
+
+class Checkpoint(NamedTuple):
+    settings: dict[str, Any]
+    """What defines the fit, the cohort's digest included. Only the same fit can go on."""
+    entropy: int
+    """All the fit's random numbers follow from this and the iteration."""
+    start: HASMM
+    state: State
+    trace: list[list[Any]]
+
+    def save(self, path: PathLike) -> None:
+        state = {name: np.asarray(value).tolist() for name, value in self.state._asdict().items()}
+        content = {
+            "format": FORMAT,
+            "version": VERSION,
+            "settings": self.settings,
+            "entropy": self.entropy,
+            "start": self.start.to_dict(),
+            "state": state | {"promised": _finite_or_none(state["promised"])},
+            "trace": [[_finite_or_none(cell) for cell in row] for row in self.trace],
+        }
+        write_json(path, content)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Checkpoint":
+        content = read_json(path)
+        try:
+            check_format(content, FORMAT, VERSION)
+            return cls(
+                dict(content["settings"]),
+                abs(int(content["entropy"])),
+                HASMM.from_dict(content["start"]),
+                _decode_state(content["state"]),
+                [_decode_row(row) for row in content["trace"]],
+            )
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        except (LookupError, TypeError, ValueError, OverflowError) as error:
+            raise InputError(f"{path} is a damaged checkpoint: {error!r}") from error
+
+
+def resume(path: PathLike, settings: dict[str, Any]) -> Checkpoint | None:
+    """The checkpoint at `path`, or None if there is none yet. Any other file is left alone."""
+    if not Path(path).exists():
+        if not Path(path).resolve().parent.is_dir():
+            raise InputError(f"cannot write the checkpoint {path}: its folder does not exist")
+        return None
+    checkpoint = Checkpoint.load(path)
+    asked = json.loads(json.dumps(settings))
+    differing = [name for name, value in checkpoint.settings.items() if asked.get(name) != value]
+    if differing:
+        raise InputError(
+            f"{path} is the checkpoint of another fit, which differs in {', '.join(differing)}; "
+            "delete it, or name another file"
+        )
+    return checkpoint
+
+
+def digest(cohort: Cohort, model: HASMM) -> str:
+    """A hash of all that `model` reads in the cohort."""
+    columns = [cohort.column(stream) for stream in model.streams]
+    numbers = [cohort.offsets, cohort.times, cohort.end_time, cohort.observed_until, *columns]
+    known = sorted((row, sorted(names)) for row, names in cohort.known_states.items())
+    covariates = [cohort.covariates[covariate.name].tolist() for covariate in model.covariates]
+    hashed = hashlib.sha256(json.dumps([cohort.outcome, known, covariates]).encode())
+    for array in numbers:
+        hashed.update(np.nan_to_num(array.astype("<f8"), nan=np.inf).tobytes())
+    return hashed.hexdigest()
+
+
+def _finite_or_none(cell: Any) -> Any:
+    return None if isinstance(cell, float) and not math.isfinite(cell) else cell
+
+
+def _decode_state(content: dict[str, Any]) -> State:
+    size = len(content["vector"])
+    shapes = {
+        **dict.fromkeys(("vector", "best", "previous"), (size,)),
+        "pairs": (len(content["pairs"]), 2, size),
+        "sums": (2, 2, size),
+        "examples": (8, len(content["examples"][0])),
+    }
+    arrays = {name: np.array(content[name], float).reshape(shapes[name]) for name in shapes}
+    if not all(np.isfinite(array).all() for array in arrays.values()):
+        raise ValueError("its numbers must be finite")
+    if content["iteration"] < 0 or content["draws"] < 1:
+        raise ValueError("its counts must be positive")
+    return State(
+        *arrays.values(),
+        iteration=int(content["iteration"]),
+        draws=int(content["draws"]),
+        promised=math.inf if content["promised"] is None else float(content["promised"]),
+        stop_reason=None if content["stop_reason"] is None else str(content["stop_reason"]),
+    )
+
+
+def _decode_row(row: list[Any]) -> list[Any]:
+    kinds = (str, float, int, int, float, float)
+    if len(row) != len(TRACE_COLUMNS):
+        raise ValueError(f"a row of its trace must hold {TRACE_COLUMNS}")
+    return [
+        kind(-math.inf if cell is None else cell) for kind, cell in zip(kinds, row, strict=True)
+    ]

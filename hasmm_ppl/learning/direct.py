@@ -1,0 +1,96 @@
+"""Direct maximisation by L-BFGS on the exact likelihood and its analytic gradient.
+
+An iteration freezes every episode's mesh, so that the objective is smooth, and takes some steps.
+Meshes are coarse while the gains are large. The fit has converged when meshes chosen afresh at the
+full accuracy yield nothing more.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hasmm_ppl._parallel import Shards
+from hasmm_ppl._types import Floats
+from hasmm_ppl.exact.likelihood import FrozenLikelihood
+from hasmm_ppl.learning.ascent import Point, climb, scoring_step
+from hasmm_ppl.learning.expectation import Sample
+from hasmm_ppl.learning.information import information_blocks
+from hasmm_ppl.learning.parts import Part, Total, add_up, as_point
+from hasmm_ppl.learning.problem import Problem
+from hasmm_ppl.learning.state import Row, State
+from hasmm_ppl.model import HASMM, Parameters
+
+_COARSE_TOL = 1e-2
+_MOST_STEPS = 15
+
+
+@dataclass(frozen=True)
+class FrozenObjective:
+    """The log-likelihood plus the log prior, on the meshes that suit `model`."""
+
+    problem: Problem
+    parts: Shards
+    model: HASMM
+    tol: float
+
+    def __call__(self, vector: Floats) -> Point:
+        return as_point(self.problem, vector, self._total)
+
+    def _total(self, model: HASMM) -> Total:
+        results = self.parts.map(_value_and_gradient, self.model, self.tol, model.parameters)
+        return Total(sum(value for value, _ in results), add_up([g for _, g in results]))
+
+
+def _value_and_gradient(
+    part: Part, frozen_at: HASMM, tol: float, parameters: Parameters
+) -> tuple[float, Parameters]:
+    likelihood = part.kept(
+        (frozen_at, tol), lambda: FrozenLikelihood(frozen_at, part.records, tol=tol, workers=1)
+    )
+    values, gradient = likelihood.value_and_gradient(parameters)
+    return float(values.sum()), gradient
+
+
+@dataclass(frozen=True)
+class LBFGS:
+    problem: Problem
+    parts: Shards
+    seed: tuple[int, ...]
+    tolerance: float
+    tol: float
+
+    def __call__(self, state: State) -> tuple[State, Row]:
+        problem, seed = self.problem, (*self.seed, state.iteration)
+        # A few paths give the information that scales the steps. They do not enter the objective.
+        sample = Sample(problem, self.parts, state.vector, state.draws, seed)
+        blocks = information_blocks(
+            problem.space,
+            sample.model,
+            problem.records,
+            sample.examples,
+            np.random.default_rng(seed),
+        )
+        fine = state.promised < max(1.0, self.tolerance)
+        tol = self.tol if fine else max(self.tol, _COARSE_TOL)
+        objective = FrozenObjective(problem, self.parts, sample.model, tol)
+        origin = objective(state.vector)
+        point, pairs, steps = origin, state.pairs, 0
+        for step in climb(problem, objective, origin, blocks, pairs, self.tolerance / 100):
+            (point, pairs), steps = step, steps + 1
+            if steps == _MOST_STEPS:
+                break
+        gain, stop_reason = point.value - origin.value, None
+        if fine and gain < self.tolerance:
+            step_left = scoring_step(problem, point, blocks, 1 + problem.precision, pairs[:0])
+            level = np.isfinite(point.value) and point.gradient @ step_left / 2 < self.tolerance
+            stop_reason = "converged" if level else "stalled"
+        moved = state._replace(
+            vector=point.vector,
+            best=point.vector,
+            previous=state.vector,
+            pairs=pairs,
+            iteration=state.iteration + 1,
+            promised=gain,
+            stop_reason=stop_reason,
+        )
+        return moved, Row(origin.value - problem.log_prior(state.vector)[0], 0, steps, 1.0)

@@ -1,0 +1,56 @@
+"""Cohorts that cannot be fitted, refused before the work starts."""
+
+import numpy as np
+
+from hasmm_ppl._types import Bools
+from hasmm_ppl.data import Cohort
+from hasmm_ppl.data.records import CENSORED, Records
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.exact.engine import check_size
+from hasmm_ppl.learning.problem import Problem
+from hasmm_ppl.model import HASMM
+from hasmm_ppl.model.validity import reachable
+
+MOST_CORRELATED_STREAMS = 64
+
+
+def check_fittable(problem: Problem, cohort: Cohort) -> None:
+    model, records = problem.space.base, problem.records
+    if len(model.streams) > MOST_CORRELATED_STREAMS and not all(model.independent):
+        raise InputError(
+            f"a fit takes at most {MOST_CORRELATED_STREAMS} correlated streams, not "
+            f"{len(model.streams)}; choose fewer, or set independent=True"
+        )
+    for e in np.flatnonzero((records.end_time == 0) & (records.outcome != CENSORED)):
+        raise InputError(
+            f"episode {cohort.episodes[e]} has an outcome at time 0, where the density of a stay "
+            "is zero or infinite; give it a positive end_time, or leave it out"
+        )
+    check_size(model, records, cohort.episodes, records.end_time)
+    follows, possible = reachable(model.allowed), _possible_states(model, records)
+    for e, outcome in enumerate(records.outcome):
+        states = _last_states(model, records, e, follows, possible)
+        if not (states.any() if outcome == CENSORED else states[outcome]):
+            raise InputError(
+                f"episode {cohort.episodes[e]} is impossible under the starting model: no path "
+                "of allowed moves agrees with its outcome, known states and measurements"
+            )
+
+
+def _possible_states(model: HASMM, records: Records) -> Bools:
+    """(n, N) the states that known states and patterns of measurement leave open."""
+    if not model.informative:
+        return records.permitted
+    seen, chance = ~np.isnan(records.values), model.parameters.sampling_observed.T
+    ruled_out = (seen @ (chance == 0)) | (~seen @ (chance == 1))
+    return records.permitted & ~(ruled_out & seen.any(axis=1, keepdims=True))
+
+
+def _last_states(model: HASMM, records: Records, e: int, follows: Bools, possible: Bools) -> Bools:
+    """The states that episode e can be in at its end."""
+    states, now = model.parameters.initial > 0, 0.0
+    first, stop = records.offsets[e : e + 2]
+    for row in first + np.flatnonzero(~possible[first:stop].all(axis=1)):
+        states = (states @ follows if records.times[row] > now else states) & possible[row]
+        now = records.times[row]
+    return states @ follows if records.end_time[e] > now else states

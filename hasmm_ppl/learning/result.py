@@ -1,0 +1,119 @@
+"""The result of a fit."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from hasmm_ppl.data import Cohort
+from hasmm_ppl.data.names import counted
+from hasmm_ppl.data.records import bind
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.learning.options import FitOptions
+from hasmm_ppl.learning.parts import share_out_evenly, total_log_likelihood
+from hasmm_ppl.learning.problem import Problem
+from hasmm_ppl.learning.quantities import quantity_labels, quantity_values
+from hasmm_ppl.learning.uncertainty import SCALES, Curvature, check_level
+from hasmm_ppl.model import HASMM
+from hasmm_ppl.model.unconstrained import Unconstrained
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ENDINGS = {
+    "converged": "converged",
+    "max_iterations": "NOT converged: it reached max_iterations",
+    "monte_carlo_noise": "NOT converged: at max_draws its gains were lost in Monte Carlo noise",
+    "stalled": "NOT converged: no step went uphill, though the gradient is not zero",
+    "interrupted": "NOT converged: it was interrupted",
+}
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Fit:
+    """A fitted model, how the fit went, and how sure it is."""
+
+    model: HASMM
+    cohort: Cohort
+    method: str
+    trace: "pd.DataFrame"
+    """A row for each iteration."""
+    stop_reason: str
+    """One of converged, max_iterations, monte_carlo_noise, stalled and interrupted."""
+    fixed: tuple[str, ...] = ()
+    prior: Mapping[str, float] = field(default_factory=dict)
+    at_bounds: tuple[str, ...] = ()
+    """The parameters that ended on a bound or on the variance floor."""
+    notes: tuple[str, ...] = ()
+    tol: float = FitOptions.tol
+    workers: int | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.stop_reason == "converged"
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """Of the training cohort under `model`: exact, and without the prior."""
+        with share_out_evenly(bind(self.model, self.cohort), None, self.workers) as parts:
+            return total_log_likelihood(parts, self.model, self.tol)
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of identified parameters that were free."""
+        return len(Unconstrained(self.model, self.fixed))
+
+    @property
+    def bic(self) -> float:
+        """-2 log_likelihood + n_parameters log(observations + episodes). Lower is better."""
+        size = self.cohort.n_observations + len(self.cohort)
+        return -2 * self.log_likelihood + self.n_parameters * math.log(size)
+
+    def intervals(self, level: float = 0.95) -> "pd.DataFrame":
+        """Estimate, standard error and interval of the parameters and of what follows from them.
+
+        The first call takes one gradient of the likelihood for each parameter. Parameters that are
+        fixed or on a bound count as known.
+        """
+        names, scales = quantity_labels(self.model)
+        check_level(level)
+        table = self._curvature.intervals(quantity_values, scales, level)
+        return table.set_axis(names).rename_axis("quantity")
+
+    def interval(
+        self, function: Callable[[HASMM], Any], *, scale: str = "identity", level: float = 0.95
+    ) -> "pd.DataFrame":
+        """The same for any smooth function of the model that returns a number or an array.
+
+        The interval is symmetric on the `scale`: "identity", "log", "logit" or "correlation".
+        """
+        if scale not in SCALES:
+            raise InputError(f"scale must be one of {list(SCALES)}, not {scale!r}")
+        check_level(level)
+        table, value = self._curvature.intervals(function, [scale], level), function(self.model)
+        labelled = hasattr(value, "to_series") and value.ndim > 0
+        return table.set_axis(value.to_series().index) if labelled else table
+
+    @cached_property
+    def _curvature(self) -> Curvature:
+        if self.method == "adam":
+            raise InputError("standard errors need a fit of the likelihood, not one for prognosis")
+        records = bind(self.model, self.cohort)
+        problem = Problem(self.model, records, self.fixed, self.prior, FitOptions.variance_floor)
+        return Curvature(problem, self.at_bounds, max(self.tol, 1e-3), self.workers)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Fit by {self.method} to {counted(len(self.cohort), 'episode')}, "
+            f"{counted(len(self.trace), 'iteration')}, "
+            f"{_ENDINGS.get(self.stop_reason, self.stop_reason)}"
+        ]
+        if "log_likelihood" in vars(self):  # Looking at an interrupted fit should cost nothing.
+            lines.append(
+                f"  log-likelihood {self.log_likelihood:,.2f}, "
+                f"{counted(self.n_parameters, 'parameter')}, BIC {self.bic:,.1f}"
+            )
+        if self.fixed:
+            lines.append(f"  fixed: {', '.join(self.fixed)}")
+        return "\n".join([*lines, *(f"  {note}" for note in self.notes), repr(self.model)])

@@ -1,0 +1,103 @@
+"""Standard errors from the observed information, and intervals by the delta method.
+
+The information is minus the Hessian, found by differencing the analytic gradient on frozen meshes.
+"""
+
+import warnings
+from collections.abc import Callable, Collection, Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hasmm_ppl._types import Floats
+from hasmm_ppl.data.names import listing
+from hasmm_ppl.errors import AccuracyWarning, InputError
+from hasmm_ppl.learning.direct import FrozenObjective
+from hasmm_ppl.learning.parts import share_out_evenly
+from hasmm_ppl.learning.problem import Problem
+from hasmm_ppl.model import HASMM
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SCALES = ("identity", "log", "logit", "correlation")
+_NUDGE = 1e-5
+_FLAT = 1e-4
+"""Curvature below which the data say nothing: a standard error of 100 unit-free units."""
+
+
+class Curvature:
+    """The normal approximation to the objective around the problem's start."""
+
+    def __init__(self, problem: Problem, held: Collection[str], tol: float, workers: int | None):
+        self._space, self._vector = problem.space, problem.start
+        free = np.array([name not in held for name in self._space.names], bool)
+        self._nudges = _NUDGE * np.eye(len(free))[free]
+        with share_out_evenly(problem.records, None, workers) as parts:
+            objective = FrozenObjective(problem, parts, self._space.base, tol)
+            centre = objective(self._vector).gradient
+            falls = [centre - objective(self._vector + nudge).gradient for nudge in self._nudges]
+        information = np.reshape(falls, self._nudges.shape)[:, free] / _NUDGE
+        values, self._axes = np.linalg.eigh((information + information.T) / 2)
+        self._variances, self._flat = 1 / np.maximum(values, _FLAT), values <= _FLAT
+        rising = np.abs(self._axes[:, values < -0.1])
+        if rising.size:
+            names = np.array(self._space.names)[free][rising.argmax(axis=0)]
+            warnings.warn(
+                f"the fit is not at a maximum along {listing(names)}, so the standard errors are "
+                'unreliable; go on with fit(cohort, start=fit.model, method="lbfgs")',
+                AccuracyWarning,
+                stacklevel=5,
+            )
+
+    def intervals(
+        self, function: Callable[[HASMM], Any], scales: Sequence[str], level: float
+    ) -> "pd.DataFrame":
+        """One row for each number that `function` returns. Undetermined ones have no bounds."""
+        import pandas as pd
+        from scipy.special import ndtri
+
+        def at(vector: Floats) -> Floats:
+            return np.ravel(np.asarray(function(self._space.model(vector)), float))
+
+        estimate = np.ravel(np.asarray(function(self._space.base), float))
+        rises = [at(self._vector + nudge) - at(self._vector - nudge) for nudge in self._nudges]
+        slopes = np.reshape(rises, (-1, len(estimate))).T / (2 * _NUDGE)
+        parts = (slopes @ self._axes) ** 2 * self._variances
+        error = np.sqrt(parts.sum(axis=1))
+        rounding = error <= 1e-7 * np.abs(estimate)
+        error[parts @ self._flat > error**2 / 2] = np.inf
+        error[rounding] = 0.0
+        reach = ndtri((1 + level) / 2) * error
+        kinds = np.broadcast_to(scales, len(estimate))
+        lower, upper = np.reshape(list(map(_interval, estimate, reach, kinds)), (-1, 2)).T
+        return pd.DataFrame(
+            {"estimate": estimate, "standard_error": error, "lower": lower, "upper": upper}
+        )
+
+
+def check_level(level: float) -> float:
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise InputError(f"level must be a probability such as 0.95, not {level!r}")
+    return float(level)
+
+
+def _interval(estimate: float, reach: float, scale: str) -> Floats:
+    """Symmetric on the scale, with the half-width that `reach` has there to first order."""
+    from scipy.special import expit, logit
+
+    ends = np.array([-reach, reach])
+    if scale == "identity" or reach == 0:
+        return estimate + ends
+    if scale == "correlation":
+        return 2 * _interval((1 + estimate) / 2, reach / 2, "logit") - 1
+    top = np.inf if scale == "log" else 1.0
+    if not 0 <= estimate <= top + 1e-12:
+        raise InputError(f"the {scale} scale does not suit an estimate of {estimate:g}")
+    if estimate == 0 or estimate >= top:
+        return np.clip(estimate + ends, 0, top)
+    with np.errstate(over="ignore"):
+        if scale == "log":
+            return estimate * np.exp(ends / estimate)
+        return expit(logit(estimate) + ends / (estimate * (1 - estimate)))
