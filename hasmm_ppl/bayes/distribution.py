@@ -1,0 +1,92 @@
+"""The PyMC distribution of a cohort, with its paths integrated out."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pymc.logprob.abstract import _logprob
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
+
+from hasmm_ppl.bayes.layout import engine_theta, pack_expressions
+from hasmm_ppl.bayes.likelihood import DEFAULT_TOL, CohortLikelihood, Grouping
+from hasmm_ppl.bayes.op import LogLikelihoodOp, refuse_jax
+from hasmm_ppl.data import Cohort
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.model import HASMM
+
+
+class CohortDistribution:
+    """An observed PyMC variable, over the dimension "episode", whose density is the likelihood.
+
+        with pm.Model():
+            rate = pm.LogNormal("rate", -2, 1, shape=template.n_states)
+            CohortDistribution("episodes", template, cohort, rate=rate)
+
+    `template` gives the structure, and the value of every field of `Parameters` that is not given
+    as a PyTensor expression. The mesh is frozen at the template's values, to within `tol`, so they
+    should be plausible.
+
+    `groups` names a covariate of the cohort, or is "episode". An expression can then have a leading
+    axis over the groups: the covariate's values as sorted text, or the episodes in order.
+
+    A ragged cohort is no tensor, so the observed value is each episode's position in it.
+    """
+
+    def __new__(
+        cls,
+        name: str,
+        template: HASMM,
+        cohort: Cohort,
+        *,
+        groups: str | None = None,
+        tol: float = DEFAULT_TOL,
+        **parameters: Any,
+    ) -> Any:
+        model = pm.modelcontext(None)
+        likelihood = CohortLikelihood(template, cohort, Grouping.learn(groups, cohort), tol)
+        rows = pack_expressions(template, parameters, len(likelihood.grouping.levels))
+        rng = pytensor.shared(np.random.default_rng())
+        node = CohortRV(likelihood).make_node(rng, (len(cohort),), rows)
+        model.add_coord("episode", cohort.episodes.tolist())
+        refuse_jax()
+        return model.register_rv(
+            node.default_output(), name, observed=np.arange(len(cohort)), dims="episode"
+        )
+
+
+class CohortRV(RandomVariable):
+    __props__ = (*RandomVariable.__props__, "likelihood")
+    name = "hasmm"
+    signature = "(g,p)->()"
+    dtype = "int64"
+    _print_name = ("HASMM", "\\operatorname{HASMM}")
+
+    def __init__(self, likelihood: CohortLikelihood, **props: Any) -> None:
+        super().__init__(**props)
+        self.likelihood = likelihood
+
+    def rng_fn(self, rng: Any, *args: Any, **kwargs: Any) -> Any:
+        raise NotImplementedError(
+            "a cohort is ragged, so PyMC cannot draw one: use bayes.prior_predictive or "
+            "bayes.posterior_predictive, or leave this variable out with var_names"
+        )
+
+
+@_logprob.register(CohortRV)
+def _log_density(op: CohortRV, values: Any, rng: Any, size: Any, rows: Any, **_: Any) -> Any:
+    bound = op.likelihood
+    theta = engine_theta(bound.template, rows[0], bound.profile_group, bound.profile_terms)
+    outputs: Any = LogLikelihoodOp(bound)(theta)
+    return outputs[0][values[0]]
+
+
+def cohort_variable(model: pm.Model) -> tuple[TensorVariable, CohortLikelihood, TensorVariable]:
+    """A model's cohort variable, its likelihood, and its packed (groups, size) parameters."""
+    if not isinstance(model, pm.Model):
+        raise InputError(f"expected a PyMC model, not {type(model).__name__}")
+    found = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, CohortRV)]
+    if len(found) != 1:
+        raise InputError(f"the PyMC model needs exactly one CohortDistribution, not {len(found)}")
+    return found[0], found[0].owner.op.likelihood, found[0].owner.inputs[-1][0]

@@ -1,0 +1,101 @@
+"""The diagnostics in plain words: whether a posterior can be trusted, and what to do if not."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from hasmm_ppl.bayes.diagnostics import diagnostics_of
+
+MAX_R_HAT, MIN_ESS, MIN_BFMI, MAX_PARETO_K = 1.01, 400, 0.3, 0.7
+# An error that is the same at every draw cancels. One that varies by 0.1 misweights draws by 10%.
+MAX_MESH_SPREAD = 0.1
+
+
+class Finding(NamedTuple):
+    fine: bool
+    fact: str
+    advice: str
+
+
+def report(tree: xr.DataTree) -> str:
+    """One line for each diagnostic, and advice on those that fail."""
+    found = list(findings(tree))
+    sizes, failed = tree["posterior"].sizes, sum(not finding.fine for finding in found)
+    lines = [
+        f"{sizes['chain']} x {sizes['draw']} draws for {tree['observed_data'].sizes['episode']} "
+        f"episodes, by the {tree.attrs['route']} route: "
+        + (f"{failed} of {len(found)} diagnostics need attention." if failed else "no problems.")
+    ]
+    for fine, fact, advice in found:
+        lines.append(f"  ok     {fact}." if fine else f"  CHECK  {fact}. {advice}.")
+    return "\n".join(lines)
+
+
+def findings(tree: xr.DataTree) -> Iterator[Finding]:
+    d = diagnostics_of(tree)
+    if "approximation_k" in d:
+        k = float(d["approximation_k"])
+        yield Finding(
+            k <= MAX_PARETO_K,
+            f"The importance ratios of posterior to Gaussian have a Pareto k of {k:.2f}",
+            f"Above {MAX_PARETO_K} the approximation is only rough: use the marginal route",
+        )
+    else:
+        yield from _of_chains(d, tree["sample_stats"].to_dataset())
+    totals = d["mesh_error"].values.sum(axis=1)
+    spread = totals.std(ddof=1) if np.isfinite(totals).all() else np.inf
+    yield Finding(
+        spread <= MAX_MESH_SPREAD,
+        f"At {d.sizes['probe']} draws the frozen mesh was off by at most "
+        f"{np.abs(d['mesh_error'].values).max():.1e} in an episode's log-likelihood, and the "
+        f"cohort's total error varied by {spread:.1e}",
+        f"Build the model with a tol below {tree.attrs['tol']:g}",
+    )
+    influential = d["episode"].values[~(d["pareto_k"].values <= MAX_PARETO_K)]
+    yield Finding(
+        not len(influential),
+        f"Leave-one-out log density {float(d['elpd_loo'].sum()):.1f}; Pareto k is at most "
+        f"{d['pareto_k'].values.max():.2f}",
+        f"It is unreliable for {len(influential)} of the episodes, which sway the posterior: "
+        + ", ".join(map(str, influential[:5]))
+        + (" and more" if len(influential) > 5 else ""),
+    )
+
+
+def _of_chains(d: xr.Dataset, statistics: xr.Dataset) -> Iterator[Finding]:
+    def worst(name: str, sign: int) -> tuple[float, str]:
+        at = int(np.argmax(sign * d[name].values))  # A NaN counts as the worst.
+        return float(d[name][at]), str(d["quantity"].values[at])
+
+    r_hat, where = worst("r_hat", 1)
+    if d.sizes["chain"] == 1:
+        yield Finding(False, "One chain has none to be compared with", "Run two or more")
+    else:
+        yield Finding(
+            r_hat <= MAX_R_HAT,
+            f"R-hat is at most {r_hat:.3f}, for {where}",
+            f"Above {MAX_R_HAT} the chains disagree: draw more, or try fewer states",
+        )
+    for part in ("bulk", "tail"):
+        ess, where = worst(f"ess_{part}", -1)
+        yield Finding(
+            ess >= MIN_ESS,
+            f"The {part} effective sample size is at least {ess:.0f}, for {where}",
+            f"Below {MIN_ESS}, {'means' if part == 'bulk' else 'intervals'} are noisy: draw more",
+        )
+    divergences, bfmi = int(d["divergences"].sum()), float(d["bfmi"].values.min())
+    yield Finding(
+        divergences == 0,
+        f"{divergences or 'No'} draws diverged",
+        "Part of the posterior may be missed: raise target_accept, or tighten the priors",
+    )
+    yield Finding(
+        bfmi >= MIN_BFMI,
+        f"BFMI is at least {bfmi:.2f}",
+        f"Below {MIN_BFMI} the chains explore the tails slowly: draw more, or tighten the priors",
+    )
+    renamed = int(statistics["relabelled"].sum())
+    if renamed:
+        yield Finding(True, f"{renamed} draws had switched labels, and were renamed", "")

@@ -1,0 +1,169 @@
+"""What the prior and the posterior predict: cohorts like a given one, and bands on a risk."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy import stats
+
+from hasmm_ppl._arguments import check_count, generator
+from hasmm_ppl._types import Bools, Floats, Ints, Seed
+from hasmm_ppl.bayes.distribution import cohort_variable
+from hasmm_ppl.bayes.layout import models_of
+from hasmm_ppl.bayes.likelihood import DEFAULT_TOL
+from hasmm_ppl.bayes.result import grouping_of, posterior_models
+from hasmm_ppl.data import Cohort, simulate
+from hasmm_ppl.data.cohort import take_ranges
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.exact.scoring import score
+from hasmm_ppl.model import HASMM
+
+
+def prior_models(
+    model: pm.Model, draws: int, *, seed: Seed = None, group: str | None = None
+) -> list[HASMM]:
+    """HASMMs drawn from a PyMC model's prior. If it has groups, `group` says whose."""
+    _, likelihood, _ = cohort_variable(model)
+    position = likelihood.grouping.position(group)
+    return [models[position] for models in _draw_prior(model, draws, generator(seed))]
+
+
+def _draw_prior(model: pm.Model, draws: int, rng: np.random.Generator) -> list[list[HASMM]]:
+    _, likelihood, rows = cohort_variable(model)
+    if model.potentials:
+        raise InputError("a prior with a pm.Potential in it cannot be drawn from")
+    draw = pm.compile([], rows, random_seed=int(rng.integers(2**63)), mode="FAST_COMPILE")
+    return [models_of(likelihood.template, draw()) for _ in range(check_count("draws", draws))]
+
+
+def prior_predictive(model: pm.Model, draws: int = 20, *, seed: Seed = None) -> list[Cohort]:
+    """Synthetic cohorts like the model's own, one for each draw of the prior."""
+    _, likelihood, _ = cohort_variable(model)
+    rng = generator(seed)
+    drawn = _draw_prior(model, draws, rng)
+    return [_replicate(models, likelihood.cohort, likelihood.group, rng) for models in drawn]
+
+
+def posterior_predictive(
+    tree: xr.DataTree, cohort: Cohort, draws: int = 20, *, seed: Seed = None
+) -> list[Cohort]:
+    """Synthetic cohorts like this one, one for each of `draws` evenly spaced posterior draws.
+
+    Each has the cohort's ids, covariates and groups, and its pattern of censoring. Unless the
+    model's measurement is informative, streams are measured at the cohort's average rates.
+    """
+    rng, (group, drawn) = generator(seed), _draw_posterior(tree, cohort, draws)
+    return [_replicate(models, cohort, group, rng) for models in drawn]
+
+
+def _draw_posterior(tree: xr.DataTree, cohort: Cohort, draws: int) -> tuple[Ints, list[Any]]:
+    """Each episode's position among the cohort's groups, and each draw's models of those."""
+    grouping = grouping_of(tree)
+    if not isinstance(cohort, Cohort) or not len(cohort):
+        raise InputError("expected a Cohort with at least one episode")
+    present, group = np.unique(grouping.index(cohort), return_inverse=True)
+    names = [grouping.levels[g] if grouping.name else None for g in present]
+    return group, list(zip(*(posterior_models(tree, draws, group=g) for g in names), strict=True))
+
+
+def _replicate(
+    models: Sequence[HASMM], like: Cohort, group: Ints, rng: np.random.Generator
+) -> Cohort:
+    censored = np.array([outcome is None for outcome in like.outcome])
+    censor_at = _impute_limits(like.end_time, censored, rng)
+    until = _impute_limits(like.observed_until, like.observed_until < like.end_time, rng)
+    measuring = {} if models[0].informative else _measuring(like.with_streams(models[0].streams))
+    parts = []
+    for g in np.unique(group):
+        chosen = group == g
+        simulation = simulate(
+            models[g],
+            int(chosen.sum()),
+            seed=rng,
+            censor_at=censor_at[chosen],
+            observed_until=until[chosen],
+            covariates={c.name: like.covariates[c.name][chosen] for c in models[g].covariates},
+            **measuring,
+        )
+        parts.append(simulation.cohort)
+    return _interleave(parts, np.argsort(np.argsort(group, kind="stable")), like)
+
+
+def _impute_limits(time: Floats, reached: Bools, rng: np.random.Generator) -> Floats:
+    """Each episode's limit of follow-up: its own time if it reached the limit.
+
+    Otherwise the limit lay beyond, and is drawn from there by the reverse Kaplan-Meier estimate.
+    """
+    if not reached.any():
+        return np.full(len(time), np.inf)
+    survival = stats.ecdf(stats.CensoredData.right_censored(time, ~reached)).sf
+    level = rng.random(len(time)) * survival.evaluate(time)
+    beyond = np.searchsorted(-survival.probabilities, -level, side="right")
+    limits = np.where(reached, time, np.append(survival.quantiles, np.inf)[beyond])
+    return np.maximum(limits, np.finfo(float).tiny)
+
+
+def _measuring(cohort: Cohort) -> dict[str, Any]:
+    """The rate and chances that give each stream as many readings per unit of time as here."""
+    seen, exposure = ~np.isnan(cohort.values), cohort.observed_until.sum()
+    if not seen.any() or exposure == 0:
+        return {}
+    return {"rate": len(seen) / exposure, "observed": seen.mean(axis=0)}
+
+
+def _interleave(parts: Sequence[Cohort], order: Ints, like: Cohort) -> Cohort:
+    def joined(name: str) -> Any:
+        return np.concatenate([getattr(part, name) for part in parts])
+
+    counts = np.concatenate([[0], *(np.diff(part.offsets) for part in parts)])
+    offsets, rows = take_ranges(np.cumsum(counts), order)
+    outcomes = [outcome for part in parts for outcome in part.outcome]
+    return Cohort(
+        episodes=like.episodes,
+        streams=parts[0].streams,
+        offsets=offsets,
+        times=joined("times")[rows],
+        values=joined("values")[rows],
+        end_time=joined("end_time")[order],
+        outcome=tuple(outcomes[e] for e in order),
+        observed_until=joined("observed_until")[order],
+        covariates=like.covariates,
+        time_unit=like.time_unit,
+    )
+
+
+def risk_bands(
+    tree: xr.DataTree,
+    cohort: Cohort,
+    *,
+    horizon: float | None = None,
+    draws: int = 100,
+    probability: float = 0.9,
+    tol: float = DEFAULT_TOL,
+    workers: int | None = None,
+) -> xr.Dataset:
+    """At each observation, the posterior mean `risk`, and the central band `lower` to `upper`.
+
+    Each draw scores the episodes as `forward_filter` does, from their past alone.
+    """
+    if not isinstance(probability, float) or not 0 < probability < 1:
+        raise InputError(f"probability lies between 0 and 1, not {probability!r}")
+    group, drawn = _draw_posterior(tree, cohort, draws)
+    episode = cohort.episode_of_observation
+    risk = np.empty((len(drawn), cohort.n_observations))
+    for g in np.unique(group):
+        part, rows = cohort.take(group == g), group[episode] == g
+        for k, models in enumerate(drawn):
+            risk[k, rows] = score(models[g], part, tol=tol, horizon=horizon, workers=workers).risk
+    lower, upper = np.quantile(risk, [(1 - probability) / 2, (1 + probability) / 2], axis=0)
+    bands = {"risk": risk.mean(axis=0), "lower": lower, "upper": upper}
+    return xr.Dataset(
+        {name: ("observation", values) for name, values in bands.items()},
+        {
+            "episode": ("observation", cohort.episodes[episode]),
+            "time": ("observation", cohort.times),
+        },
+        {"probability": probability, "draws": len(drawn)},
+    )

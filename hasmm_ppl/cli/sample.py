@@ -1,0 +1,81 @@
+"""Draw from the posterior of a model's parameters, store it as netCDF, and report its diagnostics.
+
+The chains start from an EM fit with --states, or from the model file given as --start.
+"""
+
+import argparse
+from typing import Any
+
+from hasmm_ppl.cli.cohort_options import add_cohort_arguments, cohort_from, items
+from hasmm_ppl.cli.console import check_outputs, printable, say
+from hasmm_ppl.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_cohort_arguments(parser)
+    parser.add_argument("--out", metavar="POSTERIOR.nc", required=True, help="the file to write")
+    model = parser.add_argument_group("the model")
+    model.add_argument("--states", type=int, help="how many, the absorbing ones included")
+    model.add_argument("--adverse", metavar="NAME", help="the outcome that risk refers to")
+    model.add_argument("--kernel", help="squared_exponential (default), matern12, 32, 52 or white")
+    model.add_argument("--log", metavar="STREAMS", action="append", help="model their logarithms")
+    model.add_argument("--independent", action="store_true", help="make the streams independent")
+    model.add_argument("--informative", action="store_true", help="model when measuring happens")
+    model.add_argument("--start", metavar="MODEL", help="a model file, in place of those above")
+    model.add_argument("--fixed", metavar="NAMES", action="append", help="parameters to hold")
+    model.add_argument("--markov", action="store_true", help="hold shapes at 1 and beta at 0")
+    model.add_argument("--shrink-beta", action="store_true", help="shrink beta towards 0")
+    model.add_argument("--groups", metavar="COLUMN", help="pool partially over this covariate")
+    run = parser.add_argument_group("sampling")
+    run.add_argument("--route", choices=["marginal", "ffbs", "laplace"], default="marginal")
+    run.add_argument("--nuts-sampler", metavar="NAME", help="pymc (default) or nutpie")
+    run.add_argument("--draws", type=int, help="draws kept from each chain (default 1000)")
+    run.add_argument("--tune", type=int, help="tuning steps (default 300)")
+    run.add_argument("--chains", type=int, help="default 2")
+    run.add_argument("--thin", type=int, help="steps for each draw kept (default 1)")
+    run.add_argument("--target-accept", type=float, help="default 0.9")
+    run.add_argument("--tol", type=float, help="error allowed in an episode's log-likelihood")
+    run.add_argument("--seed", type=int)
+    run.add_argument("--workers", type=int, help="threads (default: one for each core)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from hasmm_ppl.model import HASMM
+
+    check_outputs([arguments.out], [arguments.observations, arguments.episodes, arguments.start])
+    if (arguments.start is None) == (arguments.states is None):
+        raise InputError("give either --states or --start")
+    start = None if arguments.start is None else HASMM.load(arguments.start)
+    covariates = [name for name in items(arguments.covariates) if name != arguments.groups]
+    if arguments.groups not in (None, "episode"):
+        # Their column is read as a covariate, but acts through the pooling alone.
+        known = covariates if start is None else [covariate.name for covariate in start.covariates]
+        names = dict.fromkeys([*known, arguments.groups])
+        arguments.covariates = ['"' + name.replace('"', '""') + '"' for name in names]
+    cohort = cohort_from(arguments, start)
+    options = _given(
+        arguments,
+        *("adverse", "kernel", "independent", "informative", "markov", "shrink_beta", "groups"),
+        *("route", "nuts_sampler", "draws", "tune", "chains", "thin", "target_accept", "tol"),
+        *("seed", "workers"),
+    )
+    lists = {"log": items(arguments.log), "fixed": items(arguments.fixed)}
+    options |= {name: values for name, values in lists.items() if values}
+    if start is None:
+        options |= {"n_states": arguments.states, "covariates": covariates}
+
+    from hasmm_ppl import bayes
+
+    tree = bayes.sample(cohort, start=start, **options)
+    bayes.save_posterior(tree, arguments.out)
+    say(f"wrote {arguments.out}")
+    if "diagnostics" in tree.children:
+        print(printable(bayes.report(tree)))
+    else:
+        say("there are too few draws to diagnose")
+    return 0
+
+
+def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    values = {name: getattr(arguments, name) for name in names}
+    return {name: v for name, v in values.items() if v is not None and v is not False}
