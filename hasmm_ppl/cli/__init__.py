@@ -5,7 +5,10 @@ one that is asked for is imported, and it imports the library inside `run`, so t
 """
 
 import argparse
+import atexit
+import gc
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -39,6 +42,8 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
+    if argv is None:
+        _own_the_process()
     prefix = f"hasmm {words[0]}" if words and words[0] in COMMANDS else "hasmm"
     try:
         with warnings.catch_warnings():
@@ -58,6 +63,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         say(f"{prefix}: error: out of memory; try fewer episodes or streams")
     return BAD_INPUT
+
+
+def _own_the_process() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # A table is the same bytes in any locale.
+    # Spare the collector the libraries' many objects, which never die: a quarter of a short run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
 
 
 def _run(words: list[str]) -> int:

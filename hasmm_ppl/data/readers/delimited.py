@@ -81,7 +81,7 @@ def _decode(name: str, raw: bytes, encoding: str | None, notes: list[str]) -> st
 
 
 def _top_rows(content: bytes) -> list[str]:
-    """The first lines, with a line break inside quotes, as in a wrapped heading, kept in its row."""
+    """The first rows. A line break inside quotes, as in a wrapped heading, does not end one."""
     rows: list[str] = []
     for line in islice(io.BytesIO(content), HEADER_SEARCH):
         if rows and rows[-1].count('"') % 2 and re.search(r'(^|[,;\t|])"[^"]*\Z', rows[-1]):
