@@ -13,7 +13,6 @@ from hasmm_ppl._arguments import check_count, require
 from hasmm_ppl._types import Floats
 from hasmm_ppl.bayes.densities import LogPosterior
 from hasmm_ppl.bayes.laplace import Gaussian, dispersed_start
-from hasmm_ppl.bayes.op import NO_JAX
 from hasmm_ppl.bayes.steps import FFBS, DenseNUTS
 from hasmm_ppl.errors import InputError
 
@@ -50,7 +49,10 @@ class Plan:
         if self.route not in ROUTES:
             raise InputError(f"route is one of {list(ROUTES)}, not {self.route!r}")
         if self.nuts_sampler in ("numpyro", "blackjax"):
-            raise InputError(NO_JAX)
+            raise InputError(
+                f"{self.nuts_sampler} needs JAX, which cannot trace this likelihood's Numba code; "
+                'use nuts_sampler="pymc" or "nutpie"'
+            )
         if self.nuts_sampler not in ("pymc", "nutpie"):
             raise InputError(f'nuts_sampler is "pymc" or "nutpie", not {self.nuts_sampler!r}')
         if self.nuts_sampler == "nutpie":

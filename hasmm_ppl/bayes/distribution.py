@@ -11,7 +11,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from hasmm_ppl.bayes.layout import engine_theta, pack_expressions
 from hasmm_ppl.bayes.likelihood import DEFAULT_TOL, CohortLikelihood, Grouping
-from hasmm_ppl.bayes.op import LogLikelihoodOp, refuse_jax
+from hasmm_ppl.bayes.op import LogLikelihoodOp
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
@@ -50,7 +50,6 @@ class CohortDistribution:
         rng = pytensor.shared(np.random.default_rng())
         node = CohortRV(likelihood).make_node(rng, (len(cohort),), rows)
         model.add_coord("episode", cohort.episodes.tolist())
-        refuse_jax()
         return model.register_rv(
             node.default_output(), name, observed=np.arange(len(cohort)), dims="episode"
         )

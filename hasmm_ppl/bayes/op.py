@@ -1,4 +1,4 @@
-"""The PyTensor Op around the engine, with its gradient and its Numba and JAX registrations."""
+"""The PyTensor Op around the engine, with its gradient and its Numba implementation."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,11 +16,6 @@ from hasmm_ppl.data.records import Records
 from hasmm_ppl.emissions.compiled_model import Structure
 from hasmm_ppl.exact.likelihood import cohort_log_likelihood
 
-NO_JAX = (
-    "the HASMM likelihood is Numba code, which JAX samplers (numpyro, blackjax) cannot trace; "
-    'use nuts_sampler="pymc" or "nutpie"'
-)
-
 
 class LogLikelihoodOp(DifferentiableOp):
     """theta (profiles, size) -> log-likelihoods (E,), and each one's gradient in its own row.
@@ -34,7 +29,8 @@ class LogLikelihoodOp(DifferentiableOp):
         self.likelihood = likelihood
 
     def __str__(self) -> str:
-        return f"HASMMLogLikelihood{{{len(self.likelihood.cohort)} episodes}}"
+        # PyTensor quotes this when a JAX sampler asks for a conversion.
+        return "HASMMLogLikelihood{Numba code: sample with pymc or nutpie}"
 
     def make_node(self, *inputs: Any) -> Apply:
         episodes, size = len(self.likelihood.cohort), len(self.likelihood.lower)
@@ -74,15 +70,3 @@ def _in_numba(op: LogLikelihoodOp, **_: Any) -> Callable[..., Any]:
         )
 
     return log_likelihood
-
-
-def refuse_jax() -> None:
-    """Where JAX is installed, make its samplers fail with the reason."""
-    try:
-        from pytensor.link.jax.dispatch import jax_funcify
-    except ImportError:
-        return
-
-    @jax_funcify.register(LogLikelihoodOp)
-    def _refuse(op: LogLikelihoodOp, **_: Any) -> None:
-        raise NotImplementedError(NO_JAX)

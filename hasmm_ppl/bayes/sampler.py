@@ -100,7 +100,7 @@ class Sampler:
         diagnose: bool = True,
         **options: Any,
     ) -> xr.DataTree:
-        """As `bayes.sample`, for the model's own cohort or another one. The priors stay as built."""
+        """As `bayes.sample`, on the model's own cohort or another. The priors stay as built."""
         plan, rng, began = Plan(**options), generator(seed), time.perf_counter()
         likelihood = self._graph.likelihood if cohort is None else self._graph.likelihood.on(cohort)
         with threadpool_limits(1, "blas"):

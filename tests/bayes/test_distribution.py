@@ -1,0 +1,126 @@
+import pickle
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.gradient import NullTypeGradError
+
+import hasmm_ppl as hp
+from hasmm_ppl import bayes
+from hasmm_ppl.bayes.distribution import cohort_variable
+from hasmm_ppl.bayes.op import LogLikelihoodOp
+from hasmm_ppl.model.packing import pack
+from tests.examples import random_covariates, random_model
+
+
+@pytest.fixture(scope="module")
+def op(two_unknowns):
+    return LogLikelihoodOp(cohort_variable(two_unknowns)[1])
+
+
+def value_and_gradient(op, mode="FAST_COMPILE"):
+    theta = pt.dmatrix()
+    values = op(theta)[0]
+    weighted = (values * np.arange(1.0, 9.0)).sum()
+    return pytensor.function([theta], [values, pt.grad(weighted, theta)], mode=mode)
+
+
+def test_the_ops_gradient_is_that_of_its_weighted_values(op, truth):
+    function, theta = value_and_gradient(op), pack(truth.parameters)[None]
+    direction = theta * np.random.default_rng(0).normal(size=theta.shape) * 1e-5
+    change = (function(theta + direction)[0] - function(theta - direction)[0]) / 2
+    expected = change @ np.arange(1.0, 9.0)
+    assert (function(theta)[1] * direction).sum() == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_op_survives_pickling(op, truth):
+    theta = pack(truth.parameters)[None]
+    copied = value_and_gradient(pickle.loads(pickle.dumps(op)))(theta)
+    np.testing.assert_equal(copied, value_and_gradient(op)(theta))
+
+
+def test_the_op_runs_in_nopython_mode(op, truth, monkeypatch):
+    theta, variable = pack(truth.parameters)[None], pt.dmatrix()
+    expected = op.likelihood(theta, True)
+    monkeypatch.delattr(LogLikelihoodOp, "perform")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", message=".*object mode")
+        function = pytensor.function([variable], op(variable), mode="NUMBA")
+        np.testing.assert_equal(function(theta), list(expected))
+        assert (function(-theta)[0] == -np.inf).all()
+
+
+@pytest.mark.parametrize("entry", [np.nan, np.inf, -1.0, 0.0, 1e9])
+def test_an_unusable_shape_has_density_zero(op, truth, entry):
+    theta = pack(truth.parameters._replace(shape=np.full(3, entry)))[None]
+    values, gradient = value_and_gradient(op)(theta)
+    assert (values == -np.inf).all() and (gradient == 0).all()
+
+
+def test_second_derivatives_are_refused(op):
+    theta = pt.dmatrix()
+    with pytest.raises(NullTypeGradError, match="second derivatives"):
+        pt.grad(pt.grad(op(theta)[0].sum(), theta).sum(), theta)
+
+
+def test_groups_and_covariates_give_each_episode_its_own_model():
+    model = random_model(1, n_states=3, kernel="matern12", covariates=True, informative=True)
+    covariates = random_covariates(0, 5) | {"ward": np.array(["z", "y", "z", "x", "y"])}
+    cohort = hp.simulate(model, 5, seed=2, covariates=covariates).cohort
+    factor = {"x": 0.7, "y": 1.0, "z": 1.6}
+    with pm.Model() as built:
+        rate = np.outer(list(factor.values()), model.parameters.rate)
+        bayes.CohortDistribution("episodes", model, cohort, groups="ward", rate=rate, tol=1e-4)
+    expected = [
+        hp.log_likelihood(model.replace(rate=factor[ward] * model.parameters.rate), cohort.take(e))
+        for e, ward in enumerate(covariates["ward"])
+    ]
+    np.testing.assert_allclose(built.logp(sum=False)[0].eval(), np.ravel(expected), atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"rates": 1.0}, "'rates' is not a parameter"),
+        ({"rate": np.ones(4)}, r"rate has shape \(4,\)"),
+        ({"rate": np.ones((2, 3))}, "does not broadcast"),
+        ({"groups": "ward"}, "groups is 'ward'"),
+        ({"tol": 0}, "tol must be"),
+    ],
+)
+def test_bad_arguments_are_named(truth, cohort, options, message):
+    with pm.Model(), pytest.raises(hp.InputError, match=message):
+        bayes.CohortDistribution("episodes", truth, cohort, **options)
+
+
+def test_pymc_cannot_draw_a_cohort_and_says_what_can(two_unknowns):
+    with pytest.raises(NotImplementedError, match="prior_predictive"):
+        pm.draw(two_unknowns["episodes"])
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")  # PyMC's, under pytest's threads
+@pytest.mark.parametrize("ffbs", [False, True], ids=["nuts", "ffbs"])
+@pytest.mark.parametrize("start_method", ["fork", "spawn"])
+def test_pm_sample_gives_the_same_chains_in_other_processes(two_unknowns, start_method, ffbs):
+    def draws(**options):
+        trace = pm.sample(
+            10,
+            tune=10,
+            chains=2,
+            model=two_unknowns,
+            step=bayes.FFBS(model=two_unknowns) if ffbs else None,
+            nuts_sampler="pymc",
+            random_seed=1,
+            quiet=True,
+            compute_convergence_checks=False,
+            compile_kwargs={"mode": "FAST_COMPILE"},
+            **options,
+        )
+        return trace["posterior"]["pace"].values
+
+    apart = draws(cores=2, mp_ctx=start_method)
+    assert len(np.unique(apart)) > 10
+    np.testing.assert_allclose(apart, draws(cores=1))

@@ -1,0 +1,91 @@
+import arviz as az
+import numpy as np
+import pytest
+import xarray as xr
+
+import hasmm_ppl as hp
+from hasmm_ppl import bayes
+from hasmm_ppl.bayes import versions
+from hasmm_ppl.bayes.diagnostics import diagnose
+from hasmm_ppl.bayes.findings import findings
+from tests.bayes.test_building import at_start
+from tests.examples import ROOT
+
+
+def test_a_result_survives_netcdf_and_arviz_reads_it(tree, tmp_path):
+    bayes.save_posterior(tree, tmp_path / "posterior.nc")
+    loaded = bayes.load_posterior(tmp_path / "posterior.nc")
+    xr.testing.assert_identical(loaded, tree)
+    assert bayes.report(loaded) == bayes.report(tree)
+    for read in (bayes.for_arviz(loaded), az.from_netcdf(tmp_path / "posterior.nc")):
+        assert list(az.summary(read, kind="stats").index) == ["pace", "level"]
+        assert az.rhat(read)["pace"] == tree["diagnostics"]["r_hat"].sel(quantity="pace")
+
+
+def test_the_kept_file_opens():
+    tree = bayes.load_posterior(ROOT / "tests" / "formats" / "posterior-v1.nc")
+    assert "R-hat is at most" in bayes.report(tree)
+    model = bayes.posterior_models(tree, 2, group="x")[0]
+    assert model.parameters.rate[1] == tree["parameters"]["rate"][0, 0, 0, 1]
+
+
+def test_other_files_are_refused(tree, tmp_path):
+    newer = tree.copy()
+    newer.attrs = tree.attrs | {"version": 2}
+    newer.to_netcdf(tmp_path / "newer.nc", engine="h5netcdf")
+    (tmp_path / "text.nc").write_text("not netCDF")
+    for name, message in {"newer.nc": "version 2", "text.nc": "cannot read", "no": "read"}.items():
+        with pytest.raises(hp.InputError, match=message):
+            bayes.load_posterior(tmp_path / name)
+
+
+def rediagnosed(tree, model, **groups):
+    """The diagnostics' complaints about a result in which some variables are replaced."""
+    tree = tree.copy()
+    for group, variables in groups.items():
+        tree[group] = tree[group].to_dataset().assign(variables)
+    density, _ = at_start(model)
+    x = np.stack([tree["posterior"][name] for name in ("pace", "level")], axis=2)
+    tree["diagnostics"] = diagnose(tree, density, x)
+    return " ".join(finding.fact for finding in findings(tree) if not finding.fine)
+
+
+def test_each_planted_fault_is_reported(tree, two_unknowns):
+    rng, dims = np.random.default_rng(0), ("chain", "draw")
+    ideal = {name: (dims, rng.normal(0, 0.2, (2, 400))) for name in ("pace", "level")}
+    assert rediagnosed(tree, two_unknowns, posterior=ideal) == ""
+    complaints = rediagnosed(
+        tree,
+        two_unknowns,
+        posterior=ideal | {"level": (dims, ideal["level"][1] + [[0], [1]])},
+        sample_stats={
+            "diverging": (dims, np.arange(800).reshape(2, 400) < 3),
+            "energy": (dims, rng.normal(size=(2, 400)).cumsum(axis=1)),
+        },
+        log_likelihood={"episodes": 30 * tree["log_likelihood"]["episodes"]},
+    )
+    for expected in ("R-hat", "for level", "bulk", "tail", "3 draws diverged", "BFMI", "Pareto k"):
+        assert expected in complaints
+
+
+def test_a_mesh_that_no_longer_holds_is_reported(tree, two_unknowns):
+    far = {"pace": tree["posterior"]["pace"] * 10 + 2}
+    assert "frozen mesh" in rediagnosed(tree, two_unknowns, posterior=far)
+
+
+def test_pareto_k_is_that_of_the_weights():
+    exponential = np.random.default_rng(0).exponential(size=20_000)
+    assert versions.pareto_k(0.9 * exponential) == pytest.approx(0.9, abs=0.2)
+    assert versions.pareto_k(-0.9 * exponential) < 0
+
+
+def test_compare_ranks_by_loo_and_refuses_different_cohorts(tree):
+    worse, loss = tree.copy(deep=True), np.arange(8.0)
+    worse["diagnostics"]["elpd_loo"] = tree["diagnostics"]["elpd_loo"] - loss
+    table = bayes.compare({"worse": worse, "better": tree})
+    assert list(table.index) == ["better", "worse"]
+    np.testing.assert_allclose(table["difference"], [0, 28])
+    np.testing.assert_allclose(table["difference_se"], [0, np.sqrt(8) * loss.std(ddof=1)])
+    worse["observed_data"]["value"] = tree["observed_data"]["value"] + 1
+    with pytest.raises(hp.InputError, match="same cohort"):
+        bayes.compare({"worse": worse, "better": tree})
