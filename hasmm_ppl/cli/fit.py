@@ -74,10 +74,11 @@ def run(arguments: argparse.Namespace) -> int:
     start = None if arguments.start is None else HASMM.load(arguments.start)
     tuning = _tuning(arguments)
     cohort = cohort_from(arguments, start)
-    options = _fit_options(arguments, cohort) | {"start": start, "options": tuning}
+    options = _fit_options(arguments, cohort)
+    options.update(start=start, options=tuning)
     with connect(arguments.scheduler) as executor:
-        given = options | {"executor": executor}
-        given = {name: value for name, value in given.items() if value is not None}
+        options["executor"] = executor
+        given = {name: value for name, value in options.items() if value is not None}
         if len(counts) > 1:
             choice = learning.choose_n_states(cohort, counts, **given)
             fit, table = choice.best, choice.table.to_string() + "\n\n"
