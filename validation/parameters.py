@@ -55,7 +55,8 @@ def calibration(route: str, campaign: Campaign) -> xr.Dataset:
     return checks.calibrate_bayes(
         small_bayesian_model(),
         route=route,
-        tune=50,
+        tune=30,
+        chain_length=57,
         episodes=5,
         replications=200,
         design=DESIGN,

@@ -26,7 +26,7 @@ VARIANTS: dict[str, tuple[hp.HASMM, Design]] = {
         Design(stopped=0.5),
     ),
     "covariates": (
-        _with_strong_effects(random_model(2, kernel="matern12", covariates=True)),
+        _with_strong_effects(random_model(2, kernel="matern12", covariates=True, separation=0.5)),
         Design(),
     ),
     "independent streams": (

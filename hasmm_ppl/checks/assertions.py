@@ -57,7 +57,7 @@ def assert_matches_reference(
     false_alarm_rate: float = 0.001,
     **options: Any,
 ) -> xr.Dataset:
-    """Assert that `compare_with_reference`, which takes the `options`, passes. Returns its result."""
+    """Assert that `compare_with_reference`, with these `options`, passes. Returns its result."""
     __tracebackhide__ = True
     result = compare_with_reference(
         sampler, model, cohort, seed=seed, false_alarm_rate=false_alarm_rate, **options

@@ -16,7 +16,7 @@ from hasmm_ppl.model.summaries import jump_matrix
 
 @dataclass(frozen=True, kw_only=True)
 class Design:
-    """The default keeps episodes sparse, which is quick, and exposes faults that data would hide."""
+    """By default episodes are sparse, which is quick, and exposes faults that data would hide."""
 
     observations: float | None = 10
     """Measure an average episode at most about this often. None keeps the model's own sampling.
@@ -84,7 +84,7 @@ class Design:
             c = model.terms.index(covariate.name)
             sizes = [*(effect[..., c] for effect in effects), p.mean_effect[..., c] / spread]
             largest = max(np.abs(size).max() for size in sizes)
-            columns[covariate.name] = rng.normal(covariate.centre, 0.5 / (largest or 0.5), episodes)
+            columns[covariate.name] = rng.normal(covariate.centre, 1 / (largest or 1.0), episodes)
         return columns
 
 

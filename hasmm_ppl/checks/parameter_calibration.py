@@ -105,7 +105,7 @@ def calibrate_parameters(
 def calibrate_bayes(
     pymc_model: Any, *, route: str = "marginal", tune: int = 100, **options: Any
 ) -> xr.Dataset:
-    """`calibrate_parameters`, with its `options`, for a route of `bayes.sample` and a model's prior.
+    """`calibrate_parameters`, with its `options`, for one route of `bayes` and a model's prior.
 
     The model is compiled once, and the cohort it was built on is not used. Exchangeable states are
     relabelled by the sampler, so give each its own prior, or use quantities that ignore labels.

@@ -1,4 +1,4 @@
-"""A reference posterior over paths that owes nothing to the forward pass or the backward sampler."""
+"""A reference posterior over paths, made without the forward pass or the backward sampler."""
 
 import math
 from dataclasses import dataclass

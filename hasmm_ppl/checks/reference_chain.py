@@ -96,7 +96,7 @@ def advance(
     spare_state, spare_duration = np.empty(cap, np.int64), np.empty(cap)
     for _ in range(moves):
         shift = rng.random() < 0.15
-        # k and m have one law, and both directions have n - k + 1 places, so neither is in the ratio.
+        # k and m have one law, and both directions have n - k + 1 places, so these cancel.
         k, m = (2, 2) if shift else (rng.geometric(0.4), rng.geometric(0.4))
         if k > n or n - k + m > cap:
             continue
@@ -188,7 +188,7 @@ def _propose(
     peak: float,
     rng: np.random.Generator,
 ) -> bool:
-    """Fill in feasible states, and Gamma stays of shape at most `peak` rescaled to sum to `span`."""
+    """Fill in feasible states, and Gamma stays of shape at most `peak` rescaled to fill `span`."""
     for k in range(len(state)):
         chance = target.proposal[int(last and k == len(state) - 1), before]
         left, before = rng.random(), 0

@@ -2,6 +2,7 @@
 
 import platform
 from collections.abc import Mapping, Sequence
+from functools import cache
 from importlib import metadata
 from typing import Any
 
@@ -42,14 +43,18 @@ def name_of(subject: Any) -> str:
 
 def stamp(result: xr.Dataset, *, check: str, seed: int, **attributes: Any) -> xr.Dataset:
     """Add the format, the seed and the versions of the software."""
+    return result.assign_attrs(
+        format=FORMAT, version=VERSION, check=check, seed=seed, versions=_versions(), **attributes
+    )
+
+
+@cache
+def _versions() -> str:
     versions = {"hasmm-ppl": __version__, "python": platform.python_version()}
     for package in ("numpy", "scipy", "numba", "xarray", "pymc"):
         for installed in metadata.distributions(name=package):
             versions.setdefault(package, installed.version)
-    listed = ", ".join(f"{package} {version}" for package, version in versions.items())
-    return result.assign_attrs(
-        format=FORMAT, version=VERSION, check=check, seed=seed, versions=listed, **attributes
-    )
+    return ", ".join(f"{package} {version}" for package, version in versions.items())
 
 
 def conclude(
@@ -113,6 +118,7 @@ def combine_results(results: Mapping[str, xr.Dataset]) -> xr.DataTree:
     verdicts = [result.attrs["verdict"] for result in checks]
     verdict = next(v for v in ("fail", "inconclusive", "pass") if v in verdicts)
     deciding = [name for name, v in zip(results, verdicts, strict=True) if v == verdict]
+    named = "" if verdict == "pass" else f" ({', '.join(deciding)})"
     root = xr.Dataset(
         {
             "part_verdict": ("part", np.array(verdicts, object)),
@@ -130,7 +136,7 @@ def combine_results(results: Mapping[str, xr.Dataset]) -> xr.DataTree:
         seed=checks[0].attrs["seed"],
         subject=checks[0].attrs["subject"],
         verdict=verdict,
-        reason=f"{verdict} in {len(deciding)} of {len(checks)}: {', '.join(deciding)}",
+        reason=f"{verdict} in {len(deciding)} of {len(checks)}{named}",
         false_alarm_rate=min(1.0, sum(result.attrs["false_alarm_rate"] for result in checks)),
     )
     return xr.DataTree.from_dict({"/": root, **results})

@@ -11,7 +11,8 @@ from functools import lru_cache
 
 import numpy as np
 import xarray as xr
-from scipy.stats import binom, poisson
+from scipy.special import gammaln
+from scipy.stats import binom
 
 from hasmm_ppl._types import Floats, Ints
 
@@ -69,7 +70,7 @@ def uniformity_tests(
 
 
 def stored_rank_tests(runs: xr.Dataset, draws: int, false_alarm_rate: float) -> xr.Dataset:
-    """Test and keep `runs.rank` (replication, quantity), which is NaN where a replication failed."""
+    """Test and keep `runs.rank` (replication, quantity), which is NaN for a failed one."""
     if "rank" not in runs:
         return uniformity_tests([], [], draws, false_alarm_rate)
     rank = runs["rank"].fillna(NO_RANK).astype(np.int32)
@@ -90,8 +91,8 @@ def chance_of_leaving(gamma: float, n: int, draws: int) -> float:
         if lower[k + 1] > upper[k + 1]:
             return 1.0
         steps = np.arange(lower[k + 1] - upper[k], upper[k + 1] - lower[k] + 1)
-        inside = np.convolve(poisson.pmf(steps, n * width), inside, mode="valid")
-    return float(np.clip(1 - inside[0] / poisson.pmf(n, n), 0.0, 1.0))
+        inside = np.convolve(_poisson(steps, n * width), inside, mode="valid")
+    return float(np.clip(1 - inside[0] / _poisson(n, n), 0.0, 1.0))
 
 
 @lru_cache(maxsize=256)
@@ -122,6 +123,11 @@ def _pointwise_band(gamma: float, n: int, draws: int) -> Ints:
     fraction, tail = _edges(draws) / (draws + 1), gamma / 2 * (1 + 1e-9)
     bounds = [binom.ppf(tail, n, fraction), n - binom.ppf(tail, n, 1 - fraction)]
     return np.array(bounds).astype(np.int64)
+
+
+def _poisson(count: Ints | int, mean: float) -> Floats:
+    """The probability mass, without the overhead of scipy.stats. It is 0 below 0."""
+    return np.exp(count * np.log(mean) - mean - gammaln(np.maximum(count + 1, 0)))
 
 
 def _edges(draws: int) -> Ints:

@@ -34,7 +34,7 @@ def test_each_extension_is_calibrated(name):
 
 FORGETFUL = {
     "known states": lambda m, c: (m, c.replace(known_states={})),
-    "informative measurement": lambda m, c: (m, c.replace(observed_until=c.end_time)),
+    "informative measurement": lambda m, c: (m.replace(sampling_rate=1.0), c),
     "covariates": lambda m, c: (m.given({"age": 0.0, "site": "A"}), c),
     "independent streams": lambda m, c: (m.replace(length_scale=20.0), c),
 }
@@ -46,7 +46,7 @@ def test_a_sampler_that_mishandles_an_extension_fails(name):
         return hp.sample_paths(*FORGETFUL[name](model, cohort), **options)
 
     model, design = VARIANTS[name]
-    result = checks.calibrate_paths(sampler, model, design=design, replications=500, thin=1, seed=0)
+    result = checks.calibrate_paths(sampler, model, design=design, replications=750, thin=1, seed=0)
     checks.assert_fails(result)
 
 
