@@ -1,7 +1,7 @@
 """Checks of the scalar arguments that many functions share."""
 
 import importlib
-import math
+import sys
 from numbers import Integral, Real
 from types import ModuleType
 
@@ -18,7 +18,11 @@ def check_count(name: str, value: object, minimum: int = 1) -> int:
 
 
 def check_positive(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not 0 < value <= sys.float_info.max
+    ):
         raise InputError(f"{name} must be a positive number, not {value!r}")
     return float(value)
 

@@ -147,6 +147,22 @@ def _log(builder: Any, x: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", x, _all(0.0)), value, _all(math.nan))
 
 
+@intrinsic
+def look_up(_: Any, table: Any, position: Any, offset: Any) -> Any:
+    """In each lane, table.flat[position + offset], for a C-contiguous table and whole positions."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(table)(context, builder, arguments[0]).data
+        data = builder.gep(data, [context.cast(builder, arguments[2], offset, types.intp)])
+        index, result = builder.fptosi(arguments[1], _INTEGERS), _FLOATS(ir.Undefined)
+        for lane in map(ir.IntType(32), range(WIDTH)):
+            value = builder.load(builder.gep(data, [builder.extract_element(index, lane)]))
+            result = builder.insert_element(result, value, lane)
+        return result
+
+    return (_LANES(table, position, offset), generate) if table.layout == "C" else None
+
+
 def _first(builder: Any, count: Any) -> Any:
     inside = builder.fcmp_ordered("<", _FLOATS([float(k) for k in range(WIDTH)]), count)
     return builder.select(inside, _all(1.0), _all(0.0))
@@ -166,6 +182,7 @@ first_lanes = _unary(_LANES, _first)
 """One in the first n lanes, zero in the rest."""
 exp = _unary(_LANES, _exp)
 log = _unary(_LANES, _log)
+floor = _unary(_LANES, lambda builder, x: _call(builder, "floor", x))
 maximum = _binary(_larger)
 minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 total = _unary(types.float64, lambda builder, x: _fold(builder, x, ir.IRBuilder.fadd))

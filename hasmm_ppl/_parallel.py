@@ -5,12 +5,16 @@ the same wherever they were computed.
 """
 
 import os
+import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from hasmm_ppl._arguments import check_count, require
 from hasmm_ppl.errors import InputError
@@ -82,9 +86,10 @@ class Shards:
         if self._executor is not None:
             return self._gather(self._executor, function, items, shared)
         if self._workers == 1 or len(items) <= 1:
-            return [function(item, *shared) for item in items]
+            with single_threaded_blas:
+                return [function(item, *shared) for item in items]
         # A pool that ends with the call leaves no threads behind to make a later fork unsafe.
-        with ThreadPoolExecutor(min(self._workers, len(items))) as pool:
+        with single_threaded_blas, ThreadPoolExecutor(min(self._workers, len(items))) as pool:
             return self._gather(pool, function, items, shared)
 
     def _gather(
@@ -109,7 +114,38 @@ class _Sealed:
 
 def _apply(item: Any, call: _Sealed) -> Any:
     function, shared = call.content
-    return function(_Sealed(item).content, *shared)
+    with single_threaded_blas:
+        return function(_Sealed(item).content, *shared)
+
+
+class _SingleThreadedBlas:
+    """Holds BLAS to one thread while any shard runs: the cores are taken, and sums keep order."""
+
+    def __init__(self) -> None:
+        self._users, self._lock = 0, threading.Lock()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limit = _thread_pools("scipy.linalg" in sys.modules).limit(
+                    limits=1, user_api="blas"
+                )
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.restore_original_limits()
+
+
+single_threaded_blas = _SingleThreadedBlas()
+
+
+@cache
+def _thread_pools(scipy_loaded: bool) -> ThreadpoolController:
+    """Finding the libraries is slow, and SciPy brings a BLAS of its own."""
+    return ThreadpoolController()
 
 
 @contextmanager

@@ -5,14 +5,30 @@ import numpy as np
 from hasmm_ppl._compile import compiled, inlined
 from hasmm_ppl._lanes import blocks, scratch
 from hasmm_ppl._types import Floats, Ints
-from hasmm_ppl.emissions import kalman, lattice
-from hasmm_ppl.emissions.compiled_model import SQUARED_EXPONENTIAL, WHITE
+from hasmm_ppl.emissions import independent, kalman, lattice
+from hasmm_ppl.emissions.compiled_model import SQUARED_EXPONENTIAL, WHITE, Structure
 from hasmm_ppl.emissions.readings import Process, Readings
+from hasmm_ppl.model import KERNELS
+
+_MATERN12 = KERNELS.index("matern12")
+_INDEPENDENT_MATERN12 = len(KERNELS)
 
 
 @inlined
-def is_matern(kernel: int) -> bool:
-    return kernel != SQUARED_EXPONENTIAL and kernel != WHITE
+def method_of(structure: Structure, state: int) -> int:
+    """The kernel's index, or a further one where independent streams have their own method."""
+    kernel = structure.kernel[state]
+    return _INDEPENDENT_MATERN12 if kernel == _MATERN12 and structure.independent[state] else kernel
+
+
+@inlined
+def stream_by_stream(structure: Structure, state: int) -> bool:
+    return structure.independent[state] and structure.kernel[state] != _MATERN12
+
+
+@inlined
+def is_matern(method: int) -> bool:
+    return method != SQUARED_EXPONENTIAL and method != WHITE
 
 
 @compiled
@@ -38,16 +54,18 @@ def new_factor(readings: int, window: int) -> Floats:
 
 @compiled
 def run(
-    kernel: int, process: Process, readings: Readings, depth: Ints, n_starts: int, tape: Floats
+    method: int, process: Process, readings: Readings, depth: Ints, n_starts: int, tape: Floats
 ) -> Floats:
     """The group's own table, [row, lag]. The lattice leaves its factor in `tape`, unless empty."""
     oldest, most_rows, most_readings = own_windows(readings, depth)
     table = np.empty((len(oldest), most_rows))
     begin = np.int64(0)
-    if is_matern(kernel):
-        n = kernel * len(process.mean)
+    if method == _INDEPENDENT_MATERN12:
+        independent.conditionals(process, readings, oldest, n_starts, table)
+    elif is_matern(method):
+        n = method * len(process.mean)
         filters = scratch(n + 1, n)
-        kalman.conditionals(kernel, process, readings, oldest, begin, n_starts, filters, table)
+        kalman.conditionals(method, process, readings, oldest, begin, n_starts, filters, table)
     else:
         factor = tape if len(tape) else new_factor(most_readings, most_readings)
         lattice.conditionals(process, readings, oldest, begin, factor, table)
@@ -56,7 +74,7 @@ def run(
 
 @compiled
 def pull_back(
-    kernel: int,
+    method: int,
     process: Process,
     readings: Readings,
     depth: Ints,
@@ -67,7 +85,9 @@ def pull_back(
 ) -> None:
     """Add the gradient of sum(weight * own table). This uses up the tape."""
     oldest = own_windows(readings, depth)[0]
-    if is_matern(kernel):
-        kalman.pull_back(kernel, process, readings, oldest, n_starts, weight, gradient)
+    if method == _INDEPENDENT_MATERN12:
+        independent.pull_back(process, readings, oldest, n_starts, weight, gradient)
+    elif is_matern(method):
+        kalman.pull_back(method, process, readings, oldest, n_starts, weight, gradient)
     else:
         lattice.pull_back(process, readings, oldest, tape, weight, gradient)

@@ -18,7 +18,14 @@ import numpy as np
 from hasmm_ppl._compile import compiled, inlined
 from hasmm_ppl._lanes import WIDTH, Lanes, every, first_lanes, lanes, log, scratch, total
 from hasmm_ppl._types import Floats, Ints
-from hasmm_ppl.emissions.readings import LOG_TWO_PI, Process, Readings, add_symmetric
+from hasmm_ppl.emissions.readings import (
+    LOG_TWO_PI,
+    Process,
+    Readings,
+    add_symmetric,
+    read_lanes,
+    write_lanes,
+)
 
 # By order q: F, the companion matrix of (z + 1)^q; the first column of C; (F + I)^k / k!.
 _DRIFT = np.zeros((4, 3, 3))
@@ -65,8 +72,7 @@ def conditionals(
                 variance, error = _update(order, process, readings, k, begun, state, lanes(work[0]))
                 result += LOG_TWO_PI + log(variance) + error * error / variance
             lanes(density)[0] = -0.5 * result
-            for a in range(max(start, oldest[r - begin]), min(start + WIDTH, r + 1)):
-                out[r - begin, r - a] = density[a - start]
+            write_lanes(density, start, oldest[r - begin], r, out[r - begin])
 
 
 @compiled
@@ -180,10 +186,8 @@ def pull_back(
         stretch = every(0.0)
         for r in range(stop - 1, start - 1, -1):
             _predict(order, state, moves[min(r + 1, rows - 1)].T, r == stop - 1, lanes(work[0]))
-            lanes(row_weight)[0] = every(0.0)
-            for a in range(max(start, oldest[r]), min(start + WIDTH, r + 1)):
-                row_weight[a - start] = weight[r, r - a]
-            begun, w = first_lanes(r - start + 1), lanes(row_weight)[0]
+            begun = first_lanes(r - start + 1)
+            w = read_lanes(row_weight, start, oldest[r], r, weight[r])
             for k in range(first[r + 1] - 1, first[r] - 1, -1):
                 entry, stream = lanes(tape[k - first[start]]), readings.stream[k]
                 stretch += _update_adjoint(

@@ -23,6 +23,8 @@ from hasmm_ppl.emissions.readings import LOG_TWO_PI, Process, Readings, add_symm
 # Layout of a stored error. Covariances start in the second block, at the reading WIDTH * ORIGIN.
 VARIANCE, VALUE, ORIGIN = 0, 1, 2
 SPARE_BLOCKS = 2
+# Steps are applied to the long covariance vectors four readings at a time, from registers.
+_TILE = 4
 
 
 @compiled
@@ -36,6 +38,9 @@ def conditionals(
     """
     first = readings.first
     errors = scratch(len(process.mean), blocks(factor.shape[1]))
+    for n in range(len(errors)):  # A step of zero still reads them, beyond their own reading.
+        _clear(errors[n], blocks(factor.shape[1]))
+    steps = np.zeros((_TILE, len(process.mean), 2))
     for r in range(begin, len(readings.time)):
         start, count = oldest[r - begin], first[r + 1] - first[r]
         for n in range(count):
@@ -47,7 +52,9 @@ def conditionals(
         for row in range(r, start - 1, -1):
             for a in range(first[row + 1] - 1, first[row] - 1, -1):
                 slot = (slot if slot > 0 else len(factor)) - 1
-                _widen(errors, max(a + 1 - first[r], 0), count, factor[slot], a)
+                _widen(errors, max(a + 1 - first[r], 0), count, factor[slot], a, steps[a % _TILE])
+                if a % _TILE == 0 and a >> 3 > first[start] >> 3:
+                    _widen_earlier_blocks(errors, count, factor, slot, a, first[r + 1], steps)
             out[r - begin, r - row] = _log_density(errors, count)
 
 
@@ -75,22 +82,65 @@ def _used_blocks(error: Floats, k: int) -> int:
 
 
 @inlined
-def _widen(errors: Floats, low: int, high: int, b: Floats, a: int) -> None:
-    """The Schur step between reading a and each of the new readings `low` to `high` in turn."""
+def _widen(errors: Floats, low: int, high: int, b: Floats, a: int, steps: Floats) -> None:
+    """The Schur step between reading a and each of the new readings `low` to `high` in turn.
+
+    Of the covariances it updates only a's own block, and leaves its coefficients in `steps`.
+    """
     origin = int(errors[0, ORIGIN])
     last, at = (a >> 3) - origin + 1, a - WIDTH * (origin - 1)
     older, earlier = lanes(b)[origin - int(b[ORIGIN]) :], first_lanes(a & 7)
+    variance, value, y = b[VARIANCE], b[VALUE], older[last]
+    for n in range(low):
+        steps[n, 0] = steps[n, 1] = 0.0
     for n in range(low, high):
         f, newer = errors[n], lanes(errors[n])
-        forward, backward = f[at] / b[VARIANCE], f[at] / f[VARIANCE]
+        forward, backward = f[at] / variance, f[at] / f[VARIANCE]
+        steps[n, 0], steps[n, 1] = forward, backward
         f[VARIANCE] -= forward * f[at]
-        b[VARIANCE] -= backward * f[at]
-        f[VALUE], b[VALUE] = f[VALUE] - forward * b[VALUE], b[VALUE] - backward * f[VALUE]
-        x, y = newer[last], older[last]
-        newer[last], older[last] = x - forward * y, y - backward * earlier * x
-        for block in range(1, last):
-            x, y = newer[block], older[block]
-            newer[block], older[block] = x - forward * y, y - backward * x
+        variance -= backward * f[at]
+        f[VALUE], value = f[VALUE] - forward * value, value - backward * f[VALUE]
+        newer[last], y = newer[last] - forward * y, y - backward * earlier * newer[last]
+    b[VARIANCE], b[VALUE], older[last] = variance, value, y
+
+
+@inlined
+def _widen_earlier_blocks(
+    errors: Floats, count: int, factor: Floats, slot: int, a: int, stop: int, steps: Floats
+) -> None:
+    """Apply the steps of the readings a to a + 3 to all blocks before their own."""
+    origin, newer = int(errors[0, ORIGIN]), lanes(errors)
+    for t in range(stop - a, _TILE):
+        for n in range(count):
+            steps[t, n, 0] = steps[t, n, 1] = 0.0
+    # A reading that does not exist yet stands in a's place with no effect; a's store comes last.
+    older = lanes(factor)
+    row0, skip0 = _place(factor, slot, origin)
+    row1, skip1 = _place(factor, slot + (1 if a + 1 < stop else 0), origin)
+    row2, skip2 = _place(factor, slot + (2 if a + 2 < stop else 0), origin)
+    row3, skip3 = _place(factor, slot + (3 if a + 3 < stop else 0), origin)
+    b0, b1, b2, b3 = (
+        older[row0, skip0:],
+        older[row1, skip1:],
+        older[row2, skip2:],
+        older[row3, skip3:],
+    )
+    for block in range(1, (a >> 3) - origin + 1):
+        y0, y1, y2, y3 = b0[block], b1[block], b2[block], b3[block]
+        for n in range(count):
+            x = newer[n, block]
+            x, y3 = x - steps[3, n, 0] * y3, y3 - steps[3, n, 1] * x
+            x, y2 = x - steps[2, n, 0] * y2, y2 - steps[2, n, 1] * x
+            x, y1 = x - steps[1, n, 0] * y1, y1 - steps[1, n, 1] * x
+            newer[n, block], y0 = x - steps[0, n, 0] * y0, y0 - steps[0, n, 1] * x
+        b3[block], b2[block], b1[block], b0[block] = y3, y2, y1, y0
+
+
+@inlined
+def _place(factor: Floats, slot: int, origin: int) -> tuple[int, int]:
+    """A stored error's row, and the blocks to skip to line it up with this origin."""
+    row = slot if slot < len(factor) else slot - len(factor)
+    return row, origin - int(factor[row, ORIGIN])
 
 
 @inlined

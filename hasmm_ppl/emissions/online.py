@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hasmm_ppl._lanes import blocks, scratch
+from hasmm_ppl._lanes import WIDTH, scratch
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.emissions import kalman, lattice
 from hasmm_ppl.emissions.compiled_model import SQUARED_EXPONENTIAL, WHITE, Structure
@@ -69,7 +69,7 @@ class _Recursion:
             self._capacity, begin = int(_HEADROOM * window) + 16, oldest
             if matern:
                 n = self._kernel * len(self._process.mean)
-                self._carry = scratch((blocks(self._capacity) + 1) * (n + 1), n)
+                self._carry = scratch((self._capacity // WIDTH + 2) * (n + 1), n)
                 self._carry[:] = 0.0
             else:
                 self._carry = new_factor(self._capacity, self._capacity)

@@ -1,6 +1,7 @@
 """What both fast methods work on: the readings of a group of streams, and its process.
 
-A state's streams form one group, or, if they are independent, a group each.
+A state's streams form one group, or a group each if they are independent and no method of their
+own runs them together.
 """
 
 import math
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hasmm_ppl._compile import compiled, inlined
+from hasmm_ppl._lanes import WIDTH, Lanes, every, lanes
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.model import Parameters
 
@@ -37,7 +39,7 @@ class Process(NamedTuple):
     covariance: Floats
     noise: Floats
     length_scale: Floats
-    """(1,)"""
+    """The first serves a whole group of correlated streams."""
 
 
 @compiled
@@ -66,8 +68,24 @@ def process_of(p: Parameters, state: int, low: int, high: int) -> Process:
         p.mean[state, low:high],
         p.covariance[state, low:high, low:high],
         p.noise_variance[state, low:high],
-        p.length_scale[state, low : low + 1],
+        p.length_scale[state, low:high],
     )
+
+
+@inlined
+def write_lanes(by_start: Floats, start: int, oldest: int, r: int, by_lag: Floats) -> None:
+    """Copy the values of the starts from `start` on to row r of a table, as far as they live."""
+    for a in range(max(start, oldest), min(start + WIDTH, r + 1)):
+        by_lag[r - a] = by_start[a - start]
+
+
+@inlined
+def read_lanes(room: Floats, start: int, oldest: int, r: int, by_lag: Floats) -> Lanes:
+    """The reverse of `write_lanes`, with zero for the other starts."""
+    lanes(room)[0] = every(0.0)
+    for a in range(max(start, oldest), min(start + WIDTH, r + 1)):
+        room[a - start] = by_lag[r - a]
+    return lanes(room)[0]
 
 
 @inlined

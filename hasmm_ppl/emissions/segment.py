@@ -4,13 +4,15 @@ import numpy as np
 
 from hasmm_ppl._compile import compiled
 from hasmm_ppl._types import Floats
-from hasmm_ppl.emissions import group
-from hasmm_ppl.emissions.compiled_model import Structure
+from hasmm_ppl.emissions import cholesky, group
+from hasmm_ppl.emissions.compiled_model import SQUARED_EXPONENTIAL, Structure
 from hasmm_ppl.emissions.memory import extend_depths
 from hasmm_ppl.emissions.readings import collect, process_of
 from hasmm_ppl.model import Parameters
 
 _FORGOTTEN = 1e-13
+# A dense factorisation wins for stays of so many readings, unless they span many windows.
+_FEWEST_DENSE, _MOST_DENSE, _MOST_WINDOWS = 60, 4000, 5
 
 
 @compiled
@@ -24,14 +26,14 @@ def segment_log_density(
     gradient: Parameters,
 ) -> float:
     """log L_state of these rows. Adds `weight` times its gradient into `gradient`."""
-    kernel, n_streams = structure.kernel[state], values.shape[1]
+    method, n_streams = group.method_of(structure, state), values.shape[1]
     depth = np.empty(len(times), np.int64)
     for m in range(len(times)):
         depth[m] = m
     zero, one = np.int64(0), np.int64(1)
-    if not group.is_matern(kernel):
+    if not group.is_matern(method):
         extend_depths(p, structure, state, times, _FORGOTTEN, zero, zero, depth)
-    size = 1 if structure.independent[state] else n_streams
+    size = 1 if group.stream_by_stream(structure, state) else n_streams
     result = 0.0
     for low in range(0, n_streams, size):
         readings = collect(times, values, low, low + size)
@@ -39,16 +41,20 @@ def segment_log_density(
             continue
         process = process_of(p, state, low, low + size)
         oldest, _, window = group.own_windows(readings, depth)
-        taped = weight != 0 and not group.is_matern(kernel)
+        into = process_of(gradient, state, low, low + size)
+        dense = _FEWEST_DENSE <= len(readings.stream) <= min(_MOST_DENSE, _MOST_WINDOWS * window)
+        if weight != 0 and method == SQUARED_EXPONENTIAL and dense:
+            result += cholesky.log_density(process, readings, weight, into)
+            continue
+        taped = weight != 0 and not group.is_matern(method)
         tape = group.new_factor(len(readings.stream) if taped else 0, window)
-        table = group.run(kernel, process, readings, depth, one, tape)
+        table = group.run(method, process, readings, depth, one, tape)
         for r in range(len(table)):
             lag = r - oldest[r]
             result += table[r, lag]
             # The table becomes its own weights. Kalman filters ran only the first eight starts.
-            table[r, max(lag - 7, 0) if group.is_matern(kernel) else 0 : lag] = 0.0
+            table[r, max(lag - 7, 0) if group.is_matern(method) else 0 : lag] = 0.0
             table[r, lag] = weight
         if weight != 0:
-            into = process_of(gradient, state, low, low + size)
-            group.pull_back(kernel, process, readings, depth, one, tape, table, into)
+            group.pull_back(method, process, readings, depth, one, tape, table, into)
     return result

@@ -31,10 +31,10 @@ def conditional_table(
         readings = collect(times, values, low, high)
         rank, n_starts = readings.rank, len(readings.time)
         for i in states[: len(states) if n_starts else 0]:
-            kernel, process = structure.kernel[i], process_of(p, i, low, high)
-            taped = len(readings.stream) if keep and not group.is_matern(kernel) else 0
+            method, process = group.method_of(structure, i), process_of(p, i, low, high)
+            taped = len(readings.stream) if keep and not group.is_matern(method) else 0
             factor, used = tape[used : used + taped], used + taped
-            own = group.run(kernel, process, readings, depth[i], n_starts, factor)
+            own = group.run(method, process, readings, depth[i], n_starts, factor)
             for m in range(len(times)):
                 for lag in range(depth[i, m] + 1 if rank[m + 1] > rank[m] else 0):
                     table[i, m, lag] += own[rank[m], rank[m] - rank[m - lag]]
@@ -61,15 +61,15 @@ def pull_back(
         readings = collect(times, values, low, high)
         rank, n_starts = readings.rank, len(readings.time)
         for i in states[: len(states) if n_starts else 0]:
-            kernel, process = structure.kernel[i], process_of(p, i, low, high)
-            taped = 0 if group.is_matern(kernel) else len(readings.stream)
+            method, process = group.method_of(structure, i), process_of(p, i, low, high)
+            taped = 0 if group.is_matern(method) else len(readings.stream)
             factor, used = tape[used : used + taped], used + taped
             own = np.zeros((n_starts, min(n_starts, weight.shape[2])))
             for m in range(len(times)):
                 for lag in range(depth[i, m] + 1 if rank[m + 1] > rank[m] else 0):
                     own[rank[m], rank[m] - rank[m - lag]] += weight[i, m, lag]
             into = process_of(gradient, i, low, high)
-            group.pull_back(kernel, process, readings, depth[i], n_starts, factor, own, into)
+            group.pull_back(method, process, readings, depth[i], n_starts, factor, own, into)
 
 
 @compiled
@@ -78,7 +78,7 @@ def _group(structure: Structure, g: int, n_streams: int) -> tuple[int, int, Ints
     alone = g < n_streams
     states, count = np.empty(len(structure.kernel), np.int64), 0
     for i in range(len(states)):
-        if structure.independent[i] == alone:
+        if group.stream_by_stream(structure, i) == alone:
             states[count] = i
             count += 1
     return g if alone else 0, g + 1 if alone else n_streams, states[:count]

@@ -69,13 +69,13 @@ class AgeTables:
     """Age functions for one horizon, built when an engine and a level first ask for them."""
 
     def __init__(self, horizon: float):
-        self._horizon = horizon
+        self.horizon = horizon
         self._built: dict[tuple[bytes, int], AgeFunctions] = {}
 
     def at(self, engine: Engine, level: int) -> AgeFunctions:
         key = engine.terms.tobytes(), level
         if key not in self._built:
-            self._built[key] = AgeFunctions(engine, level, self._horizon)
+            self._built[key] = AgeFunctions(engine, level, self.horizon)
         return self._built[key]
 
 

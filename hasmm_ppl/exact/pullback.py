@@ -1,4 +1,4 @@
-"""The filter, the risk and the likelihood on a fixed mesh, with the gradient of any loss on them."""
+"""Filter, risk and likelihood on a fixed mesh, with the gradient of any loss on them."""
 
 from typing import NamedTuple
 
@@ -81,7 +81,7 @@ class FilterPass:
         state_probability: Floats | None = None,
         log_likelihood: Floats | None = None,
     ) -> tuple[Parameters, float]:
-        """The gradient of the outputs weighted by these arrays: in the parameters, and the power."""
+        """Gradient of the outputs weighted by these arrays: in the parameters, and the power."""
         if not self._tasks:
             raise InputError("a FilterPass can be reversed only once")
         if log_likelihood is not None and not self.log_likelihood.size:

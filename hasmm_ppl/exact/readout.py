@@ -10,7 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from hasmm_ppl._compile import inlined, inner
-from hasmm_ppl._lanes import WIDTH, every, exp, lanes, log, total
+from hasmm_ppl._lanes import (
+    WIDTH,
+    Lanes,
+    every,
+    exp,
+    floor,
+    greatest,
+    lanes,
+    log,
+    look_up,
+    maximum,
+    minimum,
+    total,
+)
 from hasmm_ppl._types import Floats
 from hasmm_ppl.exact.chain import CELLS, Chain
 from hasmm_ppl.exact.dynamics import Dynamics
@@ -86,10 +99,10 @@ def read(
 
 
 @inlined
-def _stencil(position: float, size: int) -> tuple[int, tuple[float, ...]]:
+def _stencil(position: Lanes, size: int) -> tuple[Lanes, tuple[Lanes, ...]]:
     """The first of six table entries around a position, and their Lagrange weights."""
-    position = min(position, size - 1.0) if position > 0 else 0.0
-    first = min(max(int(position) - 2, 0), size - STENCIL)
+    position = minimum(maximum(position, 0.0), size - 1)
+    first = minimum(maximum(floor(position) - 2, 0.0), size - STENCIL)
     x = position - first
     left, middle, right = x * (x - 1), (x - 2) * (x - 3), (x - 4) * (x - 5)
     return first, (
@@ -111,26 +124,25 @@ def _add_log_survival(
     From a table, EXTRA becomes the risk and POWERED the position in the table. Without one, they
     become the derivative of log S in the shape, and log S.
     """
-    table, rate, largest = ages.values[i], dynamics.rate[i], -math.inf
+    table, rate, largest = ages.values[i], dynamics.rate[i], every(-math.inf)
     for b in range(count):
-        term = terms.value[b]
+        term, value = terms.value[b], lanes(terms.value[b])
         if len(table):
-            lanes(term)[POWERED] = log(1 + lanes(term)[AGE] * (1 / ages.offset)) * (1 / ages.step)
-        for lane in range(WIDTH):
-            age = term[AGE * WIDTH + lane]
-            if len(table):
-                first, weights = _stencil(term[POWERED * WIDTH + lane], len(table))
-                survival, extra = -rate * age, 0.0
-                for k in range(STENCIL):
-                    survival += weights[k] * table[first + k, SURVIVAL]
-                    extra += weights[k] * table[first + k, RISK]
-            else:
-                survival, extra = log_survival(dynamics.shape[i], rate * age)
-                term[POWERED * WIDTH + lane] = survival
-            term[EXTRA * WIDTH + lane] = extra
-            term[EXPONENT * WIDTH + lane] += survival
-            largest = max(largest, term[EXPONENT * WIDTH + lane])
-    return largest
+            value[POWERED] = log(1 + value[AGE] * (1 / ages.offset)) * (1 / ages.step)
+            first, weights = _stencil(value[POWERED], len(table))
+            survival, risk = -rate * value[AGE], every(0.0)
+            for k in range(STENCIL):
+                survival += weights[k] * look_up(table, 2 * first, 2 * k + SURVIVAL)
+                risk += weights[k] * look_up(table, 2 * first, 2 * k + RISK)
+            value[EXTRA] = risk
+        else:
+            for lane in range(WIDTH):
+                both = log_survival(dynamics.shape[i], rate * term[AGE * WIDTH + lane])
+                term[POWERED * WIDTH + lane], term[EXTRA * WIDTH + lane] = both
+            survival = value[POWERED]
+        value[EXPONENT] += survival
+        largest = maximum(value[EXPONENT], largest)
+    return greatest(largest)
 
 
 @inner
@@ -170,13 +182,17 @@ def reverse_read(
 
 @inlined
 def _reverse_lookup(term: Floats, table_bar: Floats, gamma_bar: Floats) -> None:
-    """EXPONENT and EXTRA hold the adjoints of log S and of the risk."""
-    gamma_bar[1] -= total(lanes(term)[EXPONENT] * lanes(term)[AGE])
-    for lane in range(WIDTH):
-        first, weights = _stencil(term[POWERED * WIDTH + lane], len(table_bar))
-        for k in range(STENCIL):
-            table_bar[first + k, SURVIVAL] += weights[k] * term[EXPONENT * WIDTH + lane]
-            table_bar[first + k, RISK] += weights[k] * term[EXTRA * WIDTH + lane]
+    """EXPONENT and EXTRA hold the adjoints of log S and of the risk. The rest is overwritten."""
+    value = lanes(term)
+    gamma_bar[1] -= total(value[EXPONENT] * value[AGE])
+    first, weights = _stencil(value[POWERED], len(table_bar))
+    value[POWERED] = first
+    for k in range(STENCIL):
+        value[AGE] = weights[k]
+        for lane in range(WIDTH):
+            entry, weight = np.uint64(term[POWERED * WIDTH + lane] + k), term[AGE * WIDTH + lane]
+            table_bar[entry, SURVIVAL] += weight * term[EXPONENT * WIDTH + lane]
+            table_bar[entry, RISK] += weight * term[EXTRA * WIDTH + lane]
 
 
 @inlined

@@ -27,7 +27,8 @@ from hasmm_ppl.model import HASMM
 
 MAX_PATHS = 50_000_000
 _CELLS_A_TIME_SCALE = 5
-_PILOT = 256
+_PILOT = 128
+_LEAST_TAIL_SCALE = 0.09
 _MOST_HALVINGS = 3
 _GOOD_ACCEPTANCE, _LEAST_ACCEPTANCE = 0.1, 0.01
 
@@ -47,10 +48,14 @@ class _Draws(NamedTuple):
 def _join(parts: list[_Draws]) -> _Draws:
     counts = np.concatenate([[0], *(np.diff(part.offsets) for part in parts)])
     stays = np.concatenate([np.empty((0, 3)), *(part.stays for part in parts)])
-    return _Draws(np.cumsum(counts), stays, np.concatenate([[], *(p.log_weight for p in parts)]))
+    return _Draws(
+        np.cumsum(counts, dtype=np.int64),
+        stays,
+        np.concatenate([[], *(p.log_weight for p in parts)]),
+    )
 
 
-class _Sampler:
+class EpisodeSampler:
     """One episode's forward pass, from which any number of paths can be drawn."""
 
     def __init__(self, runner: EpisodeRunner, seed: int | np.random.Generator, halvings: int = 0):
@@ -60,10 +65,10 @@ class _Sampler:
         # Entry densities are power laws near time 0, which cells that double follow well.
         doubling = width * 0.5 ** np.arange(10 if engine.p.shape.min() < 1 else 2, 0, -1)
         run = runner.whole(level, resolution, doubling)
-        self.rng, self._dynamics = np.random.default_rng(seed), run.dynamics
+        self.rng, self.dynamics = np.random.default_rng(seed), run.dynamics
         self.log_likelihood = runner.log_likelihood(run)
         self._unobserved = -engine.mean_rate * run.until
-        self._proposal = new_proposal(
+        self.proposal = new_proposal(
             run.chain,
             run.dynamics,
             run.until,
@@ -74,12 +79,12 @@ class _Sampler:
         )
 
     def draw(self, draws: int) -> _Draws:
-        offsets, stays, log_weight = draw_paths(self._proposal, self._dynamics, draws, self.rng)
+        offsets, stays, log_weight = draw_paths(self.proposal, self.dynamics, draws, self.rng)
         usable = np.isfinite(log_weight)
         return _Draws(offsets, stays, np.where(usable, log_weight + self._unobserved, -np.inf))
 
     def weigh(self, state: Ints, start: Floats, duration: Floats) -> float:
-        return weigh_path(self._proposal, self._dynamics, state, start, duration) + self._unobserved
+        return weigh_path(self.proposal, self.dynamics, state, start, duration) + self._unobserved
 
 
 def sample_paths(
@@ -147,7 +152,7 @@ def _seeded(records: Records, rng: np.random.Generator) -> list[_Shard]:
 def _propose_shard(shard: _Shard, model: HASMM, draws: int) -> _Draws:
     _, records, seeds = shard
     pairs = zip(each_episode(model, records, DEFAULT_TOL), seeds, strict=True)
-    return _join([_Sampler(runner, seed).draw(draws) for runner, seed in pairs])
+    return _join([EpisodeSampler(runner, seed).draw(draws) for runner, seed in pairs])
 
 
 def _update_shard(shard: _Shard, model: HASMM, paths: Paths) -> _Draws:
@@ -155,7 +160,7 @@ def _update_shard(shard: _Shard, model: HASMM, paths: Paths) -> _Draws:
     for k, runner in enumerate(each_episode(model, records, DEFAULT_TOL)):
         rows = slice(*paths.offsets[positions.start + k : positions.start + k + 2])
         state, start, duration = paths.state[rows], paths.start[rows], paths.duration[rows]
-        sampler = _Sampler(runner, seeds[k])
+        sampler = EpisodeSampler(runner, seeds[k])
         new, current = sampler.draw(1), sampler.weigh(state, start, duration)
         # A path that the proposal cannot reach (NaN) has negligible posterior, and is always left.
         log_ratio = new.log_weight[0] - (current if math.isfinite(current) else -1e300)
@@ -180,38 +185,39 @@ def _accept(
     """Rejection sampling. Returns the paths, a rough log-likelihood, and the estimated bias."""
     cells = _CELLS_A_TIME_SCALE * runner.episode.end_time / runner.engine.scale
     for halvings in range(_MOST_HALVINGS + 1):
-        sampler = _Sampler(runner, rng, halvings)
+        sampler = EpisodeSampler(runner, rng, halvings)
         pilot = sampler.draw(_PILOT)
         if not np.isfinite(pilot.log_weight).any():
             return pilot, -math.inf if sampler.log_likelihood == -math.inf else math.nan, 0.0
         log_mean = np.logaddexp.reduce(pilot.log_weight) - math.log(_PILOT)
         log_bound = _log_bound(pilot.log_weight - log_mean, tol)
-        if log_bound < -math.log(_GOOD_ACCEPTANCE) or cells * 2**halvings > MAX_CELLS:
+        efficient = log_bound < -math.log(_GOOD_ACCEPTANCE) or _tail(pilot.log_weight)[1] < 0.1
+        if efficient or cells * 2**halvings > MAX_CELLS:
             break
-    bound = math.exp(min(log_bound, -math.log(_LEAST_ACCEPTANCE)))
+    bound = min(math.exp(min(log_bound, 700)), 1 / _LEAST_ACCEPTANCE)
 
-    kept, missing, mass, excess = [], draws, 0.0, 0.0
-    while missing > 0:
-        batch = sampler.draw(min(math.ceil(1.1 * missing * bound) + 4, 100_000))
+    kept, size, mass, excess = _join([]), 0, 0.0, 0.0
+    while size < draws:
+        batch = sampler.draw(min(math.ceil(1.1 * (draws - size) * bound) + 4, 100_000))
         weight = np.exp(np.minimum(batch.log_weight - log_mean, 700))
-        chosen = np.flatnonzero(rng.random(len(weight)) * bound < weight)[:missing]
-        kept.append(batch.take(chosen))
-        missing -= len(chosen)
+        # A weight near the bound raises it, and thins the paths already accepted to match.
+        raised = min(max(bound, 1.1 * weight.max()), 1 / _LEAST_ACCEPTANCE)
+        kept = kept.take(np.flatnonzero(rng.random(size) * raised < bound))
+        kept = _join([kept, batch.take(np.flatnonzero(rng.random(len(weight)) * raised < weight))])
+        bound, size = raised, len(kept.log_weight)
         mass, excess = mass + weight.sum(), excess + np.maximum(weight - bound, 0).sum()
-    # Where the bound had to be capped, the pilot's tail says what the cap costs.
-    capped = log_bound > -math.log(_LEAST_ACCEPTANCE)
-    tail = _tail_mass(pilot.log_weight - log_mean, math.log(bound)) if capped else 0.0
-    return _join(kept), log_mean, max(tail, excess / max(mass, 30 / tol))
+    unseen = _tail_mass(pilot.log_weight - log_mean, math.log(bound))
+    return kept.take(np.arange(draws)), log_mean, max(unseen, excess / mass)
 
 
 def _tail(log_weight: Floats) -> tuple[float, float]:
     """Where the top eighth of the log weights begins, and the scale of an exponential tail there.
 
-    Log weights are sums of bounded terms, one for each stay, so such a tail errs on the safe side.
+    The scale is never taken below that of several moves within one cell, which a pilot can miss.
     """
     top = np.sort(log_weight)[-len(log_weight) // 8 - 1 :]
     top = top[np.isfinite(top)]
-    return float(top[0]), max(float((top - top[0]).mean()), 1e-9)
+    return float(top[0]), max(float((top - top[0]).mean()), _LEAST_TAIL_SCALE)
 
 
 def _tail_mass(log_weight: Floats, log_bound: float) -> float:

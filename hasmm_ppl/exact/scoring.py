@@ -68,7 +68,8 @@ def score(
     np.maximum.at(last_time, cohort.episode_of_observation, records.times)
     check_size(model, records, cohort.episodes, last_time)
     with Shards([part for _, part in split_records(records)], executor, workers) as shards:
-        parts = shards.map(_filter_shard, model, check_tol(tol), resolve_horizon(model, horizon))
+        tables = AgeTables(resolve_horizon(model, horizon))
+        parts = shards.map(_filter_shard, model, check_tol(tol), tables)
     rows = _checked(np.concatenate(parts), cohort, tol)
     return Scores(as_probabilities(rows[:, :-2]), np.clip(rows[:, -2], 0, 1), rows[:, -1].copy())
 
@@ -124,8 +125,9 @@ def _checked(rows: Floats, cohort: Cohort, tol: float) -> Floats:
     return rows
 
 
-def _filter_shard(records: Records, model: HASMM, tol: float, horizon: float) -> Floats:
-    tables = AgeTables(horizon)
+def _filter_shard(records: Records, model: HASMM, tol: float, tables: AgeTables) -> Floats:
+    # With covariates each episode may need its own tables, which should go with the shard.
+    tables = AgeTables(tables.horizon) if model.terms else tables
     rows = [refine_filter(runner, tables)[0] for runner in each_episode(model, records, tol)]
     return np.concatenate([np.empty((0, model.n_states + 2)), *rows])
 

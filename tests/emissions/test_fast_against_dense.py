@@ -44,7 +44,12 @@ def direction(model, rng):
 
 @every_kernel
 @both_kinds
-@given(st.integers(0, 10**6), st.integers(0, 20), st.integers(1, 4), st.sampled_from([0.1, 9, 200]))
+@given(
+    st.integers(0, 10**6),
+    st.integers(0, 14),
+    st.sampled_from([1, 2, 3, 21]),
+    st.sampled_from([0.1, 9, 200]),
+)
 def test_table_matches_dense(kernel, independent, seed, rows, streams, span):
     model, times, values = example(seed, kernel, independent, rows, streams, span)
     depth = depth_of(model, times, 1e-3)
@@ -97,8 +102,9 @@ def test_table_gradient(kernel, independent, span):
 
 @every_kernel
 @both_kinds
-def test_segment_and_its_gradient(kernel, independent):
-    model, times, values = example(4, kernel, independent, rows=80, span=300)
+@pytest.mark.parametrize(("rows", "span"), [(10, 9), (80, 100), (200, 3000)])
+def test_segment_and_its_gradient(kernel, independent, rows, span):
+    model, times, values = example(4, kernel, independent, rows=rows, span=span)
     theta = pack(model.parameters)
     gradient, step = np.zeros_like(theta), 1e-6 * direction(model, np.random.default_rng(0))
     p, into = view(theta, 3, 3), view(gradient, 3, 3)

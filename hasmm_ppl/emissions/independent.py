@@ -1,0 +1,143 @@
+"""Independent Matern 1/2 streams: scalar Kalman filters that move only when their stream is read.
+
+This is `kalman` with a state of one number, at a cost per reading that does not grow with the
+number of streams. With phi = exp(-gap / length_scale) since the stream's last reading,
+
+    mean <- phi mean,  explained <- phi^2 explained,  g = variance - explained,  v = g + noise
+    mean <- mean + g e / v,  explained <- explained + g^2 / v
+"""
+
+import math
+
+import numpy as np
+
+from hasmm_ppl._compile import compiled, inlined
+from hasmm_ppl._lanes import WIDTH, Lanes, every, first_lanes, lanes, log, scratch, total
+from hasmm_ppl._types import Floats, Ints
+from hasmm_ppl.emissions.readings import LOG_TWO_PI, Process, Readings, read_lanes, write_lanes
+
+_MEAN, _EXPLAINED = 0, 1
+_BY_MEAN, _BY_VARIANCE, _BY_NOISE, _BY_SCALE = 2, 3, 4, 5
+_GAP, _DECAY = 0, 1
+
+
+@compiled
+def _decays(process: Process, readings: Readings) -> Floats:
+    """For each reading, the gap since its stream's last in length scales, and phi."""
+    decays, last = np.empty((len(readings.stream), 2)), np.zeros(len(process.mean))
+    for r in range(len(readings.time)):
+        for k in range(readings.first[r], readings.first[r + 1]):
+            d = readings.stream[k]
+            gap, last[d] = (readings.time[r] - last[d]) / process.length_scale[d], readings.time[r]
+            decays[k, _GAP], decays[k, _DECAY] = (gap, math.exp(-gap)) if gap < 300 else (0.0, 0.0)
+    return decays
+
+
+@inlined
+def _innovation(
+    process: Process, readings: Readings, k: int, mean: Lanes, explained: Lanes
+) -> tuple[Lanes, Lanes, Lanes]:
+    d = readings.stream[k]
+    g = process.covariance[d, d] - explained
+    return g, g + process.noise[d], readings.value[k] - process.mean[d] - mean
+
+
+@inlined
+def _absorb_row(
+    process: Process,
+    readings: Readings,
+    decays: Floats,
+    r: int,
+    begun: Lanes,
+    state: Lanes,
+    tape: Lanes,
+) -> Lanes:
+    """The row's log density. Each reading's predicted state goes on the tape."""
+    result, product, scale = every(0.0), every(1.0), 1.0
+    for k in range(readings.first[r], readings.first[r + 1]):
+        d, decay = readings.stream[k], decays[k, _DECAY]
+        mean = tape[k, _MEAN] = decay * state[d, _MEAN]
+        explained = tape[k, _EXPLAINED] = decay * decay * state[d, _EXPLAINED]
+        g, variance, error = _innovation(process, readings, k, mean, explained)
+        precision = begun / variance
+        state[d, _MEAN] = mean + g * precision * error
+        state[d, _EXPLAINED] = explained + g * precision * g
+        result += LOG_TWO_PI + error * error * precision
+        product, scale = product * variance, scale * (process.covariance[d, d] + process.noise[d])
+        if k & 15 == 15 or not 1e-50 < scale < 1e50:
+            result, product, scale = result + log(product), every(1.0), 1.0
+    return -0.5 * (result + log(product))
+
+
+@inlined
+def _reset(state: Lanes) -> None:
+    for d in range(len(state)):
+        state[d, _MEAN] = state[d, _EXPLAINED] = every(0.0)
+
+
+@compiled
+def conditionals(
+    process: Process, readings: Readings, oldest: Ints, n_starts: int, out: Floats
+) -> None:
+    """Fill out[r, lag], back to the row oldest[r], for the first `n_starts` starts."""
+    decays, row = _decays(process, readings), np.empty(WIDTH)
+    state, tape = lanes(scratch(len(process.mean), 2)), lanes(scratch(len(decays), 2))
+    for start in range(0, n_starts, WIDTH):
+        _reset(state)
+        for r in range(start, len(oldest)):
+            if oldest[r] >= start + WIDTH:
+                break
+            begun = first_lanes(r - start + 1)
+            lanes(row)[0] = _absorb_row(process, readings, decays, r, begun, state, tape)
+            write_lanes(row, start, oldest[r], r, out[r])
+
+
+@compiled
+def pull_back(
+    process: Process,
+    readings: Readings,
+    oldest: Ints,
+    n_starts: int,
+    weight: Floats,
+    gradient: Process,
+) -> None:
+    """Add the gradient of sum(weight * conditionals)."""
+    decays, row = _decays(process, readings), np.empty(WIDTH)
+    state = lanes(np.zeros((len(process.mean), 6 * WIDTH)))
+    tape = lanes(scratch(len(decays), 2))
+    for start in range(0, n_starts, WIDTH):
+        _reset(state)
+        stop = start
+        while stop < len(oldest) and oldest[stop] < start + WIDTH:
+            _absorb_row(process, readings, decays, stop, first_lanes(stop - start + 1), state, tape)
+            stop += 1
+        _reset(state)  # From here on its first two columns hold their adjoints.
+        for r in range(stop - 1, start - 1, -1):
+            begun, w = first_lanes(r - start + 1), read_lanes(row, start, oldest[r], r, weight[r])
+            for k in range(readings.first[r], readings.first[r + 1]):
+                bar, mean, explained = (
+                    state[readings.stream[k]],
+                    tape[k, _MEAN],
+                    tape[k, _EXPLAINED],
+                )
+                g, variance, error = _innovation(process, readings, k, mean, explained)
+                precision = begun / variance
+                z, gain = error * precision, g * precision
+                error_bar = bar[_MEAN] * gain - w * z
+                through_gain = bar[_MEAN] * z + bar[_EXPLAINED] * gain
+                variance_bar = 0.5 * w * (z * z - precision) - gain * through_gain
+                g_bar = through_gain + bar[_EXPLAINED] * gain + variance_bar
+                mean_bar, explained_bar = bar[_MEAN] - error_bar, bar[_EXPLAINED] - g_bar
+                bar[_BY_MEAN] -= error_bar
+                bar[_BY_VARIANCE] += g_bar
+                bar[_BY_NOISE] += variance_bar
+                bar[_BY_SCALE] += decays[k, _GAP] * (
+                    mean_bar * mean + 2 * explained_bar * explained
+                )
+                bar[_MEAN] = decays[k, _DECAY] * mean_bar
+                bar[_EXPLAINED] = decays[k, _DECAY] ** 2 * explained_bar
+    for d in range(len(state)):
+        gradient.mean[d] += total(state[d, _BY_MEAN])
+        gradient.covariance[d, d] += total(state[d, _BY_VARIANCE])
+        gradient.noise[d] += total(state[d, _BY_NOISE])
+        gradient.length_scale[d] += total(state[d, _BY_SCALE]) / process.length_scale[d]
