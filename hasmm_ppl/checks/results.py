@@ -158,7 +158,7 @@ def describe_result(result: xr.Dataset | xr.DataTree) -> str:
 
 def save_result(result: xr.Dataset | xr.DataTree, path: PathLike) -> None:
     """Write a result as compressed netCDF. An existing file is replaced whole or not at all."""
-    check_format(getattr(result, "attrs", None), FORMAT, VERSION)
+    _check_format(result)
     tree = result if isinstance(result, xr.DataTree) else xr.DataTree(result)
     # Compression has a fixed cost of a few kilobytes for each variable.
     encoding = {
@@ -179,12 +179,18 @@ def load_result(path: PathLike, part: str | None = None) -> xr.Dataset:
     """Read a stored result. Of a tree, this gives the summary, or the check named by `part`."""
     try:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
-            check_format(tree.attrs, FORMAT, VERSION)
+            _check_format(tree)
             if part is not None and part not in tree.children:
                 raise InputError(f"it has no part {part!r}, only {list(tree.children)}")
             node = tree if part is None else tree.children[part]
             return node.to_dataset(inherit=False).load()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"cannot read {path} as a netCDF result: {error}") from error
+
+
+def _check_format(result: Any) -> None:
+    attributes = getattr(result, "attrs", {})
+    plain = {name: np.asarray(attributes.get(name)).tolist() for name in ("format", "version")}
+    check_format(plain, FORMAT, VERSION)

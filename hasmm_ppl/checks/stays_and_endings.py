@@ -36,6 +36,8 @@ def check_stays(
     """
     check_probability("false_alarm_rate", false_alarm_rate)
     seed, records = recorded_seed(seed), bind(model, cohort)
+    if not len(cohort):
+        raise InputError("the cohort has no episodes")
     rng = np.random.default_rng(seed)
     paths = draw_paths(sampler, model, cohort, 1, rng)
     rate = np.array([model.parameters.at(terms).rate for terms in records.terms])

@@ -1,5 +1,6 @@
 """Most of these use one state that ends by itself, whose rate has a conjugate Gamma posterior."""
 
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.stats import gamma
 
 import hasmm_ppl as hp
 from hasmm_ppl import checks
+from validation.parameters import SMALL, small_bayesian_model
 
 SHAPE = 2.0
 MODEL = hp.HASMM(
@@ -91,3 +93,21 @@ def test_coverage_of_an_exact_interval_and_of_a_narrow_one(level, verdict):
 
     result = checks.check_coverage(fit, MODEL, episodes=3, replications=60, design=DESIGN, seed=0)
     assert (result.verdict, list(result.quantity.values)) == (verdict, ["mean_stay[ended]"])
+
+
+@pytest.mark.parametrize("route", ["marginal", "ffbs"])
+def test_a_few_replications_of_each_bayesian_route(route):
+    pytest.importorskip("pymc")
+    sizes = {"tune": 10, "chain_length": 16, "draws": 4, "episodes": 3, "replications": 6}
+    result = checks.calibrate_bayes(small_bayesian_model(), route=route, seed=0, **sizes)
+    checks.assert_passes(result)
+    names = set(result.quantity.values)
+    assert {"mean_stay[in care]", "log-likelihood"} <= names and "initial[in care]" not in names
+
+
+def test_coverage_reads_the_intervals_of_a_fit():
+    fit = partial(hp.fit, start=SMALL, fixed=["initial", "shape"], workers=1)
+    result = checks.check_coverage(fit, SMALL, episodes=60, replications=2, seed=0)
+    checks.assert_passes(result)
+    names = set(result.quantity.values)
+    assert "mean_stay[in care]" in names and "shape[in care]" not in names

@@ -5,6 +5,7 @@ import xarray as xr
 import hasmm_ppl as hp
 from hasmm_ppl import checks
 from hasmm_ppl.checks.results import conclude, recorded_seed
+from tests.examples import ROOT
 
 
 def result_with(p_values, **notes):
@@ -66,3 +67,11 @@ def test_any_seed_is_recorded_as_an_integer():
     assert recorded_seed(2**80) < 2**63
     with pytest.raises(hp.InputError, match="seed"):
         recorded_seed(-1)
+
+
+def test_the_kept_file_of_version_1_opens():
+    path = ROOT / "tests" / "formats" / "check-v1.nc"
+    assert checks.load_result(path).part_verdict.values.tolist() == ["fail"]
+    result = checks.load_result(path, "path calibration")
+    assert (result.verdict, result.seed, result["rank"].shape[0]) == ("fail", 1, 50)
+    assert (result.ecdf < result.lower).any() and result.p_value.min() < result.false_alarm_rate
