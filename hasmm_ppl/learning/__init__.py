@@ -2,7 +2,8 @@
 
 from hasmm_ppl.learning.fitting import fit
 from hasmm_ppl.learning.options import FitOptions
+from hasmm_ppl.learning.prognostic_options import PrognosisOptions
 from hasmm_ppl.learning.result import Fit
 from hasmm_ppl.learning.selection import Choice, choose_n_states
 
-__all__ = ["Choice", "Fit", "FitOptions", "choose_n_states", "fit"]
+__all__ = ["Choice", "Fit", "FitOptions", "PrognosisOptions", "choose_n_states", "fit"]

@@ -1,0 +1,54 @@
+"""The tuning of a fit for prognosis."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+from hasmm_ppl._arguments import check_count, check_positive
+from hasmm_ppl.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class PrognosisOptions:
+    """Pass as `fit(..., objective="prognosis", options=PrognosisOptions(passes=20))`."""
+
+    passes: int = 12
+    """Passes over the adverse episodes. The step size falls to zero along them."""
+    validation: float = 0.15
+    """Share of the episodes held out to choose the best pass. With 0, the last pass is kept."""
+    patience: int = 4
+    """Stop after this many passes without a lower validation loss."""
+    likelihood_weight: float = 0.01
+    """Weight of the log-likelihood per reading, which ties the states to the data."""
+    alarm_weight: float = 0.0
+    """Weight of the log loss of each episode's highest risk, which is what raises an alarm."""
+    window: float | None = None
+    """Count only the risks in this last stretch of each episode's observations."""
+    dropout: float = 0.25
+    """Chance that a stream is hidden from an episode in a step, against overfitting."""
+    others_per_adverse: float = 3.0
+    """How many other episodes a pass draws for each adverse one. Weights make up for the rest."""
+    late_states: int | None = None
+    """Without a `start`: make this many of the transient states late, and let the others be
+    entered only at time 0, so that their age is the clock. None allows every move."""
+    batch_size: int | None = None
+    """Episodes in a step. None takes a thirtieth of a pass, between 8 and 128."""
+    learning_rate: float = 0.02
+    """Adam's first step size, in each stream's spreads."""
+
+    def __post_init__(self) -> None:
+        check_count("passes", self.passes)
+        check_count("patience", self.patience)
+        check_positive("others_per_adverse", self.others_per_adverse)
+        check_positive("learning_rate", self.learning_rate)
+        if self.window is not None:
+            check_positive("window", self.window)
+        if self.late_states is not None:
+            check_count("late_states", self.late_states, 0)
+        if self.batch_size is not None:
+            check_count("batch_size", self.batch_size)
+        limits = {"validation": 1, "dropout": 1, "likelihood_weight": math.inf}
+        for name, limit in (limits | {"alarm_weight": math.inf}).items():
+            value = getattr(self, name)
+            if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= value < limit:
+                raise InputError(f"{name} must lie in [0, {limit}), not {value!r}")

@@ -1,0 +1,85 @@
+"""The sequential test between two multi-task Gaussian processes, one for each kind of ending."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hasmm_ppl._arguments import check_count, generator
+from hasmm_ppl._types import Floats
+from hasmm_ppl.data import Cohort, Paths
+from hasmm_ppl.data.records import bind
+from hasmm_ppl.data.targets import check_both_kinds, episode_targets
+from hasmm_ppl.emissions import group
+from hasmm_ppl.emissions.compiled_model import structure_of, view
+from hasmm_ppl.emissions.readings import collect, process_of
+from hasmm_ppl.learning.maximisation import maximise_on_paths
+from hasmm_ppl.learning.specification import blank_model
+from hasmm_ppl.model.packing import pack
+from hasmm_ppl.prognosis.scorer import Scorer
+
+_OUTCOMES = ("other", "adverse")
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class GaussianProcessTest(Scorer):
+    """The log-likelihood ratio of the data so far, adverse against other.
+
+    Each process has a free-form covariance between streams, and is fitted by maximum likelihood.
+    The pair is kept as `model_`: a HASMM with no transient state.
+    """
+
+    adverse: str
+    kernel: str = "matern12"
+    log: tuple[str, ...] = ()
+    """Streams to take logarithms of."""
+    clip: float | None = 0.002
+    """The tail probability to clip from every stream."""
+    max_episodes: int = 500
+    """Episodes of each kind beyond this are sampled."""
+    iterations: int = 30
+    seed: int = 0
+
+    def _learn(self, cohort: Cohort) -> None:
+        rng, ending = generator(self.seed), episode_targets(cohort, self.adverse)
+        ending[(np.diff(cohort.offsets) == 0) | (cohort.end_time == 0)] = np.nan
+        check_both_kinds(ending)
+        most = check_count("max_episodes", self.max_episodes)
+        kinds = [rng.permutation(np.flatnonzero(ending == kind))[:most] for kind in (0, 1)]
+        state = np.repeat([0, 1], [len(chosen) for chosen in kinds])
+        sample = cohort.take(np.concatenate(kinds))
+        sample = sample.replace(outcome=[_OUTCOMES[i] for i in state], known_states={})
+        start = blank_model(
+            sample, 2, adverse="adverse", kernel=self.kernel, log=self.log, clip=self.clip
+        )
+        paths = Paths.from_stays(
+            [[([i], [end])] for i, end in zip(state, sample.end_time, strict=True)],
+            episodes=sample.episodes,
+            states=start.states,
+            end_time=sample.end_time,
+        )
+        self.model_ = maximise_on_paths(
+            start,
+            bind(start, sample),
+            paths,
+            np.ones((len(sample), 1)),
+            fixed=("initial", "shape", "rate"),
+            steps=check_count("iterations", self.iterations),
+        )
+
+    def _risk(self, cohort: Cohort) -> Floats:
+        records = bind(self.model_, cohort.replace(known_states={}), outcomes=False)
+        width = len(self.model_.streams)
+        p, structure = view(pack(self.model_.parameters), 2, width), structure_of(self.model_)
+        method, no_tape = group.method_of(structure, 0), group.new_factor(0, 1)
+        processes = [process_of(p, state, 0, width) for state in (0, 1)]
+        ratio = np.zeros(cohort.n_observations)
+        for rows in map(cohort.rows, range(len(cohort))):
+            readings = collect(records.times[rows], records.values[rows], 0, width)
+            if len(readings.time):
+                whole_past = np.arange(rows.stop - rows.start)
+                other, adverse = (
+                    np.diagonal(group.run(method, process, readings, whole_past, 1, no_tape))
+                    for process in processes
+                )
+                ratio[rows] = np.cumsum([0, *(adverse - other)])[readings.rank[1:]]
+        return ratio

@@ -1,0 +1,52 @@
+"""The HASMM as a scikit-learn estimator."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from hasmm_ppl._types import Floats, PathLike
+from hasmm_ppl.data import Cohort
+from hasmm_ppl.exact.scoring import score
+from hasmm_ppl.learning import FitOptions, PrognosisOptions, fit
+from hasmm_ppl.model import HASMM
+from hasmm_ppl.prognosis.scorer import Scorer
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class HASMMScorer(Scorer):
+    """`fit` and `forward_filter` behind scikit-learn's interface, for searches by episode.
+
+    The parameters are those of `fit`, except that the objective is "prognosis" by default. The
+    results are `model_` and `fit_`.
+    """
+
+    adverse: str
+    n_states: int | None = None
+    horizon: float | None = None
+    objective: str = "prognosis"
+    kernel: str | None = None
+    independent: bool = False
+    informative: bool = False
+    log: tuple[str, ...] = ()
+    clip: float | dict[str, float] | None = None
+    covariates: tuple[str, ...] = ()
+    start: HASMM | None = None
+    fixed: tuple[str, ...] = ()
+    method: str = "mcem"
+    prior: str | dict[str, float] | None = None
+    options: FitOptions | PrognosisOptions | None = None
+    seed: int | None = 0
+    checkpoint: PathLike | None = None
+    workers: int | None = None
+    tol: float = 1e-4
+    """Error allowed in each risk."""
+
+    def _learn(self, cohort: Cohort) -> None:
+        arguments: dict[str, Any] = self.get_params(deep=False)
+        del arguments["tol"]
+        self.fit_ = fit(cohort, progress=False, **arguments)
+        if self.fit_.stop_reason == "interrupted":  # Ctrl-C is meant for the whole search.
+            raise KeyboardInterrupt
+        self.model_ = self.fit_.model
+
+    def _risk(self, cohort: Cohort) -> Floats:
+        return score(self.model_, cohort, tol=self.tol, workers=self.workers).risk
