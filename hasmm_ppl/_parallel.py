@@ -4,6 +4,7 @@ Shards never depend on the number of workers, and results come back in order, so
 the same wherever they were computed.
 """
 
+import copy
 import os
 import sys
 import threading
@@ -110,6 +111,10 @@ class _Sealed:
 
     def __init__(self, content: Any):
         self.content: Any = content.content if isinstance(content, _Sealed) else content
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Dask delivers read-only arrays, for which Numba would compile everything anew.
+        self.content = copy.deepcopy(state["content"])
 
 
 def _apply(item: Any, call: _Sealed) -> Any:

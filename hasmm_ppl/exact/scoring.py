@@ -10,6 +10,7 @@ from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.exact.ages import AgeTables, resolve_horizon
 from hasmm_ppl.exact.engine import EpisodeRunner, check_size, each_episode, impossible
+from hasmm_ppl.exact.likelihood import check_possible, episode_log_likelihoods
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FINEST_LEVEL,
@@ -85,6 +86,9 @@ def smooth(
     """State probabilities at each observation, given all of the episode's data and its ending."""
     records = bind(model, cohort)
     check_size(model, records, cohort.episodes, records.end_time)
+    unobserved = np.diff(records.offsets) == 0  # They have no row in which to show a failure.
+    values, _ = episode_log_likelihoods(model, records.take(unobserved), tol, workers)
+    check_possible(values, cohort.episodes[unobserved])
     with Shards([part for _, part in split_records(records)], executor, workers) as shards:
         rows = _checked(
             np.concatenate(shards.map(_smooth_shard, model, check_tol(tol))), cohort, tol
