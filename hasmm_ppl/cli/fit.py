@@ -19,7 +19,6 @@ _TUNING = {
         "max_iterations": (int, "stop after this many iterations"),
         "tolerance": (float, "stop once the log-likelihood gains less than this"),
         "max_draws": (int, "most paths that MCEM draws for an episode"),
-        "batch_size": (int, "episodes in a mini-batch"),
         "variance_floor": (float, "least variance, as a share of a stream's own"),
         "tol": (float, "error allowed in an episode's log-likelihood"),
     },
@@ -27,6 +26,13 @@ _TUNING = {
         "passes": (int, "most passes over the training episodes"),
         "likelihood_weight": (float, "weight of the likelihood beside the loss of the risk"),
         "validation": (float, "share of the episodes held out, for early stopping"),
+        "patience": (int, "passes without improvement before stopping"),
+        "alarm_weight": (float, "weight of the loss of each episode's alarm"),
+        "window": (float, "count only the risks in this last stretch of an episode"),
+        "dropout": (float, "chance that a stream is hidden from an episode in a step"),
+        "others_per_adverse": (float, "other episodes drawn for each adverse one"),
+        "late_states": (int, "transient states that can be entered after time 0"),
+        "learning_rate": (float, "size of the optimiser's steps"),
     },
 }
 
@@ -48,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--prior", choices=("weak",), help="add a weak prior to the likelihood")
     add("--objective", choices=tuple(_TUNING), default="likelihood", help="what to train for")
     add("--horizon", type=float, metavar="TIME", help="the horizon of the model's risk")
+    add("--batch-size", type=int, metavar="N", help="episodes in a mini-batch")
     add("--seed", type=int, help="the same seed gives the same model")
     add("--checkpoint", metavar="FILE", help="keep the progress here, and resume from it")
     add("--quiet", action="store_true", help="show no progress bar")
@@ -115,7 +122,7 @@ def _tuning(arguments: argparse.Namespace) -> Any:
     """The objective's options object, or None if none of its options was given."""
     from hasmm_ppl import learning
 
-    given = {}
+    given = {} if arguments.batch_size is None else {"batch_size": arguments.batch_size}
     for objective, options in _TUNING.items():
         for name in options:
             if getattr(arguments, name) is not None:

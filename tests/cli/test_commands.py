@@ -3,6 +3,7 @@
 import io
 import os
 import subprocess
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -225,9 +226,17 @@ def test_ctrl_c_saves_the_best_model_and_the_checkpoint_resumes(capsys, monkeypa
     assert hp.HASMM.load("m.json") == hp.HASMM.load("whole.json")
 
 
+def test_every_tuning_option_has_a_flag(capsys):
+    usage = hasmm(capsys, "fit --help").out
+    for option in (*fields(hp.FitOptions), *fields(hp.PrognosisOptions)):
+        assert f"--{option.name.replace('_', '-')} " in usage
+
+
 def test_fit_for_prognosis(capsys):
     line = f"fit {COHORT} --start model.json --objective prognosis --horizon 5 --passes 1 --seed 1"
-    result = hasmm(capsys, f"{line} --validation 0.4 --likelihood-weight 0.1 --out m.json")
+    result = hasmm(
+        capsys, f"{line} --validation 0.4 --batch-size 4 --likelihood-weight 0.1 --out m.json"
+    )
     assert result.status == 0 and "adam" in result.out and hp.HASMM.load("m.json").horizon == 5
 
 
