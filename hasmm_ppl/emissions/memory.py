@@ -1,4 +1,10 @@
-"""How far back a stay's start still matters. Older starts share one conditional density."""
+"""How far back a stay's start still matters. Older starts share one conditional density.
+
+A reading's influence on a later prediction is a weight that falls with the lag, times both
+readings' residuals, which nothing bounds. So a window also keeps some rows beyond the kernel's
+memory, more of them the smaller `negligible` is. Two levels then always differ in the nearest rows
+that one of them drops, and what those matter shows in the error estimate.
+"""
 
 import cmath
 import math
@@ -9,6 +15,10 @@ from hasmm_ppl._compile import compiled, inlined
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.emissions.compiled_model import SQUARED_EXPONENTIAL, WHITE, Structure
 from hasmm_ppl.model import Parameters
+
+_SPARE_ROWS_AN_E_FOLD = 0.75
+_E_FOLDS_SAVED_BY_SPARE_ROWS = 2.0
+_FARTHEST_SPARE_ROW = 3.0  # In memories.
 
 
 @compiled
@@ -43,11 +53,17 @@ def extend_depths(
                 row_sum += abs(covariance[d, other]) / math.sqrt(noise[d] * noise[other])
             signal = max(signal, row_sum)
     recent, e_folds = oldest, -math.log(negligible)
+    spare_rows = int(_SPARE_ROWS_AN_E_FOLD * e_folds)
+    e_folds = max(e_folds - _E_FOLDS_SAVED_BY_SPARE_ROWS, 4.6)
     for m in range(begin, len(times)):
         while times[m] - times[recent] > math.sqrt(2 * math.pi) * scale:
             recent += 1
         memory = scale * _length_scales(kernel, e_folds, signal * (m - recent + 1))
-        while times[m] - times[oldest] > memory:
+        remembered = oldest
+        while times[m] - times[remembered] > memory:
+            remembered += 1
+        oldest = max(oldest, remembered - spare_rows)
+        while times[m] - times[oldest] > _FARTHEST_SPARE_ROW * memory:
             oldest += 1
         depth[m - begin] = m - oldest
 

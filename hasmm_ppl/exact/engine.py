@@ -1,7 +1,7 @@
 """A model made ready for the compiled passes, and an episode run through them at any level."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -131,16 +131,16 @@ class EpisodeRunner:
         if wanted > self._table_level:
             self._deepen(wanted)
         depth = self.depth if level == self._table_level else None
-        depth = self._depths(level) if depth is None else depth
+        depth = self.depths(level) if depth is None else depth
         return Evidence(self.episode.times, self.table, depth, float(power), self.log_factor)
 
-    def _depths(self, level: int) -> Ints:
+    def depths(self, level: int) -> Ints:
         engine = self.engine
         negligible = engine.resolution(level).negligible
         return depths(engine.p, engine.structure, self.episode.times, negligible)
 
     def _deepen(self, level: int) -> None:
-        engine, episode, depth = self.engine, self.episode, self._depths(level)
+        engine, episode, depth = self.engine, self.episode, self.depths(level)
         if self.depth is None or (depth > self.depth).any():
             _check_window(depth, episode)
             self.table, self.tape = conditional_table(
@@ -149,22 +149,24 @@ class EpisodeRunner:
         self.depth, self._table_level = depth, level
 
     def whole(
-        self, level: int, resolution: Resolution | None = None, extra_edges: Floats | None = None
+        self,
+        level: int,
+        resolution: Resolution | None = None,
+        recut: Callable[[Floats], Floats] | None = None,
     ) -> Run:
         """The pass to the episode's end, under the plain emission density."""
         episode, engine = self.episode, self.engine
         resolution = resolution or engine.resolution(level)
         edges = cut(0.0, episode.times, episode.end_time, self._until, True, resolution)
-        if extra_edges is not None:
-            edges = np.union1d(edges, extra_edges[extra_edges < episode.end_time])
+        edges = recut(edges) if recut else edges
         outcome = int(episode.outcome)
         return self._run(resolution, edges, self.evidence(level), engine.no_ages, outcome)
 
-    def filter(self, level: int, ages: AgeTable) -> Run:
+    def filter(self, level: int, ages: AgeTable, evidence: Evidence | None = None) -> Run:
         """The pass to the last observation, reading the filter at each."""
         times, resolution = self.episode.times, self.engine.resolution(level)
         edges = cut(0.0, times, times[-1] if len(times) else 0.0, self._until, False, resolution)
-        evidence = self.evidence(level, self.engine.model.emission_power)
+        evidence = evidence or self.evidence(level, self.engine.model.emission_power)
         return self._run(resolution, edges, evidence, ages, UNFINISHED)
 
     def _run(

@@ -69,13 +69,8 @@ def resolution_at(level: int, scale: float, smallest_shape: float, tol: float) -
     return Resolution(step.order, step.width * scale, end_layers, step.edge_layers, negligible)
 
 
-def settled(error: Any, tol: float) -> Any:
-    """Whether a change between levels is small enough. NaN is not."""
-    return error <= tol / 2
-
-
 def finished(error: Any, tol: float, magnitude: float = 1.0) -> Any:
-    """Whether to stop refining: the change is settled, or no larger than rounding makes it."""
+    """Whether to stop refining: the change is well within `tol`, or no larger than rounding makes it."""
     return error <= max(tol / 2, _ROUNDING * max(magnitude, 10.0))
 
 
@@ -97,7 +92,7 @@ def check_span(model: HASMM, span: float, scale: float, what: str) -> None:
 def warn_if_inaccurate(error: Floats, tol: float, episodes: Any) -> None:
     """`episodes` names the episode of each error."""
     error = np.maximum(error, _ROUNDING)
-    missed = ~settled(error, tol)
+    missed = ~(error <= tol)
     if missed.any():
         worst = int(np.argmax(np.where(np.isnan(error), math.inf, error)))
         count = len(set(np.asarray(episodes)[missed].tolist()))

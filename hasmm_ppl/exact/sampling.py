@@ -27,6 +27,7 @@ from hasmm_ppl.model import HASMM
 
 MAX_PATHS = 50_000_000
 _CELLS_A_TIME_SCALE = 5
+_DOUBLINGS = 0.5 ** np.arange(10, 0, -1)
 _PILOT = 128
 _LEAST_TAIL_SCALE = 0.09
 _MOST_HALVINGS = 3
@@ -60,11 +61,19 @@ class EpisodeSampler:
 
     def __init__(self, runner: EpisodeRunner, seed: int | np.random.Generator, halvings: int = 0):
         engine, level = runner.engine, FIRST_CHECKED_LEVEL
-        width = engine.resolution(level).width / (_CELLS_A_TIME_SCALE * 2**halvings)
+        width = engine.resolution(level).width / _CELLS_A_TIME_SCALE
         resolution = engine.resolution(level)._replace(order=1, width=width, end_layers=0)
-        # Entry densities are power laws near time 0, which cells that double follow well.
-        doubling = width * 0.5 ** np.arange(10 if engine.p.shape.min() < 1 else 2, 0, -1)
-        run = runner.whole(level, resolution, doubling)
+        doublings = _DOUBLINGS if engine.p.shape.min() < 1 else _DOUBLINGS[-2:]
+
+        def recut(edges: Floats) -> Floats:
+            # Entry densities are power laws near time 0, which cells that double follow well.
+            early = width * doublings
+            edges = np.union1d(edges, early[early < edges[-1]])
+            for _ in range(halvings):
+                edges = np.union1d(edges, (edges[1:] + edges[:-1]) / 2)
+            return edges
+
+        run = runner.whole(level, resolution, recut)
         self.rng, self.dynamics = np.random.default_rng(seed), run.dynamics
         self.log_likelihood = runner.log_likelihood(run)
         self._unobserved = -engine.mean_rate * run.until
@@ -183,7 +192,6 @@ def _accept(
     runner: EpisodeRunner, rng: np.random.Generator, draws: int, tol: float
 ) -> tuple[_Draws, float, float]:
     """Rejection sampling. Returns the paths, a rough log-likelihood, and the estimated bias."""
-    cells = _CELLS_A_TIME_SCALE * runner.episode.end_time / runner.engine.scale
     for halvings in range(_MOST_HALVINGS + 1):
         sampler = EpisodeSampler(runner, rng, halvings)
         pilot = sampler.draw(_PILOT)
@@ -192,7 +200,7 @@ def _accept(
         log_mean = np.logaddexp.reduce(pilot.log_weight) - math.log(_PILOT)
         log_bound = _log_bound(pilot.log_weight - log_mean, tol)
         efficient = log_bound < -math.log(_GOOD_ACCEPTANCE) or _tail(pilot.log_weight)[1] < 0.1
-        if efficient or cells * 2**halvings > MAX_CELLS:
+        if efficient or len(sampler.proposal.start) > MAX_CELLS:
             break
     bound = min(math.exp(min(log_bound, 700)), 1 / _LEAST_ACCEPTANCE)
 

@@ -94,6 +94,17 @@ def test_a_long_single_stay_is_its_dense_density(kernel):
     assert found.item() == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.parametrize("kernel", ["squared_exponential", "matern12", "matern32", "matern52"])
+@pytest.mark.parametrize("lag", [8, 12, 18])
+def test_wild_values_still_interact_beyond_the_kernels_memory(kernel, lag):
+    model = random_model(5, kernel=kernel, integer_shapes=True)
+    model = model.replace(length_scale=0.2, noise_variance=0.005)
+    values = [[0.0, 0.0], [60.0, -60.0], [60.0, -60.0], [0.0, 0.0]]
+    cohort = one_episode(model, 0.2 * lag * np.arange(1, 5), values, lag, "stable")
+    expected = matrix_exponential.log_likelihood(model, cohort)
+    np.testing.assert_allclose(hp.log_likelihood(model, cohort), expected, rtol=0, atol=1e-4)
+
+
 def test_an_observation_at_time_zero_meets_the_initial_distribution():
     model = random_model(3, shapes=(0.05, 0.1))
     empty = one_episode(model, [0.0], [np.nan, np.nan], 0.0)

@@ -8,7 +8,7 @@ import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.engine import each_episode
 from hasmm_ppl.exact.sampling import EpisodeSampler, propose_paths, update_paths
-from tests.examples import CASES, load_case, random_model
+from tests.examples import CASES, load_case, one_episode, random_model
 
 # Two-sided, for a false-alarm rate of 1e-3 over all the comparisons here.
 LIMIT = norm.isf(1e-3 / 2 / 50)
@@ -59,6 +59,15 @@ def test_gibbs_steps_reach_the_posterior_from_a_wrong_start():
     for seed in range(3):
         paths = update_paths(model, records, paths, seed)
     assert abs(z(paths)) < LIMIT
+
+
+def test_moves_forced_into_a_tiny_gap_are_sampled_within_tol(recwarn):
+    model = random_model(2).replace(shape=[2, 4, 7, 2])
+    known = dict(enumerate(frozenset({s}) for s in ["watch1", "watch2", "watch1"]))
+    cohort = one_episode(model, [0, 5e-4, 1e-3], np.zeros((3, 2)), 9.0, known_states=known)
+    paths = hp.sample_paths(model, cohort, draws=50, seed=1)
+    assert (paths.state_at(cohort.times) == [1, 2, 1]).all()
+    assert not recwarn.list
 
 
 def test_stays_too_short_for_their_start_times_keep_their_length():
