@@ -5,6 +5,7 @@ import os
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -61,11 +62,11 @@ def check_format(content: Any, name: str, newest_version: int) -> int:
     if not isinstance(content, Mapping) or content.get("format") != name:
         raise InputError(f'not a {name} file: it needs "format": "{name}"')
     version = content.get("version")
-    if isinstance(version, bool) or not isinstance(version, int | float) or version < 1:
+    if isinstance(version, bool) or not isinstance(version, Real) or float(version) < 1:
         raise InputError(f'a {name} file needs a "version" number, such as 1, not {version!r}')
     if version not in range(1, newest_version + 1):
         raise InputError(
             f"{name} version {version!r} is unknown: this release reads versions up to "
             f"{newest_version}. Upgrade hasmm-ppl to open a newer file."
         )
-    return int(version)
+    return int(float(version))

@@ -185,7 +185,7 @@ def gradient_part() -> None:
                 for function in (frozen.values, frozen.value_and_gradient)
             )
             print(
-                f"  {kernel}, {streams} streams, {cohort.n_observations / episodes:.0f} observations"
+                f"  {kernel}, {streams} streams, {cohort.n_observations / episodes:.0f} rows"
                 f": {both / value:.1f} ({1e3 * both / episodes:.2f} ms an episode)"
             )
 

@@ -9,19 +9,8 @@ import pytest
 
 from tests.examples import ROOT
 
-LAYERS = [
-    "model",
-    "data",
-    "emissions",
-    "exact",
-    "learning",
-    "published",
-    "bayes",
-    "checks",
-    "prognosis",
-    "plots",
-    "cli",
-]
+LAYERS = ["model", "data", "emissions", "exact", "learning", "published"]
+LAYERS += ["bayes", "checks", "prognosis", "plots", "cli"]
 PACKAGE = ROOT / "hasmm_ppl"
 
 

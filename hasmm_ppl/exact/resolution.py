@@ -70,7 +70,7 @@ def resolution_at(level: int, scale: float, smallest_shape: float, tol: float) -
 
 
 def finished(error: Any, tol: float, magnitude: float = 1.0) -> Any:
-    """Whether to stop refining: the change is well within `tol`, or no larger than rounding makes it."""
+    """Whether to stop refining: the change is well within `tol`, or down to rounding."""
     return error <= max(tol / 2, _ROUNDING * max(magnitude, 10.0))
 
 
