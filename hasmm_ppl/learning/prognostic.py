@@ -26,6 +26,7 @@ from hasmm_ppl.learning.prognostic_state import TRACE_COLUMNS, TrainingState, re
 from hasmm_ppl.learning.progress import progress_bar
 from hasmm_ppl.learning.result import Fit
 from hasmm_ppl.learning.specification import known_names, names_by_risk, order_by_risk
+from hasmm_ppl.learning.state import State
 from hasmm_ppl.model import HASMM
 
 # Multiples of the learning rate. The chain has few parameters, which have far to go. Measurement
@@ -211,7 +212,8 @@ class _Trainer:
         state.vector = np.clip(state.vector - step, self.lower, self.upper)
 
     def result(self, cohort: Cohort, state: TrainingState, reason: str, fresh: bool) -> Fit:
-        model = self.model(state.best if state.trace else state.vector)
+        vector = state.best if state.trace else state.vector
+        model = self.model(vector)
         trace = pd.DataFrame(state.trace, columns=list(TRACE_COLUMNS))
         trace.insert(0, "stage", "adam")
         notes = []
@@ -223,7 +225,7 @@ class _Trainer:
         if fresh:
             singled_out = [name for name in names if f"[{name}]" in "".join(self.fixed)]
             names = names_by_risk(model, [*known_names(cohort), *singled_out])
-        at_bounds, limits = describe_limits(self.problem, model, names, self.fixed)
+        at_bounds, limits = describe_limits(self.problem, State.at(vector[:-3]), names, self.fixed)
         return Fit(
             model=order_by_risk(model.replace(states=names), names) if fresh else model,
             cohort=cohort,

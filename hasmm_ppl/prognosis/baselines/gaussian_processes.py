@@ -10,10 +10,11 @@ from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.data.targets import check_both_kinds, episode_targets
 from hasmm_ppl.emissions import group
-from hasmm_ppl.emissions.compiled_model import structure_of, view
+from hasmm_ppl.emissions.compiled_model import view
 from hasmm_ppl.emissions.readings import collect, process_of
 from hasmm_ppl.learning.maximisation import maximise_on_paths
 from hasmm_ppl.learning.specification import blank_model
+from hasmm_ppl.model import KERNELS
 from hasmm_ppl.model.packing import pack
 from hasmm_ppl.prognosis.scorer import Scorer
 
@@ -69,8 +70,8 @@ class GaussianProcessTest(Scorer):
     def _risk(self, cohort: Cohort) -> Floats:
         records = bind(self.model_, cohort.replace(known_states={}), outcomes=False)
         width = len(self.model_.streams)
-        p, structure = view(pack(self.model_.parameters), 2, width), structure_of(self.model_)
-        method, no_tape = group.method_of(structure, 0), group.new_factor(0, 1)
+        p = view(pack(self.model_.parameters), 2, width)
+        method, no_tape = KERNELS.index(self.model_.kernels[0]), group.new_factor(0, 1)
         processes = [process_of(p, state, 0, width) for state in (0, 1)]
         ratio = np.zeros(cohort.n_observations)
         for rows in map(cohort.rows, range(len(cohort))):
