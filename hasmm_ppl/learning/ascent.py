@@ -5,6 +5,7 @@ take away, which is why plain EM creeps. Pairs of (move, fall in gradient) learn
 (Jamshidian and Jennrich, 1997); without any pairs the step is the scoring step of EM.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ LONGEST_MOVE = 2.0
 """In any one coordinate, most of which are logarithms."""
 _MEMORY = 20
 _SHRINKINGS = 6
+_HOP = 6.0
+"""In the standard errors that known paths would give."""
 
 
 class Point(NamedTuple):
@@ -47,7 +50,7 @@ def scoring_step(
         step[index] = np.linalg.solve(damped, step[index])
     for (s, y), loading in zip(usable, reversed(loadings), strict=True):
         step = step + (loading - y @ step / (s @ y)) * s
-    return step / max(1.0, np.abs(step).max(initial=0.0) / LONGEST_MOVE)
+    return _within_reach(step)
 
 
 def line_search(
@@ -87,3 +90,35 @@ def climb(
             pairs = pairs[:0]
         else:
             return
+
+
+def hop(
+    problem: Problem,
+    evaluate: Callable[[Floats], Point],
+    peak: Point,
+    blocks: Sequence[Block],
+    pairs: Floats,
+) -> Point:
+    """The highest of `peak` and two short climbs from either side of it, along its ridge.
+
+    A long episode whose path flips as the parameters move leaves a ripple in the likelihood, and
+    ripples make false summits where the ridge is flattest: the move that bent the gradient least.
+    """
+    if len(pairs) == 0:
+        return peak
+    moves = pairs[:, 0]
+    squares = (moves**2).sum(axis=1)
+    for index, information in blocks:
+        squares += (moves[:, index] @ information * moves[:, index]).sum(axis=1)
+    flattest = np.argmin((moves * pairs[:, 1]).sum(axis=1) / squares)
+    jump = _within_reach(_HOP * moves[flattest] / np.sqrt(squares[flattest]))
+    reached = [peak]
+    for side in (jump, -jump):
+        landing = evaluate(np.clip(peak.vector + side, problem.lower, problem.upper))
+        points = climb(problem, evaluate, landing, blocks, pairs[:0], 1e-3)
+        reached += [landing, *(point for point, _ in itertools.islice(points, 3))]
+    return max(reached, key=lambda point: point.value)
+
+
+def _within_reach(step: Floats) -> Floats:
+    return step / max(1.0, np.abs(step).max(initial=0.0) / LONGEST_MOVE)

@@ -1,10 +1,11 @@
 """Direct maximisation by L-BFGS on the exact likelihood and its analytic gradient.
 
 An iteration freezes every episode's mesh, so that the objective is smooth, and takes some steps.
-Meshes are coarse while the gains are large. The fit has converged when meshes chosen afresh at the
-full accuracy yield nothing more.
+Meshes are coarse until a summit is reached that no hop to either side improves on. The fit has
+converged when meshes chosen afresh at the full accuracy yield nothing more.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import Floats
 from hasmm_ppl.exact.likelihood import FrozenLikelihood
-from hasmm_ppl.learning.ascent import Point, climb, scoring_step
+from hasmm_ppl.learning.ascent import Point, climb, hop, scoring_step
 from hasmm_ppl.learning.expectation import Sample
 from hasmm_ppl.learning.information import information_blocks
 from hasmm_ppl.learning.parts import Part, Total, add_up, as_point
@@ -70,7 +71,7 @@ class LBFGS:
             sample.examples,
             np.random.default_rng(seed),
         )
-        fine = state.promised < max(1.0, self.tolerance)
+        fine = math.isfinite(state.promised)  # Gains on coarse meshes are not recorded.
         tol = self.tol if fine else max(self.tol, _COARSE_TOL)
         objective = FrozenObjective(problem, self.parts, sample.model, tol)
         origin = objective(state.vector)
@@ -79,7 +80,10 @@ class LBFGS:
             (point, pairs), steps = step, steps + 1
             if steps == _MOST_STEPS:
                 break
-        gain, stop_reason = point.value - origin.value, None
+        gain, stop_reason, coarse_next = point.value - origin.value, None, not fine
+        if not fine and (steps < _MOST_STEPS or gain < 1):
+            summit, point = point.value, hop(problem, objective, point, blocks, pairs)
+            coarse_next = point.value > summit + 0.1
         if fine and gain < self.tolerance:
             step_left = scoring_step(problem, point, blocks, 1 + problem.precision, pairs[:0])
             level = np.isfinite(point.value) and point.gradient @ step_left / 2 < self.tolerance
@@ -89,8 +93,9 @@ class LBFGS:
             best=point.vector,
             previous=state.vector,
             pairs=pairs,
+            examples=np.array(sample.examples, float),
             iteration=state.iteration + 1,
-            promised=gain,
+            promised=math.inf if coarse_next else gain,
             stop_reason=stop_reason,
         )
         return moved, Row(origin.value - problem.log_prior(state.vector)[0], 0, steps, 1.0)

@@ -47,6 +47,7 @@ class _Sums(NamedTuple):
     variance: float
     """Monte Carlo variance of the change in log-likelihood since the draw."""
     episodes: int
+    observations: int
 
 
 class Sample:
@@ -66,6 +67,10 @@ class Sample:
         sums, examples = zip(*parts.map(_draw, self._request, only=only), strict=True)
         self.model = self._request.model
         self.share = sum(part.episodes for part in sums) / problem.records.n_episodes
+        """Of the cohort's episodes."""
+        whole = len(problem.records.times) + problem.records.n_episodes
+        self.bulk = sum(part.episodes + part.observations for part in sums) / whole
+        """Like `share`, but by length, to which log-likelihoods are nearer to proportional."""
         self.log_likelihood = _total(sums).log_likelihood
         self.origin = as_point(problem, vector, lambda _: _total(sums), self.share)
         self.examples = WeightedStays.join(examples).thinned(
@@ -117,7 +122,7 @@ def _paths_of(part: Part, request: _Request) -> _Drawn:
 
 def _draw(part: Part, request: _Request) -> tuple[_Sums, WeightedStays]:
     drawn = _paths_of(part, request)
-    return _summed(drawn, drawn.log_weight, drawn.gradient), drawn.examples
+    return _summed(part, drawn, drawn.log_weight, drawn.gradient), drawn.examples
 
 
 def _reweigh(part: Part, request: _Request, model: HASMM, want_gradient: bool) -> _Sums:
@@ -128,15 +133,22 @@ def _reweigh(part: Part, request: _Request, model: HASMM, want_gradient: bool) -
     if want_gradient:
         weight = _normalised(log_weight)[1]
         gradient = complete_gradient(model, part.records, drawn.stays, weight)[1]
-    return _summed(drawn, log_weight, gradient)
+    return _summed(part, drawn, log_weight, gradient)
 
 
-def _summed(drawn: _Drawn, log_weight: Floats, gradient: Parameters) -> _Sums:
+def _summed(part: Part, drawn: _Drawn, log_weight: Floats, gradient: Parameters) -> _Sums:
     log_mean, weight = _normalised(log_weight)
     episodes, draws = weight.shape
     ess = 1 / np.maximum((weight**2).sum(axis=1), 1 / draws) / draws
     variance = ((weight - _normalised(drawn.log_weight)[1]) ** 2).sum()
-    return _Sums(float(log_mean.sum()), gradient, float(ess.sum()), float(variance), episodes)
+    return _Sums(
+        float(log_mean.sum()),
+        gradient,
+        float(ess.sum()),
+        float(variance),
+        episodes,
+        len(part.records.times),
+    )
 
 
 def _normalised(log_weight: Floats) -> tuple[Floats, Floats]:

@@ -112,16 +112,17 @@ def fit(
         raise InputError(f"options must be FitOptions, not {options!r:.60}")
     run = Run(
         cohort=cohort,
-        model=model if horizon is None else model.replace(horizon=horizon),
+        start=model if horizon is None else model.replace(horizon=horizon),
         needs_start=start is None,
         fixed=held,
         method=method,
         prior=prior_spreads(prior),
         options=options or FitOptions(),
+        checkpoint=checkpoint,
         workers=workers,
         executor=executor,
     )
-    return run.finish(seed, progress, checkpoint)
+    return run.finish(seed, progress)
 
 
 def _agreeing_start(start: HASMM, **structure: Any) -> HASMM:

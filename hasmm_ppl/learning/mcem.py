@@ -17,8 +17,8 @@ from hasmm_ppl.learning.information import information_blocks
 from hasmm_ppl.learning.problem import Problem
 from hasmm_ppl.learning.state import Row, State
 
-_REDRAW_BELOW = 0.7
-"""Share of the effective sample size that the paths had when they were drawn."""
+_REDRAW_BELOW, _TRUST_ABOVE = 0.7, 0.9
+"""Shares of the effective sample size that the paths had when they were drawn."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,9 @@ class MonteCarloEM:
             return undone, Row(sample.log_likelihood, state.draws, 0, sample.origin.ess)
 
         following, row = self._maximise(sample, following, seed)
-        if state.iteration > 0 and max(following.promised, gain) < self.tolerance:
+        # The last steps are never measured afresh, so they must have stayed near the draws.
+        near = row.ess > _TRUST_ABOVE * sample.origin.ess
+        if state.iteration > 0 and near and max(following.promised, gain) < self.tolerance:
             following = following._replace(stop_reason="converged")
         elif state.draws == self.max_draws and error > 0 and gain < error:
             following = following._replace(stop_reason="monte_carlo_noise")
@@ -70,6 +72,7 @@ class MonteCarloEM:
             best=point.vector,
             previous=origin.vector,
             pairs=pairs,
+            examples=np.array(sample.examples, float),
             promised=point.value - origin.value,
         )
         return moved, Row(sample.log_likelihood, state.draws, steps, point.ess)

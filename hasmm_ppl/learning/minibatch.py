@@ -81,7 +81,7 @@ class MiniBatchEM:
             examples=np.array(examples.thinned(128, np.random.default_rng(seed)), float),
             iteration=state.iteration + 1,
         )
-        log_likelihood = sum(s.log_likelihood for s in samples) / sum(s.share for s in samples)
+        log_likelihood = sum(s.log_likelihood for s in samples) / sum(s.bulk for s in samples)
         row = Row(log_likelihood, state.draws, len(samples), samples[-1].origin.ess)
         return self._average(moved, visited / len(samples)), row
 
@@ -103,10 +103,9 @@ class MiniBatchEM:
 
     def _ridge(self, sample: Sample) -> Floats:
         """Extra information, which slows the parameters that one batch says little about."""
-        space = self.problem.space
-        crowded = (space.fields == "covariance") & ~np.array(space.base.independent)[space.states]
-        ridge = 8.0 * np.where(crowded, len(space.base.streams), 1)
-        return ridge + sample.share * self.problem.precision
+        problem = self.problem
+        ridge = 8.0 * np.where(problem.below_diagonal, len(problem.space.base.streams), 1)
+        return ridge + sample.share * problem.precision
 
     def _average(self, state: State, means: Floats) -> State:
         half = self.cycle * 3 // 8

@@ -6,39 +6,35 @@ import numpy as np
 
 from hasmm_ppl.data.names import listing
 from hasmm_ppl.learning.problem import Problem
-from hasmm_ppl.model import HASMM
-from hasmm_ppl.model.summaries import jump_matrix
+from hasmm_ppl.learning.state import State
+from hasmm_ppl.learning.weighted_stays import WeightedStays
 from hasmm_ppl.model.unconstrained import Unconstrained
 
-_FEWEST_VISITS = 0.5
+_FEWEST_OBSERVATIONS = 0.2
 
 
 def describe_limits(
-    problem: Problem, model: HASMM, state_names: Sequence[str], fixed: Sequence[str]
+    problem: Problem, state: State, state_names: Sequence[str], fixed: Sequence[str]
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The parameters on a bound, and sentences on them and on unused states and streams."""
-    space, records = problem.space, problem.records
+    space = problem.space
     names = np.array(Unconstrained(space.base.replace(states=state_names), fixed).names, object)
-    low, high = problem.at_bounds(space.vector(model.parameters))
+    # The coordinate that moves a rate is the mean stay.
+    shown = names.copy()
+    shown[space.fields == "rate"] = [f"mean_stay{n[4:]}" for n in names[space.fields == "rate"]]
+    low, high = problem.at_bounds(state.best)
     variance = np.isin(space.fields, ["covariance", "noise_variance"])
-    stay_names = np.array([name.replace("rate", "mean_stay", 1) for name in names], object)
-    shown = np.where(space.fields == "rate", stay_names, names)
-    p = model.parameters
-    visits = np.linalg.solve(np.eye(model.n_states) - jump_matrix(p, model.allowed).T, p.initial)
-    unvisited = visits * records.n_episodes < _FEWEST_VISITS
-    unvisited |= (
-        model.absorbing
-        & (records.outcome >= 0).all()
-        & ~np.isin(np.arange(model.n_states), records.outcome)
-    )
+    unseen = np.isnan(problem.records.values).all(axis=0)
+    stays = WeightedStays.from_columns(state.examples)
+    observations = np.bincount(stays.state, stays.weight * stays.rows, len(state_names))
+    unvisited = (observations < _FEWEST_OBSERVATIONS) & (len(stays.state) > 0)
+    floor = f"{problem.variance_floor:g} of the stream's squared spread"
     found = {
-        f"at the variance floor ({problem.variance_floor:g} of the stream's squared spread)": shown[
-            low & variance
-        ],
+        f"at the variance floor ({floor})": shown[low & variance],
         "at a lower bound": shown[low & ~variance],
         "at an upper bound": shown[high],
-        "never measured, so not learned": np.array(model.streams)[np.isnan(records.values).all(0)],
-        "hardly visited, so not learned": np.array(state_names)[unvisited],
+        "never measured, so not learned": np.array(space.base.streams)[unseen],
+        "no observation falls in": np.array(state_names)[unvisited],
     }
     notes = tuple(f"{what}: {listing(which)}" for what, which in found.items() if len(which))
     return tuple(names[low | high]), notes

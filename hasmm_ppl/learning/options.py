@@ -10,8 +10,8 @@ from hasmm_ppl.errors import InputError
 class FitOptions:
     """Pass as `fit(..., options=FitOptions(restarts=16))`. None means chosen from the data."""
 
-    restarts: int = 8
-    """Starting values that compete when no `start` is given."""
+    restarts: int | None = None
+    """Starting values that compete when no `start` is given: 8, or 4 for long, wide episodes."""
     max_iterations: int | None = None
     """Most iterations after the start is chosen, each a row of `Fit.trace`."""
     tolerance: float | None = None
@@ -26,12 +26,11 @@ class FitOptions:
     """Error allowed in each episode's log-likelihood, where it is computed and not sampled."""
 
     def __post_init__(self) -> None:
-        for name in ("max_iterations", "max_draws", "batch_size"):
+        for name in ("restarts", "max_iterations", "max_draws", "batch_size"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
         if self.tolerance is not None:
             check_positive("tolerance", self.tolerance)
-        check_count("restarts", self.restarts)
         check_positive("tol", self.tol)
         if not 1e-10 <= check_positive("variance_floor", self.variance_floor) < 1:
             raise InputError(f"variance_floor must lie in [1e-10, 1), not {self.variance_floor}")

@@ -37,10 +37,16 @@ class Problem:
         self.space = Unconstrained(start, fixed, units_of(records))
         self.start = self.space.vector(start.parameters)
         self.precision = np.array([prior.get(field, math.inf) ** -2 for field in self.space.fields])
+        # A stream's variance sums over a row of the Cholesky factor, which shares out its prior.
+        self.precision[self.below_diagonal] *= len(start.streams)
         lower, upper = self._limits()
         # A user's start is respected, even if it lies outside.
         self.lower, self.upper = np.minimum(lower, self.start), np.maximum(upper, self.start)
-        self._usual_limits = lower, upper
+
+    @property
+    def below_diagonal(self) -> Bools:
+        """The coordinates that correlate the streams."""
+        return (self.space.fields == "covariance") & ~self.space.on_diagonal
 
     def log_prior(self, vector: Floats) -> tuple[float, Floats]:
         """The log prior density, up to a constant, and its gradient."""
@@ -52,11 +58,11 @@ class Problem:
 
     def at_bounds(self, vector: Floats) -> tuple[Bools, Bools]:
         """The coordinates at their lower bound, and those at their upper."""
-        lower, upper = self._usual_limits
         # Mini-batch averages hover just inside a bound that holds them.
-        low = vector <= np.maximum(self.lower, lower) + 0.02
-        high = vector >= np.minimum(self.upper, upper) - 0.02
-        return low & (vector >= self.lower - 1e-9), high & (vector <= self.upper + 1e-9)
+        return vector <= self.lower + 0.02, vector >= self.upper - 0.02
+
+    def start_within_limits(self) -> HASMM:
+        return self.space.model(np.clip(self.start, *self._limits()))
 
     def _limits(self) -> tuple[Floats, Floats]:
         space, records = self.space, self.records

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from hasmm_ppl._html import standalone
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.names import counted
 from hasmm_ppl.data.records import bind
@@ -102,6 +103,11 @@ class Fit:
         records = bind(self.model, self.cohort)
         problem = Problem(self.model, records, self.fixed, self.prior, FitOptions.variance_floor)
         return Curvature(problem, self.at_bounds, max(self.tol, 1e-3), self.workers)
+
+    def _repr_html_(self) -> str:
+        from hasmm_ppl.learning.display import fit_html
+
+        return standalone(fit_html(self))
 
     def __repr__(self) -> str:
         lines = [

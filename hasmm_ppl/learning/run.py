@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -32,86 +33,88 @@ from hasmm_ppl.model import HASMM
 
 @dataclass(kw_only=True)
 class Run:
+    """Its fields are up to date at every moment, so that an interrupt loses nothing."""
+
     cohort: Cohort
-    model: HASMM
-    """The best so far, at every moment."""
+    start: HASMM
     needs_start: bool
+    """Whether `start` is only a blank model, to be replaced by the best that the search finds."""
     fixed: tuple[str, ...]
     method: str
     prior: dict[str, float]
     options: FitOptions
+    checkpoint: PathLike | None
     workers: int | None
     executor: Any
+    state: State | None = None
+    stop_reason: str = "interrupted"
+    log_likelihood: float | None = None
 
-    def finish(self, seed: Seed, progress: bool | None, path: PathLike | None) -> Fit:
-        records = bind(self.model, self.cohort)
-        problem = self._problem(records)
-        check_fittable(problem, self.cohort)
+    def finish(self, seed: Seed, progress: bool | None) -> Fit:
+        records = bind(self.start, self.cohort)
+        check_fittable(self._problem(records), self.cohort)
         entropy = int(generator(seed).integers(2**53))
-        settings = {} if path is None else self._settings(seed)
-        saved = None if path is None else resume(path, settings)
-        stop_reason, log_likelihood, method = "interrupted", None, self.method
+        settings = {} if self.checkpoint is None else self._settings(seed)
+        saved = None if self.checkpoint is None else resume(self.checkpoint, settings)
+        if saved:
+            entropy, self.start, self.state = saved.entropy, saved.start, saved.state
         # The matrices of the M-step are small, and the cores are busy with episodes.
         with progress_bar(progress) as bar, threadpool_limits(1, "blas"):
             trace = Trace(bar, saved.trace if saved else [])
-            try:
-                if saved:
-                    entropy, self.model = saved.entropy, saved.start
-                elif self.needs_start:
+            with suppress(KeyboardInterrupt):
+                if self.needs_start and not saved:
                     self._find_start(records, entropy, trace)
-                start, problem = self.model, self._problem(records)
-                chosen = plan(
-                    self.method, problem, self.options, (entropy, 1), self.executor, self.workers
-                )
-                state = saved.state if saved else State.at(problem.start, chosen.first_draws)
-                if len(state.vector) != len(problem.start):
-                    raise InputError(f"{path} is a damaged checkpoint: it does not fit its model")
-                method = chosen.name
-                with chosen.parts as parts:
-                    while True:
-                        self.model = problem.space.model(state.best)
-                        if path is not None:
-                            Checkpoint(settings, entropy, start, state, trace.rows).save(path)
-                        if state.stop_reason or state.iteration >= chosen.max_iterations:
-                            break
-                        state, row = chosen.iterate(state)
-                        trace.add(method, row)
-                    stop_reason = state.stop_reason or "max_iterations"
-                    log_likelihood = total_log_likelihood(parts, self.model, self.options.tol)
-            except KeyboardInterrupt:
-                pass
-        return self._result(problem, method, trace, stop_reason, log_likelihood)
+                self._iterate(self._problem(records), entropy, trace, settings)
+        return self._result(self._problem(records), trace)
 
     def _problem(self, records: Records) -> Problem:
-        return Problem(self.model, records, self.fixed, self.prior, self.options.variance_floor)
+        return Problem(self.start, records, self.fixed, self.prior, self.options.variance_floor)
 
     def _find_start(self, records: Records, entropy: int, trace: Trace) -> None:
-        leaders = search(self.model, records, self.fixed, self.options, (entropy, 0), self.workers)
+        leaders = search(self.start, records, self.fixed, self.options, (entropy, 0), self.workers)
         for leader, row in leaders:
-            self.model = leader
+            self.start = leader
             if row is not None:
                 trace.add("search", row)
+        # The search saw a subset, whose bounds differ a little.
+        self.start = self._problem(records).start_within_limits()
 
-    def _result(
-        self,
-        problem: Problem,
-        method: str,
-        trace: Trace,
-        stop_reason: str,
-        log_likelihood: float | None,
-    ) -> Fit:
-        model, names = self.model, self.model.states
+    def _iterate(
+        self, problem: Problem, entropy: int, trace: Trace, settings: dict[str, Any]
+    ) -> None:
+        way = plan(self.method, problem, self.options, (entropy, 1), self.executor, self.workers)
+        self.method = way.name
+        self.state = self.state or State.at(problem.start, way.first_draws)
+        if not self.state.suits(problem.space.base.n_states, len(problem.space), len(self.cohort)):
+            raise InputError(f"{self.checkpoint} is a damaged checkpoint: its parts do not match")
+        with way.parts as parts:
+            while True:
+                if self.checkpoint is not None:
+                    Checkpoint(settings, entropy, self.start, self.state, trace.rows).save(
+                        self.checkpoint
+                    )
+                if self.state.stop_reason or self.state.iteration >= way.max_iterations:
+                    break
+                self.state, row = way.iterate(self.state)
+                trace.add(way.name, row)
+            self.stop_reason = self.state.stop_reason or "max_iterations"
+            model = problem.space.model(self.state.best)
+            self.log_likelihood = total_log_likelihood(parts, model, self.options.tol)
+
+    def _result(self, problem: Problem, trace: Trace) -> Fit:
+        state = self.state or State.at(problem.start)
+        model, names = problem.space.model(state.best), self.start.states
         if self.needs_start:
-            singled_out = [name for name in model.states if f"[{name}]" in "".join(self.fixed)]
+            singled_out = [name for name in names if f"[{name}]" in "".join(self.fixed)]
             names = names_by_risk(model, [*known_names(self.cohort), *singled_out])
-            model = order_by_risk(model.replace(states=names), names)
-        at_bounds, notes = describe_limits(problem, self.model, names, self.fixed)
+            model = order_by_risk(model.replace(states=names), keep_names=names)
+        at_bounds, notes = describe_limits(problem, state, names, self.fixed)
         result = Fit(
             model=model,
             cohort=self.cohort,
-            method=method,
+            method=self.method,
             trace=trace.to_frame(),
-            stop_reason=stop_reason,
+            stop_reason=self.stop_reason,
             fixed=self.fixed,
             prior=self.prior,
             at_bounds=at_bounds,
@@ -119,13 +122,13 @@ class Run:
             tol=self.options.tol,
             workers=self.workers,
         )
-        if log_likelihood is not None:
-            result.log_likelihood = log_likelihood
+        if self.log_likelihood is not None:
+            result.log_likelihood = self.log_likelihood
         return result
 
     def _settings(self, seed: Seed) -> dict[str, Any]:
         """All that the course of the fit depends on. Its length may change on resuming."""
-        model, options = self.model, dataclasses.asdict(self.options)
+        model, options = self.start, dataclasses.asdict(self.options)
         del options["max_iterations"]
         whole_start = hashlib.sha256(json.dumps(model.to_dict()).encode()).hexdigest()
         transforms = {

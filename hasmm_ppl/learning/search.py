@@ -26,7 +26,8 @@ _ITERATIONS_A_HEAT = 4
 _TIE = 3.0
 """Nats within which the noise of a few draws hides a difference."""
 _DEAR_READINGS = 300
-"""Readings an episode, beyond which the runs put matern12 in place of the squared exponential."""
+"""Readings an episode, beyond which runs are fewer and matern12 stands in for the smooth kernel."""
+_KERNEL_FIELDS = ("covariance", "noise_variance", "length_scale")
 
 
 @dataclass
@@ -57,7 +58,8 @@ def search(
     subset = records.take(_subset(records, rng))
     readings = count_readings(subset) / subset.n_episodes
     smooth = blank.kernels[0] == "squared_exponential" and not blank.independent[0]
-    stand_in = smooth and readings > _DEAR_READINGS and not fixed
+    dear = readings > _DEAR_READINGS
+    stand_in = smooth and dear and not any(name.startswith(_KERNEL_FIELDS) for name in fixed)
     form = blank.replace(kernels=["matern12"] * blank.n_states) if stand_in else blank
     draws = int(np.clip(600 / max(readings, 1), 1, 4))
 
@@ -67,7 +69,7 @@ def search(
 
     with share_out_evenly(subset, None, workers) as parts:
         runners = []
-        for restart in range(options.restarts):
+        for restart in range(options.restarts or (4 if dear else 8)):
             start = starting_model(form, subset, restart, options.variance_floor, rng)
             problem = Problem(start, subset, fixed, _PRIOR, options.variance_floor)
             method = MonteCarloEM(problem, parts, (*seed, restart), _TIE, draws, most_steps=2)
@@ -103,7 +105,7 @@ def _subset(records: Records, rng: np.random.Generator) -> Ints:
     )
     order = rng.permutation(records.n_episodes)
     kinds = np.unique(records.outcome)
-    chosen = [order[records.outcome[order] == kind][: wanted // (3 * len(kinds))] for kind in kinds]
+    chosen = [order[records.outcome[order] == kind][: wanted // (2 * len(kinds))] for kind in kinds]
     assured = np.concatenate(chosen)
     return np.sort(np.append(assured, order[~np.isin(order, assured)][: wanted - len(assured)]))
 

@@ -97,7 +97,7 @@ def names_in(value: Iterable[str], option: str) -> tuple[str, ...]:
         return (value,)
     if not isinstance(value, Iterable):
         raise InputError(f"{option} must be a list of names, not {value!r}")
-    return tuple(dict.fromkeys(value))
+    return tuple(dict.fromkeys(map(str, value)))
 
 
 def _spelled(name: object, among: Collection[str], option: str) -> str:

@@ -20,7 +20,7 @@ class State(NamedTuple):
     sums: Floats
     """(2, 2, coordinates) of mini-batch iterates and gradients, over each half of a window."""
     examples: Floats
-    """(8, k) the columns of the last mini-batches' `WeightedStays`."""
+    """(8, k) the columns of the `WeightedStays` that the last iteration drew."""
     iteration: int = 0
     draws: int = 0
     promised: float = np.inf
@@ -32,6 +32,11 @@ class State(NamedTuple):
         size = len(vector)
         pairs, sums = np.zeros((0, 2, size)), np.zeros((2, 2, size))
         return cls(vector, vector, vector, pairs, sums, np.zeros((8, 0)), draws=draws)
+
+    def suits(self, n_states: int, n_coordinates: int, n_episodes: int) -> bool:
+        """Whether a stored state can belong to a fit of this size."""
+        within = (self.examples[:2] < [[n_episodes], [n_states]]).all() & (self.examples >= 0).all()
+        return len(self.vector) == n_coordinates and bool(within)
 
 
 class Row(NamedTuple):
