@@ -15,6 +15,7 @@ from hasmm_ppl.checks.assertions import (
 from hasmm_ppl.checks.comparison import compare_with_reference
 from hasmm_ppl.checks.coverage import check_coverage
 from hasmm_ppl.checks.design import Design
+from hasmm_ppl.checks.display import show_result
 from hasmm_ppl.checks.example import example_model
 from hasmm_ppl.checks.faults import PLANTED_FAULTS
 from hasmm_ppl.checks.filter_calibration import calibrate_filter
@@ -61,5 +62,6 @@ __all__ = [
     "reference_model",
     "reference_posterior",
     "save_result",
+    "show_result",
     "validate",
 ]

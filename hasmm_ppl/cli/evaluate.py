@@ -7,8 +7,10 @@ import argparse
 import math
 from typing import TYPE_CHECKING
 
+from hasmm_ppl._html import tag
 from hasmm_ppl.cli.cohort_options import add_cohort_arguments, cohort_from, items
 from hasmm_ppl.cli.console import check_outputs, printable
+from hasmm_ppl.cli.page import Page, add_report_argument
 from hasmm_ppl.errors import InputError
 
 if TYPE_CHECKING:
@@ -35,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--draws", type=int, default=1000, help="bootstrap draws; 0 for none (default: 1000)")
     add("--seed", type=int, default=0, help="of the bootstrap (default: 0)")
     add("--out", metavar="FILE", help="also write the figures: .csv, .tsv, .parquet or .xlsx")
+    add_report_argument(parser)
     add_cohort_arguments(parser, first=("SCORES", "a table of episode, time and scores"))
 
 
@@ -44,7 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
     from hasmm_ppl.data.writing import write_table
     from hasmm_ppl.prognosis import evaluate
 
-    check_outputs([arguments.out], [arguments.observations, arguments.episodes])
+    check_outputs([arguments.out, arguments.report], [arguments.observations, arguments.episodes])
     arguments.streams = arguments.scores or arguments.streams or ["risk"]
     # The mean of two scores for one time would be a score that nobody gave.
     arguments.repeats = arguments.repeats or "refuse"
@@ -54,9 +57,10 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError("no episode has an outcome: give EPISODES, with end_time and outcome")
     if arguments.adverse is None and list(counts.values()).count(min(counts.values())) > 1:
         raise InputError(f"say with --adverse which of {sorted(counts)} the scores warn of")
+    scores = dict(zip(items(arguments.streams), cohort.values.T, strict=True))
     result = evaluate(
         cohort,
-        dict(zip(items(arguments.streams), cohort.values.T, strict=True)),
+        scores,
         adverse=arguments.adverse or min(counts, key=counts.__getitem__),
         horizon=arguments.horizon,
         summary=arguments.summary,
@@ -65,10 +69,20 @@ def run(arguments: argparse.Namespace) -> int:
         draws=arguments.draws,
         seed=arguments.seed,
     )
+    account = _report(result, guessed=arguments.adverse is None)
     if arguments.out != "-":
-        print(printable(_report(result, guessed=arguments.adverse is None)))
+        print(printable(account))
     if arguments.out is not None:
         write_table(result.to_dataframe().reset_index(), arguments.out)
+    if arguments.report:
+        from hasmm_ppl.cli import sections
+
+        page = Page("Scores as early warnings")
+        page.section("Figures", tag("pre", account))
+        page.section("Curves")
+        adverse = result.attrs["adverse"]
+        sections.add_curves(page, cohort, scores, adverse, arguments.horizon, arguments.summary)
+        page.save(arguments.report)
     return 0
 
 

@@ -8,6 +8,7 @@ from hasmm_ppl.cli import INTERRUPTED
 from hasmm_ppl.cli.cohort_options import add_cohort_arguments, cohort_from, items, pairs
 from hasmm_ppl.cli.compute_options import add_compute_arguments
 from hasmm_ppl.cli.console import check_outputs, printable, say
+from hasmm_ppl.cli.page import Page, add_report_argument
 from hasmm_ppl.errors import InputError
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ _TUNING = {
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="MODEL", required=True, help="the model file to write")
+    add_report_argument(parser)
     add = parser.add_argument_group("the model").add_argument
     add("--states", metavar="N", help="absorbing ones included; BIC chooses among 3-6 or 3,5")
     add("--adverse", metavar="NAME", help="the outcome that risk refers to")
@@ -74,7 +76,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.out == "-":
         raise InputError("--out must name a file")
     inputs = [arguments.observations, arguments.episodes, arguments.start]
-    check_outputs([arguments.out, arguments.checkpoint], inputs)
+    check_outputs([arguments.out, arguments.checkpoint, arguments.report], inputs)
     if arguments.states is None and arguments.start is None:
         raise InputError("give the number of states with --states, or a model with --start")
     counts = _state_counts(arguments.states)
@@ -88,17 +90,24 @@ def run(arguments: argparse.Namespace) -> int:
         given = {name: value for name, value in options.items() if value is not None}
         if len(counts) > 1:
             choice = learning.choose_n_states(cohort, counts, **given)
-            fit, table = choice.best, choice.table.to_string() + "\n\n"
+            fit, table = choice.best, choice.table
             tried = list(choice.fits.values())
         else:
-            fit, table = learning.fit(cohort, *counts, **given), ""
+            fit, table = learning.fit(cohort, *counts, **given), None
             tried = [fit]
     fit.model.save(arguments.out)
     say(f"wrote {arguments.out}")
     interrupted = any(each.stop_reason == "interrupted" for each in tried)
     if not interrupted and arguments.objective == "likelihood":
         _ = fit.log_likelihood  # The description shows it only once it has been computed.
-    print(printable(f"{table}{fit!r}"))
+    print(printable(repr(fit) if table is None else f"{table.to_string()}\n\n{fit!r}"))
+    if arguments.report and not interrupted:
+        from hasmm_ppl.cli import sections
+
+        page = Page("A fitted HASMM")
+        sections.add_fit(page, fit, table)
+        sections.add_cohort(page, cohort, fit.model)
+        page.save(arguments.report)
     return INTERRUPTED if interrupted else 0
 
 

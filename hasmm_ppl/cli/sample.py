@@ -8,12 +8,14 @@ from typing import Any
 
 from hasmm_ppl.cli.cohort_options import add_cohort_arguments, cohort_from, items
 from hasmm_ppl.cli.console import check_outputs, printable, say
+from hasmm_ppl.cli.page import Page, add_report_argument
 from hasmm_ppl.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_cohort_arguments(parser)
     parser.add_argument("--out", metavar="POSTERIOR.nc", required=True, help="the file to write")
+    add_report_argument(parser)
     model = parser.add_argument_group("the model")
     model.add_argument("--states", type=int, help="how many, the absorbing ones included")
     model.add_argument("--adverse", metavar="NAME", help="the outcome that risk refers to")
@@ -42,7 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from hasmm_ppl.model import HASMM
 
-    check_outputs([arguments.out], [arguments.observations, arguments.episodes, arguments.start])
+    inputs = [arguments.observations, arguments.episodes, arguments.start]
+    check_outputs([arguments.out, arguments.report], inputs)
     if (arguments.start is None) == (arguments.states is None):
         raise InputError("give either --states or --start")
     start = None if arguments.start is None else HASMM.load(arguments.start)
@@ -73,6 +76,12 @@ def run(arguments: argparse.Namespace) -> int:
         print(printable(bayes.report(tree)))
     else:
         say("there are too few draws to diagnose")
+    if arguments.report:
+        from hasmm_ppl.cli import sections
+
+        page = Page("The posterior of a HASMM")
+        sections.add_posterior(page, tree, cohort)
+        page.save(arguments.report)
     return 0
 
 

@@ -5,6 +5,7 @@ import argparse
 from hasmm_ppl.cli.cohort_options import add_cohort_arguments, cohort_from
 from hasmm_ppl.cli.compute_options import add_compute_arguments
 from hasmm_ppl.cli.console import check_outputs
+from hasmm_ppl.cli.page import Page, add_report_argument
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="risk within this time; inf is eventual risk (default: the model's horizon, or inf)",
     )
     add("--tol", type=float, default=1e-4, help="error allowed in a probability (default: 1e-4)")
+    add_report_argument(parser)
     add_cohort_arguments(parser)
     add_compute_arguments(parser)
 
@@ -25,7 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from hasmm_ppl.model import HASMM
 
-    check_outputs([arguments.out], [arguments.model, arguments.observations, arguments.episodes])
+    inputs = [arguments.model, arguments.observations, arguments.episodes]
+    check_outputs([arguments.out, arguments.report], inputs)
     model = HASMM.load(arguments.model)
     cohort = cohort_from(arguments, model)
 
@@ -50,4 +53,10 @@ def run(arguments: argparse.Namespace) -> int:
     names = [f"state {name}" if name in leading else name for name in model.states]
     states = zip(names, scores.state_probability.T, strict=True)
     write_table(frame_of([*leading.items(), *states]), arguments.out)
+    if arguments.report:
+        from hasmm_ppl.cli import sections
+
+        page = Page("Risk scores")
+        sections.add_scores(page, model, cohort, scores, arguments.horizon)
+        page.save(arguments.report)
     return 0

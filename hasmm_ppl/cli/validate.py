@@ -10,6 +10,7 @@ import sys
 from typing import Any
 
 from hasmm_ppl.cli.console import check_outputs, printable, say
+from hasmm_ppl.cli.page import Page, add_report_argument
 from hasmm_ppl.errors import InputError
 
 
@@ -32,11 +33,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the most often that a right sampler may fail; default 0.01",
     )
     parser.add_argument("--out", metavar="RESULT.nc", help="store the results as netCDF")
+    add_report_argument(parser)
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    check_outputs([arguments.out], [arguments.model])
+    check_outputs([arguments.out, arguments.report], [arguments.model])
     from hasmm_ppl import checks
     from hasmm_ppl._parallel import connect
     from hasmm_ppl.model import HASMM
@@ -57,6 +59,12 @@ def run(arguments: argparse.Namespace) -> int:
     print(printable(checks.describe_result(result)))
     if arguments.out:
         checks.save_result(result, arguments.out)
+    if arguments.report:
+        from hasmm_ppl.cli import sections
+
+        page = Page("Validation on synthetic episodes")
+        sections.add_checks(page, "Verdict", result, model or checks.example_model())
+        page.save(arguments.report)
     return 0 if result.attrs["verdict"] == "pass" else 1
 
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from hasmm_ppl._arguments import generator
+from hasmm_ppl._html import standalone
 from hasmm_ppl._types import Floats, Ints, Labels, Seed
 from hasmm_ppl.data.names import counted, listing, match
 from hasmm_ppl.data.options import ReadOptions
@@ -205,6 +206,11 @@ class Cohort:
         }
         ids = list(map(str, self.episodes))
         return ids, self.streams, self.outcome, dict(self.known_states), covariates
+
+    def _repr_html_(self) -> str:
+        from hasmm_ppl.data.display import cohort_html
+
+        return standalone(cohort_html(self))
 
     def __repr__(self) -> str:
         outcomes = Counter(name or "censored" for name in self.outcome).most_common()

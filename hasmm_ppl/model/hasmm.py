@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hasmm_ppl._files import read_json, write_json
+from hasmm_ppl._html import standalone
 from hasmm_ppl._types import Bools, Floats, PathLike
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import file_format, summaries
@@ -162,6 +163,11 @@ class HASMM:
     def stream_correlations(self, include_noise: bool = False) -> "xr.DataArray":
         """Correlation of the streams at one time in each state, without or with their noise."""
         return summaries.stream_correlations(self, include_noise)
+
+    def _repr_html_(self) -> str:
+        from hasmm_ppl.model.display import model_html
+
+        return standalone(model_html(self))
 
     def __repr__(self) -> str:
         return summaries.describe(self)

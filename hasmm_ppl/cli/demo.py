@@ -1,0 +1,169 @@
+"""Simulate a synthetic cohort, fit a model, score new episodes, check the engine, and report."""
+
+import argparse
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hasmm_ppl.cli import INTERRUPTED
+from hasmm_ppl.cli.console import check_outputs, say
+from hasmm_ppl.cli.page import Page, add_report_argument
+
+if TYPE_CHECKING:
+    from hasmm_ppl.model import HASMM
+
+_TRAINING, _TEST, _REPLICATIONS = 150, 150, 500
+_FALSE_ALARM_RATE = 0.005
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out",
+        metavar="FOLDER",
+        default="demo-output",
+        help="where report.html goes, unless --report names a file (default: demo-output)",
+    )
+    add_report_argument(parser)
+    parser.add_argument("--seed", type=int, default=1, help="default 1")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from hasmm_ppl._arguments import generator
+
+    seeds = generator(arguments.seed).spawn(5)
+    if arguments.report is None:
+        Path(arguments.out).mkdir(parents=True, exist_ok=True)
+    report = arguments.report or Path(arguments.out) / "report.html"
+    check_outputs([report], [])
+    say("The first run compiles the engine, which takes about a minute.")
+    with _compiling_alongside():
+        import hasmm_ppl as hp
+        from hasmm_ppl import _html, checks, prognosis
+        from hasmm_ppl.cli import sections
+        from hasmm_ppl.model.display import model_html
+
+        say("simulating")
+        truth = small_ward()
+        training = hp.simulate(truth, _TRAINING, seed=seeds[0]).cohort
+        simulation = hp.simulate(truth, _TEST, seed=seeds[1])
+        test = simulation.cohort
+        scores = {"true model": hp.forward_filter(truth, test)}
+        hp.sample_paths(truth, test.take([0]), 1, seed=0)  # Compiles while the other process does.
+
+    say("fitting")
+    options = hp.FitOptions(restarts=2)
+    fit = hp.fit(training, truth.n_states, adverse=truth.adverse, seed=seeds[2], options=options)
+    if fit.stop_reason == "interrupted":
+        return INTERRUPTED
+    model = fit.model
+    say("scoring")
+    scores = {"fitted model": hp.forward_filter(model, test), **scores}
+    judged = prognosis.evaluate(test, scores, adverse=truth.adverse, draws=0)["estimate"]
+    fitted, best = judged.sel(metric="observation_auroc").values
+    say("checking")
+    rate = _FALSE_ALARM_RATE
+    results = {
+        "path calibration": checks.calibrate_paths(
+            hp.sample_paths, model, replications=_REPLICATIONS, seed=seeds[3], false_alarm_rate=rate
+        ),
+        "filter calibration": checks.calibrate_filter(
+            hp.forward_filter, model, episodes=_REPLICATIONS, seed=seeds[4], false_alarm_rate=rate
+        ),
+    }
+    verdict = checks.combine_results(results)
+    verdict.attrs |= {"seed": arguments.seed, "subject": "the exact sampler and filter"}
+
+    simulated = (
+        f"Simulated {_TRAINING} synthetic episodes to learn from, with {training.n_observations:,} "
+        f"observations of {', '.join(truth.streams)}."
+    )
+    scored = (
+        f"Scored {_TEST} new episodes. The risk at an observation has an AUROC of {fitted:.3f}; "
+        f"under the true model, {best:.3f}."
+    )
+    print(simulated, repr(fit), scored, checks.describe_result(verdict), sep="\n\n", flush=True)
+
+    page = Page("A HASMM on a synthetic ward")
+    page.text(f"{simulated} {scored}")
+    page.section("A new episode")
+    adverse = [e for e, outcome in enumerate(test.outcome) if outcome == truth.adverse] or [0]
+    shown = max(adverse, key=lambda e: simulation.paths.n_stays[e, 0] == 3)
+    caption = (
+        "The fitted model on an episode that it has not seen. State probabilities and risk use only "
+        "the past; the sampled paths use the whole episode."
+    )
+    page.picture(caption, "episode", model, test, test.episodes[shown])
+    risks = {name: dataset["risk"].values for name, dataset in scores.items()}
+    sections.add_curves(page, test, risks, truth.adverse, horizon=None)
+    sections.add_fit(page, fit)
+    hidden = "The fit saw none of this, and gives the transient states names of its own."
+    page.section("The true model", _html.tag("p", hidden), model_html(truth))
+    sections.add_cohort(page, training, model)
+    sections.add_checks(page, "Checks of the engine, under the fitted model", verdict, model)
+    page.save(report)
+    return 0 if verdict.attrs["verdict"] == "pass" else 1
+
+
+def small_ward() -> "HASMM":
+    """An invented model: the longer a patient stays unstable, the likelier they deteriorate."""
+    import numpy as np
+
+    from hasmm_ppl.model import HASMM, Parameters
+
+    shape, mean_stay = np.array([4.0, 3.0, 3.0, 4.0]), np.array([14.0, 24.0, 16.0, 10.0])
+    spread = np.array([7.0, 10.0, 2.2])
+    correlation = np.array([[[1, -r, r], [-r, 1, 0], [r, 0, 1]] for r in (0.0, 0.2, 0.4, 0.6)])
+    parameters = Parameters.neutral(
+        4,
+        3,
+        initial=[0.0, 0.65, 0.35, 0.0],
+        shape=shape,
+        rate=shape / mean_stay,
+        eta=[[0, 0, 0, 0], [0, 0, 0.3, -4.0], [-3.0, 0, 0, -1.8], [0, 0, 0, 0]],
+        beta=[[0, 0, 0, 0], [0, 0, -0.04, 0], [0, 0, 0, 0.1], [0, 0, 0, 0]],
+        mean=[[72, 126, 14], [85, 120, 17], [99, 108, 21], [114, 92, 26]],
+        covariance=correlation * np.outer(spread, spread),
+        noise_variance=0.15 * spread**2,
+        length_scale=[[6.0], [5.0], [3.5], [2.5]],
+        sampling_rate=0.45,
+        sampling_observed=0.85,
+    )
+    return HASMM(
+        states=("discharged", "stable", "unstable", "deteriorated"),
+        streams=("heart rate", "systolic pressure", "respiratory rate"),
+        adverse="deteriorated",
+        allowed=np.array([[0, 0, 0, 0], [1, 0, 1, 1], [1, 1, 0, 1], [0, 0, 0, 0]], bool),
+        kernels=("squared_exponential",) * 4,
+        sampling="simulation",
+        time_unit="hours",
+        parameters=parameters,
+    )
+
+
+@contextmanager
+def _compiling_alongside() -> Iterator[None]:
+    """Numba compiles on one core, so a second process puts the M-step's half into the cache.
+
+    Should that fail, this process compiles it later, and shows any error itself.
+    """
+    code = f"import {__name__} as demo; demo.compile_the_m_step()"
+    # With -P, no file in the working folder can stand in for a module.
+    with subprocess.Popen([sys.executable, "-P", "-c", code], stderr=subprocess.DEVNULL) as process:
+        try:
+            yield
+            process.wait()
+        finally:
+            process.kill()
+
+
+def compile_the_m_step() -> None:
+    from hasmm_ppl.data import simulate
+    from hasmm_ppl.data.records import bind
+    from hasmm_ppl.exact.complete_data import complete_log_density
+
+    model = small_ward()
+    simulation = simulate(model, 1, seed=0)
+    complete_log_density(model, bind(model, simulation.cohort), simulation.paths)

@@ -1,0 +1,129 @@
+"""What the reports say about a cohort, a fit, a model, scores, a posterior and checks."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hasmm_ppl import _html
+from hasmm_ppl._types import Floats
+from hasmm_ppl.checks.display import result_html
+from hasmm_ppl.cli.page import Page
+from hasmm_ppl.data import Cohort
+from hasmm_ppl.data.display import cohort_html
+from hasmm_ppl.exact.ages import resolve_horizon
+from hasmm_ppl.exact.scoring import Scores
+from hasmm_ppl.learning import Fit
+from hasmm_ppl.learning.display import fit_html
+from hasmm_ppl.model import HASMM
+from hasmm_ppl.model.display import model_html
+
+_EPISODES_LISTED, _EPISODES_DRAWN, _STREAMS_DRAWN = 20, 3, 6
+
+
+def add_cohort(page: Page, cohort: Cohort, model: HASMM) -> None:
+    page.section("The cohort", cohort_html(cohort))
+    page.picture("How long the episodes last.", "lengths", cohort, model)
+    page.picture("Endings over time, observed and predicted.", "endings", cohort, model)
+
+
+def add_fit(page: Page, fit: Fit, candidates: pd.DataFrame | None = None) -> None:
+    model = fit.model
+    if candidates is not None:
+        page.section("The number of states", _html.frame_table(candidates, "states"))
+    page.section("The fit", fit_html(fit))
+    page.picture("The course of the fit.", "trace", fit)
+    page.picture("How long a stay lasts.", "stay_distributions", model)
+    page.picture("How fast readings lose their correlation.", "kernels", model)
+    caption = "What follows a stay, by its length. Grey shows how likely each length is."
+    page.picture(caption, "transition_functions", model)
+    if len(model.streams) > 1 and not all(model.independent):
+        page.picture("How the streams move together.", "stream_correlations", model)
+
+
+def add_scores(
+    page: Page, model: HASMM, cohort: Cohort, scores: Scores, horizon: float | None
+) -> None:
+    """The episodes whose risk rose highest, and what they were scored with."""
+    horizon = resolve_horizon(model, horizon)
+    rows = pd.DataFrame({"position": cohort.episode_of_observation, "risk": scores.risk})
+    peaks = rows.sort_values("risk", ascending=False, kind="stable").drop_duplicates("position")
+    listed = []
+    for peak, e in peaks["position"].items():
+        last = cohort.offsets[e + 1] - 1
+        state = model.states[scores.state_probability[last].argmax()]
+        risks = scores.risk[peak], cohort.times[peak], scores.risk[last], cohort.times[last]
+        listed.append([str(cohort.episodes[e]), *risks, state, cohort.outcome[e] or ""])
+    headings = ["episode", "highest risk", "at", "last risk", "at", "likeliest state", "outcome"]
+    when = f"within {horizon:g}" if math.isfinite(horizon) else "at any time"
+    page.section(f"Risk of {model.adverse} {when}", _html.table(headings, listed, _EPISODES_LISTED))
+    streams = telling_streams(model)
+    which = f", with the {len(streams)} streams whose means differ most between states"
+    for episode, *_ in listed[:_EPISODES_DRAWN]:
+        caption = f"Episode {episode}{which * (len(streams) < len(model.streams))}."
+        options: dict[str, Any] = {"streams": streams, "horizon": horizon, "draws": 0}
+        page.picture(caption, "episode", model, cohort, episode, **options)
+    if model.adverse in cohort.outcome:
+        page.section("Against the outcomes")
+        add_curves(page, cohort, {"risk": scores.risk}, model.adverse, horizon)
+    page.section("The cohort", cohort_html(cohort))
+    page.section("The model", model_html(model))
+
+
+def telling_streams(model: HASMM) -> list[str]:
+    """The few streams whose means differ most between states, in standard deviations."""
+    p = model.parameters
+    variance = np.diagonal(p.covariance, axis1=1, axis2=2) + p.noise_variance
+    order = np.argsort(-p.mean.var(axis=0) / variance.mean(axis=0), kind="stable")
+    return [model.streams[d] for d in np.sort(order[:_STREAMS_DRAWN])]
+
+
+def add_curves(
+    page: Page,
+    cohort: Cohort,
+    scores: Mapping[str, Floats],
+    adverse: str,
+    horizon: float | None,
+    summary: str = "highest",
+) -> None:
+    caption = f"An alarm when an episode's {summary} score reaches a threshold."
+    page.picture(caption, "precision_recall", cohort, scores, adverse=adverse, summary=summary)
+    risks = {name: v for name, v in scores.items() if ((v >= 0) & (v <= 1)).all()}
+    if risks:
+        caption = "How often a risk came true, with bars of two standard errors."
+        page.picture(caption, "calibration", cohort, risks, adverse=adverse, horizon=horizon)
+
+
+def add_posterior(page: Page, tree: xr.DataTree, cohort: Cohort) -> None:
+    from hasmm_ppl import bayes
+
+    if "diagnostics" in tree.children:
+        page.section("Diagnostics", _html.bullets(map(str.strip, bayes.report(tree).splitlines())))
+    page.section("The posterior")
+    for name, draws in tree["posterior"].data_vars.items():
+        quantiles = draws.quantile([0.05, 0.5, 0.95], ("chain", "draw")).transpose(..., "quantile")
+        labels = pd.MultiIndex.from_product([[name], *(draws[d].values for d in draws.dims[2:])])
+        rows = zip(labels, quantiles.values.reshape(-1, 3), strict=True)
+        body = [(", ".join(map(str, label[1:])), *values) for label, values in rows]
+        table = _html.table([", ".join(map(str, draws.dims[2:])), "5%", "median", "95%"], body)
+        page.add(_html.details(name, table, unfolded=len(body) <= 8))
+    longest = cohort.take([np.diff(cohort.offsets).argmax()])
+    caption = f"The risk of episode {longest.episodes[0]}, which has the most observations."
+    page.picture(caption, "risk", bayes.risk_bands(tree, longest))
+    page.section("The cohort", cohort_html(cohort))
+
+
+def add_checks(page: Page, title: str, tree: xr.DataTree, model: HASMM) -> None:
+    page.section(title, result_html(tree))
+    for name, part in tree.children.items():
+        if "ecdf" in part:
+            caption = f"{name}: the ranks furthest from uniform. A right result stays in the band."
+            page.picture(caption[0].upper() + caption[1:], "rank_ecdfs", part)
+        elif "reference" in part:
+            caption = "The sampler against the reference posterior."
+            page.picture(caption, "sampler_against_reference", part, model)
+        elif "binned" in part:
+            page.picture("The filter's forecasts.", "filter_calibration", part, model)

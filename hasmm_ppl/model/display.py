@@ -1,0 +1,68 @@
+"""A model as HTML."""
+
+import math
+
+import numpy as np
+
+from hasmm_ppl import _html
+from hasmm_ppl.model.colours import state_colours
+from hasmm_ppl.model.hasmm import HASMM
+from hasmm_ppl.model.summaries import ending_chances, jump_matrix
+from hasmm_ppl.model.transforms import Transform
+
+
+def model_html(model: HASMM) -> _html.Html:
+    marks = [_html.swatch(*state) for state in state_colours(model).items()]
+    facts = {
+        "Covariates, here at their reference values": ", ".join(c.name for c in model.covariates),
+        "Measurement": "informative" if model.informative else "",
+        "Horizon": f"{model.horizon:g}" if model.horizon else "",
+        "Power on the emissions": f"{model.emission_power:.3g}" * (model.emission_power != 1),
+    }
+    streams = "Streams: mean ± standard deviation of a reading"
+    return _html.join(
+        [
+            _html.headline(
+                "HASMM", f" of {model.n_states} states, for the risk of {model.adverse}"
+            ),
+            _states(model, marks),
+            _html.bullets(f"{name}: {fact}" for name, fact in facts.items() if fact),
+            _html.details(streams, _streams(model, marks), unfolded=len(model.streams) <= 5),
+        ]
+    )
+
+
+def _states(model: HASMM, marks: list[_html.Html]) -> _html.Html:
+    p, jumps = model.parameters, jump_matrix(model.parameters, model.allowed)
+    risk = ending_chances(p, model.allowed)[:, model.outcomes.index(model.adverse)]
+    rows = []
+    for i, mark in enumerate(marks):
+        moves = [
+            f"{model.states[j]}\xa0{jumps[i, j]:.2f}" for j in np.flatnonzero(model.allowed[i])
+        ]
+        numbers = round(p.initial[i], 3), p.shape[i] / p.rate[i], round(p.shape[i], 3)
+        rows.append(
+            [mark, *numbers, round(risk[i], 3), model.kernels[i], ", ".join(moves) or "ends"]
+        )
+    unit = f" ({model.time_unit})" if model.time_unit else ""
+    headings = ["state", "initial", f"mean stay{unit}", "shape", "risk", "kernel", "next"]
+    return _html.table(headings, rows)
+
+
+def _streams(model: HASMM, marks: list[_html.Html]) -> _html.Html:
+    p = model.parameters
+    spread = np.sqrt(np.diagonal(p.covariance, axis1=1, axis2=2) + p.noise_variance)
+    rows = [
+        [
+            _transformed(name, model.transforms.get(name, Transform())),
+            *(f"{m:.4g}\xa0±\xa0{s:.3g}" for m, s in zip(p.mean[:, d], spread[:, d], strict=True)),
+        ]
+        for d, name in enumerate(model.streams)
+    ]
+    return _html.table(["stream", *marks], rows)
+
+
+def _transformed(name: str, transform: Transform) -> str:
+    if math.isfinite(transform.lower) or math.isfinite(transform.upper):
+        name += f", clipped to [{transform.lower:.4g}, {transform.upper:.4g}]"
+    return f"log({name})" if transform.log else name

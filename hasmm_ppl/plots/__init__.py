@@ -1,0 +1,44 @@
+"""Plots that take and return Matplotlib axes, with one colour for each state throughout.
+
+A plot of one panel takes `ax` and returns it. A plot of several takes `axes` and returns a flat
+array of them. Without either it makes a figure of its own.
+"""
+
+# ruff: noqa: E402
+from hasmm_ppl._arguments import require
+
+require("matplotlib", "plots")
+
+from hasmm_ppl.model.colours import state_colours
+from hasmm_ppl.plots.cohorts import endings, lengths, paths
+from hasmm_ppl.plots.episodes import episode, risk, state_probabilities, stream
+from hasmm_ppl.plots.fits import trace
+from hasmm_ppl.plots.models import (
+    kernels,
+    stay_distributions,
+    stream_correlations,
+    transition_functions,
+)
+from hasmm_ppl.plots.scores import calibration, precision_recall
+from hasmm_ppl.plots.validation import filter_calibration, rank_ecdfs, sampler_against_reference
+
+__all__ = [
+    "calibration",
+    "endings",
+    "episode",
+    "filter_calibration",
+    "kernels",
+    "lengths",
+    "paths",
+    "precision_recall",
+    "rank_ecdfs",
+    "risk",
+    "sampler_against_reference",
+    "state_colours",
+    "state_probabilities",
+    "stay_distributions",
+    "stream",
+    "stream_correlations",
+    "trace",
+    "transition_functions",
+]

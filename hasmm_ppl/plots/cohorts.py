@@ -1,0 +1,133 @@
+"""A cohort: the stays in its paths, how long its episodes last, and how they end."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from hasmm_ppl._types import Ints, Seed
+from hasmm_ppl.checks.stays_and_endings import check_endings, incidence
+from hasmm_ppl.data import Cohort, Paths
+from hasmm_ppl.data.records import CENSORED, bind
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.model import HASMM
+from hasmm_ppl.model.colours import state_colours
+from hasmm_ppl.plots import canvas
+
+_HATCHES = ("", "////", "....", "xxxx")
+
+
+def paths(model: HASMM, paths: Paths, episode: object = None, *, ax: Axes | None = None) -> Axes:
+    """A row for each path, coloured by state: those of one episode, or all, the longest lowest."""
+    colours = state_colours(model)
+    canvas.expect(paths, Paths, "paths")
+    ax = canvas.panel(ax, 3.4, 7.0)
+    count = draw_stays(ax, model, paths, episode)
+    ax.set(xlabel=canvas.with_unit("time", model.time_unit), ylabel=f"paths ({count:,})")
+    canvas.legend(ax, canvas.swatches(colours), outside=True)
+    return ax
+
+
+def draw_stays(ax: Axes, model: HASMM, paths: Paths, episode: object) -> int:
+    """Draw the rows, with like paths next to each other, and return their number."""
+    if not set(paths.states) <= set(model.states):
+        raise InputError(
+            f"the paths have the states {list(paths.states)}, and the model {list(model.states)}"
+        )
+    index = np.arange(len(paths.episodes) * paths.draws).reshape(-1, paths.draws)
+    if episode is not None:
+        index = index[canvas.positions_of(paths.episodes, episode)]
+    chosen = index.ravel()
+    keys = [paths.last_entry.ravel()[chosen], -paths.end_time[chosen // paths.draws]]
+    row = np.full(len(paths.offsets) - 1, -1)
+    row[chosen[np.lexsort(keys)]] = np.arange(len(chosen))
+    y = row[paths.path_of_stay]
+    shown = y >= 0
+    left, right, y = paths.start[shown], paths.end[shown], y[shown]
+    corners = np.transpose([[left, y], [right, y], [right, y + 1], [left, y + 1]], (2, 0, 1))
+    colours = np.array([*map(state_colours(model).get, paths.states)])[paths.state[shown]]
+    # Smoothing would leave a pale seam between rows.
+    ax.add_collection(
+        PolyCollection(list(corners), facecolors=list(colours), linewidths=0, antialiaseds=False)
+    )
+    ax.set(xlim=(0, right.max(initial=0) or 1), ylim=(0, len(chosen) or 1), yticks=[])
+    ax.spines["left"].set_visible(False)
+    return len(chosen)
+
+
+def lengths(cohort: Cohort, model: HASMM | None = None, *, ax: Axes | None = None) -> Axes:
+    """A histogram of the episodes' lengths, stacked by ending. A `model` supplies the colours."""
+    ending, names = _endings(cohort, model)
+    ax = canvas.panel(ax)
+    edges = np.histogram_bin_edges(cohort.end_time, int(np.clip(len(cohort) ** 0.5 * 2, 5, 40)))
+    styles: dict[str, dict[str, Any]] = {
+        name: {"facecolor": state_colours(model)[name]}
+        if model
+        else {"facecolor": canvas.GREY, "hatch": _HATCHES[k % len(_HATCHES)]}
+        for k, name in enumerate(names.values())
+    }
+    below, entries = np.zeros(len(edges) - 1), {}
+    for code, name in (names | {CENSORED: "censored"}).items():
+        counts = np.histogram(cohort.end_time[ending == code], edges)[0]
+        if counts.any():
+            style = {"facecolor": canvas.PALE} if code == CENSORED else styles[name]
+            entries[f"{name} ({counts.sum():,})"] = ax.stairs(
+                below + counts, edges, baseline=below, fill=True, edgecolor="white", **style
+            )
+            below = below + counts
+    ax.set(
+        xlabel=canvas.with_unit("length of the episode", _unit(cohort, model)), ylabel="episodes"
+    )
+    ax.set_ylim(bottom=0)
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    canvas.legend(ax, entries)
+    return ax
+
+
+def endings(
+    cohort: Cohort, model: HASMM | None = None, *, seed: Seed = 0, ax: Axes | None = None
+) -> Axes:
+    """The share that has reached each ending over time (Aalen-Johansen, so censoring is allowed).
+
+    A `model` adds what it predicts, from episodes simulated with the cohort's covariates.
+    """
+    ending, names = _endings(cohort, model)
+    if not names:
+        raise InputError("no episode has an outcome, so there are no endings to show")
+    predicted = check_endings(model, cohort, simulations=4000, seed=seed) if model else None
+    ax, times = canvas.panel(ax), np.unique(np.append(0.0, cohort.end_time))
+    observed = incidence(cohort.end_time, ending, np.array(list(names)), times)
+    entries = {}
+    for k, (name, share) in enumerate(zip(names.values(), observed, strict=True)):
+        colour = state_colours(model)[name] if model else canvas.INK
+        dashes = "-" if model else canvas.DASHES[k % len(canvas.DASHES)]
+        (entries[name],) = ax.step(times, share, where="post", color=colour, linestyle=dashes)
+        if predicted is not None:
+            curve = predicted["predicted_incidence"].sel(outcome=name)
+            ax.plot(curve["time"], curve, "--", color=colour, linewidth=1)
+    if model:
+        entries["predicted by the model"] = Line2D([], [], ls="--", lw=1, color=canvas.GREY)
+    ax.set(xlabel=canvas.with_unit("time", _unit(cohort, model)), ylabel="cumulative incidence")
+    ax.set_ylim(bottom=0)
+    ax.margins(x=0)
+    canvas.legend(ax, entries)
+    return ax
+
+
+def _endings(cohort: Cohort, model: HASMM | None) -> tuple[Ints, dict[int, str]]:
+    """Each episode's ending as a number, and the outcome that each number stands for."""
+    canvas.expect(cohort, Cohort, "cohort")
+    if not len(cohort):
+        raise InputError("the cohort has no episodes")
+    if model is not None:
+        return bind(model, cohort).outcome, {model.states.index(n): n for n in model.outcomes}
+    names = sorted(set(filter(None, cohort.outcome)))
+    codes = [CENSORED if name is None else names.index(name) for name in cohort.outcome]
+    return np.array(codes), dict(enumerate(names))
+
+
+def _unit(cohort: Cohort, model: HASMM | None) -> str | None:
+    return cohort.time_unit or (model.time_unit if model else None)

@@ -1,0 +1,206 @@
+"""One episode: its streams, state probabilities and risk, alone or above one time axis."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.transforms import ScaledTranslation
+
+from hasmm_ppl._arguments import check_count
+from hasmm_ppl._types import Floats, Seed
+from hasmm_ppl.data import Cohort, Paths
+from hasmm_ppl.data.names import match
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.exact import forward_filter, sample_paths
+from hasmm_ppl.model import HASMM, Transform
+from hasmm_ppl.model.colours import state_colours
+from hasmm_ppl.plots import canvas
+from hasmm_ppl.plots.cohorts import draw_stays
+
+
+def episode(
+    model: HASMM,
+    cohort: Cohort,
+    episode: object = None,
+    *,
+    streams: Sequence[str] | None = None,
+    horizon: float | None = None,
+    draws: int = 30,
+    truth: Paths | None = None,
+    posterior: xr.DataTree | None = None,
+    seed: Seed = 0,
+    axes: Any = None,
+) -> canvas.Panels:
+    """The episode with this id: a panel for each stream, the filter, the risk and sampled paths.
+
+    The filter and the risk use only the past. The `draws` paths (0 for none) use the whole episode
+    and its ending. `truth`, a simulation's paths, adds a last panel. With a `posterior` from
+    `bayes.sample`, the risk is its mean, with a 90% band.
+    """
+    colours, one = state_colours(model), _only(cohort, episode)
+    names = model.streams if streams is None else [streams] if isinstance(streams, str) else streams
+    for name in names:
+        one.column(name)
+    scores = risks = forward_filter(model, one, horizon=horizon)
+    if posterior is not None:
+        from hasmm_ppl.bayes import risk_bands
+
+        risks = risk_bands(posterior, one, horizon=scores.attrs["horizon"])
+        risks = risks.assign_attrs(scores.attrs)
+    strips = []
+    if check_count("draws", draws, minimum=0):
+        strips.append(("sampled paths", 1.0, sample_paths(model, one, draws, seed)))
+    if truth is not None:
+        canvas.expect(truth, Paths, "truth")
+        canvas.positions_of(truth.episodes, one.episodes[0])
+        strips.append(("true path", 0.22, truth))
+
+    heights = [0.85 if len(names) <= 6 else 0.55] * len(names) + [1.0, 1.0]
+    panels = canvas.stack(axes, heights + [height for _, height, _ in strips])
+    filter_ax, risk_ax, *path_axes = panels[len(names) :]
+    end = float(one.end_time[0])
+    for ax, name in zip(panels, names, strict=False):
+        stream(one, name, model=model, ax=ax)
+    _draw_probabilities(filter_ax, colours, scores, end)
+    risk(risks, until=end, ax=risk_ax)
+    for ax, (label, _, drawn) in zip(path_axes, strips, strict=True):
+        draw_stays(ax, model, drawn, one.episodes[0])
+        ax.set_ylabel(label)
+    for ax in panels:
+        ax.set_xlabel("")
+        ax.set_ylabel(ax.get_ylabel(), rotation=0, ha="right", va="center")
+        ax.set_xlim(-0.01 * (end or 1), 1.01 * (end or 1))
+    panels[-1].set_xlabel(canvas.with_unit("time", model.time_unit or one.time_unit))
+    ending = f"{one.outcome[0]} at" if one.outcome[0] else "followed to"
+    title = f"Episode {one.episodes[0]}: {ending} time {end:.5g}"
+    panels[0].set_title(canvas.literal(title), loc="left")
+    _legend_below(panels[-1], colours)
+    return panels
+
+
+def stream(
+    cohort: Cohort,
+    name: str,
+    episode: object = None,
+    *,
+    model: HASMM | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One stream's readings, in the data's units. A `model` adds each state's typical level."""
+    one = _only(cohort, episode)
+    values, ax = one.column(name), canvas.panel(ax, 2.0, 7.0)
+    seen = ~np.isnan(values)
+    ax.plot(one.times[seen], values[seen], ".", color=canvas.INK, markersize=4, zorder=3)
+    if not seen.any():
+        ax.text(0.01, 0.5, "not measured", color=canvas.GREY, va="center", transform=ax.transAxes)
+    ax.yaxis.set_major_locator(MaxNLocator(3))
+    ax.margins(y=0.12)
+    if model is not None:
+        _draw_levels(ax, model, one, name, positive=bool((values[seen] > 0).all()))
+    ax.set(xlabel=canvas.with_unit("time", one.time_unit), ylabel=canvas.literal(name))
+    return ax
+
+
+def state_probabilities(
+    model: HASMM,
+    scores: xr.Dataset,
+    episode: object = None,
+    *,
+    until: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The result of `forward_filter` or `smooth`, stacked. The last value is held `until` then."""
+    colours, rows = state_colours(model), _rows(scores, "state_probability", episode)
+    if set(rows["state"].values) != set(model.states):
+        raise InputError("the scores are of another model: their states differ")
+    ax = canvas.panel(ax, 2.0, 7.0)
+    _draw_probabilities(ax, colours, rows, until)
+    ax.set_xlabel(canvas.with_unit("time", model.time_unit))
+    canvas.legend(ax, canvas.swatches(colours), outside=True)
+    return ax
+
+
+def risk(
+    scores: xr.Dataset,
+    episode: object = None,
+    *,
+    until: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The risk from `forward_filter`, or from `bayes.risk_bands` with its band."""
+    rows = _rows(scores, "risk", episode)
+    ax = canvas.panel(ax, 2.0, 7.0)
+    times, (line,) = _held(rows["time"].values, [rows["risk"].values], until)
+    ax.plot(times, line, drawstyle="steps-post", color=canvas.INK, clip_on=False)
+    if "lower" in rows and "upper" in rows:
+        _, bounds = _held(rows["time"].values, [rows["lower"], rows["upper"]], until)
+        band = ax.fill_between(times, *bounds, step="post", color=canvas.GREY, alpha=0.3, lw=0)
+        share = f"{rows.attrs['probability']:.0%} " if "probability" in rows.attrs else ""
+        canvas.legend(ax, {f"{share}band": band})
+    label = f"risk of\n{rows.attrs['adverse']}" if "adverse" in rows.attrs else "risk"
+    if math.isfinite(horizon := rows.attrs.get("horizon", math.inf)):
+        label += f"\nwithin {horizon:g}"
+    ax.set(xlabel="time", ylabel=canvas.literal(label), ylim=(0, 1), yticks=[0, 0.5, 1])
+    return ax
+
+
+def _only(cohort: Cohort, episode: object) -> Cohort:
+    canvas.expect(cohort, Cohort, "cohort")
+    if not len(cohort):
+        raise InputError("the cohort has no episodes")
+    return cohort.take(canvas.positions_of(cohort.episodes, episode))
+
+
+def _rows(scores: xr.Dataset, variable: str, episode: object) -> xr.Dataset:
+    if not isinstance(scores, xr.Dataset) or not {variable, "episode", "time"} <= {
+        *scores.variables
+    }:
+        raise InputError(f"scores must be a Dataset with {variable}, as forward_filter returns")
+    return scores.isel(observation=canvas.positions_of(scores["episode"], episode))
+
+
+def _held(times: Floats, series: Any, until: float | None) -> tuple[Floats, Floats]:
+    """One more point, so that the last value shows as a step too."""
+    series = np.asarray(series)
+    if not len(times):
+        return times, series
+    end = times[-1] + 0.02 * (times[-1] or 1) if until is None else max(until, times[-1])
+    return np.append(times, end), np.column_stack([series, series[:, -1]])
+
+
+def _draw_probabilities(
+    ax: Axes, colours: dict[str, str], rows: xr.Dataset, until: float | None
+) -> None:
+    chances = rows["state_probability"].sel(state=list(colours)).transpose("state", ...)
+    times, layers = _held(rows["time"].values, chances.values, until)
+    ax.stackplot(times, layers, colors=list(colours.values()), step="post", linewidth=0)
+    ax.set(ylabel="state\nprobability", ylim=(0, 1), yticks=[0, 0.5, 1])
+
+
+def _draw_levels(ax: Axes, model: HASMM, one: Cohort, name: str, positive: bool) -> None:
+    colours, known = state_colours(model), match(name, model.streams)
+    if known is None:
+        return
+    own = model.given({covariate: column[0] for covariate, column in one.covariates.items()})
+    transform = model.transforms.get(known, Transform())
+    levels = transform.invert(own.parameters.mean[:, model.streams.index(known)])
+    for level, colour in zip(levels, colours.values(), strict=True):
+        ax.axhline(level, color=colour, linewidth=1.2)
+    ax.autoscale_view()
+    if transform.log and positive:
+        ax.set_yscale("log")
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.3)))
+
+
+def _legend_below(ax: Axes, colours: dict[str, str]) -> None:
+    below = ax.transAxes + ScaledTranslation(0, -0.42, ax.figure.dpi_scale_trans)  # Inches.
+    means = {"lines: each state's mean": Line2D([], [], color=canvas.GREY, linewidth=1.2)}
+    columns = max(1, 70 // (max(map(len, colours)) + 4))
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    canvas.legend(ax, canvas.swatches(colours) | means, ncols=columns, **place)

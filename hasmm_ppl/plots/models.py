@@ -1,0 +1,134 @@
+"""What a model says. With covariates, these hold at their reference values; see `HASMM.given`."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.stats import gamma
+
+from hasmm_ppl._arguments import check_positive
+from hasmm_ppl._types import Floats
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.model import HASMM
+from hasmm_ppl.model.colours import state_colours
+from hasmm_ppl.model.kernels import correlation
+from hasmm_ppl.model.summaries import transition_function
+from hasmm_ppl.plots import canvas
+
+_POINTS = 400
+
+
+def stay_distributions(model: HASMM, *, until: float | None = None, ax: Axes | None = None) -> Axes:
+    """The Gamma density of a stay's length in each state, with a dot at its mean."""
+    colours, stay = state_colours(model), _stays(model)
+    time = _times(until, stay.ppf(0.97).max())[1:]
+    ax, density, entries = canvas.panel(ax), stay.pdf(time[:, None]).T, {}
+    for i, (name, colour) in enumerate(colours.items()):
+        mean = stay.mean()[i]
+        (entries[f"{name} (mean {_rounded(mean)})"],) = ax.plot(time, density[i], color=colour)
+        ax.plot(mean, stay.pdf(mean)[i], "o", color=colour, markersize=4)
+    # Below a shape of 1 the density has a pole at 0, which would flatten the rest.
+    top = np.where(model.parameters.shape < 1, density[:, _POINTS // 40], density.max(axis=1)).max()
+    ax.set(xlim=(0, time[-1]), ylim=(0, 1.05 * top or 1), ylabel="density")
+    ax.set_xlabel(canvas.with_unit("length of a stay", model.time_unit))
+    canvas.legend(ax, entries)
+    return ax
+
+
+def transition_functions(
+    model: HASMM, *, until: float | None = None, axes: Any = None
+) -> canvas.Panels:
+    """A panel for each transient state: the chance of each next state, by the length of the stay.
+
+    The grey area shows how likely each length is. Where it is thin, the data say little.
+    """
+    colours, stay = state_colours(model), _stays(model)
+    transient = np.flatnonzero(~model.absorbing)
+    if not len(transient):
+        raise InputError("every state is absorbing, so the model has no transitions")
+    times = [_times(until, longest)[1:] for longest in stay.ppf(0.99)]
+    panels = canvas.grid(axes, len(transient), 3.6, 2.7)
+    for ax, i in zip(panels, transient, strict=True):
+        time = times[i]
+        density = stay.pdf(time[:, None])[:, i]
+        height = 0.3 * density / (density[_POINTS // 40 :].max() or 1)
+        ax.fill_between(time, height, color=canvas.PALE, linewidth=0)
+        chance = transition_function(model.parameters, model.allowed, i, time)
+        entries = {}
+        for j in np.flatnonzero(model.allowed[i]):
+            name = model.states[j]
+            (entries[f"to {name}"],) = ax.plot(time, chance[:, j], color=colours[name])
+        ax.set(xlim=(0, time[-1]), ylim=(-0.02, 1.02), ylabel="chance")
+        ax.set_xlabel(canvas.with_unit("length of the stay", model.time_unit))
+        _title(ax, f"from {model.states[i]}", colours[model.states[i]])
+        canvas.legend(ax, entries)
+    return panels
+
+
+def kernels(model: HASMM, *, until: float | None = None, ax: Axes | None = None) -> Axes:
+    """The correlation of a stream's process at two times within a stay, without the noise.
+
+    A state with independent streams has a thin line for each. A white state has a dot at 0.
+    """
+    colours = state_colours(model)
+    scales = [
+        np.unique(row if own else row[:1])
+        for row, own in zip(model.parameters.length_scale, model.independent, strict=True)
+    ]
+    typical = [np.median(s) for s, k in zip(scales, model.kernels, strict=True) if k != "white"]
+    lag = _times(until, 3.5 * max(typical, default=1.0))
+    ax, entries = canvas.panel(ax), {}
+    for (name, colour), kernel, scale in zip(colours.items(), model.kernels, scales, strict=True):
+        if kernel == "white":
+            lines = ax.plot(lag, 0 * lag, "-", [0], [1], "o", color=colour, clip_on=False)
+        else:
+            curves = correlation(kernel, lag[:, None] / scale)
+            lines = ax.plot(lag, curves, color=colour, linewidth=1.5 if len(scale) == 1 else 0.7)
+        entries[f"{name} ({kernel})" if len(set(model.kernels)) > 1 else name] = lines[0]
+    ax.set(xlim=(0, lag[-1]), ylim=(-0.02, 1.02), ylabel="correlation")
+    ax.set_xlabel(canvas.with_unit("time between two readings", model.time_unit))
+    canvas.legend(ax, entries)
+    return ax
+
+
+def stream_correlations(
+    model: HASMM, *, include_noise: bool = False, axes: Any = None
+) -> canvas.Panels:
+    """A heat map for each state, of the streams' correlations at one time."""
+    colours, matrices = state_colours(model), model.stream_correlations(include_noise).values
+    count, names = len(model.streams), [canvas.literal(name) for name in model.streams]
+    side = min(1.9 + 0.15 * count, 7.0)
+    panels = canvas.grid(axes, model.n_states, side, side, most_columns=4 if count < 7 else 2)
+    size = "small" if count < 7 else min(8.0, 300 / count)
+    for ax, matrix, (name, colour) in zip(panels, matrices, colours.items(), strict=True):
+        image = ax.imshow(matrix, vmin=-1, vmax=1, cmap="PRGn", interpolation="nearest")
+        ax.set_xticks(range(count), names, rotation=45, ha="right", rotation_mode="anchor")
+        ax.set_yticks(range(count), names)
+        ax.tick_params(length=0, labelsize=size)
+        ax.spines[:].set_visible(False)
+        _title(ax, name, colour)
+        for (row, column), value in np.ndenumerate(matrix if count <= 5 else np.empty((0, 0))):
+            ink = "white" if abs(value) > 0.6 else canvas.INK
+            ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=ink, size=7)
+        if axes is None and not ax.get_subplotspec().is_first_col():
+            ax.tick_params(labelleft=False)
+    panels[0].figure.colorbar(image, ax=list(panels), label="correlation", shrink=0.6)
+    return panels
+
+
+def _stays(model: HASMM) -> Any:
+    return gamma(model.parameters.shape, scale=1 / model.parameters.rate)
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def _times(until: float | None, default: float) -> Floats:
+    return np.linspace(0, default if until is None else check_positive("until", until), _POINTS + 1)
+
+
+def _title(ax: Axes, text: str, colour: str) -> None:
+    """The colour goes on a mark beside the name, since pale text is hard to read."""
+    ax.set_title("    " + canvas.literal(text), loc="left", fontsize="medium")
+    ax.annotate("■", (0, 1), (0, 6), "axes fraction", "offset points", color=colour)

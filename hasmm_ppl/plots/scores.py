@@ -1,0 +1,96 @@
+"""Risk scores against the outcomes. `scores` is as in `prognosis.evaluate`: one, or a dict."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from hasmm_ppl.data import Cohort
+from hasmm_ppl.data.targets import episode_targets
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.plots import canvas
+from hasmm_ppl.prognosis import alarm_curve, calibration_curve, evaluate
+
+
+def precision_recall(
+    cohort: Cohort,
+    scores: Any,
+    *,
+    adverse: str | None = None,
+    summary: str = "highest",
+    ax: Axes | None = None,
+) -> Axes:
+    """PPV against TPR of an episode's alarm, over all thresholds, with the area in the legend.
+
+    `adverse` defaults to that of the scores, if they come from `forward_filter`.
+    """
+    named = _named(scores)
+    adverse = _adverse(named, adverse)
+    judged = evaluate(cohort, named, adverse=adverse, summary=summary, draws=0)
+    areas = judged["estimate"].sel(metric="episode_auprc")
+    ax, entries = canvas.panel(ax, 3.8, 7.2 if len(named) > 6 else 4.8), {}
+    for name, style in canvas.series_styles(named).items():
+        curve = alarm_curve(cohort, named[name], adverse=adverse, summary=summary)
+        tpr, ppv = np.append(0, curve["tpr"]), np.append(curve["ppv"][:1], curve["ppv"])
+        label = f"{name} (area {float(areas.sel(scorer=name)):.3f})"
+        (entries[label],) = ax.step(tpr[: len(ppv)], ppv, where="pre", **style)
+    share = np.nanmean(episode_targets(cohort, adverse))
+    entries[f"chance ({share:.3f})"] = ax.axhline(share, color=canvas.GREY, ls=":", lw=1)
+    ax.set(xlabel="recall (TPR)", ylabel="precision (PPV)", xlim=(0, 1.01), ylim=(0, 1.02))
+    canvas.legend(ax, entries)
+    return ax
+
+
+def calibration(
+    cohort: Cohort,
+    scores: Any,
+    *,
+    adverse: str | None = None,
+    horizon: float | None = None,
+    bins: int = 10,
+    ax: Axes | None = None,
+) -> Axes:
+    """How often a risk came true, in bins of equal size, with bars of two standard errors.
+
+    `adverse` and `horizon` default to those of the scores, if they come from `forward_filter`.
+    """
+    named = _named(scores)
+    adverse = _adverse(named, adverse)
+    horizon = _shared(named, "horizon") if horizon is None else horizon
+    curves = {
+        name: calibration_curve(cohort, values, adverse=adverse, horizon=horizon, bins=bins)
+        for name, values in named.items()
+    }
+    ax, entries = canvas.panel(ax, 3.8, 7.2 if len(named) > 6 else 4.8), {}
+    for name, style in canvas.series_styles(named).items():
+        x, y, error = (curves[name][v].values for v in ("predicted", "observed", "standard_error"))
+        entries[name] = ax.errorbar(x, y, 2 * error, marker=".", elinewidth=0.8, **style)
+    entries["calibrated"] = ax.axline((0, 0), slope=1, color=canvas.GREY, ls=":", lw=1)
+    top = min(max(ax.get_xlim()[1], ax.get_ylim()[1]), 1.02)
+    ax.set(xlabel="predicted risk", ylabel="observed share", xlim=(0, top), ylim=(0, top))
+    canvas.legend(ax, entries)
+    return ax
+
+
+def _named(scores: Any) -> dict[str, Any]:
+    if isinstance(scores, xr.Dataset) or not isinstance(scores, Mapping):
+        return {"risk": scores}
+    if not scores:
+        raise InputError("there are no scores to plot")
+    return {str(name): values for name, values in scores.items()}
+
+
+def _adverse(named: dict[str, Any], adverse: str | None) -> str:
+    found = _shared(named, "adverse") if adverse is None else adverse
+    if found is None:
+        raise InputError("say with adverse= which outcome the scores warn of")
+    return str(found)
+
+
+def _shared(named: dict[str, Any], attribute: str) -> Any:
+    found = {getattr(values, "attrs", {}).get(attribute) for values in named.values()} - {None}
+    if len(found) > 1:
+        raise InputError(f"the scores differ in {attribute}, {sorted(found)}: give {attribute}=")
+    return found.pop() if found else None
