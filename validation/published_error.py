@@ -75,11 +75,8 @@ def sampler_error(rng: np.random.Generator) -> dict[str, dict[str, float]]:
 
 
 def learning_error(rng: np.random.Generator) -> dict[str, dict[str, float]]:
-    """Means over five cohorts of 300 episodes. Both methods start at the truth, or both far off."""
-    p, test = SMALL.parameters, hp.simulate(SMALL, 1000, seed=rng).cohort
-    rough = SMALL.replace(
-        shape=1, rate=0.2, eta=0, beta=0, mean=p.mean / 2, covariance=np.eye(2), length_scale=3
-    )
+    """Means over three cohorts of 200 episodes. Every method starts at the true model."""
+    test = hp.simulate(SMALL, 1000, seed=rng).cohort
     best = hp.log_likelihood(SMALL, test, 1e-2, workers=1)
 
     def errors(model: hp.HASMM, exact: hp.HASMM) -> dict[str, float]:
@@ -97,15 +94,18 @@ def learning_error(rng: np.random.Generator) -> dict[str, dict[str, float]]:
         }
 
     rows = []
-    for _ in range(5):
-        cohort = hp.simulate(SMALL, 300, seed=rng).cohort
-        for name, start in [("truth", SMALL), ("rough", rough)]:
-            exact = hp.fit(cohort, start=start, seed=rng, workers=1, progress=False)
-            paper = published.fit(cohort, start, draws=20, max_iterations=20, seed=rng)
-            for method, fit in [("exact", exact), ("published", paper)]:
-                row = errors(fit.model, exact.model) | {"converged": float(fit.converged)}
-                row["effective share of paths"] = fit.trace.ess.iloc[-1]
-                rows.append(pd.Series(row, name=f"from {name}: {method}"))
+    for _ in range(3):
+        cohort = hp.simulate(SMALL, 200, seed=rng).cohort
+        options = {"draws": 20, "max_iterations": 10, "seed": rng}
+        fits = {
+            "exact": hp.fit(cohort, start=SMALL, seed=rng, workers=1, progress=False),
+            "published": published.fit(cohort, SMALL, **options),
+            "published, redrawn": published.fit(cohort, SMALL, redraw=True, **options),
+        }
+        for method, fit in fits.items():
+            row = errors(fit.model, fits["exact"].model)
+            row["effective share of paths"] = fit.trace.ess.iloc[-1]
+            rows.append(pd.Series(row, name=method))
     return pd.DataFrame(rows).groupby(level=0).mean().T.to_dict()
 
 

@@ -133,7 +133,7 @@ class _Search:
         n, engine = len(self.log_factor), self.runner.engine
         streaks = [
             _Streak(((0, j),), starting_chain(engine.p, 0, self.run.resolution.order), 0.0)
-            for j in np.flatnonzero(self.log_factor[0] > -np.inf)
+            for j in np.flatnonzero(self.log_factor[0] > -np.inf).tolist()
         ]
         for low in range(0, n, BLOCK):
             high, self.offers = min(low + BLOCK, n), []
@@ -183,7 +183,7 @@ class _Search:
         """The streaks that begin at this row."""
         left, right, base = self.edge_of_row[row - 1], self.edge_of_row[row], self._edge_before(low)
         log_weight = np.array([offer[left - base : right - base] for _, _, offer in self.offers])
-        for j in np.flatnonzero(self.log_factor[row] > -np.inf):
+        for j in np.flatnonzero(self.log_factor[row] > -np.inf).tolist():
             rivals = np.flatnonzero((log_weight[:, :, j] > -np.inf).any(axis=1))
             parents = [self.offers[k][:2] for k in rivals]
             if not parents:

@@ -50,7 +50,7 @@ def sample_paths(
     exact = xlogy(1, score(model, cohort, workers=1).state_probability) if exact_filter else None
     seeds = generator(seed).integers(2**63, size=len(cohort))
 
-    stays = [np.empty((0, 4))]
+    stays: list[Floats] = [np.empty((0, 4))]
     for e, episode in enumerate(prepare(model, records, records.end_time, step)):
         name, rng = cohort.episodes[e], np.random.default_rng(seeds[e])
         first_stay = FirstStay(episode.runner, name)
@@ -74,7 +74,8 @@ def _backward(
 ) -> Floats:
     """A row (path, state, start, duration) for each stay, by path and then in order of time."""
     model, data = episode.model, episode.runner.episode
-    p, rounds = model.parameters, []
+    p = model.parameters
+    rounds: list[Floats] = []
     can_be_entered = (p.initial > 0) @ reachable(model.allowed) @ model.allowed
     can_end = (np.arange(model.n_states) == data.outcome) | (data.outcome == CENSORED)
     precedes = np.vstack([model.allowed.T, can_end])  # Its last row is that of LAST.

@@ -13,7 +13,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hasmm_ppl._arguments import check_count, check_positive
+from hasmm_ppl._arguments import check_count, check_positive, generator
 from hasmm_ppl._types import Floats, Seed
 from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.data.records import Records, bind
@@ -31,6 +31,7 @@ def fit(
     start: HASMM,
     *,
     draws: int = 50,
+    redraw: bool = False,
     fixed: Iterable[str] = (),
     tolerance: float = 0.01,
     max_iterations: int = 50,
@@ -40,7 +41,9 @@ def fit(
     """The paper's estimate from `start`, as a `Fit` whose `log_likelihood` is the exact one.
 
     It stops once an M-step gains less than `tolerance` nats. The trace holds that `gain`, and the
-    weights' effective sample size `ess` as a share of all the paths.
+    weights' effective sample size `ess` as a share of all the paths. That share tends to collapse.
+    `redraw` avoids the weights by drawing at every iteration, which leaves the error of the filter
+    and the sampler. The gain then stays at its Monte Carlo noise, so set `max_iterations`.
     """
     import pandas as pd
 
@@ -48,16 +51,16 @@ def fit(
     check_positive("tolerance", tolerance)
     check_count("max_iterations", max_iterations)
     records = bind(start, cohort)
-    paths = sample_paths(start, cohort, draws=draws, seed=seed, step=step)
-    # The sampler ignores the observations within a stay, known states among them.
-    possible = np.isfinite(complete_log_density(start, records, paths))
-    if not possible.any():
-        raise InputError("none of the published sampler's paths agrees with the known states")
-    at_start = np.where(possible, path_log_prior(start, records, paths), np.inf)
-
-    model, rows, stop_reason = start, [], "max_iterations"
+    model, rng, rows, stop_reason = start, generator(seed), [], "max_iterations"
     for iteration in range(max_iterations):
-        log_weight = path_log_prior(model, records, paths) - at_start
+        if redraw or iteration == 0:
+            paths = sample_paths(model, cohort, draws=draws, seed=rng, step=step)
+            # The sampler ignores the observations within a stay, known states among them.
+            possible = np.isfinite(complete_log_density(model, records, paths))
+            if not possible.any():
+                raise InputError("no path of the published sampler agrees with the known states")
+            when_drawn = np.where(possible, path_log_prior(model, records, paths), np.inf)
+        log_weight = path_log_prior(model, records, paths) - when_drawn
         weight = np.exp(log_weight - log_weight.max())
         weight *= len(cohort) / weight.sum()
         before, model = model, maximise_on_paths(model, records, paths, weight, fixed=held)

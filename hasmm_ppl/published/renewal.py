@@ -1,6 +1,6 @@
 """The renewal equation of Theorem 1, solved by the successive approximation of Theorem 2.
 
-    p_ij(t, s) = [i = j] (1 - sum_k Qbar_ik(t, s)) + sum_k integral_0^t Qbar_ik(du, s) p_kj(t - u, 0)
+    p_ij(t, s) = [i = j] (1 - sum_k Qbar_ik(t, s)) + sum_k integral Qbar_ik(du, s) p_kj(t - u, 0)
     Qbar_ij(t, s) = (Q_ij(s + t) - Q_ij(s)) / S_i(s)
 
 Here s is the time already spent in i, and an absorbing state is never left.
@@ -32,7 +32,7 @@ def solve(
     Only age 0 appears on the right of the equation, so only it is iterated.
     """
     n = len(allowed)
-    transient = np.flatnonzero(allowed.any(axis=1))
+    transient = np.flatnonzero(allowed.any(axis=1)).tolist()
     size = fft.next_fast_len(2 * steps, real=True)
     kernel = np.zeros((n, n, steps))
     for i in transient:
@@ -42,9 +42,8 @@ def solve(
     table = np.zeros((steps + 1, n, ages + 1, n)) + np.eye(n)[:, None]
     for i in transient:
         aged = truncated_kernel(p, allowed, i, step, steps, ages, youngest)
-        table[:, i] = _apply(aged, fft.rfft(aged, size), np.eye(n)[[i]], renewal, size).transpose(
-            2, 0, 1
-        )
+        by_age = _apply(aged, fft.rfft(aged, size), np.eye(n)[[i]], renewal, size)
+        table[:, i] = by_age.transpose(2, 0, 1)
     # The transforms leave rounding errors of either sign where the answer is 0 or 1.
     table *= reachable(allowed)[:, None]
     return np.clip(table, 0, 1, out=table)
@@ -69,7 +68,7 @@ def stay_log_survival(p: Parameters, state: int, stays: Floats) -> Floats:
 def _successive_approximation(kernel: Floats, size: int, tol: float) -> Floats:
     """(N, N, steps + 1) the fixed point at age 0, starting from no move at all."""
     identity, spectrum = np.eye(len(kernel)), fft.rfft(kernel, size)
-    current = np.repeat(identity[..., None], kernel.shape[-1] + 1, axis=-1)
+    current: Floats = np.repeat(identity[..., None], kernel.shape[-1] + 1, axis=-1)
     for _ in range(MAX_SWEEPS):
         previous, current = current, _apply(kernel, spectrum, identity, current, size)
         if np.abs(current - previous).max() <= tol:

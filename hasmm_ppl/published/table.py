@@ -61,7 +61,7 @@ class TransitionTable:
         return _labelled(self.states, times, chance)
 
     def _spread(self, edges: Floats, chance: Floats) -> Floats:
-        """(N, ages) weights on the grid, given each state's (N, W) chance of W adjoining windows."""
+        """(N, ages) weights on the grid, given the (N, W) chances of W adjoining windows."""
         index = self._nearest(edges, axis=2)
         widths = np.diff(index)
         weights = np.zeros((len(chance), index[-1] + 1))

@@ -55,3 +55,10 @@ def test_the_iteration_cap_is_not_called_convergence():
     assert fit.stop_reason == "max_iterations" and not fit.converged
     with pytest.raises(hp.InputError, match="tolerance"):
         published.fit(cohort, MODEL, tolerance=0)
+
+
+def test_redrawing_keeps_the_weights_equal():
+    cohort = hp.simulate(MODEL, 5, seed=1).cohort
+    options = {"draws": 3, "max_iterations": 2, "seed": 1}
+    assert published.fit(cohort, MODEL, redraw=True, **options).trace.ess.values == pytest.approx(1)
+    assert published.fit(cohort, MODEL, **options).trace.ess.iloc[-1] < 0.9
