@@ -87,7 +87,10 @@ def _starting_model(
     if start is None:
         from hasmm_ppl.learning import fit
 
-        model = fit(cohort, fixed=sorted(held), seed=seed, **fit_options).model
+        fitted = fit(cohort, fixed=sorted(held), seed=seed, **fit_options)
+        if fitted.stop_reason == "interrupted":
+            raise KeyboardInterrupt
+        model = fitted.model
         if "initial" in held:
             return model
         # A zero that was estimated must not be taken for a state that no episode can start in.

@@ -25,7 +25,6 @@ _STATISTICS = {
     "diverging": ("diverging", "diverging"),
     "n_steps": ("tree_size", "n_steps"),
     "tree_depth": ("depth", "depth"),
-    "reached_max_treedepth": ("reached_max_treedepth", "maxdepth_reached"),
     "step_size": ("step_size_bar", "step_size_bar"),
     "acceptance_rate": ("mean_tree_accept", "mean_tree_accept"),
 }
@@ -78,7 +77,7 @@ def run(
 def _thinned(x: Floats, statistics: dict[str, np.ndarray], thin: int) -> Draws:
     """Keep the last of every `thin` steps. Mishaps and costs are those of all of them."""
     blocks = {name: values.reshape(len(x), -1, thin) for name, values in statistics.items()}
-    kept = {name: b.any(axis=2) if b.dtype == bool else b[..., -1] for name, b in blocks.items()}
+    kept = {name: b.max(axis=2) if b.dtype == bool else b[..., -1] for name, b in blocks.items()}
     return x[:, thin - 1 :: thin], kept | {"n_steps": blocks["n_steps"].sum(axis=2)}
 
 
@@ -151,7 +150,7 @@ def _with_nutpie(
         value, slope = density(around.mean + around.root @ z)
         return value, slope @ around.root
 
-    def start(seed: Any) -> Floats:
+    def start(seed: Any) -> np.ndarray:
         x = dispersed_start(density, around, np.random.default_rng(seed))
         return np.linalg.solve(around.root, x - around.mean)
 

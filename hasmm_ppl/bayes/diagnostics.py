@@ -104,8 +104,9 @@ def compare(posteriors: Mapping[str, xr.DataTree]) -> pd.DataFrame:
         raise InputError("compare takes a dictionary of two or more posteriors")
     found = {name: diagnostics_of(tree) for name, tree in posteriors.items()}
     first, *others = posteriors
+    data = {name: tree["observed_data"].to_dataset() for name, tree in posteriors.items()}
     for name in others:
-        if not posteriors[name]["observed_data"].equals(posteriors[first]["observed_data"]):
+        if not data[name].equals(data[first]):
             raise InputError(f"{first!r} and {name!r} were not fitted to the same cohort")
         if _density_of(posteriors[name]) != _density_of(posteriors[first]):
             raise InputError(

@@ -56,7 +56,7 @@ class CohortDistribution:
 
 
 class CohortRV(RandomVariable):
-    __props__ = (*RandomVariable.__props__, "likelihood")
+    __props__: Any = (*RandomVariable.__props__, "likelihood")
     name = "hasmm"
     signature = "(g,p)->()"
     dtype = "int64"

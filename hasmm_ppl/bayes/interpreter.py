@@ -81,18 +81,19 @@ class NumPyFunction:
 
 def _direct(node: Apply) -> Callable[..., Any] | None:
     """The NumPy function of a common node, if NumPy gives it the type that PyTensor does."""
-    op: Any = node.op
+    op = node.op
+    *given, result = (getattr(v.type, "dtype", None) for v in (*node.inputs, node.outputs[0]))
     if isinstance(op, DimShuffle):
         order = [axis for axis in op.new_order if axis != "x"] + list(op.drop)
-        index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
-        index = (*index, *[0] * len(op.drop))
+        kept = [None if axis == "x" else slice(None) for axis in op.new_order]
+        index = (*kept, *[0] * len(op.drop))
         return lambda array: array.transpose(order)[index]
-    if isinstance(op, Sum) and node.inputs[0].dtype == node.outputs[0].dtype == "float64":
+    if isinstance(op, Sum) and given[0] == result == "float64":
         return functools.partial(np.add.reduce, axis=op.axis)
     if not isinstance(op, Elemwise):
         return None
-    kind, result = type(op.scalar_op), node.outputs[0].dtype
-    doubles = [k for k, variable in enumerate(node.inputs) if variable.dtype == "float64"]
+    kind = type(op.scalar_op)
+    doubles = [k for k, dtype in enumerate(given) if dtype == "float64"]
     if kind in _FOLDED and doubles:
         fold, first = _FOLDED[kind], doubles[0]
         return lambda *terms: functools.reduce(fold, terms[first:] + terms[:first])

@@ -81,4 +81,4 @@ def _same_density(density: LogPosterior, x: Floats, swapped: Floats) -> bool:
     if np.allclose(x, swapped, rtol=1e-9, atol=0):  # No variable has a dimension of states.
         return False
     terms = [np.append(density.log_likelihoods(y), density.log_prior(y)[0]) for y in (x, swapped)]
-    return bool(np.allclose(*terms, rtol=0, atol=1e-6))
+    return bool(np.allclose(terms[0], terms[1], rtol=0, atol=1e-6))

@@ -24,23 +24,33 @@ class Gaussian(NamedTuple):
     root: Floats
 
 
-def find_mode(density: LogPosterior, x: Floats) -> Floats:
-    """Climb by L-BFGS, whitening afresh each round."""
+def approximate(density: LogPosterior) -> tuple[LogPosterior, Gaussian]:
+    """The density with its mesh frozen for the mode, and the Laplace approximation.
+
+    The climb is by L-BFGS, with a new mesh and a new whitening after each round.
+    """
+    x = density.graph.vector(density.graph.initial_point)
     _check_start(density, x)
+    rough = score_root(density, x)
     for _ in range(_ROUNDS):
-        x, arrived = _climb(density, Gaussian(x, score_root(density, x)))
+        x, arrived = _climb(density, Gaussian(x, rough))
+        meshed = density.likelihood.meshed_for(density.models(x), density.workers)
+        density = LogPosterior(density.graph, meshed, density.workers)
+        rough = score_root(density, x)
         if arrived:
             break
-    return x
+    return density, Gaussian(x, curvature_root(density, x, rough))
 
 
 def _climb(density: LogPosterior, frame: Gaussian) -> tuple[Floats, bool]:
+    """A higher point, and whether it is a summit near enough for the mesh and frame to hold."""
     origin, _ = density(frame.mean)
 
     def descent(z: Floats) -> tuple[float, Floats]:
         value, slope = density(frame.mean + frame.root @ z)
-        # The line search cannot back away from infinity, but can from a point above its start.
-        return (origin - value, -slope @ frame.root) if value > -math.inf else (1 + z @ z, 2 * z)
+        if value == -math.inf:  # The line search can back away only from a finite value.
+            return 1 + float(z @ z), 2 * z
+        return origin - value, -slope @ frame.root
 
     options = {"maxiter": _ITERATIONS, "maxcor": _ITERATIONS, "gtol": _FLAT_ENOUGH}
     found = minimize(
@@ -86,15 +96,6 @@ def curvature_root(density: LogPosterior, x: Floats, rough: Floats, floor: float
 def _inverse_root(matrix: Floats, floor: float) -> Floats:
     values, vectors = np.linalg.eigh(matrix)
     return vectors / np.sqrt(np.maximum(np.abs(values), floor))
-
-
-def approximate(density: LogPosterior) -> tuple[LogPosterior, Gaussian]:
-    """The density with its mesh frozen for the mode, and the Laplace approximation."""
-    graph = density.graph
-    mode = find_mode(density, graph.vector(graph.initial_point))
-    meshed = density.likelihood.meshed_for(density.models(mode), density.workers)
-    density = LogPosterior(graph, meshed, density.workers)
-    return density, Gaussian(mode, curvature_root(density, mode, score_root(density, mode)))
 
 
 def dispersed_start(density: LogPosterior, around: Gaussian, rng: np.random.Generator) -> Floats:

@@ -157,7 +157,9 @@ def grouping_of(tree: xr.DataTree) -> Grouping:
     check_posterior(tree)
     if "groups" not in tree.attrs:
         return Grouping()
-    return Grouping(tree.attrs["groups"], tuple(tree["parameters"]["group"].values.tolist()))
+    return Grouping(
+        tree.attrs["groups"], tuple(tree["parameters"].to_dataset()["group"].values.tolist())
+    )
 
 
 def posterior_models(

@@ -56,7 +56,7 @@ class DenseMetric(QuadPotentialFull):
         return inverse_half @ _power(half @ a @ half, 0.5) @ inverse_half
 
 
-def _shrunk_covariance(rows: Floats) -> Floats:
+def _shrunk_covariance(rows: np.ndarray) -> Floats:
     """The starting metric, here the identity, counts as one draw for each dimension."""
     count, size = rows.shape
     centred = rows - rows.mean(axis=0)
@@ -85,7 +85,12 @@ class _Evaluate(DifferentiableOp):
 
 
 class DenseNUTS(pm.NUTS):
-    """PyMC's NUTS on a `LogPosterior`, with a metric that adapts for `adapt_until` steps."""
+    """PyMC's NUTS on a `LogPosterior`, with a metric that adapts for `adapt_until` steps.
+
+    Under a good metric all directions turn together, and the doubling that finds the U-turn costs
+    half the gradients to carry the draw back towards its mirror image. So the early steps measure
+    the time to a U-turn, and later trees stop growing once they cover most of it.
+    """
 
     def __init__(
         self,
@@ -97,7 +102,9 @@ class DenseNUTS(pm.NUTS):
         rng: Any = None,
         **options: Any,
     ) -> None:
-        self.density, point = density, density.graph.initial_point
+        point = density.graph.initial_point
+        self.lengths: list[float] = []
+        self.to_measure = max(adapt_until / 3, 30)
         x = pt.dvector("x")
         value: Any = _Evaluate(density)(x)
         function = ValueGradFunction(
@@ -117,6 +124,17 @@ class DenseNUTS(pm.NUTS):
             rng=for_steps,
             **{"step_scale": 0.7, "target_accept": 0.9, **options},
         )
+
+    def astep(self, q0: RaveledVars) -> Any:
+        point, [statistics] = super().astep(q0)
+        if self.tune and len(self.lengths) < self.to_measure:
+            self.lengths.append(statistics["tree_size"] * self.step_size)
+        elif self.tune:
+            # A tree is one to two times that long, so the lower quartile is about 1.2 times.
+            steps = 0.6 * np.quantile(self.lengths, 0.25) / statistics["step_size_bar"]
+            depth = int(np.clip(np.ceil(np.log2(steps + 1)), 2, 10))
+            self.max_treedepth = self.early_max_treedepth = depth
+        return point, [statistics]
 
 
 class FFBS(DenseNUTS):

@@ -110,7 +110,8 @@ def _variances(template: HASMM, priors: Priors, fixed: Collection[str]) -> dict[
     """noise = share * spread^2, and the process has the rest. If noise is held it has it all."""
     p, dims = template.parameters, ("state", "stream")
     process = np.diagonal(p.covariance, axis1=1, axis2=2)
-    total, share = process, 0.0
+    total = process
+    share: Any = 0.0
     if "noise_variance" not in fixed:
         total = process + p.noise_variance
         share = priors.declare("noise_share", dims, np.clip(p.noise_variance / total, 0.02, 0.9))

@@ -17,7 +17,7 @@ class DifferentiableOp(Op):
 
     if not hasattr(Op, "pullback"):
 
-        def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> Any:
+        def L_op(self: Any, inputs: Any, outputs: Any, output_grads: Any) -> Any:
             return self.pullback(inputs, outputs, output_grads)
 
 
