@@ -33,6 +33,7 @@ def main() -> None:
         adverse="deteriorated",
         kernel=arguments.kernel,
         seed=1,
+        progress=True,
         checkpoint=arguments.checkpoint,
         workers=arguments.workers,
     )
@@ -41,7 +42,7 @@ def main() -> None:
         fit.model.save(arguments.out)
     print(fit)
     print(f"fit: {wall:.0f} s ({cpu:.0f} s of CPU)", flush=True)
-    true, fitted = (float(hp.log_likelihood(m, test).sum()) for m in (truth, fit.model))
+    true, fitted = (float(hp.log_likelihood(m, test, 0.01).sum()) for m in (truth, fit.model))
     print(f"test: {(true - fitted) / test.n_observations:.4f} nats an observation below the truth")
     print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
 

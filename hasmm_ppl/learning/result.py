@@ -56,7 +56,10 @@ class Fit:
 
     @cached_property
     def log_likelihood(self) -> float:
-        """Of the training cohort under `model`: exact, and without the prior."""
+        """Of the training cohort under `model`: exact, and without the prior.
+
+        After mini-batches or an interrupt, the first use takes a pass through the cohort.
+        """
         with share_out_evenly(bind(self.model, self.cohort), None, self.workers) as parts:
             return total_log_likelihood(parts, self.model, self.tol)
 
@@ -115,7 +118,7 @@ class Fit:
             f"{counted(len(self.trace), 'iteration')}, "
             f"{_ENDINGS.get(self.stop_reason, self.stop_reason)}"
         ]
-        if "log_likelihood" in vars(self):  # Looking at an interrupted fit should cost nothing.
+        if "log_likelihood" in vars(self):  # Looking at a fit should cost nothing.
             lines.append(
                 f"  log-likelihood {self.log_likelihood:,.2f}, "
                 f"{counted(self.n_parameters, 'parameter')}, BIC {self.bic:,.1f}"

@@ -19,6 +19,7 @@ from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.checkpoint import Checkpoint, digest, resume
 from hasmm_ppl.learning.feasibility import check_fittable
 from hasmm_ppl.learning.methods import plan
+from hasmm_ppl.learning.minibatch import MiniBatchEM
 from hasmm_ppl.learning.notes import describe_limits
 from hasmm_ppl.learning.options import FitOptions
 from hasmm_ppl.learning.parts import total_log_likelihood
@@ -98,8 +99,10 @@ class Run:
                 self.state, row = way.iterate(self.state)
                 trace.add(way.name, row)
             self.stop_reason = self.state.stop_reason or "max_iterations"
-            model = problem.space.model(self.state.best)
-            self.log_likelihood = total_log_likelihood(parts, model, self.options.tol)
+            # After mini-batches this pass could cost as much as the fit, so it waits to be wanted.
+            if not isinstance(way.iterate, MiniBatchEM):
+                model = problem.space.model(self.state.best)
+                self.log_likelihood = total_log_likelihood(parts, model, self.options.tol)
 
     def _result(self, problem: Problem, trace: Trace) -> Fit:
         state = self.state or State.at(problem.start)

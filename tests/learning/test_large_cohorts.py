@@ -140,4 +140,5 @@ def test_a_dask_worker_killed_in_mid_fit_changes_nothing(monkeypatch):
         after_iteration(monkeypatch, 1, lambda: os.kill(pid, signal.SIGKILL))
         remote = quick_fit(cohort, executor=client, **arguments)
         assert address not in client.scheduler_info()["workers"]
-    assert remote.model == local.model and remote.log_likelihood == local.log_likelihood
+    assert remote.model == local.model
+    assert remote.trace.log_likelihood.equals(local.trace.log_likelihood)
