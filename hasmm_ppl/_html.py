@@ -75,7 +75,8 @@ def table(headings: Sequence[object], rows: Iterable[Sequence[Any]], most: int =
 
     lines = [row("td", map(number, values)) for values in shown]
     whole = tag("table", tag("thead", row("th", headings)), tag("tbody", *lines))
-    rest = tag("p", f"and {len(body) - most:,} more rows") if len(body) > most else None
+    left_out = len(body) - len(shown)
+    rest = tag("p", f"and {left_out:,} more row{'s' * (left_out > 1)}") if left_out else None
     return tag("div", whole, rest, kind="wide")
 
 

@@ -1,6 +1,7 @@
 """Simulate a synthetic cohort, fit a model, score new episodes, check the engine, and report."""
 
 import argparse
+import dataclasses
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -89,13 +90,15 @@ def run(arguments: argparse.Namespace) -> int:
     page = Page("A HASMM on a synthetic ward")
     page.text(f"{simulated} {scored}")
     page.section("A new episode")
-    adverse = [e for e, outcome in enumerate(test.outcome) if outcome == truth.adverse] or [0]
-    shown = max(adverse, key=lambda e: simulation.paths.n_stays[e, 0] == 3)
+    adverse = [e for e, outcome in enumerate(test.outcome) if outcome == truth.adverse]
+    longest = test.episodes[max(adverse, key=test.end_time.__getitem__)]
     caption = (
-        "The fitted model on an episode that it has not seen. State probabilities and risk use only "
-        "the past; the sampled paths use the whole episode."
+        "The fitted model on the longest new episode that deteriorated. State probabilities and "
+        "risk use only the past; the sampled paths use the whole episode."
     )
-    page.picture(caption, "episode", model, test, test.episodes[shown])
+    # Both models list their states by risk.
+    true_paths = dataclasses.replace(simulation.paths, states=model.states)
+    page.picture(caption, "episode", model, test, longest, truth=true_paths)
     risks = {name: dataset["risk"].values for name, dataset in scores.items()}
     sections.add_curves(page, test, risks, truth.adverse, horizon=None)
     sections.add_fit(page, fit)

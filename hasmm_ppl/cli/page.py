@@ -32,7 +32,7 @@ figcaption{display:table-caption;caption-side:bottom;color:#555;font-size:.9em}
 pre{overflow-x:auto}
 footer{margin:3em 0;color:#555;font-size:.9em}
 """.replace("\n", "")
-_DOTS_AN_INCH, _PIXELS_AN_INCH = 130, 82
+_DOTS_AN_INCH, _PIXELS_AN_INCH = 130, 78
 
 
 def add_report_argument(parser: argparse.ArgumentParser) -> None:

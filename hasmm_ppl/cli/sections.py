@@ -126,4 +126,5 @@ def add_checks(page: Page, title: str, tree: xr.DataTree, model: HASMM) -> None:
             caption = "The sampler against the reference posterior."
             page.picture(caption, "sampler_against_reference", part, model)
         elif "binned" in part:
-            page.picture("The filter's forecasts.", "filter_calibration", part, model)
+            caption = "The filter's forecasts, in groups. Small dots hold few, and stray by chance."
+            page.picture(caption, "filter_calibration", part, model)

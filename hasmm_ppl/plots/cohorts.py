@@ -23,16 +23,17 @@ _HATCHES = ("", "////", "....", "xxxx")
 def paths(model: HASMM, paths: Paths, episode: object = None, *, ax: Axes | None = None) -> Axes:
     """A row for each path, coloured by state: those of one episode, or all, the longest lowest."""
     colours = state_colours(model)
-    canvas.expect(paths, Paths, "paths")
+    chosen = choose_paths(model, paths, episode)
     ax = canvas.panel(ax, 3.4, 7.0)
-    count = draw_stays(ax, model, paths, episode)
-    ax.set(xlabel=canvas.with_unit("time", model.time_unit), ylabel=f"paths ({count:,})")
+    draw_stays(ax, colours, paths, chosen)
+    ax.set(xlabel=canvas.with_unit("time", model.time_unit), ylabel=f"paths ({len(chosen):,})")
     canvas.legend(ax, canvas.swatches(colours), outside=True)
     return ax
 
 
-def draw_stays(ax: Axes, model: HASMM, paths: Paths, episode: object) -> int:
-    """Draw the rows, with like paths next to each other, and return their number."""
+def choose_paths(model: HASMM, paths: Paths, episode: object) -> Ints:
+    """The indices of an episode's paths, or of all, with like paths next to each other."""
+    canvas.expect(paths, Paths, "paths")
     if not set(paths.states) <= set(model.states):
         raise InputError(
             f"the paths have the states {list(paths.states)}, and the model {list(model.states)}"
@@ -42,20 +43,23 @@ def draw_stays(ax: Axes, model: HASMM, paths: Paths, episode: object) -> int:
         index = index[canvas.positions_of(paths.episodes, episode)]
     chosen = index.ravel()
     keys = [paths.last_entry.ravel()[chosen], -paths.end_time[chosen // paths.draws]]
+    return chosen[np.lexsort(keys)]
+
+
+def draw_stays(ax: Axes, colours: dict[str, str], paths: Paths, chosen: Ints) -> None:
     row = np.full(len(paths.offsets) - 1, -1)
-    row[chosen[np.lexsort(keys)]] = np.arange(len(chosen))
+    row[chosen] = np.arange(len(chosen))
     y = row[paths.path_of_stay]
     shown = y >= 0
     left, right, y = paths.start[shown], paths.end[shown], y[shown]
     corners = np.transpose([[left, y], [right, y], [right, y + 1], [left, y + 1]], (2, 0, 1))
-    colours = np.array([*map(state_colours(model).get, paths.states)])[paths.state[shown]]
+    fills = [colours[paths.states[i]] for i in paths.state[shown]]
     # Smoothing would leave a pale seam between rows.
     ax.add_collection(
-        PolyCollection(list(corners), facecolors=list(colours), linewidths=0, antialiaseds=False)
+        PolyCollection(list(corners), facecolors=fills, linewidths=0, antialiaseds=False)
     )
     ax.set(xlim=(0, right.max(initial=0) or 1), ylim=(0, len(chosen) or 1), yticks=[])
     ax.spines["left"].set_visible(False)
-    return len(chosen)
 
 
 def lengths(cohort: Cohort, model: HASMM | None = None, *, ax: Axes | None = None) -> Axes:

@@ -20,7 +20,7 @@ from hasmm_ppl.exact import forward_filter, sample_paths
 from hasmm_ppl.model import HASMM, Transform
 from hasmm_ppl.model.colours import state_colours
 from hasmm_ppl.plots import canvas
-from hasmm_ppl.plots.cohorts import draw_stays
+from hasmm_ppl.plots.cohorts import choose_paths, draw_stays
 
 
 def episode(
@@ -56,9 +56,8 @@ def episode(
     if check_count("draws", draws, minimum=0):
         strips.append(("sampled paths", 1.0, sample_paths(model, one, draws, seed)))
     if truth is not None:
-        canvas.expect(truth, Paths, "truth")
-        canvas.positions_of(truth.episodes, one.episodes[0])
         strips.append(("true path", 0.22, truth))
+    chosen = [choose_paths(model, drawn, one.episodes[0]) for _, _, drawn in strips]
 
     heights = [0.85 if len(names) <= 6 else 0.55] * len(names) + [1.0, 1.0]
     panels = canvas.stack(axes, heights + [height for _, height, _ in strips])
@@ -67,15 +66,18 @@ def episode(
     for ax, name in zip(panels, names, strict=False):
         stream(one, name, model=model, ax=ax)
     _draw_probabilities(filter_ax, colours, scores, end)
-    risk(risks, until=end, ax=risk_ax)
-    for ax, (label, _, drawn) in zip(path_axes, strips, strict=True):
-        draw_stays(ax, model, drawn, one.episodes[0])
+    unit = model.time_unit or one.time_unit
+    risk(risks.assign_attrs(time_unit=unit), until=end, ax=risk_ax)
+    for ax, (label, _, drawn), rows in zip(path_axes, strips, chosen, strict=True):
+        draw_stays(ax, colours, drawn, rows)
         ax.set_ylabel(label)
     for ax in panels:
         ax.set_xlabel("")
         ax.set_ylabel(ax.get_ylabel(), rotation=0, ha="right", va="center")
         ax.set_xlim(-0.01 * (end or 1), 1.01 * (end or 1))
-    panels[-1].set_xlabel(canvas.with_unit("time", model.time_unit or one.time_unit))
+    panels[-1].set_xlabel(canvas.with_unit("time", unit))
+    if axes is None:
+        panels[0].figure.align_ylabels()
     ending = f"{one.outcome[0]} at" if one.outcome[0] else "followed to"
     title = f"Episode {one.episodes[0]}: {ending} time {end:.5g}"
     panels[0].set_title(canvas.literal(title), loc="left")
@@ -142,10 +144,12 @@ def risk(
         band = ax.fill_between(times, *bounds, step="post", color=canvas.GREY, alpha=0.3, lw=0)
         share = f"{rows.attrs['probability']:.0%} " if "probability" in rows.attrs else ""
         canvas.legend(ax, {f"{share}band": band})
+    unit = rows.attrs.get("time_unit")
     label = f"risk of\n{rows.attrs['adverse']}" if "adverse" in rows.attrs else "risk"
     if math.isfinite(horizon := rows.attrs.get("horizon", math.inf)):
-        label += f"\nwithin {horizon:g}"
-    ax.set(xlabel="time", ylabel=canvas.literal(label), ylim=(0, 1), yticks=[0, 0.5, 1])
+        label += f"\nwithin {horizon:g} {unit or ''}".rstrip()
+    ax.set_xlabel(canvas.with_unit("time", unit))
+    ax.set(ylabel=canvas.literal(label), ylim=(0, 1), yticks=[0, 0.5, 1])
     return ax
 
 
@@ -200,7 +204,7 @@ def _draw_levels(ax: Axes, model: HASMM, one: Cohort, name: str, positive: bool)
 
 def _legend_below(ax: Axes, colours: dict[str, str]) -> None:
     below = ax.transAxes + ScaledTranslation(0, -0.42, ax.figure.dpi_scale_trans)  # Inches.
-    means = {"lines: each state's mean": Line2D([], [], color=canvas.GREY, linewidth=1.2)}
-    columns = max(1, 70 // (max(map(len, colours)) + 4))
+    means = {"state's mean": Line2D([], [], color=canvas.GREY, linewidth=1.2)}
+    columns = max(1, 85 // (max(map(len, colours)) + 5))
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
     canvas.legend(ax, canvas.swatches(colours) | means, ncols=columns, **place)

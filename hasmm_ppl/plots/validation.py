@@ -85,21 +85,22 @@ def filter_calibration(
 ) -> Axes:
     """How often a filter's forecasts came true, for each state and the risk. Rings mark those off.
 
-    Lines join the bins of a forecast; crosses are the groups by latest readings. With the `model`,
-    each state has its colour.
+    A dot is a group of forecasts, and is larger the more it holds: small ones stray by chance.
+    With the `model`, each state has its colour.
     """
     result = _part(result, "binned", "calibrate_filter")
     colours = {} if model is None else state_colours(model)
-    x, y, binned = (result[name].values for name in ("predicted", "observed", "binned"))
+    x, y, count = (result[name].values for name in ("predicted", "observed", "count"))
     targets = result["target"].values
     ax, entries = canvas.panel(ax, 3.8, 6.6), {}
     ax.axline((0, 0), slope=1, color=canvas.GREY, linewidth=1, linestyle=":", zorder=0)
     styles = canvas.series_styles(pd.unique(targets)) | {"risk": {"color": canvas.INK}}
     styles |= {f"chance of {name}": {"color": colour} for name, colour in colours.items()}
     for target in pd.unique(targets):
-        bins, others = ((targets == target) & (binned == kind) for kind in (True, False))
-        (entries[target],) = ax.plot(x[bins], y[bins], marker=".", linewidth=1, **styles[target])
-        ax.plot(x[others], y[others], "x", markersize=4, color=styles[target]["color"])
+        member, colour = targets == target, styles[target]["color"]
+        area = 50 * np.sqrt(count[member] / count.max())
+        ax.scatter(x[member], y[member], area, colour, linewidths=0, alpha=0.85)
+        entries[target] = Line2D([], [], marker="o", linestyle="", color=colour)
     _ring_those_off(ax, result, x, y, entries)
     ax.set(xlabel="mean forecast", ylabel="observed share")
     return ax
