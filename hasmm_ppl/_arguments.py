@@ -4,6 +4,7 @@ import importlib
 import sys
 from numbers import Integral, Real
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -18,13 +19,13 @@ def check_count(name: str, value: object, minimum: int = 1) -> int:
 
 
 def check_positive(name: str, value: object) -> float:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not 0 < value <= sys.float_info.max
-    ):
+    if isinstance(value, bool) or not isinstance(value, Real) or not _is_positive(value):
         raise InputError(f"{name} must be a positive number, not {value!r}")
     return float(value)
+
+
+def _is_positive(value: Any) -> bool:
+    return bool(0 < value <= sys.float_info.max)
 
 
 def generator(seed: Seed) -> np.random.Generator:

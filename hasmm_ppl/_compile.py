@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,6 +19,10 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
 }
 _INNER = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True}
+# Numba compiles a function anew for each literal argument. These hide that a value is one.
+integer = cast(Callable[[int], int], np.int64)
+flag = cast(Callable[[bool], bool], np.bool_)
+
 _SOURCES: dict[str, set[str]] = {}
 
 

@@ -42,9 +42,9 @@ class Records(NamedTuple):
         """The episodes at these positions: a list, a slice or a mask."""
         chosen = np.atleast_1d(np.arange(self.n_episodes)[positions])
         offsets, rows = take_ranges(self.offsets, chosen)
-        return Records(
-            offsets, *(array[rows] for array in self[1:4]), *(array[chosen] for array in self[4:])
-        )
+        by_row = {name: getattr(self, name)[rows] for name in self._fields[1:4]}
+        by_episode = {name: getattr(self, name)[chosen] for name in self._fields[4:]}
+        return Records(offsets, **by_row, **by_episode)
 
 
 def bind(model: HASMM, cohort: Cohort, *, outcomes: bool = True) -> Records:
@@ -102,9 +102,9 @@ def _permitted_states(model: HASMM, cohort: Cohort) -> Bools:
 
 def _outcome_states(model: HASMM, cohort: Cohort) -> Ints:
     index = {None: CENSORED} | {name: model.states.index(name) for name in model.outcomes}
-    for outcome in filter(None, set(cohort.outcome)):
-        if name := match(outcome, model.outcomes):
-            index[outcome] = index[name]
+    for written in filter(None, set(cohort.outcome)):
+        if name := match(written, model.outcomes):
+            index[written] = index[name]
     for episode, outcome in zip(cohort.episodes, cohort.outcome, strict=True):
         if outcome not in index:
             raise InputError(

@@ -66,7 +66,9 @@ def simulate(
         edges = np.append(0.0, np.cumsum(duration))
         end_time.append(edges[-1] if ended else censor[e])
         edges = np.minimum(edges, min(until[e], end_time[-1]))
-        measured = [_measure(model, p, i, *edges[k : k + 2], rng) for k, i in enumerate(state)]
+        measured = [
+            _measure(model, p, i, edges[k], edges[k + 1], rng) for k, i in enumerate(state.tolist())
+        ]
         stays.append([(state, duration)])
         times.append(np.concatenate([t for t, _ in measured]))
         values.append(np.concatenate([y for _, y in measured]))

@@ -22,7 +22,7 @@ def conditionals(model: HASMM, p: Parameters, state: int, times: Floats, values:
     root = cholesky(stay_covariance(p, state, kernel, independent, times[row], stream), lower=True)
     z = solve_triangular(root, values[row, stream] - p.mean[state, stream], lower=True)
     each = -0.5 * z**2 - np.log(np.diag(root)) - 0.5 * np.log(2 * np.pi)
-    return np.bincount(row, each, len(times))
+    return np.bincount(row, each, len(times)).astype(float)
 
 
 def conditional_table(model: HASMM, p: Parameters, times: Floats, values: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hasmm_ppl._compile import compiled, inlined
+from hasmm_ppl._compile import compiled, inlined, integer
 from hasmm_ppl._lanes import blocks, scratch
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.emissions import independent, kalman, lattice
@@ -32,18 +32,30 @@ def is_matern(method: int) -> bool:
 
 
 @compiled
-def own_windows(readings: Readings, depth: Ints) -> tuple[Ints, int, int]:
-    """The oldest start of each of the group's own rows; the widest window in rows and readings."""
-    rank, first = readings.rank, readings.first
-    oldest = np.empty(len(readings.time), np.int64)
-    most_rows = most_readings = 1
+def own_oldest(readings: Readings, depth: Ints) -> Ints:
+    """The oldest start of each of the group's own rows, from the depths of the episode's."""
+    rank, oldest = readings.rank, np.empty(len(readings.time), np.int64)
     for m in range(len(depth)):
-        r = rank[m]
-        if rank[m + 1] > r:
-            oldest[r] = rank[m - depth[m]]
-            most_rows = max(most_rows, r - oldest[r] + 1)
-            most_readings = max(most_readings, first[r + 1] - first[oldest[r]])
-    return oldest, most_rows, most_readings
+        if rank[m + 1] > rank[m]:
+            oldest[rank[m]] = rank[m - depth[m]]
+    return oldest
+
+
+@inlined
+def widest_window(readings: Readings, oldest: Ints) -> tuple[int, int]:
+    """In rows, and in readings."""
+    most_rows = most_readings = 1
+    for r in range(len(oldest)):
+        most_rows = max(most_rows, r - oldest[r] + 1)
+        most_readings = max(most_readings, readings.first[r + 1] - readings.first[oldest[r]])
+    return most_rows, most_readings
+
+
+@compiled
+def new_tape(method: int, readings: Readings, oldest: Ints) -> Floats:
+    """Room for what `run` must leave for `pull_back`. Kalman filters need none."""
+    size = 0 if is_matern(method) else len(readings.stream)
+    return new_factor(size, widest_window(readings, oldest)[1])
 
 
 @compiled
@@ -54,12 +66,12 @@ def new_factor(readings: int, window: int) -> Floats:
 
 @compiled
 def run(
-    method: int, process: Process, readings: Readings, depth: Ints, n_starts: int, tape: Floats
+    method: int, process: Process, readings: Readings, oldest: Ints, n_starts: int, tape: Floats
 ) -> Floats:
     """The group's own table, [row, lag]. The lattice leaves its factor in `tape`, unless empty."""
-    oldest, most_rows, most_readings = own_windows(readings, depth)
+    most_rows, most_readings = widest_window(readings, oldest)
     table = np.empty((len(oldest), most_rows))
-    begin = np.int64(0)
+    begin = integer(0)
     if method == _INDEPENDENT_MATERN12:
         independent.conditionals(process, readings, oldest, n_starts, table)
     elif is_matern(method):
@@ -77,14 +89,13 @@ def pull_back(
     method: int,
     process: Process,
     readings: Readings,
-    depth: Ints,
+    oldest: Ints,
     n_starts: int,
     tape: Floats,
     weight: Floats,
     gradient: Process,
 ) -> None:
     """Add the gradient of sum(weight * own table). This uses up the tape."""
-    oldest = own_windows(readings, depth)[0]
     if method == _INDEPENDENT_MATERN12:
         independent.pull_back(process, readings, oldest, n_starts, weight, gradient)
     elif is_matern(method):

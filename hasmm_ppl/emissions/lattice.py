@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from hasmm_ppl._compile import compiled, inlined
+from hasmm_ppl._compile import compiled, inlined, integer
 from hasmm_ppl._lanes import WIDTH, blocks, every, first_lanes, lanes, scratch, total
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.emissions.readings import LOG_TWO_PI, Process, Readings, add_symmetric
@@ -172,7 +172,7 @@ def pull_back(
     adjoint, pair = scratch(window, size), scratch(2, size)
     f, f_bar = pair[0], pair[1]
     # Readings enter the window, and take a cleared row of the adjoint, from the newest backwards.
-    cleared = np.int64(len(readings.stream))
+    cleared = integer(len(readings.stream))
     for r in range(len(readings.time) - 1, -1, -1):
         start = oldest[r]
         while cleared > first[start]:

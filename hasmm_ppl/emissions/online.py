@@ -58,7 +58,8 @@ class _Recursion:
 
     def __init__(self, kernel: int, process: Process):
         self._kernel, self._process = kernel, process
-        self._capacity, self._carry = 0, np.empty((0, 0))
+        self._capacity = 0
+        self._carry: Floats = np.empty((0, 0))
 
     def newest_row(self, readings: Readings, oldest: int) -> Floats:
         """By lag in the group's own rows. An outgrown window is rebuilt with more room."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hasmm_ppl._compile import compiled
+from hasmm_ppl._compile import compiled, integer
 from hasmm_ppl._types import Floats
 from hasmm_ppl.emissions import cholesky, group
 from hasmm_ppl.emissions.compiled_model import SQUARED_EXPONENTIAL, Structure
@@ -30,7 +30,7 @@ def segment_log_density(
     depth = np.empty(len(times), np.int64)
     for m in range(len(times)):
         depth[m] = m
-    zero, one = np.int64(0), np.int64(1)
+    zero, one = integer(0), integer(1)
     if not group.is_matern(method):
         extend_depths(p, structure, state, times, _FORGOTTEN, zero, zero, depth)
     size = 1 if group.stream_by_stream(structure, state) else n_streams
@@ -40,15 +40,15 @@ def segment_log_density(
         if len(readings.time) == 0:
             continue
         process = process_of(p, state, low, low + size)
-        oldest, _, window = group.own_windows(readings, depth)
+        oldest = group.own_oldest(readings, depth)
+        window = group.widest_window(readings, oldest)[1]
         into = process_of(gradient, state, low, low + size)
         dense = _FEWEST_DENSE <= len(readings.stream) <= min(_MOST_DENSE, _MOST_WINDOWS * window)
         if weight != 0 and method == SQUARED_EXPONENTIAL and dense:
             result += cholesky.log_density(process, readings, weight, into)
             continue
-        taped = weight != 0 and not group.is_matern(method)
-        tape = group.new_factor(len(readings.stream) if taped else 0, window)
-        table = group.run(method, process, readings, depth, one, tape)
+        tape = group.new_tape(method, readings, oldest) if weight != 0 else np.empty((0, 0))
+        table = group.run(method, process, readings, oldest, one, tape)
         for r in range(len(table)):
             lag = r - oldest[r]
             result += table[r, lag]
@@ -56,5 +56,5 @@ def segment_log_density(
             table[r, max(lag - 7, 0) if group.is_matern(method) else 0 : lag] = 0.0
             table[r, lag] = weight
         if weight != 0:
-            group.pull_back(method, process, readings, depth, one, tape, table, into)
+            group.pull_back(method, process, readings, oldest, one, tape, table, into)
     return result

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from hasmm_ppl._compile import compiled, inlined, inner
+from hasmm_ppl._compile import compiled, inlined, inner, integer
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.records import CENSORED
 from hasmm_ppl.exact.dynamics import Dynamics
@@ -40,7 +40,7 @@ _TINY = 1e-290
 @inlined
 def _power_law(menu: Menu, k: int, dynamics: Dynamics) -> tuple[float, float]:
     """The piece's width in log length, and how far the log density of log length rises on it."""
-    i, low, high = menu.index[k, STATE], menu.value[SHORTEST, k], menu.value[LONGEST, k]
+    i, low, high = menu.label[k, STATE], menu.value[SHORTEST, k], menu.value[LONGEST, k]
     span = min(math.log1p((high - low) / low), LOG_RANGE)
     rise = dynamics.shape[i] * span - dynamics.rate[i] * (high - low)
     return span, rise if abs(rise) > 1e-9 else 1e-9
@@ -51,7 +51,7 @@ def _draw_stay(
     menu: Menu, k: int, proposal: Proposal, dynamics: Dynamics, u: float, flat: bool, x: float
 ) -> tuple[float, float]:
     """Entry time and length from the uniform x. Whichever is small is drawn in its own right."""
-    i, c, kind = menu.index[k, STATE], menu.index[k, CELL], menu.index[k, KIND]
+    i, c, kind = menu.label[k, STATE], menu.label[k, CELL], menu.label[k, KIND]
     low, high = menu.value[SHORTEST, k], menu.value[LONGEST, k]
     if kind == ATOM:
         return 0.0, u
@@ -82,7 +82,7 @@ def _log_weight(
     stay: float,
 ) -> float:
     """One stay's factor in the complete-data density, over the density of having drawn it."""
-    i, c, kind = menu.index[k, STATE], menu.index[k, CELL], menu.index[k, KIND]
+    i, c, kind = menu.label[k, STATE], menu.label[k, CELL], menu.label[k, KIND]
     low, high, censored = menu.value[SHORTEST, k], menu.value[LONGEST, k], proposal.outcome < 0
     result = log_exit(dynamics, i, j, stay, censored)
     result += log_evidence(proposal, dynamics, i, c, rows_before(proposal, cell, j), entry, u)
@@ -105,9 +105,10 @@ def draw_paths(
 ) -> tuple[Ints, Floats, Floats]:
     """Offsets, a row (state, start, duration) for each stay, last stay first, and log weights."""
     last_menu, menu = new_menu(proposal), new_menu(proposal)
-    last_cell, nothing = proposal.log_entry.shape[1] - 1, np.int64(-1)
+    last_cell, nothing = proposal.log_entry.shape[1] - 1, integer(-1)
     offer(last_menu, proposal, dynamics, last_cell, proposal.end_time, nothing)
-    offsets, stays = np.zeros(draws + 1, np.int64), np.empty((4 * draws + 16, 3))
+    offsets = np.zeros(draws + 1, np.int64)
+    stays: Floats = np.empty((4 * draws + 16, 3))
     log_weight, count = np.zeros(draws), 0
     for draw in range(draws):
         cell, u, j = last_cell, proposal.end_time, nothing
@@ -122,7 +123,7 @@ def draw_paths(
             flat = j < 0 and proposal.outcome == CENSORED
             entry, stay = _draw_stay(offered, k, proposal, dynamics, u, flat, rng.random())
             log_weight[draw] += _log_weight(offered, k, proposal, dynamics, cell, u, j, entry, stay)
-            cell, u, j = offered.index[k, CELL], entry, offered.index[k, STATE]
+            cell, u, j = offered.label[k, CELL], entry, offered.label[k, STATE]
             stays = _with_room(stays, count)
             stays[count, 0], stays[count, 1], stays[count, 2] = j, entry, stay
             count += 1
@@ -151,7 +152,7 @@ def weigh_path(
 ) -> float:
     """The log weight that `draw_paths` would give this path; NaN if it could not draw it."""
     menu, result = new_menu(proposal), 0.0
-    cell, u, j = proposal.log_entry.shape[1] - 1, proposal.end_time, np.int64(-1)
+    cell, u, j = proposal.log_entry.shape[1] - 1, proposal.end_time, integer(-1)
     for n in range(len(state) - 1, -1, -1):
         offer(menu, proposal, dynamics, cell, u, j)
         c = cell if n > 0 else 0
@@ -160,8 +161,8 @@ def weigh_path(
         near_zero = c == 1 and start[n] <= min(proposal.end[c], u) / 2
         kind, found = ATOM if n == 0 else FROM_ZERO if near_zero else PLAIN, -1
         for k in range(int(menu.total[1])):
-            index = menu.index[k]
-            if index[STATE] == state[n] and index[CELL] == c and index[KIND] == kind:
+            label = menu.label[k]
+            if label[STATE] == state[n] and label[CELL] == c and label[KIND] == kind:
                 found = k
         if found < 0 or not menu.value[WEIGHT, found] > 0:
             return math.nan

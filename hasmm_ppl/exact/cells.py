@@ -9,9 +9,7 @@ are then stored as if they had entered at their cell's start.
 
 import math
 
-import numpy as np
-
-from hasmm_ppl._compile import inlined, inner
+from hasmm_ppl._compile import flag, inlined, inner
 from hasmm_ppl._lanes import lanes, total
 from hasmm_ppl._types import Floats
 from hasmm_ppl.exact.chain import CELLS, LIVE, OBSERVATIONS, Chain
@@ -33,9 +31,6 @@ from hasmm_ppl.exact.terms import (
 from hasmm_ppl.exact.workspace import Workspace
 
 _VANISHED = 1e-250
-_DENSITY = (
-    np.False_
-)  # Not bounded. A NumPy constant, as a literal would be compiled for separately.
 
 
 @inner
@@ -43,7 +38,7 @@ def enter(chain: Chain, dynamics: Dynamics, work: Workspace, widest: float, unti
     """Give the next cell, whose edges are in place, its masses."""
     c, (_, n, order) = chain.counts[CELLS], chain.mass.shape
     low, high = chain.start[c], chain.end[c]
-    n_near = find_neighbours(work.near, chain.start, chain.end, c, low, high, widest, _DENSITY)
+    n_near = find_neighbours(work.near, chain.start, chain.end, c, low, high, widest, flag(False))
     for i in range(n):
         chain.log_inflow[c, i] = -math.inf
         if dynamics.exits[i, 0] != i and chain.n_live[i] > 0:
@@ -187,7 +182,7 @@ def leave(
         for p in range(order):
             wanted[j * order + p] = mass_bar[c, j, p] / chain.norm[c, j] if alive else 0.0
 
-    n_near = find_neighbours(work.near, chain.start, chain.end, c, low, high, widest, _DENSITY)
+    n_near = find_neighbours(work.near, chain.start, chain.end, c, low, high, widest, flag(False))
     _factor_own_moves(chain.log_inflow[c], dynamics, work, observed)
     _solve_transposed(work.system, wanted)
     for i in range(n):
@@ -231,8 +226,8 @@ def _mean_exit(terms: Terms, count: int, order: int, targets_per_node: int) -> f
     """The flows' adjoint, weighted by where in the cell they leave."""
     load, result = lanes(terms.load), 0.0
     for b in range(count):
-        for t in range(terms.index[b, N_LOADS]):
-            k, target = terms.index[b, FIRST_LOAD] + t, terms.index[b, FIRST_TARGET] + t
+        for t in range(terms.label[b, N_LOADS]):
+            k, target = terms.label[b, FIRST_LOAD] + t, terms.label[b, FIRST_TARGET] + t
             through = total(load[k, LOAD] * load[k, LOAD_BAR])
             result += NODES[order, target // targets_per_node] * through
     return result

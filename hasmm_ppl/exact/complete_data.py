@@ -59,7 +59,7 @@ def complete_gradient(
     values, by_theta = cohort_complete_log_density(
         theta, profile.ravel(), structure_of(model), records, stays, weight
     )
-    gradient = Parameters.zeros(*size, terms.shape[1])
+    gradient = Parameters.zeros(size[0], size[1], terms.shape[1])
     for row, local in zip(terms, by_theta, strict=True):
         if local.any():
             gradient = gradient.plus(p.pull_back(row, unpack(local, *size)))
@@ -71,9 +71,9 @@ def collapse(records: Records, paths: Paths) -> Stays:
     known = (paths.state >= 0) & (paths.state < records.permitted.shape[1])
     if len(paths.offsets) != records.n_episodes * paths.draws + 1 or not known.all():
         raise InputError("these paths belong to another cohort or model")
-    indices = (np.array(array, np.int64) for array in (paths.offsets, paths.state))
-    lengths = (np.array(array, float) for array in (paths.start, paths.duration))
-    return find_stays(records, paths.draws, *indices, *lengths)
+    offsets, state = (np.array(array, np.int64) for array in (paths.offsets, paths.state))
+    start, duration = (np.array(array, float) for array in (paths.start, paths.duration))
+    return find_stays(records, paths.draws, offsets, state, start, duration)
 
 
 @compiled

@@ -104,18 +104,26 @@ class Run(NamedTuple):
         mass_bar = np.zeros(self.chain.mass.shape)
         return retreat(*self, readings_bar, mass_bar), mass_bar
 
-    def reverse_likelihood(self, weight: float = 1.0) -> tuple[ChainGradient, Floats]:
+    def posterior(self) -> Floats:
+        """(M, N) smoothed state probabilities: the log-likelihood's slope in each log density."""
+        return self.reverse(self.on_likelihood())[0].table.sum(axis=2).T
+
+    def on_likelihood(self, weight: float = 1.0) -> Floats:
+        """The `readings_bar` that weighs the log-likelihood alone."""
         readings_bar = np.zeros(self.readings.shape)
         readings_bar[-1, -1] = weight
-        return self.reverse(readings_bar)
+        return readings_bar
 
 
 class EpisodeRunner:
-    """Runs one episode at any level, computing its emission table as seldom as it can."""
+    """Runs one episode at any level, computing its emission table as seldom as it can.
 
-    def __init__(self, engine: Engine, episode: Episode, *, taped: bool = False):
-        self.engine, self.episode, self._taped = engine, episode, taped
-        self.table, self.tape = np.empty((0, 0, 0)), np.empty((0, 0))
+    Unless it is `refining`, it will be asked for one level only.
+    """
+
+    def __init__(self, engine: Engine, episode: Episode, *, refining: bool = True):
+        self.engine, self.episode, self._refining = engine, episode, refining
+        self.table: Floats = np.empty((0, 0, 0))
         self.depth: Ints | None = None
         self._table_level = -1
         self._until = float(episode.observed_until) if engine.structure.informative else 0.0
@@ -127,7 +135,7 @@ class EpisodeRunner:
 
     def evidence(self, level: int, power: float = 1.0) -> Evidence:
         """Coarser levels read a shallower part of the table, so merging enters their error."""
-        wanted = level if self._taped else max(level, FIRST_CHECKED_LEVEL)
+        wanted = max(level, FIRST_CHECKED_LEVEL) if self._refining else level
         if wanted > self._table_level:
             self._deepen(wanted)
         depth = self.depth if level == self._table_level else None
@@ -143,8 +151,8 @@ class EpisodeRunner:
         engine, episode, depth = self.engine, self.episode, self.depths(level)
         if self.depth is None or (depth > self.depth).any():
             _check_window(depth, episode)
-            self.table, self.tape = conditional_table(
-                engine.p, engine.structure, episode.times, episode.values, depth, self._taped
+            self.table = conditional_table(
+                engine.p, engine.structure, episode.times, episode.values, depth
             )
         self.depth, self._table_level = depth, level
 

@@ -44,8 +44,8 @@ compiled_episode_at = compiled(episode_at)
 def log_factors(p: Parameters, structure: Structure, values: Floats, permitted: Bools) -> Floats:
     """(M, N) what each row says of the state apart from its values."""
     factor = np.zeros(permitted.shape)
-    for m in range(len(factor)):
-        for i in range(factor.shape[1]):
+    for m in range(len(permitted)):
+        for i in range(permitted.shape[1]):
             if not permitted[m, i]:
                 factor[m, i] = -math.inf
             elif structure.informative:

@@ -64,11 +64,11 @@ def sum_flows(
         for target in range(n_targets):
             sums[k, target] = every(0.0)
     for b in range(count):
-        first, target = terms.index[b, FIRST_LOAD], terms.index[b, FIRST_TARGET]
+        first, target = terms.label[b, FIRST_LOAD], terms.label[b, FIRST_TARGET]
         density = exp(value[b, EXPONENT] - scale) * _odds(dynamics, i, value[b, AGE], odds)
-        if terms.index[b, RULE] != REGULAR:
-            density *= lanes(dynamics.power_rule)[i, 0, terms.index[b, RULE]]
-        for t in range(terms.index[b, N_LOADS]):
+        if terms.label[b, RULE] != REGULAR:
+            density *= lanes(dynamics.power_rule)[i, 0, terms.label[b, RULE]]
+        for t in range(terms.label[b, N_LOADS]):
             carried = density * load[first + t, LOAD]
             for k in range(exits):
                 sums[k, target + t] += carried * odds[k]
@@ -92,17 +92,17 @@ def reverse_flows(
     value, load, sums = lanes(terms.value), lanes(terms.load), lanes(running[i])
     wanted, odds, exits = lanes(room[0]), lanes(room[-1]), dynamics.n_exits[i]
     for b in range(count):
-        first, target, age = terms.index[b, FIRST_LOAD], terms.index[b, FIRST_TARGET], value[b, AGE]
+        first, target, age = terms.label[b, FIRST_LOAD], terms.label[b, FIRST_TARGET], value[b, AGE]
         normaliser = _odds(dynamics, i, age, odds)
         smooth = exp(value[b, EXPONENT] - scale) * normaliser
         density, slope = smooth, every(0.0)
-        if terms.index[b, RULE] != REGULAR:
-            density = smooth * lanes(dynamics.power_rule)[i, 0, terms.index[b, RULE]]
-            slope = smooth * lanes(dynamics.power_rule)[i, 1, terms.index[b, RULE]]
+        if terms.label[b, RULE] != REGULAR:
+            density = smooth * lanes(dynamics.power_rule)[i, 0, terms.label[b, RULE]]
+            slope = smooth * lanes(dynamics.power_rule)[i, 1, terms.label[b, RULE]]
         for k in range(exits):
             wanted[k] = every(0.0)
         overall = every(0.0)
-        for t in range(terms.index[b, N_LOADS]):
+        for t in range(terms.label[b, N_LOADS]):
             mixed = every(0.0)
             for k in range(exits):
                 mixed += seed[k, target + t] * odds[k]

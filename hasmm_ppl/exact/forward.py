@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hasmm_ppl._compile import compiled
+from hasmm_ppl._compile import compiled, integer
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data.records import CENSORED
 from hasmm_ppl.exact.cells import enter
@@ -49,7 +49,7 @@ def advance(
     most_live = 0
     for count in chain.n_live:
         most_live = max(most_live, count + len(edges))
-    work, m = new_workspace(chain, most_live), np.int64(0)
+    work, m = new_workspace(chain, most_live), integer(0)
     shifts, readings = np.empty(len(times)), np.zeros((len(times) + 1, n + 2))
     for k in range(len(edges)):
         if k > 0:

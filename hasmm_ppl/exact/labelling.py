@@ -122,7 +122,7 @@ class _Search:
         chain, self.evidence = self.run.chain, self.run.evidence
         self.edges = np.append(0.0, chain.end[1 : chain.counts[CELLS]])
         self.edge_of_row = np.searchsorted(self.edges, self.evidence.times)
-        marginal = np.abs(self.run.reverse_likelihood()[0].table.sum(axis=2).T)
+        marginal = np.abs(self.run.posterior())
         self.log_factor = np.where(marginal < LEAST_MARGINAL, -np.inf, self.evidence.log_factor)
         self.offers: list[tuple[_Streak, int, Floats]] = []
         """In this block: a streak, a cell's place in its chain less that in the mesh, and

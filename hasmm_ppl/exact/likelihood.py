@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hasmm_ppl._compile import compiled
+from hasmm_ppl._compile import compiled, flag
 from hasmm_ppl._parallel import Shards, split_records
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
@@ -105,13 +105,15 @@ def _refine(runner: EpisodeRunner, tol: float) -> tuple[float, ...]:
     previous = runner.log_likelihood(run)
     if not np.isfinite(run.shifts).all():  # No mesh mends the emissions.
         return previous, 0.0, *run.resolution
+    values = {FIRST_CHECKED_LEVEL - 1: previous}
     for level in range(FIRST_CHECKED_LEVEL, FINEST_LEVEL + 1):
-        value = runner.log_likelihood(runner.whole(level))
+        value = values[level] = runner.log_likelihood(runner.whole(level))
         error = 0.0 if value == previous else abs(value - previous)
         if finished(error, tol, abs(value) if math.isfinite(value) else 1.0):
-            return value, error, *runner.engine.resolution(level - 1)
+            break
         previous = value
-    return value, error, *runner.engine.resolution(FINEST_LEVEL)
+    enough = [k for k, rough in values.items() if rough == value or abs(rough - value) <= tol / 2]
+    return value, error, *runner.engine.resolution(min(enough, default=level))
 
 
 class FrozenLikelihood:
@@ -201,11 +203,11 @@ def cohort_log_likelihood(
         mesh = Resolution(int(r[0]), r[1], int(r[2]), int(r[3]), r[4])
 
         depth = depths(p, structure, times, mesh.negligible)
-        densities, tape = table.conditional_table(p, structure, times, rows, depth, want_gradient)
+        densities = table.conditional_table(p, structure, times, rows, depth)
         evidence = Evidence(
             times, densities, depth, 1.0, log_factors(p, structure, rows, permitted)
         )
-        edges = cut(0.0, times, end, until, np.True_, mesh)
+        edges = cut(0.0, times, end, until, flag(True), mesh)
         chain = starting_chain(p, len(edges) - 1, mesh.order)
         dynamics = dynamics_of(p, structure, mesh.order)
         shifts, readings = advance(chain, dynamics, mesh, edges, until, evidence, no_ages, outcome)
@@ -235,5 +237,5 @@ def cohort_log_likelihood(
         add_chain_gradient(
             p, structure, rows, depth, by_chain, mass_bar[0], chain.mass[0], -until, gradient
         )
-        table.pull_back(p, structure, times, rows, depth, tape, by_chain.table, gradient)
+        table.pull_back(p, structure, times, rows, depth, by_chain.table, gradient)
     return values, jacobian

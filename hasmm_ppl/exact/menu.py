@@ -39,7 +39,7 @@ class Menu(NamedTuple):
     """The pieces on offer at one exit."""
 
     value: Floats
-    index: Ints
+    label: Ints
     total: Floats
     """(2,) the sum of the weights, and the number of pieces."""
 
@@ -55,7 +55,7 @@ def new_menu(proposal: Proposal) -> Menu:
 def _add(
     menu: Menu, k: int, i: int, c: int, kind: int, low: float, high: float, weight: float
 ) -> int:
-    menu.index[k, STATE], menu.index[k, CELL], menu.index[k, KIND] = i, c, kind
+    menu.label[k, STATE], menu.label[k, CELL], menu.label[k, KIND] = i, c, kind
     menu.value[SHORTEST, k], menu.value[LONGEST, k], menu.value[_LOG_WEIGHT, k] = (
         low,
         high,
@@ -151,10 +151,10 @@ def _weigh(
         for k in range(first, stop):
             low, high = menu.value[SHORTEST, k], menu.value[LONGEST, k]
             menu.value[_LOG_WEIGHT, k] += log_exit(dynamics, i, j, (low + high) / 2, censored)
-            menu.value[WEIGHT, k] = 1.0 if menu.index[k, KIND] == ATOM else high - low
+            menu.value[WEIGHT, k] = 1.0 if menu.label[k, KIND] == ATOM else high - low
         return
     value, shape, rate = lanes(menu.value), dynamics.shape[i], dynamics.rate[i]
-    has_atom = stop > first and menu.index[first, KIND] == ATOM
+    has_atom = stop > first and menu.label[first, KIND] == ATOM
     atom = menu.value[_LOG_WEIGHT, first] if has_atom else 0.0
     for b in range(blocks(first), blocks(stop)):
         low, high = value[SHORTEST, b], value[LONGEST, b]
@@ -204,6 +204,6 @@ def first_stay_chance(
             cell -= 1
         offer(menu, proposal, dynamics, cell, exit_time[row], following[row])
         for k in range(int(menu.total[1]) if menu.total[0] > 0 else 0):
-            if menu.index[k, KIND] == ATOM:
-                chance[row, menu.index[k, STATE]] = menu.value[WEIGHT, k] / menu.total[0]
+            if menu.label[k, KIND] == ATOM:
+                chance[row, menu.label[k, STATE]] = menu.value[WEIGHT, k] / menu.total[0]
     return chance

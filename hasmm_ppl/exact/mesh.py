@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hasmm_ppl._compile import compiled, inner
+from hasmm_ppl._compile import compiled, inner, integer
 from hasmm_ppl._types import Floats
 from hasmm_ppl.exact.resolution import Resolution
 
@@ -22,7 +22,7 @@ def cut(
     """
     edges, horizon = np.empty(0), end if closing else math.inf
     for _ in range(2):  # Count, then fill.
-        count, low, m = np.int64(1), begin, 0
+        count, low, m = integer(1), begin, 0
         while low < end:
             while m < len(times) and times[m] <= low:
                 m += 1

@@ -13,6 +13,7 @@ from hasmm_ppl.exact.ages import AgeTables, resolve_horizon
 from hasmm_ppl.exact.engine import Engine, EpisodeRunner, Run, each_episode
 from hasmm_ppl.exact.episode import add_chain_gradient
 from hasmm_ppl.exact.resolution import DEFAULT_TOL
+from hasmm_ppl.exact.reverse import ChainGradient
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.packing import unpack
 
@@ -53,7 +54,7 @@ class FilterPass:
     ):
         self._model, self._offsets, self._level = model, records.offsets, level
         self._workers, self._tables = workers, AgeTables(resolve_horizon(model, horizon))
-        runners = list(enumerate(each_episode(model, records, tol, taped=True)))
+        runners = list(enumerate(each_episode(model, records, tol, refining=False)))
         for _, runner in runners:
             self._tables.at(runner.engine, level)
         size = _EPISODES_A_TASK
@@ -117,21 +118,33 @@ class FilterPass:
                 shares[engine] = _Share(
                     *engine.new_gradient(), np.zeros(filtered.ages.values.shape)
                 )
-            share, given = shares[engine], (engine.p, engine.structure)
-
-            readings_bar = np.zeros(filtered.readings.shape)
+            share, readings_bar = shares[engine], np.zeros(filtered.readings.shape)
             readings_bar[:-1] = seeds[self._offsets[e] : self._offsets[e + 1]]
-            by_chain, mass_bar = filtered.reverse(readings_bar)
-            atom = mass_bar[0], filtered.chain.mass[0]
-            add_chain_gradient(*given, episode.values, depth, by_chain, *atom, 0.0, share.view)
+            by_chain = _reverse_into(share.view, runner, filtered, readings_bar)
             share.ages[:] += by_chain.ages
             by_power += float(np.einsum("imk,imk->", by_chain.table, runner.table))
             table_bar = filtered.evidence.power * by_chain.table
             if whole and weights is not None and weights[e] != 0:
-                by_chain, mass_bar = whole.reverse_likelihood(weights[e])
-                rest = mass_bar[0], whole.chain.mass[0], -weights[e] * whole.until, share.view
-                add_chain_gradient(*given, episode.values, depth, by_chain, *rest)
-                table_bar += by_chain.table
-            data = episode.times, episode.values, depth
-            table.pull_back(*given, *data, runner.tape, table_bar, share.view)
+                seed = whole.on_likelihood(weights[e])
+                table_bar += _reverse_into(share.view, runner, whole, seed).table
+            times, values = episode.times, episode.values
+            table.pull_back(engine.p, engine.structure, times, values, depth, table_bar, share.view)
         return shares, by_power
+
+
+def _reverse_into(
+    gradient: Parameters, runner: EpisodeRunner, run: Run, readings_bar: Floats
+) -> ChainGradient:
+    by_chain, mass_bar = run.reverse(readings_bar)
+    add_chain_gradient(
+        runner.engine.p,
+        runner.engine.structure,
+        runner.episode.values,
+        run.evidence.depth,
+        by_chain,
+        mass_bar[0],
+        run.chain.mass[0],
+        -readings_bar[-1, -1] * run.until,
+        gradient,
+    )
+    return by_chain

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hasmm_ppl._compile import inlined, inner
+from hasmm_ppl._compile import flag, inlined, inner
 from hasmm_ppl._lanes import (
     WIDTH,
     Lanes,
@@ -64,7 +64,7 @@ def _near_now(chain: Chain, work: Workspace, widest: float, bounded: bool) -> tu
     cells = chain.counts[CELLS]
     now = chain.end[cells - 1]
     return now, find_neighbours(
-        work.near, chain.start, chain.end, cells, now, now, widest, np.bool_(bounded)
+        work.near, chain.start, chain.end, cells, now, now, widest, flag(bounded)
     )
 
 

@@ -15,6 +15,8 @@ DEFAULT_TOL = 1e-4
 MAX_CELLS = 100_000
 MAX_TABLE_BYTES = 4 * 2**30
 _ROUNDING = 1e-14
+# Two levels can agree by chance better than either is right.
+_SAFETY = 4
 
 
 class Resolution(NamedTuple):
@@ -71,7 +73,7 @@ def resolution_at(level: int, scale: float, smallest_shape: float, tol: float) -
 
 def finished(error: Any, tol: float, magnitude: float = 1.0) -> Any:
     """Whether to stop refining: the change is well within `tol`, or down to rounding."""
-    return error <= max(tol / 2, _ROUNDING * max(magnitude, 10.0))
+    return error <= max(tol / _SAFETY, _ROUNDING * max(magnitude, 10.0))
 
 
 def check_tol(tol: float) -> float:

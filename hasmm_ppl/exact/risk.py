@@ -34,7 +34,7 @@ class EventualRisk:
 
     def __init__(self, engine: Engine, ages: Floats, log_survival: Floats):
         self._p, self._allowed, self._ages = engine.p, engine.model.allowed, ages
-        self._transient = np.flatnonzero(self._allowed.any(axis=1))
+        self._transient = np.flatnonzero(self._allowed.any(axis=1)).tolist()
         self._survives = np.exp(np.diff(log_survival, append=-np.inf))
         n = len(self._allowed)
         exits = np.zeros((len(ages) + 1, n, n))

@@ -167,7 +167,6 @@ def _smooth_shard(records: Records, model: HASMM, tol: float) -> Floats:
 
 
 def _smooth(runner: EpisodeRunner, tol: float) -> Floats:
-    """The derivative of the log-likelihood in a state's log density is that state's posterior."""
     rows = np.full((len(runner.episode.times), runner.engine.model.n_states + 1), np.nan)
     for level in range(FIRST_CHECKED_LEVEL - 1, FINEST_LEVEL + 1):
         run = runner.whole(level)
@@ -175,7 +174,7 @@ def _smooth(runner: EpisodeRunner, tol: float) -> Floats:
         if value == -np.inf or not np.isfinite(run.shifts).all():
             rows[:, :-1], rows[:, -1] = np.nan, value
             break
-        posterior = run.reverse_likelihood()[0].table.sum(axis=2).T
+        posterior = run.posterior()
         rows[:, -1] = np.abs(posterior - rows[:, :-1]).max(axis=1)
         rows[:, :-1] = posterior
         if finished(rows[:, -1], tol).all():

@@ -16,7 +16,7 @@ from hasmm_ppl.exact.chain import LIVE, Chain
 from hasmm_ppl.exact.neighbours import REGULAR, Neighbours, is_near
 from hasmm_ppl.exact.quadrature import NODES, WEIGHTS, rule_blocks
 
-# Columns of Terms.value, Terms.index and Terms.load, and rows of Terms.far.
+# Columns of Terms.value, Terms.label and Terms.load, and rows of Terms.far.
 AGE, POWERED, EXPONENT, EXTRA = 0, 1, 2, 3
 FIRST_LOAD, N_LOADS, FIRST_TARGET, RULE, NEIGHBOUR = 0, 1, 2, 3, 4
 LOAD, LOAD_BAR = 0, 1
@@ -26,7 +26,7 @@ _POSITION, _MASS, _LOG_WEIGHT = 0, 1, 2
 class Terms(NamedTuple):
     value: Floats
     """(B, 4) lanes. EXPONENT starts as the log weight; the kernel's logarithm is then added."""
-    index: Ints
+    label: Ints
     """(B, 5)"""
     load: Floats
     """(loads, 2) lanes: each load, and its adjoint."""
@@ -41,8 +41,8 @@ def new_terms(near_blocks: int, cells: int, order: int) -> Terms:
     far_blocks = blocks(cells * order)
     size = near_blocks + far_blocks * order
     loads = max((near_blocks + far_blocks) * order, rule_blocks(order) * order * order)
-    index, far_cell = np.empty((size, 5), np.int64), np.empty(cells + 1, np.int64)
-    return Terms(scratch(size, 4), index, scratch(loads, 2), scratch(3, far_blocks), far_cell)
+    label, far_cell = np.empty((size, 5), np.int64), np.empty(cells + 1, np.int64)
+    return Terms(scratch(size, 4), label, scratch(loads, 2), scratch(3, far_blocks), far_cell)
 
 
 @inlined
@@ -56,7 +56,7 @@ def gather_own(terms: Terms, near: Neighbours, order: int) -> int:
     """The terms within the target cell, with a target for each pair of its nodes."""
     value, load, pairs = lanes(terms.value), lanes(terms.load), order * order
     for b in range(rule_blocks(order)):
-        _describe(terms.index[b], b * pairs, pairs, 0, near.rule[b], b)
+        _describe(terms.label[b], b * pairs, pairs, 0, near.rule[b], b)
         value[b, AGE], value[b, POWERED] = lanes(near.age)[b, 0], lanes(near.age)[b, 1]
         value[b, EXPONENT] = every(0.0)
         for pair in range(pairs):
@@ -76,7 +76,7 @@ def gather(
         c = near.cell[b]
         if chain.dropped[c, i] != LIVE:
             continue
-        _describe(terms.index[count], count * n_targets, n_targets, 0, near.rule[b], b)
+        _describe(terms.label[count], count * n_targets, n_targets, 0, near.rule[b], b)
         value[count, AGE], value[count, POWERED] = lanes(near.age)[b, 0], lanes(near.age)[b, 1]
         value[count, EXPONENT] = every(chain.log_weight[c, i])
         for p in range(n_targets):
@@ -89,7 +89,7 @@ def gather(
     far, next_load = lanes(terms.far), count * n_targets
     for block in range(_gather_far(terms.far, terms.far_cell, chain, i, low, width)):
         for p in range(n_targets):
-            _describe(terms.index[count], next_load, 1, p, REGULAR, -1)
+            _describe(terms.label[count], next_load, 1, p, REGULAR, -1)
             age = far[_POSITION, block] + width * NODES[n_targets, p]
             value[count, AGE] = value[count, POWERED] = age
             value[count, EXPONENT] = far[_LOG_WEIGHT, block]
@@ -135,15 +135,15 @@ def scatter(
     load, overlap, far = lanes(terms.load), lanes(near.overlap), lanes(terms.far)
     order, block = mass_bar.shape[2], -1
     for b in range(count):
-        first, source = terms.index[b, FIRST_LOAD], terms.index[b, NEIGHBOUR]
+        first, source = terms.label[b, FIRST_LOAD], terms.label[b, NEIGHBOUR]
         if source >= 0:
             for q in range(order):
                 carried = every(0.0)
-                for p in range(terms.index[b, N_LOADS]):
+                for p in range(terms.label[b, N_LOADS]):
                     carried += overlap[source, p * order + q] * load[first + p, LOAD_BAR]
                 mass_bar[near.cell[source], i, q] += total(carried)
         else:
-            p = terms.index[b, FIRST_TARGET]
+            p = terms.label[b, FIRST_TARGET]
             if p == 0:
                 block += 1
                 far[_MASS, block] = every(0.0)

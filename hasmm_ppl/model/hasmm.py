@@ -128,7 +128,7 @@ class HASMM:
     @property
     def absorbing(self) -> Bools:
         """(N,) which states are absorbing."""
-        return ~self.allowed.any(axis=1)
+        return self.allowed.sum(axis=1) == 0
 
     @property
     def outcomes(self) -> tuple[str, ...]:

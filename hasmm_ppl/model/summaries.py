@@ -33,7 +33,7 @@ def jump_matrix(p: Parameters, allowed: Bools) -> Floats:
     quantile = expit(np.pi * np.sinh(t))
     weight = np.cosh(t) * quantile * (1 - quantile)
     jumps = np.zeros(allowed.shape)
-    for i in np.flatnonzero(allowed.any(axis=1)):
+    for i in np.flatnonzero(allowed.any(axis=1)).tolist():
         stay = gammaincinv(p.shape[i], quantile) / p.rate[i]
         jumps[i] = weight @ transition_function(p, allowed, i, stay) / weight.sum()
     return jumps

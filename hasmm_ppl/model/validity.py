@@ -65,7 +65,7 @@ def _check_sizes(model: "HASMM") -> None:
 
 
 def _check_moves(model: "HASMM") -> None:
-    can_end = reachable(model.allowed)[:, model.absorbing].any(axis=1)
+    can_end = reachable(model.allowed) @ model.absorbing
     for i, name in enumerate(model.states):
         if model.allowed[i, i]:
             raise InputError(f"state {name!r}: transitions cannot include a move to itself")

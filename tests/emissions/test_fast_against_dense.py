@@ -23,9 +23,9 @@ def example(seed, kernel, independent, rows=30, streams=3, span=40):
     return model, np.sort(rng.uniform(0, span, rows)), values
 
 
-def fast_table(model, theta, times, values, depth, keep=False):
+def fast_table(model, theta, times, values, depth):
     p = view(theta, model.n_states, len(model.streams))
-    return table.conditional_table(p, structure_of(model), times, values, depth, keep)
+    return table.conditional_table(p, structure_of(model), times, values, depth)
 
 
 def depth_of(model, times, negligible):
@@ -53,7 +53,7 @@ def direction(model, rng):
 def test_table_matches_dense(kernel, independent, seed, rows, streams, span):
     model, times, values = example(seed, kernel, independent, rows, streams, span)
     depth = depth_of(model, times, 1e-3)
-    fast, _ = fast_table(model, pack(model.parameters), times, values, depth)
+    fast = fast_table(model, pack(model.parameters), times, values, depth)
     slow = dense.conditional_table(model, model.parameters, times, values)
     for i, m in np.ndindex(depth.shape):
         filled = depth[i, m] + 1
@@ -66,7 +66,7 @@ def test_merged_starts_agree(kernel, negligible):
     model, times, values = example(1, kernel, False, rows=150, span=200)
     depth = depth_of(model, times, negligible)
     assert depth.max() < 149
-    fast, _ = fast_table(model, pack(model.parameters), times, values, depth)
+    fast = fast_table(model, pack(model.parameters), times, values, depth)
     for i in range(model.n_states):
         whole = dense.conditionals(model, model.parameters, i, times, values)
         assert np.abs(fast[i, np.arange(150), depth[i]] - whole).max() < 10 * negligible
@@ -75,7 +75,7 @@ def test_merged_starts_agree(kernel, negligible):
 def test_lattice_is_stable_with_little_noise():
     model, times, values = example(2, "squared_exponential", False, rows=100, span=20)
     model = model.replace(noise_variance=1e-6)
-    fast, _ = fast_table(model, pack(model.parameters), times, values, depth_of(model, times, 1e-9))
+    fast = fast_table(model, pack(model.parameters), times, values, depth_of(model, times, 1e-9))
     slow = dense.conditionals(model, model.parameters, 0, times, values)
     np.testing.assert_allclose(np.diag(fast[0]).sum(), slow.sum(), rtol=1e-7)
 
@@ -83,20 +83,22 @@ def test_lattice_is_stable_with_little_noise():
 @every_kernel
 @both_kinds
 @pytest.mark.parametrize("span", [10, 300])
-def test_table_gradient(kernel, independent, span):
+@pytest.mark.parametrize("weighted_share", [1.0, 0.005])
+def test_table_gradient(kernel, independent, span, weighted_share):
     model, times, values = example(3, kernel, independent, rows=60, span=span)
     rng, theta, depth = (
         np.random.default_rng(0),
         pack(model.parameters),
         depth_of(model, times, 1e-3),
     )
-    fast, tape = fast_table(model, theta, times, values, depth, keep=True)
+    fast = fast_table(model, theta, times, values, depth)
     weight, gradient = rng.normal(size=fast.shape), np.zeros_like(theta)
+    weight *= rng.random(weight.shape) < weighted_share
     p, into = view(theta, 3, 3), view(gradient, 3, 3)
-    table.pull_back(p, structure_of(model), times, values, depth, tape, weight, into)
+    table.pull_back(p, structure_of(model), times, values, depth, weight, into)
     for _ in range(3):
         step = 1e-6 * direction(model, rng)
-        up, down = (fast_table(model, theta + s, times, values, depth)[0] for s in (step, -step))
+        up, down = (fast_table(model, theta + s, times, values, depth) for s in (step, -step))
         assert gradient @ step == pytest.approx((weight * (up - down)).sum() / 2, rel=1e-6)
 
 
