@@ -35,7 +35,7 @@ _STEP_SIZES = dict.fromkeys(("initial", "shape", "rate", "eta"), 3.0) | {
     "beta": 4.5,
     "covariance": 0.5,
     "sampling_rate": 0.5,
-    "sampling_observed": 0.35,
+    "sampling_observed": 0.5,
 }
 _MEMORIES = (0.9, 0.99)
 _WARM_UP_STEPS = 10

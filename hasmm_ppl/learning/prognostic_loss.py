@@ -27,19 +27,20 @@ from hasmm_ppl.model import HASMM, Parameters
 _SHARPNESS = 4.0
 _EDGE = 1e-7
 _EPISODES_AT_ONCE = 256
-# Hidden streams would bias the chances of measurement, so the likelihood is taken from a share of
-# each batch that is left whole.
-_WHOLE_ONE_IN = 4
+# Every reading informs the likelihood, so a few of a batch's episodes are enough for its gradient.
+_LIKELIHOOD_ONE_IN = 8
 
 
 class Batch(NamedTuple):
     records: Records
+    """With some streams hidden, in training."""
     target: Floats
     """(n,) NaN where an observation does not count."""
     weight: Floats
-    """(E,) of the losses of the risk."""
-    likelihood_weight: Floats
     """(E,)"""
+    whole: Records
+    """The episodes for the likelihood. Hiding streams would bias the chances of measurement."""
+    whole_weight: Floats
 
 
 class Gradient(NamedTuple):
@@ -57,22 +58,21 @@ class Loss:
         self.records, self.options, self.workers = bind(model, cohort), options, workers
         self.target = observation_targets(cohort, model.adverse, model.horizon, options.window)
         self.adverse = model.states.index(model.adverse)
-        self._counted = max(np.count_nonzero(~np.isnan(self.target)), 1)
+        self._counted = max(int(np.count_nonzero(~np.isnan(self.target))), 1)
         self._readings = max(count_readings(self.records), 1)
 
     def batch(
         self, episodes: Ints, weight: Floats, rng: np.random.Generator | None = None
     ) -> Batch:
-        """These episodes. With `rng`, whole streams are hidden from some of them."""
+        """These episodes, given in random order. With `rng`, streams are hidden from some of them."""
         records, rows = self.records.take(episodes), take_ranges(self.records.offsets, episodes)[1]
-        on_likelihood = weight * self.options.likelihood_weight / self._readings
-        if rng is not None and self.options.dropout and records.values.shape[1] > 1:
-            whole = np.arange(len(episodes)) % _WHOLE_ONE_IN == 0
+        few = math.ceil(len(episodes) / _LIKELIHOOD_ONE_IN)
+        scale = self.options.likelihood_weight / self._readings * len(episodes) / few
+        whole = records.take(slice(few))
+        if rng is not None and records.values.shape[1] > 1:
             hidden = rng.random((len(episodes), records.values.shape[1])) < self.options.dropout
-            hidden[whole] = False
             records.values[np.repeat(hidden, np.diff(records.offsets), axis=0)] = np.nan
-            on_likelihood *= whole / whole.mean()
-        return Batch(records, self.target[rows], weight, on_likelihood)
+        return Batch(records, self.target[rows], weight, whole, scale * weight[:few])
 
     def of_risk(self, model: HASMM, line: Floats) -> float:
         """The loss of the whole cohort, without the likelihood."""
@@ -87,15 +87,15 @@ class Loss:
         self, model: HASMM, line: Floats, batch: Batch
     ) -> tuple[Floats, float, Gradient]:
         """Each episode's unweighted loss of risk; the batch's whole loss; and its gradient."""
-        mixed = self.options.likelihood_weight > 0
-        forward = FilterPass(model, batch.records, likelihood=mixed, workers=self.workers)
+        forward = FilterPass(model, batch.records, workers=self.workers)
         losses, by_risk, by_line = self._risk_terms(batch, forward.risk, line)
         total = float(batch.weight @ losses)
-        if mixed:
-            total -= float(batch.likelihood_weight @ forward.log_likelihood)
-        by_parameters, by_power = forward.gradient(
-            risk=by_risk, log_likelihood=-batch.likelihood_weight if mixed else None
-        )
+        by_parameters, by_power = forward.gradient(risk=by_risk)
+        if self.options.likelihood_weight:
+            forward = FilterPass(model, batch.whole, likelihood=True, workers=self.workers)
+            total -= float(batch.whole_weight @ forward.log_likelihood)
+            by_likelihood = forward.gradient(log_likelihood=batch.whole_weight)[0]
+            by_parameters = by_parameters.plus(by_likelihood, -1)
         return losses, total, Gradient(by_parameters, by_power, by_line)
 
     def _risk_terms(

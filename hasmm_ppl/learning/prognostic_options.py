@@ -24,9 +24,9 @@ class PrognosisOptions:
     """Weight of the log loss of each episode's highest risk, which is what raises an alarm."""
     window: float | None = None
     """Count only the risks in this last stretch of each episode's observations."""
-    dropout: float = 0.25
+    dropout: float = 0.2
     """Chance that a stream is hidden from an episode in a step, against overfitting."""
-    others_per_adverse: float = 3.0
+    others_per_adverse: float = 4.0
     """How many other episodes a pass draws for each adverse one. Weights make up for the rest."""
     late_states: int | None = None
     """Without a `start`: make this many of the transient states late, and let the others be
@@ -47,8 +47,9 @@ class PrognosisOptions:
             check_count("late_states", self.late_states, 0)
         if self.batch_size is not None:
             check_count("batch_size", self.batch_size)
-        limits = {"validation": 1, "dropout": 1, "likelihood_weight": math.inf}
-        for name, limit in (limits | {"alarm_weight": math.inf}).items():
+        for name in ("validation", "dropout", "likelihood_weight", "alarm_weight"):
+            limit = math.inf if name.endswith("weight") else 1
             value = getattr(self, name)
-            if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= value < limit:
+            is_number = isinstance(value, Real) and not isinstance(value, bool)
+            if not (is_number and 0 <= value < limit):
                 raise InputError(f"{name} must lie in [0, {limit}), not {value!r}")

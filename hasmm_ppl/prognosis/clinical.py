@@ -120,7 +120,7 @@ def mews(cohort: Cohort, *, streams: Mapping[str, str] | None = None) -> Clinica
     `streams` maps names in VARIABLES to the cohort's own. PhysioNet's names are known.
     """
     points, lacking = _components(_MEWS, cohort, streams or {})
-    return ClinicalScore(sum(points.values()), lacking)
+    return ClinicalScore(np.sum(list(points.values()), axis=0), lacking)
 
 
 def sofa(cohort: Cohort, *, streams: Mapping[str, str] | None = None) -> ClinicalScore:
@@ -128,7 +128,7 @@ def sofa(cohort: Cohort, *, streams: Mapping[str, str] | None = None) -> Clinica
     points, lacking = _components(_SOFA, cohort, streams or {})
     for one, other in (("mean_pressure", "vasopressor_grade"), ("creatinine", "urine")):
         points[one] = np.maximum(points[one], points.pop(other))
-    return ClinicalScore(sum(_worst_of_day(cohort, organ) for organ in points.values()), lacking)
+    return ClinicalScore(_total_of_worst(cohort, points), lacking)
 
 
 def apache_ii(cohort: Cohort, *, streams: Mapping[str, str] | None = None) -> ClinicalScore:
@@ -137,7 +137,7 @@ def apache_ii(cohort: Cohort, *, streams: Mapping[str, str] | None = None) -> Cl
     Creatinine points are never doubled, which takes a diagnosis of acute renal failure.
     """
     points, lacking = _components(_APACHE_II, cohort, streams or {})
-    return ClinicalScore(sum(_worst_of_day(cohort, part) for part in points.values()), lacking)
+    return ClinicalScore(_total_of_worst(cohort, points), lacking)
 
 
 def _components(
@@ -183,6 +183,10 @@ def _total_of_day(cohort: Cohort, column: Floats) -> Floats:
         amount, count = running[:, 1:] - running[:, day_before]
         total[cohort.rows(e)] = np.where((times >= HOURS_A_DAY) & (count > 0), amount, np.nan)
     return total
+
+
+def _total_of_worst(cohort: Cohort, points: Mapping[str, Floats]) -> Floats:
+    return np.sum([_worst_of_day(cohort, part) for part in points.values()], axis=0)
 
 
 def _worst_of_day(cohort: Cohort, points: Floats) -> Floats:

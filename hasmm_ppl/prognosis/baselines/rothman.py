@@ -50,7 +50,7 @@ def _excess_risk(values: Floats, target: Floats, degree: int) -> tuple[Floats, F
     """Values, and the excess risk at them."""
     known = ~np.isnan(values + target)
     values, target = values[known], target[known]
-    edges = np.quantile(values, np.arange(1, BINS) / BINS) if known.any() else []
+    edges = np.quantile(values, np.arange(1, BINS) / BINS) if known.any() else np.zeros(0)
     _, member, count = np.unique(
         np.searchsorted(edges, values), return_inverse=True, return_counts=True
     )

@@ -1,5 +1,6 @@
 """Classifiers on a sliding window: logistic regression, LASSO, random forest and boosting."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,7 +71,7 @@ class WindowScorer(Scorer):
     def _inputs(self, table: np.ndarray) -> np.ndarray:
         return self.scaling_.fill(table[:, self.columns_])
 
-    def _blocks(self, cohort: Cohort) -> Any:
+    def _blocks(self, cohort: Cohort) -> Iterator[tuple[slice, np.ndarray]]:
         span = check_positive("span", self.span)
         for first in range(0, len(cohort), EPISODES_AT_ONCE):
             part = cohort.take(slice(first, first + EPISODES_AT_ONCE))

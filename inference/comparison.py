@@ -1,0 +1,135 @@
+"""What the two ICU studies share: tuning on a validation part, and a cache to resume from."""
+
+import argparse
+import hashlib
+import resource
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import hasmm_ppl as hp
+from hasmm_ppl import prognosis
+from hasmm_ppl._files import replacing
+
+ROOT = Path(__file__).resolve().parent.parent
+CLINICAL = {"MEWS": prognosis.mews, "SOFA": prognosis.sofa, "APACHE II": prognosis.apache_ii}
+
+
+def parse_arguments(description: str, name: str, stages: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", type=Path, help="the folder that holds the archives")
+    parser.add_argument("--work", type=Path, default=Path("work", name), help="finished steps")
+    parser.add_argument("--stages", nargs="+", choices=stages, default=stages)
+    parser.add_argument("--workers", type=int, help="threads for the HASMM (default: all cores)")
+    return parser.parse_args()
+
+
+@dataclass
+class Study:
+    """Scorers are chosen on a fifth of the training set, then trained on all of it."""
+
+    read_training: Callable[[], hp.Cohort]
+    read_test: Callable[[], hp.Cohort]
+    task: Mapping[str, Any]
+    """The options of `prognosis.evaluate`."""
+    criterion: Sequence[str]
+    """The metrics whose mean on the validation part chooses among candidates."""
+    work: Path
+    workers: int | None
+
+    @cached_property
+    def training(self) -> hp.Cohort:
+        return self.read_training()
+
+    @cached_property
+    def test(self) -> hp.Cohort:
+        return self.read_test()
+
+    @cached_property
+    def parts(self) -> tuple[hp.Cohort, hp.Cohort]:
+        """The part that candidates learn from, and the validation part."""
+        validation, learning = self.training.split(0.2, seed=0)
+        return learning, validation
+
+    def evaluate(self, cohort: hp.Cohort, scores: Any, **options: Any) -> xr.Dataset:
+        return prognosis.evaluate(cohort, scores, **self.task, **options)
+
+    def tune(self, candidates: Mapping[str, Sequence[Any]]) -> tuple[dict[str, Any], pd.DataFrame]:
+        """The best candidate under each name, and the validation figures of all."""
+        best, rows = {}, []
+        for name, scorers in candidates.items():
+            merits = []
+            for scorer in scorers:
+                result = self.evaluate(self.parts[1], self.scores(scorer, *self.parts), draws=0)
+                figures = result.estimate.sel(metric=list(self.criterion))[0].to_series()
+                rows.append({"scorer": name, "settings": one_line(scorer), **figures})
+                merits.append(figures.mean())
+                say(f"{one_line(scorer)}: {figures.round(4).to_dict()}")
+            best[name] = scorers[int(np.argmax(merits))]
+        table = pd.DataFrame(rows)
+        return best, table.assign(chosen=table.settings.isin(map(one_line, best.values())))
+
+    def test_scores(self, scorers: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        return {name: self.scores(s, self.training, self.test) for name, s in scorers.items()}
+
+    def clinical_scores(self) -> dict[str, np.ndarray]:
+        scores = {name: score(self.test) for name, score in CLINICAL.items()}
+        for name, score in scores.items():
+            say(f"{name} lacks {', '.join(score.lacking)}")
+        return {name: score.points for name, score in scores.items()}
+
+    def scores(self, scorer: Any, learning: hp.Cohort, scored: hp.Cohort) -> np.ndarray:
+        """The scores on one cohort after learning from another, computed once."""
+        path = self.path(scorer, learning, scored).with_suffix(".npy")
+        if not path.exists():
+            began = time.process_time()
+            if isinstance(scorer, prognosis.HASMMScorer):
+                model = self.model(scorer, learning)
+                risk = hp.forward_filter(model, scored, tol=scorer.tol, workers=self.workers).risk
+            else:
+                risk = scorer.fit(learning).risk(scored)
+            with replacing(path) as scratch:
+                np.save(scratch, risk)
+            say(f"{type(scorer).__name__} took {time.process_time() - began:.0f} s of CPU")
+        return np.load(path)
+
+    def model(self, scorer: Any, learning: hp.Cohort) -> hp.HASMM:
+        """A HASMM, read back from its file. An unfinished fit goes on from its checkpoint."""
+        path = self.path(scorer, learning).with_suffix(".json")
+        if not path.exists():
+            began = time.process_time()
+            scorer.set_params(checkpoint=path.with_suffix(".checkpoint"), workers=self.workers)
+            scorer.fit(learning).model_.save(path)
+            scorer.set_params(checkpoint=None, workers=None)
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+            cpu = time.process_time() - began
+            say(f"{scorer.fit_}\ntrained in {cpu:.0f} s of CPU; peak memory so far {peak:.2f} GiB")
+        return hp.HASMM.load(path)
+
+    def path(self, scorer: Any, *cohorts: hp.Cohort) -> Path:
+        """A name in the work folder that changes with the settings and with the data."""
+        digest = hashlib.sha256(repr(scorer.get_params()).encode())
+        for cohort in cohorts:
+            digest.update(cohort.times.tobytes() + np.nan_to_num(cohort.values).tobytes())
+        self.work.mkdir(parents=True, exist_ok=True)
+        return self.work / f"{type(scorer).__name__}-{digest.hexdigest()[:16]}"
+
+
+def variants(kind: Callable[..., Any], common: Mapping[str, Any], *changes: Any) -> list[Any]:
+    return [kind(**{**common, **change}) for change in changes]
+
+
+def one_line(scorer: Any) -> str:
+    return " ".join(repr(scorer).split())
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)

@@ -1,0 +1,148 @@
+"""The paper's comparison on the sepsis task of the PhysioNet Challenge 2019.
+
+    python inference/sepsis.py DATA
+
+DATA holds sepsis2019-train.tar.xz and sepsis2019-test.tar.xz. Run it again to resume. It writes
+models/sepsis.json, inference/results/sepsis-*.csv and docs/images/sepsis-*.png.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+from comparison import ROOT, Study, parse_arguments, variants
+from comparison_report import draw_curves, draw_states, publish, save_table
+
+import hasmm_ppl as hp
+from hasmm_ppl import prognosis
+from hasmm_ppl.data import read_physionet_2019
+
+HEADLINE = ("episode_auprc", "observation_auroc", "short_stay_auroc")
+SKEWED = (
+    *("FiO2", "PaCO2", "BUN", "Creatinine", "Glucose", "Lactate", "WBC", "Platelets"),
+    "Bilirubin_total",
+)
+STRUCTURE = {
+    "adverse": "sepsis",
+    "horizon": 12,
+    "kernel": "matern12",
+    "independent": True,
+    "informative": True,
+    "log": SKEWED,
+    "clip": 0.02,
+}
+TRAINING = hp.PrognosisOptions(passes=14, validation=0, alarm_weight=0.2, late_states=2)
+
+
+def baselines() -> dict[str, list[Any]]:
+    task = {"adverse": "sepsis", "horizon": 12}
+    # The paper's recipe: values alone, filtered, from the hours before each episode's end.
+    paper = {"horizon": None, "window": 12, "timing": False, "select": True}
+    return {
+        "gradient boosting": variants(
+            prognosis.GradientBoosting,
+            task,
+            {},
+            {"leaves": 6, "trees": 400},
+            {"min_leaf": 500, "trees": 300},
+            {"min_leaf": 500, "trees": 300, "span": 12},
+        ),
+        "recurrent network": variants(
+            prognosis.RecurrentNetwork,
+            task,
+            {"passes": 3},
+            {"passes": 6},
+            {"passes": 6, "units": 16},
+            {"passes": 4, "units": 64, "dropout": 0.5},
+        ),
+        "random forest": variants(
+            prognosis.RandomForest, task, paper, {"select": True}, {}, {"min_leaf": 60}
+        ),
+        "logistic regression": variants(
+            prognosis.Logistic,
+            task,
+            paper,
+            paper | {"window": 48},
+            {"select": True},
+            {"C": 0.01},
+            {"C": 0.0003},
+        ),
+        "LASSO": variants(prognosis.Lasso, task, paper, {"select": True}, {"C": 0.002}, {}),
+        "hidden Markov model": [
+            prognosis.HiddenMarkov(adverse="sepsis", n_states=n) for n in (4, 8)
+        ],
+        "multi-task GP test": variants(
+            prognosis.GaussianProcessTest,
+            {"adverse": "sepsis", "max_episodes": 300, "iterations": 20},
+            {},
+            {"log": SKEWED, "clip": 0.02},
+        ),
+        "Rothman-style": variants(
+            prognosis.RothmanStyle, task, {}, {"degree": 5}, {"horizon": None, "window": 12}
+        ),
+    }
+
+
+def hasmm() -> Any:
+    return prognosis.HASMMScorer(**STRUCTURE, n_states=12, options=TRAINING)
+
+
+def by_likelihood() -> Any:
+    """The paper's way: four states, by FFBS-MCEM, with measurement ignored."""
+    options = hp.FitOptions(restarts=2, max_iterations=40)
+    structure = STRUCTURE | {"informative": False, "objective": "likelihood"}
+    return prognosis.HASMMScorer(**structure, n_states=4, options=options)
+
+
+def ablations() -> dict[str, Any]:
+    """A smaller model on a smaller budget, less one part at a time."""
+    short = replace(TRAINING, passes=5, others_per_adverse=1.5, batch_size=64)
+    whole = STRUCTURE | {"n_states": 9, "options": short, "tol": 1e-3}
+    # At this weight the loss of the risk is lost beside the likelihood.
+    likelihood = replace(short, likelihood_weight=1000, dropout=0)
+    changes: dict[str, dict[str, Any]] = {
+        "whole": {},
+        "whole, another seed": {"seed": 1},
+        "exponential stays": {"fixed": ("shape",)},
+        "no duration dependence": {"fixed": ("beta",)},
+        "neither (Markov)": {"fixed": ("shape", "beta")},
+        "no GP correlation (white)": {"kernel": "white"},
+        "no informative measurement": {"informative": False},
+        "likelihood as the objective": {"options": likelihood, "fixed": ("emission_power",)},
+        "no likelihood term": {"options": replace(short, likelihood_weight=0)},
+        "no alarm term": {"options": replace(short, alarm_weight=0)},
+    }
+    return {name: prognosis.HASMMScorer(**whole | change) for name, change in changes.items()}
+
+
+def main() -> None:
+    arguments = parse_arguments(__doc__, "sepsis", ("baselines", "ablation", "hasmm", "report"))
+    study = Study(
+        read_training=lambda: read_physionet_2019(arguments.data / "sepsis2019-train.tar.xz"),
+        read_test=lambda: read_physionet_2019(arguments.data / "sepsis2019-test.tar.xz"),
+        task={"adverse": "sepsis", "horizon": 12, "short_stay": 60},
+        criterion=HEADLINE,
+        work=arguments.work,
+        workers=arguments.workers,
+    )
+    if "baselines" in arguments.stages:
+        save_table(study.tune(baselines())[1], "sepsis-tuning")
+    if "ablation" in arguments.stages:
+        scores = {name: study.scores(s, *study.parts) for name, s in ablations().items()}
+        publish(study.evaluate(study.parts[1], scores), HEADLINE, "sepsis-ablation")
+    if "hasmm" in arguments.stages:
+        study.model(hasmm(), study.training).save(ROOT / "models" / "sepsis.json")
+    if "report" in arguments.stages:
+        scorers = {"HASMM": hasmm(), "HASMM, maximum likelihood": by_likelihood()}
+        scores = study.test_scores(scorers | study.tune(baselines())[0]) | study.clinical_scores()
+        scores["clock alone"] = study.test.times
+        shown = (*HEADLINE, "ppv", "timeliness", "calibration_slope")
+        publish(study.evaluate(study.test, scores), shown, "sepsis-test")
+        drawn = ("HASMM", "gradient boosting", "recurrent network", "HASMM, maximum likelihood")
+        draw_curves(
+            study, {name: scores[name] for name in (*drawn, "clock alone")}, "sepsis-curves"
+        )
+        draw_states(study.model(hasmm(), study.training), study.parts[1], "sepsis-states")
+
+
+if __name__ == "__main__":
+    main()
