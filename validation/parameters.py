@@ -55,7 +55,7 @@ def calibration(route: str, campaign: Campaign) -> xr.Dataset:
     return checks.calibrate_bayes(
         small_bayesian_model(),
         route=route,
-        tune=30,
+        tune=42,
         chain_length=57,
         episodes=5,
         replications=200,

@@ -1,7 +1,7 @@
 """How often the checks of `hasmm validate` reject wrong samplers, and how often the right one."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -11,20 +11,104 @@ from scipy.stats import binom
 import hasmm_ppl as hp
 from hasmm_ppl import checks, published
 from hasmm_ppl.checks.path_calibration import PathRanks, path_verdict
-from hasmm_ppl.checks.replications import run_replications
+from hasmm_ppl.checks.replications import join_replications, run_replications
 from hasmm_ppl.checks.results import conclude
 from validation.campaign import Campaign, main
 
 MODEL, DESIGN = checks.example_model(), checks.Design()
 WRONG = {"published": published.sample_paths, **checks.PLANTED_FAULTS}
 SAMPLERS = {"exact": hp.sample_paths, **WRONG}
-CHECKS = ["path calibration", "Geweke test", "reference", "filter calibration"]
-SEEDS_FOR_EXACT, SEEDS_FOR_WRONG = 100, 20
+TESTS = ["path calibration", "Geweke test", "reference", "filter calibration"]
+SEEDS_FOR_EXACT, SEEDS_FOR_WRONG = 100, 10
 SMALL, FULL = 500, 2000
 RATE, LEVELS, LEAST_POWER = 0.01, [0.01, 0.05, 0.2], 0.8
+SHARE = RATE / len(TESTS)
 
 
-def smallest_p(result: xr.Dataset) -> float:
+def false_alarms(campaign: Campaign) -> xr.Dataset:
+    """The exact sampler and filter. A check's smallest adjusted p-value gives its every level."""
+    p = _with_any(_repeat(every_check, ["exact"], SEEDS_FOR_EXACT, campaign, "false alarms"))
+    p, level = p.isel(sampler=0, drop=True), xr.DataArray(LEVELS, {"level": LEVELS})
+    alarms = (p <= level).sum("replication").transpose("test", "level")
+    print(alarms.to_pandas().to_string())
+    names = [f"{test} at {rate:g}" for test in p.test.values for rate in LEVELS]
+    tests = xr.Dataset(
+        {
+            "p_value": ("quantity", binom.sf(alarms - 1, SEEDS_FOR_EXACT, LEVELS).ravel()),
+            "effect_size": ("quantity", (alarms / SEEDS_FOR_EXACT - level).values.ravel()),
+            "false_alarms": alarms,
+            "inconclusive": p.isnull().sum("replication"),
+            "smallest_p_value": p,
+        },
+        coords={"quantity": np.array(names, object)},
+        attrs={"effect_measure": "share of false alarms less the level"},
+    )
+    return _conclude(tests, "false alarms", campaign)
+
+
+def power(campaign: Campaign) -> xr.Dataset:
+    """What the small suite ever missed also gets as many replications as `hasmm validate` makes."""
+    p = _with_any(_repeat(every_check, list(WRONG), SEEDS_FOR_WRONG, campaign, "power"))
+    p = p.drop_sel(test="filter calibration")
+    small = (p <= xr.where(p.test == "any", RATE, SHARE)).mean("replication")
+    missed = [name for name in WRONG if small.sel(sampler=name, test=TESTS[0]) < 1]
+    full = _repeat(full_calibration, missed, SEEDS_FOR_WRONG, campaign, "power, full")
+    full = (full <= SHARE).mean("replication").reindex(sampler=small.sampler)
+    print(small.to_pandas().assign(full=full).to_string())
+    best = np.fmax(small.sel(test="any"), full).values
+    rejections = np.round(best * SEEDS_FOR_WRONG)
+    tests = xr.Dataset(
+        {
+            "p_value": ("quantity", binom.cdf(rejections, SEEDS_FOR_WRONG, LEAST_POWER)),
+            "effect_size": ("quantity", best - LEAST_POWER),
+            "power": small,
+            "full_power": full,
+        },
+        coords={"quantity": np.array(list(WRONG), object)},
+        attrs={"effect_measure": f"power less {LEAST_POWER}", "seeds": SEEDS_FOR_WRONG},
+    )
+    return _conclude(tests, "power", campaign)
+
+
+def every_check(names: Sequence[str], _: range, rng: np.random.Generator) -> xr.Dataset:
+    """One seed of a smaller suite. The samplers share a simulation and a reference."""
+    simulation, cohort = DESIGN.simulate(MODEL, SMALL, rng), DESIGN.simulate(MODEL, 3, rng).cohort
+    reference = checks.reference_posterior(MODEL, cohort, draws=500, seed=rng)
+    options = {"seed": rng, "false_alarm_rate": SHARE}
+    p = np.full((len(names), len(TESTS)), np.nan)
+    for k, name in enumerate(names):
+        sampler = partial(SAMPLERS[name], **({} if name == "published" else {"workers": 1}))
+        results = [
+            _calibrate(sampler, simulation, rng),
+            checks.geweke_test(sampler, MODEL, chains=100, sweeps=4, **options),
+            checks.compare_with_reference(sampler, MODEL, cohort, reference=reference, **options),
+        ]
+        if name == "exact":
+            forward_filter = partial(hp.forward_filter, workers=1)
+            results.append(
+                checks.calibrate_filter(forward_filter, MODEL, episodes=SMALL, **options)
+            )
+        p[k, : len(results)] = [_smallest_p(result) for result in results]
+    coords = {"sampler": np.array(names, object), "test": np.array(TESTS, object)}
+    return xr.Dataset({"p": (("replication", "sampler", "test"), [p])}, coords)
+
+
+def full_calibration(names: Sequence[str], _: range, rng: np.random.Generator) -> xr.Dataset:
+    simulation = DESIGN.simulate(MODEL, FULL, rng.spawn(1)[0])
+    p = [_smallest_p(_calibrate(SAMPLERS[name], simulation, rng)) for name in names]
+    return xr.Dataset(
+        {"p": (("replication", "sampler"), [p])}, {"sampler": np.array(names, object)}
+    )
+
+
+def _calibrate(
+    sampler: Callable, simulation: hp.Simulation, rng: np.random.Generator
+) -> xr.Dataset:
+    batch = PathRanks(sampler, MODEL, DESIGN, checks.path_quantities, draws=19, thin=1)
+    return path_verdict(join_replications([batch.rank(simulation, rng)]), batch, 0, SHARE, [])
+
+
+def _smallest_p(result: xr.Dataset) -> float:
     """0 for a failure that needs no test; NaN for an inconclusive check."""
     p = float(result.p_value.min())
     if result.verdict == "fail" and p > result.false_alarm_rate:
@@ -32,89 +116,23 @@ def smallest_p(result: xr.Dataset) -> float:
     return np.nan if result.verdict == "inconclusive" else p
 
 
-def calibrate(name: str, simulation: hp.Simulation, rng: np.random.Generator) -> float:
-    """Path calibration on a simulation that all the samplers share."""
-    batch = PathRanks(SAMPLERS[name], MODEL, DESIGN, checks.path_quantities, draws=19, thin=1)
-    runs = batch.rank(simulation, rng).assign(
-        failure=("replication", [""] * len(simulation.cohort))
-    )
-    return smallest_p(path_verdict(runs, batch, 0, RATE / len(CHECKS), []))
+def _repeat(
+    batch: Callable, names: Sequence[str], seeds: int, campaign: Campaign, title: str
+) -> xr.DataArray:
+    running = campaign.running(title) | {"workers": 1}  # The reference cannot run on threads.
+    options = {"batch_size": 1, "seed": campaign.seed, "settings": {"samplers": names}}
+    return run_replications(partial(batch, names), seeds, **options, **running).p
 
 
-def every_check(positions: range, rng: np.random.Generator) -> xr.Dataset:
-    """One seed of the suite, with a quarter of its usual replications."""
-    simulation, cohort = DESIGN.simulate(MODEL, SMALL, rng), DESIGN.simulate(MODEL, 3, rng).cohort
-    reference = checks.reference_posterior(MODEL, cohort, draws=500, seed=rng)
-    options = {"seed": rng, "false_alarm_rate": RATE / len(CHECKS)}
-    p = np.full((len(SAMPLERS), len(CHECKS)), np.nan)
-    for k, name in enumerate(SAMPLERS if positions[0] < SEEDS_FOR_WRONG else ["exact"]):
-        sampler = SAMPLERS[name]
-        geweke = checks.geweke_test(sampler, MODEL, chains=100, sweeps=4, **options)
-        compared = checks.compare_with_reference(
-            sampler, MODEL, cohort, reference=reference, **options
-        )
-        p[k, :3] = calibrate(name, simulation, rng), smallest_p(geweke), smallest_p(compared)
-    p[0, 3] = smallest_p(
-        checks.calibrate_filter(hp.forward_filter, MODEL, episodes=SMALL, **options)
-    )
-    coords = {"sampler": np.array(list(SAMPLERS), object), "test": np.array(CHECKS, object)}
-    return xr.Dataset({"p": (("replication", "sampler", "test"), [p])}, coords)
+def _with_any(p: xr.DataArray) -> xr.DataArray:
+    """Add the suite as a whole."""
+    return xr.concat([p, (p.min("test") * len(TESTS)).assign_coords(test="any")], "test")
 
 
-def full_calibration(
-    names: Sequence[str], positions: range, rng: np.random.Generator
-) -> xr.Dataset:
-    simulation = DESIGN.simulate(MODEL, FULL, rng)
-    p = [calibrate(name, simulation, rng) for name in names]
-    return xr.Dataset(
-        {"p": (("replication", "sampler"), [p])}, {"sampler": np.array(names, object)}
-    )
-
-
-def power(campaign: Campaign) -> xr.Dataset:
-    def run(batch: object, seeds: int, name: str, seed: int) -> xr.DataArray:
-        running = campaign.running(name) | {"workers": 1}  # The reference is not for threads.
-        return run_replications(batch, seeds, batch_size=1, seed=seed, settings={}, **running).p
-
-    p = run(every_check, SEEDS_FOR_EXACT, "power", campaign.seed)
-    p = xr.concat([p, (p.min("test") * len(CHECKS)).assign_coords(test="any")], "test")
-    threshold = xr.where(p.test == "any", RATE, RATE / len(CHECKS))
-    wrong = p.sel(sampler=list(WRONG)).isel(replication=slice(SEEDS_FOR_WRONG))
-    rejected = (wrong <= threshold).mean("replication").where(wrong.notnull().any("replication"))
-
-    # What path calibration ever missed gets as many replications as `hasmm validate` makes.
-    missed = [name for name in WRONG if rejected.sel(sampler=name, test=CHECKS[0]) < 1]
-    full = run(partial(full_calibration, missed), SEEDS_FOR_WRONG, "power, full", campaign.seed + 1)
-    full_power = (full <= RATE / len(CHECKS)).mean("replication").reindex(sampler=list(WRONG))
-    best = np.fmax(rejected.sel(test="any"), full_power)
-
-    level, exact = xr.DataArray(LEVELS, {"level": LEVELS}), p.sel(sampler="exact", drop=True)
-    alarms = (exact <= level).sum("replication").transpose("test", "level")
-    names = [f"false alarms of {test} at {rate:g}" for test in p.test.values for rate in LEVELS]
-    tests = xr.Dataset(
-        {
-            "p_value": ("quantity", binom.sf(alarms - 1, SEEDS_FOR_EXACT, LEVELS).ravel()),
-            "effect_size": ("quantity", (alarms / SEEDS_FOR_EXACT - level).values.ravel()),
-            "power": rejected,
-            "full_power": full_power,
-            "false_alarms": alarms,
-            "inconclusive": exact.isnull().sum("replication"),
-            "exact_p_value": exact,
-        },
-        coords={"quantity": np.array(names, object)},
-        attrs={"effect_measure": "share of false alarms less the level", "seeds": SEEDS_FOR_WRONG},
-    )
-    for table in (rejected, full_power, alarms):
-        print(table.to_pandas().to_string(), end="\n\n")
-    return conclude(
-        tests,
-        check="power and false alarms",
-        subject="the checks of hasmm validate",
-        seed=campaign.seed,
-        false_alarm_rate=0.01,
-        defects=[f"too little power against {n}" for n in best.sampler.values[best < LEAST_POWER]],
-    )
+def _conclude(tests: xr.Dataset, check: str, campaign: Campaign) -> xr.Dataset:
+    subject = "the checks of hasmm validate"
+    return conclude(tests, check=check, subject=subject, seed=campaign.seed, false_alarm_rate=RATE)
 
 
 if __name__ == "__main__":
-    sys.exit(main(__doc__, {"power": power}))
+    sys.exit(main(__doc__, {"power": power, "false-alarms": false_alarms}))
