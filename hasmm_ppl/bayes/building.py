@@ -13,6 +13,7 @@ from hasmm_ppl.bayes.likelihood import DEFAULT_TOL, Grouping
 from hasmm_ppl.bayes.priors import Priors, Scales, default_priors
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.learning import fit
 from hasmm_ppl.model import HASMM, Parameters
 
 
@@ -85,8 +86,6 @@ def _starting_model(
     cohort: Cohort, start: HASMM | None, held: set[str], seed: Seed, fit_options: dict[str, Any]
 ) -> HASMM:
     if start is None:
-        from hasmm_ppl.learning import fit
-
         fitted = fit(cohort, fixed=sorted(held), seed=seed, **fit_options)
         if fitted.stop_reason == "interrupted":
             raise KeyboardInterrupt

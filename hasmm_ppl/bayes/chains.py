@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from hasmm_ppl._arguments import check_count, require
 from hasmm_ppl._types import Floats
@@ -15,6 +14,7 @@ from hasmm_ppl.bayes.densities import LogPosterior
 from hasmm_ppl.bayes.laplace import Gaussian, dispersed_start
 from hasmm_ppl.bayes.steps import FFBS, DenseNUTS
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.learning.progress import progress_bar
 
 ROUTES = ("marginal", "ffbs", "laplace")
 Draws = tuple[Floats, dict[str, np.ndarray]]
@@ -107,8 +107,8 @@ def _with_pymc(
         method, options = DenseNUTS, options | {"root": around.root}
     rngs, stop = rng.spawn(plan.chains), threading.Event()
     steps = [method(rng=own, **options) for own in rngs]
-    hidden = None if progress is None else not progress
-    bar = tqdm(total=plan.chains * length, desc="sampling", unit="step", disable=hidden)
+    bar = progress_bar(progress, total=plan.chains * length)
+    bar.set_description_str("sampling")
 
     def chain(step: DenseNUTS, rng: np.random.Generator) -> list[dict[str, Any]]:
         point, kept = graph.point(dispersed_start(density, around, rng)), []

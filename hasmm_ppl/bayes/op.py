@@ -9,6 +9,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_funcify, numba_njit
 
+from hasmm_ppl._compile import flag
 from hasmm_ppl._types import Floats
 from hasmm_ppl.bayes.likelihood import CohortLikelihood
 from hasmm_ppl.bayes.versions import DifferentiableOp
@@ -56,7 +57,6 @@ def _in_numba(op: LogLikelihoodOp, **_: Any) -> Callable[..., Any]:
     bound = op.likelihood
     lower, upper, profile, resolution = bound.lower, bound.upper, bound.profile, bound.resolution
     s, r = bound.structure, bound.records
-    with_gradient: Any = np.True_  # A literal True would be a type of its own to Numba.
 
     @numba_njit
     def log_likelihood(theta: Floats) -> tuple[Floats, Floats]:
@@ -67,7 +67,7 @@ def _in_numba(op: LogLikelihoodOp, **_: Any) -> Callable[..., Any]:
         rows = r[0].copy(), r[1].copy(), r[2].copy(), r[3].copy()
         records = Records(*rows, r[4].copy(), r[5].copy(), r[6].copy(), r[7].copy())
         return cohort_log_likelihood(
-            theta.copy(), profile.copy(), structure, records, resolution.copy(), with_gradient
+            theta.copy(), profile.copy(), structure, records, resolution.copy(), flag(True)
         )
 
     return log_likelihood

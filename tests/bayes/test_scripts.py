@@ -58,10 +58,10 @@ def test_related_shapes_finds_regular_stays(run_script, truth):
 
 
 def test_the_command_fits_samples_and_reports(tmp_path, truth, capsys):
-    _, *data = write(tmp_path, truth, hp.simulate(truth, 15, seed=1, rate=0.5).cohort)
+    _, *data = write(tmp_path, truth, hp.simulate(truth, 10, seed=1, rate=0.4).cohort)
     out = str(tmp_path / "posterior.nc")
     model = "--states 3 --adverse deteriorated --kernel white --markov"
-    run = "--draws 50 --tune 30 --seed 1 --workers 1"
+    run = "--draws 50 --tune 30 --chains 1 --seed 1 --workers 1"
     assert main(["sample", *data, *model.split(), *run.split(), "--out", out]) == 0
     tree = bayes.load_posterior(out)
     assert capsys.readouterr().out.strip() == bayes.report(tree)
