@@ -1,8 +1,8 @@
 """Climbing a smooth objective within bounds, by Fisher scoring with an L-BFGS correction.
 
 The complete-data information overstates the curvature by the information that the hidden paths
-take away, which is why plain EM creeps. Pairs of (move, fall in gradient) learn the difference
-(Jamshidian and Jennrich, 1997); without any pairs the step is the scoring step of EM.
+take away, which is why plain EM creeps. Pairs of (move, fall in gradient) learn the difference;
+without any pairs the step is the scoring step of EM.
 """
 
 import itertools

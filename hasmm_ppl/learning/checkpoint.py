@@ -107,7 +107,7 @@ def _decode_state(content: dict[str, Any]) -> State:
     if content["iteration"] < 0 or content["draws"] < 1:
         raise ValueError("its counts must be positive")
     return State(
-        *arrays.values(),
+        **arrays,
         iteration=int(content["iteration"]),
         draws=int(content["draws"]),
         promised=math.inf if content["promised"] is None else float(content["promised"]),

@@ -41,7 +41,7 @@ def _window_information(
     readings = k[np.ix_(row, row)] * covariance[np.ix_(stream, stream)] + np.diag(noise[stream])
 
     # Axes are (stream, stream, time, time); a missing reading has zero precision.
-    w = np.zeros((d, d, n, n))
+    w: Floats = np.zeros((d, d, n, n))
     jitter = np.diag(1e-9 * np.diag(readings))
     w[stream[:, None], stream, row[:, None], row] = np.linalg.inv(readings + jitter)
     by_entry = (w.reshape(-1, n) @ k).reshape(w.shape)

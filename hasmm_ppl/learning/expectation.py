@@ -12,6 +12,7 @@ import numpy as np
 
 from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import Floats
+from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.complete_data import Stays, collapse, complete_gradient
 from hasmm_ppl.exact.sampling import propose_paths
 from hasmm_ppl.learning.ascent import Point
@@ -73,6 +74,11 @@ class Sample:
         """Like `share`, but by length, to which log-likelihoods are nearer to proportional."""
         self.log_likelihood = _total(sums).log_likelihood
         self.origin = as_point(problem, vector, lambda _: _total(sums), self.share)
+        if not np.isfinite(self.origin.value) and (vector == problem.start).all():
+            raise InputError(
+                "the cohort's density under the start is beyond double precision; "
+                "check that they share their units"
+            )
         self.examples = WeightedStays.join(examples).thinned(
             2 * _STAYS_A_STATE, np.random.default_rng(seed)
         )

@@ -12,6 +12,8 @@ from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.validity import reachable
 
 MOST_CORRELATED_STREAMS = 64
+_WILDEST = 1e7
+"""Spreads, beyond which one value's log density drowns all others in rounding."""
 
 
 def check_fittable(problem: Problem, cohort: Cohort) -> None:
@@ -21,10 +23,17 @@ def check_fittable(problem: Problem, cohort: Cohort) -> None:
             f"a fit takes at most {MOST_CORRELATED_STREAMS} correlated streams, not "
             f"{len(model.streams)}; choose fewer, or set independent=True"
         )
-    for e in np.flatnonzero((records.end_time == 0) & (records.outcome != CENSORED)):
+    for e in np.flatnonzero((records.end_time == 0) & (records.outcome != CENSORED)).tolist():
         raise InputError(
             f"episode {cohort.episodes[e]} has an outcome at time 0, where the density of a stay "
             "is zero or infinite; give it a positive end_time, or leave it out"
+        )
+    units = problem.space.units
+    for row, d in np.argwhere(np.abs(records.values - units.centre) > _WILDEST * units.spread):
+        raise InputError(
+            f"episode {cohort.episodes[cohort.episode_of_observation[row]]}: {model.streams[d]!r} "
+            f"is {records.values[row, d]:g}, over {_WILDEST:g} spreads from its median; declare "
+            "it missing, or clip the stream"
         )
     check_size(model, records, cohort.episodes, records.end_time)
     follows, possible = reachable(model.allowed), _possible_states(model, records)

@@ -61,6 +61,7 @@ def fit(
         method: "mcem", which takes mini-batches in a large cohort, or "lbfgs".
         prior: "weak", or standard deviations such as {"beta": 0.5}, for a posterior mode.
         objective: "likelihood", or "prognosis" to train on the risk within `horizon`.
+        horizon: kept in the model, as the default when it scores.
 
     The run:
         progress: whether to show a bar; by default, in a terminal or a notebook.

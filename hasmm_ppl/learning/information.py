@@ -13,7 +13,7 @@ from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.learning.emission_information import emission_information
 from hasmm_ppl.learning.weighted_stays import WeightedStays, thin
-from hasmm_ppl.model import HASMM, Parameters
+from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.unconstrained import Unconstrained, Units
 
 _WINDOWS = 32
@@ -38,7 +38,7 @@ def information_blocks(
     initial = np.tile(model.parameters.initial, (records.n_episodes, 1))
     blocks = [
         Block(
-            np.column_stack([at.initial, at.initial_effect]).ravel(),
+            np.column_stack([at["initial"], at["initial_effect"]]).ravel(),
             _softmax_information(initial, features, np.full(records.n_episodes, share)),
         )
     ]
@@ -62,7 +62,7 @@ def _softmax_information(chance: Floats, features: Floats, weight: Floats) -> Fl
 
 
 def _chain_blocks(
-    model: HASMM, at: Parameters, i: int, stays: WeightedStays, features: Floats, units: Units
+    model: HASMM, at: dict[str, Ints], i: int, stays: WeightedStays, features: Floats, units: Units
 ) -> Iterator[Block]:
     from scipy.special import polygamma, softmax
 
@@ -71,21 +71,23 @@ def _chain_blocks(
     relative_length = stays.duration * p.rate[i] / shape * np.exp(-terms @ p.stay_effect[i])
     worth = stays.weight * np.where(stays.complete, 1.0, relative_length)
     # Where the rate is fixed, the shape moves the mean stay too.
-    by_shape = shape**2 * polygamma(1, shape) - shape * (at.rate[i] >= 0)
-    yield Block(at.shape[[i]], np.array([[worth.sum() * by_shape]]))
-    yield Block(np.append(at.rate[i], at.stay_effect[i]), shape * (features.T * worth) @ features)
+    by_shape = shape**2 * polygamma(1, shape) - shape * (at["rate"][i] >= 0)
+    yield Block(at["shape"][[i]], np.array([[worth.sum() * by_shape]]))
+    yield Block(
+        np.append(at["rate"][i], at["stay_effect"][i]), shape * (features.T * worth) @ features
+    )
     if model.allowed[i].any():
         logit = p.eta[i] + np.outer(stays.duration, p.beta[i]) + terms @ p.transition_effect[i].T
         chance = softmax(np.where(model.allowed[i], logit, -np.inf), axis=1)
         with_time = np.column_stack([stays.duration / units.time, features])
         yield Block(
-            np.column_stack([at.beta[i], at.eta[i], at.transition_effect[i]]).ravel(),
+            np.column_stack([at["beta"][i], at["eta"][i], at["transition_effect"][i]]).ravel(),
             _softmax_information(chance, with_time, stays.weight * stays.complete),
         )
     if model.informative:
         visits, seen = p.sampling_rate[i] * stays.weight @ stays.watched, p.sampling_observed[i]
         yield Block(
-            np.append(at.sampling_rate[i], at.sampling_observed[i]),
+            np.append(at["sampling_rate"][i], at["sampling_observed"][i]),
             _measurement_information(seen) * visits,
         )
 
@@ -99,7 +101,7 @@ def _measurement_information(seen: Floats) -> Floats:
 
 def _emission_blocks(
     model: HASMM,
-    at: Parameters,
+    at: dict[str, Ints],
     i: int,
     stays: WeightedStays,
     records: Records,
@@ -120,11 +122,11 @@ def _emission_blocks(
         own = features[stays.episode]
         outer = (own.T * stays.weight) @ own / (stays.weight.sum() or 1)
         yield Block(
-            np.column_stack([at.mean[i, group], at.mean_effect[i, group]]).ravel(),
+            np.column_stack([at["mean"][i, group], at["mean_effect"][i, group]]).ravel(),
             np.kron(by_mean, outer),
         )
-        factor = at.covariance[i][np.ix_(group, group)][np.tril_indices(len(group))]
-        rest = [factor, at.noise_variance[i, group], at.length_scale[i, group[:1]]]
+        factor = at["covariance"][i][np.ix_(group, group)][np.tril_indices(len(group))]
+        rest = [factor, at["noise_variance"][i, group], at["length_scale"][i, group[:1]]]
         yield Block(np.concatenate(rest), by_rest)
 
 

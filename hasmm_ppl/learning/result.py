@@ -28,6 +28,8 @@ _ENDINGS = {
     "monte_carlo_noise": "NOT converged: at max_draws its gains were lost in Monte Carlo noise",
     "stalled": "NOT converged: no step went uphill, though the gradient is not zero",
     "interrupted": "NOT converged: it was interrupted",
+    "early_stopping": "stopped early: the validation loss rose",
+    "all_passes": "made all its passes",
 }
 
 
@@ -41,7 +43,10 @@ class Fit:
     trace: "pd.DataFrame"
     """A row for each iteration."""
     stop_reason: str
-    """One of converged, max_iterations, monte_carlo_noise, stalled and interrupted."""
+    """One of converged, max_iterations, monte_carlo_noise, stalled and interrupted.
+
+    Training for prognosis ends in early_stopping or all_passes.
+    """
     fixed: tuple[str, ...] = ()
     prior: Mapping[str, float] = field(default_factory=dict)
     at_bounds: tuple[str, ...] = ()

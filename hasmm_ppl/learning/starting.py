@@ -130,7 +130,7 @@ def _time_structure(
 
 def _chain(blank: HASMM, records: Records, last_part: float, time: float) -> dict[str, Floats]:
     """About two transient stays an episode, and each ending as often as it was seen."""
-    ends, others = blank.absorbing, max(np.count_nonzero(~blank.absorbing) - 1, 1)
+    ends, others = blank.absorbing, max(int((~blank.absorbing).sum()) - 1, 1)
     endings = np.array([np.count_nonzero(records.outcome == i) + 0.5 for i in range(len(ends))])
     ending_share = endings / (records.n_episodes + 1)
     initial = np.where(ends, 0.1 * ending_share, 1 / (others + 1))

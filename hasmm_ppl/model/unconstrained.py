@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hasmm_ppl._types import Bools, Floats
+from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model.hasmm import HASMM
 from hasmm_ppl.model.parameters import Parameters
@@ -137,10 +137,10 @@ class Unconstrained:
     def model(self, vector: Floats) -> HASMM:
         return self.base.replace(parameters=self.parameters(vector))
 
-    def positions(self) -> Parameters:
+    def positions(self) -> dict[str, Ints]:
         """For each entry of each parameter, the index of its coordinate, or -1 if it has none."""
         numbered = self._scatter(np.arange(1.0, len(self) + 1))
-        return Parameters(*(array.astype(np.int64) - 1 for array in numbered))
+        return {name: array.astype(np.int64) - 1 for name, array in numbered._asdict().items()}
 
     def pull_back(self, vector: Floats, gradient: Parameters) -> Floats:
         """Turn a gradient with respect to `parameters(vector)` into one in `vector`."""
@@ -214,7 +214,7 @@ class Unconstrained:
         z = Parameters(*(np.zeros(mask.shape) for mask in self._free.values()))
         used = 0
         for array, mask in zip(z, self._free.values(), strict=True):
-            count = np.count_nonzero(mask)
+            count = int(mask.sum())
             array[mask] = vector[used : used + count]
             used += count
         return z

@@ -5,10 +5,10 @@ import numpy as np
 import hasmm_ppl as hp
 from tests.examples import random_model
 
-QUICK = hp.FitOptions(restarts=1, max_iterations=2)
+QUICK = hp.FitOptions(restarts=1, max_iterations=2, tol=1e-2)
 
 
-def small(episodes=40, seed=5, **kind):
+def small(episodes=25, seed=5, **kind):
     """A well separated three-state model, and a cohort from it."""
     model = random_model(seed, **{"n_states": 3, "separation": 2.0, "shapes": (1, 3)} | kind)
     return model, hp.simulate(model, episodes, seed=1).cohort

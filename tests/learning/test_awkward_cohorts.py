@@ -119,3 +119,13 @@ def test_ten_thousand_observations_in_an_episode():
     )
     fit = usable_fit(cohort, start=start, options=hp.FitOptions(max_iterations=4, tol=1.0))
     np.testing.assert_allclose(fit.model.parameters.mean[:2, 0], [0, 5], atol=0.1)
+
+
+def test_values_and_starts_beyond_double_precision_are_refused():
+    truth, cohort = small(20)
+    values = cohort.values.copy()
+    values[0, 1] = 1e12
+    with pytest.raises(hp.InputError, match="episode 0: 'y2' is 1e\\+12"):
+        quick_fit(cohort.replace(values=values))
+    with pytest.raises(hp.InputError, match="under the start is beyond double precision"):
+        quick_fit(cohort, start=truth.replace(mean=1e200))

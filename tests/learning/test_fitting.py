@@ -138,7 +138,9 @@ def test_transforms_are_learned_and_travel_with_the_model(tmp_path):
     model = hp.HASMM.load(tmp_path / "model.json")
     assert model.transforms["y1"] == hp.Transform(log=True)
     assert model.transforms["y2"].upper == np.nanquantile(raw.values[:, 1], 0.95)
-    assert float(hp.log_likelihood(model, raw).sum()) == pytest.approx(fit.log_likelihood, abs=1e-6)
+    assert float(hp.log_likelihood(model, raw, 1e-2).sum()) == pytest.approx(
+        fit.log_likelihood, abs=1e-6
+    )
     plain = quick_fit(cohort, clip={"y2": 0.05})
     assert plain.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-3)
 
@@ -158,7 +160,7 @@ def test_ctrl_c_keeps_the_best_model_so_far(monkeypatch, calls):
     monkeypatch.setattr(mcem.MonteCarloEM, "__call__", interrupted)
     fit = quick_fit(cohort, options=hp.FitOptions(restarts=1, tolerance=1e-9))
     assert fit.stop_reason == "interrupted" and len(fit.trace) == calls
-    gain = fit.log_likelihood - hp.log_likelihood(unrefined, cohort).sum()
+    gain = fit.log_likelihood - hp.log_likelihood(unrefined, cohort, 1e-4).sum()
     assert gain > 10 if calls else abs(gain) < 1e-6
 
 
