@@ -98,7 +98,7 @@ def _decode_state(content: dict[str, Any]) -> State:
     shapes = {
         **dict.fromkeys(("vector", "best", "previous"), (size,)),
         "pairs": (len(content["pairs"]), 2, size),
-        "sums": (2, 2, size),
+        "sums": (3, 2, size),
         "examples": (8, len(content["examples"][0])),
     }
     arrays = {name: np.array(content[name], float).reshape(shapes[name]) for name in shapes}

@@ -1,9 +1,10 @@
 """Stochastic EM for large cohorts: a scoring step for each mini-batch, and averaged iterates.
 
 Steps come in cycles of at least one pass through the cohort. The first quarter of a cycle is
-burn-in, and the estimate is the mean of the iterates after it. The fit has converged when the
-log-likelihood has stopped rising over that window: the rise is the distance between the means of
-the window's halves, times twice its mean gradient.
+burn-in, and the estimate is the mean of the iterates after it. The fit has converged when another
+half cycle would gain little: twice the drift from the second quarter to the third, times the mean
+gradient of the fourth. That gradient comes later, since noise that drove the drift would pass
+for a gain.
 """
 
 import math
@@ -108,17 +109,18 @@ class MiniBatchEM:
         return ridge + sample.share * problem.precision
 
     def _average(self, state: State, means: Floats) -> State:
-        half = self.cycle * 3 // 8
-        in_window = (state.iteration - 1) % self.cycle - (self.cycle - 2 * half)
+        quarter = (self.cycle + 2) // 4
+        in_window = (state.iteration - 1) % self.cycle - (self.cycle - 3 * quarter)
         if in_window < 0:
             return state if state.iteration > self.cycle else state._replace(best=state.vector)
         sums = state.sums.copy()
-        sums[in_window // half] += means
-        mean_vector, mean_gradient = sums.sum(axis=0) / (in_window + 1)
-        if in_window + 1 < 2 * half:
+        sums[in_window // quarter] += means
+        mean_vector = sums[:, 0].sum(axis=0) / (in_window + 1)
+        if in_window + 1 < 3 * quarter:
             first_cycle = state.iteration < self.cycle
             return state._replace(sums=sums, best=mean_vector if first_cycle else state.best)
-        rise = float(2 * mean_gradient @ (sums[1, 0] - sums[0, 0]) / half)
+        drift, gradient = (sums[1, 0] - sums[0, 0]) / quarter, sums[2, 1] / quarter
+        rise = float(2 * drift @ gradient)
         return state._replace(
             sums=np.zeros_like(sums),
             best=mean_vector,

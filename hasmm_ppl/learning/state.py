@@ -18,7 +18,7 @@ class State(NamedTuple):
     pairs: Floats
     """(k, 2, coordinates) the memory of L-BFGS."""
     sums: Floats
-    """(2, 2, coordinates) of mini-batch iterates and gradients, over each half of a window."""
+    """(3, 2, coordinates) of mini-batch iterates and gradients, by quarter of a cycle."""
     examples: Floats
     """(8, k) the columns of the `WeightedStays` that the last iteration drew."""
     iteration: int = 0
@@ -30,7 +30,7 @@ class State(NamedTuple):
     @classmethod
     def at(cls, vector: Floats, draws: int = 0) -> "State":
         size = len(vector)
-        pairs, sums = np.zeros((0, 2, size)), np.zeros((2, 2, size))
+        pairs, sums = np.zeros((0, 2, size)), np.zeros((3, 2, size))
         return cls(vector, vector, vector, pairs, sums, np.zeros((8, 0)), draws=draws)
 
     def suits(self, n_states: int, n_coordinates: int, n_episodes: int) -> bool:

@@ -13,7 +13,8 @@ import pytest
 import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.learning import parts, progress
-from hasmm_ppl.learning.minibatch import default_batch_size
+from hasmm_ppl.learning.minibatch import MiniBatchEM, default_batch_size
+from hasmm_ppl.learning.state import State
 from tests.examples import ROOT
 from tests.learning.cohorts import quick_fit, small
 
@@ -47,6 +48,23 @@ def test_mini_batches_come_close_to_the_maximum():
     fit = quick_fit(cohort, kernel="matern12", options=options)
     assert fit.converged and fit.method == "mini-batch mcem"
     assert fit.log_likelihood > hp.log_likelihood(truth, cohort, 1e-2).sum()
+
+
+@pytest.mark.parametrize(("distance", "converges"), [(0, True), (20, False)])
+def test_the_stopping_rule_tells_drift_from_noise(distance, converges):
+    """Noisy scoring on 1,000 quadratics, slow enough that noise and drift both last."""
+    rng, pace, batches = np.random.default_rng(0), 0.05, 48
+    method = MiniBatchEM(None, [None] * 8 * batches, (), tolerance=500, batch_size=8)
+    state = State.at(np.full(1000, distance) + rng.normal(size=1000))
+    vector = state.vector
+    for iteration in range(1, method.cycle + 1):
+        visited = []
+        for _ in range(4):
+            gradient = rng.normal(0, np.sqrt(batches), 1000) - vector
+            vector = vector + pace * gradient
+            visited.append([vector, gradient])
+        state = method._average(state._replace(iteration=iteration), np.mean(visited, axis=0))
+    assert (state.stop_reason == "converged") == converges
 
 
 def test_only_large_cohorts_get_mini_batches_by_default():
