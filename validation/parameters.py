@@ -55,8 +55,8 @@ def calibration(route: str, campaign: Campaign) -> xr.Dataset:
     return checks.calibrate_bayes(
         small_bayesian_model(),
         route=route,
-        tune=42,
-        chain_length=57,
+        tune=40,
+        chain_length=38,
         episodes=5,
         replications=200,
         design=DESIGN,

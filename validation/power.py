@@ -27,7 +27,8 @@ SHARE = RATE / len(TESTS)
 
 def false_alarms(campaign: Campaign) -> xr.Dataset:
     """The exact sampler and filter. A check's smallest adjusted p-value gives its every level."""
-    p = _with_any(_repeat(every_check, ["exact"], SEEDS_FOR_EXACT, campaign, "false alarms"))
+    suite = partial(every_check, 1)
+    p = _with_any(_repeat(suite, ["exact"], SEEDS_FOR_EXACT, campaign, "false alarms"))
     p, level = p.isel(sampler=0, drop=True), xr.DataArray(LEVELS, {"level": LEVELS})
     alarms = (p <= level).sum("replication").transpose("test", "level")
     print(alarms.to_pandas().to_string())
@@ -48,7 +49,7 @@ def false_alarms(campaign: Campaign) -> xr.Dataset:
 
 def power(campaign: Campaign) -> xr.Dataset:
     """What the small suite ever missed also gets as many replications as `hasmm validate` makes."""
-    p = _with_any(_repeat(every_check, list(WRONG), SEEDS_FOR_WRONG, campaign, "power"))
+    p = _with_any(_repeat(partial(every_check, 3), list(WRONG), SEEDS_FOR_WRONG, campaign, "power"))
     p = p.drop_sel(test="filter calibration")
     small = (p <= xr.where(p.test == "any", RATE, SHARE)).mean("replication")
     missed = [name for name in WRONG if small.sel(sampler=name, test=TESTS[0]) < 1]
@@ -70,9 +71,12 @@ def power(campaign: Campaign) -> xr.Dataset:
     return _conclude(tests, "power", campaign)
 
 
-def every_check(names: Sequence[str], _: range, rng: np.random.Generator) -> xr.Dataset:
-    """One seed of a smaller suite. The samplers share a simulation and a reference."""
-    simulation, cohort = DESIGN.simulate(MODEL, SMALL, rng), DESIGN.simulate(MODEL, 3, rng).cohort
+def every_check(
+    episodes: int, names: Sequence[str], _: range, rng: np.random.Generator
+) -> xr.Dataset:
+    """One seed of a smaller suite. Samplers share a simulation, and a reference on `episodes`."""
+    simulation = DESIGN.simulate(MODEL, SMALL, rng)
+    cohort = DESIGN.simulate(MODEL, episodes, rng).cohort
     reference = checks.reference_posterior(MODEL, cohort, draws=500, seed=rng)
     options = {"seed": rng, "false_alarm_rate": SHARE}
     p = np.full((len(names), len(TESTS)), np.nan)

@@ -6,10 +6,10 @@ ArviZ has this too, but the checks that use it here must run without the `bayes`
 import numpy as np
 from scipy.stats import rankdata
 
-from hasmm_ppl._types import Floats
+from hasmm_ppl._types import Bools, Floats
 
 
-def autocorrelation_time(chains: Floats) -> Floats:
+def autocorrelation_time(chains: Floats | Bools) -> Floats:
     """tau = 1 + 2 (rho_1 + rho_2 + ...) of the ranks along the last axis; NaN for a constant.
 
     The sum follows Geyer's initial monotone sequence. It is never below 1, so that no test takes

@@ -113,7 +113,7 @@ def calibrate_bayes(
     require("pymc", "bayes")
     from hasmm_ppl import bayes
 
-    plan = {"route": route, "tune": tune, "chains": 1, "workers": 1}
+    plan: dict[str, Any] = {"route": route, "tune": tune, "chains": 1, "workers": 1}
     sampler = partial(bayes.Sampler(pymc_model).sample, progress=False, diagnose=False, **plan)
     result = calibrate_parameters(sampler, partial(bayes.prior_models, pymc_model), **options)
     return result.assign_attrs(subject=f"hasmm_ppl.bayes.sample, route {route}", tune=tune)
@@ -158,12 +158,14 @@ class _Fit:
     ) -> tuple[list[HASMM], dict[str, float]]:
         for factor in LENGTHENINGS:
             length, divergences = factor * self.chain_length, 0
-            drawn = self.sampler(cohort, draws=length, seed=int(rng.integers(2**63)))
-            if isinstance(drawn, xr.DataTree):
+            answer = self.sampler(cohort, draws=length, seed=int(rng.integers(2**63)))
+            if isinstance(answer, xr.DataTree):
                 from hasmm_ppl.bayes import posterior_models
 
-                divergences = int(np.sum(drawn["sample_stats"].dataset.get("diverging", 0)))
-                drawn = posterior_models(drawn)
+                divergences = int(np.sum(answer["sample_stats"].dataset.get("diverging", 0)))
+                drawn = posterior_models(answer)
+            else:
+                drawn = list(answer)
             if len(drawn) < length:
                 raise InputError(f"the sampler returned {len(drawn)} draws, not {length}")
             flat = np.array([np.concatenate([a.ravel() for a in m.parameters]) for m in drawn])
@@ -172,4 +174,4 @@ class _Fit:
             if len(drawn) / tau >= self.draws:
                 break
         facts = {"effective_draws": len(drawn) / tau, "chain_length": len(drawn)}
-        return list(drawn), facts | {"divergences": divergences}
+        return drawn, facts | {"divergences": divergences}

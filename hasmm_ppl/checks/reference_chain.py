@@ -143,7 +143,7 @@ def _log_stretch(
 ) -> float:
     """The factors that involve some consecutive stays, the moves into and out of them included."""
     total = 0.0
-    first = np.searchsorted(target.times, min(start, target.end_time))
+    first = int(np.searchsorted(target.times, min(start, target.end_time)))
     for k in range(len(state)):
         i, stay = state[k], duration[k]
         shape, rate, end = target.shape[i], target.rate[i], min(start + stay, target.end_time)
@@ -154,7 +154,7 @@ def _log_stretch(
         else:
             total += shape * math.log(rate * stay) - rate * stay - math.lgamma(shape)
             total -= math.log(stay)
-        stop = len(target.times) if last else np.searchsorted(target.times, end)
+        stop = len(target.times) if last else int(np.searchsorted(target.times, end))
         total += target.log_observations[i, first, stop]
         total -= target.silence_rate[i] * max(min(end, target.observed_until) - start, 0.0)
         before, waited, start, first = i, stay, end, stop

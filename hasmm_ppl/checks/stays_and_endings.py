@@ -129,8 +129,8 @@ def check_endings(
 def incidence(time: Floats, outcome: Ints, endings: Ints, grid: Floats) -> Floats:
     """(endings, grid) Aalen-Johansen: F_l(t) = sum over u <= t of S(u-) d_l(u) / Y(u)."""
     distinct, position = np.unique(time, return_inverse=True)
-    hazard = np.array([np.bincount(position, outcome == ending) for ending in endings])
-    hazard /= _at_risk(time, distinct)
+    ended = np.array([np.bincount(position, outcome == ending) for ending in endings])
+    hazard = ended / _at_risk(time, distinct)
     before = np.cumprod(np.append(1.0, 1 - hazard.sum(axis=0)))[:-1]
     cumulative = np.pad(np.cumsum(before * hazard, axis=1), [(0, 0), (1, 0)])
     return cumulative[:, np.searchsorted(distinct, grid, side="right")]

@@ -108,7 +108,7 @@ def simultaneous_band(n: int, draws: int, rate: float) -> Ints:
     return _pointwise_band(safe, n, draws)
 
 
-def binomial_p_value(successes: Ints, trials: Ints, chance: Floats | float) -> Floats:
+def binomial_p_value(successes: Ints, trials: Ints | int, chance: Floats | float) -> Floats:
     """Twice the smaller binomial tail.
 
     With `chance` the mean of unequal chances, this is conservative: the binomial has the heavier
