@@ -55,7 +55,7 @@ def _verdict(result: xr.Dataset | xr.DataTree, name: str, subject: str = "") -> 
 def _quantities(result: xr.Dataset | xr.DataTree) -> _html.Html | None:
     if "p_value" not in result:
         return None
-    names, p, effect = (result[name].values for name in ("quantity", "p_value", "effect_size"))
+    names, p, effect = (np.asarray(result[name]) for name in ("quantity", "p_value", "effect_size"))
     off = np.where(p <= result.attrs["false_alarm_rate"], "off", "")
     rows = ((names[q], effect[q], p[q], off[q]) for q in np.lexsort([-np.abs(effect), p]))
     table = _html.table(["quantity", "effect", "adjusted p", ""], rows, _MOST_QUANTITIES)

@@ -55,10 +55,11 @@ def add_scores(
     for peak, e in peaks["position"].items():
         last = cohort.offsets[e + 1] - 1
         state = model.states[scores.state_probability[last].argmax()]
-        risks = scores.risk[peak], cohort.times[peak], scores.risk[last], cohort.times[last]
+        risks = [x for m in (peak, last) for x in (round(scores.risk[m], 4), cohort.times[m])]
         listed.append([str(cohort.episodes[e]), *risks, state, cohort.outcome[e] or ""])
-    headings = ["episode", "highest risk", "at", "last risk", "at", "likeliest state", "outcome"]
-    when = f"within {horizon:g}" if math.isfinite(horizon) else "at any time"
+    headings = ["episode", "highest risk", "at", "last risk", "at", "likeliest then", "outcome"]
+    unit = f" {model.time_unit}" if model.time_unit else ""
+    when = f"within {horizon:g}{unit}" if math.isfinite(horizon) else "at any time"
     page.section(f"Risk of {model.adverse} {when}", _html.table(headings, listed, _EPISODES_LISTED))
     streams = telling_streams(model)
     which = f", with the {len(streams)} streams whose means differ most between states"

@@ -21,24 +21,29 @@ INK, GREY, PALE = "#222222", "#777777", "#dddddd"
 # For scorers and samplers. Paul Tol's muted scheme keeps them apart from the states too.
 _SERIES = ("#332288", "#cc6677", "#44aa99", "#999933", "#882255", "#117733", "#aa4499")
 DASHES = ("-", "--", ":", "-.")
-_LEGEND_ROWS = 12
+_LEGEND_ROWS, MOST_INSIDE = 12, 7
 
 
-def panel(ax: Axes | None, height: float = 3.4, width: float = 5.6) -> Axes:
+def panel(ax: Axes | None, height: float = 3.4, width: float = 5.6, names: int = 0) -> Axes:
+    """The given axes, or new ones with room for a legend of so many `names`."""
     if ax is None:
-        return _tidied(plt.subplots(figsize=(width, height), layout="constrained")[1])
+        size = (width + _legend_width(names), height)
+        return _tidied(plt.subplots(figsize=size, layout="constrained")[1])
     if not isinstance(ax, Axes):
         raise InputError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}")
     return ax
 
 
-def grid(axes: Any, count: int, width: float, height: float, most_columns: int = 3) -> Panels:
+def grid(
+    axes: Any, count: int, width: float, height: float, most_columns: int = 3, names: int = 0
+) -> Panels:
     """The given axes, or `count` new ones of this size in evenly filled rows."""
     if axes is not None:
         return given_panels(axes, count)
     rows = math.ceil(count / most_columns)
     columns = math.ceil(count / rows)
-    figure = plt.figure(figsize=(columns * width + 0.6, rows * height), layout="constrained")
+    size = (columns * width + 0.6 + _legend_width(names), rows * height)
+    figure = plt.figure(figsize=size, layout="constrained")
     return np.array([_tidied(figure.add_subplot(rows, columns, k + 1)) for k in range(count)])
 
 
@@ -61,6 +66,14 @@ def given_panels(axes: Any, count: int) -> Panels:
     return flat[:count]
 
 
+def top_right(panels: Panels) -> Axes:
+    return max(panels, key=lambda ax: ax.get_position().x0)
+
+
+def _legend_width(names: int) -> float:
+    return 2.0 * math.ceil(names / _LEGEND_ROWS) if names > MOST_INSIDE else 0.0
+
+
 def _tidied(ax: Axes) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     return ax
@@ -77,7 +90,7 @@ def with_unit(label: str, unit: str | None) -> str:
 
 def legend(ax: Axes, entries: Mapping[str, Any], *, outside: bool = False, **options: Any) -> None:
     """A legend of artists by name. A long one goes to the right of the axes."""
-    if outside or len(entries) > 7:
+    if outside or len(entries) > MOST_INSIDE:
         options = {
             "loc": "upper left",
             "bbox_to_anchor": (1.0, 1.0),
@@ -86,7 +99,7 @@ def legend(ax: Axes, entries: Mapping[str, Any], *, outside: bool = False, **opt
     options.setdefault("ncols", math.ceil(len(entries) / _LEGEND_ROWS))
     # The names go in afterwards, since Matplotlib drops a label that begins with an underscore.
     blanks = [" "] * len(entries)
-    look = {"edgecolor": "none", "framealpha": 0.7, "fontsize": "small"}
+    look: dict[str, Any] = {"edgecolor": "none", "framealpha": 0.7, "fontsize": "small"}
     box = ax.legend(list(entries.values()), blanks, **look, **options)
     for text, name in zip(box.get_texts(), entries, strict=True):
         text.set_text(literal(name))

@@ -24,7 +24,7 @@ def paths(model: HASMM, paths: Paths, episode: object = None, *, ax: Axes | None
     """A row for each path, coloured by state: those of one episode, or all, the longest lowest."""
     colours = state_colours(model)
     chosen = choose_paths(model, paths, episode)
-    ax = canvas.panel(ax, 3.4, 7.0)
+    ax = canvas.panel(ax, 3.4, 7.0, len(colours))
     draw_stays(ax, colours, paths, chosen)
     ax.set(xlabel=canvas.with_unit("time", model.time_unit), ylabel=f"paths ({len(chosen):,})")
     canvas.legend(ax, canvas.swatches(colours), outside=True)

@@ -120,7 +120,7 @@ def state_probabilities(
     colours, rows = state_colours(model), _rows(scores, "state_probability", episode)
     if set(rows["state"].values) != set(model.states):
         raise InputError("the scores are of another model: their states differ")
-    ax = canvas.panel(ax, 2.0, 7.0)
+    ax = canvas.panel(ax, 2.6, 7.0, len(colours))
     _draw_probabilities(ax, colours, rows, until)
     ax.set_xlabel(canvas.with_unit("time", model.time_unit))
     canvas.legend(ax, canvas.swatches(colours), outside=True)
@@ -140,8 +140,8 @@ def risk(
     times, (line,) = _held(rows["time"].values, [rows["risk"].values], until)
     ax.plot(times, line, drawstyle="steps-post", color=canvas.INK, clip_on=False)
     if "lower" in rows and "upper" in rows:
-        _, bounds = _held(rows["time"].values, [rows["lower"], rows["upper"]], until)
-        band = ax.fill_between(times, *bounds, step="post", color=canvas.GREY, alpha=0.3, lw=0)
+        _, (low, high) = _held(rows["time"].values, [rows["lower"], rows["upper"]], until)
+        band = ax.fill_between(times, low, high, step="post", color=canvas.GREY, alpha=0.3, lw=0)
         share = f"{rows.attrs['probability']:.0%} " if "probability" in rows.attrs else ""
         canvas.legend(ax, {f"{share}band": band})
     unit = rows.attrs.get("time_unit")
@@ -206,5 +206,9 @@ def _legend_below(ax: Axes, colours: dict[str, str]) -> None:
     below = ax.transAxes + ScaledTranslation(0, -0.42, ax.figure.dpi_scale_trans)  # Inches.
     means = {"state's mean": Line2D([], [], color=canvas.GREY, linewidth=1.2)}
     columns = max(1, 85 // (max(map(len, colours)) + 5))
-    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    place: dict[str, Any] = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "bbox_transform": below,
+    }
     canvas.legend(ax, canvas.swatches(colours) | means, ncols=columns, **place)

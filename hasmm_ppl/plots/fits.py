@@ -40,8 +40,8 @@ def trace(fit: Fit, *, ax: Axes | None = None) -> Axes:
         changes = rows[(rows["draws"].diff() != 0) & (rows["draws"] > 0)]
         for iteration, draws in changes["draws"].items():
             ax.axvline(iteration, color=canvas.PALE, linewidth=1, zorder=0)
-            place = {"transform": ax.get_xaxis_transform(), "rotation": 90, "ha": "right"}
-            ax.text(iteration, 0.03, f"{draws} draws", color=canvas.GREY, size="small", **place)
+            note = ax.text(iteration, 0.12, f"{draws} draws", color=canvas.GREY, size="small")
+            note.set(transform=ax.get_xaxis_transform(), rotation=90, ha="right")
     ax.set_xlabel("iteration" + f", after {searched} in the search for a start" * bool(searched))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False)

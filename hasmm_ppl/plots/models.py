@@ -22,7 +22,7 @@ def stay_distributions(model: HASMM, *, until: float | None = None, ax: Axes | N
     """The Gamma density of a stay's length in each state, with a dot at its mean."""
     colours, stay = state_colours(model), _stays(model)
     time = _times(until, stay.ppf(0.97).max())[1:]
-    ax, density, entries = canvas.panel(ax), stay.pdf(time[:, None]).T, {}
+    ax, density, entries = canvas.panel(ax, names=len(colours)), stay.pdf(time[:, None]).T, {}
     for i, (name, colour) in enumerate(colours.items()):
         mean = stay.mean()[i]
         (entries[f"{name} (mean {_rounded(mean)})"],) = ax.plot(time, density[i], color=colour)
@@ -43,11 +43,12 @@ def transition_functions(
     The grey area shows how likely each length is. Where it is thin, the data say little.
     """
     colours, stay = state_colours(model), _stays(model)
-    transient = np.flatnonzero(~model.absorbing)
-    if not len(transient):
+    transient = np.flatnonzero(~model.absorbing).tolist()
+    if not transient:
         raise InputError("every state is absorbing, so the model has no transitions")
     times = [_times(until, longest)[1:] for longest in stay.ppf(0.99)]
-    panels = canvas.grid(axes, len(transient), 3.6, 2.7)
+    panels = canvas.grid(axes, len(transient), 3.6, 2.7, names=len(colours))
+    crowded = len(colours) > canvas.MOST_INSIDE
     for ax, i in zip(panels, transient, strict=True):
         time = times[i]
         density = stay.pdf(time[:, None])[:, i]
@@ -61,7 +62,10 @@ def transition_functions(
         ax.set(xlim=(0, time[-1]), ylim=(-0.02, 1.02), ylabel="chance")
         ax.set_xlabel(canvas.with_unit("length of the stay", model.time_unit))
         _title(ax, f"from {model.states[i]}", colours[model.states[i]])
-        canvas.legend(ax, entries)
+        if not crowded:
+            canvas.legend(ax, entries)
+    if crowded:
+        canvas.legend(canvas.top_right(panels), canvas.swatches(colours))
     return panels
 
 
@@ -77,7 +81,7 @@ def kernels(model: HASMM, *, until: float | None = None, ax: Axes | None = None)
     ]
     typical = [np.median(s) for s, k in zip(scales, model.kernels, strict=True) if k != "white"]
     lag = _times(until, 3.5 * max(typical, default=1.0))
-    ax, entries = canvas.panel(ax), {}
+    ax, entries = canvas.panel(ax, names=len(colours)), {}
     for (name, colour), kernel, scale in zip(colours.items(), model.kernels, scales, strict=True):
         if kernel == "white":
             lines = ax.plot(lag, 0 * lag, "-", [0], [1], "o", color=colour, clip_on=False)

@@ -30,13 +30,13 @@ def precision_recall(
     adverse = _adverse(named, adverse)
     judged = evaluate(cohort, named, adverse=adverse, summary=summary, draws=0)
     areas = judged["estimate"].sel(metric="episode_auprc")
-    ax, entries = canvas.panel(ax, 3.8, 7.2 if len(named) > 6 else 4.8), {}
+    ax, entries = canvas.panel(ax, 3.8, 4.8, len(named) + 1), {}
     for name, style in canvas.series_styles(named).items():
         curve = alarm_curve(cohort, named[name], adverse=adverse, summary=summary)
         tpr, ppv = np.append(0, curve["tpr"]), np.append(curve["ppv"][:1], curve["ppv"])
         label = f"{name} (area {float(areas.sel(scorer=name)):.3f})"
         (entries[label],) = ax.step(tpr[: len(ppv)], ppv, where="pre", **style)
-    share = np.nanmean(episode_targets(cohort, adverse))
+    share = float(np.nanmean(episode_targets(cohort, adverse)))
     entries[f"chance ({share:.3f})"] = ax.axhline(share, color=canvas.GREY, ls=":", lw=1)
     ax.set(xlabel="recall (TPR)", ylabel="precision (PPV)", xlim=(0, 1.01), ylim=(0, 1.02))
     canvas.legend(ax, entries)
@@ -63,7 +63,8 @@ def calibration(
         name: calibration_curve(cohort, values, adverse=adverse, horizon=horizon, bins=bins)
         for name, values in named.items()
     }
-    ax, entries = canvas.panel(ax, 3.8, 7.2 if len(named) > 6 else 4.8), {}
+    ax = canvas.panel(ax, 3.8, 4.8, len(named) + 1)
+    entries: dict[str, Any] = {}
     for name, style in canvas.series_styles(named).items():
         x, y, error = (curves[name][v].values for v in ("predicted", "observed", "standard_error"))
         entries[name] = ax.errorbar(x, y, 2 * error, marker=".", elinewidth=0.8, **style)
@@ -92,5 +93,7 @@ def _adverse(named: dict[str, Any], adverse: str | None) -> str:
 def _shared(named: dict[str, Any], attribute: str) -> Any:
     found = {getattr(values, "attrs", {}).get(attribute) for values in named.values()} - {None}
     if len(found) > 1:
-        raise InputError(f"the scores differ in {attribute}, {sorted(found)}: give {attribute}=")
+        raise InputError(
+            f"the scores differ in {attribute}, {sorted(map(str, found))}: give {attribute}="
+        )
     return found.pop() if found else None

@@ -51,7 +51,7 @@ def rank_ecdfs(
             ax.set_ylabel("ECDF less uniform")
     if not single:
         lines = {name: Line2D([], [], **style) for name, style in styles.items()}
-        canvas.legend(max(panels, key=lambda ax: ax.get_position().x0), lines, outside=True)
+        canvas.legend(canvas.top_right(panels), lines, outside=True)
     return panels
 
 
@@ -65,7 +65,7 @@ def sampler_against_reference(
     result = _part(result, "reference", "compare_with_reference")
     colours = {} if model is None else state_colours(model)
     x, y, state = (result[name].values for name in ("reference", "sampler", "state"))
-    ax, entries = canvas.panel(ax, 3.8, 6.2), {}
+    ax, entries = canvas.panel(ax, 3.8, 6.2, len(colours)), {}
     ax.axline((0, 0), slope=1, color=canvas.GREY, linewidth=1, linestyle=":", zorder=0)
     groups = {f"in {name}": (state == name, "o", colour) for name, colour in colours.items()}
     rest = ~np.isin(state, list(colours))
@@ -92,7 +92,7 @@ def filter_calibration(
     colours = {} if model is None else state_colours(model)
     x, y, count = (result[name].values for name in ("predicted", "observed", "count"))
     targets = result["target"].values
-    ax, entries = canvas.panel(ax, 3.8, 6.6), {}
+    ax, entries = canvas.panel(ax, 3.8, 6.6, len(set(targets))), {}
     ax.axline((0, 0), slope=1, color=canvas.GREY, linewidth=1, linestyle=":", zorder=0)
     styles = canvas.series_styles(pd.unique(targets)) | {"risk": {"color": canvas.INK}}
     styles |= {f"chance of {name}": {"color": colour} for name, colour in colours.items()}

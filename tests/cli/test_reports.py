@@ -79,7 +79,7 @@ def test_the_reports_of_scores_and_their_evaluation(capsys, folder):
     ranked = sorted(peaks, key=peaks.get, reverse=True)
     page = read_page()
     assert [row[0] for row in page.rows[1 : len(ranked) + 1]] == list(map(str, ranked))
-    assert float(page.rows[1][1]) == pytest.approx(peaks[ranked[0]], rel=1e-3)
+    assert float(page.rows[1][1]) == pytest.approx(peaks[ranked[0]], abs=1e-4)
     assert [p["alt"] for p in page.pictures] == [f"Episode {e}." for e in ranked[:3]]
 
     status, out, _ = hasmm(capsys, "evaluate risk.csv episodes.csv --draws 0 --report page.html")
