@@ -29,7 +29,7 @@ h2{margin-top:1.8em;border-bottom:1px solid #ccc}
 figure{display:inline-table;vertical-align:top;margin:.8em 1.2em .8em 0;max-width:100%}
 img{max-width:100%;height:auto}
 figcaption{display:table-caption;caption-side:bottom;color:#555;font-size:.9em}
-pre{overflow-x:auto}
+pre{white-space:pre-wrap;font-size:.9em}
 footer{margin:3em 0;color:#555;font-size:.9em}
 """.replace("\n", "")
 _DOTS_AN_INCH, _PIXELS_AN_INCH = 130, 78
