@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from matplotlib.transforms import ScaledTranslation
 
 from hasmm_ppl._arguments import check_count
@@ -199,7 +199,12 @@ def _draw_levels(ax: Axes, model: HASMM, one: Cohort, name: str, positive: bool)
     if transform.log and positive:
         ax.set_yscale("log")
         ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.3)))
+        ax.yaxis.set_minor_locator(NullLocator())
+        low, high = ax.get_ylim()
+        if high < 100 * low:  # Too few powers of ten to label.
+            ax.yaxis.set_major_locator(
+                LogLocator(subs=(1, 3)) if high > 10 * low else MaxNLocator(3)
+            )
 
 
 def _legend_below(ax: Axes, colours: dict[str, str]) -> None:

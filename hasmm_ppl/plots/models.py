@@ -69,14 +69,20 @@ def transition_functions(
     return panels
 
 
-def kernels(model: HASMM, *, until: float | None = None, ax: Axes | None = None) -> Axes:
+def kernels(
+    model: HASMM, *, stream: str | None = None, until: float | None = None, ax: Axes | None = None
+) -> Axes:
     """The correlation of a stream's process at two times within a stay, without the noise.
 
-    A state with independent streams has a thin line for each. A white state has a dot at 0.
+    A state with independent streams has a thin line for each, or one for the `stream` named. A
+    white state has a dot at 0.
     """
     colours = state_colours(model)
+    shown = np.array([stream in (None, name) for name in model.streams])
+    if not shown.any():
+        raise InputError(f"stream must be one of {list(model.streams)}, not {stream!r}")
     scales = [
-        np.unique(row if own else row[:1])
+        np.unique(row[shown] if own else row[:1])
         for row, own in zip(model.parameters.length_scale, model.independent, strict=True)
     ]
     typical = [np.median(s) for s, k in zip(scales, model.kernels, strict=True) if k != "white"]

@@ -52,6 +52,10 @@ def test_kernels_have_a_line_for_each_length_scale():
     lines = plots.kernels(model).lines
     scales = [-line.get_xdata()[9] / np.log(line.get_ydata()[9]) for line in lines]
     np.testing.assert_allclose(scales, np.sort(model.parameters.length_scale).ravel())
+    for drawn, scale in zip(
+        plots.kernels(model, stream="y2").lines, model.parameters.length_scale[:, 1], strict=True
+    ):
+        np.testing.assert_allclose(drawn.get_ydata(), np.exp(-drawn.get_xdata() / scale))
     white = plots.kernels(random_model(1, kernel="white")).lines
     assert not white[0].get_ydata().any() and white[1].get_xydata().tolist() == [[0, 1]]
 
