@@ -7,7 +7,7 @@ from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 import xarray as xr
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from hasmm_ppl._arguments import check_count
 from hasmm_ppl._parallel import Shards

@@ -85,7 +85,10 @@ def conclude(
     else:
         smallest = float(result.p_value.min())
         verdict = "pass"
-        reasons = [f"none of {count} quantities is off (smallest adjusted p = {smallest:.2g})"]
+        tested = (
+            f"none of {count} quantities is off" if count > 1 else "the one quantity is not off"
+        )
+        reasons = [f"{tested} (smallest adjusted p = {smallest:.2g})"]
     return stamp(
         result,
         check=check,
