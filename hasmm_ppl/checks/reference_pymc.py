@@ -106,9 +106,10 @@ def sample_chains(
             random_seed=int(rng.integers(2**63)),
             progressbar=False,
             compute_convergence_checks=False,
-            return_inferencedata=False,
         )
-    columns = (trace.get_values(name) for name in ("n_stays", "state", "length"))
+    columns = (
+        np.concatenate(trace["posterior"][name].values) for name in ("n_stays", "state", "length")
+    )
     return [
         (state[:n], length[:n] * (target.end_time / length[:n].sum()))
         for n, state, length in zip(*columns, strict=True)
