@@ -65,12 +65,11 @@ def baselines() -> dict[str, list[Any]]:
         "hidden Markov model": [
             prognosis.HiddenMarkov(adverse="died", n_states=n, max_episodes=1500) for n in (4, 8)
         ],
-        "multi-task GP test": variants(
-            prognosis.GaussianProcessTest,
-            {"adverse": "died", "max_episodes": 300, "iterations": 20},
-            {},
-            {"log": SKEWED, "clip": 0.02},
-        ),
+        "multi-task GP test": [
+            prognosis.GaussianProcessTest(
+                adverse="died", log=SKEWED, clip=0.02, max_episodes=150, iterations=12
+            )
+        ],
         "Rothman-style": variants(
             prognosis.RothmanStyle,
             {"adverse": "died"},
@@ -90,7 +89,7 @@ def hasmms() -> dict[str, list[Any]]:
 
 
 def by_likelihood() -> Any:
-    options = hp.FitOptions(restarts=2, max_iterations=20)
+    options = hp.FitOptions(restarts=1, max_iterations=12)
     return prognosis.HASMMScorer(**STRUCTURE, objective="likelihood", n_states=4, options=options)
 
 

@@ -88,7 +88,7 @@ def hasmm() -> Any:
 
 def by_likelihood() -> Any:
     """The paper's way: four states, by FFBS-MCEM, with measurement ignored."""
-    options = hp.FitOptions(restarts=2, max_iterations=40)
+    options = hp.FitOptions(restarts=2, max_iterations=24)
     structure = STRUCTURE | {"informative": False, "objective": "likelihood"}
     return prognosis.HASMMScorer(**structure, n_states=4, options=options)
 

@@ -77,9 +77,9 @@ class GaussianProcessTest(Scorer):
         for rows in map(cohort.rows, range(len(cohort))):
             readings = collect(records.times[rows], records.values[rows], 0, width)
             if len(readings.time):
-                whole_past = np.arange(rows.stop - rows.start)
+                oldest = np.zeros(len(readings.time), np.int64)
                 other, adverse = (
-                    np.diagonal(group.run(method, process, readings, whole_past, 1, no_tape))
+                    np.diagonal(group.run(method, process, readings, oldest, 1, no_tape))
                     for process in processes
                 )
                 ratio[rows] = np.cumsum([0, *(adverse - other)])[readings.rank[1:]]
