@@ -64,7 +64,7 @@ class Loss:
     def batch(
         self, episodes: Ints, weight: Floats, rng: np.random.Generator | None = None
     ) -> Batch:
-        """These episodes, given in random order. With `rng`, streams are hidden from some of them."""
+        """These episodes, given in random order. With `rng`, some have streams hidden."""
         records, rows = self.records.take(episodes), take_ranges(self.records.offsets, episodes)[1]
         few = math.ceil(len(episodes) / _LIKELIHOOD_ONE_IN)
         scale = self.options.likelihood_weight / self._readings * len(episodes) / few
