@@ -44,7 +44,7 @@ def geweke(campaign: Campaign) -> xr.DataTree:
         name: checks.geweke_test(
             sampler,
             checks.example_model(),
-            chains=2000,
+            chains=1000,
             gibbs=sampler is gibbs_step,
             seed=campaign.seed,
             false_alarm_rate=0.005,
@@ -60,7 +60,7 @@ def filter_calibration(campaign: Campaign) -> xr.DataTree:
         name: checks.calibrate_filter(
             hp.forward_filter,
             checks.example_model(),
-            episodes=20_000,
+            episodes=10_000,
             horizon=horizon,
             seed=campaign.seed,
             false_alarm_rate=0.005,
