@@ -61,12 +61,13 @@ def check_format(content: Any, name: str, newest_version: int) -> int:
     """Return the version of a stored object, refusing other formats and unknown versions."""
     if not isinstance(content, Mapping) or content.get("format") != name:
         raise InputError(f'not a {name} file: it needs "format": "{name}"')
-    version = content.get("version")
-    if isinstance(version, bool) or not isinstance(version, Real) or float(version) < 1:
+    version: Any = content.get("version")
+    is_number = isinstance(version, Real) and not isinstance(version, bool)
+    if not is_number or version < 1:
         raise InputError(f'a {name} file needs a "version" number, such as 1, not {version!r}')
     if version not in range(1, newest_version + 1):
         raise InputError(
             f"{name} version {version!r} is unknown: this release reads versions up to "
             f"{newest_version}. Upgrade hasmm-ppl to open a newer file."
         )
-    return int(float(version))
+    return int(version)
