@@ -89,7 +89,7 @@ def hasmm() -> Any:
 def by_likelihood() -> Any:
     """The paper's way: four states, by FFBS-MCEM, with measurement ignored."""
     options = hp.FitOptions(restarts=2, max_iterations=24)
-    structure = STRUCTURE | {"informative": False, "objective": "likelihood"}
+    structure = STRUCTURE | {"informative": False, "objective": "likelihood", "tol": 1e-3}
     return prognosis.HASMMScorer(**structure, n_states=4, options=options)
 
 
@@ -101,15 +101,11 @@ def ablations() -> dict[str, Any]:
     likelihood = replace(short, likelihood_weight=1000, dropout=0)
     changes: dict[str, dict[str, Any]] = {
         "whole": {},
-        "whole, another seed": {"seed": 1},
         "exponential stays": {"fixed": ("shape",)},
         "no duration dependence": {"fixed": ("beta",)},
-        "neither (Markov)": {"fixed": ("shape", "beta")},
         "no GP correlation (white)": {"kernel": "white"},
         "no informative measurement": {"informative": False},
         "likelihood as the objective": {"options": likelihood, "fixed": ("emission_power",)},
-        "no likelihood term": {"options": replace(short, likelihood_weight=0)},
-        "no alarm term": {"options": replace(short, alarm_weight=0)},
     }
     return {name: prognosis.HASMMScorer(**whole | change) for name, change in changes.items()}
 
