@@ -6,7 +6,6 @@ import pytensor.tensor as pt
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pytensor.ifelse import ifelse
 
 from hasmm_ppl.bayes.interpreter import NumPyFunction
 
@@ -16,15 +15,13 @@ def twins():
     x, data = pt.dmatrix("x"), pytensor.shared(np.array([1.0, 2.0]))
     positive, small = x > 0, (x > 1).astype("int8") * np.int8(100)
     outputs = [
-        pt.add(positive, positive, x),
-        pt.mul(small, small, x),
         pt.log(small + np.int8(1)),
         pt.switch(positive & (x < 2), pt.sqrt(x), 0) + pt.softplus(x) / pt.sigmoid(-x),
         pt.specify_shape(x[:1], (1, None)).dimshuffle("x", 1, "x"),
         x.T[:, None].sum(axis=(0, 2)),
         positive.sum(),
         pt.linalg.slogdet(x @ x.T + np.eye(3))[1],
-        ifelse(x.sum() > 0, x * data, -x),
+        pytensor.ifelse(x.sum() > 0, x * data, -x),
         pt.grad(pt.special.softmax(x, axis=1)[0, 0] + pt.gammaln(1 + x**2).sum(), x),
     ]
     return NumPyFunction([x], outputs), pytensor.function([x], outputs, mode="FAST_COMPILE"), data
@@ -39,6 +36,14 @@ def test_values_and_types_are_pytensors(twins, numbers):
         expected = plain(x)
     for found, wanted in zip(fast(x), expected, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-9, atol=1e-12, strict=True)
+
+
+def test_small_integers_are_widened_before_they_meet():
+    # PyTensor's own Python mode is no twin here: in some versions it has True + True + 1.0 == 2.
+    x = pt.dvector("x")
+    small = (x > 1).astype("int8") * np.int8(100)
+    function = NumPyFunction([x], [pt.add(x > 0, x > 0, x), pt.mul(small, small, x)])
+    np.testing.assert_equal(function(np.array([-1.0, 2.0])), ([-1.0, 4.0], [0.0, 20_000.0]))
 
 
 def test_results_are_not_overwritten_and_the_function_pickles(twins):

@@ -33,7 +33,12 @@ def test_the_demo_runs_on_a_plain_install(tmp_path):
     extras = ["matplotlib", "pymc", "arviz", "sklearn", "dask"]
     code = f"""
 import sys
-sys.modules.update(dict.fromkeys({extras}))
+from importlib.machinery import PathFinder
+class WithoutExtras(PathFinder):
+    @classmethod
+    def find_spec(cls, name, path=None, target=None):
+        return None if name in {extras} else super().find_spec(name, path, target)
+sys.meta_path[sys.meta_path.index(PathFinder)] = WithoutExtras
 from hasmm_ppl.cli import main
 sys.exit(main(["demo"]))
 """

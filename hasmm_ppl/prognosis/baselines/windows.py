@@ -21,6 +21,9 @@ from hasmm_ppl.prognosis.scorer import Scorer
 
 EPISODES_AT_ONCE = 1000
 
+# scikit-learn 1.8 replaced `penalty` by `l1_ratio`, and 1.10 replaced `C` and liblinear.
+_SKLEARN = tuple(map(int, sklearn.__version__.split(".")[:2]))
+
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class WindowScorer(Scorer):
@@ -87,7 +90,8 @@ class Logistic(WindowScorer):
     """The inverse of the penalty's strength."""
 
     def _classifier(self) -> Any:
-        return LogisticRegression(C=self.C, solver="newton-cholesky")
+        strength = {"alpha": 1 / self.C} if _SKLEARN >= (1, 10) else {"C": self.C}
+        return LogisticRegression(solver="newton-cholesky", **strength)
 
     def _inputs(self, table: np.ndarray) -> np.ndarray:
         return super()._inputs(table).astype(float)
@@ -100,9 +104,9 @@ class Lasso(Logistic):
     C: float = 0.01
 
     def _classifier(self) -> Any:
-        # scikit-learn 1.8 replaced `penalty` by `l1_ratio`.
-        is_old = tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 8)
-        penalty = {"penalty": "l1"} if is_old else {"l1_ratio": 1.0}
+        if _SKLEARN >= (1, 10):
+            return LogisticRegression(alpha=1 / self.C, l1_ratio=1.0, solver="newton-cd", tol=1e-3)
+        penalty = {"l1_ratio": 1.0} if _SKLEARN >= (1, 8) else {"penalty": "l1"}
         return LogisticRegression(
             C=self.C,
             solver="liblinear",
