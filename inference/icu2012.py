@@ -88,11 +88,6 @@ def hasmms() -> dict[str, list[Any]]:
     return {"HASMM": variants(prognosis.HASMMScorer, common, {}, {"informative": True})}
 
 
-def by_likelihood() -> Any:
-    options = hp.FitOptions(restarts=1, max_iterations=12)
-    return prognosis.HASMMScorer(**STRUCTURE, objective="likelihood", n_states=4, options=options)
-
-
 def supplied_score(study: Study, name: str) -> np.ndarray:
     """A score that comes with the data, at every observation. A gap gets set A's median."""
     median = np.nanmedian(study.training.covariates[name])
@@ -120,11 +115,10 @@ def main() -> None:
     if "report" in arguments.stages:
         chosen, tuning = study.tune(hasmms() | baselines())
         save_table(tuning, "icu2012-tuning")
-        scorers = {"HASMM": chosen["HASMM"], "HASMM, maximum likelihood": by_likelihood()}
-        scores = study.test_scores(scorers | chosen) | study.clinical_scores()
+        scores = study.test_scores(chosen) | study.clinical_scores()
         scores |= {f"{name}, supplied": supplied_score(study, name) for name in ("SAPS-I", "SOFA")}
         publish(study.evaluate(study.test, scores), (*HEADLINE, "min_tpr_ppv"), "icu2012-test")
-        drawn = ("HASMM", "gradient boosting", "HASMM, maximum likelihood", "SAPS-I, supplied")
+        drawn = ("HASMM", "gradient boosting", "recurrent network", "SAPS-I, supplied")
         draw_curves(study, {name: scores[name] for name in drawn}, "icu2012-curves")
 
 
