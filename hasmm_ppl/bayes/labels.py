@@ -14,6 +14,7 @@ from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.bayes.densities import LogPosterior
 from hasmm_ppl.bayes.layout import unpack_rows
 from hasmm_ppl.bayes.variables import move_label
+from hasmm_ppl.model.summaries import reading_variance
 
 
 def relabel(density: LogPosterior, x: Floats, mode: Floats) -> tuple[Floats, Bools]:
@@ -40,7 +41,7 @@ def relabel(density: LogPosterior, x: Floats, mode: Floats) -> tuple[Floats, Boo
 def _features(density: LogPosterior, x: Floats) -> Floats:
     """(N, features) what tells states apart, averaged over the groups."""
     p = unpack_rows(density.likelihood.template, density.rows(x))
-    variance = np.diagonal(p.covariance, axis1=2, axis2=3) + p.noise_variance
+    variance = reading_variance(p)
     stays = np.stack([p.shape / p.rate, p.shape, p.sampling_rate], axis=2)
     return np.concatenate([p.mean, np.log(variance), np.log(stays)], axis=2).mean(axis=0)
 

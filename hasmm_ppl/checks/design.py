@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from hasmm_ppl._arguments import check_positive
-from hasmm_ppl._types import Floats, Ints
+from hasmm_ppl._types import Ints
 from hasmm_ppl.data import Cohort, Simulation, simulate
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM, Transform
-from hasmm_ppl.model.summaries import jump_matrix
+from hasmm_ppl.model.summaries import reading_variance, time_to_end
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +79,7 @@ class Design:
             if covariate.levels:
                 columns[covariate.name] = rng.choice(covariate.levels, episodes)
                 continue
-            spread = np.sqrt(np.diagonal(p.covariance, axis1=1, axis2=2) + p.noise_variance)
+            spread = np.sqrt(reading_variance(p))
             effects = (p.initial_effect, p.stay_effect, p.transition_effect)
             c = model.terms.index(covariate.name)
             sizes = [*(effect[..., c] for effect in effects), p.mean_effect[..., c] / spread]
@@ -97,12 +97,8 @@ def generative(model: HASMM) -> HASMM:
 
 
 def mean_length(model: HASMM) -> float:
-    """The expected length of an episode: initial (I - P)^-1 mean stays."""
-    p = model.parameters
-    remaining: Floats = np.linalg.solve(
-        np.eye(model.n_states) - jump_matrix(p, model.allowed), p.shape / p.rate
-    )
-    return float(p.initial @ remaining)
+    """The expected length of an episode."""
+    return float(model.parameters.initial @ time_to_end(model.parameters, model.allowed))
 
 
 def states_at_observations(simulation: Simulation) -> Ints:

@@ -20,6 +20,8 @@ from hasmm_ppl.learning import Fit
 from hasmm_ppl.learning.display import fit_html
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.display import model_html
+from hasmm_ppl.model.summaries import reading_variance
+from hasmm_ppl.prognosis.calibration import is_probability
 
 _EPISODES_LISTED, _EPISODES_DRAWN, _STREAMS_DRAWN = 20, 3, 6
 
@@ -77,8 +79,7 @@ def add_scores(
 def telling_streams(model: HASMM) -> list[str]:
     """The few streams whose means differ most between states, in standard deviations."""
     p = model.parameters
-    variance = np.diagonal(p.covariance, axis1=1, axis2=2) + p.noise_variance
-    order = np.argsort(-p.mean.var(axis=0) / variance.mean(axis=0), kind="stable")
+    order = np.argsort(-p.mean.var(axis=0) / reading_variance(p).mean(axis=0), kind="stable")
     return [model.streams[d] for d in np.sort(order[:_STREAMS_DRAWN])]
 
 
@@ -92,7 +93,7 @@ def add_curves(
 ) -> None:
     caption = f"An alarm when an episode's {summary} score reaches a threshold."
     page.picture(caption, "precision_recall", cohort, scores, adverse=adverse, summary=summary)
-    risks = {name: v for name, v in scores.items() if ((v >= 0) & (v <= 1)).all()}
+    risks = {name: v for name, v in scores.items() if is_probability(v)}
     if risks:
         caption = "How often a risk came true, with bars of two standard errors."
         page.picture(caption, "calibration", cohort, risks, adverse=adverse, horizon=horizon)

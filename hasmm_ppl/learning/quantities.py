@@ -7,7 +7,7 @@ import numpy as np
 
 from hasmm_ppl._types import Bools, Floats
 from hasmm_ppl.model import HASMM
-from hasmm_ppl.model.summaries import jump_matrix
+from hasmm_ppl.model.summaries import jump_matrix, reading_variance
 from hasmm_ppl.model.unconstrained import entry_name
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ def _families(model: HASMM) -> Iterator[_Family]:
     coloured = (np.array(model.kernels) != "white")[:, None]
     own_scale = coloured & (independent | (np.arange(n_streams) == 0))
     yield _Family("mean", p.mean, "identity")
-    yield _Family("standard_deviation", np.sqrt(variance + p.noise_variance), "log")
+    yield _Family("standard_deviation", np.sqrt(reading_variance(p)), "log")
     yield _Family("correlation", correlation, "correlation", pairs)
     yield _Family("noise_variance", p.noise_variance, "log", coloured)
     yield _Family("length_scale", p.length_scale, "log", own_scale)

@@ -14,7 +14,7 @@ from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.scales import units_of
 from hasmm_ppl.model import HASMM, Covariate, Parameters, Transform
-from hasmm_ppl.model.summaries import ending_chances, jump_matrix
+from hasmm_ppl.model.summaries import eventual_risk, time_to_end
 from hasmm_ppl.model.validity import MAX_STATES
 
 
@@ -77,10 +77,8 @@ def names_by_risk(model: HASMM, keep_names: Iterable[str]) -> tuple[str, ...]:
 
 
 def _risk_order(model: HASMM) -> list[int]:
-    p, transient = model.parameters, np.flatnonzero(~model.absorbing)
-    risk = ending_chances(p, model.allowed)[:, model.outcomes.index(model.adverse)]
-    moves = np.eye(model.n_states) - jump_matrix(p, model.allowed)
-    time_left = np.linalg.solve(moves, p.shape / p.rate)
+    transient = np.flatnonzero(~model.absorbing)
+    risk, time_left = eventual_risk(model), time_to_end(model.parameters, model.allowed)
     order = np.arange(model.n_states)
     order[transient] = transient[np.lexsort((-time_left[transient], risk[transient].round(9)))]
     return order.tolist()

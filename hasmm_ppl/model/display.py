@@ -7,7 +7,7 @@ import numpy as np
 from hasmm_ppl import _html
 from hasmm_ppl.model.colours import state_colours
 from hasmm_ppl.model.hasmm import HASMM
-from hasmm_ppl.model.summaries import ending_chances, jump_matrix
+from hasmm_ppl.model.summaries import eventual_risk, jump_matrix, reading_variance
 from hasmm_ppl.model.transforms import Transform
 
 
@@ -34,7 +34,7 @@ def model_html(model: HASMM) -> _html.Html:
 
 def _states(model: HASMM, marks: list[_html.Html]) -> _html.Html:
     p, jumps = model.parameters, jump_matrix(model.parameters, model.allowed)
-    risk = ending_chances(p, model.allowed)[:, model.outcomes.index(model.adverse)]
+    risk = eventual_risk(model)
     rows = []
     for i, mark in enumerate(marks):
         moves = [
@@ -51,7 +51,7 @@ def _states(model: HASMM, marks: list[_html.Html]) -> _html.Html:
 
 def _streams(model: HASMM, marks: list[_html.Html]) -> _html.Html:
     p = model.parameters
-    spread = np.sqrt(np.diagonal(p.covariance, axis1=1, axis2=2) + p.noise_variance)
+    spread = np.sqrt(reading_variance(p))
     rows = [
         [
             _transformed(name, model.transforms.get(name, Transform())),

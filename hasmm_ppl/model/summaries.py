@@ -45,6 +45,21 @@ def ending_chances(p: Parameters, allowed: Bools) -> Floats:
     return np.linalg.solve(identity - jump_matrix(p, allowed), identity[:, ~allowed.any(axis=1)])
 
 
+def eventual_risk(model: "HASMM") -> Floats:
+    """(N,) chance of the adverse ending on entering each state."""
+    return ending_chances(model.parameters, model.allowed)[:, model.outcomes.index(model.adverse)]
+
+
+def time_to_end(p: Parameters, allowed: Bools) -> Floats:
+    """(N,) mean time left on entering each state: T = mean stay + P T."""
+    return np.linalg.solve(np.eye(len(allowed)) - jump_matrix(p, allowed), p.shape / p.rate)
+
+
+def reading_variance(p: Parameters) -> Floats:
+    """(N, D) variance of one reading: the process's and the noise's."""
+    return np.diagonal(p.covariance, axis1=-2, axis2=-1) + p.noise_variance
+
+
 def next_state_probability(model: "HASMM", time_in_state: Any) -> "xr.DataArray":
     p, allowed = model.parameters, model.allowed
     if time_in_state is None:
@@ -85,7 +100,7 @@ def labelled(model: "HASMM", values: Floats, *dims: str) -> "xr.DataArray":
 def describe(model: "HASMM") -> str:
     p = model.parameters
     jumps = jump_matrix(p, model.allowed)
-    risk = ending_chances(p, model.allowed)[:, model.outcomes.index(model.adverse)]
+    risk = eventual_risk(model)
     unit = f" ({model.time_unit})" if model.time_unit else ""
     rows = [["state", "initial", f"mean stay{unit}", "shape", "risk", "kernel", "next"]]
     for i, name in enumerate(model.states):
@@ -103,6 +118,7 @@ def describe(model: "HASMM") -> str:
         "covariates": ", ".join(covariate.name for covariate in model.covariates),
         "measurement": "informative" if model.informative else "",
         "horizon": f"{model.horizon:g}" if model.horizon else "",
+        "power on the emissions": f"{model.emission_power:.3g}" * (model.emission_power != 1),
     }
     title = f"HASMM: {model.n_states} states, risk of {model.adverse!r}; streams {streams}"
     return "\n".join([title, *table, *(f"  {k}: {v}" for k, v in facts.items() if v)])

@@ -24,6 +24,7 @@ from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model.hasmm import HASMM
 from hasmm_ppl.model.parameters import Parameters
+from hasmm_ppl.model.summaries import reading_variance
 
 
 class Units(NamedTuple):
@@ -40,9 +41,9 @@ class Units(NamedTuple):
     @classmethod
     def of_model(cls, model: HASMM) -> "Units":
         p = model.parameters
-        variance = np.diagonal(p.covariance, axis1=1, axis2=2) + p.noise_variance
         time = float(np.exp(np.log(p.shape / p.rate).mean()))
-        return cls(time, p.mean.mean(0), np.sqrt(variance.mean(0)), np.ones(len(model.terms)))
+        spread = np.sqrt(reading_variance(p).mean(0))
+        return cls(time, p.mean.mean(0), spread, np.ones(len(model.terms)))
 
 
 class Unconstrained:

@@ -30,6 +30,7 @@ from hasmm_ppl.exact.episode import measuring_rates
 from hasmm_ppl.exact.resolution import DEFAULT_TOL, FIRST_CHECKED_LEVEL
 from hasmm_ppl.exact.scoring import filter_dataset
 from hasmm_ppl.model import HASMM, Parameters
+from hasmm_ppl.model.summaries import eventual_risk
 from hasmm_ppl.published.renewal import stay_log_survival
 from hasmm_ppl.published.table import (
     TransitionTable,
@@ -160,6 +161,6 @@ def _log_ends_between(p: Parameters, ages: Floats) -> Floats:
 
 def _risk_on_entry(model: HASMM, horizon: float) -> Floats:
     if horizon == math.inf:
-        return model.ending_probability(by_state=True).sel(outcome=model.adverse).to_numpy()
+        return eventual_risk(model)
     chance = interval_probabilities(model, horizon)
     return chance.sel(later_state=model.adverse).to_numpy()
