@@ -24,6 +24,12 @@ def check_positive(name: str, value: object) -> float:
     return float(value)
 
 
+def check_probability(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} must lie between 0 and 1, not {value!r}")
+    return float(value)
+
+
 def _is_positive(value: Any) -> bool:
     return bool(0 < value <= sys.float_info.max)
 

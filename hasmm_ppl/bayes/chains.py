@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hasmm_ppl._arguments import check_count, require
+from hasmm_ppl._arguments import check_count, check_probability, require
 from hasmm_ppl._types import Floats
 from hasmm_ppl.bayes.densities import LogPosterior
 from hasmm_ppl.bayes.laplace import Gaussian, dispersed_start
@@ -43,8 +43,8 @@ class Plan:
     target_accept: float = 0.9
 
     def __post_init__(self) -> None:
-        for name, least in {"draws": 1, "tune": 1, "chains": 1, "thin": 1}.items():
-            check_count(name, getattr(self, name), least)
+        for name in ("draws", "tune", "chains", "thin"):
+            check_count(name, getattr(self, name))
         if self.route not in ROUTES:
             raise InputError(f"route is one of {list(ROUTES)}, not {self.route!r}")
         if self.nuts_sampler in ("numpyro", "blackjax"):
@@ -58,8 +58,7 @@ class Plan:
             if self.route != "marginal":
                 raise InputError(f'nutpie runs the route "marginal" only, not {self.route!r}')
             require("nutpie", "nutpie")
-        if not isinstance(self.target_accept, float) or not 0 < self.target_accept < 1:
-            raise InputError(f"target_accept lies between 0 and 1, not {self.target_accept!r}")
+        check_probability("target_accept", self.target_accept)
 
 
 def run(

@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 from scipy import stats
 
-from hasmm_ppl._arguments import check_count, generator
+from hasmm_ppl._arguments import check_count, check_probability, generator
 from hasmm_ppl._types import Bools, Floats, Ints, Seed
 from hasmm_ppl.bayes.distribution import cohort_variable
 from hasmm_ppl.bayes.layout import models_of
@@ -148,8 +148,7 @@ def risk_bands(
 
     Each draw scores the episodes as `forward_filter` does, from their past alone.
     """
-    if not isinstance(probability, float) or not 0 < probability < 1:
-        raise InputError(f"probability lies between 0 and 1, not {probability!r}")
+    check_probability("probability", probability)
     group, drawn = _draw_posterior(tree, cohort, draws)
     episode = cohort.episode_of_observation
     risk = np.empty((len(drawn), cohort.n_observations))

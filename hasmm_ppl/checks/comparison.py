@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.stats import hypergeom
 
-from hasmm_ppl._arguments import check_count
+from hasmm_ppl._arguments import check_count, check_probability
 from hasmm_ppl._types import Bools, Floats, Ints, Seed
 from hasmm_ppl.checks.autocorrelation import autocorrelation_time, longest_autocorrelation_time
 from hasmm_ppl.checks.quantities import PathSampler, draw_paths, impossible_paths
@@ -19,7 +19,7 @@ from hasmm_ppl.checks.reference import (
     path_features,
     reference_posterior,
 )
-from hasmm_ppl.checks.results import check_probability, conclude, name_of, recorded_seed
+from hasmm_ppl.checks.results import conclude, name_of, recorded_seed
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.errors import InputError

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from hasmm_ppl._arguments import check_count
+from hasmm_ppl._arguments import check_count, check_probability
 from hasmm_ppl._types import Seed
 from hasmm_ppl.checks.design import Design, generative
 from hasmm_ppl.checks.replications import (
@@ -16,7 +16,7 @@ from hasmm_ppl.checks.replications import (
     run_replications,
     with_failures,
 )
-from hasmm_ppl.checks.results import check_probability, conclude, name_of, recorded_seed
+from hasmm_ppl.checks.results import conclude, name_of, recorded_seed
 from hasmm_ppl.checks.uniformity import binomial_p_value
 from hasmm_ppl.learning.quantities import named_quantities
 from hasmm_ppl.model import HASMM

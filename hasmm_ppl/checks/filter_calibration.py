@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hasmm_ppl._arguments import check_probability
 from hasmm_ppl._types import Floats, Ints, Seed
 from hasmm_ppl.checks.design import Design, generative, histories, states_at_observations
 from hasmm_ppl.checks.evidence import horizon_of
 from hasmm_ppl.checks.replications import Running, run_replications
-from hasmm_ppl.checks.results import check_probability, conclude, name_of, recorded_seed
+from hasmm_ppl.checks.results import conclude, name_of, recorded_seed
 from hasmm_ppl.checks.uniformity import binomial_p_value
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
+from hasmm_ppl.model.summaries import reading_variance
 
 BATCH_SIZE = 250
 BIN_EDGES = (0.0, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 1.0)
@@ -140,6 +142,6 @@ class _Forecasts:
 
 def _nearest_state(model: HASMM, values: Floats) -> Ints:
     p = model.parameters
-    variance = np.diagonal(p.covariance, axis1=1, axis2=2) + p.noise_variance
+    variance = reading_variance(p)
     distance = (values[:, None] - p.mean) ** 2 / variance + np.log(variance)
     return np.nansum(distance, axis=2).argmin(axis=1)

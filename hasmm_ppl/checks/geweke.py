@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from scipy.stats import norm, rankdata
 
-from hasmm_ppl._arguments import check_count
+from hasmm_ppl._arguments import check_count, check_probability
 from hasmm_ppl._types import Seed
 from hasmm_ppl.checks.design import Design, generative
 from hasmm_ppl.checks.quantities import (
@@ -25,7 +25,7 @@ from hasmm_ppl.checks.quantities import (
     path_quantities,
 )
 from hasmm_ppl.checks.replications import Running, run_replications
-from hasmm_ppl.checks.results import check_probability, conclude, name_of, recorded_seed
+from hasmm_ppl.checks.results import conclude, name_of, recorded_seed
 from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.data.simulation import draw_values

@@ -11,7 +11,7 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from hasmm_ppl._arguments import check_count
+from hasmm_ppl._arguments import check_count, check_probability
 from hasmm_ppl._types import Seed
 from hasmm_ppl.checks.autocorrelation import autocorrelation_time
 from hasmm_ppl.checks.design import Design, generative
@@ -32,7 +32,7 @@ from hasmm_ppl.checks.replications import (
     run_replications,
     with_failures,
 )
-from hasmm_ppl.checks.results import check_probability, conclude, name_of, recorded_seed
+from hasmm_ppl.checks.results import conclude, name_of, recorded_seed
 from hasmm_ppl.checks.uniformity import rank_among, stored_rank_tests
 from hasmm_ppl.data import Simulation
 from hasmm_ppl.data.records import bind

@@ -7,11 +7,11 @@ import xarray as xr
 from scipy.linalg import solve_triangular
 from scipy.special import ndtr, ndtri, softmax, xlogy
 
-from hasmm_ppl._arguments import check_count
+from hasmm_ppl._arguments import check_count, check_probability
 from hasmm_ppl._types import Floats, Ints, Seed
 from hasmm_ppl.checks.design import histories, mean_length
 from hasmm_ppl.checks.quantities import PathSampler, draw_paths
-from hasmm_ppl.checks.results import check_probability, conclude, recorded_seed
+from hasmm_ppl.checks.results import conclude, recorded_seed
 from hasmm_ppl.checks.uniformity import rank_of_quantile, uniformity_tests
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hasmm_ppl._arguments import check_positive, generator
+from hasmm_ppl._arguments import generator
 from hasmm_ppl._files import check_format, replacing
 from hasmm_ppl._types import PathLike, Seed
 from hasmm_ppl._version import __version__
@@ -18,12 +18,6 @@ from hasmm_ppl.errors import InputError
 FORMAT = "hasmm-check"
 VERSION = 1
 NAMED_IN_A_FAILURE = 3
-
-
-def check_probability(name: str, value: float) -> float:
-    if check_positive(name, value) >= 1:
-        raise InputError(f"{name} must lie between 0 and 1, not {value!r}")
-    return float(value)
 
 
 def recorded_seed(seed: Seed) -> int:

@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 from scipy.special import gammaincc
 
-from hasmm_ppl._arguments import check_count
+from hasmm_ppl._arguments import check_count, check_probability
 from hasmm_ppl._types import Floats, Ints, Seed
 from hasmm_ppl.checks.quantities import PathSampler, draw_paths
-from hasmm_ppl.checks.results import check_probability, conclude, recorded_seed
+from hasmm_ppl.checks.results import conclude, recorded_seed
 from hasmm_ppl.checks.uniformity import binomial_p_value, rank_of_quantile, uniformity_tests
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import CENSORED, bind

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hasmm_ppl._arguments import check_probability
 from hasmm_ppl._types import Seed
 from hasmm_ppl.checks.comparison import compare_with_reference
 from hasmm_ppl.checks.design import Design, generative
@@ -15,7 +16,7 @@ from hasmm_ppl.checks.filter_calibration import calibrate_filter
 from hasmm_ppl.checks.geweke import geweke_test
 from hasmm_ppl.checks.path_calibration import calibrate_paths
 from hasmm_ppl.checks.quantities import PathSampler
-from hasmm_ppl.checks.results import check_probability, combine_results, recorded_seed
+from hasmm_ppl.checks.results import combine_results, recorded_seed
 from hasmm_ppl.model import HASMM
 
 CHECKS = 4

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from hasmm_ppl._arguments import check_probability
 from hasmm_ppl._html import standalone
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.names import counted
@@ -15,7 +16,7 @@ from hasmm_ppl.learning.options import FitOptions
 from hasmm_ppl.learning.parts import share_out_evenly, total_log_likelihood
 from hasmm_ppl.learning.problem import Problem
 from hasmm_ppl.learning.quantities import quantity_labels, quantity_values
-from hasmm_ppl.learning.uncertainty import SCALES, Curvature, check_level
+from hasmm_ppl.learning.uncertainty import SCALES, Curvature
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.unconstrained import Unconstrained
 
@@ -86,7 +87,7 @@ class Fit:
         fixed or on a bound count as known.
         """
         names, scales = quantity_labels(self.model)
-        check_level(level)
+        check_probability("level", level)
         table = self._curvature.intervals(quantity_values, scales, level)
         return table.set_axis(names).rename_axis("quantity")
 
@@ -99,7 +100,7 @@ class Fit:
         """
         if scale not in SCALES:
             raise InputError(f"scale must be one of {list(SCALES)}, not {scale!r}")
-        check_level(level)
+        check_probability("level", level)
         table, value = self._curvature.intervals(function, [scale], level), function(self.model)
         labelled = hasattr(value, "to_series") and value.ndim > 0
         return table.set_axis(value.to_series().index) if labelled else table

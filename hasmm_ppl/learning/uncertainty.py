@@ -5,7 +5,6 @@ The information is minus the Hessian, found by differencing the analytic gradien
 
 import warnings
 from collections.abc import Callable, Collection, Sequence
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -75,12 +74,6 @@ class Curvature:
         return pd.DataFrame(
             {"estimate": estimate, "standard_error": error, "lower": lower, "upper": upper}
         )
-
-
-def check_level(level: float) -> float:
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise InputError(f"level must be a probability such as 0.95, not {level!r}")
-    return float(level)
 
 
 def _interval(estimate: float, reach: float, scale: str) -> Floats:

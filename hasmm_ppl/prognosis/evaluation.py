@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hasmm_ppl._arguments import check_count, check_positive, generator
+from hasmm_ppl._arguments import check_count, check_positive, check_probability, generator
 from hasmm_ppl._types import Floats, Seed
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.targets import episode_targets, observation_targets
@@ -104,8 +104,7 @@ def _check_options(
     check_tpr(tpr)
     if short_stay is not None:
         check_positive("short_stay", short_stay)
-    if check_positive("level", level) >= 1:
-        raise InputError(f"level must be below 1, such as 0.95, not {level!r}")
+    check_probability("level", level)
 
 
 class _Judge:

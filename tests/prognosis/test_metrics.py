@@ -193,7 +193,7 @@ def test_separated_classes_have_no_slope():
         ({"adverse": "died"}, r"'died'; the outcomes are \['bad', 'good'\]"),
         ({"horizon": -1}, "horizon"),
         ({"tpr": 50}, "at most 1"),
-        ({"level": 95}, "below 1"),
+        ({"level": 95}, "between 0 and 1"),
         ({"draws": -1}, "draws"),
         ({"summary": "mean"}, "summary"),
         ({"reference": "other"}, "not among the scorers"),
