@@ -13,7 +13,7 @@ import xarray as xr
 from hasmm_ppl._types import Floats
 from hasmm_ppl.bayes import versions
 from hasmm_ppl.bayes.densities import LogPosterior
-from hasmm_ppl.bayes.result import check_posterior, evenly, start_of
+from hasmm_ppl.bayes.result import check_posterior, evenly, part_of, start_of
 from hasmm_ppl.errors import AccuracyWarning, InputError
 
 MESH_PROBES = 8
@@ -104,7 +104,7 @@ def compare(posteriors: Mapping[str, xr.DataTree]) -> pd.DataFrame:
         raise InputError("compare takes a dictionary of two or more posteriors")
     found = {name: diagnostics_of(tree) for name, tree in posteriors.items()}
     first, *others = posteriors
-    data = {name: tree["observed_data"].to_dataset() for name, tree in posteriors.items()}
+    data = {name: part_of(tree, "observed_data") for name, tree in posteriors.items()}
     for name in others:
         if not data[name].equals(data[first]):
             raise InputError(f"{first!r} and {name!r} were not fitted to the same cohort")

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from hasmm_ppl.bayes.diagnostics import diagnostics_of
+from hasmm_ppl.bayes.result import part_of
 
 MAX_R_HAT, MIN_ESS, MIN_BFMI, MAX_PARETO_K = 1.01, 400, 0.3, 0.7
 # An error that is the same at every draw cancels. One that varies by 0.1 misweights draws by 10%.
@@ -22,9 +23,9 @@ class Finding(NamedTuple):
 def report(tree: xr.DataTree) -> str:
     """One line for each diagnostic, and advice on those that fail."""
     found = list(findings(tree))
-    sizes, failed = tree["posterior"].sizes, sum(not finding.fine for finding in found)
+    sizes, failed = part_of(tree, "posterior").sizes, sum(not finding.fine for finding in found)
     lines = [
-        f"{sizes['chain']} x {sizes['draw']} draws for {tree['observed_data'].sizes['episode']} "
+        f"{sizes['chain']} x {sizes['draw']} draws for {diagnostics_of(tree).sizes['episode']} "
         f"episodes, by the {tree.attrs['route']} route: "
         + (f"{failed} of {len(found)} diagnostics need attention." if failed else "no problems.")
     ]
@@ -43,7 +44,7 @@ def findings(tree: xr.DataTree) -> Iterator[Finding]:
             f"Above {MAX_PARETO_K} the approximation is only rough: use the marginal route",
         )
     else:
-        yield from _of_chains(d, tree["sample_stats"].to_dataset())
+        yield from _of_chains(d, part_of(tree, "sample_stats"))
     totals = d["mesh_error"].values.sum(axis=1)
     spread = totals.std(ddof=1) if np.isfinite(totals).all() else np.inf
     yield Finding(

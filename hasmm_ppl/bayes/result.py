@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from hasmm_ppl._arguments import check_count
-from hasmm_ppl._files import check_format, replacing
+from hasmm_ppl._files import replacing
+from hasmm_ppl._netcdf import check_stamp, opened
 from hasmm_ppl._types import Floats, PathLike
 from hasmm_ppl._version import __version__
 from hasmm_ppl.bayes.densities import LogPosterior
@@ -108,10 +109,12 @@ def _parameters(density: LogPosterior, x: Floats) -> xr.Dataset:
 
 
 def _observed(cohort: Cohort, template: HASMM) -> xr.Dataset:
-    columns = [cohort.streams.index(stream) for stream in template.streams]
     return xr.Dataset(
         {
-            "value": (("observation", "stream"), cohort.values[:, columns]),
+            "value": (
+                ("observation", "stream"),
+                np.array(cohort.with_streams(template.streams).values),
+            ),
             "time": ("observation", np.array(cohort.times)),
             "observations": ("episode", np.diff(cohort.offsets)),
             "end_time": ("episode", np.array(cohort.end_time)),
@@ -125,8 +128,7 @@ def _observed(cohort: Cohort, template: HASMM) -> xr.Dataset:
 def check_posterior(tree: Any) -> None:
     if not isinstance(tree, xr.DataTree):
         raise InputError(f"expected a result of bayes.sample, not {type(tree).__name__}")
-    stamp = {key: np.asarray(tree.attrs.get(key)).tolist() for key in ("format", "version")}
-    check_format(stamp, FORMAT, VERSION)
+    check_stamp(tree, FORMAT, VERSION)
 
 
 def save_posterior(tree: xr.DataTree, path: PathLike) -> None:
@@ -137,14 +139,18 @@ def save_posterior(tree: xr.DataTree, path: PathLike) -> None:
 
 
 def load_posterior(path: PathLike) -> xr.DataTree:
-    try:
-        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
-            check_posterior(tree)
-            return tree.load()
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {path} as a netCDF posterior: {error}") from error
+    """Read what `save_posterior` or `hasmm sample` wrote."""
+    with opened(path, "posterior") as tree:
+        check_posterior(tree)
+        return tree.load()
+
+
+def part_of(tree: xr.DataTree, name: str) -> xr.Dataset:
+    """One of the tree's groups, which its owner may have dropped to save room."""
+    check_posterior(tree)
+    if name not in tree.children:
+        raise InputError(f"this needs the posterior's group {name!r}, which has been taken out")
+    return tree.children[name].to_dataset()
 
 
 def start_of(tree: xr.DataTree) -> HASMM:
@@ -158,7 +164,7 @@ def grouping_of(tree: xr.DataTree) -> Grouping:
     if "groups" not in tree.attrs:
         return Grouping()
     return Grouping(
-        tree.attrs["groups"], tuple(tree["parameters"].to_dataset()["group"].values.tolist())
+        tree.attrs["groups"], tuple(part_of(tree, "parameters")["group"].values.tolist())
     )
 
 
@@ -170,7 +176,7 @@ def posterior_models(
     If the posterior has groups, `group` says whose.
     """
     position = grouping_of(tree).position(group)
-    parameters = tree["parameters"].to_dataset().isel(group=position, missing_dims="ignore")
+    parameters = part_of(tree, "parameters").isel(group=position, missing_dims="ignore")
     template = start_of(tree)
     fields = {str(name): np.concatenate(list(field.values)) for name, field in parameters.items()}
     total = len(fields["rate"])

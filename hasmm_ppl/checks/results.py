@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from hasmm_ppl._arguments import generator
-from hasmm_ppl._files import check_format, replacing
+from hasmm_ppl._files import replacing
+from hasmm_ppl._netcdf import check_stamp, opened
 from hasmm_ppl._types import PathLike, Seed
 from hasmm_ppl._version import __version__
 from hasmm_ppl.errors import InputError
@@ -155,7 +156,7 @@ def describe_result(result: xr.Dataset | xr.DataTree) -> str:
 
 def save_result(result: xr.Dataset | xr.DataTree, path: PathLike) -> None:
     """Write a result as compressed netCDF. An existing file is replaced whole or not at all."""
-    _check_format(result)
+    check_stamp(result, FORMAT, VERSION)
     tree = result if isinstance(result, xr.DataTree) else xr.DataTree(result)
     # Compression has a fixed cost of a few kilobytes for each variable.
     encoding = {
@@ -174,20 +175,9 @@ def save_result(result: xr.Dataset | xr.DataTree, path: PathLike) -> None:
 
 def load_result(path: PathLike, part: str | None = None) -> xr.Dataset:
     """Read a stored result. Of a tree, this gives the summary, or the check named by `part`."""
-    try:
-        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
-            _check_format(tree)
-            if part is not None and part not in tree.children:
-                raise InputError(f"it has no part {part!r}, only {list(tree.children)}")
-            node = tree if part is None else tree.children[part]
-            return node.to_dataset(inherit=False).load()
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
-        raise InputError(f"cannot read {path} as a netCDF result: {error}") from error
-
-
-def _check_format(result: Any) -> None:
-    attributes = getattr(result, "attrs", {})
-    plain = {name: np.asarray(attributes.get(name)).tolist() for name in ("format", "version")}
-    check_format(plain, FORMAT, VERSION)
+    with opened(path, "result") as tree:
+        check_stamp(tree, FORMAT, VERSION)
+        if part is not None and part not in tree.children:
+            raise InputError(f"it has no part {part!r}, only {list(tree.children)}")
+        node = tree if part is None else tree.children[part]
+        return node.to_dataset(inherit=False).load()

@@ -39,6 +39,28 @@ def test_other_files_are_refused(tree, tmp_path):
             bayes.load_posterior(tmp_path / name)
 
 
+def test_a_damaged_file_and_a_dropped_group_are_named(tree, tmp_path):
+    kept = (ROOT / "tests" / "formats" / "posterior-v1.nc").read_bytes()
+    for start in (32_049, 106_830):  # In an object's header, and in the links of a group.
+        (tmp_path / "holed.nc").write_bytes(kept[:start] + bytes(512) + kept[start + 512 :])
+        with pytest.raises(hp.InputError, match="cannot read .*holed.nc"):
+            bayes.load_posterior(tmp_path / "holed.nc")
+    uses = {
+        "parameters": bayes.posterior_models,
+        "sample_stats": bayes.report,
+        "posterior": bayes.report,
+        "observed_data": lambda slim: bayes.compare({"slim": slim, "whole": tree}),
+    }
+    for name, use in uses.items():
+        with pytest.raises(hp.InputError, match=f"group '{name}'"):
+            use(tree.drop_nodes(name))
+
+
+def test_streams_are_stored_as_the_model_spells_them(sampler, cohort):
+    tree = sampler.sample(cohort.replace(streams=["Y 1"]), route="laplace", draws=1, workers=1)
+    np.testing.assert_array_equal(tree["observed_data"]["value"].sel(stream=["y1"]), cohort.values)
+
+
 def rediagnosed(tree, model, **groups):
     """The diagnostics' complaints about a result in which some variables are replaced."""
     tree = tree.copy()
