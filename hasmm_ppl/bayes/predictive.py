@@ -17,6 +17,7 @@ from hasmm_ppl.bayes.result import grouping_of, posterior_models
 from hasmm_ppl.data import Cohort, simulate
 from hasmm_ppl.data.cohort import take_ranges
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.exact.ages import resolve_horizon
 from hasmm_ppl.exact.scoring import score
 from hasmm_ppl.model import HASMM
 
@@ -84,7 +85,7 @@ def _replicate(
             seed=rng,
             censor_at=censor_at[chosen],
             observed_until=until[chosen],
-            covariates={c.name: like.covariates[c.name][chosen] for c in models[g].covariates},
+            covariates={name: column[chosen] for name, column in like.covariates.items()},
             **measuring,
         )
         parts.append(simulation.cohort)
@@ -164,5 +165,10 @@ def risk_bands(
             "episode": ("observation", cohort.episodes[episode]),
             "time": ("observation", cohort.times),
         },
-        {"probability": probability, "draws": len(drawn)},
+        {
+            "adverse": drawn[0][0].adverse,
+            "horizon": resolve_horizon(drawn[0][0], horizon),
+            "probability": probability,
+            "draws": len(drawn),
+        },
     )

@@ -51,7 +51,6 @@ def episode(
         from hasmm_ppl.bayes import risk_bands
 
         risks = risk_bands(posterior, one, horizon=scores.attrs["horizon"])
-        risks = risks.assign_attrs(scores.attrs)
     strips = []
     if check_count("draws", draws, minimum=0):
         strips.append(("sampled paths", 1.0, sample_paths(model, one, draws, seed)))

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -59,6 +61,7 @@ def test_bands_are_quantiles_of_each_draws_risk_in_the_episodes_group(wards):
         hp.forward_filter(model, cohort.take(1), horizon=5, workers=1)["risk"]
         for model in bayes.posterior_models(tree, group="c")
     ]
+    assert (bands.attrs["adverse"], bands.attrs["horizon"]) == ("deteriorated", 5)
     second = bands.isel(observation=bands["episode"] == 1)
     np.testing.assert_allclose(second["risk"], np.mean(risks, axis=0), atol=2e-3)
     expected = np.quantile(risks, [0.2, 0.8], axis=0)
@@ -73,3 +76,11 @@ def test_groups_must_be_named_and_known(wards, tree):
         bayes.posterior_models(tree, group="a")
     with pytest.raises(hp.InputError, match="no ward 'd'"):
         bayes.risk_bands(grouped, cohort.replace(covariates={"ward": np.array(["d"] * 12)}))
+
+
+def test_replicates_need_the_models_covariates(tree, truth, cohort):
+    aged = truth.to_dict() | {"covariates": [{"name": "age"}]}
+    tree = tree.copy()
+    tree.attrs = tree.attrs | {"start": json.dumps(aged)}
+    with pytest.raises(hp.InputError, match="'age' is missing"):
+        bayes.posterior_predictive(tree, cohort, 1)
