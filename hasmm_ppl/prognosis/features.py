@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 from hasmm_ppl._compile import compiled
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.errors import InputError
 
 VALUE_FEATURES = ("last", "moving mean", "change", "lowest", "highest")
 TIMING_FEATURES = ("recent rate", "overall rate", "time since")
@@ -14,14 +13,10 @@ TIMING_FEATURES = ("recent rate", "overall rate", "time since")
 
 def stream_values(cohort: Cohort, streams: tuple[str, ...]) -> Floats:
     """(n, D) the named streams, in that order."""
-    for stream in streams:
-        if stream not in cohort.streams:
-            raise InputError(
-                f"the stream {stream!r} is not among the data's, {list(cohort.streams)}"
-            )
     if streams == cohort.streams:
         return cohort.values
-    return cohort.values[:, [cohort.streams.index(stream) for stream in streams]]
+    columns = [cohort.column(stream) for stream in streams]
+    return np.reshape(columns, (len(streams), cohort.n_observations)).T
 
 
 def latest_row(cohort: Cohort, marked: NDArray[np.bool_]) -> Ints:

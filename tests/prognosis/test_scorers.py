@@ -118,7 +118,7 @@ def test_it_beats_chance_on_new_episodes(name):
 @pytest.mark.parametrize("name", LEARNERS)
 def test_streams_are_matched_by_name(name):
     few = TEST.take(slice(5))
-    reordered = few.with_streams(["y3", "y1", "y2"])
+    reordered = few.with_streams(["Y3", "y 1", "y2"])
     np.testing.assert_allclose(scoring(name)(reordered), scoring(name)(few))
     with pytest.raises(hp.InputError, match="y2"):
         scoring(name)(few.with_streams(["y1", "y3"]))
