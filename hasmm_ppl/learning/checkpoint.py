@@ -68,7 +68,9 @@ def resume(path: PathLike, settings: dict[str, Any]) -> Checkpoint | None:
         return None
     checkpoint = Checkpoint.load(path)
     asked = json.loads(json.dumps(settings))
-    differing = [name for name, value in checkpoint.settings.items() if asked.get(name) != value]
+    # A setting that a later release adds does not count, but the cohort always does.
+    stored = {"cohort": None} | checkpoint.settings
+    differing = [name for name, value in stored.items() if asked.get(name) != value]
     if differing:
         raise InputError(
             f"{path} is the checkpoint of another fit, which differs in {', '.join(differing)}; "
@@ -106,12 +108,14 @@ def _decode_state(content: dict[str, Any]) -> State:
         raise ValueError("its numbers must be finite")
     if content["iteration"] < 0 or content["draws"] < 1:
         raise ValueError("its counts must be positive")
+    if content["stop_reason"] not in (None, "converged", "monte_carlo_noise", "stalled"):
+        raise ValueError("its stop_reason is unknown")
     return State(
         **arrays,
         iteration=int(content["iteration"]),
         draws=int(content["draws"]),
         promised=math.inf if content["promised"] is None else float(content["promised"]),
-        stop_reason=None if content["stop_reason"] is None else str(content["stop_reason"]),
+        stop_reason=content["stop_reason"],
     )
 
 

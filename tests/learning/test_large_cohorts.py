@@ -104,6 +104,8 @@ def test_a_checkpoint_serves_only_its_own_fit_and_other_files_are_left_alone(tmp
         b"",
         written[:200],
         json.dumps(content | {"state": {}}),
+        json.dumps(content | {"state": content["state"] | {"stop_reason": "false"}}),
+        json.dumps(content | {"settings": {}}),
         json.dumps(truth.to_dict()),
     ):
         path.write_bytes(damaged if isinstance(damaged, bytes) else damaged.encode())
