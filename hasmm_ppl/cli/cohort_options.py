@@ -81,6 +81,11 @@ def cohort_from(
     return cohort
 
 
+def acting_covariates(arguments: argparse.Namespace) -> list[str]:
+    """The covariates that the user named, and so wants a new model to have."""
+    return list(dict.fromkeys(items(arguments.covariates) + items(arguments.categories)))
+
+
 def items(values: Iterable[str] | None) -> list[str]:
     """The entries of a repeatable, comma-separated option. Double quotes protect a comma."""
     import csv

@@ -20,12 +20,19 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
 
 
-def check_outputs(outputs: Iterable[Location], inputs: Iterable[Location]) -> None:
-    """Refuse, before any work, a file that cannot be written or would replace another in use."""
+def check_outputs(
+    outputs: Iterable[Location], inputs: Iterable[Location], *, table: Location = None
+) -> None:
+    """Refuse, before any work, a file that cannot be written or would replace another in use.
+
+    `table` is one more output, and the only kind that can go to standard output, as "-".
+    """
     taken = {Path(path).resolve(): "an input" for path in inputs if path not in (None, "-")}
-    for path in outputs:
-        if path is None or path == "-":
+    for path in (None if table == "-" else table, *outputs):
+        if path is None:
             continue
+        if path == "-":
+            raise InputError("only a table can go to standard output: this option must name a file")
         target = Path(path).resolve()
         for other, use in taken.items():
             if target.exists() and other.is_dir() and other in target.parents:

@@ -47,7 +47,8 @@ def run(arguments: argparse.Namespace) -> int:
     from hasmm_ppl.data.writing import write_table
     from hasmm_ppl.prognosis import evaluate
 
-    check_outputs([arguments.out, arguments.report], [arguments.observations, arguments.episodes])
+    inputs = [arguments.observations, arguments.episodes]
+    check_outputs([arguments.report], inputs, table=arguments.out)
     arguments.streams = arguments.scores or arguments.streams or ["risk"]
     # The mean of two scores for one time would be a score that nobody gave.
     arguments.repeats = arguments.repeats or "refuse"

@@ -5,7 +5,13 @@ import re
 from typing import TYPE_CHECKING, Any
 
 from hasmm_ppl.cli import INTERRUPTED
-from hasmm_ppl.cli.cohort_options import add_cohort_arguments, cohort_from, items, pairs
+from hasmm_ppl.cli.cohort_options import (
+    acting_covariates,
+    add_cohort_arguments,
+    cohort_from,
+    items,
+    pairs,
+)
 from hasmm_ppl.cli.compute_options import add_compute_arguments
 from hasmm_ppl.cli.console import check_outputs, printable, say
 from hasmm_ppl.cli.page import Page, add_report_argument
@@ -73,8 +79,6 @@ def run(arguments: argparse.Namespace) -> int:
     from hasmm_ppl._parallel import connect
     from hasmm_ppl.model import HASMM
 
-    if arguments.out == "-":
-        raise InputError("--out must name a file")
     inputs = [arguments.observations, arguments.episodes, arguments.start]
     check_outputs([arguments.out, arguments.checkpoint, arguments.report], inputs)
     if arguments.states is None and arguments.start is None:
@@ -98,8 +102,6 @@ def run(arguments: argparse.Namespace) -> int:
     fit.model.save(arguments.out)
     say(f"wrote {arguments.out}")
     interrupted = any(each.stop_reason == "interrupted" for each in tried)
-    if not interrupted and arguments.objective == "likelihood":
-        _ = fit.log_likelihood  # The description shows it only once it has been computed.
     print(printable(repr(fit) if table is None else f"{table.to_string()}\n\n{fit!r}"))
     if arguments.report and not interrupted:
         from hasmm_ppl.cli import sections
@@ -156,13 +158,12 @@ def _fit_options(arguments: argparse.Namespace, cohort: "Cohort") -> dict[str, A
     if arguments.adverse is not None:
         outcomes = filter(None, cohort.outcome)
         options["adverse"] = match(arguments.adverse, set(outcomes)) or arguments.adverse
-    covariates = items(arguments.covariates) + items(arguments.categories)
     clip = _clip(arguments.clip)
     return options | {
         "log": list(map(stream, items(arguments.log))) or None,
         "clip": {stream(name): p for name, p in clip.items()} if isinstance(clip, dict) else clip,
         "fixed": _fixed(arguments.fixed) or None,
-        "covariates": list(dict.fromkeys(covariates)) or None,
+        "covariates": acting_covariates(arguments) or None,
         "independent": arguments.independent or None,
         "informative": arguments.informative or None,
         "progress": False if arguments.quiet else None,

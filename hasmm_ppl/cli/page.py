@@ -36,13 +36,8 @@ _DOTS_AN_INCH, _PIXELS_AN_INCH = 130, 78
 
 
 def add_report_argument(parser: argparse.ArgumentParser) -> None:
-    def file(text: str) -> str:
-        if text == "-":
-            raise argparse.ArgumentTypeError("it must name a file")
-        return text
-
     purpose = "write a page with tables and pictures here"
-    parser.add_argument("--report", metavar="FILE.html", type=file, help=purpose)
+    parser.add_argument("--report", metavar="FILE.html", help=purpose)
 
 
 class Page:

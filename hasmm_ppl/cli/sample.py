@@ -6,7 +6,7 @@ The chains start from an EM fit with --states, or from the model file given as -
 import argparse
 from typing import Any
 
-from hasmm_ppl.cli.cohort_options import add_cohort_arguments, cohort_from, items
+from hasmm_ppl.cli.cohort_options import acting_covariates, add_cohort_arguments, cohort_from, items
 from hasmm_ppl.cli.console import check_outputs, printable, say
 from hasmm_ppl.cli.page import Page, add_report_argument
 from hasmm_ppl.errors import InputError
@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
     if (arguments.start is None) == (arguments.states is None):
         raise InputError("give either --states or --start")
     start = None if arguments.start is None else HASMM.load(arguments.start)
-    covariates = [name for name in items(arguments.covariates) if name != arguments.groups]
+    covariates = [name for name in acting_covariates(arguments) if name != arguments.groups]
     if arguments.groups not in (None, "episode"):
         # Their column is read as a covariate, but acts through the pooling alone.
         known = covariates if start is None else [covariate.name for covariate in start.covariates]

@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> int:
     from hasmm_ppl.model import HASMM
 
     inputs = [arguments.model, arguments.observations, arguments.episodes]
-    check_outputs([arguments.out, arguments.report], inputs)
+    check_outputs([arguments.report], inputs, table=arguments.out)
     model = HASMM.load(arguments.model)
     cohort = cohort_from(arguments, model)
 

@@ -77,6 +77,16 @@ def test_the_command_pools_over_a_column(tmp_path, truth):
     assert bayes.load_posterior(run[-1])["parameters"]["group"].values.tolist() == ["1", "10", "2"]
 
 
+def test_the_command_gives_the_model_its_categories_as_fit_does(tmp_path, truth):
+    cohort = hp.simulate(truth, 6, seed=1, covariates={"ward": [1, 2] * 3}).cohort
+    _, *data = write(tmp_path, truth, cohort)
+    model = "--states 3 --adverse deteriorated --kernel white --categories ward --fixed"
+    run = ["--route", "laplace", "--draws", "2", "--out", str(tmp_path / "posterior.nc")]
+    held = ",".join(all_but("stay_effect"))
+    assert main(["sample", *data, *model.split(), held, "--seed", "1", *run]) == 0
+    assert bayes.load_posterior(run[-1])["parameters"]["term"].values.tolist() == ["ward=2"]
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -130,6 +130,10 @@ def test_ids_stay_text_in_every_kind_of_output(capsys, ending):
         (f"inspect {COHORT} --plausible y1=3", "LOW:HIGH"),
         (f"inspect {COHORT} --repeats median", "repeats must be one of"),
         (f"fit {COHORT} --out m.json", "--states"),
+        (f"fit {COHORT} --out - --states 3", "must name a file"),
+        (f"fit {COHORT} --out m.json --states 3 --checkpoint -", "must name a file"),
+        (f"sample {COHORT} --out - --states 3", "must name a file"),
+        ("validate --out -", "must name a file"),
         (f"fit {COHORT} --out m.json --states 5-3", "--states takes"),
         (f"fit {COHORT} --out m.json --states 3 --adverse exploded", "exploded"),
         (f"fit {COHORT} --out m.json --states 3 --passes 2", "goes with --objective prognosis"),
@@ -200,6 +204,12 @@ def test_fit_goes_on_from_a_start_as_the_library_does(capsys):
     cohort, options = read_cohort(*COHORT.split()), hp.FitOptions(max_iterations=2)
     expected = hp.fit(cohort, start=MODEL, method="lbfgs", seed=1, options=options).model
     assert hp.HASMM.load("m.json") == expected != MODEL
+
+
+def test_fit_by_mini_batches_takes_no_pass_through_the_whole_cohort(capsys, monkeypatch):
+    monkeypatch.delattr("hasmm_ppl.learning.parts.episode_log_likelihoods")
+    result = hasmm(capsys, f"{QUICK_FIT} --states 3 --batch-size 4 --seed 1 --out m.json")
+    assert result.status == 0 and "mini-batch" in result.out and "BIC" not in result.out
 
 
 def test_fit_chooses_among_a_range_of_states(capsys):
