@@ -18,6 +18,7 @@ from hasmm_ppl.cli.page import Page, add_report_argument
 from hasmm_ppl.errors import InputError
 
 if TYPE_CHECKING:
+    from hasmm_ppl._types import Floats
     from hasmm_ppl.data import Cohort
 
 _TUNING = {
@@ -35,10 +36,13 @@ _TUNING = {
         "validation": (float, "share of the episodes held out, for early stopping"),
         "patience": (int, "passes without improvement before stopping"),
         "alarm_weight": (float, "weight of the loss of each episode's alarm"),
+        "teacher_weight": (float, "share of the teacher's risk in each target"),
         "window": (float, "count only the risks in this last stretch of an episode"),
         "dropout": (float, "chance that a stream is hidden from an episode in a step"),
         "others_per_adverse": (float, "other episodes drawn for each adverse one"),
         "late_states": (int, "transient states that can be entered after time 0"),
+        "late_after": (float, "the time at which the late states first take over"),
+        "acute_states": (int, "brief states between the early and the late ones"),
         "learning_rate": (float, "size of the optimiser's steps"),
     },
 }
@@ -62,6 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--prior", choices=("weak",), help="add a weak prior to the likelihood")
     add("--objective", choices=tuple(_TUNING), default="likelihood", help="what to train for")
     add("--horizon", type=float, metavar="TIME", help="the horizon of the model's risk")
+    add("--teacher", metavar="SCORES", help="a table of episode, time and risk to learn from too")
     add("--batch-size", type=int, metavar="N", help="episodes in a mini-batch")
     add("--seed", type=int, help="the same seed gives the same model")
     add("--checkpoint", metavar="FILE", help="keep the progress here, and resume from it")
@@ -79,7 +84,7 @@ def run(arguments: argparse.Namespace) -> int:
     from hasmm_ppl._parallel import connect
     from hasmm_ppl.model import HASMM
 
-    inputs = [arguments.observations, arguments.episodes, arguments.start]
+    inputs = [arguments.observations, arguments.episodes, arguments.start, arguments.teacher]
     check_outputs([arguments.out, arguments.checkpoint, arguments.report], inputs)
     if arguments.states is None and arguments.start is None:
         raise InputError("give the number of states with --states, or a model with --start")
@@ -88,7 +93,8 @@ def run(arguments: argparse.Namespace) -> int:
     tuning = _tuning(arguments)
     cohort = cohort_from(arguments, start)
     options = _fit_options(arguments, cohort)
-    options.update(start=start, options=tuning)
+    teacher = None if arguments.teacher is None else _teacher(arguments.teacher, cohort)
+    options.update(start=start, options=tuning, teacher=teacher)
     with connect(arguments.scheduler) as executor:
         options["executor"] = executor
         given = {name: value for name, value in options.items() if value is not None}
@@ -144,6 +150,18 @@ def _tuning(arguments: argparse.Namespace) -> Any:
         return None
     kind = learning.PrognosisOptions if arguments.objective == "prognosis" else learning.FitOptions
     return kind(**given)
+
+
+def _teacher(path: str, cohort: "Cohort") -> "Floats":
+    """The risk at each of the cohort's observations, from a table as `hasmm score` writes it."""
+    from hasmm_ppl.data import read_cohort
+    from hasmm_ppl.data.targets import scores_at
+
+    scores = read_cohort(path, streams=["risk"], repeats="refuse")
+    try:
+        return scores_at(cohort, scores)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def _fit_options(arguments: argparse.Namespace, cohort: "Cohort") -> dict[str, Any]:

@@ -62,21 +62,29 @@ class Checkpoint(NamedTuple):
 
 def resume(path: PathLike, settings: dict[str, Any]) -> Checkpoint | None:
     """The checkpoint at `path`, or None if there is none yet. Any other file is left alone."""
-    if not Path(path).exists():
-        if not Path(path).resolve().parent.is_dir():
-            raise InputError(f"cannot write the checkpoint {path}: its folder does not exist")
+    if not is_saved(path):
         return None
     checkpoint = Checkpoint.load(path)
+    check_same_fit(path, checkpoint.settings, settings)
+    return checkpoint
+
+
+def is_saved(path: PathLike) -> bool:
+    """Whether there is a checkpoint yet. A place where there never can be one is refused."""
+    if not Path(path).resolve().parent.is_dir():
+        raise InputError(f"cannot write the checkpoint {path}: its folder does not exist")
+    return Path(path).exists()
+
+
+def check_same_fit(path: PathLike, stored: dict[str, Any], settings: dict[str, Any]) -> None:
+    """A setting that a later release adds does not count, but the cohort always does."""
     asked = json.loads(json.dumps(settings))
-    # A setting that a later release adds does not count, but the cohort always does.
-    stored = {"cohort": None} | checkpoint.settings
-    differing = [name for name, value in stored.items() if asked.get(name) != value]
-    if differing:
+    stored = {"cohort": None} | stored
+    if differing := [name for name, value in stored.items() if asked.get(name) != value]:
         raise InputError(
             f"{path} is the checkpoint of another fit, which differs in {', '.join(differing)}; "
             "delete it, or name another file"
         )
-    return checkpoint
 
 
 def digest(cohort: Cohort, model: HASMM) -> str:

@@ -35,6 +35,7 @@ def fit(
     prior: str | Mapping[str, float] | None = None,
     objective: str = "likelihood",
     horizon: float | None = None,
+    teacher: Any = None,
     seed: Seed = None,
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
@@ -62,6 +63,8 @@ def fit(
         prior: "weak", or standard deviations such as {"beta": 0.5}, for a posterior mode.
         objective: "likelihood", or "prognosis" to train on the risk within `horizon`.
         horizon: kept in the model, as the default when it scores.
+        teacher: for prognosis, another scorer's risk at each observation, to learn from beside
+            the outcomes.
 
     The run:
         progress: whether to show a bar; by default, in a terminal or a notebook.
@@ -101,6 +104,7 @@ def fit(
             fresh=start is None,
             horizon=horizon,
             fixed=held,
+            teacher=teacher,
             options=options,
             seed=seed,
             progress=progress,
@@ -109,6 +113,8 @@ def fit(
         )
     if objective != "likelihood":
         raise InputError(f'objective must be "likelihood" or "prognosis", not {objective!r}')
+    if teacher is not None:
+        raise InputError('a teacher goes with objective="prognosis"')
     if options is not None and not isinstance(options, FitOptions):
         raise InputError(f"options must be FitOptions, not {options!r:.60}")
     run = Run(

@@ -1,6 +1,7 @@
 """Training for prognosis: Adam on the loss of the model's own risk, in mini-batches."""
 
 import dataclasses
+import hashlib
 import math
 import time
 from numbers import Integral
@@ -12,7 +13,7 @@ import pandas as pd
 from hasmm_ppl._arguments import generator
 from hasmm_ppl._types import Floats, PathLike, Seed
 from hasmm_ppl.data import Cohort
-from hasmm_ppl.data.targets import check_both_kinds, observation_targets
+from hasmm_ppl.data.targets import check_both_kinds, checked_scores, observation_targets
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.checkpoint import digest
 from hasmm_ppl.learning.feasibility import check_fittable
@@ -50,6 +51,7 @@ def train_for_prognosis(
     fresh: bool,
     horizon: float | None,
     fixed: tuple[str, ...],
+    teacher: Any,
     options: PrognosisOptions | None,
     seed: Seed,
     progress: bool | None,
@@ -62,16 +64,18 @@ def train_for_prognosis(
         start = start.replace(horizon=None if horizon == math.inf else horizon)
     if options.late_states is not None and not fresh:
         raise InputError("late_states conflicts with start, which settles the allowed moves")
+    teacher = None if teacher is None else _checked_teacher(cohort, teacher)
     settings = {
         "cohort": digest(cohort, start),
         "model": start.to_dict(),
         "fixed": fixed,
+        "teacher": None if teacher is None else hashlib.sha256(teacher.tobytes()).hexdigest(),
         "seed": int(seed) if isinstance(seed, Integral) else None,
         **dataclasses.asdict(options),
     }
     saved = None if checkpoint is None else resume(checkpoint, settings)
     entropy = int(generator(seed).integers(2**53)) if saved is None else saved.entropy
-    trainer = _Trainer(cohort, start, fresh, fixed, options, workers, entropy)
+    trainer = _Trainer(cohort, start, fresh, fixed, teacher, options, workers, entropy)
     state = trainer.first_state() if saved is None else trainer.checked(saved, checkpoint)
     try:
         with progress_bar(progress, options.passes) as bar:
@@ -85,6 +89,16 @@ def train_for_prognosis(
     except KeyboardInterrupt:
         reason = "interrupted"
     return trainer.result(cohort, state, reason, fresh)
+
+
+def _checked_teacher(cohort: Cohort, teacher: Any) -> Floats:
+    try:
+        risk = checked_scores(cohort, teacher)
+    except InputError as error:
+        raise InputError(f"teacher: {error}") from None
+    for outside in risk[(risk < 0) | (risk > 1)][:1]:
+        raise InputError(f"teacher: risks must lie in [0, 1], but one is {outside:g}")
+    return risk
 
 
 def _stop_reason(state: TrainingState, options: PrognosisOptions) -> str | None:
@@ -103,6 +117,7 @@ class _Trainer:
         start: HASMM,
         fresh: bool,
         fixed: tuple[str, ...],
+        teacher: Floats | None,
         options: PrognosisOptions,
         workers: int | None,
         entropy: int,
@@ -112,15 +127,19 @@ class _Trainer:
         self.options, self.entropy, self.workers = options, entropy, workers
         self.fixed = tuple(name for name in fixed if name != _POWER)
         self.validation = None
-        whole = Loss(start, cohort, options, workers)
+        whole = Loss(start, cohort, options, workers, teacher)
         self.loss = whole
         if options.validation:
             held, rest = _split(cohort, start.adverse, options.validation, rng)
-            self.validation, self.loss = (Loss(start, c, options, workers) for c in (held, rest))
+            rows = np.isin(cohort.episodes, rest.episodes)[cohort.episode_of_observation]
+            self.validation = Loss(start, held, options, workers)
+            self.loss = Loss(
+                start, rest, options, workers, None if teacher is None else teacher[rows]
+            )
             check_both_kinds(self.loss.target)
         records, target = self.loss.records, self.loss.target
         if fresh:
-            start = risk_separating_start(start, records, target, options.late_states, rng)
+            start = risk_separating_start(start, records, target, options, rng)
             start = start.replace(emission_power=1.0) if _POWER in fixed else start
         self.problem = Problem(start, whole.records, self.fixed, {}, FitOptions.variance_floor)
         check_fittable(self.problem, cohort)

@@ -6,6 +6,8 @@
 
 `peak` is a smooth maximum of an episode's logit risks, log(sum of odds^4) / 4. The line (a, b) is
 learned and then thrown away, so that this term orders the peaks and leaves their level alone.
+
+With a teacher, the first term aims at (1 - teacher_weight) outcome + teacher_weight teacher's risk.
 """
 
 import math
@@ -53,10 +55,18 @@ class Loss:
     """The loss on one cohort, as a sum over its episodes."""
 
     def __init__(
-        self, model: HASMM, cohort: Cohort, options: PrognosisOptions, workers: int | None
+        self,
+        model: HASMM,
+        cohort: Cohort,
+        options: PrognosisOptions,
+        workers: int | None,
+        teacher: Floats | None = None,
     ) -> None:
         self.records, self.options, self.workers = bind(model, cohort), options, workers
         self.target = observation_targets(cohort, model.adverse, model.horizon, options.window)
+        self._aim = self.target
+        if teacher is not None:
+            self._aim = self.target + options.teacher_weight * (teacher - self.target)
         self.adverse = model.states.index(model.adverse)
         self._counted = max(int(np.count_nonzero(~np.isnan(self.target))), 1)
         self._readings = max(count_readings(self.records), 1)
@@ -72,7 +82,7 @@ class Loss:
         if rng is not None and records.values.shape[1] > 1:
             hidden = rng.random((len(episodes), records.values.shape[1])) < self.options.dropout
             records.values[np.repeat(hidden, np.diff(records.offsets), axis=0)] = np.nan
-        return Batch(records, self.target[rows], weight, whole, scale * weight[:few])
+        return Batch(records, self._aim[rows], weight, whole, scale * weight[:few])
 
     def of_risk(self, model: HASMM, line: Floats) -> float:
         """The loss of the whole cohort, without the likelihood."""
@@ -125,5 +135,5 @@ class Loss:
 
 
 def _log_loss(x: Floats, target: np.ndarray) -> Floats:
-    """The log loss of the logit x, and its derivative."""
-    return np.array([-log_expit(np.where(target, x, -x)), expit(x) - target])
+    """The log loss of the logit x against a target in [0, 1], and its derivative."""
+    return np.array([-log_expit(-x) - target * x, expit(x) - target])

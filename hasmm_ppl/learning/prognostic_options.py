@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 
-from hasmm_ppl._arguments import check_count, check_positive
+from hasmm_ppl._arguments import check_count, check_positive, check_probability
 from hasmm_ppl.errors import InputError
 
 
@@ -22,6 +22,8 @@ class PrognosisOptions:
     """Weight of the log-likelihood per reading, which ties the states to the data."""
     alarm_weight: float = 0.0
     """Weight of the log loss of each episode's highest risk, which is what raises an alarm."""
+    teacher_weight: float = 0.7
+    """If `fit` is given a teacher: the share of its risk in each target, beside the outcome."""
     window: float | None = None
     """Count only the risks in this last stretch of each episode's observations."""
     dropout: float = 0.2
@@ -31,6 +33,12 @@ class PrognosisOptions:
     late_states: int | None = None
     """Without a `start`: make this many of the transient states late, and let the others be
     entered only at time 0, so that their age is the clock. None allows every move."""
+    late_after: float | None = None
+    """With `late_states`: start from a model in which early stays that outlast this time end in a
+    late state, and shorter ones hardly ever do."""
+    acute_states: int = 0
+    """With `late_states`: make this many more states acute. They are brief, and lead to each
+    other, so they follow what has happened lately."""
     batch_size: int | None = None
     """Episodes in a step. None takes a thirtieth of a pass, between 8 and 128."""
     learning_rate: float = 0.02
@@ -41,10 +49,17 @@ class PrognosisOptions:
         check_count("patience", self.patience)
         check_positive("others_per_adverse", self.others_per_adverse)
         check_positive("learning_rate", self.learning_rate)
+        check_probability("teacher_weight", self.teacher_weight)
         if self.window is not None:
             check_positive("window", self.window)
         if self.late_states is not None:
             check_count("late_states", self.late_states, 0)
+        if self.late_after is not None:
+            check_positive("late_after", self.late_after)
+            if not self.late_states:
+                raise InputError("late_after needs at least one of late_states")
+        if check_count("acute_states", self.acute_states, 0) and self.late_states is None:
+            raise InputError("acute_states needs late_states, which may be 0")
         if self.batch_size is not None:
             check_count("batch_size", self.batch_size)
         for name in ("validation", "dropout", "likelihood_weight", "alarm_weight"):

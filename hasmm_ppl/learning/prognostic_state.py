@@ -1,9 +1,7 @@
 """All that training for prognosis needs to go on from the end of a pass, and its file."""
 
-import json
 import math
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,11 +9,14 @@ import numpy as np
 from hasmm_ppl._files import check_format, read_json, write_json
 from hasmm_ppl._types import Floats, PathLike
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.learning.checkpoint import check_same_fit, is_saved
 
 FORMAT = "hasmm-prognosis-checkpoint"
 VERSION = 1
 TRACE_COLUMNS = ("training_loss", "validation_loss", "skipped_steps", "seconds")
 _ARRAYS = ("vector", "best", "momentum", "squares", "episode_loss")
+# A file that does not name these settings comes from a fit that went without them.
+_UNLESS_STORED = {"teacher": None, "late_after": None, "acute_states": 0}
 
 
 @dataclass(kw_only=True)
@@ -43,37 +44,29 @@ class TrainingState:
 
 def resume(path: PathLike, settings: dict[str, Any]) -> TrainingState | None:
     """The state at `path`, or None if there is none yet. Any other file is refused."""
-    if not Path(path).exists():
-        if not Path(path).resolve().parent.is_dir():
-            raise InputError(f"cannot write the checkpoint {path}: its folder does not exist")
+    if not is_saved(path):
         return None
-    content, asked = read_json(path), json.loads(json.dumps(settings))
+    content = read_json(path)
     try:
         check_format(content, FORMAT, VERSION)
-        differing = [
-            name for name, value in content["settings"].items() if asked.get(name) != value
-        ]
-        state = _decode(content)
+        stored, state = _UNLESS_STORED | content["settings"], _decode(content)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise InputError(f"{path} is a damaged checkpoint: {error!r}") from error
-    if differing:
-        raise InputError(
-            f"{path} is the checkpoint of another fit, which differs in {', '.join(differing)}; "
-            "delete it, or name another file"
-        )
+    check_same_fit(path, stored, settings)
     return state
 
 
 def _decode(content: dict[str, Any]) -> TrainingState:
     arrays: dict[str, Any] = {name: np.array(content[name], float) for name in _ARRAYS}
-    if not all(np.isfinite(array).all() for array in arrays.values()):
+    usual_norm = abs(float(content["usual_norm"]))
+    if not all(np.isfinite(numbers).all() for numbers in (usual_norm, *arrays.values())):
         raise ValueError("its numbers must be finite")
     return TrainingState(
         entropy=abs(int(content["entropy"])),
         steps=abs(int(content["steps"])),
-        usual_norm=abs(float(content["usual_norm"])),
+        usual_norm=usual_norm,
         trace=np.array(content["trace"], float).reshape(-1, len(TRACE_COLUMNS)).tolist(),
         **arrays,
     )

@@ -18,6 +18,7 @@ _LOADED_ON_USE = {
     "sofa": "clinical",
     "as_samples": "scorer",
     "HASMMScorer": "estimator",
+    "Bagging": "baselines.bagging",
     "GaussianProcessTest": "baselines.gaussian_processes",
     "GradientBoosting": "baselines.windows",
     "HiddenMarkov": "baselines.hidden_markov",

@@ -9,7 +9,7 @@ import xarray as xr
 from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.targets import episode_targets
+from hasmm_ppl.data.targets import checked_scores, episode_targets
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.prognosis.ranking import Tally, ratio
 
@@ -84,32 +84,6 @@ def _standing_scores(cohort: Cohort, scores: Floats, summary: str) -> Floats:
     eligible = np.full(len(scores), -np.inf)
     eligible[counted] = scores[counted]
     return pd.Series(eligible).groupby(episode).cummax().to_numpy()
-
-
-def checked_scores(cohort: Cohort, scores: Any) -> Floats:
-    """One finite number per observation, from an array or from the result of `forward_filter`."""
-    if not isinstance(cohort, Cohort):
-        raise InputError(f"expected a Cohort, not {type(cohort).__name__}")
-    if isinstance(scores, xr.Dataset) and "risk" in scores:
-        scores = scores["risk"]
-    try:
-        values = np.asarray(scores, float)
-    except (TypeError, ValueError):
-        raise InputError("scores must be numbers, one for each observation") from None
-    if values.shape != (cohort.n_observations,):
-        raise InputError(
-            f"the cohort has {cohort.n_observations} observations, but the scores have shape "
-            f"{values.shape}"
-        )
-    episode = cohort.episodes[cohort.episode_of_observation]
-    is_labelled = isinstance(scores, xr.DataArray) and "episode" in scores.coords
-    if is_labelled and (scores["episode"].values.astype(str) != episode.astype(str)).any():
-        raise InputError("the scores belong to other episodes, or are in another order")
-    for row in np.flatnonzero(~np.isfinite(values)):
-        raise InputError(
-            f"episode {episode[row]}, time {cohort.times[row]:g}: the score is {values[row]}"
-        )
-    return values
 
 
 def check_tpr(tpr: float) -> None:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from sklearn.base import clone
+
 from hasmm_ppl._types import Floats, PathLike
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.exact.scoring import score
@@ -33,6 +35,8 @@ class HASMMScorer(Scorer):
     fixed: tuple[str, ...] = ()
     method: str = "mcem"
     prior: str | dict[str, float] | None = None
+    teacher: Scorer | None = None
+    """A scorer that is fitted first, to the same cohort, and whose risks are learned from."""
     options: FitOptions | PrognosisOptions | None = None
     seed: int | None = 0
     checkpoint: PathLike | None = None
@@ -43,6 +47,8 @@ class HASMMScorer(Scorer):
     def _learn(self, cohort: Cohort) -> None:
         arguments: dict[str, Any] = self.get_params(deep=False)
         del arguments["tol"]
+        if self.teacher is not None:
+            arguments["teacher"] = clone(self.teacher).fit(cohort).risk(cohort)
         self.fit_ = fit(cohort, progress=False, **arguments)
         if self.fit_.stop_reason == "interrupted":  # Ctrl-C is meant for the whole search.
             raise KeyboardInterrupt

@@ -1,5 +1,6 @@
 """hasmm evaluate, and training for prognosis from the command line."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -63,3 +64,29 @@ def test_fit_score_and_evaluate(capsys):
         assert hasmm(capsys, line).status == 0
     assert hp.HASMM.load("model.json").horizon == 8
     assert pd.read_csv("figures.csv", index_col="metric").estimate["observation_auroc"] > 0.7
+
+
+def test_a_teachers_table_is_matched_by_episode_and_time(capsys):
+    truth, cohort = simulated(30, seed=1)
+    for frame, name in zip(cohort.to_frames(), "oe", strict=True):
+        frame.to_csv(f"{name}.csv", index=False)
+    cohort = hp.read_cohort("o.csv", "e.csv")
+    risk = hp.forward_filter(truth, cohort, horizon=8).risk.round(6)
+    table = risk.to_dataframe().sample(frac=1, random_state=0)
+    table.to_csv("teacher.csv", index=False, float_format="%.15g")
+    line = (
+        f"fit o.csv e.csv --states 3 --adverse {ADVERSE} --objective prognosis --horizon 8 "
+        "--passes 1 --validation 0 --seed 1 --teacher teacher.csv --teacher-weight 0.5 --out m.json"
+    )
+    assert hasmm(capsys, line).status == 0
+    options = hp.PrognosisOptions(passes=1, validation=0, teacher_weight=0.5)
+    task = {"adverse": ADVERSE, "objective": "prognosis", "horizon": 8, "seed": 1}
+    expected = hp.fit(cohort, 3, **task, teacher=risk, options=options).model
+    assert hp.HASMM.load("m.json") == expected
+
+    table.drop(index=cohort.offsets[np.diff(cohort.offsets).argmax()]).to_csv("teacher.csv")
+    status, _, err = hasmm(capsys, line)
+    assert status == 2
+    assert "teacher.csv: there is no score for episode" in err
+    with pytest.raises(hp.InputError, match="teacher goes with"):
+        hp.fit(cohort, start=expected, teacher=risk)

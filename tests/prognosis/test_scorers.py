@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pytest
+from scipy.special import expit, logit
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
@@ -18,6 +19,7 @@ LEARNERS = {
     "Lasso": TASK | {"C": 1},
     "RandomForest": TASK | {"trees": 10},
     "GradientBoosting": TASK | {"trees": 20, "min_leaf": 10},
+    "Bagging": {"adverse": ADVERSE, "members": (prognosis.Logistic(**TASK),) * 2},
     "RecurrentNetwork": TASK | {"passes": 3, "batch_size": 8, "units": 8},
     "HiddenMarkov": {"adverse": ADVERSE, "iterations": 5, "restarts": 1},
     "GaussianProcessTest": {"adverse": ADVERSE, "iterations": 5},
@@ -142,6 +144,26 @@ def test_cross_validation_and_search_split_by_episode():
     search = GridSearchCV(unfitted("Lasso"), {"C": [1e-6, 1]}, cv=3, error_score="raise").fit(X, y)
     assert search.best_params_ == {"C": 1}
     assert set(search.predict(X)) == {0, 1}
+
+
+def test_bagging_averages_the_log_odds_of_members_that_saw_different_episodes():
+    bag = unfitted("Bagging").fit(TRAINING)
+    first, second = (logit(member.risk(TEST)) for member in bag.members_)
+    assert np.abs(first - second).mean() > 0.05
+    np.testing.assert_allclose(bag.risk(TEST), expit((first + second) / 2), atol=1e-4)
+    with pytest.raises(hp.InputError, match="one or more scorers"):
+        prognosis.Bagging(adverse=ADVERSE, members=()).fit(TEST)
+    with pytest.raises(hp.InputError, match="not probabilities"):
+        bag.set_params(members=(unfitted("GaussianProcessTest"),)).fit(TEST).risk(TEST)
+
+
+def test_the_estimators_teacher_learns_from_the_same_cohort():
+    teacher, plain = unfitted("Logistic"), unfitted("HASMMScorer")
+    taught = clone(plain).set_params(teacher=teacher).fit(TEST)
+    assert not hasattr(teacher, "classes_")
+    arguments = LEARNERS["HASMMScorer"] | {"objective": "prognosis", "seed": 0}
+    assert taught.model_ == hp.fit(TEST, teacher=teacher.fit(TEST).risk(TEST), **arguments).model
+    assert taught.model_ != plain.fit(TEST).model_
 
 
 def test_misuse_is_named():

@@ -9,7 +9,10 @@ import pytest
 
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
+from hasmm_ppl.data.records import bind
+from hasmm_ppl.data.targets import observation_targets
 from hasmm_ppl.exact import engine
+from hasmm_ppl.exact.pullback import FilterPass
 from hasmm_ppl.learning import prognostic
 from hasmm_ppl.learning.prognostic_loss import Loss
 from hasmm_ppl.learning.prognostic_state import resume
@@ -33,8 +36,8 @@ def train(cohort=SMALL, checkpoint=None, workers=1, fit=None, **options):
     )
 
 
-@pytest.mark.parametrize("horizon", [8, None])
-def test_the_gradient_matches_central_differences(horizon, monkeypatch):
+@pytest.mark.parametrize(("horizon", "taught"), [(8, False), (None, True)])
+def test_the_gradient_matches_central_differences(horizon, taught, monkeypatch):
     # The gradient is that on a fixed mesh, which would otherwise move with the parameters.
     monkeypatch.setattr(engine, "time_scale", lambda *_: 2.0)
     model = random_model(1, kernel="matern12", informative=True, covariates=True)
@@ -42,11 +45,8 @@ def test_the_gradient_matches_central_differences(horizon, monkeypatch):
     cohort = cohort.replace(outcome=(None, ADVERSE, *cohort.outcome[2:]))
     model = model.replace(horizon=horizon, emission_power=0.6)
     options = hp.PrognosisOptions(alarm_weight=0.5, likelihood_weight=0.3, window=9)
-    loss, space, rng = (
-        Loss(model, cohort, options, 1),
-        Unconstrained(model),
-        np.random.default_rng(0),
-    )
+    space, rng = Unconstrained(model), np.random.default_rng(0)
+    loss = Loss(model, cohort, options, 1, rng.random(cohort.n_observations) if taught else None)
     batch = loss.batch(np.arange(8), rng.uniform(1, 3, 8), rng)
     point = np.array([*space.vector(model.parameters), 0.6, 0.3, 0.8])
 
@@ -76,6 +76,32 @@ def test_it_nears_the_true_models_risk_and_is_still_a_hasmm(tmp_path):
     for time, values in zip(test.times[rows], test.values[rows], strict=True):
         monitor.update(time, dict(zip(test.streams, values, strict=True)))
     assert monitor.risk == pytest.approx(risks["trained"].risk.values[rows][-1], abs=1e-4)
+
+
+def test_the_loss_aims_between_the_outcome_and_the_teacher():
+    teacher = np.random.default_rng(0).random(SMALL.n_observations)
+    still = {"validation": 0, "dropout": 0, "learning_rate": 1e-12, "others_per_adverse": 99}
+    fit = train(fit={"start": TRUTH, "teacher": teacher}, passes=1, teacher_weight=0.6, **still)
+    risk = FilterPass(TRUTH, bind(TRUTH, SMALL), horizon=8).risk
+    aim = 0.4 * observation_targets(SMALL, ADVERSE, 8) + 0.6 * teacher
+    risk = 1e-7 + (1 - 2e-7) * risk.clip(0, 1)
+    expected = -np.nanmean(aim * np.log(risk) + (1 - aim) * np.log1p(-risk))
+    assert fit.trace.training_loss[0] == pytest.approx(expected, rel=1e-6)
+
+
+def test_the_teachers_rows_follow_the_validation_split():
+    outcomes = observation_targets(SMALL, ADVERSE, 8)
+    untaught = train(passes=1, validation=0.3).model
+    assert train(passes=1, validation=0.3, fit={"teacher": outcomes}).model == untaught
+    assert train(passes=1, validation=0.3, fit={"teacher": np.roll(outcomes, 1)}).model != untaught
+
+
+def test_a_checkpoint_belongs_to_its_teacher(tmp_path):
+    path, teacher = tmp_path / "checkpoint.json", np.full(SMALL.n_observations, 0.1)
+    train(checkpoint=path, passes=1, fit={"teacher": teacher})
+    for other in (None, 2 * teacher):
+        with pytest.raises(hp.InputError, match="differs in teacher"):
+            train(checkpoint=path, passes=1, fit={"teacher": other})
 
 
 def test_the_likelihood_weight_buys_likelihood():
@@ -118,6 +144,18 @@ def test_late_states_alone_can_be_entered():
     assert model.horizon is None
 
 
+def test_the_layers_lead_one_way_and_the_late_one_takes_over_in_time():
+    layers = {"late_states": 1, "acute_states": 2, "late_after": 20}
+    model = train(passes=1, learning_rate=1e-9, **layers, fit={"n_states": 7}).model
+    among = model.allowed[np.ix_(~model.absorbing, ~model.absorbing)]
+    ways_in_and_out = sorted(zip(among.sum(axis=0), among.sum(axis=1), strict=True))
+    assert ways_in_and_out == [(0, 3), (0, 3), (3, 2), (3, 2), (4, 0)]
+    states = np.array(model.states)[~model.absorbing]
+    early, late = states[among.sum(axis=0) == 0], states[among.sum(axis=1) == 0]
+    chance = model.next_state_probability([10, 30]).sel(state=early, next_state=late)
+    assert chance.isel(time_in_state=0).max() < 0.01 and chance.isel(time_in_state=1).min() > 0.99
+
+
 def test_units_and_workers_do_not_matter():
     rescaled = SMALL.replace(
         times=SMALL.times * 64,
@@ -152,7 +190,14 @@ def test_a_kept_checkpoint_opens_and_a_damaged_one_is_refused(tmp_path):
     path = shutil.copy(ROOT / "tests/formats/prognosis-checkpoint-v1.json", tmp_path / "kept.json")
     content = json.loads(path.read_text())
     assert len(resume(path, content["settings"]).trace) == 1
-    for change, message in [({"vector": "x"}, "damaged"), ({"version": 2}, "version 2")]:
+    with pytest.raises(hp.InputError, match="differs in teacher"):
+        resume(path, content["settings"] | {"teacher": "f00d"})
+    for change, message in [
+        ({"vector": "x"}, "damaged"),
+        ({"usual_norm": "nan"}, "damaged"),
+        ({"settings": {}}, "differs in cohort"),
+        ({"version": 2}, "version 2"),
+    ]:
         path.write_text(json.dumps(content | change))
         with pytest.raises(hp.InputError, match=message):
             resume(path, content["settings"])
@@ -165,10 +210,17 @@ def test_a_kept_checkpoint_opens_and_a_damaged_one_is_refused(tmp_path):
         ({"validation": 0.001}, "too few to hold out"),
         ({"likelihood_weight": -1}, "likelihood_weight"),
         ({"late_states": 2}, "less than the number of transient states"),
+        ({"late_states": 1, "acute_states": 1}, "add up to 2"),
+        ({"acute_states": 1}, "needs late_states"),
+        ({"late_states": 0, "late_after": 5}, "needs at least one"),
         ({"late_states": 1, "fit": {"start": TRUTH}}, "conflicts with start"),
         ({"fit": {"horizon": -1}}, "horizon"),
         ({"fit": {"horizon": 1e-9}}, "unit of time"),
         ({"fit": {"fixed": ["power"]}}, "cannot fix"),
+        ({"teacher_weight": 1.5}, "teacher_weight"),
+        ({"fit": {"teacher": [0.1]}}, "teacher: the cohort has"),
+        ({"fit": {"teacher": np.full(SMALL.n_observations, 3)}}, "teacher: risks must lie in"),
+        ({"fit": {"teacher": np.full(SMALL.n_observations, np.nan)}}, "teacher: episode"),
     ],
 )
 def test_bad_input_is_named(arguments, message):
