@@ -154,14 +154,17 @@ class Monitor:
             raise InputError("its times are not increasing")
         if content["observed_until"] is not None:
             history.observed_until = float(content["observed_until"])
+        values = np.array(content["transformed_values"], float)
+        values = values.reshape(len(times), len(model.streams))
+        permitted = np.array(content["permitted_states"]).reshape(len(times), model.n_states)
         if len(times):
+            if permitted.dtype != bool:
+                raise ValueError("its permitted states must be true or false")
             self._check_time(times[0])
             self._check_time(times[-1])
             history.times.extend(times)
-            values = np.array(content["transformed_values"], float)
-            history.values.extend(values.reshape(len(times), len(model.streams)))
-            permitted = np.array(content["permitted_states"], bool)
-            history.permitted.extend(permitted.reshape(len(times), model.n_states))
+            history.values.extend(values)
+            history.permitted.extend(permitted)
             self._report(float(times[-1]), history.replay()[-1])
         self.advance(content["time"])
 

@@ -121,7 +121,15 @@ def test_a_version_1_file_opens():
 
 
 @pytest.mark.parametrize(
-    "change", [{"version": 2}, {"times": [3.0, 2.0, 1.0]}, {"transformed_values": []}, {"tol": "x"}]
+    "change",
+    [
+        {"version": 2},
+        {"times": [3.0, 2.0, 1.0]},
+        {"times": []},
+        {"transformed_values": []},
+        {"permitted_states": [[True, None, True]] * 3},
+        {"tol": "x"},
+    ],
 )
 def test_a_damaged_file_is_refused(change, tmp_path):
     (tmp_path / "bad.json").write_text(json.dumps(json.loads(KEPT.read_text()) | change))
