@@ -19,6 +19,9 @@ from hasmm_ppl.model import Parameters
 _SPARE_ROWS_AN_E_FOLD = 0.75
 _E_FOLDS_SAVED_BY_SPARE_ROWS = 2.0
 _FARTHEST_SPARE_ROW = 3.0  # In memories.
+# The squared exponential's weights ring as they fall. Without a margin for the crests, one row in
+# a few thousand needs a finer level, and a long episode then pays for its table twice.
+_E_FOLDS_OF_RINGING = 1.0
 
 
 @compiled
@@ -79,5 +82,6 @@ def _length_scales(kernel: int, e_folds: float, signal_to_noise: float) -> float
     if kernel == WHITE:
         return 0.0
     if kernel == SQUARED_EXPONENTIAL:
-        return e_folds / cmath.sqrt(2 * complex(math.log1p(signal_to_noise), math.pi)).imag
+        decay = cmath.sqrt(2 * complex(math.log1p(signal_to_noise), math.pi)).imag
+        return (e_folds + _E_FOLDS_OF_RINGING) / decay
     return (e_folds + (kernel - 1) * math.log(e_folds)) / math.sqrt(2 * kernel - 1)
