@@ -24,8 +24,9 @@ from hasmm_ppl.data.records import bind
 from hasmm_ppl.emissions import dense
 from hasmm_ppl.exact.ages import AgeTables
 from hasmm_ppl.exact.engine import each_episode
-from hasmm_ppl.exact.likelihood import FrozenLikelihood
+from hasmm_ppl.exact.frozen import FrozenLikelihood
 from hasmm_ppl.exact.resolution import DEFAULT_TOL, FIRST_CHECKED_LEVEL
+from hasmm_ppl.exact.scoring import refine_filter
 
 WARD = Path(__file__).parent.parent / "models" / "ward.json"
 KERNELS = ("squared_exponential", "matern12")
@@ -153,24 +154,37 @@ def scaling_part() -> None:
     for kernel in KERNELS:
         model = ward(kernel)
         slower = model.replace(rate=model.parameters.rate / 10, beta=model.parameters.beta / 10)
-
-        def cost(cohort: hp.Cohort, model: hp.HASMM = model) -> float:
-            """Seconds an observation, on one core."""
-            return seconds(partial(hp.forward_filter, model, cohort, workers=1)) / len(cohort.times)
-
-        few, many = (hp.simulate(model, n, seed=TEST_SEED).cohort for n in (20, 200))
-        cost(few.take([0]))
-        usual, long = cost(many), cost(endless(model, 4, 1_560))
-        ratios = {
-            "20 to 200 episodes": usual / cost(few),
-            "test episodes to 1,560 h of the same stays": long / usual,
-            "1,560 h to 15,600 h": cost(endless(model, 1, 15_600)) / long,
-            "every stay ten times as long": cost(hp.simulate(slower, 4, seed=3).cohort, slower)
-            / usual,
+        cases = {
+            "20 episodes": (model, hp.simulate(model, 20, seed=TEST_SEED).cohort),
+            "200 episodes": (model, hp.simulate(model, 200, seed=TEST_SEED).cohort),
+            "every stay ten times as long": (slower, hp.simulate(slower, 10, seed=3).cohort),
+            "1,560 h of the same stays": (model, endless(model, 8, 1_560)),
+            "15,600 h of the same stays": (model, endless(model, 1, 15_600)),
         }
-        print(f"scaling, {kernel}: time for ten times the observations")
-        for name, ratio in ratios.items():
-            print(f"  {name}: {10 * ratio:.1f} times")
+        # Taking turns keeps a slow spell of the machine from falling on one case alone.
+        rounds = [[filter_profile(*case) for case in cases.values()] for _ in range(3)]
+        fastest = [min(runs) for runs in zip(*rounds, strict=True)]
+        print(f"scaling, {kernel}, one core: microseconds an observation")
+        for name, (total, emissions, window) in zip(cases, fastest, strict=True):
+            print(
+                f"  {name}: {1e6 * total:.0f}, of which emissions {1e6 * emissions:.0f}; "
+                f"{window:.0f} rows in a window"
+            )
+        few, many, slow, long, longest = (total for total, _, _ in fastest)
+        print(f"  time for ten times the episodes: {10 * many / few:.1f} times")
+        print(f"  for ten times the length, by longer stays: {10 * slow / many:.1f} times")
+        print(f"  by more stays: {10 * long / many:.1f} times, then {10 * longest / long:.1f}")
+
+
+def filter_profile(model: hp.HASMM, cohort: hp.Cohort) -> tuple[float, float, float]:
+    """For each observation: the filter's seconds, those of the emissions, and the mean window."""
+    tables, emissions, rest, window = AgeTables(math.inf), 0.0, 0.0, 0.0
+    for runner in each_episode(model, bind(model, cohort), DEFAULT_TOL):
+        emissions += seconds(partial(runner.evidence, FIRST_CHECKED_LEVEL))
+        rest += seconds(partial(refine_filter, runner, tables))
+        window += runner.depths(FIRST_CHECKED_LEVEL).mean(axis=0).sum()
+    count = cohort.n_observations
+    return (emissions + rest) / count, emissions / count, window / count
 
 
 def gradient_part() -> None:

@@ -14,11 +14,9 @@ from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.emissions.compiled_model import structure_of
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.exact.likelihood import (
-    FrozenLikelihood,
-    cohort_log_likelihood,
-    episode_log_likelihoods,
-)
+from hasmm_ppl.exact.compiled_likelihood import cohort_log_likelihood
+from hasmm_ppl.exact.frozen import FrozenLikelihood
+from hasmm_ppl.exact.likelihood import episode_log_likelihoods
 from hasmm_ppl.model import HASMM
 
 DEFAULT_TOL = 1e-3

@@ -15,7 +15,7 @@ from hasmm_ppl.bayes.likelihood import CohortLikelihood
 from hasmm_ppl.bayes.versions import DifferentiableOp
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.emissions.compiled_model import Structure
-from hasmm_ppl.exact.likelihood import cohort_log_likelihood
+from hasmm_ppl.exact.compiled_likelihood import cohort_log_likelihood
 
 
 class LogLikelihoodOp(DifferentiableOp):

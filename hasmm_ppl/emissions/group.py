@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hasmm_ppl._compile import compiled, inlined, integer
+from hasmm_ppl._compile import compiled, compiled_in_place, inlined, integer
 from hasmm_ppl._lanes import blocks, scratch
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.emissions import independent, kalman, lattice
@@ -26,7 +26,7 @@ def stream_by_stream(structure: Structure, state: int) -> bool:
     return structure.independent[state] and structure.kernel[state] != _MATERN12
 
 
-@inlined
+@compiled_in_place
 def is_matern(method: int) -> bool:
     return method != SQUARED_EXPONENTIAL and method != WHITE
 

@@ -5,8 +5,8 @@ import numpy as np
 from hasmm_ppl._lanes import WIDTH, scratch
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.emissions import kalman, lattice
-from hasmm_ppl.emissions.compiled_model import SQUARED_EXPONENTIAL, WHITE, Structure
-from hasmm_ppl.emissions.group import new_factor
+from hasmm_ppl.emissions.compiled_model import Structure
+from hasmm_ppl.emissions.group import is_matern, new_factor
 from hasmm_ppl.emissions.readings import Process, Readings, process_of
 from hasmm_ppl.model import Parameters
 
@@ -63,7 +63,7 @@ class _Recursion:
 
     def newest_row(self, readings: Readings, oldest: int) -> Floats:
         """By lag in the group's own rows. An outgrown window is rebuilt with more room."""
-        rows, matern = len(readings.time), self._kernel not in (SQUARED_EXPONENTIAL, WHITE)
+        rows, matern = len(readings.time), is_matern(self._kernel)
         window = rows - oldest if matern else int(readings.first[-1] - readings.first[oldest])
         begin = rows - 1
         if window > self._capacity:

@@ -1,4 +1,4 @@
-"""The density of a run of observations as a single stay, and its gradient."""
+"""The density of a run of observations as a single stay: whole, with its gradient, or by row."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from hasmm_ppl._types import Floats
 from hasmm_ppl.emissions import cholesky, group
 from hasmm_ppl.emissions.compiled_model import SQUARED_EXPONENTIAL, Structure
 from hasmm_ppl.emissions.memory import extend_depths
-from hasmm_ppl.emissions.readings import collect, process_of
+from hasmm_ppl.emissions.readings import Process, Readings, collect, process_of
 from hasmm_ppl.model import Parameters
 
 _FORGOTTEN = 1e-13
@@ -58,3 +58,12 @@ def segment_log_density(
         if weight != 0:
             group.pull_back(method, process, readings, oldest, one, tape, table, into)
     return result
+
+
+def running_log_density(kernel: int, process: Process, readings: Readings) -> Floats:
+    """(M,) the log density of an episode's rows up to each, as one stay of correlated streams."""
+    if len(readings.time) == 0:
+        return np.zeros(len(readings.rank) - 1)
+    from_the_first = np.zeros(len(readings.time), np.int64)
+    table = group.run(kernel, process, readings, from_the_first, 1, np.empty((0, 0)))
+    return np.cumsum([0, *np.diagonal(table)])[readings.rank[1:]]

@@ -79,7 +79,7 @@ def each_episode(
         yield EpisodeRunner(engines[terms.tobytes()], episode_at(records, e), **options)
 
 
-def check_size(model: HASMM, records: Records, episodes: Any, spans: Floats) -> None:
+def check_lengths(model: HASMM, records: Records, episodes: Any, spans: Floats) -> None:
     """Refuse the first episode whose span needs too many cells."""
     for e in range(len(spans)) if model.terms else np.argsort(spans)[-1:]:
         scale = Engine(model, records.terms[e], 1.0).scale

@@ -20,7 +20,7 @@ from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.records import CENSORED, Records, bind
 from hasmm_ppl.exact.chain import CELLS, LIVE, MOST_PIECES, Chain, new_chain, with_room
-from hasmm_ppl.exact.engine import EpisodeRunner, check_size, each_episode
+from hasmm_ppl.exact.engine import EpisodeRunner, each_episode
 from hasmm_ppl.exact.episode import starting_chain
 from hasmm_ppl.exact.forward import advance
 from hasmm_ppl.exact.likelihood import check_possible, episode_log_likelihoods
@@ -29,6 +29,7 @@ from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FINEST_LEVEL,
     FIRST_CHECKED_LEVEL,
+    ROUNDING,
     check_tol,
     finished,
     warn_if_inaccurate,
@@ -65,9 +66,10 @@ def most_probable_states(
     """
     import xarray as xr
 
-    records, half = bind(model, cohort), max(check_tol(tol) / 2, 1e-14)
-    check_size(model, records, cohort.episodes, records.end_time)
-    whole, whole_error = episode_log_likelihoods(model, records, half, workers, executor)
+    records, half = bind(model, cohort), max(check_tol(tol) / 2, ROUNDING)
+    whole, whole_error = episode_log_likelihoods(
+        model, records, half, workers, executor, cohort.episodes
+    )
     check_possible(whole, cohort.episodes)
     with Shards([part for _, part in split_records(records)], executor, workers) as shards:
         label, value, error = np.concatenate(shards.map(_label_shard, model, half)).T

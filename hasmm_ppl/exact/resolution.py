@@ -14,7 +14,7 @@ from hasmm_ppl.model import HASMM, Parameters
 DEFAULT_TOL = 1e-4
 MAX_CELLS = 100_000
 MAX_TABLE_BYTES = 4 * 2**30
-_ROUNDING = 1e-14
+ROUNDING = 1e-14
 # Two levels can agree by chance better than either is right.
 _SAFETY = 4
 
@@ -67,13 +67,13 @@ def resolution_at(level: int, scale: float, smallest_shape: float, tol: float) -
     step = LEVELS[level]
     # Only a shape below 1 makes a density unbounded at the ends.
     end_layers = step.end_layers if smallest_shape < 1 else max(step.end_layers - 2, 0)
-    negligible = min(max(tol, _ROUNDING), 1e-2) / 4.0**level
+    negligible = min(max(tol, ROUNDING), 1e-2) / 4.0**level
     return Resolution(step.order, step.width * scale, end_layers, step.edge_layers, negligible)
 
 
 def finished(error: Any, tol: float, magnitude: float = 1.0) -> Any:
     """Whether to stop refining: the change is well within `tol`, or down to rounding."""
-    return error <= max(tol / _SAFETY, _ROUNDING * max(magnitude, 10.0))
+    return error <= max(tol / _SAFETY, ROUNDING * max(magnitude, 10.0))
 
 
 def check_tol(tol: float) -> float:
@@ -93,7 +93,7 @@ def check_span(model: HASMM, span: float, scale: float, what: str) -> None:
 
 def warn_if_inaccurate(error: Floats, tol: float, episodes: Any) -> None:
     """`episodes` names the episode of each error."""
-    error = np.maximum(error, _ROUNDING)
+    error = np.maximum(error, ROUNDING)
     missed = ~(error <= tol)
     if missed.any():
         worst = int(np.argmax(np.where(np.isnan(error), math.inf, error)))

@@ -13,7 +13,7 @@ from hasmm_ppl.data.paths import Paths
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.backward import draw_paths, weigh_path
-from hasmm_ppl.exact.engine import EpisodeRunner, check_size, each_episode
+from hasmm_ppl.exact.engine import EpisodeRunner, check_lengths, each_episode
 from hasmm_ppl.exact.likelihood import check_possible
 from hasmm_ppl.exact.proposal import new_proposal
 from hasmm_ppl.exact.resolution import (
@@ -112,7 +112,7 @@ def sample_paths(
     total variation, is the mass of the weights above the bound used, and is held below `tol`.
     """
     records = bind(model, cohort)
-    check_size(model, records, cohort.episodes, records.end_time)
+    check_lengths(model, records, cohort.episodes, records.end_time)
     if check_count("draws", draws) * len(cohort) > MAX_PATHS:
         raise InputError(f"{draws:,} draws of {len(cohort):,} episodes exceed {MAX_PATHS:,} paths")
     with Shards(_seeded(records, generator(seed)), executor, workers) as shards:
@@ -131,7 +131,7 @@ def propose_paths(
 
     An impossible episode has placeholder paths of weight zero.
     """
-    check_size(model, records, range(records.n_episodes), records.end_time)
+    check_lengths(model, records, range(records.n_episodes), records.end_time)
     parts = Shards(_seeded(records, generator(rng)), workers=workers).map(
         _propose_shard, model, draws
     )
@@ -143,7 +143,7 @@ def update_paths(
     model: HASMM, records: Records, paths: Paths, rng: Seed, workers: int | None = None
 ) -> Paths:
     """One independence Metropolis step on each episode's single path. It needs no tolerance."""
-    check_size(model, records, range(records.n_episodes), records.end_time)
+    check_lengths(model, records, range(records.n_episodes), records.end_time)
     parts = Shards(_seeded(records, generator(rng)), workers=workers).map(
         _update_shard, model, paths
     )

@@ -9,7 +9,7 @@ from hasmm_ppl._types import Floats
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.exact.ages import AgeTables, resolve_horizon
-from hasmm_ppl.exact.engine import EpisodeRunner, check_size, each_episode, impossible
+from hasmm_ppl.exact.engine import EpisodeRunner, check_lengths, each_episode, impossible
 from hasmm_ppl.exact.likelihood import check_possible, episode_log_likelihoods
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
@@ -67,7 +67,7 @@ def score(
     records = bind(model, cohort, outcomes=False)
     last_time = np.zeros(len(cohort))
     np.maximum.at(last_time, cohort.episode_of_observation, records.times)
-    check_size(model, records, cohort.episodes, last_time)
+    check_lengths(model, records, cohort.episodes, last_time)
     with Shards([part for _, part in split_records(records)], executor, workers) as shards:
         tables = AgeTables(resolve_horizon(model, horizon))
         parts = shards.map(_filter_shard, model, check_tol(tol), tables)
@@ -85,7 +85,7 @@ def smooth(
 ) -> "xr.Dataset":
     """State probabilities at each observation, given all of the episode's data and its ending."""
     records = bind(model, cohort)
-    check_size(model, records, cohort.episodes, records.end_time)
+    check_lengths(model, records, cohort.episodes, records.end_time)
     unobserved = np.diff(records.offsets) == 0  # They have no row in which to show a failure.
     values, _ = episode_log_likelihoods(model, records.take(unobserved), tol, workers)
     check_possible(values, cohort.episodes[unobserved])

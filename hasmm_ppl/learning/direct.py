@@ -12,7 +12,7 @@ import numpy as np
 
 from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import Floats
-from hasmm_ppl.exact.likelihood import FrozenLikelihood
+from hasmm_ppl.exact.frozen import FrozenLikelihood
 from hasmm_ppl.learning.ascent import Point, climb, hop, scoring_step
 from hasmm_ppl.learning.expectation import Sample
 from hasmm_ppl.learning.information import information_blocks

@@ -6,7 +6,7 @@ from hasmm_ppl._types import Bools
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import CENSORED, Records
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.exact.engine import check_size
+from hasmm_ppl.exact.engine import check_lengths
 from hasmm_ppl.learning.problem import Problem
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.validity import reachable
@@ -35,7 +35,7 @@ def check_fittable(problem: Problem, cohort: Cohort) -> None:
             f"is {records.values[row, d]:g}, over {_WILDEST:g} spreads from its median; declare "
             "it missing, or clip the stream"
         )
-    check_size(model, records, cohort.episodes, records.end_time)
+    check_lengths(model, records, cohort.episodes, records.end_time)
     follows, possible = reachable(model.allowed), _possible_states(model, records)
     for e, outcome in enumerate(records.outcome):
         states = _last_states(model, records, e, follows, possible)

@@ -16,7 +16,7 @@ from hasmm_ppl._types import Bools, Floats, Ints, Seed
 from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.data.records import CENSORED, bind
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.exact.engine import check_size
+from hasmm_ppl.exact.engine import check_lengths
 from hasmm_ppl.exact.sampling import MAX_PATHS
 from hasmm_ppl.exact.scoring import score
 from hasmm_ppl.model import HASMM
@@ -43,7 +43,7 @@ def sample_paths(
     `step` is that of the look-up table; see `transition_table`.
     """
     records = bind(model, cohort)
-    check_size(model, records, cohort.episodes, records.end_time)
+    check_lengths(model, records, cohort.episodes, records.end_time)
     if check_count("draws", draws) * len(cohort) > MAX_PATHS:
         raise InputError(f"{draws:,} draws of {len(cohort):,} episodes exceed {MAX_PATHS:,} paths")
     model = model.replace(emission_power=1.0)

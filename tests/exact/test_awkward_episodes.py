@@ -1,5 +1,8 @@
 """Inputs at the edges: each gives the right answer, or an error that names the cause."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,6 +12,7 @@ from scipy.stats import gamma
 import hasmm_ppl as hp
 from hasmm_ppl.checks import matrix_exponential
 from hasmm_ppl.emissions import dense
+from hasmm_ppl.exact import resolution
 from tests.examples import load_case, one_episode, random_model
 
 ENTRY_POINTS = [hp.log_likelihood, hp.forward_filter, hp.smooth, hp.sample_paths]
@@ -177,3 +181,13 @@ def test_the_error_is_within_tol_of_a_far_finer_answer(tol):
         cohort = hp.simulate(model, 2, seed=seed, censor_at=25, rate=0.5).cohort
         rough, fine = (hp.log_likelihood(model, cohort, t).values for t in (tol, tol / 300))
         assert np.abs(rough - fine).max() < tol
+
+
+def test_two_levels_that_agree_by_chance_do_not_end_the_refining(monkeypatch):
+    case = json.loads(Path(__file__).with_name("levels_agree_by_chance.json").read_text())
+    model = hp.HASMM.from_dict(case["model"])
+    cohort = one_episode(model, case["times"], case["values"], case["end_time"], case["outcome"])
+    expected = matrix_exponential.smooth(model, cohort)
+    assert np.abs(hp.smooth(model, cohort).state_probability - expected).max() < 1e-4
+    monkeypatch.setattr(resolution, "_SAFETY", 1)
+    assert np.abs(hp.smooth(model, cohort).state_probability - expected).max() > 1e-4

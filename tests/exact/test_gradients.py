@@ -5,7 +5,7 @@ import pytest
 
 import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.exact.likelihood import FrozenLikelihood
+from hasmm_ppl.exact.frozen import FrozenLikelihood
 from hasmm_ppl.exact.pullback import FilterPass
 from hasmm_ppl.model import KERNELS
 from tests.examples import CASES, load_case, one_episode, random_covariates, random_model

@@ -9,9 +9,9 @@ from hasmm_ppl._types import Floats
 from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.data.targets import check_both_kinds, episode_targets
-from hasmm_ppl.emissions import group
 from hasmm_ppl.emissions.compiled_model import view
 from hasmm_ppl.emissions.readings import collect, process_of
+from hasmm_ppl.emissions.segment import running_log_density
 from hasmm_ppl.learning.maximisation import maximise_on_paths
 from hasmm_ppl.learning.specification import blank_model
 from hasmm_ppl.model import KERNELS
@@ -71,16 +71,11 @@ class GaussianProcessTest(Scorer):
         records = bind(self.model_, cohort.replace(known_states={}), outcomes=False)
         width = len(self.model_.streams)
         p = view(pack(self.model_.parameters), 2, width)
-        method, no_tape = KERNELS.index(self.model_.kernels[0]), group.new_factor(0, 1)
+        kernel = KERNELS.index(self.model_.kernels[0])
         processes = [process_of(p, state, 0, width) for state in (0, 1)]
         ratio = np.zeros(cohort.n_observations)
         for rows in map(cohort.rows, range(len(cohort))):
             readings = collect(records.times[rows], records.values[rows], 0, width)
-            if len(readings.time):
-                oldest = np.zeros(len(readings.time), np.int64)
-                other, adverse = (
-                    np.diagonal(group.run(method, process, readings, oldest, 1, no_tape))
-                    for process in processes
-                )
-                ratio[rows] = np.cumsum([0, *(adverse - other)])[readings.rank[1:]]
+            other, adverse = (running_log_density(kernel, each, readings) for each in processes)
+            ratio[rows] = adverse - other
         return ratio
