@@ -6,7 +6,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from sklearn.base import clone
 
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
@@ -44,6 +45,7 @@ class Study:
     """The metrics whose mean on the validation part chooses among candidates."""
     work: Path
     workers: int | None
+    _fitted: dict[Path, Any] = field(default_factory=dict)
 
     @cached_property
     def training(self) -> hp.Cohort:
@@ -95,7 +97,10 @@ class Study:
                 model = self.model(scorer, learning)
                 risk = hp.forward_filter(model, scored, tol=scorer.tol, workers=self.workers).risk
             else:
-                risk = scorer.fit(learning).risk(scored)
+                key = self.path(scorer, learning)
+                if key not in self._fitted:
+                    self._fitted = {key: clone(scorer).fit(learning)}
+                risk = self._fitted[key].risk(scored)
             with replacing(path) as scratch:
                 np.save(scratch, risk)
             say(f"{type(scorer).__name__} took {time.process_time() - began:.0f} s of CPU")
@@ -105,13 +110,19 @@ class Study:
         """A HASMM, read back from its file. An unfinished fit goes on from its checkpoint."""
         path = self.path(scorer, learning).with_suffix(".json")
         if not path.exists():
-            began = time.process_time()
-            scorer.set_params(checkpoint=path.with_suffix(".checkpoint"), workers=self.workers)
-            scorer.fit(learning).model_.save(path)
-            scorer.set_params(checkpoint=None, workers=None)
+            arguments = scorer.get_params(deep=False)
+            del arguments["tol"]
+            if scorer.teacher is not None:  # Several models share one teacher.
+                arguments["teacher"] = self.scores(scorer.teacher, learning, learning)
+            arguments |= {"checkpoint": path.with_suffix(".checkpoint"), "workers": self.workers}
+            wall, cpu = time.perf_counter(), time.process_time()
+            fit = hp.fit(learning, **arguments)
+            if fit.stop_reason == "interrupted":
+                raise KeyboardInterrupt
+            fit.model.save(path)
+            wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-            cpu = time.process_time() - began
-            say(f"{scorer.fit_}\ntrained in {cpu:.0f} s of CPU; peak memory so far {peak:.2f} GiB")
+            say(f"{fit}\ntrained in {wall:.0f} s ({cpu:.0f} s of CPU); {peak:.2f} GiB at most")
         return hp.HASMM.load(path)
 
     def path(self, scorer: Any, *cohorts: hp.Cohort) -> Path:

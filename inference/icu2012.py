@@ -6,6 +6,7 @@ DATA holds icu2012.tar.xz. Run it again to resume. It writes models/icu2012.json
 inference/results/icu2012-*.csv and docs/images/icu2012-curves.png.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,14 @@ STRUCTURE = {
 }
 
 
+def bagged_scorers() -> Any:
+    """The HASMM's teacher, and a baseline in its own right."""
+    task = {"adverse": "died", "span": 24, "window": 6}
+    trees = prognosis.GradientBoosting(**task, leaves=6, trees=300)
+    line = prognosis.Logistic(**task, C=0.0003)
+    return prognosis.Bagging(adverse="died", members=(trees,) * 5 + (line,) * 2)
+
+
 def baselines() -> dict[str, list[Any]]:
     task = {"adverse": "died", "window": 6, "span": 24}
     return {
@@ -42,6 +51,7 @@ def baselines() -> dict[str, list[Any]]:
             {"leaves": 12, "min_leaf": 300, "window": 12},
             {"leaves": 6, "trees": 300, "window": 1, "min_leaf": 30},
         ),
+        "bagged boosting and regression": [bagged_scorers()],
         "recurrent network": variants(
             prognosis.RecurrentNetwork,
             {"adverse": "died", "window": 24},
@@ -81,11 +91,30 @@ def baselines() -> dict[str, list[Any]]:
 
 
 def hasmms() -> dict[str, list[Any]]:
-    options = hp.PrognosisOptions(
+    plain = hp.PrognosisOptions(
         passes=6, validation=0, window=12, late_states=0, others_per_adverse=2
     )
-    common = STRUCTURE | {"n_states": 5, "options": options}
-    return {"HASMM": variants(prognosis.HASMMScorer, common, {}, {"informative": True})}
+    taught = replace(
+        plain,
+        passes=24,
+        window=6,
+        likelihood_weight=0.002,
+        dropout=0,
+        learning_rate=0.08,
+    )
+    small = STRUCTURE | {"n_states": 5, "options": plain}
+    return {
+        "HASMM": [
+            prognosis.HASMMScorer(**STRUCTURE, n_states=6, teacher=bagged_scorers(), options=taught)
+        ],
+        "HASMM, no teacher": variants(prognosis.HASMMScorer, small, {}, {"informative": True}),
+    }
+
+
+def by_likelihood() -> Any:
+    """The paper's way: four states, by FFBS-MCEM."""
+    options = hp.FitOptions(restarts=2, max_iterations=24)
+    return prognosis.HASMMScorer(**STRUCTURE, n_states=4, objective="likelihood", options=options)
 
 
 def supplied_score(study: Study, name: str) -> np.ndarray:
@@ -115,6 +144,7 @@ def main() -> None:
     if "report" in arguments.stages:
         chosen, tuning = study.tune(hasmms() | baselines())
         save_table(tuning, "icu2012-tuning")
+        chosen["HASMM, maximum likelihood"] = by_likelihood()
         scores = study.test_scores(chosen) | study.clinical_scores()
         scores |= {f"{name}, supplied": supplied_score(study, name) for name in ("SAPS-I", "SOFA")}
         publish(study.evaluate(study.test, scores), (*HEADLINE, "min_tpr_ppv"), "icu2012-test")

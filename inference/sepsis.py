@@ -9,6 +9,7 @@ models/sepsis.json, inference/results/sepsis-*.csv and docs/images/sepsis-*.png.
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from comparison import ROOT, Study, parse_arguments, variants
 from comparison_report import draw_curves, draw_states, publish, save_table
 
@@ -30,7 +31,27 @@ STRUCTURE = {
     "log": SKEWED,
     "clip": 0.02,
 }
-TRAINING = hp.PrognosisOptions(passes=14, validation=0, alarm_weight=0.2, late_states=2)
+TRAINING = hp.PrognosisOptions(
+    passes=20,
+    validation=0,
+    late_states=2,
+    acute_states=5,
+    late_after=50,
+    teacher_weight=0.95,
+    alarm_weight=0.06,
+    likelihood_weight=0.002,
+    dropout=0,
+    others_per_adverse=3.3,
+    learning_rate=0.035,
+)
+
+
+def bagged_boosting() -> Any:
+    """The HASMM's teacher, and a baseline in its own right."""
+    task = {"adverse": "sepsis", "horizon": 12, "max_rows": 60_000}
+    spans = ({"span": span} for span in (3, 3, 6, 6, 6, 12))
+    members = variants(prognosis.GradientBoosting, task, *spans)
+    return prognosis.Bagging(adverse="sepsis", members=tuple(members))
 
 
 def baselines() -> dict[str, list[Any]]:
@@ -46,6 +67,7 @@ def baselines() -> dict[str, list[Any]]:
             {"min_leaf": 500, "trees": 300},
             {"min_leaf": 500, "trees": 300, "span": 12},
         ),
+        "bagged boosting": [bagged_boosting()],
         "recurrent network": variants(
             prognosis.RecurrentNetwork,
             task,
@@ -83,7 +105,15 @@ def baselines() -> dict[str, list[Any]]:
 
 
 def hasmm() -> Any:
-    return prognosis.HASMMScorer(**STRUCTURE, n_states=12, options=TRAINING)
+    return prognosis.HASMMScorer(
+        **STRUCTURE, n_states=16, teacher=bagged_boosting(), options=TRAINING
+    )
+
+
+def untaught() -> Any:
+    """With only the outcomes to learn from, it needs fewer states, and streams hidden."""
+    options = hp.PrognosisOptions(passes=14, validation=0, alarm_weight=0.2, late_states=2)
+    return prognosis.HASMMScorer(**STRUCTURE, n_states=12, options=options)
 
 
 def by_likelihood() -> Any:
@@ -94,18 +124,22 @@ def by_likelihood() -> Any:
 
 
 def ablations() -> dict[str, Any]:
-    """A smaller model on a smaller budget, less one part at a time."""
-    short = replace(TRAINING, passes=5, others_per_adverse=1.5, batch_size=64)
-    whole = STRUCTURE | {"n_states": 9, "options": short, "tol": 1e-3}
-    # At this weight the loss of the risk is lost beside the likelihood.
-    likelihood = replace(short, likelihood_weight=1000, dropout=0)
+    """The HASMM on a small budget, less one part at a time."""
+    short = replace(TRAINING, passes=5)
+    whole = hasmm().get_params(deep=False) | {"options": short, "tol": 1e-2}
     changes: dict[str, dict[str, Any]] = {
         "whole": {},
         "exponential stays": {"fixed": ("shape",)},
-        "no duration dependence": {"fixed": ("beta",)},
+        "no duration dependence": {"fixed": ("beta",), "options": replace(short, late_after=None)},
         "no GP correlation (white)": {"kernel": "white"},
         "no informative measurement": {"informative": False},
-        "likelihood as the objective": {"options": likelihood, "fixed": ("emission_power",)},
+        "no teacher": {"teacher": None},
+        # At this weight the loss of the risk is lost beside the likelihood.
+        "likelihood as the objective": {
+            "options": replace(short, likelihood_weight=1000),
+            "fixed": ("emission_power",),
+            "teacher": None,
+        },
     }
     return {name: prognosis.HASMMScorer(**whole | change) for name, change in changes.items()}
 
@@ -128,12 +162,19 @@ def main() -> None:
     if "hasmm" in arguments.stages:
         study.model(hasmm(), study.training).save(ROOT / "models" / "sepsis.json")
     if "report" in arguments.stages:
-        scorers = {"HASMM": hasmm(), "HASMM, maximum likelihood": by_likelihood()}
+        scorers = {
+            "HASMM": hasmm(),
+            "HASMM, no teacher": untaught(),
+            "HASMM, maximum likelihood": by_likelihood(),
+        }
         scores = study.test_scores(scorers | study.tune(baselines())[0]) | study.clinical_scores()
         scores["clock alone"] = study.test.times
+        long = study.training.end_time > study.task["short_stay"]
+        septic = np.array(study.training.outcome)[long] == "sepsis"
+        print(f"{septic.mean():.0%} of the longer training stays end in sepsis")
         shown = (*HEADLINE, "ppv", "timeliness", "calibration_slope")
         publish(study.evaluate(study.test, scores), shown, "sepsis-test")
-        drawn = ("HASMM", "gradient boosting", "recurrent network", "HASMM, maximum likelihood")
+        drawn = ("HASMM", "bagged boosting", "recurrent network", "HASMM, maximum likelihood")
         draw_curves(
             study, {name: scores[name] for name in (*drawn, "clock alone")}, "sepsis-curves"
         )

@@ -22,7 +22,7 @@ class PrognosisOptions:
     """Weight of the log-likelihood per reading, which ties the states to the data."""
     alarm_weight: float = 0.0
     """Weight of the log loss of each episode's highest risk, which is what raises an alarm."""
-    teacher_weight: float = 0.7
+    teacher_weight: float = 0.9
     """If `fit` is given a teacher: the share of its risk in each target, beside the outcome."""
     window: float | None = None
     """Count only the risks in this last stretch of each episode's observations."""
