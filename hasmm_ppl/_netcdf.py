@@ -31,5 +31,5 @@ def opened(path: PathLike, kind: str) -> Iterator[xr.DataTree]:
             yield tree
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
+    except (OSError, ValueError, KeyError, AttributeError, RuntimeError) as error:
         raise InputError(f"cannot read {path} as a netCDF {kind}: {error}") from error

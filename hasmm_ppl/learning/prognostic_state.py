@@ -54,7 +54,7 @@ def resume(path: PathLike, settings: dict[str, Any]) -> TrainingState | None:
         raise InputError(f"{path}: {error}") from None
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise InputError(f"{path} is a damaged checkpoint: {error!r}") from error
-    check_same_fit(path, stored, settings)
+    check_same_fit(path, stored, _UNLESS_STORED | settings)
     return state
 
 

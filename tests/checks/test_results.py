@@ -49,7 +49,9 @@ def test_results_and_trees_survive_netcdf(tmp_path):
 def test_other_files_are_refused(tmp_path):
     (tmp_path / "text.nc").write_text("not netCDF")
     xr.Dataset({"x": 1}).to_netcdf(tmp_path / "foreign.nc", engine="h5netcdf")
-    result_with([1.0, 1.0]).assign_attrs(version=2).to_netcdf(tmp_path / "newer.nc")
+    result_with([1.0, 1.0]).assign_attrs(version=2).to_netcdf(
+        tmp_path / "newer.nc", engine="h5netcdf"
+    )
     causes = {
         "text": "cannot read",
         "absent": "cannot read",
