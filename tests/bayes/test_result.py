@@ -1,4 +1,5 @@
 import arviz as az
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
@@ -41,7 +42,9 @@ def test_other_files_are_refused(tree, tmp_path):
 
 def test_a_damaged_file_and_a_dropped_group_are_named(tree, tmp_path):
     kept = (ROOT / "tests" / "formats" / "posterior-v1.nc").read_bytes()
-    for start in (32_049, 106_830):  # In an object's header, and in the links of a group.
+    header, links = 32_049, 106_830
+    # Before version 2, HDF5 itself aborts on a hole in the links of a group.
+    for start in (header, links) if h5py.version.hdf5_version_tuple >= (2,) else (header,):
         (tmp_path / "holed.nc").write_bytes(kept[:start] + bytes(512) + kept[start + 512 :])
         with pytest.raises(hp.InputError, match="cannot read .*holed.nc"):
             bayes.load_posterior(tmp_path / "holed.nc")
