@@ -155,7 +155,7 @@ def _tuning(arguments: argparse.Namespace) -> Any:
 def _teacher(path: str, cohort: "Cohort") -> "Floats":
     """The risk at each of the cohort's observations, from a table as `hasmm score` writes it."""
     from hasmm_ppl.data import read_cohort
-    from hasmm_ppl.data.targets import scores_at
+    from hasmm_ppl.data.scores import scores_at
 
     scores = read_cohort(path, streams=["risk"], repeats="refuse")
     try:

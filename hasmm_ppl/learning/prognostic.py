@@ -13,7 +13,8 @@ import pandas as pd
 from hasmm_ppl._arguments import generator
 from hasmm_ppl._types import Floats, PathLike, Seed
 from hasmm_ppl.data import Cohort
-from hasmm_ppl.data.targets import check_both_kinds, checked_scores, observation_targets
+from hasmm_ppl.data.scores import checked_scores
+from hasmm_ppl.data.targets import check_both_kinds, observation_targets
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.checkpoint import digest
 from hasmm_ppl.learning.feasibility import check_fittable

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 
-from hasmm_ppl._arguments import check_count, check_positive, check_probability
+from hasmm_ppl._arguments import check_count, check_positive
 from hasmm_ppl.errors import InputError
 
 
@@ -49,7 +49,8 @@ class PrognosisOptions:
         check_count("patience", self.patience)
         check_positive("others_per_adverse", self.others_per_adverse)
         check_positive("learning_rate", self.learning_rate)
-        check_probability("teacher_weight", self.teacher_weight)
+        if check_positive("teacher_weight", self.teacher_weight) > 1:
+            raise InputError(f"teacher_weight is a share, at most 1, not {self.teacher_weight!r}")
         if self.window is not None:
             check_positive("window", self.window)
         if self.late_states is not None:

@@ -10,7 +10,8 @@ from scipy.special import expit, log_expit, logit
 from hasmm_ppl._arguments import check_count
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.targets import checked_scores, observation_targets
+from hasmm_ppl.data.scores import checked_scores
+from hasmm_ppl.data.targets import observation_targets
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.prognosis.ranking import ratio
 

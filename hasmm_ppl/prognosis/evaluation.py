@@ -10,7 +10,8 @@ import xarray as xr
 from hasmm_ppl._arguments import check_count, check_positive, check_probability, generator
 from hasmm_ppl._types import Floats, Seed
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.targets import checked_scores, episode_targets, observation_targets
+from hasmm_ppl.data.scores import checked_scores
+from hasmm_ppl.data.targets import episode_targets, observation_targets
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.prognosis.alarms import check_tpr, episode_scores, warning_time
 from hasmm_ppl.prognosis.calibration import Calibration, is_probability

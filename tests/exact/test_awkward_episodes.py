@@ -11,9 +11,13 @@ from scipy.stats import gamma
 
 import hasmm_ppl as hp
 from hasmm_ppl.checks import matrix_exponential
+from hasmm_ppl.data.records import bind
 from hasmm_ppl.emissions import dense
 from hasmm_ppl.exact import resolution
-from tests.examples import load_case, one_episode, random_model
+from hasmm_ppl.exact.ages import AgeTables
+from hasmm_ppl.exact.engine import each_episode
+from hasmm_ppl.exact.scoring import refine_filter
+from tests.examples import ROOT, load_case, one_episode, random_model
 
 ENTRY_POINTS = [hp.log_likelihood, hp.forward_filter, hp.smooth, hp.sample_paths]
 
@@ -191,3 +195,14 @@ def test_two_levels_that_agree_by_chance_do_not_end_the_refining(monkeypatch):
     assert np.abs(hp.smooth(model, cohort).state_probability - expected).max() < 1e-4
     monkeypatch.setattr(resolution, "_SAFETY", 1)
     assert np.abs(hp.smooth(model, cohort).state_probability - expected).max() > 1e-4
+
+
+def test_a_long_ward_episode_is_settled_without_a_second_emission_table():
+    ward = hp.HASMM.load(ROOT / "models" / "ward.json")
+    initial = ward.parameters.initial * ~ward.absorbing
+    staying = ward.replace(
+        initial=initial / initial.sum(), eta=ward.parameters.eta - 30 * ward.absorbing
+    )
+    cohort, tables = hp.simulate(staying, 4, seed=3, censor_at=1560).cohort, AgeTables(np.inf)
+    levels = {refine_filter(r, tables)[1] for r in each_episode(ward, bind(ward, cohort), 1e-4)}
+    assert levels == {resolution.FIRST_CHECKED_LEVEL}
