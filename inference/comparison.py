@@ -6,7 +6,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from sklearn.base import clone
 
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
@@ -45,7 +44,6 @@ class Study:
     """The metrics whose mean on the validation part chooses among candidates."""
     work: Path
     workers: int | None
-    _fitted: dict[Path, Any] = field(default_factory=dict)
 
     @cached_property
     def training(self) -> hp.Cohort:
@@ -97,10 +95,7 @@ class Study:
                 model = self.model(scorer, learning)
                 risk = hp.forward_filter(model, scored, tol=scorer.tol, workers=self.workers).risk
             else:
-                key = self.path(scorer, learning)
-                if key not in self._fitted:
-                    self._fitted = {key: clone(scorer).fit(learning)}
-                risk = self._fitted[key].risk(scored)
+                risk = scorer.fit(learning).risk(scored)
             with replacing(path) as scratch:
                 np.save(scratch, risk)
             say(f"{type(scorer).__name__} took {time.process_time() - began:.0f} s of CPU")
@@ -110,15 +105,13 @@ class Study:
         """A HASMM, read back from its file. An unfinished fit goes on from its checkpoint."""
         path = self.path(scorer, learning).with_suffix(".json")
         if not path.exists():
-            arguments = scorer.get_params(deep=False)
-            del arguments["tol"]
+            teacher, checkpoint = None, path.with_suffix(".checkpoint")
             if scorer.teacher is not None:  # Several models share one teacher.
-                arguments["teacher"] = self.scores(scorer.teacher, learning, learning)
-            arguments |= {"checkpoint": path.with_suffix(".checkpoint"), "workers": self.workers}
+                teacher = self.scores(scorer.teacher, learning, learning)
             wall, cpu = time.perf_counter(), time.process_time()
-            fit = hp.fit(learning, **arguments)
-            if fit.stop_reason == "interrupted":
-                raise KeyboardInterrupt
+            fit = scorer._train(
+                learning, teacher=teacher, checkpoint=checkpoint, workers=self.workers
+            )
             fit.model.save(path)
             wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20

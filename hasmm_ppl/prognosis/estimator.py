@@ -8,7 +8,7 @@ from sklearn.base import clone
 from hasmm_ppl._types import Floats, PathLike
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.exact.scoring import score
-from hasmm_ppl.learning import FitOptions, PrognosisOptions, fit
+from hasmm_ppl.learning import Fit, FitOptions, PrognosisOptions, fit
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.prognosis.scorer import Scorer
 
@@ -45,14 +45,18 @@ class HASMMScorer(Scorer):
     """Error allowed in each risk."""
 
     def _learn(self, cohort: Cohort) -> None:
-        arguments: dict[str, Any] = self.get_params(deep=False)
-        del arguments["tol"]
-        if self.teacher is not None:
-            arguments["teacher"] = clone(self.teacher).fit(cohort).risk(cohort)
-        self.fit_ = fit(cohort, progress=False, **arguments)
-        if self.fit_.stop_reason == "interrupted":  # Ctrl-C is meant for the whole search.
-            raise KeyboardInterrupt
+        teacher = None if self.teacher is None else clone(self.teacher).fit(cohort).risk(cohort)
+        self.fit_ = self._train(cohort, teacher=teacher)
         self.model_ = self.fit_.model
+
+    def _train(self, cohort: Cohort, **overrides: Any) -> Fit:
+        """`fit` with these parameters. The overrides must give the teacher, as risks or None."""
+        arguments: dict[str, Any] = self.get_params(deep=False) | overrides
+        del arguments["tol"]
+        result = fit(cohort, progress=False, **arguments)
+        if result.stop_reason == "interrupted":  # Ctrl-C is meant for the whole search.
+            raise KeyboardInterrupt
+        return result
 
     def _risk(self, cohort: Cohort) -> Floats:
         return score(self.model_, cohort, tol=self.tol, workers=self.workers).risk

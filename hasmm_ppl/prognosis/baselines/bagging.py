@@ -10,6 +10,7 @@ from hasmm_ppl._arguments import check_probability, generator
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.prognosis.calibration import is_probability
 from hasmm_ppl.prognosis.scorer import Scorer
 
 # A member that is certain must not overrule all the others.
@@ -38,7 +39,7 @@ class Bagging(Scorer):
         log_odds = np.zeros(cohort.n_observations)
         for member in self.members_:
             risk = member.risk(cohort)
-            if not ((risk >= 0) & (risk <= 1)).all():
+            if not is_probability(risk):
                 raise InputError(f"{type(member).__name__} gives scores that are not probabilities")
             log_odds += logit(np.clip(risk, _EDGE, 1 - _EDGE))
         return expit(log_odds / len(self.members_))
