@@ -1,4 +1,4 @@
-"""Draw the pictures of docs/validation.md from the stored results."""
+"""Draw the pictures of docs/studies/validation.md from the stored results."""
 
 import matplotlib.pyplot as plt
 import numpy as np
