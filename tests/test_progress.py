@@ -52,6 +52,24 @@ def test_a_quick_call_and_one_that_was_told_to_be_quiet_show_none(watched, capsy
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.parametrize("watched", ["terminal"], indirect=True)
+@pytest.mark.parametrize(
+    "command", ["fit --max-iterations 1", "sample --route laplace --draws 2"], ids=["fit", "sample"]
+)
+def test_a_quiet_command_shows_no_bar(watched, capsys, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    MODEL.save("start.json")
+    observations, episodes = hp.simulate(MODEL, 3, seed=1).cohort.to_frames()
+    observations.to_csv("observations.csv", index=False)
+    episodes.to_csv("episodes.csv", index=False)
+    held = ",".join(set(MODEL.declarations) - {"rate"})
+    name, *flags = f"{command} --start start.json --fixed {held} --seed 1 --out out".split()
+    watched()
+    for quiet in (False, True):
+        assert main([name, "observations.csv", "episodes.csv", *flags, *["--quiet"] * quiet]) == 0
+        assert ("\r" in capsys.readouterr().err) != quiet
+
+
 def test_an_interrupt_stops_the_other_threads_within_their_shards():
     begun, gave_up = threading.Event(), []
 

@@ -168,5 +168,4 @@ def _fit_options(arguments: argparse.Namespace, cohort: "Cohort") -> dict[str, A
         **{name: getattr(arguments, name) for name in plain.split()},
         **structure(arguments, cohort),
         "covariates": acting_covariates(arguments) or None,
-        "progress": False if arguments.quiet else None,
     }

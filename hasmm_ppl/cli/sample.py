@@ -40,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     run.add_argument("--tol", type=float, help="error allowed in an episode's log-likelihood")
     run.add_argument("--seed", type=int)
     run.add_argument("--workers", type=int, help="threads (default: one for each core)")
+    run.add_argument("--quiet", action="store_true", help="show no progress bar")
 
 
 def run(arguments: argparse.Namespace) -> int:
