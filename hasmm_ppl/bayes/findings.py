@@ -70,7 +70,9 @@ def findings(tree: xr.DataTree) -> Iterator[Finding]:
         spread <= MAX_MESH_SPREAD,
         f"At {d.sizes['probe']} draws the fixed mesh was off by at most "
         f"{np.abs(d['mesh_error'].values).max():.1e} in an episode's log-likelihood, and the "
-        f"cohort's total error varied by {spread:.1e}",
+        f"cohort's total error varied by {spread:.1e}"
+        if d["mesh_error"].values.any()
+        else f"At {d.sizes['probe']} draws the likelihood had no mesh error",
         f"Build the model with a tol below {tree.attrs['tol']:g}",
     )
     influential = d["episode"].values[~(d["pareto_k"].values <= MAX_PARETO_K)]

@@ -98,6 +98,13 @@ def test_a_mesh_that_no_longer_holds_is_reported(tree, two_unknowns):
     assert "fixed mesh" in rediagnosed(tree, two_unknowns, posterior=far)
 
 
+def test_a_likelihood_without_mesh_error_is_not_said_to_be_off(tree):
+    exact = tree.copy(deep=True)
+    exact["diagnostics"]["mesh_error"] = 0 * tree["diagnostics"]["mesh_error"]
+    assert "was off by" in bayes.report(tree)
+    assert "ok     At 8 draws the likelihood had no mesh error." in bayes.report(exact)
+
+
 def test_pareto_k_is_that_of_the_weights():
     exponential = np.random.default_rng(0).exponential(size=20_000)
     assert versions.pareto_k(0.9 * exponential) == pytest.approx(0.9, abs=0.2)
