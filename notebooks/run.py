@@ -3,11 +3,13 @@
     python notebooks/run.py [--write] [NOTEBOOK ...]
 
 A notebook fails if a cell raises. With --write it also fails if an output is unfit to keep: a
-warning, a progress bar, or a path of this machine.
+warning, a progress bar, or a path of this machine. The files that a notebook's metadata lists under
+"cohorts" are copied from the folder HASMM_DATA; without them it is skipped.
 """
 
 import argparse
 import os
+import shutil
 import sys
 import tempfile
 import time
@@ -21,10 +23,11 @@ FOLDER = Path(__file__).resolve().parent
 SECONDS_A_CELL = 900  # Enough to compile the engine on a slow machine.
 
 
-def execute(path: Path, strict: bool) -> tuple[nbformat.NotebookNode, list[str]]:
-    """The notebook with new outputs, and what is wrong with it."""
-    notebook = nbformat.read(path, as_version=4)
+def execute(notebook: nbformat.NotebookNode, cohorts: list[Path], strict: bool) -> list[str]:
+    """Give the notebook new outputs, and say what is wrong with it."""
     with tempfile.TemporaryDirectory() as scratch:
+        for cohort in cohorts:
+            shutil.copy(cohort, scratch)
         client = NotebookClient(
             notebook, timeout=SECONDS_A_CELL, record_timing=False, coalesce_streams=True
         )
@@ -33,9 +36,9 @@ def execute(path: Path, strict: bool) -> tuple[nbformat.NotebookNode, list[str]]
         try:
             client.execute(cwd=scratch)
         except (CellExecutionError, CellTimeoutError) as error:
-            return notebook, [str(error)]
+            return [str(error)]
     folders = [scratch, str(FOLDER.parent), sys.prefix, sys.base_prefix]
-    return notebook, litter(notebook, folders) if strict else []
+    return litter(notebook, folders) if strict else []
 
 
 def litter(notebook: nbformat.NotebookNode, folders: list[str]) -> list[str]:
@@ -58,8 +61,13 @@ def main() -> int:
     if arguments.write:
         os.environ["TQDM_DISABLE"] = "1"
     for path in arguments.notebooks or sorted(FOLDER.glob("*.ipynb")):
-        began = time.perf_counter()
-        notebook, problems = execute(path, strict=arguments.write)
+        began, notebook = time.perf_counter(), nbformat.read(path, as_version=4)
+        names = notebook.metadata.get("cohorts", [])
+        cohorts = [Path(os.environ.get("HASMM_DATA", ""), name) for name in names]
+        if not all(cohort.is_file() for cohort in cohorts):
+            print(f"{path.name}: skipped, since HASMM_DATA names no folder with {', '.join(names)}")
+            continue
+        problems = execute(notebook, cohorts, strict=arguments.write)
         verdict = "FAILED" if problems else "ok"
         print(f"{path.name}: {verdict} in {time.perf_counter() - began:.0f} s", flush=True)
         for problem in problems:

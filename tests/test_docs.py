@@ -12,13 +12,17 @@ import pytest
 from tests.examples import ROOT
 
 PAGES = sorted([*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")])
+WALKTHROUGHS = {"tutorial.md", "from-msm.md"}  # test_walkthroughs.py runs these.
 
 
 def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
+RUN = [page for page in PAGES if python_blocks(page) and page.name not in WALKTHROUGHS]
+
+
+@pytest.mark.parametrize("page", RUN, ids=lambda page: page.name)
 def test_code_runs(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "models", tmp_path / "models")
     monkeypatch.chdir(tmp_path)
