@@ -1,4 +1,4 @@
-"""What the two ICU studies share: tuning on a validation part, and a cache to resume from."""
+"""What the two ICU studies share: tuning by cross-validation, and a cache to resume from."""
 
 import argparse
 import hashlib
@@ -14,12 +14,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from sklearn.base import clone
 
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
 from hasmm_ppl._files import replacing
 
 ROOT = Path(__file__).resolve().parent.parent
+FOLDS = 2
 CLINICAL = {"MEWS": prognosis.mews, "SOFA": prognosis.sofa, "APACHE II": prognosis.apache_ii}
 
 
@@ -34,14 +36,14 @@ def parse_arguments(description: str, name: str, stages: Sequence[str]) -> argpa
 
 @dataclass
 class Study:
-    """Scorers are chosen on a fifth of the training set, then trained on all of it."""
+    """Scorers are chosen by cross-validation in the training set, then trained on all of it."""
 
     read_training: Callable[[], hp.Cohort]
     read_test: Callable[[], hp.Cohort]
     task: Mapping[str, Any]
     """The options of `prognosis.evaluate`."""
     criterion: Sequence[str]
-    """The metrics whose mean on the validation part chooses among candidates."""
+    """The metrics whose mean over the pooled folds chooses among candidates."""
     work: Path
     workers: int | None
 
@@ -54,24 +56,35 @@ class Study:
         return self.read_test()
 
     @cached_property
-    def parts(self) -> tuple[hp.Cohort, hp.Cohort]:
-        """The part that candidates learn from, and the validation part."""
-        validation, learning = self.training.split(0.2, seed=0)
-        return learning, validation
+    def fold(self) -> np.ndarray:
+        """Each training episode's, at random within its outcome."""
+        shuffled = np.random.default_rng(0).permutation(len(self.training))
+        by_outcome = np.lexsort((shuffled, np.array(self.training.outcome)))
+        return np.argsort(by_outcome) % FOLDS
+
+    def held_out(self, scorer: Any) -> np.ndarray:
+        """The score of each training observation, after learning from the other folds."""
+        scores = np.empty(self.training.n_observations)
+        for k in range(FOLDS):
+            learning, scored = (self.training.take(own) for own in (self.fold != k, self.fold == k))
+            rows = self.fold[self.training.episode_of_observation] == k
+            scores[rows] = self.scores(scorer, learning, scored)
+        return scores
 
     def evaluate(self, cohort: hp.Cohort, scores: Any, **options: Any) -> xr.Dataset:
         return prognosis.evaluate(cohort, scores, **self.task, **options)
 
     def tune(self, candidates: Mapping[str, Sequence[Any]]) -> tuple[dict[str, Any], pd.DataFrame]:
-        """The best candidate under each name, and the validation figures of all."""
+        """The best candidate under each name, and the held-out figures of all."""
         best, rows = {}, []
         for name, scorers in candidates.items():
             merits = []
             for scorer in scorers:
-                result = self.evaluate(self.parts[1], self.scores(scorer, *self.parts), draws=0)
-                figures = result.estimate.sel(metric=list(self.criterion))[0].to_series()
+                result = self.evaluate(self.training, self.held_out(scorer), draws=0)
+                shown = [*self.criterion, "calibration_slope"]
+                figures = result.estimate.sel(metric=shown)[0].to_series()
                 rows.append({"scorer": name, "settings": one_line(scorer), **figures})
-                merits.append(figures.mean())
+                merits.append(figures[list(self.criterion)].mean())
                 say(f"{one_line(scorer)}: {figures.round(4).to_dict()}")
             best[name] = scorers[int(np.argmax(merits))]
         table = pd.DataFrame(rows)
@@ -92,8 +105,9 @@ class Study:
         if not path.exists():
             began = time.process_time()
             if isinstance(scorer, prognosis.HASMMScorer):
-                model = self.model(scorer, learning)
-                risk = hp.forward_filter(model, scored, tol=scorer.tol, workers=self.workers).risk
+                fitted = clone(scorer).set_params(workers=self.workers)
+                fitted.model_ = self.model(scorer, learning)
+                risk = fitted._risk(scored)
             else:
                 risk = scorer.fit(learning).risk(scored)
             with replacing(path) as scratch:
@@ -132,7 +146,7 @@ def variants(kind: Callable[..., Any], common: Mapping[str, Any], *changes: Any)
 
 
 def one_line(scorer: Any) -> str:
-    return " ".join(repr(scorer).split())
+    return " ".join(scorer.__repr__(N_CHAR_MAX=10_000).split())
 
 
 def say(message: str) -> None:

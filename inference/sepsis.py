@@ -6,6 +6,7 @@ DATA holds sepsis2019-train.tar.xz and sepsis2019-test.tar.xz. Run it again to r
 models/sepsis.json, inference/results/sepsis-*.csv and docs/images/sepsis-*.png.
 """
 
+from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 from comparison import ROOT, Study, parse_arguments, variants
 from comparison_report import draw_curves, draw_states, publish, save_table
+from hazards import hazards
 
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
@@ -105,16 +107,29 @@ def baselines() -> dict[str, list[Any]]:
     }
 
 
-def hasmm() -> Any:
-    return prognosis.HASMMScorer(
-        **STRUCTURE, n_states=16, teacher=bagged_boosting(), options=TRAINING
-    )
+def taught(**changes: Any) -> Any:
+    settings = STRUCTURE | {"n_states": 16, "teacher": bagged_boosting(), "options": TRAINING}
+    return prognosis.HASMMScorer(**settings | changes)
 
 
-def untaught() -> Any:
-    """With only the outcomes to learn from, it needs fewer states, and streams hidden."""
-    options = hp.PrognosisOptions(passes=14, validation=0, alarm_weight=0.2, late_states=2)
-    return prognosis.HASMMScorer(**STRUCTURE, n_states=12, options=options)
+def hasmms(streams: tuple[str, ...]) -> dict[str, list[Any]]:
+    # With only the outcomes to learn from, it needs fewer states, and streams hidden.
+    alone = hp.PrognosisOptions(passes=14, validation=0, alarm_weight=0.2, late_states=2)
+    # In the training set, discharges mount until hour 60 and then cease, and sepsis rises from 40.
+    clock = (0, 60), (40, 60), (59, 60)
+    general = {"adverse": "sepsis", "horizon": 12, "log": SKEWED, "ramps": clock, "others": 0.12}
+    return {
+        "HASMM": [taught(), taught(kernel="white")],
+        "HASMM, no teacher": variants(
+            prognosis.HASMMScorer,
+            STRUCTURE | {"n_states": 12, "options": alone},
+            {},
+        ),
+        "general HASMM, maximum likelihood": [
+            hazards(streams, 1, ["HR"], **general),
+            hazards(streams, 3, ["Temp", "Resp", "FiO2", "PaCO2", "Lactate"], **general),
+        ],
+    }
 
 
 def by_likelihood() -> Any:
@@ -127,7 +142,7 @@ def by_likelihood() -> Any:
 def ablations() -> dict[str, Any]:
     """The HASMM on a small budget, less one part at a time."""
     short = replace(TRAINING, passes=5)
-    whole = hasmm().get_params(deep=False) | {"options": short, "tol": 1e-2}
+    whole = taught().get_params(deep=False) | {"options": short, "tol": 1e-2}
     changes: dict[str, dict[str, Any]] = {
         "whole": {},
         "exponential stays": {"fixed": ("shape",)},
@@ -156,9 +171,8 @@ def utility(cohort: hp.Cohort, scores: np.ndarray) -> float:
     return (one[other.argmax()] + other[one.argmax()]) / 2
 
 
-def main() -> None:
-    arguments = parse_arguments(__doc__, "sepsis", ("baselines", "ablation", "hasmm", "report"))
-    study = Study(
+def study_of(arguments: Namespace) -> Study:
+    return Study(
         read_training=lambda: read_physionet_2019(arguments.data / "sepsis2019-train.tar.xz"),
         read_test=lambda: read_physionet_2019(arguments.data / "sepsis2019-test.tar.xz"),
         task={"adverse": "sepsis", "horizon": 12, "short_stay": 60},
@@ -166,20 +180,25 @@ def main() -> None:
         work=arguments.work,
         workers=arguments.workers,
     )
+
+
+def main() -> None:
+    arguments = parse_arguments(__doc__, "sepsis", ("baselines", "hasmm", "ablation", "report"))
+    study = study_of(arguments)
+    candidates = hasmms(study.training.streams)
     if "baselines" in arguments.stages:
-        save_table(study.tune(baselines())[1], "sepsis-tuning")
-    if "ablation" in arguments.stages:
-        scores = {name: study.scores(s, *study.parts) for name, s in ablations().items()}
-        publish(study.evaluate(study.parts[1], scores), HEADLINE, "sepsis-ablation")
+        study.tune(baselines())
     if "hasmm" in arguments.stages:
-        study.model(hasmm(), study.training).save(ROOT / "models" / "sepsis.json")
+        best = study.tune(candidates)[0]["HASMM"]
+        study.model(best, study.training).save(ROOT / "models" / "sepsis.json")
+    if "ablation" in arguments.stages:
+        scores = {name: study.held_out(scorer) for name, scorer in ablations().items()}
+        publish(study.evaluate(study.training, scores), HEADLINE, "sepsis-ablation")
     if "report" in arguments.stages:
-        scorers = {
-            "HASMM": hasmm(),
-            "HASMM, no teacher": untaught(),
-            "HASMM, maximum likelihood": by_likelihood(),
-        }
-        scores = study.test_scores(scorers | study.tune(baselines())[0]) | study.clinical_scores()
+        chosen, tuning = study.tune(candidates | baselines())
+        chosen["HASMM, maximum likelihood"] = by_likelihood()
+        save_table(tuning, "sepsis-tuning")
+        scores = study.test_scores(chosen) | study.clinical_scores()
         scores["clock alone"] = study.test.times
         long = study.training.end_time > study.task["short_stay"]
         septic = np.array(study.training.outcome)[long] == "sepsis"
@@ -194,7 +213,8 @@ def main() -> None:
         draw_curves(
             study, {name: scores[name] for name in (*drawn, "clock alone")}, "sepsis-curves"
         )
-        draw_states(study.model(hasmm(), study.training), study.parts[1], "sepsis-states")
+        shown_states = study.model(chosen["HASMM"], study.training)
+        draw_states(shown_states, study.training.split(0.2, seed=0)[0], "sepsis-states")
 
 
 if __name__ == "__main__":

@@ -19,10 +19,13 @@ class HASMMScorer(Scorer):
 
     Parameters
     ----------
-    adverse, n_states, kernel, independent, informative, log, clip, covariates, start, fixed
+    adverse, n_states, kernel, independent, informative, log, clip, covariates, start, fixed, tied
         The model, as for `hasmm_ppl.fit`.
-    horizon, objective, method, prior, options, seed, checkpoint, workers
-        As for `hasmm_ppl.fit`, except that the objective is "prognosis" by default, and the seed 0.
+    stays, families, heavy_tails, endings, varying, effects, moves
+        The general model's parts, as in `hasmm_ppl.Specification`.
+    horizon, objective, method, prior, weights, options, seed, checkpoint, workers
+        As for `hasmm_ppl.fit`, except that the objective is "prognosis" by default, the seed 0,
+        and the method "mcem" even where exact gradients are cheap.
     teacher : Scorer, optional
         A scorer that is fitted first, to the same cohort, and whose risks are learned from.
     tol : float
@@ -46,8 +49,17 @@ class HASMMScorer(Scorer):
     log: tuple[str, ...] = ()
     clip: float | dict[str, float] | None = None
     covariates: tuple[str, ...] = ()
+    stays: str | dict[str, str] | None = None
+    families: str | dict[str, str | None] | None = None
+    heavy_tails: bool = False
+    endings: str | None = None
+    varying: tuple[str, ...] = ()
+    effects: tuple[str, ...] = ()
+    moves: dict[str, tuple[str, ...]] | None = None
     start: HASMM | None = None
     fixed: tuple[str, ...] = ()
+    tied: tuple[str | tuple[str, ...], ...] = ()
+    weights: str | None = None
     method: str = "mcem"
     prior: str | dict[str, float] | None = None
     teacher: Scorer | None = None

@@ -170,6 +170,26 @@ def test_the_estimators_teacher_learns_from_the_same_cohort():
     assert taught.model_ != plain.fit(TEST).model_
 
 
+def test_the_hasmm_scorer_takes_the_general_model_and_fits_it_as_fit_does():
+    assert set(vars(hp.Specification())) <= set(unfitted("HASMMScorer").get_params())
+    arguments = TASK | {
+        "n_states": 4,
+        "objective": "likelihood",
+        "method": "lbfgs",
+        "kernel": "white",
+        "families": {"y3": None, "*": "trajectory"},
+        "endings": "instant",
+        "varying": ("y3",),
+        "effects": ("hazard",),
+        "fixed": ("shape", "beta"),
+        "tied": ("hazard_effect[*]",),
+        "options": hp.FitOptions(restarts=1, max_iterations=1),
+        "seed": 0,
+    }
+    scorer = clone(prognosis.HASMMScorer(**arguments)).fit(TEST)
+    assert scorer.model_ == hp.fit(TEST, **arguments).model
+
+
 def test_misuse_is_named():
     scorer = unfitted("Logistic")
     with pytest.raises(NotFittedError):

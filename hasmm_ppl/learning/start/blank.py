@@ -184,8 +184,10 @@ def _covariates(
     learned = [Covariate.learn(name, cohort.covariates[name].tolist()) for name in wanted]
     for name in varying:
         readings = transforms.get(name, Transform()).apply(cohort.numbers_of(name))
-        centre = Covariate.learn(name, readings[np.isfinite(readings)].tolist()).centre
-        learned.append(Covariate(name, centre, varying=True))
+        present = readings[np.isfinite(readings)]
+        learned.append(
+            Covariate(name, float(present.mean()) if present.size else 0.0, varying=True)
+        )
     return tuple(learned)
 
 

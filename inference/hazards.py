@@ -1,0 +1,81 @@
+"""The general model of the two ICU studies, which is fitted by likelihood alone.
+
+Its stays are Markov and its endings instant. The latest value of every stream acts on the hazards
+of the endings, alike in all states. The states describe how, and how often, a few streams are read.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import hasmm_ppl as hp
+from hasmm_ppl import prognosis
+
+Ramp = tuple[float, float]
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class Hazards(prognosis.HASMMScorer):
+    """A HASMM that is given the clock as streams, and learns from a weighted sample of episodes."""
+
+    ramps: tuple[Ramp, ...] = ()
+    """Each makes a stream that rises from 0 to 1 between these two times."""
+    others: float = 1.0
+    """The share that is kept of the episodes that are not adverse, nor outlast the ramps."""
+
+    def _train(self, cohort: hp.Cohort, **overrides: Any) -> hp.Fit:
+        rare = np.array(cohort.outcome) == self.adverse
+        rare |= cohort.end_time > max((end for _, end in self.ramps), default=np.inf)
+        chance = np.where(rare, 1.0, self.others)
+        kept = np.random.default_rng(self.seed).random(len(cohort)) < chance
+        sample = cohort.replace(covariates={"weight": 1 / chance}).take(kept)
+        settings = self.get_params(deep=False) | {"weights": "weight"}
+        del settings["ramps"], settings["others"]
+        return prognosis.HASMMScorer(**settings)._train(self._with_clock(sample), **overrides)
+
+    def _risk(self, cohort: hp.Cohort) -> np.ndarray:
+        return super()._risk(self._with_clock(cohort))
+
+    def _with_clock(self, cohort: hp.Cohort) -> hp.Cohort:
+        clock = [np.interp(cohort.times, ramp, (0, 1)) for ramp in self.ramps]
+        return cohort.replace(
+            streams=(*cohort.streams, *map(_name, self.ramps)),
+            values=np.column_stack([cohort.values, *clock]),
+        )
+
+
+def hazards(
+    streams: Sequence[str],
+    transient: int,
+    emitted: Sequence[str],
+    ramps: tuple[Ramp, ...] = (),
+    **settings: Any,
+) -> Hazards:
+    """The scorer with so many transient states. Both studies have two endings."""
+    between = [f"hazard_effect[*, state_{k + 1}, *]" for k in range(transient) if transient > 1]
+    return Hazards(
+        n_states=transient + 2,
+        objective="likelihood",
+        method="lbfgs",
+        endings="instant",
+        families={"*": None} | dict.fromkeys(emitted, "trajectory"),
+        kernel="white",
+        independent=True,
+        informative=transient > 1,
+        clip=dict.fromkeys(streams, 0.02),
+        varying=(*streams, *map(_name, ramps)),
+        ramps=ramps,
+        effects=("hazard",),
+        fixed=("shape", "beta", *between),
+        tied=("hazard_effect[*]",) * (transient > 1),
+        prior="weak",
+        # Without the floor, a state would take the one value at which a ventilator is often set.
+        options=hp.FitOptions(restarts=1, max_iterations=3, tolerance=1, variance_floor=0.1),
+        **settings,
+    )
+
+
+def _name(ramp: Ramp) -> str:
+    return "clock from {:g} to {:g}".format(*ramp)
