@@ -1,7 +1,7 @@
-"""The general model of the two ICU studies, which is fitted by likelihood alone.
+"""The general model of the two ICU studies.
 
 Its stays are Markov and its endings instant. The latest value of every stream acts on the hazards
-of the endings, alike in all states. The states describe how, and how often, a few streams are read.
+of the endings, alike in all states. The states describe the readings, and how often they come.
 """
 
 from collections.abc import Sequence
@@ -14,6 +14,13 @@ import hasmm_ppl as hp
 from hasmm_ppl import prognosis
 
 Ramp = tuple[float, float]
+BY_LIKELIHOOD = {
+    "objective": "likelihood",
+    "method": "lbfgs",
+    "prior": "weak",
+    # Without the floor, a state would take the one value at which a ventilator is often set.
+    "options": hp.FitOptions(restarts=1, max_iterations=3, tolerance=1, variance_floor=0.1),
+}
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -50,6 +57,7 @@ def hazards(
     streams: Sequence[str],
     transient: int,
     emitted: Sequence[str],
+    family: str,
     ramps: tuple[Ramp, ...] = (),
     **settings: Any,
 ) -> Hazards:
@@ -57,10 +65,8 @@ def hazards(
     between = [f"hazard_effect[*, state_{k + 1}, *]" for k in range(transient) if transient > 1]
     return Hazards(
         n_states=transient + 2,
-        objective="likelihood",
-        method="lbfgs",
         endings="instant",
-        families={"*": None} | dict.fromkeys(emitted, "trajectory"),
+        families={"*": None} | dict.fromkeys(emitted, family),
         kernel="white",
         independent=True,
         informative=transient > 1,
@@ -70,9 +76,6 @@ def hazards(
         effects=("hazard",),
         fixed=("shape", "beta", *between),
         tied=("hazard_effect[*]",) * (transient > 1),
-        prior="weak",
-        # Without the floor, a state would take the one value at which a ventilator is often set.
-        options=hp.FitOptions(restarts=1, max_iterations=3, tolerance=1, variance_floor=0.1),
         **settings,
     )
 

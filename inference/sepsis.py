@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from comparison import ROOT, Study, parse_arguments, variants
 from comparison_report import draw_curves, draw_states, publish, save_table
-from hazards import hazards
+from hazards import BY_LIKELIHOOD, hazards
 
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
@@ -25,6 +25,7 @@ SKEWED = (
     *("FiO2", "PaCO2", "BUN", "Creatinine", "Glucose", "Lactate", "WBC", "Platelets"),
     "Bilirubin_total",
 )
+FEW = ("Temp", "Resp", "FiO2", "PaCO2", "Lactate")
 STRUCTURE = {
     "adverse": "sepsis",
     "horizon": 12,
@@ -117,7 +118,8 @@ def hasmms(streams: tuple[str, ...]) -> dict[str, list[Any]]:
     alone = hp.PrognosisOptions(passes=14, validation=0, alarm_weight=0.2, late_states=2)
     # In the training set, discharges mount until hour 60 and then cease, and sepsis rises from 40.
     clock = (0, 60), (40, 60), (59, 60)
-    general = {"adverse": "sepsis", "horizon": 12, "log": SKEWED, "ramps": clock, "others": 0.12}
+    general = {"adverse": "sepsis", "horizon": 12, "log": SKEWED, "ramps": clock}
+    sampled = BY_LIKELIHOOD | {"others": 0.12}
     return {
         "HASMM": [taught(), taught(kernel="white")],
         "HASMM, no teacher": variants(
@@ -126,8 +128,8 @@ def hasmms(streams: tuple[str, ...]) -> dict[str, list[Any]]:
             {},
         ),
         "general HASMM, maximum likelihood": [
-            hazards(streams, 1, ["HR"], **general),
-            hazards(streams, 3, ["Temp", "Resp", "FiO2", "PaCO2", "Lactate"], **general),
+            hazards(streams, transient, emitted, "trajectory", **general, **sampled)
+            for transient, emitted in {1: ["HR"], 3: FEW}.items()
         ],
     }
 

@@ -86,13 +86,14 @@ class MarkovFilter:
         self._moves = np.argwhere((model.allowed | np.diag(model.absorbing))[timed]).T.copy()
         self.rates, least_silence = self._rates(chain.log_stretch)
         self._series = recursion.new_series(self.rates)
-        self.steps, last_piece, too_long = _shortened(timeline.steps, self.rates)
+        self.steps, last_piece, too_long = shortened(timeline.steps, self.rates)
         self._row_step, self._last_step = last_piece[timeline.row_step], self.steps.offsets[1:] - 1
 
         self._emissions = Emissions(model, p, records)
         self._depth = np.zeros((model.n_states, len(records.times)), np.int64)
         evidence = self._emissions.evidence(self._depth)
-        by_row = power * evidence.table[:, :, 0].T + evidence.log_factor
+        self._power, self._table = power, evidence.table[:, :, 0].T
+        by_row = power * self._table + evidence.log_factor
         self._weights = np.zeros((len(self.steps.gap), len(timed) + 1))
         self._weights[self._row_step, :-1] = by_row[:, timed]
         self._weights[self._last_step[records.outcome != CENSORED], :-1] = -np.inf
@@ -122,11 +123,8 @@ class MarkovFilter:
         from scipy.linalg import expm
 
         rates, n, model = self.rates, len(self._timed), self.model
-        period = self.steps.period[self._row_step]
-        if model.varies:
-            period = np.delete(np.arange(len(rates.move)), self.timeline.first[:-1])
         distinct, which = np.unique(
-            np.hstack([rates.move, rates.leaving])[period], axis=0, return_inverse=True
+            np.hstack([rates.move, rates.leaving])[self._after_rows()], axis=0, return_inverse=True
         )
         counted = np.isin(rates.outcome, (-1, model.states.index(model.adverse)))
         generator = -distinct[:, None, -n - 1 :] * np.eye(n + 1)
@@ -147,27 +145,9 @@ class MarkovFilter:
 
     def gradient(self, weights: Floats) -> Parameters:
         """Of the weighted sum of the finite `values`. It is 0 in the shapes and in beta."""
-        model, p, rates, timed = self.model, self.p, self.rates, self._timed
-        gradient, periods = p.map(np.zeros_like), len(rates.move)
         if not weights.any():
-            return gradient
-        expected = self._expected(weights)
-        moves = np.zeros((periods, len(timed), model.n_states))
-        moves[:, *self._moves] = expected.moves
-        left = moves.sum(axis=2)
-        by = ChainParameters(*(np.zeros((periods, *[model.n_states] * k)) for k in (1, 1, 2)))
-        by.initial[self.timeline.first[:-1]] = self._by_state(expected.start)
-        by.log_stretch[:, timed] = (expected.time * rates.leaving)[:, :-1] - left
-        by.eta[:, timed] = (moves - left[..., None] * self._chance) * model.allowed[timed]
-        add_chain_gradient(p, self.timeline.terms, model.allowed, by, gradient)
-        for i, (law, slope) in enumerate(zip(model.laws(p), by.log_stretch.sum(0), strict=True)):
-            for own, stretch in zip(law.parameters, law.stretch_slopes(), strict=True):
-                getattr(gradient, own.name)[i] = slope / stretch if stretch else 0.0
-        if model.informative:
-            add_silence_gradient(p, -self._by_state(expected.watched), gradient)
-        by_row = self._by_state(expected.state[self._row_step])
-        self._emissions.pull_back(self._depth, by_row.T[:, :, None].copy(), by_row, gradient)
-        return gradient
+            return self.p.map(np.zeros_like)
+        return self._pull_back(self._expected(weights))
 
     def draw(self, draws: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
         """Exact posterior paths: their offsets, and rows (state, start, duration), the last first.
@@ -191,6 +171,27 @@ class MarkovFilter:
         offsets = np.searchsorted(path[kept], np.arange(state.size + 1))
         return offsets, np.column_stack([entered, start, duration])[kept]
 
+    def _pull_back(self, expected: Expected) -> Parameters:
+        model, p, rates, timed = self.model, self.p, self.rates, self._timed
+        gradient, periods = p.map(np.zeros_like), len(rates.move)
+        moves = np.zeros((periods, len(timed), model.n_states))
+        moves[:, *self._moves] = expected.moves
+        left = moves.sum(axis=2)
+        by = ChainParameters(*(np.zeros((periods, *[model.n_states] * k)) for k in (1, 1, 2)))
+        by.initial[self.timeline.first[:-1]] = self._by_state(expected.start)
+        by.log_stretch[:, timed] = (expected.time * rates.leaving)[:, :-1] - left
+        by.eta[:, timed] = (moves - left[..., None] * self._chance) * model.allowed[timed]
+        add_chain_gradient(p, self.timeline.terms, model.allowed, by, gradient)
+        for i, (law, slope) in enumerate(zip(model.laws(p), by.log_stretch.sum(0), strict=True)):
+            for own, stretch in zip(law.parameters, law.stretch_slopes(), strict=True):
+                getattr(gradient, own.name)[i] = slope / stretch if stretch else 0.0
+        if model.informative:
+            add_silence_gradient(p, -self._by_state(expected.watched), gradient)
+        by_row = self._by_state(expected.state[self._row_step])
+        by_table = np.ascontiguousarray(self._power * by_row.T[:, :, None])
+        self._emissions.pull_back(self._depth, by_table, by_row, gradient)
+        return gradient
+
     def _rates(self, log_stretch: Floats) -> tuple[Rates, float]:
         """Also the least rate of measuring, which all states share and so the chain leaves out."""
         model, timed, (source, following) = self.model, self._timed, self._moves
@@ -203,9 +204,18 @@ class MarkovFilter:
         outcome, excess = np.where(ends, following, -1), _padded(silence - silence.min())
         return Rates(source, target, outcome, move, _padded(leaving), excess), silence.min()
 
-    def _expected(self, weights: Floats) -> Expected:
+    def _after_rows(self) -> Ints:
+        """(M,) the period that begins at each row, or goes on through it."""
+        if self.model.varies:
+            return np.delete(np.arange(len(self.rates.move)), self.timeline.first[:-1])
+        return self.steps.period[self._row_step]
+
+    def _nothing_expected(self) -> Expected:
         shapes = self._weights, self._start, self.rates.move, self.rates.leaving, self.rates.silence
-        into = Expected(*(np.zeros(each.shape) for each in shapes))
+        return Expected(*(np.zeros(each.shape) for each in shapes))
+
+    def _expected(self, weights: Floats) -> Expected:
+        into = self._nothing_expected()
         episodes = np.flatnonzero(np.isfinite(self.values) & (weights != 0))
         last = self._last_step[episodes]
         into.state[last] = np.exp(self._weights[last]) * weights[episodes, None]
@@ -229,7 +239,7 @@ def _padded(values: Floats) -> Floats:
     return whole
 
 
-def _shortened(steps: Steps, rates: Rates) -> tuple[Steps, Ints, Bools]:
+def shortened(steps: Steps, rates: Rates) -> tuple[Steps, Ints, Bools]:
     """Long steps cut into equal pieces; each one's last piece; the episodes that need too many."""
     events = rates.leaving.max(axis=1)[steps.period] * steps.gap
     events += rates.silence.max() * steps.watched

@@ -169,7 +169,7 @@ def reverse(
     episodes: Ints,
     into: Expected,
 ) -> None:
-    """Equation (35) for these episodes, whose last steps come with their `state` filled in."""
+    """Equation (35) for these episodes, back from the slopes that `state` comes with."""
     n, terms = len(series.stay), series.terms
     seed, later, earlier = np.empty(n), np.empty(n), np.empty(n)
     by_stay, by_move = np.zeros(n), np.zeros(len(series.move))
@@ -195,7 +195,7 @@ def reverse(
             for i in range(n):
                 into.time[period, i] += by_stay[i] * steps.gap[s]
                 into.watched[i] += by_stay[i] * steps.watched[s]
-                before[i], by_stay[i] = terms[0, i] * later[i], 0.0
+                before[i], by_stay[i] = before[i] + terms[0, i] * later[i], 0.0
             for a in range(len(by_move)):
                 into.moves[period, a] += by_move[a]
                 by_move[a] = 0.0

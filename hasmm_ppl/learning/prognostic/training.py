@@ -147,25 +147,26 @@ class _Trainer:
         self.options, self.entropy, self.workers = options, entropy, workers
         fixed = constraints.fixed
         self.constraints = constraints._replace(fixed=tuple(k for k in fixed if k != _POWER))
-        self.validation = None
-        whole = self.loss = Loss(start, records, target, options, workers, teacher)
+        whole, held_out = records, None
         if options.validation:
             held = np.isin(
                 cohort.episodes, _split(cohort, start.adverse, options.validation, rng)[0].episodes
             )
             rows = held[cohort.episode_of_observation]
-            self.validation = Loss(start, records.take(held), target[rows], options, workers)
-            taught = None if teacher is None else teacher[~rows]
-            self.loss = Loss(start, records.take(~held), target[~rows], options, workers, taught)
-            check_both_kinds(self.loss.target)
-        records, target = self.loss.records, self.loss.target
+            held_out = records.take(held), target[rows]
+            records, target = records.take(~held), target[~rows]
+            teacher = None if teacher is None else teacher[~rows]
+            check_both_kinds(target)
         if fresh:
             start = risk_separating_start(start, records, target, options, rng)
             start = start.replace(emission_power=1.0) if _POWER in fixed else start
         start = self.constraints.with_values(start)
-        self.problem = Problem(
-            start, whole.records, self.constraints, {}, FitOptions.variance_floor
-        )
+        self.problem = Problem(start, whole, self.constraints, {}, FitOptions.variance_floor)
+        markov = self.problem.markov
+        self.loss = Loss(start, records, target, options, workers, teacher, markov)
+        self.validation = None
+        if held_out is not None:
+            self.validation = Loss(start, *held_out, options, workers, None, markov)
         check_fittable(self.problem, cohort)
         self.is_adverse = records.outcome == self.loss.adverse
         sizes = [_STEP_SIZES.get(field, 1.0) for field in self.problem.space.fields]

@@ -13,10 +13,13 @@ import hasmm_ppl as hp
 from hasmm_ppl.checks import Design, matrix_exponential
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.complete_data import collapse, complete_gradient
+from hasmm_ppl.exact.gradient.filter_pass import FilterPass
 from hasmm_ppl.exact.gradient.fixed_mesh import FixedMeshLikelihood
 from hasmm_ppl.exact.markov.choice import smooth_likelihood
 from hasmm_ppl.exact.markov.likelihood import MarkovLikelihood, is_markov
+from hasmm_ppl.exact.markov.risk_pass import RiskPass
 from hasmm_ppl.exact.sampling.paths import propose_paths, update_paths
+from hasmm_ppl.learning.optimise import problem
 from hasmm_ppl.model.unconstrained import Unconstrained
 from tests.examples import REFERENCE, on_the_mesh, one_episode
 from validation import features
@@ -85,6 +88,41 @@ def test_the_gradient_is_the_meshs(name):
     np.testing.assert_allclose(ours[0], theirs[0], rtol=0, atol=1e-7)
     for gradient in (space.pull_back(x, ours[1]), one_by_one):
         np.testing.assert_allclose(gradient, space.pull_back(x, theirs[1]), rtol=0, atol=1e-5)
+
+
+@every_model
+def test_the_risk_and_its_gradient_are_the_meshs(name):
+    model, cohort = example(name)
+    model = model.replace(horizon=3.0)
+    records, space = bind(model, cohort), Unconstrained(model, HELD)
+    fast, slow = RiskPass(model, records), FilterPass(model, records, level=4, workers=1, tol=1e-9)
+    np.testing.assert_allclose(fast.risks, slow.risk, rtol=0, atol=1e-7)
+    by_risk = np.random.default_rng(0).normal(size=cohort.n_observations)
+    x = space.vector(model.parameters)
+    ours, theirs = (
+        np.append(space.pull_back(x, gradient), by_power)
+        for gradient, by_power in (fast.pull_back(by_risk), slow.gradient(by_risk))
+    )
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-5)
+    assert np.abs(ours).max() > 0.01
+
+
+def test_a_horizon_of_many_steps_gives_the_matrix_exponentials_risk():
+    model, cohort = example("everything")
+    model = model.replace(horizon=1000.0)
+    risk = hp.forward_filter(model, cohort, workers=1).risk
+    np.testing.assert_allclose(RiskPass(model, bind(model, cohort)).risks, risk, rtol=1e-9)
+
+
+def test_training_for_prognosis_takes_the_course_that_it_takes_on_the_mesh(monkeypatch):
+    model, cohort = example("everything")
+    options = hp.PrognosisOptions(passes=2, validation=0, batch_size=4, alarm_weight=0.2)
+    given = {"start": model, "fixed": HELD, "horizon": 3, "seed": 1, "options": options}
+    fast = hp.fit(cohort, objective="prognosis", workers=1, **given).trace.training_loss
+    monkeypatch.setattr(problem, "stays_markov", lambda *_: False)
+    slow = hp.fit(cohort, objective="prognosis", workers=1, **given).trace.training_loss
+    np.testing.assert_allclose(fast, slow, rtol=1e-2)
+    assert (fast != slow).all(), "two engines were compared"
 
 
 def test_fev_patients_match_msm(real_data):
