@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from comparison import ROOT, Study, parse_arguments, variants
 from comparison_report import draw_curves, publish, save_table
+from hazards import BY_LIKELIHOOD, hazards
 
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
@@ -22,6 +23,7 @@ SKEWED = (
     *("ALP", "ALT", "AST", "BUN", "Bilirubin", "Creatinine", "Glucose", "Lactate", "PaO2"),
     *("Platelets", "TroponinI", "TroponinT", "Urine", "WBC"),
 )
+FEW = ("GCS", "Urine", "FiO2", "PaCO2", "Lactate")
 STRUCTURE = {
     "adverse": "died",
     "kernel": "matern12",
@@ -90,7 +92,7 @@ def baselines() -> dict[str, list[Any]]:
     }
 
 
-def hasmms() -> dict[str, list[Any]]:
+def hasmms(streams: tuple[str, ...]) -> dict[str, list[Any]]:
     plain = hp.PrognosisOptions(
         passes=6, validation=0, window=12, late_states=0, others_per_adverse=2
     )
@@ -103,11 +105,16 @@ def hasmms() -> dict[str, list[Any]]:
         learning_rate=0.08,
     )
     small = STRUCTURE | {"n_states": 5, "options": plain}
+    general = BY_LIKELIHOOD | {"adverse": "died", "log": SKEWED, "others": 0.4}
     return {
         "HASMM": [
             prognosis.HASMMScorer(**STRUCTURE, n_states=6, teacher=bagged_scorers(), options=taught)
         ],
         "HASMM, no teacher": variants(prognosis.HASMMScorer, small, {}, {"informative": True}),
+        "general HASMM, maximum likelihood": [
+            hazards(streams, transient, emitted, "trajectory", **general)
+            for transient, emitted in {1: ["HR"], 3: FEW}.items()
+        ],
     }
 
 
@@ -136,13 +143,14 @@ def main() -> None:
         work=arguments.work,
         workers=arguments.workers,
     )
+    candidates = hasmms(study.training.streams)
     if "baselines" in arguments.stages:
         study.tune(baselines())
     if "hasmm" in arguments.stages:
-        best = study.tune(hasmms())[0]["HASMM"]
+        best = study.tune(candidates)[0]["HASMM"]
         study.model(best, study.training).save(ROOT / "models" / "icu2012.json")
     if "report" in arguments.stages:
-        chosen, tuning = study.tune(hasmms() | baselines())
+        chosen, tuning = study.tune(candidates | baselines())
         save_table(tuning, "icu2012-tuning")
         chosen["HASMM, maximum likelihood"] = by_likelihood()
         scores = study.test_scores(chosen) | study.clinical_scores()
