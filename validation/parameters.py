@@ -82,7 +82,8 @@ def calibration(name: str, campaign: Campaign, model: Any = None, **options: Any
 def apart(campaign: Campaign) -> xr.Dataset:
     """Two chains, after climbs from the prior, with a stay before each ending as in the paper."""
     model = bayesian_model(instant=False)
-    return calibration("apart", campaign, model, replications=20, chains=2, chain_length=50)
+    longer = {"chains": 2, "tune": 100, "chain_length": 300, "target_accept": 0.85, "draws": 19}
+    return calibration("apart", campaign, model, replications=20, **longer)
 
 
 def power(campaign: Campaign) -> xr.Dataset:
@@ -127,7 +128,7 @@ def coverage(campaign: Campaign) -> xr.Dataset:
 if __name__ == "__main__":
     parts = {
         "parameters-marginal": partial(calibration, "marginal", replications=1000),
-        "parameters-ffbs": partial(calibration, "ffbs", replications=100, route="ffbs"),
+        "parameters-ffbs": partial(calibration, "ffbs", replications=300, route="ffbs"),
         "parameters-apart": apart,
         "parameters-power": power,
         "coverage": coverage,

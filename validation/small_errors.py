@@ -32,7 +32,14 @@ SIZES = dict.fromkeys(["rate", "shape"], STAY_ERROR)
 SIZES |= dict.fromkeys(["covariance", "length_scale"], PROCESS_ERROR) | {"rounding": 0.25}
 FAULTS = np.array(list(SIZES), object)
 REPLICATIONS, SHARE, MOST_SECONDS = 2000, 0.01 / CHECKS, 60
-NULL_MODELS = {"small-shapes": VARIANTS["shapes from 0.3 to 0.9"][0], "example": EXAMPLE}
+SMALL_SHAPES = VARIANTS["shapes from 0.3 to 0.9"][0]
+# No larger test has scores so skewed as the fewest groups, of one episode each.
+SMALLEST = {"episodes": FEWEST_GROUPS, "groups": FEWEST_GROUPS, "draws": 49}
+NULL_CASES = {
+    "small-shapes": (SMALL_SHAPES, SMALLEST),
+    "example": (EXAMPLE, SMALLEST),
+    "more-groups": (SMALL_SHAPES, {"episodes": 200, "groups": 100, "draws": 99}),
+}
 NULL_EPISODES, LEVELS = 7, [0.01, 0.05, 0.2]
 exact = partial(hp.sample_paths, workers=1)
 
@@ -111,16 +118,16 @@ def _run_command(sampler: str, seed: int) -> xr.Dataset:
     return result.assign_attrs(command_verdict=verdict, command_seconds=seconds)
 
 
-def under_no_fault(model: hp.HASMM, seeds: range, rng: np.random.Generator) -> xr.Dataset:
-    """The fewest groups, of one episode each. No larger test has scores so skewed."""
-    size = {"episodes": FEWEST_GROUPS, "groups": FEWEST_GROUPS, "draws": 49}
+def under_no_fault(
+    model: hp.HASMM, size: dict, seeds: range, rng: np.random.Generator
+) -> xr.Dataset:
     cohorts = (checks.Design().simulate(model, NULL_EPISODES, rng).cohort for _ in seeds)
     p = [smallest_p(checks.score_test(exact, model, each, seed=rng, **size)) for each in cohorts]
     return xr.Dataset({"p": ("replication", p)})
 
 
 def false_alarms(name: str, campaign: Campaign, seeds: int = 500) -> xr.Dataset:
-    batch = partial(under_no_fault, NULL_MODELS[name])
+    batch = partial(under_no_fault, *NULL_CASES[name])
     runs = _repeat(batch, seeds, campaign, f"false alarms, {name}", batch_size=20)
     level = xr.DataArray(LEVELS, {"level": LEVELS})
     runs["false_alarms"] = alarms = (~(runs.p > level)).sum("replication")
@@ -147,6 +154,6 @@ if __name__ == "__main__":
     parts = {
         "small-errors": small_errors,
         "command": command,
-        **{f"false-alarms-{name}": partial(false_alarms, name) for name in NULL_MODELS},
+        **{f"false-alarms-{name}": partial(false_alarms, name) for name in NULL_CASES},
     }
     sys.exit(main(__doc__, parts))
