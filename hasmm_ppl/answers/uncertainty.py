@@ -49,7 +49,14 @@ def bands(
 
     Examples
     --------
-    >>> bands(fit, occupancy, [5, 10], start="well")  # doctest: +SKIP
+    >>> import hasmm_ppl as hp
+    >>> from hasmm_ppl import answers
+    >>> truth = hp.checks.example_model()
+    >>> cohort = hp.simulate(truth, 20, seed=1).cohort
+    >>> held = [name for name in truth.parameters._fields if name != "rate"]
+    >>> fit = hp.fit(cohort, start=truth, fixed=held, method="lbfgs", seed=1)
+    >>> list(answers.bands(fit, answers.occupancy, [5, 10], start="settled"))
+    ['estimate', 'lower', 'upper']
     """
 
     def at(model: HASMM) -> xr.DataArray:

@@ -13,7 +13,6 @@ from hasmm_ppl._types import Floats
 from hasmm_ppl.bayes import versions
 from hasmm_ppl.bayes.draws import SAMPLE, ModelAtDraws, evenly
 from hasmm_ppl.bayes.inference.densities import LogPosterior
-from hasmm_ppl.errors import AccuracyWarning
 
 MESH_PROBES = 8
 FEWEST_DRAWS = 50
@@ -100,11 +99,9 @@ def _mixing(posterior: xr.Dataset) -> tuple[Any, dict[str, Floats]]:
 
 def _mesh_error(density: LogPosterior | ModelAtDraws, x: Floats) -> xr.DataArray:
     """At a few draws, each episode's log-likelihood on the fixed mesh less its refined value."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)  # The refined values aim below `tol`.
-        errors = [
-            density.log_likelihoods(draw)
-            - density.likelihood.refined(density.models(draw), density.workers)
-            for draw in x[evenly(len(x), MESH_PROBES)]
-        ]
+    errors = [
+        density.log_likelihoods(draw)
+        - density.likelihood.refined(density.models(draw), density.workers)
+        for draw in x[evenly(len(x), MESH_PROBES)]
+    ]
     return xr.DataArray(np.array(errors), dims=("probe", "episode"))

@@ -14,6 +14,7 @@ from hasmm_ppl.bayes.result import (
     check_posterior,
     is_plain_trace,
     observed_cohort,
+    same_cohort,
     start_of,
 )
 from hasmm_ppl.errors import InputError
@@ -68,7 +69,7 @@ def compare(posteriors: Mapping[str, Any]) -> pd.DataFrame:
     first, *others = posteriors
     data = {name: observed_cohort(tree) for name, tree in posteriors.items()}
     for name in others:
-        if not data[name].equals(data[first]):
+        if not same_cohort(data[name], data[first]):
             raise InputError(f"{first!r} and {name!r} were not fitted to the same cohort")
         if _density_of(posteriors[name]) != _density_of(posteriors[first]):
             raise InputError(

@@ -23,6 +23,7 @@ from hasmm_ppl.bayes.result import (
     observed_data,
     part_of,
     posterior_models,
+    same_cohort,
     start_of,
 )
 from hasmm_ppl.data import Cohort, simulate
@@ -163,7 +164,7 @@ def with_predictive(
     [(name, log_likelihood)] = part_of(tree, "log_likelihood").items()
     group, drawn = _draw_posterior(tree, cohort, log_likelihood[..., 0].size)
     observed = observed_cohort(tree)
-    if not observed.equals(observed_data(cohort, start_of(tree))):
+    if not same_cohort(observed, observed_data(cohort, start_of(tree))):
         raise InputError("this is not the cohort that the posterior was drawn for")
 
     def measure(cohort: Cohort) -> Floats:

@@ -1,5 +1,6 @@
 """A posterior as an xarray DataTree: building it, storing it, and taking HASMMs out of it."""
 
+import hashlib
 import json
 import warnings
 from collections.abc import Mapping
@@ -206,6 +207,9 @@ def _parameters(density: LogPosterior, x: Floats) -> xr.Dataset:
 
 
 def observed_data(cohort: Cohort, template: HASMM) -> xr.Dataset:
+    """The cohort as arrays, with a digest of the rest that its likelihood is of."""
+    known = sorted((row, sorted(states)) for row, states in cohort.known_states.items())
+    rest = json.dumps([known, cohort.entry_time.tolist(), cohort.ended_after.tolist()])
     return xr.Dataset(
         {
             "value": (
@@ -219,7 +223,14 @@ def observed_data(cohort: Cohort, template: HASMM) -> xr.Dataset:
             "outcome": ("episode", [outcome or "" for outcome in cohort.outcome]),
         },
         {"episode": cohort.episodes.tolist(), "stream": list(template.streams)},
+        {"digest": hashlib.sha256(rest.encode()).hexdigest()},
     )
+
+
+def same_cohort(one: xr.Dataset, other: xr.Dataset) -> bool:
+    """Of two results of `observed_data`. Posteriors from earlier releases have no digest."""
+    digests = {each.attrs["digest"] for each in (one, other) if "digest" in each.attrs}
+    return one.equals(other) and len(digests) < 2
 
 
 def observed_cohort(tree: xr.DataTree) -> xr.Dataset:

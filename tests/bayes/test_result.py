@@ -9,8 +9,9 @@ from hasmm_ppl import bayes
 from hasmm_ppl.bayes import versions
 from hasmm_ppl.bayes.diagnosing import diagnose
 from hasmm_ppl.bayes.findings import findings
+from hasmm_ppl.bayes.result import observed_data, same_cohort
 from tests.bayes.test_building import at_start
-from tests.examples import ROOT
+from tests.examples import ROOT, one_episode
 
 
 def test_a_result_survives_netcdf_and_arviz_reads_it(tree, tmp_path):
@@ -111,6 +112,19 @@ def test_pareto_k_is_that_of_the_weights():
     assert versions.pareto_k(-0.9 * exponential) < 0
 
 
+@pytest.mark.parametrize(
+    "change",
+    [{"known_states": {0: {"settled"}}}, {"entry_time": [0.5]}, {"ended_after": [2.0]}],
+)
+def test_cohorts_differ_in_all_that_the_likelihood_is_of(change):
+    model = hp.checks.example_model()
+    cohort = one_episode(model, [1.0], [[0.0, 0.0]], 3.0, model.adverse)
+    one, other = (observed_data(each, model) for each in (cohort, cohort.replace(**change)))
+    assert same_cohort(one, observed_data(cohort, model))
+    assert not same_cohort(one, other)
+    assert same_cohort(one, one.drop_attrs()), "an earlier release's posterior has no digest"
+
+
 def test_compare_ranks_by_loo_and_refuses_different_cohorts(tree):
     worse, loss = tree.copy(deep=True), np.arange(8.0)
     worse["diagnostics"]["elpd_loo"] = tree["diagnostics"]["elpd_loo"] - loss
@@ -118,6 +132,10 @@ def test_compare_ranks_by_loo_and_refuses_different_cohorts(tree):
     assert list(table.index) == ["better", "worse"]
     np.testing.assert_allclose(table["difference"], [0, 28])
     np.testing.assert_allclose(table["difference_se"], [0, np.sqrt(8) * loss.std(ddof=1)])
+    worse["observed_data"].attrs["digest"] = tree["observed_data"].digest[::-1]
+    with pytest.raises(hp.InputError, match="same cohort"):
+        bayes.compare({"worse": worse, "better": tree})
+    worse["observed_data"].attrs = tree["observed_data"].attrs
     worse["observed_data"]["value"] = tree["observed_data"]["value"] + 1
     with pytest.raises(hp.InputError, match="same cohort"):
         bayes.compare({"worse": worse, "better": tree})

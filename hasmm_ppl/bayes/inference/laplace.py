@@ -4,7 +4,6 @@ Everything is done in whitened coordinates z, x = centre + root z, so no unit of
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
@@ -15,7 +14,7 @@ from scipy.optimize import minimize
 from hasmm_ppl._types import Floats
 from hasmm_ppl.bayes.inference.densities import LogPosterior
 from hasmm_ppl.bayes.inference.labels import relabel
-from hasmm_ppl.errors import AccuracyWarning, InputError
+from hasmm_ppl.errors import InputError
 
 _ROUNDS, _ITERATIONS = 6, 40
 _FLAT_ENOUGH = 0.02  # The gradient in z, which is about the distance left in standard deviations.
@@ -102,9 +101,7 @@ def other_modes(
 
 def _is_resolved(density: LogPosterior, x: Floats) -> bool:
     """A stay far briefer than a cell can make a peak that belongs to the mesh alone."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
-        refined = density.likelihood.refined(density.models(x), density.workers)
+    refined = density.likelihood.refined(density.models(x), density.workers)
     return bool(abs(density.log_likelihoods(x).sum() - refined.sum()) < _MOST_MESH_ERROR)
 
 

@@ -1,6 +1,7 @@
 """A cohort's likelihood as a smooth function of packed parameters, on a fixed mesh."""
 
 import copy
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.bayes.model.layout import pack, row_bounds, unpack_rows
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.errors import InputError
+from hasmm_ppl.errors import AccuracyWarning, InputError
 from hasmm_ppl.exact.engine import Engine
 from hasmm_ppl.exact.likelihood import episode_log_likelihoods
 from hasmm_ppl.exact.markov.choice import SmoothLikelihood, smooth_likelihood
@@ -119,9 +120,10 @@ class CohortLikelihood:
             faster = Engine(own.model, self.tol).scale / Engine(models[g], self.tol).scale
             if faster > _MOST_TIMES_FASTER and not is_markov(models[g]):
                 continue
-            values[self.members[g]], _ = episode_log_likelihoods(
-                models[g], own.records, self.tol / 10, workers
-            )
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", AccuracyWarning)  # These aim below `tol`.
+                found, _ = episode_log_likelihoods(models[g], own.records, self.tol / 10, workers)
+            values[self.members[g]] = found
         return values
 
     def admits(self, rows: Floats) -> bool:
