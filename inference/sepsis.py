@@ -114,8 +114,17 @@ def taught(**changes: Any) -> Any:
 
 
 def hasmms(streams: tuple[str, ...]) -> dict[str, list[Any]]:
-    # With only the outcomes to learn from, it needs fewer states, and streams hidden.
+    # With only the outcomes to learn from, the paper's model needs streams hidden.
     alone = hp.PrognosisOptions(passes=14, validation=0, alarm_weight=0.2, late_states=2)
+    brief = hp.PrognosisOptions(
+        passes=8,
+        validation=0,
+        alarm_weight=0.2,
+        dropout=0,
+        likelihood_weight=0.002,
+        learning_rate=0.03,
+    )
+    trainings = [(5, brief), (8, replace(brief, dropout=0.2)), (8, replace(brief, passes=12))]
     # In the training set, discharges mount until hour 60 and then cease, and sepsis rises from 40.
     clock = (0, 60), (40, 60), (59, 60)
     general = {"adverse": "sepsis", "horizon": 12, "log": SKEWED, "ramps": clock}
@@ -126,7 +135,12 @@ def hasmms(streams: tuple[str, ...]) -> dict[str, list[Any]]:
             prognosis.HASMMScorer,
             STRUCTURE | {"n_states": 12, "options": alone},
             {},
+            {"kernel": "white"},
         ),
+        "general HASMM, no teacher": [
+            hazards(streams, transient, streams, "gaussian_process", **general, options=options)
+            for transient, options in trainings
+        ],
         "general HASMM, maximum likelihood": [
             hazards(streams, transient, emitted, "trajectory", **general, **sampled)
             for transient, emitted in {1: ["HR"], 3: FEW}.items()
