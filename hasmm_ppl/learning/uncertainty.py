@@ -43,6 +43,7 @@ class Curvature:
         free = np.array([name not in held for name in self._space.names], bool)
         self._nudges, self._off_bounds = (_NUDGE * np.eye(len(free))[own] for own in (free, ~free))
         self._held = list(held)
+        self._remedy = "a firmer prior" if problem.prior else 'prior="weak"'
         with share_out_evenly(problem.records, None, workers, problem.markov) as parts:
             objective = ExactObjective(problem, parts, self._space.base, tol)
             centre = objective(self._vector).gradient
@@ -104,7 +105,7 @@ class Curvature:
             error[unsure] = lower[unsure] = upper[unsure] = np.nan
             warnings.warn(
                 f"{counted(unsure.sum(), 'interval')} left as NaN, since the fit ended on a bound "
-                f'of {listing(self._held)}; prior="weak" or a posterior gives them a width',
+                f"of {listing(self._held)}; {self._remedy} or a posterior gives them a width",
                 AccuracyWarning,
                 stacklevel=3,
             )

@@ -8,6 +8,7 @@ import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.learning.optimise.parts import Total, as_point
 from hasmm_ppl.learning.optimise.problem import Problem, prior_spreads, unpooled_weak_prior
+from hasmm_ppl.learning.prognostic.loss import Gradient, Loss
 from hasmm_ppl.model.constraints import Constraints
 from tests.examples import with_feature
 
@@ -59,3 +60,42 @@ def test_the_speed_limit_acts_only_on_wild_effects_and_has_its_gradient():
     tame, wild = problem(), problem(hazard_effect=6)
     assert penalty(tame)(tame.start)[0] == 0 > penalty(wild)(wild.start)[0]
     assert_gradient(penalty(wild), wild.start)
+
+
+def test_a_marker_as_strong_as_bilirubin_is_within_the_bounds(real_data):
+    columns = {"episode": "id", "time": "day", "end_time": "futime", "outcome": "status"}
+    reading = {"columns": columns, "outcomes": {0: None, 1: None, 2: "died"}}
+    cohort = hp.read_cohort(real_data / "pbcseq.csv", streams=["bili"], **reading)
+    asked = {"log": ["bili"], "varying": ["bili"], "effects": ["hazard"], "endings": "instant"}
+    asked |= {"families": "trajectory", "kernel": "matern12", "fixed": ["shape", "beta"]}
+    stages = {"early": ["late", "died"], "late": ["died"]}
+    fit = hp.fit(
+        cohort, moves=stages, prior="weak", seed=1, options=hp.FitOptions(restarts=1), **asked
+    )
+    assert fit.converged and not any("hazard_effect" in name for name in fit.at_bounds)
+    logged = np.log(cohort.column("bili"))
+    far = np.quantile(np.abs(logged - logged.mean()), 0.99)
+    assert 4 < fit.model.parameters.hazard_effect.max() * far < 8
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_coordinate_that_rounding_left_just_inside_its_bound_is_on_it(side):
+    own = problem()
+    bound = own.upper if side > 0 else own.lower
+    finite, push = np.isfinite(bound), np.full(len(bound), float(side))
+    near, far = (np.where(finite, bound - side * gap, 0) for gap in (1e-12, 1e-3))
+    assert (own.blocked(near, push) == finite).all()
+    assert not own.blocked(near, -push).any() and not own.blocked(far, push).any()
+
+
+def test_training_for_prognosis_keeps_to_the_speed_limit(monkeypatch):
+    model, cohort = with_feature("everything")
+    # The limit alone is to move the parameters.
+    still = Gradient(model.parameters.map(np.zeros_like), 0.0, np.zeros(2))
+    monkeypatch.setattr(
+        Loss, "with_gradient", lambda _, __, ___, batch: (np.zeros(len(batch.weight)), 0.0, still)
+    )
+    options = hp.PrognosisOptions(passes=3, validation=0)
+    given = {"objective": "prognosis", "horizon": 3, "options": options, "seed": 1}
+    wild, limit = model.replace(hazard_effect=2), problem().speed_limit
+    assert limit(hp.fit(cohort, start=wild, **given).model)[0] > limit(wild)[0]

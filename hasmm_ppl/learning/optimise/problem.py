@@ -25,6 +25,8 @@ from hasmm_ppl.seams.parameter import Limits
 HAZARD_DEVIATION = "hazard_deviation"
 """The key of a prior that pools the effects on hazards by the state that is entered."""
 _WEAK_ON_HAZARDS = {HAZARD.name: 0.75, HAZARD_DEVIATION: 0.2}
+_ON_A_BOUND = 1e-6
+"""Rounding can leave a coordinate just inside. A step that counted on moving it would fail."""
 _MOST_SPEEDING = 20
 """How many times shorter than its bound the effects on hazards may make a mean stay."""
 
@@ -74,7 +76,8 @@ class Problem:
 
     def blocked(self, vector: Floats, gradient: Floats) -> Bools:
         """The coordinates that sit on a bound and push against it."""
-        return ((vector <= self.lower) & (gradient < 0)) | ((vector >= self.upper) & (gradient > 0))
+        room = np.where(gradient < 0, vector - self.lower, self.upper - vector)
+        return (room <= _ON_A_BOUND) & (gradient != 0)
 
     def at_bounds(self, vector: Floats) -> tuple[Bools, Bools]:
         """The coordinates at their lower bound, and those at their upper."""
@@ -106,10 +109,11 @@ class Problem:
         extreme = terms.max(initial=1.0)
         limits = [Limits(gap, self._most_stays, self.variance_floor, extreme)] * len(space)
         # A hazard's effect is bounded by its own term, and not by the few wildest readings.
+        # The speed limit affords it twice the room of an effect on a stay, as strong markers need.
         for index, k in np.ndenumerate(space.positions().get("hazard_effect", np.zeros(0, int))):
             if k >= 0:
                 usual = max(float(np.quantile(terms[:, index[-1]], 0.99)), 1.0)
-                limits[k] = limits[k]._replace(extreme_term=usual)
+                limits[k] = limits[k]._replace(extreme_term=usual / 2)
         bounds = [
             own.bounds(limit) if callable(own.bounds) else own.bounds
             for own, limit in zip(space.declarations, limits, strict=True)

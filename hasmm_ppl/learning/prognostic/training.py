@@ -235,7 +235,10 @@ class _Trainer:
     def _gradient(self, vector: Floats, batch: Batch) -> tuple[Floats, Floats]:
         model = self.model(vector)
         losses, _, by = self.loss.with_gradient(model, vector[-2:], batch)
-        free = self.problem.space.pull_back(vector[:-3], by.parameters)
+        gradient = by.parameters
+        if self.problem.speed_limit:  # Its nats weigh as much as one observation's log loss.
+            gradient = gradient.plus(self.problem.speed_limit(model)[1], -1 / len(self.loss.target))
+        free = self.problem.space.pull_back(vector[:-3], gradient)
         return losses, np.concatenate([free, [by.power * model.emission_power], by.line])
 
     def _step(self, state: TrainingState, gradient: Floats, remaining: float) -> None:
