@@ -6,9 +6,9 @@ FOLDER holds pbcseq.csv and the two fev tables. Each fold is kept in --work when
 command resumes. At 1, 3, 5 and 7 years, every patient still followed gets the risk of death within
 two years, and a transplant competes. Metrics are over the pooled folds.
 
-    main     the three models, on five folds by id modulo 5
+    main     the three models, and three tries at beating Cox's, on five folds by id modulo 5
     parts    the parts of the general model, added one by one
-    splits   the three models on other, random splits into folds
+    splits   those of main, on other, random splits into folds
     fev      held-out residuals on the lung-transplant data
 """
 
@@ -30,6 +30,7 @@ from hasmm_ppl._files import read_json, write_json
 STAGES = ("main", "parts", "splits", "fev")
 FOLDS, OTHER_SPLITS = 5, (1, 2, 3)
 LANDMARKS, HORIZON = (1, 3, 5, 7), 2.0
+TRAINING_LANDMARKS = tuple(range(11))
 LOGGED = ("bili", "protime", "platelet")
 STREAMS = (*LOGGED, "albumin")
 
@@ -44,7 +45,20 @@ PARTS = {
 }
 GENERAL = PAPER | {name: value for part in PARTS.values() for name, value in part.items()}
 MARKOV = {"fixed": ["shape", "beta"]}
-MAIN = {"Cox": None, "paper": PAPER, "general": GENERAL}
+# These two go on from the Markov fit, in small steps, since the cohort is small.
+TRAINED = MARKOV | {
+    "objective": "prognosis",
+    "horizon": HORIZON,
+    "options": hp.PrognosisOptions(passes=8, validation=0, dropout=0, learning_rate=0.003),
+}
+MAIN = {
+    "Cox": None,
+    "paper": PAPER,
+    "general": GENERAL,
+    "general, Markov": GENERAL | MARKOV,
+    "then trained for prognosis": TRAINED,
+    "then taught by Cox": TRAINED | {"teacher": True},
+}
 FEV = {
     "Markov and white": {"n_states": 3, "kernel": "white", **MARKOV},
     "general": GENERAL | {"n_states": 4, "log": (), "covariates": (), "varying": ["fev"]},
@@ -68,12 +82,12 @@ def read_pbcseq(folder: Path) -> hp.Cohort:
 
 
 def one_by_one() -> dict[str, Options]:
-    """From the paper's model to the general one, and that with Markov stays."""
+    """From the paper's model to the general one."""
     models, options = {"paper": PAPER}, PAPER
     for name, part in PARTS.items():
         options = options | part
         models["general" if options == GENERAL else f"with {name}"] = options
-    return models | {"general, Markov": GENERAL | MARKOV}
+    return models
 
 
 @dataclass
@@ -126,15 +140,14 @@ class CrossValidation:
         training, test = (self.cohort.take(own) for own in (self.fold != k, self.fold == k))
         scored = prognosis.with_landmarks(test, self.landmarks) if self.landmarks else None
         if options is None:
-            cox = prognosis.LandmarkCox(
-                adverse="died",
-                horizon=HORIZON,
-                landmarks=tuple(range(11)),
-                log=LOGGED,
-                covariates=("age",),
-            )
-            return {"risk": cox.fit(training).risk(scored).tolist()}
-        began = time.process_time()
+            return {"risk": _cox().fit(training).risk(scored).tolist()}
+        began, options = time.process_time(), dict(options)
+        if "objective" in options:
+            earlier = self._kept("general, Markov", GENERAL | MARKOV, k)["model"]
+            options["start"] = hp.HASMM.from_dict(earlier)
+            training = prognosis.with_landmarks(training, TRAINING_LANDMARKS)
+        if "teacher" in options:
+            options["teacher"] = _cox().fit(training).risk(training)
         fit = hp.fit(training, adverse="died", seed=k, workers=self.workers, **options)
         if fit.stop_reason == "interrupted":
             raise KeyboardInterrupt
@@ -151,6 +164,11 @@ class CrossValidation:
             risk = hp.forward_filter(model, scored, horizon=HORIZON, workers=self.workers).risk
             result["risk"] = risk.values.tolist()
         return result
+
+
+def _cox() -> prognosis.LandmarkCox:
+    task = {"adverse": "died", "horizon": HORIZON, "landmarks": TRAINING_LANDMARKS}
+    return prognosis.LandmarkCox(**task, log=LOGGED, covariates=("age",))
 
 
 def _pooled(folds: list[dict[str, Any]]) -> pd.Series:
