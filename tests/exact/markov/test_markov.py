@@ -228,3 +228,11 @@ def test_a_gibbs_step_is_a_fresh_draw():
     records = bind(model, cohort)
     first, fresh = (propose_paths(model, records, 1, seed)[0] for seed in (1, 2))
     np.testing.assert_array_equal(update_paths(model, records, first, 2).start, fresh.start)
+
+
+def test_a_batch_with_no_observation_has_no_risk_and_no_gradient():
+    model = markov(features.BASE).replace(horizon=3.0)
+    run = RiskPass(model, bind(model, one_episode(model, [], [], 2.0, model.adverse)))
+    gradient, by_power = run.pull_back(np.zeros(0))
+    assert run.risks.shape == (0,) and by_power == 0
+    assert not any(field.any() for field in gradient)
