@@ -1,4 +1,4 @@
-"""The search for the best maximum, and what a fit says of the maxima. All cohorts are synthetic."""
+"""The search for the best maximum, and what a fit says of the maxima."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ import hasmm_ppl as hp
 from hasmm_ppl.learning import progress
 from hasmm_ppl.learning.start import climbs
 from hasmm_ppl.learning.start.maxima import describe_maxima, marker, maxima_table
-from tests.examples import random_model
+from tests.examples import REFERENCE, random_model
 from tests.learning.cohorts import small
 
 MARKOV = {"kernel": "white", "fixed": ["shape", "beta"], "adverse": "deteriorated", "workers": 1}
@@ -48,6 +48,22 @@ def test_guesses_that_agree_end_the_search_after_one_move(monkeypatch):
     given = {"kernel": "matern12", "adverse": "deteriorated", "prior": "weak", "workers": 1}
     fit = hp.fit(cohort, 3, seed=1, **given)
     assert (fit.method, fit.converged, fit.maxima.starts[0], len(moves)) == ("lbfgs", True, 3, 1)
+
+
+def test_briefer_stays_leave_a_maximum_of_fev_that_differs_in_its_chain(real_data, monkeypatch):
+    """Every guess, and every other move, is made to end on that maximum, at -21242.7."""
+    cohort = hp.read_cohort(real_data / "fev-observations.csv", real_data / "fev-episodes.csv")
+    lower = hp.HASMM.load(REFERENCE / "fev-lower-maximum.json")
+    height = hp.log_likelihood(lower, cohort).sum().item()
+
+    def stay_there(search, *_, **__):
+        search.best = climbs._Reached(lower, height, np.ones(3), True)
+        yield lower, None
+        return search.best
+
+    monkeypatch.setattr(climbs.Climbs, "_try", stay_there)
+    fit = hp.fit(cohort, 3, kernel="matern12", seed=1, workers=1)
+    assert fit.log_likelihood == pytest.approx(-21238.0, abs=0.1) and height < -21242
 
 
 def test_ctrl_c_in_the_search_keeps_the_best_maximum_so_far(monkeypatch):

@@ -24,7 +24,7 @@ from hasmm_ppl.learning.optimise.problem import Problem
 from hasmm_ppl.learning.optimise.state import Row, State
 from hasmm_ppl.learning.options import FitOptions
 from hasmm_ppl.learning.start.maxima import SAME, marker
-from hasmm_ppl.learning.start.moves import moved, moves_from
+from hasmm_ppl.learning.start.moves import hurried, moved, moves_from
 from hasmm_ppl.learning.start.values import early_prior, starting_model
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints
@@ -87,7 +87,9 @@ class Climbs:
             higher = self.best.value > before + SAME
             thorough, failures = thorough or higher, 0 if higher else failures + 1
             if failures == (len(moves) if thorough else 1):
-                return
+                break
+        if not plain.markov:  # The early prior would draw the chain back to where it was.
+            yield from self._finish(hurried(self.best.model, plain), self.best.value)
 
     def _try(self, start: HASMM, is_move: bool) -> Generator[_Progress, None, _Reached]:
         """Climb from a start, at first under a prior that keeps moves and variances alive."""
@@ -95,8 +97,11 @@ class Climbs:
         early = self._problem(start, early_prior(start))
         reached = yield from self._climb(early, _EARLY_STEPS, -math.inf)
         to_beat = self.best.value if self.best and is_move else -math.inf
-        later = self._problem(reached.model, self.prior)
-        reached = yield from self._climb(later, _LATER_STEPS, to_beat)
+        return (yield from self._finish(reached.model, to_beat))
+
+    def _finish(self, start: HASMM, to_beat: float) -> Generator[_Progress, None, _Reached]:
+        """Climb under the fit's own prior, and keep the result if it is the best."""
+        reached = yield from self._climb(self._problem(start, self.prior), _LATER_STEPS, to_beat)
         if self.best is None or reached.value > self.best.value:
             self.best = reached
         # To fall back to the maximum that a move left says little about the others.

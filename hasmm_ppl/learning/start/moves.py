@@ -2,7 +2,8 @@
 
 The state takes a donor's emissions, so its old rows merge into the other states, and the donor's
 are shared out anew. Clusters of readings never suggest a state for outliers, so a transient state
-is also tried as a brief and noisy copy.
+is also tried as a brief and noisy copy. And since maxima can differ in the chain alone, by how
+often the path switches, the last move makes all stays briefer.
 """
 
 from typing import NamedTuple
@@ -54,5 +55,16 @@ def moved(
     vector = space.vector(p)
     jittered = [own.name in emitted and own.unit != "variance" for own in space.declarations]
     vector += rng.normal(0, _JITTER, len(vector)) * (space.states == state) * jittered
-    vector = np.where(np.isfinite(vector), vector, plain.start)  # A donor's chance can be 0.
-    return space.model(np.clip(vector, plain.lower, plain.upper))
+    return _within(plain, vector)
+
+
+def hurried(model: HASMM, plain: Problem) -> HASMM:
+    """The model with all its stays briefer, as far as its constraints allow."""
+    laws = [law.stretched(-np.log(_BRIEFER)) for law in model.laws()]
+    p = model.with_values(laws, [vars(values) for _, _, values in model.each_block()])
+    return _within(plain, plain.space.vector(p))
+
+
+def _within(plain: Problem, vector: Floats) -> HASMM:
+    vector = np.where(np.isfinite(vector), vector, plain.start)  # A chance can be 0.
+    return plain.space.model(np.clip(vector, plain.lower, plain.upper))
