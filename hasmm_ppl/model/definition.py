@@ -128,7 +128,8 @@ class Definition:
         Parameters
         ----------
         **changes
-            Fields of the model, or of its `parameters`. Those are broadcast to their shapes.
+            Fields of the model, or of its `parameters`. Those are broadcast to their shapes. If
+            `covariates` has more or fewer terms, each keeps its effects, and a new one has none.
 
         Raises
         ------
@@ -136,6 +137,9 @@ class Definition:
             If a parameter has the wrong shape or is not this model's, or the result is not well
             defined.
         """
+        terms = [term for known in changes.get("covariates", ()) for term in known.terms]
+        if "covariates" in changes and len(terms) != len(self.terms):
+            changes.setdefault("parameters", self._with_effects_of(terms))
         arrays = Parameters._asdict(changes.pop("parameters", self.parameters))
         given = set(changes) & set(DECLARED)
         for name in given:
@@ -150,6 +154,12 @@ class Definition:
         for name in given - set(changed.declarations):
             raise InputError(f"no stay law or family of this model has a parameter {name!r}")
         return changed
+
+    def _with_effects_of(self, terms: Sequence[str]) -> Parameters:
+        chosen = np.equal.outer(np.array(self.terms, str), np.array(terms, str))
+        arrays = self.parameters._asdict()
+        effects = (name for name, own in self.declarations.items() if "term" in own.dims)
+        return Parameters(**arrays | {name: arrays[name] @ chosen for name in effects})
 
     def reorder(self, order: Sequence[int]) -> Self:
         """The same model with its states, names included, listed in another order.

@@ -56,6 +56,22 @@ def test_a_model_is_immutable_and_replace_checks_its_copy():
         model.replace(allowed=model.allowed & [False, True, True, False])
 
 
+@pytest.mark.parametrize("effects", [(), ("mean", "hazard")])
+def test_covariates_can_be_added_and_dropped_and_the_others_keep_their_effects(effects):
+    model = random_model(1, covariates=True).replace(beta=0)
+    if effects:
+        unused = dict.fromkeys(("initial_effect", "stay_effect", "transition_effect"), 0)
+        model = model.replace(effects=effects, hazard_effect=[0.2, -0.3], **unused)
+    dose = hp.Covariate.learn("dose", [1.0, 3.0])
+    wider = model.replace(covariates=(dose, *model.covariates))
+    assert wider.at(np.array([5, 0.5, 1])).parameters.mean == pytest.approx(
+        model.at(np.array([0.5, 1])).parameters.mean
+    )
+    assert wider.replace(covariates=model.covariates) == model
+    alone = model.replace(covariates=[dose], mean_effect=2)
+    assert alone.given({"dose": 3}).parameters.mean == pytest.approx(model.parameters.mean + 2)
+
+
 def test_covariates_are_learned_and_encoded():
     age = hp.Covariate.learn("age", [50, np.nan, 70])
     site = hp.Covariate.learn("site", ["2", None, "1", "3"])
