@@ -21,10 +21,10 @@ def press():
 
 
 @pytest.fixture(autouse=True)
-def as_in_a_terminal():
-    handler, trace = signal.signal(signal.SIGINT, signal.default_int_handler), sys.gettrace()
+def nothing_stays_hooked():
+    trace = sys.gettrace()
     yield
-    assert signal.signal(signal.SIGINT, handler) is signal.default_int_handler
+    assert signal.signal(signal.SIGINT, signal.default_int_handler) is signal.default_int_handler
     sys.settrace(trace)
 
 
