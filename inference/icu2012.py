@@ -6,7 +6,6 @@ DATA holds icu2012.tar.xz. Run it again to resume. It writes models/icu2012.json
 inference/results/icu2012-*.csv and docs/images/icu2012-curves.png.
 """
 
-from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
@@ -131,9 +130,10 @@ def supplied_score(study: Study, name: str) -> np.ndarray:
     return np.nan_to_num(study.test.covariates[name], nan=median)[study.test.episode_of_observation]
 
 
-def study_of(arguments: Namespace) -> Study:
+def main() -> None:
+    arguments = parse_arguments(__doc__, "icu2012", ("baselines", "hasmm", "report"))
     archive = arguments.data / "icu2012.tar.xz"
-    study = Study(
+    study: Study = Study(
         read_training=lambda: read_physionet_2012(archive, sets="a"),
         read_test=lambda: read_physionet_2012(archive, sets="b").with_streams(
             study.training.streams
@@ -143,12 +143,6 @@ def study_of(arguments: Namespace) -> Study:
         work=arguments.work,
         workers=arguments.workers,
     )
-    return study
-
-
-def main() -> None:
-    arguments = parse_arguments(__doc__, "icu2012", ("baselines", "hasmm", "report"))
-    study = study_of(arguments)
     candidates = hasmms(study.training.streams)
     if "baselines" in arguments.stages:
         study.tune(baselines())

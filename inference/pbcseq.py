@@ -47,6 +47,7 @@ GENERAL = PAPER | {name: value for part in PARTS.values() for name, value in par
 MARKOV = {"fixed": ["shape", "beta"]}
 # These two go on from the Markov fit, in small steps, since the cohort is small.
 TRAINED = MARKOV | {
+    "start": "general, Markov",
     "objective": "prognosis",
     "horizon": HORIZON,
     "options": hp.PrognosisOptions(passes=8, validation=0, dropout=0, learning_rate=0.003),
@@ -57,7 +58,7 @@ MAIN = {
     "general": GENERAL,
     "general, Markov": GENERAL | MARKOV,
     "then trained for prognosis": TRAINED,
-    "then taught by Cox": TRAINED | {"teacher": True},
+    "then taught by Cox": TRAINED | {"teacher": "Cox"},
 }
 FEV = {
     "Markov and white": {"n_states": 3, "kernel": "white", **MARKOV},
@@ -65,7 +66,7 @@ FEV = {
 }
 
 Options = Mapping[str, Any] | None
-"""Those of `hp.fit`, or None for Cox's model."""
+"""Those of `hp.fit`, or None for Cox's model. A start or a teacher is named as in `MAIN`."""
 
 
 def read_pbcseq(folder: Path) -> hp.Cohort:
@@ -140,14 +141,15 @@ class CrossValidation:
         training, test = (self.cohort.take(own) for own in (self.fold != k, self.fold == k))
         scored = prognosis.with_landmarks(test, self.landmarks) if self.landmarks else None
         if options is None:
-            return {"risk": _cox().fit(training).risk(scored).tolist()}
+            cox = _cox().fit(training)
+            lessons = cox.risk(prognosis.with_landmarks(training, TRAINING_LANDMARKS))
+            return {"risk": cox.risk(scored).tolist(), "training risk": lessons.tolist()}
         began, options = time.process_time(), dict(options)
-        if "objective" in options:
-            earlier = self._kept("general, Markov", GENERAL | MARKOV, k)["model"]
-            options["start"] = hp.HASMM.from_dict(earlier)
+        if start := options.get("start"):
+            options["start"] = hp.HASMM.from_dict(self._kept(start, MAIN[start], k)["model"])
             training = prognosis.with_landmarks(training, TRAINING_LANDMARKS)
-        if "teacher" in options:
-            options["teacher"] = _cox().fit(training).risk(training)
+        if teacher := options.get("teacher"):
+            options["teacher"] = np.array(self._kept(teacher, MAIN[teacher], k)["training risk"])
         fit = hp.fit(training, adverse="died", seed=k, workers=self.workers, **options)
         if fit.stop_reason == "interrupted":
             raise KeyboardInterrupt

@@ -6,7 +6,6 @@ DATA holds sepsis2019-train.tar.xz and sepsis2019-test.tar.xz. Run it again to r
 models/sepsis.json, inference/results/sepsis-*.csv and docs/images/sepsis-*.png.
 """
 
-from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
@@ -187,8 +186,9 @@ def utility(cohort: hp.Cohort, scores: np.ndarray) -> float:
     return (one[other.argmax()] + other[one.argmax()]) / 2
 
 
-def study_of(arguments: Namespace) -> Study:
-    return Study(
+def main() -> None:
+    arguments = parse_arguments(__doc__, "sepsis", ("baselines", "hasmm", "ablation", "report"))
+    study = Study(
         read_training=lambda: read_physionet_2019(arguments.data / "sepsis2019-train.tar.xz"),
         read_test=lambda: read_physionet_2019(arguments.data / "sepsis2019-test.tar.xz"),
         task={"adverse": "sepsis", "horizon": 12, "short_stay": 60},
@@ -196,11 +196,6 @@ def study_of(arguments: Namespace) -> Study:
         work=arguments.work,
         workers=arguments.workers,
     )
-
-
-def main() -> None:
-    arguments = parse_arguments(__doc__, "sepsis", ("baselines", "hasmm", "ablation", "report"))
-    study = study_of(arguments)
     candidates = hasmms(study.training.streams)
     if "baselines" in arguments.stages:
         study.tune(baselines())
