@@ -8,7 +8,7 @@ import os
 import sys
 import time
 from collections.abc import Iterable, Iterator, Sized
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Self, TypeVar
@@ -76,6 +76,11 @@ class Task:
                 bar.start_t, bar.miniters = time.time() - (time.monotonic() - self._began), 0
                 self._bar, bar.dynamic_miniters = bar, False
             bar.update(self._done - bar.n)
+
+
+def silent_threads(count: int) -> ThreadPoolExecutor:
+    """A new thread knows of no bar, so each slow task in it would show one of its own."""
+    return ThreadPoolExecutor(count, initializer=lambda: _task.set(Task()))
 
 
 def pulse() -> None:

@@ -4,14 +4,13 @@ import itertools
 import threading
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hasmm_ppl._arguments import check_count, check_probability, require
-from hasmm_ppl._progress import Task
+from hasmm_ppl._progress import silent_threads
 from hasmm_ppl._types import Floats
 from hasmm_ppl.bayes.inference.densities import LogPosterior
 from hasmm_ppl.bayes.inference.laplace import Gaussian, dispersed_start
@@ -102,18 +101,13 @@ def begin(bar: Any, phase: str, total: int | None = None) -> None:
     bar.reset()
 
 
-def _silent_threads(count: int) -> ThreadPoolExecutor:
-    """A new thread knows of no bar, so each slow likelihood in it would show one of its own."""
-    return ThreadPoolExecutor(count, initializer=lambda: Task().__enter__())
-
-
 def _as_draws(table: dict[str, Any], density: LogPosterior, bar: Any) -> Draws:
     """Evaluates the density at each draw, with a thread to a draw, if the chains have not."""
     x = table.pop("x")
     if "lp" not in table:
         begin(bar, "log-likelihoods", x.shape[0] * x.shape[1])
         single, found = LogPosterior(density.graph, density.likelihood), []
-        with _silent_threads(density.workers) as pool:
+        with silent_threads(density.workers) as pool:
             for evaluation in pool.map(single.without_gradient, np.concatenate(x)):
                 found.append(evaluation)
                 bar.update()
@@ -194,7 +188,7 @@ def _with_pymc(
         length = plan.tune + draws * plan.thin
         phase = f"sampling, to {draws} draws" if draws else "tuning"
         begin(bar, phase, plan.chains * (length - chains[0].done))
-        with _silent_threads(threads) as pool:
+        with silent_threads(threads) as pool:
             try:
                 list(pool.map(lengthen, chains, itertools.repeat(length)))
             except BaseException:

@@ -29,7 +29,8 @@ class PrognosisOptions:
     window : float, optional
         Count only the risks in this last stretch of each episode's observations.
     dropout : float
-        Chance that a stream is hidden from an episode in a step, against overfitting.
+        Chance that a stream is hidden from an episode in a step, against overfitting. Only its
+        emission is: as a varying covariate it still acts.
     others_per_adverse : float
         How many other episodes a pass draws for each adverse one. Weights make up for the rest.
     late_states : int, optional

@@ -39,7 +39,13 @@ EFFECTS = (
     Parameter("transition_effect", dims=(*_MOVE, "term"), prior=(0, 0.5), bounds=(-10, 10)),
     Parameter("mean_effect", unit="spread", dims=("stream", "term"), prior=(0, 0.5)),
 )
-HAZARD = Parameter("hazard_effect", dims=(*_MOVE, "term"), prior=(0, 0.5), bounds=EFFECTS[1].bounds)
+# The speed limit affords it twice the room of an effect on a stay, as strong markers need.
+HAZARD = Parameter(
+    "hazard_effect",
+    dims=(*_MOVE, "term"),
+    prior=(0, 0.5),
+    bounds=lambda limits: (-8 / limits.extreme_term, 8 / limits.extreme_term),
+)
 EFFECT_KINDS = dict(
     zip(("initial", "stay", "transitions", "mean", "hazard"), (*EFFECTS, HAZARD), strict=True)
 )

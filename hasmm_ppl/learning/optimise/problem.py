@@ -109,11 +109,10 @@ class Problem:
         extreme = terms.max(initial=1.0)
         limits = [Limits(gap, self._most_stays, self.variance_floor, extreme)] * len(space)
         # A hazard's effect is bounded by its own term, and not by the few wildest readings.
-        # The speed limit affords it twice the room of an effect on a stay, as strong markers need.
         for index, k in np.ndenumerate(space.positions().get("hazard_effect", np.zeros(0, int))):
             if k >= 0:
                 usual = max(float(np.quantile(terms[:, index[-1]], 0.99)), 1.0)
-                limits[k] = limits[k]._replace(extreme_term=usual / 2)
+                limits[k] = limits[k]._replace(extreme_term=usual)
         bounds = [
             own.bounds(limit) if callable(own.bounds) else own.bounds
             for own, limit in zip(space.declarations, limits, strict=True)
