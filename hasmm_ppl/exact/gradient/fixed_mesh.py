@@ -1,6 +1,7 @@
 """The log-likelihood on fixed meshes, where it is smooth and has an exact gradient."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,19 +10,20 @@ from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.exact.emissions import Emissions, batches
-from hasmm_ppl.exact.engine import Engine, measuring_rates
+from hasmm_ppl.exact.engine import Engine, check_lengths, each_episode, measuring_rates
 from hasmm_ppl.exact.forward.links import no_links
 from hasmm_ppl.exact.forward.tables import StayTable
 from hasmm_ppl.exact.gradient.episodes import chain_log_likelihoods
 from hasmm_ppl.exact.gradient.parameters import add_gradient, no_gradient
 from hasmm_ppl.exact.likelihood import refine_cohort
-from hasmm_ppl.exact.mesh.resolution import DEFAULT_TOL
+from hasmm_ppl.exact.mesh.resolution import DEFAULT_TOL, FIRST_CHECKED_LEVEL
 from hasmm_ppl.exact.stay_table import ROUNDING_ACCURACY, stay_table
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.parameters import chain_at
 
 # On a fixed mesh, merging and pruning still follow the parameters, in steps too small to see.
 _NEGLIGIBLE = 1e-11
+_ROUGH_WIDENING = 2.0
 
 
 class _Part(NamedTuple):
@@ -40,13 +42,14 @@ class FixedMeshLikelihood:
 
     Each episode keeps the mesh that met `tol` under `model`, so the gradient is exactly that of
     the values. Far from `model` the mesh may no longer be fine enough: build a new one there.
+    An infinite `tol` asks for rough meshes that nothing checks, to tell maxima apart.
     """
 
     def __init__(
         self, model: HASMM, records: Records, tol: float = DEFAULT_TOL, workers: int | None = None
     ):
         self.model, self.records, self.workers = model, records, workers
-        self.resolution = refine_cohort(model, records, tol, workers)[:, 2:].copy()
+        self.resolution = _resolutions(model, records, tol, workers)
         self.resolution[:, -1] = np.minimum(self.resolution[:, -1], _NEGLIGIBLE)
         self._accuracy = max(min(tol, 1e-3) * 1e-5, ROUNDING_ACCURACY)
         self._terms = np.unique(records.periods()[2], axis=0)
@@ -137,6 +140,16 @@ class FixedMeshLikelihood:
             add_gradient(model, p, terms, by_chain, gradient)
             emissions.pull_back(evidence.depth, table_bar, table_bar.sum(axis=2).T, gradient)
         return values - mean_rate * until, gradient
+
+
+def _resolutions(model: HASMM, records: Records, tol: float, workers: int | None) -> Floats:
+    """A `Resolution` for each episode, as a row."""
+    if tol < math.inf:
+        return refine_cohort(model, records, tol, workers)[:, 2:].copy()
+    check_lengths(model, records, range(records.n_episodes), records.end_time)
+    engines = (runner.engine for runner in each_episode(model, records, tol))
+    meshes = (engine.resolution(FIRST_CHECKED_LEVEL - 1) for engine in engines)
+    return np.array([mesh._replace(width=_ROUGH_WIDENING * mesh.width) for mesh in meshes], float)
 
 
 class EntryTerm:

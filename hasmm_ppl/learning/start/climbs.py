@@ -33,7 +33,6 @@ GUESSES = 3
 _MOVES_A_GUESS, _MARKOV_MOVES_A_GUESS = 3, 6
 _EARLY_STEPS, _LATER_STEPS = (4, 10), (14,) * 8
 """Between renewals of the meshes and the information."""
-_COARSEST_TOL = 1.0
 _RECENT_STEPS, _LEVEL = 4, 0.05
 """A climb is at a maximum when so many steps have gained so little."""
 _PATIENCE = 10
@@ -115,7 +114,7 @@ class Climbs:
         vector, pairs, gains = problem.start, State.at(problem.start).pairs, [math.inf]
         for most_steps in schedule:
             sample = Sample(problem, self.parts, vector, 2, (int(self.rng.integers(2**53)),))
-            objective = ExactObjective(problem, self.parts, sample.model, _COARSEST_TOL)
+            objective = ExactObjective(problem, self.parts, sample.model, tol=math.inf)
             point, steps, level, over = objective(vector), 0, True, True
             began = point.value - problem.log_prior(vector)[0]
             given = sample.information(), pairs, _LEVEL / 25, EXACT_MEMORY

@@ -7,6 +7,7 @@ import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.gradient.filter_pass import FilterPass
 from hasmm_ppl.exact.gradient.fixed_mesh import FixedMeshLikelihood
+from hasmm_ppl.learning.start.maxima import SAME
 from hasmm_ppl.model import KERNELS
 from tests.examples import CASES, load_case, one_episode, random_covariates, random_model
 
@@ -57,6 +58,15 @@ def test_likelihood_on_reference_cases(name):
     (value,), gradient = frozen.value_and_gradient(model.parameters)
     assert value == pytest.approx(CASES[name]["log_likelihood"], abs=1e-4)
     assert_matches_differences(model, gradient, lambda p: frozen.values(p)[0])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_rough_meshes_err_by_far_less_than_parts_two_maxima(name):
+    model, cohort = load_case(name)
+    rough = FixedMeshLikelihood(model, bind(model, cohort), tol=np.inf)
+    (value,), gradient = rough.value_and_gradient(model.parameters)
+    assert value == pytest.approx(CASES[name]["log_likelihood"], abs=SAME / 5)
+    assert_matches_differences(model, gradient, lambda p: rough.values(p)[0])
 
 
 @pytest.mark.parametrize("independent", [False, True])
