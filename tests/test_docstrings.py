@@ -36,7 +36,7 @@ def members(cls):
     """Public methods and properties. An override is documented where it is first declared."""
     found = {name: member for base in own_bases(cls) for name, member in vars(base).items()}
     for name, member in found.items():
-        if name.startswith("_"):
+        if name.startswith("_") or ":meta private:" in (member.__doc__ or ""):
             continue
         if isinstance(member, property | cached_property):
             yield name, member

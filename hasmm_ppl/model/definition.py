@@ -201,12 +201,9 @@ class Definition:
         return self.at(np.concatenate([np.zeros(0), *terms]))
 
     def at(self, terms: Floats) -> Self:
-        """The covariate-free model of an episode whose terms stay at these values.
+        """The covariate-free model of an episode whose terms stay at these (C,) values.
 
-        Parameters
-        ----------
-        terms : ndarray
-            (C,) in the order of the model's `terms`.
+        :meta private:
         """
         return self.replace(
             covariates=(),
@@ -263,7 +260,10 @@ class Definition:
 
     @property
     def varies(self) -> bool:
-        """Whether any term does."""
+        """Whether any term does.
+
+        :meta private:
+        """
         return any(known.varying for known in self.covariates)
 
     @property
@@ -278,7 +278,10 @@ class Definition:
 
     @cached_property
     def law_types(self) -> tuple[type[StayLaw], ...]:
-        """The class of each state's stay law."""
+        """The class of each state's stay law.
+
+        :meta private:
+        """
         return tuple(member("stay law", name) for name in self.stays or ["gamma"] * self.n_states)
 
     def laws(self, p: Parameters | None = None) -> tuple[StayLaw, ...]:
@@ -297,7 +300,10 @@ class Definition:
 
     @cached_property
     def declarations(self) -> dict[str, Parameter]:
-        """The declaration of each field of `parameters`, in their order."""
+        """The declaration of each field of `parameters`, in their order.
+
+        :meta private:
+        """
         members: list[Any] = [*self.law_types, *(block for own in self.emissions for block in own)]
         added = sorted({own.name for each in members for own in each.parameters})
         hazard = [HAZARD.name] * ("hazard" in self.effects)
@@ -306,9 +312,7 @@ class Definition:
     def shape_of(self, own: Parameter) -> tuple[int, ...]:
         """The shape of a parameter's array in this model.
 
-        Parameters
-        ----------
-        own : Parameter
+        :meta private:
         """
         levels = max(
             (len(getattr(b, "levels", ())) for own in self.emissions for b in own), default=0
@@ -316,12 +320,9 @@ class Definition:
         return shape_of(own, self.n_states, len(self.streams), len(self.terms), max(levels, 1))
 
     def each_block(self, p: Parameters | None = None) -> Iterator[tuple[int, Family, Values]]:
-        """Each state's index with each of its blocks, and that block's values.
+        """Each state's index with each of its blocks, and that block's values in `p` or the model.
 
-        Parameters
-        ----------
-        p : Parameters, optional
-            By default, the model's own.
+        :meta private:
         """
         for i, own in enumerate(self.emissions):
             for block in own:
@@ -330,14 +331,9 @@ class Definition:
     def with_values(
         self, laws: Sequence[StayLaw], values: Sequence[Mapping[str, Any]]
     ) -> Parameters:
-        """The model's parameters with other stay laws and emission values.
+        """The model's parameters with a law for each state, and values for each of `each_block`.
 
-        Parameters
-        ----------
-        laws : sequence of StayLaw
-            One for each state.
-        values : sequence of mapping
-            By parameter, for each block of `each_block`.
+        :meta private:
         """
         p = self.parameters.map(np.array)
         for i, law in enumerate(laws):
