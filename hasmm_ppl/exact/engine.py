@@ -166,8 +166,9 @@ def _is_linked(model: HASMM, records: Records) -> bool:
 
 def check_lengths(model: HASMM, records: Records, episodes: Any, spans: Floats) -> None:
     """Refuse the episode whose span needs the most cells, if those are too many."""
-    engine, (first, _, terms) = Engine(model, 1.0), records.periods()
-    scales = engine.scales(chain_at(model.parameters, terms, model.allowed).log_stretch)
+    p, allowed, (first, _, terms) = model.parameters, model.allowed, records.periods()
+    log_stretch, excess_rate = chain_at(p, terms, allowed).log_stretch, measuring_rates(model, p)[1]
+    scales = time_scale(model.laws(), log_stretch, p.beta, allowed, excess_rate)
     finest = np.minimum.reduceat(scales, first[:-1]) if len(spans) else scales
     for e in np.argsort(spans / finest)[-1:]:
         check_span(model, spans[e], finest[e], f"episode {episodes[e]}: its length")

@@ -6,6 +6,8 @@ from scipy.stats import multivariate_normal
 
 import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
+from hasmm_ppl.exact.sampling.paths import propose_paths
+from hasmm_ppl.learning.optimise.ascent import line_search
 from hasmm_ppl.learning.optimise.parts import Total, as_point
 from hasmm_ppl.learning.optimise.problem import Problem, prior_spreads, unpooled_weak_prior
 from hasmm_ppl.learning.prognostic.loss import Gradient, Loss
@@ -57,9 +59,29 @@ def test_the_speed_limit_acts_only_on_wild_effects_and_has_its_gradient():
         nothing = Total(0.0, own.space.base.parameters.map(np.zeros_like))
         return lambda vector: as_point(own, vector, lambda _: nothing)[1:3]
 
-    tame, wild = problem(), problem(hazard_effect=6)
+    tame, wild = problem(), problem(hazard_effect=2)
     assert penalty(tame)(tame.start)[0] == 0 > penalty(wild)(wild.start)[0]
     assert_gradient(penalty(wild), wild.start)
+
+
+def test_no_step_ends_on_a_clock_too_fast_for_the_engine():
+    """The objective rises with the effects, by far more than the speed limit takes away."""
+    own = problem()
+    hazards = own.space.fields == "hazard_effect"
+    nothing = own.space.base.parameters.map(np.zeros_like)
+    own.upper[hazards] = np.inf
+
+    def evaluate(vector):
+        return as_point(own, vector, lambda _: Total(1e9 * vector[hazards].sum(), nothing))
+
+    def draw(vector):
+        return propose_paths(own.space.model(vector), own.records, 1, 1)
+
+    step = 20.0 * hazards
+    with pytest.raises(hp.InputError, match="changes on a time scale"):
+        draw(own.start + step)
+    reached = line_search(own, evaluate, evaluate(own.start), step, tries=6)
+    assert np.isfinite(draw(reached.vector)[1]).all()
 
 
 def test_a_marker_as_strong_as_bilirubin_is_within_the_bounds(real_data):

@@ -15,6 +15,7 @@ from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.errors import AccuracyWarning, InputError
+from hasmm_ppl.exact.engine import check_lengths
 from hasmm_ppl.exact.likelihood import episode_log_likelihoods
 from hasmm_ppl.learning.optimise.ascent import Point
 from hasmm_ppl.learning.optimise.problem import Problem
@@ -78,8 +79,10 @@ def as_point(
 ) -> Point:
     """The objective at `vector`, for a batch that takes this share of the prior."""
     try:
-        model = problem.space.model(vector)
-    except InputError:  # A long step has left a covariance singular to rounding.
+        model, records = problem.space.model(vector), problem.records
+        if model.terms:  # Effects multiply, so their bounds do not keep a clock within reach.
+            check_lengths(model, records, range(records.n_episodes), records.end_time)
+    except InputError:  # A long step has left a clock too fast, or a covariance singular.
         return Point(vector, -math.inf, np.zeros(len(vector)))
     total = compute(model)
     if not all(np.isfinite(array).all() for array in (total.log_likelihood, *total.gradient)):
