@@ -62,13 +62,16 @@ class Study:
         by_outcome = np.lexsort((shuffled, np.array(self.training.outcome)))
         return np.argsort(by_outcome) % FOLDS
 
+    def halves(self, k: int) -> tuple[hp.Cohort, hp.Cohort]:
+        """The training episodes outside fold k, and those in it."""
+        return self.training.take(self.fold != k), self.training.take(self.fold == k)
+
     def held_out(self, scorer: Any) -> np.ndarray:
         """The score of each training observation, after learning from the other folds."""
         scores = np.empty(self.training.n_observations)
         for k in range(FOLDS):
-            learning, scored = (self.training.take(own) for own in (self.fold != k, self.fold == k))
             rows = self.fold[self.training.episode_of_observation] == k
-            scores[rows] = self.scores(scorer, learning, scored)
+            scores[rows] = self.scores(scorer, *self.halves(k))
         return scores
 
     def evaluate(self, cohort: hp.Cohort, scores: Any, **options: Any) -> xr.Dataset:

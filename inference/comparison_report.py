@@ -43,13 +43,15 @@ def draw_curves(study: Study, scores: Mapping[str, np.ndarray], name: str) -> No
     from hasmm_ppl import plots
 
     adverse, horizon = study.task["adverse"], study.task.get("horizon")
-    figure = Figure(figsize=(11 if horizon else 6.5, 4.2), layout="constrained")
+    figure = Figure(figsize=(11, 5.4) if horizon else (6.5, 4.2), layout="constrained")
     axes = figure.subplots(1, 2 if horizon else 1, squeeze=False)[0]
     summary = study.task.get("summary", "highest")
     plots.precision_recall(study.test, scores, adverse=adverse, summary=summary, ax=axes[0])
     if horizon:
         risks = dict(list(scores.items())[:2])
         plots.calibration(study.test, risks, adverse=adverse, horizon=horizon, bins=15, ax=axes[1])
+        legend = axes[0].get_legend()  # Below, since its long names would hide the curves.
+        legend.set(loc="upper center", bbox_to_anchor=(0.5, -0.15))
         axes[1].set(xscale="log", yscale="log", xlim=(5e-4, 0.3), ylim=(5e-4, 0.3))
     figure.savefig(_place("docs/images", f"{name}.png"), dpi=110)
 

@@ -112,9 +112,7 @@ def taught(**changes: Any) -> Any:
     return prognosis.HASMMScorer(**settings | changes)
 
 
-def hasmms(streams: tuple[str, ...]) -> dict[str, list[Any]]:
-    # With only the outcomes to learn from, the paper's model needs streams hidden.
-    alone = hp.PrognosisOptions(passes=14, validation=0, alarm_weight=0.2, late_states=2)
+def general_models(streams: tuple[str, ...]) -> dict[str, list[Any]]:
     brief = hp.PrognosisOptions(
         passes=8,
         validation=0,
@@ -129,13 +127,6 @@ def hasmms(streams: tuple[str, ...]) -> dict[str, list[Any]]:
     general = {"adverse": "sepsis", "horizon": 12, "log": SKEWED, "ramps": clock}
     sampled = BY_LIKELIHOOD | {"others": 0.12}
     return {
-        "HASMM": [taught(), taught(kernel="white")],
-        "HASMM, no teacher": variants(
-            prognosis.HASMMScorer,
-            STRUCTURE | {"n_states": 12, "options": alone},
-            {},
-            {"kernel": "white"},
-        ),
         "general HASMM, no teacher": [
             hazards(streams, transient, streams, "gaussian_process", **general, options=options)
             for transient, options in trainings
@@ -196,18 +187,19 @@ def main() -> None:
         work=arguments.work,
         workers=arguments.workers,
     )
-    candidates = hasmms(study.training.streams)
+    candidates = general_models(study.training.streams)
     if "baselines" in arguments.stages:
         study.tune(baselines())
     if "hasmm" in arguments.stages:
-        best = study.tune(candidates)[0]["HASMM"]
-        study.model(best, study.training).save(ROOT / "models" / "sepsis.json")
+        study.tune(candidates)
+        study.model(taught(), study.training).save(ROOT / "models" / "sepsis.json")
     if "ablation" in arguments.stages:
-        scores = {name: study.held_out(scorer) for name, scorer in ablations().items()}
-        publish(study.evaluate(study.training, scores), HEADLINE, "sepsis-ablation")
+        learning, judged = study.halves(0)
+        scores = {name: study.scores(each, learning, judged) for name, each in ablations().items()}
+        publish(study.evaluate(judged, scores), HEADLINE, "sepsis-ablation")
     if "report" in arguments.stages:
         chosen, tuning = study.tune(candidates | baselines())
-        chosen["HASMM, maximum likelihood"] = by_likelihood()
+        chosen = {"HASMM": taught(), "HASMM, maximum likelihood": by_likelihood()} | chosen
         save_table(tuning, "sepsis-tuning")
         scores = study.test_scores(chosen) | study.clinical_scores()
         scores["clock alone"] = study.test.times
@@ -220,10 +212,9 @@ def main() -> None:
         table = pd.DataFrame({"scorer": list(utilities), "utility": list(utilities.values())})
         save_table(table, "sepsis-utility")
         print(f"\n{table.round(3).to_string(index=False)}")
-        drawn = ("HASMM", "bagged boosting", "recurrent network", "HASMM, maximum likelihood")
-        draw_curves(
-            study, {name: scores[name] for name in (*drawn, "clock alone")}, "sepsis-curves"
-        )
+        drawn = ["HASMM", "general HASMM, maximum likelihood", "bagged boosting"]
+        drawn += ["HASMM, maximum likelihood", "clock alone"]
+        draw_curves(study, {name: scores[name] for name in drawn}, "sepsis-curves")
         shown_states = study.model(chosen["HASMM"], study.training)
         draw_states(shown_states, study.training.split(0.2, seed=0)[0], "sepsis-states")
 
