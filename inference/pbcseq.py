@@ -8,7 +8,7 @@ two years, and a transplant competes. Metrics are over the pooled folds.
 
     main     the three models, and three tries at beating Cox's, on five folds by id modulo 5
     parts    the parts of the general model, added one by one
-    splits   those of main, on other, random splits into folds
+    splits   those of main but the paper's, on other, random splits into folds
     fev      held-out residuals on the lung-transplant data
 """
 
@@ -28,7 +28,7 @@ from hasmm_ppl import checks, prognosis
 from hasmm_ppl._files import read_json, write_json
 
 STAGES = ("main", "parts", "splits", "fev")
-FOLDS, OTHER_SPLITS = 5, (1, 2, 3)
+FOLDS, OTHER_SPLITS = 5, (1, 2)
 LANDMARKS, HORIZON = (1, 3, 5, 7), 2.0
 TRAINING_LANDMARKS = tuple(range(11))
 LOGGED = ("bili", "protime", "platelet")
@@ -190,7 +190,8 @@ def run(stage: str, data: Path, work: Path, workers: int | None) -> pd.DataFrame
         return CrossValidation(fev, work / "fev", workers, landmarks=()).table(FEV)
     given = read_pbcseq(data), work, workers
     if stage == "splits":
-        return pd.concat({k: CrossValidation(*given, k).table(MAIN) for k in OTHER_SPLITS})
+        models = {name: options for name, options in MAIN.items() if name != "paper"}
+        return pd.concat({k: CrossValidation(*given, k).table(models) for k in OTHER_SPLITS})
     return CrossValidation(*given).table(MAIN if stage == "main" else one_by_one())
 
 
