@@ -178,4 +178,12 @@ def _find(model: HASMM, item: str, verb: str) -> tuple[Parameter, list[Index]]:
             if label == "*":
                 raise InputError(f"cannot {verb} {item!r}: the model has no {dim}")
             raise InputError(f"cannot {verb} {item!r}: the {dim.split('_')[-1]}s are {known}")
-    return own, indices
+    return own, list(dict.fromkeys(k for index in indices for k in _alike(model, own, index)))
+
+
+def _alike(model: HASMM, own: Parameter, index: Index) -> list[Index]:
+    """The entry, with those of the other streams that its one value serves."""
+    for block in model.emissions[index[0]]:
+        if own.name in block.shared and len(index) > 1 and index[1] in block.streams:
+            return [(index[0], d) for d in block.streams]
+    return [index]

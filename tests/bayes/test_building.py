@@ -207,3 +207,23 @@ def test_either_variance_can_be_held(truth, cohort, held):
 def test_bad_options_are_named(truth, cohort, options, message):
     with pytest.raises(hp.InputError, match=message):
         bayes.build_model(cohort, start=truth, **options)
+
+
+def test_entries_are_held_and_tied_in_every_family():
+    trajectory = hp.emissions.Trajectory((1, 2), heavy_tails=True)
+    model = random_model(0, n_streams=3, kernel="matern12").replace(
+        blocks=[(hp.emissions.GaussianProcess((0,), "matern12"), trajectory)] * 4,
+        covariance=np.eye(3),
+        level_covariance=np.eye(3),
+        degrees_of_freedom=5,
+    )
+    cohort, (_, a, b, _) = hp.simulate(model, 3, seed=1).cohort, model.states
+    fixed = {f"mean[{a}]": 7, f"length_scale[{b}, {model.streams[2]}]": 2}
+    built = bayes.build_model(cohort, start=model, fixed=fixed, tied=["degrees_of_freedom"])
+    first, second = (each.parameters for each in bayes.prior_models(built, 2, seed=1))
+    assert (first.mean[1] == 7).all() and (first.mean[2] != second.mean[2]).all()
+    assert (first.length_scale[2] == 2).tolist() == [False, True, True]
+    assert np.ptp(first.degrees_of_freedom[:, 1:]) == 0
+    assert first.degrees_of_freedom[0, 1] != second.degrees_of_freedom[0, 1]
+    with pytest.raises(hp.InputError, match="across families"):
+        bayes.build_model(cohort, start=model, tied=[f"mean[{a}, *]"])

@@ -36,6 +36,14 @@ def test_entries_are_held_at_the_values_given():
     np.testing.assert_allclose(moved(Constraints.of(values))[[*values]], [*values.values()])
 
 
+@pytest.mark.parametrize("stream", MODEL.streams)
+def test_any_stream_names_the_length_scale_that_all_share(stream):
+    tied = [[f"length_scale[{A}, {stream}]", f"length_scale[{B}, {stream}]"]]
+    after = moved(Constraints.of({f"length_scale[{LAST}, {stream}]": 3}, tied))
+    assert after[f"length_scale[{LAST}]"] == 3
+    assert after[f"length_scale[{A}]"] == after[f"length_scale[{B}]"]
+
+
 def test_ties_keep_apart_the_labels_that_they_leave_out():
     after = moved(Constraints.of(tied=["hazard_effect[*]", [f"mean[{A}]", f"mean[{B}]"]]))
     effect = {i: [after[f"hazard_effect[{i}, {j}, {TERM}]"] for j in (FIRST, LAST)] for i in (A, B)}

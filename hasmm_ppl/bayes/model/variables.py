@@ -126,16 +126,15 @@ class Declarer:
         taken = name in self._priors.declared  # By another family, for other streams.
         own = f"{self._label}_{name}" if taken else name
         entries = self._priors.entries
-        if (
-            name not in entries
-            or np.shape(start) != getattr(self.p, name).shape
-            or DECLARED[name].support == "simplex"
-        ):
+        if name not in entries or DECLARED[name].support == "simplex":
             return self._priors.declare(own, self._named(dims), start, prior)
+        where, held = self._index(name), getattr(self.p, name)
+        if np.ndim(start) < held.ndim:  # One value serves all of a state's streams.
+            if len(self.members) > len(self._states):
+                entries.refuse(name)
+            where, held = (self._states, self._streams[0]), held[:, 0]
         free = self._priors.declare(own, self._named(dims), start, prior, f"{own}_free")
-        return self.report(
-            own, dims, entries.impose(name, self._index(name), getattr(self.p, name), free)
-        )
+        return self.report(own, dims, entries.impose(name, where, held, free))
 
     def report(self, name: str, dims: tuple[str, ...], value: Any) -> Any:
         """Keep a function of the variables in the posterior."""
