@@ -11,7 +11,8 @@ demo: $(VENV)/.plots
 # Tests run side by side, so each keeps its BLAS to one thread.
 test: $(VENV)/.dev
 	$(BIN)/hasmm compile
-	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 \
+		--dist loadfile --no-loadscope-reorder $(TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

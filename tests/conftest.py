@@ -12,6 +12,11 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def pytest_collection_modifyitems(items):
+    """Long files go first, or one core would be left to finish them alone."""
+    items.sort(key=lambda item: not item.nodeid.startswith(("tests/test_", "tests/seams/")))
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of public cohorts, which are not part of the repository."""
