@@ -2,17 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks clean
+.PHONY: demo test test-slow test-all lint docs notebooks clean
 
 demo: $(VENV)/.plots
 	$(BIN)/hasmm compile
 	$(BIN)/hasmm demo
 
 # Tests run side by side, so each keeps its BLAS to one thread.
-test: $(VENV)/.dev
+test test-slow test-all: $(VENV)/.dev
 	$(BIN)/hasmm compile
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 \
-		--dist loadfile --no-loadscope-reorder $(TESTS)
+		--dist loadfile --no-loadscope-reorder -m "$(MARKED)" $(TESTS)
+test: MARKED = not slow
+test-slow: MARKED = slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

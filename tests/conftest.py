@@ -1,5 +1,6 @@
 import os
 import signal
+import sys
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,14 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 def pytest_collection_modifyitems(items):
     """Long files go first, or one core would be left to finish them alone."""
     items.sort(key=lambda item: not item.nodeid.startswith(("tests/test_", "tests/seams/")))
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    """Pyplot keeps figures in global state, through which one test would reach the next."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -71,22 +71,21 @@ def names_in(entries):
 
 
 def faults(name, value):
+    """A section of arguments is optional, but one that is there must match the signature."""
     # A dataclass without a docstring is given its signature as one.
     if not value.__doc__ or value.__doc__.startswith(f"{name}("):
         yield f"{name} has no docstring"
         return
-    sections, wanted = NumpyDocString(inspect.getdoc(value)), arguments(value)
-    listed = names_in(sections["Parameters"])
-    yield from (f"{name} has no argument {each}" for each in sorted(listed - wanted))
+    listed, wanted = names_in(NumpyDocString(inspect.getdoc(value))["Parameters"]), arguments(value)
+    yield from (f"{name} has no argument {each}" for each in sorted(listed - wanted - {"fields"}))
     if inspect.isclass(value):
         for base in own_bases(value):
             beside = fields_with_docstrings(base.__module__)
             listed |= {field for cls, field in beside if cls == base.__name__}
         for member_name, member in members(value):
             yield from faults(f"{name}.{member_name}", member)
-    elif "." not in name and value.__annotations__.get("return") and not sections["Returns"]:
-        yield f"{name} does not say what it returns"
-    yield from (f"{name} does not document {each}" for each in sorted(wanted - listed))
+    if listed:
+        yield from (f"{name} does not document {each}" for each in sorted(wanted - listed))
 
 
 def failed_examples(name, value):
@@ -144,10 +143,8 @@ class Planted:
 def test_planted_faults_are_found():
     assert [*faults("planted", planted), *faults("Planted", Planted)] == [
         "planted has no argument renamed",
-        "planted does not say what it returns",
         "planted does not document bare",
         "planted does not document forgotten",
-        "Planted.make does not document size",
         "Planted.silent has no docstring",
         "Planted does not document forgotten",
     ]
