@@ -18,6 +18,11 @@ def ranges(first: Ints, stop: Ints) -> tuple[Ints, Ints]:
     return offsets, np.repeat(first - offsets[:-1], stop - first) + np.arange(offsets[-1])
 
 
+def take_ranges(offsets: Ints, chosen: Ints) -> tuple[Ints, Ints]:
+    """New offsets, and the rows to gather, for a choice among consecutive ranges of rows."""
+    return ranges(offsets[:-1][chosen], offsets[1:][chosen])
+
+
 class Growing:
     """An array that is appended to in amortised constant time."""
 

@@ -168,7 +168,7 @@ def risk_by_age(model: HASMM, horizon: float, step: float) -> tuple[Floats, Floa
 def grid_step(model: HASMM, step: float | None) -> float:
     """The width of a cell. Every way in passes here, so it refuses what this file leaves out."""
     left_out = {
-        "another stay law or family": bool(model.stays or model.blocks),
+        "another stay law or family": not (model.has_gamma_sojourns and model.has_one_process),
         "covariates": bool(model.covariates),
         "informative measurement": model.informative,
         "a length scale for each stream": any(model.independent),
@@ -278,10 +278,6 @@ def sample_paths(
     draws : int
         Paths for each episode.
     seed : int or numpy.random.Generator, optional
-
-    Returns
-    -------
-    Paths
 
     Raises
     ------

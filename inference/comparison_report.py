@@ -10,7 +10,7 @@ from comparison import ROOT, Study
 
 import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.data.targets import observation_targets
+from hasmm_ppl.data.scores import observation_targets
 from hasmm_ppl.data.writing import write_table
 
 

@@ -19,7 +19,7 @@ import numpy as np
 import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.engine import each_episode
-from hasmm_ppl.exact.mesh.resolution import DEFAULT_TOL, FIRST_CHECKED_LEVEL
+from hasmm_ppl.exact.resolution import DEFAULT_TOL, FIRST_CHECKED_LEVEL
 from hasmm_ppl.exact.risk.ages import RiskTables
 from hasmm_ppl.exact.sampling.paths import EpisodeSampler
 from validation.features import FEATURES

@@ -23,9 +23,9 @@ from workloads import WARD, endless, ward
 import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.engine import each_episode
-from hasmm_ppl.exact.forward.observations import Evidence
+from hasmm_ppl.exact.forward.chain import Evidence
 from hasmm_ppl.exact.gradient.fixed_mesh import FixedMeshLikelihood
-from hasmm_ppl.exact.mesh.resolution import DEFAULT_TOL
+from hasmm_ppl.exact.resolution import DEFAULT_TOL
 from hasmm_ppl.exact.risk.ages import RiskTables
 
 KERNELS = ("squared_exponential", "matern12")
@@ -143,7 +143,7 @@ def first_streams(model: hp.HASMM, count: int) -> hp.HASMM:
     p = model.parameters
     by_stream = ("mean", "noise_variance", "length_scale", "sampling_observed", "mean_effect")
     cut = {name: getattr(p, name)[:, :count] for name in by_stream}
-    parameters = p._replace(covariance=p.covariance[:, :count, :count], **cut)
+    parameters = p.replace(covariance=p.covariance[:, :count, :count], **cut)
     return model.replace(streams=model.streams[:count], parameters=parameters)
 
 

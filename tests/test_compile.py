@@ -76,7 +76,7 @@ def test_no_inner_step_returns_an_array():
 
 def test_an_inner_step_runs_when_python_calls_it():
     program = """
-from hasmm_ppl.exact.mesh.neighbours import is_near
+from hasmm_ppl.exact.mesh import is_near
 from hasmm_ppl.stays import Gamma, incomplete_gamma
 Gamma(shape=1, rate=1).log_survival(2.0)
 print([int(is_near(1.0, 1.0, 1.0)), float(incomplete_gamma.log_survival(1.0, 2.0)[0])])

@@ -32,7 +32,7 @@ def with_many(name, episodes=4):
     model = base.replace(
         blocks=[(GaussianProcess((0,), "matern12"), Categorical((1,), levels), Count((2,), True))]
         * 4,
-        parameters=hp.Parameters(*base.parameters, probabilities=np.stack([CHANCES] * 3, axis=1)),
+        parameters=base.parameters.replace(probabilities=np.stack([CHANCES] * 3, axis=1)),
         mean_count=[[0.5], [1], [3], [5]],
         dispersion=4,
     )
@@ -183,5 +183,5 @@ def test_a_prior_respects_held_entries_ties_and_the_kinds_of_effect():
     assert drawn[0].parameters.shape[2] != drawn[1].parameters.shape[2]
     with pytest.raises(hp.InputError, match="single entries of rate"):
         bayes.build_model(cohort, start=model, fixed=f"rate[{third}]")
-    with pytest.raises(hp.InputError, match="no posterior"):
+    with pytest.raises(hp.InputError, match="weights are not supported"):
         bayes.build_model(cohort, n_states=4, weights="age")

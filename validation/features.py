@@ -26,15 +26,13 @@ def with_stays(model, stays):
 
 
 def with_effects(model, *covariates):
-    rng, p = np.random.default_rng(0), model.parameters._asdict()
+    rng, p = np.random.default_rng(0), dict(model.parameters)
     for name in ("initial", "stay", "transition", "mean"):
         p[f"{name}_effect"] = rng.normal(0, 0.3, (*p[f"{name}_effect"].shape[:-1], len(covariates)))
     p["initial_effect"] *= [not known.varying for known in covariates]
     p["hazard_effect"] = rng.normal(0, 0.5, p["transition_effect"].shape)
     kinds = ("initial", "stay", "transitions", "mean", "hazard")
-    return model.replace(
-        covariates=covariates, effects=kinds, parameters=type(model.parameters)(**p)
-    )
+    return model.replace(covariates=covariates, effects=kinds, parameters=p)
 
 
 def with_second_block(block, **parameters):
@@ -56,9 +54,7 @@ FEATURES = {
     "categorical": (
         with_second_block(
             Categorical((1,), ("mild", "moderate", "severe")),
-            parameters=type(BASE.parameters)(
-                *BASE.parameters, probabilities=np.stack([CHANCES] * 2, axis=1)
-            ),
+            parameters=BASE.parameters.replace(probabilities=np.stack([CHANCES] * 2, axis=1)),
         ),
         PLAIN,
     ),

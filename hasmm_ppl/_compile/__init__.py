@@ -17,7 +17,6 @@ import numpy as np
 from numba.core import event
 
 from hasmm_ppl._compile.steps import Step
-from hasmm_ppl._progress import is_watched
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -44,7 +43,9 @@ class _Notice(event.Listener):
 
     def on_start(self, started: Any) -> None:
         module = started.data["dispatcher"].py_func.__module__
-        if not self.given and str(module).startswith("hasmm_ppl.") and is_watched():
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        silent = self.given or not watched or os.environ.get("TQDM_DISABLE")
+        if not silent and str(module).startswith("hasmm_ppl."):
             self.given = True
             print(
                 "hasmm-ppl is compiling parts of itself for this machine, which takes up to a "

@@ -82,20 +82,20 @@ def _unending(model: HASMM, forever: float) -> HASMM:
     added = np.arange(len(source)) >= len(timed)
     moves = model.allowed[np.ix_(source, target)] & ~added[:, None] & ~(added & model.timed[target])
     p = {}
-    for own, array in zip(model.declarations.values(), model.parameters, strict=True):
+    for own, array in zip(model.declarations.values(), model.parameters.values(), strict=True):
         p[own.name] = array[source]
         if "next_state" in own.dims:
             p[own.name] = array[np.ix_(source, target)]
             p[own.name][~moves] = 0
     p["initial"][added], p["shape"][added], p["rate"][added] = 0, 1, 1 / forever
     p["stay_effect"][added] = 0
-    laws = [model.law_types[i].name for i in timed] + ["gamma"] * len(endings)
+    laws = [model.stays[i] for i in timed] + ["gamma"] * len(endings)
     return model.replace(
         states=[*(model.states[i] for i in timed), *(f"ended in {k}" for k in model.outcomes)],
         adverse=f"ended in {model.adverse}",
         allowed=moves | (~added[:, None] & added & (source[:, None] == target)),
         stays=laws,
-        blocks=[model.emissions[i] for i in source],
+        blocks=[model.blocks[i] for i in source],
         parameters=Parameters(**p),
         horizon=np.finfo(float).max,
     )

@@ -16,10 +16,6 @@ def hazard_ratios(model: HASMM) -> xr.DataArray:
     and no beta it is the hazard. With effects on hazards alone and no beta, the factor is
     exp(`hazard_effect`) under any stay law.
 
-    Parameters
-    ----------
-    model : HASMM
-
     Returns
     -------
     xarray.DataArray

@@ -23,12 +23,6 @@ def expected_prevalence(model: HASMM, cohort: Cohort, times: Any) -> xr.DataArra
     Varying ones are held at their values after each episode's first observation. Beyond 100
     distinct sets of values, 100 evenly spaced episodes stand for the cohort.
 
-    Parameters
-    ----------
-    model : HASMM
-    cohort : Cohort
-    times : array_like
-
     Returns
     -------
     xarray.DataArray
@@ -61,12 +55,6 @@ def observed_prevalence(model: HASMM, cohort: Cohort, times: Any) -> xr.DataArra
     A hidden state counts by its smoothed probability, so it leans on the model. The endings are
     Aalen-Johansen estimates, which allow for censoring and delayed entry, and the episodes still
     followed share out the rest. Where none of those has been observed, the shares are NaN.
-
-    Parameters
-    ----------
-    model : HASMM
-    cohort : Cohort
-    times : array_like
 
     Returns
     -------

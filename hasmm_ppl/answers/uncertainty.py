@@ -53,7 +53,7 @@ def bands(
     >>> from hasmm_ppl import answers
     >>> truth = hp.checks.example_model()
     >>> cohort = hp.simulate(truth, 20, seed=1).cohort
-    >>> held = [name for name in truth.parameters._fields if name != "rate"]
+    >>> held = [name for name in truth.parameters if name != "rate"]
     >>> fit = hp.fit(cohort, start=truth, fixed=held, method="lbfgs", seed=1)
     >>> list(answers.bands(fit, answers.occupancy, [5, 10], start="settled"))
     ['estimate', 'lower', 'upper']

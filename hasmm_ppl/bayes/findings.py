@@ -29,10 +29,6 @@ def report(tree: Any) -> str:
     tree : xarray.DataTree
         A posterior.
 
-    Returns
-    -------
-    str
-
     Raises
     ------
     InputError

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import stats
 
 from hasmm_ppl._arguments import check_count, check_probability, generator
+from hasmm_ppl._arrays import take_ranges
 from hasmm_ppl._progress import tracked
 from hasmm_ppl._types import Bools, Floats, Ints, Seed
 from hasmm_ppl.bayes.distribution import cohort_variable
@@ -27,7 +28,6 @@ from hasmm_ppl.bayes.result import (
     start_of,
 )
 from hasmm_ppl.data import Cohort, simulate
-from hasmm_ppl.data.cohort import take_ranges
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.risk.ages import resolve_horizon
 from hasmm_ppl.exact.scoring import about_risk, score
@@ -46,10 +46,6 @@ def prior_models(
     seed : int or numpy.random.Generator, optional
     group : str, optional
         Whose models, if there are groups.
-
-    Returns
-    -------
-    list of HASMM
 
     Raises
     ------
@@ -72,16 +68,6 @@ def _draw_prior(model: pm.Model, draws: int, rng: np.random.Generator) -> list[l
 
 def prior_predictive(model: pm.Model, draws: int = 20, *, seed: Seed = None) -> list[Cohort]:
     """Synthetic cohorts like the model's own, one for each draw of the prior.
-
-    Parameters
-    ----------
-    model : pymc.Model
-    draws : int
-    seed : int or numpy.random.Generator, optional
-
-    Returns
-    -------
-    list of Cohort
 
     Raises
     ------
@@ -113,10 +99,6 @@ def posterior_predictive(
     draws : int
         At most as many as the posterior has are used.
     seed : int or numpy.random.Generator, optional
-
-    Returns
-    -------
-    list of Cohort
 
     Raises
     ------

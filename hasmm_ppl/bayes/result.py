@@ -19,7 +19,6 @@ from hasmm_ppl._version import __version__
 from hasmm_ppl.bayes.diagnosing import FEWEST_DRAWS, diagnose
 from hasmm_ppl.bayes.draws import SAMPLE, ModelAtDraws, evenly
 from hasmm_ppl.bayes.inference.densities import LogPosterior
-from hasmm_ppl.bayes.model.layout import unpack_rows
 from hasmm_ppl.bayes.model.likelihood import CohortLikelihood, Grouping
 from hasmm_ppl.bayes.versions import as_tree
 from hasmm_ppl.data import Cohort
@@ -192,7 +191,7 @@ def _parameters(density: LogPosterior, x: Floats) -> xr.Dataset:
     template, grouping = density.likelihood.template, density.likelihood.grouping
     rows = np.array([[density.rows(draw) for draw in chain] for chain in x])
     fields = {}
-    for name, values in unpack_rows(template, rows)._asdict().items():
+    for name, values in template.parameters.unflatten(rows).items():
         if values.size:
             dims = (*SAMPLE, "group", "state", *template.declarations[name].dims)
             field = xr.DataArray(values, dims=dims)
@@ -266,14 +265,6 @@ def save_posterior(tree: Any, path: PathLike) -> None:
 def load_posterior(path: PathLike) -> xr.DataTree:
     """Read what `save_posterior` or `hasmm sample` wrote.
 
-    Parameters
-    ----------
-    path : str or os.PathLike
-
-    Returns
-    -------
-    xarray.DataTree
-
     Raises
     ------
     InputError
@@ -320,10 +311,6 @@ def posterior_models(
         Take at most so many, evenly spaced.
     group : str, optional
         Whose models, if there are groups.
-
-    Returns
-    -------
-    list of HASMM
 
     Raises
     ------

@@ -168,10 +168,6 @@ class Sampler:
         cohort : Cohort, optional
         seed, workers, progress, diagnose, **options
             As in `bayes.sample`, without the arguments of `build_model`.
-
-        Returns
-        -------
-        xarray.DataTree
         """
         plan, rng, began = Plan(**options), generator(seed), time.perf_counter()
         likelihood = self._graph.likelihood if cohort is None else self._graph.likelihood.on(cohort)

@@ -28,10 +28,6 @@ def for_arviz(tree: Any) -> Any:
     ----------
     tree : xarray.DataTree
         A posterior.
-
-    Returns
-    -------
-    xarray.DataTree or arviz.InferenceData
     """
     return tree if _ARVIZ_READS_TREES else az.from_datatree(as_tree(tree))
 

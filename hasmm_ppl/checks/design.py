@@ -81,10 +81,6 @@ class Design:
         like : HASMM, optional
             The model that the rates and limits suit; by default the same. Where the parameters are
             what is inferred, a design fitted to them would give them away.
-
-        Returns
-        -------
-        Simulation
         """
         like = like or model
         length, p = mean_length(like), like.parameters
@@ -139,7 +135,7 @@ class Design:
 
 def _spread(model: HASMM, term: str) -> float:
     """The change in a term that makes its largest effect 1."""
-    p, spread = model.parameters._asdict(), np.sqrt(reading_moments(model)[1])[..., None]
+    p, spread = dict(model.parameters), np.sqrt(reading_moments(model)[1])[..., None]
     p["mean_effect"] = p["mean_effect"] / np.where(spread > 0, spread, 1.0)
     effects = (p[own.name] for own in EFFECT_KINDS.values() if own.name in p)
     return 1 / (max(np.abs(each[..., model.terms.index(term)]).max() for each in effects) or 1.0)

@@ -104,7 +104,7 @@ def _stay_table(model: HASMM, state: int, episode: Records, power: float) -> Flo
         values = values_by_row(model, state, block, terms[first:])
         return power * block.plain_conditionals(*rows, values)
 
-    blocks, table = model.emissions[state], np.zeros((n + 1, n + 1))
+    blocks, table = model.blocks[state], np.zeros((n + 1, n + 1))
     factor += sum(conditionals(block, 0) for block in blocks if block.across_stays and n)
     for first in range(n):
         within = sum(conditionals(block, first) for block in blocks if not block.across_stays)

@@ -28,11 +28,6 @@ MAX_PHASES = 100
 def log_likelihood(model: HASMM, cohort: Cohort) -> Floats:
     """The log density of each episode and its ending.
 
-    Parameters
-    ----------
-    model : HASMM
-    cohort : Cohort
-
     Returns
     -------
     ndarray
@@ -90,11 +85,6 @@ def forward_filter(
 
 def smooth(model: HASMM, cohort: Cohort) -> Floats:
     """State probabilities, given the whole episode and its ending.
-
-    Parameters
-    ----------
-    model : HASMM
-    cohort : Cohort
 
     Returns
     -------

@@ -30,10 +30,6 @@ def prior_paths(model: HASMM, p: Parameters, draws: int, rng: np.random.Generato
     draws : int
     rng : numpy.random.Generator
 
-    Returns
-    -------
-    Paths
-
     Raises
     ------
     InputError

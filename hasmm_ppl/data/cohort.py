@@ -4,24 +4,43 @@ Pandas and Arrow are imported where they are used, so that code which is handed 
 loads them.
 """
 
-from dataclasses import dataclass
+import dataclasses
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
+import numpy as np
+
+from hasmm_ppl._arguments import generator
+from hasmm_ppl._arrays import take_ranges
 from hasmm_ppl._html import standalone
-from hasmm_ppl.data.arrays import CohortArrays, take_ranges
+from hasmm_ppl._names import counted, listing, match
+from hasmm_ppl._types import Floats, Ints, Labels, Seed
 from hasmm_ppl.data.options import ReadOptions, checked
 from hasmm_ppl.data.validity import check_cohort
+from hasmm_ppl.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from hasmm_ppl.data.summary import CohortSummary
 
-__all__ = ["Cohort", "take_ranges"]
+_NUMBER_TYPES = {
+    "offsets": np.int64,
+    "times": float,
+    "values": float,
+    "end_time": float,
+    "observed_until": float,
+    "entry_time": float,
+    "ended_after": float,
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Cohort(CohortArrays):
+class Cohort:
     """E episodes holding n observations of D streams, in the data's own units. Immutable.
 
     Most come from `read_cohort`, `Cohort.from_frames` or `simulate`. The fields are checked
@@ -41,18 +60,69 @@ class Cohort(CohortArrays):
     (8, 2, ('x', 'y'))
     """
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_cohort(self)
+    episodes: Labels
+    """(E,) distinct ids."""
+    streams: tuple[str, ...]
+    """The names of the D streams."""
+    offsets: Ints
+    """(E + 1,) episode e holds the observations offsets[e] to offsets[e + 1]."""
+    times: Floats
+    """(n,) strictly increasing within an episode, which starts at 0."""
+    values: Floats
+    """(n, D) with NaN for missing."""
+    end_time: Floats
+    """(E,) when each episode ended or was censored."""
+    outcome: tuple[str | None, ...]
+    """(E,) None means still in care at `end_time`."""
+    observed_until: Floats
+    """(E,) when measuring stopped; at most `end_time`."""
+    entry_time: Floats = field(default_factory=lambda: np.zeros(0))
+    """(E,) when follow-up began: the episode is here only because it had not ended by then, and
+    has no earlier observation. By default 0."""
+    ended_after: Floats = field(default_factory=lambda: np.zeros(0))
+    """(E,) the outcome came at some time between this and `end_time`, and no observation is later
+    than this. NaN, the default, means that it came at `end_time`."""
+    known_states: Mapping[int, frozenset[str]] = field(default_factory=dict)
+    """For some observations, by row, the states that the patient can have been in."""
+    covariates: Mapping[str, Labels] = field(default_factory=dict)
+    """Per name, (E,) numbers (NaN for missing) or text (None for missing)."""
+    levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """For each stream of text, its distinct texts. Its `values` are positions among them."""
+    time_unit: str | None = None
+    """The unit of the times, where it is known."""
+    notes: tuple[str, ...] = ()
+    """Whatever the reader assumed, changed or left out on the way from the source."""
 
-    @classmethod
-    def _of(cls, arrays: CohortArrays) -> Self:
-        return cls(**arrays._fields())
+    def __post_init__(self) -> None:
+        known = self.known_states.items()
+        normalised = {k: _read_only(k, getattr(self, k), kind) for k, kind in _NUMBER_TYPES.items()}
+        if not normalised["entry_time"].any():  # Zeros suit any number of episodes.
+            normalised["entry_time"] = _read_only(
+                "entry_time", np.zeros(np.size(self.episodes)), float
+            )
+        if np.isnan(normalised["ended_after"]).all():
+            normalised["ended_after"] = _read_only(
+                "ended_after", np.full(np.size(self.episodes), np.nan), float
+            )
+        others = {
+            "episodes": _labels("episodes", self.episodes),
+            "streams": tuple(map(_plain, self.streams)),
+            "outcome": tuple(map(_plain, self.outcome)),
+            "known_states": MappingProxyType(
+                {int(row): frozenset([s] if isinstance(s, str) else s) for row, s in known}
+            ),
+            "covariates": MappingProxyType({k: _labels(k, v) for k, v in self.covariates.items()}),
+            "levels": MappingProxyType({k: tuple(map(_plain, v)) for k, v in self.levels.items()}),
+            "notes": tuple(self.notes),
+        }
+        for name, value in (normalised | others).items():
+            object.__setattr__(self, name, value)
+        check_cohort(self)
 
     @classmethod
     def from_frames(
         cls, observations: Any, episodes: Any = None, **options: Unpack[ReadOptions]
-    ) -> Self:
+    ) -> "Cohort":
         """Build from pandas or Polars frames, or Arrow tables.
 
         Parameters
@@ -62,7 +132,7 @@ class Cohort(CohortArrays):
         """
         from hasmm_ppl.data.readers.layouts import read_any
 
-        return cls._of(read_any(observations, episodes, checked(options)))
+        return read_any(observations, episodes, checked(options))
 
     def to_frames(self) -> "tuple[pd.DataFrame, pd.DataFrame]":
         """The observations, wide, and the episodes, as `from_frames` takes them."""
@@ -77,6 +147,243 @@ class Cohort(CohortArrays):
         return summarise(self)
 
     def _repr_html_(self) -> str:
-        from hasmm_ppl.data.display import cohort_html
+        from hasmm_ppl.data.summary import cohort_html
 
         return standalone(cohort_html(self))
+
+    def __len__(self) -> int:
+        return len(self.episodes)
+
+    @property
+    def n_observations(self) -> int:
+        """The number of observation times in all episodes, n."""
+        return len(self.times)
+
+    @property
+    def episode_of_observation(self) -> Ints:
+        """(n,) position of each observation's episode."""
+        return np.repeat(np.arange(len(self)), np.diff(self.offsets))
+
+    def rows(self, position: int) -> slice:
+        """The observations of one episode, as a slice of `times` and `values`.
+
+        Parameters
+        ----------
+        position : int
+            The episode's position, not its id.
+        """
+        position = range(len(self))[position]
+        return slice(int(self.offsets[position]), int(self.offsets[position + 1]))
+
+    def column(self, stream: str) -> Floats:
+        """(n,) one stream's values.
+
+        Parameters
+        ----------
+        stream : str
+            Letter case and spaces in its name do not matter.
+
+        Raises
+        ------
+        InputError
+            If there is no such stream.
+        """
+        name = match(stream, self.streams)
+        if name is None:
+            raise InputError(
+                f"the stream {stream!r} is not among the data's ({listing(self.streams)}); "
+                "if it was never measured, give it an empty column"
+            )
+        return self.values[:, self.streams.index(name)]
+
+    def levels_of(self, stream: str) -> tuple[Any, ...]:
+        """A stream's `levels` if it is text, or else its distinct values in rising order."""
+        column = self.column(stream)
+        return self.texts_of(stream) or tuple(np.unique(column[~np.isnan(column)]).tolist())
+
+    def texts_of(self, stream: str) -> tuple[str, ...]:
+        """A stream's `levels`, or none if it holds numbers."""
+        return self.levels.get(match(stream, self.streams) or stream, ())
+
+    def numbers_of(self, stream: str) -> Floats:
+        """`column`, for a use in which positions among levels would pass for measurements.
+
+        Raises
+        ------
+        InputError
+            If there is no such stream, or it is text.
+        """
+        if texts := self.texts_of(stream):
+            raise InputError(f"{stream!r} is text ({listing(texts)}); here it must be numbers")
+        return self.column(stream)
+
+    def readings(self, stream: str) -> Labels:
+        """(n,) one stream as it was written: numbers, or else text with None for missing."""
+        column, texts = self.column(stream), self.texts_of(stream)
+        if not texts:
+            return column
+        return np.array([*texts, None], object)[np.nan_to_num(column, nan=-1).astype(int)]
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other fields.
+
+        Parameters
+        ----------
+        **changes
+            By field.
+        """
+        return dataclasses.replace(self, **changes)
+
+    def take(self, positions: Any) -> Self:
+        """The episodes at these positions.
+
+        Parameters
+        ----------
+        positions : int, list, slice or mask
+            No position may be repeated.
+        """
+        chosen = np.atleast_1d(np.arange(len(self))[positions])
+        offsets, rows = take_ranges(self.offsets, chosen)
+        return self._with_rows(
+            rows,
+            episodes=self.episodes[chosen],
+            offsets=offsets,
+            end_time=self.end_time[chosen],
+            outcome=tuple(self.outcome[e] for e in chosen),
+            observed_until=self.observed_until[chosen],
+            entry_time=self.entry_time[chosen],
+            ended_after=self.ended_after[chosen],
+            covariates={name: column[chosen] for name, column in self.covariates.items()},
+        )
+
+    def select(self, episodes: Sequence[Any]) -> Self:
+        """The episodes with these ids, in this order.
+
+        Parameters
+        ----------
+        episodes : sequence
+            Ids are compared as text. One may be given alone.
+
+        Raises
+        ------
+        InputError
+            If an id is unknown or repeated.
+        """
+        wanted = [episodes] if np.ndim(episodes) == 0 else episodes
+        position = {str(episode): e for e, episode in enumerate(self.episodes)}
+        for episode in wanted:
+            if str(episode) not in position:
+                raise InputError(f"there is no episode {episode}")
+        return self.take([position[str(episode)] for episode in wanted])
+
+    def split(self, fraction: float, *, seed: Seed = None) -> tuple[Self, Self]:
+        """A random `fraction` of the episodes and the rest, with the outcomes in proportion.
+
+        Raises
+        ------
+        InputError
+            If either part would be empty.
+        """
+        if not 0 < fraction < 1 or not 0 < (size := round(fraction * len(self))) < len(self):
+            raise InputError(f"a fraction {fraction} of {len(self)} episodes leaves a part empty")
+        rng = generator(seed)
+        order = np.lexsort((rng.random(len(self)), np.array([name or "" for name in self.outcome])))
+        evenly = (np.arange(size) * len(self) + rng.integers(len(self))) // size
+        chosen = np.isin(np.arange(len(self)), order[evenly])
+        return self.take(chosen), self.take(~chosen)
+
+    def with_streams(self, streams: Sequence[str]) -> Self:
+        """Only these streams, in this order. Every observation time is kept."""
+        names = [streams] if isinstance(streams, str) else list(streams)
+        return self.replace(
+            streams=names,
+            values=np.transpose([self.column(name) for name in names]),
+            levels={name: self.texts_of(name) for name in names if self.texts_of(name)},
+        )
+
+    def without_empty_observations(self) -> Self:
+        """Only the observations that hold a value or a known state."""
+        marked = np.isin(np.arange(self.n_observations), list(self.known_states))
+        kept = marked | ~np.isnan(self.values).all(axis=1)
+        if kept.all():
+            return self
+        return self._with_rows(
+            np.flatnonzero(kept),
+            offsets=np.append(0, np.cumsum(kept))[self.offsets],
+            notes=(*self.notes, f"left out {counted((~kept).sum(), 'empty observation')}"),
+        )
+
+    def _with_rows(self, rows: Ints, **changes: Any) -> Self:
+        known = self.known_states
+        marked = np.flatnonzero(np.isin(rows, list(known)))
+        return self.replace(
+            times=self.times[rows],
+            values=self.values[rows],
+            known_states={new: known[rows[new]] for new in marked.tolist()},
+            **changes,
+        )
+
+    def equals(self, other: "Cohort") -> bool:
+        """Whether the data are exactly the same. Ids count as text; notes and unit do not count."""
+        numbers = zip(self._numbers(), other._numbers(), strict=True)
+        return self._named_parts() == other._named_parts() and all(
+            np.array_equal(mine, theirs, equal_nan=True) for mine, theirs in numbers
+        )
+
+    def _numbers(self) -> list[Floats]:
+        """Positions among `levels` are left out: the same texts can be listed in any order."""
+        numeric = [name not in self.levels for name in self.streams]
+        return [
+            self.values[:, numeric],
+            *(getattr(self, k) for k in _NUMBER_TYPES if k != "values"),
+        ]
+
+    def _named_parts(self) -> tuple[Any, ...]:
+        covariates = {
+            name: [value if value == value else None for value in column.tolist()]
+            for name, column in self.covariates.items()
+        }
+        ids = list(map(str, self.episodes))
+        texts = {name: self.readings(name).tolist() for name in self.levels}
+        return ids, self.streams, self.outcome, dict(self.known_states), covariates, texts
+
+    def __repr__(self) -> str:
+        outcomes = Counter(name or "censored" for name in self.outcome).most_common()
+        facts = {
+            "streams": listing(self.streams),
+            "outcomes": listing(f"{name} {count:,}" for name, count in outcomes),
+            "covariates": listing(self.covariates),
+            "known states": f"{len(self.known_states):,}" if self.known_states else "",
+        }
+        lines = [f"{k}: {v}" for k, v in facts.items() if v] + [f"note: {n}" for n in self.notes]
+        sizes = f"{counted(len(self), 'episode')}, {counted(self.n_observations, 'observation')}"
+        return "\n  ".join([f"Cohort: {sizes}", *lines])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        fields |= {name: dict(fields[name]) for name in ("known_states", "covariates", "levels")}
+        return partial(type(self), **fields), ()
+
+
+def _plain(name: Any) -> Any:
+    return str(name) if isinstance(name, str) else name
+
+
+def _labels(name: str, values: Any) -> Labels:
+    """Text goes into a string array where it can, since that is stored without pickle."""
+    array = _read_only(name, values, None)
+    if array.dtype == object and all(isinstance(value, str) for value in array.flat):
+        return _read_only(name, array, str)
+    return array
+
+
+def _read_only(name: str, values: Any, dtype: Any) -> np.ndarray:
+    is_frozen = type(values) is np.ndarray and values.flags.owndata and not values.flags.writeable
+    if is_frozen and values.flags.c_contiguous and dtype is not None and values.dtype == dtype:
+        return np.asarray(values)  # Cohorts share what none of them can change.
+    try:
+        array: np.ndarray = np.array(values, dtype=dtype, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a usable array: {error}") from None
+    array.flags.writeable = False
+    return array

@@ -69,10 +69,6 @@ def read_physionet_2019(source: Any, **options: Unpack[ReadOptions]) -> Cohort:
     **options
         Those of `ReadOptions`.
 
-    Returns
-    -------
-    Cohort
-
     Raises
     ------
     InputError
@@ -86,7 +82,7 @@ def read_physionet_2019(source: Any, **options: Unpack[ReadOptions]) -> Cohort:
     from hasmm_ppl.data.readers.standards import physionet
 
     files = sources.read_files(source)
-    return Cohort._of(physionet.read_2019(sources.source_name(source), files, checked(options)))
+    return physionet.read_2019(sources.source_name(source), files, checked(options))
 
 
 def read_physionet_2012(
@@ -106,10 +102,6 @@ def read_physionet_2012(
     **options
         Those of `ReadOptions`.
 
-    Returns
-    -------
-    Cohort
-
     Raises
     ------
     InputError
@@ -119,6 +111,4 @@ def read_physionet_2012(
     from hasmm_ppl.data.readers.standards import physionet
 
     files = sources.read_files(source)
-    return Cohort._of(
-        physionet.read_2012(sources.source_name(source), files, checked(options), sets)
-    )
+    return physionet.read_2012(sources.source_name(source), files, checked(options), sets)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hasmm_ppl._arrays import take_ranges
 from hasmm_ppl._names import loose, match
 from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
-from hasmm_ppl.data.cohort import Cohort, take_ranges
+from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.options import unit_name
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
@@ -172,7 +173,7 @@ def _coded(model: HASMM, stream: str, reading: float | str) -> float:
 def _blocks_of(model: HASMM, stream: str) -> list[Family]:
     """The block that holds a stream in each state."""
     d = model.streams.index(stream) if stream in model.streams else None
-    return [block for own in model.emissions for block in own if d in block.streams]
+    return [block for own in model.blocks for block in own if d in block.streams]
 
 
 def _check_units(model_unit: str | None, cohort_unit: str | None) -> None:

@@ -11,9 +11,8 @@ from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.records import as_data, model_value
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
-from hasmm_ppl.model.definition import values_of
 from hasmm_ppl.model.measurement import silence_rates
-from hasmm_ppl.model.parameters import chain_at
+from hasmm_ppl.model.parameters import chain_at, values_of
 from hasmm_ppl.model.summaries import transition_function
 from hasmm_ppl.seams import Family, Values
 
@@ -37,7 +36,7 @@ class Episode(NamedTuple):
 
 def needs_row_by_row(model: HASMM) -> bool:
     """Whether a stay cannot be drawn whole, apart from the rows before it."""
-    return model.varies or any(block.across_stays for own in model.emissions for block in own)
+    return model.varies or any(block.across_stays for own in model.blocks for block in own)
 
 
 def draw_row_by_row(
@@ -89,7 +88,7 @@ def draw_row_by_row(
         if now >= censor_at or not model.allowed[state].any():
             episode = Episode(np.array(states), np.array(durations), now < censor_at, times, values)
             return None if episode.ended and now <= entry else episode
-        chance = transition_function(p._replace(eta=chain.eta), model.allowed, state, durations[-1])
+        chance = transition_function(p.replace(eta=chain.eta), model.allowed, state, durations[-1])
     raise InputError(f"an episode had not ended after {MAX_STAYS:,} stays; set censor_at")
 
 
@@ -107,7 +106,7 @@ def draw_row(
     `earlier` has the M - 1 rows before it, and `terms` the (M, C) terms in force up to each row.
     """
     row = np.empty(len(model.streams))
-    for block in model.emissions[state]:
+    for block in model.blocks[state]:
         own, rows = list(block.streams), slice(0 if block.across_stays else first, None)
         values = values_by_row(model, state, block, terms[rows])
         row[own] = block.draw_next(times[rows], earlier[rows, own], values, rng)

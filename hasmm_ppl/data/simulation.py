@@ -25,8 +25,8 @@ from hasmm_ppl.data.row_by_row import (
 from hasmm_ppl.data.validity import check_size
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM, Parameters
-from hasmm_ppl.model.definition import values_of
 from hasmm_ppl.model.measurement import silence_rates
+from hasmm_ppl.model.parameters import values_of
 from hasmm_ppl.model.summaries import mean_stays, transition_function
 
 MAX_EPISODES = 2_000_000
@@ -91,10 +91,6 @@ def simulate(
         or `censor_at` if sooner. The cohort then has `ended_after`, and the true path's stays
         add up to the true end. Informative observations are not planned, so those since the last
         check are lost instead.
-
-    Returns
-    -------
-    Simulation
 
     Raises
     ------
@@ -296,7 +292,7 @@ def draw_values(
 ) -> Floats:
     """(times, D) transformed values of every stream within one stay."""
     values = np.empty((len(times), len(model.streams)))
-    for block in model.emissions[state]:
+    for block in model.blocks[state]:
         values[:, list(block.streams)] = block.draw(times, values_of(p, state, block), rng)
     return values
 

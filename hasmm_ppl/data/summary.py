@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hasmm_ppl import _html
 from hasmm_ppl._names import counted, listing
 from hasmm_ppl._types import Floats, Labels
-from hasmm_ppl.data.arrays import CohortArrays
+from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.validity import instant
 
 _QUANTILES = {"min": 0, "1%": 0.01, "median": 0.5, "99%": 0.99, "max": 1}
@@ -57,7 +58,7 @@ class CohortSummary:
         return "\n\n".join(parts)
 
 
-def summarise(cohort: CohortArrays) -> CohortSummary:
+def summarise(cohort: Cohort) -> CohortSummary:
     episode, counts = cohort.episode_of_observation, np.diff(cohort.offsets)
     ending = np.array([name or "censored" for name in cohort.outcome])
     outcomes = {
@@ -116,7 +117,7 @@ def _is_stepped(values: Floats) -> bool:
     return len(values) >= 20 and not (values % 1).any() and 1 < len(np.unique(values)) <= 5
 
 
-def _remarks(cohort: CohortArrays, streams: dict[str, dict[str, Any]]) -> tuple[str, ...]:
+def _remarks(cohort: Cohort, streams: dict[str, dict[str, Any]]) -> tuple[str, ...]:
     def far_out(s: dict[str, Any]) -> bool:
         return 0 < 5 * (s["99%"] - s["1%"]) < max(s["max"] - s["99%"], s["1%"] - s["min"])
 
@@ -143,4 +144,27 @@ def _remarks(cohort: CohortArrays, streams: dict[str, dict[str, Any]]) -> tuple[
         *(f"{what}: {count:,}" for what, count in counts.items() if count),
         *(f"streams {what}: {listing(found, 40)}" for what, found in names.items() if found),
         *(f"levels of {k}: {_describe(cohort.readings(k))['values']}" for k in cohort.levels),
+    )
+
+
+def cohort_html(cohort: Cohort) -> _html.Html:
+    summary = summarise(cohort)
+    sizes = f"{counted(len(cohort), 'episode')}, {counted(cohort.n_observations, 'observation')}"
+    unit = f", with times in {cohort.time_unit}" if cohort.time_unit else ""
+    tables = {
+        "Outcomes, and when they came": (summary.outcomes, "outcome", True),
+        "Streams": (summary.streams, "stream", len(cohort.streams) <= 5),
+        "Observations of an episode": (summary.episodes, "", False),
+        "Covariates": (summary.covariates, "covariate", False),
+    }
+    return _html.join(
+        [
+            _html.headline("Cohort", f" of {sizes}{unit}"),
+            *(
+                _html.details(title, _html.frame_table(frame, corner), unfolded=unfolded)
+                for title, (frame, corner, unfolded) in tables.items()
+                if len(frame)
+            ),
+            _html.bullets([*summary.remarks, *(f"note: {note}" for note in summary.notes)]),
+        ]
     )

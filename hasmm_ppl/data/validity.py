@@ -1,13 +1,18 @@
 """What makes a cohort well defined, and the limits on its size."""
 
+from __future__ import annotations
+
 from collections import Counter
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hasmm_ppl._names import option
 from hasmm_ppl._types import Bools
-from hasmm_ppl.data.arrays import CohortArrays
 from hasmm_ppl.errors import InputError
+
+if TYPE_CHECKING:
+    from hasmm_ppl.data.cohort import Cohort
 
 MAX_STREAMS = 10_000
 MAX_OBSERVATIONS_PER_EPISODE = 1_000_000
@@ -27,7 +32,7 @@ def check_size(observations: int, streams: int) -> None:
         )
 
 
-def check_cohort(cohort: CohortArrays) -> None:
+def check_cohort(cohort: Cohort) -> None:
     _check_shapes(cohort)
     _check_names(cohort)
     _check_episodes(cohort)
@@ -35,7 +40,7 @@ def check_cohort(cohort: CohortArrays) -> None:
     _check_levels(cohort)
 
 
-def _check_shapes(cohort: CohortArrays) -> None:
+def _check_shapes(cohort: Cohort) -> None:
     e, n = cohort.episodes.size, cohort.times.size
     shapes = {
         "episodes": (e,),
@@ -58,7 +63,7 @@ def _check_shapes(cohort: CohortArrays) -> None:
     check_size(n, len(cohort.streams))
 
 
-def _check_names(cohort: CohortArrays) -> None:
+def _check_names(cohort: Cohort) -> None:
     if not cohort.streams:
         raise InputError("a cohort needs at least one stream")
     for name in (*cohort.streams, *cohort.covariates):
@@ -70,7 +75,7 @@ def _check_names(cohort: CohortArrays) -> None:
             raise InputError(f"{kind} {name} appears {count} times")
 
 
-def _check_episodes(cohort: CohortArrays) -> None:
+def _check_episodes(cohort: Cohort) -> None:
     end, until, counts = cohort.end_time, cohort.observed_until, np.diff(cohort.offsets)
     entry, after = cohort.entry_time, cohort.ended_after
     if (e := first(~(np.isfinite(end) & (end >= 0)))) is not None:
@@ -100,7 +105,7 @@ def _is_outcome(name: object) -> bool:
     return name is None or (isinstance(name, str) and name != "")
 
 
-def _check_observations(cohort: CohortArrays) -> None:
+def _check_observations(cohort: Cohort) -> None:
     times, values, episode = cohort.times, cohort.values, cohort.episode_of_observation
     end, until = cohort.end_time[episode], cohort.observed_until[episode]
     for row, states in cohort.known_states.items():
@@ -132,7 +137,7 @@ def _check_observations(cohort: CohortArrays) -> None:
     raise InputError(f"episode {cohort.episodes[episode[k]]}, time {times[k]:g}: {problem}")
 
 
-def _check_levels(cohort: CohortArrays) -> None:
+def _check_levels(cohort: Cohort) -> None:
     for stream, texts in cohort.levels.items():
         if stream not in cohort.streams:
             raise InputError(f"there are levels for {stream!r}, which is not a stream")
@@ -146,7 +151,7 @@ def _check_levels(cohort: CohortArrays) -> None:
             )
 
 
-def instant(cohort: CohortArrays) -> Bools:
+def instant(cohort: Cohort) -> Bools:
     """(E,) which episodes have an outcome at time 0. They can be scored, but not fitted."""
     return (cohort.end_time == 0) & np.array([name is not None for name in cohort.outcome], bool)
 

@@ -11,11 +11,11 @@ from hasmm_ppl._arguments import require
 from hasmm_ppl._files import replacing
 from hasmm_ppl._names import guarded
 from hasmm_ppl._types import PathLike
-from hasmm_ppl.data.arrays import CohortArrays
+from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.errors import InputError
 
 
-def cohort_frames(cohort: CohortArrays) -> tuple[pd.DataFrame, pd.DataFrame]:
+def cohort_frames(cohort: Cohort) -> tuple[pd.DataFrame, pd.DataFrame]:
     observations: list[tuple[str, Any]] = [
         ("episode", cohort.episodes[cohort.episode_of_observation]),
         ("time", cohort.times),

@@ -10,10 +10,10 @@ import numpy as np
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.exact.forward.observations import Evidence
+from hasmm_ppl.exact.forward.chain import Evidence
 from hasmm_ppl.model import HASMM, Parameters
-from hasmm_ppl.model.definition import entries
 from hasmm_ppl.model.measurement import add_pattern_gradient, log_patterns
+from hasmm_ppl.model.parameters import entries
 from hasmm_ppl.seams import Family, Rows
 from hasmm_ppl.seams.family import Gradient
 
@@ -112,7 +112,7 @@ class Emissions:
             if name == "mean":
                 into.mean_effect[index] += slope.T @ self._terms
                 slope = slope.sum(axis=0)
-            getattr(into, name)[index] += slope
+            into[name][index] += slope
 
 
 def add_block(table: Floats, log_factor: Floats, conditionals: Floats) -> None:

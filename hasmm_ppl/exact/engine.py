@@ -18,17 +18,16 @@ from hasmm_ppl.exact.forward.chain import (
     UNFINISHED,
     Chain,
     Ending,
+    Evidence,
     starting_chain,
     with_room,
 )
-from hasmm_ppl.exact.forward.dynamics import Dynamics, new_dynamics
+from hasmm_ppl.exact.forward.dynamics import Dynamics, RiskTable, new_dynamics
 from hasmm_ppl.exact.forward.links import Links, new_links, no_links
-from hasmm_ppl.exact.forward.observations import Evidence
 from hasmm_ppl.exact.forward.recursion import forward_pass
-from hasmm_ppl.exact.forward.tables import RiskTable
 from hasmm_ppl.exact.gradient.recursion import ChainGradient, reverse_pass
-from hasmm_ppl.exact.mesh.cutting import Resolution, cut
-from hasmm_ppl.exact.mesh.resolution import (
+from hasmm_ppl.exact.mesh import Resolution, cut
+from hasmm_ppl.exact.resolution import (
     FIRST_CHECKED_LEVEL,
     check_span,
     negligible_at,

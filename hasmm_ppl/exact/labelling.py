@@ -27,13 +27,13 @@ from hasmm_ppl.exact.forward.chain import (
     OBSERVATIONS,
     Chain,
     Ending,
+    Evidence,
     new_chain,
     starting_chain,
     with_room,
 )
-from hasmm_ppl.exact.forward.observations import Evidence
 from hasmm_ppl.exact.likelihood import check_possible, episode_log_likelihoods
-from hasmm_ppl.exact.mesh.resolution import (
+from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FINEST_LEVEL,
     FIRST_CHECKED_LEVEL,

@@ -13,17 +13,17 @@ from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.exact.engine import EpisodeRunner, check_lengths, each_episode, impossible, split_for
 from hasmm_ppl.exact.markov.filter import MarkovFilter
 from hasmm_ppl.exact.markov.likelihood import is_markov
-from hasmm_ppl.exact.mesh.cutting import Resolution
-from hasmm_ppl.exact.mesh.resolution import (
+from hasmm_ppl.exact.mesh import Resolution
+from hasmm_ppl.exact.pilot import piloted
+from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FINEST_LEVEL,
     FIRST_CHECKED_LEVEL,
     check_tol,
     finished,
     warn_if_inaccurate,
+    with_rounding,
 )
-from hasmm_ppl.exact.pilot import piloted
-from hasmm_ppl.exact.rounding import with_rounding
 from hasmm_ppl.model import HASMM
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ from hasmm_ppl._types import Bools, Floats, PathLike
 from hasmm_ppl.data.records import model_value
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.engine import Engine, impossible
-from hasmm_ppl.exact.mesh.resolution import DEFAULT_TOL, check_span, check_tol, warn_if_inaccurate
 from hasmm_ppl.exact.online import OnlineFilter
+from hasmm_ppl.exact.resolution import DEFAULT_TOL, check_span, check_tol, warn_if_inaccurate
 from hasmm_ppl.exact.risk.ages import resolve_horizon
 from hasmm_ppl.exact.scoring import as_probabilities
 from hasmm_ppl.model import HASMM
@@ -140,10 +140,6 @@ class Monitor:
         state : str or collection of str, optional
             The state if it is known, or those that are possible.
 
-        Returns
-        -------
-        Reading
-
         Raises
         ------
         InputError
@@ -172,10 +168,6 @@ class Monitor:
         ----------
         time : float
             No earlier than the monitor's.
-
-        Returns
-        -------
-        Reading
         """
         time, times = self._check_time(time), self._filter.times.array
         if len(times) and time == times[-1]:
@@ -187,21 +179,12 @@ class Monitor:
         self._filter.observed_until = min(self._filter.observed_until, self.time)
 
     def save(self, path: PathLike) -> None:
-        """Write the model and the history as JSON, whole or not at all.
-
-        Parameters
-        ----------
-        path : str or os.PathLike
-        """
+        """Write the model and the history as JSON, whole or not at all."""
         write_json(path, self.__getstate__())
 
     @classmethod
     def load(cls, path: PathLike) -> "Monitor":
         """Restore a saved monitor, by replaying its history.
-
-        Parameters
-        ----------
-        path : str or os.PathLike
 
         Raises
         ------

@@ -9,10 +9,16 @@ from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.exact.emissions import Emissions, add_block
 from hasmm_ppl.exact.engine import Batch, Engine, EpisodeRunner, ForwardPass
-from hasmm_ppl.exact.forward.chain import OBSERVATIONS, UNFINISHED, Ending, with_room
-from hasmm_ppl.exact.forward.observations import Evidence, no_evidence
-from hasmm_ppl.exact.mesh.cutting import RECENT_ROWS, cut
-from hasmm_ppl.exact.mesh.resolution import FINEST_LEVEL, finished
+from hasmm_ppl.exact.forward.chain import (
+    OBSERVATIONS,
+    UNFINISHED,
+    Ending,
+    Evidence,
+    no_evidence,
+    with_room,
+)
+from hasmm_ppl.exact.mesh import RECENT_ROWS, cut
+from hasmm_ppl.exact.resolution import FINEST_LEVEL, finished
 from hasmm_ppl.exact.risk.ages import RiskTables
 from hasmm_ppl.exact.risk.ahead import LookAhead
 from hasmm_ppl.exact.scoring import refine_filter

@@ -15,7 +15,7 @@ from hasmm_ppl._types import Ints
 from hasmm_ppl.exact.engine import Batch, EpisodeRunner
 from hasmm_ppl.exact.forward.chain import CELLS
 from hasmm_ppl.exact.forward.pruning import MARGIN
-from hasmm_ppl.exact.mesh.resolution import FIRST_CHECKED_LEVEL, negligible_at
+from hasmm_ppl.exact.resolution import FIRST_CHECKED_LEVEL, negligible_at
 
 _DEPTH, _CELLS_A_ROUND = 4, 2
 # A window of fewer readings costs less than the pilot would, and is never shortened.

@@ -12,17 +12,17 @@ from hasmm_ppl.exact.engine import EpisodeRunner, check_lengths, each_episode, i
 from hasmm_ppl.exact.likelihood import check_possible, episode_log_likelihoods
 from hasmm_ppl.exact.markov.filter import MarkovFilter, until_last_row
 from hasmm_ppl.exact.markov.likelihood import is_markov
-from hasmm_ppl.exact.mesh.resolution import (
+from hasmm_ppl.exact.pilot import piloted
+from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FINEST_LEVEL,
     FIRST_CHECKED_LEVEL,
     check_tol,
     finished,
     warn_if_inaccurate,
+    with_rounding,
 )
-from hasmm_ppl.exact.pilot import piloted
 from hasmm_ppl.exact.risk.ages import RiskTables, resolve_horizon
-from hasmm_ppl.exact.rounding import with_rounding
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.covariates import HELD
 

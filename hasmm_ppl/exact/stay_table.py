@@ -9,7 +9,7 @@ import numpy as np
 
 from hasmm_ppl._types import Floats
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.exact.forward.tables import STENCIL, StayTable
+from hasmm_ppl.exact.forward.dynamics import STENCIL, StayTable
 from hasmm_ppl.seams import StayLaw
 
 ROUNDING_ACCURACY = 1e-12

@@ -17,7 +17,7 @@ from hasmm_ppl.learning.specification import Specification, check_agrees, specif
 from hasmm_ppl.learning.start.blank import blank_model
 from hasmm_ppl.learning.weights import episode_weights
 from hasmm_ppl.model import HASMM
-from hasmm_ppl.model.constraints import Constraints
+from hasmm_ppl.model.constraints import Constraints, fixed_names, tied_names
 
 
 def fit(
@@ -93,10 +93,6 @@ def fit(
     options : FitOptions or PrognosisOptions, optional
         Rarely needed tuning.
 
-    Returns
-    -------
-    Fit
-
     Raises
     ------
     InputError
@@ -130,7 +126,7 @@ def fit(
         check_agrees(start, asked)
         model, records = start, bind(start, cohort)
     records = records._replace(weight=episode_weights(cohort, weights))
-    constraints, reorder = Constraints.of(fixed, tied), start is None and asked.moves is None
+    reorder = start is None and asked.moves is None
 
     if objective == "prognosis":
         from hasmm_ppl.learning.prognostic.training import train_for_prognosis
@@ -146,7 +142,8 @@ def fit(
             fresh=start is None,
             horizon=horizon,
             reorder=reorder,
-            constraints=constraints,
+            fixed=fixed_names(fixed),
+            tied=tied_names(tied),
             weights=weights,
             teacher=teacher,
             options=options,
@@ -161,7 +158,8 @@ def fit(
         raise InputError('a teacher goes with objective="prognosis"')
     if options is not None and not isinstance(options, FitOptions):
         raise InputError(f"options must be FitOptions, not {options!r:.60}")
-    model = constraints.with_values(model)
+    constraints = Constraints.of(model, fixed, tied)
+    model = constraints.apply(model)
     run = Fitting(
         cohort=cohort,
         records=records,

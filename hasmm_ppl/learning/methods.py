@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hasmm_ppl._parallel import Shards
+from hasmm_ppl.data.scales import count_readings
 from hasmm_ppl.learning.em.mcem import MonteCarloEM
 from hasmm_ppl.learning.em.minibatch import PARTS_A_BATCH, MiniBatchEM, default_batch_size
 from hasmm_ppl.learning.optimise.direct import LBFGS
 from hasmm_ppl.learning.optimise.parts import share_out, share_out_evenly
 from hasmm_ppl.learning.optimise.problem import Problem
-from hasmm_ppl.learning.optimise.scales import count_readings
 from hasmm_ppl.learning.optimise.state import Iterate
 from hasmm_ppl.learning.options import FitOptions
 from hasmm_ppl.learning.start.climbs import GUESSES

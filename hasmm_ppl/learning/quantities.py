@@ -8,8 +8,7 @@ import numpy as np
 from hasmm_ppl._types import Bools, Floats
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import entry_name
-from hasmm_ppl.model.definition import entries
-from hasmm_ppl.model.parameters import EFFECT_KINDS
+from hasmm_ppl.model.parameters import EFFECT_KINDS, entries
 from hasmm_ppl.model.summaries import jump_matrix, mean_stays
 from hasmm_ppl.seams import Parameter
 
@@ -63,10 +62,10 @@ def _quantities(model: HASMM) -> Iterator[_Quantity]:
     later_move = allowed & (allowed.cumsum(axis=1) > 1)
 
     def field(name: str, shown: Bools | bool = True, less: Any = 0.0) -> _Quantity:
-        return _Quantity(model.declarations[name], getattr(p, name) - less, shown)
+        return _Quantity(model.declarations[name], p[name] - less, shown)
 
     def against_first_move(name: str, shown: Bools) -> _Quantity:
-        return field(name, shown, getattr(p, name)[states, allowed.argmax(axis=1)][:, None])
+        return field(name, shown, p[name][states, allowed.argmax(axis=1)][:, None])
 
     yield field("initial", model.timed)
     yield _Quantity(Parameter("mean_stay", "positive"), mean_stay, model.timed)
@@ -87,7 +86,7 @@ def _quantities(model: HASMM) -> Iterator[_Quantity]:
     with_mean = np.zeros(p.mean.shape, bool)
     for i, block, values in model.each_block():
         with_mean[i, list(block.streams)] = hasattr(values, "mean")
-    for kind in model.effects or list(EFFECT_KINDS)[:4]:
+    for kind in model.effects:
         name = EFFECT_KINDS[kind].name
         if kind == "initial":
             yield field(

@@ -99,7 +99,7 @@ class Fit:
     @property
     def n_parameters(self) -> int:
         """The number of identified parameters that were free."""
-        return len(Unconstrained(self.model, Constraints(self.fixed, self.tied)))
+        return len(Unconstrained(self.model, Constraints.of(self.model, self.fixed, self.tied)))
 
     @property
     def bic(self) -> float:
@@ -174,7 +174,7 @@ class Fit:
         problem = Problem(
             self.model,
             self._records._replace(weight=self._records.weight / mean),
-            Constraints(self.fixed, self.tied),
+            Constraints.of(self.model, self.fixed, self.tied),
             {name: sd * mean**0.5 for name, sd in self.prior.items()},
             FitOptions.variance_floor,
         )

@@ -33,6 +33,7 @@ from hasmm_ppl.learning.start.ordering import arranged
 from hasmm_ppl.learning.start.search import search
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints
+from hasmm_ppl.model.parameters import DEFAULT_EFFECTS
 
 
 @dataclass(kw_only=True)
@@ -174,14 +175,14 @@ class Fitting:
             "states": model.states,
             "streams": model.streams,
             "kernel": model.kernels,
-            "stays": model.stays,
-            "families": [[repr(block) for block in own] for own in model.blocks],
+            "stays": () if model.has_gamma_sojourns else model.stays,
+            "families": [] if model.has_one_process else [list(map(repr, k)) for k in model.blocks],
             "transforms": transforms,
             "independent": model.independent,
             "informative": model.informative,
             "covariates": model.terms,
             "horizon": model.horizon,
-            "effects": model.effects,
+            "effects": () if model.effects == DEFAULT_EFFECTS else model.effects,
             "moves": [] if self.reorder or not self.needs_start else model.allowed.tolist(),
             "fixed": sorted(self.constraints.fixed),
             "tied": sorted(self.constraints.tied),

@@ -59,10 +59,6 @@ def choose_n_states(
     **arguments
         Those of `fit`. Each fit has its own checkpoint: "fit.json" becomes "fit-3.json" and so on.
 
-    Returns
-    -------
-    Choice
-
     Raises
     ------
     InputError

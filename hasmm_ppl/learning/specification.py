@@ -9,7 +9,6 @@ from hasmm_ppl._names import match
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import names_in
-from hasmm_ppl.model.parameters import EFFECT_KINDS
 
 
 @dataclass(frozen=True)
@@ -108,7 +107,7 @@ def check_agrees(start: HASMM, asked: Specification) -> None:
         raise InputError(f"start must be a HASMM (see HASMM.load), not {start!r:.60}")
     logged = {stream for stream, transform in start.transforms.items() if transform.log}
     families = {block.name for _, block, _ in start.each_block()}
-    laws = {name: law.name for name, law in zip(start.states, start.law_types, strict=True)}
+    laws = dict(zip(start.states, start.stays, strict=True))
     varying = [known.name for known in start.covariates if known.varying]
     moves = {
         (start.states[i], start.states[j]) for i, j in zip(*start.allowed.nonzero(), strict=True)
@@ -128,8 +127,7 @@ def check_agrees(start: HASMM, asked: Specification) -> None:
         "heavy_tails": not asked.heavy_tails,
         "endings": asked.endings is None or {laws[k] for k in start.outcomes} == {asked.endings},
         "varying": all(match(name, varying) for name in asked.varying),
-        "effects": not asked.effects
-        or {*asked.effects} == {*(start.effects or list(EFFECT_KINDS)[:4])},
+        "effects": not asked.effects or {*asked.effects} == {*start.effects},
         "moves": not asked.moves or {(i, j) for i, to in asked.moves.items() for j in to} == moves,
     }
     for name in agrees:

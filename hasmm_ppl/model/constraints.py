@@ -1,116 +1,82 @@
-"""Entries of parameters by name, and those that a fit holds fixed or ties together.
+"""Entries of parameters by name, and those that are fixed or tied, in a fit or in PyMC.
 
-A name is a field of `Parameters` with as many of its labels as are wanted, where * stands for any:
+A name is that of a parameter with as many of its labels as are wanted, where * stands for any:
 "beta", "shape[died]", "hazard_effect[*, died, age]".
 """
 
+import math
 import re
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from hasmm_ppl._names import match
-from hasmm_ppl._types import Bools, Ints
+from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model.hasmm import HASMM
 from hasmm_ppl.seams import Parameter
 
 RELATIVE = ("eta", "beta", "transition_effect", "initial_effect")
-"""Only their differences matter, so a single entry is measured from the first move or state."""
+"""Only their differences matter, so an entry is measured from the first transition or state."""
 _ITEM = re.compile(r"([^\[=]*)(?:\[(.*)\])?\s*(?:=([^\]]*))?", re.DOTALL)
 
 Index = tuple[int, ...]
 
 
-class Constraints(NamedTuple):
-    fixed: tuple[str, ...] = ()
-    """Names, each held at its starting value or, as in "shape=2", at the one given."""
-    tied: tuple[tuple[str, ...], ...] = ()
+@dataclass(frozen=True)
+class Constraints:
+    """The `fixed` and `tied` arguments, parsed into masks for all models of one structure."""
+
+    fixed: tuple[str, ...]
+    """Names, each fixed at its starting value or, as in "shape=2", at the one given."""
+    tied: tuple[tuple[str, ...], ...]
     """Groups of names whose entries are equal, for each of the labels that they leave out."""
+    held: dict[str, Bools] = field(compare=False)
+    """By parameter, the entries that are fixed."""
+    values: dict[str, Floats] = field(compare=False)
+    """By parameter that is given any, the fixed values; NaN for the other entries."""
+    ties: dict[str, Ints] = field(compare=False)
+    """By parameter that has ties, a number that equal entries share; -1 for the other entries."""
 
     @classmethod
-    def of(cls, fixed: Any = (), tied: Any = ()) -> "Constraints":
-        """From the arguments of `fit`."""
+    def of(cls, model: HASMM, fixed: Any = (), tied: Any = ()) -> "Constraints":
+        """From the arguments of `fit`. Constraints that are already parsed pass through."""
         if isinstance(fixed, Constraints):
             return fixed
-        if isinstance(fixed, Mapping):
-            fixed = [name if x is None else f"{name}={x}" for name, x in fixed.items()]
-        groups = tied if isinstance(tied, Iterable) and not isinstance(tied, str) else [tied]
-        return cls(names_in(fixed, "fixed"), tuple(names_in(group, "tied") for group in groups))
+        fixed, tied = fixed_names(fixed), tied_names(tied)
+        held, values = _parse_fixed(model, fixed)
+        return cls(fixed, tied, held, values, _parse_tied(model, tied, held))
 
-    def held(self, model: HASMM) -> dict[str, Bools]:
-        """Per field, the entries that are fixed."""
-        held = {
-            name: np.zeros(model.shape_of(own), bool) for name, own in model.declarations.items()
-        }
-        for item in self.fixed:
-            own, indices = _find(model, item, "fix")
-            if own.support == "covariance" and len(indices[0]) > 1:
-                raise InputError(f"cannot fix {item!r}: a state's {own.name} is held whole or not")
-            for index in indices:
-                held[own.name][index] = True
-        return held
-
-    def ties(self, model: HASMM) -> dict[str, Ints]:
-        """Per field that has ties, a number that equal entries share; -1 for the rest.
-
-        Entries that are fixed stay out of a tie.
-        """
-        ties: dict[str, Ints] = {}
-        held = self.held(model)
-        for group in self.tied:
-            found = [_find(model, item, "tie") for item in group]
-            name, indices = found[0][0].name, [index for _, each in found for index in each]
-            kinds = {(own.name, len(each[0])) for own, each in found}
-            if len(kinds) > 1 or len(indices) < 2 or any(_parts(item)[2] for item in group):
-                raise InputError(
-                    f"cannot tie {list(group)}: a tie needs two or more like entries of one "
-                    'parameter, as in tied=[["shape[a]", "shape[b]"], "mean[*, pulse]"]'
-                )
-            number = ties.setdefault(name, np.full(held[name].shape, -1))
-            fresh = np.arange(number[indices[0]].size).reshape(number[indices[0]].shape)
-            fresh += number.max(initial=0) + 1
-            for index in indices:
-                if (number[index] >= 0).any():
-                    raise InputError(f"cannot tie {list(group)}: it overlaps a tie; join them")
-                number[index] = np.where(held[name][index], -1, fresh)
-        return ties
-
-    def with_values(self, model: HASMM) -> HASMM:
-        """The model with the values that `fixed` gives. Other chances make room for them."""
-        given: dict[str, Any] = defaultdict(list)
-        for item in self.fixed:
-            if (text := _parts(item)[2]) is not None:
-                own, indices = _find(model, item, "fix")
-                try:
-                    given[own.name] += [(index, float(text)) for index in indices]
-                except ValueError:
-                    raise InputError(f"cannot fix {item!r}: {text!r} is not a number") from None
-        changed, held = {}, self.held(model)
-        for name, values in given.items():
-            array = changed[name] = getattr(model.parameters, name).copy()
-            for index, value in values:
-                array[index] = value
-            if name in RELATIVE[:3]:
+    def apply(self, model: HASMM) -> HASMM:
+        """The model with the fixed values. The other probabilities of a row are renormalised."""
+        changed = {}
+        for name, values in self.values.items():
+            before, held = model.parameters[name], self.held[name]
+            if name in RELATIVE and "next_state" in model.declarations[name].dims:
                 first = np.arange(model.n_states), model.allowed.argmax(axis=1)
-                origin = getattr(model.parameters, name)[first][:, None]
-                for index, _ in values:
-                    array[index] += np.broadcast_to(origin, array.shape)[index]
-                array[first] = origin[:, 0]
+                values = values + before[first][:, None]
+                values[first] = before[first]
+            array = changed[name] = np.where(np.isnan(values), before, values)
             if model.declarations[name].support == "simplex":
-                taken, rest = (
-                    np.sum(array * k, -1, keepdims=True) for k in (held[name], ~held[name])
-                )
-                array *= np.where(held[name], 1, (1 - taken) / np.maximum(rest, 1e-300))
+                taken, rest = (np.sum(array * k, -1, keepdims=True) for k in (held, ~held))
+                array *= np.where(held, 1, (1 - taken) / np.maximum(rest, 1e-300))
         return model.replace(**changed) if changed else model
 
+    @property
+    def whole(self) -> set[str]:
+        """The parameters that are fixed by their bare names."""
+        return {name for name, inside, _ in map(_parts, self.fixed) if inside is None}
+
+    @property
     def labels(self) -> list[str]:
         """All that the names have in brackets, of which some are states."""
         inside = [_parts(item)[1] or "" for item in self._items()]
         return [*inside, *(label.strip() for text in inside for label in text.split(","))]
 
+    @property
     def depend_on_order(self) -> bool:
         """Whether listing the states in another order would change their meaning."""
         single = [item for item in self._items() if "," in item or item not in self.fixed]
@@ -118,6 +84,67 @@ class Constraints(NamedTuple):
 
     def _items(self) -> list[str]:
         return [*self.fixed, *(item for group in self.tied for item in group)]
+
+
+def fixed_names(fixed: Any) -> tuple[str, ...]:
+    """The `fixed` argument as a tuple of names, each perhaps with its "=value"."""
+    if isinstance(fixed, Mapping):
+        fixed = [name if value is None else f"{name}={value}" for name, value in fixed.items()]
+    return names_in(fixed, "fixed")
+
+
+def tied_names(tied: Any) -> tuple[tuple[str, ...], ...]:
+    """The `tied` argument as groups of names."""
+    groups = tied if isinstance(tied, Iterable) and not isinstance(tied, str) else [tied]
+    return tuple(names_in(group, "tied") for group in groups)
+
+
+def _parse_fixed(model: HASMM, fixed: Iterable[str]) -> tuple[dict[str, Bools], dict[str, Floats]]:
+    held = {name: np.zeros(array.shape, bool) for name, array in model.parameters.items()}
+    values: dict[str, Floats] = {}
+    for item in fixed:
+        declared, indices = _find(model, item, "fix")
+        name, text = declared.name, _parts(item)[2]
+        if declared.support == "covariance" and len(indices[0]) > 1:
+            raise InputError(f"cannot fix {item!r}: a state's {name} must be fixed as a whole")
+        for index in indices:
+            held[name][index] = True
+            if text is not None:
+                given = values.setdefault(name, np.full(held[name].shape, np.nan))
+                given[index] = _number(text, item)
+    return held, values
+
+
+def _number(text: str, item: str) -> float:
+    with suppress(ValueError):
+        if math.isfinite(number := float(text)):
+            return number
+    raise InputError(f"cannot fix {item!r}: {text!r} is not a number")
+
+
+def _parse_tied(
+    model: HASMM, tied: Iterable[Sequence[str]], held: dict[str, Bools]
+) -> dict[str, Ints]:
+    """Entries that are fixed stay out of a tie."""
+    ties: dict[str, Ints] = {}
+    for group in tied:
+        matches = [_find(model, item, "tie") for item in group]
+        indices = [index for _, each in matches for index in each]
+        kinds = {(declared.name, len(each[0])) for declared, each in matches}
+        if len(kinds) > 1 or len(indices) < 2 or any(_parts(item)[2] for item in group):
+            raise InputError(
+                f"cannot tie {list(group)}: a tie needs two or more like entries of one "
+                'parameter, as in tied=[["shape[a]", "shape[b]"], "mean[*, pulse]"]'
+            )
+        name = matches[0][0].name
+        number = ties.setdefault(name, np.full(held[name].shape, -1))
+        fresh = np.arange(number[indices[0]].size).reshape(number[indices[0]].shape)
+        fresh += number.max(initial=0) + 1
+        for index in indices:
+            if (number[index] >= 0).any():
+                raise InputError(f"cannot tie {list(group)}: it overlaps a tie; join them")
+            number[index] = np.where(held[name][index], -1, fresh)
+    return ties
 
 
 def names_in(value: Iterable[str], option: str) -> tuple[str, ...]:
@@ -132,7 +159,7 @@ def names_in(value: Iterable[str], option: str) -> tuple[str, ...]:
 def entry_name(model: HASMM, own: Parameter, index: Iterable[int]) -> str:
     """The name of one entry of a parameter, such as "mean[stable, heart_rate]"."""
     at = tuple(index)
-    if [own.name in block.shared for block in model.emissions[at[0]]] == [True]:
+    if [own.name in block.shared for block in model.blocks[at[0]]] == [True]:
         at = at[:1]
     return f"{own.name}[{', '.join(_axis(model, own, at[:k])[i] for k, i in enumerate(at))}]"
 
@@ -141,7 +168,7 @@ def _axis(model: HASMM, own: Parameter, before: Index) -> Sequence[str]:
     """The labels of the axis that follows these indices."""
     dim = ("state", *own.dims)[len(before)]
     if dim == "level":
-        blocks = [block for block in model.emissions[before[0]] if before[1] in block.streams]
+        blocks = [block for block in model.blocks[before[0]] if before[1] in block.streams]
         levels = [level for block in blocks for level in getattr(block, "levels", ())]
         return [f"{level:.15g}" if isinstance(level, float) else str(level) for level in levels]
     return (
@@ -157,14 +184,14 @@ def _parts(item: str) -> tuple[str, str | None, str | None]:
 
 def _find(model: HASMM, item: str, verb: str) -> tuple[Parameter, list[Index]]:
     """The parameter that a name means, and the leading indices of its entries."""
-    field, inside, _ = _parts(item)
-    if field not in model.declarations:
+    name, inside, _ = _parts(item)
+    if name not in model.declarations:
         raise InputError(f"cannot {verb} {item!r}: the parameters are {list(model.declarations)}")
-    own, inside = model.declarations[field], "*" if inside is None else inside
+    own, inside = model.declarations[name], "*" if inside is None else inside
     labels = [inside] if match(inside, model.states) else [x.strip() for x in inside.split(",")]
     dims, indices = ("state", *own.dims), [Index()]
     if len(labels) > len(dims):
-        raise InputError(f"cannot {verb} {item!r}: the labels of {field} are {list(dims)}")
+        raise InputError(f"cannot {verb} {item!r}: the labels of {own.name} are {list(dims)}")
     for dim, label in zip(dims, labels, strict=False):
         axes = {index: _axis(model, own, index) for index in indices}
         indices = [
@@ -183,7 +210,7 @@ def _find(model: HASMM, item: str, verb: str) -> tuple[Parameter, list[Index]]:
 
 def _alike(model: HASMM, own: Parameter, index: Index) -> list[Index]:
     """The entry, with those of the other streams that its one value serves."""
-    for block in model.emissions[index[0]]:
+    for block in model.blocks[index[0]]:
         if own.name in block.shared and len(index) > 1 and index[1] in block.streams:
             return [(index[0], d) for d in block.streams]
     return [index]

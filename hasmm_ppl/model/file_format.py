@@ -1,30 +1,41 @@
 """The JSON form of a model. One that version 1 can hold is written as version 1."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hasmm_ppl._files import check_format
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.model.covariates import Covariate
-from hasmm_ppl.model.definition import Definition, put, values_of
-from hasmm_ppl.model.parameters import EFFECT_KINDS, Parameters, shape_of
-from hasmm_ppl.model.transforms import Transform
+from hasmm_ppl.model.covariates import Covariate, Transform
+from hasmm_ppl.model.parameters import (
+    DEFAULT_EFFECTS,
+    EFFECT_KINDS,
+    Parameters,
+    put,
+    shape_of,
+    values_of,
+)
 from hasmm_ppl.model.validity import MAX_STATES, MAX_STREAMS, check_names
 from hasmm_ppl.seams import Family
 from hasmm_ppl.seams.keys import boolean, check_keys, mapping, numbers, sequence
 from hasmm_ppl.seams.registry import DECLARED, member
 
+if TYPE_CHECKING:
+    from hasmm_ppl.model.hasmm import HASMM
+
 FORMAT = "hasmm-model"
 VERSION = 2
 
 
-def encode(model: Definition) -> dict[str, Any]:
-    version = (
-        2 if any((model.stays, model.blocks, model.effects, model.varies, model.reading)) else 1
+def encode(model: HASMM) -> dict[str, Any]:
+    is_paper = (
+        model.has_gamma_sojourns and model.has_one_process and model.effects == DEFAULT_EFFECTS
     )
+    version = 1 if is_paper and not model.varies and not model.reading else 2
     content: dict[str, Any] = {"format": FORMAT, "version": version}
     if model.time_unit is not None:
         content["time_unit"] = model.time_unit
@@ -54,18 +65,18 @@ def encode(model: Definition) -> dict[str, Any]:
             | ({"varying": True} if c.varying else {})
             for c in model.covariates
         ]
-    if model.effects:
+    if model.effects != DEFAULT_EFFECTS:
         content["effects"] = list(model.effects)
     return content | {"states": [_encode_state(model, i) for i in range(model.n_states)]}
 
 
-def _encode_state(model: Definition, i: int) -> dict[str, Any]:
+def _encode_state(model: HASMM, i: int) -> dict[str, Any]:
     p, law = model.parameters, model.laws()[i]
     targets = {model.states[j]: j for j in np.flatnonzero(model.allowed[i])}
     state: dict[str, Any] = {
         "name": model.states[i],
         "initial": float(p.initial[i]),
-        "sojourn": ({"law": law.name} if model.stays else {}) | law.values,
+        "sojourn": ({} if model.has_gamma_sojourns else {"law": law.name}) | law.values,
     }
     if targets:
         state["transitions"] = {
@@ -74,18 +85,20 @@ def _encode_state(model: Definition, i: int) -> dict[str, Any]:
         }
     blocks = [
         ({"family": block.name, "streams": [model.streams[d] for d in block.streams]}, block)
-        for block in model.emissions[i]
+        for block in model.blocks[i]
     ]
-    keys = [(head if model.blocks else {}) | b.encode(values_of(p, i, b)) for head, b in blocks]
+    keys = [
+        ({} if model.has_one_process else head) | b.encode(values_of(p, i, b)) for head, b in blocks
+    ]
     if keys:
-        state["emission"] = keys if model.blocks else keys[0]
+        state["emission"] = keys[0] if model.has_one_process else keys
     if model.informative and model.timed[i]:
         state["sampling"] = _encode_sampling(p, i)
     if model.terms:
         state["effects"] = {term: {} for term in model.terms}
-        for kind in model.effects or list(EFFECT_KINDS)[:4]:
+        for kind in model.effects:
             own = EFFECT_KINDS[kind]
-            for term, effect in zip(model.terms, getattr(p, own.name)[i].T, strict=True):
+            for term, effect in zip(model.terms, p[own.name][i].T, strict=True):
                 by_move = (
                     {k: float(effect[j]) for k, j in targets.items()}
                     if "next_state" in own.dims
@@ -166,7 +179,7 @@ def _decode_stay(sojourn: Any, p: Parameters, i: int) -> str:
     law = member("stay law", mapping(sojourn, "sojourn").get("law", "gamma"))
     check_keys(sojourn, "sojourn", " ".join(own.name for own in law.parameters), "law")
     for own in law.parameters:
-        getattr(p, own.name)[i] = numbers(sojourn[own.name], own.name)
+        p[own.name][i] = numbers(sojourn[own.name], own.name)
     return law.name
 
 

@@ -1,32 +1,60 @@
-"""The model as users meet it: a definition that checks, stores and describes itself."""
+"""The model: its states, transitions, sojourn distributions, emission blocks and parameters."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
 
 from hasmm_ppl._files import read_json, write_json
 from hasmm_ppl._html import standalone
-from hasmm_ppl._types import PathLike
+from hasmm_ppl._names import named
+from hasmm_ppl._types import Bools, Floats, PathLike
+from hasmm_ppl.emissions import GaussianProcess
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import file_format, summaries
-from hasmm_ppl.model.definition import Definition
-from hasmm_ppl.model.display import model_html
+from hasmm_ppl.model.covariates import Covariate, Transform
+from hasmm_ppl.model.parameters import (
+    CORE,
+    DEFAULT_EFFECTS,
+    EFFECT_KINDS,
+    HAZARD,
+    Parameters,
+    entries,
+    put,
+    shape_of,
+    values_of,
+)
 from hasmm_ppl.model.validity import check_model
-from hasmm_ppl.seams import register, registered
-from hasmm_ppl.seams.registry import is_built_in
+from hasmm_ppl.seams import Family, Parameter, StayLaw, register, registered
+from hasmm_ppl.seams.family import Values
+from hasmm_ppl.seams.registry import DECLARED, is_built_in, member
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class HASMM(Definition):
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class HASMM:
     """An immutable Hidden Absorbing Semi-Markov Model.
 
     Most come from `HASMM.load`, `HASMM.from_dict` or `fit`; `replace` makes a changed copy.
 
     Shapes name N states, D streams and C covariate terms. The summaries of a model with covariates
     hold at their reference values; `given` sets others.
+
+    Parameters
+    ----------
+    kernels : sequence of str, optional
+        Shorthand for the kernel of each state's first block that has one.
+    independent : sequence of bool, optional
+        Shorthand for whether that block's streams are independent, with a length scale each.
+    **fields
+        The attributes below. By default `stays` are Gamma, `blocks` are one Gaussian process over
+        all streams, and `effects` are all kinds but "hazard".
 
     Raises
     ------
@@ -48,9 +76,379 @@ class HASMM(Definition):
     array([2., 2., 2., 2.])
     """
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    states: tuple[str, ...]
+    """The names of the N states."""
+    streams: tuple[str, ...]
+    """The names of the D streams."""
+    adverse: str
+    """The absorbing state that risk refers to."""
+    allowed: Bools
+    """(N, N) which transitions can happen. A state with none is absorbing."""
+    parameters: Parameters
+    """Every continuous parameter, in read-only arrays."""
+    stays: tuple[str, ...]
+    """The name of each state's sojourn distribution."""
+    blocks: tuple[tuple[Family, ...], ...]
+    """Each state's blocks of streams. An instant state has none."""
+    effects: tuple[str, ...]
+    """The kinds of effect that terms have: "initial", "stay", "transitions", "mean" or "hazard"."""
+    sampling: str | None
+    """None; "simulation", if the sampling parameters only simulate; or "informative"."""
+    transforms: Mapping[str, Transform]
+    """By stream, what is done to its raw values before the model sees them."""
+    covariates: tuple[Covariate, ...]
+    """What acts on an episode, through C terms."""
+    time_unit: str | None
+    """Such as "hours". A cohort that states another unit is refused."""
+    horizon: float | None
+    """The horizon that the model was trained for, and the default when it scores."""
+    emission_power: float
+    """Power on the emission density. It serves scoring only."""
+    reading: Mapping[str, Any]
+    """The reader settings of the training cohort, as plain JSON. The commands apply them again."""
+
+    def __init__(
+        self,
+        *,
+        states: Sequence[str],
+        streams: Sequence[str],
+        adverse: str,
+        allowed: Any,
+        parameters: Mapping[str, Any],
+        kernels: Sequence[str] = (),
+        independent: Sequence[bool] = (),
+        stays: Sequence[str] = (),
+        blocks: Sequence[Sequence[Family]] = (),
+        effects: Sequence[str] = (),
+        sampling: str | None = None,
+        transforms: Mapping[str, Transform] | None = None,
+        covariates: Sequence[Covariate] = (),
+        time_unit: str | None = None,
+        horizon: float | None = None,
+        emission_power: float = 1.0,
+        reading: Mapping[str, Any] | None = None,
+    ) -> None:
+        n = len(states)
+        by_state = {
+            "kernels": kernels,
+            "independent": independent,
+            "stays": stays,
+            "blocks": blocks,
+        }
+        for name, values in by_state.items():
+            if len(values) not in (0, n) or not (len(kernels) or len(blocks)):
+                raise InputError(f"{name} must cover the {n} states")
+        for kind in set(effects) - set(EFFECT_KINDS):
+            raise InputError(f"the kinds of effect are {list(EFFECT_KINDS)}, not {kind!r}")
+        vars(self).update(
+            states=tuple(states),
+            streams=tuple(streams),
+            adverse=adverse,
+            allowed=_read_only(allowed, bool),
+            stays=tuple(stays) or ("gamma",) * n,
+            effects=tuple(kind for kind in EFFECT_KINDS if kind in effects) or DEFAULT_EFFECTS,
+            sampling=sampling,
+            transforms=MappingProxyType(dict(transforms or {})),
+            covariates=tuple(covariates),
+            time_unit=time_unit,
+            horizon=horizon,
+            emission_power=emission_power,
+            reading=reading or {},
+        )
+        vars(self).update(blocks=self._explicit_blocks(blocks, kernels, independent))
+        vars(self).update(parameters=self._declared_arrays(parameters))
         check_model(self)
+
+    def _explicit_blocks(
+        self, blocks: Sequence[Any], kernels: Sequence[str], independent: Sequence[bool]
+    ) -> tuple[tuple[Family, ...], ...]:
+        default, explicit = [GaussianProcess(tuple(range(len(self.streams))))], []
+        for i, timed in enumerate(self.timed):
+            in_state: list[Any] = list(blocks[i] if len(blocks) else default) if timed else []
+            changes: dict[str, Any] = {"kernel": kernels[i]} if len(kernels) else {}
+            changes |= {"independent": bool(independent[i])} if len(independent) else {}
+            for k in [k for k, block in enumerate(in_state) if hasattr(block, "kernel")][:1]:
+                in_state[k] = dataclasses.replace(in_state[k], **changes)
+            explicit.append(tuple(in_state))
+        return tuple(explicit)
+
+    def _declared_arrays(self, given: Mapping[str, Any]) -> Parameters:
+        """The arrays that this structure needs, in order. Those beyond the core may be absent."""
+        if missing := [name for name in CORE if name not in given]:
+            raise InputError(f"parameters lacks {missing}; Parameters.neutral fills them in")
+        arrays = {}
+        for name, declared in self.declarations.items():
+            neutral = declared.neutral(self.shape_of(declared))
+            arrays[name] = np.asarray(given.get(name, neutral), float)
+            if declared.support == "covariance" and arrays[name].shape == neutral.shape:
+                # Entries that no block uses are the identity's, so they cannot spoil the whole.
+                for i, blocks in enumerate(self.blocks):
+                    for block in (block for block in blocks if declared in block.parameters):
+                        if block.streams and {*block.streams} <= {*range(len(self.streams))}:
+                            index = entries(declared, i, block.streams)
+                            neutral[index] = arrays[name][index]
+                arrays[name] = neutral
+        return Parameters(**{name: _read_only(array, float) for name, array in arrays.items()})
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other attributes or parameters: ``model.replace(beta=0, horizon=12)``.
+
+        Parameters
+        ----------
+        **changes
+            Arguments of `HASMM`, or names in its `parameters`, which are broadcast to their shapes.
+            If `covariates` has more or fewer terms, each keeps its effects, and a new one has none.
+
+        Raises
+        ------
+        InputError
+            If a parameter has the wrong shape or is not this model's, or the result is not well
+            defined.
+        """
+        terms = [term for covariate in changes.get("covariates", ()) for term in covariate.terms]
+        if "covariates" in changes and len(terms) != len(self.terms):
+            changes.setdefault("parameters", self._with_effects_of(terms))
+        arrays, named = dict(changes.pop("parameters", self.parameters)), {*changes} & {*DECLARED}
+        for name in named:
+            shape = arrays[name].shape if name in arrays else self.shape_of(DECLARED[name])
+            try:
+                arrays[name] = np.broadcast_to(np.asarray(changes.pop(name), float), shape)
+            except ValueError:
+                raise InputError(f"{name} must be numbers of shape {shape}") from None
+        if self.has_one_process and not changes.get("blocks"):  # It follows new streams and stays.
+            changes = {
+                "blocks": (),
+                "kernels": self.kernels,
+                "independent": self.independent,
+            } | changes
+        changed = dataclasses.replace(self, parameters=Parameters(**arrays), **changes)
+        for name in named - set(changed.declarations):
+            raise InputError(f"no stay law or family of this model has a parameter {name!r}")
+        return changed
+
+    def with_parameters(self, parameters: Parameters) -> Self:
+        """A copy at other parameters, unchecked: for optimisers, which keep them in their support.
+
+        :meta private:
+        """
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), parameters=parameters)
+        return other
+
+    def _with_effects_of(self, terms: Sequence[str]) -> Parameters:
+        chosen = np.equal.outer(np.array(self.terms, str), np.array(terms, str))
+        effects = (name for name, declared in self.declarations.items() if "term" in declared.dims)
+        return self.parameters.replace(**{name: self.parameters[name] @ chosen for name in effects})
+
+    def reorder(self, order: Sequence[int]) -> Self:
+        """The same model with its states, names included, listed in another order.
+
+        Parameters
+        ----------
+        order : sequence of int
+            The old position of each new state.
+        """
+        index, n = list(order), self.n_states
+        if sorted(i + n * (i < 0) for i in index) != list(range(n)):
+            raise InputError(f"order must list each of the {n} states' positions once, not {index}")
+        arrays = {
+            name: array[index][:, index] if "next_state" in DECLARED[name].dims else array[index]
+            for name, array in self.parameters.items()
+        }
+        return self.replace(
+            **{k: [getattr(self, k)[i] for i in index] for k in ("states", "stays", "blocks")},
+            allowed=self.allowed[np.ix_(index, index)],
+            parameters=arrays,
+        )
+
+    def given(self, covariates: Mapping[str, Any]) -> Self:
+        """The covariate-free model of an episode with these covariate values.
+
+        Parameters
+        ----------
+        covariates : mapping
+            A value for each, by name. A varying covariate is held at its value, which is on the
+            transformed scale.
+
+        Raises
+        ------
+        InputError
+            If a value is missing or unusable.
+        """
+        terms = (known.encode(named(known.name, covariates)) for known in self.covariates)
+        return self.at(np.concatenate([np.zeros(0), *terms]))
+
+    def at(self, terms: Floats) -> Self:
+        """The covariate-free model of an episode whose terms stay at these (C,) values.
+
+        :meta private:
+        """
+        return self.replace(
+            covariates=(),
+            effects=(),
+            transforms={k: t for k, t in self.transforms.items() if k in self.streams},
+            parameters=self.parameters.at(terms, self.allowed),
+        )
+
+    def encode(self, covariates: Mapping[str, Any]) -> Floats:
+        """The (C,) terms of an episode with these covariate values, before its first row.
+
+        Parameters
+        ----------
+        covariates : mapping
+            A value for each, by name. Those that vary need none, and their terms are 0.
+        """
+        terms = [
+            np.zeros(len(known.terms))
+            if known.varying
+            else known.encode(named(known.name, covariates))
+            for known in self.covariates
+        ]
+        return np.concatenate([np.zeros(0), *terms])
+
+    @property
+    def n_states(self) -> int:
+        """The number of states, N."""
+        return len(self.states)
+
+    @property
+    def absorbing(self) -> Bools:
+        """(N,) which states are absorbing."""
+        return self.allowed.sum(axis=1) == 0
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """Names of the absorbing states."""
+        return tuple(name for name, ends in zip(self.states, self.absorbing, strict=True) if ends)
+
+    @property
+    def informative(self) -> bool:
+        """Whether the times and patterns of measurement enter the likelihood."""
+        return self.sampling == "informative"
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """Names of the covariate terms."""
+        return tuple(term for covariate in self.covariates for term in covariate.terms)
+
+    @property
+    def varying(self) -> Bools:
+        """(C,) which terms change within an episode."""
+        return np.array([known.varying for known in self.covariates for _ in known.terms], bool)
+
+    @property
+    def varies(self) -> bool:
+        """Whether any term does.
+
+        :meta private:
+        """
+        return any(known.varying for known in self.covariates)
+
+    @property
+    def timed(self) -> Bools:
+        """(N,) which states have stays of some length, and so readings: all but instant endings."""
+        return np.array([not law.instant for law in self.law_types])
+
+    @property
+    def kernels(self) -> tuple[str, ...]:
+        """The kernel of each state: that of its first block to have one, or else "white"."""
+        return tuple(block.kernel for block in self._processes)
+
+    @property
+    def independent(self) -> tuple[bool, ...]:
+        """For each state, whether the streams of that block are independent."""
+        return tuple(block.independent for block in self._processes)
+
+    @cached_property
+    def _processes(self) -> list[Any]:
+        white = GaussianProcess((), "white")
+        return [next((b for b in blocks if hasattr(b, "kernel")), white) for blocks in self.blocks]
+
+    @property
+    def has_gamma_sojourns(self) -> bool:
+        """Whether every state does, as in the paper.
+
+        :meta private:
+        """
+        return set(self.stays) == {"gamma"}
+
+    @cached_property
+    def has_one_process(self) -> bool:
+        """Whether every state emits one Gaussian process over all streams, as in the paper.
+
+        :meta private:
+        """
+        return all(
+            type(block) is GaussianProcess and len(block.streams) == len(self.streams)
+            for blocks in self.blocks
+            for block in blocks
+        )
+
+    @cached_property
+    def law_types(self) -> tuple[type[StayLaw], ...]:
+        """The class of each state's stay law.
+
+        :meta private:
+        """
+        return tuple(member("stay law", name) for name in self.stays)
+
+    def laws(self, p: Parameters | None = None) -> tuple[StayLaw, ...]:
+        """Each state's stay law.
+
+        Parameters
+        ----------
+        p : Parameters, optional
+            By default, the model's own.
+        """
+        values = self.parameters if p is None else p
+        return tuple(
+            law(**{own.name: values[own.name][i] for own in law.parameters})
+            for i, law in enumerate(self.law_types)
+        )
+
+    @cached_property
+    def declarations(self) -> dict[str, Parameter]:
+        """The declaration of each field of `parameters`, in their order.
+
+        :meta private:
+        """
+        members: list[Any] = [*self.law_types, *(block for own in self.blocks for block in own)]
+        added = sorted({own.name for each in members for own in each.parameters})
+        hazard = [HAZARD.name] * ("hazard" in self.effects)
+        return {name: DECLARED[name] for name in (*CORE, *hazard, *added)}
+
+    def shape_of(self, own: Parameter) -> tuple[int, ...]:
+        """The shape of a parameter's array in this model.
+
+        :meta private:
+        """
+        levels = max((len(getattr(b, "levels", ())) for own in self.blocks for b in own), default=0)
+        return shape_of(own, self.n_states, len(self.streams), len(self.terms), max(levels, 1))
+
+    def each_block(self, p: Parameters | None = None) -> Iterator[tuple[int, Family, Values]]:
+        """Each state's index with each of its blocks, and that block's values in `p` or the model.
+
+        :meta private:
+        """
+        for i, own in enumerate(self.blocks):
+            for block in own:
+                yield i, block, values_of(self.parameters if p is None else p, i, block)
+
+    def with_values(
+        self, laws: Sequence[StayLaw], values: Sequence[Mapping[str, Any]]
+    ) -> Parameters:
+        """The model's parameters with a law for each state, and values for each of `each_block`.
+
+        :meta private:
+        """
+        p = self.parameters.map(np.array)
+        for i, law in enumerate(laws):
+            for name, value in law.values.items():
+                p[name][i] = value
+        for (i, block, _), given in zip(self.each_block(), values, strict=True):
+            for own in block.parameters:
+                put(p, own, i, block.streams, given[own.name])
+        return p
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> "HASMM":
@@ -76,10 +474,6 @@ class HASMM(Definition):
     def load(cls, path: PathLike) -> "HASMM":
         """Read a model file. It only names stay laws, families and kernels, so no code is run.
 
-        Parameters
-        ----------
-        path : str or os.PathLike
-
         Raises
         ------
         InputError
@@ -93,10 +487,6 @@ class HASMM(Definition):
 
     def save(self, path: PathLike) -> None:
         """Write the JSON file. An existing file is replaced whole or not at all.
-
-        Parameters
-        ----------
-        path : str or os.PathLike
 
         Raises
         ------
@@ -158,10 +548,14 @@ class HASMM(Definition):
         return summaries.stream_correlations(self, include_noise)
 
     def _repr_html_(self) -> str:
+        from hasmm_ppl.model.display import model_html
+
         return standalone(model_html(self))
 
     def __repr__(self) -> str:
-        return summaries.describe(self)
+        from hasmm_ppl.model.display import describe
+
+        return describe(self)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, HASMM) and self.to_dict() == other.to_dict()
@@ -177,6 +571,28 @@ class HASMM(Definition):
         members = {*self.law_types, *kernels, *(type(block) for _, block, _ in self.each_block())}
         foreign = sorted((each for each in members if not is_built_in(each)), key=repr)
         return _with_members, (foreign, self.to_dict())
+
+
+def check_in_the_paper(model: HASMM, what: str) -> None:
+    """Refuse the general model, for a method whose mathematics is the paper's."""
+    if not isinstance(model, HASMM):
+        return
+    beyond = {
+        f"Gamma stays, but the laws here are {model.stays}": not model.has_gamma_sojourns,
+        "one Gaussian process over all streams, but this model has other blocks": (
+            not model.has_one_process
+        ),
+        "a steady clock, but covariates vary here": model.varies,
+        "a chain with no effects on hazards": "hazard" in model.effects,
+    }
+    for reason in filter(beyond.get, beyond):
+        raise InputError(f"{what} is written for {reason}; use the functions of hasmm_ppl itself")
+
+
+def _read_only(values: Any, dtype: type) -> np.ndarray:
+    array: np.ndarray = np.array(values, dtype=dtype, order="C")
+    array.flags.writeable = False
+    return array
 
 
 def _with_members(members: list[type], content: Mapping[str, Any]) -> HASMM:

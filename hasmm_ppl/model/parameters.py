@@ -1,7 +1,7 @@
 """The numbers of a model, as arrays over N states, D streams and C covariate terms."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from hasmm_ppl._arrays import softmax
 from hasmm_ppl._types import Bools, Floats
 from hasmm_ppl.emissions import GaussianProcess
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.seams import Parameter, registered
+from hasmm_ppl.seams import Family, Parameter, Values, registered
 from hasmm_ppl.seams.registry import DECLARED, declare
 from hasmm_ppl.stays import Gamma
 
@@ -49,24 +49,35 @@ HAZARD = Parameter(
 EFFECT_KINDS = dict(
     zip(("initial", "stay", "transitions", "mean", "hazard"), (*EFFECTS, HAZARD), strict=True)
 )
-"""By their keys in a model file. The first four are the default."""
+"""By their keys in a model file."""
+DEFAULT_EFFECTS = ("initial", "stay", "transitions", "mean")
 declare(*CHAIN, *SAMPLING, *EFFECTS, HAZARD)
-_PAPER = (CHAIN[0], *Gamma.parameters, *CHAIN[1:], *GaussianProcess.parameters, *SAMPLING, *EFFECTS)
+CORE = tuple(
+    declared.name
+    for declared in (
+        CHAIN[0],
+        *Gamma.parameters,
+        *CHAIN[1:],
+        *GaussianProcess.parameters,
+        *SAMPLING,
+        *EFFECTS,
+    )
+)
+"""The parameters that every model has."""
 
 
-class Parameters(tuple[Floats, ...]):
-    """Every continuous parameter, as a named tuple. A gradient has the same fields and shapes.
+class Parameters(Mapping[str, Floats]):
+    """Every continuous parameter, as a mapping of arrays that are attributes too.
 
-    The fields below are always there. Other stay laws and families add their own after them.
-    Entries that the model's structure leaves unused are ignored, and have gradient zero.
+    The parameters below are always there, and other sojourn distributions and emission families add
+    theirs. A gradient has the same names and shapes. Entries that the model's structure leaves
+    unused are ignored, and have gradient zero.
 
     Parameters
     ----------
-    *arrays, **named : numpy.ndarray
-        The fields, in order or by name.
+    **arrays : numpy.ndarray
+        By name.
     """
-
-    _fields: tuple[str, ...] = tuple(own.name for own in _PAPER)
 
     initial: Floats
     """(N,) chance of starting in each state."""
@@ -99,25 +110,23 @@ class Parameters(tuple[Floats, ...]):
     mean_effect: Floats
     """(N, D, C) effect on `mean`."""
 
-    def __new__(cls, *arrays: Any, **named: Any) -> "Parameters":
-        given = dict(zip(cls._fields, arrays, strict=False), **named)
-        if len(given) != len(arrays) + len(named) or not given.keys() >= set(cls._fields):
-            raise TypeError(f"Parameters takes each of {cls._fields} once, and others by name")
-        fields = {name: given[name] for name in cls._fields} | given
-        self = super().__new__(cls, fields.values())
-        vars(self).update(fields, _fields=tuple(fields))
-        return self
+    def __init__(self, **arrays: Any) -> None:
+        vars(self).update(arrays)
 
-    @classmethod
-    def zeros(cls, n_states: int, n_streams: int, n_terms: int = 0) -> "Parameters":
-        """All zeros, as a gradient starts.
+    def __getitem__(self, name: str) -> Floats:
+        return vars(self)[name]
 
-        Parameters
-        ----------
-        n_states, n_streams, n_terms : int
-            N, D and C.
-        """
-        return cls(*(np.zeros(shape_of(own, n_states, n_streams, n_terms)) for own in _PAPER))
+    def __iter__(self) -> Iterator[str]:
+        return iter(vars(self))
+
+    def __len__(self) -> int:
+        return len(vars(self))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"cannot set {name}: use replace")
+
+    def __repr__(self) -> str:
+        return f"Parameters({', '.join(f'{k}={v!r}' for k, v in self.items())})"
 
     @classmethod
     def neutral(cls, n_states: int, n_streams: int, n_terms: int = 0, **given: Any) -> "Parameters":
@@ -131,7 +140,7 @@ class Parameters(tuple[Floats, ...]):
             By field. Each is broadcast to its shape.
         """
         neutral = {}
-        for name in (*cls._fields, *given):
+        for name in (*CORE, *given):
             if name not in DECLARED:
                 raise AttributeError(f"there is no parameter {name!r}; they are {list(DECLARED)}")
             neutral[name] = DECLARED[name].neutral(
@@ -141,113 +150,53 @@ class Parameters(tuple[Floats, ...]):
             neutral[name][:] = value
         return cls(**neutral)
 
+    def replace(self, **arrays: Any) -> "Parameters":
+        """A copy with some of the arrays replaced or added."""
+        return Parameters(**vars(self) | arrays)
+
+    def map(self, function: Callable[..., Any], *others: "Parameters") -> "Parameters":
+        """The function of each array, and of the array of the same name in the `others`."""
+        return Parameters(
+            **{k: function(array, *(p[k] for p in others)) for k, array in vars(self).items()}
+        )
+
+    def plus(self, other: "Parameters", weight: float = 1.0) -> "Parameters":
+        """``self + weight * other``, array by array."""
+        return self.map(lambda mine, theirs: mine + weight * theirs, other)
+
+    def flatten(self) -> Floats:
+        """All entries as one vector, in the order of the names."""
+        return np.concatenate([array.ravel() for array in vars(self).values()])
+
+    def unflatten(self, vector: Floats) -> "Parameters":
+        """The inverse of `flatten`, in these names and shapes. Leading axes are kept."""
+        arrays, start = {}, 0
+        for name, array in vars(self).items():
+            part, start = vector[..., start : start + array.size], start + array.size
+            arrays[name] = part.reshape(*vector.shape[:-1], *array.shape)
+        return Parameters(**arrays)
+
     def at(self, terms: Floats, allowed: Bools | None = None) -> "Parameters":
-        """The parameters of an episode with these covariate terms; no effects left.
+        """The parameters of an episode with these covariate terms, with no effects left.
 
         Parameters
         ----------
         terms : ndarray
-            (C,)
+            (C,) the values of the terms.
         allowed : ndarray of bool, optional
-            (N, N) the model's moves, which effects on hazards need.
+            (N, N) the model's transitions, which effects on hazards need.
         """
         if terms.size == 0:
             return self
         initial, log_stretch, eta = chain_at(self, terms, allowed)
-        return self._replace(
-            **{p.name: p.stretched(getattr(self, p.name), log_stretch) for p in of_stays(self)},
-            **{
-                own.name: getattr(self, own.name)[..., :0]
-                for own in EFFECT_KINDS.values()
-                if own.name in self._fields
-            },
+        effects = (effect.name for effect in EFFECT_KINDS.values() if effect.name in self)
+        return self.replace(
+            **{k.name: k.stretched(self[k.name], log_stretch) for k in _sojourn_parameters(self)},
+            **{name: self[name][..., :0] for name in effects},
             initial=initial,
             eta=eta,
             mean=self.mean + self.mean_effect @ terms,
         )
-
-    def pull_back(self, terms: Floats, gradient: "Parameters") -> "Parameters":
-        """Turn a gradient with respect to ``self.at(terms)`` into one with respect to `self`.
-
-        Parameters
-        ----------
-        terms : ndarray
-            (C,)
-        gradient : Parameters
-
-        Raises
-        ------
-        InputError
-            If there are effects on hazards.
-        """
-        if terms.size == 0:
-            return gradient
-        local, log_stretch = self.at(terms), self.stay_effect @ terms
-        result = gradient._replace(
-            **{own.name: np.zeros_like(getattr(self, own.name)) for own in (*CHAIN[:2], *EFFECTS)}
-        )._replace(mean_effect=np.multiply.outer(gradient.mean, terms))
-        for own in of_stays(self):
-            gain = own.stretched(1.0, log_stretch) - own.stretched(0.0, log_stretch)
-            result = result._replace(**{own.name: getattr(gradient, own.name) * gain})
-        by_stretch = np.sum(
-            [
-                getattr(gradient, k.name) * k.stretch_slope(getattr(local, k.name))
-                for k in of_stays(self)
-            ],
-            axis=0,
-        )
-        by = ChainParameters(gradient.initial * local.initial, by_stretch, gradient.eta)
-        add_chain_gradient(
-            self, terms[None], None, ChainParameters(*(each[None] for each in by)), result
-        )
-        return result
-
-    def plus(self, other: "Parameters", weight: float = 1.0) -> "Parameters":
-        """``self + weight * other``, field by field.
-
-        Parameters
-        ----------
-        other : Parameters
-        weight : float
-        """
-        return self.map(lambda mine, theirs: mine + weight * theirs, other)
-
-    def map(self, function: Callable[..., Any], *others: "Parameters") -> "Parameters":
-        """The function of each field, and of the same field of the `others`.
-
-        Parameters
-        ----------
-        function : callable
-        *others : Parameters
-        """
-        fields = zip(self._fields, self, *others, strict=True)
-        return Parameters(**{name: function(*arrays) for name, *arrays in fields})
-
-    @classmethod
-    def _make(cls, arrays: Iterable[Any]) -> "Parameters":
-        return cls(*arrays)
-
-    def _asdict(self) -> dict[str, Any]:
-        return dict(zip(self._fields, self, strict=True))
-
-    def _replace(self, **changes: Any) -> "Parameters":
-        if unknown := set(changes) - set(self._fields):
-            raise ValueError(f"Got unexpected field names: {sorted(unknown)}")
-        return Parameters(**self._asdict() | changes)
-
-    __replace__ = _replace
-
-    def __getnewargs_ex__(self) -> tuple[tuple[()], Mapping[str, Any]]:
-        return (), self._asdict()
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"cannot set {name}: use _replace")
-
-    def __repr__(self) -> str:
-        return f"Parameters({', '.join(f'{k}={v!r}' for k, v in self._asdict().items())})"
-
-
-Parameters.__match_args__ = Parameters._fields  # type: ignore[attr-defined, misc]
 
 
 def shape_of(
@@ -263,10 +212,32 @@ def shape_of(
     return n_states, *(sizes[dim] for dim in own.dims)
 
 
-def of_stays(p: Parameters) -> list[Parameter]:
+def _sojourn_parameters(p: Parameters) -> list[Parameter]:
     """The declarations of the fields that belong to stay laws."""
     names = {own.name for law in registered("stay law").values() for own in law.parameters}
-    return [DECLARED[name] for name in p._fields if name in names]
+    return [DECLARED[name] for name in p if name in names]
+
+
+def entries(own: Parameter, state: int, streams: Sequence[int]) -> tuple[Any, ...]:
+    """The index of a block's part of a parameter."""
+    axes = sum(dim.endswith("stream") for dim in own.dims)
+    if list(streams) == list(range(streams[0], streams[-1] + 1)):
+        return state, *[slice(streams[0], streams[-1] + 1)] * axes
+    return state, *np.ix_(*[list(streams)] * axes)
+
+
+def put(p: Parameters, own: Parameter, state: int, streams: Sequence[int], value: Any) -> None:
+    """Set a block's part of a parameter. Levels that its stream lacks get 0."""
+    whole = p[own.name]
+    if "level" in own.dims:
+        value = np.pad(value, [(0, 0), (0, whole.shape[-1] - np.shape(value)[-1])])
+    whole[entries(own, state, streams)] = value
+
+
+def values_of(p: Parameters, state: int, block: Family) -> Values:
+    """A block's part of its family's parameters."""
+    parts = {k.name: p[k.name][entries(k, state, block.streams)] for k in block.parameters}
+    return Values(**parts)
 
 
 class ChainParameters(NamedTuple):
@@ -286,7 +257,7 @@ def chain_at(p: Parameters, terms: Floats, allowed: Bools | None) -> ChainParame
         with np.errstate(divide="ignore"):
             initial = softmax(np.log(initial) + terms @ p.initial_effect.T)
     eta = p.eta + np.einsum("ijc,...c->...ij", p.transition_effect, terms)
-    if HAZARD.name in p._fields and terms.shape[-1]:
+    if HAZARD.name in p and terms.shape[-1]:
         on_hazard, usual, tilted = _hazards(p, terms, allowed)
         log_stretch = log_stretch - np.log(tilted.sum(axis=-1) + (usual.sum(axis=-1) == 0))
         eta = eta + on_hazard
@@ -297,7 +268,7 @@ def _hazards(p: Parameters, terms: Floats, allowed: Bools | None) -> tuple[Float
     """hazard_ij . x; p_ij = softmax(eta_i); and their product, whose sum speeds up i's clock."""
     if allowed is None:
         raise InputError("effects on hazards depend on the allowed moves; use HASMM.given")
-    on_hazard = np.einsum("ijc,...c->...ij", getattr(p, HAZARD.name), terms)
+    on_hazard = np.einsum("ijc,...c->...ij", p[HAZARD.name], terms)
     usual = softmax(np.where(allowed, p.eta, -np.inf))
     return on_hazard, usual, usual * np.exp(on_hazard)
 
@@ -315,13 +286,11 @@ def add_chain_gradient(
     gradient.stay_effect[:] += by.log_stretch.T @ terms
     gradient.eta[:] += by.eta.sum(axis=0)
     gradient.transition_effect[:] += np.einsum("kij,kc->ijc", by.eta, terms)
-    if HAZARD.name in p._fields and terms.shape[-1]:
+    if HAZARD.name in p and terms.shape[-1]:
         _, usual, tilted = _hazards(p, terms, allowed)
         share, by_speed = (
             tilted / np.maximum(tilted.sum(axis=-1, keepdims=True), 1e-300),
             -by.log_stretch[..., None],
         )
         gradient.eta[:] += (by_speed * (share - usual)).sum(axis=0)
-        getattr(gradient, HAZARD.name)[:] += np.einsum(
-            "kij,kc->ijc", by.eta + by_speed * share, terms
-        )
+        gradient[HAZARD.name][:] += np.einsum("kij,kc->ijc", by.eta + by_speed * share, terms)

@@ -16,9 +16,8 @@ from hasmm_ppl._arrays import softmax
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model.constraints import RELATIVE, Constraints, entry_name
-from hasmm_ppl.model.definition import entries
-from hasmm_ppl.model.hasmm import HASMM
-from hasmm_ppl.model.parameters import EFFECT_KINDS, Parameters
+from hasmm_ppl.model.hasmm import HASMM, entries
+from hasmm_ppl.model.parameters import DEFAULT_EFFECTS, EFFECT_KINDS, Parameters
 from hasmm_ppl.model.summaries import mean_stays, reading_moments
 from hasmm_ppl.seams import Parameter, Units
 
@@ -35,22 +34,22 @@ class Unconstrained:
         self, model: HASMM, fixed: Iterable[str] | Constraints = (), units: Units | None = None
     ):
         self.base, self.units = model, _units_of(model) if units is None else units
-        p, constraints = model.parameters, Constraints.of(fixed)
-        loose = {name: ~held for name, held in constraints.held(model).items()}
-        ties = constraints.ties(model)
+        p, constraints = model.parameters, Constraints.of(model, fixed)
+        loose = {name: ~held for name, held in constraints.held.items()}
+        ties = constraints.ties
         simplexes = [own.name for own in model.declarations.values() if own.support == "simplex"]
-        self._sharing = {name: loose[name] & (getattr(p, name) > 0) for name in simplexes}
+        self._sharing = {name: loose[name] & (p[name] > 0) for name in simplexes}
         self._likeliest = {
-            name: np.argmax(_pooled(getattr(p, name), ties.get(name)) * sharing, -1, keepdims=True)
+            name: np.argmax(_pooled(p[name], ties.get(name)) * sharing, -1, keepdims=True)
             for name, sharing in self._sharing.items()
         }
         self._first = self._likeliest["initial"].item()
         logit = np.where(model.allowed, p.eta + p.beta * mean_stays(model)[:, None], -np.inf)
         # Rounding lets ties fall the same way in every unit of time.
-        self._usual_move = (np.arange(model.n_states), np.argmax(logit.round(9), axis=1))
-        if constraints.depend_on_order():
+        self._usual_move: Any = np.arange(model.n_states), np.argmax(logit.round(9), axis=1)
+        if constraints.depend_on_order:
             self._usual_move = (np.arange(model.n_states), model.allowed.argmax(axis=1))
-        if constraints.depend_on_order() or p.initial[self._first] == 0:
+        if constraints.depend_on_order or p.initial[self._first] == 0:
             self._first = np.argmax((p.initial > 0) * (2 - model.absorbing))
         self._free = {name: mask & loose[name] for name, mask in self._identified().items()}
         where = [(name, index) for name, mask in self._free.items() for index in np.argwhere(mask)]
@@ -77,8 +76,9 @@ class Unconstrained:
 
     def vector(self, parameters: Parameters) -> Floats:
         z = {}
-        for own, value in zip(self.base.declarations.values(), parameters, strict=True):
-            z[own.name] = own.coordinate(value - self._reference(own, value), self.units)
+        for name, own in self.base.declarations.items():
+            value = parameters[name]
+            z[name] = own.coordinate(value - self._reference(own, value), self.units)
         for name, over in self._ratios():
             z[name] = z[over] - z[name]
         with np.errstate(divide="ignore", invalid="ignore"):  # Only in entries that are held.
@@ -89,7 +89,7 @@ class Unconstrained:
     def parameters(self, vector: Floats) -> Parameters:
         z, base, declared = (
             self._scatter(vector),
-            self.base.parameters._asdict(),
+            self.base.parameters,
             self.base.declarations,
         )
         for name, over in self._ratios():
@@ -108,7 +108,7 @@ class Unconstrained:
             moved[name] = np.where(
                 moves, share * (base[name] * sharing).sum(axis=-1, keepdims=True), base[name]
             )
-        for i, own_blocks in enumerate(self.base.emissions):
+        for i, own_blocks in enumerate(self.base.blocks):
             for block in own_blocks:
                 for name in block.shared:
                     moved[name][i, list(block.streams)] = moved[name][i, block.streams[0]]
@@ -125,11 +125,11 @@ class Unconstrained:
     def pull_back(self, vector: Floats, gradient: Parameters) -> Floats:
         """Turn a gradient with respect to `parameters(vector)` into one in `vector`."""
         p = self.parameters(vector)
-        fields = zip(self.base.declarations.values(), p, gradient, strict=True)
-        by = {own.name: own.pull_back(value, slope, self.units) for own, value, slope in fields}
+        declared = self.base.declarations
+        by = {name: declared[name].pull_back(p[name], gradient[name], self.units) for name in p}
         self.through_ratios(by, slice(None))
         for name, sharing in self._sharing.items():
-            share, slope = getattr(p, name) * sharing, np.where(sharing, getattr(gradient, name), 0)
+            share, slope = p[name] * sharing, np.where(sharing, gradient[name], 0)
             whole = np.maximum(share.sum(axis=-1, keepdims=True), 1e-300)
             by[name] = share * (slope - (slope * share).sum(axis=-1, keepdims=True) / whole)
         return self._gather(by)
@@ -159,13 +159,13 @@ class Unconstrained:
     def _reference(self, own: Parameter, value: Floats) -> Floats | float:
         """What is taken from a parameter of which only differences matter."""
         if "next_state" in own.dims and own.name in RELATIVE:
-            return value[self._usual_move][:, None]
+            return np.expand_dims(value[self._usual_move], 1)
         return value[self._first] if own.name == "initial_effect" else 0.0
 
     def _identified(self) -> dict[str, Bools]:
         """Per field, the entries that have a coordinate unless they are fixed."""
         model, p = self.base, self.base.parameters
-        masks = {name: np.zeros(array.shape, bool) for name, array in p._asdict().items()}
+        masks = {name: np.zeros(array.shape, bool) for name, array in p.items()}
         for i, law in enumerate(model.law_types):
             for own in law.parameters:
                 masks[own.name][i] = True
@@ -190,10 +190,10 @@ class Unconstrained:
         }
         for name, own in model.declarations.items():
             masks[name] |= chain.get(name, False)
-            masks[name] &= np.isfinite(own.coordinate(getattr(p, name), self.units))
+            masks[name] &= np.isfinite(own.coordinate(p[name], self.units))
         for name, likeliest in self._likeliest.items():
             masks[name] &= self._sharing[name] & (np.arange(masks[name].shape[-1]) != likeliest)
-        for kind in set(EFFECT_KINDS) - {"hazard", *model.effects} if model.effects else ():
+        for kind in set(DEFAULT_EFFECTS) - set(model.effects):
             masks[EFFECT_KINDS[kind].name][:] = False
         return masks
 
@@ -221,7 +221,7 @@ def _pooled(value: Floats, tie: Ints | None) -> Floats:
 
 def _declaration(model: HASMM, name: str, state: int) -> Parameter:
     """Members that share a parameter may bound it differently."""
-    members: tuple[Any, ...] = model.law_types[state], *model.emissions[state]
+    members: tuple[Any, ...] = model.law_types[state], *model.blocks[state]
     found = (own for each in members for own in each.parameters if own.name == name)
     return next(found, model.declarations[name])
 

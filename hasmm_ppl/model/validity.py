@@ -1,22 +1,27 @@
 """What makes a model well defined. Each failure names the state and the parameter."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._types import Bools
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.model.definition import Definition, values_of
-from hasmm_ppl.model.parameters import EFFECT_KINDS, SAMPLING
+from hasmm_ppl.model.parameters import EFFECT_KINDS, SAMPLING, values_of
 from hasmm_ppl.seams.registry import member
+
+if TYPE_CHECKING:
+    from hasmm_ppl.model.hasmm import HASMM
 
 MAX_STATES = 64
 MAX_STREAMS = 512
 
 
-def check_model(model: Definition) -> None:
+def check_model(model: HASMM) -> None:
     check_names("state", model.states, MAX_STATES)
     check_names("stream", model.streams, MAX_STREAMS)
     _check_sizes(model)
@@ -40,20 +45,6 @@ def check_names(kind: str, names: Sequence[str], limit: int) -> None:
         raise InputError(f"the {kind} name {name!r} appears {count} times")
 
 
-def check_in_the_paper(model: Definition, what: str) -> None:
-    """Refuse the general model, for a method whose mathematics is the paper's."""
-    if not isinstance(model, Definition):
-        return
-    beyond = {
-        f"Gamma stays, but the laws here are {model.stays}": model.stays,
-        "one Gaussian process over all streams, but this model has other blocks": model.blocks,
-        "a steady clock, but covariates vary here": model.varies,
-        "a chain with no effects on hazards": "hazard" in model.effects,
-    }
-    for reason in filter(beyond.get, beyond):
-        raise InputError(f"{what} is written for {reason}; use the functions of hasmm_ppl itself")
-
-
 def reachable(allowed: Bools) -> Bools:
     """(N, N) whether j can follow i after any number of moves, none included."""
     closure = allowed | np.eye(len(allowed), dtype=bool)
@@ -62,16 +53,16 @@ def reachable(allowed: Bools) -> Bools:
     return closure
 
 
-def _check_sizes(model: Definition) -> None:
+def _check_sizes(model: HASMM) -> None:
     n = model.n_states
-    for own, given in zip(model.declarations.values(), model.parameters, strict=True):
+    for own, given in zip(model.declarations.values(), model.parameters.values(), strict=True):
         if given.shape != model.shape_of(own):
             raise InputError(f"{own.name} must have shape {model.shape_of(own)}, not {given.shape}")
     if model.allowed.shape != (n, n):
         raise InputError(f"allowed must cover the {n} states")
 
 
-def _check_moves(model: Definition) -> None:
+def _check_moves(model: HASMM) -> None:
     can_end = reachable(model.allowed) @ model.absorbing
     for i, name in enumerate(model.states):
         if model.allowed[i, i]:
@@ -84,9 +75,9 @@ def _check_moves(model: Definition) -> None:
         )
 
 
-def _check_state(model: Definition, i: int) -> None:
-    p, blocks = model.parameters, model.emissions[i]
-    for own, values in zip(model.declarations.values(), p, strict=True):
+def _check_state(model: HASMM, i: int) -> None:
+    p, blocks = model.parameters, model.blocks[i]
+    for own, values in zip(model.declarations.values(), p.values(), strict=True):
         if model.sampling is not None or own not in SAMPLING or not np.isfinite(values[i]).all():
             own.check(values[i])
     if model.sampling is not None and not p.sampling_observed[i].any():
@@ -111,7 +102,7 @@ def _check_state(model: Definition, i: int) -> None:
             )
 
 
-def _check_top_level(model: Definition) -> None:
+def _check_top_level(model: HASMM) -> None:
     total = model.parameters.initial.sum()
     if abs(total - 1) > 1e-6:
         raise InputError(f"the states' initial probabilities sum to {total:.8g}, not 1")
@@ -125,11 +116,7 @@ def _check_top_level(model: Definition) -> None:
         if stream not in (*model.streams, *(c.name for c in model.covariates if c.varying)):
             raise InputError(f"there is a transform for {stream!r}, which is not a stream")
     for kind, own in EFFECT_KINDS.items():
-        if (
-            model.effects
-            and kind not in model.effects
-            and np.any(getattr(model.parameters, own.name, 0))
-        ):
+        if kind not in model.effects and np.any(model.parameters.get(own.name, 0)):
             raise InputError(f"{own.name} must be 0, as the model's effects are {model.effects}")
     if len(set(model.terms)) < len(model.terms):
         raise InputError(f"a covariate term is repeated in {list(model.terms)}")

@@ -9,7 +9,7 @@ from hasmm_ppl._arguments import require
 
 require("matplotlib", "plots")
 
-from hasmm_ppl.model.colours import state_colours
+from hasmm_ppl.model.display import state_colours
 from hasmm_ppl.plots.answers import (
     ending_curves,
     expected_time,

@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
-from hasmm_ppl.model.colours import state_colours
+from hasmm_ppl.model.display import state_colours
 from hasmm_ppl.plots import canvas
 
 Answer = xr.DataArray | xr.Dataset
@@ -26,10 +26,6 @@ def occupancy(model: HASMM, answer: Answer, *, ax: Axes | None = None) -> Axes:
         Over `time` and `state`, as it is or with its `answers.bands`.
     ax : Axes, optional
         Where to draw. By default, in a new figure.
-
-    Returns
-    -------
-    Axes
     """
     ax = _curves(model, _as_bands(answer, "time", "state"), "time", ax)
     ax.set(ylabel="chance of being in the state", ylim=(0, 1.02))
@@ -46,10 +42,6 @@ def ending_curves(model: HASMM, answer: Answer, *, ax: Axes | None = None) -> Ax
         Over `horizon` and `outcome`, as it is or with its `answers.bands`.
     ax : Axes, optional
         Where to draw. By default, in a new figure.
-
-    Returns
-    -------
-    Axes
     """
     found = _as_bands(answer, "horizon", "outcome")
     ax = _curves(model, found, "horizon", ax)
@@ -104,10 +96,6 @@ def expected_time(model: HASMM, answer: Answer, *, ax: Axes | None = None) -> Ax
         Over `state`, as it is or with its `answers.bands`.
     ax : Axes, optional
         Where to draw. By default, in a new figure.
-
-    Returns
-    -------
-    Axes
     """
     found, colours = _as_bands(answer, "state"), state_colours(model)
     names = found["state"].values

@@ -14,7 +14,7 @@ from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
-from hasmm_ppl.model.colours import state_colours
+from hasmm_ppl.model.display import state_colours
 from hasmm_ppl.plots import canvas
 
 _HATCHES = ("", "////", "....", "xxxx")
@@ -32,10 +32,6 @@ def paths(model: HASMM, paths: Paths, episode: object = None, *, ax: Axes | None
         Its id. By default, all episodes.
     ax : Axes, optional
         Where to draw. By default, in a new figure.
-
-    Returns
-    -------
-    Axes
 
     Raises
     ------
@@ -93,10 +89,6 @@ def lengths(cohort: Cohort, model: HASMM | None = None, *, ax: Axes | None = Non
     ax : Axes, optional
         Where to draw. By default, in a new figure.
 
-    Returns
-    -------
-    Axes
-
     Raises
     ------
     InputError
@@ -144,10 +136,6 @@ def endings(
         For that simulation.
     ax : Axes, optional
         Where to draw. By default, in a new figure.
-
-    Returns
-    -------
-    Axes
 
     Raises
     ------

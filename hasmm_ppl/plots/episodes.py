@@ -19,8 +19,8 @@ from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact import forward_filter, sample_paths
 from hasmm_ppl.model import HASMM, Transform
-from hasmm_ppl.model.colours import state_colours
 from hasmm_ppl.model.covariates import HELD
+from hasmm_ppl.model.display import state_colours
 from hasmm_ppl.model.summaries import reading_moments
 from hasmm_ppl.plots import canvas
 from hasmm_ppl.plots.cohorts import choose_paths, draw_stays
@@ -150,10 +150,6 @@ def stream(
     ax : Axes, optional
         Where to draw. By default, in a new figure.
 
-    Returns
-    -------
-    Axes
-
     Raises
     ------
     InputError
@@ -204,10 +200,6 @@ def state_probabilities(
     ax : Axes, optional
         Where to draw. By default, in a new figure.
 
-    Returns
-    -------
-    Axes
-
     Raises
     ------
     InputError
@@ -242,10 +234,6 @@ def risk(
         The time until which the last value is held.
     ax : Axes, optional
         Where to draw. By default, in a new figure.
-
-    Returns
-    -------
-    Axes
 
     Raises
     ------

@@ -27,10 +27,6 @@ def trace(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ax : Axes, optional
         Where to draw. By default, in a new figure.
 
-    Returns
-    -------
-    Axes
-
     Raises
     ------
     InputError

@@ -12,7 +12,7 @@ from hasmm_ppl._types import Floats
 from hasmm_ppl.emissions.kernels import correlation
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
-from hasmm_ppl.model.colours import state_colours
+from hasmm_ppl.model.display import state_colours
 from hasmm_ppl.model.summaries import transition_function
 from hasmm_ppl.plots import canvas
 
@@ -29,10 +29,6 @@ def stay_distributions(model: HASMM, *, until: float | None = None, ax: Axes | N
         The longest stay shown. By default, the largest 97% quantile of any state.
     ax : Axes, optional
         Where to draw. By default, in a new figure.
-
-    Returns
-    -------
-    Axes
     """
     colours, laws = _timed_colours(model), [law for law in model.laws() if not law.instant]
     time = _times(until, max(float(law.quantile(np.array(0.97))) for law in laws))[1:]
@@ -117,10 +113,6 @@ def kernels(
         scales.
     ax : Axes, optional
         Where to draw. By default, in a new figure.
-
-    Returns
-    -------
-    Axes
 
     Raises
     ------

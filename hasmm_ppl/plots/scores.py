@@ -6,8 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from hasmm_ppl.data import Cohort
-from hasmm_ppl.data.scores import checked_scores, named_scores
-from hasmm_ppl.data.targets import episode_targets
+from hasmm_ppl.data.scores import checked_scores, episode_targets, named_scores
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.plots import canvas
 from hasmm_ppl.prognosis import alarm_curve, calibration_curve, evaluate
@@ -35,10 +34,6 @@ def precision_recall(
         Which of an episode's scores before its end may raise its alarm.
     ax : Axes, optional
         Where to draw. By default, in a new figure.
-
-    Returns
-    -------
-    Axes
 
     Raises
     ------
@@ -85,10 +80,6 @@ def calibration(
         The number of bins. Ties can make them fewer.
     ax : Axes, optional
         Where to draw. By default, in a new figure.
-
-    Returns
-    -------
-    Axes
 
     Raises
     ------

@@ -14,7 +14,7 @@ from hasmm_ppl._arguments import check_count
 from hasmm_ppl._names import listing
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
-from hasmm_ppl.model.colours import state_colours
+from hasmm_ppl.model.display import state_colours
 from hasmm_ppl.plots import canvas
 
 
@@ -87,10 +87,6 @@ def sampler_against_reference(
         With it, the events of being in a state take that state's colour.
     ax : Axes, optional
         Where to draw. By default, in a new figure.
-
-    Returns
-    -------
-    Axes
     """
     result = _part(result, "reference", "compare_with_reference")
     colours = {} if model is None else state_colours(model)
@@ -125,10 +121,6 @@ def filter_calibration(
         With it, each state has its colour.
     ax : Axes, optional
         Where to draw. By default, in a new figure.
-
-    Returns
-    -------
-    Axes
     """
     result = _part(result, "binned", "calibrate_filter")
     colours = {} if model is None else state_colours(model)

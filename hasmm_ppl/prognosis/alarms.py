@@ -9,8 +9,7 @@ import xarray as xr
 from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.scores import checked_scores
-from hasmm_ppl.data.targets import episode_targets
+from hasmm_ppl.data.scores import checked_scores, episode_targets
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.prognosis.ranking import Tally, ratio
 
@@ -79,10 +78,6 @@ def threshold_for_tpr(
         The outcome that the scores warn of.
     summary : {"highest", "last"}
         Which of an episode's scores before its end may raise its alarm.
-
-    Returns
-    -------
-    float
 
     Raises
     ------

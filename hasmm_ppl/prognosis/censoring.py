@@ -12,7 +12,7 @@ import numpy as np
 
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.targets import TIE, targets_at
+from hasmm_ppl.data.scores import TIE, targets_at
 
 _NEGLIGIBLE_SHARE = 0.02
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.targets import TIE, excess
+from hasmm_ppl.data.scores import TIE, excess
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.prognosis.features import latest_row
 from hasmm_ppl.prognosis.variables import LASTING, ROUNDING, Chart, hour_of

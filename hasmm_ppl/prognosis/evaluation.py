@@ -13,8 +13,14 @@ from hasmm_ppl._arguments import check_count, check_positive, check_probability,
 from hasmm_ppl._progress import tracked
 from hasmm_ppl._types import Floats, Seed
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.scores import checked_scores, horizon_of, named_scores
-from hasmm_ppl.data.targets import checked_horizon, episode_targets, excess
+from hasmm_ppl.data.scores import (
+    checked_horizon,
+    checked_scores,
+    episode_targets,
+    excess,
+    horizon_of,
+    named_scores,
+)
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.prognosis.alarms import check_tpr, episode_scores, warning_time
 from hasmm_ppl.prognosis.calibration import Calibration, is_probability

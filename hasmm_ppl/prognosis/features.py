@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from hasmm_ppl._compile import compiled
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.targets import TIE
+from hasmm_ppl.data.scores import TIE
 
 VALUE_FEATURES = ("last", "moving mean", "change", "lowest", "highest")
 TIMING_FEATURES = ("recent rate", "overall rate", "time since")

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from hasmm_ppl._types import Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.targets import TIE, excess
+from hasmm_ppl.data.scores import TIE, excess
 from hasmm_ppl.errors import InputError
 
 
@@ -48,10 +48,6 @@ def with_landmarks(cohort: Cohort, landmarks: ArrayLike) -> Cohort:
         An observation that it has at a landmark stays as it is.
     landmarks
         Times since the episodes' start.
-
-    Returns
-    -------
-    Cohort
 
     Raises
     ------

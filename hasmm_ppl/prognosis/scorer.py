@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.targets import episode_targets
+from hasmm_ppl.data.scores import episode_targets
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.prognosis.alarms import episode_scores
 from hasmm_ppl.prognosis.evaluation import evaluate
@@ -97,12 +97,7 @@ class Scorer(ClassifierMixin, BaseEstimator):
         return self
 
     def risk(self, X: Cohort | Samples) -> Floats:
-        """(n,) the score at each observation, from the data up to it.
-
-        Parameters
-        ----------
-        X : Cohort or Samples
-        """
+        """(n,) the score at each observation, from the data up to it."""
         check_is_fitted(self, "classes_")
         cohort = _cohort(X)
         return self._risk(cohort) if cohort.n_observations else np.zeros(0)
@@ -111,10 +106,6 @@ class Scorer(ClassifierMixin, BaseEstimator):
         """(E,) the log odds of each episode's highest risk, positive just where `predict` gives 1.
 
         For scores that are no probabilities, it is the highest less 0.5. It is always finite.
-
-        Parameters
-        ----------
-        X : Cohort or Samples
         """
         peak = self._peak(X)
         decision = logit(np.maximum(peak, 0)) if self._gives_probabilities else peak - ALARM
@@ -126,10 +117,6 @@ class Scorer(ClassifierMixin, BaseEstimator):
 
         These are the logistic function of `decision_function`. They are not calibrated by episode,
         since the highest of many risks is not the chance that the episode ends badly.
-
-        Parameters
-        ----------
-        X : Cohort or Samples
         """
         return expit(np.outer(self.decision_function(X), [-1, 1]))
 

@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike
 
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.scores import checked_scores
-from hasmm_ppl.data.targets import TIE, episode_targets
+from hasmm_ppl.data.scores import TIE, checked_scores, episode_targets
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.prognosis.variables import hour_of
 

@@ -51,10 +51,6 @@ def sample_paths(
     step : float, optional
         That of the look-up table; see `transition_table`.
 
-    Returns
-    -------
-    Paths
-
     Raises
     ------
     InputError

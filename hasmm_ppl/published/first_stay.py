@@ -8,7 +8,7 @@ import numpy as np
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.exact.engine import EpisodeRunner, impossible
 from hasmm_ppl.exact.sampling.paths import EpisodeSampler
-from hasmm_ppl.exact.sampling.pieces import first_stay_chance
+from hasmm_ppl.exact.sampling.proposal import first_stay_chance
 
 LAST = -1
 """In place of the state that follows the last stay."""

@@ -26,12 +26,12 @@ from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.engine import EpisodeRunner, each_episode
-from hasmm_ppl.exact.mesh.resolution import DEFAULT_TOL, FIRST_CHECKED_LEVEL
+from hasmm_ppl.exact.resolution import DEFAULT_TOL, FIRST_CHECKED_LEVEL
 from hasmm_ppl.exact.risk.ages import resolve_horizon
 from hasmm_ppl.exact.scoring import filter_dataset, with_risk
 from hasmm_ppl.model import HASMM, Parameters
+from hasmm_ppl.model.hasmm import check_in_the_paper
 from hasmm_ppl.model.summaries import eventual_risk
-from hasmm_ppl.model.validity import check_in_the_paper
 from hasmm_ppl.published.renewal import stay_log_survival
 from hasmm_ppl.published.table import (
     TransitionTable,

@@ -71,7 +71,7 @@ def survival_sampler(p: Parameters, state: Ints, limit: Floats, rng: np.random.G
     """
     shape, x = p.shape[state], p.rate[state] * limit
     ended, unfinished = shape * gammainc(shape + 1, x), x * gammaincc(shape, x)
-    length_weighted = tr_sampler(p._replace(shape=p.shape + 1), state, limit, rng)
+    length_weighted = tr_sampler(p.replace(shape=p.shape + 1), state, limit, rng)
     short = rng.random(len(state)) * (ended + unfinished) < ended
     return rng.random(len(state)) * np.where(short, length_weighted, limit)
 

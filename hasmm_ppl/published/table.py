@@ -12,7 +12,7 @@ from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.errors import AccuracyWarning, InputError
 from hasmm_ppl.model import HASMM
-from hasmm_ppl.model.validity import check_in_the_paper
+from hasmm_ppl.model.hasmm import check_in_the_paper
 from hasmm_ppl.published import renewal
 
 if TYPE_CHECKING:
@@ -131,10 +131,6 @@ def transition_table(
         in a million exceeds.
     max_age : float, optional
         The longest time already spent in a state. By default, that length.
-
-    Returns
-    -------
-    TransitionTable
 
     Raises
     ------

@@ -12,7 +12,7 @@ from hasmm_ppl import _html, answers
 from hasmm_ppl._types import Floats
 from hasmm_ppl.checks.harness.display import result_html
 from hasmm_ppl.data import Cohort
-from hasmm_ppl.data.display import cohort_html
+from hasmm_ppl.data.summary import cohort_html
 from hasmm_ppl.exact.risk.ages import resolve_horizon
 from hasmm_ppl.exact.scoring import Scores
 from hasmm_ppl.learning import Fit

@@ -92,23 +92,11 @@ class Family:
         raise NotImplementedError
 
     def draw(self, times: Floats, p: Values, rng: np.random.Generator) -> Floats:
-        """(times, d) random readings within one stay.
-
-        Parameters
-        ----------
-        times : ndarray
-        p : Values
-        rng : numpy.random.Generator
-        """
+        """(times, d) random readings within one stay."""
         raise NotImplementedError
 
     def moments(self, p: Values) -> tuple[Floats, Floats]:
-        """(d,) the mean and the variance of a reading.
-
-        Parameters
-        ----------
-        p : Values
-        """
+        """(d,) the mean and the variance of a reading."""
         raise NotImplementedError
 
     def start(self, units: Units) -> Mapping[str, Any]:
@@ -153,10 +141,6 @@ class Family:
 
     def code(self, reading: float | str) -> float:
         """The model's number for a reading.
-
-        Parameters
-        ----------
-        reading : float or str
 
         Raises
         ------
@@ -268,12 +252,7 @@ class Family:
         return self.draw(times[-1:], Values(**vars(p) | mean), rng)[0]
 
     def follow(self, p: Values) -> Callable[[Floats, Floats, int], Floats]:
-        """A function of an episode's times and values so far, and a depth: the table's last row.
-
-        Parameters
-        ----------
-        p : Values
-        """
+        """A function of an episode's times and values so far, and a depth: the table's last row."""
 
         def newest_row(times: Floats, values: Floats, depth: int) -> Floats:
             window = Rows.of_episode(times[-1 - depth :], values[-1 - depth :])
@@ -363,12 +342,7 @@ class Family:
         return [self.start(units._replace(centre=centre, spread=spread)) for centre in centres]
 
     def identified(self, p: Values) -> Mapping[str, Bools | bool]:
-        """By parameter, the entries that data can tell. Those not named all are.
-
-        Parameters
-        ----------
-        p : Values
-        """
+        """By parameter, the entries that data can tell. Those not named all are."""
         return {}
 
     @property
@@ -377,40 +351,19 @@ class Family:
         return ()
 
     def check(self, p: Values) -> None:
-        """Refuse values that are each within their support, but wrong together.
-
-        Parameters
-        ----------
-        p : Values
-        """
+        """Refuse values that are each within their support, but wrong together."""
 
     def quantities(self, p: Values) -> list[tuple[Parameter, Floats, Bools | bool]]:
-        """What `Fit.intervals` reports: declarations, their values, and the entries to show.
-
-        Parameters
-        ----------
-        p : Values
-        """
+        """What `Fit.intervals` reports: declarations, their values, and the entries to show."""
         return [(own, getattr(p, own.name), True) for own in self.parameters]
 
     def encode(self, p: Values) -> dict[str, Any]:
-        """The block's keys in a model file.
-
-        Parameters
-        ----------
-        p : Values
-        """
+        """The block's keys in a model file."""
         return {own.name: getattr(p, own.name).tolist() for own in self.parameters}
 
     @classmethod
     def decode(cls, streams: tuple[int, ...], keys: Mapping[str, Any]) -> tuple[Self, Gradient]:
-        """The block and the values that a file's keys describe.
-
-        Parameters
-        ----------
-        streams : tuple of int
-        keys : mapping
-        """
+        """The block and the values that a file's keys describe."""
         sizes = {own.name: (len(streams),) * len(own.dims) for own in cls.parameters}
         return cls(streams), {name: numbers(keys[name], name, sizes[name]) for name in sizes}
 

@@ -27,21 +27,11 @@ class Kernel:
     """q for the Matérn kernel of order q - 1/2, which Kalman filters then compute exactly."""
 
     def correlation(self, distance: Floats) -> Floats:
-        """k(d), entry by entry, with k(0) = 1.
-
-        Parameters
-        ----------
-        distance : ndarray
-        """
+        """k(d), entry by entry, with k(0) = 1."""
         raise NotImplementedError
 
     def slope(self, distance: Floats) -> Floats:
-        """-d k'(d), the derivative in the log length scale. The default takes differences.
-
-        Parameters
-        ----------
-        distance : ndarray
-        """
+        """-d k'(d), the derivative in the log length scale. The default takes differences."""
         near, far = (self.correlation(distance * math.exp(step)) for step in (-1e-5, 1e-5))
         return (near - far) / 2e-5
 

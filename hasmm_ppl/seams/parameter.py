@@ -102,12 +102,7 @@ class Parameter:
         return self.support in ("positive", "non-negative")
 
     def neutral(self, shape: tuple[int, ...]) -> Floats:
-        """A valid value, for the states and streams that do not use the parameter.
-
-        Parameters
-        ----------
-        shape : tuple of int
-        """
+        """A valid value, for the states and streams that do not use the parameter."""
         if self.support == "covariance":
             return np.broadcast_to(np.eye(shape[-1]), shape).copy()
         if "level" in self.dims:  # Valid for a stream with fewer levels than the axis has.
@@ -117,12 +112,7 @@ class Parameter:
         return np.full(shape, float(self.support in ("positive", "probability")))
 
     def typical(self, units: Units) -> tuple[Any, Any]:
-        """The origin and the scale in which the parameter is of order one.
-
-        Parameters
-        ----------
-        units : Units
-        """
+        """The origin and the scale in which the parameter is of order one."""
         spread = units.spread[:, None] if "term" in self.dims else units.spread
         typical: dict[Any, tuple[Any, Any]] = {
             None: (0.0, 1.0),
@@ -139,13 +129,7 @@ class Parameter:
         return origin, scale / units.term_spread if "term" in self.dims else scale
 
     def coordinate(self, value: Floats, units: Units) -> Floats:
-        """The value on the real line. It is infinite on the edge of the support.
-
-        Parameters
-        ----------
-        value : ndarray
-        units : Units
-        """
+        """The value on the real line. It is infinite on the edge of the support."""
         origin, scale = self.typical(units)
         x = (value - origin) / scale
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -157,13 +141,7 @@ class Parameter:
             return np.log(x) if self.logarithmic else x
 
     def value(self, coordinate: Floats, units: Units) -> Floats:
-        """The inverse of `coordinate`.
-
-        Parameters
-        ----------
-        coordinate : ndarray
-        units : Units
-        """
+        """The inverse of `coordinate`."""
         (origin, scale), x = self.typical(units), coordinate
         if self.support == "covariance":
             root = x.copy()
@@ -210,12 +188,7 @@ class Parameter:
         )
 
     def stretch_slope(self, value: Any) -> Any:
-        """The derivative of `stretched` in the log factor, at 0.
-
-        Parameters
-        ----------
-        value : array_like
-        """
+        """The derivative of `stretched` in the log factor, at 0."""
         return self._power_of_time * value + (self.unit == "log time")
 
     @property

@@ -49,10 +49,6 @@ def registered(seam: str) -> dict[str, Any]:
     Parameters
     ----------
     seam : {"stay law", "family", "kernel"}
-
-    Returns
-    -------
-    dict
     """
     if seam not in _MEMBERS:
         raise InputError(f"the seams are {list(_MEMBERS)}, not {seam!r}")

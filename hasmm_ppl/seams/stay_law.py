@@ -44,30 +44,15 @@ class StayLaw:
         vars(self).update(self.values)
 
     def log_density(self, age: Floats) -> Floats:
-        """log v at positive ages, entry by entry.
-
-        Parameters
-        ----------
-        age : ndarray
-        """
+        """log v at positive ages, entry by entry."""
         raise NotImplementedError
 
     def log_survival(self, age: Floats) -> Floats:
-        """log S at positive ages. It should keep its digits far into the tail.
-
-        Parameters
-        ----------
-        age : ndarray
-        """
+        """log S at positive ages. It should keep its digits far into the tail."""
         raise NotImplementedError
 
     def quantile(self, chance: Floats) -> Floats:
-        """The ages by which a stay has ended with these chances.
-
-        Parameters
-        ----------
-        chance : ndarray
-        """
+        """The ages by which a stay has ended with these chances."""
         raise NotImplementedError
 
     @classmethod
@@ -146,12 +131,7 @@ class StayLaw:
         return self.slopes(lambda law: law.log_survival(age))
 
     def slopes(self, function: Callable[[Self], Any]) -> Floats:
-        """(parameters, ...) the derivatives of a function of the law, by central differences.
-
-        Parameters
-        ----------
-        function : callable
-        """
+        """(parameters, ...) the derivatives of a function of the law, by central differences."""
 
         def slope(own: Parameter) -> Floats:
             def at(value: float) -> Any:
@@ -162,12 +142,7 @@ class StayLaw:
         return np.array([slope(own) for own in self.parameters])
 
     def stretched(self, log_factor: float) -> Self:
-        """The law of stays that are longer by exp(log_factor).
-
-        Parameters
-        ----------
-        log_factor : float
-        """
+        """The law of stays that are longer by exp(log_factor)."""
         values = {p.name: p.stretched(self.values[p.name], log_factor) for p in self.parameters}
         return type(self)(**values)
 

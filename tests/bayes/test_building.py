@@ -13,11 +13,12 @@ from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.complete_data import complete_log_density
 from hasmm_ppl.exact.markov import choice
 from hasmm_ppl.exact.markov.likelihood import MarkovLikelihood
+from hasmm_ppl.model.parameters import CORE
 from tests.examples import random_covariates, random_model
 
 
 def all_but(*free):
-    return [name for name in hp.Parameters._fields if name not in free]
+    return [name for name in CORE if name not in free]
 
 
 def at_start(model):

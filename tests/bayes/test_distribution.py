@@ -11,7 +11,6 @@ from pytensor.gradient import NullTypeGradError
 import hasmm_ppl as hp
 from hasmm_ppl import bayes
 from hasmm_ppl.bayes.distribution import cohort_variable
-from hasmm_ppl.bayes.model.layout import pack
 from hasmm_ppl.bayes.model.op import LogLikelihoodOp
 from tests.examples import random_covariates, random_model
 
@@ -29,7 +28,7 @@ def value_and_gradient(op, mode="FAST_COMPILE"):
 
 
 def test_the_ops_gradient_is_that_of_its_weighted_values(op, truth):
-    function, theta = value_and_gradient(op), pack(truth.parameters)[None]
+    function, theta = value_and_gradient(op), truth.parameters.flatten()[None]
     direction = theta * np.random.default_rng(0).normal(size=theta.shape) * 1e-5
     change = (function(theta + direction)[0] - function(theta - direction)[0]) / 2
     expected = change @ np.arange(1.0, 9.0)
@@ -37,13 +36,13 @@ def test_the_ops_gradient_is_that_of_its_weighted_values(op, truth):
 
 
 def test_the_op_survives_pickling(op, truth):
-    theta = pack(truth.parameters)[None]
+    theta = truth.parameters.flatten()[None]
     copied = value_and_gradient(pickle.loads(pickle.dumps(op)))(theta)
     np.testing.assert_equal(copied, value_and_gradient(op)(theta))
 
 
 def test_the_op_runs_inside_a_numba_graph(op, truth, monkeypatch):
-    theta, variable = pack(truth.parameters)[None], pt.dmatrix()
+    theta, variable = truth.parameters.flatten()[None], pt.dmatrix()
     expected = op.likelihood(theta, 1.0)
     monkeypatch.delattr(LogLikelihoodOp, "perform")
     with warnings.catch_warnings():
@@ -55,7 +54,7 @@ def test_the_op_runs_inside_a_numba_graph(op, truth, monkeypatch):
 
 @pytest.mark.parametrize("entry", [np.nan, np.inf, -1.0, 0.0, 1e9])
 def test_an_unusable_shape_has_density_zero(op, truth, entry):
-    theta = pack(truth.parameters._replace(shape=np.full(3, entry)))[None]
+    theta = truth.parameters.replace(shape=np.full(3, entry)).flatten()[None]
     values, gradient = value_and_gradient(op)(theta)
     assert (values == -np.inf).all() and (gradient == 0).all()
 

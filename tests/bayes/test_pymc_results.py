@@ -11,6 +11,7 @@ import hasmm_ppl as hp
 from hasmm_ppl import bayes
 from hasmm_ppl.bayes.predictive import with_predictive
 from hasmm_ppl.bayes.result import from_pymc
+from hasmm_ppl.model.parameters import CORE
 
 QUICK = {"cores": 1, "random_seed": 1, "quiet": True, "compute_convergence_checks": False}
 QUICK["compile_kwargs"] = {"mode": "FAST_COMPILE"}
@@ -114,7 +115,7 @@ def test_a_missing_or_wrong_model_is_named(trace, built, two_unknowns, truth, co
         from_pymc(trace, two_unknowns)
     with pytest.raises(hp.InputError, match="not dict"):
         bayes.report({})
-    held = [name for name in hp.Parameters._fields if name != "rate"]
+    held = [name for name in CORE if name != "rate"]
     reordered = bayes.build_model(cohort, start=truth.reorder([2, 1, 0]), fixed=held)
     with pytest.raises(hp.InputError, match="labels of 'state'"):
         from_pymc(trace, reordered)

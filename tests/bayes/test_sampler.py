@@ -17,7 +17,6 @@ from hasmm_ppl import bayes
 from hasmm_ppl.bayes import chains, diagnosing
 from hasmm_ppl.bayes.inference import densities, surrogate
 from hasmm_ppl.bayes.inference.nuts import DenseMetric
-from hasmm_ppl.bayes.model.layout import pack
 from hasmm_ppl.bayes.model.likelihood import CohortLikelihood
 
 ONE_CHAIN = {"tune": 45, "chains": 1, "seed": 1, "workers": 1, "diagnose": False}
@@ -77,7 +76,7 @@ def test_a_wrong_mesh_misleads_the_marginal_route_and_not_ffbs(
 ):
     right, shift = (
         CohortLikelihood.__call__,
-        pack(truth.parameters.map(np.zeros_like)._replace(mean=np.full((3, 1), 0.15))),
+        truth.parameters.map(np.zeros_like).replace(mean=np.full((3, 1), 0.15)).flatten(),
     )
     monkeypatch.setattr(
         CohortLikelihood, "__call__", lambda s, rows, *a: right(s, rows + shift, *a)

@@ -38,5 +38,5 @@ def test_where_rounding_puts_tol_out_of_reach_a_warning_comes(position, monkeypa
 
     found = likelihood()
     assert found.warned and precision.TOL < found.error < found.estimated_error
-    monkeypatch.setattr("hasmm_ppl.exact.rounding._LITTLE_NOISE", -1.0)
+    monkeypatch.setattr("hasmm_ppl.exact.resolution._LITTLE_NOISE", -1.0)
     assert likelihood().estimated_error < found.error

@@ -20,5 +20,6 @@ def quick_fit(cohort, n_states=3, **arguments):
 
 
 def assert_same_parameters(first, second, rtol=0.0):
-    for name, a, b in zip(hp.Parameters._fields, first.parameters, second.parameters, strict=True):
+    for name, a in first.parameters.items():
+        b = second.parameters[name]
         np.testing.assert_allclose(a, b, rtol, rtol * np.abs(b).max(initial=0), err_msg=name)

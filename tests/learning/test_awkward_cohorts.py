@@ -5,7 +5,7 @@ import pytest
 
 import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.learning.optimise.scales import units_of
+from hasmm_ppl.data.scales import units_of
 from tests.examples import one_episode
 from tests.learning.cohorts import quick_fit, small
 

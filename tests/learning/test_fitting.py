@@ -4,6 +4,7 @@ import pytest
 import hasmm_ppl as hp
 from hasmm_ppl.learning.em import mcem
 from hasmm_ppl.learning.start.ordering import order_by_risk
+from hasmm_ppl.model.parameters import CORE
 from tests.examples import random_model
 from tests.learning.cohorts import assert_same_parameters, quick_fit, small
 
@@ -104,7 +105,7 @@ def test_a_markov_fit_is_exact_unless_monte_carlo_is_asked_for():
 
 def test_nothing_left_to_fit_returns_the_start():
     truth, cohort = small(5)
-    fit = quick_fit(cohort, start=truth, fixed=hp.Parameters._fields)
+    fit = quick_fit(cohort, start=truth, fixed=CORE)
     assert fit.model == truth and fit.converged and fit.n_parameters == 0
 
 

@@ -18,7 +18,7 @@ from tests.examples import with_feature
 def problem(prior=None, tied=(), **changes):
     model, cohort = with_feature("everything")
     model = model.replace(**changes)
-    return Problem(model, bind(model, cohort), Constraints.of((), tied), prior or {}, 1e-4)
+    return Problem(model, bind(model, cohort), Constraints.of(model, (), tied), prior or {}, 1e-4)
 
 
 def assert_gradient(function, vector):

@@ -17,7 +17,7 @@ STREAM, TERM = MODEL.streams[0], MODEL.terms[0]
 
 
 def moved(constraints):
-    space = Unconstrained(constraints.with_values(MODEL), constraints)
+    space = Unconstrained(constraints.apply(MODEL), constraints)
     return named_quantities(space.model(np.random.default_rng(0).normal(size=len(space))))
 
 
@@ -33,19 +33,19 @@ def test_each_entry_that_intervals_show_can_be_held_alone():
 
 def test_entries_are_held_at_the_values_given():
     values = {f"initial[{A}]": 0.7, f"eta[{A}, {LAST}]": -2, f"shape[{B}]": 3}
-    np.testing.assert_allclose(moved(Constraints.of(values))[[*values]], [*values.values()])
+    np.testing.assert_allclose(moved(Constraints.of(MODEL, values))[[*values]], [*values.values()])
 
 
 @pytest.mark.parametrize("stream", MODEL.streams)
 def test_any_stream_names_the_length_scale_that_all_share(stream):
     tied = [[f"length_scale[{A}, {stream}]", f"length_scale[{B}, {stream}]"]]
-    after = moved(Constraints.of({f"length_scale[{LAST}, {stream}]": 3}, tied))
+    after = moved(Constraints.of(MODEL, {f"length_scale[{LAST}, {stream}]": 3}, tied))
     assert after[f"length_scale[{LAST}]"] == 3
     assert after[f"length_scale[{A}]"] == after[f"length_scale[{B}]"]
 
 
 def test_ties_keep_apart_the_labels_that_they_leave_out():
-    after = moved(Constraints.of(tied=["hazard_effect[*]", [f"mean[{A}]", f"mean[{B}]"]]))
+    after = moved(Constraints.of(MODEL, tied=["hazard_effect[*]", [f"mean[{A}]", f"mean[{B}]"]]))
     effect = {i: [after[f"hazard_effect[{i}, {j}, {TERM}]"] for j in (FIRST, LAST)] for i in (A, B)}
     assert effect[A] == effect[B] and effect[A][0] != effect[A][1]
     assert after[f"mean[{A}, {STREAM}]"] == after[f"mean[{B}, {STREAM}]"]
@@ -54,13 +54,13 @@ def test_ties_keep_apart_the_labels_that_they_leave_out():
 
 def test_the_gradient_of_tied_coordinates_matches_differences():
     tied = ["shape", "rate", "covariance", f"beta[*, {LAST}]", "hazard_effect[*, *]"]
-    space, rng = Unconstrained(MODEL, Constraints.of(tied=tied)), np.random.default_rng(1)
+    space, rng = Unconstrained(MODEL, Constraints.of(MODEL, tied=tied)), np.random.default_rng(1)
     slope = MODEL.parameters.map(lambda array: rng.normal(size=array.shape))
     slope.length_scale[:, 1:] = 0  # The first serves all streams.
     vector = rng.normal(size=len(space)) / 3
 
     def value(x):
-        return sum((a * b).sum() for a, b in zip(space.parameters(x), slope, strict=True))
+        return space.parameters(x).flatten() @ slope.flatten()
 
     steps = 1e-6 * np.eye(len(space))
     differences = [(value(vector + h) - value(vector - h)) / 2e-6 for h in steps]
@@ -73,7 +73,7 @@ def test_the_gradient_of_tied_coordinates_matches_differences():
     [
         ({"fixed": [f"mean[{A}, nothing]"]}, "the streams are"),
         ({"fixed": [f"shape[{A}, {B}]"]}, "the labels of shape"),
-        ({"fixed": [f"covariance[{A}, {STREAM}]"]}, "held whole"),
+        ({"fixed": [f"covariance[{A}, {STREAM}]"]}, "fixed as a whole"),
         ({"fixed": ["shape=big"]}, "not a number"),
         ({"tied": [f"shape[{A}]", f"shape[{B}]"]}, "two or more"),
         ({"tied": [["shape", "rate"]]}, "of one parameter"),
@@ -84,4 +84,4 @@ def test_the_gradient_of_tied_coordinates_matches_differences():
 )
 def test_what_cannot_be_honoured_is_refused(given, message):
     with pytest.raises(hp.InputError, match=message):
-        moved(Constraints.of(**given))
+        moved(Constraints.of(MODEL, **given))

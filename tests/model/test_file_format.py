@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import hasmm_ppl as hp
 from hasmm_ppl.model import KERNELS
+from hasmm_ppl.model.parameters import CORE
 from tests.examples import CASES, ROOT, random_model
 
 KEPT = ROOT / "tests" / "formats" / "model-v1.json"
@@ -71,7 +72,7 @@ def test_a_round_trip_is_exact(
     for again in (hp.HASMM.load(path), pickle.loads(pickle.dumps(model))):
         assert again == model and hash(again) == hash(model)
         assert again.independent == model.independent and again.sampling == model.sampling
-        for name in set(hp.Parameters._fields) - ({"length_scale"} if kernel == "white" else set()):
+        for name in set(CORE) - ({"length_scale"} if kernel == "white" else set()):
             np.testing.assert_array_equal(*(getattr(m.parameters, name) for m in (again, model)))
 
 

@@ -4,15 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hasmm_ppl as hp
+from hasmm_ppl.emissions import GaussianProcess
 from tests.examples import random_model
-
-
-def random_like(parameters, rng):
-    return hp.Parameters(*(rng.normal(size=array.shape) for array in parameters))
-
-
-def dot(a, b):
-    return sum(np.vdot(x, y) for x, y in zip(a, b, strict=True))
 
 
 def test_covariates_act_on_the_stated_scales():
@@ -35,14 +28,21 @@ def test_an_impossible_initial_state_stays_impossible_under_any_effect():
 
 
 @given(st.integers(0, 10**6))
-def test_pull_back_against_central_differences(seed):
-    p, rng = random_model(seed, covariates=True).parameters, np.random.default_rng(seed)
-    terms = rng.normal(size=2)
-    gradient, direction = random_like(p.at(terms), rng), random_like(p, rng)
-    ahead, behind = (dot(gradient, p.plus(direction, h).at(terms)) for h in (1e-6, -1e-6))
-    assert dot(p.pull_back(terms, gradient), direction) == pytest.approx(
-        (ahead - behind) / 2e-6, abs=1e-6
-    )
+def test_flattening_is_undone_along_any_leading_axes(seed):
+    p = random_model(seed, covariates=seed % 2).parameters
+    both = p.unflatten(np.stack([p.flatten(), 2 * p.flatten()]))
+    assert list(both) == list(p) and both.mean is both["mean"]
+    for name, array in p.items():
+        np.testing.assert_array_equal(both[name], [array, 2 * array])
+
+
+def test_shorthand_is_spelled_out_by_the_constructor():
+    model = random_model(1, kernel="matern32")
+    assert model.stays == ("gamma",) * 4 and model.kernels == ("matern32",) * 4
+    assert model.blocks == ((GaussianProcess((0, 1), "matern32"),),) * 4
+    assert model.effects == ("initial", "stay", "transitions", "mean")
+    with pytest.raises(hp.InputError, match="lacks .*'rate'"):
+        model.replace(parameters={"initial": model.parameters.initial})
 
 
 def test_a_model_is_immutable_and_replace_checks_its_copy():

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 import hasmm_ppl as hp
 from hasmm_ppl.model import KERNELS
+from hasmm_ppl.model.parameters import CORE
 from hasmm_ppl.model.unconstrained import Unconstrained
 from tests.examples import random_model
 
@@ -19,7 +20,7 @@ models = st.builds(
     covariates=st.booleans(),
 )
 fixings = st.lists(
-    st.sampled_from([*hp.Parameters._fields, "initial[watch1]", "rate[stable]", "shape[watch1]"]),
+    st.sampled_from([*CORE, "initial[watch1]", "rate[stable]", "shape[watch1]"]),
     max_size=4,
 )
 
@@ -28,8 +29,9 @@ fixings = st.lists(
 def test_vector_and_parameters_invert_each_other(model, fixed):
     space = Unconstrained(model, fixed)
     vector = space.vector(model.parameters)
-    for back, original in zip(space.parameters(vector), model.parameters, strict=True):
-        np.testing.assert_allclose(back, original, atol=1e-12)
+    np.testing.assert_allclose(
+        space.parameters(vector).flatten(), model.parameters.flatten(), atol=1e-12
+    )
     moved = vector + np.random.default_rng(0).normal(0, 0.5, len(space))
     np.testing.assert_allclose(space.vector(space.model(moved).parameters), moved, atol=1e-10)
     assert len(set(space.names)) == len(vector)
@@ -39,12 +41,12 @@ def test_vector_and_parameters_invert_each_other(model, fixed):
 def test_pull_back_matches_differences(model, fixed):
     rng = np.random.default_rng(1)
     space = Unconstrained(model, fixed)
-    gradient = hp.Parameters(*(rng.normal(size=array.shape) for array in model.parameters))
+    gradient = model.parameters.map(lambda array: rng.normal(size=array.shape))
     if not model.independent[0]:
         gradient.length_scale[:, 1:] = 0
 
     def linear(vector):
-        return sum((g * p).sum() for g, p in zip(gradient, space.parameters(vector), strict=True))
+        return gradient.flatten() @ space.parameters(vector).flatten()
 
     vector = space.vector(model.parameters) + rng.normal(0, 0.2, len(space))
     slopes = [(linear(vector + h) - linear(vector - h)) / 2e-6 for h in 1e-6 * np.eye(len(space))]

@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 from hasmm_ppl import prognosis
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.data.targets import observation_targets
+from hasmm_ppl.data.scores import observation_targets
 from hasmm_ppl.prognosis.baselines.selection import select_features
 from hasmm_ppl.prognosis.features import window_features
 from tests.examples import dense_log_density

@@ -9,8 +9,7 @@ import xarray as xr
 
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
-from hasmm_ppl.data.scores import checked_scores
-from hasmm_ppl.data.targets import observation_targets
+from hasmm_ppl.data.scores import checked_scores, observation_targets
 from hasmm_ppl.prognosis.features import window_features
 from tests.prognosis.cohorts import ADVERSE, by_hand, random_scores, simulated
 

@@ -8,7 +8,7 @@ from sklearn.linear_model import LogisticRegression
 
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
-from hasmm_ppl.data.targets import observation_targets
+from hasmm_ppl.data.scores import observation_targets
 from hasmm_ppl.prognosis.calibration import Calibration
 from hasmm_ppl.prognosis.ranking import Ranking
 from tests.prognosis.cohorts import by_hand, random_scores

@@ -94,7 +94,7 @@ def test_the_gradient_matches_differences_with_covariates(member):
     shapes = {"initial": (4, 1), "stay": (4, 1), "transition": (4, 4, 1), "mean": (4, 2, 1)}
     effects = {f"{name}_effect": np.zeros(shape) for name, shape in shapes.items()}
     model = model.replace(
-        covariates=[hp.Covariate("age")], parameters=model.parameters._replace(**effects)
+        covariates=[hp.Covariate("age")], parameters=model.parameters.replace(**effects)
     ).replace(stay_effect=0.3, mean_effect=0.2)
     ages = {"age": [-1.0, 0.5, 2.0, 0.0]}
     cohort = hp.simulate(model, 4, seed=1, censor_at=[np.inf, 9, np.inf, 4], covariates=ages).cohort

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hasmm_ppl._arrays import take_ranges
 from hasmm_ppl._types import Floats
 from hasmm_ppl.bayes.inference.graph import ModelGraph
-from hasmm_ppl.bayes.model.layout import models_of, pack, unpack_rows
+from hasmm_ppl.bayes.model.layout import models_of
 from hasmm_ppl.bayes.model.likelihood import CohortLikelihood
 from hasmm_ppl.data import Paths
-from hasmm_ppl.data.cohort import take_ranges
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.exact.complete_data import Stays, collapse, complete_gradient
 from hasmm_ppl.exact.engine import each_episode
 from hasmm_ppl.exact.gradient.fixed_mesh import EntryTerm
 from hasmm_ppl.exact.markov.likelihood import is_markov
-from hasmm_ppl.exact.mesh.resolution import DEFAULT_TOL
+from hasmm_ppl.exact.resolution import DEFAULT_TOL
 from hasmm_ppl.exact.sampling.paths import EpisodeSampler, propose_paths, update_paths
 from hasmm_ppl.model import HASMM
 
@@ -127,12 +127,12 @@ class LogPosteriorGivenPaths(LogPosterior):
         template, by_rows = self.likelihood.template, np.zeros(rows.shape)
         data = np.empty(len(self.likelihood.group))
         for group, records in self.groups.items():
-            p, weight = unpack_rows(template, rows[group]), np.ones((records.n_episodes, 1))
+            p, weight = template.parameters.unflatten(rows[group]), np.ones((records.n_episodes, 1))
             entry, members = self.entry[group], self.likelihood.members[group]
             with np.errstate(all="ignore"):
                 values, slope = complete_gradient(template, records, self.stays[group], weight, p)
                 data[members], slope = entry.add(p, None, values[:, 0], slope)
-                by_rows[group] = pack(slope)
+                by_rows[group] = slope.flatten()
         return data, by_rows
 
 

@@ -12,7 +12,6 @@ from scipy.optimize import linear_sum_assignment
 
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.bayes.inference.densities import LogPosterior
-from hasmm_ppl.bayes.model.layout import unpack_rows
 from hasmm_ppl.bayes.model.variables import move_label
 from hasmm_ppl.model.summaries import mean_stays, reading_moments
 
@@ -42,7 +41,7 @@ def _features(density: LogPosterior, x: Floats) -> Floats:
     """(N, features) what tells states apart, averaged over the groups."""
     template, found = density.likelihood.template, []
     for row in density.rows(x):
-        p = unpack_rows(template, row)
+        p = template.parameters.unflatten(row)
         (mean, variance), power = (
             reading_moments(template, p),
             [law.power for law in template.laws(p)],

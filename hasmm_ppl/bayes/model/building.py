@@ -17,9 +17,8 @@ from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning import Specification, fit
 from hasmm_ppl.learning.specification import specified
 from hasmm_ppl.model import HASMM
-from hasmm_ppl.model.constraints import Constraints
+from hasmm_ppl.model.constraints import Constraints, fixed_names
 from hasmm_ppl.model.summaries import mean_stays
-from hasmm_ppl.seams.registry import DECLARED
 
 
 def build_model(
@@ -71,10 +70,6 @@ def build_model(
     **fit_options
         Other arguments of `fit`.
 
-    Returns
-    -------
-    pymc.Model
-
     Raises
     ------
     InputError
@@ -83,31 +78,40 @@ def build_model(
     if not isinstance(cohort, Cohort):
         raise InputError(f"expected a Cohort, not {type(cohort).__name__}")
     if fit_options.get("weights") is not None:
-        raise InputError("a weighted likelihood is no model's, so it has no posterior; use fit")
-    asked = Constraints.of(fixed, tied)
-    asked = asked._replace(fixed=(*asked.fixed, *(("shape", "beta") if markov else ())))
-    held = {item.partition("=")[0].strip() for item in asked.fixed if "[" not in item}
-    for name in held - set(DECLARED):
-        raise InputError(f"fixed takes any of {list(DECLARED)}, not {name!r}")
-    if shrink_beta and "beta" in held:
-        raise InputError("shrink_beta has nothing to shrink: beta is held fixed")
+        raise InputError("case weights are not supported in Bayesian models; use fit")
+    fixed = (*fixed_names(fixed), *(("shape=1", "beta=0") if markov else ()))
     grouping = Grouping.learn(groups, cohort)
     if specification is not None:
         fit_options["n_states"] = specified(specification, n_states=fit_options.get("n_states"))
-    template = _starting_model(cohort, start, asked, seed, fit_options)
-    if groups is not None:
-        variants.check_pooled(template, _names(pooled), held)
+    if start is None:
+        template = _fitted(cohort, fixed=sorted(fixed), tied=tied, seed=seed, **fit_options)
+    elif not isinstance(start, HASMM):
+        raise InputError(f"start must be a HASMM, such as fit.model, not {type(start).__name__}")
+    elif fit_options:
+        raise InputError(f"with a start there is no fit, so {sorted(fit_options)} cannot be used")
+    else:
+        template = start
     if markov:
         laws = ["gamma" if timed else "instant" for timed in template.timed]
         rate = 1 / np.where(template.timed, mean_stays(template), 1)
-        template = template.replace(stays=tuple(laws), shape=1, rate=rate, beta=0)
+        template = template.replace(stays=laws, shape=1, rate=rate, beta=0)
+    constraints = Constraints.of(template, fixed, tied)
+    template, held = constraints.apply(template), constraints.whole
+    if start is None and not constraints.held["initial"].any():
+        # A zero that was estimated must not be taken for a state that no episode can start in.
+        initial = np.maximum(template.parameters.initial, 1e-6 * template.timed)
+        template = template.replace(initial=initial / initial.sum())
+    if shrink_beta and "beta" in held:
+        raise InputError("shrink_beta has nothing to shrink, because beta is fixed")
+    if groups is not None:
+        variants.check_pooled(template, _names(pooled), held)
 
     with pm.Model(coords=variables.coordinates(template)) as model:
         chosen = Priors(
             scales or Scales.of(cohort, template),
             template,
             priors or {},
-            Entries(template, asked, held),
+            Entries(template, constraints),
         )
         parameters = variables.all_parameters(
             template, chosen, held | {"beta"} if shrink_beta else held
@@ -127,23 +131,8 @@ def _names(names: Collection[str]) -> set[str]:
     return {names} if isinstance(names, str) else set(names)
 
 
-def _starting_model(
-    cohort: Cohort, start: HASMM | None, asked: Constraints, seed: Seed, fit_options: dict[str, Any]
-) -> HASMM:
-    if start is None:
-        fitted = fit(
-            cohort, fixed=sorted(set(asked.fixed)), tied=asked.tied, seed=seed, **fit_options
-        )
-        if fitted.stop_reason == "interrupted":
-            raise KeyboardInterrupt
-        model = fitted.model
-        if asked.held(model)["initial"].any():
-            return model
-        # A zero that was estimated must not be taken for a state that no episode can start in.
-        initial = np.maximum(model.parameters.initial, 1e-6 * model.timed)
-        return model.replace(initial=initial / initial.sum())
-    if not isinstance(start, HASMM):
-        raise InputError(f"start must be a HASMM, such as fit.model, not {type(start).__name__}")
-    if fit_options:
-        raise InputError(f"with a start there is no fit, so {sorted(fit_options)} cannot be used")
-    return asked._replace(fixed=tuple(k for k in asked.fixed if "=" in k)).with_values(start)
+def _fitted(cohort: Cohort, **options: Any) -> HASMM:
+    fitted = fit(cohort, **options)
+    if fitted.stop_reason == "interrupted":
+        raise KeyboardInterrupt
+    return fitted.model

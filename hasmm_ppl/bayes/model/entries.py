@@ -4,7 +4,6 @@ The variable is declared whole, and its constrained entries are then replaced. T
 replaced keep their prior, and bear on nothing.
 """
 
-from collections.abc import Collection
 from typing import Any, NoReturn
 
 import numpy as np
@@ -17,19 +16,18 @@ from hasmm_ppl.model.constraints import Constraints
 
 
 class Entries:
-    """The constraints on fields that are not held `whole`."""
+    """The constraints on parameters that are not fixed as a whole."""
 
-    def __init__(self, template: HASMM, asked: Constraints, whole: Collection[str]) -> None:
-        single = tuple(item for item in asked.fixed if "[" in item)
-        self._held, self._ties = asked._replace(fixed=single).held(template), {}
-        if asked.tied:
-            self._ties = asked.ties(template)
+    def __init__(self, template: HASMM, constraints: Constraints) -> None:
+        self._held, self._ties = dict(constraints.held), constraints.ties
         for name, own in template.declarations.items():
             if own.support == "simplex":  # A chance of 0 stays 0 unasked, and so one of 1 stays 1.
-                possible = getattr(template.parameters, name) > 0
-                self._held[name] &= possible & (possible.sum(axis=-1, keepdims=True) > 1)
+                possible = template.parameters[name] > 0
+                self._held[name] = (
+                    self._held[name] & possible & (possible.sum(axis=-1, keepdims=True) > 1)
+                )
         self._asked = {name for name, held in self._held.items() if held.any()} | set(self._ties)
-        self._asked -= set(whole)
+        self._asked -= constraints.whole
         self._met: dict[str, set[int]] = {}
         """The ties imposed so far on each field, which several families may declare in parts."""
 

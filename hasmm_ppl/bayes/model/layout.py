@@ -1,6 +1,6 @@
 """How parameters travel through a PyTensor graph: one packed row for each group of episodes.
 
-A row holds the fields of `Parameters` in order.
+A row is `Parameters.flatten`.
 """
 
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from hasmm_ppl._types import Floats
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.model import HASMM, Parameters
+from hasmm_ppl.model import HASMM
 
 
 def pack_expressions(template: HASMM, given: Mapping[str, Any], n_groups: int) -> TensorVariable:
@@ -20,7 +20,7 @@ def pack_expressions(template: HASMM, given: Mapping[str, Any], n_groups: int) -
     for name in set(given) - set(template.declarations):
         raise InputError(f"{name!r} is not a parameter; they are {list(template.declarations)}")
     columns = []
-    for name, default in template.parameters._asdict().items():
+    for name, default in template.parameters.items():
         if default.size:
             value = pt.as_tensor(given.get(name, default)).astype("float64")
             full = _broadcast(name, value, (n_groups, *default.shape))
@@ -38,22 +38,9 @@ def _broadcast(name: str, value: TensorVariable, shape: tuple[int, ...]) -> Tens
     return pt.broadcast_to(value, shape)
 
 
-def unpack_rows(template: HASMM, rows: Floats) -> Parameters:
-    """The fields of packed rows, with the rows' leading axes kept."""
-    fields, start = {}, 0
-    for name, field in template.parameters._asdict().items():
-        fields[name] = rows[..., start : start + field.size].reshape(*rows.shape[:-1], *field.shape)
-        start += field.size
-    return Parameters(**fields)
-
-
-def pack(parameters: Parameters) -> Floats:
-    return np.concatenate([field.ravel() for field in parameters])
-
-
 def models_of(template: HASMM, rows: Floats) -> list[HASMM]:
     """One HASMM for each packed row."""
-    return [template.replace(parameters=unpack_rows(template, row)) for row in rows]
+    return [template.replace(parameters=template.parameters.unflatten(row)) for row in rows]
 
 
 def row_bounds(template: HASMM) -> tuple[Floats, Floats]:
@@ -70,5 +57,7 @@ def row_bounds(template: HASMM) -> tuple[Floats, Floats]:
         else by_support.get(own.support, (-1e150, 1e150))
         for own in template.declarations.values()
     ]
-    lower, upper = np.repeat(limits, [field.size for field in template.parameters], axis=0).T
+    lower, upper = np.repeat(
+        limits, [field.size for field in template.parameters.values()], axis=0
+    ).T
     return lower, upper

@@ -11,7 +11,7 @@ import numpy as np
 from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._names import named
 from hasmm_ppl._types import Floats, Ints
-from hasmm_ppl.bayes.model.layout import pack, row_bounds, unpack_rows
+from hasmm_ppl.bayes.model.layout import row_bounds
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.errors import AccuracyWarning, InputError
@@ -138,17 +138,17 @@ class CohortLikelihood:
         # A trajectory can stray to laws that no table holds, where the density counts as zero.
         with np.errstate(all="ignore"), suppress(InputError):
             for g, own in self.meshed.items() if self.admits(rows) else ():
-                p, positions = unpack_rows(self.template, rows[g]), self.members[g]
+                p, positions = self.template.parameters.unflatten(rows[g]), self.members[g]
                 values[positions], slope = own.value_and_gradient(p, weights[positions], workers)
-                gradient[g] = pack(slope)
+                gradient[g] = slope.flatten()
         return values, gradient
 
     def scores(self, rows: Floats, workers: int) -> Floats:
         """(E, size) each episode's gradient in its own group's row."""
         scores = np.zeros((len(self.cohort), rows.shape[1]))
         for g, own in self.meshed.items():
-            gradients = own.gradients(unpack_rows(self.template, rows[g]), workers)[1]
-            scores[self.members[g]] = [pack(each) for each in gradients]
+            gradients = own.gradients(self.template.parameters.unflatten(rows[g]), workers)[1]
+            scores[self.members[g]] = [each.flatten() for each in gradients]
         return scores
 
     def _mesh(self, models: Sequence[HASMM], workers: int) -> dict[int, SmoothLikelihood]:

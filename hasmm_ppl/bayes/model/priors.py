@@ -13,7 +13,8 @@ from pytensor.tensor import TensorVariable
 from hasmm_ppl._types import Floats
 from hasmm_ppl.bayes.model.entries import Entries
 from hasmm_ppl.data import Cohort
-from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.data.records import bind
+from hasmm_ppl.data.scales import units_of
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.seams import Parameter, Units
@@ -61,38 +62,12 @@ class Scales:
 
     @classmethod
     def of(cls, cohort: Cohort, model: HASMM) -> "Scales":
-        """Read off a cohort, as this model sees it. A typical stay is half the mean episode.
-
-        Parameters
-        ----------
-        cohort : Cohort
-        model : HASMM
-        """
+        """The scales that `fit` uses for this cohort. A typical sojourn is half an episode."""
         records = bind(model, cohort)
         if not records.observed_until.any():
             raise InputError("no episode lasts any time, so the priors need `scales`")
-        time = float(records.end_time.mean() / 2)
-        seen = [column[~np.isnan(column)] for column in records.values.T]
-        return cls(
-            time=time,
-            centre=np.array([values.mean() if values.size else 0.0 for values in seen]),
-            spread=np.array([_spread(values) for values in seen]),
-            observations=time * max(len(records.times), 1) / records.observed_until.sum(),
-            term_spread=np.array([_spread(term) for term in _terms(records, model)]),
-        )
-
-
-def _terms(records: Records, model: HASMM) -> list[Floats]:
-    """Each term's values: by episode or, if it varies, by period."""
-    changing = records.periods()[2]
-    return [(changing if k else records.terms)[:, c] for c, k in enumerate(model.varying)]
-
-
-def _spread(values: Floats) -> float:
-    """The standard deviation; for a constant its size, and failing that 1."""
-    if values.size and np.ptp(values) > 0:
-        return float(values.std())
-    return float(np.abs(values).max(initial=0.0)) or 1.0
+        units, rate = units_of(records), max(len(records.times), 1) / records.observed_until.sum()
+        return cls(**units._asdict() | {"time": units.time / 2}, observations=rate * units.time / 2)
 
 
 def _units(scales: Scales, template: HASMM) -> Units:

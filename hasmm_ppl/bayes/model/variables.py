@@ -118,7 +118,7 @@ class Declarer:
         ):
             self._dims[dim] = dim if len(names) == len(whole) else f"{label}_{dim}"
             self.dimension(self._dims[dim], names)
-        fields = template.parameters._asdict()
+        fields = dict(template.parameters)
         self.p = Values(**{name: fields[name][self._index(name)] for name in fields})
 
     def __call__(self, name: str, dims: tuple[str, ...], start: Floats, prior: Law) -> Any:
@@ -180,8 +180,8 @@ class Declarer:
     def place(self, found: dict[str, Any], into: dict[str, Any]) -> None:
         """Lay the variables over the model's whole arrays."""
         for name, value in found.items():
-            whole = into.get(name, getattr(self._template.parameters, name))
-            covers = getattr(self.p, name).shape == getattr(self._template.parameters, name).shape
+            whole = into.get(name, self._template.parameters[name])
+            covers = getattr(self.p, name).shape == self._template.parameters[name].shape
             into[name] = value if covers else pt.as_tensor(whole)[self._index(name)].set(value)
 
     def _index(self, name: str) -> tuple[Any, ...]:
@@ -211,7 +211,7 @@ def all_parameters(template: HASMM, priors: Priors, fixed: Collection[str]) -> d
         declare.place(declare.each([own]), found)
     for name in ("eta", "beta"):
         if name not in fixed and moves.labels:
-            found[name] = moves.declare(priors, name, getattr(p, name))
+            found[name] = moves.declare(priors, name, p[name])
     blocks = [(i, block) for i, block, _ in template.each_block()]
     for family in dict.fromkeys(type(block) for _, block in blocks):
         declare = Declarer(
@@ -244,7 +244,7 @@ def _effects(
     template: HASMM, priors: Priors, fixed: Collection[str], declare: Declarer
 ) -> dict[str, Any]:
     p, moves, found = template.parameters, Moves(template), {}
-    kinds = template.effects or list(EFFECT_KINDS)[:4]
+    kinds = template.effects
     fixed = {*fixed, *(own.name for kind, own in EFFECT_KINDS.items() if kind not in kinds)}
     if "initial_effect" not in fixed and np.count_nonzero(p.initial) > 1:
         dims, centring = ("state", "term"), np.eye(template.n_states) - 1 / template.n_states
@@ -270,7 +270,7 @@ def _hazard_effect(template: HASMM, priors: Priors) -> TensorVariable:
     name, allowed, dims = HAZARD.name, template.allowed, ("allowed_move", "term")
     labels = [move_label(*(template.states[i] for i in move)) for move in np.argwhere(allowed)]
     pm.modelcontext(None).add_coord(dims[0], labels)
-    start, prior = getattr(template.parameters, name)[allowed], default_prior(HAZARD, priors.units)
+    start, prior = template.parameters[name][allowed], default_prior(HAZARD, priors.units)
     if name not in priors.entries:
         return _scatter(priors.declare(name, dims, start, prior), allowed)
     free = priors.declare(name, dims, start, prior, f"{name}_free")

@@ -53,7 +53,7 @@ def pool(
 
     The shift is on the logit of `initial`, on the logarithm of `mean_stay`, on `eta` and on `mean`.
     """
-    p, moves = template.parameters._replace(**shared), Moves(template)
+    p, moves = template.parameters.replace(**shared), Moves(template)
 
     def shift(name: str, dims: tuple[str, ...], sd_dims: tuple[str, ...] = ()) -> TensorVariable:
         sd = priors.declare(
@@ -73,8 +73,7 @@ def pool(
     if "mean_stay" in pooled:
         log_stretch = shift("mean_stay", ("state",))
         own |= {
-            k.name: k.stretched(pt.as_tensor(getattr(p, k.name)), log_stretch)
-            for k in _timing(template)
+            k.name: k.stretched(pt.as_tensor(p[k.name]), log_stretch) for k in _timing(template)
         }
     if "eta" in pooled and moves.labels:
         own["eta"] = moves.to_matrix(shift("eta", ("move",)).T).transpose(2, 0, 1) + p.eta

@@ -40,11 +40,6 @@ MAX_SHORT_SHARE = 0.05
 def parameter_quantities(model: HASMM, cohort: Cohort) -> dict[str, float]:
     """All that `Fit.intervals` names, and the log-likelihood, which exposes ignored data.
 
-    Parameters
-    ----------
-    model : HASMM
-    cohort : Cohort
-
     Returns
     -------
     dict of float
@@ -240,7 +235,7 @@ class _Fit:
                 drawn = list(answer)
             if len(drawn) < length:
                 raise InputError(f"the sampler returned {len(drawn)} draws, not {length}")
-            flat = np.array([np.concatenate([a.ravel() for a in m.parameters]) for m in drawn])
+            flat = np.array([m.parameters.flatten() for m in drawn])
             moving = np.ptp(flat, axis=0) > 0
             tau = longest_autocorrelation_time(flat.T[moving]) if moving.any() else len(drawn)
             if len(drawn) / tau >= self.draws:

@@ -16,7 +16,7 @@ from hasmm_ppl.stays import LogNormal, Weibull
 def for_readings(result: xr.Dataset, model: HASMM, cohort: Cohort) -> xr.Dataset:
     """For a result whose quantities are the model's streams."""
     off = _off(result, model.streams)
-    blocks = [block for own in model.emissions for block in own if set(block.streams) & set(off)]
+    blocks = [block for own in model.blocks for block in own if set(block.streams) & set(off)]
     gaussian = {d for block in blocks if isinstance(block, GaussianProcess) for d in block.streams}
     logged = {name for name, transform in model.transforms.items() if transform.log}
     streams = [model.streams[d] for d in off if d in gaussian and model.streams[d] not in logged]

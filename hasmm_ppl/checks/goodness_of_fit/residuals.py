@@ -127,11 +127,11 @@ def forecast_quantile(
 
     own, m = records.take([episode]), row - records.offsets[episode]
     lag, terms = m - np.searchsorted(own.times[:m], entry), own.terms_before()
-    discrete = not all(block.continuous for blocks in model.emissions for block in blocks)
+    discrete = not all(block.continuous for blocks in model.blocks for block in blocks)
     within_jump = rng.random(len(seen)) if discrete else np.zeros(len(seen))
     quantile = np.empty((len(state), len(seen)))
     for i in np.unique(state):
-        for block in model.emissions[i]:
+        for block in model.blocks[i]:
             lags, streams = _lags(block, lag[state == i], m), list(block.streams)
             rows = slice(m - lags.max(), m + 1)
             values, given = own.values[rows, streams], values_by_row(model, i, block, terms[rows])

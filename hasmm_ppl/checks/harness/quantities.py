@@ -5,9 +5,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from hasmm_ppl._arrays import take_ranges
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data import Cohort, Paths
-from hasmm_ppl.data.cohort import take_ranges
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.complete_data import complete_log_density
@@ -27,12 +27,6 @@ def path_quantities(model: HASMM, cohort: Cohort, paths: Paths) -> dict[str, Flo
     Those that involve the data matter most: a sampler that ignores the observations draws paths
     that are right in every other respect. The excess time in a state is the sum, over its stays,
     of the length less the mean length. It is the score of that state's rate.
-
-    Parameters
-    ----------
-    model : HASMM
-    cohort : Cohort
-    paths : Paths
 
     Returns
     -------

@@ -159,16 +159,7 @@ def combine_results(results: Mapping[str, xr.Dataset]) -> xr.DataTree:
 
 
 def describe_result(result: xr.Dataset | xr.DataTree) -> str:
-    """The verdict in words: a line for a check, or for each check of a tree and then the whole.
-
-    Parameters
-    ----------
-    result : xarray.Dataset or xarray.DataTree
-
-    Returns
-    -------
-    str
-    """
+    """The verdict in words: a line for a check, or for each check of a tree and then the whole."""
     parts = result.children.items() if isinstance(result, xr.DataTree) else ()
     lines = [f"{part.attrs['verdict'].upper()}  {n}: {part.attrs['reason']}" for n, part in parts]
     facts = result.attrs
@@ -183,11 +174,6 @@ def describe_result(result: xr.Dataset | xr.DataTree) -> str:
 
 def save_result(result: xr.Dataset | xr.DataTree, path: PathLike) -> None:
     """Write a result as compressed netCDF. An existing file is replaced whole or not at all.
-
-    Parameters
-    ----------
-    result : xarray.Dataset or xarray.DataTree
-    path : str or os.PathLike
 
     Raises
     ------
@@ -219,10 +205,6 @@ def load_result(path: PathLike, part: str | None = None) -> xr.Dataset:
     path : str or os.PathLike
     part : str, optional
         Of a tree, the check with this name. By default, the summary.
-
-    Returns
-    -------
-    xarray.Dataset
 
     Raises
     ------

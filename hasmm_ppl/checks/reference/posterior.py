@@ -66,10 +66,6 @@ def reference_model(model: HASMM, episode: Cohort, *, max_stays: int | None = No
     max_stays : int, optional
         The most stays in a path. By default, several times the number expected.
 
-    Returns
-    -------
-    pymc.Model
-
     Raises
     ------
     InputError
@@ -112,10 +108,6 @@ def reference_posterior(
     seed : int or numpy.random.Generator, optional
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Shares out the episodes, which otherwise run in turn.
-
-    Returns
-    -------
-    Reference
 
     Raises
     ------

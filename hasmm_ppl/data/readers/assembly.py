@@ -6,7 +6,7 @@ import numpy as np
 
 from hasmm_ppl._names import counted, listing, loose, option
 from hasmm_ppl._types import Bools, Floats, Ints
-from hasmm_ppl.data.arrays import CohortArrays
+from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.options import ReadOptions
 from hasmm_ppl.data.readers import fields
 from hasmm_ppl.data.readers.doubts import question
@@ -54,7 +54,7 @@ class _Timeline:
 
 def assemble(
     observations: Table, episodes: Table | None, options: ReadOptions, endings: Bools | None = None
-) -> CohortArrays:
+) -> Cohort:
     """`endings` are rows that state an ending, and are observations only if they hold a value."""
     if episodes is not None and episodes.notes is not observations.notes:
         observations.notes += [note for note in episodes.notes if note not in observations.notes]
@@ -103,7 +103,7 @@ def assemble(
     observation, leaders = _group_rows(layout.episode, timeline.time, kept)
     for name, (rows, values, levels) in readings.items():
         readings[name] = Readings(rows[kept[rows]], values[kept[rows]], levels)
-    cohort = CohortArrays(
+    cohort = Cohort(
         episodes=layout.ids,
         streams=tuple(readings),
         offsets=np.searchsorted(layout.episode[leaders], np.arange(len(layout.ids) + 1)),
@@ -153,7 +153,7 @@ def _has_role(layout: Layout, role: str, options: ReadOptions) -> bool:
     return bool(fits)
 
 
-def _settle_instants(cohort: CohortArrays, table: Table, options: ReadOptions) -> CohortArrays:
+def _settle_instants(cohort: Cohort, table: Table, options: ReadOptions) -> Cohort:
     if (e := first(brief := instant(cohort))) is None:
         return cohort
     found = (

@@ -8,7 +8,7 @@ import numpy as np
 
 from hasmm_ppl._names import listing, loose, option
 from hasmm_ppl._types import Floats, Ints
-from hasmm_ppl.data.arrays import CohortArrays
+from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.options import STATE_SEEN, ReadOptions
 from hasmm_ppl.data.readers.roles import Layout
 from hasmm_ppl.data.readers.streams import Readings
@@ -17,7 +17,7 @@ _MOST_CODES = 12
 
 
 def question(
-    cohort: CohortArrays, layout: Layout, readings: Mapping[str, Readings], options: ReadOptions
+    cohort: Cohort, layout: Layout, readings: Mapping[str, Readings], options: ReadOptions
 ) -> None:
     """Tell the user, through the table's notes, of every doubt about a cohort that was read."""
     table = layout.observations
@@ -45,7 +45,7 @@ def question(
             table.note(f"kept apart {kind} whose names nearly match: {listing(alike)}")
 
 
-def _question_times(cohort: CohortArrays, layout: Layout, readings: Mapping[str, Readings]) -> None:
+def _question_times(cohort: Cohort, layout: Layout, readings: Mapping[str, Readings]) -> None:
     """Readings that were merged because a column was taken for the time, or left unused."""
     table, column = layout.roles["time"]
     if np.diff(cohort.offsets).max() == 1 and any(

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from hasmm_ppl._names import listing, option
-from hasmm_ppl.data.arrays import CohortArrays
+from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.options import ReadOptions, unit_name
 from hasmm_ppl.data.readers import intervals, opening
 from hasmm_ppl.data.readers.assembly import assemble
@@ -16,7 +16,7 @@ from hasmm_ppl.data.readers.table import Table
 from hasmm_ppl.errors import InputError
 
 
-def read_any(observations: Any, episodes: Any, options: ReadOptions) -> CohortArrays:
+def read_any(observations: Any, episodes: Any, options: ReadOptions) -> Cohort:
     mapped = options.get("columns") or {}
     others = () if mapped.get("episode") else (intervals.KEY,)
     key = (column_name("episode", options), "episode", *events.SUBJECTS, *others)
@@ -28,7 +28,7 @@ def read_any(observations: Any, episodes: Any, options: ReadOptions) -> CohortAr
         )
         episodes, options = _without_units(episodes, key, telling, options)
 
-    def from_shards(members: shards.Members) -> CohortArrays | None:
+    def from_shards(members: shards.Members) -> Cohort | None:
         column = None if episodes is None else episodes.find_any(*key)
         subjects = set(identify(episodes, column)[1]) if column else None
         found = shards.read_shards(name, members, subjects, options)

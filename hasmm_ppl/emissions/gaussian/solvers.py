@@ -9,11 +9,11 @@ gradients gather in `gradient` and `by_residual`. `dense` is the plain twin of b
 
 import numpy as np
 
-from hasmm_ppl._arrays import ranges
+from hasmm_ppl._arrays import Growing, ranges
 from hasmm_ppl._compile import INTERPRETED
 from hasmm_ppl._simd import WIDTH, scratch
 from hasmm_ppl._types import Floats, Ints
-from hasmm_ppl.emissions.gaussian import cholesky, independent, kalman, lattice, memory, spans
+from hasmm_ppl.emissions.gaussian import cholesky, independent, kalman, lattice, memory
 from hasmm_ppl.emissions.gaussian.measurements import Measurements, Process, collect
 from hasmm_ppl.seams import Kernel, Rows
 
@@ -41,24 +41,24 @@ class KalmanSolver(Solver):
 
     def conditionals(self, oldest: Ints, width: int) -> Floats:
         work, table = (
-            spans.cover(oldest, np.ones(len(oldest), bool)),
+            kalman.cover(oldest, np.ones(len(oldest), bool)),
             np.zeros((len(oldest), width)),
         )
-        spans.exchange(work, oldest, self._run(work), table, 0, True)
+        kalman.exchange(work, oldest, self._run(work), table, 0, True)
         return table
 
     def pull_back(self, oldest: Ints, weight: Floats) -> None:
-        oldest, needed = spans.weighted_starts(weight, oldest)
-        work = spans.cover(oldest, needed)
-        by_span = spans.room_for(work)
-        spans.exchange(work, oldest, by_span, weight, 0, False)
+        oldest, needed = kalman.weighted_starts(weight, oldest)
+        work = kalman.cover(oldest, needed)
+        by_span = kalman.room_for(work)
+        kalman.exchange(work, oldest, by_span, weight, 0, False)
         self._reverse(work, by_span)
 
     def segments(self, first: Ints, stop: Ints, weight: Floats) -> Floats:
         work = np.column_stack([first, first, stop])
         values = np.add.reduceat(self._run(work)[:, 0], np.cumsum(stop - first) - (stop - first))
         if weight.any():
-            by_span = spans.room_for(work[weight != 0])
+            by_span = kalman.room_for(work[weight != 0])
             by_span[:, 0] = np.repeat(weight, (stop - first) * (weight != 0))
             self._reverse(work[weight != 0], by_span)
         return values
@@ -73,13 +73,13 @@ class KalmanSolver(Solver):
             self._carry = scratch((self._capacity // WIDTH + 2) * (n + 1), n)
             self._carry[:] = 0.0
         work = np.column_stack([starts, np.maximum(starts, begin), np.full(len(starts), rows)])
-        by_span, table = spans.room_for(work), np.empty((rows - begin, rows - oldest))
+        by_span, table = kalman.room_for(work), np.empty((rows - begin, rows - oldest))
         kalman.conditionals(order, self.process, readings, work, self._carry, by_span)
-        spans.exchange(work, np.full(rows - begin, oldest), by_span, table, begin, True)
+        kalman.exchange(work, np.full(rows - begin, oldest), by_span, table, begin, True)
         return table[-1]
 
     def _run(self, work: Ints) -> Floats:
-        by_span, order = spans.room_for(work), self.kernel.state_dimension
+        by_span, order = kalman.room_for(work), self.kernel.state_dimension
         if self.uncoupled:
             independent.conditionals(self.process, self.readings, work, by_span)
         else:
@@ -106,7 +106,7 @@ class SchurSolver(Solver):
         return self._run(self.readings, oldest, width, taped=False)[0]
 
     def pull_back(self, oldest: Ints, weight: Floats) -> None:
-        oldest = spans.weighted_starts(weight, oldest)[0]
+        oldest = kalman.weighted_starts(weight, oldest)[0]
         self._reverse(self.readings, oldest, weight, self.by_residual)
 
     def segments(self, first: Ints, stop: Ints, weight: Floats) -> Floats:
@@ -189,3 +189,21 @@ class SchurSolver(Solver):
 def _window(readings: Measurements, oldest: Ints) -> int:
     """The most readings that a row looks back over, its own included."""
     return int((readings.first[1:] - readings.first[oldest]).max(initial=1))
+
+
+class Follower:
+    """Follows some columns of one episode, and keeps their readings so far for its solver."""
+
+    def __init__(self, solver: KalmanSolver | SchurSolver, columns: slice, mean: Floats):
+        self._solver, self._columns, self._mean = solver, columns, mean
+        self._first, self._stream, self._residual = Growing(int), Growing(int), Growing(float)
+        self._first.extend([0])
+
+    def __call__(self, times: Floats, values: Floats, depth: int) -> Floats:
+        for row in values[self._first.size - 1 :, self._columns] - self._mean:
+            (seen,) = np.nonzero(~np.isnan(row))
+            self._stream.extend(seen)
+            self._residual.extend(row[seen])
+            self._first.extend([self._stream.size])
+        readings = Measurements(times, self._first.array, self._stream.array, self._residual.array)
+        return self._solver.newest_row(readings, len(times) - 1 - depth)

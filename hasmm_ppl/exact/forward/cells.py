@@ -1,32 +1,38 @@
-"""One step in time: the entry masses of a new cell, by equation (3).
+"""The steps of the forward pass: entering a cell by equation (3), endings, and reading the filter.
 
     a_j(u) = sum over transient i of  integral a_i(dr) q_ij(u - r) L_i(r, u)
 
 Earlier cells give an inflow (10); moves within the cell, any number of them, a linear system (11).
 Under informative measurement a stay also decays at its excess rate while it is observed. Masses
 are then stored as if they had entered at their cell's start.
+
+An outcome comes when a stay in its state ends or, if that state is instant, when it is entered.
+Sums are returned as (log scale, value), since a coarse mesh can leave a part of one negative.
 """
 
 import math
 
 import numpy as np
 
-from hasmm_ppl._compile import flag, inlined, inner
+from hasmm_ppl._compile import flag, inlined, inner, integer
 from hasmm_ppl._types import Floats
 from hasmm_ppl.exact.forward.chain import CELLS, LIVE, OBSERVATIONS, Chain
-from hasmm_ppl.exact.forward.dynamics import Dynamics
-from hasmm_ppl.exact.forward.exits import add_log_density, sum_exits, weigh, weigh_own
+from hasmm_ppl.exact.forward.dynamics import Dynamics, RiskTable
 from hasmm_ppl.exact.forward.links import Links, link_up, oldest_linked, sum_linked
-from hasmm_ppl.exact.forward.tables import RiskTable
 from hasmm_ppl.exact.forward.terms import (
     Target,
+    Workspace,
+    add_log_density,
+    add_log_survival,
     aim_at,
     before,
     gather,
+    sum_exits,
+    sum_staying,
+    weigh,
+    weigh_own,
 )
-from hasmm_ppl.exact.forward.workspace import Workspace
-from hasmm_ppl.exact.mesh.cutting import Resolution
-from hasmm_ppl.exact.mesh.quadrature import NODES
+from hasmm_ppl.exact.mesh import NODES, Resolution
 
 _VANISHED = 1e-250
 _SAME = 1e-13
@@ -200,3 +206,103 @@ def solve(factors: Floats, link: Floats, x: Floats, transposed: bool) -> None:
                         ]
                     known += weight * part
             x[row] = (x[row] - known) / (factors[row, row] if upward != transposed else 1.0)
+
+
+@inner
+def ending_now(
+    chain: Chain, dynamics: Dynamics, work: Workspace, mesh: Resolution, outcome: int
+) -> tuple[float, float]:
+    """Equation (15), or for an instant ending a_j itself by equation (3)."""
+    now = aim_at(chain, dynamics, work.near, mesh, chain.counts[CELLS] - 1, flag(True), flag(False))
+    result, terms = (-math.inf, 0.0), work.terms
+    for i in range(len(chain.n_live)):
+        k = last_exit(dynamics, i, outcome)
+        count = gather(terms, chain, dynamics, work.near, now, i) if k >= 0 else 0
+        scale = add_log_density(terms, count, dynamics, now.period, i)
+        if scale != -math.inf:
+            weigh(terms, count, dynamics, now.period, i, scale)
+            sum_exits(terms, count, dynamics, i, work.sums, work.ending)
+            result = scaled_sum(result, (scale, work.ending[k, 0]))
+    return result
+
+
+@inner
+def ending_in_cell(
+    chain: Chain, dynamics: Dynamics, work: Workspace, mesh: Resolution, j: int
+) -> tuple[float, float]:
+    """Equation (31): the chance of the outcome j within the latest cell."""
+    c, order, terms, earlier, own = (
+        chain.counts[CELLS] - 1,
+        chain.mass.shape[2],
+        work.terms,
+        0.0,
+        0.0,
+    )
+    if dynamics.stays.instant[j]:
+        for p in range(order):
+            own += chain.mass[c, j, p]
+        return chain.log_weight[c, j], own
+    cell = aim_at(chain, dynamics, work.near, mesh, c, flag(False), flag(False))
+    count = gather(terms, chain, dynamics, work.near, cell, j)
+    scale = add_log_density(terms, count, dynamics, cell.period, j)
+    weigh(terms, count, dynamics, cell.period, j, scale)
+    sum_exits(terms, count, dynamics, j, work.sums, work.inflow[j])
+    count = weigh_own(terms, work.near, dynamics, cell, j)
+    sum_exits(terms, count, dynamics, j, work.sums, work.own_moves)
+    for p in range(order):
+        earlier += work.inflow[j, 0, p]
+        for q in range(order):
+            own += work.own_moves[0, p * order + q] * chain.mass[c, j, q]
+    return scaled_sum((scale, earlier), (chain.log_weight[c, j], own))
+
+
+@inlined
+def last_exit(dynamics: Dynamics, i: int, outcome: int) -> int:
+    """Which of state i's exits brings the outcome, or -1 if none does."""
+    for k in range(dynamics.n_exits[i]):
+        if dynamics.exits[i, k] == outcome and (i == outcome) != dynamics.stays.instant[outcome]:
+            return k
+    return -1
+
+
+@inlined
+def scaled_sum(a: tuple[float, float], b: tuple[float, float]) -> tuple[float, float]:
+    scale = max(a[0], b[0]) if b[0] == b[0] else b[0]
+    return scale, a[1] * ratio(a[0], scale) + b[1] * ratio(b[0], scale)
+
+
+@inner
+def read(
+    chain: Chain,
+    dynamics: Dynamics,
+    work: Workspace,
+    links: Links,
+    mesh: Resolution,
+    risk: RiskTable,
+    out: Floats,
+) -> None:
+    """Equation (14): `out` gets the N state probabilities, the risk and their log normaliser."""
+    n, terms, c = len(chain.n_live), work.terms, chain.counts[CELLS] - 1
+    link_up(links, chain, dynamics, work, mesh, risk, c, flag(True))
+    now = aim_at(chain, dynamics, work.near, mesh, c, flag(True), flag(True))
+    scale, at_risk, largest = work.log_scale, work.at_risk, -math.inf
+    for i in range(n):
+        scale[i], out[i], at_risk[i] = -math.inf, 0.0, 0.0
+        if dynamics.stays.instant[i]:
+            continue
+        older = before(now, oldest_linked(links, chain, c, i))
+        count = gather(terms, chain, dynamics, work.near, older, i) if links.first[i] > 0 else 0
+        gathered = add_log_survival(terms, count, dynamics, i, risk)
+        scale[i] = sum_linked(links, chain, c, i, gathered, integer(2), work.linked)
+        staying, risked = sum_staying(terms, count, scale[i])
+        out[i], at_risk[i] = staying + work.linked[0], risked + work.linked[1]
+        largest = max(largest, scale[i])
+    whole = out[n] = 0.0
+    for i in range(n):
+        factor = np.exp(scale[i] - largest) if scale[i] != -math.inf else 0.0
+        out[i] *= factor
+        out[n] += at_risk[i] * factor
+        whole += out[i]
+    for i in range(n + 1):
+        out[i] /= whole
+    out[n + 1] = largest + np.log(whole)

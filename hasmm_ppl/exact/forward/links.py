@@ -15,18 +15,18 @@ from hasmm_ppl._compile import inlined, inner, integer
 from hasmm_ppl._simd import WIDTH, blocks, every, exp, scratch, vectors
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.exact.forward.chain import LIVE, Chain, starting_chain
-from hasmm_ppl.exact.forward.dynamics import Dynamics
-from hasmm_ppl.exact.forward.exits import (
+from hasmm_ppl.exact.forward.dynamics import Dynamics, RiskTable
+from hasmm_ppl.exact.forward.terms import (
+    Workspace,
     add_log_density,
     add_log_survival,
+    aim_at,
+    gather,
     sum_exits,
     sum_staying,
     weigh,
 )
-from hasmm_ppl.exact.forward.tables import RiskTable
-from hasmm_ppl.exact.forward.terms import aim_at, gather
-from hasmm_ppl.exact.forward.workspace import Workspace
-from hasmm_ppl.exact.mesh.cutting import Resolution
+from hasmm_ppl.exact.mesh import Resolution
 
 _MOST_LINKS, _MOST_BYTES = 8192, 2**26
 _LINKS_A_REACH, _FURTHEST_REACH = 8, 256

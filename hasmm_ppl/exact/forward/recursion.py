@@ -13,19 +13,21 @@ import numpy as np
 
 from hasmm_ppl._compile import compiled, inlined, inner, integer
 from hasmm_ppl._types import CENSORED, Floats
-from hasmm_ppl.exact.forward.cells import enter
-from hasmm_ppl.exact.forward.chain import CELLS, MOST_PIECES, UNFINISHED, Chain, Ending
-from hasmm_ppl.exact.forward.coarsening import coarsen
-from hasmm_ppl.exact.forward.dynamics import Dynamics
-from hasmm_ppl.exact.forward.endings import ending_in_cell, ending_now, scaled_sum
+from hasmm_ppl.exact.forward.cells import ending_in_cell, ending_now, enter, read, scaled_sum
+from hasmm_ppl.exact.forward.chain import (
+    CELLS,
+    MOST_PIECES,
+    UNFINISHED,
+    Chain,
+    Ending,
+    Evidence,
+    observe,
+)
+from hasmm_ppl.exact.forward.dynamics import Dynamics, RiskTable
 from hasmm_ppl.exact.forward.links import Links
-from hasmm_ppl.exact.forward.observations import Evidence, observe
-from hasmm_ppl.exact.forward.pruning import prune
-from hasmm_ppl.exact.forward.readout import read
-from hasmm_ppl.exact.forward.tables import RiskTable
-from hasmm_ppl.exact.forward.workspace import Workspace, new_workspace
-from hasmm_ppl.exact.mesh.cutting import Resolution
-from hasmm_ppl.exact.mesh.neighbours import list_pieces
+from hasmm_ppl.exact.forward.pruning import coarsen, prune
+from hasmm_ppl.exact.forward.terms import Workspace, new_workspace
+from hasmm_ppl.exact.mesh import Resolution, list_pieces
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""Everything that one state sends to one target, as a flat list of quadrature terms.
+"""Quadrature terms: listing all that one state sends to a target, and summing over the list.
 
 A block of terms is a vector of ages with a log weight each, and a load for each target node that it
 feeds. Near cells contribute blocks that feed every node; far cells, node against node.
@@ -11,13 +11,42 @@ from typing import NamedTuple
 import numpy as np
 
 from hasmm_ppl._compile import compiled, inlined, inner
-from hasmm_ppl._simd import WIDTH, blocks, every, scratch, vectors
+from hasmm_ppl._simd import (
+    WIDTH,
+    Vector,
+    blocks,
+    every,
+    exp,
+    greatest,
+    log,
+    maximum,
+    scratch,
+    total,
+    vectors,
+)
 from hasmm_ppl._types import Floats, Ints
-from hasmm_ppl.exact.forward.chain import LIVE, Chain
-from hasmm_ppl.exact.forward.dynamics import Dynamics, clock_age, period_after
-from hasmm_ppl.exact.mesh.cutting import Resolution
-from hasmm_ppl.exact.mesh.neighbours import REGULAR, Neighbours, find_neighbours, is_near
-from hasmm_ppl.exact.mesh.quadrature import NODES, WEIGHTS
+from hasmm_ppl.exact.forward.chain import LIVE, MOST_PIECES, Chain
+from hasmm_ppl.exact.forward.dynamics import (
+    Dynamics,
+    RiskTable,
+    clock_age,
+    interpolate,
+    log_remainder,
+    log_survival,
+    move_odds,
+    period_after,
+    stencil,
+)
+from hasmm_ppl.exact.mesh import (
+    NODES,
+    REGULAR,
+    WEIGHTS,
+    Neighbours,
+    Resolution,
+    find_neighbours,
+    is_near,
+    new_neighbours,
+)
 
 # Columns of Terms.value, Terms.label and Terms.load, and rows of Terms.far.
 AGE, INTO, PACE, POWERED, EXPONENT, LOG_AGE_BAR, RISK = range(7)
@@ -209,3 +238,156 @@ def _gather_far(far: Floats, cells: Ints, chain: Chain, i: int, target: Target) 
         far[FAR_AGE, node] = far[FAR_AGE, 0]
         far[FAR_MASS, node], far[FAR_LOG_WEIGHT, node] = 0.0, -math.inf
     return blocks(count * order)
+
+
+@inner
+def add_log_density(terms: Terms, count: int, dynamics: Dynamics, period: int, i: int) -> float:
+    """Add log v_i, equation (16), to the exponents, and return the largest. POWERED is logged."""
+    value, largest = vectors(terms.value), every(-math.inf)
+    a, b = dynamics.power[i], dynamics.decay[i]
+    c = dynamics.log_constant[i] + np.log(dynamics.speed[period, i])
+    for t in range(count):
+        age, value[t, POWERED] = (
+            value[t, AGE] * value[t, PACE],
+            log(value[t, POWERED] * value[t, PACE]),
+        )
+        value[t, EXPONENT] += c + (a - 1) * value[t, POWERED] - b * age
+        if dynamics.stays.curved[i]:
+            value[t, EXPONENT] += log_remainder(dynamics, i, age)
+        largest = maximum(value[t, EXPONENT], largest)
+    return greatest(largest)
+
+
+@inner
+def weigh(terms: Terms, count: int, dynamics: Dynamics, period: int, i: int, scale: float) -> None:
+    """Turn the exponents, less `scale`, into densities, and find the chance of each exit."""
+    value = vectors(terms.value)
+    for b in range(count):
+        chances = value[b, CHANCES:]
+        factor = move_odds(dynamics, period, i, value[b, AGE], chances)
+        value[b, DENSITY] = exp(value[b, EXPONENT] - scale)
+        for k in range(dynamics.n_exits[i]):
+            chances[k] *= factor
+
+
+@inner
+def sum_exits(
+    terms: Terms, count: int, dynamics: Dynamics, i: int, room: Floats, out: Floats
+) -> None:
+    """Equation (10), for weighed terms: out[exit, target] = sum of load * density * g."""
+    value, load, sums = vectors(terms.value), vectors(terms.load), vectors(room)
+    exits, n_targets = dynamics.n_exits[i], out.shape[1]
+    for k in range(exits):
+        for target in range(n_targets):
+            sums[k, target] = every(0.0)
+    for b in range(count):
+        first, target = terms.label[b, FIRST_LOAD], terms.label[b, FIRST_TARGET]
+        density = value[b, DENSITY]
+        if terms.label[b, RULE] != REGULAR:
+            density *= vectors(dynamics.power_rule)[i, 0, terms.label[b, RULE]]
+        for t in range(terms.label[b, N_LOADS]):
+            carried = density * load[first + t, LOAD]
+            for k in range(exits):
+                sums[k, target + t] += carried * value[b, CHANCES + k]
+    for k in range(exits):
+        for target in range(n_targets):
+            out[k, target] = total(sums[k, target])
+
+
+@inner
+def weigh_own(terms: Terms, near: Neighbours, dynamics: Dynamics, target: Target, i: int) -> int:
+    """Gather and weigh the terms within the target cell. Returns how many blocks."""
+    count = gather_own(terms, near, target.n_near, dynamics.speed[target.period, i])
+    add_log_density(terms, count, dynamics, target.period, i)
+    weigh(terms, count, dynamics, target.period, i, 0.0)
+    return count
+
+
+@inner
+def add_log_survival(
+    terms: Terms, count: int, dynamics: Dynamics, i: int, risk: RiskTable
+) -> float:
+    """Add log S_i to the exponents, and return the largest. RISK becomes r_i at each age."""
+    value, largest = vectors(terms.value), every(-math.inf)
+    for b in range(count):
+        value[b, EXPONENT] += log_survival(dynamics, i, value[b, AGE] * value[b, PACE])
+        largest, value[b, RISK] = maximum(value[b, EXPONENT], largest), every(0.0)
+        if risk.values.shape[1]:
+            first, weights = risk_stencil(risk, value[b, AGE])
+            value[b, RISK] = interpolate(risk.values[i], first, weights)
+    return greatest(largest)
+
+
+@inlined
+def risk_stencil(risk: RiskTable, age: Vector) -> tuple[Vector, tuple[Vector, ...]]:
+    return stencil(log(1 + age * (1 / risk.offset)) * (1 / risk.step), risk.values.shape[1])
+
+
+@inner
+def sum_staying(terms: Terms, count: int, scale: float) -> tuple[float, float]:
+    """The sums of load * exp(exponent - scale), alone and times the risk."""
+    value, load = vectors(terms.value), vectors(terms.load)
+    staying = risked = every(0.0)
+    for b in range(count):
+        share = exp(value[b, EXPONENT] - scale) * load[b, LOAD]
+        staying += share
+        risked += share * value[b, RISK]
+    return total(staying), total(risked)
+
+
+class Workspace(NamedTuple):
+    near: Neighbours
+    terms: Terms
+    sums: Floats
+    """(N, targets) vectors, in which exits are summed."""
+    linked: Floats
+    """The sums over links."""
+    inflow: Floats
+    """(N, N, order) f of equation (10), by state, exit and target node."""
+    own_moves: Floats
+    """(N, order * order) one state's part of K in equation (11), by exit and pair of nodes."""
+    ending: Floats
+    """(N, 1) the density of each exit from one state at a point."""
+    system: Floats
+    """(N * order, N * order) the LU factors of I - K."""
+    factored: Floats
+    """(3,) the width, the time observed and the period for which they were found."""
+    link: Floats
+    """(N, N) at [j, i], state i's scale over state j's."""
+    unknowns: Floats
+    """(N * order,) the new cell's masses, or their adjoint."""
+    tilt: Floats
+    """(N * order,) how much less each node's entries decay than those at the cell's start."""
+    log_scale: Floats
+    """(N,) what each state's numbers have been divided by."""
+    at_risk: Floats
+    """(N,) the numerator of the risk, by state."""
+    leader: Ints
+    """(N,) in pruning, the leading cell by exit."""
+    moments: Floats
+    """In coarsening, those of a run, or their adjoint."""
+
+
+@compiled
+def new_workspace(chain: Chain, cells: int, varying: bool) -> Workspace:
+    """Enough for a chain with up to so many live cells in a state."""
+    _, n, order = chain.mass.shape
+    near = new_neighbours(chain.counts[MOST_PIECES], order, varying)
+    return Workspace(
+        near,
+        new_terms(len(near.cell), cells, order, n),
+        scratch(n, max(n, order * order, 2)),
+        scratch(1, n * order + 1)[0],
+        np.empty((n, n, order)),
+        np.empty((n, order * order)),
+        np.empty((n, 1)),
+        np.empty((n * order, n * order)),
+        np.zeros(3),
+        np.empty((n, n)),
+        np.empty(n * order),
+        np.empty(n * order),
+        np.empty(n),
+        np.empty(n),
+        np.empty(n, np.int64),
+        np.empty(8 + order),
+    )

@@ -1,35 +1,63 @@
-"""The reverse of `forward.cells` and `forward.observations`."""
+"""The adjoints of the steps in `forward.cells`, and of observing a row."""
 
 import math
 
+import numpy as np
+
 from hasmm_ppl._compile import flag, inlined, inner
-from hasmm_ppl._simd import total, vectors
+from hasmm_ppl._simd import WIDTH, Vector, exp, total, vectors
 from hasmm_ppl._types import Floats
 from hasmm_ppl.exact.forward.cells import (
     choose_scales,
     factor_own_moves,
+    last_exit,
     ratio,
     solve,
     tilt_between,
 )
-from hasmm_ppl.exact.forward.chain import CELLS, LIVE, OBSERVATIONS, Chain
-from hasmm_ppl.exact.forward.dynamics import Dynamics
-from hasmm_ppl.exact.forward.exits import add_log_density, weigh, weigh_own
-from hasmm_ppl.exact.forward.observations import Evidence, lag_of, log_density
+from hasmm_ppl.exact.forward.chain import (
+    CELLS,
+    LIVE,
+    OBSERVATIONS,
+    Chain,
+    Evidence,
+    lag_of,
+    log_density,
+)
+from hasmm_ppl.exact.forward.dynamics import (
+    BY_LAW,
+    BY_LOG_AGE,
+    STENCIL,
+    Dynamics,
+    RiskTable,
+    interpolate,
+    knot_of,
+    stencil,
+)
 from hasmm_ppl.exact.forward.terms import (
+    AGE,
+    EXPONENT,
     FIRST_LOAD,
     FIRST_TARGET,
     LOAD,
     LOAD_BAR,
+    LOG_AGE_BAR,
     N_LOADS,
+    PACE,
+    RISK,
     Terms,
+    Workspace,
+    add_log_density,
+    add_log_survival,
     aim_at,
     gather,
+    risk_stencil,
+    sum_exits,
+    weigh,
+    weigh_own,
 )
-from hasmm_ppl.exact.forward.workspace import Workspace
-from hasmm_ppl.exact.gradient.exits import Slopes, add_log_ages, reverse_exits, scatter
-from hasmm_ppl.exact.mesh.cutting import Resolution
-from hasmm_ppl.exact.mesh.quadrature import NODES
+from hasmm_ppl.exact.gradient.terms import Slopes, add_log_ages, reverse_exits, scatter
+from hasmm_ppl.exact.mesh import NODES, Resolution
 
 
 @inner
@@ -123,3 +151,115 @@ def reverse_observe(
             c = chain.live[k, i]
             chain.log_weight[c, i] -= log_density(chain, evidence, c, i, m) - shift
             table_bar[i, m, lag_of(chain, evidence, c, i, m)] += occupancy(chain, mass_bar, c, i)
+
+
+@inner
+def reverse_ending_now(
+    chain: Chain,
+    dynamics: Dynamics,
+    work: Workspace,
+    mesh: Resolution,
+    outcome: int,
+    log_total: float,
+    weight: float,
+    mass_bar: Floats,
+    slopes: Slopes,
+) -> None:
+    now = aim_at(chain, dynamics, work.near, mesh, chain.counts[CELLS] - 1, flag(True), flag(False))
+    terms, seed, period = work.terms, work.ending, now.period
+    for i in range(len(chain.n_live)):
+        last = last_exit(dynamics, i, outcome)
+        count = gather(terms, chain, dynamics, work.near, now, i) if last >= 0 else 0
+        scale = add_log_density(terms, count, dynamics, period, i)
+        if scale != -math.inf:
+            for k in range(len(seed)):
+                seed[k, 0] = weight * np.exp(scale - log_total) if k == last else 0.0
+            weigh(terms, count, dynamics, period, i, scale)
+            reverse_exits(terms, count, dynamics, period, i, work.sums, seed, slopes)
+            scatter(terms, count, chain, dynamics, work.near, now, i, mass_bar, slopes)
+
+
+@inner
+def reverse_ending_in_cell(
+    chain: Chain,
+    dynamics: Dynamics,
+    work: Workspace,
+    mesh: Resolution,
+    j: int,
+    log_total: float,
+    weight: float,
+    mass_bar: Floats,
+    slopes: Slopes,
+) -> None:
+    c, order, terms, own = chain.counts[CELLS] - 1, chain.mass.shape[2], work.terms, work.own_moves
+    share = weight * np.exp(chain.log_weight[c, j] - log_total)
+    if dynamics.stays.instant[j]:
+        for p in range(order):
+            mass_bar[c, j, p] += share
+        return
+    cell = aim_at(chain, dynamics, work.near, mesh, c, flag(False), flag(False))
+    period, seed = cell.period, work.inflow[j]
+    count = weigh_own(terms, work.near, dynamics, cell, j)
+    sum_exits(terms, count, dynamics, j, work.sums, own)
+    for pair in range(order * order):
+        mass_bar[c, j, pair % order] += share * own[0, pair]
+        own[0, pair] = share * chain.mass[c, j, pair % order]
+    reverse_exits(terms, count, dynamics, period, j, work.sums, own, slopes)
+    add_log_ages(terms, count, period, j, slopes)
+
+    count = gather(terms, chain, dynamics, work.near, cell, j)
+    scale = add_log_density(terms, count, dynamics, period, j)
+    for p in range(order):
+        seed[0, p] = weight * np.exp(scale - log_total)
+    weigh(terms, count, dynamics, period, j, scale)
+    reverse_exits(terms, count, dynamics, period, j, work.sums, seed, slopes)
+    scatter(terms, count, chain, dynamics, work.near, cell, j, mass_bar, slopes)
+
+
+@inner
+def reverse_read(
+    chain: Chain,
+    dynamics: Dynamics,
+    work: Workspace,
+    mesh: Resolution,
+    risk: RiskTable,
+    out: Floats,
+    out_bar: Floats,
+    mass_bar: Floats,
+    slopes: Slopes,
+    risk_bar: Floats,
+) -> None:
+    """Reverse equation (14), given what `read` put in `out`."""
+    n, terms, stays = len(chain.n_live), work.terms, dynamics.stays
+    value, load = vectors(terms.value), vectors(terms.load)
+    now = aim_at(chain, dynamics, work.near, mesh, chain.counts[CELLS] - 1, flag(True), flag(True))
+    common = out_bar[n + 1]
+    for i in range(n + 1):
+        common -= out_bar[i] * out[i]
+    for i in range(n):
+        if stays.instant[i]:
+            continue
+        count, survival = gather(terms, chain, dynamics, work.near, now, i), stays.survival[i]
+        sums = vectors(slopes.sums[now.period, i])
+        add_log_survival(terms, count, dynamics, i, risk)
+        for b in range(count):
+            share, age = exp(value[b, EXPONENT] - out[n + 1]), value[b, AGE]
+            load[b, LOAD_BAR] = share * (common + out_bar[i] + out_bar[n] * value[b, RISK])
+            knot, weights = stencil(knot_of(dynamics, i, age * value[b, PACE]), stays.size[i])
+            through = load[b, LOAD_BAR] * load[b, LOAD]
+            value[b, LOG_AGE_BAR] = through * interpolate(survival[BY_LOG_AGE], knot, weights)
+            for k in range(BY_LAW, len(survival)):
+                sums[len(sums) - k] += through * interpolate(survival[k], knot, weights)
+            if risk.values.shape[1]:
+                _spread(risk, age, share * out_bar[n] * load[b, LOAD], work.sums[0], risk_bar[i])
+        scatter(terms, count, chain, dynamics, work.near, now, i, mass_bar, slopes)
+
+
+@inlined
+def _spread(risk: RiskTable, age: Vector, bar: Vector, room: Floats, risk_bar: Floats) -> None:
+    """Reverse the interpolation of the risk. `room` lays two vectors out lane by lane."""
+    vectors(room)[0], weights = risk_stencil(risk, age)
+    for k in range(STENCIL):
+        vectors(room)[1] = weights[k] * bar
+        for lane in range(WIDTH):
+            risk_bar[np.uint64(room[lane] + k)] += room[WIDTH + lane]

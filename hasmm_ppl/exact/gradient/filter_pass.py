@@ -12,7 +12,7 @@ from hasmm_ppl.data.records import Records
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.engine import Engine, EpisodeRunner, ForwardPass, each_episode
 from hasmm_ppl.exact.gradient.parameters import add_gradient, joined
-from hasmm_ppl.exact.mesh.resolution import DEFAULT_TOL
+from hasmm_ppl.exact.resolution import DEFAULT_TOL
 from hasmm_ppl.exact.risk.ages import RiskTables, resolve_horizon
 from hasmm_ppl.exact.risk.ahead import RowByRow
 from hasmm_ppl.model import HASMM, Parameters

@@ -11,12 +11,12 @@ from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.exact.emissions import Emissions, batches
 from hasmm_ppl.exact.engine import Engine, check_lengths, each_episode, measuring_rates
+from hasmm_ppl.exact.forward.dynamics import StayTable
 from hasmm_ppl.exact.forward.links import no_links
-from hasmm_ppl.exact.forward.tables import StayTable
-from hasmm_ppl.exact.gradient.episodes import chain_log_likelihoods
 from hasmm_ppl.exact.gradient.parameters import add_gradient, no_gradient
+from hasmm_ppl.exact.gradient.recursion import chain_log_likelihoods
 from hasmm_ppl.exact.likelihood import refine_cohort
-from hasmm_ppl.exact.mesh.resolution import DEFAULT_TOL, FIRST_CHECKED_LEVEL
+from hasmm_ppl.exact.resolution import DEFAULT_TOL, FIRST_CHECKED_LEVEL
 from hasmm_ppl.exact.stay_table import ROUNDING_ACCURACY, stay_table
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.parameters import chain_at

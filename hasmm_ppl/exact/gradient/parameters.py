@@ -32,6 +32,6 @@ def add_gradient(
     into.beta[:] += by.beta.sum(axis=0)
     for i, (law, slopes) in enumerate(zip(model.law_types, by.stay.sum(axis=0), strict=True)):
         for own, slope in zip(law.parameters, slopes, strict=False):
-            getattr(into, own.name)[i] += slope
+            into[own.name][i] += slope
     if model.informative:
         add_silence_gradient(p, by.silence_rate.sum(axis=0), into)

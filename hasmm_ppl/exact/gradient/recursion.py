@@ -1,22 +1,56 @@
-"""The reverse pass through the chain: one sweep, for weights on any of its readings."""
+"""The reverse of dropping entries, and of `forward.coarsening`."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from hasmm_ppl._compile import compiled, flag, inlined, inner
+from hasmm_ppl._compile import compiled, flag, inlined, inner, integer
 from hasmm_ppl._simd import WIDTH, total, vectors
-from hasmm_ppl._types import CENSORED, Floats
-from hasmm_ppl.exact.forward.chain import CELLS, OBSERVATIONS, UNFINISHED, Chain, Ending
-from hasmm_ppl.exact.forward.dynamics import Dynamics
-from hasmm_ppl.exact.forward.observations import Evidence
-from hasmm_ppl.exact.forward.recursion import is_coarsening
-from hasmm_ppl.exact.forward.tables import BY_LAW, CONSTANT, DECAY, POWER, RiskTable
-from hasmm_ppl.exact.forward.workspace import Workspace, new_workspace
-from hasmm_ppl.exact.gradient.cells import reverse_enter, reverse_observe
-from hasmm_ppl.exact.gradient.endings import reverse_ending_in_cell, reverse_ending_now
-from hasmm_ppl.exact.gradient.entries import revive
-from hasmm_ppl.exact.gradient.exits import (
+from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
+from hasmm_ppl.exact.forward.chain import (
+    CELLS,
+    LIVE,
+    OBSERVATIONS,
+    UNFINISHED,
+    Chain,
+    Ending,
+    Evidence,
+    present_step,
+    starting_chain,
+)
+from hasmm_ppl.exact.forward.dynamics import (
+    BY_LAW,
+    CONSTANT,
+    DECAY,
+    POWER,
+    Dynamics,
+    RiskTable,
+    StayTable,
+    new_dynamics,
+)
+from hasmm_ppl.exact.forward.links import Links
+from hasmm_ppl.exact.forward.pruning import (
+    END,
+    LOG_WEIGHT,
+    MASS,
+    START,
+    Run,
+    basis,
+    carried,
+    count_hosts,
+    run_of,
+)
+from hasmm_ppl.exact.forward.recursion import forward_pass, is_coarsening
+from hasmm_ppl.exact.forward.terms import Workspace, new_workspace
+from hasmm_ppl.exact.gradient.cells import (
+    reverse_ending_in_cell,
+    reverse_ending_now,
+    reverse_enter,
+    reverse_observe,
+    reverse_read,
+)
+from hasmm_ppl.exact.gradient.terms import (
     BY_AGE,
     BY_CONSTANT,
     BY_EXIT,
@@ -24,8 +58,60 @@ from hasmm_ppl.exact.gradient.exits import (
     BY_POWER,
     Slopes,
 )
-from hasmm_ppl.exact.gradient.readout import reverse_read
-from hasmm_ppl.exact.mesh.cutting import Resolution
+from hasmm_ppl.exact.mesh import Resolution, cut
+
+
+@inner
+def revive(
+    chain: Chain, dynamics: Dynamics, work: Workspace, i: int, coarsened: bool, mass_bar: Floats
+) -> None:
+    """Put back, in order, the entries into i that the present step dropped."""
+    step, last = present_step(chain), chain.n_gone[i]
+    while chain.n_gone[i] > 0 and chain.dropped[chain.gone[chain.n_gone[i] - 1, i], i] == step:
+        chain.n_gone[i] -= 1
+    kept = chain.n_live[i]
+    k = chain.n_live[i] = kept + last - chain.n_gone[i]
+    while last > chain.n_gone[i]:
+        k -= 1
+        if kept > 0 and chain.live[kept - 1, i] > chain.gone[last - 1, i]:
+            chain.live[k, i], kept = chain.live[kept - 1, i], kept - 1
+        else:
+            chain.live[k, i], last = chain.gone[last - 1, i], last - 1
+    while k < chain.n_live[i]:
+        first = k
+        while k < chain.n_live[i] and chain.dropped[chain.live[k, i], i] == step:
+            chain.dropped[chain.live[k, i], i], k = LIVE, k + 1
+        if coarsened and k > first:
+            run = run_of(chain, dynamics, i, first - count_hosts(chain.mass.shape[2]), k)
+            _restore(chain, work, i, run, mass_bar)
+        k += 1
+
+
+@inlined
+def _restore(chain: Chain, work: Workspace, i: int, run: Run, mass_bar: Floats) -> None:
+    """Give the hosts back their own entries, and share their adjoint among the whole run."""
+    order, moments_bar = chain.mass.shape[2], work.moments
+    hosts = count_hosts(order)
+    scale = chain.log_weight[chain.live[run.first + hosts - 1, i], i]
+    for h in range(hosts):
+        c = chain.live[run.first + h, i]
+        scale = max(scale, chain.log_weight[c, i] - run.decay * (run.high - chain.span[c, i, 1]))
+    for h in range(hosts):
+        c = chain.live[run.first + h, i]
+        before = chain.replaced[chain.live[run.first + hosts + h, i], i]
+        for q in range(order):
+            weight = carried(chain, run, c, i, q, scale)[1]
+            moments_bar[h * order + q] = mass_bar[c, i, q] / weight if weight > 0 else 0.0
+            chain.mass[c, i, q] = before[MASS + q]
+        chain.span[c, i, 0], chain.span[c, i, 1] = before[START], before[END]
+        chain.log_weight[c, i] = before[LOG_WEIGHT]
+    for k in range(run.first, run.stop):
+        c = chain.live[k, i]
+        for q in range(order):
+            (x, weight), bar = carried(chain, run, c, i, q, scale), 0.0
+            for p in range(hosts * order):
+                bar += moments_bar[p] * basis(order, p, x)
+            mass_bar[c, i, q] = weight * bar
 
 
 class ChainGradient(NamedTuple):
@@ -169,3 +255,79 @@ def _collect(dynamics: Dynamics, i: int, slopes: Slopes, by: ChainGradient) -> N
         for k in range(dynamics.n_exits[i]):
             by.eta[period, i, dynamics.exits[i, k]] = total(sums[BY_EXIT + 2 * k])
             by.beta[period, i, dynamics.exits[i, k]] = total(sums[BY_EXIT + 2 * k + 1])
+
+
+@compiled
+def chain_log_likelihoods(
+    periods: tuple[Ints, Floats, Floats, Floats, Floats, Floats],
+    shared: tuple[Bools, StayTable, Floats, Floats],
+    episodes: tuple[Ints, Floats, Ints, Floats, Floats, Floats],
+    batch: Evidence,
+    links: Links,
+    weight: Floats,
+    by_chain: ChainGradient,
+    table_bar: Floats,
+) -> Floats:
+    """(E,) log-likelihoods; -inf if an episode is impossible, or its mesh cannot resolve it.
+
+    `by_chain` and `table_bar` receive the gradient of each times its weight, unless that is 0.
+    """
+    first, begins, narrowing, initial, log_stretch, eta = periods
+    allowed, stays, beta, excess_rate = shared
+    offsets, end_time, outcome, after, until, resolution = episodes
+    values, no_risk = np.empty(len(weight)), RiskTable(1.0, 1.0, np.empty((len(beta), 0)))
+    for e in range(len(weight)):
+        r, low, high = resolution[e], offsets[e], offsets[e + 1]
+        mesh = Resolution(
+            int(r[0]), r[1], int(r[2]), int(r[3]), int(r[4]), int(r[5]), r[6] != 0, r[7]
+        )
+        table, depth = batch.table[:, low:high].copy(), batch.depth[:, low:high].copy()
+        evidence = Evidence(batch.times[low:high], table, depth, 1.0, batch.log_factor[low:high])
+        own, ending = slice(first[e], first[e + 1]), Ending(outcome[e], after[e], until[e])
+        marks = until[e], after[e]
+        edges = cut(0.0, evidence.times, end_time[e], marks, flag(True), mesh, narrowing[own])
+        chain = starting_chain(initial[first[e]], len(edges) - 1, mesh.order)
+        dynamics = new_dynamics(
+            allowed, stays, begins[own], log_stretch[own], eta[own], beta, excess_rate, mesh.order
+        )
+        shifts, readings = forward_pass(
+            chain, dynamics, mesh, edges, evidence, no_risk, ending, links
+        )
+        value = readings[-1, -1]
+        for shift in shifts:
+            value += shift
+        values[e] = value if math.isfinite(value) else -math.inf
+        if weight[e] == 0 or not math.isfinite(value):
+            continue
+
+        seed, mass_bar = np.zeros(readings.shape), np.zeros(chain.mass.shape)
+        seed[-1, -1] = weight[e]
+        by, by_table, _ = reverse_pass(
+            chain,
+            dynamics,
+            mesh,
+            integer(1),
+            evidence,
+            no_risk,
+            ending,
+            shifts,
+            readings,
+            seed,
+            mass_bar,
+        )
+        _copy(by.log_initial, by_chain.log_initial[own])
+        _copy(by.log_stretch, by_chain.log_stretch[own])
+        _copy(by.stay, by_chain.stay[own])
+        _copy(by.eta, by_chain.eta[own])
+        _copy(by.beta, by_chain.beta[own])
+        _copy(by.silence_rate, by_chain.silence_rate[own])
+        for i in range(len(beta)):
+            _copy(by_table[i], table_bar[i, low:high])
+    return values
+
+
+@inlined
+def _copy(source: Floats, target: Floats) -> None:
+    """Assigning a slice would bring in seconds of compiling for its error message."""
+    for k in range(source.size):
+        target.flat[k] = source.flat[k]

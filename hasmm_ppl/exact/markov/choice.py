@@ -6,7 +6,7 @@ from typing import TypeAlias
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.exact.gradient.fixed_mesh import FixedMeshLikelihood
 from hasmm_ppl.exact.markov.likelihood import MarkovLikelihood, stays_markov
-from hasmm_ppl.exact.mesh.resolution import DEFAULT_TOL
+from hasmm_ppl.exact.resolution import DEFAULT_TOL
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints
 
@@ -25,6 +25,6 @@ def smooth_likelihood(
     `fixed` names, as in `fit`, what the caller holds at the model's values. If that keeps the model
     Markov there is no mesh, and the gradient in the shapes and in beta is left at 0.
     """
-    if stays_markov(model, Constraints.of(fixed)):
+    if stays_markov(model, Constraints.of(model, fixed)):
         return MarkovLikelihood(model, records, workers)
     return FixedMeshLikelihood(model, records, tol, workers)

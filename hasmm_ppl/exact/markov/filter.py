@@ -11,7 +11,7 @@ from hasmm_ppl.data.records import Records
 from hasmm_ppl.exact.emissions import Emissions
 from hasmm_ppl.exact.markov import recursion
 from hasmm_ppl.exact.markov.recursion import LONGEST_STEP, Expected, Rates, Steps
-from hasmm_ppl.exact.mesh.resolution import MAX_CELLS, ROUNDING
+from hasmm_ppl.exact.resolution import MAX_CELLS, ROUNDING
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.measurement import add_silence_gradient, silence_rates
 from hasmm_ppl.model.parameters import ChainParameters, add_chain_gradient, chain_at
@@ -184,7 +184,7 @@ class MarkovFilter:
         add_chain_gradient(p, self.timeline.terms, model.allowed, by, gradient)
         for i, (law, slope) in enumerate(zip(model.laws(p), by.log_stretch.sum(0), strict=True)):
             for own, stretch in zip(law.parameters, law.stretch_slopes(), strict=True):
-                getattr(gradient, own.name)[i] = slope / stretch if stretch else 0.0
+                gradient[own.name][i] = slope / stretch if stretch else 0.0
         if model.informative:
             add_silence_gradient(p, -self._by_state(expected.watched), gradient)
         by_row = self._by_state(expected.state[self._row_step])

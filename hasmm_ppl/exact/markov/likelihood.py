@@ -30,7 +30,7 @@ def is_markov(model: HASMM) -> bool:
     return (
         exponential
         and all(len(set(beta[row])) < 2 for beta, row in zip(p.beta, model.allowed, strict=True))
-        and all(has_depth_zero(block) for own in model.emissions for block in own)
+        and all(has_depth_zero(block) for own in model.blocks for block in own)
     )
 
 
@@ -38,7 +38,7 @@ def stays_markov(model: HASMM, fixed: Constraints) -> bool:
     """Whether the model is Markov, and remains so wherever the parameters that are not held go."""
     if not is_markov(model):
         return False
-    held, has_choice = fixed.held(model), model.allowed.sum(axis=1, keepdims=True) > 1
+    held, has_choice = fixed.held, model.allowed.sum(axis=1, keepdims=True) > 1
     return bool(held["shape"][model.timed].all() and held["beta"][model.allowed & has_choice].all())
 
 

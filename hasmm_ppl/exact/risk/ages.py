@@ -9,9 +9,9 @@ import numpy as np
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.engine import Engine, EpisodeRunner, ForwardPass
-from hasmm_ppl.exact.forward.tables import STENCIL, RiskTable
+from hasmm_ppl.exact.forward.dynamics import STENCIL, RiskTable
 from hasmm_ppl.exact.gradient.recursion import ChainGradient
-from hasmm_ppl.exact.mesh.resolution import LEVELS, MAX_CELLS, check_span
+from hasmm_ppl.exact.resolution import LEVELS, MAX_CELLS, check_span
 from hasmm_ppl.exact.risk.ahead import RowByRow
 from hasmm_ppl.exact.risk.eventual import EventualRisk
 from hasmm_ppl.exact.risk.horizon import HorizonRisk

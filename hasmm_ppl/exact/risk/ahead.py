@@ -17,12 +17,13 @@ from hasmm_ppl.exact.forward.chain import (
     UNFINISHED,
     Chain,
     Ending,
+    Evidence,
+    no_evidence,
     starting_chain,
     with_room,
 )
-from hasmm_ppl.exact.forward.observations import Evidence, no_evidence
 from hasmm_ppl.exact.gradient.recursion import ChainGradient
-from hasmm_ppl.exact.mesh.cutting import Resolution, cut
+from hasmm_ppl.exact.mesh import Resolution, cut
 
 _CELLS_A_STRIDE = 8
 _MOST_CELLS_AHEAD = 4000

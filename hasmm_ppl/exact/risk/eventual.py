@@ -9,7 +9,7 @@ from hasmm_ppl._types import Floats
 from hasmm_ppl.exact.engine import Engine
 from hasmm_ppl.exact.gradient.parameters import no_gradient
 from hasmm_ppl.exact.gradient.recursion import ChainGradient
-from hasmm_ppl.exact.mesh.quadrature import NODES, WEIGHTS
+from hasmm_ppl.exact.mesh import NODES, WEIGHTS
 from hasmm_ppl.exact.stay_table import oldest_age, timed_laws
 from hasmm_ppl.model.summaries import transition_function
 
@@ -64,7 +64,7 @@ class EventualRisk:
         x = ages[:, None] + width[:, None] * NODES[_PANEL_NODES, :_PANEL_NODES]
         clock = np.minimum(speed * x, oldest)
         weight = softmax(law.log_density(clock) + np.log(WEIGHTS[_PANEL_NODES, :_PANEL_NODES]))
-        p = engine.model.parameters._replace(eta=engine.eta[0])
+        p = engine.model.parameters.replace(eta=engine.eta[0])
         return x, clock, weight, transition_function(p, self._allowed, i, x)
 
     def pull_back(self, values_bar: Floats) -> tuple[ChainGradient, Floats]:

@@ -4,12 +4,10 @@ import numpy as np
 
 from hasmm_ppl._types import Floats
 from hasmm_ppl.exact.engine import Engine, ForwardPass
-from hasmm_ppl.exact.forward.chain import CELLS, UNFINISHED, Ending, new_chain
-from hasmm_ppl.exact.forward.dynamics import new_dynamics
-from hasmm_ppl.exact.forward.observations import no_evidence
-from hasmm_ppl.exact.forward.tables import RiskTable
+from hasmm_ppl.exact.forward.chain import CELLS, UNFINISHED, Ending, new_chain, no_evidence
+from hasmm_ppl.exact.forward.dynamics import RiskTable, new_dynamics
 from hasmm_ppl.exact.gradient.recursion import ChainGradient
-from hasmm_ppl.exact.mesh.cutting import Resolution, cut
+from hasmm_ppl.exact.mesh import Resolution, cut
 from hasmm_ppl.exact.stay_table import stay_table
 from hasmm_ppl.stays import Instant
 

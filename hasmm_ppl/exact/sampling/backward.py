@@ -13,7 +13,7 @@ from hasmm_ppl._compile import compiled, inlined, inner
 from hasmm_ppl._simd import every, greatest
 from hasmm_ppl._types import CENSORED, Floats, Ints
 from hasmm_ppl.exact.forward.dynamics import Dynamics, period_after
-from hasmm_ppl.exact.sampling.pieces import (
+from hasmm_ppl.exact.sampling.proposal import (
     ATOM,
     CELL,
     FROM_ZERO,
@@ -27,6 +27,7 @@ from hasmm_ppl.exact.sampling.pieces import (
     STATE,
     WEIGHT,
     Pieces,
+    Proposal,
     choose,
     list_and_weigh,
     log_evidence,
@@ -35,7 +36,6 @@ from hasmm_ppl.exact.sampling.pieces import (
     power_law,
     rows_before,
 )
-from hasmm_ppl.exact.sampling.proposal import Proposal
 
 _TINY = 1e-290
 

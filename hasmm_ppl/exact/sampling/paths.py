@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hasmm_ppl._arguments import check_count, generator
+from hasmm_ppl._arrays import take_ranges
 from hasmm_ppl._parallel import Shards, split_records
 from hasmm_ppl._progress import pulse
 from hasmm_ppl._types import Floats, Ints, Seed
-from hasmm_ppl.data.cohort import Cohort, take_ranges
+from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.paths import Paths
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
@@ -17,7 +18,7 @@ from hasmm_ppl.exact.engine import EpisodeRunner, check_lengths, each_episode
 from hasmm_ppl.exact.likelihood import check_possible
 from hasmm_ppl.exact.markov.filter import MarkovFilter
 from hasmm_ppl.exact.markov.likelihood import is_markov
-from hasmm_ppl.exact.mesh.resolution import (
+from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FIRST_CHECKED_LEVEL,
     MAX_CELLS,
@@ -123,10 +124,6 @@ def sample_paths(
         The number of threads. By default, the cores that the process may use.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Runs the work in place of the threads. Results depend on neither.
-
-    Returns
-    -------
-    Paths
 
     Raises
     ------

@@ -1,15 +1,38 @@
-"""What the backward sampler needs from a forward pass: a_i and L_i of equation (7)."""
+"""The backward sampler's piecewise proposal, equation (24), built from a forward pass.
+
+Given an exit at the time u into state j, a piece is a state i and a range of the stay's length.
+It weighs the entry density times L_i times the integral of q_ij over the range.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from hasmm_ppl._compile import compiled, inlined
-from hasmm_ppl._types import Floats, Ints
-from hasmm_ppl.exact.forward.chain import CELLS, Chain, Ending
-from hasmm_ppl.exact.forward.dynamics import Dynamics
-from hasmm_ppl.exact.forward.observations import Evidence
+from hasmm_ppl._compile import compiled, inlined, inner
+from hasmm_ppl._simd import (
+    WIDTH,
+    Vector,
+    blocks,
+    every,
+    exp,
+    greatest,
+    log,
+    maximum,
+    scratch,
+    total,
+    vectors,
+)
+from hasmm_ppl._types import CENSORED, Floats, Ints
+from hasmm_ppl.exact.forward.chain import CELLS, Chain, Ending, Evidence
+from hasmm_ppl.exact.forward.dynamics import (
+    Dynamics,
+    clock_age,
+    log_remainder,
+    log_survival,
+    move_odds,
+    period_after,
+)
 
 
 class Segments(NamedTuple):
@@ -115,3 +138,251 @@ def new_proposal(
         ending,
         ending.outcome if ending.outcome >= 0 and dynamics.stays.instant[ending.outcome] else -1,
     )
+
+
+# How a piece draws: the atom; the half of the first cell next to time 0; any other.
+ATOM, FROM_ZERO, PLAIN = 0, 1, 2
+SHORTEST, LONGEST, OFFSET, SPEED, _LOG_WEIGHT, WEIGHT = range(6)
+STATE, CELL, KIND = 0, 1, 2
+LOG_RANGE = 600.0
+_NARROWEST = math.exp(-LOG_RANGE)
+_MOST_HALVINGS = 48
+
+
+class Pieces(NamedTuple):
+    """The pieces on offer at one exit."""
+
+    value: Floats
+    """(6, pieces) the SHORTEST and LONGEST stay of each; the OFFSET and SPEED that turn length into
+    an age on the clock; its log weight and its WEIGHT."""
+    label: Ints
+    """(pieces, 3) its STATE, CELL and KIND."""
+    odds: Floats
+    """(N,) vectors of scratch for `move_odds`."""
+    total: Floats
+    """(3,) the sum of the weights, the number of pieces, and the log of what scaled the weights."""
+
+
+@compiled
+def new_pieces(proposal: Proposal) -> Pieces:
+    n, cells = proposal.log_entry.shape
+    size = n * blocks(cells + 1 + _MOST_HALVINGS)
+    return Pieces(
+        scratch(6, size), np.empty((size * WIDTH, 3), np.int64), scratch(1, n)[0], np.empty(3)
+    )
+
+
+@inlined
+def _add(
+    pieces: Pieces, k: int, i: int, c: int, kind: int, low: float, high: float, weight: float
+) -> int:
+    pieces.label[k, STATE], pieces.label[k, CELL], pieces.label[k, KIND] = i, c, kind
+    pieces.value[SHORTEST, k], pieces.value[LONGEST, k], pieces.value[_LOG_WEIGHT, k] = (
+        low,
+        high,
+        weight,
+    )
+    return k + 1
+
+
+@inlined
+def rows_before(proposal: Proposal, cell: int, j: int) -> int:
+    """The last stay also holds an observation at the very end."""
+    return proposal.seen[cell] if j != proposal.last_move else proposal.segments.depth.shape[1]
+
+
+@inlined
+def log_evidence(
+    proposal: Proposal, dynamics: Dynamics, i: int, c: int, rows: int, entry: float, u: float
+) -> float:
+    observed = min(u, proposal.ending.until) - min(entry, proposal.ending.until)
+    fit = log_segment(proposal.segments, i, proposal.seen[c], rows)
+    return fit - dynamics.excess_rate[i] * observed
+
+
+@inlined
+def _log_density(dynamics: Dynamics, period: int, i: int, age: Vector) -> Vector:
+    """log v_i at an age on its clock, times the clock's speed."""
+    result = (dynamics.power[i] - 1) * log(age) - dynamics.decay[i] * age
+    result += dynamics.log_constant[i] + np.log(dynamics.speed[period, i])
+    return result + log_remainder(dynamics, i, age) if dynamics.stays.curved[i] else result
+
+
+@inlined
+def _log_move(
+    pieces: Pieces, dynamics: Dynamics, period: int, i: int, j: int, stay: Vector
+) -> Vector:
+    """log g_ij, found from the likeliest move's, as g_ij itself can underflow."""
+    largest, exits = every(-math.inf), dynamics.exits[i, : dynamics.n_exits[i]]
+    for k in exits:
+        largest = maximum(dynamics.eta[period, i, k] + dynamics.beta[i, k] * stay, largest)
+    likeliest = move_odds(dynamics, period, i, stay, vectors(pieces.odds))
+    return dynamics.eta[period, i, j] + dynamics.beta[i, j] * stay - largest + log(likeliest)
+
+
+@inner
+def log_exit(
+    pieces: Pieces, k: int, dynamics: Dynamics, period: int, j: int, stay: float, censored: bool
+) -> float:
+    """log q_ij(stay) in piece k; for the last stay log v_i, or log S_i if it is censored."""
+    i, age = pieces.label[k, STATE], every(pieces.value[OFFSET, k] + pieces.value[SPEED, k] * stay)
+    if j < 0 and censored:
+        return greatest(log_survival(dynamics, i, age))
+    result = _log_density(dynamics, period, i, age)
+    return greatest(
+        result if j < 0 else result + _log_move(pieces, dynamics, period, i, j, every(stay))
+    )
+
+
+@inlined
+def _can_precede(proposal: Proposal, dynamics: Dynamics, i: int, j: int) -> bool:
+    if j < 0:
+        return proposal.ending.outcome in (CENSORED, i) and not dynamics.stays.instant[i]
+    found = False
+    for k in dynamics.exits[i, : dynamics.n_exits[i]]:
+        found |= k == j and k != i
+    return found
+
+
+@inner
+def list_and_weigh(
+    pieces: Pieces, proposal: Proposal, dynamics: Dynamics, cell: int, u: float, j: int
+) -> None:
+    """Equation (24): list and weigh the pieces for an exit into j at the time u, in `cell`."""
+    rows, count, censored = rows_before(proposal, cell, j), 0, proposal.ending.outcome == CENSORED
+    period = period_after(dynamics, proposal.seen[cell])
+    for i in range(len(dynamics.power)):
+        if not _can_precede(proposal, dynamics, i, j):
+            continue
+        # A power law follows a curved density only over a short range of lengths.
+        first, split, halvings = count, u / 2, _MOST_HALVINGS if dynamics.stays.curved[i] else 0
+        if proposal.dropped[0, i] > cell + rows:
+            weight = proposal.log_entry[i, 0] + log_evidence(proposal, dynamics, i, 0, rows, 0.0, u)
+            count = _add(pieces, count, i, 0, ATOM, u, u, weight)
+        for c in range(proposal.oldest[i, cell + rows], cell + 1):
+            low, high = proposal.start[c], min(proposal.end[c], u)
+            if proposal.dropped[c, i] <= cell + rows or high <= low:
+                continue
+            weight = proposal.log_entry[i, c] + log_evidence(proposal, dynamics, i, c, rows, low, u)
+            if c == 1:
+                power, low = proposal.entry_power[i], high / 2
+                weight += (power - 1) * np.log(high / proposal.end[c]) + np.log(2.0)
+                count = _add(pieces, count, i, c, FROM_ZERO, u - low, u, weight - power * np.log(2))
+                weight += np.log1p(-(0.5**power))
+            longest = u - low
+            while halvings > 0 and split > max(u - high, 1e-4 * (high - low)):
+                if split < longest:
+                    count, longest = _add(pieces, count, i, c, PLAIN, split, longest, weight), split
+                split, halvings = split / 2, halvings - 1
+            count = _add(pieces, count, i, c, PLAIN, u - high, longest, weight)
+        while count % WIDTH:
+            count = _add(pieces, count, i, -1, PLAIN, 1.0, 2.0, -math.inf)
+        for k in range(first, count):
+            c = pieces.label[k, CELL]
+            began = period_after(dynamics, proposal.seen[c]) if c >= 0 else period
+            speed, gap, into = (
+                dynamics.speed[began, i],
+                u - proposal.end[c],
+                u - dynamics.begins[period],
+            )
+            pieces.value[OFFSET, k] = (
+                clock_age(dynamics, i, began, period, gap, into) - speed * gap
+                if began < period
+                else 0.0
+            )
+            pieces.value[SPEED, k] = speed
+        _weigh(pieces, first, count, dynamics, period, i, j, censored)
+
+    value, largest, whole = vectors(pieces.value), every(-math.inf), every(0.0)
+    for b in range(blocks(count)):
+        largest = maximum(value[_LOG_WEIGHT, b], largest)
+    top = greatest(largest)
+    for b in range(blocks(count)):
+        value[WEIGHT, b] *= exp(value[_LOG_WEIGHT, b] - top)
+        whole += value[WEIGHT, b]
+    pieces.total[0], pieces.total[1], pieces.total[2] = total(whole), count, top
+
+
+@inlined
+def _weigh(
+    pieces: Pieces,
+    first: int,
+    stop: int,
+    dynamics: Dynamics,
+    period: int,
+    i: int,
+    j: int,
+    censored: bool,
+) -> None:
+    """Multiply in the integral of the exit density over each piece, as exp(log weight) * weight."""
+    value, has_atom = vectors(pieces.value), stop > first and pieces.label[first, KIND] == ATOM
+    atom = pieces.value[_LOG_WEIGHT, first] if has_atom else 0.0
+    for b in range(blocks(first), blocks(stop)):
+        low, high, offset, speed = (
+            value[SHORTEST, b],
+            value[LONGEST, b],
+            value[OFFSET, b],
+            value[SPEED, b],
+        )
+        if j < 0 and censored:
+            value[_LOG_WEIGHT, b] += log_survival(dynamics, i, offset + speed * 0.5 * (low + high))
+            value[WEIGHT, b] = high - low
+            continue
+        span, at_high, rise = power_law(dynamics, period, i, low, high, offset, speed)
+        steepness = maximum(maximum(rise, 0 - rise), 1e-6)
+        value[_LOG_WEIGHT, b] += at_high + maximum(0 - rise, 0.0)
+        value[WEIGHT, b] = span * (1 - exp(0 - steepness)) / steepness
+        if j >= 0:
+            value[_LOG_WEIGHT, b] += _log_move(pieces, dynamics, period, i, j, 0.5 * (low + high))
+    if has_atom:
+        exit_density = log_exit(
+            pieces, first, dynamics, period, j, pieces.value[LONGEST, first], censored
+        )
+        pieces.value[_LOG_WEIGHT, first], pieces.value[WEIGHT, first] = atom + exit_density, 1.0
+
+
+@inlined
+def power_law(
+    dynamics: Dynamics,
+    period: int,
+    i: int,
+    low: Vector,
+    high: Vector,
+    offset: Vector,
+    speed: Vector,
+) -> tuple[Vector, Vector, Vector]:
+    """Equation (25): a range's log width, log(s v(s)) at its end, and how far that rose."""
+    low, log_high = maximum(low, maximum(high * _NARROWEST, 1e-300)), log(high)
+    span, at_high = log_high - log(low), _log_density(dynamics, period, i, offset + speed * high)
+    rise = span + at_high - _log_density(dynamics, period, i, offset + speed * low)
+    return span, at_high + log_high, rise
+
+
+@inlined
+def choose(pieces: Pieces, uniform: float) -> int:
+    """Newest pieces first, as they weigh most. -1 if nothing is on offer."""
+    left, chosen = uniform * pieces.total[0], -1
+    for k in range(int(pieces.total[1]) - 1, -1, -1):
+        if pieces.value[WEIGHT, k] > 0:
+            left, chosen = left - pieces.value[WEIGHT, k], k
+            if left <= 0:
+                break
+    return chosen
+
+
+@compiled
+def first_stay_chance(
+    proposal: Proposal, dynamics: Dynamics, exit_time: Floats, following: Ints
+) -> Floats:
+    """(K, N) the chance that a stay with this exit (-1 for the end) began at time 0, in state i."""
+    n_states, cells = proposal.log_entry.shape
+    pieces, chance = new_pieces(proposal), np.zeros((len(exit_time), n_states))
+    for row in range(len(exit_time)):
+        cell = cells - 1
+        while cell > 1 and proposal.start[cell] >= exit_time[row]:
+            cell -= 1
+        list_and_weigh(pieces, proposal, dynamics, cell, exit_time[row], following[row])
+        for k in range(int(pieces.total[1]) if pieces.total[0] > 0 else 0):
+            if pieces.label[k, KIND] == ATOM:
+                chance[row, pieces.label[k, STATE]] = pieces.value[WEIGHT, k] / pieces.total[0]
+    return chance

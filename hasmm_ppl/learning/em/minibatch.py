@@ -16,11 +16,11 @@ import numpy as np
 from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data.records import Records
+from hasmm_ppl.data.scales import count_readings
 from hasmm_ppl.learning.em.expectation import Sample
 from hasmm_ppl.learning.optimise.ascent import line_search, scoring_step
 from hasmm_ppl.learning.optimise.information import Block, information_blocks
 from hasmm_ppl.learning.optimise.problem import Problem
-from hasmm_ppl.learning.optimise.scales import count_readings
 from hasmm_ppl.learning.optimise.state import Row, State
 from hasmm_ppl.learning.optimise.weighted_stays import WeightedStays
 

@@ -14,8 +14,7 @@ from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.learning.optimise.weighted_stays import WeightedStays, thin
 from hasmm_ppl.model import HASMM
-from hasmm_ppl.model.definition import entries, values_of
-from hasmm_ppl.model.parameters import chain_at
+from hasmm_ppl.model.parameters import chain_at, entries, values_of
 from hasmm_ppl.model.summaries import transition_function
 from hasmm_ppl.model.unconstrained import Unconstrained
 from hasmm_ppl.seams import Family, Units
@@ -55,7 +54,7 @@ def information_blocks(
         features = np.column_stack([np.ones(len(period)), terms[period] / units.term_spread])
         blocks.append(_stay_block(space, model, at, i, own, features[:, 1:]))
         blocks += _chain_blocks(model, at, i, own, features, units)
-        for part in (part for block in model.emissions[i] for part in block.parts()):
+        for part in (part for block in model.blocks[i] for part in block.parts()):
             windows = _windows(records, own, part, rng)
             blocks.append(_emission_block(model, at, i, part, windows, own.weight, features, units))
     return _disjoint(

@@ -85,7 +85,7 @@ def as_point(
     except InputError:  # A long step has left a clock too fast, or a covariance singular.
         return Point(vector, -math.inf, np.zeros(len(vector)))
     total = compute(model)
-    if not all(np.isfinite(array).all() for array in (total.log_likelihood, *total.gradient)):
+    if not (math.isfinite(total.log_likelihood) and np.isfinite(total.gradient.flatten()).all()):
         return Point(vector, -math.inf, np.zeros(len(vector)))
     if problem.speed_limit is not None:
         penalty, slope = problem.speed_limit(model)

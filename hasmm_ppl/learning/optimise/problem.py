@@ -12,9 +12,9 @@ import numpy as np
 from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.records import Records
+from hasmm_ppl.data.scales import typical_gap, units_of
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.markov.likelihood import stays_markov
-from hasmm_ppl.learning.optimise.scales import typical_gap, units_of
 from hasmm_ppl.learning.optimise.speed_limit import SpeedLimit
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints
@@ -43,7 +43,7 @@ class Problem:
         variance_floor: float,
     ):
         self.records, self.prior, self.variance_floor = records, prior, variance_floor
-        self.constraints = Constraints.of(fixed)
+        self.constraints = Constraints.of(start, fixed)
         self.markov = stays_markov(start, self.constraints)
         """Whether all of them are Markov, so that the exact likelihood is cheap."""
         self.space = Unconstrained(start, self.constraints, units_of(records))

@@ -40,5 +40,5 @@ class SpeedLimit:
             for i, law in enumerate(model.laws()):
                 slopes = law.slopes(lambda nudged: math.log(nudged.mean()))
                 for own, slope in zip(law.parameters, slopes, strict=True):
-                    getattr(gradient, own.name)[i] = slope * by_log_stay[:, i].sum()
+                    gradient[own.name][i] = slope * by_log_stay[:, i].sum()
         return -float((by_log_stay * excess).sum()) / 2, gradient

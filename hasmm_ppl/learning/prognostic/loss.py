@@ -17,14 +17,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, log_expit, logit
 
+from hasmm_ppl._arrays import take_ranges
 from hasmm_ppl._types import CENSORED, Floats, Ints
-from hasmm_ppl.data.cohort import take_ranges
 from hasmm_ppl.data.records import Records
+from hasmm_ppl.data.scales import count_readings
 from hasmm_ppl.exact.gradient.filter_pass import FilterPass
 from hasmm_ppl.exact.gradient.fixed_mesh import EntryTerm
 from hasmm_ppl.exact.markov.likelihood import MarkovLikelihood
 from hasmm_ppl.exact.markov.risk_pass import RiskPass
-from hasmm_ppl.learning.optimise.scales import count_readings
 from hasmm_ppl.learning.prognostic_options import PrognosisOptions
 from hasmm_ppl.model import HASMM, Parameters
 

@@ -14,8 +14,8 @@ from scipy.special import expit, logit
 
 from hasmm_ppl._types import Bools, Floats
 from hasmm_ppl.data.records import Records
+from hasmm_ppl.data.scales import count_readings, units_of
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.learning.optimise.scales import count_readings, units_of
 from hasmm_ppl.learning.prognostic_options import PrognosisOptions
 from hasmm_ppl.model import HASMM
 

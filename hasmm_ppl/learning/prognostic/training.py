@@ -17,8 +17,7 @@ from hasmm_ppl._progress import progress_bar
 from hasmm_ppl._types import Floats, PathLike, Seed
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records
-from hasmm_ppl.data.scores import checked_scores, horizon_of
-from hasmm_ppl.data.targets import check_both_kinds, observation_targets
+from hasmm_ppl.data.scores import check_both_kinds, checked_scores, horizon_of, observation_targets
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.checkpoint import digest
 from hasmm_ppl.learning.notes import describe_limits
@@ -57,7 +56,8 @@ def train_for_prognosis(
     fresh: bool,
     reorder: bool,
     horizon: float | None,
-    constraints: Constraints,
+    fixed: tuple[str, ...],
+    tied: tuple[tuple[str, ...], ...],
     weights: str | None,
     teacher: Any,
     options: PrognosisOptions | None,
@@ -78,8 +78,8 @@ def train_for_prognosis(
     settings = {
         "cohort": digest(cohort, start, weights),
         "model": start.to_dict(),
-        "fixed": constraints.fixed,
-        "tied": constraints.tied,
+        "fixed": fixed,
+        "tied": tied,
         "teacher": None if teacher is None else hashlib.sha256(teacher.tobytes()).hexdigest(),
         "seed": int(seed) if isinstance(seed, Integral) else None,
         **dataclasses.asdict(options),
@@ -88,7 +88,7 @@ def train_for_prognosis(
     entropy = int(generator(seed).integers(2**53)) if saved is None else saved.entropy
     records = records._replace(weight=records.weight / records.weight.mean())
     trainer = _Trainer(
-        cohort, records, start, fresh, constraints, teacher, options, workers, entropy
+        cohort, records, start, fresh, fixed, tied, teacher, options, workers, entropy
     )
     state = trainer.first_state() if saved is None else trainer.checked(saved, checkpoint)
     try:
@@ -135,7 +135,8 @@ class _Trainer:
         records: Records,
         start: HASMM,
         fresh: bool,
-        constraints: Constraints,
+        fixed: tuple[str, ...],
+        tied: tuple[tuple[str, ...], ...],
         teacher: Floats | None,
         options: PrognosisOptions,
         workers: int | None,
@@ -145,8 +146,7 @@ class _Trainer:
         target = observation_targets(cohort, start.adverse, start.horizon, options.window)
         check_both_kinds(target)
         self.options, self.entropy, self.workers = options, entropy, workers
-        fixed = constraints.fixed
-        self.constraints = constraints._replace(fixed=tuple(k for k in fixed if k != _POWER))
+        self.constraints = Constraints.of(start, [k for k in fixed if k != _POWER], tied)
         whole, held_out = records, None
         if options.validation:
             held = np.isin(
@@ -160,7 +160,7 @@ class _Trainer:
         if fresh:
             start = risk_separating_start(start, records, target, options, rng)
             start = start.replace(emission_power=1.0) if _POWER in fixed else start
-        start = self.constraints.with_values(start)
+        start = self.constraints.apply(start)
         self.problem = Problem(start, whole, self.constraints, {}, FitOptions.variance_floor)
         markov = self.problem.markov
         self.loss = Loss(start, records, target, options, workers, teacher, markov)

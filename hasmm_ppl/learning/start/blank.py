@@ -12,8 +12,8 @@ from hasmm_ppl._names import listing, match
 from hasmm_ppl._types import Bools
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.data.scales import units_of
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.learning.optimise.scales import units_of
 from hasmm_ppl.learning.specification import Specification
 from hasmm_ppl.learning.start.ordering import known_names
 from hasmm_ppl.model import HASMM, Covariate, Parameters, Transform

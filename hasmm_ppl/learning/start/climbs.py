@@ -69,7 +69,7 @@ class Climbs:
         guesses = self.options.restarts or (GUESSES if hidden else 1)
         for k in range(guesses):
             guess = starting_model(blank, self.records, k, self.options.variance_floor, rng)
-            guess = self.constraints.with_values(guess)
+            guess = self.constraints.apply(guess)
             reached = yield from self._try(guess, is_move=False)
             values.append(reached.value)
         if guesses == 1 or not hidden:

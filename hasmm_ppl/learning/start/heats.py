@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hasmm_ppl.data.records import Records
+from hasmm_ppl.data.scales import count_readings
 from hasmm_ppl.learning.em.mcem import MonteCarloEM
 from hasmm_ppl.learning.optimise.parts import share_out_evenly
 from hasmm_ppl.learning.optimise.problem import Problem
-from hasmm_ppl.learning.optimise.scales import count_readings
 from hasmm_ppl.learning.optimise.state import Row, State
 from hasmm_ppl.learning.options import FitOptions
 from hasmm_ppl.learning.start.values import early_prior, starting_model
@@ -66,7 +66,7 @@ def heats(
         starts = []
         for restart in range(options.restarts or (4 if dear else 8)):
             guess = starting_model(form, subset, restart, options.variance_floor, rng)
-            guess = constraints.with_values(guess)
+            guess = constraints.apply(guess)
             problem = Problem(
                 guess, subset, constraints, early_prior(guess), options.variance_floor
             )

@@ -47,7 +47,7 @@ def moved(
     laws[state] = guess.laws()[state].stretched(-np.log(_BRIEFER) * move.brief)
     p = guess.with_values(laws, [vars(values) for _, _, values in guess.each_block()])
     emitted = [name for name, own in model.declarations.items() if "stream" in own.dims]
-    p = p._replace(**{name: getattr(model.parameters, name)[source] for name in emitted})
+    p = p.replace(**{name: model.parameters[name][source] for name in emitted})
     if move.brief:
         p.noise_variance[state] = 4 * p.noise_variance[state] + np.diag(p.covariance[state]) / 2
         p.covariance[state] *= 2

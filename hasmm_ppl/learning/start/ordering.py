@@ -15,9 +15,9 @@ def arranged(
     model: HASMM, cohort: Cohort, constraints: Constraints
 ) -> tuple[HASMM, tuple[str, ...]]:
     """A fit whose states came with no order, put in order; and the new name of each old state."""
-    if constraints.depend_on_order():
+    if constraints.depend_on_order:
         return model, model.states
-    singled_out = filter(None, (match(label, model.states) for label in constraints.labels()))
+    singled_out = filter(None, (match(label, model.states) for label in constraints.labels))
     names = names_by_risk(model, [*known_names(cohort), *singled_out])
     return order_by_risk(model.replace(states=names), keep_names=names), names
 

@@ -6,15 +6,16 @@ import numpy as np
 
 from hasmm_ppl._types import Ints
 from hasmm_ppl.data.records import Records
+from hasmm_ppl.data.scales import count_readings
 from hasmm_ppl.exact.markov.likelihood import is_markov
 from hasmm_ppl.learning.optimise.parts import share_out_evenly
 from hasmm_ppl.learning.optimise.problem import Problem
-from hasmm_ppl.learning.optimise.scales import count_readings
 from hasmm_ppl.learning.optimise.state import Row
 from hasmm_ppl.learning.options import FitOptions
 from hasmm_ppl.learning.start.climbs import Climbs
 from hasmm_ppl.learning.start.heats import DEAR_READINGS, heats
 from hasmm_ppl.model import HASMM
+from hasmm_ppl.model.constraints import Constraints
 
 _SUBSET_OBSERVATIONS = 6000
 _FEWEST_EPISODES = 60
@@ -36,7 +37,7 @@ def search(
     if exact:
         # A model that can be Markov is searched as one, at a fraction of the cost.
         markov, held = is_markov(model), blank.constraints
-        held = held._replace(fixed=held.fixed + ("shape", "beta") * markov)
+        held = Constraints.of(model, held.fixed + ("shape", "beta") * markov, held.tied)
         with share_out_evenly(subset, None, workers, markov) as parts:
             yield from Climbs(subset, parts, held, blank.prior, options, rng).search(model)
     else:

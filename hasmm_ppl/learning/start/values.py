@@ -9,8 +9,8 @@ import numpy as np
 
 from hasmm_ppl._types import CENSORED, Floats, Ints
 from hasmm_ppl.data.records import Records
+from hasmm_ppl.data.scales import units_of
 from hasmm_ppl.learning.optimise.problem import prior_spreads
-from hasmm_ppl.learning.optimise.scales import units_of
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.seams import Rows
 

@@ -8,7 +8,7 @@ from hasmm_ppl._arguments import check_positive, require
 from hasmm_ppl._names import match
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.targets import check_both_kinds, checked_horizon, excess, targets_at
+from hasmm_ppl.data.scores import check_both_kinds, checked_horizon, excess, targets_at
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import Covariate
 from hasmm_ppl.prognosis.baselines.scaling import Scaling

@@ -8,7 +8,7 @@ from hasmm_ppl._arguments import check_count, generator
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.data.targets import check_both_kinds, episode_targets
+from hasmm_ppl.data.scores import check_both_kinds, episode_targets
 from hasmm_ppl.exact.emissions import Emissions
 from hasmm_ppl.learning import Specification
 from hasmm_ppl.learning.em.maximisation import maximise_on_paths

@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 from hasmm_ppl._arguments import check_count, check_positive, generator, require
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.targets import check_both_kinds, observation_targets
+from hasmm_ppl.data.scores import check_both_kinds, observation_targets
 from hasmm_ppl.prognosis.baselines.scaling import Scaling
 from hasmm_ppl.prognosis.features import carried_forward, stream_values
 from hasmm_ppl.prognosis.scorer import Scorer

@@ -8,7 +8,7 @@ from numpy.polynomial import Polynomial
 from hasmm_ppl._arguments import check_count
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.targets import check_both_kinds, observation_targets
+from hasmm_ppl.data.scores import check_both_kinds, observation_targets
 from hasmm_ppl.prognosis.features import carried_forward, stream_values
 from hasmm_ppl.prognosis.scorer import Scorer
 

@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegression
 from hasmm_ppl._arguments import check_count, check_positive, generator
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.targets import check_both_kinds, observation_targets
+from hasmm_ppl.data.scores import check_both_kinds, observation_targets
 from hasmm_ppl.prognosis.baselines.scaling import Scaling
 from hasmm_ppl.prognosis.baselines.selection import select_features
 from hasmm_ppl.prognosis.features import window_features

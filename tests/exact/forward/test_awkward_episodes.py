@@ -12,8 +12,8 @@ from scipy.stats import gamma
 import hasmm_ppl as hp
 from hasmm_ppl.checks import matrix_exponential
 from hasmm_ppl.data.records import bind
+from hasmm_ppl.exact import resolution
 from hasmm_ppl.exact.engine import each_episode
-from hasmm_ppl.exact.mesh import resolution
 from hasmm_ppl.exact.risk.ages import RiskTables
 from hasmm_ppl.exact.scoring import refine_filter
 from tests.examples import ROOT, dense_log_density, load_case, one_episode, random_model

@@ -10,9 +10,7 @@ from hasmm_ppl._simd import WIDTH
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.engine import each_episode
 from hasmm_ppl.exact.forward.chain import CELLS
-from hasmm_ppl.exact.mesh.cutting import Resolution
-from hasmm_ppl.exact.mesh.neighbours import find_neighbours, new_neighbours
-from hasmm_ppl.exact.mesh.quadrature import NODES, WEIGHTS
+from hasmm_ppl.exact.mesh import NODES, WEIGHTS, Resolution, find_neighbours, new_neighbours
 from tests.examples import one_episode
 
 ORDER = 5

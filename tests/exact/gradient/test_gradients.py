@@ -15,7 +15,7 @@ from tests.examples import CASES, load_case, one_episode, random_covariates, ran
 def directions(model, seed=0):
     """For each field in use, a random change of it that leaves the model valid."""
     rng, p = np.random.default_rng(seed), model.parameters
-    for name, values in p._asdict().items():
+    for name, values in p.items():
         if values.size == 0 or (name.startswith("sampling") and not model.informative):
             continue
         step = rng.normal(size=values.shape)
@@ -34,7 +34,7 @@ def assert_matches_differences(model, gradient, value_at, size=1e-5, floor=1e-7)
     for name, step in directions(model):
         values = getattr(model.parameters, name)
         up, down = (
-            value_at(model.parameters._replace(**{name: values + s * step})) for s in (size, -size)
+            value_at(model.parameters.replace(**{name: values + s * step})) for s in (size, -size)
         )
         slope = (getattr(gradient, name) * step).sum()
         assert slope == pytest.approx((up - down) / (2 * size), rel=1e-5, abs=floor), name

@@ -39,7 +39,7 @@ every_model = pytest.mark.parametrize("name", MODELS)
 def markov(model):
     white = [
         [b if b.name != "gaussian_process" else dataclasses.replace(b, kernel="white") for b in own]
-        for own in model.emissions
+        for own in model.blocks
     ]
     return model.replace(shape=1, beta=0, blocks=white)
 
@@ -192,7 +192,7 @@ def test_an_impossible_episode_is_named(call):
 
 def test_rates_too_fast_to_follow_have_no_likelihood():
     model, cohort = far_fetched(None)
-    wild = model.parameters._replace(rate=np.full(4, 1e12))
+    wild = model.parameters.replace(rate=np.full(4, 1e12))
     assert smooth_likelihood(model, bind(model, cohort), HELD).values(wild) == -np.inf
 
 

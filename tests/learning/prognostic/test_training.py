@@ -10,7 +10,7 @@ import pytest
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.data.targets import observation_targets
+from hasmm_ppl.data.scores import observation_targets
 from hasmm_ppl.exact import engine
 from hasmm_ppl.exact.gradient.filter_pass import FilterPass
 from hasmm_ppl.learning.prognostic import training

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from hasmm_ppl._names import counted, listing, match, option
 from hasmm_ppl._types import Bools, Floats, Ints
-from hasmm_ppl.data.arrays import CohortArrays
+from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.options import ReadOptions
 from hasmm_ppl.data.readers.assembly import assemble
 from hasmm_ppl.data.readers.cells import as_written, labels, numbers, without_missing
@@ -41,7 +41,7 @@ def _subject_column(episodes: Table, options: ReadOptions) -> str:
 
 def read_events(
     table: Table, columns: EventColumns, episodes: Table | None, options: ReadOptions
-) -> CohortArrays:
+) -> Cohort:
     """An admission is an episode, a code with numbers a stream, an event with no time a covariate.
 
     A table of `episodes` chooses the subjects. If it has starts or ends, they overrule the events.

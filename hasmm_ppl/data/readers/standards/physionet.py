@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from hasmm_ppl._names import counted, listing, loose, match, option
 from hasmm_ppl._types import Floats, Ints
-from hasmm_ppl.data.arrays import CohortArrays
+from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.options import SEPSIS_STREAMS, ReadOptions, unit_name
 from hasmm_ppl.data.readers.assembly import assemble
 from hasmm_ppl.data.readers.cells import coded, numbers
@@ -35,7 +35,7 @@ _WINDOW_2012 = 48.0
 _PRESSURES_2012 = ("DiasABP", "MAP", "SysABP", "NIDiasABP", "NIMAP", "NISysABP")
 
 
-def recognise(files: Files) -> Callable[[str, Files, ReadOptions], CohortArrays] | None:
+def recognise(files: Files) -> Callable[[str, Files, ReadOptions], Cohort] | None:
     for words, reader in ((_WORDS_2019, read_2019), (_WORDS_2012, read_2012)):
         if any(_is_record(raw, words) for raw in files.values()):
             return reader
@@ -56,7 +56,7 @@ def _records(name: str, files: Files, pattern: str, words: Sequence[bytes]) -> l
     return sorted(members)
 
 
-def read_2019(name: str, files: Files, options: ReadOptions) -> CohortArrays:
+def read_2019(name: str, files: Files, options: ReadOptions) -> Cohort:
     members = _records(name, files, r"\.psv(\.\w+)?$", _WORDS_2019)
     names = tidied(read_delimited(members[0], files[members[0]], ["ICULOS"], None)).names
     table, stay = join_files(name, {m: files[m] for m in members}, names, "|", numeric=names)
@@ -111,9 +111,7 @@ def _hospital(member: str) -> str | None:
     return _suffix(r"training_set(\w)/[^/]*$", member) or by_number
 
 
-def read_2012(
-    name: str, files: Files, options: ReadOptions, sets: str | None = None
-) -> CohortArrays:
+def read_2012(name: str, files: Files, options: ReadOptions, sets: str | None = None) -> Cohort:
     members = _records(name, files, r"(^|/)\d{6}\.txt(\.\w+)?$", _WORDS_2012)
     group = {member: _suffix(r"set-(\w)/[^/]*$", member) for member in members}
     for wanted in (sets or "").lower():

@@ -1,4 +1,4 @@
-"""Integrals between cells that lie too close for a product of Gauss rules: equation (12).
+"""The mesh: cutting time into cells, and the quadrature within and between them.
 
 The flow from a source cell to a target is the integral of q(u - r) against a polynomial in r and
 one in u. As a function of the age s = u - r the polynomials' overlap is itself polynomial on three
@@ -10,15 +10,166 @@ A target may be a point (a readout), and a source may be an atom. If covariates 
 cells, q depends on more than the age, so each point of the overlap becomes a term of its own.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from hasmm_ppl._compile import compiled, inlined, inner
-from hasmm_ppl._simd import WIDTH, Vector, every, maximum, minimum, scratch, vectors
+from hasmm_ppl._compile import compiled, inlined, inner, integer
+from hasmm_ppl._simd import WIDTH, Vector, blocks, every, maximum, minimum, scratch, vectors
 from hasmm_ppl._types import Floats, Ints
-from hasmm_ppl.exact.mesh.cutting import Resolution
-from hasmm_ppl.exact.mesh.quadrature import NODES, WEIGHTS, lagrange, rule_blocks
+
+_SHRINK = 0.21
+# A cell is narrower than its *reach*: the time since so many rows ago, or this share of the widest
+# cell. So the cells before those rows are far from it, and can be coarsened.
+RECENT_ROWS, SHORTEST_REACH, _SHARE_OF_REACH = 16, 1e-6, 0.75
+
+
+class Resolution(NamedTuple):
+    order: int
+    """Gauss nodes in a cell: the entry density there is a polynomial of degree order - 1."""
+    width: float
+    """Widest cell."""
+    end_layers: int
+    """Ever smaller cells toward time 0 and the episode's end."""
+    edge_layers: int
+    """The same on either side of every observation."""
+    age_layers: int
+    """The same toward age 0, in an integral over the age of a stay."""
+    cells_a_round: int
+    """Entries are pruned once in so many cells, and coarsened as often."""
+    coarsening: bool
+    """Whether old entries are coarsened."""
+    negligible: float
+    """The relative influence below which starts are merged. At 0 no entry is ever dropped."""
+
+
+@compiled
+def cut(
+    begin: float,
+    times: Floats,
+    end: float,
+    marks: tuple[float, float],
+    closing: bool,
+    resolution: Resolution,
+    narrowing: Floats,
+) -> Floats:
+    """Edges from `begin` to `end`, among them `times` and the two `marks`.
+
+    Cells shrink toward the end only if `closing`. Otherwise those before an observation do not
+    depend on anything after it, and a filter cannot see the future. After m of the times, cells
+    are narrower by the factor narrowing[m], or by its last entry.
+    """
+    edges, horizon = np.empty(0), end if closing else math.inf
+    for _ in range(2):  # Count, then fill.
+        count, low, m = integer(1), begin, 0
+        while low < end:
+            while m < len(times) and times[m] <= low:
+                m += 1
+            high = times[m] if m < len(times) else end
+            for mark in marks:
+                high = mark if low < mark < high else high
+            widest = resolution.width * narrowing[min(m, len(narrowing) - 1)]
+            if resolution.coarsening and m >= RECENT_ROWS:
+                reach = max(low - times[m - RECENT_ROWS], SHORTEST_REACH * resolution.width)
+                if _SHARE_OF_REACH * reach < widest:
+                    high = min(high, low + _SHARE_OF_REACH * reach)
+            count = _cut_gap(low, high, horizon, widest, resolution, edges, count)
+            low = high
+        if len(edges) == 0:
+            edges = np.empty(count)
+            edges[0] = begin
+    return edges
+
+
+@inner
+def _cut_gap(
+    low: float,
+    high: float,
+    end: float,
+    widest: float,
+    resolution: Resolution,
+    edges: Floats,
+    count: int,
+) -> int:
+    cells = max(math.ceil((high - low) / widest), 1)
+    width, last = (high - low) / cells, low
+    for cell in range(cells):
+        left, right = last, high if cell == cells - 1 else low + (cell + 1) * width
+        before = _layers(left / width, cell == 0, resolution)
+        after = _layers((end - right) / width, cell == cells - 1, resolution)
+        for k in range(before + after + 1):
+            if k < before:
+                edge = left + width * _SHRINK ** (before - k)
+            else:
+                edge = right - width * _SHRINK ** (k - before + 1) if k < before + after else right
+            if edge > last:
+                if count < len(edges):
+                    edges[count] = edge
+                count, last = count + 1, edge
+    return count
+
+
+@inner
+def _layers(distance: float, at_edge: bool, resolution: Resolution) -> int:
+    """How often to shrink a cell that lies this many widths from time 0 or from the end."""
+    layers = 0
+    while layers < resolution.end_layers and distance < _SHRINK ** (layers + 1):
+        layers += 1
+    return max(layers, resolution.edge_layers if at_edge else 0)
+
+
+MAX_ORDER = 15
+_MOST_NODES = 2 * MAX_ORDER + 2
+
+# Row n holds the rule with n nodes.
+NODES = np.zeros((_MOST_NODES + 1, _MOST_NODES))
+WEIGHTS = np.zeros_like(NODES)
+_LAGRANGE_SCALE = np.zeros_like(NODES)
+for _n in (*range(1, MAX_ORDER + 1), 16, 24, 32):
+    _x, _w = np.polynomial.legendre.leggauss(_n)
+    NODES[_n, :_n], WEIGHTS[_n, :_n] = (_x + 1) / 2, _w / 2
+    _LAGRANGE_SCALE[_n, :_n] = 1 / ((_x[:, None] - _x) / 2 + np.eye(_n)).prod(axis=1)
+
+
+@inlined
+def rule_blocks(order: int) -> int:
+    """Vectors of nodes in a rule over ages: enough for two cells' polynomials and the density."""
+    return blocks((2 * order + 9) // 8 * 8)
+
+
+@inlined
+def lagrange(order: int, node: int, x: Vector) -> Vector:
+    """The polynomial that is 1 at this Gauss node and 0 at the others."""
+    value = every(_LAGRANGE_SCALE[order, node])
+    for other in range(order):
+        if other != node:
+            value *= x - NODES[order, other]
+    return value
+
+
+@inner
+def power_rule(power: float, weights: Floats, slopes: Floats) -> None:
+    """Weights at the Gauss nodes for the integral of x^(power - 1) f(x), and their derivatives.
+
+    They expand f in shifted Legendre polynomials, whose moments against the power are
+    m_0 = 1 / power and m_k = m_(k-1) (power - k) / (power + k).
+    """
+    count = len(weights)
+    for node in range(count):
+        x, previous, legendre = 2 * NODES[count, node] - 1, 0.0, 1.0
+        moment, slope = 1 / power, -1 / power**2
+        weight_sum, slope_sum = moment, slope
+        for k in range(1, count):
+            previous, legendre = legendre, ((2 * k - 1) * x * legendre - (k - 1) * previous) / k
+            inverse = 1 / (power + k)
+            slope = (slope * (power - k) + moment * 2 * k * inverse) * inverse
+            moment *= (power - k) * inverse
+            weight_sum += (2 * k + 1) * legendre * moment
+            slope_sum += (2 * k + 1) * legendre * slope
+        weights[node] = WEIGHTS[count, node] * weight_sum
+        slopes[node] = WEIGHTS[count, node] * slope_sum
+
 
 _SEPARATION = 1.31
 _RATIO = 4.1

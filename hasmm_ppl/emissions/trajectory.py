@@ -9,20 +9,20 @@ from typing import Any, Self
 import numpy as np
 
 from hasmm_ppl._types import Bools, Floats, Ints
-from hasmm_ppl.emissions.gaussian import dense
-from hasmm_ppl.emissions.gaussian.information import information
-from hasmm_ppl.emissions.gaussian.process import (
+from hasmm_ppl.emissions.gaussian import dense, episode_filter
+from hasmm_ppl.emissions.gaussian.dense import information
+from hasmm_ppl.emissions.gaussian.kalman import DRIFT, SERIES, STATIONARY
+from hasmm_ppl.emissions.gaussian.measurements import Process, collect
+from hasmm_ppl.emissions.gaussian.variables import level_covariance
+from hasmm_ppl.emissions.gaussian_process import (
     COVARIANCE,
     LENGTH_SCALE,
     MEAN,
     NOISE,
     GaussianProcess,
 )
-from hasmm_ppl.emissions.gaussian.variables import level_covariance
-from hasmm_ppl.emissions.trajectory import density
-from hasmm_ppl.emissions.trajectory.filters import Filter
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.seams import Family, Parameter, Rows, Units, register
+from hasmm_ppl.seams import Family, Kernel, Parameter, Rows, Units, register
 from hasmm_ppl.seams.family import Gradient, Values
 from hasmm_ppl.seams.keys import numbers
 
@@ -35,6 +35,61 @@ FREEDOM = Parameter(
     prior=(math.log(8), 1),
 )
 _FIRST_FREEDOM = 8.0
+
+
+class Filter:
+    """Stands at the last row that it has absorbed. White noise is a Matérn 1/2 that forgets all."""
+
+    def __init__(self, kernel: Kernel, process: Process, level: Floats):
+        q = self._order = max(kernel.state_dimension, 1)
+        self._scale, self._white = process.length_scale[0], not kernel.has_length_scale
+        self._stationary = process.covariance + level + np.diag(process.noise)
+        by_block = np.dstack([process.covariance[..., None] * STATIONARY[q, :q], level])
+        drift = np.zeros((q + 1, q + 1))
+        drift[:q, :q] = DRIFT[q, :q, :q]
+        self._system = episode_filter.System(by_block.reshape(len(level), -1), process.noise, drift)
+        self._state = np.zeros((len(level) * (q + 1) + 1, len(level) * (q + 1)))
+
+    def absorb(self, gaps: Floats, residuals: Floats) -> Floats:
+        """(2, M) log det V and the squared Mahalanobis distance of each row from its forecast.
+
+        `gaps` are the times since the row before, and NaN where an episode begins.
+        """
+        q, readings = self._order, collect(gaps, np.array(residuals, order="C"))
+        t = np.where(gaps == 0, 0.0, np.inf) if self._white else gaps
+        t = np.fmin(t * math.sqrt(2 * q - 1) / self._scale, _FORGOTTEN)
+        terms = (np.exp(-t) * (t < _FORGOTTEN))[:, None] * t[:, None] ** np.arange(q)
+        moves = np.zeros((len(t), q + 1, q + 1))
+        moves[:, :q, :q] = (terms @ SERIES[q, :q, :q, :q].reshape(q, -1)).reshape(-1, q, q)
+        moves[:, q, q] = ~np.isnan(gaps)
+        tape = episode_filter.run(self._system, moves, readings, self._state)
+        row = np.repeat(np.arange(len(t)), np.diff(readings.first))
+        self._last = t, row, moves, readings, tape
+        with np.errstate(all="ignore"):
+            each = np.log(tape.variance), tape.error**2 / tape.variance
+        return np.array([np.bincount(row, part, len(t)) for part in each], float)
+
+    def forecast(self) -> tuple[Floats, Floats]:
+        """The mean and the covariance of a row, once it has been absorbed with no readings."""
+        b = self._order + 1
+        read = self._state[:, ::b] + self._state[:, b - 1 :: b]
+        return read[-1], self._stationary - read[:-1:b] - read[b - 1 :: b]
+
+    def pull_back(self, weight: Floats) -> tuple[Floats, Process, Floats]:
+        """Slopes of sum(weight * the last `absorb`) in the readings, the process and the level."""
+        (t, row, moves, readings, tape), q, d = self._last, self._order, len(self._stationary)
+        (by_log, by_distance), z = weight[:, row], tape.error / tape.variance
+        by_variance, by_error = by_log / tape.variance - by_distance * z**2, 2 * by_distance * z
+        given = self._system, moves, readings, tape, by_variance, by_error
+        by_loading, by_gap = episode_filter.reverse(*given)
+        by_block = by_loading.reshape(d, d, -1)
+        by_block = (by_block + by_block.swapaxes(0, 1)) / 2
+        by_process = Process(
+            by_block[..., :q] @ STATIONARY[q, :q],
+            np.bincount(readings.stream, by_variance, d).astype(float),
+            np.eye(d)[0] * -(by_gap @ (t * (t < _FORGOTTEN))) / self._scale,
+        )
+        return by_error, by_process, by_block[..., q]
 
 
 @register
@@ -80,12 +135,12 @@ class Trajectory(GaussianProcess):
 
     def conditionals(self, rows: Rows, p: Values, depth: Ints) -> Floats:
         found = _absorb(self._filters(p), _gaps(rows), rows.values - p.mean)
-        return density.log_density(*found, self._freedom(p))[:, None]
+        return episode_filter.log_density(*found, self._freedom(p))[:, None]
 
     def pull_back(self, rows: Rows, p: Values, depth: Ints, weight: Floats) -> Gradient:
         filters, seen = self._filters(p), ~np.isnan(rows.values)
         k, _, distance = _absorb(filters, _gaps(rows), rows.values - p.mean)
-        slopes = density.slopes(k, distance, self._freedom(p)) * weight.sum(axis=1)
+        slopes = episode_filter.slopes(k, distance, self._freedom(p)) * weight.sum(axis=1)
         by = Values(**{name: np.zeros(np.shape(value)) for name, value in vars(p).items()})
         by.mean, by.degrees_of_freedom[0] = np.zeros(seen.shape), slopes[2].sum()
         for own, each in filters:
@@ -102,7 +157,7 @@ class Trajectory(GaussianProcess):
             nonlocal absorbed
             gaps = np.diff(times[absorbed:], prepend=times[absorbed - 1] if absorbed else np.nan)
             found, absorbed = _absorb(filters, gaps, values[absorbed:] - p.mean), len(times)
-            return density.log_density(*found, self._freedom(p))[-1:]
+            return episode_filter.log_density(*found, self._freedom(p))[-1:]
 
         return newest_row
 
@@ -112,7 +167,7 @@ class Trajectory(GaussianProcess):
         log_det, distance = (
             np.bincount(row, each, len(times)).astype(float) for each in (2 * np.log(spread), z**2)
         )
-        return density.log_density(_counts(values), log_det, distance, self._freedom(p))
+        return episode_filter.log_density(_counts(values), log_det, distance, self._freedom(p))
 
     def forecast_cdf(self, times: Floats, values: Floats, p: Values) -> Floats:
         from scipy.special import stdtr
@@ -144,7 +199,7 @@ class Trajectory(GaussianProcess):
             information(self.correlation, self._process(p), windows, self._level(p)), (0, d)
         )
         for _, values, weight in windows if nu else ():
-            result[-d, -d] += weight * density.information(_counts(values), nu or 0).sum()
+            result[-d, -d] += weight * episode_filter.information(_counts(values), nu or 0).sum()
         return result
 
     @classmethod
@@ -260,3 +315,6 @@ def _counts(values: Floats) -> Ints:
 
 def _gaps(rows: Rows) -> Floats:
     return np.where(np.diff(rows.episode, prepend=-1), np.nan, np.diff(rows.times, prepend=0.0))
+
+
+_FORGOTTEN = 300.0  # A gap, in the kernel's units, over which nothing is left of the process.

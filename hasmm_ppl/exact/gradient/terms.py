@@ -6,8 +6,14 @@ from hasmm_ppl._compile import inlined, inner
 from hasmm_ppl._simd import WIDTH, every, total, vectors
 from hasmm_ppl._types import Floats
 from hasmm_ppl.exact.forward.chain import Chain
-from hasmm_ppl.exact.forward.dynamics import Dynamics, knot_of
-from hasmm_ppl.exact.forward.tables import BY_LAW, BY_LOG_AGE, interpolate, stencil
+from hasmm_ppl.exact.forward.dynamics import (
+    BY_LAW,
+    BY_LOG_AGE,
+    Dynamics,
+    interpolate,
+    knot_of,
+    stencil,
+)
 from hasmm_ppl.exact.forward.terms import (
     AGE,
     CHANCES,
@@ -28,7 +34,7 @@ from hasmm_ppl.exact.forward.terms import (
     stay_of,
     target_weight,
 )
-from hasmm_ppl.exact.mesh.neighbours import REGULAR, Neighbours
+from hasmm_ppl.exact.mesh import REGULAR, Neighbours
 
 # Columns of Slopes.sums: c, a and -b of equation (16), and the log age; from BY_EXIT on eta and
 # beta, by exit; and back from the end the columns of the law's table.

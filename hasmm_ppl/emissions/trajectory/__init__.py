@@ -1,1 +1,0 @@
-"""Readings that remember the whole episode, about a level of their own."""

@@ -1,1 +1,0 @@
-"""Time cut into cells, and the quadrature between them."""
