@@ -18,7 +18,7 @@ test-slow: MARKED = slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
-	$(BIN)/ruff format --check --exclude "*.md" .
+	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 # From scratch each time, since Sphinx warns only of the pages that it reads anew.

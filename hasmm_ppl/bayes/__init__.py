@@ -5,12 +5,9 @@ from hasmm_ppl._arguments import require
 
 require("pymc", "bayes")
 
-from hasmm_ppl.bayes.diagnostics import compare
+from hasmm_ppl.bayes.building import build_model
 from hasmm_ppl.bayes.distribution import CohortDistribution
-from hasmm_ppl.bayes.findings import report
 from hasmm_ppl.bayes.inference.steps import FFBS
-from hasmm_ppl.bayes.model.building import build_model
-from hasmm_ppl.bayes.model.priors import Scales
 from hasmm_ppl.bayes.predictive import (
     posterior_predictive,
     prior_models,
@@ -18,6 +15,8 @@ from hasmm_ppl.bayes.predictive import (
     risk_bands,
     with_predictive,
 )
+from hasmm_ppl.bayes.priors import Scales
+from hasmm_ppl.bayes.reporting import compare, report
 from hasmm_ppl.bayes.result import from_pymc, load_posterior, posterior_models, save_posterior
 from hasmm_ppl.bayes.sampler import Sampler, sample
 from hasmm_ppl.bayes.versions import for_arviz

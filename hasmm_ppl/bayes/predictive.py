@@ -12,10 +12,9 @@ from hasmm_ppl._arguments import check_count, check_probability, generator
 from hasmm_ppl._arrays import take_ranges
 from hasmm_ppl._progress import tracked
 from hasmm_ppl._types import Bools, Floats, Ints, Seed
+from hasmm_ppl.bayes.diagnosing import SAMPLE
 from hasmm_ppl.bayes.distribution import cohort_variable
-from hasmm_ppl.bayes.draws import SAMPLE
-from hasmm_ppl.bayes.model.layout import models_of
-from hasmm_ppl.bayes.model.likelihood import DEFAULT_TOL
+from hasmm_ppl.bayes.likelihood import DEFAULT_TOL, models_of
 from hasmm_ppl.bayes.result import (
     add_group,
     as_posterior,

@@ -16,10 +16,9 @@ from hasmm_ppl._arguments import check_count
 from hasmm_ppl._netcdf import check_stamp, opened, sealed
 from hasmm_ppl._types import Floats, PathLike
 from hasmm_ppl._version import __version__
-from hasmm_ppl.bayes.diagnosing import FEWEST_DRAWS, diagnose
-from hasmm_ppl.bayes.draws import SAMPLE, ModelAtDraws, evenly
+from hasmm_ppl.bayes.diagnosing import FEWEST_DRAWS, SAMPLE, ModelAtDraws, diagnose, evenly
 from hasmm_ppl.bayes.inference.densities import LogPosterior
-from hasmm_ppl.bayes.model.likelihood import CohortLikelihood, Grouping
+from hasmm_ppl.bayes.likelihood import CohortLikelihood, Grouping
 from hasmm_ppl.bayes.versions import as_tree
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError

@@ -17,13 +17,13 @@ from hasmm_ppl._parallel import count_workers
 from hasmm_ppl._progress import progress_bar
 from hasmm_ppl._types import Seed
 from hasmm_ppl.bayes import diagnosing, result
+from hasmm_ppl.bayes.building import build_model
 from hasmm_ppl.bayes.chains import Plan, begin, run
-from hasmm_ppl.bayes.draws import ModelAtDraws
+from hasmm_ppl.bayes.diagnosing import ModelAtDraws
 from hasmm_ppl.bayes.inference.densities import LogPosterior
 from hasmm_ppl.bayes.inference.graph import ModelGraph
 from hasmm_ppl.bayes.inference.labels import relabel
 from hasmm_ppl.bayes.inference.laplace import Gaussian, approximate, other_modes
-from hasmm_ppl.bayes.model.building import build_model
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError
 

@@ -10,8 +10,7 @@ from pytensor.gradient import NullTypeGradError
 
 import hasmm_ppl as hp
 from hasmm_ppl import bayes
-from hasmm_ppl.bayes.distribution import cohort_variable
-from hasmm_ppl.bayes.model.op import LogLikelihoodOp
+from hasmm_ppl.bayes.distribution import LogLikelihoodOp, cohort_variable
 from tests.examples import random_covariates, random_model
 
 

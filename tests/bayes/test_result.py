@@ -8,7 +8,7 @@ import hasmm_ppl as hp
 from hasmm_ppl import bayes
 from hasmm_ppl.bayes import versions
 from hasmm_ppl.bayes.diagnosing import diagnose
-from hasmm_ppl.bayes.findings import findings
+from hasmm_ppl.bayes.reporting import findings
 from hasmm_ppl.bayes.result import observed_data, same_cohort
 from tests.bayes.test_building import at_start
 from tests.examples import ROOT, one_episode

@@ -17,7 +17,7 @@ from hasmm_ppl import bayes
 from hasmm_ppl.bayes import chains, diagnosing
 from hasmm_ppl.bayes.inference import densities, surrogate
 from hasmm_ppl.bayes.inference.nuts import DenseMetric
-from hasmm_ppl.bayes.model.likelihood import CohortLikelihood
+from hasmm_ppl.bayes.likelihood import CohortLikelihood
 
 ONE_CHAIN = {"tune": 45, "chains": 1, "seed": 1, "workers": 1, "diagnose": False}
 

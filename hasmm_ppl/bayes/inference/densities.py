@@ -9,8 +9,7 @@ import numpy as np
 from hasmm_ppl._arrays import take_ranges
 from hasmm_ppl._types import Floats
 from hasmm_ppl.bayes.inference.graph import ModelGraph
-from hasmm_ppl.bayes.model.layout import models_of
-from hasmm_ppl.bayes.model.likelihood import CohortLikelihood
+from hasmm_ppl.bayes.likelihood import CohortLikelihood, models_of
 from hasmm_ppl.data import Paths
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.exact.complete_data import Stays, collapse, complete_gradient

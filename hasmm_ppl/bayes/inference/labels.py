@@ -12,7 +12,7 @@ from scipy.optimize import linear_sum_assignment
 
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.bayes.inference.densities import LogPosterior
-from hasmm_ppl.bayes.model.variables import move_label
+from hasmm_ppl.bayes.variables import move_label
 from hasmm_ppl.model.summaries import mean_stays, reading_moments
 
 

@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from hasmm_ppl._types import Bools, Floats
-from hasmm_ppl.bayes.model.priors import Law, Priors, default_prior
+from hasmm_ppl.bayes.priors import Law, Priors, default_prior
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.parameters import EFFECT_KINDS, HAZARD, SAMPLING
 from hasmm_ppl.seams import Parameter

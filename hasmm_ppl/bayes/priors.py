@@ -1,8 +1,12 @@
-"""The default priors, the scales that they are stated in, and how each is replaced."""
+"""The default priors, the scales that they are stated in, and how each is replaced.
+
+The variable is declared whole, and its constrained entries are then replaced. Those that are
+replaced keep their prior, and bear on nothing.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -11,12 +15,12 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor import TensorVariable
 
 from hasmm_ppl._types import Floats
-from hasmm_ppl.bayes.model.entries import Entries
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.data.scales import units_of
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
+from hasmm_ppl.model.constraints import Constraints
 from hasmm_ppl.seams import Parameter, Units
 
 Law: TypeAlias = tuple[Any, ...]
@@ -99,7 +103,7 @@ class Priors:
     """
 
     def __init__(
-        self, scales: Scales, template: HASMM, given: Mapping[str, Any], entries: Entries
+        self, scales: Scales, template: HASMM, given: Mapping[str, Any], entries: "Entries"
     ) -> None:
         self.units, self.observations, self.given = (
             _units(scales, template),
@@ -144,3 +148,45 @@ def _if_possible(rv: TensorVariable, start: Any) -> Floats | None:
         return None
     density = pm.compile([], pm.logp(rv, start), mode="FAST_COMPILE")()
     return np.array(start, float) if np.isfinite(density).all() else None
+
+
+class Entries:
+    """The constraints on parameters that are not fixed as a whole."""
+
+    def __init__(self, template: HASMM, constraints: Constraints) -> None:
+        self._held, self._ties = dict(constraints.held), constraints.ties
+        for name, own in template.declarations.items():
+            if own.support == "simplex":  # A chance of 0 stays 0 unasked, and so one of 1 stays 1.
+                possible = template.parameters[name] > 0
+                self._held[name] = (
+                    self._held[name] & possible & (possible.sum(axis=-1, keepdims=True) > 1)
+                )
+        self._asked = {name for name, held in self._held.items() if held.any()} | set(self._ties)
+        self._asked -= constraints.whole
+        self._met: dict[str, set[int]] = {}
+        """The ties imposed so far on each field, which several families may declare in parts."""
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._asked
+
+    def impose(self, name: str, where: Any, start: Floats, free: Any) -> Any:
+        """`free`, which covers the entries `where` of a field, with the constraints met."""
+        source, met = np.arange(start.size), self._met.setdefault(name, set())
+        tie = self._ties[name][where].ravel() if name in self._ties else np.full(start.size, -1)
+        for number in np.unique(tie[tie >= 0]).tolist():
+            if number in met:
+                raise InputError(f"a PyMC model cannot tie entries of {name} across families")
+            met.add(number)
+            source[tie == number] = np.argmax(tie == number)
+        return pt.where(self._held[name][where], start, free.ravel()[source].reshape(start.shape))
+
+    def check_all_used(self) -> None:
+        for name in sorted(self._asked - set(self._met)):
+            self.refuse(name)
+
+    @staticmethod
+    def refuse(name: str) -> NoReturn:
+        raise InputError(
+            f"a PyMC model cannot hold or tie single entries of {name}; hold it whole, or "
+            "give its variable a prior that is a function of (name, dims)"
+        )

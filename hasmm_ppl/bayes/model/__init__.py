@@ -1,1 +1,0 @@
-"""The PyMC model of a cohort: priors, variables and likelihood."""
