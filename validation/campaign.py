@@ -14,7 +14,7 @@ import xarray as xr
 
 from hasmm_ppl import checks
 from hasmm_ppl._parallel import connect
-from hasmm_ppl.checks.harness.results import stamp
+from hasmm_ppl.checks.results import stamp
 
 RESULTS = Path(__file__).parent / "results"
 

@@ -6,7 +6,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from hasmm_ppl import checks, plots
-from hasmm_ppl.checks.score.samplers import looks_at
+from hasmm_ppl.checks.score import looks_at
 from hasmm_ppl.checks.suite import GROUP_SIZE, LOOKS
 from hasmm_ppl.plots import canvas
 from tests.examples import ROOT

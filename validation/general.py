@@ -10,8 +10,8 @@ from scipy.stats import chi2, norm
 
 import hasmm_ppl as hp
 from hasmm_ppl import checks
-from hasmm_ppl.checks.harness.results import conclude
-from hasmm_ppl.checks.harness.sensitivity import detectable_mean
+from hasmm_ppl.checks.results import conclude
+from hasmm_ppl.checks.statistics import detectable_mean
 from hasmm_ppl.model.unconstrained import Unconstrained
 from validation.campaign import Campaign, main
 from validation.features import FEATURES

@@ -11,8 +11,8 @@ from scipy.linalg import expm
 
 import hasmm_ppl as hp
 from hasmm_ppl import checks, published
-from hasmm_ppl.checks.harness.results import stamp
 from hasmm_ppl.checks.monte_carlo import prior_paths
+from hasmm_ppl.checks.results import stamp
 from hasmm_ppl.model.summaries import jump_matrix
 from validation.campaign import RESULTS
 

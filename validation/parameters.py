@@ -9,7 +9,7 @@ import xarray as xr
 
 import hasmm_ppl as hp
 from hasmm_ppl import checks
-from hasmm_ppl.checks.harness.results import conclude
+from hasmm_ppl.checks.results import conclude
 from validation.campaign import Campaign, main
 
 # With one transient state there are no labels to switch.

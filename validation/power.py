@@ -10,9 +10,9 @@ from scipy.stats import binom
 
 import hasmm_ppl as hp
 from hasmm_ppl import checks, published
-from hasmm_ppl.checks.calibration.paths import PathRanks, path_verdict
-from hasmm_ppl.checks.harness.replications import join_replications, run_replications
-from hasmm_ppl.checks.harness.results import conclude
+from hasmm_ppl.checks.driver import join_replications, run_replications
+from hasmm_ppl.checks.path_calibration import PathRanks, path_verdict
+from hasmm_ppl.checks.results import conclude
 from validation.campaign import Campaign, main, smallest_p
 
 MODEL, DESIGN = checks.example_model(), checks.Design()

@@ -8,8 +8,8 @@ import xarray as xr
 
 import hasmm_ppl as hp
 from hasmm_ppl.checks import matrix_exponential
-from hasmm_ppl.checks.harness.replications import run_replications
-from hasmm_ppl.checks.harness.results import stamp
+from hasmm_ppl.checks.driver import run_replications
+from hasmm_ppl.checks.results import stamp
 from hasmm_ppl.model import KERNELS
 from tests.examples import random_model
 from validation import extended

@@ -8,7 +8,7 @@ import pandas as pd
 
 import hasmm_ppl as hp
 from hasmm_ppl import checks, published
-from hasmm_ppl.checks.harness.results import stamp
+from hasmm_ppl.checks.results import stamp
 from validation.campaign import RESULTS
 
 WARD = hp.HASMM.load(Path(__file__).parent.parent / "models" / "ward.json")

@@ -11,9 +11,9 @@ from scipy.stats import norm
 
 import hasmm_ppl as hp
 from hasmm_ppl import checks
-from hasmm_ppl.checks.harness.autocorrelation import autocorrelation_time
-from hasmm_ppl.checks.harness.results import conclude
-from hasmm_ppl.checks.reference.comparison import two_proportions_p_value
+from hasmm_ppl.checks.reference import two_proportions_p_value
+from hasmm_ppl.checks.results import conclude
+from hasmm_ppl.checks.statistics import autocorrelation_time
 from tests.examples import CASES, load_case
 from validation.campaign import Campaign, main
 from validation.subjects import VARIANTS

@@ -17,11 +17,11 @@ from scipy import stats
 
 import hasmm_ppl as hp
 from hasmm_ppl import checks
+from hasmm_ppl.checks.driver import run_replications
 from hasmm_ppl.checks.faults import PROCESS_ERROR, STAY_ERROR
-from hasmm_ppl.checks.harness.replications import run_replications
-from hasmm_ppl.checks.harness.results import conclude
-from hasmm_ppl.checks.harness.sensitivity import POWER
-from hasmm_ppl.checks.score.samplers import FEWEST_GROUPS
+from hasmm_ppl.checks.results import conclude
+from hasmm_ppl.checks.score import FEWEST_GROUPS
+from hasmm_ppl.checks.statistics import POWER
 from hasmm_ppl.checks.suite import CHECKS, score_plan
 from tests.examples import ROOT, random_model
 from validation.campaign import Campaign, all_met, main, smallest_p

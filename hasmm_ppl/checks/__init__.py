@@ -6,41 +6,41 @@ a `p_value` and an `effect_size` for every quantity tested. Only the reference p
 """
 
 from hasmm_ppl.checks import matrix_exponential, monte_carlo
-from hasmm_ppl.checks.calibration.coverage import check_coverage
-from hasmm_ppl.checks.calibration.filters import calibrate_filter
-from hasmm_ppl.checks.calibration.geweke import geweke_test
-from hasmm_ppl.checks.calibration.parameters import (
+from hasmm_ppl.checks.design import Design, example_model
+from hasmm_ppl.checks.faults import PLANTED_FAULTS, jumps_rounded, parameter_off
+from hasmm_ppl.checks.filter_calibration import calibrate_filter
+from hasmm_ppl.checks.goodness_of_fit import check_endings, check_residuals, check_stays
+from hasmm_ppl.checks.likelihood import likelihood_test
+from hasmm_ppl.checks.parameter_calibration import (
     calibrate_bayes,
     calibrate_parameters,
+    check_coverage,
     parameter_quantities,
 )
-from hasmm_ppl.checks.calibration.paths import calibrate_paths
-from hasmm_ppl.checks.design import Design
-from hasmm_ppl.checks.example import example_model
-from hasmm_ppl.checks.faults import PLANTED_FAULTS, jumps_rounded, parameter_off
-from hasmm_ppl.checks.goodness_of_fit.residuals import check_residuals
-from hasmm_ppl.checks.goodness_of_fit.stays_and_endings import check_endings, check_stays
-from hasmm_ppl.checks.harness.assertions import (
+from hasmm_ppl.checks.path_calibration import calibrate_paths, geweke_test
+from hasmm_ppl.checks.quantities import path_quantities
+from hasmm_ppl.checks.reference import (
+    Reference,
+    compare_with_reference,
+    reference_model,
+    reference_posterior,
+)
+from hasmm_ppl.checks.results import (
+    combine_results,
+    describe_result,
+    load_result,
+    save_result,
+    show_result,
+)
+from hasmm_ppl.checks.score import revealing_episodes, score_test
+from hasmm_ppl.checks.suite import (
     assert_calibrated,
     assert_fails,
     assert_matches_reference,
     assert_passes,
     assert_unbiased,
+    validate,
 )
-from hasmm_ppl.checks.harness.display import show_result
-from hasmm_ppl.checks.harness.quantities import path_quantities
-from hasmm_ppl.checks.harness.results import (
-    combine_results,
-    describe_result,
-    load_result,
-    save_result,
-)
-from hasmm_ppl.checks.reference.comparison import compare_with_reference
-from hasmm_ppl.checks.reference.posterior import Reference, reference_model, reference_posterior
-from hasmm_ppl.checks.score.likelihoods import likelihood_test
-from hasmm_ppl.checks.score.revealing import revealing_episodes
-from hasmm_ppl.checks.score.samplers import score_test
-from hasmm_ppl.checks.suite import validate
 
 __all__ = [
     "PLANTED_FAULTS",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hasmm_ppl._arguments import check_positive
-from hasmm_ppl.checks.harness.quantities import PathSampler, unseen_stays
+from hasmm_ppl.checks.quantities import PathSampler, unseen_stays
 from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact import sample_paths

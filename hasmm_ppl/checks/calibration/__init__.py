@@ -1,1 +1,0 @@
-"""Checks on simulated episodes, whose truth is known."""

@@ -1,1 +1,0 @@
-"""What all checks share: replications, rank tests and results."""

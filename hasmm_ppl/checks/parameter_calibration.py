@@ -1,0 +1,365 @@
+"""Simulation-based calibration of a posterior over parameters.
+
+Draw parameters from the prior, a cohort from them, and then the posterior: if that is right, the
+rank of the truth among its draws is uniform, for any function of parameters and data.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias, Unpack
+
+import numpy as np
+import xarray as xr
+
+from hasmm_ppl._arguments import check_count, check_probability, require
+from hasmm_ppl._types import Seed
+from hasmm_ppl.checks.design import Design, generative
+from hasmm_ppl.checks.driver import (
+    Running,
+    failed_replication,
+    run_replications,
+    with_failures,
+)
+from hasmm_ppl.checks.results import conclude, name_of, recorded_seed
+from hasmm_ppl.checks.statistics import (
+    binomial_p_value,
+    detectable_share,
+    longest_autocorrelation_time,
+    rank_among,
+    stored_rank_tests,
+)
+from hasmm_ppl.data import Cohort
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.exact import log_likelihood
+from hasmm_ppl.learning.quantities import named_quantities
+from hasmm_ppl.model import HASMM
+
+ParameterSampler: TypeAlias = Callable[..., Sequence[HASMM] | xr.DataTree]
+ParameterQuantities: TypeAlias = Callable[[HASMM, Cohort], Mapping[str, float]]
+
+LENGTHENINGS = (1, 2, 4, 8)
+MAX_SHORT_SHARE = 0.05
+
+
+def parameter_quantities(model: HASMM, cohort: Cohort) -> dict[str, float]:
+    """All that `Fit.intervals` names, and the log-likelihood, which exposes ignored data.
+
+    Returns
+    -------
+    dict of float
+        By name.
+    """
+    total = float(log_likelihood(model, cohort, tol=1e-2, workers=1).sum())
+    return {**named_quantities(model), "log-likelihood": total}
+
+
+def calibrate_parameters(
+    sampler: ParameterSampler,
+    prior: Callable[..., Sequence[HASMM]],
+    *,
+    episodes: int,
+    replications: int = 200,
+    draws: int = 19,
+    chain_length: int = 100,
+    design: Design | None = None,
+    quantities: ParameterQuantities = parameter_quantities,
+    seed: Seed = None,
+    false_alarm_rate: float = 0.01,
+    **running: Unpack[Running],
+) -> xr.Dataset:
+    """Rank each model of a prior in the posterior of a cohort simulated from it.
+
+    Fits that fall short or diverge are ranked like the rest, and those that raise an exception are
+    kept; all are counted.
+
+    Parameters
+    ----------
+    sampler : callable
+        ``sampler(cohort, draws=, seed=)`` returns one chain: a list of models, or a tree of
+        `bayes`.
+    prior : callable
+        ``prior(count, seed=)`` returns so many models.
+    episodes, replications : int
+        The size of each synthetic cohort, and their number.
+    draws, chain_length : int
+        The sampler is asked for `chain_length` draws, and for up to 8 times as many until every
+        parameter has `draws` effective ones; the chain is then thinned to `draws`.
+    design : Design, optional
+        How the synthetic episodes are observed.
+    quantities : callable
+        What is ranked; a function like `parameter_quantities`.
+    seed : int or numpy.random.Generator, optional
+    false_alarm_rate : float
+        If nothing is wrong, the check fails with at most this chance.
+    **running
+        `workers`, `executor`, `checkpoint` and `progress`.
+
+    Returns
+    -------
+    xarray.Dataset
+        A check's result, with each `rank` over `replication` and `quantity`.
+
+    Raises
+    ------
+    InputError
+        If `chain_length` is below `draws` or 10, or the prior gives another number of models.
+
+    References
+    ----------
+    Talts, Betancourt, Simpson, Vehtari and Gelman (2018), "Validating Bayesian Inference Algorithms
+    with Simulation-Based Calibration", arXiv:1804.06788.
+    """
+    check_count("episodes", episodes)
+    check_count("chain_length", chain_length, minimum=max(check_count("draws", draws), 10))
+    check_probability("false_alarm_rate", false_alarm_rate)
+    seed = recorded_seed(seed)
+    # One more draw of the prior sets the design, which must not depend on any truth.
+    like, *truths = prior(check_count("replications", replications) + 1, seed=seed)
+    if len(truths) != replications:
+        raise InputError(f"the prior gave {len(truths) + 1} models, not {replications + 1}")
+    batch = _Fit(
+        sampler, truths, like, design or Design(), quantities, episodes, draws, chain_length
+    )
+    settings = {"check": "parameters", "episodes": episodes, "draws": [draws, chain_length]}
+    runs = run_replications(
+        batch, replications, batch_size=1, seed=seed, settings=settings, **running
+    )
+
+    fitted = "rank" in runs
+    if fitted:
+        runs = runs.isel(quantity=(runs.varies == 1).any("replication"))
+    tests, doubts = with_failures(stored_rank_tests(runs, draws, false_alarm_rate), runs)
+    if fitted:
+        short = int((runs.effective_draws < draws).sum())
+        tests = tests.merge(runs.drop_vars(["rank", "varies", "failure", "quantity"]))
+        tests.attrs |= {"short_fits": short, "divergent_fits": int((runs.divergences > 0).sum())}
+        if short > MAX_SHORT_SHARE * replications:
+            doubts.append(f"{short} fits have under {draws} effective draws")
+    return conclude(
+        tests.assign_attrs(episodes=episodes),
+        check="parameter calibration",
+        subject=name_of(sampler),
+        seed=seed,
+        false_alarm_rate=false_alarm_rate,
+        doubts=doubts,
+    )
+
+
+def calibrate_bayes(
+    pymc_model: Any,
+    *,
+    route: str = "marginal",
+    tune: int = 100,
+    chains: int = 1,
+    target_accept: float = 0.9,
+    mode: str | None = None,
+    prior: Any = None,
+    **options: Any,
+) -> xr.Dataset:
+    """`calibrate_parameters`, with its `options`, for one route of `bayes` and a model's prior.
+
+    The model is compiled once, and the cohort it was built on is not used. Exchangeable states are
+    relabelled by the sampler, so give each its own prior, or use quantities that ignore labels.
+
+    Parameters
+    ----------
+    pymc_model : pymc.Model
+    route, tune, chains, target_accept
+        As in `bayes.sample`. Several chains are pooled. With a `chain_length` of 50 or more they
+        start in any other modes that are found, and each fit's `modes` and `r_hat` are kept.
+    mode : str, optional
+        As in `bayes.Sampler`. "FAST_RUN" repays its compilation over some hundred replications.
+    prior : pymc.Model, optional
+        The model whose prior gives the true parameters, if `pymc_model` is only meant to have the
+        same: a reparametrisation, say, or a model with a ``pm.Potential``.
+    **options
+        Arguments of `calibrate_parameters`, which needs `episodes`.
+
+    Returns
+    -------
+    xarray.Dataset
+        A check's result, with a rank test for each quantity.
+    """
+    require("pymc", "bayes")
+    from hasmm_ppl import bayes
+
+    plan: dict[str, Any] = {"tune": tune, "chains": chains, "target_accept": target_accept}
+    quiet: dict[str, Any] = {"workers": 1, "progress": False, "diagnose": chains > 1}
+    sampler = partial(bayes.Sampler(pymc_model, mode).sample, route=route, **plan, **quiet)
+    truths = partial(bayes.prior_models, pymc_model if prior is None else prior)
+    result = calibrate_parameters(sampler, truths, **options)
+    return result.assign_attrs(subject=f"hasmm_ppl.bayes.sample, route {route}", **plan)
+
+
+@dataclass(frozen=True)
+class _Fit:
+    sampler: ParameterSampler
+    truths: Sequence[HASMM]
+    like: HASMM
+    design: Design
+    quantities: ParameterQuantities
+    episodes: int
+    draws: int
+    chain_length: int
+
+    def __call__(self, positions: range, rng: np.random.Generator) -> xr.Dataset:
+        truth = self.truths[positions[0]]
+        try:
+            cohort = self.design.simulate(truth, self.episodes, rng, like=self.like).cohort
+            chain, facts = self._long_enough_chain(cohort, rng)
+            thinned = chain[:: -(len(chain) // self.draws)][: self.draws]
+            rows = [dict(self.quantities(model, cohort)) for model in (truth, *thinned)]
+            values = np.array([[row[name] for row in rows] for name in rows[0]], float)
+            if np.isnan(values).any():
+                raise InputError("a quantity is NaN")
+        except Exception as error:
+            return failed_replication(error)
+        dims = ("replication", "quantity")
+        varies = ~np.isclose(values, values[:, :1], rtol=1e-9, atol=1e-12).all(axis=1)
+        return xr.Dataset(
+            {
+                "rank": (dims, [rank_among(values[:, 0], values[:, 1:], rng).astype(float)]),
+                "varies": (dims, [varies.astype(float)]),
+                **{name: ("replication", [float(value)]) for name, value in facts.items()},
+            },
+            coords={"quantity": np.array(list(rows[0]), object)},
+        )
+
+    def _long_enough_chain(
+        self, cohort: Cohort, rng: np.random.Generator
+    ) -> tuple[list[HASMM], dict[str, float]]:
+        for factor in LENGTHENINGS:
+            length, facts = factor * self.chain_length, {"divergences": 0.0}
+            answer = self.sampler(cohort, draws=length, seed=int(rng.integers(2**63)))
+            if isinstance(answer, xr.DataTree):
+                from hasmm_ppl.bayes import posterior_models
+
+                drawn, facts = posterior_models(answer), _facts(answer)
+            else:
+                drawn = list(answer)
+            if len(drawn) < length:
+                raise InputError(f"the sampler returned {len(drawn)} draws, not {length}")
+            flat = np.array([m.parameters.flatten() for m in drawn])
+            moving = np.ptp(flat, axis=0) > 0
+            tau = longest_autocorrelation_time(flat.T[moving]) if moving.any() else len(drawn)
+            if len(drawn) / tau >= self.draws:
+                break
+        return drawn, {"effective_draws": len(drawn) / tau, "chain_length": len(drawn)} | facts
+
+
+def _facts(tree: xr.DataTree) -> dict[str, float]:
+    facts = {"divergences": float(np.sum(tree["sample_stats"].dataset.get("diverging", 0)))}
+    if tree["posterior"].sizes["chain"] > 1:
+        found = tree["diagnostics"].dataset if "diagnostics" in tree else {}
+        facts["r_hat"] = float(np.max(found.get("r_hat", np.nan)))
+        facts["modes"] = tree.attrs.get("modes", 1)
+    return facts
+
+
+def check_coverage(
+    fit: Callable[..., Any],
+    model: HASMM,
+    *,
+    episodes: int,
+    replications: int = 200,
+    level: float = 0.95,
+    design: Design | None = None,
+    seed: Seed = None,
+    false_alarm_rate: float = 0.01,
+    **running: Unpack[Running],
+) -> xr.Dataset:
+    """Test whether a fit's intervals hold the model's values as often as they should.
+
+    A fit that has not converged is counted, and its intervals are judged like the rest. An interval
+    with a NaN in it is a miss. Quantities that the fit holds fixed are left out.
+
+    Parameters
+    ----------
+    fit : callable
+        ``fit(cohort, seed=).intervals(level)`` gives them. The states of a fit must be named as the
+        model's, as they are with ``start=model``.
+    model : HASMM
+        The truth.
+    episodes, replications : int
+        The size of each synthetic cohort, and their number.
+    level : float
+        That of the intervals.
+    design : Design, optional
+        How the synthetic episodes are observed.
+    seed : int or numpy.random.Generator, optional
+    false_alarm_rate : float
+        If nothing is wrong, the check fails with at most this chance.
+    **running
+        `workers`, `executor`, `checkpoint` and `progress`.
+
+    Returns
+    -------
+    xarray.Dataset
+        A check's result, with the `coverage` of each `quantity`.
+    """
+    check_count("episodes", episodes)
+    check_probability("level", level)
+    check_probability("false_alarm_rate", false_alarm_rate)
+    seed = recorded_seed(seed)
+    batch = _Intervals(fit, generative(model), design or Design(), episodes, level)
+    settings = {"check": "coverage", "episodes": episodes, "level": level}
+    runs = run_replications(
+        batch, replications, batch_size=1, seed=seed, settings=settings, **running
+    )
+
+    tests = xr.Dataset({name: ("quantity", np.zeros(0)) for name in ("p_value", "effect_size")})
+    if "covers" in runs:
+        fits = runs.isel(replication=runs.failure.values == "")
+        fits = fits.isel(quantity=(fits.estimated == 1).any("replication"))
+        count, covered = fits.sizes["replication"], fits.covers.sum("replication")
+        each = false_alarm_rate / max(len(covered), 1)
+        tests = xr.Dataset(
+            {
+                "p_value": ("quantity", binomial_p_value(covered.values, count, level)),
+                "effect_size": covered / count - level,
+                "detectable": xr.full_like(covered, float(detectable_share(count, level, each))),
+                "coverage": covered / count,
+            },
+            attrs={"unconverged_fits": int((fits.converged == 0).sum())},
+        )
+    tests, doubts = with_failures(tests, runs)
+    return conclude(
+        tests.assign_attrs(
+            effect_measure="coverage less the level", level=level, episodes=episodes
+        ),
+        check="coverage of intervals",
+        subject=name_of(fit),
+        seed=seed,
+        false_alarm_rate=false_alarm_rate,
+        doubts=doubts,
+    )
+
+
+@dataclass(frozen=True)
+class _Intervals:
+    fit: Callable[..., Any]
+    model: HASMM
+    design: Design
+    episodes: int
+    level: float
+
+    def __call__(self, positions: range, rng: np.random.Generator) -> xr.Dataset:
+        cohort = self.design.simulate(self.model, self.episodes, rng).cohort
+        truth = named_quantities(self.model)
+        try:
+            fit = self.fit(cohort, seed=int(rng.integers(2**63)))
+            intervals = fit.intervals(self.level)
+        except Exception as error:
+            return failed_replication(error)
+        lower, upper = (intervals[bound].reindex(truth.index) for bound in ("lower", "upper"))
+        estimated = truth.index.isin(intervals.index) & (lower != upper)
+        dims = ("replication", "quantity")
+        return xr.Dataset(
+            {
+                "covers": (dims, [truth.between(lower, upper).to_numpy(float)]),
+                "estimated": (dims, [estimated.to_numpy(float)]),
+                "converged": ("replication", [float(getattr(fit, "converged", True))]),
+            },
+            coords={"quantity": truth.index.to_numpy(object)},
+        )

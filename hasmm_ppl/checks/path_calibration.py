@@ -1,0 +1,373 @@
+"""Simulation-based calibration of a path sampler.
+
+If (path, data) is simulated from the model and the sampler draws from p(path | data), the true path
+is exchangeable with the draws. So the rank of any function of path and data is uniform.
+
+Drawing the path given the data, and then the values given the path, leaves p(path, data) as it is.
+An error in the first step builds up over the sweeps. No sweep can change an episode's length, so
+one long chain would not mix; instead many short ones start from the joint distribution itself, and
+need no burn-in and no effective sample size.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Unpack
+
+import numpy as np
+import xarray as xr
+from scipy.stats import norm, rankdata
+
+from hasmm_ppl._arguments import check_count, check_probability
+from hasmm_ppl._names import match
+from hasmm_ppl._types import Bools, Seed
+from hasmm_ppl.checks.design import Design, generative
+from hasmm_ppl.checks.driver import (
+    Running,
+    failed_replication,
+    join_replications,
+    run_replications,
+    with_failures,
+)
+from hasmm_ppl.checks.quantities import (
+    PathQuantities,
+    PathSampler,
+    draw_paths,
+    evaluate,
+    first_exit,
+    impossible_paths,
+    path_quantities,
+    select_draws,
+    select_episodes,
+)
+from hasmm_ppl.checks.results import conclude, name_of, recorded_seed
+from hasmm_ppl.checks.statistics import (
+    autocorrelation_time,
+    detectable_mean,
+    rank_among,
+    stored_rank_tests,
+)
+from hasmm_ppl.data import Cohort, Paths, Simulation
+from hasmm_ppl.data.records import as_data, bind
+from hasmm_ppl.data.row_by_row import draw_row, needs_row_by_row
+from hasmm_ppl.data.simulation import draw_values
+from hasmm_ppl.exact.complete_data import complete_log_density
+from hasmm_ppl.model import HASMM
+
+BATCH_SIZE = 250
+PILOT_EPISODES, PILOT_DRAWS, MAX_THINNING = 10, 600, 30
+
+
+def calibrate_paths(
+    sampler: PathSampler,
+    model: HASMM,
+    *,
+    replications: int = 2000,
+    draws: int = 19,
+    thin: int | None = None,
+    design: Design | None = None,
+    quantities: PathQuantities = path_quantities,
+    seed: Seed = None,
+    false_alarm_rate: float = 0.01,
+    **running: Unpack[Running],
+) -> xr.Dataset:
+    """Rank the true path of each of many simulated episodes among the draws of a sampler.
+
+    An episode on which the sampler raises an exception is kept and counted as a failure; an
+    impossible path fails the check outright.
+
+    Parameters
+    ----------
+    sampler : callable
+        ``sampler(model, cohort, draws=, seed=)`` returns `Paths`.
+    model : HASMM
+    replications : int
+        The number of episodes.
+    draws, thin : int
+        The sampler is asked for ``draws * thin`` paths of each. By default `thin` is the
+        autocorrelation time in a pilot run, which is 1 for independent draws, up to 30.
+    design : Design, optional
+        How the synthetic episodes are observed.
+    quantities : callable
+        What is ranked; a function like `path_quantities`.
+    seed : int or numpy.random.Generator, optional
+    false_alarm_rate : float
+        If nothing is wrong, the check fails with at most this chance.
+    **running
+        `workers`, `executor`, `checkpoint` and `progress`.
+
+    Returns
+    -------
+    xarray.Dataset
+        A check's result, with each `rank` over `replication` and `quantity`. The `ecdf` of the
+        ranks and its band, `lower` to `upper`, are over `quantity` and `fraction`.
+
+    References
+    ----------
+    Talts, Betancourt, Simpson, Vehtari and Gelman (2018), "Validating Bayesian Inference Algorithms
+    with Simulation-Based Calibration", arXiv:1804.06788.
+
+    Examples
+    --------
+    >>> import hasmm_ppl as hp
+    >>> model, faulty = hp.checks.example_model(), hp.checks.PLANTED_FAULTS["observations ignored"]
+    >>> hp.checks.calibrate_paths(faulty, model, replications=100, thin=1, seed=1).verdict
+    'fail'
+    """
+    check_count("replications", replications)
+    check_count("draws", draws)
+    check_probability("false_alarm_rate", false_alarm_rate)
+    seed, model, design = recorded_seed(seed), generative(model), design or Design()
+    doubts = []
+    if thin is None:
+        rng = np.random.default_rng([seed, 0])
+        thin = _thinning(sampler, model, design, quantities, rng)
+        if thin > MAX_THINNING:
+            doubts.append(f"the draws need thinning by {thin} or more, and got {MAX_THINNING}")
+            thin = MAX_THINNING
+    batch = PathRanks(sampler, model, design, quantities, draws, check_count("thin", thin))
+    settings = {"check": "paths", "draws": draws, "thin": thin}
+    runs = run_replications(
+        batch, replications, batch_size=BATCH_SIZE, seed=seed, settings=settings, **running
+    )
+    return path_verdict(runs, batch, seed, false_alarm_rate, doubts)
+
+
+@dataclass(frozen=True)
+class PathRanks:
+    """One batch of replications."""
+
+    sampler: PathSampler
+    model: HASMM
+    design: Design
+    quantities: PathQuantities
+    draws: int
+    thin: int
+
+    def __call__(self, positions: range, rng: np.random.Generator) -> xr.Dataset:
+        return self.rank(self.design.simulate(self.model, len(positions), rng), rng)
+
+    def rank(self, simulation: Simulation, rng: np.random.Generator) -> xr.Dataset:
+        model, cohort = self.model, simulation.cohort
+        try:
+            paths = draw_paths(self.sampler, model, cohort, self.draws * self.thin, rng)
+        except Exception as error:
+            if len(cohort) == 1:
+                return failed_replication(error)
+            halves = np.array_split(np.arange(len(cohort)), 2)
+            parts = [
+                Simulation(cohort.take(h), select_episodes(simulation.paths, h)) for h in halves
+            ]
+            return join_replications([self.rank(part, rng) for part in parts])
+        paths = select_draws(paths, slice(self.thin - 1, None, self.thin))
+        truth = evaluate(self.quantities, model, cohort, simulation.paths)
+        drawn = evaluate(self.quantities, model, cohort, paths)
+        ranks = [rank_among(truth[name][:, 0], drawn[name], rng) for name in truth]
+        density = drawn.get("complete-data density")
+        if density is None:
+            density = complete_log_density(model, bind(model, cohort), paths)
+        impossible = impossible_paths(cohort, paths, density).sum(axis=1)
+        return xr.Dataset(
+            {
+                "rank": (("replication", "quantity"), np.array(ranks, float).T),
+                "impossible": ("replication", impossible.astype(float)),
+            },
+            coords={"quantity": np.array(list(truth), object)},
+        )
+
+
+def path_verdict(
+    runs: xr.Dataset, batch: PathRanks, seed: int, false_alarm_rate: float, doubts: list[str]
+) -> xr.Dataset:
+    tests, failures = with_failures(stored_rank_tests(runs, batch.draws, false_alarm_rate), runs)
+    impossible = int(runs.impossible.sum()) if "impossible" in runs else 0
+    return conclude(
+        tests.assign_attrs(thinning=batch.thin, impossible_paths=impossible),
+        check="path calibration",
+        subject=name_of(batch.sampler),
+        seed=seed,
+        false_alarm_rate=false_alarm_rate,
+        defects=[f"{impossible} paths are impossible"] * bool(impossible),
+        doubts=doubts + failures,
+    )
+
+
+def _thinning(
+    sampler: PathSampler,
+    model: HASMM,
+    design: Design,
+    quantities: PathQuantities,
+    rng: np.random.Generator,
+) -> int:
+    """The longest autocorrelation time of any quantity, averaged over a few episodes of its own."""
+    cohort, times, errors = design.simulate(model, PILOT_EPISODES, rng).cohort, [], []
+    for episode in (cohort.take([e]) for e in range(len(cohort))):
+        try:
+            paths = draw_paths(sampler, model, episode, PILOT_DRAWS, rng)
+        except Exception as error:
+            errors.append(error)
+            continue
+        values = np.vstack(list(evaluate(quantities, model, episode, paths).values()))
+        times.append(autocorrelation_time(values.astype(np.float32)))
+    if not times:
+        raise errors[0]
+    mean = np.nansum(times, axis=0) / np.maximum((~np.isnan(times)).sum(axis=0), 1)
+    # For independent draws the estimate is about 1.1.
+    return max(1, math.ceil(mean.max() - 0.4))
+
+
+CHAINS_PER_BATCH = 100
+
+
+def geweke_test(
+    sampler: PathSampler,
+    model: HASMM,
+    *,
+    chains: int = 500,
+    sweeps: int = 5,
+    gibbs: bool = False,
+    design: Design | None = None,
+    quantities: PathQuantities = path_quantities,
+    seed: Seed = None,
+    false_alarm_rate: float = 0.01,
+    **running: Unpack[Running],
+) -> xr.Dataset:
+    """Test whether any quantity has drifted between the start and the end of the chains.
+
+    With d the change in a quantity's pooled rank over one chain, the statistic is sum(d) /
+    sqrt(sum(d^2)), which is normal for many chains.
+
+    Parameters
+    ----------
+    sampler : callable
+        ``sampler(model, cohort, draws=, seed=)`` returns `Paths`.
+    model : HASMM
+    chains : int
+        At least 50, of one synthetic episode each.
+    sweeps : int
+        How often a chain draws its path. Between these, the values are drawn anew.
+    gibbs : bool
+        Whether the sampler also gets the current paths as ``start=``. It then need only leave the
+        posterior invariant.
+    design : Design, optional
+        How the synthetic episodes are observed.
+    quantities : callable
+        What is tested; a function like `path_quantities`.
+    seed : int or numpy.random.Generator, optional
+    false_alarm_rate : float
+        If nothing is wrong, the check fails with at most this chance.
+    **running
+        `workers`, `executor`, `checkpoint` and `progress`.
+
+    Returns
+    -------
+    xarray.Dataset
+        A check's result, with the statistic `z` of each `quantity`.
+
+    References
+    ----------
+    Geweke (2004), "Getting It Right: Joint Distribution Tests of Posterior Simulators", Journal of
+    the American Statistical Association 99.
+    """
+    check_count("chains", chains, minimum=50)
+    check_count("sweeps", sweeps)
+    check_probability("false_alarm_rate", false_alarm_rate)
+    seed = recorded_seed(seed)
+    batch = _Chains(sampler, generative(model), design or Design(), quantities, sweeps, gibbs)
+    settings = {"check": "geweke", "sweeps": sweeps, "gibbs": bool(gibbs)}
+    runs = run_replications(
+        batch, chains, batch_size=CHAINS_PER_BATCH, seed=seed, settings=settings, **running
+    )
+    # Single precision merges the values that differ by rounding alone.
+    pooled = np.vstack([runs.start.values, runs.end.values]).astype(np.float32)
+    start, end = np.split(rankdata(pooled, axis=0) / len(pooled), 2)
+    change = end - start
+    spread = np.sqrt((change**2).sum(axis=0))
+    z = change.sum(axis=0) / np.where(spread > 0, spread, 1.0)
+    # The statistic's divisor holds the drift too.
+    error, level = change.std(axis=0) / chains**0.5, false_alarm_rate / len(z)
+    tests = xr.Dataset(
+        {
+            "p_value": ("quantity", 2 * norm.sf(np.abs(z))),
+            "effect_size": ("quantity", change.mean(axis=0)),
+            "detectable": ("quantity", detectable_mean(error, level, unevenness=chains**-0.5)),
+            "z": ("quantity", z),
+        },
+        coords={"quantity": runs.quantity.values},
+        attrs={"effect_measure": "mean change in quantile", "chains": chains, "sweeps": sweeps},
+    )
+    return conclude(
+        tests,
+        check="Geweke test",
+        subject=name_of(sampler),
+        seed=seed,
+        false_alarm_rate=false_alarm_rate,
+        doubts=[] if runs.moved.any() else ["the sampler never changed a path"],
+    )
+
+
+@dataclass(frozen=True)
+class _Chains:
+    sampler: PathSampler
+    model: HASMM
+    design: Design
+    quantities: PathQuantities
+    sweeps: int
+    gibbs: bool
+
+    def __call__(self, positions: range, rng: np.random.Generator) -> xr.Dataset:
+        model, simulation = self.model, self.design.simulate(self.model, len(positions), rng)
+        cohort, paths = simulation.cohort, simulation.paths
+        start = evaluate(self.quantities, model, cohort, paths)
+        for sweep in range(self.sweeps):
+            if sweep:
+                cohort = redraw_values(model, cohort, paths, rng)
+            sampler = partial(self.sampler, start=paths) if self.gibbs else self.sampler
+            paths = draw_paths(sampler, model, cohort, 1, rng)
+        end = evaluate(self.quantities, model, cohort, paths)
+        dims = ("replication", "quantity")
+        return xr.Dataset(
+            {
+                "start": (dims, np.hstack(list(start.values()))),
+                "end": (dims, np.hstack([end[name] for name in start])),
+                "moved": ("replication", (first_exit(paths) != first_exit(simulation.paths))[:, 0]),
+            },
+            coords={"quantity": np.array(list(start), object)},
+        )
+
+
+def redraw_values(model: HASMM, cohort: Cohort, paths: Paths, rng: np.random.Generator) -> Cohort:
+    """New values given one path an episode, at the same times and for the same streams."""
+    records, held = bind(model, cohort), _held_streams(model)
+    times, values, before = records.times, records.values, records.terms_before()
+    free = ~np.isnan(values) & ~held
+    for e, terms in enumerate(records.terms):
+        p, rows = model.parameters.at(terms, model.allowed), cohort.rows(e)
+        stays = slice(paths.offsets[e], paths.offsets[e + 1])
+        edges = [*(rows.start + np.searchsorted(times[rows], paths.start[stays])), rows.stop]
+        for state, first, stop in zip(paths.state[stays], edges, edges[1:], strict=False):
+            if needs_row_by_row(model):
+                for row in range(first, stop):
+                    past = slice(rows.start, row + 1)
+                    given = times[past], values[past][:-1], before[past]
+                    new = draw_row(model, state, first - rows.start, *given, rng)
+                    np.copyto(values[row], new, where=free[row])
+            elif stop > first:
+                new = draw_values(model, p, state, times[first:stop], rng)
+                np.copyto(values[first:stop], new, where=free[first:stop])
+    # A simulated cohort lists the model's streams first.
+    outside = cohort.values[:, len(model.streams) :]
+    return cohort.replace(values=np.hstack([as_data(model, values)["values"], outside]))
+
+
+def _held_streams(model: HASMM) -> Bools:
+    """(D,) the streams that act on the path as covariates, or are tied to one that does.
+
+    Given the path these no longer follow their family, so a sweep leaves them as they are.
+    """
+    varying = [known.name for known in model.covariates if known.varying]
+    held = np.array([match(stream, varying) is not None for stream in model.streams])
+    parts = [list(part.streams) for _, block, _ in model.each_block() for part in block.parts()]
+    for part in parts * len(held):
+        held[part] = held[part].any()
+    return held

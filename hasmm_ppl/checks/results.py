@@ -1,0 +1,296 @@
+"""The result that every check returns: its verdict, its wording and its netCDF file."""
+
+import platform
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hasmm_ppl import _html
+from hasmm_ppl._arguments import generator
+from hasmm_ppl._netcdf import check_stamp, opened, sealed
+from hasmm_ppl._types import PathLike, Seed
+from hasmm_ppl._version import __version__
+from hasmm_ppl.checks.statistics import what_it_would_catch
+from hasmm_ppl.errors import InputError
+
+FORMAT = "hasmm-check"
+VERSION = 1
+NAMED_IN_A_FAILURE = 3
+
+
+def recorded_seed(seed: Seed) -> int:
+    """An integer that repeats the check, whatever kind of seed was given."""
+    rng = generator(seed)
+    if isinstance(seed, int | np.integer) and seed < 2**63:
+        return int(seed)
+    return int(rng.integers(2**63))
+
+
+def name_of(subject: Any) -> str:
+    """A name for a callable that is the same in every process."""
+    subject = getattr(subject, "func", subject)
+    named = subject if hasattr(subject, "__qualname__") else type(subject)
+    return f"{named.__module__}.{named.__qualname__}"
+
+
+def stamp(result: xr.Dataset, *, check: str, seed: int, **attributes: Any) -> xr.Dataset:
+    """Add the format, the seed and the versions of the software."""
+    return result.assign_attrs(
+        format=FORMAT, version=VERSION, check=check, seed=seed, versions=_versions(), **attributes
+    )
+
+
+@cache
+def _versions() -> str:
+    versions = {"hasmm-ppl": __version__, "python": platform.python_version()}
+    for package in ("numpy", "scipy", "numba", "xarray", "pymc"):
+        for installed in metadata.distributions(name=package):
+            versions.setdefault(package, installed.version)
+    return ", ".join(f"{package} {version}" for package, version in versions.items())
+
+
+def conclude(
+    tests: xr.Dataset,
+    *,
+    check: str,
+    subject: str,
+    seed: int,
+    false_alarm_rate: float,
+    defects: Sequence[str] = (),
+    doubts: Sequence[str] = (),
+) -> xr.Dataset:
+    """Give the verdict on `tests`, which holds a `p_value` and an `effect_size` per quantity.
+
+    The p-values are multiplied by their number, so that a right subject fails with chance at most
+    `false_alarm_rate` however the quantities depend on each other. `defects` are faults that need
+    no test. `doubts` are reasons not to trust a pass, and make it "inconclusive". A pass says
+    what it rules out, from each quantity's `detectable`.
+    """
+    count = tests.sizes["quantity"]
+    if tests.p_value.isnull().any():
+        raise InputError(f"{check}: some quantity is NaN, so that it cannot be tested")
+    result = tests.assign(p_value=np.minimum(tests.p_value * count, 1.0))
+    off = int((result.p_value <= false_alarm_rate).sum())
+    if off or defects:
+        verdict, reasons = "fail", [*defects, *([_name_worst(result, off)] if off else []), *doubts]
+    elif doubts or not count:
+        verdict, reasons = "inconclusive", list(doubts) or ["there was nothing to test"]
+    else:
+        smallest = float(result.p_value.min())
+        verdict = "pass"
+        tested = (
+            f"none of {count} quantities is off" if count > 1 else "the one quantity is not off"
+        )
+        reasons = [f"{tested} (smallest adjusted p = {smallest:.2g})"]
+        if "detectable" in tests:
+            reasons.append(what_it_would_catch(tests))
+    return stamp(
+        result,
+        check=check,
+        seed=seed,
+        subject=subject,
+        verdict=verdict,
+        reason="; ".join(reasons),
+        false_alarm_rate=false_alarm_rate,
+    )
+
+
+def _name_worst(result: xr.Dataset, off: int) -> str:
+    names, p, effect = (result[name].values for name in ("quantity", "p_value", "effect_size"))
+    worst = np.lexsort([-np.abs(effect), p])[: min(off, NAMED_IN_A_FAILURE)]
+    named = ", ".join(
+        f"'{names[q]}' (effect {effect[q]:+.3g}, p {f'= {p[q]:.1g}' if p[q] else '< 1e-300'})"
+        for q in worst
+    )
+    return f"{off} of {len(names)} quantities off: {named}" + (", ..." if off > len(worst) else "")
+
+
+def combine_results(results: Mapping[str, xr.Dataset]) -> xr.DataTree:
+    """A tree of checks whose root is a result too, with a row for each.
+
+    It fails when any check fails, so its false-alarm rate is at most the sum of theirs.
+
+    Parameters
+    ----------
+    results : mapping
+        By name.
+
+    Returns
+    -------
+    xarray.DataTree
+        The root's rows are over `part`.
+
+    Raises
+    ------
+    InputError
+        If there is none, or a name is empty or holds a "/".
+    """
+    if not results or any("/" in name or not name for name in results):
+        raise InputError("give at least one result, under names that hold no '/'")
+    checks = list(results.values())
+    verdicts = [result.attrs["verdict"] for result in checks]
+    verdict = next(v for v in ("fail", "inconclusive", "pass") if v in verdicts)
+    deciding = [name for name, v in zip(results, verdicts, strict=True) if v == verdict]
+    named = "" if verdict == "pass" else f" ({', '.join(deciding)})"
+    root = xr.Dataset(
+        {
+            "part_verdict": ("part", np.array(verdicts, object)),
+            "smallest_p_value": ("part", [r.p_value.values.min(initial=1.0) for r in checks]),
+            "largest_effect_size": (
+                "part",
+                [np.abs(r.effect_size.values).max(initial=0.0) for r in checks],
+            ),
+        },
+        coords={"part": np.array(list(results), object)},
+    )
+    root = stamp(
+        root,
+        check="all checks",
+        seed=checks[0].attrs["seed"],
+        subject=checks[0].attrs["subject"],
+        verdict=verdict,
+        reason=f"{verdict} in {len(deciding)} of {len(checks)}{named}",
+        false_alarm_rate=min(1.0, sum(result.attrs["false_alarm_rate"] for result in checks)),
+    )
+    return xr.DataTree.from_dict({"/": root, **results})
+
+
+def describe_result(result: xr.Dataset | xr.DataTree) -> str:
+    """The verdict in words: a line for a check, or for each check of a tree and then the whole."""
+    parts = result.children.items() if isinstance(result, xr.DataTree) else ()
+    lines = [f"{part.attrs['verdict'].upper()}  {n}: {part.attrs['reason']}" for n, part in parts]
+    facts = result.attrs
+    if facts.get("skipped"):
+        lines.append(f"SKIPPED  {facts['skipped']}")
+    lines.append(
+        f"{facts['verdict'].upper()}  {facts['check']} of {facts['subject']}: {facts['reason']} "
+        f"[false-alarm rate at most {facts['false_alarm_rate']:.2g}, seed {facts['seed']}]"
+    )
+    return "\n".join(lines)
+
+
+def save_result(result: xr.Dataset | xr.DataTree, path: PathLike) -> None:
+    """Write a result as compressed netCDF. An existing file is replaced whole or not at all.
+
+    Raises
+    ------
+    InputError
+        If it is no check's result, or the folder does not exist.
+    """
+    check_stamp(result, FORMAT, VERSION)
+    tree = result if isinstance(result, xr.DataTree) else xr.DataTree(result)
+    # Compression has a fixed cost of a few kilobytes for each variable.
+    encoding = {
+        node.path: {
+            name: {"zlib": True}
+            for name, variable in node.data_vars.items()
+            if variable.dtype.kind in "iuf" and variable.nbytes > 8000
+        }
+        for node in tree.subtree
+    }
+    with sealed(path) as scratch:
+        tree.map_over_datasets(xr.Dataset.drop_encoding).to_netcdf(
+            scratch, engine="h5netcdf", encoding=encoding
+        )
+
+
+def load_result(path: PathLike, part: str | None = None) -> xr.Dataset:
+    """Read a stored result.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+    part : str, optional
+        Of a tree, the check with this name. By default, the summary.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, has another format or a newer version, or has no such part.
+    """
+    with opened(path, "result") as tree:
+        check_stamp(tree, FORMAT, VERSION)
+        if part is not None and part not in tree.children:
+            raise InputError(f"it has no part {part!r}, only {list(tree.children)}")
+        node = tree if part is None else tree.children[part]
+        return node.to_dataset(inherit=False).load()
+
+
+_MOST_QUANTITIES = 12
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ShownResult:
+    result: xr.Dataset | xr.DataTree
+
+    def __repr__(self) -> str:
+        return describe_result(self.result)
+
+    def _repr_html_(self) -> str:
+        return _html.standalone(result_html(self.result))
+
+
+def show_result(result: xr.Dataset | xr.DataTree) -> ShownResult:
+    """The verdict and the quantities most off, as a notebook shows them; elsewhere, as text.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or xarray.DataTree
+        That of any check.
+
+    Returns
+    -------
+    ShownResult
+        To be left last in a cell, or printed.
+
+    Raises
+    ------
+    InputError
+        If it is no check's result.
+    """
+    facts = getattr(result, "attrs", {})
+    if facts.get("format") != FORMAT or "verdict" not in facts:
+        raise InputError("expected the result of a check, with a verdict")
+    return ShownResult(result)
+
+
+def result_html(result: xr.Dataset | xr.DataTree) -> _html.Html:
+    facts = result.attrs
+    parts = result.children.items() if isinstance(result, xr.DataTree) else ()
+    conditions = f"False-alarm rate at most {facts['false_alarm_rate']:.2g}, seed {facts['seed']}."
+    return _html.join(
+        [
+            _html.tag("p", _verdict(result, facts["check"], f" of {facts['subject']}")),
+            *(_html.details(_verdict(part, name), _quantities(part)) for name, part in parts),
+            _html.details("Quantities", _quantities(result)) if "p_value" in result else None,
+            _html.tag("p", f"Skipped: {facts['skipped']}.") if facts.get("skipped") else None,
+            _html.tag("p", _html.tag("small", f"{conditions} {facts['versions']}")),
+        ]
+    )
+
+
+def _verdict(result: xr.Dataset | xr.DataTree, name: str, subject: str = "") -> _html.Html:
+    verdict, reason = result.attrs["verdict"], result.attrs["reason"]
+    badge = _html.tag("span", verdict.upper(), kind=f"verdict {verdict}")
+    return _html.join([badge, " ", _html.tag("strong", name), f"{subject}: {reason}"])
+
+
+def _quantities(result: xr.Dataset | xr.DataTree) -> _html.Html | None:
+    if "p_value" not in result:
+        return None
+    names, p, effect = (np.asarray(result[name]) for name in ("quantity", "p_value", "effect_size"))
+    off = np.where(p <= result.attrs["false_alarm_rate"], "off", "")
+    columns = {"quantity": names, "effect": effect, "adjusted p": p}
+    if "detectable" in result:  # Results of the first release have none.
+        shares = np.asarray(result["relative"]) if "relative" in result else np.zeros(len(p))
+        reach = zip(np.asarray(result["detectable"]), shares, strict=True)
+        columns["detectable"] = np.array([format(x, ".1%" if s else ".2g") for x, s in reach])
+    rows = ([c[q] for c in (*columns.values(), off)] for q in np.lexsort([-np.abs(effect), p]))
+    table = _html.table([*columns, ""], rows, _MOST_QUANTITIES)
+    measure = result.attrs.get("effect_measure")
+    return _html.join([_html.tag("p", f"The effect is the {measure}.") if measure else None, table])

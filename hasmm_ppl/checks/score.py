@@ -1,0 +1,360 @@
+"""The score test of a path sampler.
+
+With s(path) the gradient of log p(path, data) in the parameters, Fisher's identity says that
+
+    E[s(path) | data] = gradient of log p(data),
+
+episode by episode. A sampler that acts as if the parameters were off by a small d moves the left
+side by Cov[s(path) | data] d, which turns a difference into an estimate of d.
+
+Fisher's identity holds for any episode, so a score test may choose its own. An error that changes
+log p(path, data) by r shows with z^2 = draws * Var[r | data], and that variance is far from even:
+a state's rate shows where its stays are hidden, and its covariance where readings could be its own
+or another state's. An error in the time of a jump shows where readings are dense.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from hasmm_ppl._arguments import check_count, check_probability, generator
+from hasmm_ppl._types import Floats, Seed
+from hasmm_ppl.checks.design import Design, generative
+from hasmm_ppl.checks.driver import (
+    Running,
+    failed_replication,
+    run_replications,
+    with_failures,
+)
+from hasmm_ppl.checks.faults import scaled, small_errors
+from hasmm_ppl.checks.quantities import (
+    PathSampler,
+    checked_paths,
+    impossible_paths,
+    select_draws,
+)
+from hasmm_ppl.checks.results import conclude, name_of, recorded_seed
+from hasmm_ppl.checks.score_statistics import Direction, directions_of, explained, zero_mean_tests
+from hasmm_ppl.checks.statistics import autocorrelation_time
+from hasmm_ppl.data import Cohort, Paths
+from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.exact import sample_paths
+from hasmm_ppl.exact.complete_data import collapse, complete_gradient
+from hasmm_ppl.exact.gradient.fixed_mesh import FixedMeshLikelihood
+from hasmm_ppl.model import HASMM, Parameters
+
+FEWEST_GROUPS = 30
+PROBES, PROBED_DRAWS = 3, 50
+TOL = 1e-5
+REUSED = 4  # An episode that is drawn so often has its gradient worked out once.
+
+
+def score_test(
+    sampler: PathSampler,
+    model: HASMM,
+    cohort: Cohort | None = None,
+    *,
+    against: str = "gradient",
+    episodes: int = 2000,
+    draws: int = 199,
+    groups: int = 100,
+    looks: int = 1,
+    design: Design | None = None,
+    seed: Seed = None,
+    false_alarm_rate: float = 0.01,
+    **running: Unpack[Running],
+) -> xr.Dataset:
+    """Test whether the mean complete-data score of a sampler's paths is the posterior's.
+
+    Parameters
+    ----------
+    sampler : callable
+        ``sampler(model, cohort, draws=, seed=)`` returns `Paths`, which may be correlated within
+        an episode; or independent `Paths` and their (episodes, draws) log importance weights.
+    model : HASMM
+    cohort : Cohort, optional
+        Episodes to draw from at random. They need not follow the model. By default they are
+        synthetic, and observed as `design` says; `revealing_episodes` gives more power.
+    against : {"gradient", "truth"}
+        What the mean score is compared with: the gradient of the log-likelihood, or the score of
+        the path that was simulated. The second trusts nothing but the simulator, and needs about
+        `draws` times the episodes for the same power.
+    episodes : int
+        Rounded up to equal groups. No group is larger than `cohort`.
+    draws : int
+        For each episode.
+    groups : int
+        At least 30. Their spread gives the standard errors.
+    looks : int
+        With more than one, the test also judges earlier, from 30 groups on, and stops as soon as it
+        fails. The looks share `false_alarm_rate`.
+    design : Design, optional
+    seed : int or numpy.random.Generator, optional
+    false_alarm_rate : float
+    **running
+        `workers`, `executor`, `checkpoint` and `progress`.
+
+    Returns
+    -------
+    xarray.Dataset
+        A check's result. Each quantity also has `as_if` and `as_if_error`, the error that alone
+        would explain its score, and `detectable`, the error that is caught 19 times in 20. They are
+        shares of the parameter where `relative` is 1, and otherwise in its units.
+    """
+    check_probability("false_alarm_rate", false_alarm_rate)
+    if against not in ("gradient", "truth"):
+        raise InputError(f"against is 'gradient' or 'truth', not {against!r}")
+    if cohort is not None and (against == "truth" or design is not None):
+        raise InputError("against='truth' and design are for synthetic episodes: give no cohort")
+    if check_count("groups", groups) < FEWEST_GROUPS:
+        raise InputError(f"standard errors need at least {FEWEST_GROUPS} groups, not {groups}")
+    seed, size = recorded_seed(seed), math.ceil(check_count("episodes", episodes) / groups)
+    pauses = looks_at(groups, check_count("looks", looks))
+    if cohort is None:
+        model = generative(model)
+    else:
+        size = min(size, check_count("the number of episodes", bind(model, cohort).n_episodes))
+        model = model.replace(emission_power=1.0)
+    source, directions = design or Design() if cohort is None else cohort, directions_of(model)
+    group = _Group(sampler, model, source, directions, size, check_count("draws", draws), against)
+    if cohort is not None and REUSED * len(cohort) <= size * groups:
+        group = replace(group, gradients=group.each_gradient(cohort))
+
+    def judged(runs: xr.Dataset) -> xr.Dataset:
+        return _judged(runs, group, len(pauses), seed, false_alarm_rate)
+
+    def enough(runs: xr.Dataset) -> bool:
+        return (runs.failure.values == "").sum() >= FEWEST_GROUPS and judged(runs).verdict == "fail"
+
+    settings = {"check": "score", "against": against, "size": size, "draws": draws}
+    options: dict[str, Any] = {"settings": settings, "pauses": pauses, "enough": enough, **running}
+    return explained(judged(run_replications(group, groups, batch_size=1, seed=seed, **options)))
+
+
+def looks_at(groups: int, looks: int) -> list[int]:
+    """The numbers of groups after which a test judges."""
+    return sorted({round(n) for n in np.geomspace(groups, FEWEST_GROUPS, looks)})
+
+
+def _judged(runs: xr.Dataset, group: "_Group", looks: int, seed: int, rate: float) -> xr.Dataset:
+    done = runs.isel(replication=runs.failure.values == "")
+    if done.sizes["replication"] < FEWEST_GROUPS:
+        raise InputError(
+            f"the sampler failed on too many groups, as with {max(runs.failure.values)}"
+        )
+    episodes = group.size * runs.sizes["replication"]
+    grain = float(done.grain.mean()) + (group.against == "truth") + TOL * episodes
+    given = done.difference.values, done.variance.values, grain, rate / looks
+    tests = zero_mean_tests(group.directions, *given, done.noise.values.mean(axis=0))
+    tests, failures = with_failures(tests.assign(p_value=tests.p_value * looks), runs)
+    impossible = int(done.impossible.sum())
+    return conclude(
+        tests.assign_attrs(against=group.against, episodes=episodes, draws=group.draws),
+        check="score test",
+        subject=name_of(group.sampler),
+        seed=seed,
+        false_alarm_rate=rate,
+        defects=[f"{impossible} paths are impossible"] * bool(impossible),
+        doubts=failures,
+    )
+
+
+@dataclass(frozen=True)
+class _Group:
+    """One replication: the scores of a few episodes, summed."""
+
+    sampler: PathSampler
+    model: HASMM
+    source: Design | Cohort
+    directions: list[Direction]
+    size: int
+    draws: int
+    against: str
+    gradients: Floats | None = None
+    """(episodes, directions) of the log-likelihoods of a `source` that is a cohort."""
+
+    def __call__(self, positions: range, rng: np.random.Generator) -> xr.Dataset:
+        model, truth, known = self.model, None, None
+        if isinstance(self.source, Cohort):
+            chosen = rng.choice(len(self.source), self.size, replace=False)
+            cohort = self.source.take(chosen)
+            known = None if self.gradients is None else self.gradients[chosen]
+        else:
+            simulation = self.source.simulate(model, self.size, rng)
+            cohort, truth = simulation.cohort, simulation.paths if self.against == "truth" else None
+        try:
+            paths, weight = self._draw(cohort, rng)
+        except Exception as error:
+            return failed_replication(error)
+        records = _from_time_zero(model, cohort)
+        stays = collapse(records, paths)
+
+        with np.errstate(all="ignore"):  # An impossible path has no score.
+            density, gradient = complete_gradient(model, records, stays, _over_the_others(weight))
+        impossible = impossible_paths(cohort, paths, density) & (weight > 0)
+        weight[impossible] = 0
+        fair, share = _over_the_others(weight), _shares(weight)
+        if impossible.any():
+            gradient = complete_gradient(model, records, stays, fair)[1]
+        tau = np.nan_to_num(autocorrelation_time(density), nan=1.0) if self.draws > 1 else 1.0
+        squares = self._probes(records, paths, weight, rng) ** 2
+        total = fair.sum(axis=1)
+        expected = self._expected(records, truth, total) if known is None else total @ known
+        rows = {
+            "difference": self._slopes(gradient) - expected,
+            "variance": squares.mean(axis=0),
+            "noise": squares.var(axis=0, ddof=1) / PROBES,
+        }
+        totals = {"grain": np.mean(tau * (share**2).sum(axis=1)), "impossible": impossible.sum()}
+        return xr.Dataset(
+            {name: (("replication", "quantity"), [row]) for name, row in rows.items()}
+            | {name: ("replication", [float(total)]) for name, total in totals.items()}  # type: ignore[misc]
+        )
+
+    def each_gradient(self, cohort: Cohort) -> Floats:
+        likelihood = FixedMeshLikelihood(self.model, _from_time_zero(self.model, cohort), TOL)
+        return np.array(list(map(self._slopes, likelihood.gradients(self.model.parameters)[1])))
+
+    def _draw(self, cohort: Cohort, rng: np.random.Generator) -> tuple[Paths, Floats]:
+        given = self.sampler(self.model, cohort, draws=self.draws, seed=int(rng.integers(2**63)))
+        shape = len(cohort), self.draws
+        paths, log_weight = given if isinstance(given, tuple) else (given, np.zeros(shape))
+        log_weight = np.asarray(log_weight, float)
+        if log_weight.shape != shape or not np.isfinite(log_weight.max(axis=1)).all():
+            raise InputError("log weights need the shape (episodes, draws) and a finite maximum")
+        weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
+        return checked_paths(paths, self.model, cohort, self.draws), weight
+
+    def _probes(
+        self, records: Records, paths: Paths, weight: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """(PROBES, directions) with the posterior variance of the score, from a few draws."""
+        few = slice(None, None, max(self.draws // PROBED_DRAWS, 1))
+        stays, share = collapse(records, select_draws(paths, few)), _shares(weight[:, few])
+        contrasts = (_contrast(share, rng) for _ in range(PROBES))
+        return np.array(
+            [self._slopes(complete_gradient(self.model, records, stays, w)[1]) for w in contrasts]
+        )
+
+    def _expected(self, records: Records, truth: Paths | None, weight: Floats) -> Floats:
+        model = self.model
+        if truth is None:
+            likelihood = FixedMeshLikelihood(model, records, TOL, workers=1)
+            return self._slopes(likelihood.value_and_gradient(model.parameters, weight)[1])
+        stays = collapse(records, truth)
+        return self._slopes(complete_gradient(model, records, stays, weight[:, None])[1])
+
+    def _slopes(self, gradient: Parameters) -> Floats:
+        return np.array([direction.slope(gradient) for direction in self.directions])
+
+
+def _from_time_zero(model: HASMM, cohort: Cohort) -> Records:
+    """The chance of lasting until entry is the same for every path, so both sides leave it out."""
+    return bind(model, cohort)._replace(entry_time=np.zeros(len(cohort)))
+
+
+def _shares(weight: Floats) -> Floats:
+    return weight / np.maximum(weight.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+
+
+def _over_the_others(weight: Floats) -> Floats:
+    """Each weight against the mean of its episode's other draws, and over the number of draws.
+
+    Shares of the whole are biased by about 1 / draws, which thousands of episodes would show. A
+    divisor that is independent of the draw leaves the mean of weight x (s - E[s]) exactly zero.
+    """
+    n = weight.shape[1]
+    others = (weight.sum(axis=1, keepdims=True) - weight) * n / max(n - 1, 1)
+    return np.divide(weight, others, out=weight * (n == 1), where=others > 0)
+
+
+def _contrast(share: Floats, rng: np.random.Generator) -> Floats:
+    """Random weights, whose sum of scores has the posterior variance of the score."""
+    signs = np.sqrt(share) * rng.choice([-1.0, 1.0], share.shape)
+    bessel = np.sqrt(np.maximum(1 - (share**2).sum(axis=1, keepdims=True), 1e-12))
+    return (signs - share * signs.sum(axis=1, keepdims=True)) / bessel
+
+
+CANDIDATES, PILOT_DRAWS = 10, 32
+KEPT_SHARES = (0.1, 0.4, 1.0)
+DENSE_SHARE, DENSER = 0.15, 6
+HOPELESS = 1e-6  # A variance that a million draws would not show. Such an error gets no effort.
+
+
+def revealing_episodes(
+    model: HASMM,
+    episodes: int = 100,
+    *,
+    design: Design | None = None,
+    seed: Seed = None,
+    executor: Any = None,
+) -> Cohort:
+    """Synthetic episodes that give `score_test` its most power against the errors hardest to see.
+
+    15% are observed six times as often as usual. For the rest, ten times as many are simulated, and
+    thinned to a tenth, four tenths or all of their observations. They are then chosen one by one,
+    for what they show of the least visible among each state's stay law, covariance and length
+    scale. The library's own sampler guides the choice, which bears on the power of a test and not
+    on its validity.
+
+    Parameters
+    ----------
+    model : HASMM
+    episodes : int
+    design : Design, optional
+        How the episodes are observed before they are thinned.
+    seed : int or numpy.random.Generator, optional
+    executor : concurrent.futures.Executor or distributed.Client, optional
+
+    Returns
+    -------
+    Cohort
+        It does not follow the model, so it suits no check of calibration.
+    """
+    model, design, rng = generative(model), design or Design(), generator(seed)
+    dense = round(DENSE_SHARE * check_count("episodes", episodes))
+    count = CANDIDATES * (episodes - dense)
+    kept = np.append(DENSER * np.ones(dense), rng.choice(KEPT_SHARES, count)) / DENSER
+    cohort = _thinned(_densely_observed(model, design, dense + count, rng), kept, rng)
+    candidates = cohort.take(dense + np.arange(count))
+    paths = sample_paths(model, candidates, PILOT_DRAWS, rng, tol=1e-2, executor=executor)
+    records = bind(model, candidates)
+    stays, no_weight = collapse(records, paths), np.zeros((count, PILOT_DRAWS))
+    right, *wrong = (
+        complete_gradient(each, records, stays, no_weight)[0]
+        for each in (model, *(scaled(model, *error) for error in small_errors(model)))
+    )
+    variance = np.reshape(np.var(np.subtract(wrong, right), axis=-1), (-1, count))
+    chosen = _choose(variance, paths.n_stays.mean(axis=1), episodes - dense)
+    return cohort.take([*range(dense), *(dense + k for k in chosen)])
+
+
+def _densely_observed(model: HASMM, design: Design, count: int, rng: np.random.Generator) -> Cohort:
+    design = replace(design, observations=design.observations and DENSER * design.observations)
+    busier = model.replace(sampling_rate=DENSER * model.parameters.sampling_rate)
+    return design.simulate(busier, count, rng).cohort
+
+
+def _thinned(cohort: Cohort, share: Floats, rng: np.random.Generator) -> Cohort:
+    dropped = rng.random(cohort.n_observations) >= share[cohort.episode_of_observation]
+    values = np.where(dropped[:, None], np.nan, cohort.values)
+    return cohort.replace(values=values).without_empty_observations()
+
+
+def _choose(variance: Floats, cost: Floats, count: int) -> list[int]:
+    """Greedily, the columns of (errors, episodes) that raise the smallest sums the most.
+
+    The power -3 is a smooth stand-in for the minimum, which one step could seldom raise.
+    """
+    total, chosen = np.zeros((len(variance), 1)), list[int]()
+    for k in range(1, count + 1):
+        held = total + HOPELESS * k
+        gain = (held**-3 - (held + variance) ** -3).sum(axis=0) / cost
+        gain[chosen] = -1
+        chosen.append(int(gain.argmax()))
+        total += variance[:, chosen[-1:]]
+    return sorted(chosen)

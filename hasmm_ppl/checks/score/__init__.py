@@ -1,1 +1,0 @@
-"""Tests by the score, the gradient of a log density in the parameters."""

@@ -1,0 +1,149 @@
+"""The errors that a score test looks for: one parameter off, in the terms that a person would use.
+
+A fit's coordinates will not do. They move a shape together with its rate, and a covariance by its
+Cholesky factor, so a slip in one number would be laid at the door of several.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from hasmm_ppl._types import Floats
+from hasmm_ppl.checks.results import NAMED_IN_A_FAILURE
+from hasmm_ppl.checks.statistics import detectable_mean
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.model import HASMM, Parameters
+from hasmm_ppl.model.unconstrained import Unconstrained, entry_name
+from hasmm_ppl.seams import Parameter, Units
+
+
+class Direction(NamedTuple):
+    name: str
+    change: dict[str, Floats]
+    """By parameter, its derivative in a step. A step of 1 is a large error."""
+    unit: float = np.nan
+    """What such a step adds to the parameter; NaN if it multiplies it by e."""
+
+    def slope(self, gradient: Parameters) -> float:
+        return sum(float(np.vdot(getattr(gradient, k), v)) for k, v in self.change.items())
+
+    def moved(self, model: HASMM, step: float) -> HASMM:
+        p = model.parameters
+        return model.replace(**{k: getattr(p, k) + step * v for k, v in self.change.items()})
+
+
+def directions_of(model: HASMM, parameters: Iterable[str] | None = None) -> list[Direction]:
+    """One for each free entry of these parameters, by default all, and a few for several."""
+    space = Unconstrained(model)
+    free = {name: at >= 0 for name, at in space.positions().items() if (at >= 0).any()}
+    wanted = [parameters] if isinstance(parameters, str) else list(parameters or free)
+    for name in set(wanted) - set(free):
+        raise InputError(f"the model's free parameters are {list(free)}, not {name!r}")
+    return [
+        direction
+        for name in dict.fromkeys(wanted)
+        for direction in _of_parameter(model, model.declarations[name], free[name], space.units)
+    ]
+
+
+def _of_parameter(model: HASMM, own: Parameter, free: Any, units: Units) -> Iterator[Direction]:
+    value = getattr(model.parameters, own.name)
+    for index in map(tuple, np.argwhere(free)):
+        name, one = entry_name(model, own, index), np.zeros(value.shape)
+        one[index] = 1
+        if own.support == "real":
+            unit = float(np.broadcast_to(own.typical(units)[1], value.shape)[index])
+            yield Direction(name, {own.name: unit * one}, unit)
+        elif own.logarithmic:
+            yield Direction(name, {own.name: value * one})
+        elif own.support == "probability":
+            yield Direction(f"the odds of {name}", {own.name: value * (1 - value) * one})
+        elif own.support == "simplex":
+            share = (value * one).sum(axis=-1, keepdims=True)
+            yield Direction(f"the odds of {name}", {own.name: value * (one - share)})
+        elif index[1] == index[2]:  # A variance, with its correlations held.
+            half = one.sum(axis=2) / 2
+            yield Direction(name, {own.name: value * (half[:, None] + half[..., None])})
+        else:
+            i, a, b = index
+            pair = (one + one.swapaxes(1, 2)) * np.sqrt(value[i, a, a] * value[i, b, b])
+            yield Direction(f"the correlation in {name}", {own.name: pair}, 1.0)
+        if own.ratio:
+            over = {own.ratio[0]: getattr(model.parameters, own.ratio[0]) * one}
+            name = f"{own.ratio[0]}[{model.states[index[0]]}] at the same {own.ratio[1]}"
+            yield Direction(name, {own.name: value * one} | over)
+    if own.support == "covariance":
+        for i in np.flatnonzero(free.sum(axis=(1, 2)) > 1):
+            state = (np.arange(len(value)) == i)[:, None, None]
+            yield Direction(f"{own.name}[{model.states[i]}]", {own.name: value * state})
+
+
+RARE_EVENTS = 3
+RIVAL = 0.85  # Standard errors are themselves uncertain by a tenth, so a nearer second is a tie.
+
+
+def zero_mean_tests(
+    directions: Sequence[Direction],
+    sums: Floats,
+    response: Floats,
+    grain: float,
+    false_alarm_rate: float,
+    noise: Floats | None = None,
+) -> xr.Dataset:
+    """Test the columns of (n, directions) `sums`, whose mean is that of `response` times the error.
+
+    Scores are skewed, so a mean must be off both by Student's t and by Hall's (1992) correction of
+    it for skewness. Nor does the sample show what a state that was never drawn would have added.
+    So the standard error allows for a few such events, each of which adds `grain` to one sum.
+    A direction with a NaN response gets no estimate. `noise` is the part of the response's variance
+    that comes from estimating it; by default, all.
+    """
+    n, mean = len(sums), sums.mean(axis=0)
+    error = np.sqrt(sums.var(axis=0, ddof=1) / n + (RARE_EVENTS * grain / n) ** 2)
+    t, skew = mean / error, ((sums - mean) ** 3).sum(axis=0) / (n * error) ** 3
+    corrected = t + skew * t**2 / 3 + skew**2 * t**3 / 27 + skew / 6
+    threshold = stats.t.isf(false_alarm_rate / len(directions) / 2, n - 1)
+    unit, slope = np.array([each.unit for each in directions]), response.mean(axis=0)
+    scale = np.nan_to_num(unit, nan=1.0)
+    with np.errstate(divide="ignore", invalid="ignore"):  # Some parameters have no bearing.
+        as_if, per_error = mean / slope, scale / np.abs(slope)
+        spread = np.hypot(error, as_if * response.std(axis=0) / np.sqrt(n))
+        varying = 0.0 if noise is None else np.maximum(response.var(axis=0, ddof=1) - noise, 0.0)
+        level, unevenness = 2 * stats.norm.sf(threshold), np.sqrt(varying / n) / np.abs(slope)
+        columns = {
+            "p_value": 2 * stats.t.sf(np.minimum(np.abs(t), np.abs(corrected)), n - 1),
+            "effect_size": t,
+            "as_if": as_if * scale,
+            "as_if_error": spread * per_error,
+            "detectable": detectable_mean(error, level, unevenness=unevenness) * per_error,
+            "relative": np.isnan(unit).astype(np.int8),
+        }
+    return xr.Dataset(
+        {name: ("quantity", column) for name, column in columns.items()},
+        coords={"quantity": np.array([each.name for each in directions], object)},
+        attrs={"effect_measure": "mean score's distance from zero, in standard errors"},
+    )
+
+
+def explained(result: xr.Dataset) -> xr.Dataset:
+    """Add to the reason the error that best explains a failure."""
+    rows = result[["p_value", "effect_size", "as_if", "as_if_error", "relative"]]
+    table, reason = rows.to_dataframe().dropna(), result.attrs["reason"]
+    off = table[(table.p_value <= result.attrs["false_alarm_rate"]) & np.isfinite(table.as_if)]
+    if len(off):
+        # An error in one parameter moves other scores too, but by Cauchy-Schwarz none as far.
+        size = off.effect_size.abs().sort_values(ascending=False)
+        rivals = size.index[size >= RIVAL * size.max()][:NAMED_IN_A_FAILURE]
+        reason = f"as if {', or '.join(_in_words(off.loc[name]) for name in rivals)}; {reason}"
+    return result.assign_attrs(reason=reason)
+
+
+def _in_words(row: pd.Series) -> str:
+    size, error = (
+        f"{x:.1%}" if row.relative else f"{x:.2g}" for x in (abs(row.as_if), row.as_if_error)
+    )
+    return f"{row.name} were {size} ± {error} {'higher' if row.as_if > 0 else 'lower'}"

@@ -1,0 +1,227 @@
+"""The statistics that several checks share.
+
+Of n uniform ranks in 0..L, the number C_k below k is Binomial(n, k / (L + 1)). The statistic is
+gamma, the smallest two-sided tail probability of any C_k (Säilynoja, Bürkner and Vehtari 2022).
+Its null distribution is the chance that a counting process stays inside a band, which a recursion
+over k gives exactly. So a quantity fails exactly when its ECDF leaves the band.
+
+A check keeps it in `detectable`, for each quantity. It is infinite where no error would do.
+
+ArviZ has this too, but the checks that use it here must run without the `bayes` extra.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+import xarray as xr
+from scipy.special import betaincinv, gammaln, ndtri
+from scipy.stats import binom, rankdata
+
+from hasmm_ppl._types import Bools, Floats, Ints
+
+NO_RANK = -1
+MAX_POINTS = 99
+
+
+def rank_among(truth: Floats, draws: Floats, rng: np.random.Generator) -> Ints:
+    """The number of `draws` (..., L) below `truth` (...), with ties broken at random.
+
+    Values that differ by rounding alone are tied: two ways of computing one number would otherwise
+    be ordered the same way every time.
+    """
+    tied = np.isclose(draws, truth[..., None], rtol=1e-9, atol=1e-12)
+    below = (draws < truth[..., None]) & ~tied
+    return below.sum(axis=-1) + rng.integers(tied.sum(axis=-1) + 1)
+
+
+def rank_of_quantile(quantile: Floats, draws: int) -> Ints:
+    """The rank in 0..draws that a uniform number falls in; NO_RANK for NaN."""
+    rank = np.minimum(np.floor(quantile * (draws + 1)), draws)
+    return np.where(np.isnan(rank), NO_RANK, rank).astype(np.int64)
+
+
+def uniformity_tests(
+    ranks: Sequence[Ints] | Ints, names: Sequence[str], draws: int, false_alarm_rate: float
+) -> xr.Dataset:
+    """Test each quantity's ranks. The bands hold jointly, over fractions and quantities."""
+    edges, fraction = _edges(draws), _edges(draws) / (draws + 1)
+    present = {name: r[r != NO_RANK] for name, r in zip(names, ranks, strict=True)}
+    present = {name: r for name, r in present.items() if len(r)}
+    size = np.array([len(r) for r in present.values()], np.int64)
+    ecdf, lower, upper = np.empty((3, len(present), len(edges)))
+    p_value, detectable = np.empty((2, len(present)))
+    for q, (rank, n) in enumerate(zip(present.values(), size, strict=True)):
+        below = np.searchsorted(np.sort(rank), edges)
+        tail = np.minimum(binom.cdf(below, n, fraction), binom.sf(below - 1, n, fraction))
+        p_value[q] = chance_of_leaving(2 * tail.min(), n, draws)
+        ecdf[q] = below / n
+        band = simultaneous_band(n, draws, false_alarm_rate / len(present))
+        lower[q], upper[q] = band / n
+        # The departure may lie at any fraction, so the widest part of the band counts.
+        detectable[q] = detectable_beyond(band, n, fraction).max()
+    departure = ecdf - fraction
+    curve = ("quantity", "fraction")
+    return xr.Dataset(
+        {
+            "p_value": ("quantity", p_value),
+            "effect_size": ("quantity", [row[np.abs(row).argmax()] for row in departure]),
+            "detectable": ("quantity", detectable),
+            "count": ("quantity", size),
+            "ecdf": (curve, ecdf),
+            "lower": (curve, lower),
+            "upper": (curve, upper),
+        },
+        coords={"quantity": np.array(list(present), object), "fraction": fraction},
+        attrs={"draws": draws, "effect_measure": "largest departure of the rank ECDF from uniform"},
+    )
+
+
+def stored_rank_tests(runs: xr.Dataset, draws: int, false_alarm_rate: float) -> xr.Dataset:
+    """Test and keep `runs.rank` (replication, quantity), which is NaN for a failed one."""
+    if "rank" not in runs:
+        return uniformity_tests([], [], draws, false_alarm_rate)
+    rank = runs["rank"].fillna(NO_RANK).astype(np.int32)
+    tests = uniformity_tests(rank.values.T, list(runs.quantity.values), draws, false_alarm_rate)
+    return tests.assign(rank=rank)
+
+
+def chance_of_leaving(gamma: float, n: int, draws: int) -> float:
+    """P(some C_k has a two-sided tail probability of at most gamma), for uniform ranks."""
+    fraction = _edges(draws) / (draws + 1)
+    union_bound = gamma * len(fraction)
+    if union_bound < 1e-8 or gamma >= 1:  # Below this, 1 - P(inside) is lost in rounding.
+        return min(union_bound, 1.0)
+    # Given their total n, independent Poisson counts are multinomial.
+    lower, upper = (np.concatenate([[0], edge, [n]]) for edge in binomial_band(n, fraction, gamma))
+    inside = np.ones(1)
+    for k, width in enumerate(np.diff(fraction, prepend=0.0, append=1.0)):
+        if lower[k + 1] > upper[k + 1]:
+            return 1.0
+        steps = np.arange(lower[k + 1] - upper[k], upper[k + 1] - lower[k] + 1)
+        inside = np.convolve(_poisson(steps, n * width), inside, mode="valid")
+    return float(np.clip(1 - inside[0] / _poisson(n, n), 0.0, 1.0))
+
+
+@lru_cache(maxsize=256)
+def simultaneous_band(n: int, draws: int, rate: float) -> Ints:
+    """(2, points) the narrowest bounds on the C_k that are broken with chance at most `rate`."""
+    safe, unsafe = rate / len(_edges(draws)), 1.0
+    while unsafe > safe * 1.0001:
+        gamma = np.sqrt(safe * unsafe)
+        if chance_of_leaving(gamma, n, draws) <= rate:
+            safe = gamma
+        else:
+            unsafe = gamma
+    return binomial_band(n, _edges(draws) / (draws + 1), safe)
+
+
+def binomial_p_value(successes: Ints, trials: Ints | int, chance: Floats | float) -> Floats:
+    """Twice the smaller binomial tail.
+
+    With `chance` the mean of unequal chances, this is conservative: the binomial has the heavier
+    tails (Hoeffding 1956).
+    """
+    below, above = binom.cdf(successes, trials, chance), binom.sf(successes - 1, trials, chance)
+    return np.minimum(2 * np.minimum(below, above), 1.0)
+
+
+def _poisson(count: Ints | int, mean: float) -> Floats:
+    """The probability mass, without the overhead of scipy.stats. It is 0 below 0."""
+    return np.exp(count * np.log(mean) - mean - gammaln(np.maximum(count + 1, 0)))
+
+
+def _edges(draws: int) -> Ints:
+    return np.linspace(1, draws, min(draws, MAX_POINTS)).round().astype(np.int64)
+
+
+POWER = 0.95
+_ALIKE = 1.2
+
+
+def detectable_mean(
+    standard_error: Floats, level: float, *, unevenness: Floats | float = 0.0
+) -> Floats:
+    """For a two-sided normal test at `level`.
+
+    An error d that does not move all replications alike adds (d * unevenness)^2 to the squared
+    standard error, and so hides part of itself.
+    """
+    needed = ndtri(POWER) - ndtri(level / 2)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        reach = needed * standard_error / np.sqrt(1 - (needed * unevenness) ** 2)
+    return np.where(reach > 0, reach, np.inf)
+
+
+def detectable_share(trials: Ints | int, chance: Floats | float, level: float) -> Floats:
+    """For the two-sided binomial test at `level`."""
+    return detectable_beyond(binomial_band(trials, chance, level), trials, chance)
+
+
+def detectable_beyond(band: Ints, trials: Ints | int, chance: Floats | float) -> Floats:
+    """The change in `chance` that takes a binomial count out of its band, whichever its sign.
+
+    A side on which the band leaves no room, such as below for a rare event, is left out.
+    """
+    lower, upper = band
+    # P(count > k) is the incomplete beta function I_chance(k + 1, trials - k).
+    rise = betaincinv(upper + 1, trials - upper, POWER) - chance
+    fall = chance - betaincinv(lower, trials - lower + 1, 1 - POWER)
+    change = np.fmax(np.where(upper < trials, rise, np.nan), np.where(lower > 0, fall, np.nan))
+    return np.where(np.isnan(change), np.inf, change)
+
+
+def detectable_difference(chance: Floats, size: Floats, other_size: Floats, level: float) -> Floats:
+    """For Fisher's exact test against a share `chance`, toward 1/2, where it is hardest to see.
+
+    The arcsine of a share's root has the variance 1 / (4 size). Yates's correction is added.
+    """
+    rarer, rough = np.minimum(chance, 1 - chance), 1 / size + 1 / other_size
+    angle = np.arcsin(np.sqrt(rarer + rough / 2)) + detectable_mean(np.sqrt(rough) / 2, level)
+    return np.where(angle < np.pi / 2, np.sin(angle) ** 2 - rarer, np.inf)
+
+
+def binomial_band(trials: Ints | int, chance: Floats | float, level: float) -> Ints:
+    """(2, ...) the counts whose two-sided tail probability exceeds `level`, beyond rounding."""
+    tail = level / 2 * (1 + 1e-9)
+    bounds = [binom.ppf(tail, trials, chance), trials - binom.ppf(tail, trials, 1 - chance)]
+    return np.array(bounds).astype(np.int64)
+
+
+def what_it_would_catch(tests: xr.Dataset) -> str:
+    """The end of the sentence of a pass. A score test's errors are shares of a parameter."""
+    reach = tests.detectable.to_series().dropna()
+    error, form, things, measure = "an effect", ".2g", "quantities", tests.attrs["effect_measure"]
+    if "relative" in tests:
+        reach = tests.detectable[tests.relative == 1].to_series().dropna()
+        error, form, things, measure = "an error", ".1%", "scales and odds", ""
+    if not np.isfinite(reach).any():
+        return "it is too small to be sure of catching any error"
+    least, median, most = np.quantile(reach, [0, 0.5, 1], method="lower")
+    where = f"{least:{form}} in {reach.idxmin()}"
+    if most <= _ALIKE * least:
+        where = f"{most:{form}}" + " in any of them" * (len(reach) > 1)
+    elif np.isfinite(median):
+        where += f", and of {median:{form}} in half of the {len(reach)} {things}"
+    return f"it would have caught {error} of {where}" + f" ({measure})" * bool(measure)
+
+
+def autocorrelation_time(chains: Floats | Bools) -> Floats:
+    """tau = 1 + 2 (rho_1 + rho_2 + ...) of the ranks along the last axis; NaN for a constant.
+
+    The sum follows Geyer's initial monotone sequence. It is never below 1, so that no test takes
+    credit for antithetic draws.
+    """
+    n = chains.shape[-1]
+    centred = rankdata(chains, axis=-1) - (n + 1) / 2
+    covariance = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * n)) ** 2)[..., : n - n % 2]
+    varies = centred.any(axis=-1)
+    correlation = covariance / np.where(varies, covariance[..., 0], 1.0)[..., None]
+    pairs = correlation[..., 0::2] + correlation[..., 1::2]
+    tau = 2 * np.minimum.accumulate(np.maximum(pairs, 0.0), axis=-1).sum(axis=-1) - 1
+    return np.where(varies, np.maximum(tau, 1.0), np.nan)
+
+
+def longest_autocorrelation_time(chains: Floats) -> float:
+    """The largest tau among (..., draws) chains; 1 if all are constant."""
+    return float(np.nanmax(autocorrelation_time(chains), initial=1.0))

@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import hasmm_ppl as hp
+from hasmm_ppl import checks
+from hasmm_ppl.checks.results import conclude, recorded_seed
+from tests.examples import ROOT
+
+
+def result_with(p_values, **notes):
+    tests = xr.Dataset(
+        {"p_value": ("quantity", p_values), "effect_size": ("quantity", [0.1, -0.2])},
+        coords={"quantity": ["first", "=größe"]},
+    )
+    return conclude(tests, check="a check", subject="x", seed=7, false_alarm_rate=0.01, **notes)
+
+
+def test_the_verdict_allows_for_the_number_of_quantities():
+    assert result_with([0.5, 0.006]).verdict == "pass"
+    failed = result_with([0.5, 0.004])
+    assert failed.verdict == "fail"
+    assert "=größe" in failed.reason and "first" not in failed.reason
+
+
+def test_doubts_spoil_a_pass_but_do_not_excuse_a_failure():
+    assert result_with([0.5, 0.5], doubts=["few draws"]).verdict == "inconclusive"
+    assert result_with([0.5, 0.0], doubts=["few draws"]).verdict == "fail"
+    assert result_with([0.5, 0.5], defects=["impossible paths"]).verdict == "fail"
+    with pytest.raises(hp.InputError, match="NaN"):
+        result_with([0.5, np.nan])
+
+
+def test_results_and_trees_survive_netcdf(tmp_path):
+    passed, failed = result_with([0.5, 0.5]), result_with([0.5, 1e-9])
+    checks.save_result(passed, tmp_path / "one.nc")
+    xr.testing.assert_identical(checks.load_result(tmp_path / "one.nc"), passed)
+
+    tree = checks.combine_results({"good part": passed, "bad part": failed})
+    checks.save_result(tree, tmp_path / "tree.nc")
+    summary = checks.load_result(tmp_path / "tree.nc")
+    assert (summary.verdict, summary.false_alarm_rate) == ("fail", 0.02)
+    xr.testing.assert_identical(checks.load_result(tmp_path / "tree.nc", "bad part"), failed)
+    assert checks.describe_result(tree).splitlines()[1].startswith("FAIL  bad part: 1 of 2")
+    with pytest.raises(hp.InputError, match="no part 'other'"):
+        checks.load_result(tmp_path / "tree.nc", "other")
+
+
+def test_other_files_are_refused(tmp_path):
+    (tmp_path / "text.nc").write_text("not netCDF")
+    xr.Dataset({"x": 1}).to_netcdf(tmp_path / "foreign.nc", engine="h5netcdf")
+    result_with([1.0, 1.0]).assign_attrs(version=2).to_netcdf(
+        tmp_path / "newer.nc", engine="h5netcdf"
+    )
+    causes = {
+        "text": "cannot read",
+        "absent": "cannot read",
+        "foreign": "not a",
+        "newer": "Upgrade",
+    }
+    for name, cause in causes.items():
+        with pytest.raises(hp.InputError, match=cause):
+            checks.load_result(tmp_path / f"{name}.nc")
+
+
+def test_any_seed_is_recorded_as_an_integer():
+    assert recorded_seed(np.int64(5)) == 5
+    assert recorded_seed(np.random.default_rng(1)) == recorded_seed(np.random.default_rng(1))
+    assert recorded_seed(2**80) < 2**63
+    with pytest.raises(hp.InputError, match="seed"):
+        recorded_seed(-1)
+
+
+def test_the_kept_file_of_version_1_opens():
+    path = ROOT / "tests" / "formats" / "check-v1.nc"
+    assert checks.load_result(path).part_verdict.values.tolist() == ["fail"]
+    result = checks.load_result(path, "path calibration")
+    assert (result.verdict, result.seed, result["rank"].shape[0]) == ("fail", 1, 50)
+    assert (result.ecdf < result.lower).any() and result.p_value.min() < result.false_alarm_rate
