@@ -7,7 +7,7 @@ import xarray as xr
 
 from hasmm_ppl.answers.course import answer, occupancy
 from hasmm_ppl.answers.forecast import checked_times
-from hasmm_ppl.checks.goodness_of_fit.stays_and_endings import incidence
+from hasmm_ppl.checks.goodness_of_fit import incidence
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError

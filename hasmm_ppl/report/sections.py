@@ -10,7 +10,7 @@ import xarray as xr
 
 from hasmm_ppl import _html, answers
 from hasmm_ppl._types import Floats
-from hasmm_ppl.checks.harness.display import result_html
+from hasmm_ppl.checks.results import result_html
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.summary import cohort_html
 from hasmm_ppl.exact.risk.ages import resolve_horizon

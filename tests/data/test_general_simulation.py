@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import hasmm_ppl as hp
-from hasmm_ppl.checks.clocks import Clocks
+from hasmm_ppl.checks.evidence import Clocks
 from hasmm_ppl.data.records import bind
 from validation.features import BASE, FEATURES, INSTANT, OWN, with_effects
 
