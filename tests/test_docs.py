@@ -23,6 +23,7 @@ RUN = [page for page in PAGES if python_blocks(page) and page.name not in WALKTH
 
 
 @pytest.mark.parametrize("page", RUN, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_code_runs(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "models", tmp_path / "models")
     monkeypatch.chdir(tmp_path)

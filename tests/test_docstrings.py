@@ -104,6 +104,7 @@ def test_docstrings_agree_with_signatures(module):
 
 
 @pytest.mark.parametrize("module", MODULES)
+@pytest.mark.slow
 def test_examples_run(module):
     reports = [report for each in public(module) for report in failed_examples(*each)]
     assert not reports, "\n".join(reports)

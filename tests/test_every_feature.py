@@ -20,6 +20,7 @@ from tests.examples import random_model, with_feature
 from tests.html_reading import Parsed
 from validation.features import CHANCES, FEATURES
 
+pytestmark = pytest.mark.slow
 each_feature = pytest.mark.parametrize("name", FEATURES)
 all_features = pytest.mark.parametrize("name", ["everything", "three families"])
 

@@ -51,15 +51,15 @@ def build_model(
     start : HASMM, optional
         Gives the structure and the starting values. Without it they come from `fit`.
     fixed : collection of str
-        Fields of `Parameters`, or entries of them, that are held; as in `fit`.
+        Parameters, or entries of them, that are fixed, as in `fit`.
     tied : collection
         Entries that are equal, as in `fit`.
     priors : mapping, optional
-        By name, a PyMC ``.dist(...)``, numbers to hold, or a function of (name, dims).
+        By name, a PyMC ``.dist(...)``, fixed values, or a function of (name, dims).
     scales : Scales, optional
         The magnitudes in the default priors. Unless given, they are read off the cohort.
     markov : bool
-        Hold the stays exponential and beta at 0.
+        Use exponential sojourns, and fix beta at 0.
     shrink_beta : bool
         Give each state's betas a scale of their own, which the data can take to 0.
     groups : str, optional
@@ -163,14 +163,14 @@ def check_pooled(template: HASMM, pooled: Collection[str], held: Collection[str]
         if name not in POOLABLE:
             raise InputError(f"{name!r} cannot be pooled; pooled takes any of {list(POOLABLE)}")
         for field in set(held) & (
-            {own.name for own in _timing(template)} if name == "mean_stay" else {name}
+            {declared.name for declared in _timing(template)} if name == "mean_stay" else {name}
         ):
-            raise InputError(f"{field!r} is held fixed, so leave {name!r} out of pooled")
+            raise InputError(f"{field!r} is fixed, so leave {name!r} out of pooled")
 
 
 def _timing(template: HASMM) -> set[Parameter]:
-    """The parameters of the stay laws that a stretch of time moves."""
-    return {own for law in template.law_types for own in law.parameters if own.unit}
+    """The parameters of the sojourn distributions that a stretch of time moves."""
+    return {declared for law in template.law_types for declared in law.parameters if declared.unit}
 
 
 def pool(
@@ -193,17 +193,17 @@ def pool(
         value = sd * z @ moves.centring if dims == ("move",) else sd * z
         return pm.Deterministic(f"{name}_group_shift", value, dims=("group", *dims))
 
-    own: dict[str, Any] = {}
+    by_group: dict[str, Any] = {}
     if "initial" in pooled:
         odds = pt.exp(shift("initial", ("state",))) * p.initial  # A logit would lose the zeros.
-        own["initial"] = odds / odds.sum(axis=1, keepdims=True)
+        by_group["initial"] = odds / odds.sum(axis=1, keepdims=True)
     if "mean_stay" in pooled:
         log_stretch = shift("mean_stay", ("state",))
-        own |= {
+        by_group |= {
             k.name: k.stretched(pt.as_tensor(p[k.name]), log_stretch) for k in _timing(template)
         }
     if "eta" in pooled and moves.labels:
-        own["eta"] = moves.to_matrix(shift("eta", ("move",)).T).transpose(2, 0, 1) + p.eta
+        by_group["eta"] = moves.to_matrix(shift("eta", ("move",)).T).transpose(2, 0, 1) + p.eta
     if "mean" in pooled:
-        own["mean"] = shift("mean", ("state", "stream"), ("stream",)) + p.mean
-    return own
+        by_group["mean"] = shift("mean", ("state", "stream"), ("stream",)) + p.mean
+    return by_group

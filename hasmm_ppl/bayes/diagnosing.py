@@ -74,12 +74,15 @@ class ModelAtDraws:
         x = self.draws(posterior)
         with _ONE_AT_A_TIME:
             by_draw = [self._log_priors(*draw) for draw in np.concatenate(x)]
-        found = {}
+        variables = {}
         for rv, terms in zip(self._free, zip(*by_draw, strict=True), strict=True):
             values = np.reshape(terms, (*x.shape[:2], *terms[0].shape))
             # A joint density, such as a Dirichlet's, has no value along its last dimensions.
-            found[rv.name] = posterior[rv.name].transpose(*SAMPLE, ...).dims[: values.ndim], values
-        dataset = xr.Dataset(found)
+            variables[rv.name] = (
+                posterior[rv.name].transpose(*SAMPLE, ...).dims[: values.ndim],
+                values,
+            )
+        dataset = xr.Dataset(variables)
         return dataset.assign_coords({d: posterior[d] for d in dataset.dims if d in posterior})
 
     @cached_property
@@ -118,43 +121,46 @@ MAX_R_HAT, MIN_ESS = 1.01, 400
 def diagnose(tree: xr.DataTree, density: LogPosterior | ModelAtDraws, x: Floats) -> xr.Dataset:
     """Diagnostics of the (chains, draws, size) draws in `tree`."""
     statistics = tree["sample_stats"].to_dataset()
-    found: dict[str, Any] = {"mesh_error": _mesh_error(density, x.reshape(-1, x.shape[2]))}
+    variables: dict[str, Any] = {"mesh_error": _mesh_error(density, x.reshape(-1, x.shape[2]))}
     coords = {"episode": tree["log_likelihood"]["episode"].values}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The report says the same, in this model's terms.
         if "lq" in statistics:
             ratios = (statistics["lp"] - statistics["lq"]).values.ravel()
-            found["approximation_k"] = versions.pareto_k(ratios[np.isfinite(ratios)])
+            variables["approximation_k"] = versions.pareto_k(ratios[np.isfinite(ratios)])
         else:
             coords["quantity"], mixing = _mixing(tree["posterior"].to_dataset())
-            found |= {name: ("quantity", values) for name, values in mixing.items()}
-            found |= _of_hamiltonian_steps(statistics)
+            variables |= {name: ("quantity", values) for name, values in mixing.items()}
+            variables |= _of_hamiltonian_steps(statistics)
         elpd, pareto_k = _leave_one_out(tree)
-    found |= {"elpd_loo": ("episode", elpd), "pareto_k": ("episode", pareto_k)}
-    return xr.Dataset(found, coords)
+    variables |= {"elpd_loo": ("episode", elpd), "pareto_k": ("episode", pareto_k)}
+    return xr.Dataset(variables, coords)
 
 
 def is_enough(posterior: xr.Dataset) -> bool:
     """Whether every quantity has mixed as `report` asks. A single chain has no R-hat."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        _, found = _mixing(posterior)
-    agree = posterior.sizes["chain"] == 1 or found["r_hat"].max() <= MAX_R_HAT
-    return bool(agree and np.minimum(found["ess_bulk"], found["ess_tail"]).min() >= MIN_ESS)
+        _, mixing = _mixing(posterior)
+    agree = posterior.sizes["chain"] == 1 or mixing["r_hat"].max() <= MAX_R_HAT
+    return bool(agree and np.minimum(mixing["ess_bulk"], mixing["ess_tail"]).min() >= MIN_ESS)
 
 
 def _of_hamiltonian_steps(statistics: xr.Dataset) -> dict[str, Any]:
     """BFMI and divergences by chain. Other samplers, such as Metropolis, have neither."""
-    found: dict[str, Any] = {}
+    variables: dict[str, Any] = {}
     if "energy" in statistics and statistics["energy"].dims == SAMPLE:
         # BFMI is about one step's change in energy, which thinned draws would overstate.
         energy = statistics.get("step_energy", statistics["energy"]).values
         energy = energy.reshape(len(energy), -1)
-        found["bfmi"] = "chain", (np.diff(energy) ** 2).mean(axis=1) / energy.var(axis=1, ddof=1)
+        variables["bfmi"] = (
+            "chain",
+            (np.diff(energy) ** 2).mean(axis=1) / energy.var(axis=1, ddof=1),
+        )
     if "diverging" in statistics:
         diverging = statistics["diverging"]
-        found["divergences"] = diverging.sum([dim for dim in diverging.dims if dim != "chain"])
-    return found
+        variables["divergences"] = diverging.sum([dim for dim in diverging.dims if dim != "chain"])
+    return variables
 
 
 def _leave_one_out(tree: xr.DataTree) -> tuple[Floats, Floats]:
@@ -190,7 +196,9 @@ def _mixing(posterior: xr.Dataset) -> tuple[Any, dict[str, Floats]]:
         "ess_tail": az.ess(draws, method="tail", prob=(0.05, 0.95)),
         "mcse_mean": az.mcse(draws, method="mean"),
     }
-    return np.array(names)[varies], {name: found["x"].values for name, found in measures.items()}
+    return np.array(names)[varies], {
+        name: measure["x"].values for name, measure in measures.items()
+    }
 
 
 def _mesh_error(density: LogPosterior | ModelAtDraws, x: Floats) -> xr.DataArray:

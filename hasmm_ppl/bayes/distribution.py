@@ -41,7 +41,7 @@ class LogLikelihoodOp(DifferentiableOp):
         return "HASMMLogLikelihood{Numba code: sample with pymc or nutpie}"
 
     def make_node(self, *inputs: Any) -> Apply:
-        rows, weights = (pt.as_tensor(given).astype("float64") for given in inputs)
+        rows, weights = (pt.as_tensor(value).astype("float64") for value in inputs)
         values = pt.tensor(dtype="float64", shape=(len(self.likelihood.cohort),))
         return Apply(self, [rows, weights], [values, rows.type()])
 
@@ -60,15 +60,15 @@ class LogLikelihoodOp(DifferentiableOp):
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         (rows, _), (weights, second_order) = inputs, cotangents
         if isinstance(second_order.type, DisconnectedType):
-            slope = self.make_node(rows, weights).outputs[1]
+            gradient = self.make_node(rows, weights).outputs[1]
         else:
-            slope = grad_not_implemented(self, 0, rows, "the engine has no second derivatives")
-        return [slope, DisconnectedType()()]
+            gradient = grad_not_implemented(self, 0, rows, "the engine has no second derivatives")
+        return [gradient, DisconnectedType()()]
 
 
 @numba_funcify.register(LogLikelihoodOp)
 def _in_numba(op: LogLikelihoodOp, **_: Any) -> Callable[..., Any]:
-    """Stay laws and families are Python, so PyTensor's compiled graph calls back into it."""
+    """Distributions and families are Python, so PyTensor's compiled graph calls back into it."""
 
     def evaluate(rows: Floats, weights: Floats) -> tuple[Floats, Floats]:
         return op.evaluate(rows, weights)
@@ -92,7 +92,7 @@ class CohortDistribution:
     name : str
         That of the variable, in the PyMC model in context.
     template : HASMM
-        Gives the structure, and the value of every field of `Parameters` that is not given.
+        Gives the structure, and the value of every parameter that is not given.
     cohort : Cohort
     groups : str, optional
         A covariate of the cohort, or "episode". An expression can then have a leading axis over the
@@ -100,7 +100,7 @@ class CohortDistribution:
     tol : float
         The mesh is fixed at the template's values, to within this, so they should be plausible.
     **parameters
-        PyTensor expressions for fields of `Parameters`.
+        PyTensor expressions for parameters.
 
     Examples
     --------
@@ -182,7 +182,9 @@ def cohort_variable(model: pm.Model) -> tuple[TensorVariable, CohortLikelihood, 
     """A model's cohort variable, its likelihood, and its packed (groups, size) parameters."""
     if not isinstance(model, pm.Model):
         raise InputError(f"expected a PyMC model, not {type(model).__name__}")
-    found = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, CohortRV)]
-    if len(found) != 1:
-        raise InputError(f"the PyMC model needs exactly one CohortDistribution, not {len(found)}")
-    return found[0], found[0].owner.op.likelihood, found[0].owner.inputs[-1][0]
+    variables = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, CohortRV)]
+    if len(variables) != 1:
+        raise InputError(
+            f"the PyMC model needs exactly one CohortDistribution, not {len(variables)}"
+        )
+    return variables[0], variables[0].owner.op.likelihood, variables[0].owner.inputs[-1][0]

@@ -27,14 +27,16 @@ from hasmm_ppl.exact.markov.likelihood import is_markov
 from hasmm_ppl.model import HASMM
 
 
-def pack_expressions(template: HASMM, given: Mapping[str, Any], n_groups: int) -> TensorVariable:
+def pack_expressions(
+    template: HASMM, expressions: Mapping[str, Any], n_groups: int
+) -> TensorVariable:
     """(groups, size) rows of the given expressions, with the template's values for the rest."""
-    for name in set(given) - set(template.declarations):
+    for name in set(expressions) - set(template.declarations):
         raise InputError(f"{name!r} is not a parameter; they are {list(template.declarations)}")
     columns = []
     for name, default in template.parameters.items():
         if default.size:
-            value = pt.as_tensor(given.get(name, default)).astype("float64")
+            value = pt.as_tensor(expressions.get(name, default)).astype("float64")
             full = _broadcast(name, value, (n_groups, *default.shape))
             columns.append(full.reshape((n_groups, default.size)))
     return pt.concatenate(columns, axis=1)
@@ -65,9 +67,9 @@ def row_bounds(template: HASMM) -> tuple[Floats, Floats]:
     }
     limits = [
         (1e-3, 1e3)
-        if own.support == "positive" and own.unit is None and not own.dims
-        else by_support.get(own.support, (-1e150, 1e150))
-        for own in template.declarations.values()
+        if declared.support == "positive" and declared.unit is None and not declared.dims
+        else by_support.get(declared.support, (-1e150, 1e150))
+        for declared in template.declarations.values()
     ]
     lower, upper = np.repeat(
         limits, [field.size for field in template.parameters.values()], axis=0
@@ -130,7 +132,7 @@ def _labels(name: str, cohort: Cohort) -> list[str]:
 class CohortLikelihood:
     """Each group of episodes has its own row of parameters.
 
-    The fields `held` keep the template's values. If that keeps the model Markov, there is no mesh.
+    The parameters in `held` are fixed. If that keeps the model Markov, there is no mesh.
     """
 
     def __init__(
@@ -170,14 +172,16 @@ class CohortLikelihood:
         and refined ones could take hours.
         """
         values = np.full(len(self.cohort), -np.inf)
-        for g, own in self.meshed.items():
-            faster = Engine(own.model, self.tol).scale / Engine(models[g], self.tol).scale
+        for g, meshed in self.meshed.items():
+            faster = Engine(meshed.model, self.tol).scale / Engine(models[g], self.tol).scale
             if faster > _MOST_TIMES_FASTER and not is_markov(models[g]):
                 continue
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", AccuracyWarning)  # These aim below `tol`.
-                found, _ = episode_log_likelihoods(models[g], own.records, self.tol / 10, workers)
-            values[self.members[g]] = found
+                refined, _ = episode_log_likelihoods(
+                    models[g], meshed.records, self.tol / 10, workers
+                )
+            values[self.members[g]] = refined
         return values
 
     def admits(self, rows: Floats) -> bool:
@@ -191,17 +195,19 @@ class CohortLikelihood:
         weights = np.broadcast_to(weights, len(values))
         # A trajectory can stray to laws that no table holds, where the density counts as zero.
         with np.errstate(all="ignore"), suppress(InputError):
-            for g, own in self.meshed.items() if self.admits(rows) else ():
+            for g, meshed in self.meshed.items() if self.admits(rows) else ():
                 p, positions = self.template.parameters.unflatten(rows[g]), self.members[g]
-                values[positions], slope = own.value_and_gradient(p, weights[positions], workers)
-                gradient[g] = slope.flatten()
+                values[positions], by_parameter = meshed.value_and_gradient(
+                    p, weights[positions], workers
+                )
+                gradient[g] = by_parameter.flatten()
         return values, gradient
 
     def scores(self, rows: Floats, workers: int) -> Floats:
         """(E, size) each episode's gradient in its own group's row."""
         scores = np.zeros((len(self.cohort), rows.shape[1]))
-        for g, own in self.meshed.items():
-            gradients = own.gradients(self.template.parameters.unflatten(rows[g]), workers)[1]
+        for g, meshed in self.meshed.items():
+            gradients = meshed.gradients(self.template.parameters.unflatten(rows[g]), workers)[1]
             scores[self.members[g]] = [each.flatten() for each in gradients]
         return scores
 

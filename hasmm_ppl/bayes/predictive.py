@@ -194,10 +194,12 @@ def _replicate(
         other = rng.permutation(len(like))
         censor_at, until = censor_at[other], until[other]
     measuring = {} if models[0].informative else _measuring(like.with_streams(models[0].streams))
-    given = dict(like.covariates)
-    for known in models[0].covariates:
-        if known.varying and known.name not in models[0].streams:
-            given[known.name] = np.array([_course(like, e, known.name) for e in range(len(like))])
+    covariates = dict(like.covariates)
+    for covariate in models[0].covariates:
+        if covariate.varying and covariate.name not in models[0].streams:
+            covariates[covariate.name] = np.array(
+                [_course(like, e, covariate.name) for e in range(len(like))]
+            )
     parts = []
     for g in np.unique(group):
         chosen = group == g
@@ -208,7 +210,7 @@ def _replicate(
             censor_at=np.maximum(censor_at, like.entry_time)[chosen],
             entry_time=like.entry_time[chosen],
             observed_until=until[chosen],
-            covariates={name: column[chosen] for name, column in given.items()},
+            covariates={name: column[chosen] for name, column in covariates.items()},
             **measuring,
         )
         parts.append(simulation.cohort)
@@ -216,7 +218,7 @@ def _replicate(
 
 
 def _course(like: Cohort, episode: int, stream: str) -> Callable[[Floats, Any], Floats]:
-    """A covariate that the model does not emit keeps its readings, each until the next."""
+    """A covariate that the model does not emit keeps its measurements, each until the next."""
     times, values = like.times[like.rows(episode)], like.column(stream)[like.rows(episode)]
     seen = ~np.isnan(values)
     return lambda at, _: np.append(np.nan, values[seen])[np.searchsorted(times[seen], at, "right")]
@@ -237,7 +239,7 @@ def _impute_limits(time: Floats, reached: Bools, rng: np.random.Generator) -> Fl
 
 
 def _measuring(cohort: Cohort) -> dict[str, Any]:
-    """The rate and chances that give each stream as many readings per unit of time as here."""
+    """The rate and probabilities that match this cohort's rate of measuring each stream."""
     seen, exposure = (
         ~np.isnan(cohort.values),
         np.maximum(cohort.observed_until - cohort.entry_time, 0).sum(),

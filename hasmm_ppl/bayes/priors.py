@@ -34,13 +34,13 @@ class Scales:
     Parameters
     ----------
     time : float
-        A typical stay.
+        A typical sojourn.
     centre : float or array_like
         A typical value, after any transform: one for all streams, or one each.
     spread : float or array_like
         A typical standard deviation, likewise.
     observations : float
-        A typical number of observations in such a stay.
+        A typical number of observations in such a sojourn.
     term_spread : float or array_like
         The standard deviation of the covariate terms: one for all, or one each.
 
@@ -85,12 +85,12 @@ def _units(scales: Scales, template: HASMM) -> Units:
         ) from None
 
 
-def default_prior(own: Parameter, units: Units) -> Law:
+def default_prior(declared: Parameter, units: Units) -> Law:
     """Normal on the parameter's coordinate, or uniform for a probability."""
-    (centre, sd), (origin, scale) = own.prior, own.typical(units)
-    if own.support == "probability":
+    (centre, sd), (origin, scale) = declared.prior, declared.typical(units)
+    if declared.support == "probability":
         return "Beta", 1.0, 1.0
-    if own.logarithmic:
+    if declared.logarithmic:
         return "LogNormal", centre + np.log(scale), sd
     return "Normal", origin + centre * scale, sd * scale
 
@@ -98,17 +98,17 @@ def default_prior(own: Parameter, units: Units) -> Law:
 class Priors:
     """Declares variables in the current PyMC model, by the user's prior or else the default.
 
-    A prior is an unnamed distribution, `pm.Gamma.dist(2, 1)`; numbers, which hold the variable; or
+    A prior is an unnamed distribution, `pm.Gamma.dist(2, 1)`; numbers, which fix the variable; or
     a function of (name, dims) that declares variables of its own and returns a tensor.
     """
 
     def __init__(
-        self, scales: Scales, template: HASMM, given: Mapping[str, Any], entries: "Entries"
+        self, scales: Scales, template: HASMM, supplied: Mapping[str, Any], entries: "Entries"
     ) -> None:
-        self.units, self.observations, self.given = (
+        self.units, self.observations, self.supplied = (
             _units(scales, template),
             scales.observations,
-            given,
+            supplied,
         )
         self.entries = entries
         self.declared: list[str] = []
@@ -117,7 +117,11 @@ class Priors:
         self, key: str, dims: tuple[str, ...], start: Any, default: Law, name: str | None = None
     ) -> TensorVariable:
         model, name = pm.modelcontext(None), name or key
-        prior = self.given[key] if key in self.given else getattr(pm, default[0]).dist(*default[1:])
+        prior = (
+            self.supplied[key]
+            if key in self.supplied
+            else getattr(pm, default[0]).dist(*default[1:])
+        )
         self.declared.append(key)
         if callable(prior) and not isinstance(prior, type):
             return pt.as_tensor(prior(name, dims))
@@ -135,9 +139,9 @@ class Priors:
         return model.register_rv(rv, name, dims=dims, initval=_if_possible(rv, start))
 
     def check_all_used(self) -> None:
-        for name in sorted(set(self.given) - set(self.declared)):
+        for name in sorted(set(self.supplied) - set(self.declared)):
             raise InputError(
-                f"there is no prior called {name!r} in this model, which holds fixed or does not "
+                f"there is no prior called {name!r} in this model, which fixes or does not "
                 f"have that parameter; they are {self.declared}"
             )
 
@@ -155,8 +159,8 @@ class Entries:
 
     def __init__(self, template: HASMM, constraints: Constraints) -> None:
         self._held, self._ties = dict(constraints.held), constraints.ties
-        for name, own in template.declarations.items():
-            if own.support == "simplex":  # A chance of 0 stays 0 unasked, and so one of 1 stays 1.
+        for name, declared in template.declarations.items():
+            if declared.support == "simplex":  # A probability of 0 or 1 is fixed in any case.
                 possible = template.parameters[name] > 0
                 self._held[name] = (
                     self._held[name] & possible & (possible.sum(axis=-1, keepdims=True) > 1)
@@ -164,13 +168,13 @@ class Entries:
         self._asked = {name for name, held in self._held.items() if held.any()} | set(self._ties)
         self._asked -= constraints.whole
         self._met: dict[str, set[int]] = {}
-        """The ties imposed so far on each field, which several families may declare in parts."""
+        """The ties imposed so far on each parameter, which families may declare in parts."""
 
     def __contains__(self, name: str) -> bool:
         return name in self._asked
 
     def impose(self, name: str, where: Any, start: Floats, free: Any) -> Any:
-        """`free`, which covers the entries `where` of a field, with the constraints met."""
+        """`free`, which covers the entries `where` of a parameter, with the constraints met."""
         source, met = np.arange(start.size), self._met.setdefault(name, set())
         tie = self._ties[name][where].ravel() if name in self._ties else np.full(start.size, -1)
         for number in np.unique(tie[tie >= 0]).tolist():
@@ -187,6 +191,6 @@ class Entries:
     @staticmethod
     def refuse(name: str) -> NoReturn:
         raise InputError(
-            f"a PyMC model cannot hold or tie single entries of {name}; hold it whole, or "
+            f"a PyMC model cannot fix or tie single entries of {name}; fix all of it, or "
             "give its variable a prior that is a function of (name, dims)"
         )

@@ -45,14 +45,14 @@ def report(tree: Any) -> str:
         If it has no diagnostics.
     """
     tree = as_posterior(tree)
-    found = list(findings(tree))
-    sizes, failed = part_of(tree, "posterior").sizes, sum(not finding.fine for finding in found)
+    results = list(findings(tree))
+    sizes, failed = part_of(tree, "posterior").sizes, sum(not finding.fine for finding in results)
     lines = [
         f"{sizes['chain']} x {sizes['draw']} draws for {diagnostics_of(tree).sizes['episode']} "
         f"episodes, by the {tree.attrs['route']} route: "
-        + (f"{failed} of {len(found)} diagnostics need attention." if failed else "no problems.")
+        + (f"{failed} of {len(results)} diagnostics need attention." if failed else "no problems.")
     ]
-    for fine, fact, advice in found:
+    for fine, fact, advice in results:
         lines.append(f"  ok     {fact}." if fine else f"  CHECK  {fact}. {advice}.")
     return "\n".join(lines)
 
@@ -96,7 +96,7 @@ def _of_the_run(attrs: Mapping[Any, Any]) -> Iterator[Finding]:
     if attrs.get("modes", 1) > 1:
         yield Finding(
             False,
-            f"Climbs from the prior found {attrs['modes']} modes of weight, and chains began apart",
+            f"The posterior has {attrs['modes']} substantial modes; chains were started in each",
             "Unless R-hat is fine, the draws do not weigh the modes: look at each chain alone",
         )
     if "stopped" in attrs:
@@ -194,7 +194,7 @@ def compare(posteriors: Mapping[str, Any]) -> pd.DataFrame:
             stacklevel=2,
         )
     posteriors = {name: as_posterior(tree) for name, tree in posteriors.items()}
-    found = {name: diagnostics_of(tree) for name, tree in posteriors.items()}
+    by_name = {name: diagnostics_of(tree) for name, tree in posteriors.items()}
     first, *others = posteriors
     data = {name: observed_cohort(tree) for name, tree in posteriors.items()}
     for name in others:
@@ -205,14 +205,14 @@ def compare(posteriors: Mapping[str, Any]) -> pd.DataFrame:
                 f"{first!r} and {name!r} differ in their transforms or in whether measurement is "
                 "informative, so their densities are of different things"
             )
-    elpd = pd.DataFrame({name: diagnostics["elpd_loo"] for name, diagnostics in found.items()})
+    elpd = pd.DataFrame({name: diagnostics["elpd_loo"] for name, diagnostics in by_name.items()})
     shortfall = elpd.rsub(elpd[elpd.sum().idxmax()], axis=0)
     table = {
         "elpd_loo": elpd.sum(),
         "se": np.sqrt(len(elpd) * elpd.var()),
         "difference": shortfall.sum(),
         "difference_se": np.sqrt(len(elpd) * shortfall.var()),
-        "unreliable": {name: int((~(d["pareto_k"] <= 0.7)).sum()) for name, d in found.items()},
+        "unreliable": {name: int((~(d["pareto_k"] <= 0.7)).sum()) for name, d in by_name.items()},
     }
     return pd.DataFrame(table).sort_values("difference")
 

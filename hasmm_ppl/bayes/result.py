@@ -186,7 +186,7 @@ def variables_at(density: LogPosterior, x: Floats) -> xr.Dataset:
 
 
 def _parameters(density: LogPosterior, x: Floats) -> xr.Dataset:
-    """Every field of `Parameters`. Only those that differ between groups have that dimension."""
+    """Every parameter. Only those that differ between groups have that dimension."""
     template, grouping = density.likelihood.template, density.likelihood.grouping
     rows = np.array([[density.rows(draw) for draw in chain] for chain in x])
     fields = {}

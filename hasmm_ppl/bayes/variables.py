@@ -1,7 +1,7 @@
 """The variables that are sampled, and the HASMM's parameters as expressions of them.
 
-Each stay law and family declares its own, through a `Declarer`. Starting values are moved off any
-boundary that the maximum of the likelihood lies on.
+Each sojourn distribution and family declares its own, through a `Declarer`. Starting values are
+moved off any boundary that the maximum of the likelihood lies on.
 """
 
 import dataclasses
@@ -27,7 +27,7 @@ def move_label(state: str, next_state: str) -> str:
 
 
 class Moves:
-    """The moves out of states that have a choice. Only these have an eta and a beta."""
+    """The transitions out of states that have a choice. Only these have an eta and a beta."""
 
     def __init__(self, template: HASMM) -> None:
         self.mask = template.allowed & (template.allowed.sum(axis=1, keepdims=True) > 1)
@@ -44,7 +44,7 @@ class Moves:
         return _scatter(values, self.mask)
 
     def declare(self, priors: Priors, name: str, start: Floats, *dims: str) -> TensorVariable:
-        """Only differences between a state's moves matter, so the reported values sum to zero."""
+        """Only differences within a state matter, so the reported values sum to zero."""
         initial = self.centring @ start[self.mask]
         free = priors.declare(
             name,
@@ -53,7 +53,7 @@ class Moves:
             default_prior(DECLARED[name], priors.units),
             f"{name}_uncentred",
         )
-        if name in priors.entries:  # An entry is measured from its state's first move.
+        if name in priors.entries:  # An entry is measured from its state's first transition.
             first = np.searchsorted(self.origin, self.origin)
             free = priors.entries.impose(
                 name, self.mask, initial - initial[first], free - free[first]
@@ -99,12 +99,12 @@ class Declarer:
         self._label = label
         self.members = [each for _, each in where]
         self._states = sorted({i for i, _ in where})
-        own = {
+        covered = {
             d
             for each in self.members
             for d in getattr(each, "streams", range(len(template.streams)))
         }
-        self._streams = sorted(own)
+        self._streams = sorted(covered)
         self.streams, self.units = (
             [template.streams[d] for d in self._streams],
             priors.units.of_streams(self._streams),
@@ -124,17 +124,17 @@ class Declarer:
     def __call__(self, name: str, dims: tuple[str, ...], start: Floats, prior: Law) -> Any:
         """A random variable over the states and these dimensions."""
         taken = name in self._priors.declared  # By another family, for other streams.
-        own = f"{self._label}_{name}" if taken else name
+        label = f"{self._label}_{name}" if taken else name
         entries = self._priors.entries
         if name not in entries or DECLARED[name].support == "simplex":
-            return self._priors.declare(own, self._named(dims), start, prior)
+            return self._priors.declare(label, self._named(dims), start, prior)
         where, held = self._index(name), getattr(self.p, name)
         if np.ndim(start) < held.ndim:  # One value serves all of a state's streams.
             if len(self.members) > len(self._states):
                 entries.refuse(name)
             where, held = (self._states, self._streams[0]), held[:, 0]
-        free = self._priors.declare(own, self._named(dims), start, prior, f"{own}_free")
-        return self.report(own, dims, entries.impose(name, where, held, free))
+        free = self._priors.declare(label, self._named(dims), start, prior, f"{label}_free")
+        return self.report(label, dims, entries.impose(name, where, held, free))
 
     def report(self, name: str, dims: tuple[str, ...], value: Any) -> Any:
         """Keep a function of the variables in the posterior."""
@@ -143,8 +143,8 @@ class Declarer:
     def dimension(self, name: str, labels: Sequence[str]) -> None:
         pm.modelcontext(None).add_coord(name, list(labels))
 
-    def prior_of(self, own: Parameter) -> Law:
-        return default_prior(own, self.units)
+    def prior_of(self, declared: Parameter) -> Law:
+        return default_prior(declared, self.units)
 
     def linked(self, test: Callable[[Any], bool]) -> Bools:
         """(states, streams, streams) which streams share a block that passes the test."""
@@ -155,31 +155,35 @@ class Declarer:
 
     def each(self, parameters: Iterable[Parameter]) -> dict[str, Any]:
         """Each parameter that is not fixed, under its declared prior."""
-        found = {}
-        for own in parameters:
-            if own.name in self.fixed:
+        expressions = {}
+        for declared in parameters:
+            if declared.name in self.fixed:
                 continue
-            start = getattr(self.p, own.name)
-            if own.ratio:
+            start = getattr(self.p, declared.name)
+            if declared.ratio:
                 over, duration = (
-                    getattr(self.p, own.ratio[0]),
-                    dataclasses.replace(own, unit="time"),
+                    getattr(self.p, declared.ratio[0]),
+                    dataclasses.replace(declared, unit="time"),
                 )
-                below = self(own.ratio[1], own.dims, over / start, self.prior_of(duration))
-                found[own.name] = self.report(
-                    own.name, own.dims, self.known.get(own.ratio[0], over) / below
+                below = self(
+                    declared.ratio[1], declared.dims, over / start, self.prior_of(duration)
+                )
+                expressions[declared.name] = self.report(
+                    declared.name, declared.dims, self.known.get(declared.ratio[0], over) / below
                 )
                 continue
-            if own.support == "probability":
+            if declared.support == "probability":
                 start = np.clip(start, 0.01, 0.99)
-            elif own.logarithmic and own.unit is None:
+            elif declared.logarithmic and declared.unit is None:
                 start = np.clip(start, 0.2, 20)
-            found[own.name] = self(own.name, own.dims, start, self.prior_of(own))
-        return found
+            expressions[declared.name] = self(
+                declared.name, declared.dims, start, self.prior_of(declared)
+            )
+        return expressions
 
-    def place(self, found: dict[str, Any], into: dict[str, Any]) -> None:
+    def place(self, expressions: dict[str, Any], into: dict[str, Any]) -> None:
         """Lay the variables over the model's whole arrays."""
-        for name, value in found.items():
+        for name, value in expressions.items():
             whole = into.get(name, self._template.parameters[name])
             covers = getattr(self.p, name).shape == self._template.parameters[name].shape
             into[name] = value if covers else pt.as_tensor(whole)[self._index(name)].set(value)
@@ -193,8 +197,8 @@ class Declarer:
 
 
 def all_parameters(template: HASMM, priors: Priors, fixed: Collection[str]) -> dict[str, Any]:
-    """An expression for each field of `Parameters` that is not fixed."""
-    p, moves, found = template.parameters, Moves(template), _initial(template, priors, fixed)
+    """An expression for each parameter that is not fixed."""
+    p, moves, expressions = template.parameters, Moves(template), _initial(template, priors, fixed)
     timed = Declarer(
         template,
         priors,
@@ -203,28 +207,30 @@ def all_parameters(template: HASMM, priors: Priors, fixed: Collection[str]) -> d
         [(i, None) for i in np.flatnonzero(template.timed).tolist()],
     )
     laws = list(enumerate(template.law_types))
-    for own in {own.name: own for _, law in laws for own in law.parameters}.values():
-        using = [(i, law) for i, law in laws if own.name in {k.name for k in law.parameters}]
-        declare = Declarer(template, priors, fixed, own.name, using)
-        if own.ratio and own.ratio[0] in found:
-            declare.known[own.ratio[0]] = found[own.ratio[0]][[i for i, _ in using]]
-        declare.place(declare.each([own]), found)
+    for declared in {
+        declared.name: declared for _, law in laws for declared in law.parameters
+    }.values():
+        using = [(i, law) for i, law in laws if declared.name in {k.name for k in law.parameters}]
+        declare = Declarer(template, priors, fixed, declared.name, using)
+        if declared.ratio and declared.ratio[0] in expressions:
+            declare.known[declared.ratio[0]] = expressions[declared.ratio[0]][[i for i, _ in using]]
+        declare.place(declare.each([declared]), expressions)
     for name in ("eta", "beta"):
         if name not in fixed and moves.labels:
-            found[name] = moves.declare(priors, name, p[name])
+            expressions[name] = moves.declare(priors, name, p[name])
     blocks = [(i, block) for i, block, _ in template.each_block()]
     for family in dict.fromkeys(type(block) for _, block in blocks):
         declare = Declarer(
             template, priors, fixed, family.name, [x for x in blocks if type(x[1]) is family]
         )
-        declare.place(family.variables(declare), found)
+        declare.place(family.variables(declare), expressions)
     if template.informative:
         rate = dataclasses.replace(SAMPLING[0], prior=(np.log(priors.observations), 1))
-        # With one stream, only the product of the rate and the chance of measuring is identified.
-        timed.place(timed.each([rate, SAMPLING[1]][: len(template.streams)]), found)
+        # With one stream, only the rate times the probability of measuring is identified.
+        timed.place(timed.each([rate, SAMPLING[1]][: len(template.streams)]), expressions)
     if template.terms:
-        found |= _effects(template, priors, fixed, timed)
-    return found
+        expressions |= _effects(template, priors, fixed, timed)
+    return expressions
 
 
 def _initial(template: HASMM, priors: Priors, fixed: Collection[str]) -> dict[str, Any]:
@@ -243,30 +249,35 @@ def _initial(template: HASMM, priors: Priors, fixed: Collection[str]) -> dict[st
 def _effects(
     template: HASMM, priors: Priors, fixed: Collection[str], declare: Declarer
 ) -> dict[str, Any]:
-    p, moves, found = template.parameters, Moves(template), {}
+    p, moves, expressions = template.parameters, Moves(template), {}
     kinds = template.effects
-    fixed = {*fixed, *(own.name for kind, own in EFFECT_KINDS.items() if kind not in kinds)}
+    fixed = {
+        *fixed,
+        *(declared.name for kind, declared in EFFECT_KINDS.items() if kind not in kinds),
+    }
     if "initial_effect" not in fixed and np.count_nonzero(p.initial) > 1:
         dims, centring = ("state", "term"), np.eye(template.n_states) - 1 / template.n_states
         prior, name = declare.prior_of(DECLARED["initial_effect"]), "initial_effect_uncentred"
         free = priors.declare("initial_effect", dims, centring @ p.initial_effect, prior, name)
-        found["initial_effect"] = pm.Deterministic("initial_effect", centring @ free, dims=dims)
+        expressions["initial_effect"] = pm.Deterministic(
+            "initial_effect", centring @ free, dims=dims
+        )
     if "stay_effect" not in fixed:
-        declare.place(declare.each([DECLARED["stay_effect"]]), found)
+        declare.place(declare.each([DECLARED["stay_effect"]]), expressions)
     if "transition_effect" not in fixed and moves.labels:
         effect = moves.declare(priors, "transition_effect", p.transition_effect, "term")
-        found["transition_effect"] = effect
+        expressions["transition_effect"] = effect
     blocks = [(i, k) for i, k, _ in template.each_block() if DECLARED["mean"] in k.parameters]
     if "mean_effect" not in fixed and blocks:
         with_mean = Declarer(template, priors, fixed, "mean_effect", blocks)
-        with_mean.place(with_mean.each([DECLARED["mean_effect"]]), found)
+        with_mean.place(with_mean.each([DECLARED["mean_effect"]]), expressions)
     if HAZARD.name not in fixed:
-        found[HAZARD.name] = _hazard_effect(template, priors)
-    return found
+        expressions[HAZARD.name] = _hazard_effect(template, priors)
+    return expressions
 
 
 def _hazard_effect(template: HASMM, priors: Priors) -> TensorVariable:
-    """Every allowed move has a hazard, even if it is its state's only one."""
+    """Every allowed transition has a hazard, even if it is its state's only one."""
     name, allowed, dims = HAZARD.name, template.allowed, ("allowed_move", "term")
     labels = [move_label(*(template.states[i] for i in move)) for move in np.argwhere(allowed)]
     pm.modelcontext(None).add_coord(dims[0], labels)

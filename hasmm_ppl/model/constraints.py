@@ -110,8 +110,8 @@ def _parse_fixed(model: HASMM, fixed: Iterable[str]) -> tuple[dict[str, Bools], 
         for index in indices:
             held[name][index] = True
             if text is not None:
-                given = values.setdefault(name, np.full(held[name].shape, np.nan))
-                given[index] = _number(text, item)
+                array = values.setdefault(name, np.full(held[name].shape, np.nan))
+                array[index] = _number(text, item)
     return held, values
 
 
@@ -156,17 +156,19 @@ def names_in(value: Iterable[str], option: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(str, value)))
 
 
-def entry_name(model: HASMM, own: Parameter, index: Iterable[int]) -> str:
+def entry_name(model: HASMM, declared: Parameter, index: Iterable[int]) -> str:
     """The name of one entry of a parameter, such as "mean[stable, heart_rate]"."""
     at = tuple(index)
-    if [own.name in block.shared for block in model.blocks[at[0]]] == [True]:
+    if [declared.name in block.shared for block in model.blocks[at[0]]] == [True]:
         at = at[:1]
-    return f"{own.name}[{', '.join(_axis(model, own, at[:k])[i] for k, i in enumerate(at))}]"
+    return (
+        f"{declared.name}[{', '.join(_axis(model, declared, at[:k])[i] for k, i in enumerate(at))}]"
+    )
 
 
-def _axis(model: HASMM, own: Parameter, before: Index) -> Sequence[str]:
+def _axis(model: HASMM, declared: Parameter, before: Index) -> Sequence[str]:
     """The labels of the axis that follows these indices."""
-    dim = ("state", *own.dims)[len(before)]
+    dim = ("state", *declared.dims)[len(before)]
     if dim == "level":
         blocks = [block for block in model.blocks[before[0]] if before[1] in block.streams]
         levels = [level for block in blocks for level in getattr(block, "levels", ())]
@@ -177,9 +179,9 @@ def _axis(model: HASMM, own: Parameter, before: Index) -> Sequence[str]:
 
 
 def _parts(item: str) -> tuple[str, str | None, str | None]:
-    """The field, what is in brackets, and the value."""
-    found = _ITEM.fullmatch(item)
-    return (found[1].strip(), found[2], found[3]) if found else (item, None, None)
+    """The parameter, what is in brackets, and the value."""
+    parts = _ITEM.fullmatch(item)
+    return (parts[1].strip(), parts[2], parts[3]) if parts else (item, None, None)
 
 
 def _find(model: HASMM, item: str, verb: str) -> tuple[Parameter, list[Index]]:
@@ -187,13 +189,13 @@ def _find(model: HASMM, item: str, verb: str) -> tuple[Parameter, list[Index]]:
     name, inside, _ = _parts(item)
     if name not in model.declarations:
         raise InputError(f"cannot {verb} {item!r}: the parameters are {list(model.declarations)}")
-    own, inside = model.declarations[name], "*" if inside is None else inside
+    declared, inside = model.declarations[name], "*" if inside is None else inside
     labels = [inside] if match(inside, model.states) else [x.strip() for x in inside.split(",")]
-    dims, indices = ("state", *own.dims), [Index()]
+    dims, indices = ("state", *declared.dims), [Index()]
     if len(labels) > len(dims):
-        raise InputError(f"cannot {verb} {item!r}: the labels of {own.name} are {list(dims)}")
+        raise InputError(f"cannot {verb} {item!r}: the labels of {declared.name} are {list(dims)}")
     for dim, label in zip(dims, labels, strict=False):
-        axes = {index: _axis(model, own, index) for index in indices}
+        axes = {index: _axis(model, declared, index) for index in indices}
         indices = [
             (*index, k)
             for index, axis in axes.items()
@@ -201,16 +203,18 @@ def _find(model: HASMM, item: str, verb: str) -> tuple[Parameter, list[Index]]:
             if label == "*" or name == match(label, axis)
         ]
         if not indices:
-            known = list(dict.fromkeys(name for axis in axes.values() for name in axis))
+            choices = list(dict.fromkeys(name for axis in axes.values() for name in axis))
             if label == "*":
                 raise InputError(f"cannot {verb} {item!r}: the model has no {dim}")
-            raise InputError(f"cannot {verb} {item!r}: the {dim.split('_')[-1]}s are {known}")
-    return own, list(dict.fromkeys(k for index in indices for k in _alike(model, own, index)))
+            raise InputError(f"cannot {verb} {item!r}: the {dim.split('_')[-1]}s are {choices}")
+    return declared, list(
+        dict.fromkeys(k for index in indices for k in _alike(model, declared, index))
+    )
 
 
-def _alike(model: HASMM, own: Parameter, index: Index) -> list[Index]:
+def _alike(model: HASMM, declared: Parameter, index: Index) -> list[Index]:
     """The entry, with those of the other streams that its one value serves."""
     for block in model.blocks[index[0]]:
-        if own.name in block.shared and len(index) > 1 and index[1] in block.streams:
+        if declared.name in block.shared and len(index) > 1 and index[1] in block.streams:
             return [(index[0], d) for d in block.streams]
     return [index]

@@ -28,8 +28,7 @@ class Covariate:
         "name=level".
     varying : bool
         Whether it is a stream of the cohort, which the model may also emit. Its term is then the
-        latest transformed reading less the centre, from that reading's time on, and 0 before the
-        first.
+        latest transformed measurement less the centre, from its time on, and 0 before the first.
 
     Raises
     ------

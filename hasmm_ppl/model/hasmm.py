@@ -172,14 +172,14 @@ class HASMM:
             explicit.append(tuple(in_state))
         return tuple(explicit)
 
-    def _declared_arrays(self, given: Mapping[str, Any]) -> Parameters:
+    def _declared_arrays(self, supplied: Mapping[str, Any]) -> Parameters:
         """The arrays that this structure needs, in order. Those beyond the core may be absent."""
-        if missing := [name for name in CORE if name not in given]:
+        if missing := [name for name in CORE if name not in supplied]:
             raise InputError(f"parameters lacks {missing}; Parameters.neutral fills them in")
         arrays = {}
         for name, declared in self.declarations.items():
             neutral = declared.neutral(self.shape_of(declared))
-            arrays[name] = np.asarray(given.get(name, neutral), float)
+            arrays[name] = np.asarray(supplied.get(name, neutral), float)
             if declared.support == "covariance" and arrays[name].shape == neutral.shape:
                 # Entries that no block uses are the identity's, so they cannot spoil the whole.
                 for i, blocks in enumerate(self.blocks):
@@ -215,7 +215,9 @@ class HASMM:
                 arrays[name] = np.broadcast_to(np.asarray(changes.pop(name), float), shape)
             except ValueError:
                 raise InputError(f"{name} must be numbers of shape {shape}") from None
-        if self.has_one_process and not changes.get("blocks"):  # It follows new streams and stays.
+        if self.has_one_process and not changes.get(
+            "blocks"
+        ):  # The process follows any change of streams or of instant states.
             changes = {
                 "blocks": (),
                 "kernels": self.kernels,
@@ -223,7 +225,7 @@ class HASMM:
             } | changes
         changed = dataclasses.replace(self, parameters=Parameters(**arrays), **changes)
         for name in named - set(changed.declarations):
-            raise InputError(f"no stay law or family of this model has a parameter {name!r}")
+            raise InputError(f"this model has no parameter {name!r}")
         return changed
 
     def with_parameters(self, parameters: Parameters) -> Self:
@@ -275,7 +277,9 @@ class HASMM:
         InputError
             If a value is missing or unusable.
         """
-        terms = (known.encode(named(known.name, covariates)) for known in self.covariates)
+        terms = (
+            covariate.encode(named(covariate.name, covariates)) for covariate in self.covariates
+        )
         return self.at(np.concatenate([np.zeros(0), *terms]))
 
     def at(self, terms: Floats) -> Self:
@@ -299,10 +303,10 @@ class HASMM:
             A value for each, by name. Those that vary need none, and their terms are 0.
         """
         terms = [
-            np.zeros(len(known.terms))
-            if known.varying
-            else known.encode(named(known.name, covariates))
-            for known in self.covariates
+            np.zeros(len(covariate.terms))
+            if covariate.varying
+            else covariate.encode(named(covariate.name, covariates))
+            for covariate in self.covariates
         ]
         return np.concatenate([np.zeros(0), *terms])
 
@@ -334,7 +338,9 @@ class HASMM:
     @property
     def varying(self) -> Bools:
         """(C,) which terms change within an episode."""
-        return np.array([known.varying for known in self.covariates for _ in known.terms], bool)
+        return np.array(
+            [covariate.varying for covariate in self.covariates for _ in covariate.terms], bool
+        )
 
     @property
     def varies(self) -> bool:
@@ -342,11 +348,11 @@ class HASMM:
 
         :meta private:
         """
-        return any(known.varying for known in self.covariates)
+        return any(covariate.varying for covariate in self.covariates)
 
     @property
     def timed(self) -> Bools:
-        """(N,) which states have stays of some length, and so readings: all but instant endings."""
+        """(N,) which states take time, and so can be measured: all but instant endings."""
         return np.array([not law.instant for law in self.law_types])
 
     @property
@@ -386,14 +392,14 @@ class HASMM:
 
     @cached_property
     def law_types(self) -> tuple[type[StayLaw], ...]:
-        """The class of each state's stay law.
+        """The class of each state's sojourn distribution.
 
         :meta private:
         """
         return tuple(member("stay law", name) for name in self.stays)
 
     def laws(self, p: Parameters | None = None) -> tuple[StayLaw, ...]:
-        """Each state's stay law.
+        """Each state's sojourn distribution.
 
         Parameters
         ----------
@@ -402,42 +408,47 @@ class HASMM:
         """
         values = self.parameters if p is None else p
         return tuple(
-            law(**{own.name: values[own.name][i] for own in law.parameters})
+            law(**{declared.name: values[declared.name][i] for declared in law.parameters})
             for i, law in enumerate(self.law_types)
         )
 
     @cached_property
     def declarations(self) -> dict[str, Parameter]:
-        """The declaration of each field of `parameters`, in their order.
+        """The declaration of each parameter of `parameters`, in their order.
 
         :meta private:
         """
-        members: list[Any] = [*self.law_types, *(block for own in self.blocks for block in own)]
-        added = sorted({own.name for each in members for own in each.parameters})
+        members: list[Any] = [
+            *self.law_types,
+            *(block for blocks in self.blocks for block in blocks),
+        ]
+        added = sorted({declared.name for each in members for declared in each.parameters})
         hazard = [HAZARD.name] * ("hazard" in self.effects)
         return {name: DECLARED[name] for name in (*CORE, *hazard, *added)}
 
-    def shape_of(self, own: Parameter) -> tuple[int, ...]:
+    def shape_of(self, declared: Parameter) -> tuple[int, ...]:
         """The shape of a parameter's array in this model.
 
         :meta private:
         """
-        levels = max((len(getattr(b, "levels", ())) for own in self.blocks for b in own), default=0)
-        return shape_of(own, self.n_states, len(self.streams), len(self.terms), max(levels, 1))
+        levels = max(
+            (len(getattr(b, "levels", ())) for blocks in self.blocks for b in blocks), default=0
+        )
+        return shape_of(declared, self.n_states, len(self.streams), len(self.terms), max(levels, 1))
 
     def each_block(self, p: Parameters | None = None) -> Iterator[tuple[int, Family, Values]]:
         """Each state's index with each of its blocks, and that block's values in `p` or the model.
 
         :meta private:
         """
-        for i, own in enumerate(self.blocks):
-            for block in own:
+        for i, blocks in enumerate(self.blocks):
+            for block in blocks:
                 yield i, block, values_of(self.parameters if p is None else p, i, block)
 
     def with_values(
         self, laws: Sequence[StayLaw], values: Sequence[Mapping[str, Any]]
     ) -> Parameters:
-        """The model's parameters with a law for each state, and values for each of `each_block`.
+        """The parameters with these distributions by state, and these values by `each_block`.
 
         :meta private:
         """
@@ -445,9 +456,9 @@ class HASMM:
         for i, law in enumerate(laws):
             for name, value in law.values.items():
                 p[name][i] = value
-        for (i, block, _), given in zip(self.each_block(), values, strict=True):
-            for own in block.parameters:
-                put(p, own, i, block.streams, given[own.name])
+        for (i, block, _), block_values in zip(self.each_block(), values, strict=True):
+            for declared in block.parameters:
+                put(p, declared, i, block.streams, block_values[declared.name])
         return p
 
     @classmethod
@@ -472,7 +483,7 @@ class HASMM:
 
     @classmethod
     def load(cls, path: PathLike) -> "HASMM":
-        """Read a model file. It only names stay laws, families and kernels, so no code is run.
+        """Read a model file. It only names distributions, families and kernels, so no code is run.
 
         Raises
         ------
@@ -496,16 +507,16 @@ class HASMM:
         write_json(path, self.to_dict())
 
     def mean_stays(self) -> "xr.DataArray":
-        """Mean length of one stay, over `state`."""
+        """Mean length of one sojourn, over `state`."""
         return summaries.labelled(self, summaries.mean_stays(self), "state")
 
     def next_state_probability(self, time_in_state: Any = None) -> "xr.DataArray":
-        """Chance of each next state, on leaving each transient one.
+        """Probability of each next state, on leaving each transient one.
 
         Parameters
         ----------
         time_in_state : float or array_like, optional
-            The length of the stay. By default the chance is averaged over all lengths.
+            The length of the sojourn. By default the probability is averaged over all lengths.
 
         Returns
         -------
@@ -515,7 +526,7 @@ class HASMM:
         return summaries.next_state_probability(self, time_in_state)
 
     def ending_probability(self, by_state: bool = False) -> "xr.DataArray":
-        """Chance of each outcome.
+        """Probability of each outcome.
 
         Parameters
         ----------
@@ -527,10 +538,10 @@ class HASMM:
         xarray.DataArray
             Over `state`, if `by_state`, and `outcome`.
         """
-        chance = summaries.ending_chances(self)
+        probability = summaries.ending_chances(self)
         if by_state:
-            return summaries.labelled(self, chance, "state", "outcome")
-        return summaries.labelled(self, self.parameters.initial @ chance, "outcome")
+            return summaries.labelled(self, probability, "state", "outcome")
+        return summaries.labelled(self, self.parameters.initial @ probability, "outcome")
 
     def stream_correlations(self, include_noise: bool = False) -> "xr.DataArray":
         """Correlation of the streams at one time in each state.
@@ -538,7 +549,7 @@ class HASMM:
         Parameters
         ----------
         include_noise : bool
-            Whether it is that of the readings, with their noise.
+            Whether it is that of the measurements, with their noise.
 
         Returns
         -------
@@ -564,13 +575,13 @@ class HASMM:
         return hash((self.states, self.streams, self.parameters.initial.tobytes()))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Another process learns of a user's members by importing their classes.
+        # Another process learns of a user's extensions by importing their classes.
         kernels = [
             registered("kernel")[getattr(b, "kernel", "white")] for _, b, _ in self.each_block()
         ]
         members = {*self.law_types, *kernels, *(type(block) for _, block, _ in self.each_block())}
         foreign = sorted((each for each in members if not is_built_in(each)), key=repr)
-        return _with_members, (foreign, self.to_dict())
+        return _with_extensions, (foreign, self.to_dict())
 
 
 def check_in_the_paper(model: HASMM, what: str) -> None:
@@ -578,7 +589,7 @@ def check_in_the_paper(model: HASMM, what: str) -> None:
     if not isinstance(model, HASMM):
         return
     beyond = {
-        f"Gamma stays, but the laws here are {model.stays}": not model.has_gamma_sojourns,
+        f"Gamma stays, but this model has {model.stays}": not model.has_gamma_sojourns,
         "one Gaussian process over all streams, but this model has other blocks": (
             not model.has_one_process
         ),
@@ -595,7 +606,7 @@ def _read_only(values: Any, dtype: type) -> np.ndarray:
     return array
 
 
-def _with_members(members: list[type], content: Mapping[str, Any]) -> HASMM:
+def _with_extensions(members: list[type], content: Mapping[str, Any]) -> HASMM:
     for each in members:
         if registered(each.seam).get(each.name) is not each:  # type: ignore[attr-defined]
             register(each)

@@ -7,12 +7,12 @@ from hasmm_ppl.model.parameters import Parameters
 
 
 def log_patterns(p: Parameters, values: Floats) -> Floats:
-    """(M, N) log(rate * chance of each row's pattern of streams). An empty row is no evidence."""
+    """(M, N) log(rate * probability of each row's pattern). An empty row is no evidence."""
     seen = ~np.isnan(values)
     pattern = np.hstack([seen, ~seen]).astype(float)
-    chance = np.hstack([p.sampling_observed, 1 - p.sampling_observed]).T
-    factor = np.log(p.sampling_rate) + pattern @ np.log(np.where(chance > 0, chance, 1.0))
-    factor[pattern @ (chance <= 0) > 0] = -np.inf
+    probability = np.hstack([p.sampling_observed, 1 - p.sampling_observed]).T
+    factor = np.log(p.sampling_rate) + pattern @ np.log(np.where(probability > 0, probability, 1.0))
+    factor[pattern @ (probability <= 0) > 0] = -np.inf
     return np.where(seen.any(axis=1, keepdims=True), factor, 0.0)
 
 
@@ -21,11 +21,11 @@ def add_pattern_gradient(p: Parameters, values: Floats, weight: Floats, into: Pa
     seen = ~np.isnan(values)
     weight = weight.T * seen.any(axis=1)
     into.sampling_rate[:] += weight.sum(axis=1) / p.sampling_rate
-    for count, slope in (
+    for count, divisor in (
         (weight @ seen, p.sampling_observed),
         (weight @ ~seen, p.sampling_observed - 1),
     ):
-        into.sampling_observed[:] += count / np.where(slope == 0, np.inf, slope)
+        into.sampling_observed[:] += count / np.where(divisor == 0, np.inf, divisor)
 
 
 def silence_rates(p: Parameters) -> Floats:

@@ -39,7 +39,7 @@ EFFECTS = (
     Parameter("transition_effect", dims=(*_MOVE, "term"), prior=(0, 0.5), bounds=(-10, 10)),
     Parameter("mean_effect", unit="spread", dims=("stream", "term"), prior=(0, 0.5)),
 )
-# The speed limit affords it twice the room of an effect on a stay, as strong markers need.
+# Its bounds are twice those of an effect on a sojourn, because strong markers need the room.
 HAZARD = Parameter(
     "hazard_effect",
     dims=(*_MOVE, "term"),
@@ -80,13 +80,13 @@ class Parameters(Mapping[str, Floats]):
     """
 
     initial: Floats
-    """(N,) chance of starting in each state."""
+    """(N,) probability of starting in each state."""
     shape: Floats
-    """(N,) Gamma shape of a stay."""
+    """(N,) Gamma shape of a sojourn."""
     rate: Floats
-    """(N,) Gamma rate of a stay."""
+    """(N,) Gamma rate of a sojourn."""
     eta: Floats
-    """(N, N) logit of moving from i to j after a stay of length 0."""
+    """(N, N) logit of moving from i to j after a sojourn of length 0."""
     beta: Floats
     """(N, N) growth of that logit per unit of time in i."""
     mean: Floats
@@ -100,11 +100,11 @@ class Parameters(Mapping[str, Floats]):
     sampling_rate: Floats
     """(N,) Poisson rate of observation times."""
     sampling_observed: Floats
-    """(N, D) chance that a stream is measured at one of them."""
+    """(N, D) probability that a stream is measured at one of them."""
     initial_effect: Floats
     """(N, C) effect of a covariate term on the logit of `initial`."""
     stay_effect: Floats
-    """(N, C) effect on the log of the mean stay."""
+    """(N, C) effect on the log of the mean sojourn."""
     transition_effect: Floats
     """(N, N, C) effect on `eta`."""
     mean_effect: Floats
@@ -129,24 +129,26 @@ class Parameters(Mapping[str, Floats]):
         return f"Parameters({', '.join(f'{k}={v!r}' for k, v in self.items())})"
 
     @classmethod
-    def neutral(cls, n_states: int, n_streams: int, n_terms: int = 0, **given: Any) -> "Parameters":
-        """Unit stays, variances and rates and no effects, except for the fields given.
+    def neutral(
+        cls, n_states: int, n_streams: int, n_terms: int = 0, **arrays: Any
+    ) -> "Parameters":
+        """Unit sojourns, variances and rates and no effects, except where `arrays` says otherwise.
 
         Parameters
         ----------
         n_states, n_streams, n_terms : int
             N, D and C.
-        **given : array_like
-            By field. Each is broadcast to its shape.
+        **arrays : array_like
+            By parameter. Each is broadcast to its shape.
         """
         neutral = {}
-        for name in (*CORE, *given):
+        for name in (*CORE, *arrays):
             if name not in DECLARED:
                 raise AttributeError(f"there is no parameter {name!r}; they are {list(DECLARED)}")
             neutral[name] = DECLARED[name].neutral(
                 shape_of(DECLARED[name], n_states, n_streams, n_terms)
             )
-        for name, value in ({"initial": 1 / n_states} | given).items():
+        for name, value in ({"initial": 1 / n_states} | arrays).items():
             neutral[name][:] = value
         return cls(**neutral)
 
@@ -200,7 +202,7 @@ class Parameters(Mapping[str, Floats]):
 
 
 def shape_of(
-    own: Parameter, n_states: int, n_streams: int, n_terms: int, n_levels: int = 1
+    declared: Parameter, n_states: int, n_streams: int, n_terms: int, n_levels: int = 1
 ) -> tuple[int, ...]:
     sizes = {
         "next_state": n_states,
@@ -209,29 +211,31 @@ def shape_of(
         "term": n_terms,
         "level": n_levels,
     }
-    return n_states, *(sizes[dim] for dim in own.dims)
+    return n_states, *(sizes[dim] for dim in declared.dims)
 
 
 def _sojourn_parameters(p: Parameters) -> list[Parameter]:
-    """The declarations of the fields that belong to stay laws."""
-    names = {own.name for law in registered("stay law").values() for own in law.parameters}
+    """The declarations of the parameters that belong to sojourn distributions."""
+    names = {
+        declared.name for law in registered("stay law").values() for declared in law.parameters
+    }
     return [DECLARED[name] for name in p if name in names]
 
 
-def entries(own: Parameter, state: int, streams: Sequence[int]) -> tuple[Any, ...]:
+def entries(declared: Parameter, state: int, streams: Sequence[int]) -> tuple[Any, ...]:
     """The index of a block's part of a parameter."""
-    axes = sum(dim.endswith("stream") for dim in own.dims)
+    axes = sum(dim.endswith("stream") for dim in declared.dims)
     if list(streams) == list(range(streams[0], streams[-1] + 1)):
         return state, *[slice(streams[0], streams[-1] + 1)] * axes
     return state, *np.ix_(*[list(streams)] * axes)
 
 
-def put(p: Parameters, own: Parameter, state: int, streams: Sequence[int], value: Any) -> None:
+def put(p: Parameters, declared: Parameter, state: int, streams: Sequence[int], value: Any) -> None:
     """Set a block's part of a parameter. Levels that its stream lacks get 0."""
-    whole = p[own.name]
-    if "level" in own.dims:
+    whole = p[declared.name]
+    if "level" in declared.dims:
         value = np.pad(value, [(0, 0), (0, whole.shape[-1] - np.shape(value)[-1])])
-    whole[entries(own, state, streams)] = value
+    whole[entries(declared, state, streams)] = value
 
 
 def values_of(p: Parameters, state: int, block: Family) -> Values:
@@ -246,7 +250,7 @@ class ChainParameters(NamedTuple):
     initial: Floats
     """(..., N)"""
     log_stretch: Floats
-    """(..., N) stays are longer by the exponential of this."""
+    """(..., N) sojourns are longer by the exponential of this."""
     eta: Floats
     """(..., N, N)"""
 
@@ -267,7 +271,7 @@ def chain_at(p: Parameters, terms: Floats, allowed: Bools | None) -> ChainParame
 def _hazards(p: Parameters, terms: Floats, allowed: Bools | None) -> tuple[Floats, Floats, Floats]:
     """hazard_ij . x; p_ij = softmax(eta_i); and their product, whose sum speeds up i's clock."""
     if allowed is None:
-        raise InputError("effects on hazards depend on the allowed moves; use HASMM.given")
+        raise InputError("effects on hazards depend on the allowed transitions; use HASMM.given")
     on_hazard = np.einsum("ijc,...c->...ij", p[HAZARD.name], terms)
     usual = softmax(np.where(allowed, p.eta, -np.inf))
     return on_hazard, usual, usual * np.exp(on_hazard)
@@ -276,7 +280,7 @@ def _hazards(p: Parameters, terms: Floats, allowed: Bools | None) -> tuple[Float
 def add_chain_gradient(
     p: Parameters, terms: Floats, allowed: Bools | None, by: ChainParameters, gradient: Parameters
 ) -> None:
-    """Reverse `chain_at` for (K, C) terms. `by.initial` is the slope in the logarithm."""
+    """Reverse `chain_at` for (K, C) terms. `by.initial` is the gradient in the logarithm."""
     by_log_initial = by.initial
     if terms.shape[-1]:
         whole = by_log_initial.sum(axis=1, keepdims=True)

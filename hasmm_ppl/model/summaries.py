@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     from hasmm_ppl.model.hasmm import HASMM
 
 
-def transition_function(p: Parameters, allowed: Bools, state: int, stay: Any) -> Floats:
-    """g_ij(s) = softmax over the allowed j of eta_ij + beta_ij s; shape (*stay.shape, N)."""
-    logit = p.eta[state] + p.beta[state] * np.asarray(stay, float)[..., None]
+def transition_function(p: Parameters, allowed: Bools, state: int, sojourn: Any) -> Floats:
+    """g_ij(s) = softmax over the allowed j of eta_ij + beta_ij s; shape (*sojourn.shape, N)."""
+    logit = p.eta[state] + p.beta[state] * np.asarray(sojourn, float)[..., None]
     return softmax(np.where(allowed[state], logit, -np.inf))
 
 
@@ -29,33 +29,33 @@ def mean_stays(model: HASMM, p: Parameters | None = None) -> Floats:
 
 
 def jump_matrix(model: HASMM, p: Parameters | None = None) -> Floats:
-    """P_ij = E g_ij(S) for a stay S in i. Rows of absorbing states are zero."""
+    """P_ij = E g_ij(S) for a sojourn S in i. Rows of absorbing states are zero."""
     p, jumps = model.parameters if p is None else p, np.zeros(model.allowed.shape)
     for i, law in enumerate(model.laws(p)):
         if model.allowed[i].any():
-            stay, weight = law.quadrature()
-            jumps[i] = weight @ transition_function(p, model.allowed, i, stay)
+            sojourn, weight = law.quadrature()
+            jumps[i] = weight @ transition_function(p, model.allowed, i, sojourn)
     return jumps
 
 
 def ending_chances(model: HASMM) -> Floats:
-    """(N, outcomes) chance of each ending on entering each state: F = P F, with F = I at ends."""
+    """(N, outcomes) absorption probabilities by state: F = P F, with F = I at endings."""
     identity = np.eye(model.n_states)
     return np.linalg.solve(identity - jump_matrix(model), identity[:, model.absorbing])
 
 
 def eventual_risk(model: HASMM) -> Floats:
-    """(N,) chance of the adverse ending on entering each state."""
+    """(N,) probability of the adverse ending on entering each state."""
     return ending_chances(model)[:, model.outcomes.index(model.adverse)]
 
 
 def time_to_end(model: HASMM) -> Floats:
-    """(N,) mean time left on entering each state: T = mean stay + P T."""
+    """(N,) mean time left on entering each state: T = mean sojourn + P T."""
     return np.linalg.solve(np.eye(model.n_states) - jump_matrix(model), mean_stays(model))
 
 
 def reading_moments(model: HASMM, p: Parameters | None = None) -> Floats:
-    """(2, N, D) the mean and the variance of one reading. An instant state gets the average."""
+    """(2, N, D) the mean and the variance of one measurement. An instant state gets the average."""
     moments = np.zeros((2, model.n_states, len(model.streams)))
     for i, block, values in model.each_block(p):
         moments[:, i, list(block.streams)] = block.moments(values)
@@ -66,15 +66,15 @@ def reading_moments(model: HASMM, p: Parameters | None = None) -> Floats:
 def next_state_probability(model: HASMM, time_in_state: Any) -> xr.DataArray:
     p, allowed = model.parameters, model.allowed
     if time_in_state is None:
-        chance = labelled(model, jump_matrix(model), "state", "next_state")
+        probability = labelled(model, jump_matrix(model), "state", "next_state")
     else:
-        stay = np.asarray(time_in_state, float)
-        if stay.ndim > 1 or not (np.isfinite(stay) & (stay >= 0)).all():
+        sojourn = np.asarray(time_in_state, float)
+        if sojourn.ndim > 1 or not (np.isfinite(sojourn) & (sojourn >= 0)).all():
             raise InputError("time_in_state must be a non-negative number or a list of them")
-        curves = [transition_function(p, allowed, i, stay) for i in range(model.n_states)]
-        dims = ("state", *["time_in_state"] * stay.ndim, "next_state")
-        chance = labelled(model, np.array(curves), *dims).assign_coords(time_in_state=stay)
-    return chance.isel(state=~model.absorbing)
+        curves = [transition_function(p, allowed, i, sojourn) for i in range(model.n_states)]
+        dims = ("state", *["time_in_state"] * sojourn.ndim, "next_state")
+        probability = labelled(model, np.array(curves), *dims).assign_coords(time_in_state=sojourn)
+    return probability.isel(state=~model.absorbing)
 
 
 def stream_correlations(model: HASMM, include_noise: bool) -> xr.DataArray:

@@ -2,9 +2,9 @@
 
 Each parameter has the coordinate that its declaration gives it, except that
 
-    chances that sum to 1       are log odds against the likeliest, as is the effect on `initial`
-    eta, beta and their effect  are differences from the state's likeliest move
-    a rate with a `ratio`       is moved as the duration in that ratio, such as the mean stay
+- probabilities that sum to 1 are log odds against the likeliest, as is the effect on `initial`;
+- eta, beta and their effect are differences from the state's likeliest transition;
+- a rate with a `ratio` is optimised as the duration in that ratio, such as the mean sojourn.
 """
 
 from collections.abc import Iterable
@@ -25,9 +25,9 @@ from hasmm_ppl.seams import Parameter, Units
 class Unconstrained:
     """Coordinates for the models that share `model`'s structure and its `fixed` parameters.
 
-    `fixed` names the entries that are held, or is `Constraints`. Tied entries share a coordinate.
-    Also held are values on the edge of their support, such as a probability of 0, and what the
-    data cannot identify, such as the chance of measuring a model's only stream.
+    `fixed` names the entries that are fixed, or is `Constraints`. Tied entries share a coordinate.
+    Also fixed are values on the edge of their support, such as a probability of 0, and what the
+    data cannot identify, such as the probability of measuring a model's only stream.
     """
 
     def __init__(
@@ -37,7 +37,11 @@ class Unconstrained:
         p, constraints = model.parameters, Constraints.of(model, fixed)
         loose = {name: ~held for name, held in constraints.held.items()}
         ties = constraints.ties
-        simplexes = [own.name for own in model.declarations.values() if own.support == "simplex"]
+        simplexes = [
+            declared.name
+            for declared in model.declarations.values()
+            if declared.support == "simplex"
+        ]
         self._sharing = {name: loose[name] & (p[name] > 0) for name in simplexes}
         self._likeliest = {
             name: np.argmax(_pooled(p[name], ties.get(name)) * sharing, -1, keepdims=True)
@@ -66,7 +70,9 @@ class Unconstrained:
         self.names = tuple(entry_name(model, model.declarations[k], index) for k, index in where)
         self.fields = np.array([name for name, _ in where], str)
         self.states = np.array([index[0] for _, index in where], np.int64)
-        in_matrix = np.array([own.support == "covariance" for own in self.declarations], bool)
+        in_matrix = np.array(
+            [declared.support == "covariance" for declared in self.declarations], bool
+        )
         self.below_diagonal = in_matrix & np.array([len(set(k[1:])) > 1 for _, k in where], bool)
         """The coordinates that correlate streams."""
         self._check_ties(ties)
@@ -76,31 +82,31 @@ class Unconstrained:
 
     def vector(self, parameters: Parameters) -> Floats:
         z = {}
-        for name, own in self.base.declarations.items():
+        for name, declared in self.base.declarations.items():
             value = parameters[name]
-            z[name] = own.coordinate(value - self._reference(own, value), self.units)
+            z[name] = declared.coordinate(value - self._reference(declared, value), self.units)
         for name, over in self._ratios():
             z[name] = z[over] - z[name]
-        with np.errstate(divide="ignore", invalid="ignore"):  # Only in entries that are held.
+        with np.errstate(divide="ignore", invalid="ignore"):  # Only in entries that are fixed.
             for name, likeliest in self._likeliest.items():
                 z[name] = np.log(z[name] / np.take_along_axis(z[name], likeliest, axis=-1))
         return self._gather(z) / np.bincount(self._coordinate)
 
     def parameters(self, vector: Floats) -> Parameters:
-        z, base, declared = (
+        z, base, declarations = (
             self._scatter(vector),
             self.base.parameters,
             self.base.declarations,
         )
         for name, over in self._ratios():
-            held = declared[over].coordinate(base[over], self.units)
+            held = declarations[over].coordinate(base[over], self.units)
             z[name] = np.where(self._free[over], z[over], held) - z[name]
         moved = {}
-        for name, own in declared.items():
+        for name, declared in declarations.items():
             free: Any = self._free[name]
-            if own.support == "covariance":
+            if declared.support == "covariance":
                 free = free.any(axis=(1, 2), keepdims=True)
-            value = own.value(z[name], self.units) + self._reference(own, base[name])
+            value = declared.value(z[name], self.units) + self._reference(declared, base[name])
             moved[name] = np.where(free, value, base[name])
         for name, sharing in self._sharing.items():
             share = softmax(np.where(sharing, z[name], -np.inf))
@@ -108,8 +114,8 @@ class Unconstrained:
             moved[name] = np.where(
                 moves, share * (base[name] * sharing).sum(axis=-1, keepdims=True), base[name]
             )
-        for i, own_blocks in enumerate(self.base.blocks):
-            for block in own_blocks:
+        for i, blocks in enumerate(self.base.blocks):
+            for block in blocks:
                 for name in block.shared:
                     moved[name][i, list(block.streams)] = moved[name][i, block.streams[0]]
         return Parameters(**moved)
@@ -125,17 +131,17 @@ class Unconstrained:
     def pull_back(self, vector: Floats, gradient: Parameters) -> Floats:
         """Turn a gradient with respect to `parameters(vector)` into one in `vector`."""
         p = self.parameters(vector)
-        declared = self.base.declarations
-        by = {name: declared[name].pull_back(p[name], gradient[name], self.units) for name in p}
+        declarations = self.base.declarations
+        by = {name: declarations[name].pull_back(p[name], gradient[name], self.units) for name in p}
         self.through_ratios(by, slice(None))
         for name, sharing in self._sharing.items():
-            share, slope = p[name] * sharing, np.where(sharing, gradient[name], 0)
+            share, by_value = p[name] * sharing, np.where(sharing, gradient[name], 0)
             whole = np.maximum(share.sum(axis=-1, keepdims=True), 1e-300)
-            by[name] = share * (slope - (slope * share).sum(axis=-1, keepdims=True) / whole)
+            by[name] = share * (by_value - (by_value * share).sum(axis=-1, keepdims=True) / whole)
         return self._gather(by)
 
     def through_ratios(self, by: dict[str, Floats], states: int | slice) -> None:
-        """Turn slopes in each parameter's own coordinate into slopes in those used here."""
+        """Turn gradients in each parameter's own coordinate into gradients in those used here."""
         for name, over in self._ratios():
             if name in by:
                 by[over], by[name] = by[over] + by[name] * self._free[name][states], -by[name]
@@ -148,31 +154,37 @@ class Unconstrained:
             tie = np.where(self._sharing.get(name, self._free[name]), tie, -1)
             if not np.allclose(value, _pooled(value, tie), rtol=1e-9, atol=1e-12):
                 raise InputError(
-                    f"cannot tie these entries of {name}: they must be of one stream and one term, "
-                    "chances must have the rest of their row tied or held alike, and so must the "
-                    "shapes that go with rates"
+                    f"cannot tie these entries of {name}: tied entries must be of one stream and "
+                    "one term. To tie probabilities, constrain the whole row. To tie Gamma rates, "
+                    "tie the shapes too."
                 )
 
     def _ratios(self) -> list[tuple[str, str]]:
-        return [(own.name, own.ratio[0]) for own in self.base.declarations.values() if own.ratio]
+        return [
+            (declared.name, declared.ratio[0])
+            for declared in self.base.declarations.values()
+            if declared.ratio
+        ]
 
-    def _reference(self, own: Parameter, value: Floats) -> Floats | float:
+    def _reference(self, declared: Parameter, value: Floats) -> Floats | float:
         """What is taken from a parameter of which only differences matter."""
-        if "next_state" in own.dims and own.name in RELATIVE:
+        if "next_state" in declared.dims and declared.name in RELATIVE:
             return np.expand_dims(value[self._usual_move], 1)
-        return value[self._first] if own.name == "initial_effect" else 0.0
+        return value[self._first] if declared.name == "initial_effect" else 0.0
 
     def _identified(self) -> dict[str, Bools]:
-        """Per field, the entries that have a coordinate unless they are fixed."""
+        """Per parameter, the entries that have a coordinate unless they are fixed."""
         model, p = self.base, self.base.parameters
-        masks = {name: np.zeros(array.shape, bool) for name, array in p.items()}
+        masks: dict[str, Bools] = {name: np.zeros(array.shape, bool) for name, array in p.items()}
         for i, law in enumerate(model.law_types):
-            for own in law.parameters:
-                masks[own.name][i] = True
+            for declared in law.parameters:
+                masks[declared.name][i] = True
         for i, block, values in model.each_block():
             told = block.identified(values)
-            for own in block.parameters:
-                masks[own.name][entries(own, i, block.streams)] = told.get(own.name, True)
+            for declared in block.parameters:
+                masks[declared.name][entries(declared, i, block.streams)] = told.get(
+                    declared.name, True
+                )
         other_state, other_move = np.arange(model.n_states) != self._first, model.allowed.copy()
         other_move[self._usual_move] = False
         chain = {
@@ -188,9 +200,9 @@ class Unconstrained:
             "transition_effect": other_move[..., None],
             "mean_effect": masks["mean"][..., None],
         }
-        for name, own in model.declarations.items():
+        for name, declared in model.declarations.items():
             masks[name] |= chain.get(name, False)
-            masks[name] &= np.isfinite(own.coordinate(p[name], self.units))
+            masks[name] &= np.isfinite(declared.coordinate(p[name], self.units))
         for name, likeliest in self._likeliest.items():
             masks[name] &= self._sharing[name] & (np.arange(masks[name].shape[-1]) != likeliest)
         for kind in set(DEFAULT_EFFECTS) - set(model.effects):
@@ -220,10 +232,12 @@ def _pooled(value: Floats, tie: Ints | None) -> Floats:
 
 
 def _declaration(model: HASMM, name: str, state: int) -> Parameter:
-    """Members that share a parameter may bound it differently."""
+    """Distributions or families that share a parameter may bound it differently."""
     members: tuple[Any, ...] = model.law_types[state], *model.blocks[state]
-    found = (own for each in members for own in each.parameters if own.name == name)
-    return next(found, model.declarations[name])
+    matches = (
+        declared for each in members for declared in each.parameters if declared.name == name
+    )
+    return next(matches, model.declarations[name])
 
 
 def _units_of(model: HASMM) -> Units:

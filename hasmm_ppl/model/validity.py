@@ -46,7 +46,7 @@ def check_names(kind: str, names: Sequence[str], limit: int) -> None:
 
 
 def reachable(allowed: Bools) -> Bools:
-    """(N, N) whether j can follow i after any number of moves, none included."""
+    """(N, N) whether j can follow i after any number of transitions, none included."""
     closure = allowed | np.eye(len(allowed), dtype=bool)
     for via in range(len(allowed)):
         closure |= np.outer(closure[:, via], closure[via])
@@ -55,9 +55,11 @@ def reachable(allowed: Bools) -> Bools:
 
 def _check_sizes(model: HASMM) -> None:
     n = model.n_states
-    for own, given in zip(model.declarations.values(), model.parameters.values(), strict=True):
-        if given.shape != model.shape_of(own):
-            raise InputError(f"{own.name} must have shape {model.shape_of(own)}, not {given.shape}")
+    for declared, array in zip(model.declarations.values(), model.parameters.values(), strict=True):
+        if array.shape != model.shape_of(declared):
+            raise InputError(
+                f"{declared.name} must have shape {model.shape_of(declared)}, not {array.shape}"
+            )
     if model.allowed.shape != (n, n):
         raise InputError(f"allowed must cover the {n} states")
 
@@ -66,7 +68,7 @@ def _check_moves(model: HASMM) -> None:
     can_end = reachable(model.allowed) @ model.absorbing
     for i, name in enumerate(model.states):
         if model.allowed[i, i]:
-            raise InputError(f"state {name!r}: transitions cannot include a move to itself")
+            raise InputError(f"state {name!r}: transitions cannot lead from a state to itself")
         if not can_end[i]:
             raise InputError(f"state {name!r}: its transitions never lead to an absorbing state")
     if model.adverse not in model.outcomes:
@@ -77,9 +79,13 @@ def _check_moves(model: HASMM) -> None:
 
 def _check_state(model: HASMM, i: int) -> None:
     p, blocks = model.parameters, model.blocks[i]
-    for own, values in zip(model.declarations.values(), p.values(), strict=True):
-        if model.sampling is not None or own not in SAMPLING or not np.isfinite(values[i]).all():
-            own.check(values[i])
+    for declared, values in zip(model.declarations.values(), p.values(), strict=True):
+        if (
+            model.sampling is not None
+            or declared not in SAMPLING
+            or not np.isfinite(values[i]).all()
+        ):
+            declared.check(values[i])
     if model.sampling is not None and not p.sampling_observed[i].any():
         raise InputError("sampling observed must be probabilities, not all of them zero")
     if not model.timed[i]:
@@ -94,8 +100,8 @@ def _check_state(model: HASMM, i: int) -> None:
         raise InputError("its blocks must hold each stream once, in the model's order")
     for block in blocks:
         member("family", block.name)
-        block.check(own_values := values_of(p, i, block))
-        if not hasattr(own_values, "mean") and p.mean_effect[i, list(block.streams)].any():
+        block.check(block_values := values_of(p, i, block))
+        if not hasattr(block_values, "mean") and p.mean_effect[i, list(block.streams)].any():
             raise InputError(
                 f"the family {block.name!r} has no location for a covariate to move, so the mean "
                 f"effect on {model.streams[block.streams[0]]!r} must be 0"
@@ -115,9 +121,11 @@ def _check_top_level(model: HASMM) -> None:
     for stream in model.transforms:
         if stream not in (*model.streams, *(c.name for c in model.covariates if c.varying)):
             raise InputError(f"there is a transform for {stream!r}, which is not a stream")
-    for kind, own in EFFECT_KINDS.items():
-        if kind not in model.effects and np.any(model.parameters.get(own.name, 0)):
-            raise InputError(f"{own.name} must be 0, as the model's effects are {model.effects}")
+    for kind, declared in EFFECT_KINDS.items():
+        if kind not in model.effects and np.any(model.parameters.get(declared.name, 0)):
+            raise InputError(
+                f"{declared.name} must be 0, as the model's effects are {model.effects}"
+            )
     if len(set(model.terms)) < len(model.terms):
         raise InputError(f"a covariate term is repeated in {list(model.terms)}")
     if model.time_unit is not None and not isinstance(model.time_unit, str):

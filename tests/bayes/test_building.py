@@ -193,7 +193,7 @@ def test_either_variance_can_be_held(truth, cohort, held):
     ("options", "message"),
     [
         ({"priors": {"rate": 1.0}}, "no prior called 'rate'"),
-        ({"priors": {"shape": 1.0}, "markov": True}, "no prior called 'shape'.*holds fixed"),
+        ({"priors": {"shape": 1.0}, "markov": True}, "no prior called 'shape'.*fixes"),
         ({"priors": {"shape": [1.0, 2.0]}}, "prior of shape"),
         ({"priors": {"shape": pm.LogNormal.dist([0, 1], 1)}}, "prior of shape"),
         ({"priors": {"shape": pm.LogNormal}}, "prior of shape"),

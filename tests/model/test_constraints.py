@@ -79,7 +79,7 @@ def test_the_gradient_of_tied_coordinates_matches_differences():
         ({"tied": [["shape", "rate"]]}, "of one parameter"),
         ({"tied": ["shape", [f"shape[{A}]", f"shape[{B}]"]]}, "overlaps"),
         ({"tied": [f"mean[{A}, *]"]}, "one stream"),
-        ({"tied": ["rate"]}, "shapes that go with rates"),
+        ({"tied": ["rate"]}, "tie the shapes too"),
     ],
 )
 def test_what_cannot_be_honoured_is_refused(given, message):

@@ -105,7 +105,7 @@ def test_any_unicode_encoding(tmp_path, encoding):
         ("states/0/sojourn/rate", "fast", "state 'well': rate must be a finite number"),
         ("states/0/sojourn/scale", 1, "unknown key 'scale'"),
         ("states/0/transitions/nowhere", {"eta": 0}, "'nowhere', which is not a state"),
-        ("states/0/transitions/well", {"eta": 0}, "a move to itself"),
+        ("states/0/transitions/well", {"eta": 0}, "from a state to itself"),
         ("states/0/emission/kernel", "periodic", "kernel 'periodic' is not one of"),
         ("states/0/emission/mean", [1], r"mean must be finite numbers of shape \(2,\)"),
         ("states/0/emission/covariance", [[1, 2], [2, 1]], "'well': covariance is not positive"),
