@@ -1,22 +1,93 @@
-"""Checkpoints: JSON files from which a killed fit goes on as if nothing had happened."""
+"""The state of a fit, and the file from which it resumes."""
 
 import hashlib
 import json
 import math
+import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from hasmm_ppl._files import check_format, read_json, write_json
 from hasmm_ppl._names import named
-from hasmm_ppl._types import PathLike
+from hasmm_ppl._types import Floats, PathLike
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.learning.optimise.state import State
-from hasmm_ppl.learning.progress import TRACE_COLUMNS
-from hasmm_ppl.learning.weights import episode_weights
+from hasmm_ppl.learning.problem import episode_weights
 from hasmm_ppl.model import HASMM
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class State(NamedTuple):
+    vector: Floats
+    """Where the next iteration starts."""
+    best: Floats
+    """The estimate to hand out if the fit stops now."""
+    previous: Floats
+    """Where the last iteration started."""
+    pairs: Floats
+    """(k, 2, coordinates) the memory of L-BFGS."""
+    sums: Floats
+    """(3, 2, coordinates) of mini-batch iterates and gradients, by quarter of a cycle."""
+    examples: Floats
+    """(8, k) the columns of the `WeightedStays` that the last iteration drew."""
+    iteration: int = 0
+    draws: int = 0
+    promised: float = np.inf
+    """The gain that the last iteration found on its own paths or meshes."""
+    stop_reason: str | None = None
+
+    @classmethod
+    def at(cls, vector: Floats, draws: int = 0) -> "State":
+        size = len(vector)
+        pairs, sums = np.zeros((0, 2, size)), np.zeros((3, 2, size))
+        return cls(vector, vector, vector, pairs, sums, np.zeros((8, 0)), draws=draws)
+
+    def suits(self, n_states: int, n_coordinates: int, n_episodes: int) -> bool:
+        """Whether a stored state can belong to a fit of this size."""
+        within = (self.examples[:2] < [[n_episodes], [n_states]]).all() & (self.examples >= 0).all()
+        return len(self.vector) == n_coordinates and bool(within)
+
+
+class Row(NamedTuple):
+    """What an iteration adds to the trace. It describes the model that it started from."""
+
+    log_likelihood: float
+    draws: int
+    steps: int
+    ess: float
+
+
+Iterate: TypeAlias = Callable[[State], tuple[State, Row]]
+
+
+TRACE_COLUMNS = ("stage", *Row._fields, "seconds")
+
+
+class Trace:
+    """A row for each iteration, shown on the bar as it comes."""
+
+    def __init__(self, bar: Any, rows: list[list[Any]]):
+        self.rows, self._bar = rows, bar
+        self._began = time.perf_counter() - (rows[-1][-1] if rows else 0.0)
+
+    def add(self, stage: str, row: Row) -> None:
+        self.rows.append([stage, *row, time.perf_counter() - self._began])
+        draws = f", {row.draws} draws" if row.draws else ""
+        self._bar.set_description_str(stage, refresh=False)
+        self._bar.set_postfix_str(f"log-likelihood {row.log_likelihood:,.1f}{draws}", refresh=False)
+        self._bar.update()
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        frame = pd.DataFrame(self.rows, columns=list(TRACE_COLUMNS))
+        return frame.rename_axis("iteration").reset_index()
+
 
 FORMAT = "hasmm-fit-checkpoint"
 VERSION = 1

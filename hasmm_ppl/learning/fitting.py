@@ -1,23 +1,280 @@
-"""`fit`: from a cohort to a model."""
+"""From a cohort to a model."""
 
+import dataclasses
+import hashlib
+import json
+import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from hasmm_ppl._arguments import check_count, generator
+from hasmm_ppl._interrupts import clean_interrupts, uninterrupted
+from hasmm_ppl._parallel import Shards
+from hasmm_ppl._progress import progress_bar
 from hasmm_ppl._types import PathLike, Seed
 from hasmm_ppl.data import Cohort
-from hasmm_ppl.data.records import bind
+from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.data.scales import count_readings
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.learning.methods import DEFAULT_METHOD, METHODS
-from hasmm_ppl.learning.optimise.problem import prior_spreads
-from hasmm_ppl.learning.options import FitOptions
-from hasmm_ppl.learning.prognostic_options import PrognosisOptions
-from hasmm_ppl.learning.result import Fit
-from hasmm_ppl.learning.run import Fitting
-from hasmm_ppl.learning.specification import Specification, check_agrees, specified
-from hasmm_ppl.learning.start.blank import blank_model
-from hasmm_ppl.learning.weights import episode_weights
+from hasmm_ppl.learning.checkpoint import (
+    Checkpoint,
+    Iterate,
+    State,
+    Trace,
+    digest,
+    is_saved,
+    resume,
+)
+from hasmm_ppl.learning.direct import LBFGS
+from hasmm_ppl.learning.mcem import MonteCarloEM
+from hasmm_ppl.learning.minibatch import PARTS_A_BATCH, MiniBatchEM, default_batch_size
+from hasmm_ppl.learning.objective import share_out, share_out_evenly, total_log_likelihood
+from hasmm_ppl.learning.options import FitOptions, PrognosisOptions
+from hasmm_ppl.learning.problem import (
+    Problem,
+    check_fittable,
+    episode_weights,
+    prior_spreads,
+    unpooled_weak_prior,
+)
+from hasmm_ppl.learning.result import Fit, describe_limits
+from hasmm_ppl.learning.search import GUESSES, is_small, search
+from hasmm_ppl.learning.specification import Specification, blank_model, check_agrees, specified
+from hasmm_ppl.learning.starting_values import arranged
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints, fixed_names, tied_names
+from hasmm_ppl.model.parameters import DEFAULT_EFFECTS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+METHODS = ("mcem", "lbfgs")
+
+
+class Unchosen(str):
+    """The default method. It reads "mcem", and gives way to the exact one where that is cheap."""
+
+
+DEFAULT_METHOD = Unchosen("mcem")
+
+
+def climbs_exactly(method: str, problem: Problem, options: FitOptions, searches: bool) -> bool:
+    """Whether the search for a start, if the fit `searches`, climbs the exact likelihood.
+
+    The default method then does so too.
+    """
+    asks_for_draws = options.batch_size or options.max_draws or not isinstance(method, Unchosen)
+    if method == "mcem" and asks_for_draws:
+        return False
+    thorough = searches and (options.restarts or GUESSES) >= GUESSES
+    return problem.markov or (thorough and is_small(problem.records))
+
+
+class Method(NamedTuple):
+    name: str
+    iterate: Iterate
+    parts: Shards
+    first_draws: int
+    max_iterations: int
+
+
+def set_up(
+    method: str,
+    exact: bool,
+    problem: Problem,
+    options: FitOptions,
+    seed: tuple[int, ...],
+    executor: Any,
+    workers: int | None,
+) -> Method:
+    records, size = problem.records, len(problem.space)
+    count = records.n_episodes
+    batch_size = options.batch_size or default_batch_size(records, size)
+    # A draw costs in proportion to its readings, and a long episode leaves less to chance.
+    draws = int(np.clip(2000 * count / max(count_readings(records), 1), 1, 8))
+    if exact or method == "lbfgs":
+        # On a mesh the last hundredths of a nat cost as much as the rest, so they are optional.
+        tolerance = options.tolerance or (1e-3 if problem.markov or method == "lbfgs" else 0.05)
+        parts = share_out_evenly(records, executor, workers, problem.markov)
+        direct = LBFGS(problem, parts, seed, tolerance, options.tol)
+        return Method("lbfgs", direct, parts, min(draws, 4), options.max_iterations or 60)
+    if batch_size < count:
+        order = np.random.default_rng(seed).permutation(count)
+        n_parts = math.ceil(count / batch_size * min(PARTS_A_BATCH, batch_size))
+        parts = share_out(records, order, n_parts, executor, workers)
+        # Sampling error alone costs half a nat for each parameter.
+        batches = MiniBatchEM(problem, parts, seed, options.tolerance or size / 2, batch_size)
+        draws = min(draws, options.max_draws or draws)
+        limit = options.max_iterations or 10 * batches.cycle
+        return Method("mini-batch mcem", batches, parts, draws, limit)
+    parts = share_out_evenly(records, executor, workers)
+    affordable = int(np.clip(500_000 // max(count, len(records.times) // 20), 16, 1024))
+    max_draws = options.max_draws or affordable
+    whole = MonteCarloEM(problem, parts, seed, options.tolerance or max(size / 50, 0.1), max_draws)
+    return Method("mcem", whole, parts, min(2 * draws, max_draws), options.max_iterations or 100)
+
+
+@dataclass(kw_only=True)
+class Fitting:
+    """Its fields are up to date at every moment, so that an interrupt loses nothing."""
+
+    cohort: Cohort
+    records: Records
+    start: HASMM
+    needs_start: bool
+    """Whether `start` is only a blank model, to be replaced by the best that the search finds."""
+    reorder: bool
+    """Whether the states came with no order, and are to be put in that of risk."""
+    constraints: Constraints
+    weights: str | None
+    method: str
+    prior: dict[str, float]
+    options: FitOptions
+    checkpoint: PathLike | None
+    workers: int | None
+    executor: Any
+    state: State | None = None
+    stop_reason: str = "interrupted"
+    log_likelihood: float | None = None
+
+    def __post_init__(self) -> None:
+        # The search works at a mean weight of 1, which its tolerances and its damping assume.
+        self._mean_weight = float(self.records.weight.mean())
+        self.records = self.records._replace(weight=self.records.weight / self._mean_weight)
+
+    def finish(self, seed: Seed, progress: bool | None) -> Fit:
+        check_fittable(blank := self._problem(), self.cohort)
+        entropy = int(generator(seed).integers(2**53))
+        exact = climbs_exactly(self.method, blank, self.options, self.needs_start)
+        settings, saved = self._resumed(seed)
+        if saved:
+            entropy, self.start, self.state = saved.entropy, saved.start, saved.state
+            # The default method has changed between releases, and a fit keeps the one it began.
+            exact = saved.trace[-1][0] == "lbfgs" if saved.state.iteration else exact
+        # The matrices of a step are small, and the cores are busy with episodes.
+        with progress_bar(progress) as bar, threadpool_limits(1, "blas"):
+            trace = Trace(bar, saved.trace if saved else [])
+            with suppress(KeyboardInterrupt), clean_interrupts():
+                if self.needs_start and not saved:
+                    self._find_start(blank, exact, entropy, trace)
+                self._iterate(self._problem(), exact, entropy, trace, settings)
+        with suppress(KeyboardInterrupt), uninterrupted():  # The work is done, so it is kept.
+            result = self._result(self._problem(), exact, trace)
+        return result
+
+    def _resumed(self, seed: Seed) -> tuple[dict[str, Any], Checkpoint | None]:
+        if self.checkpoint is None:
+            return {}, None
+        if is_saved(self.checkpoint) and self.prior == prior_spreads("weak", self.start):
+            earlier = unpooled_weak_prior(self.start)  # What "weak" meant in earlier releases.
+            if Checkpoint.load(self.checkpoint).settings.get("prior") == earlier:
+                self.prior = earlier
+        settings = self._settings(seed)
+        return settings, resume(self.checkpoint, settings)
+
+    def _problem(self) -> Problem:
+        prior = {name: sd * self._mean_weight**0.5 for name, sd in self.prior.items()}
+        return Problem(
+            self.start, self.records, self.constraints, prior, self.options.variance_floor
+        )
+
+    def _find_start(self, blank: Problem, exact: bool, entropy: int, trace: Trace) -> None:
+        for leader, row in search(blank, exact, self.options, (entropy, 0), self.workers):
+            self.start = leader
+            if row is not None:
+                trace.add("search", row)
+        # The search saw a subset, whose bounds differ a little.
+        self.start = self._problem().start_within_limits()
+
+    def _iterate(
+        self, problem: Problem, exact: bool, entropy: int, trace: Trace, settings: dict[str, Any]
+    ) -> None:
+        way = set_up(
+            self.method, exact, problem, self.options, (entropy, 1), self.executor, self.workers
+        )
+        self.method = way.name
+        self.state = self.state or State.at(problem.start, way.first_draws)
+        if not self.state.suits(problem.space.base.n_states, len(problem.space), len(self.cohort)):
+            raise InputError(f"{self.checkpoint} is a damaged checkpoint: its parts do not match")
+        with way.parts as parts:
+            while True:
+                if self.checkpoint is not None:
+                    Checkpoint(settings, entropy, self.start, self.state, trace.rows).save(
+                        self.checkpoint
+                    )
+                if self.state.stop_reason or self.state.iteration >= way.max_iterations:
+                    break
+                self.state, row = way.iterate(self.state)
+                trace.add(way.name, row)
+            self.stop_reason = self.state.stop_reason or "max_iterations"
+            # After mini-batches this pass could cost as much as the fit, so it waits to be wanted.
+            if not isinstance(way.iterate, MiniBatchEM):
+                model = problem.space.model(self.state.best)
+                self.log_likelihood = total_log_likelihood(parts, model, self.options.tol)
+
+    def _result(self, problem: Problem, exact: bool, trace: Trace) -> Fit:
+        state = self.state or State.at(problem.start)
+        model, names = problem.space.model(state.best), self.start.states
+        if self.reorder:
+            model, names = arranged(model, self.cohort, self.constraints)
+        at_bounds, notes = describe_limits(problem, state, names)
+        rows = trace.to_frame()
+        rows["log_likelihood"] *= self._mean_weight
+        result = Fit(
+            model=model,
+            cohort=self.cohort,
+            method="lbfgs" if exact else str(self.method),
+            trace=rows,
+            stop_reason=self.stop_reason,
+            fixed=self.constraints.fixed,
+            tied=self.constraints.tied,
+            weights=self.weights,
+            prior=self.prior,
+            at_bounds=at_bounds,
+            notes=notes,
+            tol=self.options.tol,
+            workers=self.workers,
+        )
+        if self.log_likelihood is not None:
+            result.log_likelihood = self.log_likelihood * self._mean_weight
+        return result
+
+    def _settings(self, seed: Seed) -> dict[str, Any]:
+        """All that the course of the fit depends on. Its length may change on resuming."""
+        model, options = self.start, dataclasses.asdict(self.options)
+        del options["max_iterations"]
+        whole_start = hashlib.sha256(json.dumps(model.to_dict()).encode()).hexdigest()
+        transforms = {
+            s: [t.log, f"{t.lower:.9g}", f"{t.upper:.9g}"] for s, t in model.transforms.items()
+        }
+        return {
+            "cohort": digest(self.cohort, model, self.weights),
+            "start": None if self.needs_start else whole_start,
+            "states": model.states,
+            "streams": model.streams,
+            "kernel": model.kernels,
+            "stays": () if model.has_gamma_sojourns else model.stays,
+            "families": [] if model.has_one_process else [list(map(repr, k)) for k in model.blocks],
+            "transforms": transforms,
+            "independent": model.independent,
+            "informative": model.informative,
+            "covariates": model.terms,
+            "horizon": model.horizon,
+            "effects": () if model.effects == DEFAULT_EFFECTS else model.effects,
+            "moves": [] if self.reorder or not self.needs_start else model.allowed.tolist(),
+            "fixed": sorted(self.constraints.fixed),
+            "tied": sorted(self.constraints.tied),
+            "method": self.method,
+            "prior": self.prior,
+            "seed": int(seed) if isinstance(seed, Integral) else None,
+        } | {name: np.asarray(value).item() for name, value in options.items()}
 
 
 def fit(
@@ -129,7 +386,7 @@ def fit(
     reorder = start is None and asked.moves is None
 
     if objective == "prognosis":
-        from hasmm_ppl.learning.prognostic.training import train_for_prognosis
+        from hasmm_ppl.learning.alarms import train_for_prognosis
 
         if method != "mcem" or prior is not None or executor is not None:
             raise InputError('method, prior and executor do not apply to objective="prognosis"')
@@ -176,3 +433,64 @@ def fit(
         executor=executor,
     )
     return run.finish(seed, progress)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Choice:
+    """Fits with several numbers of states, from `choose_n_states`."""
+
+    fits: Mapping[int, Fit]
+    """By number of states."""
+
+    @property
+    def best(self) -> Fit:
+        """The fit with the lowest BIC."""
+        return min(self.fits.values(), key=lambda result: result.bic)
+
+    @property
+    def table(self) -> "pd.DataFrame":
+        """By `n_states`: `log_likelihood`, `n_parameters`, `bic` and `stop_reason`."""
+        import pandas as pd
+
+        columns = ["log_likelihood", "n_parameters", "bic", "stop_reason"]
+        rows = [[getattr(result, name) for name in columns] for result in self.fits.values()]
+        return pd.DataFrame(rows, pd.Index(list(self.fits), name="n_states"), columns)
+
+    def __repr__(self) -> str:
+        return f"BIC chooses {self.best.model.n_states} states\n{self.table}"
+
+
+def choose_n_states(
+    cohort: Cohort,
+    candidates: Iterable[int],
+    specification: Specification | None = None,
+    **arguments: Any,
+) -> Choice:
+    """Fit each number of states, and compare the fits by BIC. Ctrl-C skips those left.
+
+    Parameters
+    ----------
+    cohort : Cohort
+    candidates : iterable of int
+        Numbers of states, which count the absorbing ones.
+    specification : Specification, optional
+        The rest of the structure.
+    **arguments
+        Those of `fit`. Each fit has its own checkpoint: "fit.json" becomes "fit-3.json" and so on.
+
+    Raises
+    ------
+    InputError
+        If there is no candidate, or `start` or the objective "prognosis" is asked for.
+    """
+    if not isinstance(candidates, Iterable) or not (given := list(candidates)):
+        raise InputError(f"candidates must list numbers of states, not {candidates!r}")
+    if arguments.get("start") is not None or arguments.get("objective") == "prognosis":
+        raise InputError("BIC compares fits of the likelihood from the default start")
+    checkpoint, fits = arguments.pop("checkpoint", None), {}
+    for n in sorted({check_count("a candidate", n) for n in given}):
+        own = checkpoint and Path(checkpoint).with_stem(f"{Path(checkpoint).stem}-{n}")
+        fits[n] = fit(cohort, specified(specification, n_states=n), checkpoint=own, **arguments)
+        if fits[n].stop_reason == "interrupted":
+            break
+    return Choice(fits)

@@ -1,6 +1,8 @@
-"""The tuning of a fit, which few fits need."""
+"""The settings of a fit, which few fits need to change."""
 
+import math
 from dataclasses import dataclass
+from numbers import Real
 
 from hasmm_ppl._arguments import check_count, check_positive
 from hasmm_ppl.errors import InputError
@@ -51,3 +53,91 @@ class FitOptions:
         check_positive("tol", self.tol)
         if not 1e-10 <= check_positive("variance_floor", self.variance_floor) < 1:
             raise InputError(f"variance_floor must lie in [1e-10, 1), not {self.variance_floor}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PrognosisOptions:
+    """Pass as ``fit(..., objective="prognosis", options=PrognosisOptions(passes=20))``.
+
+    Parameters
+    ----------
+    passes : int
+        Passes over the adverse episodes. The step size falls to zero along them.
+    validation : float
+        Share of the episodes held out to choose the best pass. With 0, the last pass is kept.
+    patience : int
+        Stop after this many passes without a lower validation loss.
+    likelihood_weight : float
+        Weight of the log-likelihood per reading, which ties the states to the data.
+    alarm_weight : float
+        Weight of the log loss of each episode's highest risk, which is what raises an alarm.
+    teacher_weight : float
+        If `fit` is given a teacher: the share of its risk in each target, beside the outcome.
+    window : float, optional
+        Count only the risks in this last stretch of each episode's observations.
+    dropout : float
+        Chance that a stream is hidden from an episode in a step, against overfitting. Only its
+        emission is: as a varying covariate it still acts.
+    others_per_adverse : float
+        How many other episodes a pass draws for each adverse one. Weights make up for the rest.
+    late_states : int, optional
+        Without a `start`: make this many of the transient states late, and let the others be
+        entered only at time 0, so that their age is the clock. None allows every move.
+    late_after : float, optional
+        With `late_states`: start from a model in which early stays that outlast this time end in a
+        late state, and shorter ones hardly ever do.
+    acute_states : int
+        With `late_states`: make this many more states acute. They are brief, and lead to each
+        other, so they follow what has happened lately.
+    batch_size : int, optional
+        Episodes in a step. None takes a thirtieth of a pass, between 8 and 128.
+    learning_rate : float
+        Adam's first step size, in each stream's spreads.
+
+    Raises
+    ------
+    InputError
+        If a value is out of its range, or `late_after` or `acute_states` comes without
+        `late_states`.
+    """
+
+    passes: int = 12
+    validation: float = 0.15
+    patience: int = 4
+    likelihood_weight: float = 0.01
+    alarm_weight: float = 0.0
+    teacher_weight: float = 0.9
+    window: float | None = None
+    dropout: float = 0.2
+    others_per_adverse: float = 4.0
+    late_states: int | None = None
+    late_after: float | None = None
+    acute_states: int = 0
+    batch_size: int | None = None
+    learning_rate: float = 0.02
+
+    def __post_init__(self) -> None:
+        check_count("passes", self.passes)
+        check_count("patience", self.patience)
+        check_positive("others_per_adverse", self.others_per_adverse)
+        check_positive("learning_rate", self.learning_rate)
+        if check_positive("teacher_weight", self.teacher_weight) > 1:
+            raise InputError(f"teacher_weight is a share, at most 1, not {self.teacher_weight!r}")
+        if self.window is not None:
+            check_positive("window", self.window)
+        if self.late_states is not None:
+            check_count("late_states", self.late_states, 0)
+        if self.late_after is not None:
+            check_positive("late_after", self.late_after)
+            if not self.late_states:
+                raise InputError("late_after needs at least one of late_states")
+        if check_count("acute_states", self.acute_states, 0) and self.late_states is None:
+            raise InputError("acute_states needs late_states, which may be 0")
+        if self.batch_size is not None:
+            check_count("batch_size", self.batch_size)
+        for name in ("validation", "dropout", "likelihood_weight", "alarm_weight"):
+            limit = math.inf if name.endswith("weight") else 1
+            value = getattr(self, name)
+            is_number = isinstance(value, Real) and not isinstance(value, bool)
+            if not (is_number and 0 <= value < limit):
+                raise InputError(f"{name} must lie in [0, {limit}), not {value!r}")

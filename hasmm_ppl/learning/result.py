@@ -1,31 +1,89 @@
 """The result of a fit."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from hasmm_ppl import _html
 from hasmm_ppl._arguments import check_probability
 from hasmm_ppl._html import standalone
-from hasmm_ppl._names import counted
+from hasmm_ppl._names import counted, listing
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.learning.display import fit_html
-from hasmm_ppl.learning.optimise.parts import share_out_evenly, total_log_likelihood
-from hasmm_ppl.learning.optimise.problem import Problem
+from hasmm_ppl.learning.checkpoint import State
+from hasmm_ppl.learning.information import WeightedStays
+from hasmm_ppl.learning.objective import share_out_evenly, total_log_likelihood
 from hasmm_ppl.learning.options import FitOptions
-from hasmm_ppl.learning.quantities import quantity_labels, quantity_values
-from hasmm_ppl.learning.start.maxima import describe_maxima, maxima_table
-from hasmm_ppl.learning.uncertainty import SCALES, Curvature
-from hasmm_ppl.learning.weights import episode_weights
+from hasmm_ppl.learning.problem import Problem, episode_weights
+from hasmm_ppl.learning.search import describe_maxima, maxima_table
+from hasmm_ppl.learning.uncertainty import SCALES, Curvature, quantity_labels, quantity_values
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints
+from hasmm_ppl.model.display import model_html
 from hasmm_ppl.model.unconstrained import Unconstrained
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_LAST_ROWS = 10
+
+
+def fit_html(lines: list[str], iterations: Any, model: HASMM) -> _html.Html:
+    """The words are those of the text form, which computes nothing that the fit has not."""
+    (ending, *facts), last = lines, iterations.tail(_LAST_ROWS)
+    trace = _html.table(list(last.columns), last.itertuples(index=False, name=None))
+    return _html.join(
+        [
+            _html.headline("Fit", ending.removeprefix("Fit")),
+            _html.bullets(fact.strip() for fact in facts),
+            _html.details("The last iterations", trace) if len(last) else None,
+            model_html(model),
+        ]
+    )
+
+
+_FEWEST_OBSERVATIONS = 0.2
+
+
+def describe_limits(
+    problem: Problem,
+    state: State,
+    state_names: Sequence[str],
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The parameters on a bound, and sentences on them and on unused states and streams."""
+    space = problem.space
+    names = np.array(
+        Unconstrained(space.base.replace(states=state_names), problem.constraints).names, object
+    )
+    shown = names.copy()
+    for k, own in enumerate(space.declarations):
+        if own.ratio:
+            shown[k] = own.ratio[1] + names[k].removeprefix(own.name)
+    low, high = problem.at_bounds(state.best)
+    variance = np.array([own.unit == "variance" for own in space.declarations], bool)
+    unseen = np.isnan(problem.records.values).all(axis=0)
+    stays = WeightedStays.from_columns(state.examples)
+    observations = np.bincount(stays.state, stays.weight * stays.rows, len(state_names))
+    unvisited = (observations < _FEWEST_OBSERVATIONS) & (len(stays.state) > 0) & space.base.timed
+    floor = f"{problem.variance_floor:g} of the stream's squared spread"
+    limit = problem.speed_limit
+    excess = limit.excess(space.model(state.best)) if limit else np.zeros((1, len(state_names)))
+    found = {
+        f"at the variance floor ({floor})": shown[low & variance],
+        "at a lower bound": shown[low & ~variance],
+        "at an upper bound": shown[high],
+        "at the speed limit under extreme covariates": np.array(state_names)[excess.any(axis=0)],
+        "never measured, so not learned": np.array(space.base.streams)[unseen],
+        "no observation falls in": np.array(state_names)[unvisited],
+    }
+    notes = tuple(f"{what}: {listing(which)}" for what, which in found.items() if len(which))
+    return tuple(names[low | high]), notes
+
 
 _ENDINGS = {
     "converged": "converged",

@@ -1,14 +1,27 @@
-"""The structure of a model that is yet to be learned."""
+"""The structure of a model that is yet to be fitted, and the blank model that has it."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+import itertools
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
-from hasmm_ppl._names import match
+import numpy as np
+
+from hasmm_ppl._arguments import check_count
+from hasmm_ppl._names import listing, match
+from hasmm_ppl._types import Bools
+from hasmm_ppl.data import Cohort
+from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.data.scales import units_of
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.model import HASMM
+from hasmm_ppl.learning.starting_values import known_names
+from hasmm_ppl.model import HASMM, Covariate, Parameters, Transform
 from hasmm_ppl.model.constraints import names_in
+from hasmm_ppl.model.validity import MAX_STATES
+from hasmm_ppl.seams import Family
+from hasmm_ppl.seams.registry import member
 
 
 @dataclass(frozen=True)
@@ -136,3 +149,190 @@ def check_agrees(start: HASMM, asked: Specification) -> None:
                 f"{name}={getattr(asked, name)!r} conflicts with start, which settles the model's "
                 "structure; leave it out, or change the start with start.replace(...)"
             )
+
+
+def blank_model(cohort: Cohort, asked: Specification) -> tuple[HASMM, Records]:
+    """A model in which all states look alike, and can move anywhere unless `moves` says.
+
+    The states are the other outcomes, the transient states, then the adverse outcome. Also
+    returns the cohort bound to it, which serves every model of the same structure.
+    """
+    states, allowed = _states_and_moves(cohort, asked)
+    emitted = _families(cohort, asked.families)
+    varying = [_spelled(name, cohort.streams, "varying") for name in asked.varying]
+    transforms = _transforms(cohort, asked.log, asked.clip, emitted)
+    learned = _covariates(cohort, asked.covariates, varying, transforms)
+    n, terms = len(states), sum(len(covariate.terms) for covariate in learned)
+    if asked.effects and not learned:
+        raise InputError("effects has nothing to act on; name some covariates, fixed or varying")
+    stays = _stays(asked, states, allowed)
+    timed = np.array([not member("stay law", name).instant for name in stays])
+    model = HASMM(
+        states=tuple(states),
+        streams=tuple(emitted),
+        adverse=states[-1],
+        allowed=allowed,
+        kernels=() if asked.kernel is None else (asked.kernel,) * n,
+        stays=tuple(stays),
+        blocks=(_blocks(cohort, emitted, asked.heavy_tails),) * n,
+        independent=(asked.independent,) * n,
+        parameters=Parameters.neutral(
+            n, len(emitted), terms, noise_variance=1.0, initial=timed / max(timed.sum(), 1)
+        ),
+        transforms={s: own for s, own in transforms.items() if s in (*emitted, *varying)},
+        covariates=learned,
+        effects=tuple(asked.effects),
+        time_unit=cohort.time_unit,
+    )
+    records = bind(model, cohort)
+    at_entry = records.permitted[records.times == 0]
+    if asked.moves and len(at_entry) == len(cohort) and (seen := at_entry.any(axis=0)).any():
+        model = model.replace(initial=seen / seen.sum())  # The maximum has the same zeros.
+    units = units_of(records)
+    laws = [law.start(units.time / 3) for law in model.law_types]
+    values = [block.start(units.of_streams(block.streams)) for _, block, _ in model.each_block()]
+    sampling = _sampling(records, asked.informative, units.time)
+    return model.replace(parameters=model.with_values(laws, values), **sampling), records
+
+
+def _states_and_moves(cohort: Cohort, asked: Specification) -> tuple[list[str], Bools]:
+    seen = sorted({outcome for outcome in cohort.outcome if outcome is not None})
+    if asked.moves is None:
+        outcomes = _adverse_last(seen, asked.adverse)
+        transient = _transient_states(cohort, asked.n_states, outcomes)
+        moves = {i: [j for j in (*transient, *outcomes) if j != i] for i in transient}
+    else:
+        given = {i: to for i, to in asked.moves.items() if to}
+        moves = {i: [match(j, [*given, *seen]) or j for j in to] for i, to in given.items()}
+        ends = sorted({j for to in moves.values() for j in to} - set(moves))
+        if not ends or set(seen) - set(ends):
+            raise InputError(
+                f"moves must lead to an ending, and to each of the cohort's outcomes, {seen}; the "
+                f"states that they enter and never leave are {ends}"
+            )
+        outcomes = _adverse_last(ends, asked.adverse)
+    states = [*outcomes[:-1], *moves, outcomes[-1]]
+    if asked.n_states not in (None, len(states)):
+        raise InputError(f"n_states is {asked.n_states}, but moves names {states}; leave it out")
+    return states, np.array([[j in moves.get(i, ()) for j in states] for i in states])
+
+
+def _stays(asked: Specification, states: list[str], allowed: Bools) -> list[str]:
+    """A state that `stays` names has that law, whatever `endings` says."""
+    laws = _by_name(asked.stays, states, "gamma", "stays")
+    named = [match(str(k), states) for k in asked.stays] if isinstance(asked.stays, Mapping) else []
+    return [
+        law if asked.endings is None or onward.any() or state in named else asked.endings
+        for state, law, onward in zip(states, laws, allowed, strict=True)
+    ]
+
+
+def _by_name(given: Any, names: Collection[str], default: str, option: str) -> list[Any]:
+    """A member's name for each of `names`, from one for all or from a mapping."""
+    if not isinstance(given, Mapping):
+        given = {"*": default if given is None else given}
+    own = {_spelled(name, names, option): given[name] for name in given if name != "*"}
+    return [own.get(name, given.get("*", default)) for name in names]
+
+
+def _families(cohort: Cohort, given: Any) -> dict[str, str]:
+    """The family of each stream that is emitted. Text is categorical, unless it is named."""
+    given = given if isinstance(given, Mapping) else {} if given is None else {"*": given}
+    text = dict.fromkeys(cohort.levels, "categorical")
+    names = _by_name({**text, **given}, cohort.streams, "gaussian_process", "families")
+    return {s: name for s, name in zip(cohort.streams, names, strict=True) if name is not None}
+
+
+def _blocks(cohort: Cohort, emitted: dict[str, str], heavy_tails: bool) -> tuple[Family, ...]:
+    if not emitted:
+        raise InputError("a model emits at least one stream, but every family is None")
+    members, blocks = [member("family", name) for name in emitted.values()], []
+    for family in dict.fromkeys(members):
+        streams = tuple(d for d, own in enumerate(members) if own is family)
+        blocks += family.blocks_for(streams, lambda d: cohort.levels_of([*emitted][d]), heavy_tails)
+    return tuple(blocks)
+
+
+def _spelled(name: object, among: Collection[str], option: str) -> str:
+    """A name as the cohort spells it."""
+    found = match(str(name), among)
+    if found is None:
+        raise InputError(f"{option} names {name!r}, but the cohort has {listing(among) or 'none'}")
+    return found
+
+
+def _adverse_last(seen: list[str], adverse: str | None) -> list[str]:
+    if adverse is None and len(seen) != 1:
+        have = f"the outcomes are {seen}" if seen else "no episode has an outcome"
+        raise InputError(f"adverse must name the outcome that risk refers to; {have}")
+    last = seen[0] if adverse is None else _spelled(adverse, seen or [str(adverse)], "adverse")
+    return [outcome for outcome in seen if outcome != last] + [last]
+
+
+def _transient_states(cohort: Cohort, n_states: int | None, outcomes: list[str]) -> list[str]:
+    known = [name for name in known_names(cohort) if match(name, outcomes) is None]
+    if n_states is None and known:
+        return known
+    if n_states is None:
+        raise InputError("give n_states, which counts the absorbing states too, or a start")
+    unnamed = check_count("n_states", n_states) - len(outcomes) - len(known)
+    if unnamed < 0:
+        raise InputError(
+            f"n_states is {n_states}, but it counts the absorbing and the known states too, "
+            f"and these are {outcomes + known}"
+        )
+    if n_states > MAX_STATES:
+        raise InputError(f"n_states can be at most {MAX_STATES}, not {n_states}")
+    numbered = (f"state_{k}" for k in itertools.count(1))
+    unused = (name for name in numbered if name not in outcomes + known)
+    return known + list(itertools.islice(unused, unnamed))
+
+
+def _transforms(
+    cohort: Cohort, log: Iterable[str], clip: Any, families: dict[str, str]
+) -> dict[str, Transform]:
+    logged = [_spelled(name, cohort.streams, "log") for name in log]
+    if isinstance(clip, Mapping):
+        tails = {_spelled(name, cohort.streams, "clip"): tail for name, tail in clip.items()}
+    else:
+        discrete = [s for s, name in families.items() if not member("family", name).continuous]
+        tails = {s: clip for s in cohort.streams if clip is not None and s not in discrete}
+    for stream, tail in tails.items():
+        if not isinstance(tail, Real):
+            raise InputError(f"clip is a tail probability, but for {stream!r} it is {tail!r}")
+    return {
+        stream: Transform.learn(cohort.column(stream), log=stream in logged, clip=tails.get(stream))
+        for stream in dict.fromkeys([*logged, *tails])
+    }
+
+
+def _covariates(
+    cohort: Cohort, names: Iterable[str], varying: list[str], transforms: dict[str, Transform]
+) -> tuple[Covariate, ...]:
+    wanted = [_spelled(name, cohort.covariates, "covariates") for name in names]
+    learned = [Covariate.learn(name, cohort.covariates[name].tolist()) for name in wanted]
+    for name in varying:
+        readings = transforms.get(name, Transform()).apply(cohort.numbers_of(name))
+        present = readings[np.isfinite(readings)]
+        learned.append(
+            Covariate(name, float(present.mean()) if present.size else 0.0, varying=True)
+        )
+    return tuple(learned)
+
+
+def _sampling(records: Records, informative: bool, time_unit: float) -> dict[str, Any]:
+    """The cohort's rate of measurement, so that simulations of the fitted model resemble it."""
+    seen = ~np.isnan(records.values)
+    rows = np.count_nonzero(seen.any(axis=1))
+    if rows == 0:
+        if informative:
+            raise InputError("informative measurement needs a cohort with some observations")
+        return {}
+    share = seen.sum(axis=0) / rows
+    if informative and seen.shape[1] > 1:  # Exact zeros and ones would be held.
+        share = np.clip(share, 1e-3, 1 - 1e-3)
+    return {
+        "sampling": "informative" if informative else "simulation",
+        "sampling_rate": rows / (records.observed_until.sum() or time_unit),
+        "sampling_observed": share,
+    }

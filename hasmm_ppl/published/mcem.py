@@ -20,7 +20,7 @@ from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.complete_data import complete_log_density
-from hasmm_ppl.learning.em.maximisation import maximise_on_paths
+from hasmm_ppl.learning.mcem import maximise_on_paths
 from hasmm_ppl.learning.result import Fit
 from hasmm_ppl.learning.specification import names_in
 from hasmm_ppl.model import HASMM

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+from hasmm_ppl.learning.em import mcem
 
 import hasmm_ppl as hp
-from hasmm_ppl.learning.em import mcem
-from hasmm_ppl.learning.start.ordering import order_by_risk
+from hasmm_ppl.learning.starting_values import order_by_risk
 from hasmm_ppl.model.parameters import CORE
 from tests.examples import random_model
 from tests.learning.cohorts import assert_same_parameters, quick_fit, small

@@ -7,7 +7,7 @@ import pytest
 
 import hasmm_ppl as hp
 from hasmm_ppl import answers
-from hasmm_ppl.learning.start.blank import blank_model
+from hasmm_ppl.learning.specification import blank_model
 from tests.examples import ROOT
 
 QUICK = hp.FitOptions(restarts=1)

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hasmm_ppl.learning.start import climbs
 
 import hasmm_ppl as hp
 from hasmm_ppl.learning import progress
-from hasmm_ppl.learning.start import climbs
-from hasmm_ppl.learning.start.maxima import describe_maxima, marker, maxima_table
+from hasmm_ppl.learning.search import describe_maxima, marker, maxima_table
 from tests.examples import REFERENCE, random_model
 from tests.learning.cohorts import small
 

@@ -1,4 +1,4 @@
-"""Stochastic EM for large cohorts: a scoring step for each mini-batch, and averaged iterates.
+"""Stochastic EM for large cohorts.
 
 Steps come in cycles of at least one pass through the cohort. The first quarter of a cycle is
 burn-in, and the estimate is the mean of the iterates after it. The fit has converged when another
@@ -17,12 +17,11 @@ from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.data.scales import count_readings
-from hasmm_ppl.learning.em.expectation import Sample
-from hasmm_ppl.learning.optimise.ascent import line_search, scoring_step
-from hasmm_ppl.learning.optimise.information import Block, information_blocks
-from hasmm_ppl.learning.optimise.problem import Problem
-from hasmm_ppl.learning.optimise.state import Row, State
-from hasmm_ppl.learning.optimise.weighted_stays import WeightedStays
+from hasmm_ppl.learning.checkpoint import Row, State
+from hasmm_ppl.learning.information import Block, WeightedStays, information_blocks
+from hasmm_ppl.learning.mcem import Sample
+from hasmm_ppl.learning.objective import line_search, scoring_step
+from hasmm_ppl.learning.problem import Problem
 
 PARTS_A_BATCH = 8
 _BATCHES_AN_ITERATION = 4

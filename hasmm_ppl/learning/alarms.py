@@ -1,10 +1,11 @@
-"""Training for prognosis: Adam on the loss of the model's own risk, in mini-batches."""
+"""Training for alarms."""
 
 import dataclasses
 import hashlib
 import math
 import time
 from contextlib import suppress
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hasmm_ppl._arguments import generator
+from hasmm_ppl._files import check_format, read_json, write_json
 from hasmm_ppl._interrupts import clean_interrupts, uninterrupted
 from hasmm_ppl._progress import progress_bar
 from hasmm_ppl._types import Floats, PathLike, Seed
@@ -19,20 +21,77 @@ from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.data.scores import check_both_kinds, checked_scores, horizon_of, observation_targets
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.learning.checkpoint import digest
-from hasmm_ppl.learning.notes import describe_limits
-from hasmm_ppl.learning.optimise.feasibility import check_fittable
-from hasmm_ppl.learning.optimise.problem import Problem
-from hasmm_ppl.learning.optimise.state import State
-from hasmm_ppl.learning.options import FitOptions
-from hasmm_ppl.learning.prognostic.loss import Batch, Loss
-from hasmm_ppl.learning.prognostic.start import risk_separating_start
-from hasmm_ppl.learning.prognostic.state import TRACE_COLUMNS, TrainingState, resume
-from hasmm_ppl.learning.prognostic_options import PrognosisOptions
-from hasmm_ppl.learning.result import Fit
-from hasmm_ppl.learning.start.ordering import arranged
+from hasmm_ppl.learning.alarm_loss import Batch, Loss, risk_separating_start
+from hasmm_ppl.learning.checkpoint import State, check_same_fit, digest, is_saved
+from hasmm_ppl.learning.options import FitOptions, PrognosisOptions
+from hasmm_ppl.learning.problem import Problem, check_fittable
+from hasmm_ppl.learning.result import Fit, describe_limits
+from hasmm_ppl.learning.starting_values import arranged
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints
+
+ALARM_FORMAT = "hasmm-prognosis-checkpoint"
+ALARM_VERSION = 1
+ALARM_TRACE_COLUMNS = ("training_loss", "validation_loss", "skipped_steps", "seconds")
+_ARRAYS = ("vector", "best", "momentum", "squares", "episode_loss")
+# A file that does not name these settings comes from a fit that went without them.
+_UNLESS_STORED = {"teacher": None, "late_after": None, "acute_states": 0}
+
+
+@dataclass(kw_only=True)
+class TrainingState:
+    entropy: int
+    """All the random numbers follow from this and the number of the pass."""
+    vector: Floats
+    best: Floats
+    momentum: Floats
+    squares: Floats
+    """With `momentum`, Adam's moving averages."""
+    episode_loss: Floats
+    """(E,) as last seen. Episodes with a high loss are drawn more often."""
+    steps: int = 0
+    usual_norm: float = 0.0
+    """A moving average of the gradient's length."""
+    trace: list[list[float]] = field(default_factory=list)
+    """ALARM_TRACE_COLUMNS for each pass."""
+
+    def save(self, path: PathLike, settings: dict[str, Any]) -> None:
+        state = vars(self) | {name: getattr(self, name).tolist() for name in _ARRAYS}
+        state["trace"] = [[x if math.isfinite(x) else None for x in row] for row in self.trace]
+        write_json(
+            path, {"format": ALARM_FORMAT, "version": ALARM_VERSION, "settings": settings, **state}
+        )
+
+
+def resume_training(path: PathLike, settings: dict[str, Any]) -> TrainingState | None:
+    """The state at `path`, or None if there is none yet. Any other file is refused."""
+    if not is_saved(path):
+        return None
+    content = read_json(path)
+    try:
+        check_format(content, ALARM_FORMAT, ALARM_VERSION)
+        stored, state = _UNLESS_STORED | content["settings"], _decode(content)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        raise InputError(f"{path} is a damaged checkpoint: {error!r}") from error
+    check_same_fit(path, stored, _UNLESS_STORED | settings)
+    return state
+
+
+def _decode(content: dict[str, Any]) -> TrainingState:
+    arrays: dict[str, Any] = {name: np.array(content[name], float) for name in _ARRAYS}
+    usual_norm = abs(float(content["usual_norm"]))
+    if not all(np.isfinite(numbers).all() for numbers in (usual_norm, *arrays.values())):
+        raise ValueError("its numbers must be finite")
+    return TrainingState(
+        entropy=abs(int(content["entropy"])),
+        steps=abs(int(content["steps"])),
+        usual_norm=usual_norm,
+        trace=np.array(content["trace"], float).reshape(-1, len(ALARM_TRACE_COLUMNS)).tolist(),
+        **arrays,
+    )
+
 
 # Multiples of the learning rate. The chain has few parameters, which have far to go. Measurement
 # factors take no emission power, so a small step in them moves the filter a long way.
@@ -84,7 +143,7 @@ def train_for_prognosis(
         "seed": int(seed) if isinstance(seed, Integral) else None,
         **dataclasses.asdict(options),
     }
-    saved = None if checkpoint is None else resume(checkpoint, settings)
+    saved = None if checkpoint is None else resume_training(checkpoint, settings)
     entropy = int(generator(seed).integers(2**53)) if saved is None else saved.entropy
     records = records._replace(weight=records.weight / records.weight.mean())
     trainer = _Trainer(
@@ -261,7 +320,7 @@ class _Trainer:
     def result(self, cohort: Cohort, state: TrainingState, reason: str, reorder: bool) -> Fit:
         vector = state.best if state.trace else state.vector
         model = self.model(vector)
-        trace = pd.DataFrame(state.trace, columns=list(TRACE_COLUMNS))
+        trace = pd.DataFrame(state.trace, columns=list(ALARM_TRACE_COLUMNS))
         trace.insert(0, "stage", "adam")
         notes = []
         if skipped := int(trace.pop("skipped_steps").sum()):

@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hasmm_ppl.learning.optimise import parts
 
 import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.learning import progress
-from hasmm_ppl.learning.em.minibatch import MiniBatchEM, default_batch_size
-from hasmm_ppl.learning.optimise import parts
-from hasmm_ppl.learning.optimise.state import State
+from hasmm_ppl.learning.checkpoint import State
+from hasmm_ppl.learning.minibatch import MiniBatchEM, default_batch_size
 from tests.examples import ROOT
 from tests.learning.cohorts import quick_fit, small
 

@@ -1,12 +1,19 @@
-"""The Monte Carlo likelihood: paths drawn under one model, and reweighted for others near it.
+"""FFBS-MCEM.
 
 Path d of episode e, drawn with density q, has the weight w_ed = p(path, data | model) / q(path).
 The mean of an episode's weights estimates its likelihood: equation (28), which is what the fit
 climbs. Its gradient is the complete-data gradient averaged with the normalised weights, which at
 the model that drew the paths is the gradient of EM's Q, equation (8).
+
+An iteration draws paths, then climbs equation (28), reweighting after each, until their effective
+sample size falls or they have no more to give. A gain measured on the paths that produced it is
+too rosy, so the next iteration measures it again on its own. When much of it fails to show, or it
+is within two standard errors of nothing, the draws are doubled; a clear loss is undone.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,15 +21,17 @@ import numpy as np
 from hasmm_ppl._arrays import softmax
 from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import Floats
+from hasmm_ppl.data import Paths
+from hasmm_ppl.data.records import Records
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.complete_data import Stays, collapse, complete_gradient
 from hasmm_ppl.exact.gradient.fixed_mesh import EntryTerm
 from hasmm_ppl.exact.sampling.paths import propose_paths
-from hasmm_ppl.learning.optimise.ascent import Point
-from hasmm_ppl.learning.optimise.information import Block, information_blocks
-from hasmm_ppl.learning.optimise.parts import Part, Total, add_up, as_point, weighted_sum
-from hasmm_ppl.learning.optimise.problem import Problem
-from hasmm_ppl.learning.optimise.weighted_stays import WeightedStays
+from hasmm_ppl.learning.checkpoint import Row, State
+from hasmm_ppl.learning.information import Block, WeightedStays, information_blocks
+from hasmm_ppl.learning.objective import Part, Point, Total, add_up, as_point, climb, weighted_sum
+from hasmm_ppl.learning.options import FitOptions
+from hasmm_ppl.learning.problem import Problem
 from hasmm_ppl.model import HASMM, Parameters
 
 _STAYS_A_STATE = 64
@@ -183,3 +192,86 @@ def _normalised(log_weight: Floats) -> tuple[Floats, Floats]:
     return np.logaddexp.reduce(log_weight, axis=1) - np.log(log_weight.shape[1]), softmax(
         log_weight
     )
+
+
+_REDRAW_BELOW, _TRUST_ABOVE = 0.7, 0.9
+"""Shares of the effective sample size that the paths had when they were drawn."""
+
+
+@dataclass(frozen=True)
+class MonteCarloEM:
+    problem: Problem
+    parts: Shards
+    seed: tuple[int, ...]
+    least_gain: float
+    max_draws: int
+    most_steps: int = 6
+
+    def __call__(self, state: State) -> tuple[State, Row]:
+        seed = (*self.seed, state.iteration)
+        sample = Sample(self.problem, self.parts, state.vector, state.draws, seed)
+        following = state._replace(iteration=state.iteration + 1)
+        moved = (state.vector != state.previous).any()
+        gain, error = sample.gain_since(state.previous) if moved else (0.0, 0.0)
+        if moved and not gain > max(state.promised / 2, 2 * error):
+            following = following._replace(draws=min(2 * state.draws, self.max_draws))
+        if not gain > -3 * error - self.least_gain:
+            undone = following._replace(
+                vector=state.previous, best=state.previous, pairs=state.pairs[:0]
+            )
+            return undone, Row(sample.log_likelihood, state.draws, 0, sample.origin.ess)
+
+        following, row = self._maximise(sample, following)
+        # The last steps are never measured afresh, so they must have stayed near the draws.
+        near = row.ess > _TRUST_ABOVE * sample.origin.ess
+        if state.iteration > 0 and near and max(following.promised, gain) < self.least_gain:
+            following = following._replace(stop_reason="converged")
+        elif state.draws == self.max_draws and error > 0 and gain < error:
+            following = following._replace(stop_reason="monte_carlo_noise")
+        return following, row._replace(draws=state.draws)
+
+    def _maximise(self, sample: Sample, state: State) -> tuple[State, Row]:
+        problem, origin, blocks = self.problem, sample.origin, sample.information()
+        point, pairs, steps = origin, state.pairs, 0
+        for step in climb(problem, sample.at, origin, blocks, pairs, self.least_gain / 50):
+            (point, pairs), steps = step, steps + 1
+            if steps == self.most_steps or point.ess < _REDRAW_BELOW * origin.ess:
+                break
+        moved = state._replace(
+            vector=point.vector,
+            best=point.vector,
+            previous=origin.vector,
+            pairs=pairs,
+            examples=np.array(sample.examples, float),
+            promised=point.value - origin.value,
+        )
+        return moved, Row(sample.log_likelihood, state.draws, steps, point.ess)
+
+
+def maximise_on_paths(
+    model: HASMM,
+    records: Records,
+    paths: Paths,
+    weight: Floats,
+    *,
+    fixed: Iterable[str] = (),
+    steps: int = 50,
+) -> HASMM:
+    """Climb sum(weight * log p(path, data)) from `model`, with (E, draws) weights of any scale."""
+    problem = Problem(model, records, fixed, {}, FitOptions.variance_floor)
+    stays, weight = collapse(records, paths), weight * len(weight) / weight.sum()
+
+    def total(candidate: HASMM) -> Total:
+        log_density, gradient = complete_gradient(candidate, records, stays, weight)
+        return Total(float(weight[weight > 0] @ log_density[weight > 0]), gradient)
+
+    def evaluate(vector: Floats) -> Point:
+        return as_point(problem, vector, total)
+
+    rng = np.random.default_rng(0)  # The sample of stays affects only the speed of the climb.
+    examples = WeightedStays.of(records, np.arange(records.n_episodes), stays, weight)
+    blocks = information_blocks(problem.space, model, records, examples.thinned(128, rng), rng)
+    origin = evaluate(problem.start)
+    points = climb(problem, evaluate, origin, blocks, State.at(problem.start).pairs, 1e-4)
+    reached = [origin, *(point for point, _ in itertools.islice(points, steps))]
+    return problem.space.model(reached[-1].vector)

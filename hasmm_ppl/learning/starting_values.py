@@ -1,17 +1,29 @@
-"""Starting values: label the observations roughly, then take moments.
+"""Starting values.
 
 The last part of each ended episode goes to its outcome, known states to themselves, and the rest
 to k-means clusters of values smoothed over time. Restarts differ in the size of that last part,
 in the smoothing and in the clusters' seeds.
+
+The state takes a donor's emissions, so its old rows merge into the other states, and the donor's
+are shared out anew. Clusters of readings never suggest a state for outliers, so a transient state
+is also tried as a brief and noisy copy. And since maxima can differ in the chain alone, by how
+often the path switches, the last move makes all stays briefer.
 """
+
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
+from hasmm_ppl._names import match
 from hasmm_ppl._types import CENSORED, Floats, Ints
+from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.data.scales import units_of
-from hasmm_ppl.learning.optimise.problem import prior_spreads
+from hasmm_ppl.learning.problem import Problem, prior_spreads
 from hasmm_ppl.model import HASMM
+from hasmm_ppl.model.constraints import Constraints
+from hasmm_ppl.model.summaries import eventual_risk, time_to_end
 from hasmm_ppl.seams import Rows
 
 _LAST_PARTS = (0.3, 0.12, 0.5, 0.2)
@@ -116,3 +128,96 @@ def _chain(blank: HASMM, records: Records) -> dict[str, Floats]:
         "initial": initial / initial.sum(),
         "eta": np.log(odds) * blank.allowed,
     }
+
+
+_BRIEFER = 8.0
+_JITTER = 0.2
+"""In coordinates, so that a copy does not sit on a saddle with its donor."""
+
+
+class Move(NamedTuple):
+    state: int
+    brief: bool
+
+
+def moves_from(model: HASMM, rows: Floats) -> list[Move]:
+    """Given the (N,) rows that each state explains. The fewer, the less sure, so those go first."""
+    rarest = [i for i in np.argsort(rows, kind="stable").tolist() if model.timed[i]]
+    moves = [Move(i, brief) for i in rarest for brief in (False, True)[: 2 - model.absorbing[i]]]
+    return moves if len(rarest) > 1 else []
+
+
+def moved(
+    model: HASMM, rows: Floats, move: Move, plain: Problem, rng: np.random.Generator
+) -> HASMM:
+    """The model after the move, with the chain of a `plain` guess, and within its constraints.
+
+    A maximum's own chain has ruled moves out, which the new state may need.
+    """
+    space, guess, state = plain.space, plain.space.base, move.state
+    odds = (rows + 1) * model.timed * (np.arange(model.n_states) != state)
+    source = np.arange(model.n_states)
+    source[state] = rng.choice(model.n_states, p=odds / odds.sum())
+
+    laws = [type(law).start(law.mean()) for law in model.laws()]
+    laws[state] = guess.laws()[state].stretched(-np.log(_BRIEFER) * move.brief)
+    p = guess.with_values(laws, [vars(values) for _, _, values in guess.each_block()])
+    emitted = [name for name, own in model.declarations.items() if "stream" in own.dims]
+    p = p.replace(**{name: model.parameters[name][source] for name in emitted})
+    if move.brief:
+        p.noise_variance[state] = 4 * p.noise_variance[state] + np.diag(p.covariance[state]) / 2
+        p.covariance[state] *= 2
+
+    vector = space.vector(p)
+    jittered = [own.name in emitted and own.unit != "variance" for own in space.declarations]
+    vector += rng.normal(0, _JITTER, len(vector)) * (space.states == state) * jittered
+    return _within(plain, vector)
+
+
+def hurried(model: HASMM, plain: Problem) -> HASMM:
+    """The model with all its stays briefer, as far as its constraints allow."""
+    laws = [law.stretched(-np.log(_BRIEFER)) for law in model.laws()]
+    p = model.with_values(laws, [vars(values) for _, _, values in model.each_block()])
+    return _within(plain, plain.space.vector(p))
+
+
+def _within(plain: Problem, vector: Floats) -> HASMM:
+    vector = np.where(np.isfinite(vector), vector, plain.start)  # A chance can be 0.
+    return plain.space.model(np.clip(vector, plain.lower, plain.upper))
+
+
+def arranged(
+    model: HASMM, cohort: Cohort, constraints: Constraints
+) -> tuple[HASMM, tuple[str, ...]]:
+    """A fit whose states came with no order, put in order; and the new name of each old state."""
+    if constraints.depend_on_order:
+        return model, model.states
+    singled_out = filter(None, (match(label, model.states) for label in constraints.labels))
+    names = names_by_risk(model, [*known_names(cohort), *singled_out])
+    return order_by_risk(model.replace(states=names), keep_names=names), names
+
+
+def order_by_risk(model: HASMM, keep_names: Iterable[str] = ()) -> HASMM:
+    """List the transient states by rising risk; at equal risk, by falling time to the end."""
+    return model.replace(states=names_by_risk(model, keep_names)).reorder(_risk_order(model))
+
+
+def names_by_risk(model: HASMM, keep_names: Iterable[str]) -> tuple[str, ...]:
+    """Each state's name once the numbered ones, those not in `keep_names`, count up in risk."""
+    kept = {*keep_names, *model.outcomes}
+    numbered = [i for i in _risk_order(model) if model.states[i] not in kept]
+    renamed = {i: model.states[k] for i, k in zip(numbered, sorted(numbered), strict=True)}
+    return tuple(renamed.get(i, name) for i, name in enumerate(model.states))
+
+
+def _risk_order(model: HASMM) -> list[int]:
+    transient = np.flatnonzero(~model.absorbing)
+    risk, time_left = eventual_risk(model), time_to_end(model)
+    order = np.arange(model.n_states)
+    order[transient] = transient[np.lexsort((-time_left[transient], risk[transient].round(9)))]
+    return order.tolist()
+
+
+def known_names(cohort: Cohort) -> list[str]:
+    """Every state that the cohort's known states mention."""
+    return sorted(set().union(*cohort.known_states.values()))

@@ -6,6 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
+from hasmm_ppl.learning.prognostic import training
 
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
@@ -13,9 +14,8 @@ from hasmm_ppl.data.records import bind
 from hasmm_ppl.data.scores import observation_targets
 from hasmm_ppl.exact import engine
 from hasmm_ppl.exact.gradient.filter_pass import FilterPass
-from hasmm_ppl.learning.prognostic import training
-from hasmm_ppl.learning.prognostic.loss import Loss
-from hasmm_ppl.learning.prognostic.state import resume
+from hasmm_ppl.learning.alarm_loss import Loss
+from hasmm_ppl.learning.alarms import resume
 from hasmm_ppl.model.unconstrained import Unconstrained
 from tests.examples import ROOT, random_covariates, random_model
 from tests.prognosis.cohorts import ADVERSE, simulated

@@ -9,9 +9,8 @@ from hasmm_ppl.data.records import bind
 from hasmm_ppl.emissions import GaussianProcess
 from hasmm_ppl.emissions.kernels import correlation
 from hasmm_ppl.exact.complete_data import collapse, complete_gradient, complete_log_density
-from hasmm_ppl.learning.em.maximisation import maximise_on_paths
-from hasmm_ppl.learning.optimise.information import _windows, information_blocks
-from hasmm_ppl.learning.optimise.weighted_stays import WeightedStays, thin
+from hasmm_ppl.learning.information import WeightedStays, _windows, information_blocks, thin
+from hasmm_ppl.learning.mcem import maximise_on_paths
 from hasmm_ppl.model import KERNELS
 from hasmm_ppl.model.unconstrained import Unconstrained
 from hasmm_ppl.seams import Values

@@ -1,4 +1,4 @@
-"""Direct maximisation by L-BFGS on the exact likelihood and its analytic gradient.
+"""Direct maximisation of the exact likelihood.
 
 An iteration fixes every episode's mesh, so that the objective is smooth, and takes some steps.
 Meshes are coarse until a maximum is reached that no hop to either side improves on. The fit has
@@ -14,11 +14,21 @@ import numpy as np
 from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import Floats
 from hasmm_ppl.exact.markov.choice import SmoothLikelihood, smooth_likelihood
-from hasmm_ppl.learning.em.expectation import Sample
-from hasmm_ppl.learning.optimise.ascent import EXACT_MEMORY, Point, climb, hop, scoring_step
-from hasmm_ppl.learning.optimise.parts import Part, Total, add_up, as_point, weighted_sum
-from hasmm_ppl.learning.optimise.problem import Problem
-from hasmm_ppl.learning.optimise.state import Row, State
+from hasmm_ppl.learning.checkpoint import Row, State
+from hasmm_ppl.learning.mcem import Sample
+from hasmm_ppl.learning.objective import (
+    EXACT_MEMORY,
+    Part,
+    Point,
+    Total,
+    add_up,
+    as_point,
+    climb,
+    hop,
+    scoring_step,
+    weighted_sum,
+)
+from hasmm_ppl.learning.problem import Problem
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.constraints import Constraints
 

@@ -1,1 +1,0 @@
-"""FFBS-MCEM, equations (28) and (29) of docs/algorithms.md."""

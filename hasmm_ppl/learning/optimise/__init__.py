@@ -1,1 +1,0 @@
-"""What a fit may move, and how it climbs."""

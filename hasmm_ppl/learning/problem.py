@@ -1,0 +1,292 @@
+"""What a fit may change: the free coordinates, their bounds and their prior.
+
+Effects multiply, so one wild reading can shorten a stay to minutes of a follow-up of years. The
+likelihood hardly minds, but every pass must then follow the chain through each of those minutes.
+
+Without bounds the likelihood has no maximum: a constant stream sends a variance to zero, and
+equal stays send a shape to infinity. Bounds also keep the engine's mesh from growing without end.
+"""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from hasmm_ppl._arguments import check_positive
+from hasmm_ppl._names import listing, named, option
+from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
+from hasmm_ppl.data import Cohort
+from hasmm_ppl.data.records import Records
+from hasmm_ppl.data.scales import typical_gap, units_of
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.exact.engine import check_lengths
+from hasmm_ppl.exact.markov.likelihood import stays_markov
+from hasmm_ppl.model import HASMM, Covariate, Parameters
+from hasmm_ppl.model.constraints import Constraints
+from hasmm_ppl.model.measurement import log_patterns
+from hasmm_ppl.model.parameters import HAZARD, ChainParameters, add_chain_gradient, chain_at
+from hasmm_ppl.model.summaries import mean_stays
+from hasmm_ppl.model.unconstrained import Unconstrained
+from hasmm_ppl.model.validity import reachable
+from hasmm_ppl.seams import Rows
+from hasmm_ppl.seams.parameter import Limits
+
+_MOST_PERIODS = 200
+_STIFFNESS = 2.0
+
+
+class SpeedLimit:
+    """A penalty on the mean stays below `shortest`, under the most extreme of the (K, C) terms."""
+
+    def __init__(self, terms: Floats, spread: Floats, shortest: float):
+        distinct, self._log_shortest = np.unique(terms, axis=0), math.log(shortest)
+        self._terms = distinct[np.argsort(((distinct / spread) ** 2).sum(axis=1))[-_MOST_PERIODS:]]
+
+    def excess(self, model: HASMM) -> Floats:
+        """(periods, N) by how many e-folds each mean stay is too short, or 0."""
+        log_stretch = chain_at(model.parameters, self._terms, model.allowed).log_stretch
+        log_stay = log_stretch + np.log(np.where(model.timed, mean_stays(model), np.inf))
+        return np.maximum(self._log_shortest - log_stay, 0.0)
+
+    def __call__(self, model: HASMM) -> tuple[float, Parameters]:
+        """What it adds to the objective, and the gradient of that."""
+        p, excess = model.parameters, self.excess(model)
+        gradient, by_log_stay = p.map(np.zeros_like), _STIFFNESS * excess
+        if excess.any():
+            by = ChainParameters(0 * excess, by_log_stay, np.zeros((len(excess), *p.eta.shape)))
+            add_chain_gradient(p, self._terms, model.allowed, by, gradient)
+            for i, law in enumerate(model.laws()):
+                slopes = law.slopes(lambda nudged: math.log(nudged.mean()))
+                for own, slope in zip(law.parameters, slopes, strict=True):
+                    gradient[own.name][i] = slope * by_log_stay[:, i].sum()
+        return -float((by_log_stay * excess).sum()) / 2, gradient
+
+
+HAZARD_DEVIATION = "hazard_deviation"
+"""The key of a prior that pools the effects on hazards by the state that is entered."""
+_WEAK_ON_HAZARDS = {HAZARD.name: 0.75, HAZARD_DEVIATION: 0.2}
+_ON_A_BOUND = 1e-6
+"""Rounding can leave a coordinate just inside. A step that counted on moving it would fail."""
+_MOST_SPEEDING = 20
+"""How many times shorter than its bound the effects on hazards may make a mean stay."""
+
+
+class Problem:
+    """The models that a fit from `start` can reach."""
+
+    def __init__(
+        self,
+        start: HASMM,
+        records: Records,
+        fixed: Iterable[str] | Constraints,
+        prior: Mapping[str, float],
+        variance_floor: float,
+    ):
+        self.records, self.prior, self.variance_floor = records, prior, variance_floor
+        self.constraints = Constraints.of(start, fixed)
+        self.markov = stays_markov(start, self.constraints)
+        """Whether all of them are Markov, so that the exact likelihood is cheap."""
+        self.space = Unconstrained(start, self.constraints, units_of(records))
+        self.start = self.space.vector(start.parameters)
+        self.precision = np.array([prior.get(field, math.inf) ** -2 for field in self.space.fields])
+        # A stream's variance sums over a row of the Cholesky factor, which shares out its prior.
+        self.precision[self.space.below_diagonal] *= len(start.streams)
+        self._pools = self._pool_hazard_effects() if HAZARD_DEVIATION in prior else []
+        # The mesh has a cell for each observation anyway, so dense records afford shorter stays.
+        self._most_stays = max(50.0, len(records.times) / records.n_episodes)
+        self.speed_limit, units = None, self.space.units
+        if HAZARD.name in self.space.fields:
+            shortest = units.time / self._most_stays / _MOST_SPEEDING
+            self.speed_limit = SpeedLimit(records.periods()[2], units.term_spread, shortest)
+        lower, upper = self._limits()
+        # A user's start is respected, even if it lies outside.
+        self.lower, self.upper = np.minimum(lower, self.start), np.maximum(upper, self.start)
+
+    def log_prior(self, vector: Floats) -> tuple[float, Floats]:
+        """The log prior density, up to a constant, and its gradient."""
+        scores = self.standardised(vector)
+        return -float(scores @ scores) / 2, -self.standardised(scores)
+
+    def standardised(self, vectors: Floats) -> Floats:
+        """Times the symmetric root of the prior's precision matrix, along the last axis."""
+        scores = vectors * np.sqrt(self.precision)
+        for members, slack in self._pools:
+            scores[..., members] -= slack * scores[..., members].mean(axis=-1, keepdims=True)
+        return scores
+
+    def blocked(self, vector: Floats, gradient: Floats) -> Bools:
+        """The coordinates that sit on a bound and push against it."""
+        room = np.where(gradient < 0, vector - self.lower, self.upper - vector)
+        return (room <= _ON_A_BOUND) & (gradient != 0)
+
+    def at_bounds(self, vector: Floats) -> tuple[Bools, Bools]:
+        """The coordinates at their lower bound, and those at their upper."""
+        # Mini-batch averages hover just inside a bound that holds them.
+        return vector <= self.lower + 0.02, vector >= self.upper - 0.02
+
+    def start_within_limits(self) -> HASMM:
+        return self.space.model(np.clip(self.start, *self._limits()))
+
+    def _pool_hazard_effects(self) -> list[tuple[Ints, float]]:
+        """A term's effects on the moves into one state are a shared effect plus deviations.
+
+        With the shared effect integrated out, `precision` is that of the deviations, and the mean
+        of a pool is the freer by the slack that is returned with its members.
+        """
+        shared, deviation = self.prior.get(HAZARD.name, math.inf), self.prior[HAZARD_DEVIATION]
+        by_pool, pools, taken = self.space.positions()[HAZARD.name], [], [-1]
+        for own in by_pool.reshape(len(by_pool), -1).T:
+            if (members := np.setdiff1d(own, taken)).size:  # A tie may have joined two pools.
+                self.precision[members], taken = deviation**-2, [*taken, *members]
+                slack = 1 - deviation / math.sqrt(deviation**2 + len(members) * shared**2)
+                pools.append((members, slack))
+        return pools
+
+    def _limits(self) -> tuple[Floats, Floats]:
+        space, records = self.space, self.records
+        gap = typical_gap(records) / space.units.time
+        terms = np.abs(records.periods()[2] / space.units.term_spread)
+        extreme = terms.max(initial=1.0)
+        limits = [Limits(gap, self._most_stays, self.variance_floor, extreme)] * len(space)
+        # A hazard's effect is bounded by its own term, and not by the few wildest readings.
+        for index, k in np.ndenumerate(space.positions().get("hazard_effect", np.zeros(0, int))):
+            if k >= 0:
+                usual = max(float(np.quantile(terms[:, index[-1]], 0.99)), 1.0)
+                limits[k] = limits[k]._replace(extreme_term=usual)
+        bounds = [
+            own.bounds(limit) if callable(own.bounds) else own.bounds
+            for own, limit in zip(space.declarations, limits, strict=True)
+        ]
+        lower, upper = np.reshape(bounds, (-1, 2)).T.astype(float)
+        return np.where(space.below_diagonal, -math.inf, lower), upper
+
+
+def unpooled_weak_prior(model: HASMM) -> dict[str, float]:
+    return {name: float(own.weak) for name, own in model.declarations.items()}
+
+
+def prior_spreads(prior: str | Mapping[str, float] | None, model: HASMM) -> dict[str, float]:
+    """For each field that has one, the standard deviation of a normal prior on its coordinates."""
+    if prior is None:
+        return {}
+    weak = unpooled_weak_prior(model)
+    weak |= _WEAK_ON_HAZARDS if HAZARD.name in weak else {}
+    if isinstance(prior, str) and prior == "weak":
+        return weak
+    if not isinstance(prior, Mapping):
+        raise InputError(
+            f'prior must be "weak" or standard deviations such as {{"beta": 0.5}}, not {prior!r}'
+        )
+    for field in prior:
+        if field not in weak:
+            raise InputError(f"prior names {field!r}; the parameters are {list(weak)}")
+    return {field: check_positive(f"the prior of {field}", sd) for field, sd in prior.items()}
+
+
+def episode_weights(cohort: Cohort, column: str | None) -> Floats:
+    """(E,) the numbers in this one of the cohort's covariates, or ones for None."""
+    if column is None:
+        return np.ones(len(cohort))
+    values = named(column, cohort.covariates) if isinstance(column, str) else None
+    if values is None:
+        raise InputError(
+            f"weights must name one of the cohort's covariates ({listing(cohort.covariates)}), "
+            f"not {column!r:.60}; read the column with covariates="
+        )
+    weights = np.empty(len(cohort))
+    for e, value in enumerate(values.tolist()):
+        try:
+            weights[e] = Covariate(column).encode(value)[0]
+            if weights[e] < 0:
+                raise InputError(f"{column!r} is {value}")
+        except InputError as error:
+            raise InputError(
+                f"episode {cohort.episodes[e]}: {error}; a weight is a number from 0 up"
+            ) from None
+    if not weights.any():
+        raise InputError(f"every weight in {column!r} is 0, which leaves nothing to fit")
+    return weights
+
+
+MOST_CORRELATED_STREAMS = 64
+_LARGEST_ATOM = 0.2
+"""The share of a stream's readings at one value, beyond which it is not continuous."""
+_WILDEST = 1e7
+"""Spreads, beyond which one value's log density drowns all others in rounding."""
+
+
+def check_fittable(problem: Problem, cohort: Cohort) -> None:
+    model, records = problem.space.base, problem.records
+    widest = max(len(part.streams) for _, block, _ in model.each_block() for part in block.parts())
+    if widest > MOST_CORRELATED_STREAMS:
+        raise InputError(
+            f"a fit takes at most {MOST_CORRELATED_STREAMS} correlated streams, not "
+            f"{widest}; choose fewer, or set independent=True"
+        )
+    for e in np.flatnonzero((records.end_time == 0) & (records.outcome != CENSORED)).tolist():
+        raise InputError(
+            f"episode {cohort.episodes[e]} has an outcome at time 0, where the density of a stay "
+            "is zero or infinite; give it a positive end_time, or read the cohort with "
+            + option("zero_length", "drop", "lengthen")
+        )
+    units = problem.space.units
+    for row, d in np.argwhere(np.abs(records.values - units.centre) > _WILDEST * units.spread):
+        raise InputError(
+            f"episode {cohort.episodes[cohort.episode_of_observation[row]]}: {model.streams[d]!r} "
+            f"is {records.values[row, d]:g}, over {_WILDEST:g} spreads from its median; declare "
+            "it missing, or clip the stream"
+        )
+    _question_discrete_streams(model, records)
+    check_lengths(model, records, cohort.episodes, records.end_time)
+    follows, possible = reachable(model.allowed), _possible_states(model, records)
+    for e, outcome in enumerate(records.outcome):
+        states = _last_states(model, records, e, follows, possible)
+        if not (states.any() if outcome == CENSORED else states[outcome]):
+            raise InputError(
+                f"episode {cohort.episodes[e]} is impossible under the starting model: no path "
+                "of allowed moves agrees with its outcome, known states and measurements"
+            )
+
+
+def _question_discrete_streams(model: HASMM, records: Records) -> None:
+    """A state can sit on one value with no variance, which a density rewards without limit."""
+    coarse = []
+    for d in sorted(
+        {d for _, block, _ in model.each_block() if block.continuous for d in block.streams}
+    ):
+        column = records.values[:, d]
+        counts = np.unique(column[~np.isnan(column)], return_counts=True)[1]
+        if len(counts) > 1 and counts.sum() >= 20 and counts.max() >= _LARGEST_ATOM * counts.sum():
+            coarse.append(f"{model.streams[d]!r} ({counts.max() / counts.sum():.0%})")
+    if coarse:
+        warnings.warn(
+            f"one value makes up much of the stream {listing(coarse)}, but its family is for "
+            "continuous readings, so it can take over the states; give it another with families=, "
+            "or leave it out",
+            stacklevel=5,
+        )
+
+
+def _possible_states(model: HASMM, records: Records) -> Bools:
+    """(n, N) the states that known states, discrete readings and measuring patterns leave open."""
+    possible, depth = records.permitted.copy(), np.zeros(len(records.times), np.int64)
+    for i, block, p in model.each_block():
+        if not block.continuous:
+            rows = Rows(records.times, records.values[:, list(block.streams)], records.offsets)
+            possible[:, i] &= block.conditionals(rows, p, depth)[:, 0] != -np.inf
+    if model.informative:
+        possible &= np.isfinite(log_patterns(model.parameters, records.values))
+    return possible
+
+
+def _last_states(model: HASMM, records: Records, e: int, follows: Bools, possible: Bools) -> Bools:
+    """The states that episode e can be in at its end."""
+    states, now = model.parameters.initial > 0, 0.0
+    first, stop = records.offsets[e : e + 2]
+    for row in first + np.flatnonzero((model.timed & ~possible[first:stop]).any(axis=1)):
+        states = (states @ follows if records.times[row] > now else states) & possible[row]
+        now = records.times[row]
+    if records.end_time[e] > now:
+        return states @ follows
+    return states | (states @ model.allowed & ~model.timed)

@@ -1,1 +1,0 @@
-"""From a cohort to the model that a fit starts from."""
