@@ -16,7 +16,7 @@ from hasmm_ppl.data.summary import cohort_html
 from hasmm_ppl.exact.risk.ages import resolve_horizon
 from hasmm_ppl.exact.scoring import Scores
 from hasmm_ppl.learning import Fit
-from hasmm_ppl.learning.display import fit_html
+from hasmm_ppl.learning.result import fit_html
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.covariates import HELD
 from hasmm_ppl.model.display import model_html

@@ -207,7 +207,7 @@ def test_fit_goes_on_from_a_start_as_the_library_does(capsys):
 
 
 def test_fit_by_mini_batches_takes_no_pass_through_the_whole_cohort(capsys, monkeypatch):
-    monkeypatch.delattr("hasmm_ppl.learning.optimise.parts.episode_log_likelihoods")
+    monkeypatch.delattr("hasmm_ppl.learning.objective.episode_log_likelihoods")
     result = hasmm(capsys, f"{QUICK_FIT} --states 3 --batch-size 4 --seed 1 --out m.json")
     assert result.status == 0 and "mini-batch" in result.out and "BIC" not in result.out
 

@@ -9,7 +9,7 @@ from numba.core import serialize
 
 import hasmm_ppl as hp
 from hasmm_ppl._interrupts import clean_interrupts
-from hasmm_ppl.learning.em.mcem import MonteCarloEM
+from hasmm_ppl.learning.mcem import MonteCarloEM
 from tests.cli.running import hasmm
 from tests.examples import random_model
 

@@ -11,8 +11,8 @@ from hasmm_ppl.data.records import bind
 from hasmm_ppl.data.scores import check_both_kinds, episode_targets
 from hasmm_ppl.exact.emissions import Emissions
 from hasmm_ppl.learning import Specification
-from hasmm_ppl.learning.em.maximisation import maximise_on_paths
-from hasmm_ppl.learning.start.blank import blank_model
+from hasmm_ppl.learning.mcem import maximise_on_paths
+from hasmm_ppl.learning.specification import blank_model
 from hasmm_ppl.prognosis.scorer import Scorer
 
 _NEGLIGIBLE = 1e-12

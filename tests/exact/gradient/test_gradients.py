@@ -7,7 +7,7 @@ import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.gradient.filter_pass import FilterPass
 from hasmm_ppl.exact.gradient.fixed_mesh import FixedMeshLikelihood
-from hasmm_ppl.learning.start.maxima import SAME
+from hasmm_ppl.learning.search import SAME
 from hasmm_ppl.model import KERNELS
 from tests.examples import CASES, load_case, one_episode, random_covariates, random_model
 

@@ -19,7 +19,7 @@ from hasmm_ppl.exact.markov.choice import smooth_likelihood
 from hasmm_ppl.exact.markov.likelihood import MarkovLikelihood, is_markov
 from hasmm_ppl.exact.markov.risk_pass import RiskPass
 from hasmm_ppl.exact.sampling.paths import propose_paths, update_paths
-from hasmm_ppl.learning.optimise import problem
+from hasmm_ppl.learning import problem
 from hasmm_ppl.model.unconstrained import Unconstrained
 from tests.examples import REFERENCE, on_the_mesh, one_episode
 from validation import features
