@@ -15,7 +15,7 @@ from hasmm_ppl.data.scores import observation_targets
 from hasmm_ppl.exact import engine
 from hasmm_ppl.exact.gradient.filter_pass import FilterPass
 from hasmm_ppl.learning.alarm_loss import Loss
-from hasmm_ppl.learning.alarms import resume
+from hasmm_ppl.learning.checkpoint import resume
 from hasmm_ppl.model.unconstrained import Unconstrained
 from tests.examples import ROOT, random_covariates, random_model
 from tests.prognosis.cohorts import ADVERSE, simulated
