@@ -18,16 +18,21 @@ from hasmm_ppl.plots.answers import (
     prevalence,
 )
 from hasmm_ppl.plots.cohorts import endings, lengths, paths
+from hasmm_ppl.plots.diagnostics import (
+    calibration,
+    filter_calibration,
+    precision_recall,
+    rank_ecdfs,
+    sampler_against_reference,
+    trace,
+)
 from hasmm_ppl.plots.episodes import episode, risk, state_probabilities, stream
-from hasmm_ppl.plots.fits import trace
 from hasmm_ppl.plots.models import (
     kernels,
     stay_distributions,
     stream_correlations,
     transition_functions,
 )
-from hasmm_ppl.plots.scores import calibration, precision_recall
-from hasmm_ppl.plots.validation import filter_calibration, rank_ecdfs, sampler_against_reference
 
 __all__ = [
     "calibration",

@@ -10,26 +10,25 @@ from typing import Any
 from hasmm_ppl._arguments import require
 from hasmm_ppl.prognosis.alarms import alarm_curve, episode_scores, threshold_for_tpr
 from hasmm_ppl.prognosis.calibration import calibration_curve
-from hasmm_ppl.prognosis.evaluation import evaluate
-from hasmm_ppl.prognosis.landmarks import with_landmarks
+from hasmm_ppl.prognosis.evaluation import evaluate, with_landmarks
 
 _LOADED_ON_USE = {
     "apache_ii": "clinical",
     "mews": "clinical",
     "sofa": "clinical",
-    "sepsis_utility": "utility",
+    "sepsis_utility": "alarms",
     "as_samples": "scorer",
-    "HASMMScorer": "estimator",
-    "Bagging": "baselines.bagging",
-    "GaussianProcessTest": "baselines.gaussian_processes",
-    "GradientBoosting": "baselines.windows",
-    "HiddenMarkov": "baselines.hidden_markov",
-    "LandmarkCox": "baselines.cox",
-    "Lasso": "baselines.windows",
-    "Logistic": "baselines.windows",
-    "RandomForest": "baselines.windows",
-    "RecurrentNetwork": "baselines.recurrent",
-    "RothmanStyle": "baselines.rothman",
+    "HASMMScorer": "scorer",
+    "Bagging": "scorer",
+    "GaussianProcessTest": "sequential",
+    "GradientBoosting": "regression",
+    "HiddenMarkov": "hidden_markov",
+    "LandmarkCox": "regression",
+    "Lasso": "regression",
+    "Logistic": "regression",
+    "RandomForest": "regression",
+    "RecurrentNetwork": "sequential",
+    "RothmanStyle": "regression",
 }
 
 __all__ = [
@@ -47,7 +46,7 @@ def __getattr__(name: str) -> Any:
     if name not in _LOADED_ON_USE:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     home = _LOADED_ON_USE[name]
-    if home not in ("clinical", "utility"):
+    if home not in ("clinical", "alarms"):
         require("sklearn", "baselines")
     if name == "HiddenMarkov":
         require("hmmlearn", "baselines")

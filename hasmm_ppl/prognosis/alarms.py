@@ -1,17 +1,94 @@
-"""The paper's metrics. An episode raises an alarm once its score reaches a threshold."""
+"""Alarms by episode: an episode raises one once its score reaches a threshold.
+
+A bootstrap draw is a weighting of the episodes. Scores are sorted once, into a sparse matrix of
+thresholds by episodes, and every draw is then a column of one matrix product.
+"""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import sparse
 
 from hasmm_ppl._arguments import check_positive
-from hasmm_ppl._types import Floats
+from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.scores import checked_scores, episode_targets
+from hasmm_ppl.data.scores import TIE, checked_scores, episode_targets
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.prognosis.ranking import Tally, ratio
+from hasmm_ppl.prognosis.clinical import hour_of
+
+
+class Tally:
+    """Sums `amount` over the items whose score reaches each of the falling `thresholds`."""
+
+    def __init__(
+        self,
+        thresholds: Floats,
+        scores: Floats,
+        episode: Ints,
+        n_episodes: int,
+        amount: Floats | float = 1.0,
+        strictly: bool = False,
+    ) -> None:
+        first_reached = np.searchsorted(-thresholds, -scores, "right" if strictly else "left")
+        self._matrix = sparse.csr_array(
+            (np.broadcast_to(amount, scores.shape), (first_reached, episode)),
+            shape=(len(thresholds) + 1, n_episodes),
+        )
+
+    def __call__(self, weights: Floats) -> Floats:
+        """(thresholds + 1, draws) from weights (episodes, draws). The last row is the total."""
+        return np.cumsum(self._matrix @ weights, axis=0)
+
+
+class Ranking:
+    """How scores order positive and negative items, each of which belongs to an episode."""
+
+    def __init__(
+        self,
+        scores: Floats,
+        positive: Bools,
+        episode: Ints,
+        n_episodes: int,
+        weight: Floats | float = 1.0,
+    ) -> None:
+        weight = np.broadcast_to(weight, scores.shape)
+        # Between the scores of positive items no true positive is gained, so these suffice.
+        self.thresholds = np.unique(scores[positive])[::-1]
+        positives, negatives = (
+            (self.thresholds, scores[kind], episode[kind], n_episodes, weight[kind])
+            for kind in (positive, ~positive)
+        )
+        self._true = Tally(*positives)
+        self._false = Tally(*negatives)
+        self._false_above = Tally(*negatives, strictly=True)
+
+    def curves(self, weights: Floats) -> tuple[Floats, Floats]:
+        """TPR and PPV, each (thresholds, draws). PPV is 0 where nothing reaches the threshold."""
+        true, false = self._true(weights), self._false(weights)
+        return ratio(true[:-1], true[-1]), np.nan_to_num(ratio(true, true + false)[:-1])
+
+    def areas(self, weights: Floats) -> tuple[Floats, Floats]:
+        """AUPRC and AUROC, each (draws,); NaN in a draw that lacks the items to define them.
+
+        AUPRC is the average precision, sum_k (TPR_k - TPR_(k-1)) PPV_k, with no interpolation.
+        AUROC is the chance that a positive item outscores a negative one, ties counting half.
+        """
+        if self.thresholds.size == 0:
+            return np.full(weights.shape[1], np.nan), np.full(weights.shape[1], np.nan)
+        tpr, ppv = self.curves(weights)
+        gain = np.diff(tpr, axis=0, prepend=0.0)
+        false = self._false(weights)
+        fpr = ratio((false + self._false_above(weights))[:-1] / 2, false[-1])
+        return (gain * ppv).sum(axis=0), (gain * (1 - fpr)).sum(axis=0)
+
+
+def ratio(numerator: Floats, denominator: Floats) -> Floats:
+    """A quotient of counts, NaN where there is nothing to count."""
+    return numerator / np.where(denominator > 0, denominator, np.nan)
+
 
 SUMMARIES = ("highest", "last")
 
@@ -146,3 +223,73 @@ def _standing_scores(cohort: Cohort, scores: Floats, summary: str) -> Floats:
 def check_tpr(tpr: float) -> None:
     if check_positive("tpr", tpr) > 1:
         raise InputError(f"tpr is a share of the adverse episodes, at most 1, not {tpr!r}")
+
+
+# Hours from onset, and what an hour is worth there. The lines are straight in between.
+_LAST_HOUR, _FALSE_ALARM = 3, -0.05
+_WITH_ALARM = (-12.3, -6, _LAST_HOUR), (_FALSE_ALARM, 1, 0)
+_WITHOUT_ALARM = (-6, _LAST_HOUR), (0, -2)
+
+
+def sepsis_utility(
+    cohort: Cohort, scores: Any, threshold: ArrayLike, *, adverse: str = "sepsis"
+) -> float | Floats:
+    """The normalised utility of hourly alarms: 1 for the best possible, and 0 for none at all.
+
+    In a septic episode an hour with an alarm is worth 0 at 12 hours before onset, 1 at 6 hours
+    before, and 0 again at 3 hours after. An hour without one is worth 0 until 6 hours before onset,
+    and falls to -2 at 3 hours after. Earlier alarms, and those in other episodes, cost up to 0.05.
+
+    The hours are 1, 2, ... up to an episode's end, or to 3 after onset, since the challenge's
+    records go on that long. Each hour takes the latest score, and has no alarm before the first.
+
+    Parameters
+    ----------
+    cohort
+        Septic episodes end at onset, as `read_physionet_2019` gives them.
+    scores
+        One scorer's, in any form that `evaluate` takes.
+    threshold
+        The score from which an hour has an alarm, or an array of them. Choose it on other data.
+    adverse
+        The outcome that is sepsis.
+
+    Returns
+    -------
+    float or ndarray
+        The utility at each threshold.
+
+    Raises
+    ------
+    InputError
+        If an episode is still in care, none is septic, or a threshold is not a number.
+
+    References
+    ----------
+    Reyna et al. (2020), Critical Care Medicine 48, 210-217, and the challenge's own scoring
+    program, at github.com/physionetchallenges/evaluation-2019.
+    """
+    scores, septic = checked_scores(cohort, scores), episode_targets(cohort, adverse)
+    for episode in cohort.episodes[np.isnan(septic)]:
+        raise InputError(
+            f"episode {episode} is still in care, so its alarms have no utility; choose "
+            "the episodes that ended with cohort.take"
+        )
+    threshold = np.asarray(threshold)
+    if threshold.dtype.kind not in "iuf" or np.isnan(threshold).any():
+        raise InputError(f"threshold must be a number or an array of them, not {threshold}")
+    hour, standing, gain = hour_of(cohort), [], []
+    for e, end in enumerate(cohort.end_time / hour):
+        hours = np.arange(1, int((end + _LAST_HOUR * septic[e]) * (1 + TIE)) + 1)
+        latest = np.searchsorted(cohort.times[cohort.rows(e)], hours * hour * (1 + TIE), "right")
+        standing.append(np.append(np.nan, scores[cohort.rows(e)])[latest])
+        since = hours - end if septic[e] else np.full(len(hours), -np.inf)
+        gain.append(np.interp(since, *_WITH_ALARM) - np.interp(since, *_WITHOUT_ALARM))
+    return _share_of_best(np.concatenate(standing), np.concatenate(gain), threshold)
+
+
+def _share_of_best(scores: Floats, gain: Floats, threshold: Floats) -> float | Floats:
+    """The gain of the hours whose score reaches a threshold, over that of all that gain."""
+    order = np.argsort(-scores)  # Hours without a score, NaN, come last and are never reached.
+    reached = np.searchsorted(-scores[order], -threshold.astype(float), "right")
+    return np.append(0, np.cumsum(gain[order]))[reached] / gain[gain > 0].sum()

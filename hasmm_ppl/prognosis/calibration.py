@@ -10,10 +10,9 @@ from scipy.special import expit, log_expit, logit
 from hasmm_ppl._arguments import check_count
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.scores import checked_horizon, checked_scores, horizon_of
+from hasmm_ppl.data.scores import checked_horizon, checked_scores, horizon_of, known_answers
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.prognosis.censoring import known_answers
-from hasmm_ppl.prognosis.ranking import ratio
+from hasmm_ppl.prognosis.alarms import ratio
 
 # A risk of exactly 0 or 1 has no logit, and counts as this far from it.
 EDGE = 1e-12

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,22 +11,23 @@ from numpy.typing import ArrayLike
 
 from hasmm_ppl._arguments import check_count, check_positive, check_probability, generator
 from hasmm_ppl._progress import tracked
-from hasmm_ppl._types import Floats, Seed
+from hasmm_ppl._types import Floats, Ints, Seed
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.scores import (
+    TIE,
+    Answers,
+    chance_of_follow_up,
     checked_horizon,
     checked_scores,
     episode_targets,
     excess,
     horizon_of,
+    known_answers,
     named_scores,
 )
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.prognosis.alarms import check_tpr, episode_scores, warning_time
+from hasmm_ppl.prognosis.alarms import Ranking, check_tpr, episode_scores, ratio, warning_time
 from hasmm_ppl.prognosis.calibration import Calibration, is_probability
-from hasmm_ppl.prognosis.censoring import Answers, chance_of_follow_up, known_answers
-from hasmm_ppl.prognosis.landmarks import Landmark, locate
-from hasmm_ppl.prognosis.ranking import Ranking, ratio
 
 DRAWS_AT_ONCE = 50
 
@@ -186,7 +187,7 @@ def _check_contrast(ending: Floats, target: Floats, adverse: str) -> None:
     warnings.warn(f"{fact}, so precision and the areas by episode are undefined", stacklevel=3)
 
 
-def _answers_at(cohort: Cohort, adverse: str, horizon: float, landmark: Landmark) -> Answers:
+def _answers_at(cohort: Cohort, adverse: str, horizon: float, landmark: "Landmark") -> Answers:
     """Their positions are the rows of the latest scores."""
     for e in landmark.episode[landmark.row < 0]:
         raise InputError(
@@ -300,3 +301,64 @@ def _interval(resampled: Floats, level: float) -> Floats:
     bounds = np.full((2, *defined.shape), np.nan)
     bounds[:, defined] = np.nanquantile(resampled[defined], [0.5 - level / 2, 0.5 + level / 2], -1)
     return bounds
+
+
+class Landmark(NamedTuple):
+    time: float
+    episode: Ints
+    """The positions of the episodes still followed."""
+    row: Ints
+    """The latest observation of each by then, or -1."""
+
+
+def locate(cohort: Cohort, landmarks: ArrayLike) -> list[Landmark]:
+    times = np.ravel(landmarks)
+    if (
+        times.dtype.kind not in "iuf"
+        or not times.size
+        or not (np.isfinite(times) & (times >= 0)).all()
+    ):
+        raise InputError(f"landmarks must be one or more times from 0 on, not {landmarks!r}")
+    owner, found = cohort.episode_of_observation, []
+    for time in np.unique(times).tolist():
+        followed = (cohort.entry_time <= time * (1 + TIE)) & (excess(cohort.end_time, 0, time) > 0)
+        count = np.bincount(owner[excess(cohort.times, 0, time) <= 0], minlength=len(cohort))
+        row = np.where(count, cohort.offsets[:-1] + count - 1, -1)
+        found.append(Landmark(time, np.flatnonzero(followed), row[followed]))
+    return found
+
+
+def with_landmarks(cohort: Cohort, landmarks: ArrayLike) -> Cohort:
+    """A copy with an observation at each landmark, in every episode that is still followed then.
+
+    The new observations are empty. Scoring this cohort gives the risk at the landmark itself,
+    which allows for the time since the last reading.
+
+    Parameters
+    ----------
+    cohort
+        An observation that it has at a landmark stays as it is.
+    landmarks
+        Times since the episodes' start.
+
+    Raises
+    ------
+    InputError
+        If a landmark is negative or not a finite number.
+    """
+    episodes, times = [cohort.episode_of_observation], [cohort.times]
+    for time, episode, row in locate(cohort, landmarks):
+        new = episode[excess(np.append(cohort.times, -1.0)[row], 0, time) < 0]
+        episodes.append(new)
+        times.append(np.full(len(new), float(time)))
+    owner, moments = np.concatenate(episodes), np.concatenate(times)
+    order = np.lexsort((moments, owner))
+    place = np.argsort(order)
+    values = np.full((len(order), len(cohort.streams)), np.nan)
+    values[place[: cohort.n_observations]] = cohort.values
+    return cohort.replace(
+        offsets=np.searchsorted(owner[order], np.arange(len(cohort) + 1)),
+        times=moments[order],
+        values=values,
+        known_states={place[row]: states for row, states in cohort.known_states.items()},
+    )

@@ -1,7 +1,10 @@
-"""Sliding-window features of each observation, from that observation and earlier ones alone."""
+"""The baselines' inputs: features of each observation's past, their scaling and their selection."""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.stats import entropy
 
 from hasmm_ppl._compile import compiled
 from hasmm_ppl._types import Floats, Ints
@@ -76,3 +79,65 @@ def _summarise(
                 table[row, 7 * width + d] = t - measured_at
                 table[row, 8 * width] = t
     return table
+
+
+TAIL = 0.002
+
+
+class Scaling(NamedTuple):
+    """Clips each column to its training range, less the extreme tails, and standardises it."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    centre: np.ndarray
+    spread: np.ndarray
+
+    @classmethod
+    def learn(cls, table: np.ndarray) -> "Scaling":
+        table = np.where(np.isnan(table).all(axis=0), 0, table)
+        lower, upper = np.nanquantile(table, [TAIL, 1 - TAIL], axis=0).astype(table.dtype)
+        clipped = np.clip(table, lower, upper)
+        spread = np.where(upper > lower, np.nanstd(clipped, axis=0), 1)
+        return cls(lower, upper, np.nanmean(clipped, axis=0), spread)
+
+    def apply(self, table: np.ndarray) -> np.ndarray:
+        """Missing stays missing."""
+        return (np.clip(table, self.lower, self.upper) - self.centre) / self.spread
+
+    def fill(self, table: np.ndarray) -> np.ndarray:
+        """Missing becomes the training mean."""
+        return np.nan_to_num(self.apply(table), copy=False)
+
+
+BINS = 10
+
+
+def select_features(table: np.ndarray, target: Floats) -> Ints:
+    """The columns kept, most relevant first.
+
+    Relevance is a column's symmetrical uncertainty with the target. A column is redundant, and
+    goes, if it has at least that much with a more relevant column that stays.
+    """
+    codes = [_discretise(column) for column in table.T]
+    relevance = np.array([symmetrical_uncertainty(code, target.astype(int)) for code in codes])
+    waiting, kept = list(np.argsort(-relevance, kind="stable")), []
+    while waiting:
+        kept.append(best := waiting.pop(0))
+        waiting = [
+            j for j in waiting if symmetrical_uncertainty(codes[best], codes[j]) < relevance[j]
+        ]
+    return np.array(kept, np.int64)
+
+
+def symmetrical_uncertainty(a: Ints, b: Ints) -> float:
+    """2 I(a; b) / (H(a) + H(b)), for small non-negative codes."""
+    apart = entropy(np.bincount(a)) + entropy(np.bincount(b))
+    joint = entropy(np.bincount(a * (b.max() + 1) + b))
+    return float(2 * (apart - joint) / apart) if apart > 0 else 0.0
+
+
+def _discretise(column: np.ndarray) -> Ints:
+    """Bins of equal count, and one more for missing."""
+    missing = np.isnan(column)
+    edges = [] if missing.all() else np.quantile(column[~missing], np.arange(1, BINS) / BINS)
+    return np.where(missing, BINS, np.searchsorted(edges, column))

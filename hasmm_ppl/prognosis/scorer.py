@@ -1,20 +1,28 @@
-"""The scikit-learn interface that the HASMM and every baseline share. A sample is an episode."""
+"""The scikit-learn interface of all scorers, the HASMM behind it, and bagging."""
 
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.special import expit, logit
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from hasmm_ppl._types import Floats, Ints
-from hasmm_ppl.data.cohort import Cohort
+from hasmm_ppl._arguments import check_probability, generator
+from hasmm_ppl._progress import tracked
+from hasmm_ppl._types import Floats, Ints, PathLike
+from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.scores import episode_targets
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.exact.scoring import score
+from hasmm_ppl.learning import Fit, FitOptions, PrognosisOptions, fit
+from hasmm_ppl.model import HASMM
 from hasmm_ppl.prognosis.alarms import episode_scores
+from hasmm_ppl.prognosis.calibration import is_probability
 from hasmm_ppl.prognosis.evaluation import evaluate
-from hasmm_ppl.prognosis.nesting import by_first_name, changed, flattened
 
 ALARM = 0.5
 
@@ -193,3 +201,172 @@ def _cohort(X: Cohort | Samples) -> Cohort:
     if not isinstance(X, Cohort | Samples):
         raise InputError(f"expected a Cohort, or the X of as_samples, not {type(X).__name__}")
     return X.cohort if isinstance(X, Samples) else X
+
+
+def flattened(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings, and their parts at every depth."""
+    flat = dict(settings)
+    for name, value in settings.items():
+        flat |= {f"{name}__{key}": part for key, part in flattened(_parts(value)).items()}
+    return flat
+
+
+def by_first_name(changes: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """The nested ones among the changes, grouped by the setting that they belong to."""
+    groups: dict[str, dict[str, Any]] = {}
+    for key, value in changes.items():
+        name, nested, rest = key.partition("__")
+        if nested:
+            groups.setdefault(name, {})[rest] = value
+    return groups
+
+
+def changed(name: str, whole: Any, changes: Mapping[str, Any]) -> Any:
+    """A copy with these changes, made together, since options are checked against each other."""
+    if isinstance(whole, BaseEstimator):
+        return clone(whole).set_params(**changes)
+    parts = _parts(whole)
+    for key in changes:
+        if key.partition("__")[0] not in parts:
+            raise InputError(f"there is no setting {name}__{key}; {name} has {list(parts)}")
+    parts |= {key: value for key, value in changes.items() if key in parts}
+    parts |= {key: changed(key, parts[key], own) for key, own in by_first_name(changes).items()}
+    return tuple(parts.values()) if isinstance(whole, tuple | list) else type(whole)(**parts)
+
+
+def _parts(value: Any) -> dict[str, Any]:
+    if isinstance(value, BaseEstimator):
+        return value.get_params(deep=False)
+    if isinstance(value, FitOptions | PrognosisOptions):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, tuple | list):
+        are_estimators = all(isinstance(item, BaseEstimator) for item in value)
+        return {str(k): item for k, item in enumerate(value) if are_estimators}
+    return {}
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class HASMMScorer(Scorer):
+    """`fit` and `forward_filter` behind scikit-learn's interface, for searches by episode.
+
+    Parameters
+    ----------
+    adverse, n_states, kernel, independent, informative, log, clip, covariates, start, fixed, tied
+        The model, as for `hasmm_ppl.fit`.
+    stays, families, heavy_tails, endings, varying, effects, moves
+        The general model's parts, as in `hasmm_ppl.Specification`.
+    horizon, objective, method, prior, weights, options, seed, checkpoint, workers
+        As for `hasmm_ppl.fit`, except that the objective is "prognosis" by default, the seed 0,
+        and the method "mcem" even where exact gradients are cheap.
+    teacher : Scorer, optional
+        A scorer that is fitted first, to the same cohort, and whose risks are learned from.
+    tol : float
+        Error allowed in each risk.
+
+    Attributes
+    ----------
+    model_ : HASMM
+        The fitted model.
+    fit_ : Fit
+        The whole result.
+    """
+
+    adverse: str
+    n_states: int | None = None
+    horizon: float | None = None
+    objective: str = "prognosis"
+    kernel: str | None = None
+    independent: bool = False
+    informative: bool = False
+    log: tuple[str, ...] = ()
+    clip: float | dict[str, float] | None = None
+    covariates: tuple[str, ...] = ()
+    stays: str | dict[str, str] | None = None
+    families: str | dict[str, str | None] | None = None
+    heavy_tails: bool = False
+    endings: str | None = None
+    varying: tuple[str, ...] = ()
+    effects: tuple[str, ...] = ()
+    moves: dict[str, tuple[str, ...]] | None = None
+    start: HASMM | None = None
+    fixed: tuple[str, ...] = ()
+    tied: tuple[str | tuple[str, ...], ...] = ()
+    weights: str | None = None
+    method: str = "mcem"
+    prior: str | dict[str, float] | None = None
+    teacher: Scorer | None = None
+    options: FitOptions | PrognosisOptions | None = None
+    seed: int | None = 0
+    checkpoint: PathLike | None = None
+    workers: int | None = None
+    tol: float = 1e-4
+
+    _gives_probabilities = True
+
+    def _whole(self, name: str) -> Any:
+        if name == "options" and self.options is None:
+            return PrognosisOptions() if self.objective == "prognosis" else FitOptions()
+        return super()._whole(name)
+
+    def _learn(self, cohort: Cohort) -> None:
+        teacher = None if self.teacher is None else clone(self.teacher).fit(cohort).risk(cohort)
+        self.fit_ = self._train(cohort, teacher=teacher)
+        self.model_ = self.fit_.model
+
+    def _train(self, cohort: Cohort, **overrides: Any) -> Fit:
+        """`fit` with these parameters. The overrides must give the teacher, as risks or None."""
+        arguments: dict[str, Any] = self.get_params(deep=False) | overrides
+        del arguments["tol"]
+        result = fit(cohort, progress=False, **arguments)
+        if result.stop_reason == "interrupted":  # Ctrl-C is meant for the whole search.
+            raise KeyboardInterrupt
+        return result
+
+    def _risk(self, cohort: Cohort) -> Floats:
+        return score(self.model_, cohort, tol=self.tol, workers=self.workers).risk
+
+
+# A member that is certain must not overrule all the others.
+_EDGE = 1e-6
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class Bagging(Scorer):
+    """The mean log odds of several scorers, each fitted to a random share of the episodes.
+
+    Parameters
+    ----------
+    adverse : str
+        The outcome that the scores warn of.
+    members : tuple of Scorer
+        Scorers whose scores are probabilities. One may be given several times. All must warn of
+        `adverse`.
+    share : float
+        Of the episodes, for each member, with the outcomes in proportion.
+    seed : int
+    """
+
+    adverse: str
+    members: tuple[Scorer, ...]
+    share: float = 0.7
+    seed: int = 0
+
+    _gives_probabilities = True
+
+    def _learn(self, cohort: Cohort) -> None:
+        if {getattr(member, "adverse", None) for member in self.members} != {self.adverse}:
+            raise InputError(f"members must be one or more scorers of {self.adverse!r}")
+        rng, share = generator(self.seed), check_probability("share", self.share)
+        self.members_ = [
+            clone(member).fit(cohort.split(share, seed=rng)[0])
+            for member in tracked(self.members, "bagging")
+        ]
+
+    def _risk(self, cohort: Cohort) -> Floats:
+        log_odds = np.zeros(cohort.n_observations)
+        for member in self.members_:
+            risk = member.risk(cohort)
+            if not is_probability(risk):
+                raise InputError(f"{type(member).__name__} gives scores that are not probabilities")
+            log_odds += logit(np.clip(risk, _EDGE, 1 - _EDGE))
+        return expit(log_odds / len(self.members_))

@@ -32,12 +32,12 @@ from hasmm_ppl.exact.scoring import filter_dataset, with_risk
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.hasmm import check_in_the_paper
 from hasmm_ppl.model.summaries import eventual_risk
-from hasmm_ppl.published.renewal import stay_log_survival
 from hasmm_ppl.published.table import (
     TransitionTable,
     default_step,
     interval_probabilities,
     longest_stay,
+    stay_log_survival,
     transition_table,
 )
 

@@ -11,8 +11,7 @@ from scipy.stats import norm
 from hasmm_ppl import prognosis
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.data.scores import observation_targets
-from hasmm_ppl.prognosis.baselines.selection import select_features
-from hasmm_ppl.prognosis.features import window_features
+from hasmm_ppl.prognosis.features import select_features, window_features
 from tests.examples import dense_log_density
 from tests.prognosis.cohorts import ADVERSE, by_hand, simulated
 

@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
-from hasmm_ppl.prognosis import censoring
+from hasmm_ppl.data import scores as censoring
 from tests.prognosis.cohorts import by_hand, simulated
 
 HORIZON = 2.0

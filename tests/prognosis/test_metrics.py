@@ -9,8 +9,8 @@ from sklearn.linear_model import LogisticRegression
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
 from hasmm_ppl.data.scores import observation_targets
+from hasmm_ppl.prognosis.alarms import Ranking
 from hasmm_ppl.prognosis.calibration import Calibration
-from hasmm_ppl.prognosis.ranking import Ranking
 from tests.prognosis.cohorts import by_hand, random_scores
 
 SEEDS = st.integers(0, 10_000)

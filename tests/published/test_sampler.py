@@ -17,8 +17,7 @@ from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.complete_data import complete_log_density
 from hasmm_ppl.exact.engine import each_episode
 from hasmm_ppl.model.summaries import transition_function
-from hasmm_ppl.published import rejection
-from hasmm_ppl.published.first_stay import LAST, FirstStay
+from hasmm_ppl.published.backward import LAST, FirstStay
 from tests.examples import CASES, load_case, one_episode, random_covariates, random_model
 
 MODEL = random_model(0).replace(
@@ -39,7 +38,7 @@ def follows(sample, grid, density):
 @pytest.mark.parametrize(("state", "limit"), [(1, 30.0), (1, 3.0), (3, 0.5), (3, 1e-12)])
 def test_tr_sampler_draws_the_truncated_stay_however_rarely_it_accepts(state, limit):
     rng, grid = np.random.default_rng(1), np.linspace(limit * 1e-9, limit, 2001)
-    sample = rejection.tr_sampler(P, np.full(DRAWS, state), np.full(DRAWS, limit), rng)
+    sample = published.backward.tr_sampler(P, np.full(DRAWS, state), np.full(DRAWS, limit), rng)
     log_density = stay_in(state).logpdf(grid)
     density = np.exp(log_density - log_density.max())
     assert sample.max() < limit
@@ -49,17 +48,19 @@ def test_tr_sampler_draws_the_truncated_stay_however_rarely_it_accepts(state, li
 
 def test_a_censored_stay_has_its_age_drawn_by_survival():
     rng, grid = np.random.default_rng(1), np.linspace(0, 7, 2001)
-    sample = rejection.survival_sampler(P, np.full(DRAWS, 1), np.full(DRAWS, 7.0), rng)
+    sample = published.backward.survival_sampler(P, np.full(DRAWS, 1), np.full(DRAWS, 7.0), rng)
     assert follows(sample, grid, stay_in(1).sf(grid))
     assert not follows(sample, grid, stay_in(1).pdf(grid))
 
 
-@pytest.mark.parametrize("rounds", [rejection.BAR_ROUNDS, 0])
+@pytest.mark.parametrize("rounds", [published.backward.BAR_ROUNDS, 0])
 def test_bar_sampler_draws_the_papers_density_by_rejection_and_by_inversion(rounds, monkeypatch):
-    monkeypatch.setattr(rejection, "BAR_ROUNDS", rounds)
+    monkeypatch.setattr(published.backward, "BAR_ROUNDS", rounds)
     message, grid = np.array([0.3, 0.2, 0.1, 0.4]), np.linspace(0, 9, 2001)
     arguments = (np.tile(np.log(message), (DRAWS, 1)), np.zeros(DRAWS, int), np.full(DRAWS, 9.0))
-    state, stay = rejection.bar_sampler(P, MODEL.allowed, *arguments, np.random.default_rng(1))
+    state, stay = published.backward.bar_sampler(
+        P, MODEL.allowed, *arguments, np.random.default_rng(1)
+    )
     assert set(state) == {1, 2}
     mass = []
     for u in (1, 2):
@@ -74,7 +75,7 @@ def test_bar_sampler_draws_the_papers_density_by_rejection_and_by_inversion(roun
 def test_bar_sampler_returns_when_it_would_never_accept():
     p = P._replace(eta=np.tile([-200.0, 0, 0, 0], (4, 1)))
     arguments = (np.zeros((5, 4)), np.zeros(5, int), np.full(5, 9.0), np.random.default_rng(1))
-    state, stay = rejection.bar_sampler(p, MODEL.allowed, *arguments)
+    state, stay = published.backward.bar_sampler(p, MODEL.allowed, *arguments)
     assert set(state) <= {1, 2} and ((stay > 0) & (stay < 9)).all()
 
 

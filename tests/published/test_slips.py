@@ -13,7 +13,6 @@ from hasmm_ppl.data.records import bind
 from hasmm_ppl.emissions.kernels import correlation
 from hasmm_ppl.exact.complete_data import complete_log_density
 from hasmm_ppl.model.summaries import transition_function
-from hasmm_ppl.published import renewal
 from hasmm_ppl.published.mcem import path_log_prior
 from tests.examples import one_episode, random_model
 
@@ -32,7 +31,9 @@ def test_algorithm_2_takes_the_rate_for_a_scale():
         return s**2 * np.exp(-s / 0.5) / (gamma_function(3) * 0.5**3)
 
     assert quad(lambda s: s * printed(s), 0, np.inf)[0] == pytest.approx(1.5)
-    kernel = renewal.truncated_kernel(P, MODEL.allowed, 1, 0.01, 10_000, 0, 0.0)[0].sum(axis=0)
+    kernel = published.table.truncated_kernel(P, MODEL.allowed, 1, 0.01, 10_000, 0, 0.0)[0].sum(
+        axis=0
+    )
     assert kernel @ (0.01 * np.arange(0.5, 10_000)) == pytest.approx(6, abs=1e-3)
 
 
@@ -61,7 +62,9 @@ def test_the_printed_truncated_kernel_vanishes_with_its_window():
 
     for age in (0.0, 5.0):
         meant = (kernel(4 + age) - kernel(age)) / STAY.sf(age)
-        repaired = renewal.truncated_kernel(P, MODEL.allowed, 1, 0.01, 400, 0, age)[0, 0].sum()
+        repaired = published.table.truncated_kernel(P, MODEL.allowed, 1, 0.01, 400, 0, age)[
+            0, 0
+        ].sum()
         assert repaired == pytest.approx(meant, abs=1e-6)
         assert 0.01 * printed(age + 0.005) < meant / 100
 
@@ -71,14 +74,14 @@ def test_algorithm_2_as_printed_does_not_solve_theorem_1():
     steps, size, identity = 200, 400, np.eye(4)
     kernel = np.zeros((4, 4, steps))
     for i in (1, 2):
-        kernel[i] = renewal.truncated_kernel(P, MODEL.allowed, i, 0.05, steps, 0, 8.0)[0]
+        kernel[i] = published.table.truncated_kernel(P, MODEL.allowed, i, 0.05, steps, 0, 8.0)[0]
     current = np.cumsum(kernel, axis=-1)
     for _ in range(30):
         spectrum = np.einsum("ikf,kjf->ijf", np.fft.rfft(kernel, size), np.fft.rfft(current, size))
         current = np.fft.irfft(spectrum, size)[..., :steps]
     assert np.abs(current).max() < 1e-9
 
-    same_age = renewal._successive_approximation(kernel, size, 1e-9)
+    same_age = published.table._successive_approximation(kernel, size, 1e-9)
     right = published.interval_probabilities(MODEL, 10.0, age=8.0).to_numpy()
     assert same_age[..., 0] == pytest.approx(identity)
     assert np.abs(same_age[..., -1] - right).max() > 0.03

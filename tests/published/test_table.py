@@ -11,7 +11,6 @@ import hasmm_ppl as hp
 from hasmm_ppl import published
 from hasmm_ppl.checks.monte_carlo import prior_paths
 from hasmm_ppl.model.summaries import jump_matrix
-from hasmm_ppl.published import renewal
 from tests.examples import random_model
 
 
@@ -86,7 +85,7 @@ def test_an_unreachable_tolerance_is_reported():
 
 
 def test_sweeps_are_bounded(monkeypatch):
-    monkeypatch.setattr(renewal, "MAX_SWEEPS", 3)
+    monkeypatch.setattr(published.table, "MAX_SWEEPS", 3)
     with pytest.raises(hp.InputError, match="had not converged"):
         published.transition_table(random_model(0), 100)
 

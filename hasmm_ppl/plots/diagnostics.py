@@ -1,4 +1,4 @@
-"""The results of `hasmm_ppl.checks`."""
+"""Plots that judge a method: a fit's trace, risk scores against outcomes, and the checks."""
 
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -9,13 +9,181 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from hasmm_ppl._arguments import check_count
 from hasmm_ppl._names import listing
+from hasmm_ppl.data import Cohort
+from hasmm_ppl.data.scores import checked_scores, episode_targets, named_scores
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.learning import Fit
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.display import state_colours
 from hasmm_ppl.plots import canvas
+from hasmm_ppl.prognosis import alarm_curve, calibration_curve, evaluate
+
+_CURVES = {
+    "log_likelihood": "log-likelihood",
+    "training_loss": "loss",
+    "validation_loss": "loss",
+    "gain": "gain of the M-step",
+}
+
+
+def trace(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """The log-likelihood at each iteration, or the losses of training for prognosis.
+
+    Under MCEM it is a Monte Carlo estimate, marked where the number of draws changes. The search
+    for a start, which may see only a subset of the episodes, is left out unless nothing followed.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Raises
+    ------
+    InputError
+        If the fit made no iteration.
+    """
+    canvas.expect(fit, Fit, "fit")
+    rows, searched = fit.trace, 0
+    if rows.empty:
+        raise InputError("the fit made no iteration, so it has no trace")
+    if "stage" in rows and (rows["stage"] != "search").any():
+        searched = int((rows["stage"] == "search").sum())
+        rows = rows[rows["stage"] != "search"]
+    rows = rows.set_axis(range(1, len(rows) + 1))
+    columns = [name for name in _CURVES if name in rows and rows[name].notna().any()]
+    ax, entries = canvas.panel(ax), {}
+    for name, style in canvas.series_styles(columns).items():
+        (entries[name.replace("_", " ")],) = ax.plot(rows[name], marker=".", **style)
+        ax.set_ylabel(_CURVES[name])
+    if len(entries) > 1:
+        canvas.legend(ax, entries)
+    if "draws" in rows and "log_likelihood" in rows:
+        changes = rows[(rows["draws"].diff() != 0) & (rows["draws"] > 0)]
+        for iteration, draws in changes["draws"].items():
+            ax.axvline(iteration, color=canvas.PALE, linewidth=1, zorder=0)
+            note = ax.text(iteration, 0.12, f"{draws} draws", color=canvas.GREY, size="small")
+            note.set(transform=ax.get_xaxis_transform(), rotation=90, ha="right")
+    ax.set_xlabel("iteration" + f", after {searched} in the search for a start" * bool(searched))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.set_title(f"{fit.method}: {fit.stop_reason.replace('_', ' ')}", loc="left")
+    return ax
+
+
+def precision_recall(
+    cohort: Cohort,
+    scores: Any,
+    *,
+    adverse: str | None = None,
+    summary: str = "highest",
+    ax: Axes | None = None,
+) -> Axes:
+    """PPV against TPR of an episode's alarm, over all thresholds, with the area in the legend.
+
+    Parameters
+    ----------
+    cohort : Cohort
+    scores
+        As in `prognosis.evaluate`: one scorer's, or a dict of them by name.
+    adverse : str, optional
+        The outcome that the scores warn of. By default their own, if they come from
+        `forward_filter`.
+    summary : {"highest", "last"}
+        Which of an episode's scores before its end may raise its alarm.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Raises
+    ------
+    InputError
+        If `adverse` cannot be told, or the scores cannot be matched to the observations.
+    """
+    named = named_scores(scores)
+    adverse = _adverse(named, adverse)
+    named = {name: checked_scores(cohort, values) for name, values in named.items()}
+    judged = evaluate(cohort, named, adverse=adverse, summary=summary, draws=0)
+    areas = judged["estimate"].sel(metric="episode_auprc")
+    ax, entries = canvas.panel(ax, 3.8, 4.8, len(named) + 1), {}
+    for name, style in canvas.series_styles(named).items():
+        curve = alarm_curve(cohort, named[name], adverse=adverse, summary=summary)
+        tpr, ppv = np.append(0, curve["tpr"]), np.append(curve["ppv"][:1], curve["ppv"])
+        label = f"{name} (area {float(areas.sel(scorer=name)):.3f})"
+        (entries[label],) = ax.step(tpr[: len(ppv)], ppv, where="pre", **style)
+    share = float(np.nanmean(episode_targets(cohort, adverse)))
+    entries[f"chance ({share:.3f})"] = ax.axhline(share, color=canvas.GREY, ls=":", lw=1)
+    ax.set(xlabel="recall (TPR)", ylabel="precision (PPV)", xlim=(0, 1.01), ylim=(0, 1.02))
+    canvas.legend(ax, entries)
+    return ax
+
+
+def calibration(
+    cohort: Cohort,
+    scores: Any,
+    *,
+    adverse: str | None = None,
+    horizon: float | None = None,
+    bins: int = 10,
+    ax: Axes | None = None,
+) -> Axes:
+    """How often a risk came true, in bins of equal size, with bars of two standard errors.
+
+    Parameters
+    ----------
+    cohort : Cohort
+    scores
+        As in `prognosis.evaluate`: one scorer's, or a dict of them by name.
+    adverse, horizon
+        What the scores are a risk of. By default their own, if they come from `forward_filter`.
+    bins : int
+        The number of bins. Ties can make them fewer.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Raises
+    ------
+    InputError
+        If `adverse` cannot be told, or as `prognosis.calibration_curve` does.
+    """
+    named = named_scores(scores)
+    adverse = _adverse(named, adverse)
+    horizon = _shared(named, "horizon") if horizon is None else horizon
+    curves = {
+        name: calibration_curve(cohort, values, adverse=adverse, horizon=horizon, bins=bins)
+        for name, values in named.items()
+    }
+    ax = canvas.panel(ax, 3.8, 4.8, len(named) + 1)
+    entries: dict[str, Any] = {}
+    for name, style in canvas.series_styles(named).items():
+        x, y, error = (curves[name][v].values for v in ("predicted", "observed", "standard_error"))
+        entries[name] = ax.errorbar(x, y, 2 * error, marker=".", elinewidth=0.8, **style)
+    entries["calibrated"] = ax.axline((0, 0), slope=1, color=canvas.GREY, ls=":", lw=1)
+    top = min(max(ax.get_xlim()[1], ax.get_ylim()[1]), 1.02)
+    ax.set(xlabel="predicted risk", ylabel="observed share", xlim=(0, top), ylim=(0, top))
+    canvas.legend(ax, entries)
+    return ax
+
+
+def _adverse(named: dict[str, Any], adverse: str | None) -> str:
+    if not named:
+        raise InputError("there are no scores to plot")
+    found = _shared(named, "adverse") if adverse is None else adverse
+    if found is None:
+        raise InputError("say with adverse= which outcome the scores warn of")
+    return str(found)
+
+
+def _shared(named: dict[str, Any], attribute: str) -> Any:
+    found = {getattr(values, "attrs", {}).get(attribute) for values in named.values()} - {None}
+    if len(found) > 1:
+        raise InputError(
+            f"the scores differ in {attribute}, {sorted(map(str, found))}: give {attribute}="
+        )
+    return found.pop() if found else None
 
 
 def rank_ecdfs(

@@ -11,8 +11,7 @@ from hasmm_ppl._arguments import check_count, generator
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.scores import episode_targets
-from hasmm_ppl.prognosis.baselines.scaling import Scaling
-from hasmm_ppl.prognosis.features import stream_values
+from hasmm_ppl.prognosis.features import Scaling, stream_values
 from hasmm_ppl.prognosis.scorer import Scorer
 
 
