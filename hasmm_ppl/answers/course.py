@@ -14,9 +14,9 @@ import xarray as xr
 from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._names import match
 from hasmm_ppl._types import Floats
-from hasmm_ppl.checks.goodness_of_fit import incidence
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.data.survival import incidence
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact import forward_filter, smooth
 from hasmm_ppl.model import HASMM, Parameters

@@ -14,6 +14,7 @@ from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._names import listing, match
 from hasmm_ppl._types import Floats, Ints, Labels
 from hasmm_ppl.data.cohort import Cohort
+from hasmm_ppl.data.survival import censoring_survival
 from hasmm_ppl.errors import InputError
 
 TIE = 1e-9
@@ -102,11 +103,11 @@ def known_answers(
     end = cohort.end_time[episode]
     # Where follow-up stops short of the horizon for everyone, only early endings have an answer,
     # and no weight can make up for the others.
-    counted = chance_of_follow_up(cohort, times, times + horizon) > 0
+    counted = follow_up_probability(cohort, times, times + horizon) > 0
     within_reach = (counted & ~np.isnan(target)).any()
     at = np.flatnonzero((counted | ~within_reach) & ~np.isnan(target))
     answered = np.minimum(end, times + horizon)[at]
-    weight = 1 / chance_of_follow_up(cohort, times[at], answered)
+    weight = 1 / follow_up_probability(cohort, times[at], answered)
     if not within_reach and weight.sum() < (1 - _NEGLIGIBLE_SHARE) * (end > times).sum():
         warnings.warn(
             f"about {1 - weight.sum() / (end > times).sum():.0%} of the scores foretell endings "
@@ -117,19 +118,12 @@ def known_answers(
     return Answers(at, episode[at], target[at], weight)
 
 
-def chance_of_follow_up(cohort: Cohort, start: Floats, stop: Floats) -> Floats:
-    """G(stop-) / G(start). Of an ending and a censoring at one time, the ending comes first."""
+def follow_up_probability(cohort: Cohort, start: Floats, stop: Floats) -> Floats:
+    """The probability that an episode followed at `start` is not censored before `stop`."""
     is_censored = np.array([outcome is None for outcome in cohort.outcome])
-    times, lost = np.unique(cohort.end_time[is_censored], return_counts=True)
-    entered = np.searchsorted(np.sort(cohort.entry_time), times, "left")
-    gone = np.searchsorted(np.sort(cohort.end_time), times, "right")
-    kept = np.maximum(entered - gone, 0)
-    # Factors of 0 are counted apart, since with delayed entry follow-up can begin again.
-    log_chance = np.append(0, np.cumsum(np.log(np.where(kept, kept / (kept + lost), 1))))
-    zeros = np.append(0, np.cumsum(kept == 0))
-    first = np.searchsorted(times, start, "right")
-    last = np.maximum(np.searchsorted(times, stop * (1 - TIE), "left"), first)
-    return np.exp(log_chance[last] - log_chance[first]) * (zeros[last] == zeros[first])
+    return censoring_survival(
+        cohort.entry_time, cohort.end_time, is_censored, start, stop * (1 - TIE)
+    )
 
 
 _ROLES = ("episode", "time")

@@ -9,9 +9,10 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from hasmm_ppl._types import CENSORED, Ints, Seed
-from hasmm_ppl.checks.goodness_of_fit import check_endings, incidence
+from hasmm_ppl.checks.goodness_of_fit import check_endings
 from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.data.records import bind
+from hasmm_ppl.data.survival import incidence
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.display import state_colours

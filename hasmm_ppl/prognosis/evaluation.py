@@ -16,11 +16,11 @@ from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.scores import (
     TIE,
     Answers,
-    chance_of_follow_up,
     checked_horizon,
     checked_scores,
     episode_targets,
     excess,
+    follow_up_probability,
     horizon_of,
     known_answers,
     named_scores,
@@ -195,7 +195,7 @@ def _answers_at(cohort: Cohort, adverse: str, horizon: float, landmark: "Landmar
             "and judge the cohort that prognosis.with_landmarks gives"
         )
     times = np.full(len(landmark.episode), float(landmark.time))
-    if not chance_of_follow_up(cohort, times, times + horizon).any():
+    if not follow_up_probability(cohort, times, times + horizon).any():
         raise InputError(
             f"no episode is followed for a horizon of {horizon:g} from the landmark "
             f"{landmark.time:g}; choose an earlier landmark or a shorter horizon"

@@ -18,7 +18,7 @@ from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.scores import episode_targets
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.scoring import score
-from hasmm_ppl.learning import Fit, FitOptions, PrognosisOptions, fit
+from hasmm_ppl.learning import FitOptions, PrognosisOptions, fit
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.prognosis.alarms import episode_scores
 from hasmm_ppl.prognosis.calibration import is_probability
@@ -106,7 +106,7 @@ class Scorer(ClassifierMixin, BaseEstimator):
 
     def risk(self, X: Cohort | Samples) -> Floats:
         """(n,) the score at each observation, from the data up to it."""
-        check_is_fitted(self, "classes_")
+        check_is_fitted(self)
         cohort = _cohort(X)
         return self._risk(cohort) if cohort.n_observations else np.zeros(0)
 
@@ -175,6 +175,9 @@ class Scorer(ClassifierMixin, BaseEstimator):
         for name, changes in by_first_name(params).items():
             super().set_params(**{name: changed(name, self._whole(name), changes)})
         return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "classes_")
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -258,15 +261,16 @@ class HASMMScorer(Scorer):
     horizon, objective, method, prior, weights, options, seed, checkpoint, workers
         As for `hasmm_ppl.fit`, except that the objective is "prognosis" by default, the seed 0,
         and the method "mcem" even where exact gradients are cheap.
-    teacher : Scorer, optional
-        A scorer that is fitted first, to the same cohort, and whose risks are learned from.
+    teacher : Scorer or ndarray, optional
+        A scorer that is fitted first, to the same cohort, and whose risks are learned from; or
+        those risks themselves, as for `hasmm_ppl.fit`.
     tol : float
         Error allowed in each risk.
 
     Attributes
     ----------
     model_ : HASMM
-        The fitted model.
+        The fitted model. Assign a saved one to use `risk` without fitting.
     fit_ : Fit
         The whole result.
     """
@@ -294,7 +298,7 @@ class HASMMScorer(Scorer):
     weights: str | None = None
     method: str = "mcem"
     prior: str | dict[str, float] | None = None
-    teacher: Scorer | None = None
+    teacher: Scorer | Floats | None = None
     options: FitOptions | PrognosisOptions | None = None
     seed: int | None = 0
     checkpoint: PathLike | None = None
@@ -303,24 +307,23 @@ class HASMMScorer(Scorer):
 
     _gives_probabilities = True
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_")
+
     def _whole(self, name: str) -> Any:
         if name == "options" and self.options is None:
             return PrognosisOptions() if self.objective == "prognosis" else FitOptions()
         return super()._whole(name)
 
     def _learn(self, cohort: Cohort) -> None:
-        teacher = None if self.teacher is None else clone(self.teacher).fit(cohort).risk(cohort)
-        self.fit_ = self._train(cohort, teacher=teacher)
-        self.model_ = self.fit_.model
-
-    def _train(self, cohort: Cohort, **overrides: Any) -> Fit:
-        """`fit` with these parameters. The overrides must give the teacher, as risks or None."""
-        arguments: dict[str, Any] = self.get_params(deep=False) | overrides
+        arguments = self.get_params(deep=False)
         del arguments["tol"]
+        if isinstance(self.teacher, BaseEstimator):
+            arguments["teacher"] = clone(self.teacher).fit(cohort).risk(cohort)
         result = fit(cohort, progress=False, **arguments)
         if result.stop_reason == "interrupted":  # Ctrl-C is meant for the whole search.
             raise KeyboardInterrupt
-        return result
+        self.fit_, self.model_ = result, result.model
 
     def _risk(self, cohort: Cohort) -> Floats:
         return score(self.model_, cohort, tol=self.tol, workers=self.workers).risk

@@ -58,7 +58,7 @@ def test_weights_by_hand():
 def test_an_episode_is_not_at_risk_of_censoring_before_it_enters():
     cohort = by_hand((2, None, {}), (3, None, {}), (6, None, {}), (9, "bad", {}))
     cohort = cohort.replace(entry_time=np.array([0.0, 0, 4, 4]))
-    chances = censoring.chance_of_follow_up(cohort, np.array([0, 0, 4]), np.array([3, 5, 9]))
+    chances = censoring.follow_up_probability(cohort, np.array([0, 0, 4]), np.array([3, 5, 9]))
     np.testing.assert_allclose(chances, [1 / 2, 0, 1 / 2])
 
 
@@ -86,7 +86,7 @@ def test_landmark_metrics_match_scikit_survival():
 @pytest.mark.parametrize("planted", [False, True], ids=["weighted", "censoring ignored"])
 def test_true_risks_are_calibrated_under_censoring(follow_up, planted, monkeypatch):
     if planted:
-        monkeypatch.setattr(censoring, "chance_of_follow_up", lambda _, t, __: np.ones(len(t)))
+        monkeypatch.setattr(censoring, "follow_up_probability", lambda _, t, __: np.ones(len(t)))
     cohort, risk = competing(1, 8000, follow_up)
     found = figures(cohort, risk, draws=200, level=2 * norm.cdf(1) - 1)
     error = (found.upper - found.lower) / 2

@@ -168,6 +168,16 @@ def test_the_estimators_teacher_learns_from_the_same_cohort():
     arguments = LEARNERS["HASMMScorer"] | {"objective": "prognosis", "seed": 0}
     assert taught.model_ == hp.fit(TEST, teacher=teacher.fit(TEST).risk(TEST), **arguments).model
     assert taught.model_ != plain.fit(TEST).model_
+    assert taught.model_ == plain.set_params(teacher=teacher.risk(TEST)).fit(TEST).model_
+
+
+def test_the_hasmm_scorer_scores_with_a_model_that_is_assigned_to_it():
+    model, cohort = simulated(3, seed=1)
+    scorer = prognosis.HASMMScorer(adverse=ADVERSE, workers=1)
+    with pytest.raises(NotFittedError):
+        scorer.risk(cohort)
+    scorer.model_ = model
+    np.testing.assert_array_equal(scorer.risk(cohort), hp.forward_filter(model, cohort).risk)
 
 
 def test_the_hasmm_scorer_takes_the_general_model_and_fits_it_as_fit_does():
