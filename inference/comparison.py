@@ -110,7 +110,7 @@ class Study:
             if isinstance(scorer, prognosis.HASMMScorer):
                 fitted = clone(scorer).set_params(workers=self.workers)
                 fitted.model_ = self.model(scorer, learning)
-                risk = fitted._risk(scored)
+                risk = fitted.risk(scored)
             else:
                 risk = scorer.fit(learning).risk(scored)
             with replacing(path) as scratch:
@@ -126,9 +126,8 @@ class Study:
             if scorer.teacher is not None:  # Several models share one teacher.
                 teacher = self.scores(scorer.teacher, learning, learning)
             wall, cpu = time.perf_counter(), time.process_time()
-            fit = scorer._train(
-                learning, teacher=teacher, checkpoint=checkpoint, workers=self.workers
-            )
+            settings = {"teacher": teacher, "checkpoint": checkpoint, "workers": self.workers}
+            fit = clone(scorer).set_params(**settings).fit(learning).fit_
             fit.model.save(path)
             wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20

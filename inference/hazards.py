@@ -32,7 +32,7 @@ class Hazards(prognosis.HASMMScorer):
     others: float = 1.0
     """The share that is kept of the episodes that are not adverse, nor outlast the ramps."""
 
-    def _train(self, cohort: hp.Cohort, **overrides: Any) -> hp.Fit:
+    def _learn(self, cohort: hp.Cohort) -> None:
         rare = np.array(cohort.outcome) == self.adverse
         rare |= cohort.end_time > max((end for _, end in self.ramps), default=np.inf)
         chance = np.where(rare, 1.0, self.others)
@@ -40,7 +40,8 @@ class Hazards(prognosis.HASMMScorer):
         sample = cohort.replace(covariates={"weight": 1 / chance}).take(kept)
         settings = self.get_params(deep=False) | {"weights": "weight"}
         del settings["ramps"], settings["others"]
-        return prognosis.HASMMScorer(**settings)._train(self._with_clock(sample), **overrides)
+        self.fit_ = prognosis.HASMMScorer(**settings).fit(self._with_clock(sample)).fit_
+        self.model_ = self.fit_.model
 
     def _risk(self, cohort: hp.Cohort) -> np.ndarray:
         return super()._risk(self._with_clock(cohort))

@@ -25,6 +25,7 @@ from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.data.row_by_row import values_by_row
 from hasmm_ppl.data.simulation import draw_entrant_stays
+from hasmm_ppl.data.survival import at_risk, incidence
 from hasmm_ppl.emissions import Count, GaussianProcess, Trajectory
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact import sample_paths
@@ -304,7 +305,7 @@ def check_endings(
     outcome = np.append(records.outcome, model_outcome)
     real = np.arange(len(time)) < len(cohort)
     # If the model is right, an ending is that of a real episode with their share of those at risk.
-    share = _at_risk(entry[real], time[real], time) / _at_risk(entry, time, time)
+    share = at_risk(entry[real], time[real], time) / at_risk(entry, time, time)
     period = np.digitize(time, np.quantile(records.end_time, [1 / 3, 2 / 3]))
     groups = {}
     for name in model.outcomes:
@@ -316,7 +317,7 @@ def check_endings(
     pooled = np.array([member.sum() for member in groups.values()])
     chance = np.array([share[member].mean() for member in groups.values()])
     # The model's hazard, from the synthetic episodes alone, times the real time at risk.
-    odds = _at_risk(entry[real], time[real], model_time) / _at_risk(
+    odds = at_risk(entry[real], time[real], model_time) / at_risk(
         model_entry, model_time, model_time
     )
     expected = np.array([odds[member[~real]].sum() for member in groups.values()])
@@ -355,24 +356,6 @@ def check_endings(
         tests, check="endings", subject="the model", seed=seed, false_alarm_rate=false_alarm_rate
     )
     return remedies_for_endings(result, model)
-
-
-def incidence(
-    time: Floats, outcome: Ints, endings: Ints, grid: Floats, entry: Floats | None = None
-) -> Floats:
-    """(endings, grid) Aalen-Johansen: F_l(t) = sum over u <= t of S(u-) d_l(u) / Y(u)."""
-    distinct, position = np.unique(time, return_inverse=True)
-    ended = np.array([np.bincount(position, outcome == ending) for ending in endings])
-    hazard = ended / _at_risk(0 * time if entry is None else entry, time, distinct)
-    before = np.cumprod(np.append(1.0, 1 - hazard.sum(axis=0)))[:-1]
-    cumulative = np.pad(np.cumsum(before * hazard, axis=1), [(0, 0), (1, 0)])
-    return cumulative[:, np.searchsorted(distinct, grid, side="right")]
-
-
-def _at_risk(entry: Floats, end_time: Floats, times: Floats) -> Ints:
-    return np.searchsorted(np.sort(entry), times, "right") - np.searchsorted(
-        np.sort(end_time), times
-    )
 
 
 def remedies_for_readings(result: xr.Dataset, model: HASMM, cohort: Cohort) -> xr.Dataset:

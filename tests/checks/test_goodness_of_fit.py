@@ -6,7 +6,7 @@ from scipy.stats import binom
 
 import hasmm_ppl as hp
 from hasmm_ppl import checks
-from hasmm_ppl.checks.goodness_of_fit import incidence
+from hasmm_ppl.data.survival import incidence
 from tests.examples import one_episode, random_model
 
 MODEL = random_model(5, kernel="matern12", informative=True, covariates=True, separation=1.5)
