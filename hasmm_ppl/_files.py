@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and reading the versioned JSON formats."""
+"""Writing files whole or not at all, and reading the versioned JSON and netCDF formats."""
 
 import json
 import os
@@ -9,10 +9,15 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from hasmm_ppl._types import PathLike
 from hasmm_ppl.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @contextmanager
@@ -80,6 +85,37 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             raise ValueError(f"the key {key!r} appears twice")
         content[key] = value
     return content
+
+
+def write_netcdf(path: PathLike, tree: "xr.DataTree", encoding: Any = None) -> None:
+    with replacing(path) as scratch:
+        tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+
+
+@contextmanager
+def open_netcdf(path: PathLike, kind: str) -> Iterator["xr.DataTree"]:
+    """The file's tree. HDF5 reads lazily, so damage can show anywhere in the block."""
+    import xarray as xr
+
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
+            yield tree
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"cannot read {path}: {os.strerror(error.errno or 0)}") from error
+    except (OSError, ValueError, LookupError, AttributeError, RuntimeError, TypeError) as error:
+        raise InputError(
+            f"cannot read {path} as a netCDF {kind}: {error}. If it was one, it is damaged: copy "
+            "it again, or make it anew."
+        ) from error
+
+
+def check_stamp(stored: Any, name: str, newest_version: int) -> None:
+    """`check_format` for the attributes of an xarray object, which come back as NumPy scalars."""
+    attributes = getattr(stored, "attrs", {})
+    stamp = {key: np.asarray(attributes.get(key)).tolist() for key in ("format", "version")}
+    check_format(stamp, name, newest_version)
 
 
 def check_format(content: Any, name: str, newest_version: int) -> int:

@@ -2,9 +2,12 @@
 
 import html
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # No text or background colour is set, so that a notebook's theme, light or dark, shows through.
 STYLE = """
@@ -13,9 +16,9 @@ STYLE = """
 .hasmm summary{cursor:pointer;display:list-item}
 .hasmm .wide{overflow-x:auto}
 .hasmm table{border-collapse:collapse;margin:.4em 0;table-layout:auto}
-.hasmm th,.hasmm td{padding:.2em .7em;text-align:left;vertical-align:top;white-space:pre-wrap;
-border-bottom:1px solid #8884}
-.hasmm .number{text-align:right;white-space:nowrap;font-variant-numeric:tabular-nums}
+.hasmm th,.hasmm td{padding:.2em .7em;text-align:right;vertical-align:top;
+border-bottom:1px solid #8884;font-variant-numeric:tabular-nums}
+.hasmm th:first-child,.hasmm td:first-child{text-align:left}
 .hasmm .name{white-space:pre}
 .hasmm .verdict{color:#fff;background:#666;border-radius:.25em;padding:.05em .45em;font-weight:600;
 white-space:nowrap}
@@ -64,32 +67,19 @@ def swatch(name: str, colour: str) -> Html:
     return tag("span", tag("span", "■ ", style=f"color:{colour}"), name, kind="name")
 
 
-def table(headings: Sequence[object], rows: Iterable[Sequence[Any]], most: int = 100) -> Html:
-    """Columns of numbers are rounded and set to the right. Rows beyond `most` are counted."""
-    body = list(rows)
-    shown = body[:most]
-    kinds = ["number" * all(isinstance(r[k], Real) for r in shown) for k in range(len(headings))]
-
-    def row(cell: str, values: Iterable[object]) -> Html:
-        return tag("tr", *(tag(cell, v, kind=k) for v, k in zip(values, kinds, strict=True)))
-
-    lines = [row("td", map(number, values)) for values in shown]
-    whole = tag("table", tag("thead", row("th", headings)), tag("tbody", *lines))
-    left_out = len(body) - len(shown)
+def table(frame: "pd.DataFrame", most: int = 100) -> Html:
+    """The columns of a frame, without its index. Rows beyond `most` are only counted."""
+    # Escaped here and not by pandas, so that cells and headings can be `Html`.
+    cells = frame.head(most).map(_cell).set_axis([_cell(name) for name in frame], axis=1)
+    left_out = len(frame) - len(cells)
     rest = tag("p", f"and {left_out:,} more row{'s' * (left_out > 1)}") if left_out else None
-    return tag("div", whole, rest, kind="wide")
+    return tag("div", Html(cells.to_html(escape=False, index=False, border=0)), rest, kind="wide")
 
 
-def frame_table(frame: Any, corner: str = "", most: int = 100) -> Html:
-    """A pandas DataFrame, with its index as the first column."""
-    rows = ((str(label), *values) for label, *values in frame.itertuples(name=None))
-    return table([corner, *frame.columns], rows, most)
-
-
-def number(value: Any) -> Any:
-    """A number in four digits, or in full if it has more before the point; all else as it is."""
+def _cell(value: Any) -> Html:
+    """A number in four digits, or in full if it has more before the point; all else as text."""
     if not isinstance(value, Real):
-        return value
+        return join([value])
     if isinstance(value, Integral) or 9999.5 <= abs(float(value)) < 1e12:
-        return f"{float(value):,.0f}"
-    return "–" if math.isnan(value) else f"{float(value):.4g}"
+        return Html(f"{float(value):,.0f}")
+    return Html("–" if math.isnan(value) else f"{float(value):.4g}")

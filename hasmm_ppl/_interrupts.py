@@ -1,63 +1,95 @@
 """Ctrl-C as a plain KeyboardInterrupt, wherever it lands.
 
-Python raises it in whatever Python code runs next. After compiled code, that is often one of
-Numba's helpers, called from C that expects no error, and the result is a SystemError. In a
-finaliser or a ctypes callback it is lost. There it is put off until the caller goes on.
+Python handles a signal in whatever Python code runs next. After compiled code, that is often one of
+Numba's helpers, called from C that expects no exception. There the handler only records the press,
+and `raise_if_interrupted` raises it at the next safe point.
 """
 
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
-from typing import Any
+
+# One event for each enclosing block that can be stopped. Worker threads inherit their caller's.
+_stops: ContextVar[tuple[threading.Event, ...]] = ContextVar("stops", default=())
+_pressed = threading.Event()
+
+
+def raise_if_interrupted() -> None:
+    """A safe point, at which Ctrl-C or the end of a `stopping_threads` block takes effect."""
+    if any(stop.is_set() for stop in _stops.get()):
+        raise KeyboardInterrupt
 
 
 @contextmanager
 def clean_interrupts() -> Iterator[None]:
-    """Within the block, Ctrl-C raises KeyboardInterrupt and nothing else.
+    """Within the block, Ctrl-C raises KeyboardInterrupt and nothing else, by its end at the latest.
 
     A program that has a handler of its own keeps it.
     """
-    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    replaceable = signal.getsignal(signal.SIGINT) in (signal.default_int_handler, _on_press)
+    if not replaceable or threading.current_thread() is not threading.main_thread():
         yield
         return
-    pressed, report = False, sys.unraisablehook
-
-    def on_press(_: int, frame: FrameType | None) -> None:
-        nonlocal pressed
-        pressed = True
-        if (caller := _caller_of_compiled_code(frame)) is None:
-            raise KeyboardInterrupt
-        _interrupt_on_resuming(caller)
-
-    def on_lost(lost: Any) -> None:
-        if isinstance(lost.exc_value, KeyboardInterrupt):
-            _interrupt_on_resuming(sys._getframe(1))
-        else:
-            report(lost)
-
-    sys.unraisablehook = on_lost
     try:
-        with _handling(on_press):
+        with _handling(_on_press), _stopped_by(_pressed):
             yield
+            raise_if_interrupted()  # The press may have been deferred, or lost in a finaliser.
     except Exception as error:
-        if pressed and not isinstance(error, OSError):  # An interrupted import, for instance.
+        if _pressed.is_set() and not isinstance(error, OSError):  # Such as an interrupted import.
             raise KeyboardInterrupt from error
         raise
     finally:
-        sys.unraisablehook = report
+        _pressed.clear()
+
+
+@contextmanager
+def stopping_threads() -> Iterator[None]:
+    """When the block ends, threads that copied its context stop at their next safe point."""
+    ended = threading.Event()
+    try:
+        with _stopped_by(ended):
+            yield
+    finally:
+        ended.set()
 
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C back until the block has ended. For short steps that keep finished work."""
+    """Hold Ctrl-C back until the block has ended. For short steps that save finished work."""
     presses: list[int] = []
     with _handling(lambda number, _: presses.append(number)):
         yield
     if presses:
         signal.raise_signal(signal.SIGINT)
+
+
+def _on_press(_: int, frame: FrameType | None) -> None:
+    _pressed.set()
+    if not _serves_compiled_code(frame):
+        raise KeyboardInterrupt
+
+
+def _serves_compiled_code(frame: FrameType | None) -> bool:
+    within_numba = False
+    while frame is not None:
+        module = str(frame.f_globals.get("__name__"))
+        if module == "numba.core.dispatcher" and frame.f_code.co_name == "compile":
+            return False  # Compiling can be interrupted, and takes too long to wait for.
+        within_numba |= module.startswith(("numba.", "namedtuple_"))
+        frame = frame.f_back
+    return within_numba
+
+
+@contextmanager
+def _stopped_by(event: threading.Event) -> Iterator[None]:
+    token = _stops.set((*_stops.get(), event))
+    try:
+        yield
+    finally:
+        _stops.reset(token)
 
 
 @contextmanager
@@ -70,24 +102,3 @@ def _handling(handler: Callable[[int, FrameType | None], None]) -> Iterator[None
         yield
     finally:
         signal.signal(signal.SIGINT, before)
-
-
-def _caller_of_compiled_code(frame: FrameType | None) -> FrameType | None:
-    """The frame to go back to, if this one serves a call of compiled code."""
-    caller = None
-    while frame is not None:
-        module = str(frame.f_globals.get("__name__"))
-        if module == "numba.core.dispatcher" and frame.f_code.co_name == "compile":
-            return None  # Compiling can be interrupted, and takes too long to wait for.
-        if module.startswith(("numba.", "namedtuple_")):
-            caller = frame.f_back
-        frame = frame.f_back
-    return caller
-
-
-def _interrupt_on_resuming(frame: FrameType) -> None:
-    def interrupt(*_: Any) -> None:
-        raise KeyboardInterrupt
-
-    frame.f_trace = interrupt
-    sys.settrace(lambda *_: None)  # A frame's own trace function runs only while there is one.

@@ -38,8 +38,8 @@ def named(name: str, values: Any) -> Any:
     """The entry whose key matches, in a mapping or a row of a table; None if there is none."""
     if not hasattr(values, "keys"):
         raise InputError(f"expected values by name, such as a dict, not {values!r:.60}")
-    found = match(name, [key for key in values.keys() if isinstance(key, str)])  # noqa: SIM118
-    return None if found is None else values[found]
+    key = match(name, [key for key in values.keys() if isinstance(key, str)])  # noqa: SIM118
+    return None if key is None else values[key]
 
 
 def guarded(text: str) -> str:
@@ -49,7 +49,7 @@ def guarded(text: str) -> str:
 
 
 def as_saved(text: str) -> str:
-    """Undo `guarded`, a spreadsheet user's ="007", and macOS's parting of accents from letters."""
+    """Undo `guarded`, a spreadsheet user's ="007", and the decomposed accents of macOS."""
     if text.startswith("'") and guarded(text[1:]) == text:
         text = text[1:]
     elif re.fullmatch(r'="\d+"', text):

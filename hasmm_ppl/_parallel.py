@@ -5,31 +5,27 @@ the same wherever they were computed.
 """
 
 import copy
-import math
-import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache, partial
-from pathlib import Path
 from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from hasmm_ppl._arguments import check_count, require
-from hasmm_ppl._interrupts import clean_interrupts
-from hasmm_ppl._progress import Task
+from hasmm_ppl._interrupts import clean_interrupts, stopping_threads
+from hasmm_ppl._progress import no_bars, tracked
 from hasmm_ppl.errors import InputError
 
 Result = TypeVar("Result")
 
-_MOST_EPISODES_A_SHARD = 64
+_MOST_EPISODES_PER_SHARD = 64
 _FEWEST_SHARDS = 8
-_MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 class _Episodes(Protocol):
@@ -46,34 +42,13 @@ def count_workers(workers: int | None) -> int:
     """By default, the cores that this process may use, within its container's quota."""
     if workers is not None:
         return check_count("workers", workers)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return math.ceil(min([cores or 1, *_cpu_quotas()]))
+    import joblib
 
-
-def _cpu_quotas() -> Iterator[float]:
-    """The limits, in cores, of the process's Linux control group and of those above it."""
-    try:
-        memberships = _MEMBERSHIPS.read_text(errors="replace").splitlines()
-    except OSError:
-        return
-    for controllers, _, group in (line.partition(":")[2].partition(":") for line in memberships):
-        if controllers and "cpu" not in controllers.split(","):
-            continue
-        # Version 1 has a tree for each set of controllers; version 2 has one, with no name.
-        files = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
-        trees = {controllers, "cpu"} if controllers else {""}
-        # A container sees its own group at the top, whatever path the kernel reports.
-        own = Path(group.lstrip("/"))
-        for folder in (_GROUPS / tree / path for tree in trees for path in (own, *own.parents)):
-            with suppress(OSError, ValueError):  # No limit is written as "max" or -1.
-                text = " ".join((folder / name).read_text() for name in files)
-                quota, period = map(int, text.split())
-                if quota > 0 and period > 0:
-                    yield quota / period
+    return int(joblib.cpu_count())
 
 
 def split_records(
-    records: Episodes, most: int = _MOST_EPISODES_A_SHARD
+    records: Episodes, most: int = _MOST_EPISODES_PER_SHARD
 ) -> list[tuple[slice, Episodes]]:
     """Consecutive runs of episodes, each with its positions in the whole."""
     count = records.n_episodes
@@ -95,12 +70,12 @@ class Shards:
                 f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}"
             )
         self._executor = executor
-        self._workers = count_workers(workers)
+        self._workers = None if workers is None else check_count("workers", workers)
         self._items = list(items)
         self._options: dict[str, Any] = {}
         if hasattr(executor, "scheduler_info"):
             self._options = {"pure": False}
-            self._items = [executor.submit(_Sealed, _Sealed(item), pure=False) for item in items]
+            self._items = [executor.submit(_Opaque, _Opaque(item), pure=False) for item in items]
 
     def __enter__(self) -> Self:
         return self
@@ -117,54 +92,53 @@ class Shards:
     ) -> list[Result]:
         """`function(item, *shared)` for every item, or for those at the positions `only`."""
         items = self._items if only is None else [self._items[k] for k in only]
-        call = _Sealed((function, shared))
-        submit: Callable[..., Any] | None = None
-        with ExitStack() as stack:
-            if self._executor is not None:
-                submit = partial(self._executor.submit, **self._options)
-            else:
-                stack.enter_context(single_threaded_blas)
-                if (threads := min(self._workers, len(items))) > 1:
-                    # A pool that ends with the call leaves no threads to make a later fork unsafe.
-                    submit = partial(_in_context, stack.enter_context(ThreadPoolExecutor(threads)))
-            # The task ends first, which stops the threads that the pool then waits for.
-            task, results = stack.enter_context(Task("working", len(items))), []
-            futures = [submit(_apply, item, call) for item in items] if submit else []
-            try:
-                for k, item in enumerate(items):
-                    results.append(futures[k].result() if futures else function(item, *shared))
-                    task.advance()
-            except BaseException:
-                for future in futures:
-                    future.cancel()
-                raise
-            return results
+        if self._executor is not None:
+            return _gather(partial(self._executor.submit, **self._options), items, function, shared)
+        with single_threaded_blas:
+            if len(items) < 2 or (workers := count_workers(self._workers)) == 1:
+                return [function(item, *shared) for item in tracked(items, "working")]
+            # A pool that ends with the call leaves no threads to make a later fork unsafe.
+            with ThreadPoolExecutor(min(workers, len(items))) as pool, stopping_threads():
+                return _gather(partial(_submit_in_context, pool), items, function, shared)
 
 
-def _in_context(pool: ThreadPoolExecutor, function: Any, *given: Any) -> Any:
-    context = copy_context()
-    return pool.submit(lambda: context.run(function, *given))
+def _gather(
+    submit: Callable[..., Any], items: list[Any], function: Callable[..., Result], shared: Any
+) -> list[Result]:
+    call = _Opaque((function, shared))
+    futures = [submit(_apply, item, call) for item in items]
+    try:
+        return [future.result() for future in tracked(futures, "working")]
+    except BaseException:
+        for future in futures:
+            future.cancel()
+        raise
 
 
-class _Sealed:
+def _submit_in_context(pool: ThreadPoolExecutor, function: Any, *arguments: Any) -> Any:
+    with no_bars():
+        return pool.submit(copy_context().run, function, *arguments)
+
+
+class _Opaque:
     """Keeps Dask from searching a value's tuples and lists for tasks."""
 
     def __init__(self, content: Any):
-        self.content: Any = content.content if isinstance(content, _Sealed) else content
+        self.content: Any = content.content if isinstance(content, _Opaque) else content
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Dask delivers read-only arrays, for which Numba would compile everything anew.
         self.content = copy.deepcopy(state["content"])
 
 
-def _apply(item: Any, call: _Sealed) -> Any:
+def _apply(item: Any, call: _Opaque) -> Any:
     function, shared = call.content
     with single_threaded_blas:
-        return function(_Sealed(item).content, *shared)
+        return function(_Opaque(item).content, *shared)
 
 
 class _SingleThreadedBlas:
-    """Holds BLAS to one thread while any shard runs: the cores are taken, and sums keep order."""
+    """Limits BLAS to one thread while any shard runs, which also fixes the order of its sums."""
 
     def __init__(self) -> None:
         self._users, self._lock = 0, threading.Lock()

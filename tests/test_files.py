@@ -1,16 +1,14 @@
-"""Saving keeps a file's permissions, and a damaged netCDF file is refused without harm."""
+"""Saving keeps a file's permissions, and a damaged netCDF file is refused."""
 
+import hashlib
 import os
 import stat
-import subprocess
 
-import h5py
 import pandas as pd
 import pytest
-import xarray as xr
 
 import hasmm_ppl as hp
-from hasmm_ppl import _netcdf, checks
+from hasmm_ppl import checks
 from hasmm_ppl._files import replacing
 from hasmm_ppl.data.writing import write_table
 from tests.examples import ROOT
@@ -45,10 +43,6 @@ def load(path):
 
 def mode(path):
     return stat.S_IMODE(path.stat().st_mode)
-
-
-def blanked(content, start, size=512):
-    return (content[:start] + bytes(size) + content[start + size :])[: len(content)]
 
 
 @pytest.fixture
@@ -101,59 +95,36 @@ def test_the_group_is_kept_or_else_gains_nothing(tmp_path, monkeypatch):
     assert mode(path) == 0o644
 
 
-@pytest.mark.parametrize("name", ["result.nc", "posterior.nc"])
-def test_our_files_load_with_no_child_process_and_damage_anywhere_is_refused(
-    name, tmp_path, monkeypatch
-):
-    path = tmp_path / name
-    WRITERS[name](path)
-    content = path.read_bytes()
-    monkeypatch.delattr(subprocess, "run")
-    assert load(path).attrs["format"].startswith("hasmm")
-    for start in [*range(48, len(content), 509), len(content) - 100]:
-        if (damaged := blanked(content, start)) != content:
-            path.write_bytes(damaged)
-            with pytest.raises(hp.InputError, match=f"{name}.*checksum.*damaged"):
-                load(path)
+@pytest.mark.parametrize("name", ["check-v1.nc", "posterior-v1.nc"])
+def test_a_file_that_ends_in_a_checksum_loads(name, tmp_path):
+    """Earlier releases appended a SHA-256 digest, past the end that HDF5 records."""
+    content = (FORMATS / name).read_bytes()
+    (tmp_path / name).write_bytes(content + hashlib.sha256(content).digest())
+    assert load(tmp_path / name).identical(load(FORMATS / name))
 
 
 @pytest.mark.parametrize(
     "damage",
     [
-        lambda content: blanked(content, content.find(b"GCOL") + 16),
-        lambda content: blanked(content, 0),
+        lambda content: bytes(512) + content[512:],
         lambda content: content[: len(content) // 2],
         lambda content: b"",
+        lambda content: b"episode,time\n",
     ],
-    ids=["text on which HDF5 loops", "start", "cut short", "empty"],
+    ids=["start", "cut short", "empty", "text"],
 )
-def test_a_damaged_file_without_a_seal_is_refused(damage, tmp_path):
+def test_a_damaged_file_is_refused(damage, tmp_path):
     path = tmp_path / "posterior.nc"
-    path.write_bytes((FORMATS / "posterior-v1.nc").read_bytes())
-    assert "posterior" in load(path).children
-    path.write_bytes(damage(path.read_bytes()))
+    path.write_bytes(damage((FORMATS / "posterior-v1.nc").read_bytes()))
     with pytest.raises(hp.InputError, match="cannot read .*posterior.nc.*damaged"):
         load(path)
 
 
-def test_a_stored_campaign_without_a_seal_loads():
+def test_a_missing_file_and_a_folder_are_refused(tmp_path):
+    for path in (tmp_path / "result.nc", tmp_path):
+        with pytest.raises(hp.InputError, match="cannot read"):
+            load(path)
+
+
+def test_a_stored_campaign_loads():
     assert load(ROOT / "validation" / "results" / "paths.nc").attrs["format"].startswith("hasmm")
-
-
-def test_a_crash_of_hdf5_is_a_refusal(tmp_path, monkeypatch):
-    (tmp_path / "result.nc").write_bytes((FORMATS / "check-v1.nc").read_bytes())
-    monkeypatch.setattr(_netcdf, "_TRIAL", "import os; os._exit(139)")
-    with pytest.raises(hp.InputError, match="crashes"):
-        load(tmp_path / "result.nc")
-
-
-def test_other_programs_can_read_and_edit_a_sealed_file(tmp_path):
-    path = tmp_path / "result.nc"
-    WRITERS[path.name](path)
-    xr.testing.assert_identical(xr.load_dataset(path, engine="h5netcdf"), kept_result())
-    with h5py.File(path, "r+") as file:
-        file["rank"][0, 0] = 77
-    assert load(path)["rank"][0, 0] == 77
-    WRITERS[path.name](path)
-    xr.Dataset({"remark": 1}).to_netcdf(path, mode="a", engine="h5netcdf")
-    assert load(path)["remark"] == 1

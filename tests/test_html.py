@@ -21,9 +21,16 @@ def test_any_text_comes_back_as_it_went_in(text):
 
 def test_a_table_rounds_numbers_and_counts_the_rows_left_out():
     rows = [("007", 12345.678), ("8", 0.000123456), ("9", np.nan), ("10", 1)]
-    page = Parsed(_html.table(["id", "x"], rows, most=3))
+    page = Parsed(_html.table(pd.DataFrame(rows, columns=["id", "x"]), most=3))
     assert page.rows[1:] == [["007", "12,346"], ["8", "0.0001235"], ["9", "–"]]
     assert "1 more row" in page.text
+
+
+def test_a_table_escapes_its_cells_and_headings_and_cuts_none_short():
+    cells = [*MARKUP, "long " * 40 + "name"]
+    page = Parsed(_html.table(pd.DataFrame([cells], columns=cells)))
+    page.assert_inert()
+    assert page.rows == [cells, cells]
 
 
 def test_a_model_shows_its_states_and_streams():
@@ -34,6 +41,7 @@ def test_a_model_shows_its_states_and_streams():
     risk = model.ending_probability(by_state=True).sel(outcome=model.adverse).values
     assert [float(row[4]) for row in rows[1:5]] == pytest.approx(risk, abs=5e-4)
     assert [row[0] for row in rows[6:]] == list(model.streams)
+    assert [row[0] for row in rows[1:5]] == rows[5][1:] == [f"■ {name}" for name in model.states]
 
 
 def test_a_transformed_stream_says_so():

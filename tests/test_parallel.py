@@ -5,12 +5,13 @@ import os
 import threading
 from concurrent.futures import ProcessPoolExecutor
 
+import joblib
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import hasmm_ppl as hp
-from hasmm_ppl import _parallel, checks
+from hasmm_ppl import checks
 from hasmm_ppl._parallel import Shards, count_workers
 from tests.examples import random_model, with_feature
 
@@ -31,8 +32,8 @@ def answers(**where):
 
 def assert_as_on_one_thread(**where):
     expected = answers(workers=1)
-    for found, wanted in zip(answers(**where), expected, strict=True):
-        np.testing.assert_array_equal(found, wanted)
+    for actual, wanted in zip(answers(**where), expected, strict=True):
+        np.testing.assert_array_equal(actual, wanted)
 
 
 @pytest.fixture(scope="module")
@@ -82,34 +83,11 @@ def test_what_is_not_an_executor_is_refused():
         Shards([], executor="dask")
 
 
-def version_1(folder, quota):
-    return {f"{folder}/cpu.cfs_quota_us": quota, f"{folder}/cpu.cfs_period_us": 100000}
-
-
-@pytest.mark.parametrize(
-    ("membership", "files", "expected"),
-    [
-        (None, {}, 16),
-        ("0::/", {"cpu.max": "max 100000"}, 16),
-        ("0::/", {"cpu.max": "250000 100000"}, 3),
-        ("0::/", {"cpu.max": "10000 100000"}, 1),
-        ("0::/", {"cpu.max": "6400000 100000"}, 16),
-        ("0::/", {"cpu.max": ""}, 16),
-        ("0::/pod/job", {"pod/cpu.max": "100000 50000", "pod/job/cpu.max": "400000 100000"}, 2),
-        ("0::/job", {"other/cpu.max": "100000 100000"}, 16),
-        ("3:cpu,cpuacct:/docker/f00d\n0::/", version_1("cpu,cpuacct", 400000), 4),
-        ("3:cpuacct,cpu:/job", version_1("cpu", -1) | version_1("cpu/job", 150000), 2),
-        ("4:cpuset:/job\n3:cpu:/", version_1("cpu", -1) | version_1("cpu/job", 100000), 16),
-    ],
-)
-def test_the_default_keeps_within_a_cpu_quota(membership, files, expected, tmp_path, monkeypatch):
-    for name, content in (files | ({"membership": membership} if membership else {})).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(f"{content}\n")
-    monkeypatch.setattr(_parallel, "_MEMBERSHIPS", tmp_path / "membership")
-    monkeypatch.setattr(_parallel, "_GROUPS", tmp_path)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
-    assert (count_workers(None), count_workers(20)) == (expected, 20)
+def test_the_default_is_the_number_of_cores_that_may_be_used(monkeypatch):
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 3)
+    assert (count_workers(None), count_workers(20)) == (3, 20)
+    with pytest.raises(hp.InputError, match="workers"):
+        Shards([], workers=0)
 
 
 def test_checks_call_their_subject_on_one_thread_unless_told_otherwise():

@@ -7,6 +7,7 @@ import pytest
 
 import hasmm_ppl as hp
 from hasmm_ppl import _compile, _progress
+from hasmm_ppl._interrupts import raise_if_interrupted
 from hasmm_ppl._parallel import Shards
 from hasmm_ppl.checks import example_model
 from hasmm_ppl.cli import main
@@ -16,10 +17,10 @@ MODEL = example_model()
 
 @pytest.fixture(params=["terminal", "notebook"])
 def watched(request, monkeypatch, capsys):
-    """Call the result to begin being watched, by someone with no patience."""
+    """Call the result to begin being watched, with bars that appear at once."""
 
     def watch():
-        monkeypatch.setattr(_progress, "PATIENCE", 0.0)
+        monkeypatch.setattr(_progress, "DELAY", 0.0)
         if request.param == "terminal":
             monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
         else:
@@ -47,7 +48,7 @@ def test_a_quick_call_and_one_that_was_told_to_be_quiet_show_none(watched, capsy
     with monkeypatch.context() as patch:
         patch.setenv("TQDM_DISABLE", "1")
         Shards([1, 2]).map(abs)
-    monkeypatch.setattr(_progress, "PATIENCE", 1e6)
+    monkeypatch.setattr(_progress, "DELAY", 1e6)
     Shards([1, 2]).map(abs)
     assert capsys.readouterr().err == ""
 
@@ -79,13 +80,22 @@ def test_an_interrupt_stops_the_other_threads_within_their_shards():
             raise KeyboardInterrupt
         begun.set()
         for _ in range(2000):
-            _progress.pulse()
+            raise_if_interrupted()
             threading.Event().wait(0.01)
         gave_up.append(item)
 
+    before = set(threading.enumerate())
     with pytest.raises(KeyboardInterrupt):
         Shards(["interrupted", "endless"], workers=2).map(work)
-    assert not gave_up
+    assert not gave_up and set(threading.enumerate()) <= before
+
+
+def test_a_bar_leaves_no_thread_behind(watched):
+    watched()
+    before = set(threading.enumerate())
+    with _progress.progress_bar(True, 1) as bar:
+        bar.update()
+    assert set(threading.enumerate()) <= before
 
 
 def test_compiling_is_announced_once(watched, capsys, monkeypatch):

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from hasmm_ppl._interrupts import clean_interrupts
-from hasmm_ppl._progress import Task
+from hasmm_ppl._progress import no_bars
 from hasmm_ppl._version import __version__
 from hasmm_ppl.cli.console import BAD_INPUT, BROKEN_PIPE, INTERRUPTED, say
 from hasmm_ppl.errors import InputError
@@ -98,8 +98,7 @@ def _run(words: list[str]) -> int:
             raise InputError(f"--members takes a Python file, not {file}")
         sys.path.insert(0, str(file.resolve().parent))
         importlib.import_module(file.stem)
-    # No bar shows within a silent task, from the reading of files to the last likelihood.
-    with Task() if getattr(arguments, "quiet", False) else nullcontext():
+    with no_bars() if getattr(arguments, "quiet", False) else nullcontext():
         return int(command.run(arguments))
 
 

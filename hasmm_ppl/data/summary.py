@@ -27,7 +27,7 @@ class CohortSummary:
     episodes: pd.DataFrame
     """Quantiles of the observations per episode, the first one's time, and the gaps between."""
     streams: pd.DataFrame
-    """Per stream: readings, share of observations missing it, episodes with it, quantiles."""
+    """Per stream: measurements, share of observations missing it, episodes with it, quantiles."""
     covariates: pd.DataFrame
     """Per covariate: episodes missing it, and its range or levels."""
     remarks: tuple[str, ...]
@@ -36,26 +36,26 @@ class CohortSummary:
     """What the reader did."""
 
     def __repr__(self) -> str:
-        unit = f", times in {self.time_unit}" if self.time_unit else ""
-        sizes = (
-            f"{counted(self.n_episodes, 'episode')}, {counted(self.n_observations, 'observation')}"
-        )
+        parts = [self._sizes()]
+        for title, table in self._tables().items():
+            parts.append(f"{title}\n{table.to_string(float_format='{:.5g}'.format, na_rep='-')}")
+        for title, lines in (("Remarks", self.remarks), ("What the reader did", self.notes)):
+            if lines:
+                parts.append("\n- ".join([title, *lines]))
+        return "\n\n".join(parts)
+
+    def _sizes(self) -> str:
+        sizes = [counted(self.n_episodes, "episode"), counted(self.n_observations, "observation")]
+        return ", ".join(sizes) + (f", times in {self.time_unit}" if self.time_unit else "")
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {
             "Outcomes, and when they came": self.outcomes,
             "Episodes": self.episodes,
             "Streams": self.streams,
             "Covariates": self.covariates,
         }
-        parts = [sizes + unit]
-        for title, table in tables.items():
-            if len(table):
-                parts.append(
-                    f"{title}\n{table.to_string(float_format='{:.5g}'.format, na_rep='-')}"
-                )
-        for title, lines in (("Remarks", self.remarks), ("What the reader did", self.notes)):
-            if lines:
-                parts.append("\n- ".join([title, *lines]))
-        return "\n\n".join(parts)
+        return {title: table for title, table in tables.items() if len(table)}
 
 
 def summarise(cohort: Cohort) -> CohortSummary:
@@ -113,12 +113,12 @@ def _describe(column: Labels) -> dict[str, Any]:
     return {"missing": len(column) - len(present), "values": values}
 
 
-def _is_stepped(values: Floats) -> bool:
+def _looks_like_codes(values: Floats) -> bool:
     return len(values) >= 20 and not (values % 1).any() and 1 < len(np.unique(values)) <= 5
 
 
 def _remarks(cohort: Cohort, streams: dict[str, dict[str, Any]]) -> tuple[str, ...]:
-    def far_out(s: dict[str, Any]) -> bool:
+    def has_outliers(s: dict[str, Any]) -> bool:
         return 0 < 5 * (s["99%"] - s["1%"]) < max(s["max"] - s["99%"], s["1%"] - s["min"])
 
     counts = {
@@ -136,35 +136,23 @@ def _remarks(cohort: Cohort, streams: dict[str, dict[str, Any]]) -> tuple[str, .
         "with a few whole values, like a code": [
             name
             for name, column in zip(cohort.streams, cohort.values.T, strict=True)
-            if name not in cohort.levels and _is_stepped(column[~np.isnan(column)])
+            if name not in cohort.levels and _looks_like_codes(column[~np.isnan(column)])
         ],
-        "with values far beyond the rest": [name for name, s in streams.items() if far_out(s)],
+        "with values far beyond the rest": [name for name, s in streams.items() if has_outliers(s)],
     }
     return (
         *(f"{what}: {count:,}" for what, count in counts.items() if count),
-        *(f"streams {what}: {listing(found, 40)}" for what, found in names.items() if found),
+        *(f"streams {what}: {listing(which, 40)}" for what, which in names.items() if which),
         *(f"levels of {k}: {_describe(cohort.readings(k))['values']}" for k in cohort.levels),
     )
 
 
 def cohort_html(cohort: Cohort) -> _html.Html:
     summary = summarise(cohort)
-    sizes = f"{counted(len(cohort), 'episode')}, {counted(cohort.n_observations, 'observation')}"
-    unit = f", with times in {cohort.time_unit}" if cohort.time_unit else ""
-    tables = {
-        "Outcomes, and when they came": (summary.outcomes, "outcome", True),
-        "Streams": (summary.streams, "stream", len(cohort.streams) <= 5),
-        "Observations of an episode": (summary.episodes, "", False),
-        "Covariates": (summary.covariates, "covariate", False),
-    }
-    return _html.join(
-        [
-            _html.headline("Cohort", f" of {sizes}{unit}"),
-            *(
-                _html.details(title, _html.frame_table(frame, corner), unfolded=unfolded)
-                for title, (frame, corner, unfolded) in tables.items()
-                if len(frame)
-            ),
-            _html.bullets([*summary.remarks, *(f"note: {note}" for note in summary.notes)]),
-        ]
-    )
+    tables = [
+        _html.details(title, _html.table(table.reset_index(names="")), unfolded=len(table) <= 5)
+        for title, table in summary._tables().items()
+    ]
+    remarks = [*summary.remarks, *(f"note: {note}" for note in summary.notes)]
+    headline = _html.headline("Cohort", f" of {summary._sizes()}")
+    return _html.join([headline, *tables, _html.bullets(remarks)])

@@ -5,9 +5,9 @@ colour follows from a state's role and order, so a fitted model matches the one 
 """
 
 import math
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hasmm_ppl import _html
 from hasmm_ppl.errors import InputError
@@ -35,9 +35,9 @@ def state_colours(model: HASMM) -> dict[str, str]:
         raise InputError(f"expected a HASMM, not {type(model).__name__}")
     transient = [name for name in model.states if name not in model.outcomes]
     endings = [name for name in model.outcomes if name != model.adverse]
-    passing = [_SKY, _YELLOW, _ORANGE, _PINK] if len(transient) > 3 else [_SKY, _ORANGE, _PINK]
+    palette = [_SKY, _YELLOW, _ORANGE, _PINK] if len(transient) > 3 else [_SKY, _ORANGE, _PINK]
     colours = {
-        **_assign(transient, passing, [_YELLOW, _PINK, _INDIGO]),
+        **_assign(transient, palette, [_YELLOW, _PINK, _INDIGO]),
         **_assign(endings, [_BLUE, _GREEN, _BLACK], [_MINT, _GREEN, _BLACK]),
         model.adverse: _VERMILION,
     }
@@ -55,83 +55,40 @@ def _assign(names: list[str], palette: list[str], scale: list[str]) -> dict[str,
 
 def model_html(model: HASMM) -> _html.Html:
     marks = [_html.swatch(*state) for state in state_colours(model).items()]
-    facts = {
-        "Covariates, here at their reference values": ", ".join(c.name for c in model.covariates),
-        "Measurement": "informative" if model.informative else "",
-        "Horizon": f"{model.horizon:g}" if model.horizon else "",
-        "Power on the emissions": f"{model.emission_power:.3g}" * (model.emission_power != 1),
-    }
-    streams = "Streams: mean ± standard deviation of a reading"
+    title = f" of {model.n_states} states, for the risk of {model.adverse}"
+    facts = [f"{name.capitalize()}: {fact}" for name, fact in _facts(model).items()]
+    if model.covariates:
+        facts.append("The tables are for the covariates' reference values.")
     return _html.join(
         [
-            _html.headline(
-                "HASMM", f" of {model.n_states} states, for the risk of {model.adverse}"
+            _html.headline("HASMM", title),
+            _html.table(_state_table(model).assign(state=pd.Series(marks, dtype=object))),
+            _html.bullets(facts),
+            _html.details(
+                "Streams: mean ± standard deviation of a measurement",
+                _html.table(_stream_table(model, marks)),
+                unfolded=len(model.streams) <= 5,
             ),
-            _states(model, marks),
-            _html.bullets(f"{name}: {fact}" for name, fact in facts.items() if fact),
-            _html.details(streams, _streams(model, marks), unfolded=len(model.streams) <= 5),
         ]
     )
-
-
-def _states(model: HASMM, marks: list[_html.Html]) -> _html.Html:
-    headings, *rows = state_table(model)
-    return _html.table(headings, [[mark, *row[1:]] for mark, row in zip(marks, rows, strict=True)])
-
-
-def _streams(model: HASMM, marks: list[_html.Html]) -> _html.Html:
-    mean, variance = reading_moments(model)
-    spread = np.sqrt(variance)
-    rows = [
-        [
-            _transformed(name, model.transforms.get(name, Transform())),
-            *(f"{m:.4g}\xa0±\xa0{s:.3g}" for m, s in zip(mean[:, d], spread[:, d], strict=True)),
-        ]
-        for d, name in enumerate(model.streams)
-    ]
-    return _html.table(["stream", *marks], rows)
-
-
-def _transformed(name: str, transform: Transform) -> str:
-    if math.isfinite(transform.lower) or math.isfinite(transform.upper):
-        name += f", clipped to [{transform.lower:.4g}, {transform.upper:.4g}]"
-    return f"log({name})" if transform.log else name
-
-
-def state_table(model: HASMM) -> list[list[Any]]:
-    """Headings, then a row for each state."""
-    jumps, risk = jump_matrix(model), eventual_risk(model)
-    unit = f" ({model.time_unit})" if model.time_unit else ""
-    described = (
-        "shape" if model.has_gamma_sojourns else "law",
-        "kernel" if model.has_one_process else "emission",
-    )
-    rows: list[list[Any]] = [
-        ["state", "initial", f"mean stay{unit}", described[0], "risk", described[1], "next"]
-    ]
-    for i, (name, law) in enumerate(zip(model.states, model.laws(), strict=True)):
-        moves = [
-            f"{model.states[j]}\xa0{jumps[i, j]:.2f}" for j in np.flatnonzero(model.allowed[i])
-        ]
-        stay = round(law.power, 3) if model.has_gamma_sojourns else repr(law)
-        emission = ", ".join(getattr(block, "kernel", block.name) for block in model.blocks[i])
-        numbers = round(model.parameters.initial[i], 3), law.mean(), stay, round(risk[i], 3)
-        rows.append([name, *numbers, emission, ", ".join(moves) or "ends"])
-    return rows
 
 
 def describe(model: HASMM) -> str:
+    table = _state_table(model)
     forms = ["", ".3f", ".4g", ".3g", ".3f", "", ""]
-    rows = [
-        [
-            x.replace("\xa0", " ") if isinstance(x, str) else format(x, f)
-            for x, f in zip(row, forms, strict=True)
-        ]
-        for row in state_table(model)
-    ]
+    rows = [list(table.columns), *(list(map(_text, row, forms)) for row in table.values)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    table = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     streams = ", ".join(model.streams[:8]) + (", ..." if len(model.streams) > 8 else "")
+    title = f"HASMM: {model.n_states} states, risk of {model.adverse!r}; streams {streams}"
+    return "\n".join([title, *lines, *(f"  {k}: {v}" for k, v in _facts(model).items())])
+
+
+def _text(cell: str | float, form: str) -> str:
+    return cell.replace("\xa0", " ") if isinstance(cell, str) else format(cell, form)
+
+
+def _facts(model: HASMM) -> dict[str, str]:
     facts = {
         "transformed": ", ".join(model.transforms),
         "covariates": ", ".join(covariate.name for covariate in model.covariates),
@@ -139,5 +96,45 @@ def describe(model: HASMM) -> str:
         "horizon": f"{model.horizon:g}" if model.horizon else "",
         "power on the emissions": f"{model.emission_power:.3g}" * (model.emission_power != 1),
     }
-    title = f"HASMM: {model.n_states} states, risk of {model.adverse!r}; streams {streams}"
-    return "\n".join([title, *table, *(f"  {k}: {v}" for k, v in facts.items() if v)])
+    return {name: fact for name, fact in facts.items() if fact}
+
+
+def _state_table(model: HASMM) -> pd.DataFrame:
+    jumps, laws = jump_matrix(model), model.laws()
+    unit = f" ({model.time_unit})" if model.time_unit else ""
+    gamma = model.has_gamma_sojourns
+    columns = {
+        "state": model.states,
+        "initial": model.parameters.initial.round(3),
+        f"mean stay{unit}": [law.mean() for law in laws],
+        "shape" if gamma else "law": [round(law.power, 3) if gamma else repr(law) for law in laws],
+        "risk": eventual_risk(model).round(3),
+        "kernel" if model.has_one_process else "emission": [
+            ", ".join(getattr(block, "kernel", block.name) for block in blocks)
+            for blocks in model.blocks
+        ],
+        "next": [
+            ", ".join(f"{model.states[j]}\xa0{row[j]:.2f}" for j in allowed.nonzero()[0]) or "ends"
+            for row, allowed in zip(jumps, model.allowed, strict=True)
+        ],
+    }
+    return pd.DataFrame(columns)
+
+
+def _stream_table(model: HASMM, marks: list[_html.Html]) -> pd.DataFrame:
+    mean, variance = reading_moments(model)
+    sd = np.sqrt(variance)
+    rows = [
+        [
+            _transformed(name, model.transforms.get(name, Transform())),
+            *(f"{m:.4g}\xa0±\xa0{s:.3g}" for m, s in zip(mean[:, d], sd[:, d], strict=True)),
+        ]
+        for d, name in enumerate(model.streams)
+    ]
+    return pd.DataFrame(rows, columns=pd.Index(["stream", *marks], dtype=object))
+
+
+def _transformed(name: str, transform: Transform) -> str:
+    if math.isfinite(transform.lower) or math.isfinite(transform.upper):
+        name += f", clipped to [{transform.lower:.4g}, {transform.upper:.4g}]"
+    return f"log({name})" if transform.log else name

@@ -38,7 +38,7 @@ def add_cohort(page: Page, cohort: Cohort, model: HASMM) -> None:
 def add_fit(page: Page, fit: Fit, candidates: pd.DataFrame | None = None) -> None:
     model = fit.model
     if candidates is not None:
-        page.section("The number of states", _html.frame_table(candidates, "states"))
+        page.section("The number of states", _html.table(candidates.reset_index(names="states")))
     page.section("The fit", fit_html(fit._lines(), fit.trace, fit.model))
     page.picture("The course of the fit.", "trace", fit)
     page.picture("How long a stay lasts.", "stay_distributions", model)
@@ -56,7 +56,7 @@ def add_answers(page: Page, model: HASMM, cohort: Cohort) -> None:
     """At the estimates alone, since intervals can cost more than the fit."""
     reference = " at the covariates' reference values" * bool(model.terms)
     total = answers.expected_time(model).to_dataframe()
-    page.section(f"Time in each state{reference}", _html.frame_table(total, "state"))
+    page.section(f"Time in each state{reference}", _html.table(total.reset_index(names="state")))
     if page.illustrated and cohort.end_time.any():
         some = cohort.take(slice(None, None, math.ceil(len(cohort) / _EPISODES_SMOOTHED)))
         times = np.linspace(0, np.quantile(cohort.end_time, 0.95), 31)
@@ -70,8 +70,11 @@ def add_answers(page: Page, model: HASMM, cohort: Cohort) -> None:
         held = " Varying covariates are held at their first values." * model.varies
         page.picture(caption + held, "prevalence", model, *shares)
     if model.terms:
-        ratios = answers.hazard_ratios(model).to_pandas()
-        page.section("Hazard ratios, for one unit of each term", _html.frame_table(ratios, "move"))
+        ratios: pd.DataFrame = answers.hazard_ratios(model).to_pandas()
+        page.section(
+            "Hazard ratios, for one unit of each term",
+            _html.table(ratios.reset_index(names="transition")),
+        )
 
 
 def add_scores(
@@ -90,7 +93,10 @@ def add_scores(
     headings = ["episode", "highest risk", "at", "last risk", "at", "likeliest then", "outcome"]
     unit = f" {model.time_unit}" if model.time_unit else ""
     when = f"within {horizon:g}{unit}" if math.isfinite(horizon) else "at any time"
-    page.section(f"Risk of {model.adverse} {when}", _html.table(headings, listed, _EPISODES_LISTED))
+    page.section(
+        f"Risk of {model.adverse} {when}",
+        _html.table(pd.DataFrame(listed, columns=headings), _EPISODES_LISTED),
+    )
     if model.varies:
         page.text(HELD)
     streams = telling_streams(model)
@@ -141,7 +147,9 @@ def add_posterior(page: Page, tree: xr.DataTree, cohort: Cohort) -> None:
         labels = pd.MultiIndex.from_product([[name], *(draws[d].values for d in draws.dims[2:])])
         rows = zip(labels, quantiles.values.reshape(-1, 3), strict=True)
         body = [(", ".join(map(str, label[1:])), *values) for label, values in rows]
-        table = _html.table([", ".join(map(str, draws.dims[2:])), "5%", "median", "95%"], body)
+        table = _html.table(
+            pd.DataFrame(body, columns=[", ".join(map(str, draws.dims[2:])), "5%", "median", "95%"])
+        )
         page.add(_html.details(name, table, unfolded=len(body) <= 8))
     longest = cohort.take([np.diff(cohort.offsets).argmax()])
     caption = f"The risk of episode {longest.episodes[0]}, which has the most observations."

@@ -1,14 +1,13 @@
 """Ctrl-C, pressed at the moments at which it does the most harm."""
 
 import signal
-import sys
 from pathlib import Path
 
 import pytest
 from numba.core import serialize
 
 import hasmm_ppl as hp
-from hasmm_ppl._interrupts import clean_interrupts
+from hasmm_ppl._interrupts import clean_interrupts, raise_if_interrupted
 from hasmm_ppl.learning.mcem import MonteCarloEM
 from tests.cli.running import hasmm
 from tests.examples import random_model
@@ -22,10 +21,8 @@ def press():
 
 @pytest.fixture(autouse=True)
 def nothing_stays_hooked():
-    trace = sys.gettrace()
     yield
     assert signal.signal(signal.SIGINT, signal.default_int_handler) is signal.default_int_handler
-    sys.settrace(trace)
 
 
 @pytest.fixture
@@ -65,6 +62,7 @@ def test_a_press_while_the_model_is_saved_lets_it_be_saved(capsys, monkeypatch, 
     assert hp.HASMM.load("m.json").n_states == 3
 
 
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 def test_a_press_in_a_finaliser_is_not_lost():
     class Doomed:
         def __del__(self):
@@ -73,8 +71,13 @@ def test_a_press_in_a_finaliser_is_not_lost():
     went_on = False
     with pytest.raises(KeyboardInterrupt), clean_interrupts():
         Doomed()
+        raise_if_interrupted()
         went_on = True
     assert not went_on
+    with pytest.raises(KeyboardInterrupt), clean_interrupts():
+        Doomed()
+    with clean_interrupts():
+        raise_if_interrupted()  # The press is spent.
 
 
 def test_a_press_that_a_library_turns_into_another_error_is_still_a_press():
