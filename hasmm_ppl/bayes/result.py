@@ -13,7 +13,7 @@ import pymc as pm
 import xarray as xr
 
 from hasmm_ppl._arguments import check_count
-from hasmm_ppl._netcdf import check_stamp, opened, sealed
+from hasmm_ppl._files import check_stamp, open_netcdf, write_netcdf
 from hasmm_ppl._types import Floats, PathLike
 from hasmm_ppl._version import __version__
 from hasmm_ppl.bayes.diagnosing import FEWEST_DRAWS, SAMPLE, ModelAtDraws, diagnose, evenly
@@ -256,9 +256,7 @@ def save_posterior(tree: Any, path: PathLike) -> None:
         A posterior.
     path : str or os.PathLike
     """
-    tree = as_posterior(tree)
-    with sealed(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf")
+    write_netcdf(path, as_posterior(tree))
 
 
 def load_posterior(path: PathLike) -> xr.DataTree:
@@ -269,7 +267,7 @@ def load_posterior(path: PathLike) -> xr.DataTree:
     InputError
         If the file cannot be read, or has another format or a newer version.
     """
-    with opened(path, "posterior") as tree:
+    with open_netcdf(path, "posterior") as tree:
         check_posterior(tree)
         return tree.load()
 

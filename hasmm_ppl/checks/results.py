@@ -8,11 +8,12 @@ from importlib import metadata
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from hasmm_ppl import _html
 from hasmm_ppl._arguments import generator
-from hasmm_ppl._netcdf import check_stamp, opened, sealed
+from hasmm_ppl._files import check_stamp, open_netcdf, write_netcdf
 from hasmm_ppl._types import PathLike, Seed
 from hasmm_ppl._version import __version__
 from hasmm_ppl.checks.statistics import what_it_would_catch
@@ -193,10 +194,7 @@ def save_result(result: xr.Dataset | xr.DataTree, path: PathLike) -> None:
         }
         for node in tree.subtree
     }
-    with sealed(path) as scratch:
-        tree.map_over_datasets(xr.Dataset.drop_encoding).to_netcdf(
-            scratch, engine="h5netcdf", encoding=encoding
-        )
+    write_netcdf(path, tree.map_over_datasets(xr.Dataset.drop_encoding), encoding)
 
 
 def load_result(path: PathLike, part: str | None = None) -> xr.Dataset:
@@ -213,7 +211,7 @@ def load_result(path: PathLike, part: str | None = None) -> xr.Dataset:
     InputError
         If the file cannot be read, has another format or a newer version, or has no such part.
     """
-    with opened(path, "result") as tree:
+    with open_netcdf(path, "result") as tree:
         check_stamp(tree, FORMAT, VERSION)
         if part is not None and part not in tree.children:
             raise InputError(f"it has no part {part!r}, only {list(tree.children)}")
@@ -290,7 +288,7 @@ def _quantities(result: xr.Dataset | xr.DataTree) -> _html.Html | None:
         shares = np.asarray(result["relative"]) if "relative" in result else np.zeros(len(p))
         reach = zip(np.asarray(result["detectable"]), shares, strict=True)
         columns["detectable"] = np.array([format(x, ".1%" if s else ".2g") for x, s in reach])
-    rows = ([c[q] for c in (*columns.values(), off)] for q in np.lexsort([-np.abs(effect), p]))
-    table = _html.table([*columns, ""], rows, _MOST_QUANTITIES)
+    frame = pd.DataFrame(columns | {"": off}).iloc[np.lexsort([-np.abs(effect), p])]
+    table = _html.table(frame, _MOST_QUANTITIES)
     measure = result.attrs.get("effect_measure")
     return _html.join([_html.tag("p", f"The effect is the {measure}.") if measure else None, table])

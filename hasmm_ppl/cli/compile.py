@@ -7,7 +7,7 @@ import signal
 import time
 from typing import TYPE_CHECKING, Any
 
-from hasmm_ppl._progress import Task, progress_bar
+from hasmm_ppl._progress import hide_bars, progress_bar
 from hasmm_ppl.cli.console import say
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def _leave_talking_to_the_parent() -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     NOTICE.given = True
-    Task().__enter__()
+    hide_bars()
 
 
 def _example(**changes: Any) -> tuple["HASMM", "Cohort"]:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hasmm_ppl._interrupts import raise_if_interrupted
 from hasmm_ppl._parallel import split_records
-from hasmm_ppl._progress import pulse
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.errors import InputError
@@ -199,7 +199,7 @@ class ForwardPass(NamedTuple):
         links: Links | None = None,
     ) -> "ForwardPass":
         """`forward_pass`, on a chain that is first given room."""
-        pulse()
+        raise_if_interrupted()
         chain, given = with_room(chain, len(edges) - 1), (evidence, risk, ending)
         first_cell = int(chain.counts[CELLS])
         return cls(

@@ -36,7 +36,7 @@ _LAST_ROWS = 10
 def fit_html(lines: list[str], iterations: Any, model: HASMM) -> _html.Html:
     """The words are those of the text form, which computes nothing that the fit has not."""
     (ending, *facts), last = lines, iterations.tail(_LAST_ROWS)
-    trace = _html.table(list(last.columns), last.itertuples(index=False, name=None))
+    trace = _html.table(last)
     return _html.join(
         [
             _html.headline("Fit", ending.removeprefix("Fit")),

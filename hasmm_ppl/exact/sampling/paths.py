@@ -7,8 +7,8 @@ import numpy as np
 
 from hasmm_ppl._arguments import check_count, generator
 from hasmm_ppl._arrays import take_ranges
+from hasmm_ppl._interrupts import raise_if_interrupted
 from hasmm_ppl._parallel import Shards, split_records
-from hasmm_ppl._progress import pulse
 from hasmm_ppl._types import Floats, Ints, Seed
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.paths import Paths
@@ -87,7 +87,7 @@ class EpisodeSampler:
         self.proposal = new_proposal(run.chain, run.dynamics, *given)
 
     def draw(self, draws: int) -> _Draws:
-        pulse()
+        raise_if_interrupted()
         offsets, stays, log_weight = draw_paths(self.proposal, self.dynamics, draws, self.rng)
         usable = np.isfinite(log_weight)
         return _Draws(offsets, stays, np.where(usable, log_weight + self._unobserved, -np.inf))
