@@ -1,7 +1,7 @@
 """The course of an episode: its transitions, where it will be, for how long, and how it will end.
 
-Each ending is made to lead into a state that lasts for ever. The chance of having ended is then a
-state probability like any other, and is read at empty observations in the future.
+To use the exact engine, each ending is made to lead into a state that lasts for ever. The
+probability of having ended is then a state probability, read at empty observations in the future.
 """
 
 import math
@@ -16,6 +16,7 @@ from hasmm_ppl._names import match
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.data.scores import checked_times
 from hasmm_ppl.data.survival import incidence
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact import forward_filter, smooth
@@ -23,6 +24,10 @@ from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.covariates import HELD
 from hasmm_ppl.model.summaries import jump_matrix, mean_stays
 
+_TOL = 1e-6
+"""This is tight because intervals take finite differences of the answers."""
+_FOREVER = 1e12
+_MOST_PROFILES = 100
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
@@ -33,7 +38,7 @@ def occupancy(
     start: str | None = None,
     covariates: Mapping[str, Any] | None = None,
 ) -> xr.DataArray:
-    """The chance of being in each state at each time. An absorbing state keeps all who enter it.
+    """The probability of each state at each time. An absorbing state keeps all who enter it.
 
     Parameters
     ----------
@@ -53,20 +58,23 @@ def occupancy(
     Raises
     ------
     InputError
-        If a time is negative or not finite, `start` is no state with stays, or a covariate is
-        missing.
+        If a time is negative or not finite, `start` is unknown or an instant ending, or a covariate
+        is missing.
 
     Examples
     --------
     >>> import hasmm_ppl as hp
-    >>> chance = hp.answers.occupancy(hp.checks.example_model(), [0, 5], start="settled")
-    >>> chance.sel(state="settled").values.round(2)
+    >>> probability = hp.answers.occupancy(hp.checks.example_model(), [0, 5], start="settled")
+    >>> probability.sel(state="settled").values.round(2)
     array([1.  , 0.42])
     """
-    own, times = _starting(model, start, covariates), checked_times(times, "times")
-    staying, ended = forecast(own, no_past(own), 0.0, times)
+    conditioned, times = (
+        _conditioned(model, start, covariates),
+        np.ravel(checked_times("times", times)),
+    )
+    staying, ended = _look_ahead(conditioned, _empty_episode(conditioned), 0.0, times)
     coords = {"time": times, "state": list(model.states)}
-    return answer(model, "occupancy", "logit", np.minimum(staying + ended, 1), coords)
+    return _labelled(model, "occupancy", "logit", np.minimum(staying + ended, 1), coords)
 
 
 def expected_time(
@@ -76,7 +84,7 @@ def expected_time(
     start: str | None = None,
     covariates: Mapping[str, Any] | None = None,
 ) -> xr.DataArray:
-    """The expected total time in each state, over all of its stays.
+    """The expected total time in each state, over all of its sojourns.
 
     Parameters
     ----------
@@ -94,18 +102,21 @@ def expected_time(
     Raises
     ------
     InputError
-        If `until` is not positive, `start` is no state with stays, or a covariate is missing.
+        If `until` is not positive, or as `occupancy` does.
     """
-    own = _starting(model, start, covariates)
+    conditioned = _conditioned(model, start, covariates)
     if until == math.inf:
-        visits = np.linalg.solve(np.eye(own.n_states) - jump_matrix(own).T, own.parameters.initial)
-        total = np.maximum(visits, 0) * mean_stays(own)
+        visits = np.linalg.solve(
+            np.eye(conditioned.n_states) - jump_matrix(conditioned).T,
+            conditioned.parameters.initial,
+        )
+        total = np.maximum(visits, 0) * mean_stays(conditioned)
     else:
-        shortest = min(law.time_scale() for law in own.laws())
+        shortest = min(law.time_scale() for law in conditioned.laws())
         times, weights = _quadrature(check_positive("until", until), shortest)
-        total = weights @ forecast(own, no_past(own), 0.0, times)[0]
+        total = weights @ _look_ahead(conditioned, _empty_episode(conditioned), 0.0, times)[0]
     coords = {"state": list(model.states)}
-    return answer(model, "expected time", "log", total, coords).isel(state=model.timed)
+    return _labelled(model, "expected time", "log", total, coords).isel(state=model.timed)
 
 
 def ending_curves(
@@ -116,7 +127,7 @@ def ending_curves(
     *,
     time: float | None = None,
 ) -> xr.DataArray:
-    """One episode's chance of each ending within each horizon, given its data so far.
+    """One episode's probability of each ending within each horizon, given its data so far.
 
     For the adverse ending this is the risk of `forward_filter`. Varying covariates are held at
     their latest values.
@@ -129,8 +140,8 @@ def ending_curves(
     episode : optional
         Its id, which is needed unless the cohort has only one.
     time : float, optional
-        When the forecast is made, for an episode that has not ended by then. Later observations
-        are not used. By default, at the last observation.
+        When the prediction is made, for an episode that has not ended by then. Later
+        observations are not used. By default, at the last observation.
 
     Returns
     -------
@@ -143,57 +154,24 @@ def ending_curves(
         If the episode is not found, does not suit the model or is impossible under it, or a time is
         negative or not finite.
     """
-    check_model(model)
+    _check_model(model)
     if not isinstance(cohort, Cohort) or (episode is None and len(cohort) != 1):
         raise InputError("give a Cohort, and name an episode unless it has only one")
     one = cohort if episode is None else cohort.select([episode])
-    now = one.times.max(initial=0.0) if time is None else checked_times(time, "time").item()
-    horizons = checked_times(horizons, "horizons")
-    ended = forecast(model, one, now, horizons)[1][:, model.absorbing]
+    now = one.times.max(initial=0.0) if time is None else checked_times("time", time).item()
+    horizons = np.ravel(checked_times("horizons", horizons))
+    ended = _look_ahead(model, one, now, horizons)[1][:, model.absorbing]
     coords = {"horizon": horizons, "outcome": list(model.outcomes)}
-    curves = answer(model, "chance of having ended", "logit", ended, coords)
+    curves = _labelled(model, "chance of having ended", "logit", ended, coords)
     return curves.assign_attrs(episode=str(one.episodes[0]), time=now, note=HELD * model.varies)
 
 
-def answer(model: HASMM, name: str, scale: str, values: Floats, coords: Any) -> xr.DataArray:
-    """`scale` is that on which an estimate is nearest to normal."""
-    about = {"scale": scale, "time_unit": model.time_unit or ""}
-    return xr.DataArray(values, coords, list(coords), name, about)
-
-
-def check_model(model: HASMM) -> None:
-    if not isinstance(model, HASMM):
-        raise InputError(
-            f"expected a HASMM, not {type(model).__name__}; bands takes a fit or a posterior"
-        )
-
-
-def _starting(model: HASMM, start: str | None, covariates: Mapping[str, Any] | None) -> HASMM:
-    check_model(model)
-    plain = model.replace(transforms={})
-    own = plain.at(np.zeros(len(model.terms))) if covariates is None else plain.given(covariates)
-    if start is None:
-        return own
-    timed = np.array(model.states)[model.timed].tolist()
-    if (state := match(str(start), timed)) is None:
-        raise InputError(f"start must be one of {timed}, not {start!r}")
-    return own.replace(initial=np.array(model.states) == state)
-
-
-def _quadrature(until: float, shortest: float) -> tuple[Floats, Floats]:
-    """Gauss-Legendre on even panels, and on ever smaller ones toward 0, where laws have poles."""
-    even = np.linspace(0, until, 2 + min(int(until / shortest), 2000))
-    edges = np.union1d(even, even[1] / 3.0 ** np.arange(8))
-    half = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel()
-
-
 def hazard_ratios(model: HASMM) -> xr.DataArray:
-    """The factor by which one unit of each term, from the reference, multiplies each move's rate.
+    """The factor by which a unit of each term, from the reference, multiplies each transition rate.
 
-    A rate is the number of such moves for each unit of time in the state. With exponential stays
-    and no beta it is the hazard. With effects on hazards alone and no beta, the factor is
-    exp(`hazard_effect`) under any stay law.
+    A rate is the number of such transitions per unit of time in the state. With exponential
+    sojourns and no beta it is the hazard. With effects on hazards alone and no beta, the factor is
+    exp(`hazard_effect`) under any sojourn distribution.
 
     Returns
     -------
@@ -205,7 +183,7 @@ def hazard_ratios(model: HASMM) -> xr.DataArray:
     InputError
         If the model has no covariates.
     """
-    check_model(model)
+    _check_model(model)
     if not model.terms:
         raise InputError("the model has no covariates, so it has no hazard ratios")
     origin, target = model.allowed.nonzero()
@@ -213,18 +191,15 @@ def hazard_ratios(model: HASMM) -> xr.DataArray:
     for terms in np.eye(len(model.terms) + 1)[:, 1:]:
         p = model.parameters.at(terms, model.allowed)
         rates.append(jump_matrix(model, p)[origin, target] / mean_stays(model, p)[origin])
-    moves = [f"{model.states[i]} -> {model.states[j]}" for i, j in zip(origin, target, strict=True)]
-    coords = {"move": moves, "term": list(model.terms)}
-    return answer(model, "hazard ratio", "log", np.transpose(rates[1:] / rates[0]), coords)
-
-
-_MOST_PROFILES = 100
+    names = [f"{model.states[i]} -> {model.states[j]}" for i, j in zip(origin, target, strict=True)]
+    coords = {"move": names, "term": list(model.terms)}
+    return _labelled(model, "hazard ratio", "log", np.transpose(rates[1:] / rates[0]), coords)
 
 
 def expected_prevalence(model: HASMM, cohort: Cohort, times: Any) -> xr.DataArray:
     """`occupancy`, averaged over the cohort's covariates.
 
-    Varying ones are held at their values after each episode's first observation. Beyond 100
+    Time-varying ones are held at their values after each episode's first observation. Beyond 100
     distinct sets of values, 100 evenly spaced episodes stand for the cohort.
 
     Returns
@@ -237,7 +212,7 @@ def expected_prevalence(model: HASMM, cohort: Cohort, times: Any) -> xr.DataArra
     InputError
         If the cohort is empty or does not suit the model, or a time is negative or not finite.
     """
-    records = _bound(model, cohort)
+    records = _records(model, cohort)
     first, _, terms = records.periods()
     terms = terms[np.minimum(first[:-1] + 1, first[1:] - 1)]
     profiles, counts = np.unique(terms, axis=0, return_counts=True)
@@ -256,7 +231,7 @@ def expected_prevalence(model: HASMM, cohort: Cohort, times: Any) -> xr.DataArra
 def observed_prevalence(model: HASMM, cohort: Cohort, times: Any) -> xr.DataArray:
     """The share in each state, with each episode taken to be where it was last observed.
 
-    A hidden state counts by its smoothed probability, so it leans on the model. The endings are
+    A hidden state counts by its smoothed probability, so it depends on the model. The endings are
     Aalen-Johansen estimates, which allow for censoring and delayed entry, and the episodes still
     followed share out the rest. Where none of those has been observed, the shares are NaN.
 
@@ -270,36 +245,67 @@ def observed_prevalence(model: HASMM, cohort: Cohort, times: Any) -> xr.DataArra
     InputError
         As `expected_prevalence` does, or if an episode is impossible under the model.
     """
-    records, times = _bound(model, cohort), checked_times(times, "times")
+    records, times = _records(model, cohort), np.ravel(checked_times("times", times))
     states, end = np.arange(model.n_states), records.end_time[cohort.episode_of_observation]
     ended = incidence(records.end_time, records.outcome, states, times, records.entry_time).T
-    # A row speaks for its episode until the next row, or else until the end.
+    # Each row's state is carried forward to the next row, or else to the end.
     until = np.where(
         np.diff(cohort.episode_of_observation, append=-1), end, np.roll(cohort.times, -1)
     )
-    chances = smooth(model, cohort)["state_probability"].values
-    followed = np.array([chances[(cohort.times <= t) & (t < until)].sum(axis=0) for t in times])
+    probability = smooth(model, cohort)["state_probability"].values
+    followed = np.array([probability[(cohort.times <= t) & (t < until)].sum(axis=0) for t in times])
     left = np.maximum(1 - ended.sum(axis=1, keepdims=True), 0)
     with np.errstate(invalid="ignore"):
         shares = np.where(left > 1e-12, left * followed / followed.sum(axis=1, keepdims=True), 0)
     coords = {"time": times, "state": list(model.states)}
-    return answer(model, "observed prevalence", "identity", ended + shares, coords)
+    return _labelled(model, "observed prevalence", "identity", ended + shares, coords)
 
 
-def _bound(model: HASMM, cohort: Cohort) -> Records:
+def _labelled(model: HASMM, name: str, scale: str, values: Floats, coords: Any) -> xr.DataArray:
+    """An answer, which records the `scale` on which `bands` takes its estimate to be normal."""
+    about = {"scale": scale, "time_unit": model.time_unit or ""}
+    return xr.DataArray(values, coords, list(coords), name, about)
+
+
+def _check_model(model: HASMM) -> None:
+    if not isinstance(model, HASMM):
+        raise InputError(
+            f"expected a HASMM, not {type(model).__name__}; bands takes a fit or a posterior"
+        )
+
+
+def _conditioned(model: HASMM, start: str | None, covariates: Mapping[str, Any] | None) -> HASMM:
+    """The model at these covariates, with all its initial probability on `start`."""
+    _check_model(model)
+    plain = model.replace(transforms={})
+    conditioned = (
+        plain.at(np.zeros(len(model.terms))) if covariates is None else plain.given(covariates)
+    )
+    if start is None:
+        return conditioned
+    timed = np.array(model.states)[model.timed].tolist()
+    if (state := match(str(start), timed)) is None:
+        raise InputError(f"start must be one of {timed}, not {start!r}")
+    return conditioned.replace(initial=np.array(model.states) == state)
+
+
+def _quadrature(until: float, shortest: float) -> tuple[Floats, Floats]:
+    """Gauss-Legendre on even panels, refined toward 0, where a sojourn density can have a pole."""
+    even = np.linspace(0, until, 2 + min(int(until / shortest), 2000))
+    edges = np.union1d(even, even[1] / 3.0 ** np.arange(8))
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel()
+
+
+def _records(model: HASMM, cohort: Cohort) -> Records:
     records = bind(model, cohort)
     if not len(cohort):
         raise InputError("the cohort has no episodes")
     return records
 
 
-TOL = 1e-6
-"""Tight, since intervals take differences of the answers."""
-_FOREVER = 1e12
-
-
-def forecast(model: HASMM, past: Cohort, now: float, ahead: Floats) -> tuple[Floats, Floats]:
-    """The chances of being in each state, (K, N), and of having ended in it, (K, N).
+def _look_ahead(model: HASMM, past: Cohort, now: float, ahead: Floats) -> tuple[Floats, Floats]:
+    """The probabilities of being in each state, (K, N), and of having ended in it, (K, N).
 
     They are for K times `ahead` of `now`, given one episode's rows up to then, and that it had not
     ended.
@@ -320,17 +326,20 @@ def forecast(model: HASMM, past: Cohort, now: float, ahead: Floats) -> tuple[Flo
         ended_after=[np.nan],
         known_states={m: past.known_states.get(m, living) for m in range(sum(times <= now))},
     )
-    unending = _unending(model, _FOREVER * (times[-1] or 1))
-    # Empty rows tell nothing, so the two agree there. Only the filter applies an emission power.
+    extended = _with_lasting_endings(model, _FOREVER * (times[-1] or 1))
+    # Filter and smoother agree at the empty rows, but only the filter applies an emission power.
     run: Any = smooth if model.emission_power == 1 else forward_filter
-    chances = run(unending, future, TOL, workers=1)["state_probability"].values
-    chances, split = chances[np.searchsorted(times, now + ahead)], len(living)
+    probability = run(extended, future, _TOL, workers=1)["state_probability"].values
+    probability, split = probability[np.searchsorted(times, now + ahead)], len(living)
     staying, ended = np.zeros((2, len(ahead), model.n_states))
-    staying[:, model.timed], ended[:, model.absorbing] = chances[:, :split], chances[:, split:]
+    staying[:, model.timed], ended[:, model.absorbing] = (
+        probability[:, :split],
+        probability[:, split:],
+    )
     return staying, ended
 
 
-def no_past(model: HASMM) -> Cohort:
+def _empty_episode(model: HASMM) -> Cohort:
     """One episode of which nothing is known, for a model without covariates."""
     return Cohort(
         episodes=np.array(["new"]),
@@ -344,35 +353,27 @@ def no_past(model: HASMM) -> Cohort:
     )
 
 
-def checked_times(times: Any, name: str) -> Floats:
-    try:
-        array = np.atleast_1d(np.asarray(times, float))
-    except (TypeError, ValueError):
-        array = np.empty(0)
-    if array.ndim > 1 or not array.size or not (np.isfinite(array) & (array >= 0)).all():
-        raise InputError(f"{name} must be finite times from 0 up, not {times!r:.60}")
-    return array
-
-
-def _unending(model: HASMM, forever: float) -> HASMM:
-    """The states with stays, then one for each ending, which copies the first state's readings."""
+def _with_lasting_endings(model: HASMM, forever: float) -> HASMM:
+    """The states that take time, then one for each ending, with the first state's emissions."""
     timed, endings = np.flatnonzero(model.timed), np.flatnonzero(model.absorbing)
     source, target = np.append(timed, 0 * endings + timed[0]), np.append(timed, endings)
     added = np.arange(len(source)) >= len(timed)
-    moves = model.allowed[np.ix_(source, target)] & ~added[:, None] & ~(added & model.timed[target])
+    allowed = (
+        model.allowed[np.ix_(source, target)] & ~added[:, None] & ~(added & model.timed[target])
+    )
     p = {}
-    for own, array in zip(model.declarations.values(), model.parameters.values(), strict=True):
-        p[own.name] = array[source]
-        if "next_state" in own.dims:
-            p[own.name] = array[np.ix_(source, target)]
-            p[own.name][~moves] = 0
+    for declared, array in zip(model.declarations.values(), model.parameters.values(), strict=True):
+        p[declared.name] = array[source]
+        if "next_state" in declared.dims:
+            p[declared.name] = array[np.ix_(source, target)]
+            p[declared.name][~allowed] = 0
     p["initial"][added], p["shape"][added], p["rate"][added] = 0, 1, 1 / forever
     p["stay_effect"][added] = 0
     laws = [model.stays[i] for i in timed] + ["gamma"] * len(endings)
     return model.replace(
         states=[*(model.states[i] for i in timed), *(f"ended in {k}" for k in model.outcomes)],
         adverse=f"ended in {model.adverse}",
-        allowed=moves | (~added[:, None] & added & (source[:, None] == target)),
+        allowed=allowed | (~added[:, None] & added & (source[:, None] == target)),
         stays=laws,
         blocks=[model.blocks[i] for i in source],
         parameters=Parameters(**p),

@@ -1,4 +1,4 @@
-"""One way to put limits round any answer, from a fit or from a posterior."""
+"""Confidence intervals from a fit, or credible bands from a posterior, for any answer."""
 
 from collections.abc import Callable
 from typing import Any
@@ -53,8 +53,8 @@ def bands(
     >>> from hasmm_ppl import answers
     >>> truth = hp.checks.example_model()
     >>> cohort = hp.simulate(truth, 20, seed=1).cohort
-    >>> held = [name for name in truth.parameters if name != "rate"]
-    >>> fit = hp.fit(cohort, start=truth, fixed=held, method="lbfgs", seed=1)
+    >>> fixed = [name for name in truth.parameters if name != "rate"]
+    >>> fit = hp.fit(cohort, start=truth, fixed=fixed, method="lbfgs", seed=1)
     >>> list(answers.bands(fit, answers.occupancy, [5, 10], start="settled"))
     ['estimate', 'lower', 'upper']
     """
@@ -64,21 +64,24 @@ def bands(
 
     check_probability("level", level)
     if isinstance(source, Fit):
-        like = at(source.model)
-        table = source.interval(at, scale=like.attrs.get("scale", "identity"), level=level)
+        template = at(source.model)
+        table = source.interval(at, scale=template.attrs.get("scale", "identity"), level=level)
         estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy().T
     elif isinstance(source, HASMM):
         raise InputError("a model alone has no uncertainty; give its Fit, or a posterior")
     else:
         from hasmm_ppl.bayes import posterior_models
 
-        each = [
+        sampled = [
             at(model) for model in tracked(posterior_models(source, draws, group=group), "draws")
         ]
-        like, estimate = each[0], np.mean(each, axis=0)
-        lower, upper = np.quantile(each, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    found = {"estimate": estimate, "lower": lower, "upper": upper}
+        template, estimate = sampled[0], np.mean(sampled, axis=0)
+        lower, upper = np.quantile(sampled, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    variables = {"estimate": estimate, "lower": lower, "upper": upper}
     return xr.Dataset(
-        {name: like.copy(data=np.reshape(values, like.shape)) for name, values in found.items()},
-        attrs=like.attrs | {"answer": like.name or "", "level": level},
+        {
+            name: template.copy(data=np.reshape(values, template.shape))
+            for name, values in variables.items()
+        },
+        attrs=template.attrs | {"answer": template.name or "", "level": level},
     )

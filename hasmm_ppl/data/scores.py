@@ -1,4 +1,4 @@
-"""Risk scores lined up with a cohort's observations, and the outcomes that they predict."""
+"""The outcomes that risk scores predict, and the matching of scores to a cohort's observations."""
 
 import math
 import warnings
@@ -18,8 +18,8 @@ from hasmm_ppl.data.survival import censoring_survival
 from hasmm_ppl.errors import InputError
 
 TIE = 1e-9
-"""Times that differ by less than this share of their size are one: changing their unit, or
-subtracting them, rounds them."""
+"""Times within this relative distance count as equal, since subtraction and a change of unit
+both round them."""
 
 
 def excess(later: Floats, earlier: Floats | float, length: float) -> Floats:
@@ -29,7 +29,7 @@ def excess(later: Floats, earlier: Floats | float, length: float) -> Floats:
 
 
 def episode_targets(cohort: Cohort, adverse: str) -> Floats:
-    """(E,) 1 if the episode ended in `adverse`, 0 if it ended otherwise, NaN if still in care."""
+    """(E,) 1 if the episode ended in `adverse`, 0 if it ended otherwise, NaN if censored."""
     if not isinstance(cohort, Cohort):
         raise InputError(f"expected a Cohort, not {type(cohort).__name__}")
     if adverse not in cohort.outcome:
@@ -39,10 +39,21 @@ def episode_targets(cohort: Cohort, adverse: str) -> Floats:
 
 
 def checked_horizon(horizon: float | None) -> float:
-    """No horizon is an infinite one."""
+    """The horizon as a positive number, which is infinite if there is none."""
     return (
         math.inf if horizon is None or horizon == math.inf else check_positive("horizon", horizon)
     )
+
+
+def checked_times(name: str, values: Any) -> Floats:
+    """One time or a list of them, as an array of as many dimensions."""
+    times = np.asarray(values)
+    is_numeric = times.dtype.kind in "iuf" and times.ndim <= 1 and times.size
+    if not is_numeric or not (np.isfinite(times) & (times >= 0)).all():
+        raise InputError(
+            f"{name} must be a finite, non-negative time or a list of them, not {values!r:.60}"
+        )
+    return times.astype(float)
 
 
 def targets_at(
@@ -61,7 +72,7 @@ def observation_targets(
     """(n,) whether the episode ends in `adverse` within `horizon` of each observation.
 
     No horizon, or an infinite one, means ever. NaN marks an observation that does not count:
-    censoring hides the answer, the episode ends at that very time, or it comes more than `window`
+    censoring hides the target, the episode ends at that very time, or it comes more than `window`
     before the episode's last observation.
     """
     episode = cohort.episode_of_observation
@@ -73,11 +84,11 @@ def observation_targets(
 
 
 def check_both_kinds(targets: Floats) -> None:
-    """Refuse targets from which nothing can be learned."""
-    for value, fate in ((1, "is"), (0, "is not")):
+    """Refuse targets that lack one of the two classes, since nothing can be learned from them."""
+    for value, verb in ((1, "is"), (0, "is not")):
         if not (targets == value).any():
             raise InputError(
-                f"there is no observation that {fate} followed by the adverse outcome within the "
+                f"there is no observation that {verb} followed by the adverse outcome within the "
                 "horizon; check the horizon against the unit of time"
             )
 
@@ -85,37 +96,42 @@ def check_both_kinds(targets: Floats) -> None:
 _NEGLIGIBLE_SHARE = 0.02
 
 
-class Answers(NamedTuple):
-    """The forecasts that can be judged."""
+class WeightedTargets(NamedTuple):
+    """The predictions whose target is known, with weights that make up for the censored ones."""
 
     position: Ints
-    """Among all the forecasts."""
+    """The index of each among all the predictions."""
     episode: Ints
     target: Floats
     weight: Floats
 
 
-def known_answers(
+def weighted_targets(
     cohort: Cohort, adverse: str, horizon: float, episode: Ints, times: Floats
-) -> Answers:
-    """Whether `adverse` came within the horizon of each time, in the episode at that position."""
+) -> WeightedTargets:
+    """Whether `adverse` came within the horizon of each time, in the episode at that position.
+
+    The weights are inverse probabilities of censoring. With G(u) the Kaplan-Meier probability that
+    follow-up lasts beyond u, a prediction made at t whose target became known at
+    u = min(end, t + horizon) has the weight G(t) / G(u-). This assumes independent censoring.
+    """
     target = targets_at(cohort, adverse, horizon, episode, times)
     end = cohort.end_time[episode]
-    # Where follow-up stops short of the horizon for everyone, only early endings have an answer,
+    # Where follow-up stops short of the horizon for everyone, only early endings have a target,
     # and no weight can make up for the others.
     counted = follow_up_probability(cohort, times, times + horizon) > 0
     within_reach = (counted & ~np.isnan(target)).any()
-    at = np.flatnonzero((counted | ~within_reach) & ~np.isnan(target))
-    answered = np.minimum(end, times + horizon)[at]
-    weight = 1 / follow_up_probability(cohort, times[at], answered)
+    known = np.flatnonzero((counted | ~within_reach) & ~np.isnan(target))
+    known_at = np.minimum(end, times + horizon)[known]
+    weight = 1 / follow_up_probability(cohort, times[known], known_at)
     if not within_reach and weight.sum() < (1 - _NEGLIGIBLE_SHARE) * (end > times).sum():
         warnings.warn(
-            f"about {1 - weight.sum() / (end > times).sum():.0%} of the scores foretell endings "
+            f"about {1 - weight.sum() / (end > times).sum():.0%} of the scores predict endings "
             f"after all follow-up stops, at {cohort.end_time.max():g}. The figures by observation "
             "hold only for the rest; judge at a shorter horizon",
             stacklevel=3,
         )
-    return Answers(at, episode[at], target[at], weight)
+    return WeightedTargets(known, episode[known], target[known], weight)
 
 
 def follow_up_probability(cohort: Cohort, start: Floats, stop: Floats) -> Floats:
@@ -129,7 +145,7 @@ def follow_up_probability(cohort: Cohort, start: Floats, stop: Floats) -> Floats
 _ROLES = ("episode", "time")
 _REMEDY = "give a table with the columns episode, time and risk, which may be in any order"
 # Times that went through a spreadsheet have lost their last digits.
-_SAME_TIME = 1e-13
+_TIME_ROUNDING = 1e-13
 
 
 def named_scores(scores: Any) -> dict[str, Any]:
@@ -193,13 +209,13 @@ def scores_at(cohort: Cohort, scores: Cohort) -> Floats:
 
 def horizon_of(scores: Any, horizon: float | None) -> float | None:
     """The horizon asked for, or else the one that the scores were made for, if they say."""
-    own = getattr(scores, "attrs", {}).get("horizon")
-    if horizon is None or own is None:
-        return own if horizon is None else horizon
-    if own != horizon:
+    recorded = getattr(scores, "attrs", {}).get("horizon")
+    if horizon is None or recorded is None:
+        return recorded if horizon is None else horizon
+    if recorded != horizon:
         warnings.warn(
-            f"the scores were made for a horizon of {own:g}, but are judged at {horizon}, so they "
-            "cannot be calibrated; make them with that horizon, or leave it out here",
+            f"the scores were made for a horizon of {recorded:g}, but are judged at {horizon}, so "
+            "they cannot be calibrated; make them with that horizon, or leave it out here",
             stacklevel=3,
         )
     return horizon
@@ -219,16 +235,16 @@ def _as_table(scores: Any) -> pd.DataFrame | None:
 
 def _labels(cohort: Cohort, scores: Any) -> dict[str, Labels]:
     """Whichever of episode and time the scores carry, as coordinates or in an index."""
-    found: dict[str, Any] = {}
+    labels: dict[str, Any] = {}
     if isinstance(scores, xr.DataArray):
-        found = {str(name): np.broadcast_to(c, scores.shape) for name, c in scores.coords.items()}
+        labels = {str(name): np.broadcast_to(c, scores.shape) for name, c in scores.coords.items()}
     elif isinstance(scores, pd.Series):
         levels = [scores.index.get_level_values(k) for k in range(scores.index.nlevels)]
-        found = {str(level.name): level for level in levels}
-        # Under other names, two levels are episode and time if they hold just the cohort's.
+        labels = {str(level.name): level for level in levels}
+        # Two levels of other names are episode and time if they match the observations.
         if len(levels) == 2 and _holds_the_observations(cohort, *levels):
-            found = dict(zip(_ROLES, levels, strict=True))
-    return {role: np.asarray(found[name]) for role in _ROLES if (name := match(role, found))}
+            labels = dict(zip(_ROLES, levels, strict=True))
+    return {role: np.asarray(labels[name]) for role in _ROLES if (name := match(role, labels))}
 
 
 def _holds_the_observations(cohort: Cohort, episode: Any, time: Any) -> bool:
@@ -240,7 +256,7 @@ def _holds_the_observations(cohort: Cohort, episode: Any, time: Any) -> bool:
 
 
 def _positions(cohort: Cohort, episode: Labels) -> Ints:
-    """The position in the cohort of each id, or -1. The ids 7, 7.0 and "7" are one."""
+    """The position in the cohort of each id, or -1. The ids 7, 7.0 and "7" are the same."""
 
     def text(label: Any) -> str:
         return str(int(label) if isinstance(label, float) and label.is_integer() else label)
@@ -253,7 +269,7 @@ def _positions(cohort: Cohort, episode: Labels) -> Ints:
 def _rows_by_label(cohort: Cohort, episode: Labels, time: Labels, rescaled: bool = True) -> Ints:
     """(n,) for each observation, the one score with its episode and time."""
     owner, position = cohort.episode_of_observation, _positions(cohort, episode)
-    if time.dtype.kind not in "iuf":  # Dates, say, which give an order and no more.
+    if time.dtype.kind not in "iuf":  # Dates give only an order.
         order = np.lexsort((time, position))
         if time.dtype.kind in "mM" and np.array_equal(position[order], owner):
             return order
@@ -261,13 +277,13 @@ def _rows_by_label(cohort: Cohort, episode: Labels, time: Labels, rescaled: bool
             "the scores' times must be numbers since the episode's start, as in cohort.times, or "
             "else dates with exactly one score for each observation"
         )
-    slack = max(_SAME_TIME, float(np.finfo(time.dtype).eps) if time.dtype.kind == "f" else 0)
+    slack = max(_TIME_ROUNDING, float(np.finfo(time.dtype).eps) if time.dtype.kind == "f" else 0)
     # Complex numbers sort by their real part first, so one search serves all episodes.
     keys = position + 1j * np.nan_to_num(time.astype(float), nan=-1)
     order = np.argsort(keys)
-    first, last = _reach(keys[order], owner, cohort.times, 0)
+    first, last = _matching_range(keys[order], owner, cohort.times, 0)
     loosely = first == last
-    first[loosely], last[loosely] = _reach(
+    first[loosely], last[loosely] = _matching_range(
         keys[order], owner[loosely], cohort.times[loosely], slack
     )
     if (last - first == 1).all():
@@ -282,17 +298,17 @@ def _rows_by_label(cohort: Cohort, episode: Labels, time: Labels, rescaled: bool
     )
 
 
-def _reach(keys: Any, episode: Ints, times: Floats, slack: float) -> tuple[Ints, Ints]:
-    """The range of the sorted keys that lie within a share `slack` of each time."""
+def _matching_range(keys: Any, episode: Ints, times: Floats, slack: float) -> tuple[Ints, Ints]:
+    """The range of the sorted keys that lie within the relative distance `slack` of each time."""
     return (
         np.searchsorted(keys, episode + 1j * times * (1 - slack), "left"),
         np.searchsorted(keys, episode + 1j * times * (1 + slack), "right"),
     )
 
 
-def _is_multiple(given: Floats, times: Floats) -> bool:
-    factor = given.max() / times.max() if times.any() else math.nan
-    return bool(factor > 0 and np.allclose(given, factor * times, 1e-6, 0))
+def _is_multiple(other: Floats, times: Floats) -> bool:
+    factor = other.max() / times.max() if times.any() else math.nan
+    return bool(factor > 0 and np.allclose(other, factor * times, 1e-6, 0))
 
 
 def _check_order(
@@ -311,7 +327,7 @@ def _check_order(
     if any(np.array_equal(column, values) for column in streams.values()):
         return
     for name, column in streams.items():
-        # Two flags can well be raised equally often.
+        # Two different binary flags can have the same counts.
         flags = not is_column and len(np.unique(values)) == 2
         if not flags and np.array_equal(np.sort(column), np.sort(values)):
             raise InputError(

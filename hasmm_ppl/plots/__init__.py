@@ -1,7 +1,7 @@
 """Plots that take and return Matplotlib axes, with one colour for each state throughout.
 
 A plot of one panel takes `ax` and returns it. A plot of several takes `axes` and returns a flat
-array of them. Without either it makes a figure of its own.
+array of them. Without either it makes a new figure.
 """
 
 # ruff: noqa: E402

@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
@@ -17,7 +16,7 @@ Answer = xr.DataArray | xr.Dataset
 
 
 def occupancy(model: HASMM, answer: Answer, *, ax: Axes | None = None) -> Axes:
-    """The chance of each state over time, from `answers.occupancy`.
+    """The probability of each state over time, from `answers.occupancy`.
 
     Parameters
     ----------
@@ -28,12 +27,12 @@ def occupancy(model: HASMM, answer: Answer, *, ax: Axes | None = None) -> Axes:
         Where to draw. By default, in a new figure.
     """
     ax = _curves(model, _as_bands(answer, "time", "state"), "time", ax)
-    ax.set(ylabel="chance of being in the state", ylim=(0, 1.02))
+    ax.set(ylabel="probability of being in the state", ylim=(0, 1.02))
     return ax
 
 
 def ending_curves(model: HASMM, answer: Answer, *, ax: Axes | None = None) -> Axes:
-    """An episode's chance of each ending by the horizon, from `answers.ending_curves`.
+    """An episode's probability of each ending by the horizon, from `answers.ending_curves`.
 
     Parameters
     ----------
@@ -43,12 +42,12 @@ def ending_curves(model: HASMM, answer: Answer, *, ax: Axes | None = None) -> Ax
     ax : Axes, optional
         Where to draw. By default, in a new figure.
     """
-    found = _as_bands(answer, "horizon", "outcome")
-    ax = _curves(model, found, "horizon", ax)
-    ax.set(ylabel="chance of having ended", ylim=(0, None))
-    if "episode" in found.attrs:
-        title = "Episode {episode}, from time {time:.4g}\n{note}".format(**found.attrs).strip()
-        ax.set_title(canvas.literal(title), loc="left", fontsize="medium")
+    bands = _as_bands(answer, "horizon", "outcome")
+    ax = _curves(model, bands, "horizon", ax)
+    ax.set(ylabel="probability of having ended", ylim=(0, None))
+    if "episode" in bands.attrs:
+        title = "Episode {episode}, from time {time:.4g}\n{note}".format(**bands.attrs).strip()
+        canvas.title(ax, title)
     return ax
 
 
@@ -73,15 +72,15 @@ def prevalence(
         (states,)
     """
     colours = state_colours(model)
-    seen, found = (_as_bands(each, "time", "state") for each in (observed, expected))
+    points, bands = (_as_bands(each, "time", "state") for each in (observed, expected))
     panels = canvas.grid(axes, model.n_states, 3.2, 2.4)
     for ax, (name, colour) in zip(panels, colours.items(), strict=True):
-        _curve(ax, found.sel(state=name), "time", colour)
+        _curve(ax, bands.sel(state=name), "time", colour)
         (dots,) = ax.plot(
-            seen["time"], seen["estimate"].sel(state=name), ".", color=canvas.INK, ms=4
+            points["time"], points["estimate"].sel(state=name), ".", color=canvas.INK, ms=4
         )
         ax.set(xlabel=canvas.with_unit("time", model.time_unit), ylabel="share", ylim=(0, None))
-        ax.set_title(canvas.literal(name), loc="left", fontsize="medium")
+        canvas.title(ax, name)
     canvas.legend(panels[0], {"observed": dots, "expected": Line2D([], [], color=canvas.GREY)})
     return panels
 
@@ -97,11 +96,11 @@ def expected_time(model: HASMM, answer: Answer, *, ax: Axes | None = None) -> Ax
     ax : Axes, optional
         Where to draw. By default, in a new figure.
     """
-    found, colours = _as_bands(answer, "state"), state_colours(model)
-    names = found["state"].values
+    bands, colours = _as_bands(answer, "state"), state_colours(model)
+    names = bands["state"].values
     ax = canvas.panel(ax, 0.9 + 0.35 * len(names))
-    ax.barh(range(len(names)), found["estimate"], color=[colours[name] for name in names])
-    _rows(ax, found, names)
+    ax.barh(range(len(names)), bands["estimate"], color=[colours[name] for name in names])
+    _forest(ax, bands, names)
     ax.set_xlabel(canvas.with_unit("expected time in the state", model.time_unit))
     return ax
 
@@ -121,18 +120,14 @@ def hazard_ratios(answer: Answer, *, axes: Any = None) -> canvas.Panels:
     ndarray of Axes
         (terms,)
     """
-    found = _as_bands(answer, "move", "term")
-    panels = canvas.grid(axes, found.sizes["term"], 4.2, 1.1 + 0.25 * found.sizes["move"])
-    for ax, term in zip(panels, found["term"].values, strict=True):
+    bands = _as_bands(answer, "move", "term")
+    panels = canvas.grid(axes, bands.sizes["term"], 4.2, 1.1 + 0.25 * bands.sizes["move"])
+    for ax, term in zip(panels, bands["term"].values, strict=True):
         ax.axvline(1, color=canvas.PALE)
         ax.set(xscale="log", xlabel="hazard ratio")
-        _rows(ax, found.sel(term=term), found["move"].values)
-        low, high = ax.get_xlim()
-        wide = LogLocator(subs=(1, 3) if high < 1000 * low else (1,), numticks=7)
-        ax.xaxis.set_major_locator(wide if high > 10 * low else MaxNLocator(4))
-        ax.xaxis.set_minor_locator(NullLocator())
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.set_title(canvas.literal(term), loc="left", fontsize="medium")
+        _forest(ax, bands.sel(term=term), bands["move"].values)
+        canvas.log_ticks(ax.xaxis, 4)
+        canvas.title(ax, term)
     return panels
 
 
@@ -144,33 +139,33 @@ def _as_bands(answer: Answer, *dims: str) -> xr.Dataset:
     return answer
 
 
-def _curves(model: HASMM, found: xr.Dataset, along: str, ax: Axes | None) -> Axes:
-    colours, (by,) = state_colours(model), set(found.dims) - {along}
-    ax, names = canvas.panel(ax, names=found.sizes[by]), found[by].values
-    canvas.legend(ax, {k: _curve(ax, found.sel({by: k}), along, colours[k]) for k in names})
+def _curves(model: HASMM, bands: xr.Dataset, along: str, ax: Axes | None) -> Axes:
+    colours, (by,) = state_colours(model), set(bands.dims) - {along}
+    ax, names = canvas.panel(ax, names=bands.sizes[by]), bands[by].values
+    canvas.legend(ax, {k: _curve(ax, bands.sel({by: k}), along, colours[k]) for k in names})
     ax.set_xlabel(canvas.with_unit(along, model.time_unit))
     return ax
 
 
-def _curve(ax: Axes, found: xr.Dataset, along: str, colour: str) -> Line2D:
-    found = found.sortby(along)
-    if "lower" in found:
+def _curve(ax: Axes, bands: xr.Dataset, along: str, colour: str) -> Line2D:
+    bands = bands.sortby(along)
+    if "lower" in bands:
         ax.fill_between(
-            found[along], found["lower"], found["upper"], color=colour, alpha=0.25, lw=0
+            bands[along], bands["lower"], bands["upper"], color=colour, alpha=0.25, lw=0
         )
     ax.margins(x=0)
-    return ax.plot(found[along], found["estimate"], color=colour)[0]
+    return ax.plot(bands[along], bands["estimate"], color=colour)[0]
 
 
-def _rows(ax: Axes, found: xr.Dataset, names: Any) -> None:
-    """A dot and its interval on each line. One without an end runs off the axes."""
+def _forest(ax: Axes, bands: xr.Dataset, names: Any) -> None:
+    """A dot and its interval in each row. An unbounded interval is drawn as a dotted line."""
     lines = np.arange(len(names))
-    ax.plot(found["estimate"], lines, "o", color=canvas.INK, markersize=4)
-    if "lower" in found:
-        bounded = np.isfinite(found["upper"].values)
-        ends = found["lower"].values[bounded], found["upper"].values[bounded]
+    ax.plot(bands["estimate"], lines, "o", color=canvas.INK, markersize=4)
+    if "lower" in bands:
+        bounded = np.isfinite(bands["upper"].values)
+        ends = bands["lower"].values[bounded], bands["upper"].values[bounded]
         ax.hlines(lines[bounded], *ends, color=canvas.INK, linewidth=1.2)
-        for line in lines[np.isinf(found["upper"].values)]:
+        for line in lines[np.isinf(bands["upper"].values)]:
             ax.axhline(line, color=canvas.GREY, linewidth=1, linestyle=":")
     ax.set_yticks(lines, map(canvas.literal, names))
     ax.set_ylim(len(names) - 0.4, -0.6)

@@ -9,7 +9,9 @@ import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from numpy.typing import NDArray
 
 from hasmm_ppl.errors import InputError
@@ -39,7 +41,7 @@ def grid(
 ) -> Panels:
     """The given axes, or `count` new ones of this size in evenly filled rows."""
     if axes is not None:
-        return given_panels(axes, count)
+        return _checked_panels(axes, count)
     rows = math.ceil(count / most_columns)
     columns = math.ceil(count / rows)
     size = (columns * width + 0.6 + _legend_width(names), rows * height)
@@ -50,7 +52,7 @@ def grid(
 def stack(axes: Any, heights: list[float]) -> Panels:
     """The given axes, or new ones of these heights above one time axis."""
     if axes is not None:
-        return given_panels(axes, len(heights))
+        return _checked_panels(axes, len(heights))
     size = (8.5, sum(heights) + 0.8)
     _, column = plt.subplots(
         len(heights), sharex=True, height_ratios=heights, figsize=size, layout="constrained"
@@ -58,11 +60,11 @@ def stack(axes: Any, heights: list[float]) -> Panels:
     return np.array([_tidied(ax) for ax in column])
 
 
-def given_panels(axes: Any, count: int) -> Panels:
+def _checked_panels(axes: Any, count: int) -> Panels:
     flat = np.ravel(axes)
     if len(flat) < count or not all(isinstance(ax, Axes) for ax in flat):
-        found = sum(isinstance(ax, Axes) for ax in flat)
-        raise InputError(f"this plot needs {count} Matplotlib Axes, and axes holds {found}")
+        n_axes = sum(isinstance(ax, Axes) for ax in flat)
+        raise InputError(f"this plot needs {count} Matplotlib Axes, and axes holds {n_axes}")
     return flat[:count]
 
 
@@ -105,6 +107,20 @@ def legend(ax: Axes, entries: Mapping[str, Any], *, outside: bool = False, **opt
         text.set_text(literal(name))
 
 
+def title(ax: Axes, text: object) -> None:
+    ax.set_title(literal(text), loc="left", fontsize="medium")
+
+
+def log_ticks(axis: Axis, about: int) -> None:
+    """Label a log axis with `about` plain numbers, however few powers of ten it spans."""
+    low, high = axis.get_view_interval()
+    decades = math.log10(high / low)
+    wide = LogLocator(subs=(1, 3) if decades < about - 1 else (1,), numticks=2 * about - 1)
+    axis.set_major_locator(wide if decades > 1 else MaxNLocator(about))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter("{x:g}")
+
+
 def swatches(colours: Mapping[str, str]) -> dict[str, Patch]:
     return {name: Patch(color=colour) for name, colour in colours.items()}
 
@@ -120,7 +136,7 @@ def expect(value: object, kind: type, name: str) -> None:
 
 
 def positions_of(episodes: Any, episode: object) -> NDArray[np.intp]:
-    """Where the id `episode` stands among these. It may be None if they are all one episode."""
+    """The positions of `episode` among these ids. It may be None if they are all the same."""
     ids = np.asarray(episodes).astype(str)
     if episode is None:
         if len(set(ids)) > 1:

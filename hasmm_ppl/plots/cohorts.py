@@ -1,4 +1,4 @@
-"""A cohort: the stays in its paths, how long its episodes last, and how they end."""
+"""A cohort: its paths, how long its episodes last, and how they end."""
 
 from typing import Any
 
@@ -42,14 +42,14 @@ def paths(model: HASMM, paths: Paths, episode: object = None, *, ax: Axes | None
     colours = state_colours(model)
     chosen = choose_paths(model, paths, episode)
     ax = canvas.panel(ax, 3.4, 7.0, len(colours))
-    draw_stays(ax, colours, paths, chosen)
+    draw_paths(ax, colours, paths, chosen)
     ax.set(xlabel=canvas.with_unit("time", model.time_unit), ylabel=f"paths ({len(chosen):,})")
     canvas.legend(ax, canvas.swatches(colours), outside=True)
     return ax
 
 
 def choose_paths(model: HASMM, paths: Paths, episode: object) -> Ints:
-    """The indices of an episode's paths, or of all, with like paths next to each other."""
+    """The indices of an episode's paths, or of all, with similar paths next to each other."""
     canvas.expect(paths, Paths, "paths")
     if not set(paths.states) <= set(model.states):
         raise InputError(
@@ -63,7 +63,7 @@ def choose_paths(model: HASMM, paths: Paths, episode: object) -> Ints:
     return chosen[np.lexsort(keys)]
 
 
-def draw_stays(ax: Axes, colours: dict[str, str], paths: Paths, chosen: Ints) -> None:
+def draw_paths(ax: Axes, colours: dict[str, str], paths: Paths, chosen: Ints) -> None:
     row = np.full(len(paths.offsets) - 1, -1)
     row[chosen] = np.arange(len(chosen))
     y = row[paths.path_of_stay]
@@ -71,7 +71,7 @@ def draw_stays(ax: Axes, colours: dict[str, str], paths: Paths, chosen: Ints) ->
     left, right, y = paths.start[shown], paths.end[shown], y[shown]
     corners = np.transpose([[left, y], [right, y], [right, y + 1], [left, y + 1]], (2, 0, 1))
     fills = [colours[paths.states[i]] for i in paths.state[shown]]
-    # Smoothing would leave a pale seam between rows.
+    # Antialiasing would leave a pale line between rows.
     ax.add_collection(
         PolyCollection(list(corners), facecolors=fills, linewidths=0, antialiaseds=False)
     )

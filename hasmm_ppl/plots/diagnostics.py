@@ -91,8 +91,7 @@ def precision_recall(
     scores
         As in `prognosis.evaluate`: one scorer's, or a dict of them by name.
     adverse : str, optional
-        The outcome that the scores warn of. By default their own, if they come from
-        `forward_filter`.
+        The outcome that the scores warn of. Those of `forward_filter` record it.
     summary : {"highest", "last"}
         Which of an episode's scores before its end may raise its alarm.
     ax : Axes, optional
@@ -101,7 +100,7 @@ def precision_recall(
     Raises
     ------
     InputError
-        If `adverse` cannot be told, or the scores cannot be matched to the observations.
+        If `adverse` is unknown, or the scores cannot be matched to the observations.
     """
     named = named_scores(scores)
     adverse = _adverse(named, adverse)
@@ -130,7 +129,7 @@ def calibration(
     bins: int = 10,
     ax: Axes | None = None,
 ) -> Axes:
-    """How often a risk came true, in bins of equal size, with bars of two standard errors.
+    """Observed against predicted risk, in bins of equal size, with bars of two standard errors.
 
     Parameters
     ----------
@@ -138,7 +137,7 @@ def calibration(
     scores
         As in `prognosis.evaluate`: one scorer's, or a dict of them by name.
     adverse, horizon
-        What the scores are a risk of. By default their own, if they come from `forward_filter`.
+        What the scores are a risk of. Those of `forward_filter` record both.
     bins : int
         The number of bins. Ties can make them fewer.
     ax : Axes, optional
@@ -147,7 +146,7 @@ def calibration(
     Raises
     ------
     InputError
-        If `adverse` cannot be told, or as `prognosis.calibration_curve` does.
+        If `adverse` is unknown, or as `prognosis.calibration_curve` does.
     """
     named = named_scores(scores)
     adverse = _adverse(named, adverse)
@@ -171,19 +170,19 @@ def calibration(
 def _adverse(named: dict[str, Any], adverse: str | None) -> str:
     if not named:
         raise InputError("there are no scores to plot")
-    found = _shared(named, "adverse") if adverse is None else adverse
-    if found is None:
+    outcome = _shared(named, "adverse") if adverse is None else adverse
+    if outcome is None:
         raise InputError("say with adverse= which outcome the scores warn of")
-    return str(found)
+    return str(outcome)
 
 
 def _shared(named: dict[str, Any], attribute: str) -> Any:
-    found = {getattr(values, "attrs", {}).get(attribute) for values in named.values()} - {None}
-    if len(found) > 1:
+    recorded = {getattr(values, "attrs", {}).get(attribute) for values in named.values()} - {None}
+    if len(recorded) > 1:
         raise InputError(
-            f"the scores differ in {attribute}, {sorted(map(str, found))}: give {attribute}="
+            f"the scores differ in {attribute}, {sorted(map(str, recorded))}: give {attribute}="
         )
-    return found.pop() if found else None
+    return recorded.pop() if recorded else None
 
 
 def rank_ecdfs(
@@ -192,10 +191,10 @@ def rank_ecdfs(
     *,
     axes: Any = None,
 ) -> canvas.Panels:
-    """A panel for each quantity: the ECDF of its ranks less the uniform's, in its band.
+    """A panel for each quantity: the ECDF of its ranks minus the uniform's, in its band.
 
     The bands hold jointly over all that was tested, so a curve leaves one exactly when its quantity
-    is off.
+    fails.
 
     Parameters
     ----------
@@ -203,7 +202,7 @@ def rank_ecdfs(
         A check of ranks, or a tree that holds just one. A dict of results by name, such as two
         samplers', draws them together.
     quantities : sequence of str or int
-        Their names, or a number, which picks those most off.
+        Their names, or a number, which picks those with the smallest p-values.
     axes : array_like of Axes, optional
         Where to draw, one for each panel. By default, in a new figure.
 
@@ -218,8 +217,10 @@ def rank_ecdfs(
         If a result has no ranks, or a quantity is unknown.
     """
     single = isinstance(results, xr.Dataset | xr.DataTree) or not isinstance(results, Mapping)
-    given: Any = {"": results} if single else results
-    named = {str(name): _part(result, "ecdf", "a check of ranks") for name, result in given.items()}
+    by_name: Any = {"": results} if single else results
+    named = {
+        str(name): _part(result, "ecdf", "a check of ranks") for name, result in by_name.items()
+    }
     chosen = _choose(list(named.values()), quantities)
     panels, styles = canvas.grid(axes, len(chosen), 2.9, 2.3), canvas.series_styles(named)
     for ax, quantity in zip(panels, chosen, strict=True):
@@ -233,9 +234,9 @@ def rank_ecdfs(
                 ax.fill_between(x, lower, upper, color=canvas.PALE, linewidth=0)
                 ax.plot(x, curve, **styles[name])
         ax.set(xlim=(0, 1), xticks=[0, 0.5, 1], xlabel="fractional rank")
-        ax.set_title(canvas.literal(textwrap.fill(quantity, 30)), loc="left", fontsize="medium")
+        canvas.title(ax, textwrap.fill(quantity, 30))
         if axes is not None or ax.get_subplotspec().is_first_col():
-            ax.set_ylabel("ECDF less uniform")
+            ax.set_ylabel("ECDF minus uniform")
     if not single:
         lines = {name: Line2D([], [], **style) for name, style in styles.items()}
         canvas.legend(canvas.top_right(panels), lines, outside=True)
@@ -245,7 +246,7 @@ def rank_ecdfs(
 def sampler_against_reference(
     result: xr.Dataset | xr.DataTree, model: HASMM | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Each event's probability under the sampler and under the reference. Rings mark those off.
+    """Each event's probability under the sampler and under the reference. Rings mark failures.
 
     Parameters
     ----------
@@ -266,10 +267,10 @@ def sampler_against_reference(
     kinds = result["kind"].values
     for kind, marker in zip(pd.unique(kinds), "o+x12", strict=False):
         groups[kind] = (rest & (kinds == kind), marker, canvas.INK)
-    for name, (member, marker, colour) in groups.items():
-        if member.any():
-            entries[name] = ax.scatter(x[member], y[member], 16, colour, marker=marker, lw=0.7)
-    _ring_those_off(ax, result, x, y, entries)
+    for name, (in_group, marker, colour) in groups.items():
+        if in_group.any():
+            entries[name] = ax.scatter(x[in_group], y[in_group], 16, colour, marker=marker, lw=0.7)
+    _ring_failures(ax, result, x, y, entries)
     ax.set(xlabel="probability under the reference", ylabel="probability under the sampler")
     return ax
 
@@ -277,9 +278,9 @@ def sampler_against_reference(
 def filter_calibration(
     result: xr.Dataset | xr.DataTree, model: HASMM | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """How often a filter's forecasts came true, for each state and the risk. Rings mark those off.
+    """Observed against predicted probability, for each state and the risk. Rings mark failures.
 
-    A dot is a group of forecasts, and is larger the more it holds: small ones stray by chance.
+    Each dot is a bin of predictions, sized by their number. Small bins are noisy.
 
     Parameters
     ----------
@@ -299,16 +300,16 @@ def filter_calibration(
     styles = canvas.series_styles(pd.unique(targets)) | {"risk": {"color": canvas.INK}}
     styles |= {f"chance of {name}": {"color": colour} for name, colour in colours.items()}
     for target in pd.unique(targets):
-        member, colour = targets == target, styles[target]["color"]
-        area = 50 * np.sqrt(count[member] / count.max())
-        ax.scatter(x[member], y[member], area, colour, linewidths=0, alpha=0.85)
+        in_group, colour = targets == target, styles[target]["color"]
+        area = 50 * np.sqrt(count[in_group] / count.max())
+        ax.scatter(x[in_group], y[in_group], area, colour, linewidths=0, alpha=0.85)
         entries[target] = Line2D([], [], marker="o", linestyle="", color=colour)
-    _ring_those_off(ax, result, x, y, entries)
-    ax.set(xlabel="mean forecast", ylabel="observed share")
+    _ring_failures(ax, result, x, y, entries)
+    ax.set(xlabel="mean prediction", ylabel="observed share")
     return ax
 
 
-def _ring_those_off(ax: Axes, result: xr.Dataset, x: Any, y: Any, entries: dict[str, Any]) -> None:
+def _ring_failures(ax: Axes, result: xr.Dataset, x: Any, y: Any, entries: dict[str, Any]) -> None:
     off = result["p_value"].values <= result.attrs["false_alarm_rate"]
     if off.any():
         rings = ax.scatter(x[off], y[off], 70, facecolors="none", edgecolors=canvas.INK, lw=0.6)
@@ -322,12 +323,12 @@ def _part(result: Any, variable: str, source: str) -> xr.Dataset:
     parts = {"": result}
     if isinstance(result, xr.DataTree):
         parts = {node.name or "": node.to_dataset(inherit=False) for node in result.subtree}
-    found = [n for n, part in parts.items() if isinstance(part, xr.Dataset) and variable in part]
-    if len(found) > 1:
-        raise InputError(f"choose one part of the tree, as result[name]: {listing(found)}")
-    if not found:
+    matching = [n for n, part in parts.items() if isinstance(part, xr.Dataset) and variable in part]
+    if len(matching) > 1:
+        raise InputError(f"choose one part of the tree, as result[name]: {listing(matching)}")
+    if not matching:
         raise InputError(f"this plot needs the result of {source}")
-    part: xr.Dataset = parts[found[0]]
+    part: xr.Dataset = parts[matching[0]]
     return part
 
 

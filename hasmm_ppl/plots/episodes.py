@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
 from hasmm_ppl._arguments import check_count
@@ -23,7 +23,7 @@ from hasmm_ppl.model.covariates import HELD
 from hasmm_ppl.model.display import state_colours
 from hasmm_ppl.model.summaries import reading_moments
 from hasmm_ppl.plots import canvas
-from hasmm_ppl.plots.cohorts import choose_paths, draw_stays
+from hasmm_ppl.plots.cohorts import choose_paths, draw_paths
 
 
 def episode(
@@ -52,7 +52,7 @@ def episode(
     streams : sequence of str, optional
         Those to show. By default, the model's and its varying covariates.
     horizon : float, optional
-        That of the risk, as in `forward_filter`.
+        The horizon of the risk, as in `forward_filter`.
     draws : int
         The number of sampled paths; 0 leaves out their panel.
     truth : Paths, optional
@@ -86,10 +86,11 @@ def episode(
     >>> plt.close(panels[0].figure)
     """
     colours, one = state_colours(model), _only(cohort, episode)
-    read = dict.fromkeys([*model.streams, *(own.name for own in model.covariates if own.varying)])
-    names = [*read] if streams is None else [streams] if isinstance(streams, str) else streams
+    varying = [covariate.name for covariate in model.covariates if covariate.varying]
+    used = dict.fromkeys([*model.streams, *varying])
+    names = [*used] if streams is None else [streams] if isinstance(streams, str) else streams
     for name in names:
-        one.column(name)
+        one.column(name)  # Refuse an unknown stream before any figure is made.
     scores = risks = forward_filter(model, one, horizon=horizon)
     if posterior is not None:
         from hasmm_ppl.bayes import risk_bands
@@ -112,7 +113,7 @@ def episode(
     unit = model.time_unit or one.time_unit
     risk(risks.assign_attrs(time_unit=unit, note=HELD * model.varies), until=end, ax=risk_ax)
     for ax, (label, _, drawn), rows in zip(path_axes, strips, chosen, strict=True):
-        draw_stays(ax, colours, drawn, rows)
+        draw_paths(ax, colours, drawn, rows)
         ax.set_ylabel(label)
     for ax in panels:
         ax.set_xlabel("")
@@ -136,7 +137,7 @@ def stream(
     model: HASMM | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One stream's readings, in the data's units.
+    """One stream's measurements, in the data's units.
 
     Parameters
     ----------
@@ -166,7 +167,7 @@ def stream(
     blocks = [] if model is None else [block for _, block, _ in model.each_block()]
     graded = {model.streams[b.streams[0]] for b in blocks if model and hasattr(b, "levels")}
     if match(name, graded) or match(name, one.levels):
-        # A mean says little of levels, so the axis names them instead.
+        # Categories have no useful mean, so the axis names them instead.
         levels = one.levels_of(name)
         ticks = [k if isinstance(level, str) else level for k, level in enumerate(levels)]
         ax.set_yticks(
@@ -186,7 +187,7 @@ def state_probabilities(
     until: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The chance of each state in one episode, stacked.
+    """The probability of each state in one episode, stacked.
 
     Parameters
     ----------
@@ -268,9 +269,8 @@ def _only(cohort: Cohort, episode: object) -> Cohort:
 
 
 def _rows(scores: xr.Dataset, variable: str, episode: object) -> xr.Dataset:
-    if not isinstance(scores, xr.Dataset) or not {variable, "episode", "time"} <= {
-        *scores.variables
-    }:
+    needed = {variable, "episode", "time"}
+    if not isinstance(scores, xr.Dataset) or not needed <= set(scores.variables):
         raise InputError(f"scores must be a Dataset with {variable}, as forward_filter returns")
     return scores.isel(observation=canvas.positions_of(scores["episode"], episode))
 
@@ -287,8 +287,8 @@ def _held(times: Floats, series: Any, until: float | None) -> tuple[Floats, Floa
 def _draw_probabilities(
     ax: Axes, colours: dict[str, str], rows: xr.Dataset, until: float | None
 ) -> None:
-    chances = rows["state_probability"].sel(state=list(colours)).transpose("state", ...)
-    times, layers = _held(rows["time"].values, chances.values, until)
+    probability = rows["state_probability"].sel(state=list(colours)).transpose("state", ...)
+    times, layers = _held(rows["time"].values, probability.values, until)
     ax.stackplot(times, layers, colors=list(colours.values()), step="post", linewidth=0)
     ax.set(ylabel="state\nprobability", ylim=(0, 1), yticks=[0, 0.5, 1])
 
@@ -308,13 +308,7 @@ def _draw_levels(ax: Axes, model: HASMM, one: Cohort, name: str, positive: bool)
     ax.autoscale_view()
     if transform.log and positive:
         ax.set_yscale("log")
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_locator(NullLocator())
-        low, high = ax.get_ylim()
-        if high < 100 * low:  # Too few powers of ten to label.
-            ax.yaxis.set_major_locator(
-                LogLocator(subs=(1, 3)) if high > 10 * low else MaxNLocator(3)
-            )
+        canvas.log_ticks(ax.yaxis, 3)
 
 
 def _legend_below(ax: Axes, colours: dict[str, str], with_means: bool) -> None:

@@ -1,4 +1,4 @@
-"""What a model says. With covariates, these hold at their reference values; see `HASMM.given`."""
+"""A model's distributions, at the reference values of any covariates; see `HASMM.given`."""
 
 import itertools
 from typing import Any
@@ -20,13 +20,13 @@ _POINTS = 400
 
 
 def stay_distributions(model: HASMM, *, until: float | None = None, ax: Axes | None = None) -> Axes:
-    """The density of a stay's length in each state, with a dot at its mean.
+    """The density of the sojourn time in each state, with a dot at its mean.
 
     Parameters
     ----------
     model : HASMM
     until : float, optional
-        The longest stay shown. By default, the largest 97% quantile of any state.
+        The longest sojourn shown. By default, the largest 97% quantile of any state.
     ax : Axes, optional
         Where to draw. By default, in a new figure.
     """
@@ -40,7 +40,7 @@ def stay_distributions(model: HASMM, *, until: float | None = None, ax: Axes | N
         # A pole at 0 would flatten the rest.
         top = max(top, density[_POINTS // 40] if law.power < 1 else density.max())
     ax.set(xlim=(0, time[-1]), ylim=(0, 1.05 * top or 1), ylabel="density")
-    ax.set_xlabel(canvas.with_unit("length of a stay", model.time_unit))
+    ax.set_xlabel(canvas.with_unit("sojourn time", model.time_unit))
     canvas.legend(ax, entries)
     return ax
 
@@ -48,15 +48,15 @@ def stay_distributions(model: HASMM, *, until: float | None = None, ax: Axes | N
 def transition_functions(
     model: HASMM, *, until: float | None = None, axes: Any = None
 ) -> canvas.Panels:
-    """A panel for each transient state: the chance of each next state, by the length of the stay.
+    """A panel for each transient state: the probability of each next state, by sojourn time.
 
-    The grey area shows how likely each length is. Where it is thin, the data say little.
+    The grey area is the density of the sojourn time. Where it is low, the data say little.
 
     Parameters
     ----------
     model : HASMM
     until : float, optional
-        The longest stay shown. By default, each state's 99% quantile.
+        The longest sojourn shown. By default, each state's 99% quantile.
     axes : array_like of Axes, optional
         Where to draw, one for each panel. By default, in a new figure.
 
@@ -81,14 +81,14 @@ def transition_functions(
         density = np.exp(laws[i].log_density(time))
         height = 0.3 * density / (density[_POINTS // 40 :].max() or 1)
         ax.fill_between(time, height, color=canvas.PALE, linewidth=0)
-        chance = transition_function(model.parameters, model.allowed, i, time)
+        probability = transition_function(model.parameters, model.allowed, i, time)
         entries = {}
         for j in np.flatnonzero(model.allowed[i]):
             name = model.states[j]
-            (entries[f"to {name}"],) = ax.plot(time, chance[:, j], color=colours[name])
-        ax.set(xlim=(0, time[-1]), ylim=(-0.02, 1.02), ylabel="chance")
-        ax.set_xlabel(canvas.with_unit("length of the stay", model.time_unit))
-        _title(ax, f"from {model.states[i]}", colours[model.states[i]])
+            (entries[f"to {name}"],) = ax.plot(time, probability[:, j], color=colours[name])
+        ax.set(xlim=(0, time[-1]), ylim=(-0.02, 1.02), ylabel="probability")
+        ax.set_xlabel(canvas.with_unit("sojourn time", model.time_unit))
+        _state_title(ax, f"from {model.states[i]}", colours[model.states[i]])
         if not crowded:
             canvas.legend(ax, entries)
     if crowded:
@@ -99,9 +99,9 @@ def transition_functions(
 def kernels(
     model: HASMM, *, stream: str | None = None, until: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The correlation of a stream's process at two times within a stay, without the noise.
+    """The correlation of a stream's process at two times within a sojourn, without the noise.
 
-    A white state has a dot at 0.
+    A state with the white kernel has a dot at 0.
 
     Parameters
     ----------
@@ -145,7 +145,7 @@ def kernels(
             lines = ax.plot(lag, curves, color=colour, linewidth=1.5 if len(scale) == 1 else 0.7)
         entries[f"{name} ({kernel})" if len(set(kernel_of)) > 1 else name] = lines[0]
     ax.set(xlim=(0, lag[-1]), ylim=(-0.02, 1.02), ylabel="correlation")
-    ax.set_xlabel(canvas.with_unit("time between two readings", model.time_unit))
+    ax.set_xlabel(canvas.with_unit("time between two measurements", model.time_unit))
     canvas.legend(ax, entries)
     return ax
 
@@ -159,7 +159,7 @@ def stream_correlations(
     ----------
     model : HASMM
     include_noise : bool
-        Whether the correlations are those of the readings, with their noise.
+        Whether the correlations are those of the measurements, with their noise.
     axes : array_like of Axes, optional
         Where to draw, one for each panel. By default, in a new figure.
 
@@ -188,7 +188,7 @@ def stream_correlations(
         ax.set_yticks(range(count), names)
         ax.tick_params(length=0, labelsize=size)
         ax.spines[:].set_visible(False)
-        _title(ax, name, colour)
+        _state_title(ax, name, colour)
         for (row, column), value in np.ndenumerate(matrix if count <= 5 else np.empty((0, 0))):
             ink = "white" if abs(value) > 0.6 else canvas.INK
             ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=ink, size=7)
@@ -199,16 +199,16 @@ def stream_correlations(
 
 
 def _timed_colours(model: HASMM) -> dict[str, str]:
-    """An instant ending has no stay and no readings to show."""
+    """An instant ending has no sojourn and no measurements to show."""
     return dict(itertools.compress(state_colours(model).items(), model.timed))
 
 
 def _processes(model: HASMM) -> list[Any]:
     """Those of `each_block` that have a kernel."""
-    found = [each for each in model.each_block() if hasattr(each[1], "kernel")]
-    if not found:
+    processes = [each for each in model.each_block() if hasattr(each[1], "kernel")]
+    if not processes:
         raise InputError("none of the model's streams is a Gaussian process")
-    return found
+    return processes
 
 
 def _rounded(value: float) -> str:
@@ -219,7 +219,7 @@ def _times(until: float | None, default: float) -> Floats:
     return np.linspace(0, default if until is None else check_positive("until", until), _POINTS + 1)
 
 
-def _title(ax: Axes, text: str, colour: str) -> None:
+def _state_title(ax: Axes, text: str, colour: str) -> None:
     """The colour goes on a mark beside the name, since pale text is hard to read."""
-    ax.set_title("    " + canvas.literal(text), loc="left", fontsize="medium")
+    canvas.title(ax, "    " + text)
     ax.annotate("■", (0, 1), (0, 6), "axes fraction", "offset points", color=colour)

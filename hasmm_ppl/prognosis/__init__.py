@@ -8,15 +8,17 @@ import importlib
 from typing import Any
 
 from hasmm_ppl._arguments import require
-from hasmm_ppl.prognosis.alarms import alarm_curve, episode_scores, threshold_for_tpr
+from hasmm_ppl.prognosis.alarms import (
+    alarm_curve,
+    episode_scores,
+    sepsis_utility,
+    threshold_for_tpr,
+)
 from hasmm_ppl.prognosis.calibration import calibration_curve
+from hasmm_ppl.prognosis.clinical import apache_ii, mews, sofa
 from hasmm_ppl.prognosis.evaluation import evaluate, with_landmarks
 
-_LOADED_ON_USE = {
-    "apache_ii": "clinical",
-    "mews": "clinical",
-    "sofa": "clinical",
-    "sepsis_utility": "alarms",
+_NEEDS_SKLEARN = {
     "as_samples": "scorer",
     "HASMMScorer": "scorer",
     "Bagging": "scorer",
@@ -33,24 +35,26 @@ _LOADED_ON_USE = {
 
 __all__ = [
     "alarm_curve",
+    "apache_ii",
     "calibration_curve",
     "episode_scores",
     "evaluate",
+    "mews",
+    "sepsis_utility",
+    "sofa",
     "threshold_for_tpr",
     "with_landmarks",
 ]
-__all__ += list(_LOADED_ON_USE)
+__all__ += list(_NEEDS_SKLEARN)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LOADED_ON_USE:
+    if name not in _NEEDS_SKLEARN:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = _LOADED_ON_USE[name]
-    if home not in ("clinical", "alarms"):
-        require("sklearn", "baselines")
+    require("sklearn", "baselines")
     if name == "HiddenMarkov":
         require("hmmlearn", "baselines")
-    return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_NEEDS_SKLEARN[name]}"), name)
 
 
 def __dir__() -> list[str]:

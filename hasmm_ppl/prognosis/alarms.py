@@ -19,9 +19,11 @@ from hasmm_ppl.data.scores import TIE, checked_scores, episode_targets
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.prognosis.clinical import hour_of
 
+SUMMARIES = ("highest", "last")
+
 
 class Tally:
-    """Sums `amount` over the items whose score reaches each of the falling `thresholds`."""
+    """Sums `amount` over the items whose score reaches each of the decreasing `thresholds`."""
 
     def __init__(
         self,
@@ -74,7 +76,7 @@ class Ranking:
         """AUPRC and AUROC, each (draws,); NaN in a draw that lacks the items to define them.
 
         AUPRC is the average precision, sum_k (TPR_k - TPR_(k-1)) PPV_k, with no interpolation.
-        AUROC is the chance that a positive item outscores a negative one, ties counting half.
+        AUROC is the probability that a positive item outscores a negative one, ties counting half.
         """
         if self.thresholds.size == 0:
             return np.full(weights.shape[1], np.nan), np.full(weights.shape[1], np.nan)
@@ -90,9 +92,6 @@ def ratio(numerator: Floats, denominator: Floats) -> Floats:
     return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
-SUMMARIES = ("highest", "last")
-
-
 def alarm_curve(
     cohort: Cohort, scores: Any, *, adverse: str, summary: str = "highest"
 ) -> xr.Dataset:
@@ -100,7 +99,7 @@ def alarm_curve(
 
     TPR is the share of adverse episodes with an alarm before their end, PPV the share of alarms
     that are in adverse episodes, and timeliness the mean of (first alarm - end) over those, so
-    negative. Episodes still in care are left out.
+    negative. Censored episodes are left out.
 
     Parameters
     ----------
@@ -115,7 +114,7 @@ def alarm_curve(
     Returns
     -------
     xarray.Dataset
-        The four curves over `threshold`, which falls.
+        The four curves over `threshold`, in decreasing order.
 
     Raises
     ------
@@ -193,21 +192,21 @@ def episode_scores(cohort: Cohort, scores: Any, *, summary: str = "highest") -> 
     InputError
         If the scores cannot be matched to the observations.
     """
-    standing = _standing_scores(cohort, checked_scores(cohort, scores), summary)
+    highest = _running_maximum(cohort, checked_scores(cohort, scores), summary)
     peak = np.full(len(cohort), -np.inf)
-    np.maximum.at(peak, cohort.episode_of_observation, standing)
+    np.maximum.at(peak, cohort.episode_of_observation, highest)
     return peak
 
 
 def warning_time(cohort: Cohort, scores: Floats, thresholds: Floats, summary: str) -> Tally:
-    """Tallies the time from first alarm to end, as the sum of the gaps that follow the alarm."""
+    """The time from first alarm to end, tallied as the sum of the gaps that follow the alarm."""
     episode = cohort.episode_of_observation
     is_last = np.diff(episode, append=len(cohort)) > 0
     gap = np.where(is_last, cohort.end_time[episode], np.roll(cohort.times, -1)) - cohort.times
-    return Tally(thresholds, _standing_scores(cohort, scores, summary), episode, len(cohort), gap)
+    return Tally(thresholds, _running_maximum(cohort, scores, summary), episode, len(cohort), gap)
 
 
-def _standing_scores(cohort: Cohort, scores: Floats, summary: str) -> Floats:
+def _running_maximum(cohort: Cohort, scores: Floats, summary: str) -> Floats:
     """(n,) the highest score so far among those that may raise an alarm."""
     if summary not in SUMMARIES:
         raise InputError(f"summary must be one of {list(SUMMARIES)}, not {summary!r}")
@@ -225,7 +224,7 @@ def check_tpr(tpr: float) -> None:
         raise InputError(f"tpr is a share of the adverse episodes, at most 1, not {tpr!r}")
 
 
-# Hours from onset, and what an hour is worth there. The lines are straight in between.
+# Hours from the onset of sepsis, and the utility of an hour there. It is linear in between.
 _LAST_HOUR, _FALSE_ALARM = 3, -0.05
 _WITH_ALARM = (-12.3, -6, _LAST_HOUR), (_FALSE_ALARM, 1, 0)
 _WITHOUT_ALARM = (-6, _LAST_HOUR), (0, -2)
@@ -262,7 +261,7 @@ def sepsis_utility(
     Raises
     ------
     InputError
-        If an episode is still in care, none is septic, or a threshold is not a number.
+        If an episode is censored, none is septic, or a threshold is not a number.
 
     References
     ----------
@@ -272,24 +271,24 @@ def sepsis_utility(
     scores, septic = checked_scores(cohort, scores), episode_targets(cohort, adverse)
     for episode in cohort.episodes[np.isnan(septic)]:
         raise InputError(
-            f"episode {episode} is still in care, so its alarms have no utility; choose "
+            f"episode {episode} is censored, so its alarms have no utility; choose "
             "the episodes that ended with cohort.take"
         )
     threshold = np.asarray(threshold)
     if threshold.dtype.kind not in "iuf" or np.isnan(threshold).any():
         raise InputError(f"threshold must be a number or an array of them, not {threshold}")
-    hour, standing, gain = hour_of(cohort), [], []
+    hour, hourly, gain = hour_of(cohort), [], []
     for e, end in enumerate(cohort.end_time / hour):
         hours = np.arange(1, int((end + _LAST_HOUR * septic[e]) * (1 + TIE)) + 1)
         latest = np.searchsorted(cohort.times[cohort.rows(e)], hours * hour * (1 + TIE), "right")
-        standing.append(np.append(np.nan, scores[cohort.rows(e)])[latest])
+        hourly.append(np.append(np.nan, scores[cohort.rows(e)])[latest])
         since = hours - end if septic[e] else np.full(len(hours), -np.inf)
         gain.append(np.interp(since, *_WITH_ALARM) - np.interp(since, *_WITHOUT_ALARM))
-    return _share_of_best(np.concatenate(standing), np.concatenate(gain), threshold)
+    return _normalised_gain(np.concatenate(hourly), np.concatenate(gain), threshold)
 
 
-def _share_of_best(scores: Floats, gain: Floats, threshold: Floats) -> float | Floats:
-    """The gain of the hours whose score reaches a threshold, over that of all that gain."""
+def _normalised_gain(scores: Floats, gain: Floats, threshold: Floats) -> float | Floats:
+    """The total gain of the hours whose score reaches each threshold, over the best possible."""
     order = np.argsort(-scores)  # Hours without a score, NaN, come last and are never reached.
     reached = np.searchsorted(-scores[order], -threshold.astype(float), "right")
     return np.append(0, np.cumsum(gain[order]))[reached] / gain[gain > 0].sum()

@@ -1,4 +1,4 @@
-"""Whether a risk of p comes true a share p of the time."""
+"""Calibration: whether the adverse outcome follows a share p of the risks near p."""
 
 from typing import Any
 
@@ -10,11 +10,11 @@ from scipy.special import expit, log_expit, logit
 from hasmm_ppl._arguments import check_count
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.scores import checked_horizon, checked_scores, horizon_of, known_answers
+from hasmm_ppl.data.scores import checked_horizon, checked_scores, horizon_of, weighted_targets
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.prognosis.alarms import ratio
 
-# A risk of exactly 0 or 1 has no logit, and counts as this far from it.
+# Risks are clipped to this distance from 0 and 1, which have no logit.
 EDGE = 1e-12
 
 
@@ -46,28 +46,28 @@ def calibration_curve(
     Raises
     ------
     InputError
-        If a score is outside [0, 1], or no observation has a known answer within the horizon.
+        If a score is outside [0, 1], or no observation has a known outcome within the horizon.
     """
     risk = checked_scores(cohort, scores)
     if not is_probability(risk):
         raise InputError(f"calibration needs risks in [0, 1], not {risk.min():g} to {risk.max():g}")
     horizon = checked_horizon(horizon_of(scores, horizon))
-    known, episode, target, weight = known_answers(
+    known, episode, target, weight = weighted_targets(
         cohort, adverse, horizon, cohort.episode_of_observation, cohort.times
     )
     if not known.size:
-        raise InputError("no observation has a known answer within the horizon")
+        raise InputError("no observation has a known outcome within the horizon")
     risk = risk[known]
     edges = np.quantile(risk, np.linspace(0, 1, check_count("bins", bins) + 1)[1:-1])
-    _, member, count = np.unique(
+    _, bin_of, count = np.unique(
         np.searchsorted(edges, risk), return_inverse=True, return_counts=True
     )
-    total = np.bincount(member, weight)
+    total = np.bincount(bin_of, weight)
     predicted, observed = (
-        np.bincount(member, weight * values) / total for values in (risk, target)
+        np.bincount(bin_of, weight * values) / total for values in (risk, target)
     )
-    residual = weight * (target - risk - (observed - predicted)[member])
-    by_episode = sparse.csr_array((residual, (member, episode)))
+    residual = weight * (target - risk - (observed - predicted)[bin_of])
+    by_episode = sparse.csr_array((residual, (bin_of, episode)))
     curves = {
         "predicted": predicted,
         "observed": observed,
@@ -99,9 +99,9 @@ class Calibration:
         x = logit(np.clip(risk, EDGE, 1 - EDGE))
         self._line = _logistic_line(x, target, weight)
         fitted = expit(self._line[0] + self._line[1] * x)
-        residual, spread = target - fitted, fitted * (1 - fitted)
+        residual, variance = target - fitted, fitted * (1 - fitted)
         terms = [np.ones_like(x), (risk - target) ** 2, residual, residual * x]
-        terms += [spread, spread * x, spread * x**2]
+        terms += [variance, variance * x, variance * x**2]
         self._sums = np.array([np.bincount(episode, weight * term, n_episodes) for term in terms])
 
     def __call__(self, weights: Floats) -> dict[str, Floats]:
@@ -127,8 +127,8 @@ def _logistic_line(x: Floats, target: Floats, weight: Floats | float) -> Floats:
     line = np.array([logit(target.mean()), 0.0])
     for _ in range(100):
         fitted = expit(design @ line)
-        curvature = (design.T * (weight * fitted * (1 - fitted))) @ design
-        step = np.linalg.solve(curvature, design.T @ (weight * (target - fitted)))
+        information = (design.T * (weight * fitted * (1 - fitted))) @ design
+        step = np.linalg.solve(information, design.T @ (weight * (target - fitted)))
         current = log_likelihood(line)
         while np.abs(step).max() > 1e-9 and log_likelihood(line + step) < current:
             step /= 2

@@ -1,6 +1,6 @@
 """MEWS, SOFA and APACHE II at every observation, from their published tables.
 
-A reading counts for 24 hours. A component with no reading in that time scores 0.
+A measurement counts for 24 hours. A component with no measurement in that time scores 0.
 """
 
 import math
@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hasmm_ppl._names import counted, match
-from hasmm_ppl._types import Bools, Floats, Ints
+from hasmm_ppl._types import Bools, Floats
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.options import SECONDS, unit_name
 from hasmm_ppl.data.scores import TIE, excess
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.prognosis.features import latest_row
+from hasmm_ppl.prognosis.features import carried_forward, latest_row
 
 
 class Variable(NamedTuple):
@@ -53,7 +53,7 @@ VARIABLES = {
     "sodium": Variable(("Na",), "mmol/L"),
     "potassium": Variable(("Potassium", "K"), "mmol/L"),
     "creatinine": Variable(("Creatinine",), "mg/dL", (0, 30), {"umol/L": (1 / 88.4, 0)}),
-    # The amount since the reading before.
+    # The amount since the measurement before.
     "urine": Variable(("Urine",), "mL", other_units={"L": (1000, 0)}),
     "bilirubin": Variable(
         ("Bilirubin_total", "Bilirubin"), "mg/dL", (0, 90), {"umol/L": (1 / 17.1, 0)}, 5
@@ -65,9 +65,9 @@ VARIABLES = {
     "chronic_health_points": Variable((), "points", (0, 5)),
 }
 LASTING = ("age", "chronic_health_points")
-"""These may be covariates, and a reading of them does not expire."""
+"""These may be covariates, and their measurements do not expire."""
 ROUNDING = 1e-6
-"""A share by which a value may miss a cut point, as 7.33 does once stored as float32."""
+"""The relative error by which a value may miss a cut point, as 7.33 does once stored as float32."""
 _FEWEST_FOR_A_MEDIAN = 20
 
 
@@ -77,14 +77,14 @@ def hour_of(cohort: Cohort) -> float:
     name = "hours" if unit.lower() in ("hr", "hrs") else unit_name(unit)
     if name is None:
         raise InputError(
-            f"this counts in hours, and the cohort's unit of time, {unit!r}, is not one of "
+            f"this score needs hours, and the cohort's unit of time, {unit!r}, is not one of "
             f"{list(SECONDS)}; set time_unit"
         )
     return SECONDS["hours"] / SECONDS[name]
 
 
 class Chart:
-    """A cohort's readings by variable. `streams` and `units` are those of the clinical scores."""
+    """A cohort's measurements by variable, with `streams` and `units` as in `mews`."""
 
     def __init__(
         self, cohort: Cohort, streams: Mapping[str, str] | None, units: Mapping[str, str] | None
@@ -96,16 +96,16 @@ class Chart:
     def sources(self, name: str) -> dict[str, Floats]:
         """The streams, or numeric covariates, that hold the variable."""
         cohort = self.cohort
-        given, found = self._streams.get(name), {}
-        for alias in [given] if given else [name, *VARIABLES[name].aliases]:
+        named, columns = self._streams.get(name), {}
+        for alias in [named] if named else [name, *VARIABLES[name].aliases]:
             covariate = match(alias, cohort.covariates) if name in LASTING else None
             if stream := match(alias, cohort.streams):
-                found[stream] = cohort.numbers_of(stream)
+                columns[stream] = cohort.numbers_of(stream)
             elif covariate and cohort.covariates[covariate].dtype.kind in "iuf":
-                found[covariate] = cohort.covariates[covariate][cohort.episode_of_observation]
-        if given and not found:
-            raise InputError(f"there is no stream {given!r}, only {list(cohort.streams)}")
-        return found
+                columns[covariate] = cohort.covariates[covariate][cohort.episode_of_observation]
+        if named and not columns:
+            raise InputError(f"there is no stream {named!r}, only {list(cohort.streams)}")
+        return columns
 
     def __getitem__(self, name: str) -> Floats:
         """(n,) in the tables' unit, from the first source that has a value; else NaN."""
@@ -117,7 +117,7 @@ class Chart:
 
 
 def _converted(name: str, source: str, values: Floats, declared: str | None) -> Floats:
-    """Each reading takes the first unit in which it is possible, whatever the later ones are."""
+    """Convert each value from the first unit in which it is possible, without regard to others."""
     variable = VARIABLES[name]
     units = {variable.unit: (1.0, 0.0), **variable.other_units}
     if declared is not None:
@@ -131,10 +131,12 @@ def _converted(name: str, source: str, values: Floats, declared: str | None) -> 
         result[taken] = candidate[taken]
         if k and taken.any():
             remarks.append(f"read {_examples(values[taken])} in {unit}")
-    read = result[~np.isnan(result)]
-    many = declared is None and len(read) >= _FEWEST_FOR_A_MEDIAN
-    if many and np.median(read) > variable.highest_median:
-        remarks.append(f"the median of {np.median(read):g} {variable.unit} suggests another unit")
+    converted = result[~np.isnan(result)]
+    many = declared is None and len(converted) >= _FEWEST_FOR_A_MEDIAN
+    if many and np.median(converted) > variable.highest_median:
+        remarks.append(
+            f"the median of {np.median(converted):g} {variable.unit} suggests another unit"
+        )
     if (impossible := np.isnan(result) & ~np.isnan(values)).any():
         remarks.append(f"ignored {_examples(values[impossible])} as impossible")
     if remarks:
@@ -148,14 +150,14 @@ def _within(values: Floats, lowest: float, highest: float) -> Bools:
 
 
 def _examples(values: Floats) -> str:
-    return f"{counted(len(values), 'reading')} such as {values[0]:g}"
+    return f"{counted(len(values), 'measurement')} such as {values[0]:g}"
 
 
 class ClinicalScore(NamedTuple):
     points: Floats
     """(n,) the total at each observation."""
     lacking: tuple[str, ...]
-    """The components for which the cohort has no reading at all of a variable that they need."""
+    """The components that need a variable of which the cohort has no measurement."""
 
 
 class _Component(NamedTuple):
@@ -173,7 +175,7 @@ def _table(variable: str, *table: float) -> dict[str, _Component]:
     return {variable: _Component((variable,), _bands(*table))}
 
 
-def _given(variable: str) -> dict[str, _Component]:
+def _as_recorded(variable: str) -> dict[str, _Component]:
     return {variable: _Component((variable,), np.nan_to_num)}
 
 
@@ -194,14 +196,14 @@ _MEWS = {
     **_table("heart_rate", 2, 41, 1, 51, 0, 101, 1, 111, 2, 130, 3),
     **_table("respiratory_rate", 2, 9, 0, 15, 1, 21, 2, 30, 3),
     **_table("temperature", 2, 35, 0, 38.5, 2),
-    **_given("avpu"),
+    **_as_recorded("avpu"),
 }
 _SOFA = {
     "respiration": _Component(("pao2", "fio2", "ventilated"), _respiration),
     **_table("platelets", 4, 20, 3, 50, 2, 100, 1, 150, 0),
     **_table("bilirubin", 0, 1.2, 1, 2, 2, 6, 3, 12, 4),
     **_table("mean_pressure", 1, 70, 0),
-    **_given("vasopressor_grade"),
+    **_as_recorded("vasopressor_grade"),
     **_table("gcs", 4, 6, 3, 10, 2, 13, 1, 15, 0),
     **_table("creatinine", 0, 1.2, 1, 2, 2, 3.5, 3, 5, 4),
     **_table("urine", 4, 200, 3, 500, 0),
@@ -221,7 +223,7 @@ _APACHE_II = {
     **_table("white_cells", 4, 1, 2, 3, 0, 15, 1, 20, 2, 40, 4),
     "gcs": _Component(("gcs",), lambda gcs: np.nan_to_num(15 - gcs)),
     **_table("age", 0, 45, 2, 55, 3, 65, 5, 75, 6),
-    **_given("chronic_health_points"),
+    **_as_recorded("chronic_health_points"),
 }
 
 
@@ -231,17 +233,17 @@ def mews(
     streams: Mapping[str, str] | None = None,
     units: Mapping[str, str] | None = None,
 ) -> ClinicalScore:
-    """The Modified Early Warning Score of the latest readings within the last day.
+    """The Modified Early Warning Score of the latest measurements within the last day.
 
     Parameters
     ----------
     cohort
         Its times are in hours, unless its `time_unit` says otherwise.
     streams
-        The cohort's own names for those in `VARIABLES`. PhysioNet's names are known.
+        The cohort's names for those in `VARIABLES`. PhysioNet's names are known.
     units
-        The units of variables, such as ``{"temperature": "F"}``. Without one, a reading is in the
-        tables' unit or, with a warning, in another if it is possible only there.
+        The units of variables, such as ``{"temperature": "F"}``. Without one, a value is taken to
+        be in the tables' unit or, with a warning, in another if it is possible only there.
 
     Returns
     -------
@@ -259,10 +261,10 @@ def mews(
     """
     try:
         day = 24 * hour_of(cohort)
-    except InputError:  # The latest readings can be told in any unit.
+    except InputError:  # MEWS needs only the latest measurements, which any unit can give.
         day = math.inf
     points, lacking = _components(_MEWS, Chart(cohort, streams, units), day)
-    latest = [np.nan_to_num(_standing(cohort, part, day)) for part in points.values()]
+    latest = [np.nan_to_num(carried_forward(cohort, part, day)) for part in points.values()]
     return ClinicalScore(np.sum(latest, axis=0), lacking)
 
 
@@ -337,7 +339,7 @@ def apache_ii(
     day = 24 * hour_of(cohort)
     points, lacking = _components(_APACHE_II, Chart(cohort, streams, units), day)
     worst = {k: _worst(cohort, v, math.inf if k in LASTING else day) for k, v in points.items()}
-    worst["bicarbonate"] *= np.isnan(_standing(cohort, points["ph"], day))
+    worst["bicarbonate"] *= np.isnan(carried_forward(cohort, points["ph"], day))
     spare = "bicarbonate" if "bicarbonate" in lacking else "ph"  # Either is enough.
     lacking = tuple(name for name in lacking if name != spare)
     return ClinicalScore(np.sum(list(worst.values()), axis=0), lacking)
@@ -346,16 +348,16 @@ def apache_ii(
 def _components(
     table: Mapping[str, _Component], chart: Chart, day: float
 ) -> tuple[dict[str, Floats], tuple[str, ...]]:
-    """Each component's points where its first variable is read, else NaN; and those lacking."""
+    """Each component's points where its first variable is measured, else NaN; and those lacking."""
     cohort = chart.cohort
     points, lacking = {}, []
     for name, component in table.items():
-        first, *others = readings = [chart[variable] for variable in component.needs]
+        first, *others = columns = [chart[variable] for variable in component.needs]
         if name == "urine":
             first = _total_of_day(cohort, first, day)
-        scored = component.points(first, *(_standing(cohort, other, day) for other in others))
+        scored = component.points(first, *(carried_forward(cohort, other, day) for other in others))
         points[name] = np.where(np.isnan(first), np.nan, scored)
-        if any(np.isnan(column).all() for column in readings):
+        if any(np.isnan(column).all() for column in columns):
             lacking.append(name)
     sources = {source for part in table.values() for source in chart.sources(part.needs[0])}
     if sources.isdisjoint(cohort.streams):
@@ -366,29 +368,20 @@ def _components(
     return points, tuple(lacking)
 
 
-def _latest_within(cohort: Cohort, marked: Bools, span: float) -> Ints:
-    """(n,) the episode's latest marked row less than `span` ago, or -1."""
-    row = latest_row(cohort, marked)
-    return np.where(excess(cohort.times, cohort.times[row], span) < 0, row, -1)
-
-
-def _standing(cohort: Cohort, column: Floats, span: float) -> Floats:
-    return np.append(column, np.nan)[_latest_within(cohort, ~np.isnan(column), span)]
-
-
 def _worst(cohort: Cohort, points: Floats, span: float) -> Floats:
+    """(n,) the most points within the last `span`."""
     worst = np.zeros(len(points))
     for level in np.unique(points[points > 0]):
-        worst[_latest_within(cohort, points >= level, span) >= 0] = level
+        worst[latest_row(cohort, points >= level, span) >= 0] = level
     return worst
 
 
 def _total_of_day(cohort: Cohort, column: Floats, day: float) -> Floats:
-    """NaN during the first day, and after a day without a reading."""
+    """(n,) the last day's sum; NaN in the first day, and after a day without a measurement."""
     total = np.full(len(column), np.nan)
     for e in np.unique(cohort.episode_of_observation[~np.isnan(column)]):
-        times, readings = cohort.times[cohort.rows(e)], column[cohort.rows(e)]
-        running = np.cumsum([np.nan_to_num([0, *readings]), ~np.isnan([np.nan, *readings])], axis=1)
+        times, values = cohort.times[cohort.rows(e)], column[cohort.rows(e)]
+        running = np.cumsum([np.nan_to_num([0, *values]), ~np.isnan([np.nan, *values])], axis=1)
         day_before = np.searchsorted(times, times * (1 + TIE) - day, "right")
         amount, count = running[:, 1:] - running[:, day_before]
         total[cohort.rows(e)] = np.where((excess(times, 0, day) >= 0) & (count > 0), amount, np.nan)

@@ -15,15 +15,16 @@ from hasmm_ppl._types import Floats, Ints, Seed
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.scores import (
     TIE,
-    Answers,
+    WeightedTargets,
     checked_horizon,
     checked_scores,
+    checked_times,
     episode_targets,
     excess,
     follow_up_probability,
     horizon_of,
-    known_answers,
     named_scores,
+    weighted_targets,
 )
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.prognosis.alarms import Ranking, check_tpr, episode_scores, ratio, warning_time
@@ -59,9 +60,9 @@ def evaluate(
     - brier, calibration_slope, calibration_intercept: likewise, for scores within [0, 1].
     - landmark_auroc, landmark_brier: of the latest scores at each of `landmarks`, averaged.
 
-    Metrics by episode leave out the episodes still in care. The others weigh each known answer by
-    the inverse Kaplan-Meier chance that follow-up lasted until it came. A competing ending counts
-    as no adverse one.
+    Metrics by episode leave out the censored episodes. The others weigh each known outcome by the
+    inverse Kaplan-Meier probability that follow-up lasted until it was known. A competing ending
+    counts as not adverse.
 
     Parameters
     ----------
@@ -108,18 +109,20 @@ def evaluate(
     ending = episode_targets(cohort, adverse)
     horizons = _horizons(named, horizon)
     observations = cohort.episode_of_observation, cohort.times
-    answers = {h: known_answers(cohort, adverse, h, *observations) for h in set(horizons)}
-    located = [] if landmarks is None else locate(cohort, landmarks)
-    at_landmarks = {h: [_answers_at(cohort, adverse, h, at) for at in located] for h in answers}
-    _check_contrast(ending, answers[horizons[0]].target, adverse)
+    targets = {h: weighted_targets(cohort, adverse, h, *observations) for h in set(horizons)}
+    located = [] if landmarks is None else locate_landmarks(cohort, landmarks)
+    at_landmarks = {
+        h: [_targets_at_landmark(cohort, adverse, h, at) for at in located] for h in targets
+    }
+    _check_contrast(ending, targets[horizons[0]].target, adverse)
     checked = [checked_scores(cohort, values) for values in named.values()]
-    judges = [
-        _Judge(cohort, values, ending, answers[h], at_landmarks[h], summary, tpr, short_stay)
+    scorers = [
+        _Metrics(cohort, values, ending, targets[h], at_landmarks[h], summary, tpr, short_stay)
         for values, h in zip(checked, horizons, strict=True)
     ]
-    estimates = [judge(np.ones((len(cohort), 1))) for judge in judges]
+    estimates = [metrics_of(np.ones((len(cohort), 1))) for metrics_of in scorers]
     estimate = np.array([list(metrics.values()) for metrics in estimates])[..., 0]
-    resampled = _resample(judges, len(cohort), check_count("draws", draws, 0), generator(seed))
+    resampled = _resample(scorers, len(cohort), check_count("draws", draws, 0), generator(seed))
     variables = {"estimate": estimate}
     if draws:
         variables["lower"], variables["upper"] = _interval(resampled, level)
@@ -134,7 +137,7 @@ def evaluate(
         "adverse_episodes": int((ending == 1).sum()),
         "censored_episodes": int(np.isnan(ending).sum()),
         "observations": cohort.n_observations,
-        "undecided_observations": cohort.n_observations - len(answers[horizons[0]].target),
+        "undecided_observations": cohort.n_observations - len(targets[horizons[0]].target),
     }
     if located:
         attributes["landmarks"] = [landmark.time for landmark in located]
@@ -148,6 +151,63 @@ def evaluate(
         {name: (("scorer", "metric"), values) for name, values in variables.items()},
         coords={"scorer": names, "metric": list(estimates[0])},
         attrs=attributes,
+    )
+
+
+class Landmark(NamedTuple):
+    """A fixed time at which every episode that is still followed gets a prediction."""
+
+    time: float
+    episode: Ints
+    """The positions of the episodes still followed."""
+    row: Ints
+    """The latest observation of each by then, or -1."""
+
+
+def locate_landmarks(cohort: Cohort, landmarks: ArrayLike) -> list[Landmark]:
+    """The episodes at risk at each landmark, in order of time."""
+    owner, located = cohort.episode_of_observation, []
+    for time in np.unique(checked_times("landmarks", landmarks)).tolist():
+        followed = (cohort.entry_time <= time * (1 + TIE)) & (excess(cohort.end_time, 0, time) > 0)
+        count = np.bincount(owner[excess(cohort.times, 0, time) <= 0], minlength=len(cohort))
+        row = np.where(count, cohort.offsets[:-1] + count - 1, -1)
+        located.append(Landmark(time, np.flatnonzero(followed), row[followed]))
+    return located
+
+
+def with_landmarks(cohort: Cohort, landmarks: ArrayLike) -> Cohort:
+    """A copy with an observation at each landmark, in every episode that is still followed then.
+
+    The new observations are empty. Scoring this cohort gives the risk at the landmark itself,
+    which allows for the time since the last measurement.
+
+    Parameters
+    ----------
+    cohort
+        An observation that it has at a landmark is kept.
+    landmarks
+        Times since the episodes' start.
+
+    Raises
+    ------
+    InputError
+        If a landmark is negative or not a finite number.
+    """
+    episodes, times = [cohort.episode_of_observation], [cohort.times]
+    for time, episode, row in locate_landmarks(cohort, landmarks):
+        new = episode[excess(np.append(cohort.times, -1.0)[row], 0, time) < 0]
+        episodes.append(new)
+        times.append(np.full(len(new), time))
+    owner, moments = np.concatenate(episodes), np.concatenate(times)
+    order = np.lexsort((moments, owner))
+    place = np.argsort(order)
+    values = np.full((len(order), len(cohort.streams)), np.nan)
+    values[place[: cohort.n_observations]] = cohort.values
+    return cohort.replace(
+        offsets=np.searchsorted(owner[order], np.arange(len(cohort) + 1)),
+        times=moments[order],
+        values=values,
+        known_states={place[row]: states for row, states in cohort.known_states.items()},
     )
 
 
@@ -165,10 +225,10 @@ def _check_options(
 
 
 def _horizons(named: Mapping[str, Any], horizon: float | None) -> list[float]:
-    """Each scorer's. One that does not say takes that of the first that does."""
-    own = [horizon_of(scores, horizon) for scores in named.values()]
-    shared = next((each for each in own if each is not None), None)
-    horizons = [checked_horizon(shared if each is None else each) for each in own]
+    """Each scorer's horizon. Scores that record none take the first one that is recorded."""
+    recorded = [horizon_of(scores, horizon) for scores in named.values()]
+    shared = next((each for each in recorded if each is not None), None)
+    horizons = [checked_horizon(shared if each is None else each) for each in recorded]
     if len(set(horizons)) > 1:
         warnings.warn(
             f"each scorer is judged at its own horizon, {dict(zip(named, horizons, strict=True))}, "
@@ -187,34 +247,37 @@ def _check_contrast(ending: Floats, target: Floats, adverse: str) -> None:
     warnings.warn(f"{fact}, so precision and the areas by episode are undefined", stacklevel=3)
 
 
-def _answers_at(cohort: Cohort, adverse: str, horizon: float, landmark: "Landmark") -> Answers:
-    """Their positions are the rows of the latest scores."""
+def _targets_at_landmark(
+    cohort: Cohort, adverse: str, horizon: float, landmark: Landmark
+) -> WeightedTargets:
+    """The targets at a landmark. Their positions are the rows of the latest scores."""
     for e in landmark.episode[landmark.row < 0]:
         raise InputError(
             f"episode {cohort.episodes[e]} has no score by the landmark {landmark.time:g}; score "
             "and judge the cohort that prognosis.with_landmarks gives"
         )
-    times = np.full(len(landmark.episode), float(landmark.time))
+    times = np.full(len(landmark.episode), landmark.time)
     if not follow_up_probability(cohort, times, times + horizon).any():
         raise InputError(
             f"no episode is followed for a horizon of {horizon:g} from the landmark "
             f"{landmark.time:g}; choose an earlier landmark or a shorter horizon"
         )
-    answers = known_answers(cohort, adverse, horizon, landmark.episode, times)
-    if len(set(answers.target)) < 2:
+    targets = weighted_targets(cohort, adverse, horizon, landmark.episode, times)
+    if len(set(targets.target)) < 2:
         raise InputError(
             f"at the landmark {landmark.time:g}, all or none of the episodes end in {adverse!r} "
             "within the horizon; choose another landmark or horizon"
         )
-    return answers._replace(position=landmark.row[answers.position])
+    return targets._replace(position=landmark.row[targets.position])
 
 
-class _Forecasts:
-    """The metrics of scores whose answers are known, as a function of weights (episodes, draws)."""
+class _PredictionMetrics:
+    """The metrics of scores whose targets are known, as a function of weights (episodes, draws)."""
 
-    def __init__(self, scores: Floats, answers: Answers, n_episodes: int) -> None:
-        rows, episode, target, weight = answers
+    def __init__(self, scores: Floats, targets: WeightedTargets, n_episodes: int) -> None:
+        rows, episode, target, weight = targets
         self.ranking = Ranking(scores[rows], target == 1, episode, n_episodes, weight)
+        # Scores that are not probabilities are calibrated on no rows, which gives NaN.
         kept = slice(None if is_probability(scores) else 0)
         self.calibration = Calibration(
             scores[rows[kept]], target[kept], episode[kept], n_episodes, weight[kept]
@@ -225,7 +288,7 @@ class _Forecasts:
         return {"observation_auprc": auprc, "observation_auroc": auroc} | self.calibration(weights)
 
 
-class _Judge:
+class _Metrics:
     """One scorer's metrics, as a function of weights (episodes, draws)."""
 
     def __init__(
@@ -233,8 +296,8 @@ class _Judge:
         cohort: Cohort,
         scores: Floats,
         ending: Floats,
-        answers: Answers,
-        at_landmarks: list[Answers],
+        targets: WeightedTargets,
+        at_landmarks: list[WeightedTargets],
         summary: str,
         tpr: float,
         short_stay: float | None,
@@ -247,8 +310,8 @@ class _Judge:
         self.is_short = None if short_stay is None else excess(cohort.end_time, 0, short_stay) <= 0
         self.episodes = Ranking(peak[ended], ending[ended] == 1, ended, len(cohort))
         self.warning = warning_time(cohort, scores, self.episodes.thresholds, summary)
-        self.observations = _Forecasts(scores, answers, len(cohort))
-        self.landmarks = [_Forecasts(scores, each, len(cohort)) for each in at_landmarks]
+        self.observations = _PredictionMetrics(scores, targets, len(cohort))
+        self.landmarks = [_PredictionMetrics(scores, each, len(cohort)) for each in at_landmarks]
 
     def __call__(self, weights: Floats) -> dict[str, Floats]:
         metrics = {}
@@ -283,15 +346,15 @@ class _Judge:
 
 
 def _resample(
-    judges: list[_Judge], n_episodes: int, draws: int, rng: np.random.Generator
+    scorers: list[_Metrics], n_episodes: int, draws: int, rng: np.random.Generator
 ) -> Floats:
-    """(scorers, metrics, draws)"""
+    """(scorers, metrics, draws) the metrics under bootstrap samples of the episodes."""
     blocks = []
     for done in tracked(range(0, draws, DRAWS_AT_ONCE), "resampling"):
         size = min(DRAWS_AT_ONCE, draws - done)
         counts = rng.multinomial(n_episodes, np.full(n_episodes, 1 / n_episodes), size)
         weights = np.ascontiguousarray(counts.T, float)
-        blocks.append(np.array([list(judge(weights).values()) for judge in judges]))
+        blocks.append(np.array([list(metrics_of(weights).values()) for metrics_of in scorers]))
     return np.concatenate(blocks, axis=-1) if blocks else np.empty(0)
 
 
@@ -301,64 +364,3 @@ def _interval(resampled: Floats, level: float) -> Floats:
     bounds = np.full((2, *defined.shape), np.nan)
     bounds[:, defined] = np.nanquantile(resampled[defined], [0.5 - level / 2, 0.5 + level / 2], -1)
     return bounds
-
-
-class Landmark(NamedTuple):
-    time: float
-    episode: Ints
-    """The positions of the episodes still followed."""
-    row: Ints
-    """The latest observation of each by then, or -1."""
-
-
-def locate(cohort: Cohort, landmarks: ArrayLike) -> list[Landmark]:
-    times = np.ravel(landmarks)
-    if (
-        times.dtype.kind not in "iuf"
-        or not times.size
-        or not (np.isfinite(times) & (times >= 0)).all()
-    ):
-        raise InputError(f"landmarks must be one or more times from 0 on, not {landmarks!r}")
-    owner, found = cohort.episode_of_observation, []
-    for time in np.unique(times).tolist():
-        followed = (cohort.entry_time <= time * (1 + TIE)) & (excess(cohort.end_time, 0, time) > 0)
-        count = np.bincount(owner[excess(cohort.times, 0, time) <= 0], minlength=len(cohort))
-        row = np.where(count, cohort.offsets[:-1] + count - 1, -1)
-        found.append(Landmark(time, np.flatnonzero(followed), row[followed]))
-    return found
-
-
-def with_landmarks(cohort: Cohort, landmarks: ArrayLike) -> Cohort:
-    """A copy with an observation at each landmark, in every episode that is still followed then.
-
-    The new observations are empty. Scoring this cohort gives the risk at the landmark itself,
-    which allows for the time since the last reading.
-
-    Parameters
-    ----------
-    cohort
-        An observation that it has at a landmark stays as it is.
-    landmarks
-        Times since the episodes' start.
-
-    Raises
-    ------
-    InputError
-        If a landmark is negative or not a finite number.
-    """
-    episodes, times = [cohort.episode_of_observation], [cohort.times]
-    for time, episode, row in locate(cohort, landmarks):
-        new = episode[excess(np.append(cohort.times, -1.0)[row], 0, time) < 0]
-        episodes.append(new)
-        times.append(np.full(len(new), float(time)))
-    owner, moments = np.concatenate(episodes), np.concatenate(times)
-    order = np.lexsort((moments, owner))
-    place = np.argsort(order)
-    values = np.full((len(order), len(cohort.streams)), np.nan)
-    values[place[: cohort.n_observations]] = cohort.values
-    return cohort.replace(
-        offsets=np.searchsorted(owner[order], np.arange(len(cohort) + 1)),
-        times=moments[order],
-        values=values,
-        known_states={place[row]: states for row, states in cohort.known_states.items()},
-    )

@@ -1,18 +1,22 @@
 """The baselines' inputs: features of each observation's past, their scaling and their selection."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.stats import entropy
+from scipy.special import entr
 
 from hasmm_ppl._compile import compiled
-from hasmm_ppl._types import Floats, Ints
+from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.scores import TIE
+from hasmm_ppl.data.scores import TIE, excess
 
 VALUE_FEATURES = ("last", "moving mean", "change", "lowest", "highest")
 TIMING_FEATURES = ("recent rate", "overall rate", "time since")
+TAIL = 0.002
+"""The share that scaling clips from each end of a column, against recording errors."""
+BINS = 10
 
 
 def stream_values(cohort: Cohort, streams: tuple[str, ...]) -> Floats:
@@ -23,15 +27,18 @@ def stream_values(cohort: Cohort, streams: tuple[str, ...]) -> Floats:
     return np.reshape(columns, (len(streams), cohort.n_observations)).T
 
 
-def latest_row(cohort: Cohort, marked: NDArray[np.bool_]) -> Ints:
-    """(n,) the episode's latest marked row up to each row, or -1."""
+def latest_row(cohort: Cohort, marked: Bools, span: float = math.inf) -> Ints:
+    """(n,) the episode's latest marked row up to each row and less than `span` ago, or -1."""
     latest = np.maximum.accumulate(np.where(marked, np.arange(len(marked)), -1))
-    return np.where(latest >= cohort.offsets[cohort.episode_of_observation], latest, -1)
+    counts = latest >= cohort.offsets[cohort.episode_of_observation]
+    if span < math.inf:
+        counts &= excess(cohort.times, cohort.times[latest], span) < 0
+    return np.where(counts, latest, -1)
 
 
-def carried_forward(cohort: Cohort, column: Floats) -> Floats:
-    """(n,) the episode's latest reading up to each row, or NaN."""
-    return np.append(column, np.nan)[latest_row(cohort, ~np.isnan(column))]
+def carried_forward(cohort: Cohort, column: Floats, span: float = math.inf) -> Floats:
+    """(n,) the episode's latest measurement up to each row and less than `span` ago, or NaN."""
+    return np.append(column, np.nan)[latest_row(cohort, ~np.isnan(column), span)]
 
 
 def window_features(
@@ -39,8 +46,8 @@ def window_features(
 ) -> NDArray[np.float32]:
     """(n, features): VALUE_FEATURES by stream, then, with `timing`, TIMING_FEATURES and the clock.
 
-    The moving mean and the recent rate weigh a reading of age a by exp(-a / span). The change is
-    over the last `span`, or since the first reading. Values never yet measured are NaN.
+    The moving mean and the recent rate weigh a measurement of age a by exp(-a / span). The change
+    is over the last `span`, or since the first measurement. Values not yet measured are NaN.
     """
     values = np.ascontiguousarray(stream_values(cohort, streams), float)
     table = _summarise(cohort.offsets, cohort.times, values, float(span), TIE)
@@ -81,9 +88,6 @@ def _summarise(
     return table
 
 
-TAIL = 0.002
-
-
 class Scaling(NamedTuple):
     """Clips each column to its training range, less the extreme tails, and standardises it."""
 
@@ -101,22 +105,19 @@ class Scaling(NamedTuple):
         return cls(lower, upper, np.nanmean(clipped, axis=0), spread)
 
     def apply(self, table: np.ndarray) -> np.ndarray:
-        """Missing stays missing."""
+        """The standardised table, in which missing values are still NaN."""
         return (np.clip(table, self.lower, self.upper) - self.centre) / self.spread
 
     def fill(self, table: np.ndarray) -> np.ndarray:
-        """Missing becomes the training mean."""
+        """The standardised table, with the training mean for missing values."""
         return np.nan_to_num(self.apply(table), copy=False)
 
 
-BINS = 10
-
-
 def select_features(table: np.ndarray, target: Floats) -> Ints:
-    """The columns kept, most relevant first.
+    """The columns kept by the correlation-based filter of Yu and Liu (2003), most relevant first.
 
-    Relevance is a column's symmetrical uncertainty with the target. A column is redundant, and
-    goes, if it has at least that much with a more relevant column that stays.
+    Relevance is a column's symmetrical uncertainty with the target. A column is dropped as
+    redundant if it has at least that much with a more relevant column that is kept.
     """
     codes = [_discretise(column) for column in table.T]
     relevance = np.array([symmetrical_uncertainty(code, target.astype(int)) for code in codes])
@@ -131,9 +132,9 @@ def select_features(table: np.ndarray, target: Floats) -> Ints:
 
 def symmetrical_uncertainty(a: Ints, b: Ints) -> float:
     """2 I(a; b) / (H(a) + H(b)), for small non-negative codes."""
-    apart = entropy(np.bincount(a)) + entropy(np.bincount(b))
-    joint = entropy(np.bincount(a * (b.max() + 1) + b))
-    return float(2 * (apart - joint) / apart) if apart > 0 else 0.0
+    # scipy.stats.entropy does the same, but the metrics would then pay for its slow import.
+    h_a, h_b, joint = (entr(np.bincount(x) / len(x)).sum() for x in (a, b, a * (b.max() + 1) + b))
+    return float(2 * (h_a + h_b - joint) / (h_a + h_b)) if h_a + h_b > 0 else 0.0
 
 
 def _discretise(column: np.ndarray) -> Ints:

@@ -14,12 +14,15 @@ from hasmm_ppl.data.scores import episode_targets
 from hasmm_ppl.prognosis.features import Scaling, stream_values
 from hasmm_ppl.prognosis.scorer import Scorer
 
+# hmmlearn refuses NaN, so a missing value is coded as one that standardised data cannot take.
+_GAP = -1e9
+
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class HiddenMarkov(Scorer):
     """Baum-Welch with one step per observation; an episode's last step is in its outcome's state.
 
-    The score is the chance of ending in the adverse state, given the data so far.
+    The score is the probability of ending in the adverse state, given the data so far.
 
     Parameters
     ----------
@@ -80,8 +83,8 @@ class HiddenMarkov(Scorer):
             prior = filtered[rows - 1] @ chain.transmat_ if step else chain.startprob_
             with np.errstate(divide="ignore"):
                 filtered[rows] = softmax(np.log(prior) + evidence[rows], axis=1)
-        ends_badly = np.linalg.matrix_power(chain.transmat_, 2**20)[:, 1]
-        return np.clip(filtered @ ends_badly, 0, 1)
+        eventual_risk = np.linalg.matrix_power(chain.transmat_, 2**20)[:, 1]
+        return np.clip(filtered @ eventual_risk, 0, 1)
 
 
 class _LabelledChain(BaseHMM):
@@ -97,7 +100,6 @@ class _LabelledChain(BaseHMM):
         return -(squares + seen @ constant.T) / 2
 
     def fit(self, X: Floats, lengths: Any = None) -> "_LabelledChain":
-        # hmmlearn refuses NaN, so gaps travel as a value that standardised data cannot take.
         return super().fit(np.nan_to_num(X, nan=_GAP), lengths)
 
     def _compute_log_likelihood(self, X: Floats) -> Floats:
@@ -129,6 +131,3 @@ class _LabelledChain(BaseHMM):
         self.means_[seen] = total[seen] / count[seen]
         variances = squares[seen] / count[seen] - self.means_[seen] ** 2
         self.variances_[seen] = np.maximum(variances, self.MIN_VARIANCE)
-
-
-_GAP = -1e9

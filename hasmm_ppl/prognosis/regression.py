@@ -24,7 +24,7 @@ from hasmm_ppl.data.scores import (
 )
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import Covariate
-from hasmm_ppl.prognosis.evaluation import locate, with_landmarks
+from hasmm_ppl.prognosis.evaluation import locate_landmarks, with_landmarks
 from hasmm_ppl.prognosis.features import (
     Scaling,
     carried_forward,
@@ -35,6 +35,7 @@ from hasmm_ppl.prognosis.features import (
 from hasmm_ppl.prognosis.scorer import Scorer
 
 EPISODES_AT_ONCE = 1000
+ROTHMAN_BINS = 20
 
 # scikit-learn 1.8 replaced `penalty` by `l1_ratio`, and 1.10 replaced `C` and liblinear.
 _SKLEARN = tuple(map(int, sklearn.__version__.split(".")[:2]))
@@ -206,7 +207,7 @@ class GradientBoosting(WindowScorer):
             learning_rate=self.learning_rate,
             l2_regularization=10.0,
             max_features=0.2,
-            early_stopping=False,  # Its own split would put one episode's rows on both sides.
+            early_stopping=False,  # Its split would put one episode's rows on both sides.
             random_state=self.seed,
         )
 
@@ -218,7 +219,7 @@ class GradientBoosting(WindowScorer):
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class LandmarkCox(Scorer):
-    """The chance of the adverse ending within the horizon, from a Cox model for each ending.
+    """The risk of the adverse ending within the horizon, from a Cox model for each ending.
 
     Every episode still followed at a landmark gives a row: its covariates, its latest values, and
     the time from there to its end, censored at the horizon. All landmarks share the coefficients
@@ -256,7 +257,7 @@ class LandmarkCox(Scorer):
         evenly = np.linspace(0, np.quantile(cohort.end_time, 0.9), 10)
         landmarks = evenly if self.landmarks is None else self.landmarks
         cohort = with_landmarks(cohort, landmarks)
-        rows = np.concatenate([landmark.row for landmark in locate(cohort, landmarks)])
+        rows = np.concatenate([landmark.row for landmark in locate_landmarks(cohort, landmarks)])
         episode, start = cohort.episode_of_observation[rows], cohort.times[rows]
         check_both_kinds(targets_at(cohort, self.adverse, horizon, episode, start))
         self.covariates_ = [Covariate.learn(k, _covariate(cohort, k)) for k in self.covariates]
@@ -265,9 +266,9 @@ class LandmarkCox(Scorer):
         inputs, end = self.scaling_.fill(table), cohort.end_time[episode]
         outcome = np.array(cohort.outcome, object)[episode]
         outcome[excess(end, start, horizon) > 0] = None
-        wait = np.minimum(end - start, horizon)
+        duration = np.minimum(end - start, horizon)
         self.models_ = {
-            ending: cox(alpha=penalty).fit(inputs, np.rec.fromarrays([outcome == ending, wait]))
+            ending: cox(alpha=penalty).fit(inputs, np.rec.fromarrays([outcome == ending, duration]))
             for ending in (self.adverse, *sorted(set(outcome) - {self.adverse, None}))
         }
 
@@ -276,13 +277,13 @@ class LandmarkCox(Scorer):
         inputs, models = self.scaling_.fill(self._table(cohort)), self.models_.values()
         relative = np.exp([model.predict(inputs) for model in models])
         jumps = np.diff([model.cum_baseline_hazard_.y for model in models], prepend=0).T
-        risk, staying = np.zeros(len(inputs)), np.ones(len(inputs))
+        risk, survival = np.zeros(len(inputs)), np.ones(len(inputs))
         for jump in jumps[jumps.any(axis=1)]:
             hazard = jump @ relative
-            leaving = -staying * np.expm1(-hazard)
+            leaving = -survival * np.expm1(-hazard)
             risk += leaving * jump[0] * relative[0] / hazard
-            staying -= leaving
-        return np.minimum(risk, 1)  # Rounding can pass it.
+            survival -= leaving
+        return np.minimum(risk, 1)  # Rounding can take the sum past 1.
 
     def _table(self, cohort: Cohort) -> Floats:
         """(n, features) the latest values, then the covariates' terms."""
@@ -300,12 +301,9 @@ class LandmarkCox(Scorer):
 
 
 def _covariate(cohort: Cohort, name: str) -> list[object]:
-    if (found := match(name, cohort.covariates)) is None:
+    if (column := match(name, cohort.covariates)) is None:
         raise InputError(f"there is no covariate {name!r}, only {list(cohort.covariates)}")
-    return cohort.covariates[found].tolist()
-
-
-BINS = 20
+    return cohort.covariates[column].tolist()
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -314,7 +312,7 @@ class RothmanStyle(Scorer):
 
     A stream's curve is a polynomial through the adverse share in bins of its values, less its
     minimum, and flat beyond the outer bins. A stream not yet measured adds nothing. This is not the
-    Rothman index, which has its own curves and needs nursing assessments.
+    Rothman index, which has fixed curves and needs nursing assessments.
 
     Parameters
     ----------
@@ -325,7 +323,7 @@ class RothmanStyle(Scorer):
     window : float, optional
         Learn only from this last stretch of each episode.
     degree : int
-        That of the polynomials.
+        The degree of the polynomials.
     """
 
     adverse: str
@@ -353,13 +351,17 @@ def _excess_risk(values: Floats, target: Floats, degree: int) -> tuple[Floats, F
     """Values, and the excess risk at them."""
     known = ~np.isnan(values + target)
     values, target = values[known], target[known]
-    edges = np.quantile(values, np.arange(1, BINS) / BINS) if known.any() else np.zeros(0)
-    _, member, count = np.unique(
+    edges = (
+        np.quantile(values, np.arange(1, ROTHMAN_BINS) / ROTHMAN_BINS)
+        if known.any()
+        else np.zeros(0)
+    )
+    _, bin_of, count = np.unique(
         np.searchsorted(edges, values), return_inverse=True, return_counts=True
     )
     if len(count) < 2:
         return np.zeros(1), np.zeros(1)
-    centres = np.array([np.median(values[member == k]) for k in range(len(count))])
-    share = np.bincount(member, target) / count
+    centres = np.array([np.median(values[bin_of == k]) for k in range(len(count))])
+    share = np.bincount(bin_of, target) / count
     curve = Polynomial.fit(centres, share, min(degree, len(count) - 1), w=np.sqrt(count))
     return centres, curve(centres) - curve(centres).min()

@@ -1,4 +1,8 @@
-"""The scikit-learn interface of all scorers, the HASMM behind it, and bagging."""
+"""The scikit-learn interface of all scorers, the HASMM behind it, and bagging.
+
+A sample is an episode. scikit-learn's nested names, `a__b`, are extended to reach into frozen
+options and into tuples of estimators.
+"""
 
 import dataclasses
 from collections.abc import Mapping
@@ -25,6 +29,8 @@ from hasmm_ppl.prognosis.calibration import is_probability
 from hasmm_ppl.prognosis.evaluation import evaluate
 
 ALARM = 0.5
+# In bagging, a member that is certain must not overrule all the others.
+_EDGE = 1e-6
 
 
 class Samples:
@@ -60,12 +66,12 @@ def as_samples(cohort: Cohort, *, adverse: str) -> tuple[Samples, Ints]:
     Raises
     ------
     InputError
-        If an episode is still in care, or none ends in `adverse`.
+        If an episode is censored, or none ends in `adverse`.
     """
     target = episode_targets(cohort, adverse)
     for e in np.flatnonzero(np.isnan(target)):
         raise InputError(
-            f"episode {cohort.episodes[e]} is still in care, so it has no class; choose the "
+            f"episode {cohort.episodes[e]} is censored, so it has no class; choose the "
             "episodes that ended with cohort.take"
         )
     return Samples(cohort), target.astype(np.int64)
@@ -86,7 +92,7 @@ class Scorer(ClassifierMixin, BaseEstimator):
         Parameters
         ----------
         X : Cohort or Samples
-            A cohort, or the X of `as_samples`. It carries its own outcomes.
+            A cohort, or the X of `as_samples`. It carries its outcomes.
         y : array_like, optional
             (E,) if given, it must agree with them.
 
@@ -113,7 +119,7 @@ class Scorer(ClassifierMixin, BaseEstimator):
     def decision_function(self, X: Cohort | Samples) -> Floats:
         """(E,) the log odds of each episode's highest risk, positive just where `predict` gives 1.
 
-        For scores that are no probabilities, it is the highest less 0.5. It is always finite.
+        For scores that are not probabilities, it is the highest minus 0.5. It is always finite.
         """
         peak = self._peak(X)
         decision = logit(np.maximum(peak, 0)) if self._gives_probabilities else peak - ALARM
@@ -121,10 +127,10 @@ class Scorer(ClassifierMixin, BaseEstimator):
         return np.clip(decision, np.where(peak >= ALARM, 1e-12, -1e300), 1e300)
 
     def predict_proba(self, X: Cohort | Samples) -> Floats:
-        """(E, 2) one less each episode's highest risk, and that risk; 0 without an observation.
+        """(E, 2) one minus each episode's highest risk, and that risk; 0 without an observation.
 
         These are the logistic function of `decision_function`. They are not calibrated by episode,
-        since the highest of many risks is not the chance that the episode ends badly.
+        since the highest of many risks is not the probability of an adverse ending.
         """
         return expit(np.outer(self.decision_function(X), [-1, 1]))
 
@@ -160,8 +166,8 @@ class Scorer(ClassifierMixin, BaseEstimator):
         deep : bool
             Whether to add their parts, as `options__passes` or `members__0__C`.
         """
-        own = super().get_params(deep=False)
-        return flattened(own) if deep else own
+        params = super().get_params(deep=False)
+        return _flattened(params) if deep else params
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, and return the scorer.
@@ -172,8 +178,8 @@ class Scorer(ClassifierMixin, BaseEstimator):
             Any of `get_params`. A part is set in a copy, since others may share the whole.
         """
         super().set_params(**{key: value for key, value in params.items() if "__" not in key})
-        for name, changes in by_first_name(params).items():
-            super().set_params(**{name: changed(name, self._whole(name), changes)})
+        for name, changes in _by_first_name(params).items():
+            super().set_params(**{name: _changed(name, self._whole(name), changes)})
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -198,54 +204,6 @@ class Scorer(ClassifierMixin, BaseEstimator):
 
     def _risk(self, cohort: Cohort) -> Floats:
         raise NotImplementedError
-
-
-def _cohort(X: Cohort | Samples) -> Cohort:
-    if not isinstance(X, Cohort | Samples):
-        raise InputError(f"expected a Cohort, or the X of as_samples, not {type(X).__name__}")
-    return X.cohort if isinstance(X, Samples) else X
-
-
-def flattened(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings, and their parts at every depth."""
-    flat = dict(settings)
-    for name, value in settings.items():
-        flat |= {f"{name}__{key}": part for key, part in flattened(_parts(value)).items()}
-    return flat
-
-
-def by_first_name(changes: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """The nested ones among the changes, grouped by the setting that they belong to."""
-    groups: dict[str, dict[str, Any]] = {}
-    for key, value in changes.items():
-        name, nested, rest = key.partition("__")
-        if nested:
-            groups.setdefault(name, {})[rest] = value
-    return groups
-
-
-def changed(name: str, whole: Any, changes: Mapping[str, Any]) -> Any:
-    """A copy with these changes, made together, since options are checked against each other."""
-    if isinstance(whole, BaseEstimator):
-        return clone(whole).set_params(**changes)
-    parts = _parts(whole)
-    for key in changes:
-        if key.partition("__")[0] not in parts:
-            raise InputError(f"there is no setting {name}__{key}; {name} has {list(parts)}")
-    parts |= {key: value for key, value in changes.items() if key in parts}
-    parts |= {key: changed(key, parts[key], own) for key, own in by_first_name(changes).items()}
-    return tuple(parts.values()) if isinstance(whole, tuple | list) else type(whole)(**parts)
-
-
-def _parts(value: Any) -> dict[str, Any]:
-    if isinstance(value, BaseEstimator):
-        return value.get_params(deep=False)
-    if isinstance(value, FitOptions | PrognosisOptions):
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if isinstance(value, tuple | list):
-        are_estimators = all(isinstance(item, BaseEstimator) for item in value)
-        return {str(k): item for k, item in enumerate(value) if are_estimators}
-    return {}
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -329,10 +287,6 @@ class HASMMScorer(Scorer):
         return score(self.model_, cohort, tol=self.tol, workers=self.workers).risk
 
 
-# A member that is certain must not overrule all the others.
-_EDGE = 1e-6
-
-
 @dataclass(kw_only=True, repr=False, eq=False)
 class Bagging(Scorer):
     """The mean log odds of several scorers, each fitted to a random share of the episodes.
@@ -345,7 +299,7 @@ class Bagging(Scorer):
         Scorers whose scores are probabilities. One may be given several times. All must warn of
         `adverse`.
     share : float
-        Of the episodes, for each member, with the outcomes in proportion.
+        The share of the episodes that each member is fitted to, stratified by outcome.
     seed : int
     """
 
@@ -373,3 +327,51 @@ class Bagging(Scorer):
                 raise InputError(f"{type(member).__name__} gives scores that are not probabilities")
             log_odds += logit(np.clip(risk, _EDGE, 1 - _EDGE))
         return expit(log_odds / len(self.members_))
+
+
+def _cohort(X: Cohort | Samples) -> Cohort:
+    if not isinstance(X, Cohort | Samples):
+        raise InputError(f"expected a Cohort, or the X of as_samples, not {type(X).__name__}")
+    return X.cohort if isinstance(X, Samples) else X
+
+
+def _flattened(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings, and their parts at every depth."""
+    flat = dict(settings)
+    for name, value in settings.items():
+        flat |= {f"{name}__{key}": part for key, part in _flattened(_parts(value)).items()}
+    return flat
+
+
+def _by_first_name(changes: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """The nested ones among the changes, grouped by the setting that they belong to."""
+    groups: dict[str, dict[str, Any]] = {}
+    for key, value in changes.items():
+        name, nested, rest = key.partition("__")
+        if nested:
+            groups.setdefault(name, {})[rest] = value
+    return groups
+
+
+def _changed(name: str, whole: Any, changes: Mapping[str, Any]) -> Any:
+    """A copy with these changes, made together, since options are checked against each other."""
+    if isinstance(whole, BaseEstimator):
+        return clone(whole).set_params(**changes)
+    parts = _parts(whole)
+    for key in changes:
+        if key.partition("__")[0] not in parts:
+            raise InputError(f"there is no setting {name}__{key}; {name} has {list(parts)}")
+    parts |= {key: value for key, value in changes.items() if key in parts}
+    parts |= {key: _changed(key, parts[key], rest) for key, rest in _by_first_name(changes).items()}
+    return tuple(parts.values()) if isinstance(whole, tuple | list) else type(whole)(**parts)
+
+
+def _parts(value: Any) -> dict[str, Any]:
+    if isinstance(value, BaseEstimator):
+        return value.get_params(deep=False)
+    if isinstance(value, FitOptions | PrognosisOptions):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, tuple | list):
+        are_estimators = all(isinstance(item, BaseEstimator) for item in value)
+        return {str(k): item for k, item in enumerate(value) if are_estimators}
+    return {}

@@ -19,6 +19,9 @@ from hasmm_ppl.learning.specification import blank_model
 from hasmm_ppl.prognosis.features import Scaling, carried_forward, stream_values
 from hasmm_ppl.prognosis.scorer import Scorer
 
+_NEGLIGIBLE = 1e-12
+_OUTCOMES = ("other", "adverse")
+
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class RecurrentNetwork(Scorer):
@@ -41,7 +44,7 @@ class RecurrentNetwork(Scorer):
     passes, batch_size : int
         The passes through the cohort, and the episodes in a step.
     learning_rate : float
-        That of AdamW at first. It falls along a cosine.
+        AdamW's initial learning rate, which then follows a cosine schedule.
     seed : int
     """
 
@@ -63,7 +66,7 @@ class RecurrentNetwork(Scorer):
         rng = generator(self.seed)
         target = observation_targets(cohort, self.adverse, self.horizon, self.window)
         check_both_kinds(target)
-        self.scaling_ = Scaling.learn(self._readings(cohort))
+        self.scaling_ = Scaling.learn(self._features(cohort))
         self.base_logit_ = float(logit(np.nanmean(target)))
         inputs = self._inputs(cohort)
         batches = [
@@ -97,9 +100,8 @@ class RecurrentNetwork(Scorer):
         inputs, logits = self._inputs(cohort), np.empty(cohort.n_observations)
         with torch.no_grad():
             for rows, present in _batches(cohort, self.batch_size, np.random.default_rng(0)):
-                logits[rows[present]] = self._logits(torch.from_numpy(inputs[rows])).numpy()[
-                    present
-                ]
+                padded = self._logits(torch.from_numpy(inputs[rows])).numpy()
+                logits[rows[present]] = padded[present]
         return expit(logits)
 
     def _network(self, torch: Any, width: int) -> Any:
@@ -116,7 +118,7 @@ class RecurrentNetwork(Scorer):
         hidden, _ = self.network_["memory"](inputs)
         return self.network_["output"](self.network_["dropout"](hidden))[..., 0] + self.base_logit_
 
-    def _readings(self, cohort: Cohort) -> np.ndarray:
+    def _features(self, cohort: Cohort) -> np.ndarray:
         latest = [carried_forward(cohort, x) for x in stream_values(cohort, self.streams_).T]
         gap = np.diff(cohort.times, prepend=0.0)
         first = cohort.offsets[:-1][np.diff(cohort.offsets) > 0]
@@ -125,14 +127,14 @@ class RecurrentNetwork(Scorer):
 
     def _inputs(self, cohort: Cohort) -> np.ndarray:
         measured = ~np.isnan(stream_values(cohort, self.streams_))
-        return np.hstack([self.scaling_.fill(self._readings(cohort)), measured], dtype=np.float32)
+        return np.hstack([self.scaling_.fill(self._features(cohort)), measured], dtype=np.float32)
 
 
 def _batches(cohort: Cohort, size: int, rng: np.random.Generator) -> Iterator[tuple[Ints, Bools]]:
     """Rows (steps, episodes), padded at the end, and which of them are real.
 
-    Episodes are drawn at random. Batches of like length would be cheaper, but length goes with
-    the outcome, and such batches pull the network to and fro.
+    Episodes are drawn at random. Batches of similar length would be cheaper, but length is
+    correlated with the outcome, so their gradients would be biased.
     """
     lengths = np.diff(cohort.offsets)
     order = rng.permutation(np.flatnonzero(lengths))
@@ -141,10 +143,6 @@ def _batches(cohort: Cohort, size: int, rng: np.random.Generator) -> Iterator[tu
         step = np.arange(lengths[episodes].max())[:, None]
         present = step < lengths[episodes]
         yield np.where(present, cohort.offsets[episodes] + step, 0), present
-
-
-_NEGLIGIBLE = 1e-12
-_OUTCOMES = ("other", "adverse")
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -188,10 +186,10 @@ class GaussianProcessTest(Scorer):
         state = np.repeat([0, 1], [len(chosen) for chosen in kinds])
         sample = cohort.take(np.concatenate(kinds))
         sample = sample.replace(outcome=[_OUTCOMES[i] for i in state], known_states={})
-        asked = Specification(
+        specification = Specification(
             2, adverse="adverse", kernel=self.kernel, log=self.log, clip=self.clip
         )
-        start, records = blank_model(sample, asked)
+        start, records = blank_model(sample, specification)
         paths = Paths.from_stays(
             [[([i], [end])] for i, end in zip(state, sample.end_time, strict=True)],
             episodes=sample.episodes,
@@ -211,9 +209,9 @@ class GaussianProcessTest(Scorer):
         records = bind(self.model_, cohort.replace(known_states={}), outcomes=False)
         ratio = np.zeros(cohort.n_observations)
         for e in range(len(cohort)):
-            own = records.take([e])
+            episode = records.take([e])
             # Every row is conditioned on all before it, as far as the kernel remembers them.
-            emissions = Emissions(self.model_, self.model_.parameters, own)
+            emissions = Emissions(self.model_, self.model_.parameters, episode)
             depth = emissions.depth(_NEGLIGIBLE)
             table = emissions.evidence(depth).table
             other, adverse = np.take_along_axis(table, depth[..., None], axis=2)[..., 0]

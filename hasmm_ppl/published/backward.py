@@ -1,16 +1,15 @@
-"""BackwardSampling (Algorithm 6). Its paths do not follow the posterior.
+"""BackwardSampling (Algorithm 6), with TRSampler and BARSampler (Algorithms 4 and 5).
 
-From the end backward, each stay is either the first, or comes from BARSampler given the forward
-message at its end. So its length is drawn without regard to the observations that it covers.
+Its paths do not follow the posterior. From the end backward, each sojourn is either the first, or
+comes from BARSampler given the forward message at its end. So its length is drawn without regard to
+the observations that it covers.
 
-Repairs: see `first_stay`; a state that no move leads to is never drawn as a later stay; and before
-the first observation the message is the prior. The paper has no censored episodes. Their last
-state is drawn here from the last message, and its age in proportion to S(age).
+Repairs: see `FirstSojourn`; a state that no transition leads to is drawn only as the first; and
+before the first observation the message is the prior. Either rejection loop can accept almost
+nothing, so after a fixed number of rounds the remaining draws are made by inversion.
 
-It is taken from the exact posterior, so that no guess of ours adds to the method's error.
-
-Either loop can accept almost nothing, so each stops after a fixed number of rounds. The draws
-still waiting then come from the same distribution by inversion.
+The paper has no censored episodes. Their last state is drawn here from the last message, and its
+age in proportion to S(age).
 """
 
 import numpy as np
@@ -30,6 +29,12 @@ from hasmm_ppl.model.summaries import transition_function
 from hasmm_ppl.model.validity import reachable
 from hasmm_ppl.published.lagged_filter import Prepared, log_messages, log_prior, prepare
 
+LAST = -1
+"""In place of the state that follows the last sojourn."""
+TR_ROUNDS = 8
+BAR_ROUNDS = 32
+QUANTILES = 256
+_TINY = np.finfo(float).tiny
 _EARLIEST = 1e-280
 
 
@@ -52,7 +57,7 @@ def sample_paths(
         Paths for each episode.
     seed : int or numpy.random.Generator, optional
     exact_filter : bool
-        Whether the forward messages are exact, which leaves the sampler's own error.
+        Whether the forward messages are exact, which leaves only the sampler's error.
     step : float, optional
         That of the look-up table; see `transition_table`.
 
@@ -74,13 +79,15 @@ def sample_paths(
     exact = xlogy(1, score(model, cohort, workers=1).state_probability) if exact_filter else None
     seeds = generator(seed).integers(2**63, size=len(cohort))
 
-    stays: list[Floats] = [np.empty((0, 4))]
+    sojourns: list[Floats] = [np.empty((0, 4))]
     for e, episode in enumerate(prepare(model, records, records.end_time, step)):
         name, rng = cohort.episodes[e], np.random.default_rng(seeds[e])
-        first_stay = FirstStay(episode.runner, name)
+        first_sojourn = FirstSojourn(episode.runner, name)
         messages = log_messages(episode, name) if exact is None else exact[cohort.rows(e)]
-        stays.append(_backward(episode, messages, first_stay, e * draws + np.arange(draws), rng))
-    path, state, start, duration = np.concatenate(stays).T
+        sojourns.append(
+            _backward(episode, messages, first_sojourn, e * draws + np.arange(draws), rng)
+        )
+    path, state, start, duration = np.concatenate(sojourns).T
     return Paths(
         episodes=cohort.episodes,
         states=model.states,
@@ -93,14 +100,34 @@ def sample_paths(
     )
 
 
+class FirstSojourn:
+    """The probability that a sojourn is the first, which Algorithm 6 needs and never derives.
+
+    It is taken from the exact posterior, so that it adds nothing to the method's error.
+    """
+
+    def __init__(self, runner: EpisodeRunner, name: object):
+        self._exact = EpisodeSampler(runner, seed=0, halvings=1)
+        if not np.isfinite(self._exact.log_likelihood):
+            raise impossible(name, self._exact.log_likelihood)
+
+    def probability(self, exit_time: Floats, following: Ints) -> Floats:
+        """(K, N) P(the sojourn is the first, and in state i | its end, what follows, the data).
+
+        It is proportional to initial_i L_i v_i g_ij, as in the paper. A row is zero if the data
+        rule that exit out.
+        """
+        return first_stay_chance(self._exact.proposal, self._exact.dynamics, exit_time, following)
+
+
 def _backward(
     episode: Prepared,
     messages: Floats,
-    first_stay: "FirstStay",
+    first_sojourn: FirstSojourn,
     path: Ints,
     rng: np.random.Generator,
 ) -> Floats:
-    """A row (path, state, start, duration) for each stay, by path and then in order of time."""
+    """A row (path, state, start, duration) for each sojourn, by path and then in order of time."""
     model, data = episode.model, episode.runner
     p = model.parameters
     rounds: list[Floats] = []
@@ -110,27 +137,27 @@ def _backward(
     left, following = np.full(len(path), data.end_time), np.full(len(path), LAST)
     while len(path):
         later = precedes[following] & can_be_entered
-        first = first_stay.chance(left, following)
+        first = first_sojourn.probability(left, following)
         first[~later.any(axis=1) & ~first.any(axis=1)] = p.initial
         first *= precedes[following]
         rest = np.maximum(1 - first.sum(axis=1), 0) * later.any(axis=1)
         state = draw_index(xlogy(1, np.column_stack([first, rest])), rng)
-        stay, going = left.copy(), state == model.n_states
+        duration, is_later = left.copy(), state == model.n_states
 
-        message = _message_at(episode, messages, left[going], later[going])
+        message = _message_at(episode, messages, left[is_later], later[is_later])
         if rounds:
-            state[going], stay[going] = bar_sampler(
-                p, model.allowed, message, following[going], left[going], rng
+            state[is_later], duration[is_later] = bar_sampler(
+                p, model.allowed, message, following[is_later], left[is_later], rng
             )
         else:
-            state[going] = draw_index(message, rng)
+            state[is_later] = draw_index(message, rng)
             last_sampler = survival_sampler if data.outcome == CENSORED else tr_sampler
-            stay[going] = last_sampler(p, state[going], left[going], rng)
-        start = np.where(going, np.maximum(left - stay, _EARLIEST), 0.0)
-        rounds.append(np.column_stack([path, state, start, stay]))
-        path, following, left = path[going], state[going], start[going]
-    stays = np.concatenate(rounds[::-1])
-    return stays[np.argsort(stays[:, 0], kind="stable")]
+            duration[is_later] = last_sampler(p, state[is_later], left[is_later], rng)
+        start = np.where(is_later, np.maximum(left - duration, _EARLIEST), 0.0)
+        rounds.append(np.column_stack([path, state, start, duration]))
+        path, following, left = path[is_later], state[is_later], start[is_later]
+    sojourns = np.concatenate(rounds[::-1])
+    return sojourns[np.argsort(sojourns[:, 0], kind="stable")]
 
 
 def _message_at(episode: Prepared, messages: Floats, times: Floats, usable: Bools) -> Floats:
@@ -143,44 +170,18 @@ def _message_at(episode: Prepared, messages: Floats, times: Floats, usable: Bool
     return np.where(usable, message, -np.inf)
 
 
-LAST = -1
-"""In place of the state that follows the last stay."""
-
-
-class FirstStay:
-    def __init__(self, runner: EpisodeRunner, name: object):
-        self._exact = EpisodeSampler(runner, seed=0, halvings=1)
-        if not np.isfinite(self._exact.log_likelihood):
-            raise impossible(name, self._exact.log_likelihood)
-
-    def chance(self, exit_time: Floats, following: Ints) -> Floats:
-        """(K, N) P(the stay is the first, and in state i | when it ends, what follows, the data).
-
-        It is proportional to initial_i L_i v_i g_ij, as in the paper. A row is zero if the data
-        rule that exit out.
-        """
-        return first_stay_chance(self._exact.proposal, self._exact.dynamics, exit_time, following)
-
-
-TR_ROUNDS = 8
-BAR_ROUNDS = 32
-QUANTILES = 256
-
-_TINY = np.finfo(float).tiny
-
-
 def tr_sampler(p: Parameters, state: Ints, limit: Floats, rng: np.random.Generator) -> Floats:
-    """For each state, a stay drawn from v(s) / V(limit) on s < limit."""
-    stay, waiting = np.empty(len(state)), np.arange(len(state))
+    """For each state, a sojourn drawn from v(s) / V(limit) on s < limit."""
+    duration, waiting = np.empty(len(state)), np.arange(len(state))
     for _ in range(TR_ROUNDS):
-        stay[waiting] = rng.gamma(p.shape[state[waiting]]) / p.rate[state[waiting]]
-        waiting = waiting[stay[waiting] >= limit[waiting]]
+        duration[waiting] = rng.gamma(p.shape[state[waiting]]) / p.rate[state[waiting]]
+        waiting = waiting[duration[waiting] >= limit[waiting]]
         if not len(waiting):
             break
     else:
         level = rng.random(len(waiting))
-        stay[waiting] = truncated_quantile(p, state[waiting], limit[waiting], level)
-    return np.maximum(stay, _TINY)
+        duration[waiting] = truncated_quantile(p, state[waiting], limit[waiting], level)
+    return np.maximum(duration, _TINY)
 
 
 def bar_sampler(
@@ -199,26 +200,28 @@ def bar_sampler(
     be rejected, so they are not proposed.
     """
     log_message = np.where(allowed.T[following], log_message, -np.inf)
-    state, stay = np.empty(len(limit), np.int64), np.empty(len(limit))
+    state, duration = np.empty(len(limit), np.int64), np.empty(len(limit))
     waiting = np.arange(len(limit))
     for _ in range(BAR_ROUNDS):
         if not len(waiting):
             break
         state[waiting] = draw_index(log_message[waiting], rng)
-        stay[waiting] = tr_sampler(p, state[waiting], limit[waiting], rng)
-        chance = move_chance(p, allowed, state[waiting], stay[waiting], following[waiting])
-        waiting = waiting[rng.random(len(waiting)) >= chance]
+        duration[waiting] = tr_sampler(p, state[waiting], limit[waiting], rng)
+        probability = transition_probability(
+            p, allowed, state[waiting], duration[waiting], following[waiting]
+        )
+        waiting = waiting[rng.random(len(waiting)) >= probability]
     for row in waiting:
-        state[row], stay[row] = _invert(
+        state[row], duration[row] = _invert(
             p, allowed, log_message[row], following[row], limit[row], rng
         )
-    return state, stay
+    return state, duration
 
 
 def survival_sampler(p: Parameters, state: Ints, limit: Floats, rng: np.random.Generator) -> Floats:
-    """For each state, the age of a stay still going on, drawn in proportion to S(s) on s < limit.
+    """For each state, the age of a censored sojourn, drawn in proportion to S(s) on s < limit.
 
-    That is a uniform share of min(stay, limit), with the stay weighted by that length.
+    That is a uniform share of min(sojourn, limit), with the sojourn weighted by that length.
     """
     shape, x = p.shape[state], p.rate[state] * limit
     ended, unfinished = shape * gammainc(shape + 1, x), x * gammaincc(shape, x)
@@ -236,14 +239,16 @@ def truncated_quantile(p: Parameters, state: Ints, limit: Floats, level: Floats)
     return np.clip(quantile, _TINY, np.nextafter(limit, 0))
 
 
-def move_chance(p: Parameters, allowed: Bools, state: Ints, stay: Floats, to: Ints) -> Floats:
+def transition_probability(
+    p: Parameters, allowed: Bools, state: Ints, duration: Floats, to: Ints
+) -> Floats:
     """g_ij(s) for each (i, s, j)."""
-    chance = np.empty(len(state))
+    probability = np.empty(len(state))
     for i in np.unique(state):
         rows = np.flatnonzero(state == i)
-        moves = transition_function(p, allowed, i, stay[rows])
-        chance[rows] = moves[np.arange(len(rows)), to[rows]]
-    return chance
+        transitions = transition_function(p, allowed, i, duration[rows])
+        probability[rows] = transitions[np.arange(len(rows)), to[rows]]
+    return probability
 
 
 def draw_index(log_weight: Floats, rng: np.random.Generator) -> Ints:
@@ -259,10 +264,12 @@ def _invert(
     limit: float,
     rng: np.random.Generator,
 ) -> tuple[int, float]:
-    """Choose among stays spread evenly over each state's quantiles, by alpha(u) g_uj(w)."""
+    """Choose among sojourns spread evenly over each state's quantiles, by alpha(u) g_uj(w)."""
     state = np.repeat(np.flatnonzero(np.isfinite(log_message)), QUANTILES)
     level = (np.arange(len(state)) % QUANTILES + rng.random(len(state))) / QUANTILES
-    stay = truncated_quantile(p, state, np.full(len(state), limit), level)
-    chance = move_chance(p, allowed, state, stay, np.full(len(state), following))
-    chosen = draw_index(log_message[state] + np.log(np.maximum(chance, _TINY)), rng)
-    return int(state[chosen]), float(stay[chosen])
+    duration = truncated_quantile(p, state, np.full(len(state), limit), level)
+    probability = transition_probability(
+        p, allowed, state, duration, np.full(len(state), following)
+    )
+    chosen = draw_index(log_message[state] + np.log(np.maximum(probability, _TINY)), rng)
+    return int(state[chosen]), float(duration[chosen])

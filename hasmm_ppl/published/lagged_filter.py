@@ -1,12 +1,12 @@
 """ForwardFilter (Algorithm 3) and the paper's risk score.
 
-The message alpha_m(j, w) says that the last w of m observations lie in one stay in j:
+The message alpha_m(j, w) says that the last w of m observations lie in one sojourn in j:
 
     alpha_m(j, w) = L_j(those w) (V_j(t_m - t_(m-w)) - V_j(t_m - t_(m-w+1)))
                     * sum over i, w' of alpha_(m-w)(i, w') p_ij(t_m - t_(m-w), age window of w')
 
-This is an approximation at any step of the table. The V term is the chance that a stay *ends* in
-a window, and multiplies an interval probability that already includes staying.
+This is an approximation at any step of the table. The V term is the probability that a sojourn
+*ends* in a window, and multiplies an interval probability that already includes not leaving.
 
 Repairs: the age window is [t_(m-w) - t_(m-w-w'+1), t_(m-w) - t_(m-w-w')], with t_0 = 0; and for
 w = m, where the paper's sum is empty, alpha_1(j, 1) is carried on by S_j(t_m) / S_j(t_1).
@@ -36,8 +36,8 @@ from hasmm_ppl.published.table import (
     TransitionTable,
     default_step,
     interval_probabilities,
-    longest_stay,
-    stay_log_survival,
+    longest_sojourn,
+    sojourn_log_survival,
     transition_table,
 )
 
@@ -62,8 +62,8 @@ def forward_filter(
     """The paper's state probabilities and risk, laid out like those of the exact filter.
 
     The risk is sum_j P(j) p_j,adverse(horizon, age 0): it ignores the time already spent in j. The
-    paper has only an infinite horizon. With a finite one, this is the chance of having *entered*
-    the adverse state, whose own stay never ends in the table.
+    paper has only an infinite horizon. With a finite one, this is the probability of having
+    *entered* the adverse state, which is never left in the table.
 
     Parameters
     ----------
@@ -83,7 +83,7 @@ def forward_filter(
     ------
     InputError
         If the model goes beyond the paper's, an episode has over 3,000 observations, or the filter
-        gives every state a chance of zero.
+        gives every state a probability of zero.
 
     References
     ----------
@@ -118,7 +118,7 @@ def prepare(
             local = model.replace(covariates=(), parameters=model.parameters.at(terms))
             width = default_step(local) if step is None else check_positive("step", step)
             span = float(spans[(records.terms == terms).all(axis=1)].max()) + width
-            oldest = min(span, longest_stay(local))
+            oldest = min(span, longest_sojourn(local))
             table = transition_table(local, span, step=width, max_age=oldest)
         yield Prepared(local, table, runner)
 
@@ -133,11 +133,11 @@ def log_messages(episode: Prepared, name: object) -> Floats:
             f"their square, takes at most {MAX_OBSERVATIONS:,}"
         )
     messages = np.empty((n, n_states))
-    # At [m, a]: the sum over (i, w') for a stay that holds the rows a to m.
+    # At [m, a]: the sum over (i, w') for a sojourn that holds the rows a to m.
     log_reach = np.empty((n, n, n_states))
-    log_alive = np.array([stay_log_survival(p, j, times) for j in range(n_states)]).T
-    log_reach[:, :1] = (log_prior(episode, times[:1]) + log_alive - log_alive[:1])[:, None]
-    for m, log_density in enumerate(stay_log_densities(episode.runner)):
+    log_survival = np.array([sojourn_log_survival(p, j, times) for j in range(n_states)]).T
+    log_reach[:, :1] = (log_prior(episode, times[:1]) + log_survival - log_survival[:1])[:, None]
+    for m, log_density in enumerate(sojourn_log_densities(episode.runner)):
         ages = times[m] - np.append(times[m::-1], 0.0)
         alpha = log_density + log_reach[m, : m + 1]
         alpha[1:] += _log_ends_between(p, ages[: m + 1])[::-1]
@@ -145,38 +145,38 @@ def log_messages(episode: Prepared, name: object) -> Floats:
         if not np.isfinite(total.max()):
             raise InputError(
                 f"episode {name}, time {times[m]:g}: the published filter gives every state a "
-                "chance of zero"
+                "probability of zero"
             )
         messages[m] = total - np.logaddexp.reduce(total)
         share = np.exp(alpha - np.where(np.isfinite(total), total, 0.0))
-        moves = table._after(times[m + 1 :] - times[m], table._spread(ages, share[::-1].T))
-        reach = np.logaddexp.reduce(total[:, None] + xlogy(1, moves), axis=1)
+        transitions = table._after(times[m + 1 :] - times[m], table._spread(ages, share[::-1].T))
+        reach = np.logaddexp.reduce(total[:, None] + xlogy(1, transitions), axis=1)
         log_reach[m + 1 :, m + 1 : m + 2] = reach[:, None]
     return messages
 
 
 def log_prior(episode: Prepared, times: Floats) -> Floats:
     """(times, N) log of sum_i initial_i p_ij(t, age 0)."""
-    newborn = np.ones((episode.model.n_states, 1))
-    return xlogy(1, episode.model.parameters.initial @ episode.table._after(times, newborn))
+    at_age_zero = np.ones((episode.model.n_states, 1))
+    return xlogy(1, episode.model.parameters.initial @ episode.table._after(times, at_age_zero))
 
 
-def stay_log_densities(runner: EpisodeRunner) -> Iterator[Floats]:
-    """For each row m, (m + 1, N) log L of the rows a to m as one stay.
+def sojourn_log_densities(runner: EpisodeRunner) -> Iterator[Floats]:
+    """For each row m, (m + 1, N) log L of the rows a to m as one sojourn.
 
-    The paper leaves informative measurement undeveloped. Here the silence before a row counts
-    toward that row's state.
+    The paper leaves informative measurement undeveloped. Here the time without measurements before
+    a row counts toward that row's state.
     """
     engine, times = runner.engine, runner.times
     evidence = runner.evidence(FIRST_CHECKED_LEVEL)
-    silence = np.diff(np.minimum(times, runner.observed_until), prepend=0.0)
+    gap = np.diff(np.minimum(times, runner.observed_until), prepend=0.0)
     excess_rate = engine.excess_rate
     total = np.zeros(evidence.log_factor.shape)
     for m in range(len(times)):
         lag = np.minimum(np.arange(m, -1, -1), evidence.depth[:, m, None])
         conditional = np.take_along_axis(evidence.table[:, m], lag, axis=1).T
         total[: m + 1] += engine.model.emission_power * conditional
-        total[: m + 1] += evidence.log_factor[m] - excess_rate * silence[m]
+        total[: m + 1] += evidence.log_factor[m] - excess_rate * gap[m]
         yield total[: m + 1].copy()
 
 
@@ -190,5 +190,5 @@ def _log_ends_between(p: Parameters, ages: Floats) -> Floats:
 def _risk_on_entry(model: HASMM, horizon: float) -> Floats:
     if horizon == math.inf:
         return eventual_risk(model)
-    chance = interval_probabilities(model, horizon)
-    return chance.sel(later_state=model.adverse).to_numpy()
+    probability = interval_probabilities(model, horizon)
+    return probability.sel(later_state=model.adverse).to_numpy()

@@ -1,5 +1,7 @@
 """Interval transition probabilities: the look-up table of Algorithm 2, and single values.
 
+They solve the renewal equation of Theorem 1, by the successive approximation of Theorem 2:
+
     p_ij(t, s) = [i = j] (1 - sum_k Qbar_ik(t, s)) + sum_k integral Qbar_ik(du, s) p_kj(t - u, 0)
     Qbar_ij(t, s) = (Q_ij(s + t) - Q_ij(s)) / S_i(s)
 
@@ -22,6 +24,7 @@ from scipy.special import gammainccinv
 
 from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._types import Bools, Floats, Ints
+from hasmm_ppl.data.scores import checked_times
 from hasmm_ppl.errors import AccuracyWarning, InputError
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.hasmm import check_in_the_paper
@@ -34,6 +37,7 @@ if TYPE_CHECKING:
 
 MAX_ENTRIES = 50_000_000
 MAX_STEPS = 2**15
+MAX_SWEEPS = 5_000
 SWEEP_TOL = 1e-8
 
 
@@ -51,7 +55,7 @@ class TransitionTable:
     probability: Floats
     """(A + 1, N, B + 1, N) at [a, i, b, j]: after a steps, from the age of b steps."""
     _log_mass: Floats
-    """(N, B) log chance that a stay ends within each step of age."""
+    """(N, B) log probability that a sojourn ends within each step of age."""
 
     @property
     def max_elapsed(self) -> float:
@@ -72,7 +76,7 @@ class TransitionTable:
             The time from now.
         age : float or (float, float)
             The time already spent in the state, or a window (youngest, oldest). Within a window the
-            ages are weighted by the stay's density, as in the paper.
+            ages are weighted by the sojourn density, as in the paper.
 
         Returns
         -------
@@ -84,37 +88,37 @@ class TransitionTable:
         InputError
             If a time is outside the table.
         """
-        times, window = _times("elapsed", elapsed), np.atleast_1d(_times("age", age))
+        times, window = checked_times("elapsed", elapsed), np.atleast_1d(checked_times("age", age))
         if len(window) not in (1, 2) or window[0] > window[-1]:
             raise InputError(f"age must be a time or a window (youngest, oldest), not {age!r}")
-        for name, given, limit in [
+        for name, asked, limit in [
             ("elapsed", times, self.max_elapsed),
             ("age", window, self.max_age),
         ]:
-            if (given > limit + self.step / 2).any():
-                raise InputError(f"{name} {given.max():g} is past the table's end, {limit:g}")
+            if (asked > limit + self.step / 2).any():
+                raise InputError(f"{name} {asked.max():g} is past the table's end, {limit:g}")
         ages = self._spread(window[[0, -1]], np.ones((len(self.states), 1)))
-        chance = self._after(np.atleast_1d(times), ages)
-        return _labelled(self.states, times, chance)
+        probability = self._after(np.atleast_1d(times), ages)
+        return _labelled(self.states, times, probability)
 
-    def _spread(self, edges: Floats, chance: Floats) -> Floats:
-        """(N, ages) weights on the grid, given the (N, W) chances of W adjoining windows."""
+    def _spread(self, edges: Floats, probability: Floats) -> Floats:
+        """(N, ages) weights on the grid, given the (N, W) probabilities of W adjoining windows."""
         index = self._nearest(edges, axis=2)
         widths = np.diff(index)
-        weights = np.zeros((len(chance), index[-1] + 1))
-        np.add.at(weights.T, index[:-1][widths == 0], chance.T[widths == 0])
+        weights = np.zeros((len(probability), index[-1] + 1))
+        np.add.at(weights.T, index[:-1][widths == 0], probability.T[widths == 0])
         if widths.any():
             log_mass = self._log_mass[:, index[0] : index[-1]]
             totals = np.logaddexp.reduceat(log_mass, index[:-1][widths > 0] - index[0], axis=1)
             share = np.exp(log_mass - np.repeat(totals, widths[widths > 0], axis=1))
-            half = share * np.repeat(chance, widths, axis=1) / 2
+            half = share * np.repeat(probability, widths, axis=1) / 2
             weights[:, index[0] : -1] += half
             weights[:, index[0] + 1 :] += half
         return weights
 
     def _after(self, elapsed: Floats, ages: Floats) -> Floats:
         """(times, N, N) the table summed over ages with the weights from `_spread`."""
-        # The paper's table starts at one step, so that any interval leaves room for a move.
+        # The paper's table starts at one step, so that any interval leaves room for a transition.
         index = np.maximum(self._nearest(elapsed, axis=0), elapsed > 0)
         return (ages[:, None] @ self.probability[index, :, : ages.shape[1]])[:, :, 0]
 
@@ -141,8 +145,8 @@ def transition_table(
     max_elapsed : float
         The longest time ahead.
     step : float, optional
-        By default 1/32 of the shortest mean stay, but at least 1/1024 of the length that one stay
-        in a million exceeds.
+        By default 1/32 of the shortest mean sojourn, but at least 1/1024 of the length that one
+        sojourn in a million exceeds.
     max_age : float, optional
         The longest time already spent in a state. By default, that length.
 
@@ -156,7 +160,7 @@ def transition_table(
     Alaa and van der Schaar (2018), Journal of Machine Learning Research 19, Algorithm 2.
     """
     check_in_the_paper(model, "the paper's algorithm")
-    p, oldest = model.parameters, longest_stay(model)
+    p, oldest = model.parameters, longest_sojourn(model)
     step = default_step(model) if step is None else check_positive("step", step)
     steps = math.ceil(check_positive("max_elapsed", max_elapsed) / step)
     ages = math.ceil((oldest if max_age is None else check_positive("max_age", max_age)) / step)
@@ -166,11 +170,11 @@ def transition_table(
             f"hold more than {MAX_ENTRIES:,} numbers; give a larger step"
         )
     edges = step * np.arange(ages + 1)
-    log_alive = np.array([stay_log_survival(p, i, edges) for i in range(model.n_states)])
-    hazard = np.maximum(-np.expm1(np.diff(log_alive)), np.finfo(float).tiny)
+    log_survival = np.array([sojourn_log_survival(p, i, edges) for i in range(model.n_states)])
+    hazard = np.maximum(-np.expm1(np.diff(log_survival)), np.finfo(float).tiny)
     probability = solve_renewal(p, model.allowed, step, steps, ages, 0.0, SWEEP_TOL)
     probability.flags.writeable = False
-    return TransitionTable(model.states, step, probability, log_alive[:, :-1] + np.log(hazard))
+    return TransitionTable(model.states, step, probability, log_survival[:, :-1] + np.log(hazard))
 
 
 def interval_probabilities(
@@ -178,7 +182,7 @@ def interval_probabilities(
 ) -> "xr.DataArray":
     """P(in `later_state` after `elapsed` | in `state` now, for the time `age` already).
 
-    An absorbing state is never left, so its column is the chance of having reached it.
+    An absorbing state is never left, so its column is the probability of having reached it.
 
     Parameters
     ----------
@@ -189,7 +193,7 @@ def interval_probabilities(
     age : float
         The time already spent in the state.
     tol : float
-        Nothing is rounded to a table: the step is halved until the answer moves by less than this.
+        No table is used: the step is halved until the result changes by less than this.
 
     Returns
     -------
@@ -209,31 +213,32 @@ def interval_probabilities(
     Examples
     --------
     >>> import hasmm_ppl as hp
-    >>> chance = hp.published.interval_probabilities(hp.checks.example_model(), 2.0, age=1.0)
-    >>> chance.sel(state="settled").values.round(2)
+    >>> p = hp.published.interval_probabilities(hp.checks.example_model(), 2.0, age=1.0)
+    >>> p.sel(state="settled").values.round(2)
     array([0.07, 0.73, 0.16, 0.04])
     """
     check_in_the_paper(model, "the paper's algorithm")
-    times, youngest = _times("elapsed", elapsed), _times("age", age)
+    times, youngest = checked_times("elapsed", elapsed), checked_times("age", age)
     if youngest.ndim:
         raise InputError("age must be one time; a TransitionTable averages over a window of ages")
     tol = check_positive("tol", tol)
-    chance = [_refined(model, time, float(youngest), tol) for time in np.atleast_1d(times)]
-    return _labelled(model.states, times, np.array(chance))
+    probability = [_refined(model, time, float(youngest), tol) for time in np.atleast_1d(times)]
+    return _labelled(model.states, times, np.array(probability))
 
 
-def longest_stay(model: HASMM) -> float:
-    """The length that one stay in a million exceeds, in the slowest state that can be left."""
+def longest_sojourn(model: HASMM) -> float:
+    """The length that one sojourn in a million exceeds, in the slowest state that can be left."""
     p = model.parameters
-    return float(np.max((gammainccinv(p.shape, 1e-6) / p.rate)[_timed(model)]))
+    return float(np.max((gammainccinv(p.shape, 1e-6) / p.rate)[_transient(model)]))
 
 
 def default_step(model: HASMM) -> float:
-    mean_stay = (model.parameters.shape / model.parameters.rate)[_timed(model)]
-    return max(float(mean_stay.min()) / 32, longest_stay(model) / 1024)
+    mean = (model.parameters.shape / model.parameters.rate)[_transient(model)]
+    return max(float(mean.min()) / 32, longest_sojourn(model) / 1024)
 
 
-def _timed(model: HASMM) -> Any:
+def _transient(model: HASMM) -> Any:
+    """An index of the transient states, or of all states if there are none."""
     return slice(None) if model.absorbing.all() else ~model.absorbing
 
 
@@ -242,7 +247,7 @@ def _refined(model: HASMM, time: float, age: float, tol: float) -> Floats:
         arguments = (time / steps, steps, 0, age, min(SWEEP_TOL, tol / 100))
         return solve_renewal(model.parameters, model.allowed, *arguments)[-1, :, 0]
 
-    # Grids too coarse to resolve a stay can agree with each other and still be wrong.
+    # Grids too coarse to resolve a sojourn can agree with each other and still be wrong.
     steps = int(np.clip(time / default_step(model) / 4, 32, MAX_STEPS // 2))
     coarse = solve(steps)
     while True:
@@ -262,27 +267,13 @@ def _refined(model: HASMM, time: float, age: float, tol: float) -> Floats:
         coarse = fine
 
 
-def _times(name: str, values: Any) -> Floats:
-    times = np.asarray(values)
-    if (
-        times.dtype.kind not in "iuf"
-        or times.ndim > 1
-        or not np.all((times >= 0) & (times < np.inf))
-    ):
-        raise InputError(f"{name} must be a non-negative time or a list of them, not {values!r}")
-    return times.astype(float)
-
-
-def _labelled(states: tuple[str, ...], times: Floats, chance: Floats) -> "xr.DataArray":
+def _labelled(states: tuple[str, ...], times: Floats, probability: Floats) -> "xr.DataArray":
     import xarray as xr
 
     coords = {"elapsed": np.atleast_1d(times), "state": list(states), "later_state": list(states)}
-    shaped = chance.reshape(-1, len(states), len(states))
+    shaped = probability.reshape(-1, len(states), len(states))
     result = xr.DataArray(shaped, coords=coords, dims=list(coords), name="probability")
     return result if times.ndim else result.isel(elapsed=0)
-
-
-MAX_SWEEPS = 5_000
 
 
 def solve_renewal(
@@ -315,19 +306,19 @@ def truncated_kernel(
 ) -> Floats:
     """(ages + 1, N, steps) the growth of Qbar_ij over each step, for one state i."""
     edges = youngest + step * np.arange(ages + steps + 1)
-    log_alive = stay_log_survival(p, state, edges)
-    alive = np.exp(sliding_window_view(log_alive, steps + 1) - log_alive[: ages + 1, None])
-    move = transition_function(p, allowed, state, edges[:-1] + step / 2)
-    return -np.diff(alive)[:, None] * sliding_window_view(move, steps, axis=0)
+    log_survival = sojourn_log_survival(p, state, edges)
+    survival = np.exp(sliding_window_view(log_survival, steps + 1) - log_survival[: ages + 1, None])
+    transition = transition_function(p, allowed, state, edges[:-1] + step / 2)
+    return -np.diff(survival)[:, None] * sliding_window_view(transition, steps, axis=0)
 
 
-def stay_log_survival(p: Parameters, state: int, stays: Floats) -> Floats:
+def sojourn_log_survival(p: Parameters, state: int, durations: Floats) -> Floats:
     """log S_i at each of these lengths."""
-    return Gamma(shape=p.shape[state], rate=p.rate[state]).log_survival(stays)
+    return Gamma(shape=p.shape[state], rate=p.rate[state]).log_survival(durations)
 
 
 def _successive_approximation(kernel: Floats, size: int, tol: float) -> Floats:
-    """(N, N, steps + 1) the fixed point at age 0, starting from no move at all."""
+    """(N, N, steps + 1) the fixed point at age 0, starting from no transition at all."""
     identity, spectrum = np.eye(len(kernel)), fft.rfft(kernel, size)
     current: Floats = np.repeat(identity[..., None], kernel.shape[-1] + 1, axis=-1)
     for _ in range(MAX_SWEEPS):
@@ -336,12 +327,12 @@ def _successive_approximation(kernel: Floats, size: int, tol: float) -> Floats:
             return current
     raise InputError(
         f"successive approximation had not converged after {MAX_SWEEPS:,} sweeps: the elapsed "
-        "time spans thousands of stays"
+        "time spans thousands of sojourns"
     )
 
 
 def _apply(kernel: Floats, spectrum: Floats, same: Floats, renewal: Floats, size: int) -> Floats:
-    """The right of the equation, (rows, N, steps + 1), with the trapezoid rule in each step."""
+    """The right side of the equation, (rows, N, steps + 1), by the trapezoid rule in each step."""
     midway = fft.rfft((renewal[..., :-1] + renewal[..., 1:]) / 2, size)
     moved = fft.irfft(np.einsum("rkf,kjf->rjf", spectrum, midway), size)[..., : kernel.shape[-1]]
     left = np.cumsum(kernel.sum(axis=1), axis=-1)

@@ -26,8 +26,8 @@ def markov(instant):
 def test_occupancy_and_expected_time_match_the_matrix_exponential(instant):
     model, generator = markov(instant)
     exact = np.array([expm(generator * t) for t in TIMES])
-    found = answers.occupancy(model, TIMES)
-    np.testing.assert_allclose(found, model.parameters.initial @ exact, atol=2e-6)
+    result = answers.occupancy(model, TIMES)
+    np.testing.assert_allclose(result, model.parameters.initial @ exact, atol=2e-6)
     start, inner = model.states[2], generator[1:3, 1:3]
     np.testing.assert_allclose(answers.occupancy(model, TIMES, start=start), exact[:, 2], atol=2e-6)
     for until, left in ((15, expm(inner * 15)), (np.inf, 0)):
@@ -35,7 +35,7 @@ def test_occupancy_and_expected_time_match_the_matrix_exponential(instant):
         np.testing.assert_allclose(total, np.linalg.solve(inner, left - np.eye(2))[1], atol=2e-5)
 
 
-def test_expected_time_tends_to_its_closed_form_under_other_laws():
+def test_expected_time_tends_to_its_closed_form_under_other_distributions():
     model = random_model(1).replace(stays=["gamma", "weibull", "gamma", "weibull"], scale=4)
     np.testing.assert_allclose(
         answers.expected_time(model, 300), answers.expected_time(model), 1e-4
@@ -85,15 +85,17 @@ def test_bands_from_a_posterior_are_the_quantiles_of_its_draws():
     each = [
         answers.occupancy(model, [1, 2]) for model in bayes.posterior_models(tree, 3, group="x")
     ]
-    found = answers.bands(tree, answers.occupancy, [1, 2], level=0.5, draws=3, group="x")
-    assert found["estimate"].dims == ("time", "state") and (found.upper > found.lower).any()
-    np.testing.assert_allclose([found.lower, found.upper], np.quantile(each, [0.25, 0.75], axis=0))
+    result = answers.bands(tree, answers.occupancy, [1, 2], level=0.5, draws=3, group="x")
+    assert result["estimate"].dims == ("time", "state") and (result.upper > result.lower).any()
+    np.testing.assert_allclose(
+        [result.lower, result.upper], np.quantile(each, [0.25, 0.75], axis=0)
+    )
 
 
 @pytest.mark.parametrize(
     "ask, message",
     [
-        (lambda model: answers.occupancy(model, [-1]), "from 0 up"),
+        (lambda model: answers.occupancy(model, [-1]), "non-negative"),
         (lambda model: answers.occupancy(model, 1, start="nowhere"), "start must be one of"),
         (answers.hazard_ratios, "no covariates"),
         (lambda model: answers.bands(model, answers.expected_time), "no uncertainty"),

@@ -1,17 +1,10 @@
 import matplotlib
-import matplotlib.pyplot as plt
 import pytest
 
 import hasmm_ppl as hp
 from tests.examples import random_model
 
 matplotlib.use("agg")
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -21,10 +21,10 @@ def stays_drawn(ax):
     return [(b.y0, b.x0, b.x1, c) for b, c in zip(boxes, colours, strict=True)]
 
 
-def test_an_episode_shows_its_readings_filter_risk_and_paths(model, simulation, scores):
+def test_an_episode_shows_its_measurements_filter_risk_and_paths(model, simulation, scores):
     cohort, colours = simulation.cohort, plots.state_colours(model)
     rows = cohort.rows(3)
-    y1, _, chances, risk, sampled, true = plots.episode(
+    y1, _, filtered, risk, sampled, true = plots.episode(
         model, cohort, 3, horizon=5, draws=7, truth=simulation.paths
     )
     seen = ~np.isnan(cohort.values[rows, 0])
@@ -36,10 +36,10 @@ def test_an_episode_shows_its_readings_filter_risk_and_paths(model, simulation, 
 
     np.testing.assert_allclose(risk.lines[0].get_ydata()[:-1], scores.risk[rows], atol=1e-12)
     assert risk.get_ylabel().split() == ["risk", "of", "deteriorated", "within", "5"]
-    assert [to_hex(c.get_facecolor()[0]) for c in chances.collections] == list(colours.values())
+    assert [to_hex(c.get_facecolor()[0]) for c in filtered.collections] == list(colours.values())
     gaps = np.diff(cohort.times[rows], append=cohort.end_time[3])
     for layer, area in zip(
-        chances.collections, gaps @ scores.state_probability.values[rows], strict=True
+        filtered.collections, gaps @ scores.state_probability.values[rows], strict=True
     ):
         x, y = layer.get_paths()[0].vertices.T
         assert abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2 == pytest.approx(area, abs=1e-9)
@@ -52,9 +52,9 @@ def test_an_episode_shows_its_readings_filter_risk_and_paths(model, simulation, 
 def test_a_band_is_drawn_between_its_bounds(scores):
     banded = scores.assign(lower=scores.risk / 2, upper=scores.risk + 0.01)
     ax = plots.risk(banded.assign_attrs(probability=0.8), 3)
-    own = scores.risk[scores.episode == 3].values
+    risk = scores.risk[scores.episode == 3].values
     box = ax.collections[0].get_paths()[0].get_extents()
-    assert (box.y0, box.y1) == pytest.approx((own.min() / 2, own.max() + 0.01))
+    assert (box.y0, box.y1) == pytest.approx((risk.min() / 2, risk.max() + 0.01))
     assert ax.get_legend().texts[0].get_text() == "80% band"
 
 

@@ -29,7 +29,7 @@ def test_colours_follow_the_role_of_a_state_and_not_its_place(model):
     assert plots.state_colours(model.reorder([3, 1, 0, 2])) == plots.state_colours(model)
 
 
-def test_stay_densities_have_the_models_means():
+def test_sojourn_densities_have_the_models_means():
     model = random_model(1, shapes=(2, 4))
     curves = plots.stay_distributions(model, until=100).lines[::2]
     means = [np.trapezoid(np.prod(c.get_xydata(), axis=1), c.get_xdata()) for c in curves]
@@ -42,8 +42,8 @@ def test_transitions_are_the_models(model):
     for ax, state in zip(plots.transition_functions(model), model.states[1:3], strict=True):
         assert len(ax.lines) == 3
         for line in ax.lines:
-            chance = model.next_state_probability(line.get_xdata())
-            expected = chance.sel(state=state, next_state=colours[line.get_color()])
+            probability = model.next_state_probability(line.get_xdata())
+            expected = probability.sel(state=state, next_state=colours[line.get_color()])
             np.testing.assert_allclose(line.get_ydata(), expected)
 
 

@@ -65,8 +65,8 @@ def test_the_hidden_markov_score_matches_a_sum_over_all_paths():
     density = np.nanprod(norm.pdf(values[:, None], chain.means_, np.sqrt(chain.variances_)), axis=2)
     joint = np.zeros(4)
     for path in itertools.product(range(4), repeat=4):
-        moves = chain.transmat_[path[:-1], path[1:]].prod()
-        joint[path[-1]] += chain.startprob_[path[0]] * moves * density[range(4), path].prod()
+        transitions = chain.transmat_[path[:-1], path[1:]].prod()
+        joint[path[-1]] += chain.startprob_[path[0]] * transitions * density[range(4), path].prod()
     onward = np.linalg.solve(np.eye(2) - chain.transmat_[2:, 2:], chain.transmat_[2:, 1])
     assert scorer.risk(episode)[3] == pytest.approx(joint @ [0, 1, *onward] / joint.sum())
 

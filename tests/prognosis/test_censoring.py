@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
-from hasmm_ppl.data import scores as censoring
+from hasmm_ppl.data.scores import follow_up_probability, weighted_targets
 from tests.prognosis.cohorts import by_hand, simulated
 
 HORIZON = 2.0
@@ -44,22 +44,22 @@ def test_weights_by_hand():
     ends = [(2, "bad"), (3, None), (3, "good"), (4, "bad"), (5, None), (6, None), (9, "good")]
     risk = np.array([0.9, 0.5, 0.6, 0.4, 0.5, 0.2, 0.3])
     cohort = by_hand(*[(end, outcome, {1: 0}) for end, outcome in ends])
-    # One of five is lost at 3, and one of three at 5. The one followed until just 6 has an answer.
-    answers = censoring.known_answers(cohort, "bad", 5, np.arange(7), np.ones(7))
-    assert list(answers.position) == [0, 2, 3, 5, 6] and list(answers.target) == [1, 0, 1, 0, 0]
-    np.testing.assert_allclose(answers.weight, [1, 1, 5 / 4, 15 / 8, 15 / 8])
-    found = figures(cohort, risk, horizon=5, landmarks=1).estimate
+    # One of five is lost at 3, and one of three at 5. The one followed until just 6 has a target.
+    targets = weighted_targets(cohort, "bad", 5, np.arange(7), np.ones(7))
+    assert list(targets.position) == [0, 2, 3, 5, 6] and list(targets.target) == [1, 0, 1, 0, 0]
+    np.testing.assert_allclose(targets.weight, [1, 1, 5 / 4, 15 / 8, 15 / 8])
+    result = figures(cohort, risk, horizon=5, landmarks=1).estimate
     brier = (0.01 + 0.36 + 0.36 * 5 / 4 + (0.04 + 0.09) * 15 / 8) / 7
     auroc = 1 - (5 / 4) * 1 / ((1 + 5 / 4) * (1 + 15 / 4))
-    np.testing.assert_allclose(found[["brier", "landmark_brier"]], brier)
-    np.testing.assert_allclose(found[["observation_auroc", "landmark_auroc"]], auroc)
+    np.testing.assert_allclose(result[["brier", "landmark_brier"]], brier)
+    np.testing.assert_allclose(result[["observation_auroc", "landmark_auroc"]], auroc)
 
 
 def test_an_episode_is_not_at_risk_of_censoring_before_it_enters():
     cohort = by_hand((2, None, {}), (3, None, {}), (6, None, {}), (9, "bad", {}))
     cohort = cohort.replace(entry_time=np.array([0.0, 0, 4, 4]))
-    chances = censoring.follow_up_probability(cohort, np.array([0, 0, 4]), np.array([3, 5, 9]))
-    np.testing.assert_allclose(chances, [1 / 2, 0, 1 / 2])
+    probability = follow_up_probability(cohort, np.array([0, 0, 4]), np.array([3, 5, 9]))
+    np.testing.assert_allclose(probability, [1 / 2, 0, 1 / 2])
 
 
 @pytest.mark.filterwarnings("ignore:every episode that ended")
@@ -78,23 +78,25 @@ def test_landmark_metrics_match_scikit_survival():
         auroc = metrics.cumulative_dynamic_auc(followed, y, risk[rows], HORIZON)[0]
         brier = metrics.brier_score(followed, y, 1 - risk[rows], HORIZON)[1]
         expected.append([auroc.item(), brier.item()])
-    found = figures(cohort, risk, landmarks=[1, 3]).estimate[["landmark_auroc", "landmark_brier"]]
-    np.testing.assert_allclose(found, np.mean(expected, axis=0))
+    result = figures(cohort, risk, landmarks=[1, 3]).estimate[["landmark_auroc", "landmark_brier"]]
+    np.testing.assert_allclose(result, np.mean(expected, axis=0))
 
 
 @pytest.mark.parametrize("follow_up", [at_random, at_a_fixed_time])
 @pytest.mark.parametrize("planted", [False, True], ids=["weighted", "censoring ignored"])
 def test_true_risks_are_calibrated_under_censoring(follow_up, planted, monkeypatch):
     if planted:
-        monkeypatch.setattr(censoring, "follow_up_probability", lambda _, t, __: np.ones(len(t)))
+        monkeypatch.setattr(
+            "hasmm_ppl.data.scores.follow_up_probability", lambda _, t, __: np.ones(len(t))
+        )
     cohort, risk = competing(1, 8000, follow_up)
-    found = figures(cohort, risk, draws=200, level=2 * norm.cdf(1) - 1)
-    error = (found.upper - found.lower) / 2
+    result = figures(cohort, risk, draws=200, level=2 * norm.cdf(1) - 1)
+    error = (result.upper - result.lower) / 2
     # Four standard errors: false alarms are about 1 in 1,000 for all twelve figures together.
-    assert (abs(found.estimate.calibration_intercept) > 4 * error.calibration_intercept) == planted
+    assert (abs(result.estimate.calibration_intercept) > 4 * error.calibration_intercept) == planted
     curve = prognosis.calibration_curve(cohort, risk, adverse="bad", horizon=HORIZON)
     assert (abs(curve.observed - curve.predicted) > 4 * curve.standard_error).any() == planted
-    assert planted or abs(found.estimate.calibration_slope - 1) < 4 * error.calibration_slope
+    assert planted or abs(result.estimate.calibration_slope - 1) < 4 * error.calibration_slope
 
 
 def test_a_horizon_beyond_all_follow_up_is_told():
@@ -119,8 +121,8 @@ def test_a_landmark_takes_the_latest_score_of_those_still_followed():
     cohort = by_hand(
         (5, "bad", {0: 0.1, 2: 0.8, 4: 0.0}), (9, "good", {3: 0.4}), (3, "bad", {1: 0.0})
     )
-    found = figures(cohort, cohort.values[:, 0], landmarks=[3]).estimate
-    assert found.landmark_brier == pytest.approx((0.2**2 + 0.4**2) / 2)
+    result = figures(cohort, cohort.values[:, 0], landmarks=[3]).estimate
+    assert result.landmark_brier == pytest.approx((0.2**2 + 0.4**2) / 2)
 
 
 @pytest.mark.parametrize(

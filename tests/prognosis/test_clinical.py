@@ -86,7 +86,9 @@ def test_streams_can_be_named_and_the_lacking_are_listed():
     ("score", "stream", "value", "worth"),
     [(sofa, "Platelets", 10, 4), (apache_ii, "K", 7.5, 4), (mews, "Temp", 40, 2)],
 )
-def test_a_reading_counts_for_a_day_in_any_unit_of_time(score, stream, value, worth, unit, hour):
+def test_a_measurement_counts_for_a_day_in_any_unit_of_time(
+    score, stream, value, worth, unit, hour
+):
     rows = {t * hour: value if t == 17 else NAN for t in (16, 17, 40.9, 41, 100)}
     cohort = by_hand((100 * hour, None, rows), streams=[stream]).replace(time_unit=unit)
     assert list(score(cohort).points) == [0, worth, worth, 0, 0]
@@ -147,12 +149,12 @@ def test_age_may_be_a_covariate_and_does_not_expire():
 def test_other_units_are_stated_or_else_recognised(score, readings, variable, unit, worth):
     arguments = score, list(readings), {1: list(readings.values())}
     assert points(*arguments, units={variable: unit}) == [worth]
-    with pytest.warns(UserWarning, match=f"{next(iter(readings))}: read 1 reading.*units="):
+    with pytest.warns(UserWarning, match=f"{next(iter(readings))}: read 1 measurement.*units="):
         assert points(*arguments) == [worth]
 
 
-def test_impossible_readings_and_doubtful_units_are_told():
-    with pytest.warns(UserWarning, match="pH: ignored 2 readings such as 735"):
+def test_impossible_measurements_and_doubtful_units_are_told():
+    with pytest.warns(UserWarning, match="pH: ignored 2 measurements such as 735"):
         assert points(apache_ii, ["pH"], {1: 735, 2: -1, 3: 7.2}) == [0, 0, 3]
     healthy = [{1: 10}] * 20
     with pytest.warns(UserWarning, match="median of 10 mg/dL suggests another unit"):
@@ -172,9 +174,9 @@ def test_impossible_readings_and_doubtful_units_are_told():
     ],
 )
 def test_a_component_that_is_only_partly_there_is_lacking(score, component, readings):
-    def lacking(given):
+    def lacking(present):
         return score(
-            by_hand((9, None, {1: [80, *given.values()]}), streams=["MAP", *given])
+            by_hand((9, None, {1: [80, *present.values()]}), streams=["MAP", *present])
         ).lacking
 
     assert component not in lacking(readings)

@@ -72,18 +72,18 @@ def test_scikit_learns_own_checks(name):
 
 
 @pytest.mark.parametrize("name", LEARNERS)
-def test_predictions_decisions_and_chances_agree_even_at_the_edges(name, monkeypatch):
+def test_predictions_decisions_and_probabilities_agree_even_at_the_edges(name, monkeypatch):
     scorer = unfitted(name)
     cohort = by_hand(*[(2, None, {1: p}) for p in (0, 1e-30, 0.3, 0.5, 0.8, 1)], (2, None, {}))
     monkeypatch.setattr(scorer, "risk", lambda X: X.values[:, 0])
-    decision, chances = scorer.decision_function(cohort), scorer.predict_proba(cohort)
-    for predicted in (scorer.predict(cohort), decision > 0, chances.argmax(axis=1)):
+    decision, probability = scorer.decision_function(cohort), scorer.predict_proba(cohort)
+    for predicted in (scorer.predict(cohort), decision > 0, probability.argmax(axis=1)):
         np.testing.assert_array_equal(predicted, [0, 0, 0, 1, 1, 1, 0])
     np.testing.assert_array_equal(scorer.predict(cohort, 0.3), [0, 0, 1, 1, 1, 1, 0])
-    np.testing.assert_allclose(chances.sum(axis=1), 1)
+    np.testing.assert_allclose(probability.sum(axis=1), 1)
     assert np.isfinite(decision).all()
     if name not in ("RothmanStyle", "GaussianProcessTest"):
-        np.testing.assert_allclose(chances[:, 1], [*cohort.values[:, 0], 0])
+        np.testing.assert_allclose(probability[:, 1], [*cohort.values[:, 0], 0])
 
 
 def test_nested_settings_can_be_searched():

@@ -57,8 +57,8 @@ def test_alarm_curve_by_hand():
 
 
 def test_operating_point_by_hand():
-    found = figures(WARD)[["threshold", "tpr", "ppv", "timeliness", "min_tpr_ppv"]]
-    np.testing.assert_allclose(found, [0.6, 2 / 3, 2 / 3, -3.5, 2 / 3])
+    estimates = figures(WARD)[["threshold", "tpr", "ppv", "timeliness", "min_tpr_ppv"]]
+    np.testing.assert_allclose(estimates, [0.6, 2 / 3, 2 / 3, -3.5, 2 / 3])
     assert prognosis.threshold_for_tpr(WARD, WARD.values[:, 0], 0.5, adverse="bad") == 0.6
 
 
@@ -101,7 +101,7 @@ def test_weighted_areas_match_scikit_learn(seed):
 def test_every_metric_matches_scikit_learn():
     cohort = random_scores(1, 300)
     cohort = cohort.replace(outcome=[outcome or "other" for outcome in cohort.outcome])
-    risk, found = cohort.values[:, 0], figures(cohort, horizon=4, short_stay=9)
+    risk, estimates = cohort.values[:, 0], figures(cohort, horizon=4, short_stay=9)
     target = observation_targets(cohort, "bad", 4)
     y, p = target[~np.isnan(target)], risk[~np.isnan(target)]
     line = LogisticRegression(C=1e12, tol=1e-10).fit(logit(p)[:, None], y)
@@ -117,7 +117,7 @@ def test_every_metric_matches_scikit_learn():
         "calibration_slope": line.coef_.item(),
         "calibration_intercept": line.intercept_.item(),
     }
-    assert found[list(expected)].to_dict() == pytest.approx(expected, abs=1e-5)
+    assert estimates[list(expected)].to_dict() == pytest.approx(expected, abs=1e-5)
 
 
 def test_one_newton_step_is_close_to_a_refit():

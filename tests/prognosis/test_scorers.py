@@ -210,5 +210,5 @@ def test_misuse_is_named():
         scorer.fit(TEST, np.ones(len(TEST)))
     with pytest.raises(hp.InputError, match="unit of time"):
         clone(scorer).set_params(horizon=1e-9).fit(TEST)
-    with pytest.raises(hp.InputError, match="still in care"):
+    with pytest.raises(hp.InputError, match="is censored"):
         prognosis.as_samples(TEST.replace(outcome=(None, *TEST.outcome[1:])), adverse=ADVERSE)

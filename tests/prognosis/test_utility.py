@@ -51,10 +51,10 @@ def test_it_matches_a_plain_sum_over_the_records(seed, unit):
     for septic in [True, *(rng.random(8) < 0.3)]:
         end = int(rng.integers(8, 40))
         hours = range(1, end + 1 + 3 * septic)
-        given = {t: rng.random() for t in range(1, end) if rng.random() < 0.7}
-        standing = [given.get(max((t for t in given if t <= h), default=0), -1) for h in hours]
+        scored = {t: rng.random() for t in range(1, end) if rng.random() < 0.7}
+        standing = [scored.get(max((t for t in scored if t <= h), default=0), -1) for h in hours]
         records.append(([bool(septic and h >= end - 6) for h in hours], np.array(standing)))
-        rows = {t / size: score for t, score in given.items()}
+        rows = {t / size: score for t, score in scored.items()}
         episodes.append((end / size, "sepsis" if septic else "none", rows))
 
     def total(policy):
@@ -72,7 +72,7 @@ def test_it_matches_a_plain_sum_over_the_records(seed, unit):
 
 def test_bad_input_is_named():
     septic = (20, "sepsis", {1: 0})
-    with pytest.raises(hp.InputError, match="episode 1 is still in care"):
+    with pytest.raises(hp.InputError, match="episode 1 is censored"):
         utility(by_hand(septic, (5, None, {})))
     for threshold in (np.nan, None, "high"):
         with pytest.raises(hp.InputError, match="threshold must be"):

@@ -17,7 +17,8 @@ from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.complete_data import complete_log_density
 from hasmm_ppl.exact.engine import each_episode
 from hasmm_ppl.model.summaries import transition_function
-from hasmm_ppl.published.backward import LAST, FirstStay
+from hasmm_ppl.published import backward
+from hasmm_ppl.published.backward import LAST, FirstSojourn
 from tests.examples import CASES, load_case, one_episode, random_covariates, random_model
 
 MODEL = random_model(0).replace(
@@ -36,9 +37,9 @@ def follows(sample, grid, density):
 
 
 @pytest.mark.parametrize(("state", "limit"), [(1, 30.0), (1, 3.0), (3, 0.5), (3, 1e-12)])
-def test_tr_sampler_draws_the_truncated_stay_however_rarely_it_accepts(state, limit):
+def test_tr_sampler_draws_the_truncated_sojourn_however_rarely_it_accepts(state, limit):
     rng, grid = np.random.default_rng(1), np.linspace(limit * 1e-9, limit, 2001)
-    sample = published.backward.tr_sampler(P, np.full(DRAWS, state), np.full(DRAWS, limit), rng)
+    sample = backward.tr_sampler(P, np.full(DRAWS, state), np.full(DRAWS, limit), rng)
     log_density = stay_in(state).logpdf(grid)
     density = np.exp(log_density - log_density.max())
     assert sample.max() < limit
@@ -46,21 +47,19 @@ def test_tr_sampler_draws_the_truncated_stay_however_rarely_it_accepts(state, li
     assert not follows(0.9 * sample, grid, density)
 
 
-def test_a_censored_stay_has_its_age_drawn_by_survival():
+def test_a_censored_sojourn_has_its_age_drawn_by_survival():
     rng, grid = np.random.default_rng(1), np.linspace(0, 7, 2001)
-    sample = published.backward.survival_sampler(P, np.full(DRAWS, 1), np.full(DRAWS, 7.0), rng)
+    sample = backward.survival_sampler(P, np.full(DRAWS, 1), np.full(DRAWS, 7.0), rng)
     assert follows(sample, grid, stay_in(1).sf(grid))
     assert not follows(sample, grid, stay_in(1).pdf(grid))
 
 
-@pytest.mark.parametrize("rounds", [published.backward.BAR_ROUNDS, 0])
+@pytest.mark.parametrize("rounds", [backward.BAR_ROUNDS, 0])
 def test_bar_sampler_draws_the_papers_density_by_rejection_and_by_inversion(rounds, monkeypatch):
-    monkeypatch.setattr(published.backward, "BAR_ROUNDS", rounds)
+    monkeypatch.setattr(backward, "BAR_ROUNDS", rounds)
     message, grid = np.array([0.3, 0.2, 0.1, 0.4]), np.linspace(0, 9, 2001)
     arguments = (np.tile(np.log(message), (DRAWS, 1)), np.zeros(DRAWS, int), np.full(DRAWS, 9.0))
-    state, stay = published.backward.bar_sampler(
-        P, MODEL.allowed, *arguments, np.random.default_rng(1)
-    )
+    state, stay = backward.bar_sampler(P, MODEL.allowed, *arguments, np.random.default_rng(1))
     assert set(state) == {1, 2}
     mass = []
     for u in (1, 2):
@@ -73,21 +72,21 @@ def test_bar_sampler_draws_the_papers_density_by_rejection_and_by_inversion(roun
 
 
 def test_bar_sampler_returns_when_it_would_never_accept():
-    p = P._replace(eta=np.tile([-200.0, 0, 0, 0], (4, 1)))
+    p = P.replace(eta=np.tile([-200.0, 0, 0, 0], (4, 1)))
     arguments = (np.zeros((5, 4)), np.zeros(5, int), np.full(5, 9.0), np.random.default_rng(1))
-    state, stay = published.backward.bar_sampler(p, MODEL.allowed, *arguments)
+    state, stay = backward.bar_sampler(p, MODEL.allowed, *arguments)
     assert set(state) <= {1, 2} and ((stay > 0) & (stay < 9)).all()
 
 
-def test_the_chance_of_being_the_first_stay_is_the_posterior_one():
+def test_the_probability_of_being_the_first_sojourn_is_the_posterior_one():
     model = random_model(1, separation=0.3)
     cohort = one_episode(model, [1, 2.5, 6], np.zeros((3, 2)), 9.0, "stable")
     paths, (log_weight,) = monte_carlo.weighted_paths(model, cohort, draws=200_000, seed=1)
     (runner,) = each_episode(model, bind(model, cohort), 1e-4)
-    first_stay, n_stays, entry = FirstStay(runner, "a"), paths.n_stays[0], paths.last_entry[0]
+    first_sojourn, n_stays, entry = FirstSojourn(runner, "a"), paths.n_stays[0], paths.last_entry[0]
     moved = np.isfinite(log_weight) & (n_stays > 1)
-    only = first_stay.chance(np.array([9.0]), np.array([LAST])).sum()
-    second = first_stay.chance(entry[moved], np.zeros(moved.sum(), int)).sum(axis=1)
+    only = first_sojourn.probability(np.array([9.0]), np.array([LAST])).sum()
+    second = first_sojourn.probability(entry[moved], np.zeros(moved.sum(), int)).sum(axis=1)
     for weight, miss in [
         (log_weight, (n_stays == 1) - only),
         (log_weight[moved], (n_stays[moved] == 2) - second),
@@ -138,7 +137,7 @@ def test_extensions_and_a_state_that_can_only_begin_an_episode():
     assert paths.to_frame().equals(again.to_frame())
 
 
-def test_known_states_never_leave_the_sampler_without_a_move():
+def test_known_states_never_leave_the_sampler_without_a_transition():
     model, cohort = load_case("duration-dependent")
     names = [model.states[i] for i in (1, 2, 1, 2, 0)]
     cohort = dataclasses.replace(

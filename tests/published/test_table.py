@@ -41,16 +41,16 @@ def test_semi_markov_case_matches_simulation(shapes):
     frequency = np.eye(4)[state].mean(axis=0)
 
     def worst_z(model, age):
-        chance = published.interval_probabilities(model, elapsed, age=age).to_numpy()[:, 1]
-        spread = np.sqrt(chance * (1 - chance) / len(state)) + 1 / len(state)
-        return np.abs((frequency - chance) / spread).max()
+        probability = published.interval_probabilities(model, elapsed, age=age).to_numpy()[:, 1]
+        spread = np.sqrt(probability * (1 - probability) / len(state)) + 1 / len(state)
+        return np.abs((frequency - probability) / spread).max()
 
     assert worst_z(model, age) < 4.5
     assert worst_z(model, 0.0) > 10
     assert worst_z(model.replace(beta=0), age) > 10
 
 
-def test_an_age_window_is_the_average_under_the_density_of_the_stay():
+def test_an_age_window_is_the_average_under_the_density_of_the_sojourn():
     model = random_model(2)
     p, ages = model.parameters, np.linspace(1, 9, 41)[1::2]
     by_age = [published.interval_probabilities(model, 3.0, age=age)[1] for age in ages]
