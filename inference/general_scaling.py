@@ -20,7 +20,7 @@ import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.engine import each_episode
 from hasmm_ppl.exact.resolution import DEFAULT_TOL, FIRST_CHECKED_LEVEL
-from hasmm_ppl.exact.risk.ages import RiskTables
+from hasmm_ppl.exact.risk import Risk
 from hasmm_ppl.exact.sampling.paths import EpisodeSampler
 from validation.features import FEATURES
 
@@ -46,7 +46,7 @@ def endless(name: str, episodes: int, length: float) -> hp.Cohort:
     return cohort
 
 
-def at_one_level(model: hp.HASMM, cohort: hp.Cohort, tables: RiskTables) -> None:
+def at_one_level(model: hp.HASMM, cohort: hp.Cohort, tables: Risk) -> None:
     for runner in each_episode(model, bind(model, cohort), DEFAULT_TOL):
         runner.whole(FIRST_CHECKED_LEVEL).posterior()
         tables.filter(runner, FIRST_CHECKED_LEVEL)
@@ -76,7 +76,7 @@ def growth(work: Callable[[hp.Cohort], object], small: hp.Cohort, large: hp.Coho
 def main() -> None:
     for name in sys.argv[1:] or FEATURES:
         model, design = FEATURES[name]
-        work = partial(at_one_level, model, tables=RiskTables(5.0))
+        work = partial(at_one_level, model, tables=Risk(5.0))
         refined = partial(hp.log_likelihood, model, workers=1)
         few = design.simulate(model, 20, np.random.default_rng(1)).cohort
         many = design.simulate(model, 200, np.random.default_rng(1)).cohort

@@ -24,9 +24,9 @@ import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.engine import each_episode
 from hasmm_ppl.exact.forward.chain import Evidence
-from hasmm_ppl.exact.gradient.fixed_mesh import FixedMeshLikelihood
+from hasmm_ppl.exact.likelihood import Likelihood
 from hasmm_ppl.exact.resolution import DEFAULT_TOL
-from hasmm_ppl.exact.risk.ages import RiskTables
+from hasmm_ppl.exact.risk import Risk
 
 KERNELS = ("squared_exponential", "matern12")
 TEST_EPISODES, TEST_SEED = 1155, 2
@@ -60,7 +60,7 @@ def dense_filter(model: hp.HASMM, episode: hp.Cohort) -> tuple[np.ndarray, float
     spent = time.perf_counter() - begin
     depth, log_factor = np.tile(rows, (model.n_states, 1)), np.zeros(table.shape[1::-1])
     runner.batch.evidence = lambda level: Evidence(runner.times, table, depth, 1.0, log_factor)
-    run = runner.filter(4, RiskTables(math.inf).at(runner.engine, 4).table)
+    run = runner.filter(4, Risk(math.inf).table(runner.engine, 4))
     return run.readings[:-1, :-1], spent
 
 
@@ -128,7 +128,7 @@ def gradient_part() -> None:
         for kernel in hp.model.KERNELS if streams == 2 else KERNELS:
             model = first_streams(ward(kernel), streams)
             cohort = hp.simulate(model, episodes, seed=1, rate=rate).cohort
-            meshed = FixedMeshLikelihood(model, bind(model, cohort), workers=1)
+            meshed = Likelihood(model, bind(model, cohort), workers=1)
             value, both = (
                 seconds(partial(function, model.parameters), 5 if streams == 2 else 2)
                 for function in (meshed.values, meshed.value_and_gradient)

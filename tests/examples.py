@@ -121,4 +121,4 @@ def with_feature(name, episodes=4):
 
 def on_the_mesh():
     """A context in which no model counts as Markov."""
-    return mock.patch("hasmm_ppl.exact.markov.likelihood.EXPONENTIAL_AT_SHAPE_ONE", ())
+    return mock.patch("hasmm_ppl.exact.markov.EXPONENTIAL_AT_SHAPE_ONE", ())

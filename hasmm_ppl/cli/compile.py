@@ -62,9 +62,9 @@ def _solvers() -> None:
 
     from hasmm_ppl.data.records import bind
     from hasmm_ppl.emissions import GaussianProcess, Trajectory
-    from hasmm_ppl.exact.emissions import Emissions
-    from hasmm_ppl.exact.markov.likelihood import MarkovLikelihood
+    from hasmm_ppl.exact.likelihood import Likelihood
     from hasmm_ppl.exact.sampling.paths import sample_paths
+    from hasmm_ppl.exact.tables import Emissions
     from hasmm_ppl.seams import Rows
 
     blocks = [
@@ -84,18 +84,19 @@ def _solvers() -> None:
     rows = Rows.of_episode(long_stay, np.zeros((len(long_stay), 2)))
     smooth.segments(rows, values, np.array([0]), np.array([len(long_stay)]), np.ones(1))
     model, cohort = _example(kernels=["white"] * 4, shape=1, beta=0)
-    MarkovLikelihood(model, bind(model, cohort)).value_and_gradient(model.parameters)
+    markov = Likelihood(model, bind(model, cohort), fixed=["shape", "beta"])
+    markov.value_and_gradient(model.parameters)
     sample_paths(model, cohort, 1, seed=0)
 
 
 def _gradients() -> None:
     from hasmm_ppl import forward_filter
     from hasmm_ppl.data.records import bind
-    from hasmm_ppl.exact.gradient.fixed_mesh import FixedMeshLikelihood
+    from hasmm_ppl.exact.likelihood import Likelihood
 
     model, cohort = _example()
     forward_filter(model, cohort, horizon=1)
-    FixedMeshLikelihood(model, bind(model, cohort)).value_and_gradient(model.parameters)
+    Likelihood(model, bind(model, cohort)).value_and_gradient(model.parameters)
 
 
 def _paths() -> None:

@@ -19,8 +19,8 @@ from hasmm_ppl._types import CENSORED, Floats, Ints
 from hasmm_ppl.data.paths import Paths
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.exact.emissions import Emissions
-from hasmm_ppl.exact.gradient.parameters import add_gradient, no_gradient
+from hasmm_ppl.exact.engine import add_gradient, no_gradient
+from hasmm_ppl.exact.tables import Emissions
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.measurement import silence_rates
 from hasmm_ppl.model.parameters import chain_at
@@ -28,7 +28,7 @@ from hasmm_ppl.model.parameters import chain_at
 _NO_TIME = np.finfo(float).tiny
 
 
-class Stays(NamedTuple):
+class Sojourns(NamedTuple):
     """Paths laid against their records. Path `e * draws + d` is draw d of episode e."""
 
     offsets: Ints
@@ -58,7 +58,7 @@ def complete_log_density(model: HASMM, records: Records, paths: Paths) -> Floats
 
 
 def complete_gradient(
-    model: HASMM, records: Records, stays: Stays, weight: Floats, p: Parameters | None = None
+    model: HASMM, records: Records, stays: Sojourns, weight: Floats, p: Parameters | None = None
 ) -> tuple[Floats, Parameters]:
     """(E, draws) log densities under the model or under `p`, and their weighted sum's gradient."""
     p, n, state = model.parameters if p is None else p, model.n_states, stays.state
@@ -146,7 +146,7 @@ def complete_gradient(
     return np.add.reduceat(value, first).reshape(weight.shape), gradient
 
 
-def collapse(records: Records, paths: Paths) -> Stays:
+def collapse(records: Records, paths: Paths) -> Sojourns:
     """Find the distinct segments of these paths."""
     n, size = records.permitted.shape[1], len(records.times) + 1
     known = (paths.state >= 0) & (paths.state < n)
@@ -178,6 +178,6 @@ def collapse(records: Records, paths: Paths) -> Stays:
         period, crosses = episode + np.array([first, closing]), closing > first
         part[0, crosses] = begins[period[0, crosses] + 1] - start[crosses]
         part[1, crosses] = np.maximum((start + duration - begins[period[1]])[crosses], 0.0)
-    return Stays(
+    return Sojourns(
         offsets, state, duration, watched, segment, segments, path, following, period, part
     )

@@ -1,8 +1,15 @@
-"""A model made ready for the compiled passes, and an episode run through them at any level."""
+"""A model made ready for the compiled passes, and an episode run through them at any level.
+
+Where rows hold many readings, nearly all the time goes into the table of equation (18). But a state
+that fits badly can only have been entered lately. The pilot filters on a shallow table, and the
+starts that it prunes are merged in the real one. Each level keeps more rows beyond them, so a
+mistake of the pilot's shows in the error estimate, and the finer levels ignore it.
+"""
 
 import copy
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +19,6 @@ from hasmm_ppl._parallel import split_records
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.exact.emissions import Emissions, batches
 from hasmm_ppl.exact.forward.chain import (
     CELLS,
     UNFINISHED,
@@ -24,6 +30,7 @@ from hasmm_ppl.exact.forward.chain import (
 )
 from hasmm_ppl.exact.forward.dynamics import Dynamics, RiskTable, new_dynamics
 from hasmm_ppl.exact.forward.links import Links, new_links, no_links
+from hasmm_ppl.exact.forward.pruning import MARGIN
 from hasmm_ppl.exact.forward.recursion import forward_pass
 from hasmm_ppl.exact.gradient.recursion import ChainGradient, reverse_pass
 from hasmm_ppl.exact.mesh import Resolution, cut
@@ -34,10 +41,10 @@ from hasmm_ppl.exact.resolution import (
     resolution_at,
     time_scale,
 )
-from hasmm_ppl.exact.stay_table import stay_table
+from hasmm_ppl.exact.tables import Emissions, batches, stay_table
 from hasmm_ppl.model import HASMM, Parameters
-from hasmm_ppl.model.measurement import silence_rates
-from hasmm_ppl.model.parameters import chain_at
+from hasmm_ppl.model.measurement import add_silence_gradient, silence_rates
+from hasmm_ppl.model.parameters import ChainParameters, add_chain_gradient, chain_at
 
 _FEWEST_LINKED_ROWS = 200
 # Each shard finds its own links, so that no result depends on the workers. Large ones repay that.
@@ -163,8 +170,12 @@ def _is_linked(model: HASMM, records: Records) -> bool:
     return not model.terms and 4 * np.isclose(gaps, usual, 1e-12, 0).sum() > 3 * len(gaps)
 
 
-def check_lengths(model: HASMM, records: Records, episodes: Any, spans: Floats) -> None:
-    """Refuse the episode whose span needs the most cells, if those are too many."""
+def check_lengths(
+    model: HASMM, records: Records, episodes: Any = None, spans: Floats | None = None
+) -> None:
+    """Refuse an episode that needs too many cells. `spans` default to the end times."""
+    episodes = range(records.n_episodes) if episodes is None else episodes
+    spans = records.end_time if spans is None else spans
     p, allowed, (first, _, terms) = model.parameters, model.allowed, records.periods()
     log_stretch, excess_rate = chain_at(p, terms, allowed).log_stretch, measuring_rates(model, p)[1]
     scales = time_scale(model.laws(), log_stretch, p.beta, allowed, excess_rate)
@@ -292,6 +303,11 @@ class EpisodeRunner:
         )
 
 
+def check_possible(log_likelihoods: Floats, episodes: Any) -> None:
+    for e in np.flatnonzero(~np.isfinite(log_likelihoods))[:1]:
+        raise impossible(episodes[e], log_likelihoods[e])
+
+
 def impossible(episode: Any, log_likelihood: float) -> InputError:
     if log_likelihood == -math.inf:
         return InputError(
@@ -302,3 +318,70 @@ def impossible(episode: Any, log_likelihood: float) -> InputError:
         f"episode {episode}: its density cannot be computed in double precision; look for a wild "
         "value, or a noise_variance far too small for readings so close in time"
     )
+
+
+_DEPTH, _CELLS_A_ROUND = 4, 2
+# A window of fewer readings costs less than the pilot would, and is never shortened.
+_FEWEST_READINGS = 150
+
+
+def piloted(runners: Iterable[EpisodeRunner]) -> Iterator[EpisodeRunner]:
+    """The same runners, for a caller that compares their levels."""
+    for batch, group in itertools.groupby(runners, lambda runner: runner.batch):
+        own, model = list(group), batch.emissions.model
+        costly = any(block.quadratic_in_depth for _, block, _ in model.each_block())
+        if costly and model.emission_power == 1:
+            _limit_depth(batch, own)
+        yield from own
+
+
+def _limit_depth(batch: Batch, runners: list[EpisodeRunner]) -> None:
+    least = _least_depth(batch)
+    if (batch.depth(FIRST_CHECKED_LEVEL) > least).any():
+        batch.limit_depth(np.full_like(least, _DEPTH))
+        needed = np.hstack([_needed_depth(runner) for runner in runners])
+        batch.limit_depth(np.maximum(needed, least))
+
+
+def _least_depth(batch: Batch) -> Ints:
+    so_far = np.cumsum(np.isfinite(batch.records.values).sum(axis=1))
+    return np.arange(len(so_far)) - np.searchsorted(so_far, so_far - _FEWEST_READINGS)
+
+
+def _needed_depth(runner: EpisodeRunner) -> Ints:
+    """(N, M) back to the oldest start that the pilot has not pruned. It never looks ahead."""
+    engine, rows = runner.engine, np.arange(len(runner.times))
+    negligible = negligible_at(0, engine.tol) / MARGIN  # Merging a start is milder than pruning it.
+    mesh = engine.resolution(0)._replace(
+        cells_a_round=_CELLS_A_ROUND, coarsening=False, negligible=negligible
+    )
+    run = runner.filter(0, engine.no_risk, mesh)
+    if not np.isfinite(run.shifts).all():
+        return np.tile(rows, (engine.model.n_states, 1))
+    cells = slice(run.chain.counts[CELLS])
+    seen, lasts = run.chain.seen[cells], np.maximum.accumulate(run.chain.dropped[cells]).T
+    steps = rows + np.searchsorted(seen, rows, side="right")
+    oldest = np.append(seen, len(rows))[[np.searchsorted(own, steps) for own in lasts]]
+    return np.maximum(rows - oldest, 0)
+
+
+def no_gradient(model: HASMM, periods: int) -> ChainGradient:
+    """Zeros, for each of so many periods."""
+    n, most = model.n_states, max(len(law.parameters) for law in model.law_types)
+    shapes = (n,), (n,), (n, most), (n, n), (n, n), (n,)
+    return ChainGradient(*(np.zeros((periods, *shape)) for shape in shapes))
+
+
+def add_gradient(
+    model: HASMM, p: Parameters, terms: Floats, by: ChainGradient, into: Parameters
+) -> None:
+    """For periods with these (K, C) covariate terms."""
+    add_chain_gradient(
+        p, terms, model.allowed, ChainParameters(by.log_initial, by.log_stretch, by.eta), into
+    )
+    into.beta[:] += by.beta.sum(axis=0)
+    for i, (law, slopes) in enumerate(zip(model.law_types, by.stay.sum(axis=0), strict=True)):
+        for own, slope in zip(law.parameters, slopes, strict=False):
+            into[own.name][i] += slope
+    if model.informative:
+        add_silence_gradient(p, by.silence_rate.sum(axis=0), into)

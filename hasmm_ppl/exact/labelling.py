@@ -19,7 +19,7 @@ from hasmm_ppl._parallel import Shards, split_records
 from hasmm_ppl._types import CENSORED, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.records import Records, bind
-from hasmm_ppl.exact.engine import EpisodeRunner, ForwardPass, each_episode
+from hasmm_ppl.exact.engine import EpisodeRunner, ForwardPass, check_possible, each_episode
 from hasmm_ppl.exact.forward.chain import (
     CELLS,
     LIVE,
@@ -32,7 +32,7 @@ from hasmm_ppl.exact.forward.chain import (
     starting_chain,
     with_room,
 )
-from hasmm_ppl.exact.likelihood import check_possible, episode_log_likelihoods
+from hasmm_ppl.exact.likelihood import episode_log_likelihoods
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FINEST_LEVEL,

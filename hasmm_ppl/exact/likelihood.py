@@ -1,20 +1,37 @@
-"""The log-likelihood, refined until it is within `tol`."""
+"""The log-likelihood: refined until it is within `tol`, or on fixed meshes with its gradient.
 
+A Markov model needs no mesh and goes through the Markov filter. Both routes start at time 0, and
+`DelayedEntry` conditions their results on survival to entry.
+"""
+
+import functools
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from hasmm_ppl._parallel import Shards
-from hasmm_ppl._types import Floats
+from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.records import Records, bind
-from hasmm_ppl.exact.engine import EpisodeRunner, check_lengths, each_episode, impossible, split_for
-from hasmm_ppl.exact.markov.filter import MarkovFilter
-from hasmm_ppl.exact.markov.likelihood import is_markov
+from hasmm_ppl.exact.engine import (
+    Engine,
+    EpisodeRunner,
+    add_gradient,
+    check_lengths,
+    check_possible,
+    each_episode,
+    measuring_rates,
+    no_gradient,
+    piloted,
+    split_for,
+)
+from hasmm_ppl.exact.forward.dynamics import StayTable
+from hasmm_ppl.exact.forward.links import no_links
+from hasmm_ppl.exact.gradient.recursion import chain_log_likelihoods
+from hasmm_ppl.exact.markov import MarkovFilter, Timeline, is_markov, remains_markov
 from hasmm_ppl.exact.mesh import Resolution
-from hasmm_ppl.exact.pilot import piloted
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FINEST_LEVEL,
@@ -24,10 +41,19 @@ from hasmm_ppl.exact.resolution import (
     warn_if_inaccurate,
     with_rounding,
 )
-from hasmm_ppl.model import HASMM
+from hasmm_ppl.exact.tables import ROUNDING_ACCURACY, Emissions, batches, stay_table
+from hasmm_ppl.model import HASMM, Parameters
+from hasmm_ppl.model.constraints import Constraints
+from hasmm_ppl.model.parameters import chain_at
 
 if TYPE_CHECKING:
     import xarray as xr
+
+# On a fixed mesh, merging and pruning still follow the parameters, in steps too small to see.
+_NEGLIGIBLE = 1e-11
+_ROUGH_WIDENING = 2.0
+# In rows times streams squared, to which the memory of the emissions' gradient is proportional.
+_MARKOV_BATCH = 200_000
 
 
 def log_likelihood(
@@ -38,9 +64,10 @@ def log_likelihood(
     workers: int | None = None,
     executor: Any = None,
 ) -> "xr.DataArray":
-    """Log density of each episode's values and ending, to within `tol`.
+    """Log density of each episode's measurements and outcome, to within `tol`.
 
-    It is that of the transformed values, with no Jacobian, and is conditional on any delayed entry.
+    It is the density of the transformed values, with no Jacobian. Under delayed entry it is
+    conditional on survival to the entry time.
 
     Parameters
     ----------
@@ -79,19 +106,17 @@ def log_likelihood(
     import xarray as xr
 
     records = bind(model, cohort)
-    given = records, tol, workers, executor, cohort.episodes
-    values, errors = with_rounding(
-        lambda each: np.column_stack(episode_log_likelihoods(each, *given)), model, tol
-    ).T.copy()
+
+    def answer(nudged: HASMM) -> Floats:
+        return np.column_stack(
+            episode_log_likelihoods(nudged, records, tol, workers, executor, cohort.episodes)
+        )
+
+    values, errors = with_rounding(answer, model, tol).T.copy()
     check_possible(values, cohort.episodes)
     warn_if_inaccurate(errors, tol, cohort.episodes)
     coords = {"episode": cohort.episodes, "error": ("episode", errors)}
     return xr.DataArray(values, coords, ["episode"], name="log_likelihood")
-
-
-def check_possible(values: Floats, episodes: Any) -> None:
-    for e in np.flatnonzero(~np.isfinite(values))[:1]:
-        raise impossible(episodes[e], values[e])
 
 
 def episode_log_likelihoods(
@@ -102,40 +127,24 @@ def episode_log_likelihoods(
     executor: Any = None,
     episodes: Any = None,
 ) -> tuple[Floats, Floats]:
-    """(E,) log-likelihoods, -inf where impossible, and their estimated errors."""
+    """(E,) log-likelihoods, -inf where impossible, and their estimated errors.
+
+    `episodes` names the episodes in messages.
+    """
+    tol, entry = check_tol(tol), DelayedEntry(model, records)
+    check_lengths(model, records, episodes)
     each = _markov_shard if is_markov(model) else _refine_shard
-    rows = _map_shards(each, model, records, tol, workers, executor, episodes)
-    if (late := records.entry_time > 0).any():
-        entry = _map_shards(each, model, records.until_entry(), tol, workers, executor, None)
-        rows[late, :2] += entry[:, :2] * [-1, 1]
-    return rows[:, 0].copy(), rows[:, 1].copy()
 
+    def from_time_zero(records: Records) -> Floats:
+        with Shards(split_for(model, records), executor, workers) as shards:
+            return np.concatenate(shards.map(each, model, tol))[:, :2].T.copy()
 
-def refine_cohort(
-    model: HASMM,
-    records: Records,
-    tol: float,
-    workers: int | None,
-    executor: Any = None,
-    episodes: Any = None,
-) -> Floats:
-    """A row of `_refine` for each episode, from time 0 on. Errors name it by `episodes`."""
-    return _map_shards(_refine_shard, model, records, tol, workers, executor, episodes)
-
-
-def _map_shards(
-    each: Callable[[Records, HASMM, float], Floats],
-    model: HASMM,
-    records: Records,
-    tol: float,
-    workers: int | None,
-    executor: Any,
-    episodes: Any,
-) -> Floats:
-    tol, names = check_tol(tol), range(records.n_episodes) if episodes is None else episodes
-    check_lengths(model, records, names, records.end_time)
-    with Shards(split_for(model, records), executor, workers) as shards:
-        return np.concatenate(shards.map(each, model, tol))
+    values, errors = from_time_zero(records)
+    if entry.late.size:
+        log_survival, entry_errors = from_time_zero(entry.records)
+        values = entry.divide(values, log_survival)
+        errors[entry.late] += entry_errors
+    return values, errors
 
 
 def _markov_shard(records: Records, model: HASMM, tol: float) -> Floats:
@@ -152,7 +161,7 @@ def _refine(runner: EpisodeRunner, tol: float) -> tuple[float, ...]:
     """The value, its estimated error, and the coarsest resolution that came within `tol` of it."""
     run = runner.whole(FIRST_CHECKED_LEVEL - 1)
     previous = runner.log_likelihood(run)
-    if not np.isfinite(run.shifts).all():  # No mesh mends the emissions.
+    if not np.isfinite(run.shifts).all():  # The emissions failed, so a finer mesh cannot help.
         return previous, 0.0, *run.resolution
     values = {FIRST_CHECKED_LEVEL - 1: previous}
     for level in range(FIRST_CHECKED_LEVEL, FINEST_LEVEL + 1):
@@ -163,3 +172,247 @@ def _refine(runner: EpisodeRunner, tol: float) -> tuple[float, ...]:
         previous = value
     enough = [k for k, rough in values.items() if rough == value or abs(rough - value) <= tol / 2]
     return value, error, *runner.engine.resolution(min(enough, default=level))
+
+
+class Likelihood:
+    """The likelihood of fixed records as a smooth function of the parameters, near `model`.
+
+    Each episode keeps the mesh that met `tol` under `model`, so the gradient is exactly that of
+    the values. Far from `model` the mesh may no longer be fine enough: build a new one there.
+
+    Parameters
+    ----------
+    model : HASMM
+    records : Records
+    tol : float
+        If infinite, the meshes are rough and unchecked, which is enough to tell maxima apart.
+    workers : int, optional
+    fixed : iterable of str or Constraints
+        What the caller fixes at the model's values, as in `fit`. If that keeps the model Markov,
+        there is no mesh, and the gradient in the shapes and in beta is left at 0.
+    level : int, optional
+        Take the meshes of this level unchecked, for a likelihood that is evaluated only once.
+    """
+
+    def __init__(
+        self,
+        model: HASMM,
+        records: Records,
+        tol: float = DEFAULT_TOL,
+        workers: int | None = None,
+        fixed: Iterable[str] | Constraints = (),
+        level: int | None = None,
+    ):
+        self.model, self.records, self.workers = model, records, workers
+        self.entry = DelayedEntry(model, records, tol, workers, fixed)
+        self.markov = remains_markov(model, fixed)
+        self._route: _MarkovRoute | _MeshRoute = (
+            _MarkovRoute(model, records)
+            if self.markov
+            else _MeshRoute(model, records, tol, workers, level)
+        )
+        self._batches = [self._route.prepare(positions) for positions in self._route.batches()]
+
+    def values(self, p: Parameters, workers: int | None = None) -> Floats:
+        """(E,) log-likelihoods; -inf where an episode is impossible."""
+        return self.value_and_gradient(p, np.zeros(self.records.n_episodes), workers)[0]
+
+    def value_and_gradient(
+        self, p: Parameters, weights: Floats | None = None, workers: int | None = None
+    ) -> tuple[Floats, Parameters]:
+        """The (E,) values, and the gradient of their weighted sum."""
+        values, gradients = self._map(self._batches, p, weights, workers)
+        gradient = functools.reduce(Parameters.plus, gradients)
+        return self.entry.condition(p, weights, values, gradient, workers)
+
+    def gradients(
+        self, p: Parameters, workers: int | None = None
+    ) -> tuple[Floats, list[Parameters]]:
+        """The (E,) values, and the gradient of each."""
+        singles = [self._route.prepare(slice(e, e + 1)) for e in range(self.records.n_episodes)]
+        return self.entry.condition_each(p, *self._map(singles, p, None, workers), workers)
+
+    def _map(
+        self, parts: list[Any], p: Parameters, weights: Floats | None, workers: int | None
+    ) -> tuple[Floats, list[Parameters]]:
+        weights = np.ones(self.records.n_episodes) if weights is None else np.array(weights, float)
+        shards = Shards(parts, workers=1 if len(parts) == 1 else workers or self.workers)
+        values, gradients = zip(*self._route.evaluate(shards, p, weights), strict=True)
+        joined = np.concatenate(values)
+        return np.where(np.isfinite(joined), joined, -np.inf), list(gradients)
+
+
+class DelayedEntry:
+    """Divides likelihoods from time 0 by the probability of surviving to the entry time.
+
+    That probability needs no paths, so Monte Carlo estimates of the likelihood use this too.
+    The arguments are those of `Likelihood`.
+    """
+
+    def __init__(
+        self,
+        model: HASMM,
+        records: Records,
+        tol: float = DEFAULT_TOL,
+        workers: int | None = 1,
+        fixed: Iterable[str] | Constraints = (),
+    ):
+        self.late = np.flatnonzero(records.entry_time > 0)
+        self._model, self._whole, self._options = model, records, (tol, workers, fixed)
+
+    @property
+    def records(self) -> Records:
+        """The late entrants, each censored at entry and with no measurements."""
+        return self._whole.until_entry()
+
+    @functools.cached_property
+    def _survival(self) -> Likelihood:
+        return Likelihood(self._model, self.records, *self._options)
+
+    def divide(self, values: Floats, log_survival: Floats) -> Floats:
+        """The (E,) conditional values, from the log probability of each late entrant's survival."""
+        values = values.copy()
+        values[self.late] -= np.where(np.isfinite(log_survival), log_survival, np.inf)
+        return values
+
+    def condition(
+        self,
+        p: Parameters,
+        weights: Floats | None,
+        values: Floats,
+        gradient: Parameters,
+        workers: int | None = None,
+    ) -> tuple[Floats, Parameters]:
+        """The (E,) values and the gradient of their weighted sum, given entry."""
+        if not self.late.size:
+            return values, gradient
+        weights = None if weights is None else np.asarray(weights)[self.late]
+        log_survival, by_survival = self._survival.value_and_gradient(p, weights, workers)
+        return self.divide(values, log_survival), gradient.plus(by_survival, -1)
+
+    def condition_each(
+        self, p: Parameters, values: Floats, gradients: list[Parameters], workers: int | None
+    ) -> tuple[Floats, list[Parameters]]:
+        """As `condition`, for a gradient of each episode."""
+        if not self.late.size:
+            return values, gradients
+        (log_survival, by_survival), gradients = self._survival.gradients(p, workers), [*gradients]
+        for e, gradient in zip(self.late, by_survival, strict=True):
+            gradients[e] = gradients[e].plus(gradient, -1)
+        return self.divide(values, log_survival), gradients
+
+
+class _MarkovRoute:
+    """Log-likelihoods from time 0 by the Markov filter."""
+
+    def __init__(self, model: HASMM, records: Records):
+        self.model, self.records = model, records
+
+    def batches(self) -> list[slice]:
+        count = self.records.n_episodes
+        size = (self.records.offsets[1:] + np.arange(count)) * len(self.model.streams) ** 2
+        edges = (np.flatnonzero(np.diff(size // _MARKOV_BATCH)) + 1).tolist()
+        return list(map(slice, [0, *edges], [*edges, count]))
+
+    def prepare(self, positions: slice) -> tuple[slice, Timeline]:
+        return positions, Timeline.of(self.model, self.records.take(positions))
+
+    def evaluate(
+        self, shards: Shards, p: Parameters, weights: Floats
+    ) -> list[tuple[Floats, Parameters]]:
+        return shards.map(self._batch, p, weights)
+
+    def _batch(
+        self, batch: tuple[slice, Timeline], p: Parameters, weights: Floats
+    ) -> tuple[Floats, Parameters]:
+        positions, timeline = batch
+        run = MarkovFilter(self.model, p, timeline)
+        return run.values, run.gradient(weights[positions])
+
+
+class _MeshBatch(NamedTuple):
+    """A batch of episodes, with its periods of constant covariates."""
+
+    positions: slice
+    records: Records
+    first: Ints
+    begins: Floats
+    terms: Floats
+    narrowing: Floats
+
+
+class _MeshRoute:
+    """Log-likelihoods from time 0 on a fixed mesh for each episode."""
+
+    def __init__(
+        self, model: HASMM, records: Records, tol: float, workers: int | None, level: int | None
+    ):
+        self.model, self.records, self._engine = model, records, Engine(model, 1.0)
+        self._resolutions = _choose_resolutions(model, records, tol, workers, level)
+        self._accuracy = max(min(tol, 1e-3) * 1e-5, ROUNDING_ACCURACY)
+        self._terms = np.unique(records.periods()[2], axis=0)
+
+    def batches(self) -> list[slice]:
+        return batches(self.records)
+
+    def prepare(self, positions: slice) -> _MeshBatch:
+        records, engine = self.records.take(positions), self._engine
+        first, begins, terms = records.periods()
+        scale = engine.scales(chain_at(self.model.parameters, terms, engine.allowed).log_stretch)
+        narrowing = np.minimum(scale / np.repeat(scale[first[:-1]], np.diff(first)), 1.0)
+        return _MeshBatch(positions, records, first, begins, terms, narrowing)
+
+    def evaluate(
+        self, shards: Shards, p: Parameters, weights: Floats
+    ) -> list[tuple[Floats, Parameters]]:
+        fastest = np.exp(-chain_at(p, self._terms, self.model.allowed).log_stretch.min(initial=0))
+        oldest = float(fastest * self.records.end_time.max(initial=0))
+        sojourns = stay_table(self.model.laws(p), self._accuracy, oldest)
+        return shards.map(self._batch, p, sojourns, weights)
+
+    def _batch(
+        self, batch: _MeshBatch, p: Parameters, sojourns: StayTable, weights: Floats
+    ) -> tuple[Floats, Parameters]:
+        (positions, records, first, begins, terms, narrowing), model = batch, self.model
+        resolutions, weights = self._resolutions[positions], weights[positions]
+        mean_rate, excess_rate = measuring_rates(model, p)
+        emissions = Emissions(model, p, records)
+        evidence = emissions.evidence(emissions.depth(resolutions[:, -1].min(initial=1.0)))
+        until = records.observed_until * model.informative
+        endings = records.end_time, records.outcome, records.interval_start(), until
+        by_chain, table_bar = no_gradient(model, len(terms)), np.zeros(evidence.table.shape)
+        values = chain_log_likelihoods(
+            (first, begins, narrowing, *chain_at(p, terms, model.allowed)),
+            (model.allowed.copy(), sojourns, p.beta.copy(), excess_rate),
+            (records.offsets, *endings, resolutions),
+            evidence,
+            no_links(model.n_states),
+            weights,
+            by_chain,
+            table_bar,
+        )
+        gradient = p.map(np.zeros_like)
+        if weights.any():
+            add_gradient(model, p, terms, by_chain, gradient)
+            emissions.pull_back(evidence.depth, table_bar, table_bar.sum(axis=2).T, gradient)
+        return values - mean_rate * until, gradient
+
+
+def _choose_resolutions(
+    model: HASMM, records: Records, tol: float, workers: int | None, level: int | None
+) -> Floats:
+    """A `Resolution` for each episode, as a row that ends in `negligible`."""
+    engines = (runner.engine for runner in each_episode(model, records, tol))
+    if level is not None:
+        return np.array([engine.resolution(level) for engine in engines], float)
+    check_lengths(model, records)
+    if tol < math.inf:
+        shards = Shards(split_for(model, records), workers=workers)
+        rows = np.concatenate(shards.map(_refine_shard, model, check_tol(tol)))[:, 2:].copy()
+    else:
+        rough = (engine.resolution(FIRST_CHECKED_LEVEL - 1) for engine in engines)
+        rows = np.array(
+            [mesh._replace(width=_ROUGH_WIDENING * mesh.width) for mesh in rough], float
+        )
+    rows[:, -1] = np.minimum(rows[:, -1], _NEGLIGIBLE)
+    return rows

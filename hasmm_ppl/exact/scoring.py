@@ -8,11 +8,17 @@ from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.records import Records, bind
-from hasmm_ppl.exact.engine import EpisodeRunner, check_lengths, each_episode, impossible, split_for
-from hasmm_ppl.exact.likelihood import check_possible, episode_log_likelihoods
-from hasmm_ppl.exact.markov.filter import MarkovFilter, until_last_row
-from hasmm_ppl.exact.markov.likelihood import is_markov
-from hasmm_ppl.exact.pilot import piloted
+from hasmm_ppl.exact.engine import (
+    EpisodeRunner,
+    check_lengths,
+    check_possible,
+    each_episode,
+    impossible,
+    piloted,
+    split_for,
+)
+from hasmm_ppl.exact.likelihood import episode_log_likelihoods
+from hasmm_ppl.exact.markov import MarkovFilter, is_markov
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FINEST_LEVEL,
@@ -22,7 +28,7 @@ from hasmm_ppl.exact.resolution import (
     warn_if_inaccurate,
     with_rounding,
 )
-from hasmm_ppl.exact.risk.ages import RiskTables, resolve_horizon
+from hasmm_ppl.exact.risk import Risk, resolve_horizon
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.covariates import HELD
 
@@ -113,9 +119,8 @@ def score(
     np.maximum.at(last_time, cohort.episode_of_observation, records.times)
     check_lengths(model, records, cohort.episodes, last_time)
     with Shards(split_for(model, records), executor, workers) as shards:
-        tables = RiskTables(resolve_horizon(model, horizon))
-        given = check_tol(tol), tables
-        rows = with_rounding(lambda m: np.vstack(shards.map(_filter_shard, m, *given)), model, tol)
+        risk, tol = Risk(resolve_horizon(model, horizon)), check_tol(tol)
+        rows = with_rounding(lambda m: np.vstack(shards.map(risk.score, m, tol)), model, tol)
     rows = _checked(rows, cohort, tol)
     return Scores(as_probabilities(rows[:, :-2]), np.clip(rows[:, -2], 0, 1), rows[:, -1].copy())
 
@@ -157,7 +162,7 @@ def smooth(
         If an estimated error is above `tol`.
     """
     records = bind(model, cohort)
-    check_lengths(model, records, cohort.episodes, records.end_time)
+    check_lengths(model, records, cohort.episodes)
     unobserved = np.diff(records.offsets) == 0  # They have no row in which to show a failure.
     values, _ = episode_log_likelihoods(model, records.take(unobserved), tol, workers)
     check_possible(values, cohort.episodes[unobserved])
@@ -207,40 +212,6 @@ def _checked(rows: Floats, cohort: Cohort, tol: float) -> Floats:
         raise impossible(episodes[row], rows[row, -1])
     warn_if_inaccurate(rows[:, -1], tol, episodes)
     return rows
-
-
-def _filter_shard(records: Records, model: HASMM, tol: float, tables: RiskTables) -> Floats:
-    if is_markov(model):
-        run = MarkovFilter.of(model, until_last_row(records), model.emission_power)
-        return run.with_errors(np.column_stack([run.filtered(), run.risk(tables.horizon)]))
-    # With covariates each episode may need its own tables, which should go with the shard.
-    tables = RiskTables(tables.horizon) if model.terms else tables
-    rows = [
-        refine_filter(runner, tables)[0] for runner in piloted(each_episode(model, records, tol))
-    ]
-    return np.concatenate([np.empty((0, model.n_states + 2)), *rows])
-
-
-def refine_filter(runner: EpisodeRunner, tables: RiskTables) -> tuple[Floats, int]:
-    """Rows of state probabilities, risk and error, and the last level used.
-
-    Each observation takes the first level that settles it and every observation before it.
-    Later data thus never change an earlier score, and a monitor can follow the same levels.
-    """
-    engine, tol, done = runner.engine, runner.engine.tol, 0
-    rows = np.full((len(runner.times), engine.model.n_states + 2), np.nan)
-    run = tables.filter(runner, FIRST_CHECKED_LEVEL - 1)
-    for m in np.flatnonzero(~np.isfinite(run.shifts))[:1]:
-        rows[:, -1] = run.shifts[m]
-        return rows, FIRST_CHECKED_LEVEL
-    for level in range(FIRST_CHECKED_LEVEL, FINEST_LEVEL + 1):
-        coarse, run = (run.readings[done:-1, :-1], tables.filter(runner, level))
-        rows[done:, :-1] = run.readings[done:-1, :-1]
-        rows[done:, -1] = np.abs(rows[done:, :-1] - coarse).max(axis=1)
-        done += int(np.logical_and.accumulate(finished(rows[done:, -1], tol)).sum())
-        if done == len(rows):
-            break
-    return rows, level
 
 
 def _smooth_shard(records: Records, model: HASMM, tol: float) -> Floats:

@@ -5,7 +5,7 @@ import hasmm_ppl as hp
 from hasmm_ppl import checks
 from hasmm_ppl.checks import matrix_exponential
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.exact.gradient.fixed_mesh import FixedMeshLikelihood
+from hasmm_ppl.exact.likelihood import Likelihood
 from hasmm_ppl.model.unconstrained import Unconstrained
 from tests.examples import random_model
 
@@ -19,7 +19,7 @@ def test_the_likelihood_is_divided_by_the_chance_of_entering(informative):
     assert (found > hp.log_likelihood(model, plain, 1e-7))[1:].all()
     assert hp.forward_filter(model, cohort).equals(hp.forward_filter(model, plain))
 
-    space, likelihood = Unconstrained(model), FixedMeshLikelihood(model, bind(model, cohort))
+    space, likelihood = Unconstrained(model), Likelihood(model, bind(model, cohort))
     x, weights = space.vector(model.parameters), np.array([1.0, 2.0, 0.5, 3.0])
     gradient = space.pull_back(x, likelihood.value_and_gradient(model.parameters, weights)[1])
     each = [space.pull_back(x, own) for own in likelihood.gradients(model.parameters)[1]]

@@ -14,10 +14,8 @@ from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.paths import Paths
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.exact.engine import EpisodeRunner, check_lengths, each_episode
-from hasmm_ppl.exact.likelihood import check_possible
-from hasmm_ppl.exact.markov.filter import MarkovFilter
-from hasmm_ppl.exact.markov.likelihood import is_markov
+from hasmm_ppl.exact.engine import EpisodeRunner, check_lengths, check_possible, each_episode
+from hasmm_ppl.exact.markov import MarkovFilter, is_markov
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FIRST_CHECKED_LEVEL,
@@ -144,7 +142,7 @@ def sample_paths(
     (3, 10, 2)
     """
     records = bind(model, cohort)
-    check_lengths(model, records, cohort.episodes, records.end_time)
+    check_lengths(model, records, cohort.episodes)
     if check_count("draws", draws) * len(cohort) > MAX_PATHS:
         raise InputError(f"{draws:,} draws of {len(cohort):,} episodes exceed {MAX_PATHS:,} paths")
     with Shards(_seeded(records, generator(seed)), executor, workers) as shards:
@@ -163,7 +161,7 @@ def propose_paths(
 
     An impossible episode has placeholder paths of weight zero.
     """
-    check_lengths(model, records, range(records.n_episodes), records.end_time)
+    check_lengths(model, records)
     parts = Shards(_seeded(records, generator(rng)), workers=workers).map(
         _propose_shard, model, draws
     )
@@ -175,7 +173,7 @@ def update_paths(
     model: HASMM, records: Records, paths: Paths, rng: Seed, workers: int | None = None
 ) -> Paths:
     """One independence Metropolis step on each episode's single path. It needs no tolerance."""
-    check_lengths(model, records, range(records.n_episodes), records.end_time)
+    check_lengths(model, records)
     parts = Shards(_seeded(records, generator(rng)), workers=workers).map(
         _update_shard, model, paths
     )

@@ -14,8 +14,7 @@ from hasmm_ppl.checks import matrix_exponential
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact import resolution
 from hasmm_ppl.exact.engine import each_episode
-from hasmm_ppl.exact.risk.ages import RiskTables
-from hasmm_ppl.exact.scoring import refine_filter
+from hasmm_ppl.exact.risk import Risk
 from tests.examples import ROOT, dense_log_density, load_case, one_episode, random_model
 
 ENTRY_POINTS = [hp.log_likelihood, hp.forward_filter, hp.smooth, hp.sample_paths]
@@ -202,6 +201,6 @@ def test_a_long_ward_episode_is_settled_without_a_second_emission_table():
     staying = ward.replace(
         initial=initial / initial.sum(), eta=ward.parameters.eta - 30 * ward.absorbing
     )
-    cohort, tables = hp.simulate(staying, 4, seed=3, censor_at=1560).cohort, RiskTables(np.inf)
-    levels = {refine_filter(r, tables)[1] for r in each_episode(ward, bind(ward, cohort), 1e-4)}
+    cohort, tables = hp.simulate(staying, 4, seed=3, censor_at=1560).cohort, Risk(np.inf)
+    levels = {tables.refine(r)[1] for r in each_episode(ward, bind(ward, cohort), 1e-4)}
     assert levels == {resolution.FIRST_CHECKED_LEVEL}

@@ -7,7 +7,7 @@ import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.complete_data import collapse, complete_gradient, complete_log_density
 from hasmm_ppl.exact.engine import each_episode
-from hasmm_ppl.exact.gradient.fixed_mesh import FixedMeshLikelihood
+from hasmm_ppl.exact.likelihood import Likelihood
 from hasmm_ppl.exact.sampling.paths import EpisodeSampler, propose_paths
 from hasmm_ppl.model.unconstrained import Unconstrained
 from tests.examples import GENERAL, ROOT, load_general
@@ -40,7 +40,7 @@ def test_likelihood_filter_and_risk(name, tol):
 @every_case
 def test_the_likelihoods_gradient_matches_differences(name):
     model, cohort = load_general(name)
-    likelihood = FixedMeshLikelihood(model, bind(model, cohort))
+    likelihood = Likelihood(model, bind(model, cohort))
     gradient = likelihood.value_and_gradient(model.parameters)[1]
     assert_gradient(model, lambda p: likelihood.values(p).item(), gradient)
 
@@ -50,7 +50,7 @@ def test_weighted_paths_have_the_likelihood_as_their_mean_weight(name):
     model, cohort = load_general(name)
     records = bind(model, cohort.replace(entry_time=[0.0]))
     paths, log_weight = propose_paths(model, records, 3000, 1)
-    weight = np.exp(log_weight - FixedMeshLikelihood(model, records).values(model.parameters))
+    weight = np.exp(log_weight - Likelihood(model, records).values(model.parameters))
     assert abs(weight.mean() - 1) < 4 * weight.std() / np.sqrt(weight.size) + 1e-4 < 0.03
     assert np.isfinite(complete_log_density(model, records, paths)).all()
 
@@ -75,7 +75,7 @@ def test_reweighted_paths_give_another_models_likelihood(name):
     other = space.parameters(
         space.vector(model.parameters) + np.random.default_rng(1).normal(0, 0.08, len(space))
     )
-    exact = FixedMeshLikelihood(model, records).values(other)
+    exact = Likelihood(model, records).values(other)
     weight = np.exp(log_weight + density(other) - density(model.parameters) - exact)
     assert abs(weight.mean() - 1) < 4 * weight.std() / np.sqrt(weight.size) + 1e-4 < 0.06
     assert_gradient(

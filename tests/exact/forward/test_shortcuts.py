@@ -8,10 +8,9 @@ import pytest
 import hasmm_ppl as hp
 from hasmm_ppl.checks import matrix_exponential
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.exact.engine import each_episode
+from hasmm_ppl.exact.engine import each_episode, piloted
 from hasmm_ppl.exact.forward.chain import CELLS
-from hasmm_ppl.exact.pilot import piloted
-from hasmm_ppl.exact.risk.ages import RiskTables
+from hasmm_ppl.exact.risk import Risk
 from inference.general_scaling import endless
 from tests.examples import one_episode, random_model
 from validation.features import FEATURES, with_stays
@@ -106,7 +105,7 @@ def test_links_are_the_terms_that_they_remember(stays, gap, horizon):
     if stays != "gamma":
         model = with_stays(model, [stays] * 4)
     cohort = noise(model, gap * np.delete(np.arange(1, 230), [7, 8, 90]))
-    tables, linked = RiskTables(horizon), runner_of(model, cohort, 1e-4)
+    tables, linked = Risk(horizon), runner_of(model, cohort, 1e-4)
     with mock.patch("hasmm_ppl.exact.engine._is_linked", return_value=False):
         plain = runner_of(model, cohort, 1e-4)
     for run in (lambda r: tables.filter(r, 2), lambda r: r.whole(2)):
@@ -129,11 +128,11 @@ def test_the_pilot_shortens_the_table_and_keeps_tol(seed):
         return np.concatenate([np.ravel(x) for x in (*found, hp.log_likelihood(model, cohort))])
 
     ours = answers()
-    with mock.patch("hasmm_ppl.exact.pilot._limit_depth"):
+    with mock.patch("hasmm_ppl.exact.engine._limit_depth"):
         np.testing.assert_allclose(ours, answers(), rtol=0, atol=1e-4)
     # A pilot that prunes every start is found out by the finer levels.
     with mock.patch(
-        "hasmm_ppl.exact.pilot._needed_depth",
+        "hasmm_ppl.exact.engine._needed_depth",
         lambda runner: np.zeros((model.n_states, len(runner.times)), int),
     ):
         np.testing.assert_allclose(ours, answers(), rtol=0, atol=1e-4)

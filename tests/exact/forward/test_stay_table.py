@@ -7,7 +7,7 @@ import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.engine import each_episode
 from hasmm_ppl.exact.forward.chain import CELLS
-from hasmm_ppl.exact.stay_table import stay_table
+from hasmm_ppl.exact.tables import stay_table
 from hasmm_ppl.seams import StayLaw, register
 from hasmm_ppl.stays import Gamma
 from models.log_logistic_stay import LogLogistic

@@ -5,8 +5,9 @@ import pytest
 
 import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.exact.gradient.filter_pass import FilterPass
-from hasmm_ppl.exact.gradient.fixed_mesh import FixedMeshLikelihood
+from hasmm_ppl.exact.engine import each_episode
+from hasmm_ppl.exact.likelihood import Likelihood
+from hasmm_ppl.exact.risk import MeshRisk
 from hasmm_ppl.learning.search import SAME
 from hasmm_ppl.model import KERNELS
 from tests.examples import CASES, load_case, one_episode, random_covariates, random_model
@@ -54,7 +55,7 @@ def extended_example(kernel, independent):
 @pytest.mark.parametrize("name", CASES)
 def test_likelihood_on_reference_cases(name):
     model, cohort = load_case(name)
-    frozen = FixedMeshLikelihood(model, bind(model, cohort))
+    frozen = Likelihood(model, bind(model, cohort))
     (value,), gradient = frozen.value_and_gradient(model.parameters)
     assert value == pytest.approx(CASES[name]["log_likelihood"], abs=1e-4)
     assert_matches_differences(model, gradient, lambda p: frozen.values(p)[0])
@@ -63,7 +64,7 @@ def test_likelihood_on_reference_cases(name):
 @pytest.mark.parametrize("name", CASES)
 def test_rough_meshes_err_by_far_less_than_parts_two_maxima(name):
     model, cohort = load_case(name)
-    rough = FixedMeshLikelihood(model, bind(model, cohort), tol=np.inf)
+    rough = Likelihood(model, bind(model, cohort), tol=np.inf)
     (value,), gradient = rough.value_and_gradient(model.parameters)
     assert value == pytest.approx(CASES[name]["log_likelihood"], abs=SAME / 5)
     assert_matches_differences(model, gradient, lambda p: rough.values(p)[0])
@@ -73,7 +74,7 @@ def test_rough_meshes_err_by_far_less_than_parts_two_maxima(name):
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_weighted_likelihood_with_every_extension(kernel, independent):
     model, records = extended_example(kernel, independent)
-    frozen, weights = FixedMeshLikelihood(model, records), np.array([1.0, -0.5, 2.0])
+    frozen, weights = Likelihood(model, records), np.array([1.0, -0.5, 2.0])
     gradient = frozen.value_and_gradient(model.parameters, weights)[1]
     assert_matches_differences(model, gradient, lambda p: weights @ frozen.values(p))
     each = frozen.gradients(model.parameters)[1]
@@ -82,27 +83,35 @@ def test_weighted_likelihood_with_every_extension(kernel, independent):
 
 @pytest.mark.parametrize("horizon", [None, 4.0])
 @pytest.mark.parametrize("kernel", ["squared_exponential", "matern12"])
-def test_weights_on_filter_risk_and_likelihood(kernel, horizon):
+def test_weights_on_filter_and_risk(kernel, horizon):
     model, records = extended_example(kernel, kernel == "matern12")
     model, rng = model.replace(emission_power=0.7), np.random.default_rng(1)
-    weights = {
-        "risk": rng.normal(size=len(records.times)),
-        "state_probability": rng.normal(size=records.permitted.shape),
-        "log_likelihood": rng.normal(size=3) / 10,
-    }
+    by_risk = rng.normal(size=len(records.times))
+    by_probability = rng.normal(size=records.permitted.shape)
 
     def run(**changes):
         # The mesh follows the parameters here, so it must be fine enough not to show.
-        return FilterPass(model.replace(**changes), records, horizon, 4, True, workers=1, tol=1e-9)
+        return MeshRisk(model.replace(**changes), records, horizon, 4, workers=1, tol=1e-9)
 
     def loss(**changes):
         result = run(**changes)
-        return sum((getattr(result, name) * weight).sum() for name, weight in weights.items())
+        return by_risk @ result.risk + (by_probability * result.state_probability).sum()
 
-    gradient, by_power = run().gradient(**weights)
+    gradient, by_power = run().pull_back(by_risk, by_probability)
     assert_matches_differences(model, gradient, lambda p: loss(parameters=p), 1e-4, 2e-6)
     change = loss(emission_power=0.70001) - loss(emission_power=0.69999)
     assert by_power == pytest.approx(change / 2e-5, rel=1e-5)
+
+
+def test_the_likelihood_at_a_given_level_is_that_of_the_forward_pass():
+    model, records = extended_example("matern32", False)
+    runners = each_episode(model, records, 1e-4, refining=False)
+    expected = [runner.log_likelihood(runner.whole(0)) for runner in runners]
+    values = Likelihood(model, records, level=0).values(model.parameters)
+    np.testing.assert_allclose(values, expected, rtol=0, atol=1e-7)
+    fine = Likelihood(model, records, 1e-9, level=4)
+    gradient = fine.value_and_gradient(model.parameters)[1]
+    assert_matches_differences(model, gradient, lambda p: fine.values(p).sum())
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -113,7 +122,7 @@ def test_long_episode_with_sharp_emissions_and_missing_values(kernel):
     values = model.parameters.mean[state] + rng.normal(size=(rows, 2))
     values[rng.random(values.shape) < 0.4] = np.nan
     cohort = one_episode(model, np.sort(rng.uniform(0, 500, rows)), values, 505.0, "stable")
-    frozen = FixedMeshLikelihood(model, bind(model, cohort), tol=1e-2)
+    frozen = Likelihood(model, bind(model, cohort), tol=1e-2)
     gradient = frozen.value_and_gradient(model.parameters)[1]
-    assert all(np.isfinite(field).all() for field in gradient)
+    assert np.isfinite(gradient.flatten()).all()
     assert_matches_differences(model, gradient, lambda p: frozen.values(p)[0], floor=1e-5)

@@ -13,13 +13,10 @@ import hasmm_ppl as hp
 from hasmm_ppl.checks import Design, matrix_exponential
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.complete_data import collapse, complete_gradient
-from hasmm_ppl.exact.gradient.filter_pass import FilterPass
-from hasmm_ppl.exact.gradient.fixed_mesh import FixedMeshLikelihood
-from hasmm_ppl.exact.markov.choice import smooth_likelihood
-from hasmm_ppl.exact.markov.likelihood import MarkovLikelihood, is_markov
-from hasmm_ppl.exact.markov.risk_pass import RiskPass
+from hasmm_ppl.exact.likelihood import Likelihood
+from hasmm_ppl.exact.markov import MarkovRisk, is_markov
+from hasmm_ppl.exact.risk import MeshRisk
 from hasmm_ppl.exact.sampling.paths import propose_paths, update_paths
-from hasmm_ppl.learning import problem
 from hasmm_ppl.model.unconstrained import Unconstrained
 from tests.examples import REFERENCE, on_the_mesh, one_episode
 from validation import features
@@ -80,9 +77,9 @@ def test_every_answer_is_the_meshs(name):
 def test_the_gradient_is_the_meshs(name):
     model, cohort = example(name)
     records, space = bind(model, cohort), Unconstrained(model, HELD)
-    fast, weights = smooth_likelihood(model, records, HELD), np.linspace(0, 2, len(cohort))
-    slow, x = FixedMeshLikelihood(model, records, 1e-7), space.vector(model.parameters)
-    assert isinstance(fast, MarkovLikelihood)
+    fast, weights = Likelihood(model, records, fixed=HELD), np.linspace(0, 2, len(cohort))
+    slow, x = Likelihood(model, records, 1e-7), space.vector(model.parameters)
+    assert fast.markov and not slow.markov
     ours, theirs = (each.value_and_gradient(model.parameters, weights) for each in (fast, slow))
     one_by_one = weights @ [space.pull_back(x, g) for g in fast.gradients(model.parameters)[1]]
     np.testing.assert_allclose(ours[0], theirs[0], rtol=0, atol=1e-7)
@@ -95,13 +92,13 @@ def test_the_risk_and_its_gradient_are_the_meshs(name):
     model, cohort = example(name)
     model = model.replace(horizon=3.0)
     records, space = bind(model, cohort), Unconstrained(model, HELD)
-    fast, slow = RiskPass(model, records), FilterPass(model, records, level=4, workers=1, tol=1e-9)
-    np.testing.assert_allclose(fast.risks, slow.risk, rtol=0, atol=1e-7)
+    fast, slow = MarkovRisk(model, records), MeshRisk(model, records, level=4, workers=1, tol=1e-9)
+    np.testing.assert_allclose(fast.risk, slow.risk, rtol=0, atol=1e-7)
     by_risk = np.random.default_rng(0).normal(size=cohort.n_observations)
     x = space.vector(model.parameters)
     ours, theirs = (
         np.append(space.pull_back(x, gradient), by_power)
-        for gradient, by_power in (fast.pull_back(by_risk), slow.gradient(by_risk))
+        for gradient, by_power in (fast.pull_back(by_risk), slow.pull_back(by_risk))
     )
     np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-5)
     assert np.abs(ours).max() > 0.01
@@ -111,16 +108,16 @@ def test_a_horizon_of_many_steps_gives_the_matrix_exponentials_risk():
     model, cohort = example("everything")
     model = model.replace(horizon=1000.0)
     risk = hp.forward_filter(model, cohort, workers=1).risk
-    np.testing.assert_allclose(RiskPass(model, bind(model, cohort)).risks, risk, rtol=1e-9)
+    np.testing.assert_allclose(MarkovRisk(model, bind(model, cohort)).risk, risk, rtol=1e-9)
 
 
-def test_training_for_prognosis_takes_the_course_that_it_takes_on_the_mesh(monkeypatch):
+def test_training_for_prognosis_takes_the_course_that_it_takes_on_the_mesh():
     model, cohort = example("everything")
     options = hp.PrognosisOptions(passes=2, validation=0, batch_size=4, alarm_weight=0.2)
     given = {"start": model, "fixed": HELD, "horizon": 3, "seed": 1, "options": options}
     fast = hp.fit(cohort, objective="prognosis", workers=1, **given).trace.training_loss
-    monkeypatch.setattr(problem, "stays_markov", lambda *_: False)
-    slow = hp.fit(cohort, objective="prognosis", workers=1, **given).trace.training_loss
+    with on_the_mesh():
+        slow = hp.fit(cohort, objective="prognosis", workers=1, **given).trace.training_loss
     np.testing.assert_allclose(fast, slow, rtol=1e-2)
     assert (fast != slow).all(), "two engines were compared"
 
@@ -147,7 +144,7 @@ def test_fev_patients_match_msm(real_data):
 def test_whatever_can_remember_a_stays_age_takes_the_mesh(change, fixed):
     model = markov(features.BASE).replace(**change)
     records = bind(model, hp.simulate(model, 1, seed=0).cohort)
-    assert isinstance(smooth_likelihood(model, records, fixed), FixedMeshLikelihood)
+    assert not Likelihood(model, records, fixed=fixed).markov
 
 
 def far_fetched(outcome):
@@ -193,14 +190,14 @@ def test_an_impossible_episode_is_named(call):
 def test_rates_too_fast_to_follow_have_no_likelihood():
     model, cohort = far_fetched(None)
     wild = model.parameters.replace(rate=np.full(4, 1e12))
-    assert smooth_likelihood(model, bind(model, cohort), HELD).values(wild) == -np.inf
+    assert Likelihood(model, bind(model, cohort), fixed=HELD).values(wild) == -np.inf
 
 
 def largest_z(model, records, paths):
     """Fisher's identity: the mean gradient of complete paths is the likelihood's. In 20 groups."""
     space, stays = Unconstrained(model, HELD), collapse(records, paths)
     x, group = space.vector(model.parameters), np.arange(paths.draws) % 20
-    exact = MarkovLikelihood(model, records).value_and_gradient(model.parameters)[1]
+    exact = Likelihood(model, records, fixed=HELD).value_and_gradient(model.parameters)[1]
     differences = []
     for k in range(20):
         weight = np.tile((group == k) / np.sum(group == k), (records.n_episodes, 1))
@@ -218,7 +215,7 @@ def test_paths_are_the_posteriors(name):
     limit = student.isf(1e-3 / 2 / 200, 19)
     paths, log_weight = propose_paths(model, records, 2000, 1)
     assert largest_z(model, records, paths) < limit
-    assert (MarkovLikelihood(model, records).values(model.parameters) == log_weight.T).all()
+    assert (Likelihood(model, records, fixed=HELD).values(model.parameters) == log_weight.T).all()
     wrong = model.replace(rate=1.1 * model.parameters.rate)
     assert largest_z(model, records, propose_paths(wrong, records, 2000, 1)[0]) > limit
 
@@ -232,7 +229,7 @@ def test_a_gibbs_step_is_a_fresh_draw():
 
 def test_a_batch_with_no_observation_has_no_risk_and_no_gradient():
     model = markov(features.BASE).replace(horizon=3.0)
-    run = RiskPass(model, bind(model, one_episode(model, [], [], 2.0, model.adverse)))
+    run = MarkovRisk(model, bind(model, one_episode(model, [], [], 2.0, model.adverse)))
     gradient, by_power = run.pull_back(np.zeros(0))
-    assert run.risks.shape == (0,) and by_power == 0
-    assert not any(field.any() for field in gradient)
+    assert run.risk.shape == (0,) and by_power == 0
+    assert not gradient.flatten().any()

@@ -1,21 +1,64 @@
-"""Episodes as steps of a hidden Markov chain, and all that is read from the passes through them."""
+"""The filter for Markov models, which needs no mesh, and all that is read from it.
+
+A row's risk is the likelihood of one more episode, which starts from the filter there and ends
+adversely within the horizon. So the passes that serve the likelihood serve the risk too.
+"""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import log_softmax
 
 from hasmm_ppl._arrays import softmax
 from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
 from hasmm_ppl.data.records import Records
-from hasmm_ppl.exact.emissions import Emissions
-from hasmm_ppl.exact.markov import recursion
-from hasmm_ppl.exact.markov.recursion import LONGEST_STEP, Expected, Rates, Steps
+from hasmm_ppl.emissions import GaussianProcess
+from hasmm_ppl.exact import markov_recursion as recursion
+from hasmm_ppl.exact.markov_recursion import LONGEST_STEP, Expected, Rates, Steps
 from hasmm_ppl.exact.resolution import MAX_CELLS, ROUNDING
+from hasmm_ppl.exact.tables import Emissions
 from hasmm_ppl.model import HASMM, Parameters
+from hasmm_ppl.model.constraints import Constraints
 from hasmm_ppl.model.measurement import add_silence_gradient, silence_rates
 from hasmm_ppl.model.parameters import ChainParameters, add_chain_gradient, chain_at
 from hasmm_ppl.model.summaries import mean_stays
+from hasmm_ppl.seams import Family
+from hasmm_ppl.stays import Gamma, Weibull
+
+EXPONENTIAL_AT_SHAPE_ONE = (Gamma, Weibull)
+
+
+def is_markov(model: HASMM) -> bool:
+    """Whether nothing depends on the age of a stay: not its end, the next move or the readings."""
+    p = model.parameters
+    exponential = all(
+        law.instant or (law in EXPONENTIAL_AT_SHAPE_ONE and shape == 1)
+        for law, shape in zip(model.law_types, p.shape, strict=True)
+    )
+    return (
+        exponential
+        and all(len(set(beta[row])) < 2 for beta, row in zip(p.beta, model.allowed, strict=True))
+        and all(has_depth_zero(block) for own in model.blocks for block in own)
+    )
+
+
+def remains_markov(model: HASMM, fixed: Iterable[str] | Constraints) -> bool:
+    """Whether the model is Markov for all values of the parameters that are not `fixed`."""
+    if not is_markov(model):
+        return False
+    held = Constraints.of(model, fixed).held
+    has_choice = model.allowed.sum(axis=1, keepdims=True) > 1
+    return bool(held["shape"][model.timed].all() and held["beta"][model.allowed & has_choice].all())
+
+
+def has_depth_zero(block: Family) -> bool:
+    """Whether a row's density is the same whenever the stay began, under any parameters."""
+    if block.across_stays or type(block).depth is Family.depth:
+        return True
+    return type(block) is GaussianProcess and not block.correlation.has_length_scale
+
 
 # More than any episode that `check_lengths` admits. Only a wild step of an optimiser gets here.
 _MOST_EVENTS = 4.0 * MAX_CELLS
@@ -118,7 +161,7 @@ class MarkovFilter:
         chance = self._by_state(self._expected(np.ones(len(self.values))).state[self._row_step])
         return np.where(chance.any(axis=1, keepdims=True), chance, np.nan)
 
-    def risk(self, horizon: float) -> Floats:
+    def risk_within(self, horizon: float) -> Floats:
         """(M,) equation (37), with the covariates held as they are after each row."""
         from scipy.linalg import expm
 
@@ -256,3 +299,38 @@ def shortened(steps: Steps, rates: Rates) -> tuple[Steps, Ints, Bools]:
     offsets = np.append(0, stop)[steps.offsets]
     pieces = Steps(offsets, steps.period[step], end, gap, watched, steps.outcome[step], exposure)
     return pieces, stop - 1, too_long
+
+
+class MarkovRisk(MarkovFilter):
+    """As `MeshRisk`, at the model's own horizon. The shapes and beta get no gradient."""
+
+    def __init__(self, model: HASMM, records: Records):
+        unended = until_last_row(records._replace(outcome=np.full_like(records.outcome, CENSORED)))
+        super().__init__(model, model.parameters, Timeline.of(model, unended), model.emission_power)
+        rows, adverse = len(records.times), model.states.index(model.adverse)
+        gap, outcome = np.full(rows, model.horizon, float), np.full(rows, adverse)
+        ahead = recursion.Steps(
+            np.arange(rows + 1), self._after_rows(), gap, gap, 0 * gap, outcome, gap
+        )
+        ahead, self._ends, too_long = shortened(ahead, self.rates)
+        with np.errstate(invalid="ignore"):  # An impossible episode has no filter.
+            self._filtered = log_softmax(self._weights[self._row_step], axis=1)
+        self._reached = np.zeros((len(ahead.gap), self._filtered.shape[1]))
+        self._reached[self._ends, :-1] = -np.inf
+        self._looking = self.rates, ahead, self._series, self._filtered, self._reached
+        log_risk = np.where(too_long, np.nan, 0.0)
+        recursion.forward(*self._looking, log_risk)
+        self.risk = np.exp(log_risk)
+
+    def pull_back(self, by_risk: Floats) -> tuple[Parameters, float]:
+        """The gradient of the (M,) risks, so weighted: in the parameters, and in the power."""
+        into, by_log_risk = self._nothing_expected(), by_risk * self.risk
+        ahead = into._replace(
+            state=np.zeros(self._reached.shape), start=np.zeros(self._filtered.shape)
+        )
+        ahead.state[self._ends, -1] = by_log_risk
+        recursion.reverse(*self._looking, np.flatnonzero(by_log_risk), ahead)
+        into.state[self._row_step] = ahead.start - by_log_risk[:, None] * np.exp(self._filtered)
+        recursion.reverse(*self._given(), np.arange(len(self.values)), into)
+        by_row = self._by_state(into.state[self._row_step])
+        return self._pull_back(into), float(by_row[by_row != 0] @ self._table[by_row != 0])

@@ -1,0 +1,211 @@
+"""The filter and the risk at each row. Scoring, the monitor and training all come through here.
+
+Risk is found in one of three ways. A Markov model uses a matrix exponential. Otherwise the filter
+averages a table of risk against the age of the sojourn. When covariates vary, a sojourn's risk
+depends on two ages and on the latest measurements, so no table can hold it. The chain is then run
+ahead from each row with the covariates fixed at their latest values: equation (32).
+"""
+
+import functools
+import itertools
+import math
+import warnings
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from hasmm_ppl._parallel import Shards
+from hasmm_ppl._types import Floats
+from hasmm_ppl.data.records import Records
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.exact.engine import Engine, EpisodeRunner, ForwardPass, add_gradient, each_episode, piloted
+from hasmm_ppl.exact.forward.dynamics import RiskTable
+from hasmm_ppl.exact.gradient.recursion import ChainGradient
+from hasmm_ppl.exact.markov import MarkovFilter, MarkovRisk, is_markov, remains_markov, until_last_row
+from hasmm_ppl.exact.resolution import DEFAULT_TOL, FINEST_LEVEL, FIRST_CHECKED_LEVEL, finished
+from hasmm_ppl.exact.risk_tables import RiskByAge
+from hasmm_ppl.model import HASMM, Parameters
+from hasmm_ppl.model.constraints import Constraints
+
+_CELLS_A_STRIDE = 8
+_MOST_CELLS_AHEAD = 4000
+
+
+def resolve_horizon(model: HASMM, horizon: float | None) -> float:
+    """None means the horizon that the model was trained for, or else eventual risk, `inf`."""
+    if horizon is None:
+        if model.horizon is None and len(model.outcomes) == 1:
+            warnings.warn(
+                f"{model.adverse!r} is the model's only ending, so everyone's eventual risk is 1; "
+                "give a horizon",
+                stacklevel=3,
+            )
+        return model.horizon or math.inf
+    if isinstance(horizon, bool) or not isinstance(horizon, Real) or not float(horizon) > 0:
+        raise InputError(f"horizon must be a positive time, or inf, not {horizon!r}")
+    return float(horizon)
+
+
+class Risk:
+    """Risk within one horizon, under one model's hidden chain. It keeps the tables that it builds.
+
+    Results are rows of state probabilities, risk and estimated error. Where an episode is
+    impossible they are NaN, and the last column is its log-likelihood.
+    """
+
+    def __init__(self, horizon: float):
+        self.horizon = horizon
+        self._built: dict[tuple[bytes, int], RiskByAge] = {}
+
+    def score(self, records: Records, model: HASMM, tol: float) -> Floats:
+        """The result at each row of some episodes, to within `tol`."""
+        if is_markov(model):
+            run = MarkovFilter.of(model, until_last_row(records), model.emission_power)
+            return run.with_errors(np.column_stack([run.filtered(), run.risk_within(self.horizon)]))
+        # With covariates each episode may need its own tables, so they are not kept.
+        risk = Risk(self.horizon) if model.terms else self
+        rows = [risk.refine(runner)[0] for runner in piloted(each_episode(model, records, tol))]
+        return np.concatenate([np.empty((0, model.n_states + 2)), *rows])
+
+    def refine(self, runner: EpisodeRunner) -> tuple[Floats, int]:
+        """The result at each row of one episode, and the last level used.
+
+        Each row takes the first level that settles it and every row before it. Later data thus
+        never change an earlier result, and a monitor can follow the same levels.
+        """
+        engine, done = runner.engine, 0
+        rows = np.full((len(runner.times), engine.model.n_states + 2), np.nan)
+        run = self.filter(runner, FIRST_CHECKED_LEVEL - 1)
+        for m in np.flatnonzero(~np.isfinite(run.shifts))[:1]:
+            rows[:, -1] = run.shifts[m]
+            return rows, FIRST_CHECKED_LEVEL
+        for level in range(FIRST_CHECKED_LEVEL, FINEST_LEVEL + 1):
+            coarse, run = run.readings[done:-1, :-1], self.filter(runner, level)
+            rows[done:, :-1] = run.readings[done:-1, :-1]
+            rows[done:, -1] = np.abs(rows[done:, :-1] - coarse).max(axis=1)
+            done += int(np.logical_and.accumulate(finished(rows[done:, -1], engine.tol)).sum())
+            if done == len(rows):
+                break
+        return rows, level
+
+    def filter(self, runner: EpisodeRunner, level: int) -> "ForwardPass | _RowByRow":
+        """The pass through one episode at one level."""
+        if runner.engine.model.varies:
+            return _RowByRow(runner, level, self.horizon)
+        return runner.filter(level, self.table(runner.engine, level))
+
+    def after_step(self, engine: Engine, run: ForwardPass) -> Floats:
+        """State probabilities and risk at the end of a monitor's step, which was given `table`."""
+        if engine.model.varies:
+            return _LookAhead(engine, run.resolution, self.horizon).read(run.chain)[0][:-1]
+        return run.readings[0, :-1]
+
+    def table(self, engine: Engine, level: int) -> RiskTable:
+        """The table for a forward pass. It is empty if covariates vary."""
+        return engine.no_risk if engine.model.varies else self.by_age(engine, level).table
+
+    def by_age(self, engine: Engine, level: int) -> RiskByAge:
+        key = engine.terms.tobytes(), level
+        if key not in self._built:
+            self._built[key] = RiskByAge(engine, level, self.horizon)
+        return self._built[key]
+
+
+class DifferentiableRisk:
+    """Risk within the model's own horizon, with the gradient of any loss on it, for training.
+
+    It is made once for a starting model, a cohort and what is `fixed`, so that every batch takes
+    the same route. A call gives the batch's `risk`, and `pull_back` for its gradient.
+    """
+
+    def __init__(
+        self,
+        model: HASMM,
+        records: Records,
+        fixed: Iterable[str] | Constraints = (),
+        workers: int | None = None,
+    ):
+        # The Markov pass costs in proportion to the horizon, however few episodes last that long.
+        within_reach = (model.horizon or math.inf) <= records.end_time.max()
+        self._markov, self._workers = within_reach and remains_markov(model, fixed), workers
+
+    def __call__(self, model: HASMM, batch: Records) -> "MarkovRisk | MeshRisk":
+        if self._markov:
+            return MarkovRisk(model, batch)
+        return MeshRisk(model, batch, workers=self._workers)
+
+
+class MeshRisk:
+    """The filter's passes through some episodes, kept so that they can be reversed once.
+
+    Values are not refined or clipped: they are those of `level`, so their gradient is exact.
+    """
+
+    def __init__(
+        self,
+        model: HASMM,
+        records: Records,
+        horizon: float | None = None,
+        level: int = 0,
+        workers: int | None = None,
+        tol: float = DEFAULT_TOL,
+    ):
+        self._model, self._level, self._workers = model, level, workers
+        self._risk = Risk(resolve_horizon(model, horizon))
+        runners = list(each_episode(model, records, tol, refining=False))
+        for runner in runners:  # Built before the threads start, so that each is built once.
+            self._risk.table(runner.engine, level)
+        groups = [list(group) for _, group in itertools.groupby(runners, lambda each: each.batch)]
+        passes = Shards(groups, workers=workers).map(self._forward)
+        self._groups = list(zip(groups, passes, strict=True))
+        results = np.concatenate([run.readings[:-1] for group in passes for run in group])
+        self.state_probability, self.risk = results[:, :-2], results[:, -2]
+
+    def _forward(self, runners: list[EpisodeRunner]) -> list["ForwardPass | _RowByRow"]:
+        return [self._risk.filter(runner, self._level) for runner in runners]
+
+    def pull_back(
+        self, by_risk: Floats, by_probability: Floats | float = 0.0
+    ) -> tuple[Parameters, float]:
+        """The gradient of the weighted results, in the parameters and in the emission power."""
+        model, results_bar = self._model, np.zeros((len(self.risk), self._model.n_states + 2))
+        results_bar[:, :-2], results_bar[:, -2] = by_probability, by_risk
+        stops = np.cumsum([len(runners[0].batch.records.times) for runners, _ in self._groups])
+        tasks = list(zip(self._groups, np.split(results_bar, stops[:-1]), strict=True))
+        del self._groups  # The reverse pass uses up the chains.
+        shares, by_power, by_tables = zip(
+            *Shards(tasks, workers=self._workers).map(self._reverse), strict=True
+        )
+        gradient = functools.reduce(Parameters.plus, shares)
+        totals: dict[Engine, Floats] = {}
+        for engine, risk_bar in itertools.chain(*by_tables):
+            totals[engine] = totals.get(engine, 0.0) + risk_bar
+        for engine, risk_bar in totals.items():
+            by_chain = self._risk.by_age(engine, self._level).pull_back(risk_bar)
+            add_gradient(model, model.parameters, engine.terms, by_chain, gradient)
+        return gradient, sum(by_power)
+
+    def _reverse(self, task: Any) -> tuple[Parameters, float, list[tuple[Engine, Floats]]]:
+        """A batch's gradient with the risk tables fixed; that in the power; the tables' adjoints."""
+        ((runners, passes), results_bar), model = task, self._model
+        batch, chains, by_tables = runners[0].batch, [], []
+        evidence = batch.evidence(self._level)
+        table_bar = np.zeros(evidence.table.shape)
+        for runner, run in zip(runners, passes, strict=True):
+            readings_bar = np.zeros(run.readings.shape)
+            readings_bar[:-1] = results_bar[runner.rows]
+            by_chain, table_bar[:, runner.rows], risk_bar = run.reverse(readings_bar)
+            chains.append(by_chain)
+            if risk_bar is not None:
+                by_tables.append((runner.engine, risk_bar))
+        gradient = model.parameters.map(np.zeros_like)
+        terms = np.concatenate([runner.engine.terms for runner in runners])
+        by_chain = ChainGradient(*map(np.concatenate, zip(*chains, strict=True)))
+        add_gradient(model, model.parameters, terms, by_chain, gradient)
+        factor_bar = table_bar.sum(axis=2).T
+        batch.emissions.pull_back(
+            evidence.depth, model.emission_power * table_bar, factor_bar, gradient
+        )
+        return gradient, float(np.vdot(table_bar, evidence.table)), by_tables

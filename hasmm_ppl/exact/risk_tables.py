@@ -1,0 +1,241 @@
+"""Risk against the age of a sojourn: equations (19) and (20). It never depends on data."""
+
+import math
+
+import numpy as np
+
+from hasmm_ppl._arrays import softmax
+from hasmm_ppl._types import Floats, Ints
+from hasmm_ppl.exact.engine import Engine, ForwardPass, no_gradient
+from hasmm_ppl.exact.forward.chain import CELLS, UNFINISHED, Ending, new_chain, no_evidence
+from hasmm_ppl.exact.forward.dynamics import STENCIL, RiskTable, new_dynamics
+from hasmm_ppl.exact.gradient.recursion import ChainGradient
+from hasmm_ppl.exact.mesh import NODES, WEIGHTS, Resolution, cut
+from hasmm_ppl.exact.resolution import LEVELS, MAX_CELLS, check_span
+from hasmm_ppl.exact.tables import oldest_age, stay_table, timed_laws
+from hasmm_ppl.model.summaries import transition_function
+from hasmm_ppl.stays import Instant
+
+# In time scales.
+_YOUNGEST, _OLDEST = 1e-13, 10.0 * MAX_CELLS
+# By Markov's inequality, an episode outlasts this many mean remaining times with chance e^-30.
+_AS_GOOD_AS_FOREVER = 30 * math.e
+
+
+def _sharpness(engine: Engine, longest: Floats) -> float:
+    """How fast risk changes in log age: where a peaked stay ends, or one move overtakes another."""
+    peaked = max(law.mean() / law.time_scale() for law in timed_laws(engine.laws)) / 2
+    lead, gain = (x[:, :, None] - x[:, None] for x in (engine.eta[0], engine.beta))
+    overtakes = engine.allowed[:, :, None] & engine.allowed[:, None] & (gain < 0)
+    overtakes &= lead < -gain * longest[:, None, None]
+    return float(np.clip(max(peaked, lead[overtakes].max(initial=0.0) / 3), 1, 16))
+
+
+def _knots(engine: Engine, level: int) -> tuple[float, Floats, Ints, Floats]:
+    """The table's step, the ages at which risk is computed, and each knot's stencil on those.
+
+    Risk changes fast only at the ages that stays commonly reach. Elsewhere it is interpolated.
+    """
+    laws, plain = timed_laws(engine.laws), LEVELS[level].age_step
+    longest = np.exp(engine.log_stretch[0]) * [law.quantile(np.array(1 - 1e-6)) for law in laws]
+    step = plain / _sharpness(engine, longest)
+    x = np.arange(0, math.log(_OLDEST / _YOUNGEST), step)
+    young, old = (
+        math.log(0.1 / _YOUNGEST) - x,
+        x - math.log(longest.max() / _YOUNGEST / engine.scale),
+    )
+    spacing = np.maximum(np.clip(young, 0, 4), np.clip(old, 0, 1)) * plain
+    count = np.floor(np.cumsum(step / np.maximum(spacing, step)) + 1e-9)
+    kept = np.union1d(np.flatnonzero(np.diff(count, prepend=-1)), len(x) - 1)
+    first = np.clip(np.searchsorted(kept, np.arange(len(x))) - STENCIL // 2, 0, len(kept) - STENCIL)
+    columns, others = first[:, None] + np.arange(STENCIL), ~np.eye(STENCIL, dtype=bool)
+    nodes = 1.0 * kept[columns] - np.arange(len(x))[:, None]
+    weights = np.prod(
+        nodes[:, None] / (nodes[:, None] - nodes[..., None] + ~others), -1, where=others
+    )
+    return step, _YOUNGEST * engine.scale * np.expm1(x[kept]), columns, weights
+
+
+class RiskByAge:
+    """The risk table at one level of resolution, and the way back from it to the parameters."""
+
+    def __init__(self, engine: Engine, level: int, horizon: float):
+        step, ages, self._columns, self._weights = _knots(engine, level)
+        oldest = np.array([[oldest_age(law)] for law in timed_laws(engine.laws)])
+        self._laws = timed_laws(engine.laws)
+        self._clock = np.minimum(ages[1:] * np.exp(-engine.log_stretch.T), oldest)
+        log_survival = np.zeros((len(oldest), len(ages)))
+        log_survival[:, 1:] = [
+            law.log_survival(x) for law, x in zip(self._laws, self._clock, strict=True)
+        ]
+
+        eventual = EventualRisk(engine, ages, log_survival)
+        self._risk: EventualRisk | HorizonRisk = eventual
+        if horizon < _AS_GOOD_AS_FOREVER * eventual.time_left:
+            check_span(engine.model, horizon, engine.scale, "the horizon")
+            self._risk = HorizonRisk(engine, ages, log_survival, horizon, engine.resolution(level))
+        values = np.ascontiguousarray(
+            (self._risk.values[:, self._columns] * self._weights).sum(axis=2)
+        )
+        self.table = RiskTable(_YOUNGEST * engine.scale, step, values)
+
+    def pull_back(self, values_bar: Floats) -> ChainGradient:
+        """The gradient of sum(values_bar * table.values)."""
+        computed_bar = np.zeros(self._risk.values.shape)
+        np.add.at(computed_bar.T, self._columns, self._weights[..., None] * values_bar.T[:, None])
+        by, log_survival_bar = self._risk.pull_back(computed_bar)
+        for i, law in enumerate(self._laws):
+            by_law = law.survival_score(self._clock[i]) @ log_survival_bar[i, 1:]
+            by.stay[0, i, : len(by_law)] += by_law
+            by.log_stretch[0, i] += by_law @ law.stretch_slopes()
+        return by
+
+
+_PANEL_NODES = 24
+_PANEL_E_FOLDS = 36.0
+
+
+class EventualRisk:
+    """Equation (19): r_i(s) = [i is adverse] + sum_j E[g_ij(X) | X > s] F_j, where F = r(0).
+
+    The expectation is a backward recurrence over the panels between ages. Their masses come from
+    the exact survival function, so the result is exact when beta is 0.
+    """
+
+    def __init__(self, engine: Engine, ages: Floats, log_survival: Floats):
+        self._engine, self._allowed, self._ages = engine, engine.allowed, ages
+        self._transient = np.flatnonzero(self._allowed.any(axis=1)).tolist()
+        self._survives = np.exp(np.diff(log_survival, append=-np.inf))
+        n = len(self._allowed)
+        exits = np.zeros((len(ages) + 1, n, n))
+        for i in self._transient:
+            _, _, weight, chance = self._panels(i)
+            exits[:-1, i] = (1 - self._survives[i, :, None]) * np.einsum(
+                "kx,kxj->kj", weight, chance
+            )
+        for k in range(len(ages) - 1, -1, -1):
+            exits[k] += self._survives[:, k, None] * exits[k + 1]
+        self._exits, self._system = exits[:-1], np.eye(n) - exits[0]
+        adverse = np.array(engine.model.states) == engine.model.adverse
+        self._on_entry = np.linalg.solve(self._system, adverse)
+        self.values = (self._exits @ self._on_entry + adverse).T
+        stretch = np.exp(engine.log_stretch[0])
+        mean_stay = stretch * [law.mean() for law in engine.laws]
+        # Only the factor of equation (16) bounds the mean of what is left of a stay.
+        left = [
+            max(law.power, 1) / law.decay if law.decay else math.inf
+            for law in timed_laws(engine.laws)
+        ]
+        longest = math.inf if engine.stays.curved.any() else (stretch * left).max()
+        self.time_left = longest + np.linalg.solve(self._system, mean_stay).max()
+        """A bound on the mean time to the end, from any state at any age."""
+
+    def _panels(self, i: int) -> tuple[Floats, Floats, Floats, Floats]:
+        """Nodes in each panel, as ages and on the law's clock; their share of its mass; g_ij."""
+        engine, ages, law = self._engine, self._ages, self._engine.laws[i]
+        speed, oldest = math.exp(-engine.log_stretch[0, i]), oldest_age(law)
+        clock = np.minimum(speed * np.maximum(ages, ages[1]), oldest)
+        log_hazard = np.maximum(law.log_density(clock) - law.log_survival(clock), -700)
+        width = np.minimum(
+            np.diff(ages, append=np.inf), _PANEL_E_FOLDS / speed / np.exp(log_hazard)
+        )
+        x = ages[:, None] + width[:, None] * NODES[_PANEL_NODES, :_PANEL_NODES]
+        clock = np.minimum(speed * x, oldest)
+        weight = softmax(law.log_density(clock) + np.log(WEIGHTS[_PANEL_NODES, :_PANEL_NODES]))
+        p = engine.model.parameters.replace(eta=engine.eta[0])
+        return x, clock, weight, transition_function(p, self._allowed, i, x)
+
+    def pull_back(self, values_bar: Floats) -> tuple[ChainGradient, Floats]:
+        """The gradient with log S held, and the adjoint of log S at the ages."""
+        by = no_gradient(self._engine.model, 1)
+        carried = values_bar.copy()
+        on_entry_bar = np.einsum("ik,kij->j", values_bar, self._exits)
+        carried[:, 0] += np.linalg.solve(self._system.T, on_entry_bar)
+        for k in range(1, len(self._ages)):
+            carried[:, k] += self._survives[:, k - 1] * carried[:, k - 1]
+        log_survival_bar = np.zeros_like(carried)
+        for i in self._transient:
+            x, clock, weight, chance = self._panels(i)
+            risk = chance @ self._on_entry
+            panel_risk = (weight * risk).sum(axis=1)
+            step = (carried[i] * self._survives[i])[:-1] * (self.values[i, 1:] - panel_risk[:-1])
+            log_survival_bar[i] = -np.diff(step, prepend=0, append=0)
+            weight *= (carried[i] * (1 - self._survives[i]))[:, None]
+            by_log_density = weight * (risk - panel_risk[:, None])
+            law = self._engine.laws[i]
+            by_law = (by_log_density * law.density_score(clock)).sum(axis=(1, 2))
+            by.stay[0, i, : len(by_law)], by.log_stretch[0, i] = (
+                by_law,
+                by_law @ law.stretch_slopes(),
+            )
+            by_logit = weight[..., None] * chance * (self._on_entry - risk[..., None])
+            by.eta[0, i] += by_logit.sum(axis=(0, 1))
+            by.beta[0, i] += np.einsum("kxj,kx->j", by_logit, x)
+        return by, log_survival_bar
+
+
+_HIGHEST_ORDER = 9
+# A stay this far beyond its law's exponential tail ends faster than any cell can follow.
+_LEAST_LOG_SURVIVAL = -1000.0
+
+
+class HorizonRisk:
+    """Equation (20): r_i(s), from the chain itself.
+
+    The adverse state is given one move, into an extra state "ended", unless it is instant and so
+    serves as that itself. A chain without data starts
+    from an atom at every age and runs for the horizon. The mass that enters "ended" is linear in
+    the atoms' masses, so one reverse pass gives each atom's share.
+    """
+
+    def __init__(
+        self, engine: Engine, ages: Floats, log_survival: Floats, horizon: float, mesh: Resolution
+    ):
+        model, allowed = engine.model, np.pad(engine.allowed, (0, 1))
+        adverse = model.states.index(model.adverse)
+        allowed[adverse, -1] = model.timed[adverse]
+        self._ended = -1 if model.timed[adverse] else adverse
+        # Every atom's share is wanted, however small, so none may be dropped.
+        self._mesh = mesh._replace(order=min(mesh.order + 1, _HIGHEST_ORDER), negligible=0.0)
+        log_stretch, eta = (np.pad(x[0], (0, 1))[None] for x in (engine.log_stretch, engine.eta))
+        stays, order = stay_table([*engine.laws, Instant()]), self._mesh.order
+        given = engine.begins, log_stretch, eta, np.pad(engine.beta, (0, 1)), np.zeros(len(allowed))
+        self._dynamics = new_dynamics(allowed, stays, *given, order)
+        self._edges = cut(0.0, np.empty(0), horizon, (0.0, 0.0), True, self._mesh, np.ones(1))
+        self._ages, self._log_survival = ages, log_survival
+        # Ages that no stay reaches take the risk of the oldest that one does.
+        beyond = (
+            log_survival + (self._dynamics.decay * self._dynamics.speed[0])[:-1, None] * ages
+            < _LEAST_LOG_SURVIVAL
+        )
+        self._source = np.arange(len(allowed) - 1)[:, None], np.cumsum(~beyond, axis=1) - 1
+        self._shares = self._sweep(1.0 * ~beyond)[0]
+        self.values = self._shares[self._source]
+
+    def _sweep(self, mass: Floats) -> tuple[Floats, ChainGradient]:
+        """Each atom's contribution to the mass that ends, and the gradient of their sum."""
+        (n, atoms), mesh = mass.shape, self._mesh
+        start = self._ages[::-1].copy(), _by_atom(mass), _by_atom(-self._log_survival)
+        chain = new_chain(*start, len(self._edges) - 1, mesh.order)
+        no_risk, ending = RiskTable(1.0, 1.0, np.empty((n + 1, 0))), Ending(UNFINISHED, np.inf, 0.0)
+        run = ForwardPass.run(
+            chain, self._dynamics, mesh, self._edges, no_evidence(n + 1), no_risk, ending
+        )
+        mass_bar, cells = np.zeros(chain.mass.shape), slice(atoms, chain.counts[CELLS])
+        mass_bar[cells, self._ended] = np.exp(chain.log_weight[cells, self._ended, None])
+        by = run.reverse(0 * run.readings, mass_bar)[0]
+        return (mass_bar * chain.mass)[atoms - 1 :: -1, :n].sum(axis=2).T, by
+
+    def pull_back(self, values_bar: Floats) -> tuple[ChainGradient, Floats]:
+        """The gradient with log S held, and the adjoint of log S at the ages."""
+        mass = np.zeros(values_bar.shape)
+        np.add.at(mass, self._source, values_bar)
+        by, nothing = self._sweep(mass)[1], np.zeros((1, len(mass)))
+        moves = by.eta[:, :-1, :-1], by.beta[:, :-1, :-1]
+        own = ChainGradient(nothing, by.log_stretch[:, :-1], by.stay[:, :-1], *moves, nothing)
+        return own, -mass * self._shares
+
+
+def _by_atom(by_state: Floats) -> Floats:
+    """(N, K) by increasing age, to (K, N + 1) oldest first."""
+    return np.ascontiguousarray(np.pad(by_state.T[::-1], ((0, 0), (0, 1))))
