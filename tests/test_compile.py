@@ -16,7 +16,8 @@ PROGRAM = """
 import json, numpy as np, hasmm_ppl as hp
 from hasmm_ppl._simd import WIDTH
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.exact.gradient.filter_pass import FilterPass
+from hasmm_ppl.exact.likelihood import Likelihood
+from hasmm_ppl.exact.risk import MeshRisk
 from models.log_logistic_stay import example
 from tests.examples import one_episode, random_model
 
@@ -25,9 +26,10 @@ kinds = [("squared_exponential", False), ("matern32", False), ("matern12", True)
 for model in [*(random_model(1, 3, 2, k, independent=alone) for k, alone in kinds), example()]:
     values = [[0.1, 0.2], [0.3, None], [-0.4, 1.0]]
     cohort = one_episode(model, [0.5, 1.0, 2.5], values, 3.0, model.adverse)
-    run = FilterPass(model, bind(model, cohort), likelihood=True, workers=1)
-    gradient = run.gradient(risk=np.ones(3), log_likelihood=np.ones(1))[0]
-    found += [*run.risk, *run.log_likelihood, *np.concatenate([g.ravel() for g in gradient])]
+    records = bind(model, cohort)
+    run = MeshRisk(model, records, workers=1)
+    value, gradient = Likelihood(model, records, level=0).value_and_gradient(model.parameters)
+    found += [*run.risk, *value, *gradient.plus(run.pull_back(np.ones(3))[0]).flatten()]
     found.append(float(hp.log_likelihood(model, cohort, workers=1).sum()))
 found += list(hp.sample_paths(model, cohort, 2, seed=1, tol=0.1, workers=1).duration)
 print(json.dumps([WIDTH, found]))

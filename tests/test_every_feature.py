@@ -13,7 +13,7 @@ import hasmm_ppl as hp
 from hasmm_ppl import checks, published, textbook
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.emissions import Categorical, Count, GaussianProcess
-from hasmm_ppl.exact.gradient.filter_pass import FilterPass
+from hasmm_ppl.exact.risk import MeshRisk
 from hasmm_ppl.model.unconstrained import Unconstrained
 from tests.cli.running import hasmm
 from tests.examples import random_model, with_feature
@@ -103,9 +103,9 @@ def test_the_gradient_of_the_risks_matches_differences(name, horizon):
 
     def run(point):
         # The mesh follows the parameters, so it must be fine enough not to show.
-        return FilterPass(space.model(point), records, horizon, 3, True, workers=1, tol=1e-9)
+        return MeshRisk(space.model(point), records, horizon, 3, workers=1, tol=1e-9)
 
-    gradient = space.pull_back(x, run(x).gradient(risk=weight)[0])
+    gradient = space.pull_back(x, run(x).pull_back(weight)[0])
     step = 1e-4 * rng.normal(size=len(x))
     change = weight @ (run(x + step).risk - run(x - step).risk) / 2
     assert gradient @ step == pytest.approx(change, rel=2e-3)

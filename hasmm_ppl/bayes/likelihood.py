@@ -21,9 +21,8 @@ from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.errors import AccuracyWarning, InputError
 from hasmm_ppl.exact.engine import Engine
-from hasmm_ppl.exact.likelihood import episode_log_likelihoods
-from hasmm_ppl.exact.markov.choice import SmoothLikelihood, smooth_likelihood
-from hasmm_ppl.exact.markov.likelihood import is_markov
+from hasmm_ppl.exact.likelihood import Likelihood, episode_log_likelihoods
+from hasmm_ppl.exact.markov import is_markov
 from hasmm_ppl.model import HASMM
 
 
@@ -211,10 +210,8 @@ class CohortLikelihood:
             scores[self.members[g]] = [each.flatten() for each in gradients]
         return scores
 
-    def _mesh(self, models: Sequence[HASMM], workers: int) -> dict[int, SmoothLikelihood]:
+    def _mesh(self, models: Sequence[HASMM], workers: int) -> dict[int, Likelihood]:
         return {
-            g: smooth_likelihood(
-                models[g], self.records.take(positions), self.held, self.tol, workers
-            )
+            g: Likelihood(models[g], self.records.take(positions), self.tol, workers, self.held)
             for g, positions in self.members.items()
         }

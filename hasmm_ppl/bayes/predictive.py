@@ -28,7 +28,7 @@ from hasmm_ppl.bayes.result import (
 )
 from hasmm_ppl.data import Cohort, simulate
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.exact.risk.ages import resolve_horizon
+from hasmm_ppl.exact.risk import resolve_horizon
 from hasmm_ppl.exact.scoring import about_risk, score
 from hasmm_ppl.model import HASMM
 

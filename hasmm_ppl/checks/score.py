@@ -44,7 +44,7 @@ from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact import sample_paths
 from hasmm_ppl.exact.complete_data import collapse, complete_gradient
-from hasmm_ppl.exact.gradient.fixed_mesh import FixedMeshLikelihood
+from hasmm_ppl.exact.likelihood import Likelihood
 from hasmm_ppl.model import HASMM, Parameters
 
 FEWEST_GROUPS = 30
@@ -216,7 +216,7 @@ class _Group:
         )
 
     def each_gradient(self, cohort: Cohort) -> Floats:
-        likelihood = FixedMeshLikelihood(self.model, _from_time_zero(self.model, cohort), TOL)
+        likelihood = Likelihood(self.model, _from_time_zero(self.model, cohort), TOL)
         return np.array(list(map(self._slopes, likelihood.gradients(self.model.parameters)[1])))
 
     def _draw(self, cohort: Cohort, rng: np.random.Generator) -> tuple[Paths, Floats]:
@@ -243,7 +243,7 @@ class _Group:
     def _expected(self, records: Records, truth: Paths | None, weight: Floats) -> Floats:
         model = self.model
         if truth is None:
-            likelihood = FixedMeshLikelihood(model, records, TOL, workers=1)
+            likelihood = Likelihood(model, records, TOL, workers=1)
             return self._slopes(likelihood.value_and_gradient(model.parameters, weight)[1])
         stays = collapse(records, truth)
         return self._slopes(complete_gradient(model, records, stays, weight[:, None])[1])

@@ -17,7 +17,6 @@ leads back to an earlier layer.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,12 +27,11 @@ from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.data.scales import count_readings, units_of
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.exact.gradient.filter_pass import FilterPass
-from hasmm_ppl.exact.gradient.fixed_mesh import EntryTerm
-from hasmm_ppl.exact.markov.likelihood import MarkovLikelihood
-from hasmm_ppl.exact.markov.risk_pass import RiskPass
+from hasmm_ppl.exact.likelihood import Likelihood
+from hasmm_ppl.exact.risk import DifferentiableRisk
 from hasmm_ppl.learning.options import PrognosisOptions
 from hasmm_ppl.model import HASMM, Parameters
+from hasmm_ppl.model.constraints import Constraints
 
 _SHARPNESS = 4.0
 _EDGE = 1e-7
@@ -71,11 +69,9 @@ class Loss:
         options: PrognosisOptions,
         workers: int | None,
         teacher: Floats | None = None,
-        markov: bool = False,
+        fixed: Constraints | tuple[()] = (),
     ) -> None:
-        """`markov` promises that every model will be so, which saves the mesh."""
-        # The Markov pass follows the chain through all of the horizon, however few are left.
-        self._markov = markov and (model.horizon or math.inf) <= records.end_time.max()
+        self._risk, self._fixed = DifferentiableRisk(model, records, fixed, workers), fixed
         self.records, self.target, self.options, self.workers = records, target, options, workers
         self._aim = self.target
         if teacher is not None:
@@ -103,7 +99,7 @@ class Loss:
         everyone, total = np.arange(self.records.n_episodes), 0.0
         for episodes in np.array_split(everyone, math.ceil(len(everyone) / _EPISODES_AT_ONCE)):
             batch = self.batch(episodes, np.ones(len(episodes)))
-            risk = self._forward(model, batch.records)[0]
+            risk = self._risk(model, batch.records).risk
             total += (batch.weight * self._risk_terms(batch, risk, line)[0]).sum()
         return total
 
@@ -111,35 +107,16 @@ class Loss:
         self, model: HASMM, line: Floats, batch: Batch
     ) -> tuple[Floats, float, Gradient]:
         """Each episode's unweighted loss of risk; the batch's whole loss; and its gradient."""
-        risk, pull_back = self._forward(model, batch.records)
-        losses, by_risk, by_line = self._risk_terms(batch, risk, line)
+        run = self._risk(model, batch.records)
+        losses, by_risk, by_line = self._risk_terms(batch, run.risk, line)
         total = float(batch.weight @ losses)
-        by_parameters, by_power = pull_back(by_risk)
+        by_parameters, by_power = run.pull_back(by_risk)
         if self.options.likelihood_weight:
-            values, by_likelihood = self._likelihood(model, batch.whole, batch.whole_weight)
+            whole = Likelihood(model, batch.whole, workers=self.workers, fixed=self._fixed, level=0)
+            values, by_likelihood = whole.value_and_gradient(model.parameters, batch.whole_weight)
             total -= float(batch.whole_weight @ values)
             by_parameters = by_parameters.plus(by_likelihood, -1)
         return losses, total, Gradient(by_parameters, by_power, by_line)
-
-    def _forward(
-        self, model: HASMM, records: Records
-    ) -> tuple[Floats, Callable[[Floats], tuple[Parameters, float]]]:
-        """The risks, and what takes their slopes back to the parameters and the power."""
-        if self._markov:
-            run = RiskPass(model, records)
-            return run.risks, run.pull_back
-        forward = FilterPass(model, records, workers=self.workers)
-        return forward.risk, forward.gradient
-
-    def _likelihood(
-        self, model: HASMM, records: Records, weight: Floats
-    ) -> tuple[Floats, Parameters]:
-        p = model.parameters
-        if self._markov:
-            return MarkovLikelihood(model, records, self.workers).value_and_gradient(p, weight)
-        forward = FilterPass(model, records, likelihood=True, workers=self.workers)
-        gradient = forward.gradient(log_likelihood=weight)[0]
-        return EntryTerm(model, records).add(p, weight, forward.log_likelihood, gradient)
 
     def _risk_terms(
         self, batch: Batch, risk: Floats, line: Floats

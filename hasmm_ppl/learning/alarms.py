@@ -221,11 +221,10 @@ class _Trainer:
             start = start.replace(emission_power=1.0) if _POWER in fixed else start
         start = self.constraints.apply(start)
         self.problem = Problem(start, whole, self.constraints, {}, FitOptions.variance_floor)
-        markov = self.problem.markov
-        self.loss = Loss(start, records, target, options, workers, teacher, markov)
+        self.loss = Loss(start, records, target, options, workers, teacher, self.constraints)
         self.validation = None
         if held_out is not None:
-            self.validation = Loss(start, *held_out, options, workers, None, markov)
+            self.validation = Loss(start, *held_out, options, workers, None, self.constraints)
         check_fittable(self.problem, cohort)
         self.is_adverse = records.outcome == self.loss.adverse
         sizes = [_STEP_SIZES.get(field, 1.0) for field in self.problem.space.fields]

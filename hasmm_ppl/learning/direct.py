@@ -13,7 +13,7 @@ import numpy as np
 
 from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import Floats
-from hasmm_ppl.exact.markov.choice import SmoothLikelihood, smooth_likelihood
+from hasmm_ppl.exact.likelihood import Likelihood
 from hasmm_ppl.learning.checkpoint import Row, State
 from hasmm_ppl.learning.mcem import Sample
 from hasmm_ppl.learning.objective import (
@@ -41,9 +41,9 @@ class _Meshing(NamedTuple):
     constraints: Constraints
     tol: float
 
-    def likelihood(self, part: Part) -> SmoothLikelihood:
+    def likelihood(self, part: Part) -> Likelihood:
         return part.kept(
-            self, lambda: smooth_likelihood(self.model, part.records, *self[1:], workers=1)
+            self, lambda: Likelihood(self.model, part.records, self.tol, 1, self.constraints)
         )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from hasmm_ppl._arrays import softmax
 from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
 from hasmm_ppl.data.records import Records
-from hasmm_ppl.exact.complete_data import Stays
+from hasmm_ppl.exact.complete_data import Sojourns
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.parameters import chain_at, entries, values_of
 from hasmm_ppl.model.summaries import transition_function
@@ -35,7 +35,7 @@ class WeightedStays(NamedTuple):
 
     @classmethod
     def of(
-        cls, records: Records, positions: Ints, stays: Stays, path_weight: Floats
+        cls, records: Records, positions: Ints, stays: Sojourns, path_weight: Floats
     ) -> "WeightedStays":
         """Every stay, for episodes at `positions` in the cohort and (E, draws) weights."""
         episode = stays.path // path_weight.shape[1]

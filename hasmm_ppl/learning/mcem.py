@@ -24,8 +24,8 @@ from hasmm_ppl._types import Floats
 from hasmm_ppl.data import Paths
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.exact.complete_data import Stays, collapse, complete_gradient
-from hasmm_ppl.exact.gradient.fixed_mesh import EntryTerm
+from hasmm_ppl.exact.complete_data import Sojourns, collapse, complete_gradient
+from hasmm_ppl.exact.likelihood import DelayedEntry
 from hasmm_ppl.exact.sampling.paths import propose_paths
 from hasmm_ppl.learning.checkpoint import Row, State
 from hasmm_ppl.learning.information import Block, WeightedStays, information_blocks
@@ -44,14 +44,14 @@ class _Request(NamedTuple):
 
 
 class _Drawn(NamedTuple):
-    stays: Stays
+    stays: Sojourns
     log_proposal: Floats
     """(E, draws) log q."""
     log_weight: Floats
     """(E, draws) under the model that drew the paths."""
     gradient: Parameters
     examples: WeightedStays
-    entry: EntryTerm
+    entry: DelayedEntry
     """Delayed entry needs no paths, so its term is exact."""
 
 
@@ -141,7 +141,7 @@ def _paths_of(part: Part, request: _Request) -> _Drawn:
         examples = WeightedStays.of(records, part.positions, stays, weight)
         examples = examples.thinned(_STAYS_A_STATE, rng)
         return _Drawn(
-            stays, log_proposal, log_weight, gradient, examples, EntryTerm(model, records)
+            stays, log_proposal, log_weight, gradient, examples, DelayedEntry(model, records)
         )
 
     return part.kept(request, draw)
@@ -168,7 +168,7 @@ def _summed(
 ) -> _Sums:
     log_mean, weight = _normalised(log_weight)
     counts = part.records.weight
-    log_mean, gradient = drawn.entry.add(model.parameters, counts, log_mean, gradient)
+    log_mean, gradient = drawn.entry.condition(model.parameters, counts, log_mean, gradient)
     episodes, draws = weight.shape
     ess = 1 / np.maximum((weight**2).sum(axis=1), 1 / draws) / draws
     variance = ((counts[:, None] * (weight - _normalised(drawn.log_weight)[1])) ** 2).sum()

@@ -21,7 +21,7 @@ from hasmm_ppl.data.records import Records
 from hasmm_ppl.data.scales import typical_gap, units_of
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.engine import check_lengths
-from hasmm_ppl.exact.markov.likelihood import stays_markov
+from hasmm_ppl.exact.markov import remains_markov
 from hasmm_ppl.model import HASMM, Covariate, Parameters
 from hasmm_ppl.model.constraints import Constraints
 from hasmm_ppl.model.measurement import log_patterns
@@ -85,7 +85,7 @@ class Problem:
     ):
         self.records, self.prior, self.variance_floor = records, prior, variance_floor
         self.constraints = Constraints.of(start, fixed)
-        self.markov = stays_markov(start, self.constraints)
+        self.markov = remains_markov(start, self.constraints)
         """Whether all of them are Markov, so that the exact likelihood is cheap."""
         self.space = Unconstrained(start, self.constraints, units_of(records))
         self.start = self.space.vector(start.parameters)

@@ -19,7 +19,7 @@ from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.data.scales import count_readings
-from hasmm_ppl.exact.markov.likelihood import is_markov
+from hasmm_ppl.exact.markov import is_markov
 from hasmm_ppl.learning.checkpoint import Row, State
 from hasmm_ppl.learning.direct import ExactObjective
 from hasmm_ppl.learning.mcem import MonteCarloEM, Sample

@@ -12,7 +12,7 @@ from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.data.scores import check_both_kinds, episode_targets, observation_targets
-from hasmm_ppl.exact.emissions import Emissions
+from hasmm_ppl.exact.tables import Emissions
 from hasmm_ppl.learning import Specification
 from hasmm_ppl.learning.mcem import maximise_on_paths
 from hasmm_ppl.learning.specification import blank_model

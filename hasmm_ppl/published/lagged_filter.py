@@ -27,7 +27,7 @@ from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.engine import EpisodeRunner, each_episode
 from hasmm_ppl.exact.resolution import DEFAULT_TOL, FIRST_CHECKED_LEVEL
-from hasmm_ppl.exact.risk.ages import resolve_horizon
+from hasmm_ppl.exact.risk import resolve_horizon
 from hasmm_ppl.exact.scoring import filter_dataset, with_risk
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.hasmm import check_in_the_paper

@@ -13,7 +13,7 @@ from hasmm_ppl._types import Floats
 from hasmm_ppl.checks.results import result_html
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.summary import cohort_html
-from hasmm_ppl.exact.risk.ages import resolve_horizon
+from hasmm_ppl.exact.risk import resolve_horizon
 from hasmm_ppl.exact.scoring import Scores
 from hasmm_ppl.learning import Fit
 from hasmm_ppl.learning.result import fit_html

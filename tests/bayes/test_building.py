@@ -11,8 +11,6 @@ from hasmm_ppl.bayes.inference.densities import LogPosterior, LogPosteriorGivenP
 from hasmm_ppl.bayes.inference.graph import ModelGraph
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.complete_data import complete_log_density
-from hasmm_ppl.exact.markov import choice
-from hasmm_ppl.exact.markov.likelihood import MarkovLikelihood
 from hasmm_ppl.model.parameters import CORE
 from tests.examples import random_covariates, random_model
 
@@ -117,11 +115,11 @@ def test_weighted_paths_estimate_the_density_with_delayed_entry(truth, cohort, k
 def test_a_markov_model_needs_no_mesh_and_has_the_same_density(truth, cohort, monkeypatch):
     start = truth.replace(kernels=("white",) * 3)
     fast, x = at_start(bayes.build_model(cohort, start=start, markov=True))
-    assert isinstance(fast.likelihood.meshed[0], MarkovLikelihood)
+    assert fast.likelihood.meshed[0].markov
     given_paths, rng = LogPosteriorGivenPaths(fast.graph, fast.likelihood), np.random.default_rng(0)
     given_paths.redraw(x, rng)
     assert given_paths.estimate(x, rng, keep=True)[0] == pytest.approx(fast(x)[0])
-    monkeypatch.setattr(choice, "stays_markov", lambda *_: False)
+    monkeypatch.setattr("hasmm_ppl.exact.likelihood.remains_markov", lambda *_: False)
     meshed = LogPosterior(fast.graph, fast.likelihood.on(cohort))
     np.testing.assert_allclose(np.r_[fast(x)], np.r_[meshed(x)], atol=0.01)
 

@@ -122,7 +122,7 @@ def test_correlated_draws_pass():
 
 
 def test_the_true_path_exposes_a_fault_without_the_gradient(monkeypatch):
-    monkeypatch.delattr("hasmm_ppl.checks.score.FixedMeshLikelihood")
+    monkeypatch.delattr("hasmm_ppl.checks.score.Likelihood")
     options = SMALL | {"against": "truth", "episodes": 150, "draws": 5}
     checks.assert_unbiased(hp.sample_paths, MODEL, **options)
     checks.assert_fails(

@@ -7,7 +7,7 @@ from scipy import stats
 import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind, model_value
 from hasmm_ppl.emissions import Categorical, Count
-from hasmm_ppl.exact.gradient.fixed_mesh import FixedMeshLikelihood
+from hasmm_ppl.exact.likelihood import Likelihood
 from hasmm_ppl.model.unconstrained import Unconstrained
 from hasmm_ppl.seams import Values
 from tests.examples import GENERAL, load_general
@@ -68,7 +68,7 @@ def test_reference_cases(name, tol):
 @pytest.mark.parametrize("name", [*NAMES, "graded"])
 def test_gradients_match_differences(name, synthetic):
     model, cohort = (graded(), synthetic.take([0, 1])) if name == "graded" else load_general(name)
-    space, likelihood = Unconstrained(model), FixedMeshLikelihood(model, bind(model, cohort))
+    space, likelihood = Unconstrained(model), Likelihood(model, bind(model, cohort))
     x = space.vector(model.parameters)
     slope = space.pull_back(x, likelihood.value_and_gradient(model.parameters)[1])
     own = np.isin(space.fields, ["probabilities", "mean_count", "dispersion"])

@@ -8,7 +8,7 @@ import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.emissions import GaussianProcess, Trajectory
 from hasmm_ppl.emissions.gaussian import dense
-from hasmm_ppl.exact.gradient.fixed_mesh import FixedMeshLikelihood
+from hasmm_ppl.exact.likelihood import Likelihood
 from hasmm_ppl.model.unconstrained import Unconstrained
 from hasmm_ppl.seams import Rows
 from hasmm_ppl.seams.family import Values
@@ -157,7 +157,7 @@ def test_the_monitor_matches_the_batch_filter():
 @pytest.mark.parametrize("name", CASES)
 def test_the_likelihood_has_the_gradient_of_its_values(name):
     model, cohort = load_general(name)
-    space, likelihood = Unconstrained(model), FixedMeshLikelihood(model, bind(model, cohort))
+    space, likelihood = Unconstrained(model), Likelihood(model, bind(model, cohort))
     x = space.vector(model.parameters)
     slope = space.pull_back(x, likelihood.value_and_gradient(space.parameters(x))[1])
     step = 1e-5 * np.random.default_rng(0).normal(size=len(x))

@@ -13,7 +13,7 @@ from hasmm_ppl import prognosis
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.data.scores import observation_targets
 from hasmm_ppl.exact import engine
-from hasmm_ppl.exact.gradient.filter_pass import FilterPass
+from hasmm_ppl.exact.risk import MeshRisk
 from hasmm_ppl.learning.alarm_loss import Loss
 from hasmm_ppl.learning.checkpoint import resume
 from hasmm_ppl.model.unconstrained import Unconstrained
@@ -90,7 +90,7 @@ def test_the_loss_aims_between_the_outcome_and_the_teacher():
     teacher = np.random.default_rng(0).random(SMALL.n_observations)
     still = {"validation": 0, "dropout": 0, "learning_rate": 1e-12, "others_per_adverse": 99}
     fit = train(fit={"start": TRUTH, "teacher": teacher}, passes=1, teacher_weight=0.6, **still)
-    risk = FilterPass(TRUTH, bind(TRUTH, SMALL), horizon=8).risk
+    risk = MeshRisk(TRUTH, bind(TRUTH, SMALL), horizon=8).risk
     aim = 0.4 * observation_targets(SMALL, ADVERSE, 8) + 0.6 * teacher
     risk = 1e-7 + (1 - 2e-7) * risk.clip(0, 1)
     expected = -np.nanmean(aim * np.log(risk) + (1 - aim) * np.log1p(-risk))

@@ -12,7 +12,7 @@ import hasmm_ppl as hp
 from hasmm_ppl import checks
 from hasmm_ppl.checks import monte_carlo
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.exact.gradient.fixed_mesh import FixedMeshLikelihood
+from hasmm_ppl.exact.likelihood import Likelihood
 from hasmm_ppl.model.unconstrained import Unconstrained
 from models import laplace_stream, log_logistic_stay
 
@@ -98,7 +98,7 @@ def test_the_gradient_matches_differences_with_covariates(member):
     ).replace(stay_effect=0.3, mean_effect=0.2)
     ages = {"age": [-1.0, 0.5, 2.0, 0.0]}
     cohort = hp.simulate(model, 4, seed=1, censor_at=[np.inf, 9, np.inf, 4], covariates=ages).cohort
-    space, likelihood = Unconstrained(model), FixedMeshLikelihood(model, bind(model, cohort))
+    space, likelihood = Unconstrained(model), Likelihood(model, bind(model, cohort))
     x = space.vector(model.parameters)
     gradient = space.pull_back(x, likelihood.value_and_gradient(model.parameters)[1])
     for step in 1e-6 * np.random.default_rng(0).normal(size=(4, len(x))):

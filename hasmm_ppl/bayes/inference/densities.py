@@ -12,10 +12,9 @@ from hasmm_ppl.bayes.inference.graph import ModelGraph
 from hasmm_ppl.bayes.likelihood import CohortLikelihood, models_of
 from hasmm_ppl.data import Paths
 from hasmm_ppl.data.records import Records
-from hasmm_ppl.exact.complete_data import Stays, collapse, complete_gradient
+from hasmm_ppl.exact.complete_data import Sojourns, collapse, complete_gradient
 from hasmm_ppl.exact.engine import each_episode
-from hasmm_ppl.exact.gradient.fixed_mesh import EntryTerm
-from hasmm_ppl.exact.markov.likelihood import is_markov
+from hasmm_ppl.exact.markov import is_markov
 from hasmm_ppl.exact.resolution import DEFAULT_TOL
 from hasmm_ppl.exact.sampling.paths import EpisodeSampler, propose_paths, update_paths
 from hasmm_ppl.model import HASMM
@@ -81,12 +80,9 @@ class LogPosteriorGivenPaths(LogPosterior):
     def __init__(self, graph: ModelGraph, likelihood: CohortLikelihood, workers: int = 1) -> None:
         super().__init__(graph, likelihood, workers)
         self.groups = {group: own.records for group, own in likelihood.meshed.items()}
-        self.entry = {
-            group: EntryTerm(own.model, own.records, likelihood.tol)
-            for group, own in likelihood.meshed.items()
-        }
+        self.entry = {group: each.entry for group, each in likelihood.meshed.items()}
         self.paths: dict[int, Paths] = {}
-        self.stays: dict[int, Stays] = {}
+        self.stays: dict[int, Sojourns] = {}
 
     def redraw(self, x: Floats, rng: np.random.Generator) -> None:
         """One Gibbs step on the paths: FFBS proposes, and is accepted against the current path."""
@@ -119,7 +115,7 @@ class LogPosteriorGivenPaths(LogPosterior):
             chosen[group] = self.paths[group] if keep else _one_each(paths, log_weight, rng)
             values = np.logaddexp.reduce(log_weight, axis=1) - math.log(draws)
             p, entry = model.parameters, self.entry[group]
-            total += float(entry.add(p, np.zeros(len(values)), values, p)[0].sum())
+            total += float(entry.condition(p, np.zeros(len(values)), values, p)[0].sum())
         return total, chosen
 
     def _data_term(self, rows: Floats) -> tuple[Floats, Floats]:
@@ -130,7 +126,7 @@ class LogPosteriorGivenPaths(LogPosterior):
             entry, members = self.entry[group], self.likelihood.members[group]
             with np.errstate(all="ignore"):
                 values, slope = complete_gradient(template, records, self.stays[group], weight, p)
-                data[members], slope = entry.add(p, None, values[:, 0], slope)
+                data[members], slope = entry.condition(p, None, values[:, 0], slope)
                 by_rows[group] = slope.flatten()
         return data, by_rows
 
