@@ -14,9 +14,10 @@ import xarray as xr
 
 from hasmm_ppl import checks
 from hasmm_ppl._parallel import connect
-from hasmm_ppl.checks.results import stamp
+from hasmm_ppl.checks.driver import Batch, Check
 
 RESULTS = Path(__file__).parent / "results"
+FALSE_ALARM_RATE = 0.01
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,19 @@ class Campaign:
         """The options with which a check runs in parallel, and resumes after a kill."""
         checkpoint = self._checkpoint(name)
         return {"workers": self.workers, "executor": self.executor, "checkpoint": checkpoint}
+
+    def check(self, name: str, subject: str) -> Check:
+        """The driver, for a campaign that has statistics of its own."""
+        return Check(name, subject, self.seed, FALSE_ALARM_RATE)
+
+    def replicate(
+        self, title: str, batch: Batch, count: int, batch_size: int = 1, threads: bool = True
+    ) -> xr.Dataset:
+        """Replications that run in parallel, and resume after a kill."""
+        running = self.running(title) | ({} if threads else {"workers": 1})
+        check = Check(title, batch, self.seed, FALSE_ALARM_RATE, **running)
+        runs = check.replicate(batch, count, {"part": title}, batch_size=batch_size)
+        return runs.drop_vars("failure")
 
     def kept(self, name: str, check: Callable[[], xr.Dataset]) -> xr.Dataset:
         """A check's result, which a run that was killed later need not work out again."""
@@ -62,14 +76,12 @@ def all_met(
     """The result of a campaign that has targets in place of tests, with its `runs`."""
     rows = {"p_value": ("quantity", 1.0 * met.values), "effect_size": ("quantity", figure.values)}
     missed = ", ".join(f"{name} ({figure[name]:.3g})" for name in met.index[~met])
-    return stamp(
+    reason = f"missed for {missed}" if missed else f"all {len(met)} are met"
+    return campaign.check("targets", measure).record(
         runs.assign(rows).assign_coords(quantity=np.array(met.index, object)),
-        check="targets",
-        seed=campaign.seed,
-        subject=measure,
+        "fail" if missed else "pass",
+        reason,
         effect_measure=measure,
-        verdict="fail" if missed else "pass",
-        reason=f"missed for {missed}" if missed else f"all {len(met)} are met",
         false_alarm_rate=0.0,
     )
 

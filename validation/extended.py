@@ -1,7 +1,8 @@
 """The likelihood, filter and risk in long double: 64 bits of mantissa, where a double has 53.
 
-Stays are whole numbers of exponential phases, carried between observations by matrix exponentials.
-Each stay's readings get a dense Cholesky factor. Nothing is shared with the library's engine.
+Sojourns are whole numbers of exponential phases, carried between observations by matrix
+exponentials. Each sojourn's measurements get a dense Cholesky factor. Nothing is shared with the
+library's engine.
 """
 
 import math
@@ -23,11 +24,11 @@ def answers(model: hp.HASMM, episode: hp.Cohort, horizon: float) -> tuple[Long, 
     state = np.repeat(np.arange(model.n_states), p.shape.astype(int))
     first, last = np.diff(state, prepend=-1) != 0, np.diff(state, append=-1) != 0
     rate, odds = p.rate.astype(Long)[state], np.exp(p.eta.astype(Long)) * model.allowed
-    moves = odds / (odds.sum(axis=1) + model.absorbing)[:, None]
+    transitions = odds / (odds.sum(axis=1) + model.absorbing)[:, None]
     within = np.diag((rate * ~last)[:-1], 1) - np.diag(rate)
-    between = np.outer(rate * last, first) * moves[np.ix_(state, state)]
+    between = np.outer(rate * last, first) * transitions[np.ix_(state, state)]
     ending = {name: rate * last * (state == i) for i, name in enumerate(model.states)}
-    # The second copy of the chain is entered at the first move.
+    # The second copy of the chain is entered at the first transition.
     twice = np.block([[within, between], [0 * within, within + between]])
     collecting = np.pad(
         np.column_stack([within + between, ending[model.adverse]]), [(0, 1), (0, 0)]
@@ -37,7 +38,7 @@ def answers(model: hp.HASMM, episode: hp.Cohort, horizon: float) -> tuple[Long, 
     for a, i in np.ndindex(n, model.n_states):
         rows[a, a:, i] = log_conditionals(model, i, times[a:], episode.values[a:])
 
-    # By the current stay's first row, and its phase.
+    # By the current sojourn's first row, and its phase.
     mass, filtered = _log(p.initial.astype(Long)[state] * first)[None], []
     for m, gap in enumerate(np.diff(times, prepend=0, append=episode.end_time[0])):
         stayed, moved = np.hsplit(_log(expm(twice * gap)[: len(state)]), 2)
@@ -51,7 +52,7 @@ def answers(model: hp.HASMM, episode: hp.Cohort, horizon: float) -> tuple[Long, 
 
 
 def log_conditionals(model: hp.HASMM, i: int, times: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """(rows,) the log density of each given those before it, as one stay in state i."""
+    """(rows,) the log density of each given those before it, as one sojourn in state i."""
     p, (row, stream), kernel = model.parameters, np.nonzero(~np.isnan(values)), model.kernels[i]
     distance = np.abs(times[row, None] - times[row]) / Long(p.length_scale[i, 0])
     if kernel in MATERN:

@@ -11,7 +11,7 @@ MIXED = ("instant", "weibull", "lognormal", "gamma")
 
 
 def with_stays(model, stays):
-    """The other laws get the Gamma's shapes and, roughly, its means."""
+    """The other distributions get the Gamma's shapes and, roughly, its means."""
     p, laws = model.parameters, []
     mean, initial = p.shape / p.rate, p.initial * (np.array(stays) != "instant")
     model = model.replace(stays=stays, initial=initial / initial.sum())
@@ -21,7 +21,7 @@ def with_stays(model, stays):
         elif law.name == "lognormal":
             law = type(law)(log_mean=np.log(typical) - 0.2, log_sd=0.9 / np.sqrt(shape))
         laws.append(law)
-    values = [vars(own) for _, _, own in model.each_block()]
+    values = [vars(each) for _, _, each in model.each_block()]
     return model.replace(parameters=model.with_values(laws, values))
 
 
@@ -39,7 +39,7 @@ def with_second_block(block, **parameters):
     return BASE.replace(blocks=[(GaussianProcess((0,), "matern12"), block)] * 4, **parameters)
 
 
-CHANCES = np.array([[0.7, 0.3, 0], [0.5, 0.3, 0.2], [0.1, 0.4, 0.5], [0.1, 0.1, 0.8]])
+PROBABILITIES = np.array([[0.7, 0.3, 0], [0.5, 0.3, 0.2], [0.1, 0.4, 0.5], [0.1, 0.1, 0.8]])
 TRAJECTORY = BASE.replace(
     blocks=[(Trajectory.blocks_for((0, 1), lambda _: (), True)[0],)] * 4,
 ).replace(kernels=BASE.kernels, degrees_of_freedom=5, level_covariance=0.3 * np.eye(2))
@@ -54,7 +54,7 @@ FEATURES = {
     "categorical": (
         with_second_block(
             Categorical((1,), ("mild", "moderate", "severe")),
-            parameters=BASE.parameters.replace(probabilities=np.stack([CHANCES] * 2, axis=1)),
+            parameters=BASE.parameters.replace(probabilities=np.stack([PROBABILITIES] * 2, axis=1)),
         ),
         PLAIN,
     ),

@@ -24,7 +24,7 @@ def power_curves(measured: xr.DataTree) -> Axes:
     """The share of seeds rejected by each look of the score test.
 
     A small error shows in proportion to its size times the root of the number of draws. So each
-    look is placed at the error that the whole test would see as well. Rounding has no such law.
+    look is placed at the error that the whole test would see as well. Rounding has no such rule.
     """
     layout = {"sharey": True, "figsize": (10, 2.9), "layout": "constrained"}
     figure, panels = plt.subplots(1, len(SIZES), **layout)
@@ -35,8 +35,8 @@ def power_curves(measured: xr.DataTree) -> Axes:
         if fault == "rounding":
             at, label = 100 * looks / groups, f"rounding to {size}:\nshare of the test run, %"
         for (name, runs), colour in zip(measured.children.items(), colours, strict=True):
-            own = runs.to_dataset().sel(fault=fault)
-            power = ((own.p <= SHARE) & (own.groups <= looks)).mean("replication")
+            seeds = runs.to_dataset().sel(fault=fault)
+            power = ((seeds.p <= SHARE) & (seeds.groups <= looks)).mean("replication")
             ax.plot(at, power, "o-", color=colour, markersize=4, clip_on=False, label=name)
         ax.set(xlim=(0, None), ylim=(0, 1), xlabel=label.replace("_", " "))
         ax.spines[["top", "right"]].set_visible(False)

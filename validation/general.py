@@ -10,7 +10,7 @@ from scipy.stats import chi2, norm
 
 import hasmm_ppl as hp
 from hasmm_ppl import checks
-from hasmm_ppl.checks.results import conclude
+from hasmm_ppl.checks.driver import Check
 from hasmm_ppl.checks.statistics import detectable_mean
 from hasmm_ppl.model.unconstrained import Unconstrained
 from validation.campaign import Campaign, main
@@ -20,11 +20,11 @@ EPISODES, DISPLACEMENT = 500, 0.3
 SHARE = 0.01 / len(FEATURES)
 
 
-def held(name: str) -> list[str]:
-    """What a fit keeps at the truth, since the tests' asymptotics need the rest to be identified.
+def fixed_parameters(name: str) -> list[str]:
+    """What a fit fixes at the truth, since the tests' asymptotics need the rest identified.
 
     In these overlapping states, beta can hardly be told from eta, and may run to its bound. Effects
-    on all of a state's hazards can stand in for those on its stay and, nearly, on its moves.
+    on all of a state's hazards can stand in for those on its sojourn and, nearly, transitions.
     """
     model = FEATURES[name][0]
     if name == "varying":
@@ -59,8 +59,8 @@ def recovery(
     table = table.drop(index=untested, columns=["lower", "upper"])
     table["z"] = table.effect_size / table.standard_error
     table["detectable"] = detectable_mean(table.standard_error, rate / (len(table) + 1))
-    ratio, law = _likelihood_ratio(fit.model, model, cohort), chi2(len(space))
-    overall = norm.isf(law.sf(ratio)), np.sqrt(np.mean(table.effect_size**2))
+    ratio, null = _likelihood_ratio(fit.model, model, cohort), chi2(len(space))
+    overall = norm.isf(null.sf(ratio)), np.sqrt(np.mean(table.effect_size**2))
     table.loc["likelihood ratio", ["z", "effect_size"]] = overall
     table["p_value"] = 2 * norm.sf(table.z.abs())
     tests = table.rename_axis("quantity").to_xarray()
@@ -74,14 +74,8 @@ def recovery(
         "held": "; ".join(fixed),
         "without_z": "; ".join(untested),
     }
-    return conclude(
-        tests,
-        check="recovery",
-        subject="hasmm_ppl.fit",
-        seed=seed,
-        false_alarm_rate=rate,
-        doubts=[] if fit.converged else [f"the fit ended in {fit.stop_reason}"],
-    )
+    doubts = [] if fit.converged else [f"the fit ended in {fit.stop_reason}"]
+    return Check("recovery", hp.fit, seed, rate).conclude(tests, doubts=doubts)
 
 
 def recover(name: str, campaign: Campaign, rng: np.random.Generator) -> xr.Dataset:
@@ -89,7 +83,7 @@ def recover(name: str, campaign: Campaign, rng: np.random.Generator) -> xr.Datas
     cohort = design.simulate(model, EPISODES, rng).cohort
     # Three terms, one with heavy tails, can make a start's clock too fast for any mesh.
     away = DISPLACEMENT / max(len(model.terms), 1)
-    return recovery(model, cohort, campaign.seed, SHARE, held(name), away)
+    return recovery(model, cohort, campaign.seed, SHARE, fixed_parameters(name), away)
 
 
 def score(name: str, campaign: Campaign, rng: np.random.Generator) -> xr.Dataset:

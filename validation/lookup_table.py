@@ -35,7 +35,7 @@ def build_seconds() -> tuple[float, float]:
 
 
 def markov_error() -> tuple[float, float]:
-    """The largest error in the whole table, with shapes of 1 and the ward's mean stays."""
+    """The largest error in the whole table, with shapes of 1 and the ward's mean sojourns."""
     model = WARD.replace(shape=1, rate=WARD.parameters.rate / WARD.parameters.shape, beta=0)
     table, p = published.transition_table(model, HOURS, step=1), model.parameters
     rates = np.diag(p.rate * ~model.absorbing) @ (jump_matrix(model) - np.eye(4))
@@ -60,9 +60,9 @@ def simulation_error(
                 counts[a, t] += np.bincount(pair, minlength=n * n).reshape(n, n)
     counts = counts[:, :, ~model.absorbing]
     total = counts.sum(axis=-1, keepdims=True)
-    chance = np.array([table.lookup(elapsed, age=a)[:, ~model.absorbing] for a in (0, age)])
-    error = np.abs(counts / total - chance)
-    return float(error.max()), float(np.sqrt(chance * (1 - chance) / total).max())
+    probability = np.array([table.lookup(elapsed, age=a)[:, ~model.absorbing] for a in (0, age)])
+    error = np.abs(counts / total - probability)
+    return float(error.max()), float(np.sqrt(probability * (1 - probability) / total).max())
 
 
 def main() -> int:

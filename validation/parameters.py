@@ -5,12 +5,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import hasmm_ppl as hp
 from hasmm_ppl import checks
-from hasmm_ppl.checks.results import conclude
-from validation.campaign import Campaign, main
+from validation.campaign import Campaign, all_met, main
 
 # With one transient state there are no labels to switch.
 SMALL = hp.HASMM(
@@ -80,7 +80,7 @@ def calibration(name: str, campaign: Campaign, model: Any = None, **options: Any
 
 
 def apart(campaign: Campaign) -> xr.Dataset:
-    """Two chains, after climbs from the prior, with a stay before each ending as in the paper."""
+    """Two chains, started in the modes, with a sojourn before each ending as in the paper."""
     model = bayesian_model(instant=False)
     longer = {"chains": 2, "tune": 100, "chain_length": 300, "target_accept": 0.85, "draws": 19}
     return calibration("apart", campaign, model, replications=20, **longer)
@@ -89,24 +89,14 @@ def apart(campaign: Campaign) -> xr.Dataset:
 def power(campaign: Campaign) -> xr.Dataset:
     """Passes if calibration rejects each fault, and does so in a quantity that the fault is in."""
     faulty = bayesian_model(faulty=True)
-    found = calibration("faults", campaign, faulty, prior=bayesian_model(), replications=120)
+    result = calibration("faults", campaign, faulty, prior=bayesian_model(), replications=120)
     p_values = {
-        fault: found.p_value[found.quantity.str.startswith(f"{name}[")].min().item()
+        fault: result.p_value[result.quantity.str.startswith(f"{name}[")].min().item()
         for fault, name in FAULTS.items()
     }
-    defects = [f"{k} was not caught" for k, p in p_values.items() if p > found.false_alarm_rate]
-    # Catching a fault is no evidence against the check, so only the defects can fail it.
-    tests = xr.Dataset(
-        {
-            "p_value": ("quantity", np.ones(len(FAULTS))),
-            "effect_size": ("quantity", list(p_values.values())),
-        },
-        coords={"quantity": np.array(list(FAULTS), object)},
-        attrs={"effect_measure": "the fault's adjusted p-value"},
-    )
-    tests.attrs["replications"] = found.replications
-    about = {"check": "power", "subject": "parameter calibration", "seed": campaign.seed}
-    return conclude(tests, false_alarm_rate=found.false_alarm_rate, defects=defects, **about)
+    p = pd.Series(p_values)
+    runs = xr.Dataset(attrs={"replications": result.replications})
+    return all_met(p <= result.false_alarm_rate, p, "the fault's adjusted p-value", campaign, runs)
 
 
 def coverage(campaign: Campaign) -> xr.Dataset:

@@ -10,9 +10,8 @@ from scipy.stats import binom
 
 import hasmm_ppl as hp
 from hasmm_ppl import checks, published
-from hasmm_ppl.checks.driver import join_replications, run_replications
-from hasmm_ppl.checks.path_calibration import PathRanks, path_verdict
-from hasmm_ppl.checks.results import conclude
+from hasmm_ppl.checks.driver import Check, join_replications
+from hasmm_ppl.checks.path_calibration import PathRanks
 from validation.campaign import Campaign, main, smallest_p
 
 MODEL, DESIGN = checks.example_model(), checks.Design()
@@ -23,6 +22,7 @@ SEEDS_FOR_EXACT, SEEDS_FOR_WRONG = 100, 10
 SMALL, FULL = 500, 2000
 RATE, LEVELS, LEAST_POWER = 0.01, [0.01, 0.05, 0.2], 0.8
 SHARE = RATE / len(TESTS)
+SUBJECT = "the checks of hasmm validate"
 
 
 def false_alarms(campaign: Campaign) -> xr.Dataset:
@@ -44,7 +44,7 @@ def false_alarms(campaign: Campaign) -> xr.Dataset:
         coords={"quantity": np.array(names, object)},
         attrs={"effect_measure": "share of false alarms less the level"},
     )
-    return _conclude(tests, "false alarms", campaign)
+    return campaign.check("false alarms", SUBJECT).conclude(tests)
 
 
 def power(campaign: Campaign) -> xr.Dataset:
@@ -68,7 +68,7 @@ def power(campaign: Campaign) -> xr.Dataset:
         coords={"quantity": np.array(list(WRONG), object)},
         attrs={"effect_measure": f"power less {LEAST_POWER}", "seeds": SEEDS_FOR_WRONG},
     )
-    return _conclude(tests, "power", campaign)
+    return campaign.check("power", SUBJECT).conclude(tests)
 
 
 def every_check(
@@ -109,25 +109,20 @@ def _calibrate(
     sampler: Callable, simulation: hp.Simulation, rng: np.random.Generator
 ) -> xr.Dataset:
     batch = PathRanks(sampler, MODEL, DESIGN, checks.path_quantities, draws=19, thin=1)
-    return path_verdict(join_replications([batch.rank(simulation, rng)]), batch, 0, SHARE, [])
+    check = Check("path calibration", sampler, 0, SHARE)
+    return batch.judge(check, join_replications([batch.rank(simulation, rng)]))
 
 
 def _repeat(
     batch: Callable, names: Sequence[str], seeds: int, campaign: Campaign, title: str
 ) -> xr.DataArray:
-    running = campaign.running(title) | {"workers": 1}  # The reference cannot run on threads.
-    options = {"batch_size": 1, "seed": campaign.seed, "settings": {"samplers": names}}
-    return run_replications(partial(batch, names), seeds, **options, **running).p
+    # The reference cannot run on threads.
+    return campaign.replicate(title, partial(batch, names), seeds, threads=False).p
 
 
 def _with_any(p: xr.DataArray) -> xr.DataArray:
     """Add the suite as a whole."""
     return xr.concat([p, (p.min("test") * len(TESTS)).assign_coords(test="any")], "test")
-
-
-def _conclude(tests: xr.Dataset, check: str, campaign: Campaign) -> xr.Dataset:
-    subject = "the checks of hasmm validate"
-    return conclude(tests, check=check, subject=subject, seed=campaign.seed, false_alarm_rate=RATE)
 
 
 if __name__ == "__main__":

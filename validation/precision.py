@@ -8,8 +8,6 @@ import xarray as xr
 
 import hasmm_ppl as hp
 from hasmm_ppl.checks import matrix_exponential
-from hasmm_ppl.checks.driver import run_replications
-from hasmm_ppl.checks.results import stamp
 from hasmm_ppl.model import KERNELS
 from tests.examples import random_model
 from validation import extended
@@ -56,8 +54,8 @@ def measure(positions: range, rng: np.random.Generator) -> xr.Dataset:
     except np.linalg.LinAlgError:
         double = np.inf, np.inf
     rows = {
-        name: [float(abs(own - likelihood)), float(np.abs(chances - filtered).max(initial=0))]
-        for name, (own, chances) in {"error": engine, "double_error": double}.items()
+        name: [float(abs(total - likelihood)), float(np.abs(scored - filtered).max(initial=0))]
+        for name, (total, scored) in {"error": engine, "double_error": double}.items()
     }
     rows["estimated_error"] = [value.error.item(), scores.error.values.max(initial=0)]
     rows["warned"] = [
@@ -71,9 +69,8 @@ def measure(positions: range, rng: np.random.Generator) -> xr.Dataset:
 
 
 def precision(campaign: Campaign, cases: int = CASES) -> xr.Dataset:
-    running = campaign.running("precision") | {"workers": 1}  # Warnings are not kept by thread.
-    options = {"batch_size": 1, "seed": campaign.seed, "settings": {"tol": TOL}}
-    runs = run_replications(measure, cases, **options, **running).drop_vars("failure")
+    # Warnings are not caught thread by thread.
+    runs = campaign.replicate("precision", measure, cases, threads=False)
     for name, turns in {"kernel": KERNELS, "regime": REGIMES}.items():
         runs.coords[name] = "replication", np.resize(np.array(turns, object), cases)
     frame = runs.to_dataframe().eval("missed = ~(error <= @TOL)", local_dict={"TOL": TOL})
@@ -82,15 +79,9 @@ def precision(campaign: Campaign, cases: int = CASES) -> xr.Dataset:
     summary |= dict.fromkeys(["missed", "warned", "silent"], "sum")
     print(frame.groupby(["regime", "answer"]).agg(summary).to_string())
     missed, silent = int(frame.missed.sum()), int(frame.silent.sum())
-    return stamp(
-        runs,
-        check="precision",
-        seed=campaign.seed,
-        subject="the exact engine",
-        verdict="fail" if silent else "pass",
-        reason=f"{missed} of {len(frame)} answers miss tol={TOL:g}, {silent} without a warning",
-        false_alarm_rate=0.0,
-    )
+    reason = f"{missed} of {len(frame)} answers miss tol={TOL:g}, {silent} without a warning"
+    check = campaign.check("precision", "the exact engine")
+    return check.record(runs, "fail" if silent else "pass", reason, false_alarm_rate=0.0)
 
 
 if __name__ == "__main__":

@@ -63,9 +63,11 @@ def sampler_error(rng: np.random.Generator) -> dict[str, dict[str, float]]:
                 model, cohort, DRAWS, rng, exact_filter=True
             ),
         }
-        chance = {k: np.eye(4)[paths.state_at(probes)].mean(axis=1) for k, paths in samples.items()}
+        probability = {
+            k: np.eye(4)[paths.state_at(probes)].mean(axis=1) for k, paths in samples.items()
+        }
         for sampler in list(samples)[1:]:
-            worst = total_variation(chance[sampler], chance["reference"]).max(axis=1)
+            worst = total_variation(probability[sampler], probability["reference"]).max(axis=1)
             columns[f"{name}: {sampler}"] = {
                 "median": float(np.median(worst)),
                 "max": float(worst.max()),

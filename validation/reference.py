@@ -11,9 +11,12 @@ from scipy.stats import norm
 
 import hasmm_ppl as hp
 from hasmm_ppl import checks
-from hasmm_ppl.checks.reference import two_proportions_p_value
-from hasmm_ppl.checks.results import conclude
-from hasmm_ppl.checks.statistics import autocorrelation_time
+from hasmm_ppl.checks.driver import Check
+from hasmm_ppl.checks.statistics import (
+    autocorrelation_time,
+    quantity_table,
+    two_proportions_p_value,
+)
 from tests.examples import CASES, load_case
 from validation.campaign import Campaign, main
 from validation.subjects import VARIANTS
@@ -39,19 +42,10 @@ def against_known_posterior(
         names.append(f"mean of {name}")
         p_value.append(2 * norm.sf(abs(z)))
         effect.append(drawn.mean() - mean)
-    tests = xr.Dataset(
-        {"p_value": ("quantity", p_value), "effect_size": ("quantity", effect)},
-        coords={"quantity": np.array(names, object)},
-        attrs={"effect_measure": "the reference's mean less the known one"},
-    )
-    return conclude(
-        tests.merge(reference.diagnostics),
-        check="comparison with a known posterior",
-        subject="the PyMC reference",
-        seed=seed,
-        false_alarm_rate=false_alarm_rate,
-        doubts=reference.doubts,
-    )
+    measure = "the reference's mean less the known one"
+    tests = quantity_table(names, measure, p_value=p_value, effect_size=effect)
+    check = Check("comparison with a known posterior", "the PyMC reference", seed, false_alarm_rate)
+    return check.conclude(tests.merge(reference.diagnostics), doubts=reference.doubts)
 
 
 def known_posteriors(campaign: Campaign) -> xr.DataTree:
@@ -73,11 +67,11 @@ def exact_sampler(campaign: Campaign) -> xr.DataTree:
         for name, (model, design) in VARIANTS.items()
     }
     results = {}
-    for (name, episode), own in zip(episodes.items(), rng.spawn(len(episodes)), strict=True):
+    for (name, episode), seed in zip(episodes.items(), rng.spawn(len(episodes)), strict=True):
         options = {"false_alarm_rate": 0.01 / len(episodes), "executor": campaign.executor}
         compare = partial(checks.compare_with_reference, hp.sample_paths, *episode, **options)
         results[name] = campaign.kept(
-            f"reference, {name}", partial(compare, draws=20_000, seed=own)
+            f"reference, {name}", partial(compare, draws=20_000, seed=seed)
         )
     tree = checks.combine_results(results)
     tree.attrs["seed"] = campaign.seed

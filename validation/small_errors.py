@@ -17,9 +17,7 @@ from scipy import stats
 
 import hasmm_ppl as hp
 from hasmm_ppl import checks
-from hasmm_ppl.checks.driver import run_replications
-from hasmm_ppl.checks.faults import PROCESS_ERROR, STAY_ERROR
-from hasmm_ppl.checks.results import conclude
+from hasmm_ppl.checks.faults import PROCESS_ERROR, SOJOURN_ERROR
 from hasmm_ppl.checks.score import FEWEST_GROUPS
 from hasmm_ppl.checks.statistics import POWER
 from hasmm_ppl.checks.suite import CHECKS, score_plan
@@ -28,7 +26,7 @@ from validation.campaign import Campaign, all_met, main, smallest_p
 from validation.subjects import VARIANTS
 
 EXAMPLE = checks.example_model()
-SIZES = dict.fromkeys(["rate", "shape"], STAY_ERROR)
+SIZES = dict.fromkeys(["rate", "shape"], SOJOURN_ERROR)
 SIZES |= dict.fromkeys(["covariance", "length_scale"], PROCESS_ERROR) | {"rounding": 0.25}
 FAULTS = np.array(list(SIZES), object)
 REPLICATIONS, SHARE, MOST_SECONDS = 2000, 0.01 / CHECKS, 60
@@ -77,7 +75,7 @@ def small_errors(campaign: Campaign, seeds: int = 20) -> xr.DataTree:
     """Each fault must be rejected in 19 seeds of 20."""
     results = {}
     for name, model in {"example model": EXAMPLE, "random models": None}.items():
-        runs = _repeat(partial(under_faults, model), seeds, campaign, f"errors, {name}")
+        runs = campaign.replicate(f"errors, {name}", partial(under_faults, model), seeds)
         power = (runs.p <= SHARE).mean("replication").to_series()
         print(name, power, runs.groups.max("replication").to_series(), sep="\n")
         results[name] = all_met(power >= POWER, power, "share of seeds rejected", campaign, runs)
@@ -128,7 +126,7 @@ def under_no_fault(
 
 def false_alarms(name: str, campaign: Campaign, seeds: int = 500) -> xr.Dataset:
     batch = partial(under_no_fault, *NULL_CASES[name])
-    runs = _repeat(batch, seeds, campaign, f"false alarms, {name}", batch_size=20)
+    runs = campaign.replicate(f"false alarms, {name}", batch, seeds, batch_size=20)
     level = xr.DataArray(LEVELS, {"level": LEVELS})
     runs["false_alarms"] = alarms = (~(runs.p > level)).sum("replication")
     print(alarms.to_pandas())
@@ -138,16 +136,7 @@ def false_alarms(name: str, campaign: Campaign, seeds: int = 500) -> xr.Dataset:
         quantity=np.array([f"at {each:g}" for each in LEVELS], object),
     )
     tests.attrs["effect_measure"] = "share of false alarms less the level"
-    options = {"subject": "the score test", "seed": campaign.seed, "false_alarm_rate": 0.01}
-    return conclude(tests, check="false alarms", **options)
-
-
-def _repeat(
-    batch: Callable, seeds: int, campaign: Campaign, title: str, batch_size: int = 1
-) -> xr.Dataset:
-    options = {"batch_size": batch_size, "seed": campaign.seed, "settings": {"part": title}}
-    runs = run_replications(batch, seeds, **options, **campaign.running(title))
-    return runs.drop_vars("failure")
+    return campaign.check("false alarms", "the score test").conclude(tests)
 
 
 if __name__ == "__main__":

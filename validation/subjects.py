@@ -13,7 +13,9 @@ from tests.examples import random_model
 
 
 def _with_strong_effects(model: hp.HASMM) -> hp.HASMM:
-    return model.replace(**{own.name: 3 * getattr(model.parameters, own.name) for own in EFFECTS})
+    return model.replace(
+        **{effect.name: 3 * getattr(model.parameters, effect.name) for effect in EFFECTS}
+    )
 
 
 # Each variant of the model, with a design that brings it into play.

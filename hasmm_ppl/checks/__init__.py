@@ -1,4 +1,4 @@
-"""Checks that tell a right sampler, filter or fit from a wrong one.
+"""Checks that tell a correct sampler, filter or fit from a wrong one.
 
 Each returns an xarray Dataset whose attribute `verdict` is "pass", "fail" or "inconclusive", with
 a `p_value` and an `effect_size` for every quantity tested. Only the reference posterior and

@@ -21,8 +21,8 @@ from hasmm_ppl.model.summaries import reading_moments, time_to_end
 def example_model() -> HASMM:
     """Four states and two streams, built so that every part of the model matters to the posterior.
 
-    The states overlap, so that data do not hide errors in the chain. Stays range from peaked to a
-    shape below 1, moves depend on the time in a state, and streams and times are correlated.
+    The states overlap, so that data do not hide errors in the chain. Sojourns range from peaked to
+    a shape below 1, transitions depend on the sojourn time, and streams and times are correlated.
 
     Returns
     -------
@@ -65,19 +65,19 @@ class Design:
     Parameters
     ----------
     observations : float or None
-        Measure an average episode at most about this often. None keeps the model's own sampling.
+        Measure an average episode at most about this often. None keeps the model's sampling rate.
         Informative measurement is stopped early instead of slowed, since its rates are parameters.
     censored : float
-        Share of episodes with a limit on follow-up, uniform up to twice the mean length.
+        Proportion of episodes with a limit on follow-up, uniform up to twice the mean length.
     stopped : float
-        Share of episodes with such a limit on the measuring alone.
+        Proportion of episodes with such a limit on the measuring alone.
     known : float
-        Share of observations that come with the state, or a set that holds it.
+        Proportion of observations that come with the state, or a set that holds it.
     late : float
-        Share of episodes that enter late, at a time uniform up to half the mean length.
+        Proportion of episodes that enter late, at a time uniform up to half the mean length.
     intervals : float
-        Share of episodes whose ending is only found at an observation, or at one of the checks that
-        come twice in a mean length.
+        Proportion of episodes whose ending is only noticed at an observation, or at one of the
+        follow-ups that come twice in a mean length.
     covariates : mapping, optional
         Columns whose rows are drawn with replacement, such as a cohort's. By default levels are
         equally likely, and numbers are normal, with a spread that suits their effects. So is a
@@ -86,7 +86,7 @@ class Design:
     Raises
     ------
     InputError
-        If a share is outside [0, 1], or the columns of covariates differ in length.
+        If a proportion is outside [0, 1], or the columns of covariates differ in length.
     """
 
     observations: float | None = 10
@@ -102,7 +102,7 @@ class Design:
             check_positive("observations", self.observations)
         for name in ("censored", "stopped", "known", "late", "intervals"):
             if not 0 <= getattr(self, name) <= 1:
-                raise InputError(f"{name} is a share from 0 to 1, not {getattr(self, name)!r}")
+                raise InputError(f"{name} is a proportion from 0 to 1, not {getattr(self, name)!r}")
         if self.covariates and len({len(column) for column in self.covariates.values()}) > 1:
             raise InputError("the columns of covariates must have one length")
 
@@ -118,7 +118,7 @@ class Design:
         rng : numpy.random.Generator
         like : HASMM, optional
             The model that the rates and limits suit; by default the same. Where the parameters are
-            what is inferred, a design fitted to them would give them away.
+            what is inferred, a design fitted to them would leak information about them.
         """
         like = like or model
         length, p = mean_length(like), like.parameters
@@ -130,8 +130,8 @@ class Design:
         if self.observations is not None and model.informative:
             until = np.minimum(until, 3 * self.observations / p.sampling_rate.mean())
         elif self.observations is not None:
-            own = p.sampling_rate[0] if like.sampling else np.inf
-            rate = min(own, self.observations / length)
+            usual = p.sampling_rate[0] if like.sampling else np.inf
+            rate = min(usual, self.observations / length)
         entry, every = np.zeros(episodes), None
         if self.late:
             entry = rng.random(episodes) * np.minimum(length / 2, censor_at)
@@ -156,18 +156,22 @@ class Design:
         if self.covariates:
             rows = rng.integers(len(next(iter(self.covariates.values()))), size=episodes)
             columns = {name: np.asarray(column)[rows] for name, column in self.covariates.items()}
-        for known in model.covariates:
-            if known.name in outside_covariates(model) and not match(known.name, list(columns)):
-                transform = model.transforms.get(known.name, Transform())
-                columns[known.name] = partial(
-                    _readings, known.centre, _spread(model, known.name), transform
+        for covariate in model.covariates:
+            if covariate.name in outside_covariates(model) and not match(
+                covariate.name, list(columns)
+            ):
+                transform = model.transforms.get(covariate.name, Transform())
+                columns[covariate.name] = partial(
+                    _covariate_values, covariate.centre, _spread(model, covariate.name), transform
                 )
-            elif known.varying or self.covariates:
+            elif covariate.varying or self.covariates:
                 continue
-            elif known.levels:
-                columns[known.name] = rng.choice(known.levels, episodes)
+            elif covariate.levels:
+                columns[covariate.name] = rng.choice(covariate.levels, episodes)
             else:
-                columns[known.name] = rng.normal(known.centre, _spread(model, known.name), episodes)
+                columns[covariate.name] = rng.normal(
+                    covariate.centre, _spread(model, covariate.name), episodes
+                )
         return columns
 
 
@@ -175,11 +179,11 @@ def _spread(model: HASMM, term: str) -> float:
     """The change in a term that makes its largest effect 1."""
     p, spread = dict(model.parameters), np.sqrt(reading_moments(model)[1])[..., None]
     p["mean_effect"] = p["mean_effect"] / np.where(spread > 0, spread, 1.0)
-    effects = (p[own.name] for own in EFFECT_KINDS.values() if own.name in p)
+    effects = (p[kind.name] for kind in EFFECT_KINDS.values() if kind.name in p)
     return 1 / (max(np.abs(each[..., model.terms.index(term)]).max() for each in effects) or 1.0)
 
 
-def _readings(
+def _covariate_values(
     centre: float, spread: float, transform: Transform, times: Floats, rng: np.random.Generator
 ) -> Floats:
     value, skipped = rng.normal(size=(len(times), 2)).T
@@ -233,7 +237,7 @@ def histories(cohort: Cohort, rows: Ints, *, inclusive: bool) -> Cohort:
 
 
 def _reveal(simulation: Simulation, share: float, rng: np.random.Generator) -> Simulation:
-    """Sort the states into groups at random and name the true state's, which says nothing more."""
+    """Partition the states at random, and reveal only which part holds the true state."""
     names, state = np.array(simulation.paths.states, object), states_at_observations(simulation)
     known = {}
     for row in np.flatnonzero(rng.random(len(state)) < share):

@@ -1,33 +1,41 @@
-"""Running many replications in seeded batches: in parallel, and resumable after a kill."""
+"""The driver that every check runs on.
+
+A check starts a `Check`, has it `replicate` a function over seeded batches, computes a table of
+tests from the replications, and has it `conclude`. Seeds, workers, progress, checkpoints, failed
+replications and the verdict are handled here alone.
+"""
 
 import json
-from collections.abc import Callable, Collection, Mapping
-from itertools import pairwise
+import sys
+from collections.abc import Callable, Collection, Mapping, Sequence
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 import xarray as xr
 
-from hasmm_ppl._arguments import check_count
+from hasmm_ppl._arguments import check_count, check_probability, generator
 from hasmm_ppl._parallel import Shards
 from hasmm_ppl._progress import progress_bar
-from hasmm_ppl._types import PathLike
+from hasmm_ppl._types import PathLike, Seed
 from hasmm_ppl.checks.results import load_result, save_result, stamp
 from hasmm_ppl.errors import InputError
 
 Batch: TypeAlias = Callable[[range, np.random.Generator], xr.Dataset]
-"""`batch(positions, rng)` gives variables along "replication"; a failed one has only `failure`."""
+"""`batch(positions, rng)` returns a `replication_table`, which may be a `failed_replication`."""
 
 MAX_FAILED_SHARE = 0.02
+NAMED_IN_A_FAILURE = 3
 UNFINISHED = "unfinished replications"
+_ALIKE = 1.2  # Detectable errors within this ratio are reported as one.
 
 
 class Running(TypedDict, total=False):
     """How a check is run. None of this changes its result."""
 
     workers: int
-    """Threads; 1 by default, since the subject may not be safe on more."""
+    """Threads; 1 by default, since the subject may not be thread-safe."""
     executor: Any
     """A `concurrent.futures` executor or a Dask client."""
     checkpoint: PathLike | None
@@ -36,76 +44,203 @@ class Running(TypedDict, total=False):
     """Whether to show a bar. By default, in a terminal or a notebook."""
 
 
-def run_replications(
-    batch: Batch,
-    replications: int,
-    *,
-    batch_size: int,
-    seed: int,
-    settings: Mapping[str, Any],
-    workers: int = 1,
-    executor: Any = None,
-    checkpoint: PathLike | None = None,
-    progress: bool | None = None,
-    pauses: Collection[int] = (),
-    enough: Callable[[xr.Dataset], bool] = lambda runs: False,
-) -> xr.Dataset:
-    """A batch depends on the seed and its position alone, so a check can also be extended.
+class Check:
+    """One run of the check `name` on a `subject`, which is a callable or its description."""
 
-    After each number of batches in `pauses`, it stops if the replications so far are `enough`.
-    """
-    check_count("workers", workers)
-    firsts = range(0, check_count("replications", replications), batch_size)
-    items = [(seed, first, min(batch_size, replications - first)) for first in firsts]
-    described = json.dumps({**settings, "seed": seed, "batch_size": batch_size}, sort_keys=True)
-    done = _resume(checkpoint, described, batch, items) if checkpoint else []
-    count = sum(part.sizes["replication"] for part in done)
-    wave = workers if executor is None else max(8, len(items) // 10)
-    with (
-        Shards(items, executor=executor, workers=workers) as shards,
-        progress_bar(progress, replications, initial=count) as bar,
-    ):
-        todo = range(-(-count // batch_size), len(items))
-        for first, stop in pairwise(sorted({*todo[::wave], *set(todo) & set(pauses), todo.stop})):
-            if first in pauses:
-                done = [join_replications(done)]
-                if enough(done[0]):
-                    break
-            done += shards.map(_run, batch, only=range(first, stop))
-            bar.update(min(stop * batch_size, replications) - bar.n)
-            if checkpoint:
-                done = [join_replications(done)]
-                stored = stamp(done[0], check=UNFINISHED, seed=seed, settings=described)
-                save_result(stored, checkpoint)
-    return join_replications(done).drop_attrs()
+    def __init__(
+        self,
+        name: str,
+        subject: Callable[..., Any] | str,
+        seed: Seed,
+        false_alarm_rate: float,
+        *,
+        workers: int = 1,
+        executor: Any = None,
+        checkpoint: PathLike | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        self.name = name
+        self.subject = subject if isinstance(subject, str) else public_name(subject)
+        self.false_alarm_rate = check_probability("false_alarm_rate", false_alarm_rate)
+        self.seed = recorded_seed(seed)
+        self.workers = check_count("workers", workers)
+        self.executor, self.checkpoint, self.progress = executor, checkpoint, progress
+
+    def generator(self) -> np.random.Generator:
+        """Random numbers for a pilot run, or for a check without batches. No batch shares them."""
+        return np.random.default_rng(self.seed)
+
+    def replicate(
+        self,
+        batch: Batch,
+        replications: int,
+        settings: Mapping[str, Any],
+        *,
+        batch_size: int = 1,
+        looks: Collection[int] = (),
+        stop_if: Callable[[xr.Dataset], bool] = lambda runs: False,
+    ) -> xr.Dataset:
+        """Run the batches, and join their replications.
+
+        A batch depends only on the seed and its position, so a run can be resumed or extended from
+        a checkpoint with the same `settings`. After each number of batches in `looks`, `stop_if` is
+        asked whether the replications so far are enough.
+        """
+        firsts = range(0, check_count("replications", replications), batch_size)
+        batches = [range(first, min(first + batch_size, replications)) for first in firsts]
+        settings = {**settings, "seed": self.seed, "batch_size": batch_size}
+        signature = json.dumps(settings, sort_keys=True)
+        done = self._resume(signature, batch, batches)
+        count = sum(part.sizes["replication"] for part in done)
+        todo = range(-(-count // batch_size), len(batches))
+        wave = self.workers if self.executor is None else max(8, len(batches) // 10)
+        pauses = sorted({*todo[::wave], *set(todo) & set(looks), todo.stop})
+        with (
+            Shards(batches, executor=self.executor, workers=self.workers) as shards,
+            progress_bar(self.progress, replications, initial=count) as bar,
+        ):
+            for first, stop in pairwise(pauses):
+                if first in looks:
+                    done = [join_replications(done)]
+                    if stop_if(done[0]):
+                        break
+                done += shards.map(_run_batch, batch, self.seed, only=range(first, stop))
+                bar.update(sum(map(len, batches[first:stop])))
+                if self.checkpoint:
+                    done = [join_replications(done)]
+                    stored = stamp(done[0], check=UNFINISHED, seed=self.seed, settings=signature)
+                    save_result(stored, self.checkpoint)
+        return join_replications(done).drop_attrs()
+
+    def _resume(self, signature: str, batch: Batch, batches: list[range]) -> list[xr.Dataset]:
+        """The whole batches in the checkpoint, provided that the first can be reproduced."""
+        path = self.checkpoint
+        if not path or not Path(path).exists():
+            return []
+        stored = load_result(path)
+        if stored.attrs.get("settings") != signature:
+            raise InputError(
+                f"{path} is not a checkpoint of this check with these settings and seed"
+            )
+        count, size, wanted = stored.sizes["replication"], len(batches[0]), batches[-1].stop
+        if count > wanted:
+            raise InputError(f"{path} already holds {count} replications, more than {wanted}")
+        usable = count if count == wanted else count // size * size
+        if not usable:
+            return []
+        stored["failure"] = stored.failure.astype(object)
+        again = _run_batch(batches[0], batch, self.seed)
+        try:
+            first = stored.isel(replication=slice(size))[list(again.data_vars)]
+            xr.testing.assert_allclose(again, first)
+        except (AssertionError, KeyError):
+            raise InputError(
+                f"{path} cannot be resumed: its first replications now come out differently, so "
+                "the subject or the model has changed. Delete it to start again."
+            ) from None
+        return [stored.isel(replication=slice(usable))]
+
+    def conclude(
+        self,
+        tests: xr.Dataset,
+        runs: xr.Dataset | None = None,
+        *,
+        impossible: int = 0,
+        doubts: Sequence[str] = (),
+        **attributes: Any,
+    ) -> xr.Dataset:
+        """Give the verdict on `tests`, which holds a `p_value` and an `effect_size` per quantity.
+
+        The p-values are multiplied by their number (Bonferroni), so that a correct subject fails
+        with probability at most `false_alarm_rate`, however the quantities depend on each other.
+        Any `impossible` paths fail the check outright. `doubts` are reasons not to trust a pass,
+        and make it "inconclusive"; so do too many failed replications among `runs`.
+        """
+        if tests.p_value.isnull().any():
+            raise InputError(f"{self.name}: some quantity is NaN, so that it cannot be tested")
+        result = tests.assign(p_value=np.minimum(tests.p_value * tests.sizes["quantity"], 1.0))
+        if runs is not None:
+            result, too_many = _with_failures(result, runs)
+            doubts = [*doubts, *too_many]
+        faults = [f"{impossible} paths are impossible"] if impossible else []
+        if off := int((result.p_value <= self.false_alarm_rate).sum()):
+            faults.append(_describe_worst(result, off))
+        if faults:
+            verdict, reasons = "fail", [*faults, *doubts]
+        elif doubts or not tests.sizes["quantity"]:
+            verdict, reasons = "inconclusive", list(doubts) or ["there was nothing to test"]
+        else:
+            verdict, reasons = "pass", [_describe_pass(result)]
+        return self.record(result, verdict, "; ".join(reasons), **attributes)
+
+    def record(self, data: xr.Dataset, verdict: str, reason: str, **attributes: Any) -> xr.Dataset:
+        """Make `data` a result, with this verdict and all that is needed to repeat the check."""
+        return stamp(data, check=self.name, seed=self.seed).assign_attrs(
+            {"subject": self.subject, "false_alarm_rate": self.false_alarm_rate},
+            verdict=verdict,
+            reason=reason,
+            **attributes,
+        )
+
+
+def recorded_seed(seed: Seed) -> int:
+    """An integer that repeats the check, whatever kind of seed was passed."""
+    rng = generator(seed)
+    if isinstance(seed, int | np.integer) and seed < 2**63:
+        return int(seed)
+    return seed_from(rng)
+
+
+def seed_from(rng: np.random.Generator) -> int:
+    """A seed for the subject of a check, which may accept only integers."""
+    return int(rng.integers(2**63))
+
+
+def public_name(subject: Any) -> str:
+    """A callable's name, the same in every process. The library's have their documented names."""
+    subject = getattr(subject, "func", subject)
+    if hasattr(subject, "public_name"):
+        return subject.public_name
+    named = subject if hasattr(subject, "__qualname__") else type(subject)
+    module, name = named.__module__, named.__qualname__
+    if module.startswith("hasmm_ppl."):
+        for package in accumulate(module.split("."), "{}.{}".format):
+            if getattr(sys.modules[package], name, None) is named:
+                return f"{package}.{name}"
+    return f"{module}.{name}"
+
+
+def replication_table(
+    names: Sequence[str] | None = None, *, along: str = "quantity", **columns: Any
+) -> xr.Dataset:
+    """What a batch measured: columns of shape (replications,) or (replications, `names`)."""
+    dims = "replication", along
+    return xr.Dataset(
+        {key: (dims[: np.ndim(column)], column) for key, column in columns.items()},
+        None if names is None else {along: np.array(names, object)},
+    )
+
+
+def one_replication(names: Sequence[str] | None = None, **values: Any) -> xr.Dataset:
+    """The table of a batch of one. Values are floats, so that a failed one can have NaN."""
+    columns: dict[str, Any] = {key: np.array([value], float) for key, value in values.items()}
+    return replication_table(names, **columns)
 
 
 def failed_replication(error: Exception) -> xr.Dataset:
-    message = f"{type(error).__name__}: {error}"[:300]
-    return xr.Dataset({"failure": ("replication", np.array([message], object))})
+    """One replication, in which the subject raised an exception."""
+    return replication_table(failure=np.array([f"{type(error).__name__}: {error}"[:300]], object))
 
 
-def with_failures(tests: xr.Dataset, runs: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
-    """Add the count and the messages of the failed replications, and say if they are too many.
-
-    Leaving out failures that depend on the data alone keeps a calibration test valid, but it then
-    says nothing about such data.
-    """
-    failed = np.flatnonzero(runs.failure.values != "")
-    total = runs.sizes["replication"]
-    tests = tests.assign_attrs(replications=total, failures=len(failed))
-    if len(failed):
-        tests["failure"] = xr.DataArray(runs.failure.values[failed], {"failed_replication": failed})
-    if len(failed) <= MAX_FAILED_SHARE * total:
-        return tests, []
-    first = runs.failure.values[failed[0]]
-    return tests, [f"{len(failed)} of {total} replications failed, the first with {first}"]
+def successful(runs: xr.Dataset) -> xr.Dataset:
+    """The replications that did not fail."""
+    return runs.isel(replication=runs.failure.values == "")
 
 
 def join_replications(parts: list[xr.Dataset]) -> xr.Dataset:
     """Concatenate. A failed replication has NaN for whatever the others measured."""
     return xr.concat(
-        list(map(_with_failure, parts)),
+        list(map(_with_failure_column, parts)),
         "replication",
         data_vars="all",
         coords="minimal",
@@ -114,41 +249,63 @@ def join_replications(parts: list[xr.Dataset]) -> xr.Dataset:
     )
 
 
-def _with_failure(part: xr.Dataset) -> xr.Dataset:
+def _run_batch(positions: range, batch: Batch, seed: int) -> xr.Dataset:
+    rng = np.random.default_rng([seed, 1, positions.start])
+    return _with_failure_column(batch(positions, rng))
+
+
+def _with_failure_column(part: xr.Dataset) -> xr.Dataset:
     if "failure" in part:
         return part
     return part.assign(failure=("replication", np.full(part.sizes["replication"], "", object)))
 
 
-def _run(item: tuple[int, int, int], batch: Batch) -> xr.Dataset:
-    seed, first, count = item
-    rng = np.random.default_rng([seed, 1, first])
-    return _with_failure(batch(range(first, first + count), rng))
+def _with_failures(tests: xr.Dataset, runs: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+    """Add the count and the messages of the failed replications, and say if they are too many.
+
+    Leaving out failures that depend on the data alone keeps a calibration test valid, but it then
+    says nothing about such data.
+    """
+    failed, total = np.flatnonzero(runs.failure.values != ""), runs.sizes["replication"]
+    messages = runs.failure.values[failed]
+    tests = tests.assign_attrs(replications=total, failures=len(failed))
+    if len(failed):
+        tests["failure"] = xr.DataArray(messages, {"failed_replication": failed})
+    if len(failed) <= MAX_FAILED_SHARE * total:
+        return tests, []
+    return tests, [f"{len(failed)} of {total} replications failed, the first with {messages[0]}"]
 
 
-def _resume(
-    path: PathLike, settings: str, batch: Batch, items: list[tuple[int, int, int]]
-) -> list[xr.Dataset]:
-    """The stored batches, if the first of them comes out the same again."""
-    if not Path(path).exists():
-        return []
-    stored = load_result(path)
-    if stored.attrs.get("settings") != settings:
-        raise InputError(f"{path} is not a checkpoint of this check with these settings and seed")
-    count, size, wanted = stored.sizes["replication"], items[0][2], sum(item[2] for item in items)
-    if count > wanted:
-        raise InputError(f"{path} already holds {count} replications, more than {wanted}")
-    usable = count if count == wanted else count // size * size
-    if not usable:
-        return []
-    stored["failure"] = stored.failure.astype(object)
-    again = join_replications([_run(items[0], batch)])
-    try:
-        first = stored.isel(replication=slice(size))[list(again.data_vars)]
-        xr.testing.assert_allclose(again, first)
-    except (AssertionError, KeyError):
-        raise InputError(
-            f"{path} cannot be resumed: its first replications now come out differently, so the "
-            "subject or the model has changed. Delete it to start again."
-        ) from None
-    return [stored.isel(replication=slice(usable))]
+def _describe_worst(result: xr.Dataset, off: int) -> str:
+    names, p, effect = (result[name].values for name in ("quantity", "p_value", "effect_size"))
+    worst = np.lexsort([-np.abs(effect), p])[: min(off, NAMED_IN_A_FAILURE)]
+    named = ", ".join(
+        f"'{names[q]}' (effect {effect[q]:+.3g}, p {f'= {p[q]:.1g}' if p[q] else '< 1e-300'})"
+        for q in worst
+    )
+    return f"{off} of {len(names)} quantities off: {named}" + (", ..." if off > len(worst) else "")
+
+
+def _describe_pass(result: xr.Dataset) -> str:
+    count, smallest = result.sizes["quantity"], float(result.p_value.min())
+    tested = f"none of {count} quantities is off" if count > 1 else "the one quantity is not off"
+    power = f"; {_describe_power(result)}" if "detectable" in result else ""
+    return f"{tested} (smallest adjusted p = {smallest:.2g}){power}"
+
+
+def _describe_power(tests: xr.Dataset) -> str:
+    """What a pass rules out. A score test's errors are relative to a parameter."""
+    reach = tests.detectable.to_series().dropna()
+    error, form, things, measure = "an effect", ".2g", "quantities", tests.attrs["effect_measure"]
+    if "relative" in tests:
+        reach = tests.detectable[tests.relative == 1].to_series().dropna()
+        error, form, things, measure = "an error", ".1%", "scales and odds", ""
+    if not np.isfinite(reach).any():
+        return "it is too small to be sure of catching any error"
+    least, median, most = np.quantile(reach, [0, 0.5, 1], method="lower")
+    where = f"{least:{form}} in {reach.idxmin()}"
+    if most <= _ALIKE * least:
+        where = f"{most:{form}}" + " in any of them" * (len(reach) > 1)
+    elif np.isfinite(median):
+        where += f", and of {median:{form}} in half of the {len(reach)} {things}"
+    return f"it would have caught {error} of {where}" + f" ({measure})" * bool(measure)

@@ -1,10 +1,11 @@
-"""The hidden chain of one episode whose covariates may change, straight from its definition.
+"""One episode straight from the model's definition: its hidden chain, and its observations.
 
-speed   c_i = exp(-stay_i . x) sum_j p_ij exp(hazard_ij . x),  with p_ij = softmax(eta_i)
-age     A_i(r, u) = the integral of c_i from r to u
-q_ij(r, u) = v_i(A_i(r, u)) c_i(u) softmax_j(eta_ij + beta_ij (u - r) + effects_ij . x(u))
+The slow references share this, and share nothing with the engine. Observations are handled by dense
+linear algebra. With covariates x that may change over time, the chain is
 
-The two slow references share this, and share nothing with the engine.
+    speed   c_i = exp(-stay_i . x) sum_j p_ij exp(hazard_ij . x),  with p_ij = softmax(eta_i)
+    age     A_i(r, u) = the integral of c_i from r to u
+    q_ij(r, u) = v_i(A_i(r, u)) c_i(u) softmax_j(eta_ij + beta_ij (u - r) + effects_ij . x(u))
 """
 
 import dataclasses
@@ -33,17 +34,17 @@ TINY = np.finfo(float).tiny
 
 @dataclass(frozen=True)
 class Clocks:
-    """N states over K + 1 periods. Methods take arrays with an entry for each of some stays."""
+    """N states over K + 1 periods. Methods take arrays with an entry for each sojourn."""
 
     laws: tuple[StayLaw, ...]
-    """Of a stay's age at its end."""
+    """Of a sojourn's age at its end."""
     initial: Floats
     changes: Floats
     """(K,) the times between the periods. Each belongs to the period before it."""
     speed: Floats
     """(K + 1, N)"""
     eta: Floats
-    """(K + 1, N, N) -inf for a forbidden move."""
+    """(K + 1, N, N) -inf for a forbidden transition."""
     beta: Floats
 
     @classmethod
@@ -52,7 +53,7 @@ class Clocks:
         p, terms = model.parameters, episode.periods()[-1]
         eta = np.where(model.allowed, p.eta, -np.inf)
         hazard = getattr(p, "hazard_effect", 0 * p.transition_effect)
-        on_hazard, on_move = (
+        on_hazard, on_transition = (
             np.einsum("ijc,kc->kij", b, terms) for b in (hazard, p.transition_effect)
         )
         tilt = 1 + (softmax(eta) * np.expm1(on_hazard)).sum(axis=2)
@@ -62,7 +63,7 @@ class Clocks:
             initial=initial / initial.sum(),
             changes=episode.times[: len(terms) - 1],
             speed=np.exp(-terms @ p.stay_effect.T) * tilt,
-            eta=eta + on_move + on_hazard,
+            eta=eta + on_transition + on_hazard,
             beta=p.beta,
         )
 
@@ -72,8 +73,8 @@ class Clocks:
         eta, speed = np.where(model.allowed, p.eta, -np.inf), np.ones((1, model.n_states))
         return cls(model.laws(p), p.initial, np.zeros(0), speed, eta[None], p.beta)
 
-    def held(self, rows: int) -> Self:
-        """With the covariates held at their values after so many rows."""
+    def fixed_after(self, rows: int) -> Self:
+        """With the covariates fixed at their values after so many rows."""
         kept = slice(rows + 1)
         return dataclasses.replace(
             self, changes=self.changes[:rows], speed=self.speed[kept], eta=self.eta[kept]
@@ -86,7 +87,7 @@ class Clocks:
         return np.pad(np.cumsum(jumps, axis=0), [(1, 0), (0, 0)])
 
     def age(self, state: Ints, start: Floats, duration: Floats) -> Floats:
-        """How far each stay's clock runs."""
+        """How far each sojourn's clock runs."""
         first, last = np.searchsorted(self.changes, [start, start + duration])
         return self._lead(state, start, first, last) + self.speed[last, state] * duration
 
@@ -101,12 +102,12 @@ class Clocks:
         return (age - self._lead(state, start, first, last)) / self.speed[last, state]
 
     def _lead(self, state: Ints, start: Floats, first: Ints, last: Ints) -> Floats:
-        """Exactly 0 within one period, so that the shortest stays keep their digits."""
+        """Exactly 0 within one period, so that the shortest sojourns keep their digits."""
         origin, speed = (a[last, state] - a[first, state] for a in (self.origin, self.speed))
         return origin + speed * start
 
-    def move_chances(self, state: Ints, duration: Floats, end: Floats) -> Floats:
-        """(stays, N) of each next state."""
+    def transition_probabilities(self, state: Ints, duration: Floats, end: Floats) -> Floats:
+        """(sojourns, N) the probability of each next state."""
         period = np.searchsorted(self.changes, end)
         return softmax(self.eta[period, state] + self.beta[state] * duration[:, None])
 
@@ -119,8 +120,10 @@ class Clocks:
             if not law.instant:
                 value[state == i] = law.log_density(age[state == i]) + np.log(speed[state == i])
         k = np.delete(np.arange(len(state)), paths.offsets[1:] - 1)
-        chance = self.move_chances(state[k], duration[k], end[k])[range(len(k)), state[k + 1]]
-        value[k] += np.log(np.maximum(chance, TINY))
+        probability = self.transition_probabilities(state[k], duration[k], end[k])[
+            range(len(k)), state[k + 1]
+        ]
+        value[k] += np.log(np.maximum(probability, TINY))
         return np.add.reduceat(value, paths.offsets[:-1])
 
 
@@ -140,9 +143,9 @@ class Evidence:
     outcome: int
     observed_until: float
     log_density: Floats
-    """(N, n + 1, n + 1) at [i, a, b], the log factor of the rows a to b - 1 as one stay in i."""
+    """(N, n + 1, n + 1) at [i, a, b], the log factor of rows a to b - 1 as one sojourn in i."""
     silence_rate: Floats
-    """(N,) a stay also has the factor exp(-silence_rate * its time before `observed_until`)."""
+    """(N,) a sojourn also has the factor exp(-silence_rate * its time before `observed_until`)."""
 
 
 def evidence_by_episode(
@@ -155,7 +158,7 @@ def evidence_by_episode(
         episode = records.take([e])
         p = model.parameters.at(episode.terms[0], model.allowed)
         nonempty = p.sampling_rate * (1 - np.prod(1 - p.sampling_observed, axis=1))
-        tables = [_stay_table(model, i, episode, power) for i in range(model.n_states)]
+        tables = [_sojourn_table(model, i, episode, power) for i in range(model.n_states)]
         yield Evidence(
             p=p,
             terms=episode.periods()[-1],
@@ -171,7 +174,7 @@ def evidence_by_episode(
 
 
 def until_entry(cohort: Cohort) -> Cohort:
-    """What was known of each late entrant on entering. Its chance divides the likelihood."""
+    """What was known of each late entrant at entry. Its probability divides the likelihood."""
     late = cohort.take(cohort.entry_time > 0)
     return late.replace(
         offsets=np.zeros_like(late.offsets),
@@ -187,13 +190,13 @@ def until_entry(cohort: Cohort) -> Cohort:
 
 
 def horizon_of(model: HASMM, horizon: float | None) -> float:
-    """None means the model's own horizon, or else eventual risk."""
+    """None means the model's horizon, or else eventual risk."""
     if horizon is None:
         return model.horizon or math.inf
     return horizon if horizon == math.inf else check_positive("horizon", horizon)
 
 
-def _stay_table(model: HASMM, state: int, episode: Records, power: float) -> Floats:
+def _sojourn_table(model: HASMM, state: int, episode: Records, power: float) -> Floats:
     p, n, terms = model.parameters, len(episode.times), episode.terms_before()
     seen = ~np.isnan(episode.values)
     factor = np.where(episode.permitted[:, state], 0.0, -np.inf)

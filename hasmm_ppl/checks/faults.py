@@ -1,7 +1,7 @@
 """Samplers with a planted fault, for measuring what a check can detect."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from types import MappingProxyType
 from typing import Any
@@ -9,17 +9,28 @@ from typing import Any
 import numpy as np
 
 from hasmm_ppl._arguments import check_positive
-from hasmm_ppl.checks.quantities import PathSampler, unseen_stays
+from hasmm_ppl.checks.quantities import PathSampler, unseen_sojourns
 from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact import sample_paths
 from hasmm_ppl.model import HASMM
 
-STAY_ERROR, PROCESS_ERROR = 0.02, 0.05
+SOJOURN_ERROR, PROCESS_ERROR = 0.02, 0.05
+
+
+@dataclass(frozen=True)
+class _Faulty:
+    """A sampler that results name by the expression that gives it."""
+
+    sampler: PathSampler
+    public_name: str
+
+    def __call__(self, model: HASMM, cohort: Cohort, **options: Any) -> Paths:
+        return self.sampler(model, cohort, **options)
 
 
 def parameter_off(parameter: str, state: str, size: float) -> PathSampler:
-    """The exact sampler, with one state's parameter too high by a share.
+    """The exact sampler, with one state's parameter too high by a proportion.
 
     Parameters
     ----------
@@ -34,7 +45,9 @@ def parameter_off(parameter: str, state: str, size: float) -> PathSampler:
     callable
         A sampler. It raises `InputError` on a model in which the fault would change nothing.
     """
-    return partial(_with_parameter_off, error=(parameter, state, size))
+    error = parameter, state, size
+    name = f"hasmm_ppl.checks.parameter_off('{parameter}', '{state}', {size})"
+    return _Faulty(partial(_with_parameter_off, error=error), name)
 
 
 def jumps_rounded(step: float) -> PathSampler:
@@ -50,16 +63,17 @@ def jumps_rounded(step: float) -> PathSampler:
     callable
         A sampler.
     """
-    return partial(_with_jumps_rounded, step=check_positive("step", step))
+    sampler = partial(_with_jumps_rounded, step=check_positive("step", step))
+    return _Faulty(sampler, f"hasmm_ppl.checks.jumps_rounded({step})")
 
 
 def small_errors(model: HASMM) -> list[tuple[str, str, float]]:
     """The arguments of `parameter_off` for the errors that `validate` is sized to catch."""
     errors = [
-        (own.name, state, STAY_ERROR)
+        (declared.name, state, SOJOURN_ERROR)
         for state, law in zip(model.states, model.law_types, strict=True)
-        for own in law.parameters
-        if own.logarithmic
+        for declared in law.parameters
+        if declared.logarithmic
     ]
     errors += [
         (name, model.states[i], PROCESS_ERROR)
@@ -71,12 +85,13 @@ def small_errors(model: HASMM) -> list[tuple[str, str, float]]:
 
 
 def scaled(model: HASMM, parameter: str, state: str, size: float) -> HASMM:
+    """The model with one state's entries of a parameter multiplied by 1 + `size`."""
     if parameter not in model.declarations or state not in model.states:
         raise InputError(
             f"there is no {parameter}[{state}]: the model has the states {list(model.states)} and "
             f"the parameters {list(model.declarations)}"
         )
-    value = getattr(model.parameters, parameter).copy()
+    value = model.parameters[parameter].copy()
     value[model.states.index(state)] *= 1 + size
     return model.replace(**{parameter: value})
 
@@ -95,11 +110,11 @@ def _with_jumps_rounded(model: HASMM, cohort: Cohort, *, step: float, **options:
     start, end, last = paths.start, paths.end, paths.offsets[1:] - 1
     new, new_end = np.round(start / step) * step, np.round(end / step) * step
     new_end[last] = end[last]
-    moves = (np.roll(np.maximum(start, new), 1) < new) & (new < np.minimum(end, new_end))
-    moves &= (start > 0) & model.timed[paths.state]
-    shift = np.where(moves, new - start, 0.0)
+    rounded = (np.roll(np.maximum(start, new), 1) < new) & (new < np.minimum(end, new_end))
+    rounded &= (start > 0) & model.timed[paths.state]
+    shift = np.where(rounded, new - start, 0.0)
     duration = paths.duration - shift + np.roll(shift, -1)
-    return replace(paths, start=np.where(moves, new, start), duration=duration)
+    return replace(paths, start=np.where(rounded, new, start), duration=duration)
 
 
 def one_rate_off(model: HASMM, cohort: Cohort, **options: Any) -> Paths:
@@ -111,12 +126,12 @@ def one_rate_off(model: HASMM, cohort: Cohort, **options: Any) -> Paths:
 
 
 def beta_ignored(model: HASMM, cohort: Cohort, **options: Any) -> Paths:
-    """The next state does not depend on the length of the stay."""
+    """The next state does not depend on the sojourn time."""
     return sample_paths(model.replace(beta=0), cohort, **options)
 
 
 def gp_correlation_ignored(model: HASMM, cohort: Cohort, **options: Any) -> Paths:
-    """Readings at different times are taken as independent, with the right variance."""
+    """Measurements at different times are taken as independent, with the right variance."""
     return sample_paths(model.replace(kernels=["white"] * model.n_states), cohort, **options)
 
 
@@ -133,12 +148,12 @@ def observations_ignored(model: HASMM, cohort: Cohort, **options: Any) -> Paths:
     return sample_paths(model, blank, **options)
 
 
-def no_unseen_stays(model: HASMM, cohort: Cohort, **options: Any) -> Paths:
-    """A stay without observations, unless first or last, is swallowed by the one before it."""
+def no_unseen_sojourns(model: HASMM, cohort: Cohort, **options: Any) -> Paths:
+    """A sojourn without observations, unless first or last, is merged into the one before it."""
     paths = sample_paths(model, cohort, **options)
     first = np.zeros(len(paths.state), bool)
     first[paths.offsets[:-1]] = True
-    kept = np.flatnonzero(~unseen_stays(cohort, paths) | first | np.roll(first, -1))
+    kept = np.flatnonzero(~unseen_sojourns(cohort, paths) | first | np.roll(first, -1))
     kept = kept[first[kept] | (np.diff(paths.state[kept], prepend=-1) != 0)]
     return replace(
         paths,
@@ -150,7 +165,7 @@ def no_unseen_stays(model: HASMM, cohort: Cohort, **options: Any) -> Paths:
 
 
 def censoring_time_ignored(model: HASMM, cohort: Cohort, **options: Any) -> Paths:
-    """A censored episode is followed to its last observation, and its last stay then stretched."""
+    """A censored episode is followed to its last observation, and its last sojourn extended."""
     end = cohort.end_time.copy()
     for e, outcome in enumerate(cohort.outcome):
         if outcome is None and len(times := cohort.times[cohort.rows(e)]):
@@ -162,14 +177,15 @@ def censoring_time_ignored(model: HASMM, cohort: Cohort, **options: Any) -> Path
     return replace(paths, duration=duration, end_time=cohort.end_time)
 
 
+_FAULTS = {
+    "one rate 10% off": one_rate_off,
+    "beta ignored": beta_ignored,
+    "GP correlation ignored": gp_correlation_ignored,
+    "stream correlation ignored": stream_correlation_ignored,
+    "no unseen stays": no_unseen_sojourns,
+    "censoring time ignored": censoring_time_ignored,
+    "observations ignored": observations_ignored,
+}
 PLANTED_FAULTS: Mapping[str, PathSampler] = MappingProxyType(
-    {
-        "one rate 10% off": one_rate_off,
-        "beta ignored": beta_ignored,
-        "GP correlation ignored": gp_correlation_ignored,
-        "stream correlation ignored": stream_correlation_ignored,
-        "no unseen stays": no_unseen_stays,
-        "censoring time ignored": censoring_time_ignored,
-        "observations ignored": observations_ignored,
-    }
+    {name: _Faulty(f, f"hasmm_ppl.checks.PLANTED_FAULTS[{name!r}]") for name, f in _FAULTS.items()}
 )

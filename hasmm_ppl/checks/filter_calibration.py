@@ -2,19 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hasmm_ppl._arguments import check_probability
 from hasmm_ppl._types import Floats, Ints, Seed
 from hasmm_ppl.checks.design import Design, generative, histories, states_at_observations
-from hasmm_ppl.checks.driver import Running, run_replications
+from hasmm_ppl.checks.driver import Check, Running, replication_table
 from hasmm_ppl.checks.evidence import Clocks, horizon_of
-from hasmm_ppl.checks.results import conclude, name_of, recorded_seed
-from hasmm_ppl.checks.statistics import binomial_p_value, detectable_share
+from hasmm_ppl.checks.statistics import binomial_tests
 from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
@@ -40,9 +39,9 @@ def calibrate_filter(
 
     Each episode is cut at an observation whose number is drawn beforehand, and gives one forecast
     if it lasts so long. Forecasts are then independent, and a binomial test is valid in each group:
-    by forecast, and by the state that the latest readings resemble, which exposes a filter that
-    ignores them. Risk holds the covariates that vary at their latest values, so what follows the
-    cut is then simulated again with them held.
+    by forecast, and by the state that the latest measurements resemble, which exposes a filter
+    that ignores them. Risk fixes time-varying covariates at their latest values, so what follows
+    the cut is simulated again with them fixed.
 
     Parameters
     ----------
@@ -55,71 +54,57 @@ def calibrate_filter(
         If given, it is passed on.
     design : Design, optional
         How they are observed. No episode is censored, and no ending is left to an interval.
-    seed : int or numpy.random.Generator, optional
-    false_alarm_rate : float
-        If nothing is wrong, the check fails with at most this chance.
-    **running
-        `workers`, `executor`, `checkpoint` and `progress`.
+    seed, false_alarm_rate, **running
+        As for `calibrate_paths`.
 
     Returns
     -------
     xarray.Dataset
         A check's result. Each `quantity` is a group, with its `count` of forecasts, their mean
-        `predicted`, and the share `observed`.
+        `predicted`, and the proportion `observed`.
 
     Raises
     ------
     InputError
         If the filter's result has the wrong shape, or is no probability.
     """
-    check_probability("false_alarm_rate", false_alarm_rate)
-    seed, model = recorded_seed(seed), generative(model)
+    check = Check("filter calibration", forward_filter, seed, false_alarm_rate, **running)
+    model = generative(model)
     # Risk needs every ending, and its time.
     design = dataclasses.replace(design or Design(), censored=0.0, intervals=0.0)
-    pilot = design.simulate(model, 50, np.random.default_rng([seed, 0])).cohort
+    pilot = design.simulate(model, 50, check.generator()).cohort
     batch = _Forecasts(forward_filter, model, design, horizon, pilot.n_observations // 50 + 1)
-    settings = {"check": "filter", "horizon": str(horizon_of(model, horizon))}
-    runs = run_replications(
-        batch, episodes, batch_size=BATCH_SIZE, seed=seed, settings=settings, **running
-    )
+    within = horizon_of(model, horizon)
+    settings = {"check": "filter", "horizon": str(within)}
+    runs = check.replicate(batch, episodes, settings, batch_size=BATCH_SIZE)
     runs = runs.isel(replication=runs.resembles.values >= 0)
 
+    frame = _grouped_forecasts(runs, model.states)
+    count, predicted, events = frame[["count", "predicted", "events"]].to_numpy(float).T
+    names, measure = frame.target + ", " + frame.group, "observed share less the mean forecast"
+    tests = binomial_tests(list(names), measure, events, count, predicted, false_alarm_rate)
+    columns = {"count": count, "predicted": predicted, "observed": events / count}
+    labels = {name: frame[name].to_numpy() for name in ("target", "group", "binned")}
+    tests = tests.assign({name: ("quantity", c) for name, c in (columns | labels).items()})
+    tests = tests.set_coords(list(labels))
+    return check.conclude(tests, forecasts=runs.sizes["replication"], horizon=within)
+
+
+def _grouped_forecasts(runs: xr.Dataset, states: tuple[str, ...]) -> pd.DataFrame:
+    """A row for each target and each group of its forecasts that is not empty."""
     rows = []
-    for k, target in enumerate([*(f"chance of {name}" for name in model.states), "risk"]):
+    bins = [f"forecast {low:g} to {high:g}" for low, high in pairwise(BIN_EDGES)]
+    for k, target in enumerate([*(f"chance of {name}" for name in states), "risk"]):
         forecast, happened = runs.forecast.values[:, k], runs.happened.values[:, k]
         binned = np.digitize(forecast, BIN_EDGES[1:-1])
-        groups = {
-            f"forecast {low:g} to {high:g}": (True, binned == b)
-            for b, (low, high) in enumerate(zip(BIN_EDGES, BIN_EDGES[1:], strict=False))
-        } | {
-            f"readings like {name}": (False, runs.resembles.values == i)
-            for i, name in enumerate(model.states)
-        }
+        groups = {name: binned == b for b, name in enumerate(bins)}
+        groups |= {f"readings like {s}": runs.resembles.values == i for i, s in enumerate(states)}
         rows += [
-            (f"{target}, {group}", target, group, is_bin, member.sum())
-            + (forecast[member].mean(), happened[member].mean())
-            for group, (is_bin, member) in groups.items()
-            if member.any()
+            (target, name, name in bins, mask.sum(), forecast[mask].mean(), happened[mask].sum())
+            for name, mask in groups.items()
+            if mask.any()
         ]
-    columns = ["quantity", "target", "group", "binned", "count", "predicted", "observed"]
-    frame = pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(columns[4:], float))
-    count, predicted, observed = frame[columns[4:]].to_numpy().T
-    frame["p_value"] = binomial_p_value(np.round(observed * count), count, predicted)
-    frame["effect_size"] = observed - predicted
-    frame["detectable"] = detectable_share(count, predicted, false_alarm_rate / max(len(frame), 1))
-    tests = xr.Dataset({name: ("quantity", frame[name].to_numpy()) for name in frame})
-    tests.attrs = {
-        "effect_measure": "observed share less the mean forecast",
-        "forecasts": runs.sizes["replication"],
-        "horizon": horizon_of(model, horizon),
-    }
-    return conclude(
-        tests.set_coords(["target", "group", "binned"]),
-        check="filter calibration",
-        subject=name_of(forward_filter),
-        seed=seed,
-        false_alarm_rate=false_alarm_rate,
-    )
+    return pd.DataFrame(rows, columns=["target", "group", "binned", "count", "predicted", "events"])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,23 +130,14 @@ class _Forecasts:
             records = bind(model, cohort)
             ending, end = records.outcome[reached], records.end_time[reached]
             for k, row in enumerate(rows if model.varies else []):
-                ending[k], end[k] = _held_ending(model, records, simulation.paths, row, rng)
-            adverse, remaining = (
-                ending == model.states.index(model.adverse),
-                end - cohort.times[rows],
-            )
-            happened[reached, :-1] = np.eye(model.n_states)[
-                states_at_observations(simulation)[rows]
-            ]
-            happened[reached, -1] = adverse & (remaining <= horizon_of(model, self.horizon))
+                ending[k], end[k] = _resimulated_ending(model, records, simulation.paths, row, rng)
+            adverse = ending == model.states.index(model.adverse)
+            soon = end - cohort.times[rows] <= horizon_of(model, self.horizon)
+            state = states_at_observations(simulation)[rows]
+            happened[reached] = np.column_stack([np.eye(model.n_states)[state], adverse & soon])
             resembles[reached] = _nearest_state(model, records.values[rows])
-        dims = ("replication", "target")
-        return xr.Dataset(
-            {
-                "forecast": (dims, forecast),
-                "happened": (dims, happened),
-                "resembles": ("replication", resembles),
-            }
+        return replication_table(
+            along="target", forecast=forecast, happened=happened, resembles=resembles
         )
 
     def _latest_forecasts(self, cohort: Cohort) -> Floats:
@@ -175,26 +151,26 @@ class _Forecasts:
         return np.clip(forecast[cohort.offsets[1:] - 1], 0.0, 1.0)
 
 
-def _held_ending(
+def _resimulated_ending(
     model: HASMM, records: Records, paths: Paths, row: int, rng: np.random.Generator
 ) -> tuple[int, float]:
     """How and when a true path would end if the covariates did not change after this row."""
     e = int(np.searchsorted(records.offsets, row, side="right")) - 1
-    episode, stays = records.take([e]), np.arange(paths.offsets[e], paths.offsets[e + 1])
+    episode, sojourns = records.take([e]), np.arange(paths.offsets[e], paths.offsets[e + 1])
     clocks = Clocks.of(model, episode)
-    current = stays[paths.start[stays] <= records.times[row]][-1:]
+    current = sojourns[paths.start[sojourns] <= records.times[row]][-1:]
     state, now = paths.state[current], paths.start[current]
-    age, held = (
-        clocks.age(state, now, paths.duration[current]),
-        clocks.held(row - records.offsets[e] + 1),
-    )
+    age = clocks.age(state, now, paths.duration[current])
+    fixed = clocks.fixed_after(row - records.offsets[e] + 1)
     while True:
-        stay = held.duration(state, now, age)
-        now = now + stay
+        duration = fixed.duration(state, now, age)
+        now = now + duration
         if model.absorbing[state[0]]:
             return state[0], now[0]
-        state = rng.choice(model.n_states, 1, p=held.move_chances(state, stay, now)[0])
-        age = held.laws[state[0]].draw(rng, 1)
+        state = rng.choice(
+            model.n_states, 1, p=fixed.transition_probabilities(state, duration, now)[0]
+        )
+        age = fixed.laws[state[0]].draw(rng, 1)
 
 
 def _nearest_state(model: HASMM, values: Floats) -> Ints:

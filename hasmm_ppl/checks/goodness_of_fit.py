@@ -1,26 +1,24 @@
-"""Checks of a model against real episodes."""
+"""Checks of a model against real episodes: its measurements, its sojourns and its endings.
+
+A failure names the options of `fit` that address it, less those that the model already has.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from hasmm_ppl._arguments import check_count, check_probability
+from hasmm_ppl._arguments import check_count
 from hasmm_ppl._arrays import softmax
 from hasmm_ppl._progress import tracked
 from hasmm_ppl._types import CENSORED, Floats, Ints, Seed
 from hasmm_ppl.checks.design import histories, mean_length
+from hasmm_ppl.checks.driver import Check
 from hasmm_ppl.checks.evidence import Clocks
 from hasmm_ppl.checks.quantities import PathSampler, draw_paths
-from hasmm_ppl.checks.results import conclude, recorded_seed
-from hasmm_ppl.checks.statistics import (
-    binomial_p_value,
-    detectable_share,
-    rank_of_quantile,
-    uniformity_tests,
-)
+from hasmm_ppl.checks.statistics import binomial_tests, rank_of_quantile, uniformity_tests
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.data.row_by_row import values_by_row
@@ -31,11 +29,12 @@ from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact import sample_paths
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.measurement import log_patterns
-from hasmm_ppl.seams import Family, StayLaw
+from hasmm_ppl.seams import Family
 from hasmm_ppl.stays import LogNormal, Weibull
 
 CELLS = 20
 BATCH_SIZE = 200
+PERIODS = ("early", "middle", "late")
 
 
 def check_residuals(
@@ -48,10 +47,10 @@ def check_residuals(
     seed: Seed = None,
     false_alarm_rate: float = 0.01,
 ) -> xr.Dataset:
-    """Test, stream by stream, that u = P(a reading is at most its value | the past) is uniform.
+    """Test, by stream, that u = P(a measurement is at most its value | the past) is uniform.
 
-    The forecast is a mixture over the current stay, whose state and start come from paths given the
-    earlier observations. For a level or a count, u is drawn uniformly within its jump (Dunn and
+    The forecast is a mixture over the current sojourn, whose state and start come from paths given
+    the earlier observations. For a level or a count, u is drawn uniformly within its jump (Dunn and
     Smyth, 1996).
 
     Parameters
@@ -64,10 +63,10 @@ def check_residuals(
         At most so many rows are chosen, at random.
     draws : int
         Paths for each row; at least 20. A residual beyond the 1 / `draws` quantile can be
-        overstated, since the stays that would explain it may not have been drawn.
+        overstated, since the sojourns that would explain it may not have been drawn.
     seed : int or numpy.random.Generator, optional
     false_alarm_rate : float
-        It is that for episodes which the model was not fitted to.
+        It applies to episodes that the model was not fitted to.
 
     Returns
     -------
@@ -82,22 +81,21 @@ def check_residuals(
     """
     check_count("observations", observations)
     check_count("draws", draws, minimum=CELLS)
-    check_probability("false_alarm_rate", false_alarm_rate)
-    seed, records = recorded_seed(seed), bind(model, cohort)
-    rng = np.random.default_rng(seed)
+    check = Check("one-step-ahead residuals", "the model", seed, false_alarm_rate)
+    records, rng = bind(model, cohort), check.generator()
     rows = np.flatnonzero(~np.isnan(records.values).all(axis=1))
     rows = np.sort(rng.choice(rows, min(observations, len(rows)), replace=False))
     episode = cohort.episode_of_observation[rows]
 
-    quantile = np.empty((len(rows), len(model.streams)))
+    quantile, instant = np.empty((len(rows), len(model.streams))), 1e-12 * mean_length(model)
     for first in tracked(range(0, len(rows), BATCH_SIZE), "residuals"):
         past = histories(cohort, rows[first : first + BATCH_SIZE], inclusive=False)
         # An observation at time 0 has no past, but a path needs some length.
-        past = past.replace(end_time=np.where(past.end_time > 0, past.end_time, _instant(model)))
+        past = past.replace(end_time=np.where(past.end_time > 0, past.end_time, instant))
         paths = draw_paths(sampler, model, past, draws, rng)
         state = paths.state[paths.offsets[1:] - 1].reshape(-1, draws)
-        for k, stays in enumerate(zip(state, paths.last_entry, strict=True), first):
-            quantile[k] = forecast_quantile(model, records, episode[k], rows[k], *stays, rng)
+        for k, sojourns in enumerate(zip(state, paths.last_entry, strict=True), first):
+            quantile[k] = _forecast_quantile(model, records, episode[k], rows[k], *sojourns, rng)
 
     ranks = rank_of_quantile(quantile.T, CELLS - 1)
     tests = uniformity_tests(ranks, model.streams, CELLS - 1, false_alarm_rate)
@@ -108,17 +106,10 @@ def check_residuals(
         "time": ("observation", cohort.times[rows]),
     }
     tests["residual"] = xr.DataArray(ndtri(inside), coords, ("observation", "stream"))
-    result = conclude(
-        tests,
-        check="one-step-ahead residuals",
-        subject="the model",
-        seed=seed,
-        false_alarm_rate=false_alarm_rate,
-    )
-    return remedies_for_readings(result, model, cohort)
+    return remedies_for_measurements(check.conclude(tests), model, cohort)
 
 
-def forecast_quantile(
+def _forecast_quantile(
     model: HASMM,
     records: Records,
     episode: int,
@@ -127,7 +118,7 @@ def forecast_quantile(
     entry: Floats,
     rng: np.random.Generator,
 ) -> Floats:
-    """(D,) u for one observation, from draws of its stay's state and entry; NaN where missing."""
+    """(D,) u for one observation, from draws of its sojourn's state and entry; NaN if missing."""
     p, seen = model.parameters, ~np.isnan(records.values[row])
     log_weight = np.zeros(model.n_states)
     if model.informative:  # That these streams were measured now is already evidence.
@@ -135,8 +126,8 @@ def forecast_quantile(
         if np.isinf(log_weight[state]).all():
             raise InputError(f"no drawn state can measure the streams seen in observation {row}")
 
-    own, m = records.take([episode]), row - records.offsets[episode]
-    lag, terms = m - np.searchsorted(own.times[:m], entry), own.terms_before()
+    single, m = records.take([episode]), row - records.offsets[episode]
+    lag, terms = m - np.searchsorted(single.times[:m], entry), single.terms_before()
     discrete = not all(block.continuous for blocks in model.blocks for block in blocks)
     within_jump = rng.random(len(seen)) if discrete else np.zeros(len(seen))
     quantile = np.empty((len(state), len(seen)))
@@ -144,25 +135,21 @@ def forecast_quantile(
         for block in model.blocks[i]:
             lags, streams = _lags(block, lag[state == i], m), list(block.streams)
             rows = slice(m - lags.max(), m + 1)
-            values, given = own.values[rows, streams], values_by_row(model, i, block, terms[rows])
-            u = block.forecast_cdf(own.times[rows], values, given)[lags]
+            values, parameters = (
+                single.values[rows, streams],
+                values_by_row(model, i, block, terms[rows]),
+            )
+            u = block.forecast_cdf(single.times[rows], values, parameters)[lags]
             if not block.continuous:
-                u = u - within_jump[streams] * np.exp(block.log_density(values[-1:], given))
+                u = u - within_jump[streams] * np.exp(block.log_density(values[-1:], parameters))
             quantile[np.ix_(state == i, streams)] = np.where(seen[streams], u, np.nan)
     return softmax(log_weight[state]) @ quantile
 
 
-def _lags(block: Family, in_stay: Ints, in_episode: int) -> Ints:
+def _lags(block: Family, in_sojourn: Ints, in_episode: int) -> Ints:
     """How many earlier rows a block's forecast is given."""
     remembers = type(block).forecast_cdf is not Family.forecast_cdf
-    return np.full_like(in_stay, in_episode) if block.across_stays else in_stay * remembers
-
-
-def _instant(model: HASMM) -> float:
-    return 1e-12 * mean_length(model)
-
-
-PERIODS = ("early", "middle", "late")
+    return np.full_like(in_sojourn, in_episode) if block.across_stays else in_sojourn * remembers
 
 
 def check_stays(
@@ -173,11 +160,11 @@ def check_stays(
     seed: Seed = None,
     false_alarm_rate: float = 0.01,
 ) -> xr.Dataset:
-    """Test, state by state, that the stays in one posterior path an episode follow their law.
+    """Test, by state, that the sojourns in posterior paths follow their distribution.
 
-    If the model is right, such a path is as good as the true one. A stay cut by censoring is
-    completed at random. The paths lean on the model, so this sees misfit only where the data speak.
-    Stays are measured on their state's clock, and only from a late entry on.
+    One path is drawn for each episode: if the model is right, it is as good as the true one. A
+    censored sojourn is completed at random. The paths depend on the model, so misfit shows only
+    where the data are informative. Sojourns are measured on their state's clock, from entry on.
 
     Parameters
     ----------
@@ -187,32 +174,31 @@ def check_stays(
         ``sampler(model, cohort, draws=, seed=)`` returns `Paths`.
     seed : int or numpy.random.Generator, optional
     false_alarm_rate : float
-        It is that for episodes which the model was not fitted to.
+        It applies to episodes that the model was not fitted to.
 
     Returns
     -------
     xarray.Dataset
-        A check's result, with a `quantity` for each state that has stays. The reason for a failure
-        names options of `fit` to try.
+        A check's result, with a `quantity` for each state that has sojourns. The reason for a
+        failure names options of `fit` to try.
 
     Raises
     ------
     InputError
         If the cohort is empty, or does not suit the model.
     """
-    check_probability("false_alarm_rate", false_alarm_rate)
-    seed, records = recorded_seed(seed), bind(model, cohort)
+    check = Check("stays", "the model", seed, false_alarm_rate)
+    records, rng = bind(model, cohort), check.generator()
     if not len(cohort):
         raise InputError("the cohort has no episodes")
-    rng = np.random.default_rng(seed)
     paths = draw_paths(sampler, model, cohort, 1, rng)
     ages, entry = np.empty((2, len(paths.state))), records.entry_time[paths.path_of_stay]
     before_entry = np.clip(entry - paths.start, 0.0, paths.duration)
     for e in range(len(cohort)):
-        episode, own = records.take([e]), slice(paths.offsets[e], paths.offsets[e + 1])
+        episode, span = records.take([e]), slice(paths.offsets[e], paths.offsets[e + 1])
         clocks = Clocks.of(model, episode)
         for age, length in zip(ages, (paths.duration, before_entry), strict=True):
-            age[own] = clocks.age(paths.state[own], paths.start[own], length[own])
+            age[span] = clocks.age(paths.state[span], paths.start[span], length[span])
     timed, survival = np.flatnonzero(model.timed), np.ones(len(paths.state))
     for i in timed:
         whole, lived = model.laws()[i].log_survival(np.maximum(ages[:, paths.state == i], 1e-300))
@@ -226,10 +212,7 @@ def check_stays(
         CELLS - 1,
         false_alarm_rate,
     )
-    result = conclude(
-        tests, check="stays", subject="the model", seed=seed, false_alarm_rate=false_alarm_rate
-    )
-    return remedies_for_stays(result, model)
+    return _remedies_for_sojourns(check.conclude(tests), model)
 
 
 def check_endings(
@@ -254,7 +237,7 @@ def check_endings(
         The least number of synthetic episodes.
     seed : int or numpy.random.Generator, optional
     false_alarm_rate : float
-        If nothing is wrong, the check fails with at most this chance.
+        It applies to episodes that the model was not fitted to.
 
     Returns
     -------
@@ -268,100 +251,95 @@ def check_endings(
     InputError
         If covariates vary, no episode has any length, or the cohort does not suit the model.
     """
-    check_probability("false_alarm_rate", false_alarm_rate)
-    seed, records = recorded_seed(seed), bind(model, cohort)
+    check = Check("endings", "the model", seed, false_alarm_rate)
+    records, rng = bind(model, cohort), check.generator()
     if model.varies:
         raise InputError(
-            "the endings cannot be simulated for covariates that vary, since their readings stop "
-            "when an episode does; check_stays tests the same clocks"
+            "the endings cannot be simulated for covariates that vary, since their measurements "
+            "stop when an episode does; use check_stays, which tests the same effects"
         )
     if not records.end_time.any():
         raise InputError("no episode has any length, so there are no endings to compare")
-    rng, longest = np.random.default_rng(seed), float(records.end_time.max())
     copies = -(-check_count("simulations", simulations) // len(cohort))
+    real = _Endings(records.entry_time, records.end_time.copy(), records.outcome)
     if (vague := records.ended_after < records.end_time).any():
-        paths, end_time = (
-            draw_paths(sample_paths, model, cohort.take(vague), 1, rng),
-            records.end_time.copy(),
-        )
-        end_time[vague] = np.add.reduceat(paths.duration, paths.offsets[:-1])
-        records = records._replace(end_time=end_time)
-    synthetic = []
-    for terms, entered, until in zip(
-        tracked(records.terms, "simulating"),
-        records.entry_time,
-        records.observed_until,
-        strict=True,
-    ):
+        paths = draw_paths(sample_paths, model, cohort.take(vague), 1, rng)
+        real.time[vague] = np.add.reduceat(paths.duration, paths.offsets[:-1])
+    synthetic = _simulate_endings(model, records, copies, rng)
+
+    tests = _log_rank_tests(model, real, synthetic, false_alarm_rate)
+    grid, endings = np.linspace(0, records.end_time.max(), 101), np.flatnonzero(model.absorbing)
+    coords = {"outcome": np.array(model.outcomes, object), "time": grid}
+    for name, (entry, time, outcome) in {"observed": real, "predicted": synthetic}.items():
+        curves = incidence(time, outcome, endings, grid, entry)
+        tests[f"{name}_incidence"] = xr.DataArray(curves, coords, list(coords))
+    return _remedies_for_endings(check.conclude(tests), model)
+
+
+class _Endings(NamedTuple):
+    """When each episode came under observation, and when and how it ended."""
+
+    entry: Floats
+    time: Floats
+    outcome: Ints
+
+    def at_risk(self, times: Floats) -> Ints:
+        return at_risk(self.entry, self.time, times)
+
+
+def _simulate_endings(
+    model: HASMM, records: Records, copies: int, rng: np.random.Generator
+) -> _Endings:
+    """Copies of each episode, with its covariates and entry, followed as long as the longest."""
+    endings, longest = [], float(records.end_time.max())
+    for e, terms in enumerate(tracked(records.terms, "simulating")):
         p = model.parameters.at(terms, model.allowed)
+        entered, until = records.entry_time[e], records.observed_until[e]
         for _ in range(copies):
             state, duration, ended = draw_entrant_stays(model, p, entered, longest, until, rng)
-            synthetic.append((duration.sum(), state[-1]) if ended else (longest, CENSORED))
-    model_time, model_outcome = map(np.array, zip(*synthetic, strict=True))
-    model_entry = np.repeat(records.entry_time, copies)
-    entry = np.append(records.entry_time, model_entry)
+            endings.append((duration.sum(), state[-1]) if ended else (longest, CENSORED))
+    time, outcome = map(np.array, zip(*endings, strict=True))
+    return _Endings(np.repeat(records.entry_time, copies), time, outcome)
 
-    time = np.append(records.end_time, model_time)
-    outcome = np.append(records.outcome, model_outcome)
-    real = np.arange(len(time)) < len(cohort)
-    # If the model is right, an ending is that of a real episode with their share of those at risk.
-    share = at_risk(entry[real], time[real], time) / at_risk(entry, time, time)
-    period = np.digitize(time, np.quantile(records.end_time, [1 / 3, 2 / 3]))
+
+def _log_rank_tests(
+    model: HASMM, real: _Endings, synthetic: _Endings, false_alarm_rate: float
+) -> xr.Dataset:
+    """If the model is right, an ending is a real one with the real episodes' share of the risk."""
+    pooled = _Endings._make(map(np.concatenate, zip(real, synthetic, strict=True)))
+    episodes = len(real.time)
+    period = np.digitize(pooled.time, np.quantile(real.time, [1 / 3, 2 / 3]))
     groups = {}
     for name in model.outcomes:
-        ends = outcome == model.states.index(name)
+        ends = pooled.outcome == model.states.index(name)
         groups[f"{name}, in all"] = ends
         groups |= {f"{name}, {when}": ends & (period == k) for k, when in enumerate(PERIODS)}
-    groups = {name: member for name, member in groups.items() if member.any()}
-    observed = np.array([real[member].sum() for member in groups.values()])
-    pooled = np.array([member.sum() for member in groups.values()])
-    chance = np.array([share[member].mean() for member in groups.values()])
+    groups = {name: mask for name, mask in groups.items() if mask.any()}
+    masks = np.array(list(groups.values()), bool).reshape(-1, len(period))
+
+    observed, total = masks[:, :episodes].sum(axis=1), masks.sum(axis=1)
+    share = masks @ (real.at_risk(pooled.time) / pooled.at_risk(pooled.time)) / total
+    measure = "observed less expected endings, per episode"
+    tests = binomial_tests(list(groups), measure, observed, total, share, false_alarm_rate)
     # The model's hazard, from the synthetic episodes alone, times the real time at risk.
-    odds = at_risk(entry[real], time[real], model_time) / at_risk(
-        model_entry, model_time, model_time
+    odds = real.at_risk(synthetic.time) / synthetic.at_risk(synthetic.time)
+    expected = masks[:, episodes:] @ odds
+    # The further real endings that would raise their share by a detectable change.
+    change = tests.detectable.values
+    room = 1 - share - change
+    excess = np.divide(total * change, room, out=np.full(len(room), np.inf), where=room > 0)
+    return tests.assign(
+        effect_size=("quantity", (observed - expected) / episodes),
+        detectable=("quantity", excess / episodes),
+        observed=("quantity", observed),
+        expected=("quantity", expected),
     )
-    expected = np.array([odds[member[~real]].sum() for member in groups.values()])
-    # The real endings, beside as many synthetic ones, that would make up a share so much larger.
-    change = detectable_share(pooled, chance, false_alarm_rate / max(len(groups), 1))
-    able = chance + change < 1
-    excess = np.full(len(groups), np.inf)
-    excess[able] = (pooled * change)[able] / (1 - chance - change)[able]
-
-    grid, endings = np.linspace(0, longest, 101), np.flatnonzero(model.absorbing)
-    curve = ("outcome", "time")
-    tests = xr.Dataset(
-        {
-            "p_value": ("quantity", binomial_p_value(observed, pooled, chance)),
-            "effect_size": ("quantity", (observed - expected) / len(cohort)),
-            "detectable": ("quantity", excess / len(cohort)),
-            "observed": ("quantity", observed),
-            "expected": ("quantity", expected),
-            "observed_incidence": (
-                curve,
-                incidence(time[real], outcome[real], endings, grid, entry[real]),
-            ),
-            "predicted_incidence": (
-                curve,
-                incidence(model_time, model_outcome, endings, grid, model_entry),
-            ),
-        },
-        coords={
-            "quantity": np.array(list(groups), object),
-            "outcome": np.array(model.outcomes, object),
-            "time": grid,
-        },
-        attrs={"effect_measure": "observed less expected endings, per episode"},
-    )
-    result = conclude(
-        tests, check="endings", subject="the model", seed=seed, false_alarm_rate=false_alarm_rate
-    )
-    return remedies_for_endings(result, model)
 
 
-def remedies_for_readings(result: xr.Dataset, model: HASMM, cohort: Cohort) -> xr.Dataset:
+def remedies_for_measurements(result: xr.Dataset, model: HASMM, cohort: Cohort) -> xr.Dataset:
     """For a result whose quantities are the model's streams."""
     off = _off(result, model.streams)
-    blocks = [block for own in model.blocks for block in own if set(block.streams) & set(off)]
+    blocks = [block for each in model.blocks for block in each if set(block.streams) & set(off)]
     gaussian = {d for block in blocks if isinstance(block, GaussianProcess) for d in block.streams}
     logged = {name for name, transform in model.transforms.items() if transform.log}
     streams = [model.streams[d] for d in off if d in gaussian and model.streams[d] not in logged]
@@ -374,24 +352,26 @@ def remedies_for_readings(result: xr.Dataset, model: HASMM, cohort: Cohort) -> x
     return _advised(result, options)
 
 
-def remedies_for_stays(result: xr.Dataset, model: HASMM) -> xr.Dataset:
-    """For a result whose quantities are the stays in the model's states."""
+def _remedies_for_sojourns(result: xr.Dataset, model: HASMM) -> xr.Dataset:
+    """For a result whose quantities are the sojourns in the model's states."""
     off = _off(result, [f"stay in {state}" for state in model.states])
-    others = {model.states[i]: _other_law(model.law_types[i]) for i in off}
+    others = {
+        model.states[i]: "weibull" if model.law_types[i] is LogNormal else "lognormal" for i in off
+    }
     markov = any(model.laws()[i].values.get("shape") == 1 for i in off)
     options = {
         "leaving shape out of fixed": markov,
         'endings="instant"': bool(model.absorbing[off].any()),
-        f"another law, as in stays={others}": True,
+        f"another distribution, as in stays={others}": True,
     }
     return _advised(result, options)
 
 
-def remedies_for_endings(result: xr.Dataset, model: HASMM) -> xr.Dataset:
+def _remedies_for_endings(result: xr.Dataset, model: HASMM) -> xr.Dataset:
     options = {
         'endings="instant"': bool((model.absorbing & model.timed).any()),
         'covariates with effects=["hazard"]': "hazard" not in model.effects,
-        'another law, as in stays="weibull"': Weibull not in model.law_types,
+        'another distribution, as in stays="weibull"': Weibull not in model.law_types,
     }
     return _advised(result, options)
 
@@ -407,10 +387,6 @@ def _has_light_tails(block: object) -> bool:
         return not block.overdispersed
     heavy = isinstance(block, Trajectory) and block.heavy_tails
     return isinstance(block, GaussianProcess) and not heavy
-
-
-def _other_law(law: type[StayLaw]) -> str:
-    return "weibull" if law is LogNormal else "lognormal"
 
 
 def _advised(result: xr.Dataset, options: dict[str, bool]) -> xr.Dataset:

@@ -15,11 +15,10 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from hasmm_ppl._arguments import check_count, check_probability
+from hasmm_ppl._arguments import check_count
 from hasmm_ppl._types import Floats, Seed
 from hasmm_ppl.checks.design import Design, generative
-from hasmm_ppl.checks.driver import Running, run_replications
-from hasmm_ppl.checks.results import conclude, name_of, recorded_seed
+from hasmm_ppl.checks.driver import Check, Running, replication_table
 from hasmm_ppl.checks.score_statistics import Direction, directions_of, explained, zero_mean_tests
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError
@@ -55,40 +54,30 @@ def likelihood_test(
     episodes : int
         How many synthetic episodes; at least 100.
     design : Design, optional
-    seed : int or numpy.random.Generator, optional
-    false_alarm_rate : float
-    **running
-        `workers`, `executor`, `checkpoint` and `progress`.
+    seed, false_alarm_rate, **running
+        As for `calibrate_paths`.
 
     Returns
     -------
     xarray.Dataset
         As for `score_test`, with a further quantity "information about ..." for each entry.
     """
-    check_probability("false_alarm_rate", false_alarm_rate)
-    if check_count("episodes", episodes) < FEWEST_EPISODES:
-        raise InputError(f"a score's mean needs at least {FEWEST_EPISODES} episodes")
-    seed, model = recorded_seed(seed), generative(model)
+    check = Check("likelihood test", log_likelihood, seed, false_alarm_rate, **running)
+    check_count("episodes", episodes, minimum=FEWEST_EPISODES)
+    model = generative(model)
     directions = directions_of(model, parameters)
     steps = [(each, _step(model, each)) for each in directions]
     batch = _Ratios(log_likelihood, model, design or Design(), steps)
     settings = {"check": "likelihood", "quantities": [each.name for each in directions]}
-    runs = run_replications(
-        batch, episodes, batch_size=BATCH_SIZE, seed=seed, settings=settings, **running
-    )
+    runs = check.replicate(batch, episodes, settings, batch_size=BATCH_SIZE)
+
     score, excess = runs.score.values, runs.excess.values
     directions += [each._replace(name=f"information about {each.name}") for each in directions]
-    # A likelihood that acts as if a parameter were higher has its peak lower.
-    given = np.hstack([score, excess]), np.hstack([-(score**2), np.nan * excess])
-    result = conclude(
-        zero_mean_tests(directions, *given, 1.0, false_alarm_rate).assign_attrs(episodes=episodes),
-        check="likelihood test",
-        subject=name_of(log_likelihood),
-        seed=seed,
-        false_alarm_rate=false_alarm_rate,
-        doubts=[] if score.any() else ["the likelihood ignores the parameters"],
-    )
-    return explained(result)
+    # A likelihood that acts as if a parameter were higher has its maximum at a lower value.
+    response = np.hstack([-(score**2), np.nan * excess])
+    tests = zero_mean_tests(directions, np.hstack([score, excess]), response, 1.0, false_alarm_rate)
+    doubts = [] if score.any() else ["the likelihood ignores the parameters"]
+    return explained(check.conclude(tests, doubts=doubts, episodes=episodes))
 
 
 @dataclass(frozen=True)
@@ -108,10 +97,7 @@ class _Ratios:
             )
             score.append((up - down) / (2 * h))
             excess.append((up + down) / h**2)
-        dims = "replication", "quantity"
-        return xr.Dataset(
-            {"score": (dims, np.transpose(score)), "excess": (dims, np.transpose(excess))}
-        )
+        return replication_table(score=np.transpose(score), excess=np.transpose(excess))
 
     def _values(self, model: HASMM, cohort: Cohort) -> Floats:
         values = np.asarray(self.log_likelihood(model, cohort), float)
@@ -121,7 +107,7 @@ class _Ratios:
 
 
 def _step(model: HASMM, direction: Direction, step: float = STEP) -> float:
-    """A step well inside the valid models. Near a singular covariance ratios are wild."""
+    """A step well inside the valid models. Near a singular covariance, ratios are heavy-tailed."""
     try:
         direction.moved(model, 8 * step), direction.moved(model, -8 * step)
     except InputError:

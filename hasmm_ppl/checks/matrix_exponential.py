@@ -1,9 +1,9 @@
 """A slow reference without a mesh, for whole-number shapes and beta = 0.
 
-A Gamma stay of shape k is k exponential phases in a row, and an instant ending is none. The phases
-form a Markov chain, which matrix exponentials carry between observations, with the covariates as
-they then are. Every sum has non-negative terms and is taken in logs, which keeps the relative error
-near rounding however far into a tail the data lead.
+A Gamma sojourn of shape k is k exponential phases in a row, and an instant ending is none. The
+phases form a Markov chain, which matrix exponentials carry between observations, with the
+covariates as they then are. Every sum has non-negative terms and is taken in logs, which keeps the
+relative error near rounding however far into a tail the data lead.
 """
 
 import math
@@ -36,8 +36,8 @@ def log_likelihood(model: HASMM, cohort: Cohort) -> Floats:
     Raises
     ------
     InputError
-        Unless stays are Gamma or instant, with beta = 0 and whole-number shapes that sum to at most
-        100.
+        Unless sojourns are Gamma or instant, with beta = 0 and whole-number shapes that sum to at
+        most 100.
     """
     passes = (_Passes.run(model, evidence) for evidence in evidence_by_episode(model, cohort))
     values = np.array([each.log_likelihood() for each in passes])
@@ -106,14 +106,14 @@ class _Chain:
     """The Markov chain over P phases."""
 
     def __init__(self, model: HASMM, p: Parameters) -> None:
-        moves = np.array(
+        transitions = np.array(
             [transition_function(p, model.allowed, i, 0) for i in range(model.n_states)]
         )
-        slopes = [np.ptp(p.beta[i, row]) for i, row in enumerate(model.allowed) if row.any()]
+        beta_ranges = [np.ptp(p.beta[i, row]) for i, row in enumerate(model.allowed) if row.any()]
         shape, other_laws = p.shape * model.timed, set(model.stays) - {"gamma", "instant"}
-        if other_laws or (shape % 1).any() or any(slopes) or shape.sum() > MAX_PHASES:
+        if other_laws or (shape % 1).any() or any(beta_ranges) or shape.sum() > MAX_PHASES:
             raise InputError(
-                "the matrix exponential needs Gamma stays with beta = 0 and whole-number shapes "
+                "the matrix exponential needs Gamma sojourns with beta = 0 and whole-number shapes "
                 f"that sum to at most {MAX_PHASES}; the Monte Carlo reference takes any model"
             )
         self.state = state = np.repeat(np.arange(model.n_states), shape.astype(int))
@@ -122,13 +122,13 @@ class _Chain:
         self.membership = np.eye(model.n_states)[state]
         self.initial = p.initial[state] * first
         self.within = np.diag((rate * ~last)[:-1], 1) - np.diag(rate)
-        self.between = np.outer(rate * last, first) * moves[np.ix_(state, state)]
-        # (N, P) the rate of each ending, which follows a stay of its own or is a move.
-        ends = self.membership * model.absorbing + moves[state] * ~model.timed
+        self.between = np.outer(rate * last, first) * transitions[np.ix_(state, state)]
+        # (N, P) the rate of each ending, which follows a sojourn in that state or is instant.
+        ends = self.membership * model.absorbing + transitions[state] * ~model.timed
         self.endings, self.adverse = ends.T * rate * last, model.states.index(model.adverse)
 
     def risk(self, horizon: float) -> Floats:
-        """(P,) chance of the adverse ending within the horizon."""
+        """(P,) probability of the adverse ending within the horizon."""
         if horizon == math.inf:
             return np.linalg.solve(-self.within - self.between, self.endings[self.adverse])
         return expm(self.with_ending(self.adverse) * horizon)[:-1, -1]
@@ -173,20 +173,20 @@ class _LogExponential:
 
 @dataclass(frozen=True)
 class _Passes:
-    """Forward and backward over (first observation of the current stay, phase), all in logs."""
+    """Forward and backward over (first observation of the current sojourn, phase), all in logs."""
 
     chains: list[_Chain]
     """n + 1, before the first observation and after each."""
     density: Floats
     """(n + 1, n + 1, P) the evidence's `log_density`, by phase."""
     stayed: Floats
-    """(n + 1, P, P) crossing the gap before observation k (or before the end) in one stay."""
+    """(n + 1, P, P) crossing the gap before observation k (or before the end) in one sojourn."""
     moved: Floats
     """(n + 1, P, P) crossing it with at least one change of state."""
     ending: Floats
     """(P,) the factor of the outcome."""
     forward: list[Floats]
-    """n + 1 arrays (k + 1, P): all that precedes observation k but the current stay's density."""
+    """n + 1 arrays (k + 1, P): all before observation k but the current sojourn's density."""
 
     @classmethod
     def run(cls, model: HASMM, evidence: Evidence) -> "_Passes":

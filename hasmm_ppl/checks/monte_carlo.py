@@ -1,6 +1,6 @@
 """A slow reference for any model: paths from the prior, weighted by the observations.
 
-It has no mesh and no recursion, and serves short episodes, where the weights stay even.
+It has no mesh and no recursion, and serves short episodes, where the weights sojourn even.
 Trust a standard error only where `effective_draws` is in the hundreds or more, and where the data
 do not force a path rarer than one in `draws`: such a path is missed without a sign.
 """
@@ -38,6 +38,9 @@ __all__ = [
     "weighted_mean",
     "weighted_paths",
 ]
+
+
+MAX_SOJOURNS = 50_000_000  # Over all the draws of one episode.
 
 
 class Estimate(NamedTuple):
@@ -101,7 +104,7 @@ def forward_filter(
 ) -> tuple[Estimate, Estimate]:
     """State probabilities and risk, given the observations up to each one.
 
-    Risk holds the covariates that vary at their latest values.
+    Risk fixes time-varying covariates at their latest values.
 
     Parameters
     ----------
@@ -127,16 +130,16 @@ def forward_filter(
     for evidence in evidence_by_episode(model, cohort, scoring=True):
         for k, time in enumerate(evidence.times):
             if k == 0 or model.varies:
-                paths = clocked_paths(model, evidence.clocks.held(k + 1), draws, rng)
+                paths = _clocked_paths(model, evidence.clocks.fixed_after(k + 1), draws, rng)
                 start, end, last = paths.start, paths.start + paths.duration, paths.offsets[1:] - 1
                 adverse = paths.state[last] == model.states.index(model.adverse)
                 adverse_at = np.where(adverse, end[last], np.nan)[paths.path_of_stay]
                 first, stop = np.searchsorted(evidence.times, [start, end])
-                whole = _stay_factor(evidence, paths.state, first, stop, start, end)
-                earlier = sum_of_earlier(paths.offsets, whole)
+                whole = _sojourn_factor(evidence, paths.state, first, stop, start, end)
+                earlier = _sum_of_earlier(paths.offsets, whole)
             now = np.flatnonzero((first <= k) & (k < stop))
             state = paths.state[now]
-            so_far = _stay_factor(evidence, state, first[now], k + 1, start[now], time)
+            so_far = _sojourn_factor(evidence, state, first[now], k + 1, start[now], time)
             log_weight = earlier[now] + so_far
             probability.append(weighted_mean(log_weight, np.eye(model.n_states)[state]))
             risk.append(weighted_mean(log_weight, adverse_at[now] <= time + within))
@@ -164,7 +167,7 @@ def smooth(model: HASMM, cohort: Cohort, *, draws: int = 100_000, seed: Seed = N
     rng, probability = generator(seed), []
     for evidence in evidence_by_episode(model, cohort):
         paths, log_weight = _weighted_episode(model, evidence, draws, rng)
-        # A row at the time of an instant ending belongs to the stay before.
+        # A row at the time of an instant ending belongs to the sojourn before.
         times = np.minimum(evidence.times, np.nextafter(evidence.end_time, 0))
         for state in paths.state_at(times)[0].T:
             probability.append(weighted_mean(log_weight, np.eye(model.n_states)[state]))
@@ -233,12 +236,12 @@ def _weighted_episode(
 ) -> tuple[Paths, Floats]:
     end_time, censored = evidence.end_time, evidence.outcome == CENSORED
     if censored or evidence.ended_after < end_time:
-        paths = clocked_paths(model, evidence.clocks, draws, rng)
+        paths = _clocked_paths(model, evidence.clocks, draws, rng)
         end = (paths.start + paths.duration)[paths.offsets[1:] - 1]
         fits = end > end_time if censored else (evidence.ended_after < end) & (end <= end_time)
         log_weight = np.where(fits, 0.0, -np.inf)
     else:
-        paths, log_weight = ending_on_time(model, evidence, draws, rng)
+        paths, log_weight = _ending_on_time(model, evidence, draws, rng)
     kept = paths.start <= end_time
     if not censored:
         log_weight[paths.state[paths.offsets[1:] - 1] != evidence.outcome] = -np.inf
@@ -258,11 +261,11 @@ def _weighted_episode(
     first[~model.timed[paths.state]] = len(evidence.times)
     stop = np.roll(first, -1)
     stop[paths.offsets[1:] - 1] = len(evidence.times)
-    factor = _stay_factor(evidence, paths.state, first, stop, paths.start, paths.end)
+    factor = _sojourn_factor(evidence, paths.state, first, stop, paths.start, paths.end)
     return paths, log_weight + np.add.reduceat(factor, paths.offsets[:-1])
 
 
-def _stay_factor(
+def _sojourn_factor(
     evidence: Evidence, state: Ints, first: Ints, stop: Any, start: Floats, end: Any
 ) -> Floats:
     watched = np.minimum(end, evidence.observed_until) - np.minimum(start, evidence.observed_until)
@@ -279,12 +282,8 @@ def _stacked(estimates: list[Estimate], *shape: int) -> Estimate:
     return Estimate(*np.reshape(estimates, (-1, 3, *shape)).swapaxes(0, 1))
 
 
-MAX_STAYS = 50_000_000
-"""Over all the draws of one episode."""
-
-
 def prior_paths(model: HASMM, p: Parameters, draws: int, rng: np.random.Generator) -> Paths:
-    """Whole paths of one episode, each followed to its own ending; `end_time` is infinite.
+    """Whole paths of one episode, each followed to its ending; `end_time` is infinite.
 
     Parameters
     ----------
@@ -298,30 +297,30 @@ def prior_paths(model: HASMM, p: Parameters, draws: int, rng: np.random.Generato
     Raises
     ------
     InputError
-        If the paths hold too many stays to simulate.
+        If the paths hold too many sojourns to simulate.
     """
-    return clocked_paths(model, Clocks.constant(model, p), draws, rng)
+    return _clocked_paths(model, Clocks.constant(model, p), draws, rng)
 
 
-def clocked_paths(model: HASMM, clocks: Clocks, draws: int, rng: np.random.Generator) -> Paths:
+def _clocked_paths(model: HASMM, clocks: Clocks, draws: int, rng: np.random.Generator) -> Paths:
     path = np.arange(check_count("draws", draws))
-    chance, now = np.tile(clocks.initial, (draws, 1)), np.zeros(draws)
-    rounds, stays = [], 0
+    probability, now = np.tile(clocks.initial, (draws, 1)), np.zeros(draws)
+    rounds, sojourns = [], 0
     while len(path):
-        stays += max(len(path), 1000)
-        if stays > MAX_STAYS:
-            raise InputError(f"{draws:,} paths of this model hold too many stays to simulate")
-        total = np.cumsum(chance, axis=1)
+        sojourns += max(len(path), 1000)
+        if sojourns > MAX_SOJOURNS:
+            raise InputError(f"{draws:,} paths of this model hold too many sojourns to simulate")
+        total = np.cumsum(probability, axis=1)
         state = np.argmax(total > rng.random((len(path), 1)) * total[:, -1:], axis=1)
         age = np.empty(len(state))
         for i, law in enumerate(clocks.laws):
             age[state == i] = law.draw(rng, int((state == i).sum()))
-        stay = np.maximum(clocks.duration(state, now, age), TINY) * model.timed[state]
-        rounds.append((path, state, stay))
+        sojourn = np.maximum(clocks.duration(state, now, age), TINY) * model.timed[state]
+        rounds.append((path, state, sojourn))
         going = ~model.absorbing[state]
-        path, now = path[going], (now + stay)[going]
-        chance = clocks.move_chances(state[going], stay[going], now)
-    path, state, stay = map(np.concatenate, zip(*rounds, strict=True))
+        path, now = path[going], (now + sojourn)[going]
+        probability = clocks.transition_probabilities(state[going], sojourn[going], now)
+    path, state, sojourn = map(np.concatenate, zip(*rounds, strict=True))
     order = np.argsort(path, kind="stable")
     offsets = np.append(0, np.cumsum(np.bincount(path)))
     return Paths(
@@ -330,13 +329,13 @@ def clocked_paths(model: HASMM, clocks: Clocks, draws: int, rng: np.random.Gener
         draws=draws,
         offsets=offsets,
         state=state[order],
-        start=sum_of_earlier(offsets, stay[order]),
-        duration=stay[order],
+        start=_sum_of_earlier(offsets, sojourn[order]),
+        duration=sojourn[order],
         end_time=np.array([np.inf]),
     )
 
 
-def ending_on_time(
+def _ending_on_time(
     model: HASMM, evidence: Evidence, draws: int, rng: np.random.Generator
 ) -> tuple[Paths, Floats]:
     """Paths for the covariates' averages over time, reweighted to the covariates as they were."""
@@ -355,11 +354,11 @@ def ending_on_time(
 def _stretched(
     model: HASMM, p: Parameters, paths: Paths, end_time: float, rng: np.random.Generator
 ) -> tuple[Paths, Floats]:
-    """Make each path end at `end_time` by changing one stay, which becomes its longest.
+    """Make each path end at `end_time` by changing one sojourn, which becomes its longest.
 
-    A stay changed to the length s weighs v_i(s) g_ij(s) / P_ij, with P the jump matrix. Changing
-    always the last would allow s near 0, and a weight of infinite variance for shapes up to 1/2.
-    Where several stays qualify, one is drawn by weight and carries their sum.
+    A sojourn changed to the length s weighs v_i(s) g_ij(s) / P_ij, with P the jump matrix.
+    Always changing the last would allow s near 0, and a weight of infinite variance for shapes up
+    to 1/2. Where several sojourns qualify, one is drawn by weight and carries their sum.
     """
     path, first, state = paths.path_of_stay, paths.offsets[:-1], paths.state
     longest = _argmax_by_path(paths, paths.duration)
@@ -373,17 +372,19 @@ def _stretched(
     i, log_weight = state[fits], np.full(len(state), -np.inf)
     for k, law in enumerate(model.laws(p)):
         log_weight[fits[i == k]] = law.log_density(changed[fits[i == k]])
-    moves = fits[~model.absorbing[i]]
-    i, j = state[moves], state[moves + 1]
-    chance = Clocks.constant(model, p).move_chances(i, changed[moves], changed[moves])
-    chance = chance[np.arange(len(j)), j]
-    log_weight[moves] += xlogy(1, chance / jump_matrix(model, p)[i, j])
+    leaving = fits[~model.absorbing[i]]
+    i, j = state[leaving], state[leaving + 1]
+    probability = Clocks.constant(model, p).transition_probabilities(
+        i, changed[leaving], changed[leaving]
+    )
+    probability = probability[np.arange(len(j)), j]
+    log_weight[leaving] += xlogy(1, probability / jump_matrix(model, p)[i, j])
 
     chosen = _argmax_by_path(paths, log_weight + rng.gumbel(size=len(state)))
     chosen = chosen[np.isfinite(log_weight[chosen])]
     duration = paths.duration.copy()
     duration[chosen] = changed[chosen]
-    start = sum_of_earlier(paths.offsets, duration)
+    start = _sum_of_earlier(paths.offsets, duration)
     start[~model.timed[state] & np.isin(path, path[chosen])] = end_time
     stretched = dataclasses.replace(
         paths, start=start, duration=duration, end_time=np.array([end_time])
@@ -391,14 +392,14 @@ def _stretched(
     return stretched, np.logaddexp.reduceat(log_weight, first)
 
 
-def sum_of_earlier(offsets: Ints, values: Floats) -> Floats:
-    """For each stay, the sum of the values of the stays before it in its path."""
+def _sum_of_earlier(offsets: Ints, values: Floats) -> Floats:
+    """For each sojourn, the sum of the values of the sojourns before it in its path."""
     total = np.zeros(len(values))
-    stay, stop = offsets[:-1] + 1, offsets[1:]
-    while (more := stay < stop).any():
-        stay, stop = stay[more], stop[more]
-        total[stay] = total[stay - 1] + values[stay - 1]
-        stay = stay + 1
+    sojourn, stop = offsets[:-1] + 1, offsets[1:]
+    while (more := sojourn < stop).any():
+        sojourn, stop = sojourn[more], stop[more]
+        total[sojourn] = total[sojourn - 1] + values[sojourn - 1]
+        sojourn = sojourn + 1
     return total
 
 

@@ -1,6 +1,6 @@
-"""Simulation-based calibration of a posterior over parameters.
+"""Checks of inference about parameters: calibration of a posterior, and coverage of intervals.
 
-Draw parameters from the prior, a cohort from them, and then the posterior: if that is right, the
+Draw parameters from the prior, a cohort from them, and then the posterior. If that is correct, the
 rank of the truth among its draws is uniform, for any function of parameters and data.
 """
 
@@ -16,16 +16,17 @@ from hasmm_ppl._arguments import check_count, check_probability, require
 from hasmm_ppl._types import Seed
 from hasmm_ppl.checks.design import Design, generative
 from hasmm_ppl.checks.driver import (
+    Check,
     Running,
     failed_replication,
-    run_replications,
-    with_failures,
+    one_replication,
+    seed_from,
+    successful,
 )
-from hasmm_ppl.checks.results import conclude, name_of, recorded_seed
 from hasmm_ppl.checks.statistics import (
-    binomial_p_value,
-    detectable_share,
+    binomial_tests,
     longest_autocorrelation_time,
+    quantity_table,
     rank_among,
     stored_rank_tests,
 )
@@ -70,8 +71,8 @@ def calibrate_parameters(
 ) -> xr.Dataset:
     """Rank each model of a prior in the posterior of a cohort simulated from it.
 
-    Fits that fall short or diverge are ranked like the rest, and those that raise an exception are
-    kept; all are counted.
+    Fits that diverge or have too few effective draws are ranked like the rest. They are counted,
+    and so are fits that raise an exception.
 
     Parameters
     ----------
@@ -89,11 +90,8 @@ def calibrate_parameters(
         How the synthetic episodes are observed.
     quantities : callable
         What is ranked; a function like `parameter_quantities`.
-    seed : int or numpy.random.Generator, optional
-    false_alarm_rate : float
-        If nothing is wrong, the check fails with at most this chance.
-    **running
-        `workers`, `executor`, `checkpoint` and `progress`.
+    seed, false_alarm_rate, **running
+        As for `calibrate_paths`.
 
     Returns
     -------
@@ -110,40 +108,31 @@ def calibrate_parameters(
     Talts, Betancourt, Simpson, Vehtari and Gelman (2018), "Validating Bayesian Inference Algorithms
     with Simulation-Based Calibration", arXiv:1804.06788.
     """
+    check = Check("parameter calibration", sampler, seed, false_alarm_rate, **running)
     check_count("episodes", episodes)
     check_count("chain_length", chain_length, minimum=max(check_count("draws", draws), 10))
-    check_probability("false_alarm_rate", false_alarm_rate)
-    seed = recorded_seed(seed)
     # One more draw of the prior sets the design, which must not depend on any truth.
-    like, *truths = prior(check_count("replications", replications) + 1, seed=seed)
+    like, *truths = prior(check_count("replications", replications) + 1, seed=check.seed)
     if len(truths) != replications:
         raise InputError(f"the prior gave {len(truths) + 1} models, not {replications + 1}")
-    batch = _Fit(
+    batch = _PosteriorRanks(
         sampler, truths, like, design or Design(), quantities, episodes, draws, chain_length
     )
     settings = {"check": "parameters", "episodes": episodes, "draws": [draws, chain_length]}
-    runs = run_replications(
-        batch, replications, batch_size=1, seed=seed, settings=settings, **running
-    )
+    runs = check.replicate(batch, replications, settings)
+    if "rank" not in runs:  # Every fit failed.
+        tests = stored_rank_tests(runs, draws, false_alarm_rate)
+        return check.conclude(tests, runs, episodes=episodes)
 
-    fitted = "rank" in runs
-    if fitted:
-        runs = runs.isel(quantity=(runs.varies == 1).any("replication"))
-    tests, doubts = with_failures(stored_rank_tests(runs, draws, false_alarm_rate), runs)
-    if fitted:
-        short = int((runs.effective_draws < draws).sum())
-        tests = tests.merge(runs.drop_vars(["rank", "varies", "failure", "quantity"]))
-        tests.attrs |= {"short_fits": short, "divergent_fits": int((runs.divergences > 0).sum())}
-        if short > MAX_SHORT_SHARE * replications:
-            doubts.append(f"{short} fits have under {draws} effective draws")
-    return conclude(
-        tests.assign_attrs(episodes=episodes),
-        check="parameter calibration",
-        subject=name_of(sampler),
-        seed=seed,
-        false_alarm_rate=false_alarm_rate,
-        doubts=doubts,
-    )
+    runs = runs.isel(quantity=(runs.varies == 1).any("replication"))
+    tests = stored_rank_tests(runs, draws, false_alarm_rate)
+    tests = tests.merge(runs.drop_vars(["rank", "varies", "failure", "quantity"]))
+    short = int((runs.effective_draws < draws).sum())
+    tests.attrs |= {"short_fits": short, "divergent_fits": int((runs.divergences > 0).sum())}
+    doubts = []
+    if short > MAX_SHORT_SHARE * replications:
+        doubts.append(f"{short} fits have under {draws} effective draws")
+    return check.conclude(tests, runs, doubts=doubts, episodes=episodes)
 
 
 def calibrate_bayes(
@@ -193,7 +182,7 @@ def calibrate_bayes(
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _PosteriorRanks:
     sampler: ParameterSampler
     truths: Sequence[HASMM]
     like: HASMM
@@ -215,27 +204,20 @@ class _Fit:
                 raise InputError("a quantity is NaN")
         except Exception as error:
             return failed_replication(error)
-        dims = ("replication", "quantity")
         varies = ~np.isclose(values, values[:, :1], rtol=1e-9, atol=1e-12).all(axis=1)
-        return xr.Dataset(
-            {
-                "rank": (dims, [rank_among(values[:, 0], values[:, 1:], rng).astype(float)]),
-                "varies": (dims, [varies.astype(float)]),
-                **{name: ("replication", [float(value)]) for name, value in facts.items()},
-            },
-            coords={"quantity": np.array(list(rows[0]), object)},
-        )
+        rank = rank_among(values[:, 0], values[:, 1:], rng)
+        return one_replication(list(rows[0]), rank=rank, varies=varies, **facts)
 
     def _long_enough_chain(
         self, cohort: Cohort, rng: np.random.Generator
     ) -> tuple[list[HASMM], dict[str, float]]:
         for factor in LENGTHENINGS:
             length, facts = factor * self.chain_length, {"divergences": 0.0}
-            answer = self.sampler(cohort, draws=length, seed=int(rng.integers(2**63)))
+            answer = self.sampler(cohort, draws=length, seed=seed_from(rng))
             if isinstance(answer, xr.DataTree):
                 from hasmm_ppl.bayes import posterior_models
 
-                drawn, facts = posterior_models(answer), _facts(answer)
+                drawn, facts = posterior_models(answer), _convergence(answer)
             else:
                 drawn = list(answer)
             if len(drawn) < length:
@@ -248,11 +230,11 @@ class _Fit:
         return drawn, {"effective_draws": len(drawn) / tau, "chain_length": len(drawn)} | facts
 
 
-def _facts(tree: xr.DataTree) -> dict[str, float]:
+def _convergence(tree: xr.DataTree) -> dict[str, float]:
     facts = {"divergences": float(np.sum(tree["sample_stats"].dataset.get("diverging", 0)))}
     if tree["posterior"].sizes["chain"] > 1:
-        found = tree["diagnostics"].dataset if "diagnostics" in tree else {}
-        facts["r_hat"] = float(np.max(found.get("r_hat", np.nan)))
+        diagnostics = tree["diagnostics"].dataset if "diagnostics" in tree else {}
+        facts["r_hat"] = float(np.max(diagnostics.get("r_hat", np.nan)))
         facts["modes"] = tree.attrs.get("modes", 1)
     return facts
 
@@ -269,10 +251,10 @@ def check_coverage(
     false_alarm_rate: float = 0.01,
     **running: Unpack[Running],
 ) -> xr.Dataset:
-    """Test whether a fit's intervals hold the model's values as often as they should.
+    """Test whether a fit's intervals contain the model's values as often as they should.
 
     A fit that has not converged is counted, and its intervals are judged like the rest. An interval
-    with a NaN in it is a miss. Quantities that the fit holds fixed are left out.
+    with a NaN in it is a miss. Quantities that the fit fixes are left out.
 
     Parameters
     ----------
@@ -287,53 +269,33 @@ def check_coverage(
         That of the intervals.
     design : Design, optional
         How the synthetic episodes are observed.
-    seed : int or numpy.random.Generator, optional
-    false_alarm_rate : float
-        If nothing is wrong, the check fails with at most this chance.
-    **running
-        `workers`, `executor`, `checkpoint` and `progress`.
+    seed, false_alarm_rate, **running
+        As for `calibrate_paths`.
 
     Returns
     -------
     xarray.Dataset
         A check's result, with the `coverage` of each `quantity`.
     """
+    check = Check("coverage of intervals", fit, seed, false_alarm_rate, **running)
     check_count("episodes", episodes)
     check_probability("level", level)
-    check_probability("false_alarm_rate", false_alarm_rate)
-    seed = recorded_seed(seed)
     batch = _Intervals(fit, generative(model), design or Design(), episodes, level)
     settings = {"check": "coverage", "episodes": episodes, "level": level}
-    runs = run_replications(
-        batch, replications, batch_size=1, seed=seed, settings=settings, **running
-    )
+    runs = check.replicate(batch, replications, settings)
 
-    tests = xr.Dataset({name: ("quantity", np.zeros(0)) for name in ("p_value", "effect_size")})
+    measure = "coverage less the level"
+    tests = quantity_table([], measure, p_value=[], effect_size=[])
     if "covers" in runs:
-        fits = runs.isel(replication=runs.failure.values == "")
+        fits = successful(runs)
         fits = fits.isel(quantity=(fits.estimated == 1).any("replication"))
-        count, covered = fits.sizes["replication"], fits.covers.sum("replication")
-        each = false_alarm_rate / max(len(covered), 1)
-        tests = xr.Dataset(
-            {
-                "p_value": ("quantity", binomial_p_value(covered.values, count, level)),
-                "effect_size": covered / count - level,
-                "detectable": xr.full_like(covered, float(detectable_share(count, level, each))),
-                "coverage": covered / count,
-            },
-            attrs={"unconverged_fits": int((fits.converged == 0).sum())},
-        )
-    tests, doubts = with_failures(tests, runs)
-    return conclude(
-        tests.assign_attrs(
-            effect_measure="coverage less the level", level=level, episodes=episodes
-        ),
-        check="coverage of intervals",
-        subject=name_of(fit),
-        seed=seed,
-        false_alarm_rate=false_alarm_rate,
-        doubts=doubts,
-    )
+        covered = fits.covers.values.sum(axis=0)
+        count = np.full(len(covered), fits.sizes["replication"])
+        names = list(fits.quantity.values)
+        tests = binomial_tests(names, measure, covered, count, level, false_alarm_rate)
+        tests["coverage"] = "quantity", covered / count
+        tests.attrs["unconverged_fits"] = int((fits.converged == 0).sum())
+    return check.conclude(tests, runs, episodes=episodes, level=level)
 
 
 @dataclass(frozen=True)
@@ -348,18 +310,15 @@ class _Intervals:
         cohort = self.design.simulate(self.model, self.episodes, rng).cohort
         truth = named_quantities(self.model)
         try:
-            fit = self.fit(cohort, seed=int(rng.integers(2**63)))
+            fit = self.fit(cohort, seed=seed_from(rng))
             intervals = fit.intervals(self.level)
         except Exception as error:
             return failed_replication(error)
         lower, upper = (intervals[bound].reindex(truth.index) for bound in ("lower", "upper"))
         estimated = truth.index.isin(intervals.index) & (lower != upper)
-        dims = ("replication", "quantity")
-        return xr.Dataset(
-            {
-                "covers": (dims, [truth.between(lower, upper).to_numpy(float)]),
-                "estimated": (dims, [estimated.to_numpy(float)]),
-                "converged": ("replication", [float(getattr(fit, "converged", True))]),
-            },
-            coords={"quantity": truth.index.to_numpy(object)},
+        return one_replication(
+            list(truth.index),
+            covers=truth.between(lower, upper),
+            estimated=estimated,
+            converged=getattr(fit, "converged", True),
         )

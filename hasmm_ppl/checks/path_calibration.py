@@ -1,15 +1,17 @@
-"""Simulation-based calibration of a path sampler.
+"""Two checks of a path sampler on simulated episodes, whose true paths are known.
 
-If (path, data) is simulated from the model and the sampler draws from p(path | data), the true path
-is exchangeable with the draws. So the rank of any function of path and data is uniform.
+Simulation-based calibration: if (path, data) is simulated from the model and the sampler draws from
+p(path | data), the true path is exchangeable with the draws. So the rank of any function of path
+and data is uniform.
 
-Drawing the path given the data, and then the values given the path, leaves p(path, data) as it is.
-An error in the first step builds up over the sweeps. No sweep can change an episode's length, so
-one long chain would not mix; instead many short ones start from the joint distribution itself, and
-need no burn-in and no effective sample size.
+Geweke's test: drawing the path given the data, and then the values given the path, leaves
+p(path, data) invariant, while an error in the first step builds up over the sweeps. No sweep can
+change an episode's length, so one long chain would not mix. Many short ones start from the joint
+distribution instead, and need no burn-in and no effective sample size.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Unpack
@@ -18,16 +20,16 @@ import numpy as np
 import xarray as xr
 from scipy.stats import norm, rankdata
 
-from hasmm_ppl._arguments import check_count, check_probability
+from hasmm_ppl._arguments import check_count
 from hasmm_ppl._names import match
 from hasmm_ppl._types import Bools, Seed
 from hasmm_ppl.checks.design import Design, generative
 from hasmm_ppl.checks.driver import (
+    Check,
     Running,
     failed_replication,
     join_replications,
-    run_replications,
-    with_failures,
+    replication_table,
 )
 from hasmm_ppl.checks.quantities import (
     PathQuantities,
@@ -37,13 +39,12 @@ from hasmm_ppl.checks.quantities import (
     first_exit,
     impossible_paths,
     path_quantities,
-    select_draws,
-    select_episodes,
+    select_paths,
 )
-from hasmm_ppl.checks.results import conclude, name_of, recorded_seed
 from hasmm_ppl.checks.statistics import (
     autocorrelation_time,
     detectable_mean,
+    quantity_table,
     rank_among,
     stored_rank_tests,
 )
@@ -54,7 +55,7 @@ from hasmm_ppl.data.simulation import draw_values
 from hasmm_ppl.exact.complete_data import complete_log_density
 from hasmm_ppl.model import HASMM
 
-BATCH_SIZE = 250
+BATCH_SIZE, CHAINS_PER_BATCH = 250, 100
 PILOT_EPISODES, PILOT_DRAWS, MAX_THINNING = 10, 600, 30
 
 
@@ -92,9 +93,10 @@ def calibrate_paths(
         What is ranked; a function like `path_quantities`.
     seed : int or numpy.random.Generator, optional
     false_alarm_rate : float
-        If nothing is wrong, the check fails with at most this chance.
+        If nothing is wrong, the check fails with at most this probability.
     **running
-        `workers`, `executor`, `checkpoint` and `progress`.
+        `workers` (threads), `executor`, `checkpoint` (a file to resume from) and `progress`. None
+        of them changes the result.
 
     Returns
     -------
@@ -114,28 +116,24 @@ def calibrate_paths(
     >>> hp.checks.calibrate_paths(faulty, model, replications=100, thin=1, seed=1).verdict
     'fail'
     """
+    check = Check("path calibration", sampler, seed, false_alarm_rate, **running)
     check_count("replications", replications)
     check_count("draws", draws)
-    check_probability("false_alarm_rate", false_alarm_rate)
-    seed, model, design = recorded_seed(seed), generative(model), design or Design()
-    doubts = []
+    model, design, doubts = generative(model), design or Design(), []
     if thin is None:
-        rng = np.random.default_rng([seed, 0])
-        thin = _thinning(sampler, model, design, quantities, rng)
+        thin = _thinning(sampler, model, design, quantities, check.generator())
         if thin > MAX_THINNING:
             doubts.append(f"the draws need thinning by {thin} or more, and got {MAX_THINNING}")
             thin = MAX_THINNING
     batch = PathRanks(sampler, model, design, quantities, draws, check_count("thin", thin))
     settings = {"check": "paths", "draws": draws, "thin": thin}
-    runs = run_replications(
-        batch, replications, batch_size=BATCH_SIZE, seed=seed, settings=settings, **running
-    )
-    return path_verdict(runs, batch, seed, false_alarm_rate, doubts)
+    runs = check.replicate(batch, replications, settings, batch_size=BATCH_SIZE)
+    return batch.judge(check, runs, doubts)
 
 
 @dataclass(frozen=True)
 class PathRanks:
-    """One batch of replications."""
+    """A batch of path calibration, and the verdict on all batches."""
 
     sampler: PathSampler
     model: HASMM
@@ -148,6 +146,7 @@ class PathRanks:
         return self.rank(self.design.simulate(self.model, len(positions), rng), rng)
 
     def rank(self, simulation: Simulation, rng: np.random.Generator) -> xr.Dataset:
+        """Rank each true path. If the sampler raises, bisect to find the episodes that cause it."""
         model, cohort = self.model, simulation.cohort
         try:
             paths = draw_paths(self.sampler, model, cohort, self.draws * self.thin, rng)
@@ -155,41 +154,23 @@ class PathRanks:
             if len(cohort) == 1:
                 return failed_replication(error)
             halves = np.array_split(np.arange(len(cohort)), 2)
-            parts = [
-                Simulation(cohort.take(h), select_episodes(simulation.paths, h)) for h in halves
-            ]
+            parts = [Simulation(cohort.take(h), select_paths(simulation.paths, h)) for h in halves]
             return join_replications([self.rank(part, rng) for part in parts])
-        paths = select_draws(paths, slice(self.thin - 1, None, self.thin))
+        paths = select_paths(paths, draws=slice(self.thin - 1, None, self.thin))
         truth = evaluate(self.quantities, model, cohort, simulation.paths)
         drawn = evaluate(self.quantities, model, cohort, paths)
         ranks = [rank_among(truth[name][:, 0], drawn[name], rng) for name in truth]
         density = drawn.get("complete-data density")
         if density is None:
             density = complete_log_density(model, bind(model, cohort), paths)
-        impossible = impossible_paths(cohort, paths, density).sum(axis=1)
-        return xr.Dataset(
-            {
-                "rank": (("replication", "quantity"), np.array(ranks, float).T),
-                "impossible": ("replication", impossible.astype(float)),
-            },
-            coords={"quantity": np.array(list(truth), object)},
-        )
+        impossible = impossible_paths(cohort, paths, density).sum(axis=1, dtype=float)
+        return replication_table(list(truth), rank=np.array(ranks, float).T, impossible=impossible)
 
-
-def path_verdict(
-    runs: xr.Dataset, batch: PathRanks, seed: int, false_alarm_rate: float, doubts: list[str]
-) -> xr.Dataset:
-    tests, failures = with_failures(stored_rank_tests(runs, batch.draws, false_alarm_rate), runs)
-    impossible = int(runs.impossible.sum()) if "impossible" in runs else 0
-    return conclude(
-        tests.assign_attrs(thinning=batch.thin, impossible_paths=impossible),
-        check="path calibration",
-        subject=name_of(batch.sampler),
-        seed=seed,
-        false_alarm_rate=false_alarm_rate,
-        defects=[f"{impossible} paths are impossible"] * bool(impossible),
-        doubts=doubts + failures,
-    )
+    def judge(self, check: Check, runs: xr.Dataset, doubts: Sequence[str] = ()) -> xr.Dataset:
+        impossible = int(runs.impossible.sum()) if "impossible" in runs else 0
+        tests = stored_rank_tests(runs, self.draws, check.false_alarm_rate)
+        tests = tests.assign_attrs(thinning=self.thin, impossible_paths=impossible)
+        return check.conclude(tests, runs, impossible=impossible, doubts=doubts)
 
 
 def _thinning(
@@ -199,7 +180,7 @@ def _thinning(
     quantities: PathQuantities,
     rng: np.random.Generator,
 ) -> int:
-    """The longest autocorrelation time of any quantity, averaged over a few episodes of its own."""
+    """The longest autocorrelation time of any quantity, averaged over a few pilot episodes."""
     cohort, times, errors = design.simulate(model, PILOT_EPISODES, rng).cohort, [], []
     for episode in (cohort.take([e]) for e in range(len(cohort))):
         try:
@@ -214,9 +195,6 @@ def _thinning(
     mean = np.nansum(times, axis=0) / np.maximum((~np.isnan(times)).sum(axis=0), 1)
     # For independent draws the estimate is about 1.1.
     return max(1, math.ceil(mean.max() - 0.4))
-
-
-CHAINS_PER_BATCH = 100
 
 
 def geweke_test(
@@ -253,11 +231,8 @@ def geweke_test(
         How the synthetic episodes are observed.
     quantities : callable
         What is tested; a function like `path_quantities`.
-    seed : int or numpy.random.Generator, optional
-    false_alarm_rate : float
-        If nothing is wrong, the check fails with at most this chance.
-    **running
-        `workers`, `executor`, `checkpoint` and `progress`.
+    seed, false_alarm_rate, **running
+        As for `calibrate_paths`.
 
     Returns
     -------
@@ -269,41 +244,31 @@ def geweke_test(
     Geweke (2004), "Getting It Right: Joint Distribution Tests of Posterior Simulators", Journal of
     the American Statistical Association 99.
     """
+    check = Check("Geweke test", sampler, seed, false_alarm_rate, **running)
     check_count("chains", chains, minimum=50)
     check_count("sweeps", sweeps)
-    check_probability("false_alarm_rate", false_alarm_rate)
-    seed = recorded_seed(seed)
     batch = _Chains(sampler, generative(model), design or Design(), quantities, sweeps, gibbs)
     settings = {"check": "geweke", "sweeps": sweeps, "gibbs": bool(gibbs)}
-    runs = run_replications(
-        batch, chains, batch_size=CHAINS_PER_BATCH, seed=seed, settings=settings, **running
-    )
+    runs = check.replicate(batch, chains, settings, batch_size=CHAINS_PER_BATCH)
+
     # Single precision merges the values that differ by rounding alone.
     pooled = np.vstack([runs.start.values, runs.end.values]).astype(np.float32)
     start, end = np.split(rankdata(pooled, axis=0) / len(pooled), 2)
     change = end - start
     spread = np.sqrt((change**2).sum(axis=0))
     z = change.sum(axis=0) / np.where(spread > 0, spread, 1.0)
-    # The statistic's divisor holds the drift too.
     error, level = change.std(axis=0) / chains**0.5, false_alarm_rate / len(z)
-    tests = xr.Dataset(
-        {
-            "p_value": ("quantity", 2 * norm.sf(np.abs(z))),
-            "effect_size": ("quantity", change.mean(axis=0)),
-            "detectable": ("quantity", detectable_mean(error, level, unevenness=chains**-0.5)),
-            "z": ("quantity", z),
-        },
-        coords={"quantity": runs.quantity.values},
-        attrs={"effect_measure": "mean change in quantile", "chains": chains, "sweeps": sweeps},
+    tests = quantity_table(
+        runs.quantity.values,
+        "mean change in quantile",
+        p_value=2 * norm.sf(np.abs(z)),
+        effect_size=change.mean(axis=0),
+        # A drift also enlarges the statistic's divisor.
+        detectable=detectable_mean(error, level, unevenness=chains**-0.5),
+        z=z,
     )
-    return conclude(
-        tests,
-        check="Geweke test",
-        subject=name_of(sampler),
-        seed=seed,
-        false_alarm_rate=false_alarm_rate,
-        doubts=[] if runs.moved.any() else ["the sampler never changed a path"],
-    )
+    doubts = [] if runs.moved.any() else ["the sampler never changed a path"]
+    return check.conclude(tests, doubts=doubts, chains=chains, sweeps=sweeps)
 
 
 @dataclass(frozen=True)
@@ -321,36 +286,33 @@ class _Chains:
         start = evaluate(self.quantities, model, cohort, paths)
         for sweep in range(self.sweeps):
             if sweep:
-                cohort = redraw_values(model, cohort, paths, rng)
+                cohort = _redraw_values(model, cohort, paths, rng)
             sampler = partial(self.sampler, start=paths) if self.gibbs else self.sampler
             paths = draw_paths(sampler, model, cohort, 1, rng)
         end = evaluate(self.quantities, model, cohort, paths)
-        dims = ("replication", "quantity")
-        return xr.Dataset(
-            {
-                "start": (dims, np.hstack(list(start.values()))),
-                "end": (dims, np.hstack([end[name] for name in start])),
-                "moved": ("replication", (first_exit(paths) != first_exit(simulation.paths))[:, 0]),
-            },
-            coords={"quantity": np.array(list(start), object)},
+        return replication_table(
+            list(start),
+            start=np.hstack(list(start.values())),
+            end=np.hstack([end[name] for name in start]),
+            moved=(first_exit(paths) != first_exit(simulation.paths))[:, 0],
         )
 
 
-def redraw_values(model: HASMM, cohort: Cohort, paths: Paths, rng: np.random.Generator) -> Cohort:
+def _redraw_values(model: HASMM, cohort: Cohort, paths: Paths, rng: np.random.Generator) -> Cohort:
     """New values given one path an episode, at the same times and for the same streams."""
-    records, held = bind(model, cohort), _held_streams(model)
+    records, fixed = bind(model, cohort), _fixed_streams(model)
     times, values, before = records.times, records.values, records.terms_before()
-    free = ~np.isnan(values) & ~held
+    free = ~np.isnan(values) & ~fixed
     for e, terms in enumerate(records.terms):
         p, rows = model.parameters.at(terms, model.allowed), cohort.rows(e)
-        stays = slice(paths.offsets[e], paths.offsets[e + 1])
-        edges = [*(rows.start + np.searchsorted(times[rows], paths.start[stays])), rows.stop]
-        for state, first, stop in zip(paths.state[stays], edges, edges[1:], strict=False):
+        sojourns = slice(paths.offsets[e], paths.offsets[e + 1])
+        edges = [*(rows.start + np.searchsorted(times[rows], paths.start[sojourns])), rows.stop]
+        for state, first, stop in zip(paths.state[sojourns], edges, edges[1:], strict=False):
             if needs_row_by_row(model):
                 for row in range(first, stop):
                     past = slice(rows.start, row + 1)
-                    given = times[past], values[past][:-1], before[past]
-                    new = draw_row(model, state, first - rows.start, *given, rng)
+                    history = times[past], values[past][:-1], before[past]
+                    new = draw_row(model, state, first - rows.start, *history, rng)
                     np.copyto(values[row], new, where=free[row])
             elif stop > first:
                 new = draw_values(model, p, state, times[first:stop], rng)
@@ -360,14 +322,14 @@ def redraw_values(model: HASMM, cohort: Cohort, paths: Paths, rng: np.random.Gen
     return cohort.replace(values=np.hstack([as_data(model, values)["values"], outside]))
 
 
-def _held_streams(model: HASMM) -> Bools:
+def _fixed_streams(model: HASMM) -> Bools:
     """(D,) the streams that act on the path as covariates, or are tied to one that does.
 
     Given the path these no longer follow their family, so a sweep leaves them as they are.
     """
-    varying = [known.name for known in model.covariates if known.varying]
-    held = np.array([match(stream, varying) is not None for stream in model.streams])
+    varying = [covariate.name for covariate in model.covariates if covariate.varying]
+    fixed = np.array([match(stream, varying) is not None for stream in model.streams])
     parts = [list(part.streams) for _, block, _ in model.each_block() for part in block.parts()]
-    for part in parts * len(held):
-        held[part] = held[part].any()
-    return held
+    for part in parts * len(fixed):
+        fixed[part] = fixed[part].any()
+    return fixed

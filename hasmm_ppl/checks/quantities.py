@@ -7,6 +7,7 @@ import numpy as np
 
 from hasmm_ppl._arrays import take_ranges
 from hasmm_ppl._types import Bools, Floats, Ints
+from hasmm_ppl.checks.driver import seed_from
 from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
@@ -19,14 +20,15 @@ PathSampler: TypeAlias = Callable[..., Paths]
 PathQuantities: TypeAlias = Callable[[HASMM, Cohort, Paths], Mapping[str, Floats]]
 
 PROBES = (0.1, 0.5, 0.9)
+_ALL = slice(None)
 
 
 def path_quantities(model: HASMM, cohort: Cohort, paths: Paths) -> dict[str, Floats]:
     """The numbers by which the checks compare paths.
 
     Those that involve the data matter most: a sampler that ignores the observations draws paths
-    that are right in every other respect. The excess time in a state is the sum, over its stays,
-    of the length less the mean length. It is the score of that state's rate.
+    that are right in every other respect. The excess time in a state is the sum, over its
+    sojourns, of the length less the mean length. It is the score of that state's rate.
 
     Returns
     -------
@@ -35,17 +37,17 @@ def path_quantities(model: HASMM, cohort: Cohort, paths: Paths) -> dict[str, Flo
     """
     records, first = bind(model, cohort), paths.offsets[:-1]
 
-    def total(per_stay: Floats | Bools) -> Floats:
-        return np.add.reduceat(per_stay.astype(float), first).reshape(-1, paths.draws)
+    def total(per_sojourn: Floats | Bools) -> Floats:
+        return np.add.reduceat(per_sojourn.astype(float), first).reshape(-1, paths.draws)
 
     episode, last_seen = paths.path_of_stay // paths.draws, np.zeros(len(cohort))
     np.maximum.at(last_seen, cohort.episode_of_observation, cohort.times)
     density = complete_log_density(model, records, paths)
-    prior = complete_log_density(model, without_observations(records), paths)
+    prior = complete_log_density(model, _without_observations(records), paths)
     timed = np.where(model.timed[paths.state], paths.duration, np.inf)
     quantities = {
         "number of stays": paths.n_stays.astype(float),
-        "number of unseen stays": total(unseen_stays(cohort, paths)),
+        "number of unseen stays": total(unseen_sojourns(cohort, paths)),
         "stays after the last observation": total(paths.start > last_seen[episode]),
         "first exit": first_exit(paths),
         "last entry": paths.last_entry,
@@ -67,24 +69,24 @@ def path_quantities(model: HASMM, cohort: Cohort, paths: Paths) -> dict[str, Flo
 
 
 def first_exit(paths: Paths) -> Floats:
-    """(E, draws) the length of each path's first stay."""
+    """(E, draws) the length of each path's first sojourn."""
     return paths.duration[paths.offsets[:-1]].reshape(-1, paths.draws)
 
 
-def unseen_stays(cohort: Cohort, paths: Paths) -> Bools:
-    """(stays,) which stays hold no observation."""
+def unseen_sojourns(cohort: Cohort, paths: Paths) -> Bools:
+    """(sojourns,) which sojourns hold no observation."""
     bounds = paths.offsets[:: paths.draws]
     first = np.empty(len(paths.state), np.int64)
     for e in range(len(cohort)):
-        stays = slice(bounds[e], bounds[e + 1])
-        first[stays] = np.searchsorted(cohort.times[cohort.rows(e)], paths.start[stays])
+        sojourns = slice(bounds[e], bounds[e + 1])
+        first[sojourns] = np.searchsorted(cohort.times[cohort.rows(e)], paths.start[sojourns])
     stop = np.roll(first, -1)
     stop[paths.offsets[1:] - 1] = np.repeat(np.diff(cohort.offsets), paths.draws)
     return stop == first
 
 
-def without_observations(records: Records) -> Records:
-    """The rows stay, since they carry the covariates that vary."""
+def _without_observations(records: Records) -> Records:
+    """The rows remain, since they carry the covariates that vary."""
     return records._replace(
         values=np.full_like(records.values, np.nan),
         permitted=np.ones_like(records.permitted),
@@ -110,12 +112,26 @@ def evaluate(
 def draw_paths(
     sampler: PathSampler, model: HASMM, cohort: Cohort, draws: int, rng: np.random.Generator
 ) -> Paths:
-    paths = sampler(model, cohort, draws=draws, seed=int(rng.integers(2**63)))
-    return checked_paths(paths, model, cohort, draws)
+    """Call a sampler that is under test."""
+    paths = sampler(model, cohort, draws=draws, seed=seed_from(rng))
+    return _checked_paths(paths, model, cohort, draws)
 
 
-def checked_paths(paths: Paths, model: HASMM, cohort: Cohort, draws: int) -> Paths:
-    """Refuse a result that does not answer the request. Whether it is right is another matter."""
+def draw_weighted_paths(
+    sampler: PathSampler, model: HASMM, cohort: Cohort, draws: int, rng: np.random.Generator
+) -> tuple[Paths, Floats]:
+    """Call a sampler that may also return log weights. Each episode's largest weight is 1."""
+    answer, shape = sampler(model, cohort, draws=draws, seed=seed_from(rng)), (len(cohort), draws)
+    paths, log_weight = answer if isinstance(answer, tuple) else (answer, np.zeros(shape))
+    log_weight = np.asarray(log_weight, float)
+    if log_weight.shape != shape or not np.isfinite(log_weight.max(axis=1)).all():
+        raise InputError("log weights need the shape (episodes, draws) and a finite maximum")
+    weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
+    return _checked_paths(paths, model, cohort, draws), weight
+
+
+def _checked_paths(paths: Paths, model: HASMM, cohort: Cohort, draws: int) -> Paths:
+    """Refuse an answer that is not the requested number of well-formed paths."""
     if not isinstance(paths, Paths):
         problem = f"a {type(paths).__name__}, not Paths (see Paths.from_stays)"
     elif (len(paths.episodes), paths.draws) != (len(cohort), draws):
@@ -127,7 +143,7 @@ def checked_paths(paths: Paths, model: HASMM, cohort: Cohort, draws: int) -> Pat
     elif not ((paths.state >= 0) & (paths.state < model.n_states)).all():
         problem = f"a state index outside 0 to {model.n_states - 1}"
     elif not (np.isfinite(paths.start + paths.duration) & (paths.duration >= 0)).all():
-        problem = "a stay whose length is negative or not finite"
+        problem = "a sojourn whose length is negative or not finite"
     else:
         return paths
     raise InputError(f"the sampler returned {problem}")
@@ -141,25 +157,17 @@ def impossible_paths(cohort: Cohort, paths: Paths, density: Floats) -> Bools:
     return ~(density > -np.inf) | ~np.isclose(length, nearest, rtol=1e-6, atol=0)
 
 
-def select_draws(paths: Paths, draws: Ints | slice) -> Paths:
-    """The same draws of every episode."""
-    return _select(paths, slice(None), draws)
-
-
-def select_episodes(paths: Paths, positions: Ints) -> Paths:
-    return _select(paths, positions, slice(None))
-
-
-def _select(paths: Paths, episodes: Ints | slice, draws: Ints | slice) -> Paths:
+def select_paths(paths: Paths, episodes: Ints | slice = _ALL, draws: Ints | slice = _ALL) -> Paths:
+    """These draws of these episodes."""
     index = np.arange(len(paths.offsets) - 1).reshape(-1, paths.draws)[episodes, draws]
-    offsets, stays = take_ranges(paths.offsets, index.ravel())
+    offsets, sojourns = take_ranges(paths.offsets, index.ravel())
     return Paths(
         episodes=paths.episodes[episodes],
         states=paths.states,
         draws=index.shape[1],
         offsets=offsets,
-        state=paths.state[stays],
-        start=paths.start[stays],
-        duration=paths.duration[stays],
+        state=paths.state[sojourns],
+        start=paths.start[sojourns],
+        duration=paths.duration[sojourns],
         end_time=paths.end_time[episodes],
     )

@@ -1,4 +1,4 @@
-"""A reference posterior over paths, made without the forward pass or the backward sampler."""
+"""A reference posterior over paths, made without the engine, and samplers compared with it."""
 
 import math
 from collections.abc import Iterator
@@ -8,19 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.stats import hypergeom
 
-from hasmm_ppl._arguments import check_count, check_probability, generator, require
+from hasmm_ppl._arguments import check_count, generator, require
 from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import Bools, Floats, Ints, Seed
+from hasmm_ppl.checks.driver import Check
 from hasmm_ppl.checks.evidence import evidence_by_episode
 from hasmm_ppl.checks.quantities import PathSampler, draw_paths, first_exit, impossible_paths
-from hasmm_ppl.checks.results import conclude, name_of, recorded_seed
 from hasmm_ppl.checks.reversible_jump import Target, as_path, log_density, target_of
 from hasmm_ppl.checks.statistics import (
     autocorrelation_time,
     detectable_difference,
     longest_autocorrelation_time,
+    quantity_table,
+    two_proportions_p_value,
 )
 from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.data.records import bind
@@ -29,9 +30,10 @@ from hasmm_ppl.exact.complete_data import complete_log_density
 from hasmm_ppl.model import HASMM
 
 PROBES = np.linspace(0.05, 0.95, 7)
+QUANTILES = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98)
 MAX_R_HAT, MIN_EFFECTIVE_DRAWS, MAX_MASS_AT_CAP = 1.01, 400, 1e-3
-MAX_STAYS, MAX_OBSERVATIONS, MAX_READINGS = 5000, 1000, 3000
-# Moves between draws, for each stay of a typical path. A chain that mixes badly gets the next.
+MAX_SOJOURNS, MAX_OBSERVATIONS, MAX_MEASUREMENTS = 5000, 1000, 3000
+# Proposals between draws, per sojourn of a typical path. A chain that mixes badly gets the next.
 EFFORTS = (50, 200, 800, 3200)
 
 
@@ -52,7 +54,7 @@ class Reference:
         flags = {
             f"R-hat above {MAX_R_HAT}": ~(d.r_hat <= MAX_R_HAT),
             f"under {MIN_EFFECTIVE_DRAWS} effective draws": d.effective_draws < MIN_EFFECTIVE_DRAWS,
-            "mass at its cap on the number of stays": d.mass_at_cap > MAX_MASS_AT_CAP,
+            "mass at its cap on the number of sojourns": d.mass_at_cap > MAX_MASS_AT_CAP,
         }
         return [
             f"the reference has {what} for episode {', '.join(d.episode.values[flag.values])}"
@@ -64,8 +66,8 @@ class Reference:
 def reference_model(model: HASMM, episode: Cohort, *, max_stays: int | None = None) -> Any:
     """The PyMC model of the path of a cohort's only episode: `n_stays`, `state` and `length`.
 
-    An instant ending is not among the stays. One within an interval is followed by a last stay, up
-    to `end_time`, in the instant outcome or else in an added state N.
+    An instant ending is not among the sojourns. One within an interval is followed by a last
+    sojourn, up to `end_time`, in the instant outcome or else in an added state N.
 
     Parameters
     ----------
@@ -73,13 +75,13 @@ def reference_model(model: HASMM, episode: Cohort, *, max_stays: int | None = No
     episode : Cohort
         With just one episode.
     max_stays : int, optional
-        The most stays in a path. By default, several times the number expected.
+        The most sojourns in a path. By default, several times the number expected.
 
     Raises
     ------
     InputError
         If there is not just one episode, it has no length, or it needs over 1,000 observations,
-        3,000 readings or 5,000 stays.
+        3,000 measurements or 5,000 sojourns.
     """
     require("pymc", "bayes")
     from hasmm_ppl.checks.reference_pymc import path_model
@@ -129,10 +131,10 @@ def reference_posterior(
     seeds = generator(seed).spawn(bind(model, cohort).n_episodes)
     episodes = [(cohort.take([e]), rng) for e, rng in enumerate(seeds)]
     with Shards(episodes, executor=executor, workers=1) as shards:  # PyTensor's flags are global.
-        stays, rows = zip(*shards.map(_sample, model, draws, chains, max_stays), strict=True)
+        sampled, rows = zip(*shards.map(_sample, model, draws, chains, max_stays), strict=True)
     return Reference(
         Paths.from_stays(
-            stays, episodes=cohort.episodes, states=model.states, end_time=cohort.end_time
+            sampled, episodes=cohort.episodes, states=model.states, end_time=cohort.end_time
         ),
         xr.Dataset(
             {name: ("episode", [row[name] for row in rows]) for name in rows[0]},
@@ -141,7 +143,7 @@ def reference_posterior(
     )
 
 
-def path_features(paths: Paths, density: Floats) -> tuple[Ints, dict[str, Floats]]:
+def _path_features(paths: Paths, density: Floats) -> tuple[Ints, dict[str, Floats]]:
     """What is compared: (E, draws, probes) states, and (E, draws) numbers by name."""
     return paths.state_at(np.multiply.outer(paths.end_time, PROBES)), {
         "number of stays": paths.n_stays.astype(float),
@@ -162,23 +164,25 @@ def _sample(
 
     episode, rng = item
     target = _target(model, episode)
-    cap, typical = _cap(target, max_stays), 1 + _expected_stays(target)
+    cap, typical = _cap(target, max_stays), 1 + _expected_sojourns(target)
     for effort in EFFORTS:
         moves = math.ceil(effort * min(typical, cap))
         try:
-            stays = sample_chains(target, cap=cap, moves=moves, draws=draws, chains=chains, rng=rng)
+            sampled = sample_chains(
+                target, cap=cap, moves=moves, draws=draws, chains=chains, rng=rng
+            )
         except InputError as error:
             raise InputError(f"episode {episode.episodes[0]}: {error}") from None
-        density = np.array([[log_density(target, *path) for path in stays]])
-        at_cap = float(np.mean([len(state) == cap for state, _ in stays]))
-        stays = [as_path(target, model.n_states, *path) for path in stays]
+        density = np.array([[log_density(target, *path) for path in sampled]])
+        at_cap = float(np.mean([len(state) == cap for state, _ in sampled]))
+        sampled = [as_path(target, model.n_states, *path) for path in sampled]
         paths = Paths.from_stays(
-            [stays], episodes=episode.episodes, states=model.states, end_time=episode.end_time
+            [sampled], episodes=episode.episodes, states=model.states, end_time=episode.end_time
         )
-        r_hat, effective = _diagnose(*path_features(paths, density), chains)
+        r_hat, effective = _diagnose(*_path_features(paths, density), chains)
         if r_hat <= MAX_R_HAT and effective >= 0.4 * draws * chains:
             break
-    return stays, {
+    return sampled, {
         "r_hat": r_hat,
         "effective_draws": effective,
         "max_stays": cap,
@@ -202,34 +206,31 @@ def _diagnose(states: Ints, numbers: dict[str, Floats], chains: int) -> tuple[fl
 
 
 def _target(model: HASMM, episode: Cohort) -> Target:
-    name, readings = episode.episodes[0], int((~np.isnan(bind(model, episode).values)).sum())
+    name, measurements = episode.episodes[0], int((~np.isnan(bind(model, episode).values)).sum())
     if episode.end_time[0] == 0:
         raise InputError(f"episode {name} has no length, so there is no path to sample")
-    if episode.n_observations > MAX_OBSERVATIONS or readings > MAX_READINGS:
+    if episode.n_observations > MAX_OBSERVATIONS or measurements > MAX_MEASUREMENTS:
         raise InputError(
             f"episode {name} is too long for the dense reference, which takes up to "
-            f"{MAX_OBSERVATIONS:,} observations and {MAX_READINGS:,} readings"
+            f"{MAX_OBSERVATIONS:,} observations and {MAX_MEASUREMENTS:,} measurements"
         )
     return target_of(next(evidence_by_episode(model, episode)), model.allowed)
 
 
-def _expected_stays(target: Target) -> float:
-    """How many of the shortest transient state's mean stays fit in the episode."""
+def _expected_sojourns(target: Target) -> float:
+    """How many of the shortest transient state's mean sojourns fit in the episode."""
     transient = np.isfinite(target.eta[0]).any(axis=1)
     return target.end_time * float((target.rate / target.shape)[transient].max(initial=0.0))
 
 
 def _cap(target: Target, max_stays: int | None) -> int:
     if max_stays is None:
-        expected = _expected_stays(target)
+        expected = _expected_sojourns(target)
         spread = math.sqrt((1 + expected) / min(target.shape.min(), 1.0))
         max_stays = math.ceil(8 + 1.5 * expected + 6 * spread)
-    if check_count("max_stays", max_stays) > MAX_STAYS:
-        raise InputError(f"room for {max_stays:,} stays is over the limit of {MAX_STAYS:,}")
+    if check_count("max_stays", max_stays) > MAX_SOJOURNS:
+        raise InputError(f"room for {max_stays:,} sojourns is over the limit of {MAX_SOJOURNS:,}")
     return max_stays
-
-
-QUANTILES = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98)
 
 
 def compare_with_reference(
@@ -245,10 +246,10 @@ def compare_with_reference(
 ) -> xr.Dataset:
     """Test whether `sampler` and the PyMC reference give the same probabilities to many events.
 
-    The events are each state at seven times, and that the number of stays, the first exit, the last
-    entry or the complete-data density is at most one of its pooled quantiles. Each gets Fisher's
-    exact test, on counts divided by the autocorrelation time, so rare events and Markov chains are
-    both allowed for.
+    The events are each state at seven times, and that the number of sojourns, the first exit, the
+    last entry or the complete-data density is at most one of its pooled quantiles. Each gets
+    Fisher's exact test, on counts divided by the autocorrelation time, which allows for both rare
+    events and Markov chains.
 
     Parameters
     ----------
@@ -261,9 +262,8 @@ def compare_with_reference(
         Give one to share it between samplers. By default `reference_posterior` makes it.
     draws : int
         The sampler's paths for each episode; at least 20.
-    seed : int or numpy.random.Generator, optional
-    false_alarm_rate : float
-        If nothing is wrong, the check fails with at most this chance.
+    seed, false_alarm_rate
+        As for `calibrate_paths`.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         For making the reference.
 
@@ -279,9 +279,8 @@ def compare_with_reference(
         If the reference belongs to another model or cohort, or as `reference_posterior` does.
     """
     check_count("draws", draws, minimum=20)
-    check_probability("false_alarm_rate", false_alarm_rate)
-    seed = recorded_seed(seed)
-    for_sampler, for_reference = np.random.default_rng(seed).spawn(2)
+    check = Check("comparison with the reference", sampler, seed, false_alarm_rate)
+    for_sampler, for_reference = check.generator().spawn(2)
     records = bind(model, cohort)
     paths = draw_paths(sampler, model, cohort, draws, for_sampler)
     if reference is None:
@@ -291,8 +290,8 @@ def compare_with_reference(
         raise InputError("the reference belongs to another model or cohort")
 
     density = complete_log_density(model, records, paths)
-    states, numbers = path_features(paths, density)
-    known_states, known_numbers = path_features(known, complete_log_density(model, records, known))
+    states, numbers = _path_features(paths, density)
+    known_states, known_numbers = _path_features(known, complete_log_density(model, records, known))
     tables, effective = [], []
     for e, episode in enumerate(reference.diagnostics.episode.values):
         pooled = {name: np.append(numbers[name][e], known_numbers[name][e]) for name in numbers}
@@ -311,34 +310,20 @@ def compare_with_reference(
     frame = pd.concat(tables)
     frame["quantity"] = "episode " + frame.episode + ": " + frame.pop("event")
     frame = frame.drop_duplicates("quantity")
-    given = frame.reference, frame.pop("size"), frame.pop("reference_size")
-    frame["detectable"] = detectable_difference(*given, false_alarm_rate / len(frame))
-    columns = {name: ("quantity", frame[name].to_numpy()) for name in frame}
-    tests = xr.Dataset(columns).set_coords(["episode", "kind", "state", "at"])
+    sizes = frame.pop("size"), frame.pop("reference_size")
+    frame["detectable"] = detectable_difference(
+        frame.reference, *sizes, false_alarm_rate / len(frame)
+    )
+    measure = "sampler's probability less the reference's"
+    tests = quantity_table(frame.pop("quantity"), measure, **frame.to_dict("series"))
+    tests = tests.set_coords(["episode", "kind", "state", "at"])
     diagnostics = reference.diagnostics.assign(sampler_effective_draws=("episode", effective))
     tests = tests.merge(diagnostics.rename(episode="reference_episode"))
-    tests.attrs = {"effect_measure": "sampler's probability less the reference's", "draws": draws}
 
-    impossible = int(impossible_paths(cohort, paths, density).sum())
-    sluggish = [f"the sampler has only {min(effective):.0f} effective draws for some episode"]
-    return conclude(
-        tests,
-        check="comparison with the reference",
-        subject=name_of(sampler),
-        seed=seed,
-        false_alarm_rate=false_alarm_rate,
-        defects=[f"{impossible} paths are impossible"] * bool(impossible),
-        doubts=reference.doubts + sluggish * (min(effective) < MIN_EFFECTIVE_DRAWS),
-    )
-
-
-def two_proportions_p_value(
-    hits: Floats, size: Floats, other: Floats, other_size: Floats
-) -> Floats:
-    """Twice the smaller tail of Fisher's exact test, with the counts rounded to whole numbers."""
-    a, n, b, m = (np.round(count) for count in (hits, size, other, other_size))
-    below, above = hypergeom.cdf(a, n + m, a + b, n), hypergeom.sf(a - 1, n + m, a + b, n)
-    return np.minimum(2 * np.minimum(below, above), 1.0)
+    impossible, doubts = int(impossible_paths(cohort, paths, density).sum()), reference.doubts
+    if min(effective) < MIN_EFFECTIVE_DRAWS:
+        doubts.append(f"the sampler has only {min(effective):.0f} effective draws for some episode")
+    return check.conclude(tests, impossible=impossible, doubts=doubts, draws=draws)
 
 
 def _events(
@@ -350,7 +335,7 @@ def _events(
             yield {"event": event, "kind": "state", "state": name, "at": time}, state == i
     for kind, values in numbers.items():
         for at in np.unique(np.quantile(values, QUANTILES, method="lower")):
-            # A path of one stay has one length and one density, but for rounding.
+            # A path of one sojourn has one length and one density, but for rounding.
             below = (values <= at) | np.isclose(values, at, rtol=1e-9, atol=0)
             if not below.all():
                 event = f"{kind} at most {at:.6g}"
@@ -358,7 +343,7 @@ def _events(
 
 
 def _test(events: list[Bools], effective: list[float]) -> dict[str, Floats]:
-    """A rare event hides its own autocorrelation, so none counts for more than `effective`."""
+    """A rare event's autocorrelation is underestimated, so sizes are capped at `effective`."""
     p, q = (side.mean(axis=1) for side in events)
     n, m = (
         np.fmin(side.shape[1] / autocorrelation_time(side), most)

@@ -1,8 +1,8 @@
-"""One episode's path as a PyMC model, and the step method that moves between numbers of stays.
+"""One episode's path as a PyMC model, and the step method that moves between numbers of sojourns.
 
-The model has room for K stays. `n_stays` of them are in use, with the states `state` and durations
-in proportion to `length`. The priors on these three are only a base measure: a potential divides
-it out and multiplies by the complete-data density.
+The model has room for K sojourns. `n_stays` of them are in use, with the states `state` and
+durations in proportion to `length`. The priors on these three are only a base measure: a potential
+divides it out and multiplies by the complete-data density.
 """
 
 import logging
@@ -18,6 +18,7 @@ import pytensor.tensor as pt
 from pymc.step_methods.compound import BlockedStep
 
 from hasmm_ppl._types import CENSORED, Floats, Ints
+from hasmm_ppl.checks.driver import seed_from
 from hasmm_ppl.checks.reversible_jump import (
     AGES,
     LOG_AGE_STEP,
@@ -31,7 +32,7 @@ Point = dict[str, np.ndarray]
 
 
 def path_model(target: Target, cap: int) -> pm.Model:
-    """The posterior over paths of at most `cap` stays. Any PyMC step method can sample it."""
+    """The posterior over paths of at most `cap` sojourns. Any PyMC step method can sample it."""
     n_states, end_time = len(target.shape), target.end_time
     with pm.Model() as model:
         n = pm.DiscreteUniform("n_stays", 1, cap)
@@ -57,15 +58,15 @@ def complete_data(target: Target, state: Any, duration: Any) -> Any:
     logit = (t.eta[ends] + t.beta[state] * duration[:, None])[moved]
     chosen = logit[moved, following]
     odds = pt.exp(logit - chosen[:, None]).sum(axis=1)
-    moves = pt.switch(pt.isinf(chosen), -np.inf, -pt.log(odds))
+    transitions = pt.switch(pt.isinf(chosen), -np.inf, -pt.log(odds))
 
     place = (pt.log(age) - target.least_log_age) / LOG_AGE_STEP
     k = pt.clip(place, 0, AGES - 2).astype("int64")
     low, high = t.excess[:, state, k], t.excess[:, state, k + 1]
     excess = low + (high - low) * (place - k)
     a, x = t.shape[state], t.rate[state] * age
-    stays = a * pt.log(x) - x - pt.gammaln(a) + pt.log(t.speed[ends] / age) + excess[0]
-    ending = stays[-1]
+    sojourns = a * pt.log(x) - x - pt.gammaln(a) + pt.log(t.speed[ends] / age) + excess[0]
+    ending = sojourns[-1]
     if target.gone != NONE:
         ending = pt.switch(edges[-2] > target.ended_after, 0.0, -np.inf)
     if target.outcome == CENSORED:
@@ -77,11 +78,11 @@ def complete_data(target: Target, state: Any, duration: Any) -> Any:
     stop = pt.concatenate([first[1:], [len(target.times)]])
     watched = pt.diff(pt.minimum(edges, target.observed_until))
     data = t.log_observations[state, first, stop] - t.silence_rate[state] * watched
-    return t.log_initial[state[0]] + moves.sum() + stays[:-1].sum() + ending + data.sum()
+    return t.log_initial[state[0]] + transitions.sum() + sojourns[:-1].sum() + ending + data.sum()
 
 
 class ReversibleJump(BlockedStep):
-    """Many compiled moves on the stays in use, then a Gibbs draw of all that they leave free."""
+    """Many compiled moves on the sojourns in use, then a Gibbs draw of all that they leave free."""
 
     name = "reversible_jump"
 
@@ -122,7 +123,7 @@ def sample_chains(
             cores=1,
             step=ReversibleJump(model.value_vars, target=target, moves=moves),
             initvals=starts,
-            random_seed=int(rng.integers(2**63)),
+            random_seed=seed_from(rng),
             progressbar=False,
             compute_convergence_checks=False,
         )

@@ -1,7 +1,7 @@
-"""The result that every check returns: its verdict, its wording and its netCDF file."""
+"""The result that every check returns: its text, its HTML and its netCDF file."""
 
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 from importlib import metadata
@@ -12,31 +12,13 @@ import pandas as pd
 import xarray as xr
 
 from hasmm_ppl import _html
-from hasmm_ppl._arguments import generator
 from hasmm_ppl._files import check_stamp, open_netcdf, write_netcdf
-from hasmm_ppl._types import PathLike, Seed
+from hasmm_ppl._types import PathLike
 from hasmm_ppl._version import __version__
-from hasmm_ppl.checks.statistics import what_it_would_catch
 from hasmm_ppl.errors import InputError
 
 FORMAT = "hasmm-check"
 VERSION = 1
-NAMED_IN_A_FAILURE = 3
-
-
-def recorded_seed(seed: Seed) -> int:
-    """An integer that repeats the check, whatever kind of seed was given."""
-    rng = generator(seed)
-    if isinstance(seed, int | np.integer) and seed < 2**63:
-        return int(seed)
-    return int(rng.integers(2**63))
-
-
-def name_of(subject: Any) -> str:
-    """A name for a callable that is the same in every process."""
-    subject = getattr(subject, "func", subject)
-    named = subject if hasattr(subject, "__qualname__") else type(subject)
-    return f"{named.__module__}.{named.__qualname__}"
 
 
 def stamp(result: xr.Dataset, *, check: str, seed: int, **attributes: Any) -> xr.Dataset:
@@ -53,62 +35,6 @@ def _versions() -> str:
         for installed in metadata.distributions(name=package):
             versions.setdefault(package, installed.version)
     return ", ".join(f"{package} {version}" for package, version in versions.items())
-
-
-def conclude(
-    tests: xr.Dataset,
-    *,
-    check: str,
-    subject: str,
-    seed: int,
-    false_alarm_rate: float,
-    defects: Sequence[str] = (),
-    doubts: Sequence[str] = (),
-) -> xr.Dataset:
-    """Give the verdict on `tests`, which holds a `p_value` and an `effect_size` per quantity.
-
-    The p-values are multiplied by their number, so that a right subject fails with chance at most
-    `false_alarm_rate` however the quantities depend on each other. `defects` are faults that need
-    no test. `doubts` are reasons not to trust a pass, and make it "inconclusive". A pass says
-    what it rules out, from each quantity's `detectable`.
-    """
-    count = tests.sizes["quantity"]
-    if tests.p_value.isnull().any():
-        raise InputError(f"{check}: some quantity is NaN, so that it cannot be tested")
-    result = tests.assign(p_value=np.minimum(tests.p_value * count, 1.0))
-    off = int((result.p_value <= false_alarm_rate).sum())
-    if off or defects:
-        verdict, reasons = "fail", [*defects, *([_name_worst(result, off)] if off else []), *doubts]
-    elif doubts or not count:
-        verdict, reasons = "inconclusive", list(doubts) or ["there was nothing to test"]
-    else:
-        smallest = float(result.p_value.min())
-        verdict = "pass"
-        tested = (
-            f"none of {count} quantities is off" if count > 1 else "the one quantity is not off"
-        )
-        reasons = [f"{tested} (smallest adjusted p = {smallest:.2g})"]
-        if "detectable" in tests:
-            reasons.append(what_it_would_catch(tests))
-    return stamp(
-        result,
-        check=check,
-        seed=seed,
-        subject=subject,
-        verdict=verdict,
-        reason="; ".join(reasons),
-        false_alarm_rate=false_alarm_rate,
-    )
-
-
-def _name_worst(result: xr.Dataset, off: int) -> str:
-    names, p, effect = (result[name].values for name in ("quantity", "p_value", "effect_size"))
-    worst = np.lexsort([-np.abs(effect), p])[: min(off, NAMED_IN_A_FAILURE)]
-    named = ", ".join(
-        f"'{names[q]}' (effect {effect[q]:+.3g}, p {f'= {p[q]:.1g}' if p[q] else '< 1e-300'})"
-        for q in worst
-    )
-    return f"{off} of {len(names)} quantities off: {named}" + (", ..." if off > len(worst) else "")
 
 
 def combine_results(results: Mapping[str, xr.Dataset]) -> xr.DataTree:

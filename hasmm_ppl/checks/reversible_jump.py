@@ -1,10 +1,11 @@
-"""One episode's complete-data density, laid out for the reversible-jump chain.
+"""A reversible-jump chain over one episode's path that knows only the complete-data density.
 
-The stays always fill the time up to `end_time`. So an instant ending is left out, as a last move,
-and an ending within an interval is followed by a stay in the state `gone`, whose density is flat.
-
-One move replaces k consecutive stays by m new ones that fill the same time, which covers birth,
+One move replaces k consecutive sojourns by m new ones that fill the same time, which covers birth,
 death and relabelling. The other shifts one boundary.
+
+The sojourns always fill the time up to `end_time`. So an instant ending is left out, as a last
+transition. An ending within an interval is followed by a sojourn in the state `gone`, whose density
+is flat.
 """
 
 import math
@@ -31,9 +32,9 @@ class Target(NamedTuple):
     log_initial: Floats
     shape: Floats
     rate: Floats
-    """(N,) of a Gamma law that is near each state's, and that proposes stays."""
+    """(N,) of a Gamma distribution that is near each state's, and that proposes sojourns."""
     excess: Floats
-    """(2, N, ages) the law's log density and log survival, less the Gamma's, at even log ages."""
+    """(2, N, ages) the true log density and log survival, less the Gamma's, at even log ages."""
     least_log_age: float
     changes: Floats
     speed: Floats
@@ -43,7 +44,7 @@ class Target(NamedTuple):
     """As in `Clocks`."""
     times: Floats
     log_observations: Floats
-    """(N, n + 1, n + 1) at [i, a, b], the log factor of the rows a to b - 1 as one stay in i."""
+    """(N, n + 1, n + 1) at [i, a, b], the log factor of rows a to b - 1 as one sojourn in i."""
     silence_rate: Floats
     observed_until: float
     ended_after: float
@@ -51,11 +52,11 @@ class Target(NamedTuple):
     outcome: int
     """The last state, which is `gone` if there is one."""
     instant: bool
-    """Whether the last stay ends with a move to the outcome."""
+    """Whether the last sojourn ends with a transition to the outcome."""
     gone: int
     """The instant outcome, or else an added state; NONE if the time of the ending is known."""
     proposal: Floats
-    """(2, N + 1, N) chance of proposing a state, by whether it is last and by the one before."""
+    """(2, N + 1, N) proposal probability of a state, by whether it is last and what precedes it."""
 
 
 def target_of(episode: Evidence, allowed: Bools) -> Target:
@@ -65,15 +66,9 @@ def target_of(episode: Evidence, allowed: Bools) -> Target:
     if width and not instant:
         clocks, allowed = _with_gone(clocks, outcome), np.pad(allowed, (0, 1))
         allowed[outcome, -1], outcome = True, len(table)
-        table, silence_rate = (
-            np.vstack([table, np.zeros_like(table[:1])]),
-            np.append(silence_rate, 0),
-        )
-    gone, instant, states = (
-        outcome if width else NONE,
-        instant and not width,
-        np.arange(len(allowed)),
-    )
+        table = np.vstack([table, np.zeros_like(table[:1])])
+        silence_rate = np.append(silence_rate, 0)
+    gone, instant = outcome if width else NONE, instant and not width
 
     # Each clock is rescaled to a typical speed of 1, so that proposals suit the covariates.
     pace = np.exp(np.log(clocks.speed).mean(axis=0))
@@ -84,17 +79,15 @@ def target_of(episode: Evidence, allowed: Bools) -> Target:
     ]
     near = [_gamma_near(law) for law in laws]
     least_log_age = math.log(episode.end_time * clocks.speed.max()) - LOG_AGE_STEP * (AGES - 2)
-    ages, excess = (
-        np.exp(least_log_age + LOG_AGE_STEP * np.arange(AGES)),
-        np.zeros((2, len(laws), AGES)),
-    )
+    ages = np.exp(least_log_age + LOG_AGE_STEP * np.arange(AGES))
+    excess = np.zeros((2, len(laws), AGES))
     for i, (law, gamma) in enumerate(zip(laws, near, strict=True)):
         if law is not gamma:
             excess[0, i] = np.maximum(law.log_density(ages), -1e100) - gamma.log_density(ages)
             excess[1, i] = np.maximum(law.log_survival(ages), -1e100) - gamma.log_survival(ages)
 
     follows = np.vstack([allowed, clocks.initial > 0])  # The row NONE is the episode's start.
-    can_be_last = allowed[:, outcome] if instant else states == outcome
+    can_be_last = allowed[:, outcome] if instant else np.arange(len(allowed)) == outcome
     if outcome == CENSORED:
         can_be_last = np.array([not law.instant for law in clocks.laws])
     feasible = np.array([follows & allowed.any(axis=1), follows & can_be_last])
@@ -146,7 +139,7 @@ def _gamma_near(law: StayLaw) -> StayLaw:
 
 
 def as_path(target: Target, n_states: int, state: Ints, duration: Floats) -> tuple[Ints, Floats]:
-    """The chain's stays as `Paths` holds them."""
+    """The chain's sojourns as `Paths` holds them."""
     if target.gone != NONE:
         state, duration = state[:-1], duration[:-1]
     if target.instant or NONE < target.gone < n_states:
@@ -160,7 +153,7 @@ def log_density(target: Target, state: Ints, duration: Floats) -> float:
 
 
 def starting_path(target: Target, cap: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
-    """A possible path with a random number of stays, so that chains start far apart."""
+    """A possible path with a random number of sojourns, so that chains start far apart."""
     # With a finite penalty in place of -inf, the chain can walk toward the known states.
     ruled_out = np.isinf(np.diagonal(target.log_observations, 1, 1, 2))
     count = np.pad(ruled_out.cumsum(axis=1), [(0, 0), (1, 0)])
@@ -176,19 +169,19 @@ def starting_path(target: Target, cap: int, rng: np.random.Generator) -> tuple[I
             n = advance(lenient, state, duration, n, 20 * cap, rng)
         if not (walks := walks - 1):
             break
-    raise InputError(f"no possible path of at most {cap} stays was found")
+    raise InputError(f"no possible path of at most {cap} sojourns was found")
 
 
 @compiled
 def advance(
     target: Target, state: Ints, duration: Floats, n: int, moves: int, rng: np.random.Generator
 ) -> int:
-    """Make Metropolis-Hastings moves on the first n stays, in place; return their new number."""
+    """Make Metropolis-Hastings moves on the first n sojourns, in place; return their number."""
     cap = len(state)
     spare_state, spare_duration = np.empty(cap, np.int64), np.empty(cap)
     for _ in range(moves):
         shift = rng.random() < 0.15
-        # k and m have one law, and both directions have n - k + 1 places, so these cancel.
+        # k and m have one distribution, and both directions have n - k + 1 places, so these cancel.
         k, m = (2, 2) if shift else (rng.geometric(0.4), rng.geometric(0.4))
         if k > n or n - k + m > cap:
             continue
@@ -205,7 +198,7 @@ def advance(
             if new[0] <= 0 or new[1] <= 0:
                 continue
         else:
-            # Half the proposals are broad, since data can force stays that the prior finds rare.
+            # Half the proposals are broad, since data can force sojourns that the prior makes rare.
             peak, last = (1.0 if rng.random() < 0.5 else math.inf), after == NONE
             if not _propose(target, before, new_state, new, old.sum(), last, peak, rng):
                 continue
@@ -233,18 +226,18 @@ def _log_stretch(
     start: float,
     after: int,
 ) -> float:
-    """The factors that involve some consecutive stays, the moves into and out of them included."""
+    """The factors of some consecutive sojourns, and of the transitions into and out of them."""
     total = 0.0
     first = int(np.searchsorted(target.times, min(start, target.end_time)))
     for k in range(len(state)):
-        i, stay = state[k], duration[k]
-        shape, rate, end = target.shape[i], target.rate[i], min(start + stay, target.end_time)
+        i, sojourn = state[k], duration[k]
+        shape, rate, end = target.shape[i], target.rate[i], min(start + sojourn, target.end_time)
         last = after == NONE and k == len(state) - 1
-        total += _log_move(target, before, waited, start, i)
+        total += _log_transition(target, before, waited, start, i)
         a, b = np.searchsorted(target.changes, start), np.searchsorted(target.changes, end)
         speed = target.speed[b, i]
         lead = target.origin[b, i] - target.origin[a, i] + (speed - target.speed[a, i]) * start
-        age = lead + speed * stay
+        age = lead + speed * sojourn
         if i == target.gone:
             total += 0.0 if start > target.ended_after else -math.inf
         elif last and target.outcome == CENSORED:
@@ -255,16 +248,16 @@ def _log_stretch(
         stop = len(target.times) if last else int(np.searchsorted(target.times, end))
         total += target.log_observations[i, first, stop]
         total -= target.silence_rate[i] * max(min(end, target.observed_until) - start, 0.0)
-        before, waited, start, first = i, stay, end, stop
+        before, waited, start, first = i, sojourn, end, stop
     if after != NONE or target.instant:
         following = target.outcome if after == NONE else after
-        return total + _log_move(target, before, waited, start, following)
+        return total + _log_transition(target, before, waited, start, following)
     return total if target.outcome == CENSORED or target.outcome == before else -math.inf
 
 
 @compiled
 def _excess(target: Target, kind: int, i: int, age: float) -> float:
-    """Linear in the log age, which below the table is exact for a power law."""
+    """Linear in the log age, which below the table is exact for a power distribution."""
     place = (math.log(age) - target.least_log_age) / LOG_AGE_STEP
     k = int(min(place, AGES - 2.0)) if place > 0 else 0
     low, high = target.excess[kind, i, k], target.excess[kind, i, k + 1]
@@ -272,17 +265,17 @@ def _excess(target: Target, kind: int, i: int, age: float) -> float:
 
 
 @compiled
-def _log_move(target: Target, i: int, stay: float, time: float, j: int) -> float:
-    """log g_ij(stay) = -log sum_k exp(logit_k - logit_j), or the chance of starting in j."""
+def _log_transition(target: Target, i: int, sojourn: float, time: float, j: int) -> float:
+    """log g_ij = -log sum_k exp(logit_k - logit_j), or the log probability of starting in j."""
     if i == NONE:
         return target.log_initial[j]
     eta = target.eta[np.searchsorted(target.changes, time)]
     if eta[i, j] == -math.inf:
         return -math.inf
-    chosen, total = eta[i, j] + target.beta[i, j] * stay, 0.0
+    chosen, total = eta[i, j] + target.beta[i, j] * sojourn, 0.0
     for k in range(len(target.shape)):
         if k != j and eta[i, k] > -math.inf:
-            total = np.logaddexp(total, eta[i, k] + target.beta[i, k] * stay - chosen)
+            total = np.logaddexp(total, eta[i, k] + target.beta[i, k] * sojourn - chosen)
     return -total
 
 
@@ -297,14 +290,14 @@ def _propose(
     peak: float,
     rng: np.random.Generator,
 ) -> bool:
-    """Fill in feasible states, and Gamma stays of shape at most `peak` rescaled to fill `span`."""
+    """Draw feasible states, and Gamma sojourns of shape at most `peak`, scaled to fill `span`."""
     for k in range(len(state)):
-        chance = target.proposal[int(last and k == len(state) - 1), before]
+        probability = target.proposal[int(last and k == len(state) - 1), before]
         left, before = rng.random(), 0
-        while left >= chance[before]:
-            left -= chance[before]
+        while left >= probability[before]:
+            left -= probability[before]
             before += 1
-            if before == len(chance):
+            if before == len(probability):
                 return False
         shape = min(target.shape[before], peak)
         state[k] = before
@@ -327,7 +320,9 @@ def _log_proposal(
         i = state[k]
         shape = min(target.shape[i], peak)
         x = duration[k] * shape * target.rate[i] / target.shape[i]
-        chance = target.proposal[int(last and k == len(state) - 1), before, i]
-        total += math.log(chance) + shape * math.log(x) - math.log(duration[k]) - math.lgamma(shape)
+        probability = target.proposal[int(last and k == len(state) - 1), before, i]
+        total += (
+            math.log(probability) + shape * math.log(x) - math.log(duration[k]) - math.lgamma(shape)
+        )
         shapes, scaled, before = shapes + shape, scaled + x, i
     return total + math.lgamma(shapes) - shapes * math.log(scaled)

@@ -1,4 +1,4 @@
-"""The score test of a path sampler.
+"""The score test of a path sampler, and the episodes that give it most power.
 
 With s(path) the gradient of log p(path, data) in the parameters, Fisher's identity says that
 
@@ -7,10 +7,10 @@ With s(path) the gradient of log p(path, data) in the parameters, Fisher's ident
 episode by episode. A sampler that acts as if the parameters were off by a small d moves the left
 side by Cov[s(path) | data] d, which turns a difference into an estimate of d.
 
-Fisher's identity holds for any episode, so a score test may choose its own. An error that changes
-log p(path, data) by r shows with z^2 = draws * Var[r | data], and that variance is far from even:
-a state's rate shows where its stays are hidden, and its covariance where readings could be its own
-or another state's. An error in the time of a jump shows where readings are dense.
+The identity holds for any episode, so the test may choose them. An error that changes
+log p(path, data) by r shows with z^2 = draws * Var[r | data], and that variance is far from even.
+A state's rate shows where its sojourns are hidden, and its covariance where measurements could
+belong to it or to another state. An error in the time of a jump shows where measurements are dense.
 """
 
 import math
@@ -20,23 +20,17 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from hasmm_ppl._arguments import check_count, check_probability, generator
+from hasmm_ppl._arguments import check_count, generator
 from hasmm_ppl._types import Floats, Seed
 from hasmm_ppl.checks.design import Design, generative
-from hasmm_ppl.checks.driver import (
-    Running,
-    failed_replication,
-    run_replications,
-    with_failures,
-)
+from hasmm_ppl.checks.driver import Check, Running, failed_replication, one_replication, successful
 from hasmm_ppl.checks.faults import scaled, small_errors
 from hasmm_ppl.checks.quantities import (
     PathSampler,
-    checked_paths,
+    draw_weighted_paths,
     impossible_paths,
-    select_draws,
+    select_paths,
 )
-from hasmm_ppl.checks.results import conclude, name_of, recorded_seed
 from hasmm_ppl.checks.score_statistics import Direction, directions_of, explained, zero_mean_tests
 from hasmm_ppl.checks.statistics import autocorrelation_time
 from hasmm_ppl.data import Cohort, Paths
@@ -93,26 +87,24 @@ def score_test(
         With more than one, the test also judges earlier, from 30 groups on, and stops as soon as it
         fails. The looks share `false_alarm_rate`.
     design : Design, optional
-    seed : int or numpy.random.Generator, optional
-    false_alarm_rate : float
-    **running
-        `workers`, `executor`, `checkpoint` and `progress`.
+    seed, false_alarm_rate, **running
+        As for `calibrate_paths`.
 
     Returns
     -------
     xarray.Dataset
         A check's result. Each quantity also has `as_if` and `as_if_error`, the error that alone
         would explain its score, and `detectable`, the error that is caught 19 times in 20. They are
-        shares of the parameter where `relative` is 1, and otherwise in its units.
+        relative to the parameter where `relative` is 1, and otherwise in its units.
     """
-    check_probability("false_alarm_rate", false_alarm_rate)
+    check = Check("score test", sampler, seed, false_alarm_rate, **running)
     if against not in ("gradient", "truth"):
         raise InputError(f"against is 'gradient' or 'truth', not {against!r}")
     if cohort is not None and (against == "truth" or design is not None):
         raise InputError("against='truth' and design are for synthetic episodes: give no cohort")
     if check_count("groups", groups) < FEWEST_GROUPS:
         raise InputError(f"standard errors need at least {FEWEST_GROUPS} groups, not {groups}")
-    seed, size = recorded_seed(seed), math.ceil(check_count("episodes", episodes) / groups)
+    size = math.ceil(check_count("episodes", episodes) / groups)
     pauses = looks_at(groups, check_count("looks", looks))
     if cohort is None:
         model = generative(model)
@@ -124,43 +116,18 @@ def score_test(
     if cohort is not None and REUSED * len(cohort) <= size * groups:
         group = replace(group, gradients=group.each_gradient(cohort))
 
-    def judged(runs: xr.Dataset) -> xr.Dataset:
-        return _judged(runs, group, len(pauses), seed, false_alarm_rate)
-
-    def enough(runs: xr.Dataset) -> bool:
-        return (runs.failure.values == "").sum() >= FEWEST_GROUPS and judged(runs).verdict == "fail"
+    def has_failed(runs: xr.Dataset) -> bool:
+        enough = successful(runs).sizes["replication"] >= FEWEST_GROUPS
+        return enough and group.judge(check, runs, len(pauses)).verdict == "fail"
 
     settings = {"check": "score", "against": against, "size": size, "draws": draws}
-    options: dict[str, Any] = {"settings": settings, "pauses": pauses, "enough": enough, **running}
-    return explained(judged(run_replications(group, groups, batch_size=1, seed=seed, **options)))
+    runs = check.replicate(group, groups, settings, looks=pauses, stop_if=has_failed)
+    return explained(group.judge(check, runs, len(pauses)))
 
 
 def looks_at(groups: int, looks: int) -> list[int]:
     """The numbers of groups after which a test judges."""
     return sorted({round(n) for n in np.geomspace(groups, FEWEST_GROUPS, looks)})
-
-
-def _judged(runs: xr.Dataset, group: "_Group", looks: int, seed: int, rate: float) -> xr.Dataset:
-    done = runs.isel(replication=runs.failure.values == "")
-    if done.sizes["replication"] < FEWEST_GROUPS:
-        raise InputError(
-            f"the sampler failed on too many groups, as with {max(runs.failure.values)}"
-        )
-    episodes = group.size * runs.sizes["replication"]
-    grain = float(done.grain.mean()) + (group.against == "truth") + TOL * episodes
-    given = done.difference.values, done.variance.values, grain, rate / looks
-    tests = zero_mean_tests(group.directions, *given, done.noise.values.mean(axis=0))
-    tests, failures = with_failures(tests.assign(p_value=tests.p_value * looks), runs)
-    impossible = int(done.impossible.sum())
-    return conclude(
-        tests.assign_attrs(against=group.against, episodes=episodes, draws=group.draws),
-        check="score test",
-        subject=name_of(group.sampler),
-        seed=seed,
-        false_alarm_rate=rate,
-        defects=[f"{impossible} paths are impossible"] * bool(impossible),
-        doubts=failures,
-    )
 
 
 @dataclass(frozen=True)
@@ -187,73 +154,98 @@ class _Group:
             simulation = self.source.simulate(model, self.size, rng)
             cohort, truth = simulation.cohort, simulation.paths if self.against == "truth" else None
         try:
-            paths, weight = self._draw(cohort, rng)
+            paths, weight = draw_weighted_paths(self.sampler, model, cohort, self.draws, rng)
         except Exception as error:
             return failed_replication(error)
         records = _from_time_zero(model, cohort)
-        stays = collapse(records, paths)
+        sojourns = collapse(records, paths)
 
         with np.errstate(all="ignore"):  # An impossible path has no score.
-            density, gradient = complete_gradient(model, records, stays, _over_the_others(weight))
+            density, gradient = complete_gradient(
+                model, records, sojourns, _over_the_others(weight)
+            )
         impossible = impossible_paths(cohort, paths, density) & (weight > 0)
         weight[impossible] = 0
         fair, share = _over_the_others(weight), _shares(weight)
         if impossible.any():
-            gradient = complete_gradient(model, records, stays, fair)[1]
+            gradient = complete_gradient(model, records, sojourns, fair)[1]
         tau = np.nan_to_num(autocorrelation_time(density), nan=1.0) if self.draws > 1 else 1.0
         squares = self._probes(records, paths, weight, rng) ** 2
         total = fair.sum(axis=1)
         expected = self._expected(records, truth, total) if known is None else total @ known
-        rows = {
-            "difference": self._slopes(gradient) - expected,
-            "variance": squares.mean(axis=0),
-            "noise": squares.var(axis=0, ddof=1) / PROBES,
-        }
-        totals = {"grain": np.mean(tau * (share**2).sum(axis=1)), "impossible": impossible.sum()}
-        return xr.Dataset(
-            {name: (("replication", "quantity"), [row]) for name, row in rows.items()}
-            | {name: ("replication", [float(total)]) for name, total in totals.items()}  # type: ignore[misc]
+        return one_replication(
+            difference=self._derivatives(gradient) - expected,
+            variance=squares.mean(axis=0),
+            noise=squares.var(axis=0, ddof=1) / PROBES,
+            grain=np.mean(tau * (share**2).sum(axis=1)),
+            impossible=impossible.sum(),
         )
 
     def each_gradient(self, cohort: Cohort) -> Floats:
+<<<<<<< Updated upstream
         likelihood = Likelihood(self.model, _from_time_zero(self.model, cohort), TOL)
         return np.array(list(map(self._slopes, likelihood.gradients(self.model.parameters)[1])))
+=======
+        likelihood = FixedMeshLikelihood(self.model, _from_time_zero(self.model, cohort), TOL)
+        return np.array(
+            list(map(self._derivatives, likelihood.gradients(self.model.parameters)[1]))
+        )
+>>>>>>> Stashed changes
 
-    def _draw(self, cohort: Cohort, rng: np.random.Generator) -> tuple[Paths, Floats]:
-        given = self.sampler(self.model, cohort, draws=self.draws, seed=int(rng.integers(2**63)))
-        shape = len(cohort), self.draws
-        paths, log_weight = given if isinstance(given, tuple) else (given, np.zeros(shape))
-        log_weight = np.asarray(log_weight, float)
-        if log_weight.shape != shape or not np.isfinite(log_weight.max(axis=1)).all():
-            raise InputError("log weights need the shape (episodes, draws) and a finite maximum")
-        weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
-        return checked_paths(paths, self.model, cohort, self.draws), weight
+    def judge(self, check: Check, runs: xr.Dataset, looks: int) -> xr.Dataset:
+        """The verdict on the groups so far. The `looks` share the false-alarm rate."""
+        done = successful(runs)
+        if done.sizes["replication"] < FEWEST_GROUPS:
+            example = max(runs.failure.values)
+            raise InputError(f"the sampler failed on too many groups, as with {example}")
+        episodes = self.size * runs.sizes["replication"]
+        tests = zero_mean_tests(
+            self.directions,
+            sums=done.difference.values,
+            response=done.variance.values,
+            grain=float(done.grain.mean()) + (self.against == "truth") + TOL * episodes,
+            false_alarm_rate=check.false_alarm_rate / looks,
+            noise=done.noise.values.mean(axis=0),
+        )
+        tests = tests.assign(p_value=tests.p_value * looks)
+        tests = tests.assign_attrs(against=self.against, episodes=episodes, draws=self.draws)
+        return check.conclude(tests, runs, impossible=int(done.impossible.sum()))
 
     def _probes(
         self, records: Records, paths: Paths, weight: Floats, rng: np.random.Generator
     ) -> Floats:
         """(PROBES, directions) with the posterior variance of the score, from a few draws."""
         few = slice(None, None, max(self.draws // PROBED_DRAWS, 1))
-        stays, share = collapse(records, select_draws(paths, few)), _shares(weight[:, few])
+        sojourns, share = collapse(records, select_paths(paths, draws=few)), _shares(weight[:, few])
         contrasts = (_contrast(share, rng) for _ in range(PROBES))
         return np.array(
-            [self._slopes(complete_gradient(self.model, records, stays, w)[1]) for w in contrasts]
+            [
+                self._derivatives(complete_gradient(self.model, records, sojourns, w)[1])
+                for w in contrasts
+            ]
         )
 
     def _expected(self, records: Records, truth: Paths | None, weight: Floats) -> Floats:
         model = self.model
         if truth is None:
+<<<<<<< Updated upstream
             likelihood = Likelihood(model, records, TOL, workers=1)
             return self._slopes(likelihood.value_and_gradient(model.parameters, weight)[1])
         stays = collapse(records, truth)
         return self._slopes(complete_gradient(model, records, stays, weight[:, None])[1])
+=======
+            likelihood = FixedMeshLikelihood(model, records, TOL, workers=1)
+            return self._derivatives(likelihood.value_and_gradient(model.parameters, weight)[1])
+        sojourns = collapse(records, truth)
+        return self._derivatives(complete_gradient(model, records, sojourns, weight[:, None])[1])
+>>>>>>> Stashed changes
 
-    def _slopes(self, gradient: Parameters) -> Floats:
-        return np.array([direction.slope(gradient) for direction in self.directions])
+    def _derivatives(self, gradient: Parameters) -> Floats:
+        return np.array([direction.derivative(gradient) for direction in self.directions])
 
 
 def _from_time_zero(model: HASMM, cohort: Cohort) -> Records:
-    """The chance of lasting until entry is the same for every path, so both sides leave it out."""
+    """Surviving until entry has the same probability on every path, so both sides omit it."""
     return bind(model, cohort)._replace(entry_time=np.zeros(len(cohort)))
 
 
@@ -297,9 +289,9 @@ def revealing_episodes(
 
     15% are observed six times as often as usual. For the rest, ten times as many are simulated, and
     thinned to a tenth, four tenths or all of their observations. They are then chosen one by one,
-    for what they show of the least visible among each state's stay law, covariance and length
-    scale. The library's own sampler guides the choice, which bears on the power of a test and not
-    on its validity.
+    for what they show of the least visible among each state's sojourn distribution, covariance and
+    length scale. The library's sampler guides the choice, which affects the power of a test but not
+    its validity.
 
     Parameters
     ----------
@@ -323,9 +315,9 @@ def revealing_episodes(
     candidates = cohort.take(dense + np.arange(count))
     paths = sample_paths(model, candidates, PILOT_DRAWS, rng, tol=1e-2, executor=executor)
     records = bind(model, candidates)
-    stays, no_weight = collapse(records, paths), np.zeros((count, PILOT_DRAWS))
+    sojourns, no_weight = collapse(records, paths), np.zeros((count, PILOT_DRAWS))
     right, *wrong = (
-        complete_gradient(each, records, stays, no_weight)[0]
+        complete_gradient(each, records, sojourns, no_weight)[0]
         for each in (model, *(scaled(model, *error) for error in small_errors(model)))
     )
     variance = np.reshape(np.var(np.subtract(wrong, right), axis=-1), (-1, count))
@@ -352,8 +344,8 @@ def _choose(variance: Floats, cost: Floats, count: int) -> list[int]:
     """
     total, chosen = np.zeros((len(variance), 1)), list[int]()
     for k in range(1, count + 1):
-        held = total + HOPELESS * k
-        gain = (held**-3 - (held + variance) ** -3).sum(axis=0) / cost
+        so_far = total + HOPELESS * k
+        gain = (so_far**-3 - (so_far + variance) ** -3).sum(axis=0) / cost
         gain[chosen] = -1
         chosen.append(int(gain.argmax()))
         total += variance[:, chosen[-1:]]

@@ -1,7 +1,8 @@
-"""The errors that a score test looks for: one parameter off, in the terms that a person would use.
+"""What the score tests share: the errors that they look for, and the test of a zero mean.
 
-A fit's coordinates will not do. They move a shape together with its rate, and a covariance by its
-Cholesky factor, so a slip in one number would be laid at the door of several.
+An error is one parameter off, in the terms that a person would use. A fit's unconstrained
+coordinates will not do: they move a shape together with its rate, and a covariance by its Cholesky
+factor, so an error in one number would be blamed on several.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,8 +14,8 @@ import xarray as xr
 from scipy import stats
 
 from hasmm_ppl._types import Floats
-from hasmm_ppl.checks.results import NAMED_IN_A_FAILURE
-from hasmm_ppl.checks.statistics import detectable_mean
+from hasmm_ppl.checks.driver import NAMED_IN_A_FAILURE
+from hasmm_ppl.checks.statistics import detectable_mean, quantity_table
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.unconstrained import Unconstrained, entry_name
@@ -28,16 +29,15 @@ class Direction(NamedTuple):
     unit: float = np.nan
     """What such a step adds to the parameter; NaN if it multiplies it by e."""
 
-    def slope(self, gradient: Parameters) -> float:
-        return sum(float(np.vdot(getattr(gradient, k), v)) for k, v in self.change.items())
+    def derivative(self, gradient: Parameters) -> float:
+        return sum(float(np.vdot(gradient[k], v)) for k, v in self.change.items())
 
     def moved(self, model: HASMM, step: float) -> HASMM:
-        p = model.parameters
-        return model.replace(**{k: getattr(p, k) + step * v for k, v in self.change.items()})
+        return model.replace(**{k: model.parameters[k] + step * v for k, v in self.change.items()})
 
 
 def directions_of(model: HASMM, parameters: Iterable[str] | None = None) -> list[Direction]:
-    """One for each free entry of these parameters, by default all, and a few for several."""
+    """One for each free entry of these parameters (by default, all), and a few joint ones."""
     space = Unconstrained(model)
     free = {name: at >= 0 for name, at in space.positions().items() if (at >= 0).any()}
     wanted = [parameters] if isinstance(parameters, str) else list(parameters or free)
@@ -50,36 +50,38 @@ def directions_of(model: HASMM, parameters: Iterable[str] | None = None) -> list
     ]
 
 
-def _of_parameter(model: HASMM, own: Parameter, free: Any, units: Units) -> Iterator[Direction]:
-    value = getattr(model.parameters, own.name)
+def _of_parameter(
+    model: HASMM, declared: Parameter, free: Any, units: Units
+) -> Iterator[Direction]:
+    value = model.parameters[declared.name]
     for index in map(tuple, np.argwhere(free)):
-        name, one = entry_name(model, own, index), np.zeros(value.shape)
+        name, one = entry_name(model, declared, index), np.zeros(value.shape)
         one[index] = 1
-        if own.support == "real":
-            unit = float(np.broadcast_to(own.typical(units)[1], value.shape)[index])
-            yield Direction(name, {own.name: unit * one}, unit)
-        elif own.logarithmic:
-            yield Direction(name, {own.name: value * one})
-        elif own.support == "probability":
-            yield Direction(f"the odds of {name}", {own.name: value * (1 - value) * one})
-        elif own.support == "simplex":
+        if declared.support == "real":
+            unit = float(np.broadcast_to(declared.typical(units)[1], value.shape)[index])
+            yield Direction(name, {declared.name: unit * one}, unit)
+        elif declared.logarithmic:
+            yield Direction(name, {declared.name: value * one})
+        elif declared.support == "probability":
+            yield Direction(f"the odds of {name}", {declared.name: value * (1 - value) * one})
+        elif declared.support == "simplex":
             share = (value * one).sum(axis=-1, keepdims=True)
-            yield Direction(f"the odds of {name}", {own.name: value * (one - share)})
-        elif index[1] == index[2]:  # A variance, with its correlations held.
+            yield Direction(f"the odds of {name}", {declared.name: value * (one - share)})
+        elif index[1] == index[2]:  # A variance, with its correlations fixed.
             half = one.sum(axis=2) / 2
-            yield Direction(name, {own.name: value * (half[:, None] + half[..., None])})
+            yield Direction(name, {declared.name: value * (half[:, None] + half[..., None])})
         else:
             i, a, b = index
             pair = (one + one.swapaxes(1, 2)) * np.sqrt(value[i, a, a] * value[i, b, b])
-            yield Direction(f"the correlation in {name}", {own.name: pair}, 1.0)
-        if own.ratio:
-            over = {own.ratio[0]: getattr(model.parameters, own.ratio[0]) * one}
-            name = f"{own.ratio[0]}[{model.states[index[0]]}] at the same {own.ratio[1]}"
-            yield Direction(name, {own.name: value * one} | over)
-    if own.support == "covariance":
+            yield Direction(f"the correlation in {name}", {declared.name: pair}, 1.0)
+        if declared.ratio:
+            over = {declared.ratio[0]: model.parameters[declared.ratio[0]] * one}
+            name = f"{declared.ratio[0]}[{model.states[index[0]]}] at the same {declared.ratio[1]}"
+            yield Direction(name, {declared.name: value * one, **over})
+    if declared.support == "covariance":
         for i in np.flatnonzero(free.sum(axis=(1, 2)) > 1):
             state = (np.arange(len(value)) == i)[:, None, None]
-            yield Direction(f"{own.name}[{model.states[i]}]", {own.name: value * state})
+            yield Direction(f"{declared.name}[{model.states[i]}]", {declared.name: value * state})
 
 
 RARE_EVENTS = 3
@@ -114,19 +116,16 @@ def zero_mean_tests(
         spread = np.hypot(error, as_if * response.std(axis=0) / np.sqrt(n))
         varying = 0.0 if noise is None else np.maximum(response.var(axis=0, ddof=1) - noise, 0.0)
         level, unevenness = 2 * stats.norm.sf(threshold), np.sqrt(varying / n) / np.abs(slope)
-        columns = {
-            "p_value": 2 * stats.t.sf(np.minimum(np.abs(t), np.abs(corrected)), n - 1),
-            "effect_size": t,
-            "as_if": as_if * scale,
-            "as_if_error": spread * per_error,
-            "detectable": detectable_mean(error, level, unevenness=unevenness) * per_error,
-            "relative": np.isnan(unit).astype(np.int8),
-        }
-    return xr.Dataset(
-        {name: ("quantity", column) for name, column in columns.items()},
-        coords={"quantity": np.array([each.name for each in directions], object)},
-        attrs={"effect_measure": "mean score's distance from zero, in standard errors"},
-    )
+        return quantity_table(
+            (each.name for each in directions),
+            "mean score's distance from zero, in standard errors",
+            p_value=2 * stats.t.sf(np.minimum(np.abs(t), np.abs(corrected)), n - 1),
+            effect_size=t,
+            as_if=as_if * scale,
+            as_if_error=spread * per_error,
+            detectable=detectable_mean(error, level, unevenness=unevenness) * per_error,
+            relative=np.isnan(unit).astype(np.int8),
+        )
 
 
 def explained(result: xr.Dataset) -> xr.Dataset:

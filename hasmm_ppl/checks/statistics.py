@@ -1,27 +1,38 @@
-"""The statistics that several checks share.
+"""The statistics that several checks share: tests of ranks and of proportions, and their power.
 
-Of n uniform ranks in 0..L, the number C_k below k is Binomial(n, k / (L + 1)). The statistic is
-gamma, the smallest two-sided tail probability of any C_k (Säilynoja, Bürkner and Vehtari 2022).
-Its null distribution is the chance that a counting process stays inside a band, which a recursion
-over k gives exactly. So a quantity fails exactly when its ECDF leaves the band.
+Each test states `detectable`, the smallest error that it would have caught 19 times in 20, which
+gives a pass its meaning. It is infinite where no error would be caught so often.
 
-A check keeps it in `detectable`, for each quantity. It is infinite where no error would do.
-
-ArviZ has this too, but the checks that use it here must run without the `bayes` extra.
+The test that ranks are uniform is exact. Of n uniform ranks in 0..L, the number C_k below k is
+Binomial(n, k / (L + 1)). The statistic is gamma, the smallest two-sided tail probability of any C_k
+(Säilynoja, Bürkner and Vehtari 2022). Its null distribution is the probability that a counting
+process remains inside a band, which a recursion over k gives. So a quantity fails exactly when its
+ECDF leaves the band.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import betaincinv, gammaln, ndtri
-from scipy.stats import binom, rankdata
+from scipy.stats import binom, hypergeom, rankdata
 
 from hasmm_ppl._types import Bools, Floats, Ints
 
 NO_RANK = -1
 MAX_POINTS = 99
+POWER = 0.95
+
+
+def quantity_table(names: Iterable[str], effect_measure: str, **columns: Any) -> xr.Dataset:
+    """A table of tests, with a row for each quantity. It needs `p_value` and `effect_size`."""
+    return xr.Dataset(
+        {key: ("quantity", np.asarray(column)) for key, column in columns.items()},
+        coords={"quantity": np.array(list(names), object)},
+        attrs={"effect_measure": effect_measure},
+    )
 
 
 def rank_among(truth: Floats, draws: Floats, rng: np.random.Generator) -> Ints:
@@ -54,27 +65,24 @@ def uniformity_tests(
     for q, (rank, n) in enumerate(zip(present.values(), size, strict=True)):
         below = np.searchsorted(np.sort(rank), edges)
         tail = np.minimum(binom.cdf(below, n, fraction), binom.sf(below - 1, n, fraction))
-        p_value[q] = chance_of_leaving(2 * tail.min(), n, draws)
+        p_value[q] = probability_of_leaving(2 * tail.min(), n, draws)
         ecdf[q] = below / n
         band = simultaneous_band(n, draws, false_alarm_rate / len(present))
         lower[q], upper[q] = band / n
         # The departure may lie at any fraction, so the widest part of the band counts.
         detectable[q] = detectable_beyond(band, n, fraction).max()
     departure = ecdf - fraction
-    curve = ("quantity", "fraction")
-    return xr.Dataset(
-        {
-            "p_value": ("quantity", p_value),
-            "effect_size": ("quantity", [row[np.abs(row).argmax()] for row in departure]),
-            "detectable": ("quantity", detectable),
-            "count": ("quantity", size),
-            "ecdf": (curve, ecdf),
-            "lower": (curve, lower),
-            "upper": (curve, upper),
-        },
-        coords={"quantity": np.array(list(present), object), "fraction": fraction},
-        attrs={"draws": draws, "effect_measure": "largest departure of the rank ECDF from uniform"},
+    tests = quantity_table(
+        present,
+        "largest departure of the rank ECDF from uniform",
+        p_value=p_value,
+        effect_size=[row[np.abs(row).argmax()] for row in departure],
+        detectable=detectable,
+        count=size,
     )
+    curves = {"ecdf": ecdf, "lower": lower, "upper": upper}
+    tests = tests.assign({key: (("quantity", "fraction"), c) for key, c in curves.items()})
+    return tests.assign_coords(fraction=fraction).assign_attrs(draws=draws)
 
 
 def stored_rank_tests(runs: xr.Dataset, draws: int, false_alarm_rate: float) -> xr.Dataset:
@@ -86,7 +94,7 @@ def stored_rank_tests(runs: xr.Dataset, draws: int, false_alarm_rate: float) -> 
     return tests.assign(rank=rank)
 
 
-def chance_of_leaving(gamma: float, n: int, draws: int) -> float:
+def probability_of_leaving(gamma: float, n: int, draws: int) -> float:
     """P(some C_k has a two-sided tail probability of at most gamma), for uniform ranks."""
     fraction = _edges(draws) / (draws + 1)
     union_bound = gamma * len(fraction)
@@ -105,24 +113,54 @@ def chance_of_leaving(gamma: float, n: int, draws: int) -> float:
 
 @lru_cache(maxsize=256)
 def simultaneous_band(n: int, draws: int, rate: float) -> Ints:
-    """(2, points) the narrowest bounds on the C_k that are broken with chance at most `rate`."""
+    """(2, points) the narrowest bounds that the C_k break with probability at most `rate`."""
     safe, unsafe = rate / len(_edges(draws)), 1.0
     while unsafe > safe * 1.0001:
         gamma = np.sqrt(safe * unsafe)
-        if chance_of_leaving(gamma, n, draws) <= rate:
+        if probability_of_leaving(gamma, n, draws) <= rate:
             safe = gamma
         else:
             unsafe = gamma
     return binomial_band(n, _edges(draws) / (draws + 1), safe)
 
 
-def binomial_p_value(successes: Ints, trials: Ints | int, chance: Floats | float) -> Floats:
+def binomial_tests(
+    names: Sequence[str],
+    effect_measure: str,
+    successes: Ints,
+    trials: Ints,
+    probability: Floats | float,
+    false_alarm_rate: float,
+) -> xr.Dataset:
+    """Test each quantity's proportion of successes against its `probability`."""
+    return quantity_table(
+        names,
+        effect_measure,
+        p_value=binomial_p_value(successes, trials, probability),
+        effect_size=successes / trials - probability,
+        detectable=detectable_share(trials, probability, false_alarm_rate / max(len(names), 1)),
+    )
+
+
+def binomial_p_value(successes: Ints, trials: Ints | int, probability: Floats | float) -> Floats:
     """Twice the smaller binomial tail.
 
-    With `chance` the mean of unequal chances, this is conservative: the binomial has the heavier
+    This is conservative if `probability` is the mean of unequal ones: the binomial has the heavier
     tails (Hoeffding 1956).
     """
-    below, above = binom.cdf(successes, trials, chance), binom.sf(successes - 1, trials, chance)
+    below, above = (
+        binom.cdf(successes, trials, probability),
+        binom.sf(successes - 1, trials, probability),
+    )
+    return np.minimum(2 * np.minimum(below, above), 1.0)
+
+
+def two_proportions_p_value(
+    hits: Floats, size: Floats, other: Floats, other_size: Floats
+) -> Floats:
+    """Twice the smaller tail of Fisher's exact test, with the counts rounded to whole numbers."""
+    a, n, b, m = (np.round(count) for count in (hits, size, other, other_size))
+    below, above = hypergeom.cdf(a, n + m, a + b, n), hypergeom.sf(a - 1, n + m, a + b, n)
     return np.minimum(2 * np.minimum(below, above), 1.0)
 
 
@@ -133,10 +171,6 @@ def _poisson(count: Ints | int, mean: float) -> Floats:
 
 def _edges(draws: int) -> Ints:
     return np.linspace(1, draws, min(draws, MAX_POINTS)).round().astype(np.int64)
-
-
-POWER = 0.95
-_ALIKE = 1.2
 
 
 def detectable_mean(
@@ -153,64 +187,51 @@ def detectable_mean(
     return np.where(reach > 0, reach, np.inf)
 
 
-def detectable_share(trials: Ints | int, chance: Floats | float, level: float) -> Floats:
+def detectable_share(trials: Ints | int, probability: Floats | float, level: float) -> Floats:
     """For the two-sided binomial test at `level`."""
-    return detectable_beyond(binomial_band(trials, chance, level), trials, chance)
+    return detectable_beyond(binomial_band(trials, probability, level), trials, probability)
 
 
-def detectable_beyond(band: Ints, trials: Ints | int, chance: Floats | float) -> Floats:
-    """The change in `chance` that takes a binomial count out of its band, whichever its sign.
+def detectable_beyond(band: Ints, trials: Ints | int, probability: Floats | float) -> Floats:
+    """The change in `probability`, of either sign, that takes a binomial count out of its band.
 
     A side on which the band leaves no room, such as below for a rare event, is left out.
     """
     lower, upper = band
-    # P(count > k) is the incomplete beta function I_chance(k + 1, trials - k).
-    rise = betaincinv(upper + 1, trials - upper, POWER) - chance
-    fall = chance - betaincinv(lower, trials - lower + 1, 1 - POWER)
+    # P(count > k) is the incomplete beta function I_p(k + 1, trials - k).
+    rise = betaincinv(upper + 1, trials - upper, POWER) - probability
+    fall = probability - betaincinv(lower, trials - lower + 1, 1 - POWER)
     change = np.fmax(np.where(upper < trials, rise, np.nan), np.where(lower > 0, fall, np.nan))
     return np.where(np.isnan(change), np.inf, change)
 
 
-def detectable_difference(chance: Floats, size: Floats, other_size: Floats, level: float) -> Floats:
-    """For Fisher's exact test against a share `chance`, toward 1/2, where it is hardest to see.
+def detectable_difference(
+    probability: Floats, size: Floats, other_size: Floats, level: float
+) -> Floats:
+    """For Fisher's exact test against `probability`, toward 1/2, where it is hardest to see.
 
-    The arcsine of a share's root has the variance 1 / (4 size). Yates's correction is added.
+    The arcsine of a proportion's root has the variance 1 / (4 size). Yates's correction is added.
     """
-    rarer, rough = np.minimum(chance, 1 - chance), 1 / size + 1 / other_size
+    rarer, rough = np.minimum(probability, 1 - probability), 1 / size + 1 / other_size
     angle = np.arcsin(np.sqrt(rarer + rough / 2)) + detectable_mean(np.sqrt(rough) / 2, level)
     return np.where(angle < np.pi / 2, np.sin(angle) ** 2 - rarer, np.inf)
 
 
-def binomial_band(trials: Ints | int, chance: Floats | float, level: float) -> Ints:
+def binomial_band(trials: Ints | int, probability: Floats | float, level: float) -> Ints:
     """(2, ...) the counts whose two-sided tail probability exceeds `level`, beyond rounding."""
     tail = level / 2 * (1 + 1e-9)
-    bounds = [binom.ppf(tail, trials, chance), trials - binom.ppf(tail, trials, 1 - chance)]
+    bounds = [
+        binom.ppf(tail, trials, probability),
+        trials - binom.ppf(tail, trials, 1 - probability),
+    ]
     return np.array(bounds).astype(np.int64)
-
-
-def what_it_would_catch(tests: xr.Dataset) -> str:
-    """The end of the sentence of a pass. A score test's errors are shares of a parameter."""
-    reach = tests.detectable.to_series().dropna()
-    error, form, things, measure = "an effect", ".2g", "quantities", tests.attrs["effect_measure"]
-    if "relative" in tests:
-        reach = tests.detectable[tests.relative == 1].to_series().dropna()
-        error, form, things, measure = "an error", ".1%", "scales and odds", ""
-    if not np.isfinite(reach).any():
-        return "it is too small to be sure of catching any error"
-    least, median, most = np.quantile(reach, [0, 0.5, 1], method="lower")
-    where = f"{least:{form}} in {reach.idxmin()}"
-    if most <= _ALIKE * least:
-        where = f"{most:{form}}" + " in any of them" * (len(reach) > 1)
-    elif np.isfinite(median):
-        where += f", and of {median:{form}} in half of the {len(reach)} {things}"
-    return f"it would have caught {error} of {where}" + f" ({measure})" * bool(measure)
 
 
 def autocorrelation_time(chains: Floats | Bools) -> Floats:
     """tau = 1 + 2 (rho_1 + rho_2 + ...) of the ranks along the last axis; NaN for a constant.
 
-    The sum follows Geyer's initial monotone sequence. It is never below 1, so that no test takes
-    credit for antithetic draws.
+    ArviZ has this too, but it is optional. The sum follows Geyer's initial monotone sequence. It
+    is never below 1, so that no test takes credit for antithetic draws.
     """
     n = chains.shape[-1]
     centred = rankdata(chains, axis=-1) - (n + 1) / 2

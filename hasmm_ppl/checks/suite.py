@@ -1,7 +1,7 @@
-"""The quick suite that `hasmm validate` runs.
+"""The suite that `hasmm validate` runs, and checks as assertions for pytest or any other runner.
 
-They are seeded, so a test that passes keeps passing until the code changes. After a change, a right
-sampler fails with chance at most `false_alarm_rate`.
+The assertions are seeded, so a test that passes keeps passing until the code changes. After a
+change, a correct sampler fails with probability at most `false_alarm_rate`.
 """
 
 import importlib.util
@@ -14,11 +14,12 @@ import xarray as xr
 from hasmm_ppl._arguments import check_probability
 from hasmm_ppl._types import Seed
 from hasmm_ppl.checks.design import Design, example_model, generative
+from hasmm_ppl.checks.driver import recorded_seed
 from hasmm_ppl.checks.filter_calibration import calibrate_filter
 from hasmm_ppl.checks.path_calibration import calibrate_paths, geweke_test
 from hasmm_ppl.checks.quantities import PathSampler
 from hasmm_ppl.checks.reference import compare_with_reference
-from hasmm_ppl.checks.results import combine_results, describe_result, recorded_seed
+from hasmm_ppl.checks.results import combine_results, describe_result
 from hasmm_ppl.checks.score import FEWEST_GROUPS, revealing_episodes, score_test
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.model import HASMM
@@ -112,30 +113,16 @@ def score_plan(model: HASMM, replications: int, seed: Seed, executor: Any = None
 
 
 def assert_passes(result: xr.Dataset | xr.DataTree) -> None:
-    """Raise an AssertionError that names what is off, unless the verdict is "pass".
-
-    Parameters
-    ----------
-    result : xarray.Dataset or xarray.DataTree
-        That of any check.
-    """
+    """Raise an AssertionError that names what is off, unless a check's verdict is "pass"."""
     __tracebackhide__ = True
     if result.attrs["verdict"] != "pass":
         raise AssertionError(describe_result(result))
 
 
 def assert_fails(result: xr.Dataset | xr.DataTree) -> None:
-    """For a planted fault: show that a check, at its size, has the power to see it.
+    """Raise an AssertionError unless a check's verdict is "fail".
 
-    Parameters
-    ----------
-    result : xarray.Dataset or xarray.DataTree
-        That of any check.
-
-    Raises
-    ------
-    AssertionError
-        Unless the verdict is "fail".
+    With a planted fault, this shows that the check has the power to see it.
     """
     __tracebackhide__ = True
     if result.attrs["verdict"] != "fail":
@@ -150,22 +137,9 @@ def assert_calibrated(
     false_alarm_rate: float = 0.001,
     **options: Any,
 ) -> xr.Dataset:
-    """Assert that `calibrate_paths` passes.
+    """Return the result of `calibrate_paths`; raise AssertionError unless it passes.
 
-    Parameters
-    ----------
-    sampler, model, seed, false_alarm_rate, **options
-        As for `calibrate_paths`, but seeded and stricter about false alarms by default.
-
-    Returns
-    -------
-    xarray.Dataset
-        Its result.
-
-    Raises
-    ------
-    AssertionError
-        If it fails, or is inconclusive.
+    The arguments are the same, but by default it is seeded, and stricter about false alarms.
     """
     __tracebackhide__ = True
     result = calibrate_paths(
@@ -184,22 +158,9 @@ def assert_unbiased(
     false_alarm_rate: float = 0.001,
     **options: Any,
 ) -> xr.Dataset:
-    """Assert that `score_test` passes.
+    """Return the result of `score_test`; raise AssertionError unless it passes.
 
-    Parameters
-    ----------
-    sampler, model, cohort, seed, false_alarm_rate, **options
-        As for `score_test`, but seeded and stricter about false alarms by default.
-
-    Returns
-    -------
-    xarray.Dataset
-        Its result.
-
-    Raises
-    ------
-    AssertionError
-        If it fails, or is inconclusive.
+    The arguments are the same, but by default it is seeded, and stricter about false alarms.
     """
     __tracebackhide__ = True
     result = score_test(
@@ -218,22 +179,9 @@ def assert_matches_reference(
     false_alarm_rate: float = 0.001,
     **options: Any,
 ) -> xr.Dataset:
-    """Assert that `compare_with_reference` passes.
+    """Return the result of `compare_with_reference`; raise AssertionError unless it passes.
 
-    Parameters
-    ----------
-    sampler, model, cohort, seed, false_alarm_rate, **options
-        As for `compare_with_reference`, but seeded and stricter about false alarms by default.
-
-    Returns
-    -------
-    xarray.Dataset
-        Its result.
-
-    Raises
-    ------
-    AssertionError
-        If it fails, or is inconclusive.
+    The arguments are the same, but by default it is seeded, and stricter about false alarms.
     """
     __tracebackhide__ = True
     result = compare_with_reference(

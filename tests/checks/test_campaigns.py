@@ -36,7 +36,7 @@ def test_where_rounding_puts_tol_out_of_reach_a_warning_comes(position, monkeypa
         case = range(position, position + 1), np.random.default_rng([77, position])
         return precision.measure(*case).sel(answer="log-likelihood")
 
-    found = likelihood()
-    assert found.warned and precision.TOL < found.error < found.estimated_error
+    measured = likelihood()
+    assert measured.warned and precision.TOL < measured.error < measured.estimated_error
     monkeypatch.setattr("hasmm_ppl.exact.resolution._LITTLE_NOISE", -1.0)
-    assert likelihood().estimated_error < found.error
+    assert likelihood().estimated_error < measured.error

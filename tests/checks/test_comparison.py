@@ -5,8 +5,8 @@ from scipy.stats import binom, fisher_exact
 
 import hasmm_ppl as hp
 from hasmm_ppl import checks, published
-from hasmm_ppl.checks.quantities import select_draws
-from hasmm_ppl.checks.reference import two_proportions_p_value
+from hasmm_ppl.checks.quantities import select_paths
+from hasmm_ppl.checks.statistics import two_proportions_p_value
 
 pytest.importorskip("pymc")
 MODEL = checks.example_model()
@@ -21,7 +21,7 @@ def reference():
 def repeating(times):
     def sampler(model, cohort, *, draws, seed):
         paths = hp.sample_paths(model, cohort, draws=draws // times, seed=seed)
-        return select_draws(paths, np.arange(draws) // times)
+        return select_paths(paths, draws=np.arange(draws) // times)
 
     return sampler
 
@@ -52,10 +52,10 @@ def test_a_reference_for_other_episodes_is_refused(reference):
         checks.compare_with_reference(hp.sample_paths, MODEL, COHORT.take([0]), reference=reference)
 
 
-@pytest.mark.parametrize("chance", [1e-4, 0.01, 0.5])
-def test_the_two_sample_test_holds_its_level_for_rare_events(chance):
+@pytest.mark.parametrize("probability", [1e-4, 0.01, 0.5])
+def test_the_two_sample_test_holds_its_level_for_rare_events(probability):
     rng, trials = np.random.default_rng(1), 2000
-    a, b = rng.binomial(20_000, chance, trials), rng.binomial(500, chance, trials)
+    a, b = rng.binomial(20_000, probability, trials), rng.binomial(500, probability, trials)
     p_value = two_proportions_p_value(a, 20_000, b, 500)
     assert (p_value <= 0.05).sum() <= binom.isf(1e-3, trials, 0.05)
     table = [[a[0], 20_000 - a[0]], [b[0], 500 - b[0]]]

@@ -24,18 +24,18 @@ def assert_within_error(estimate, right, error=0.0):
 def test_the_matrix_exponential_gives_the_right_answers(name):
     case, (model, cohort) = GENERAL[name], load_general(name)
     probability, risk = matrix_exponential.forward_filter(model, cohort)
-    found = {
+    answers = {
         "log_likelihood": matrix_exponential.log_likelihood(model, cohort)[0],
         "state_probability": probability,
         "risk": risk,
         "risk_within_5": matrix_exponential.forward_filter(model, cohort, horizon=5)[1],
     }
-    for key, value in found.items():
+    for key, value in answers.items():
         np.testing.assert_allclose(value, case[key], rtol=0, atol=1e-8, err_msg=key)
 
 
 def test_the_matrix_exponential_refuses_other_laws():
-    with pytest.raises(InputError, match="needs Gamma stays"):
+    with pytest.raises(InputError, match="needs Gamma sojourns"):
         matrix_exponential.log_likelihood(*load_general("Weibull stays"))
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 import hasmm_ppl as hp
 from hasmm_ppl import checks, published
-from hasmm_ppl.checks.quantities import select_draws, unseen_stays
+from hasmm_ppl.checks.quantities import select_paths, unseen_sojourns
 from validation.subjects import VARIANTS
 
 MODEL = checks.example_model()
@@ -16,7 +16,7 @@ MODEL = checks.example_model()
 def sticky(model, cohort, *, draws, seed):
     """A right sampler that repeats each path ten times."""
     paths = hp.sample_paths(model, cohort, draws=-(-draws // 10), seed=seed)
-    return select_draws(paths, np.arange(draws) // 10)
+    return select_paths(paths, draws=np.arange(draws) // 10)
 
 
 def test_the_exact_sampler_is_calibrated():
@@ -152,7 +152,7 @@ def test_quantities_against_a_path_worked_by_hand():
     paths = hp.Paths.from_stays(
         [[([1, 2, 1, 0], [2.0, 0.5, 4.5, 3.0])]], episodes=[0], states=MODEL.states, end_time=[10.0]
     )
-    assert unseen_stays(cohort, paths).tolist() == [False, True, True, False]
+    assert unseen_sojourns(cohort, paths).tolist() == [False, True, True, False]
     values = {name: v.item() for name, v in checks.path_quantities(MODEL, cohort, paths).items()}
     expected = {
         "first exit": 2.0,

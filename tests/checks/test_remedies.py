@@ -16,13 +16,13 @@ COHORT = hp.simulate(MODEL, 100, seed=0).cohort
 
 def test_failed_checks_name_options_and_passed_ones_do_not():
     wrong = MODEL.replace(shape=1, rate=MODEL.parameters.rate * 4, covariance=9 * np.eye(2))
-    for check, given, advice in [
+    for check, options, advice in [
         (checks.check_residuals, {"observations": 200, "draws": 20}, 'try families="trajectory"'),
-        (checks.check_stays, {}, 'try leaving shape out of fixed, endings="instant", another law'),
+        (checks.check_stays, {}, 'try leaving shape out of fixed, endings="instant", another'),
         (checks.check_endings, {"simulations": 500}, 'try endings="instant", covariates with'),
     ]:
-        assert advice in check(wrong, COHORT, seed=0, **given).reason
-        assert "try" not in check(MODEL, COHORT, seed=0, **given).reason
+        assert advice in check(wrong, COHORT, seed=0, **options).reason
+        assert "try" not in check(MODEL, COHORT, seed=0, **options).reason
 
 
 @pytest.mark.parametrize(
@@ -42,7 +42,7 @@ def test_only_the_stream_that_is_off_is_advised_on(first, shift, advice):
         {"quantity": ["y2", "y1"]},
         {"verdict": "fail", "reason": "off", "false_alarm_rate": 0.01},
     )
-    result = goodness_of_fit.remedies_for_readings(
+    result = goodness_of_fit.remedies_for_measurements(
         failed, model, COHORT.replace(values=COHORT.values + shift)
     )
     assert result.reason == f"off; in the fit, try {advice}"

@@ -1,10 +1,12 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import hasmm_ppl as hp
-from hasmm_ppl import checks
-from hasmm_ppl.checks.results import conclude, recorded_seed
+from hasmm_ppl import checks, published
+from hasmm_ppl.checks.driver import Check, public_name, recorded_seed
 from tests.examples import ROOT
 
 
@@ -13,7 +15,7 @@ def result_with(p_values, **notes):
         {"p_value": ("quantity", p_values), "effect_size": ("quantity", [0.1, -0.2])},
         coords={"quantity": ["first", "=größe"]},
     )
-    return conclude(tests, check="a check", subject="x", seed=7, false_alarm_rate=0.01, **notes)
+    return Check("a check", "x", 7, 0.01).conclude(tests, **notes)
 
 
 def test_the_verdict_allows_for_the_number_of_quantities():
@@ -26,7 +28,7 @@ def test_the_verdict_allows_for_the_number_of_quantities():
 def test_doubts_spoil_a_pass_but_do_not_excuse_a_failure():
     assert result_with([0.5, 0.5], doubts=["few draws"]).verdict == "inconclusive"
     assert result_with([0.5, 0.0], doubts=["few draws"]).verdict == "fail"
-    assert result_with([0.5, 0.5], defects=["impossible paths"]).verdict == "fail"
+    assert result_with([0.5, 0.5], impossible=1).verdict == "fail"
     with pytest.raises(hp.InputError, match="NaN"):
         result_with([0.5, np.nan])
 
@@ -69,6 +71,23 @@ def test_any_seed_is_recorded_as_an_integer():
     assert recorded_seed(2**80) < 2**63
     with pytest.raises(hp.InputError, match="seed"):
         recorded_seed(-1)
+
+
+@pytest.mark.parametrize(
+    ("subject", "name"),
+    [
+        (hp.sample_paths, "hasmm_ppl.sample_paths"),
+        (partial(hp.forward_filter, workers=1), "hasmm_ppl.forward_filter"),
+        (published.sample_paths, "hasmm_ppl.published.sample_paths"),
+        (checks.monte_carlo.weighted_paths, "hasmm_ppl.checks.monte_carlo.weighted_paths"),
+        (checks.parameter_off("eta", "a", 0.2), "hasmm_ppl.checks.parameter_off('eta', 'a', 0.2)"),
+        (partial(checks.jumps_rounded(0.5), workers=1), "hasmm_ppl.checks.jumps_rounded(0.5)"),
+        (checks.PLANTED_FAULTS["beta ignored"], "hasmm_ppl.checks.PLANTED_FAULTS['beta ignored']"),
+        (result_with, f"{__name__}.result_with"),
+    ],
+)
+def test_a_subject_has_its_public_name(subject, name):
+    assert public_name(subject) == name
 
 
 def test_the_kept_file_of_version_1_opens():

@@ -10,7 +10,7 @@ from scipy import stats
 import hasmm_ppl as hp
 from hasmm_ppl import checks
 from hasmm_ppl.checks.faults import scaled, small_errors
-from hasmm_ppl.checks.quantities import impossible_paths, select_draws
+from hasmm_ppl.checks.quantities import impossible_paths, select_paths
 from hasmm_ppl.checks.score import _over_the_others
 from hasmm_ppl.checks.score_statistics import Direction, zero_mean_tests
 from hasmm_ppl.data.records import bind
@@ -116,7 +116,9 @@ def test_weighted_draws_pass_on_episodes_of_another_model():
 
 def test_correlated_draws_pass():
     def sticky(model, cohort, draws, seed):
-        return select_draws(hp.sample_paths(model, cohort, draws, seed), np.arange(draws) // 10)
+        return select_paths(
+            hp.sample_paths(model, cohort, draws, seed), draws=np.arange(draws) // 10
+        )
 
     checks.assert_unbiased(sticky, MODEL, **SMALL)
 

@@ -7,10 +7,9 @@ from scipy.stats import binom, norm
 
 from hasmm_ppl import checks
 from hasmm_ppl.checks import statistics
-from hasmm_ppl.checks.reference import two_proportions_p_value
-from hasmm_ppl.checks.results import conclude
+from hasmm_ppl.checks.driver import Check
 from hasmm_ppl.checks.score_statistics import Direction, zero_mean_tests
-from hasmm_ppl.checks.statistics import binomial_p_value, uniformity_tests
+from hasmm_ppl.checks.statistics import binomial_p_value, two_proportions_p_value, uniformity_tests
 from tests.examples import ROOT
 
 TRIALS, LEVEL = 4000, 0.001
@@ -22,12 +21,14 @@ def assert_power(caught, most=0.95):
     assert binom.ppf(1e-4, n, 0.95) <= np.sum(caught) <= binom.isf(1e-4, n, most)
 
 
-@pytest.mark.parametrize(("trials", "chance"), [(200, 0.95), (2000, 0.003), (60, 0.4)])
-def test_a_binomial_count_on_its_harder_side(trials, chance):
-    change, rng = statistics.detectable_share(trials, chance, LEVEL), np.random.default_rng(0)
-    sides = [p for p in (chance - change, chance + change) if 0 < p < 1]
+@pytest.mark.parametrize(("trials", "probability"), [(200, 0.95), (2000, 0.003), (60, 0.4)])
+def test_a_binomial_count_on_its_harder_side(trials, probability):
+    change, rng = statistics.detectable_share(trials, probability, LEVEL), np.random.default_rng(0)
+    sides = [p for p in (probability - change, probability + change) if 0 < p < 1]
     counts = [rng.binomial(trials, p, TRIALS) for p in sides]
-    assert_power(min((binomial_p_value(k, trials, chance) <= LEVEL for k in counts), key=np.sum))
+    assert_power(
+        min((binomial_p_value(k, trials, probability) <= LEVEL for k in counts), key=np.sum)
+    )
 
 
 def test_too_few_trials_can_catch_nothing():
@@ -37,20 +38,20 @@ def test_too_few_trials_can_catch_nothing():
 @pytest.mark.parametrize("cell", [3, 9])
 def test_ranks_that_depart_at_one_fraction(cell):
     """Moving ranks to the next cell is the least that gives the ECDF such a departure."""
-    n, chance = 6000, np.full(20, 0.05)
+    n, probability = 6000, np.full(20, 0.05)
     row = uniformity_tests([np.arange(n) % 20], ["x"], 19, LEVEL).isel(quantity=0)
-    chance[[cell, cell + 1]] += row.detectable.item() * np.array([1, -1])
-    ecdf = np.random.default_rng(0).multinomial(n, chance, TRIALS).cumsum(axis=1)[:, :-1] / n
+    probability[[cell, cell + 1]] += row.detectable.item() * np.array([1, -1])
+    ecdf = np.random.default_rng(0).multinomial(n, probability, TRIALS).cumsum(axis=1)[:, :-1] / n
     left = ((ecdf < row.lower.values) | (ecdf > row.upper.values)).any(axis=1)
     assert_power(left, most=0.95 if cell == 9 else 1.0)
 
 
-@pytest.mark.parametrize("chance", [0.0, 0.03, 0.5, 0.9])
-def test_fishers_exact_test(chance):
+@pytest.mark.parametrize("probability", [0.0, 0.03, 0.5, 0.9])
+def test_fishers_exact_test(probability):
     n, m, rng = 900, 400, np.random.default_rng(0)
-    change = statistics.detectable_difference(np.array(chance), n, m, LEVEL)
-    hits = rng.binomial(n, chance + change * (1 if chance < 0.5 else -1), 300)
-    p = two_proportions_p_value(hits, n, rng.binomial(m, chance, 300), m)
+    change = statistics.detectable_difference(np.array(probability), n, m, LEVEL)
+    hits = rng.binomial(n, probability + change * (1 if probability < 0.5 else -1), 300)
+    p = two_proportions_p_value(hits, n, rng.binomial(m, probability, 300), m)
     assert_power(p <= LEVEL, most=0.99)
 
 
@@ -66,10 +67,10 @@ def test_gewekes_drift():
 def test_scores_that_respond_evenly_or_not(shape):
     rng, directions = np.random.default_rng(0), [Direction("", {})] * 1000
     noise, response = rng.normal(size=(100, 1000)), rng.gamma(shape, 1 / shape, (100, 1000))
-    given = response, 0.0, LEVEL * 1000, np.zeros(1000)
-    error = zero_mean_tests(directions, noise, *given).detectable.median().item()
+    arguments = response, 0.0, LEVEL * 1000, np.zeros(1000)
+    error = zero_mean_tests(directions, noise, *arguments).detectable.median().item()
     assert_power(
-        zero_mean_tests(directions, noise + error * response, *given).p_value <= LEVEL, 0.98
+        zero_mean_tests(directions, noise + error * response, *arguments).p_value <= LEVEL, 0.98
     )
 
 
@@ -81,7 +82,7 @@ def test_a_pass_says_what_it_rules_out():
             {"quantity": list("abc")},
             {"effect_measure": "bias"},
         )
-        result = conclude(tests, check="a check", subject="x", seed=0, false_alarm_rate=0.01)
+        result = Check("a check", "x", 0, 0.01).conclude(tests)
         assert "detectable" in checks.show_result(result)._repr_html_()
         return result.reason
 

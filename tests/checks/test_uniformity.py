@@ -11,7 +11,7 @@ from hasmm_ppl.checks.statistics import (
     NO_RANK,
     autocorrelation_time,
     binomial_p_value,
-    chance_of_leaving,
+    probability_of_leaving,
     rank_among,
     rank_of_quantile,
     simultaneous_band,
@@ -27,7 +27,7 @@ def test_p_values_equal_those_from_listing_every_set_of_ranks():
     gamma = binomial_p_value(below, n, fraction).min(axis=1)
     for value in np.unique(gamma):
         listed = (gamma <= value * (1 + 1e-12)).mean()
-        assert chance_of_leaving(value, n, draws) == pytest.approx(listed, abs=1e-12)
+        assert probability_of_leaving(value, n, draws) == pytest.approx(listed, abs=1e-12)
 
 
 @pytest.mark.parametrize(("n", "draws"), [(200, 19), (10_000, 99), (500, 999)])
