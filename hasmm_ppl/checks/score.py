@@ -182,15 +182,9 @@ class _Group:
         )
 
     def each_gradient(self, cohort: Cohort) -> Floats:
-<<<<<<< Updated upstream
         likelihood = Likelihood(self.model, _from_time_zero(self.model, cohort), TOL)
-        return np.array(list(map(self._slopes, likelihood.gradients(self.model.parameters)[1])))
-=======
-        likelihood = FixedMeshLikelihood(self.model, _from_time_zero(self.model, cohort), TOL)
-        return np.array(
-            list(map(self._derivatives, likelihood.gradients(self.model.parameters)[1]))
-        )
->>>>>>> Stashed changes
+        gradients = likelihood.gradients(self.model.parameters)[1]
+        return np.array([self._derivatives(gradient) for gradient in gradients])
 
     def judge(self, check: Check, runs: xr.Dataset, looks: int) -> xr.Dataset:
         """The verdict on the groups so far. The `looks` share the false-alarm rate."""
@@ -218,27 +212,16 @@ class _Group:
         few = slice(None, None, max(self.draws // PROBED_DRAWS, 1))
         sojourns, share = collapse(records, select_paths(paths, draws=few)), _shares(weight[:, few])
         contrasts = (_contrast(share, rng) for _ in range(PROBES))
-        return np.array(
-            [
-                self._derivatives(complete_gradient(self.model, records, sojourns, w)[1])
-                for w in contrasts
-            ]
-        )
+        gradients = (complete_gradient(self.model, records, sojourns, w)[1] for w in contrasts)
+        return np.array([self._derivatives(gradient) for gradient in gradients])
 
     def _expected(self, records: Records, truth: Paths | None, weight: Floats) -> Floats:
         model = self.model
         if truth is None:
-<<<<<<< Updated upstream
             likelihood = Likelihood(model, records, TOL, workers=1)
-            return self._slopes(likelihood.value_and_gradient(model.parameters, weight)[1])
-        stays = collapse(records, truth)
-        return self._slopes(complete_gradient(model, records, stays, weight[:, None])[1])
-=======
-            likelihood = FixedMeshLikelihood(model, records, TOL, workers=1)
             return self._derivatives(likelihood.value_and_gradient(model.parameters, weight)[1])
         sojourns = collapse(records, truth)
         return self._derivatives(complete_gradient(model, records, sojourns, weight[:, None])[1])
->>>>>>> Stashed changes
 
     def _derivatives(self, gradient: Parameters) -> Floats:
         return np.array([direction.derivative(gradient) for direction in self.directions])
