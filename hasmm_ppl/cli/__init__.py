@@ -1,7 +1,9 @@
 """The `hasmm` command.
 
-Each subcommand is a module here with `add_arguments(parser)` and `run(arguments) -> int`. Only the
-one that is asked for is imported, and it imports the library inside `run`, so that help is quick.
+A subcommand NAME is two functions, `add_NAME_arguments(parser)` and `run_NAME(arguments) -> int`,
+whose docstring, or else the module's, describes it. Only that module is imported. The flags of
+`fit` and `sample` come from the option classes; the other commands import the library only as they
+run, so that their help is quick.
 """
 
 import argparse
@@ -25,16 +27,17 @@ from hasmm_ppl.errors import InputError
 
 __all__ = ["main"]
 
+# Each command's module, and its line in the overview.
 COMMANDS = {
-    "demo": "simulate, fit, score and check a synthetic cohort, with a report",
-    "simulate": "draw a synthetic cohort from a model",
-    "inspect": "describe a cohort and what the reader did to it, or a model",
-    "fit": "learn a model from a cohort",
-    "score": "give the risk and the state probabilities at every observation",
-    "sample": "draw from the posterior of a model's parameters",
-    "evaluate": "measure scores as early warnings",
-    "validate": "check that a path sampler draws from the posterior",
-    "compile": "compile the engine ahead of its first use",
+    "demo": ("demo", "simulate, fit, score and check a synthetic cohort, with a report"),
+    "simulate": ("synthetic", "draw a synthetic cohort from a model"),
+    "inspect": ("inspect", "describe a cohort and what the reader did to it, or a model"),
+    "fit": ("fitting", "learn a model from a cohort"),
+    "score": ("scoring", "give the risk and the state probabilities at every observation"),
+    "sample": ("fitting", "draw from the posterior of a model's parameters"),
+    "evaluate": ("scoring", "measure scores as early warnings"),
+    "validate": ("synthetic", "check that a path sampler draws from the posterior"),
+    "compile": ("compile", "compile the engine ahead of its first use"),
 }
 
 
@@ -47,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
     if argv is None:
-        _own_the_process()
+        _prepare_process()
     prefix = f"hasmm {words[0]}" if words and words[0] in COMMANDS else "hasmm"
     try:
         with clean_interrupts(), warnings.catch_warnings():
@@ -69,10 +72,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     return BAD_INPUT
 
 
-def _own_the_process() -> None:
+def _prepare_process() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # A table is the same bytes in any locale.
-    # Spare the collector the libraries' many objects, which never die: a quarter of a short run.
+    # Collecting garbage among the libraries' permanent objects takes a quarter of a short run.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
 
@@ -82,11 +85,13 @@ def _run(words: list[str]) -> int:
         if not words or words[0] not in COMMANDS:
             _overview().parse_args(words or ["--help"])
             raise InputError("the command must come first")
-        command = importlib.import_module(f"{__name__}.{words[0]}")
-        description = command.__doc__
-        parser = _Parser(prog=f"hasmm {words[0]}", description=description, allow_abbrev=False)
-        command.add_arguments(parser)
-        purpose = "run this Python file first, so that it registers stay laws, families or kernels"
+        name = words[0]
+        module = importlib.import_module(f"{__name__}.{COMMANDS[name][0]}")
+        run = getattr(module, f"run_{name}")
+        description = run.__doc__ or module.__doc__
+        parser = _Parser(prog=f"hasmm {name}", description=description, allow_abbrev=False)
+        getattr(module, f"add_{name}_arguments")(parser)
+        purpose = "run this Python file first, to register distributions, families or kernels"
         parser.add_argument(
             "--members", metavar="FILE.py", action="append", default=[], help=purpose
         )
@@ -99,7 +104,7 @@ def _run(words: list[str]) -> int:
         sys.path.insert(0, str(file.resolve().parent))
         importlib.import_module(file.stem)
     with no_bars() if getattr(arguments, "quiet", False) else nullcontext():
-        return int(command.run(arguments))
+        return int(run(arguments))
 
 
 def _overview() -> argparse.ArgumentParser:
@@ -110,7 +115,7 @@ def _overview() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"hasmm-ppl {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for name, purpose in COMMANDS.items():
+    for name, (_, purpose) in COMMANDS.items():
         commands.add_parser(name, help=purpose)
     return parser
 

@@ -1,15 +1,38 @@
-"""Where commands write: messages to standard error, and results never over an input."""
+"""What the commands share: flags, messages on standard error, and the check of their outputs."""
 
+import argparse
 import os
 import re
 import sys
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from hasmm_ppl.errors import InputError
 
 Location = str | os.PathLike[str] | None
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
+
+
+def add_compute_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("where to compute")
+    group.add_argument("--workers", type=int, metavar="N", help="threads (default: every core)")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to work through")
+
+
+def add_report_argument(parser: argparse.ArgumentParser) -> None:
+    purpose = "write a page with tables and pictures here"
+    parser.add_argument("--report", metavar="FILE.html", help=purpose)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def keywords(arguments: argparse.Namespace, names: str) -> dict[str, Any]:
+    """The named flags that have a value, so that the function's defaults apply to the others."""
+    values = {name: getattr(arguments, name) for name in names.split()}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def say(message: object) -> None:
@@ -18,7 +41,7 @@ def say(message: object) -> None:
 
 
 def printable(text: str) -> str:
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda control: repr(control[0])[1:-1], text)
 
 
 def check_outputs(

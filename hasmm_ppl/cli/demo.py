@@ -1,44 +1,36 @@
-"""Simulate a synthetic cohort, fit a model, score new episodes, check the engine, and report."""
+"""`hasmm demo`: a tour of the library on an invented ward."""
 
 import argparse
 import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from hasmm_ppl.cli.console import INTERRUPTED, check_outputs, say
-from hasmm_ppl.cli.shared_options import add_report_argument, save_report
-from hasmm_ppl.report.page import Page
-
-if TYPE_CHECKING:
-    from hasmm_ppl.model import HASMM
+import hasmm_ppl as hp
+from hasmm_ppl._html import tag
+from hasmm_ppl.cli.console import INTERRUPTED, add_report_argument, check_outputs, say
 
 _TRAINING, _TEST, _REPLICATIONS = 150, 150, 500
 _FALSE_ALARM_RATE = 0.005
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out",
-        metavar="FOLDER",
-        default="demo-output",
-        help="where report.html goes, unless --report names a file (default: demo-output)",
-    )
+def add_demo_arguments(parser: argparse.ArgumentParser) -> None:
+    purpose = "where report.html goes, unless --report names a file (default: demo-output)"
+    parser.add_argument("--out", metavar="FOLDER", default="demo-output", help=purpose)
     add_report_argument(parser)
-    parser.add_argument("--seed", type=int, default=1, help="default 1")
+    parser.add_argument("--seed", type=int, default=1, help="default: 1")
 
 
-def run(arguments: argparse.Namespace) -> int:
-    import hasmm_ppl as hp
-    from hasmm_ppl import _html, checks, prognosis
+def run_demo(arguments: argparse.Namespace) -> int:
+    """Simulate a cohort, fit a model, score new episodes, check the engine, and report."""
+    from hasmm_ppl import checks, prognosis
     from hasmm_ppl._arguments import generator
+    from hasmm_ppl.cli import report
     from hasmm_ppl.model.display import model_html
-    from hasmm_ppl.report import sections
 
     seeds = generator(arguments.seed).spawn(5)
     if arguments.report is None:
         Path(arguments.out).mkdir(parents=True, exist_ok=True)
-    report = arguments.report or Path(arguments.out) / "report.html"
-    check_outputs([report], [])
+    path = arguments.report or Path(arguments.out) / "report.html"
+    check_outputs([path], [])
     say("simulating")
     truth = small_ward()
     training = hp.simulate(truth, _TRAINING, seed=seeds[0]).cohort
@@ -79,7 +71,7 @@ def run(arguments: argparse.Namespace) -> int:
     )
     print(simulated, repr(fit), scored, checks.describe_result(verdict), sep="\n\n", flush=True)
 
-    page = Page("A HASMM on a synthetic ward")
+    page = report.Page("A HASMM on a synthetic ward")
     page.text(f"{simulated} {scored}")
     page.section("A new episode")
     adverse = [e for e, outcome in enumerate(test.outcome) if outcome == truth.adverse]
@@ -92,41 +84,39 @@ def run(arguments: argparse.Namespace) -> int:
     true_paths = dataclasses.replace(simulation.paths, states=model.states)
     page.picture(caption, "episode", model, test, longest, truth=true_paths)
     risks = {name: dataset["risk"].values for name, dataset in scores.items()}
-    sections.add_curves(page, test, risks, truth.adverse, horizon=None)
-    sections.add_fit(page, fit)
+    report.add_curves(page, test, risks, truth.adverse, horizon=None)
+    report.add_fit(page, fit)
     hidden = "The fit saw none of this, and gives the transient states names of its own."
-    page.section("The true model", _html.tag("p", hidden), model_html(truth))
-    sections.add_cohort(page, training, model)
-    sections.add_checks(page, "Checks of the engine, under the fitted model", verdict, model)
-    save_report(page, report)
+    page.section("The true model", tag("p", hidden), model_html(truth))
+    report.add_cohort(page, training, model)
+    report.add_checks(page, "Checks of the engine, under the fitted model", verdict, model)
+    page.save(path)
     return 0 if verdict.attrs["verdict"] == "pass" else 1
 
 
-def small_ward() -> "HASMM":
+def small_ward() -> "hp.HASMM":
     """An invented model: the longer a patient stays unstable, the likelier they deteriorate."""
     import numpy as np
 
-    from hasmm_ppl.model import HASMM, Parameters
-
-    shape, mean_stay = np.array([4.0, 3.0, 3.0, 4.0]), np.array([14.0, 24.0, 16.0, 10.0])
-    spread = np.array([7.0, 10.0, 2.2])
+    shape, mean_sojourn = np.array([4.0, 3.0, 3.0, 4.0]), np.array([14.0, 24.0, 16.0, 10.0])
+    sd = np.array([7.0, 10.0, 2.2])
     correlation = np.array([[[1, -r, r], [-r, 1, 0], [r, 0, 1]] for r in (0.0, 0.2, 0.4, 0.6)])
-    parameters = Parameters.neutral(
+    parameters = hp.Parameters.neutral(
         4,
         3,
         initial=[0.0, 0.65, 0.35, 0.0],
         shape=shape,
-        rate=shape / mean_stay,
+        rate=shape / mean_sojourn,
         eta=[[0, 0, 0, 0], [0, 0, 0.3, -4.0], [-3.0, 0, 0, -1.8], [0, 0, 0, 0]],
         beta=[[0, 0, 0, 0], [0, 0, -0.04, 0], [0, 0, 0, 0.1], [0, 0, 0, 0]],
         mean=[[72, 126, 14], [85, 120, 17], [99, 108, 21], [114, 92, 26]],
-        covariance=correlation * np.outer(spread, spread),
-        noise_variance=0.15 * spread**2,
+        covariance=correlation * np.outer(sd, sd),
+        noise_variance=0.15 * sd**2,
         length_scale=[[6.0], [5.0], [3.5], [2.5]],
         sampling_rate=0.45,
         sampling_observed=0.85,
     )
-    return HASMM(
+    return hp.HASMM(
         states=("discharged", "stable", "unstable", "deteriorated"),
         streams=("heart rate", "systolic pressure", "respiratory rate"),
         adverse="deteriorated",

@@ -1,118 +1,126 @@
-"""The flags that describe a model's structure, which `fit` and `sample` share."""
+"""The flags of `fit` and `sample`, made from the fields and docstrings of the option classes."""
 
 import argparse
+import dataclasses
+import inspect
 import re
-from typing import TYPE_CHECKING, Any
+import types
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple, Union, get_args, get_origin, get_type_hints
 
 from hasmm_ppl.cli.cohort_options import items, pairs
+from hasmm_ppl.cli.console import flag
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.learning import Specification
 
-if TYPE_CHECKING:
-    from hasmm_ppl.cli.reading import Read
-    from hasmm_ppl.data import Cohort
-    from hasmm_ppl.model import HASMM
+# The commands declare these two themselves, as --states and as a flag for reading the cohort.
+_DECLARED_ELSEWHERE = ("n_states", "covariates")
+_METAVARS = {int: "N", float: "X", str: "NAME"}
+
+
+class _Field(NamedTuple):
+    """A field of an option class. It takes a `scalar`, a `container`, or either."""
+
+    name: str
+    purpose: str
+    scalar: Any
+    container: Any
 
 
 def add_model_arguments(group: Any) -> None:
+    add_fields(group, Specification, skip=_DECLARED_ELSEWHERE)
     add = group.add_argument
-    add("--adverse", metavar="NAME", help="the outcome that risk refers to")
-    add("--kernel", help="squared_exponential (default), matern12, matern32, matern52 or white")
-    add("--stays", metavar="LAW|STATE=LAW,...", action="append", help="the law of a stay's length")
-    add(
-        "--families",
-        metavar="FAMILY|NAME=FAMILY,...",
-        action="append",
-        help="a stream's law, or none",
-    )
-    add("--heavy-tails", action="store_true", help="Student t trajectories, overdispersed counts")
-    add("--endings", metavar="LAW", help="the absorbing states' law; instant ends on entering one")
-    add("--moves", metavar="FROM:TO,...", action="append", help="name the states and their moves")
-    add("--varying", metavar="NAME,...", action="append", help="streams that act as covariates")
-    add(
-        "--effects",
-        metavar="KIND,...",
-        action="append",
-        help="initial, stay, transitions, mean or hazard",
-    )
-    add("--log", metavar="NAME,...", action="append", help="streams to take the logarithm of")
-    add("--clip", metavar="P|NAME=P,...", action="append", help="clip at quantiles P and 1 - P")
-    add("--independent", action="store_true", help="independent streams, a length scale each")
-    add("--informative", action="store_true", help="when and what is measured depends on the state")
     add("--start", metavar="MODEL", help="take the structure and the starting values from here")
-    add("--fixed", metavar="NAME,...", action="append", help="parameters to hold, such as beta")
+    add("--fixed", metavar="NAME,...", action="append", help="parameters to fix, such as beta")
     add("--tied", metavar="NAME,...", action="append", help="one group of entries that are equal")
     add("--weights", metavar="COLUMN", help="multiplies each episode's log-likelihood")
 
 
-def read_for_model(
-    arguments: argparse.Namespace, start: "HASMM | None", *columns: str | None
-) -> "Read":
-    """The cohort, with the weights and these columns read as covariates that do not act."""
-    from hasmm_ppl.cli.reading import read_for
-
-    if extra := [name for name in (arguments.weights, *columns) if name]:
-        own = [] if start is None else [k.name for k in start.covariates if not k.varying]
-        names = dict.fromkeys([*(items(arguments.covariates) or own), *extra])
-        quoted = ['"' + name.replace('"', '""') + '"' for name in names]
-        arguments = argparse.Namespace(**vars(arguments) | {"covariates": quoted})
-    return read_for(arguments, start)
-
-
-def structure(arguments: argparse.Namespace, cohort: "Cohort") -> dict[str, Any]:
-    """The fields of `Specification` that these flags give, and `fixed`, `tied` and `weights`."""
-    from hasmm_ppl.cli.reading import spelled_as
-
-    def by_stream(given: Any) -> Any:
-        if isinstance(given, dict):
-            return {spelled_as(name, cohort.streams): value for name, value in given.items()}
-        return given
-
-    try:
-        clip = _one_or_named("--clip", arguments.clip, float)
-    except ValueError:
-        raise InputError("--clip takes a probability such as 0.001, or NAME=P,...") from None
-    fields = {
-        "adverse": arguments.adverse and spelled_as(arguments.adverse, cohort.outcome),
-        "kernel": arguments.kernel,
-        "stays": _one_or_named("--stays", arguments.stays, str),
-        "families": by_stream(_one_or_named("--families", arguments.families, _family)),
-        "log": [spelled_as(name, cohort.streams) for name in items(arguments.log)] or None,
-        "clip": by_stream(clip),
-        "independent": arguments.independent or None,
-        "informative": arguments.informative or None,
-        "heavy_tails": arguments.heavy_tails or None,
-        "endings": arguments.endings,
-        "moves": _moves(arguments.moves) or None,
-        "varying": items(arguments.varying) or None,
-        "effects": items(arguments.effects) or None,
-        "fixed": _bracketed(arguments.fixed) or None,
-        "tied": [_bracketed([group]) for group in arguments.tied or []] or None,
+def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `fit` for those flags of `add_model_arguments` that were used."""
+    constraints = {
+        "fixed": _entries(",".join(arguments.fixed or [])),
+        "tied": [_entries(group) for group in arguments.tied or []],
         "weights": arguments.weights,
     }
-    return {name: value for name, value in fields.items() if value is not None}
+    structure = field_values(arguments, Specification, skip=_DECLARED_ELSEWHERE)
+    return structure | {name: value for name, value in constraints.items() if value}
 
 
-def _family(name: str) -> str | None:
-    return None if name.casefold() == "none" else name
+def add_fields(group: Any, options: type, skip: Collection[str] = ()) -> None:
+    """Add a flag for each field of a dataclass. Its value is None unless it is used."""
+    for name, purpose, scalar, container in _fields(options, skip):
+        if scalar is bool:
+            form: dict[str, Any] = {"action": "store_true", "default": None}
+        elif container is None:
+            form = {"type": scalar, "metavar": _METAVARS[scalar]}
+        elif scalar is not None:
+            value = _METAVARS[scalar]
+            form = {"action": "append", "metavar": f"{value}|KEY={value},..."}
+        else:
+            metavar = "FROM:TO,..." if container is Mapping else "NAME,..."
+            form = {"action": "append", "metavar": metavar}
+        group.add_argument(flag(name), help=purpose.replace("%", "%%"), **form)
 
 
-def _moves(values: list[str] | None) -> dict[str, list[str]]:
-    moves: dict[str, list[str]] = {}
-    for item in items(values):
+def field_values(
+    arguments: argparse.Namespace, options: type, skip: Collection[str] = ()
+) -> dict[str, Any]:
+    """The fields that the flags of `add_fields` set."""
+    values = {}
+    for name, _, scalar, container in _fields(options, skip):
+        if (words := getattr(arguments, name)) is None:
+            continue
+        if container is None:
+            values[name] = words
+        elif scalar is not None:
+            values[name] = _one_or_named(name, words, scalar)
+        else:
+            values[name] = _transitions(name, words) if container is Mapping else items(words)
+    return values
+
+
+def _fields(options: type, skip: Collection[str]) -> list[_Field]:
+    # A NumPy-style docstring has "name : type", and then the purpose on indented lines.
+    documented = re.findall(r"^(\w+) : .*((?:\n +.+)+)", inspect.getdoc(options) or "", re.M)
+    purposes, hints, fields = dict(documented), get_type_hints(options), []
+    for field in dataclasses.fields(options):
+        hint = hints[field.name]
+        kinds = get_args(hint) if get_origin(hint) in (Union, types.UnionType) else (hint,)
+        scalar = next((kind for kind in kinds if kind in (bool, *_METAVARS)), None)
+        container = next(filter(None, map(get_origin, kinds)), None)
+        purpose = " ".join(purposes.get(field.name, "").replace("`", "").split())
+        if type(field.default) in (int, float):
+            purpose += f" Default: {field.default:g}."
+        fields.append(_Field(field.name, purpose, scalar, container))
+    return [field for field in fields if field.name not in skip]
+
+
+def _one_or_named(name: str, words: list[str], scalar: type) -> Any:
+    """One value for all streams or states, or a value for each that is named."""
+
+    def convert(text: str) -> Any:
+        try:
+            return None if name == "families" and text.casefold() == "none" else scalar(text)
+        except ValueError:
+            raise InputError(f"{flag(name)} takes a number, or KEY=X,...; not {text!r}") from None
+
+    entries = items(words)
+    if len(entries) == 1 and "=" not in entries[0]:
+        return convert(entries[0])
+    return {key: convert(text) for key, text in pairs(flag(name), words).items()} or None
+
+
+def _transitions(name: str, words: list[str]) -> dict[str, list[str]]:
+    targets: dict[str, list[str]] = {}
+    for item in items(words):
         states = [state.strip() for state in item.split(":")]
         if len(states) != 2 or not all(states):
-            raise InputError(f"--moves takes entries of the form FROM:TO, not {item!r}")
-        moves.setdefault(states[0], []).append(states[1])
-    return moves
+            raise InputError(f"{flag(name)} takes entries of the form FROM:TO, not {item!r}")
+        targets.setdefault(states[0], []).append(states[1])
+    return targets
 
 
-def _one_or_named(flag: str, values: list[str] | None, kind: Any) -> Any:
-    entries = items(values)
-    if len(entries) == 1 and "=" not in entries[0]:
-        return kind(entries[0])
-    return {name: kind(value) for name, value in pairs(flag, values).items()} or None
-
-
-def _bracketed(values: list[str] | None) -> list[str]:
+def _entries(text: str) -> list[str]:
     """Split at the commas that are outside brackets, as in `beta,mean[stable, hr]`."""
-    return [name.strip() for name in re.findall(r"(?:\[[^\]]*\]|[^,])+", ",".join(values or []))]
+    return [name.strip() for name in re.findall(r"(?:\[[^\]]*\]|[^,])+", text)]

@@ -1,5 +1,6 @@
 """simulate, inspect, score and fit."""
 
+import argparse
 import io
 import os
 import subprocess
@@ -12,6 +13,8 @@ import pytest
 
 import hasmm_ppl as hp
 from hasmm_ppl.cli import COMMANDS
+from hasmm_ppl.cli.fitting import add_fit_arguments
+from hasmm_ppl.cli.model_options import field_values, model_options
 from hasmm_ppl.data import read_cohort
 from tests.cli.running import hasmm, spawn
 from tests.examples import random_model
@@ -43,7 +46,7 @@ def test_help_and_version(capsys):
     overview = hasmm(capsys, "")
     assert overview.status == 0 and all(name in overview.out for name in COMMANDS)
     assert hp.__version__ in hasmm(capsys, "--version").out
-    for name in ("simulate", "inspect", "score", "fit"):
+    for name in COMMANDS:
         assert hasmm(capsys, f"{name} --help").out.startswith(f"usage: hasmm {name}")
 
 
@@ -55,8 +58,8 @@ def test_simulated_files_hold_the_simulation_exactly(capsys):
     assert hasmm(capsys, f"{line} --out new/folder")[:2] == (0, "")
     covariates = {"age": [0.5, -1, 2], "site": ["B", "A", "A"]}
     expected = hp.simulate(model, 3, seed=4, censor_at=9, observed_until=7, covariates=covariates)
-    found = read_cohort("new/folder/observations.csv", "new/folder/episodes.csv")
-    assert found.equals(expected.cohort)
+    cohort = read_cohort("new/folder/observations.csv", "new/folder/episodes.csv")
+    assert cohort.equals(expected.cohort)
     paths = table(Path("new/folder/paths.csv").read_text())
     np.testing.assert_array_equal(paths.duration, expected.paths.duration)
 
@@ -80,12 +83,12 @@ def test_inspect_shows_the_data_and_what_the_reader_did(capsys):
 def test_score_prints_the_filter(capsys):
     result = hasmm(capsys, "score model.json --horizon 5 sim/observations.csv --tol 1e-3")
     expected = hp.forward_filter(MODEL, read_cohort("sim/observations.csv"), tol=1e-3, horizon=5)
-    found = table(result.out)
+    scores = table(result.out)
     assert (result.status, result.err) == (0, "")
-    assert list(found) == ["episode", "time", "risk", *MODEL.states]
-    np.testing.assert_array_equal(found.episode, expected.episode)
-    np.testing.assert_array_equal(found.risk, expected.risk)
-    np.testing.assert_array_equal(found[list(MODEL.states)], expected.state_probability)
+    assert list(scores) == ["episode", "time", "risk", *MODEL.states]
+    np.testing.assert_array_equal(scores.episode, expected.episode)
+    np.testing.assert_array_equal(scores.risk, expected.risk)
+    np.testing.assert_array_equal(scores[list(MODEL.states)], expected.state_probability)
 
 
 @pytest.mark.parametrize("ending", ["csv", "tsv.gz", "parquet", "xlsx"])
@@ -138,6 +141,7 @@ def test_ids_stay_text_in_every_kind_of_output(capsys, ending):
         (f"fit {COHORT} --out m.json --states 3 --adverse exploded", "exploded"),
         (f"fit {COHORT} --out m.json --states 3 --passes 2", "goes with --objective prognosis"),
         (f"fit {COHORT} --out m.json --states 3 --clip lots", "--clip takes"),
+        (f"fit {COHORT} --out m.json --moves well", "FROM:TO"),
         (f"fit {COHORT} --out m.json --states 3 --checkpoint m.json", "another output"),
         (f"fit {COHORT} --out sim/episodes.csv --states 3", "overwrite an input"),
         (f"fit {COHORT} --out model.json --start model.json", "overwrite an input"),
@@ -236,10 +240,41 @@ def test_ctrl_c_saves_the_best_model_and_the_checkpoint_resumes(capsys, monkeypa
     assert hp.HASMM.load("m.json") == hp.HASMM.load("whole.json")
 
 
-def test_every_tuning_option_has_a_flag(capsys):
-    usage = hasmm(capsys, "fit --help").out
-    for option in (*fields(hp.FitOptions), *fields(hp.PrognosisOptions)):
-        assert f"--{option.name.replace('_', '-')} " in usage
+@pytest.mark.parametrize("options", [hp.Specification, hp.FitOptions, hp.PrognosisOptions])
+def test_every_option_has_a_flag_that_says_what_it_does(options):
+    parser = argparse.ArgumentParser()
+    add_fit_arguments(parser)
+    purposes = {action.dest: action.help for action in parser._actions}
+    for name in {field.name for field in fields(options)} - {"n_states"}:
+        assert purposes[name].partition("Default:")[0].strip(), name
+
+
+def test_flags_take_the_forms_of_their_fields():
+    parser = argparse.ArgumentParser()
+    add_fit_arguments(parser)
+    line = (
+        "fit.csv --out m.json --log a,b --log c --clip 0.01 --stays ill=weibull,*=gamma "
+        "--families dose=None --heavy-tails --moves well:ill,well:died --moves ill:died "
+        "--fixed beta,mean[ill,a] --tied shape[well],shape[ill] --tied rate --passes 3"
+    )
+    arguments = parser.parse_args(line.split())
+    assert model_options(arguments) == {
+        "log": ["a", "b", "c"],
+        "clip": 0.01,
+        "stays": {"ill": "weibull", "*": "gamma"},
+        "families": {"dose": None},
+        "heavy_tails": True,
+        "moves": {"well": ["ill", "died"], "ill": ["died"]},
+        "fixed": ["beta", "mean[ill,a]"],
+        "tied": [["shape[well]", "shape[ill]"], ["rate"]],
+    }
+    assert field_values(arguments, hp.PrognosisOptions) == {"passes": 3}
+
+
+@pytest.mark.parametrize("line", ["--help", "score --help"])
+def test_help_imports_no_numerical_library(line):
+    out, err = spawn(line, "-X", "importtime").communicate()
+    assert out.startswith("usage: hasmm") and "numpy" not in err
 
 
 def test_fit_for_prognosis(capsys):

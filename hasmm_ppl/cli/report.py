@@ -1,5 +1,9 @@
-"""What the reports say about a cohort, a fit, a model, scores, a posterior and checks."""
+"""The page that --report writes: one HTML file that needs no other, no network and no script."""
 
+import base64
+import importlib.util
+import io
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -9,10 +13,15 @@ import pandas as pd
 import xarray as xr
 
 from hasmm_ppl import _html, answers
-from hasmm_ppl._types import Floats
+from hasmm_ppl._files import replacing
+from hasmm_ppl._html import tag
+from hasmm_ppl._types import Floats, PathLike
+from hasmm_ppl._version import __version__
 from hasmm_ppl.checks.results import result_html
+from hasmm_ppl.cli.console import say
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.summary import cohort_html
+from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.risk import resolve_horizon
 from hasmm_ppl.exact.scoring import Scores
 from hasmm_ppl.learning import Fit
@@ -22,10 +31,95 @@ from hasmm_ppl.model.covariates import HELD
 from hasmm_ppl.model.display import model_html
 from hasmm_ppl.model.summaries import reading_moments
 from hasmm_ppl.prognosis.calibration import is_probability
-from hasmm_ppl.report.page import Page
 
 _EPISODES_LISTED, _EPISODES_DRAWN, _STREAMS_DRAWN = 20, 3, 6
 _EPISODES_SMOOTHED = 1000
+_NO_PICTURES = (
+    "The pictures need Matplotlib, which comes with the 'plots' extra: in a checkout of hasmm-ppl, "
+    'run pip install ".[plots]"'
+)
+_HEAD = _html.Html(
+    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    '<meta http-equiv="Content-Security-Policy" '
+    "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
+)
+_STYLE = """
+body{font:15px system-ui,sans-serif;color:#222;background:#fff;max-width:62em;margin:2em auto;
+padding:0 1em;overflow-wrap:break-word}
+h2{margin-top:1.8em;border-bottom:1px solid #ccc}
+figure{display:inline-table;vertical-align:top;margin:.8em 1.2em .8em 0;max-width:100%}
+img{max-width:100%;height:auto}
+figcaption{display:table-caption;caption-side:bottom;color:#555;font-size:.9em}
+pre{white-space:pre-wrap;font-size:.9em}
+footer{margin:3em 0;color:#555;font-size:.9em}
+""".replace("\n", "")
+_DOTS_PER_INCH, _PIXELS_PER_INCH = 130, 78
+
+
+class Page:
+    """Built from top to bottom. Without Matplotlib it has the tables, and says what is missing."""
+
+    def __init__(self, title: str) -> None:
+        self._title = title
+        self._parts: list[object] = []
+        self.illustrated = importlib.util.find_spec("matplotlib") is not None
+        if not self.illustrated:
+            self.text(_NO_PICTURES)
+
+    def section(self, title: str, *parts: object) -> None:
+        self._parts += [tag("h2", title), *parts]
+
+    def add(self, part: _html.Html) -> None:
+        self._parts.append(part)
+
+    def text(self, paragraph: str) -> None:
+        self._parts.append(tag("p", paragraph))
+
+    def picture(self, caption: str, plot: str, *arguments: Any, **options: Any) -> None:
+        """Add what this function of `plots` draws, or its reason why the data do not suit it."""
+        if not self.illustrated:
+            return
+        import matplotlib
+
+        matplotlib.use("agg")
+        from hasmm_ppl import plots
+
+        try:
+            image = _image(getattr(plots, plot)(*arguments, **options), caption)
+        except InputError as error:
+            self.text(f"{caption} This is not drawn: {error}.")
+        else:
+            self._parts.append(tag("figure", image, tag("figcaption", caption)))
+
+    def save(self, path: PathLike) -> None:
+        footer = f"hasmm-ppl {__version__}. Research software, not a medical device."
+        style = tag("style", _html.Html(_STYLE + _html.STYLE))
+        head = tag("head", _HEAD, tag("title", self._title), style)
+        main = tag("main", tag("h1", self._title), *self._parts)
+        whole = tag("html", head, tag("body", main, tag("footer", footer), kind="hasmm"), lang="en")
+        with replacing(path) as scratch:
+            scratch.write_text(f"<!doctype html>\n{whole}\n", "utf-8", errors="backslashreplace")
+        say(f"wrote {path}" + ("" if self.illustrated else f". {_NO_PICTURES}"))
+
+
+def _image(axes: Any, caption: str) -> _html.Html:
+    import matplotlib.pyplot as plt
+
+    figure, png = np.ravel(axes)[0].figure, io.BytesIO()
+    figure.savefig(png, format="png", dpi=_DOTS_PER_INCH)
+    plt.close(figure)
+    source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+    width = round(figure.get_figwidth() * _PIXELS_PER_INCH)
+    return tag("img", src=source, alt=caption, width=str(width))
+
+
+def of_fit(fit: Fit, cohort: Cohort, candidates: pd.DataFrame | None) -> Page:
+    page = Page("A fitted HASMM")
+    if candidates is not None:
+        page.section("The number of states", _html.table(candidates.reset_index(names="states")))
+    add_fit(page, fit)
+    add_cohort(page, cohort, fit.model)
+    return page
 
 
 def add_cohort(page: Page, cohort: Cohort, model: HASMM) -> None:
@@ -35,24 +129,22 @@ def add_cohort(page: Page, cohort: Cohort, model: HASMM) -> None:
     page.picture(f"{caption}.", "endings", cohort, model)
 
 
-def add_fit(page: Page, fit: Fit, candidates: pd.DataFrame | None = None) -> None:
+def add_fit(page: Page, fit: Fit) -> None:
     model = fit.model
-    if candidates is not None:
-        page.section("The number of states", _html.table(candidates.reset_index(names="states")))
     page.section("The fit", fit_html(fit._lines(), fit.trace, fit.model))
     page.picture("The course of the fit.", "trace", fit)
-    page.picture("How long a stay lasts.", "stay_distributions", model)
+    page.picture("The distribution of the sojourn time.", "stay_distributions", model)
     processes = [block for _, block, _ in model.each_block() if hasattr(block, "kernel")]
     if processes:
-        page.picture("How fast readings lose their correlation.", "kernels", model)
-    caption = "What follows a stay, by its length. Grey shows how likely each length is."
+        page.picture("How fast measurements lose their correlation.", "kernels", model)
+    caption = "The next state, by the sojourn time. Grey shows the density of that time."
     page.picture(caption, "transition_functions", model)
     if any(len(part.streams) > 1 for block in processes for part in block.parts()):
         page.picture("How the streams move together.", "stream_correlations", model)
-    add_answers(page, model, fit.cohort)
+    _add_answers(page, model, fit.cohort)
 
 
-def add_answers(page: Page, model: HASMM, cohort: Cohort) -> None:
+def _add_answers(page: Page, model: HASMM, cohort: Cohort) -> None:
     """At the estimates alone, since intervals can cost more than the fit."""
     reference = " at the covariates' reference values" * bool(model.terms)
     total = answers.expected_time(model).to_dataframe()
@@ -71,17 +163,13 @@ def add_answers(page: Page, model: HASMM, cohort: Cohort) -> None:
         page.picture(caption + held, "prevalence", model, *shares)
     if model.terms:
         ratios: pd.DataFrame = answers.hazard_ratios(model).to_pandas()
-        page.section(
-            "Hazard ratios, for one unit of each term",
-            _html.table(ratios.reset_index(names="transition")),
-        )
+        table = _html.table(ratios.reset_index(names="transition"))
+        page.section("Hazard ratios, for one unit of each term", table)
 
 
-def add_scores(
-    page: Page, model: HASMM, cohort: Cohort, scores: Scores, horizon: float | None
-) -> None:
+def of_scores(model: HASMM, cohort: Cohort, scores: Scores, horizon: float | None) -> Page:
     """The episodes whose risk rose highest, and what they were scored with."""
-    horizon = resolve_horizon(model, horizon)
+    page, horizon = Page("Risk scores"), resolve_horizon(model, horizon)
     rows = pd.DataFrame({"position": cohort.episode_of_observation, "risk": scores.risk})
     peaks = rows.sort_values("risk", ascending=False, kind="stable").drop_duplicates("position")
     listed = []
@@ -99,7 +187,7 @@ def add_scores(
     )
     if model.varies:
         page.text(HELD)
-    streams = telling_streams(model)
+    streams = _most_distinct_streams(model)
     which = f", with the {len(streams)} streams whose means differ most between states"
     for episode, *_ in listed[:_EPISODES_DRAWN]:
         caption = f"Episode {episode}{which * (len(streams) < len(model.streams))}."
@@ -110,9 +198,10 @@ def add_scores(
         add_curves(page, cohort, {"risk": scores.risk}, model.adverse, horizon)
     page.section("The cohort", cohort_html(cohort))
     page.section("The model", model_html(model))
+    return page
 
 
-def telling_streams(model: HASMM) -> list[str]:
+def _most_distinct_streams(model: HASMM) -> list[str]:
     """The few streams whose means differ most between states, in standard deviations."""
     mean, variance = reading_moments(model)
     order = np.argsort(-mean.var(axis=0) / np.maximum(variance.mean(axis=0), 1e-100), kind="stable")
@@ -135,34 +224,36 @@ def add_curves(
         page.picture(caption, "calibration", cohort, risks, adverse=adverse, horizon=horizon)
 
 
-def add_posterior(page: Page, tree: xr.DataTree, cohort: Cohort) -> None:
+def of_posterior(tree: xr.DataTree, cohort: Cohort) -> Page:
     from hasmm_ppl import bayes
     from hasmm_ppl.bayes.result import start_of
 
+    page = Page("The posterior of a HASMM")
     if "diagnostics" in tree.children:
         page.section("Diagnostics", _html.bullets(map(str.strip, bayes.report(tree).splitlines())))
     page.section("The posterior")
     for name, draws in tree["posterior"].data_vars.items():
         quantiles = draws.quantile([0.05, 0.5, 0.95], ("chain", "draw")).transpose(..., "quantile")
-        labels = pd.MultiIndex.from_product([[name], *(draws[d].values for d in draws.dims[2:])])
-        rows = zip(labels, quantiles.values.reshape(-1, 3), strict=True)
-        body = [(", ".join(map(str, label[1:])), *values) for label, values in rows]
-        table = _html.table(
-            pd.DataFrame(body, columns=[", ".join(map(str, draws.dims[2:])), "5%", "median", "95%"])
-        )
-        page.add(_html.details(name, table, unfolded=len(body) <= 8))
+        table = pd.DataFrame(quantiles.values.reshape(-1, 3), columns=["5%", "median", "95%"])
+        dims = draws.dims[2:]
+        labels = itertools.product(*(draws[dim].values.astype(str) for dim in dims))
+        table.insert(0, ", ".join(map(str, dims)), [", ".join(label) for label in labels])
+        page.add(_html.details(name, _html.table(table), unfolded=len(table) <= 8))
     longest = cohort.take([np.diff(cohort.offsets).argmax()])
     caption = f"The risk of episode {longest.episodes[0]}, which has the most observations."
     caption += f" {HELD}" * start_of(tree).varies
     page.picture(caption, "risk", bayes.risk_bands(tree, longest))
     page.section("The cohort", cohort_html(cohort))
+    return page
 
 
 def add_checks(page: Page, title: str, tree: xr.DataTree, model: HASMM) -> None:
     page.section(title, result_html(tree))
     for name, part in tree.children.items():
         if "ecdf" in part:
-            caption = f"{name}: the ranks furthest from uniform. A right result stays in the band."
+            caption = (
+                f"{name}: the ranks furthest from uniform. Correct ones stay in the band."
+            )
             page.picture(caption[0].upper() + caption[1:], "rank_ecdfs", part)
         elif "reference" in part:
             caption = "The sampler against the reference posterior."

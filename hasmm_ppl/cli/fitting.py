@@ -1,0 +1,211 @@
+"""`hasmm fit` and `hasmm sample`, which estimate a model from a cohort."""
+
+import argparse
+import dataclasses
+import json
+import re
+from typing import Any
+
+import hasmm_ppl as hp
+from hasmm_ppl._interrupts import uninterrupted
+from hasmm_ppl._names import match
+from hasmm_ppl._parallel import connect
+from hasmm_ppl._types import Floats
+from hasmm_ppl.cli.cohort_options import acting_covariates, add_cohort_arguments, items
+from hasmm_ppl.cli.console import (
+    INTERRUPTED,
+    add_compute_arguments,
+    add_report_argument,
+    check_outputs,
+    flag,
+    keywords,
+    printable,
+    say,
+)
+from hasmm_ppl.cli.model_options import add_fields, add_model_arguments, field_values, model_options
+from hasmm_ppl.cli.reading import Read, read_for
+from hasmm_ppl.data.scores import scores_at
+from hasmm_ppl.errors import InputError
+
+_TUNING: dict[str, type] = {"likelihood": hp.FitOptions, "prognosis": hp.PrognosisOptions}
+
+
+def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="MODEL", required=True, help="the model file to write")
+    add_report_argument(parser)
+    model = parser.add_argument_group("the model")
+    model.add_argument(
+        "--states", metavar="N", help="absorbing ones included; BIC chooses among 3-6 or 3,5"
+    )
+    add_model_arguments(model)
+    add = parser.add_argument_group("the search").add_argument
+    add("--method", choices=("auto", "mcem", "lbfgs"), help="auto takes lbfgs where that is cheap")
+    add("--prior", choices=("weak",), help="add a weak prior, which also pools hazard effects")
+    add("--objective", choices=tuple(_TUNING), default="likelihood", help="what to train for")
+    add("--horizon", type=float, metavar="TIME", help="the horizon of the model's risk")
+    add("--teacher", metavar="SCORES", help="a table of episode, time and risk to learn from too")
+    add("--seed", type=int, help="the same seed gives the same model")
+    add("--checkpoint", metavar="FILE", help="keep the progress here, and resume from it")
+    add("--quiet", action="store_true", help="show no progress bar")
+    declared: list[str] = []
+    for objective, options in _TUNING.items():
+        names = [field.name for field in dataclasses.fields(options)]
+        shared = ", ".join(flag(name) for name in names if name in declared)
+        title = f"with --objective {objective}" + f" (also {shared})" * bool(shared)
+        add_fields(parser.add_argument_group(title), options, skip=declared)
+        declared += names
+    add_cohort_arguments(parser)
+    add_compute_arguments(parser)
+
+
+def run_fit(arguments: argparse.Namespace) -> int:
+    """Learn a model from a cohort, and save it."""
+    inputs = [arguments.observations, arguments.episodes, arguments.start, arguments.teacher]
+    check_outputs([arguments.out, arguments.checkpoint, arguments.report], inputs)
+    if arguments.states is None and arguments.start is None and not arguments.moves:
+        raise InputError(
+            "give the number of states with --states, their --moves, or a model with --start"
+        )
+    counts = _state_counts(arguments.states)
+    start = None if arguments.start is None else hp.HASMM.load(arguments.start)
+    options = keywords(arguments, "method prior objective horizon seed checkpoint workers")
+    options |= model_options(arguments) | {"options": _tuning(arguments)}
+    if start is not None:
+        options["start"] = start
+    read = _read(arguments, start)
+    cohort = read.tell()
+    options["covariates"] = acting_covariates(arguments)
+    if arguments.teacher is not None:
+        options["teacher"] = _teacher(arguments.teacher, cohort)
+    with connect(arguments.scheduler) as executor:
+        if len(counts) > 1:
+            choice = hp.choose_n_states(cohort, counts, executor=executor, **options)
+            fit, table, tried = choice.best, choice.table, list(choice.fits.values())
+        else:
+            fit = hp.fit(cohort, *counts, executor=executor, **options)
+            table, tried = None, [fit]
+        with uninterrupted():
+            fit.model.replace(reading=read.to_remember).save(arguments.out)
+            say(f"wrote {arguments.out}")
+    print(printable(repr(fit) if table is None else f"{table.to_string()}\n\n{fit!r}"))
+    if any(each.stop_reason == "interrupted" for each in tried):
+        return INTERRUPTED
+    if arguments.report:
+        from hasmm_ppl.cli import report
+
+        report.of_fit(fit, cohort, table).save(arguments.report)
+    return 0
+
+
+def _state_counts(text: str | None) -> list[int]:
+    if text is None:
+        return []
+    if span := re.fullmatch(r"(\d{1,3})-(\d{1,3})", text):
+        counts = list(range(int(span[1]), int(span[2]) + 1))
+    else:
+        counts = sorted(map(int, text.split(","))) if re.fullmatch(r"\d+(,\d+)*", text) else []
+    if not counts:
+        raise InputError(f"--states takes a number, a range such as 3-6, or 3,5; not {text!r}")
+    return counts
+
+
+def _tuning(arguments: argparse.Namespace) -> Any:
+    """The options of the chosen objective. A flag that only another objective has is refused."""
+    values = {name: field_values(arguments, options) for name, options in _TUNING.items()}
+    chosen = values[arguments.objective]
+    for objective in values:
+        if others := values[objective].keys() - chosen.keys():
+            raise InputError(f"{flag(min(others))} goes with --objective {objective}")
+    return _TUNING[arguments.objective](**chosen)
+
+
+def _teacher(path: str, cohort: hp.Cohort) -> Floats:
+    """The risk at each of the cohort's observations, from a table as `hasmm score` writes it."""
+    scores = hp.read_cohort(path, streams=["risk"], repeats="refuse")
+    try:
+        return scores_at(cohort, scores)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _read(arguments: argparse.Namespace, start: hp.HASMM | None, groups: str | None = None) -> Read:
+    """The cohort, with the weights and the groups read as covariates that do not act."""
+    if extra := [name for name in (arguments.weights, groups) if name]:
+        of_start = [] if start is None else [c.name for c in start.covariates if not c.varying]
+        names = dict.fromkeys([*(items(arguments.covariates) or of_start), *extra])
+        quoted = ['"' + name.replace('"', '""') + '"' for name in names]
+        arguments = argparse.Namespace(**vars(arguments) | {"covariates": quoted})
+    return read_for(arguments, start)
+
+
+def add_sample_arguments(parser: argparse.ArgumentParser) -> None:
+    # These flags are not read off `bayes.sample`, so that --help works without PyMC.
+    add_cohort_arguments(parser)
+    parser.add_argument("--out", metavar="POSTERIOR.nc", required=True, help="the file to write")
+    add_report_argument(parser)
+    model = parser.add_argument_group("the model")
+    add = model.add_argument
+    add("--states", type=int, help="how many, the absorbing ones included")
+    add_model_arguments(model)
+    add("--markov", action="store_true", help="fix the shapes at 1 and beta at 0")
+    add("--shrink-beta", action="store_true", help="shrink beta towards 0")
+    add("--groups", metavar="COLUMN", help="pool partially over this covariate")
+    add = parser.add_argument_group("sampling").add_argument
+    add("--route", choices=("marginal", "ffbs", "laplace"), help="default: marginal")
+    add("--nuts-sampler", metavar="NAME", help="pymc (default) or nutpie")
+    add("--draws", type=_draws, help='kept from each chain (default: 1000), or "enough"')
+    add("--tune", type=int, help="tuning steps (default: 300)")
+    add("--chains", type=int, help="default: 2")
+    add("--searches", type=int, help="optimisations that look for other modes (default: 2)")
+    add("--thin", type=int, help="steps for each draw kept (default: 1)")
+    add("--target-accept", type=float, help="default: 0.9")
+    add("--tol", type=float, help="error allowed in an episode's log-likelihood")
+    add("--seed", type=int, help="the same seed gives the same draws")
+    add("--workers", type=int, metavar="N", help="threads (default: every core)")
+    add("--quiet", action="store_true", help="show no progress bar")
+
+
+def run_sample(arguments: argparse.Namespace) -> int:
+    """Draw from the posterior of a model's parameters, save it as netCDF, and diagnose it.
+
+    The chains start from a fit with --states, or from the model file given as --start.
+    """
+    inputs = [arguments.observations, arguments.episodes, arguments.start]
+    check_outputs([arguments.out, arguments.report], inputs)
+    if (arguments.start is None) == (arguments.states is None and not arguments.moves):
+        raise InputError("give either --states or --start; --moves can stand for --states")
+    start = None if arguments.start is None else hp.HASMM.load(arguments.start)
+    options = model_options(arguments) | keywords(arguments, "markov shrink_beta groups tol seed")
+    options |= keywords(arguments, "route nuts_sampler draws tune chains thin target_accept")
+    options |= keywords(arguments, "searches workers")
+    if arguments.draws == "enough":
+        options["draws"] = None
+    if start is None:
+        groups = [arguments.groups or ""]
+        covariates = [name for name in acting_covariates(arguments) if not match(name, groups)]
+        options |= {"n_states": arguments.states, "covariates": covariates}
+    read = _read(arguments, start, None if arguments.groups == "episode" else arguments.groups)
+    cohort = read.tell()
+    tree = hp.bayes.sample(cohort, start=start, **options)
+    # Every model that is drawn from the posterior is a copy of this one.
+    template = hp.HASMM.from_dict(json.loads(tree.attrs["start"]))
+    tree.attrs["start"] = json.dumps(template.replace(reading=read.to_remember).to_dict())
+    with uninterrupted():
+        hp.bayes.save_posterior(tree, arguments.out)
+        say(f"wrote {arguments.out}")
+    if "diagnostics" in tree.children:
+        print(printable(hp.bayes.report(tree)))
+    else:
+        say("there are too few draws to diagnose")
+    if arguments.report:
+        from hasmm_ppl.cli import report
+
+        report.of_posterior(tree, cohort).save(arguments.report)
+    return 0
+
+
+def _draws(text: str) -> int | str:
+    try:
+        return text if text == "enough" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f'give a number or "enough", not {text!r}') from None

@@ -1,0 +1,161 @@
+"""`hasmm score`, which gives a model's risk, and `hasmm evaluate`, which judges anyone's."""
+
+import argparse
+import math
+from collections import Counter
+from typing import TYPE_CHECKING
+
+import hasmm_ppl as hp
+from hasmm_ppl._html import tag
+from hasmm_ppl._names import match
+from hasmm_ppl.cli.cohort_options import add_cohort_arguments
+from hasmm_ppl.cli.console import (
+    add_compute_arguments,
+    add_report_argument,
+    check_outputs,
+    keywords,
+    printable,
+)
+from hasmm_ppl.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def add_score_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a model file")
+    add("--out", metavar="FILE", help=".csv, .tsv, .parquet or .xlsx (default: standard output)")
+    add("--horizon", type=float, metavar="TIME", help="of the risk (default: the model's, or inf)")
+    add("--tol", type=float, default=1e-4, help="error allowed in a probability (default: 1e-4)")
+    add_report_argument(parser)
+    add_cohort_arguments(parser)
+    add_compute_arguments(parser)
+
+
+def run_score(arguments: argparse.Namespace) -> int:
+    """Give the risk and the state probabilities at every observation, from the data up to it."""
+    from hasmm_ppl._parallel import connect
+    from hasmm_ppl.cli.reading import read_for
+    from hasmm_ppl.data.writing import frame_of, write_table
+    from hasmm_ppl.exact.scoring import score
+
+    inputs = [arguments.model, arguments.observations, arguments.episodes]
+    check_outputs([arguments.report], inputs, table=arguments.out)
+    model = hp.HASMM.load(arguments.model)
+    cohort = read_for(arguments, model).tell()
+    options = keywords(arguments, "tol horizon workers")
+    with connect(arguments.scheduler) as executor:
+        scores = score(model, cohort, executor=executor, **options)
+    leading = {
+        "episode": cohort.episodes[cohort.episode_of_observation],
+        "time": cohort.times,
+        "risk": scores.risk,
+    }
+    names = [f"state {name}" if name in leading else name for name in model.states]
+    states = zip(names, scores.state_probability.T, strict=True)
+    write_table(frame_of([*leading.items(), *states]), arguments.out)
+    if arguments.report:
+        from hasmm_ppl.cli import report
+
+        report.of_scores(model, cohort, scores, arguments.horizon).save(arguments.report)
+    return 0
+
+
+def add_evaluate_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("scores_file", metavar="SCORES", help="a table of episode, time and scores")
+    add("--model", metavar="MODEL", help="read the cohort as for this model, and judge its task")
+    add("--adverse", metavar="NAME", help="what scores warn of (default: the model's, or rarest)")
+    purpose = "the columns to judge; the others are compared with the first (default: risk)"
+    add("--scores", metavar="NAME,...", action="append", help=purpose)
+    add("--horizon", type=float, metavar="TIME", help="of a score (default: the model's, or inf)")
+    add("--tpr", type=float, help="the share to alarm on in time (default: 0.5)")
+    add("--summary", choices=("highest", "last"), default="highest", help="an episode's score")
+    add("--short-stay", type=float, metavar="TIME", help="also judge episodes up to this long")
+    add("--landmarks", metavar="TIME,...", help="also judge the risk at these times")
+    add("--draws", type=int, help="bootstrap draws; 0 for none (default: 1000)")
+    add("--seed", type=int, help="of the bootstrap (default: 0)")
+    add("--out", metavar="FILE", help="also write the figures: .csv, .tsv, .parquet or .xlsx")
+    add_report_argument(parser)
+    add_cohort_arguments(parser, optional=True)
+
+
+def run_evaluate(arguments: argparse.Namespace) -> int:
+    """Judge anyone's risk scores against the outcomes, with bootstrap intervals over episodes.
+
+    SCORES has the columns episode, time and risk, as `hasmm score` writes them. Higher is worse.
+    After it come the files and flags that `hasmm fit` takes, or a table of episodes alone.
+    """
+    from hasmm_ppl.cli.scored import read_scored
+    from hasmm_ppl.data.writing import write_table
+
+    inputs = [arguments.scores_file, arguments.observations, arguments.episodes, arguments.model]
+    check_outputs([arguments.report], inputs, table=arguments.out)
+    model = None if arguments.model is None else hp.HASMM.load(arguments.model)
+    if model is not None:
+        arguments.adverse = arguments.adverse or model.adverse
+        arguments.horizon = model.horizon if arguments.horizon is None else arguments.horizon
+    cohort = read_scored(arguments, model).tell()
+    counts = Counter(filter(None, cohort.outcome))
+    if not counts:
+        raise InputError("no episode has an outcome: give the cohort's files, or its episodes")
+    if arguments.adverse is None and list(counts.values()).count(min(counts.values())) > 1:
+        raise InputError(f"say with --adverse which of {sorted(counts)} the scores warn of")
+    scores = {name: cohort.numbers_of(name) for name in cohort.streams}
+    adverse = arguments.adverse or min(counts, key=counts.__getitem__)
+    adverse = match(adverse, counts) or adverse
+    options = keywords(arguments, "horizon summary tpr short_stay draws seed")
+    if arguments.landmarks is not None:
+        options["landmarks"] = _times(arguments.landmarks)
+    result = hp.prognosis.evaluate(cohort, scores, adverse=adverse, **options)
+    account = _describe(result, guessed=arguments.adverse is None)
+    if arguments.out != "-":
+        print(printable(account))
+    if arguments.out is not None:
+        write_table(result.to_dataframe().reset_index(), arguments.out)
+    if arguments.report:
+        from hasmm_ppl.cli import report
+
+        page = report.Page("Scores as early warnings")
+        page.section("Figures", tag("pre", account))
+        page.section("Curves")
+        report.add_curves(page, cohort, scores, adverse, arguments.horizon, arguments.summary)
+        page.save(arguments.report)
+    return 0
+
+
+def _describe(result: "xr.Dataset", guessed: bool) -> str:
+    facts = result.attrs
+    when = f"within {facts['horizon']:g}" if math.isfinite(facts["horizon"]) else "at any time"
+    lines = [
+        f"{facts['episodes']:,} episodes: {facts['adverse_episodes']:,} end in {facts['adverse']!r}"
+        + " (the rarest outcome; --adverse names another)" * guessed
+        + f", {facts['censored_episodes']:,} are still in care.",
+        f"{facts['observations']:,} scores, judged on that outcome {when}; for "
+        f"{facts['undecided_observations']:,} the answer is unknown or already there.",
+    ]
+    if facts["draws"]:
+        lines.append(f"In brackets: {facts['level']:.0%} intervals, {facts['draws']:,} draws.")
+    for scorer in result.scorer.values:
+        compared = facts.get("reference", scorer) != scorer
+        lines += ["", f"{scorer:<55}" + f"difference from {facts.get('reference')}" * compared]
+        for metric, row in result.sel(scorer=scorer).to_dataframe().iterrows():
+            cells = [[row.get(name) for name in ("estimate", "lower", "upper")]]
+            if compared and metric != "threshold":
+                cells.append([row.get(f"difference{end}") for end in ("", "_lower", "_upper")])
+            lines.append(f"  {metric:<22}" + "".join(f"{_cell(*cell):<31}" for cell in cells))
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _cell(estimate: float, lower: float | None, upper: float | None) -> str:
+    if math.isnan(estimate):
+        return "undefined"
+    return f"{estimate:.4g}" + ("" if lower is None else f" ({lower:.3g} to {upper:.3g})")
+
+
+def _times(text: str) -> list[float]:
+    try:
+        return [float(time) for time in text.split(",")]
+    except ValueError:
+        raise InputError(f"--landmarks takes times such as 1,3,5, not {text!r}") from None

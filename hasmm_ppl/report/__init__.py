@@ -1,1 +1,0 @@
-"""Reports: a self-contained HTML page, and the sections that go into one."""
