@@ -11,7 +11,7 @@ import pytest
 from tests.examples import ROOT
 
 LAYERS = ["_compile", "_simd", "seams", "stays", "emissions", "model", "data", "exact", "learning"]
-LAYERS += ["published", "bayes", "checks", "answers", "prognosis", "plots", "report", "cli"]
+LAYERS += ["published", "bayes", "checks", "answers", "prognosis", "plots", "cli"]
 PACKAGE = ROOT / "hasmm_ppl"
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(

@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from hasmm_ppl import HASMM, Cohort
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_compile_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--workers", type=int, help="processes; by default two")
 
 
-def run(arguments: argparse.Namespace) -> int:
+def run_compile(arguments: argparse.Namespace) -> int:
     from hasmm_ppl._parallel import count_workers
 
     # A stage's jobs share little code, and need that of the stage before.

@@ -8,12 +8,12 @@ from hasmm_ppl.cli.console import printable
 from hasmm_ppl.errors import InputError
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_inspect_arguments(parser: argparse.ArgumentParser) -> None:
     add_cohort_arguments(parser)
     parser.add_argument("--model", metavar="MODEL", help="read the cohort for this model")
 
 
-def run(arguments: argparse.Namespace) -> int:
+def run_inspect(arguments: argparse.Namespace) -> int:
     from hasmm_ppl.cli.reading import read_for
     from hasmm_ppl.data.records import bind
     from hasmm_ppl.model import HASMM
