@@ -1,4 +1,4 @@
-"""Paths: the sequence of stays behind an episode, simulated or drawn from a posterior."""
+"""Paths: the sequence of sojourns behind an episode, simulated or drawn from a posterior."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,15 +24,15 @@ class Paths:
     draws: int
     """The number of paths of each episode."""
     offsets: Ints
-    """(E * draws + 1,) path p holds the stays offsets[p] to offsets[p + 1], in order of time."""
+    """(E * draws + 1,) path p holds the sojourns offsets[p] to offsets[p + 1], in order of time."""
     state: Ints
-    """(stays,) index into `states`."""
+    """(sojourns,) index into `states`."""
     start: Floats
-    """(stays,) when each began."""
+    """(sojourns,) when each began."""
     duration: Floats
-    """(stays,) kept apart from `start`, whose differences round the shortest stays to zero."""
+    """(sojourns,) kept apart from `start`, whose differences round the shortest to zero."""
     end_time: Floats
-    """(E,) where each path stops. A censored episode's last stay is cut there."""
+    """(E,) where each path stops. A censored episode's last sojourn is cut there."""
 
     @classmethod
     def from_stays(
@@ -43,7 +43,7 @@ class Paths:
         states: Sequence[str],
         end_time: Any,
     ) -> "Paths":
-        """Build from lists of stays, as a sampler of your own would.
+        """Build from lists of sojourns, as a sampler of your own would.
 
         Parameters
         ----------
@@ -57,14 +57,14 @@ class Paths:
         Raises
         ------
         InputError
-            If the episodes have unequal numbers of paths, or a path has no stay or not one duration
-            for each.
+            If the episodes have unequal numbers of paths, or a path has no sojourn or not one
+            duration for each.
         """
         if len(stays) != len(episodes) or len({len(draws) for draws in stays}) != 1:
             raise InputError("every episode needs the same number of paths")
         flat = [(np.asarray(s, np.int64), np.asarray(d, float)) for e in stays for s, d in e]
         if any(len(state) != len(duration) or len(state) == 0 for state, duration in flat):
-            raise InputError("a path needs at least one stay, and one duration for each")
+            raise InputError("a path needs at least one sojourn, and one duration for each")
         return cls(
             episodes=np.asarray(episodes),
             states=tuple(states),
@@ -78,26 +78,26 @@ class Paths:
 
     @property
     def path_of_stay(self) -> Ints:
-        """(stays,) index of each stay's path."""
+        """(sojourns,) index of each sojourn's path."""
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
 
     @property
     def end(self) -> Floats:
-        """(stays,) the next stay's start, or the episode's end: in an interval, the draw's own."""
+        """(sojourns,) the next one's start, or the episode's end, which in an interval is drawn."""
         end = np.roll(self.start, -1)
         last, latest = self.offsets[1:] - 1, np.repeat(self.end_time, self.draws)
-        own = self.start[last] + self.duration[last]
-        end[last] = np.where(own < latest * (1 - 1e-9), own, latest)
+        drawn = self.start[last] + self.duration[last]
+        end[last] = np.where(drawn < latest * (1 - 1e-9), drawn, latest)
         return end
 
     @property
     def n_stays(self) -> Ints:
-        """(E, draws) number of stays in each path."""
+        """(E, draws) number of sojourns in each path."""
         return np.diff(self.offsets).reshape(-1, self.draws)
 
     @property
     def last_entry(self) -> Floats:
-        """(E, draws) start of each path's last stay."""
+        """(E, draws) start of each path's last sojourn."""
         return self.start[self.offsets[1:] - 1].reshape(-1, self.draws)
 
     def state_at(self, times: Any) -> Ints:
@@ -126,7 +126,7 @@ class Paths:
         return state.reshape(len(self.episodes), self.draws, -1)
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row per stay: episode, draw, state, start, end, duration."""
+        """One row per sojourn: episode, draw, state, start, end, duration."""
         import pandas as pd
 
         episode, draw = np.divmod(self.path_of_stay, self.draws)

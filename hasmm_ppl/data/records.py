@@ -40,7 +40,6 @@ class Records(NamedTuple):
     """(E, C) covariate terms, before the first row."""
     entry_time: Floats
     """(E,) each episode is here only because it had not ended by then."""
-
     ended_after: Floats
     """(E,) the outcome came between this and `end_time`. The two are equal if its time is known."""
     weight: Floats
@@ -81,7 +80,7 @@ class Records(NamedTuple):
         return np.delete(terms, first[1:] - 1, axis=0)
 
     def until_entry(self) -> "Records":
-        """What was known of each late entrant on entering. Its chance divides the likelihood."""
+        """What was known of late entrants at entry. Its probability divides the likelihood."""
         late = self.take(self.entry_time > 0)
         return late._replace(
             offsets=np.zeros_like(late.offsets),
@@ -101,14 +100,15 @@ def bind(model: HASMM, cohort: Cohort, *, outcomes: bool = True) -> Records:
             f"expected a HASMM and a Cohort, not {type(model).__name__} and {type(cohort).__name__}"
         )
     _check_units(model.time_unit, cohort.time_unit)
-    terms, ended_after = (
-        _covariate_terms(model, cohort),
-        np.fmin(cohort.ended_after, cohort.end_time),
-    )
+    terms = _covariate_terms(model, cohort)
+    ended_after = np.fmin(cohort.ended_after, cohort.end_time)
+    values = np.empty((cohort.n_observations, len(model.streams)))
+    for d, stream in enumerate(model.streams):
+        values[:, d] = _transformed(model, cohort, stream)
     return Records(
         offsets=np.array(cohort.offsets, np.int64),
         times=np.array(cohort.times, float),
-        values=_model_values(model, cohort),
+        values=values,
         permitted=_permitted_states(model, cohort),
         end_time=np.array(cohort.end_time, float),
         outcome=_outcome_states(model, cohort) if outcomes else np.full(len(cohort), CENSORED),
@@ -136,30 +136,30 @@ def text_levels(model: HASMM) -> dict[str, tuple[str, ...]]:
     return {name: levels for name, levels in every.items() if levels and isinstance(levels[0], str)}
 
 
-def model_value(model: HASMM, stream: str, reading: Any) -> float:
-    """The model's number for one raw reading, be it a number or text. NaN if it is missing.
+def model_value(model: HASMM, stream: str, value: Any) -> float:
+    """The model's number for one raw measurement, be it a number or text. NaN if it is missing.
 
     `stream` is emitted or a varying covariate, and spelled as the model spells it.
     """
-    if is_missing(reading):
+    if is_missing(value):
         return math.nan
-    if not isinstance(reading, str | Real | np.bool_) or reading in (math.inf, -math.inf):
-        raise InputError(f"{stream!r} must be a finite number, None or NaN, not {reading!r}")
-    reading = str(reading) if isinstance(reading, str) else float(reading)
+    if not isinstance(value, str | Real | np.bool_) or value in (math.inf, -math.inf):
+        raise InputError(f"{stream!r} must be a finite number, None or NaN, not {value!r}")
+    value = str(value) if isinstance(value, str) else float(value)
     try:
-        return _coded(model, stream, reading)
+        return _coded(model, stream, value)
     except InputError as error:
-        shown = repr(reading) if isinstance(reading, str) else f"{reading:.15g}"
+        shown = repr(value) if isinstance(value, str) else f"{value:.15g}"
         raise InputError(f"{stream!r} is {shown}, {error}") from None
 
 
-def _coded(model: HASMM, stream: str, reading: float | str) -> float:
+def _coded(model: HASMM, stream: str, value: float | str) -> float:
     blocks, transform = _blocks_of(model, stream), model.transforms.get(stream)
-    codes: set[Any] = {block.code(reading) for block in blocks} or {reading}
+    codes: set[Any] = {block.code(value) for block in blocks} or {value}
     if len(codes) > 1:
         raise InputError("which the states place differently; give them the same levels in order")
     code = codes.pop()
-    if isinstance(reading, str) and any(c.varying and c.name == stream for c in model.covariates):
+    if isinstance(value, str) and any(c.varying and c.name == stream for c in model.covariates):
         raise InputError("but a covariate that varies must be a number; code it as 0 and 1")
     if transform is None:
         return float(code)
@@ -173,7 +173,7 @@ def _coded(model: HASMM, stream: str, reading: float | str) -> float:
 def _blocks_of(model: HASMM, stream: str) -> list[Family]:
     """The block that holds a stream in each state."""
     d = model.streams.index(stream) if stream in model.streams else None
-    return [block for own in model.blocks for block in own if d in block.streams]
+    return [block for blocks in model.blocks for block in blocks if d in block.streams]
 
 
 def _check_units(model_unit: str | None, cohort_unit: str | None) -> None:
@@ -182,17 +182,10 @@ def _check_units(model_unit: str | None, cohort_unit: str | None) -> None:
         raise InputError(f"the model counts time in {model_unit}, but the cohort in {cohort_unit}")
 
 
-def _model_values(model: HASMM, cohort: Cohort) -> Floats:
-    return np.column_stack([_transformed(model, cohort, stream) for stream in model.streams])
-
-
 def _transformed(model: HASMM, cohort: Cohort, stream: str) -> Floats:
     """`model_value` of a whole stream."""
-    raw, texts, transform = (
-        cohort.column(stream),
-        cohort.texts_of(stream),
-        model.transforms.get(stream),
-    )
+    raw, texts = cohort.column(stream), cohort.texts_of(stream)
+    transform = model.transforms.get(stream)
 
     def at(row: int) -> float:
         try:
@@ -213,18 +206,18 @@ def _transformed(model: HASMM, cohort: Cohort, stream: str) -> Floats:
 def _row_terms(model: HASMM, cohort: Cohort, terms: Floats) -> Floats:
     episode, row = cohort.episode_of_observation, np.arange(cohort.n_observations)
     by_row = terms[episode] if model.varies else np.empty((len(row), 0))
-    for known in (known for known in model.covariates if known.varying):
-        values = _transformed(model, cohort, known.name)
+    for covariate in (covariate for covariate in model.covariates if covariate.varying):
+        values = _transformed(model, cohort, covariate.name)
         latest = np.maximum.accumulate(np.where(np.isnan(values), -1, row))
-        read = latest >= cohort.offsets[episode]
-        by_row[read, model.terms.index(known.name)] = values[latest[read]] - known.centre
+        seen = latest >= cohort.offsets[episode]
+        by_row[seen, model.terms.index(covariate.name)] = values[latest[seen]] - covariate.centre
     return by_row
 
 
 def _permitted_states(model: HASMM, cohort: Cohort) -> Bools:
     permitted = np.ones((cohort.n_observations, model.n_states), bool)
-    for row, given in cohort.known_states.items():
-        names = {match(name, model.states) or name for name in given}
+    for row, known in cohort.known_states.items():
+        names = {match(name, model.states) or name for name in known}
         for name in sorted(names - set(model.states)):
             raise InputError(
                 f"{_place(cohort, row)}: the known state {name!r} is not one of "

@@ -1,39 +1,42 @@
-"""Simulation of episodes together with their true paths (the paper's Algorithm 1)."""
+"""Simulation of episodes together with their true paths (the paper's Algorithm 1).
 
+An episode is drawn by sojourn: first its path, then each sojourn's measurements all at once. Where
+a row affects what comes after its sojourn, as a varying covariate or a trajectory does, the episode
+is drawn row by row instead. That is correct for any model, but much slower.
+"""
+
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from hasmm_ppl._arguments import check_count, generator
-from hasmm_ppl._names import match
+from hasmm_ppl._names import match, named
 from hasmm_ppl._progress import tracked
-from hasmm_ppl._types import Floats, Ints, Seed
+from hasmm_ppl._types import Bools, Floats, Ints, Seed
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.paths import Paths
-from hasmm_ppl.data.records import as_data
-from hasmm_ppl.data.row_by_row import (
-    MAX_STAYS,
-    Episode,
-    Source,
-    draw_row_by_row,
-    needs_row_by_row,
-    outside_covariates,
-)
+from hasmm_ppl.data.records import as_data, model_value
 from hasmm_ppl.data.validity import check_size
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.measurement import silence_rates
-from hasmm_ppl.model.parameters import values_of
+from hasmm_ppl.model.parameters import chain_at, values_of
 from hasmm_ppl.model.summaries import mean_stays, transition_function
+from hasmm_ppl.seams import Family, StayLaw, Values
 
 MAX_EPISODES = 2_000_000
 MAX_TRIES = 20_000
-MAX_OBSERVATIONS_PER_STAY = 12_000
+MAX_SOJOURNS = 100_000
+MAX_DEPENDENT_ROWS = 12_000
+_ENDLESS = f"an episode had not ended after {MAX_SOJOURNS:,} sojourns; set censor_at"
 
 Drawn = TypeVar("Drawn")
+Source: TypeAlias = Callable[[Floats], float]
+"""A varying covariate's value at the last of an episode's times so far."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,25 @@ class Simulation:
 
     cohort: Cohort
     paths: Paths
+
+
+class FollowUp(NamedTuple):
+    """When an episode enters the cohort, when it is censored, and when its measuring stops."""
+
+    entry: float
+    censor_at: float
+    until: float
+
+
+class Episode(NamedTuple):
+    """One synthetic episode of K sojourns and M rows."""
+
+    state: Ints
+    duration: Floats
+    ended: bool
+    times: Floats
+    values: Floats
+    """(M, D + sources) the model's streams as it sees them, then the sources' values."""
 
 
 def simulate(
@@ -73,22 +95,22 @@ def simulate(
     episodes : int
     seed : int or numpy.random.Generator, optional
     rate, observed : array_like, optional
-        The rate of observation times, and each stream's chance of being measured at one. They
+        The rate of observation times, and the probability that each stream is measured at one. They
         override the model's sampling. A model without any is measured in full, five times in a
-        typical stay. Times at which no stream is measured are not recorded.
+        typical sojourn. Times at which no stream is measured are not recorded.
     censor_at, observed_until : array_like, optional
         When follow-up stops, and when only the measuring does. These and the arguments below take
         one value, or one for each episode.
     covariates : dict, optional
-        Values by name. A varying covariate that the model does not emit is read at every
+        Values by name. A varying covariate that the model does not emit is recorded at every
         observation, and becomes a stream of the cohort. It may be a function ``f(times, rng)``
-        that gives the readings at an episode's times, with NaN for none. It is called at each
-        observation with the times so far and `rng` rewound, and its last reading is kept.
+        that gives its values at an episode's times, with NaN for none. It is called at each
+        observation with the times so far and `rng` rewound, and its last value is kept.
     entry_time : array_like, optional
         An episode is drawn given that it has neither ended nor been measured by then.
     checked_every : array_like, optional
         An ending is only found at the next multiple of this time, or the next planned observation
-        or `censor_at` if sooner. The cohort then has `ended_after`, and the true path's stays
+        or `censor_at` if sooner. The cohort then has `ended_after`, and the true path's sojourns
         add up to the true end. Informative observations are not planned, so those since the last
         check are lost instead.
 
@@ -124,39 +146,28 @@ def simulate(
     every = _time_limits("checked_every", checked_every, count)
     if checked_every is not None and model.informative and model.varies:
         raise InputError(
-            "checked_every would lose informative observations whose readings have already acted "
+            "checked_every would lose informative observations whose values have already acted "
             "as covariates; leave it out, or make the sampling uninformative"
         )
-    given = {} if covariates is None else covariates
-    columns = {name: _per_episode(name, given[name], count) for name in given}
-    outside = {name: _pop_column(name, columns) for name in outside_covariates(model)}
-    for name, column in columns.items():
-        if callable(column[0]) or match(name, [c.name for c in model.covariates if c.varying]):
-            raise InputError(
-                f"covariate {name!r}: only a varying covariate that the model does not emit can "
-                "be a function, and one that it emits cannot be given"
-            )
+    columns, outside = _covariate_columns(model, {} if covariates is None else covariates, count)
 
-    stays, times, values, end_time, outcome = [], [], [], [], []
+    sojourns, times, values, end_time, outcome = [], [], [], [], []
     size, ended_after = 0, np.full(count, np.nan)
     for e, rng in enumerate(tracked(generator(seed).spawn(count), "simulating")):
         terms = model.encode({name: c[e] for name, c in columns.items()})
         sources = {name: _source(name, c[e], rng) for name, c in outside.items()}
-        limits = entry[e], censor[e], until[e]
+        follow_up = FollowUp(entry[e], censor[e], until[e])
         if needs_row_by_row(model):
-            episode = _entrant(
-                partial(draw_row_by_row, model, terms, sources, *limits, rng), entry[e]
-            )
+            attempt = partial(_draw_row_by_row, model, terms, sources, follow_up, rng)
+            episode = _entrant(attempt, entry[e])
         else:
-            episode = _draw_stay_by_stay(
-                model, model.parameters.at(terms, model.allowed), *limits, rng
-            )
+            episode = _draw_by_sojourn(model, terms, follow_up, rng)
         end = np.cumsum(episode.duration)[-1] if episode.ended else censor[e]
         if episode.ended and every[e] < np.inf:
             after, end = _between_checks(model, episode.times, end, every[e], until[e], rng)
             ended_after[e], end = max(after, entry[e]), min(end, censor[e])
         kept = ~(episode.times > ended_after[e])
-        stays.append([(episode.state, episode.duration)])
+        sojourns.append([(episode.state, episode.duration)])
         times.append(episode.times[kept])
         values.append(episode.values[kept])
         end_time.append(end)
@@ -164,9 +175,9 @@ def simulate(
         size += len(times[-1])
         check_size(size, len(model.streams))
 
-    own, read = np.hsplit(np.concatenate(values), [len(model.streams)])
-    data = as_data(model, own)
-    data |= {"streams": (*model.streams, *outside), "values": np.hstack([data["values"], read])}
+    emitted, other = np.hsplit(np.concatenate(values), [len(model.streams)])
+    data = as_data(model, emitted)
+    data |= {"streams": (*model.streams, *outside), "values": np.hstack([data["values"], other])}
     cohort = Cohort(
         episodes=np.arange(count),
         offsets=np.cumsum([0, *map(len, times)]),
@@ -181,135 +192,9 @@ def simulate(
         time_unit=model.time_unit,
     )
     paths = Paths.from_stays(
-        stays, episodes=cohort.episodes, states=model.states, end_time=end_time
+        sojourns, episodes=cohort.episodes, states=model.states, end_time=end_time
     )
     return Simulation(cohort, paths)
-
-
-def _entrant(draw: Callable[[], Drawn | None], entry: float) -> Drawn:
-    """By rejection. A draw is None if anything happened before the entry."""
-    for _ in range(MAX_TRIES):
-        if (drawn := draw()) is not None:
-            return drawn
-    raise InputError(f"none of {MAX_TRIES:,} simulated episodes reached the entry time {entry:g}")
-
-
-def draw_entrant_stays(
-    model: HASMM,
-    p: Parameters,
-    entry: float,
-    censor_at: float,
-    until: float,
-    rng: np.random.Generator,
-) -> tuple[Ints, Floats, bool]:
-    """`draw_stays`, given that the episode has neither ended nor been measured by its entry."""
-
-    def attempt() -> tuple[Ints, Floats, bool] | None:
-        state, duration, ended = draw_stays(model, p, censor_at, rng)
-        if entry > 0 and model.informative:
-            silence = np.diff(np.minimum(np.cumsum(duration), min(entry, until)), prepend=0.0)
-            if silence @ silence_rates(p)[state] > rng.exponential():
-                return None
-        return None if ended and duration.sum() <= entry else (state, duration, ended)
-
-    return _entrant(attempt, entry)
-
-
-def _draw_stay_by_stay(
-    model: HASMM,
-    p: Parameters,
-    entry: float,
-    censor_at: float,
-    until: float,
-    rng: np.random.Generator,
-) -> Episode:
-    state, duration, ended = draw_entrant_stays(model, p, entry, censor_at, until, rng)
-    edges = np.append(0.0, np.cumsum(duration))
-    edges = np.minimum(np.maximum(edges, entry), min(until, edges[-1] if ended else censor_at))
-    measured = [
-        _measure(model, p, i, edges[k], edges[k + 1], rng) for k, i in enumerate(state.tolist())
-    ]
-    return Episode(state, duration, ended, *map(np.concatenate, zip(*measured, strict=True)))
-
-
-def _between_checks(
-    model: HASMM, times: Floats, end: float, every: float, until: float, rng: np.random.Generator
-) -> tuple[float, float]:
-    """The contacts on either side of an ending. Their times must not depend on the path."""
-    checks = end // every
-    if model.informative:
-        return checks * every, (checks + 1) * every
-    planned = end + rng.exponential() / silence_rates(model.parameters)[model.timed][0]
-    return (
-        times.max(initial=checks * every),
-        min((checks + 1) * every, planned if planned < until else np.inf),
-    )
-
-
-def _pop_column(name: str, columns: dict[str, np.ndarray]) -> np.ndarray:
-    if (key := match(name, list(columns))) is None:
-        raise InputError(
-            f"the model does not emit the varying covariate {name!r}; give it in covariates, as a "
-            "number or a function of (times, rng)"
-        )
-    return columns.pop(key)
-
-
-def _source(name: str, given: Any, rng: np.random.Generator) -> Source:
-    seed = rng.integers(2**63)
-
-    def latest(times: Floats) -> float:
-        read = np.asarray(given(times, np.random.default_rng(seed)) if callable(given) else given)
-        if read.dtype.kind not in "biuf" or read.shape not in ((), times.shape):
-            raise InputError(f"covariate {name!r} must give one number, or one for each time")
-        if np.isinf(read).any():
-            raise InputError(f"covariate {name!r} must be finite, or NaN for no reading")
-        return float(read.flat[-1])
-
-    return latest
-
-
-def draw_stays(
-    model: HASMM, p: Parameters, censor_at: float, rng: np.random.Generator
-) -> tuple[Ints, Floats, bool]:
-    """The states and durations of one prior path, and whether it ended before `censor_at`."""
-    states, durations, elapsed, timed = [], [], 0.0, model.timed
-    chance, laws, allowed = p.initial / p.initial.sum(), model.laws(p), model.allowed
-    for _ in range(MAX_STAYS):
-        state = rng.choice(len(chance), p=chance)
-        stay = max(float(laws[state].draw(rng)), np.finfo(float).tiny) * timed[state]
-        states.append(state)
-        durations.append(min(stay, censor_at - elapsed))
-        elapsed += stay
-        if elapsed >= censor_at or not allowed[state].any():
-            return np.array(states), np.array(durations), bool(elapsed < censor_at)
-        chance = transition_function(p, allowed, state, stay)
-    raise InputError(f"an episode had not ended after {MAX_STAYS:,} stays; set censor_at")
-
-
-def draw_values(
-    model: HASMM, p: Parameters, state: int, times: Floats, rng: np.random.Generator
-) -> Floats:
-    """(times, D) transformed values of every stream within one stay."""
-    values = np.empty((len(times), len(model.streams)))
-    for block in model.blocks[state]:
-        values[:, list(block.streams)] = block.draw(times, values_of(p, state, block), rng)
-    return values
-
-
-def _measure(
-    model: HASMM, p: Parameters, state: int, start: float, end: float, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    expected = p.sampling_rate[state] * (end - start)
-    if expected > (1e6 if model.kernels[state] == "white" else MAX_OBSERVATIONS_PER_STAY):
-        raise InputError(
-            f"a stay in {model.states[state]!r} would hold about {expected:.0f} observations, "
-            "too many to simulate; lower the sampling rate"
-        )
-    times = np.unique(rng.uniform(start, end, rng.poisson(expected)))
-    seen = rng.random((len(times), len(model.streams))) < p.sampling_observed[state]
-    times, seen = times[seen.any(axis=1)], seen[seen.any(axis=1)]
-    return times, np.where(seen, draw_values(model, p, state, times, rng), np.nan)
 
 
 def _with_sampling(model: HASMM, rate: float | None, observed: Any) -> HASMM:
@@ -335,3 +220,256 @@ def _time_limits(name: str, values: Any, count: int) -> Floats:
     if limits.dtype.kind not in "iuf" or not (limits > 0).all():
         raise InputError(f"{name} must be positive times")
     return limits.astype(float)
+
+
+def outside_covariates(model: HASMM) -> list[str]:
+    """The varying covariates that the model does not emit."""
+    return [c.name for c in model.covariates if c.varying and not match(c.name, model.streams)]
+
+
+def _covariate_columns(
+    model: HASMM, covariates: Mapping[str, Any], count: int
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """A value for each episode of the constant covariates, and of the `outside_covariates`."""
+    columns = {name: _per_episode(name, covariates[name], count) for name in covariates}
+    outside = {}
+    for name in outside_covariates(model):
+        if (key := match(name, list(columns))) is None:
+            raise InputError(
+                f"the model does not emit the varying covariate {name!r}; give it in covariates, "
+                "as a number or a function of (times, rng)"
+            )
+        outside[name] = columns.pop(key)
+    for name, column in columns.items():
+        if callable(column[0]) or match(name, [c.name for c in model.covariates if c.varying]):
+            raise InputError(
+                f"covariate {name!r}: only a varying covariate that the model does not emit can "
+                "be a function, and one that it emits cannot be given"
+            )
+    return columns, outside
+
+
+def _source(name: str, value: Any, rng: np.random.Generator) -> Source:
+    seed = rng.integers(2**63)
+
+    def latest(times: Floats) -> float:
+        values = np.asarray(value(times, np.random.default_rng(seed)) if callable(value) else value)
+        if values.dtype.kind not in "biuf" or values.shape not in ((), times.shape):
+            raise InputError(f"covariate {name!r} must give one number, or one for each time")
+        if np.isinf(values).any():
+            raise InputError(f"covariate {name!r} must be finite, or NaN for no measurement")
+        return float(values.flat[-1])
+
+    return latest
+
+
+def _between_checks(
+    model: HASMM, times: Floats, end: float, every: float, until: float, rng: np.random.Generator
+) -> tuple[float, float]:
+    """The contacts on either side of an ending. Their times must not depend on the path."""
+    checks = end // every
+    if model.informative:
+        return checks * every, (checks + 1) * every
+    planned = end + rng.exponential() / silence_rates(model.parameters)[model.timed][0]
+    return (
+        times.max(initial=checks * every),
+        min((checks + 1) * every, planned if planned < until else np.inf),
+    )
+
+
+def _entrant(draw: Callable[[], Drawn | None], entry: float) -> Drawn:
+    """Sample by rejection. A draw is None if anything happened before the entry."""
+    for _ in range(MAX_TRIES):
+        if (drawn := draw()) is not None:
+            return drawn
+    raise InputError(f"none of {MAX_TRIES:,} simulated episodes reached the entry time {entry:g}")
+
+
+def _draw_sojourn(
+    probability: Floats, laws: tuple[StayLaw, ...], rng: np.random.Generator
+) -> tuple[int, float]:
+    """A state with these (N,) probabilities, and a length that is 0 only in an instant state."""
+    state = rng.choice(len(laws), p=probability)
+    length = max(float(laws[state].draw(rng)), np.finfo(float).tiny)
+    return state, 0.0 if laws[state].instant else length
+
+
+# By sojourn.
+
+
+def _draw_by_sojourn(
+    model: HASMM, terms: Floats, follow_up: FollowUp, rng: np.random.Generator
+) -> Episode:
+    p, (entry, censor_at, until) = model.parameters.at(terms, model.allowed), follow_up
+    state, duration, ended = draw_path(model, p, follow_up, rng)
+    edges = np.append(0.0, np.cumsum(duration))
+    edges = np.minimum(np.maximum(edges, entry), min(until, edges[-1] if ended else censor_at))
+    rows = [
+        _measure(model, p, i, edges[k], edges[k + 1], rng) for k, i in enumerate(state.tolist())
+    ]
+    return Episode(state, duration, ended, *map(np.concatenate, zip(*rows, strict=True)))
+
+
+def draw_path(
+    model: HASMM, p: Parameters, follow_up: FollowUp, rng: np.random.Generator
+) -> tuple[Ints, Floats, bool]:
+    """The states and durations of a prior path, and whether it ended before it was censored.
+
+    It is drawn given that the episode has neither ended nor been measured by its entry.
+    """
+    (entry, censor_at, until), laws = follow_up, model.laws(p)
+
+    def attempt() -> tuple[Ints, Floats, bool] | None:
+        states, durations, now, probability = [], [], 0.0, p.initial / p.initial.sum()
+        for _ in range(MAX_SOJOURNS):
+            state, length = _draw_sojourn(probability, laws, rng)
+            states.append(state)
+            durations.append(min(length, censor_at - now))
+            now += length
+            if now >= censor_at or not model.allowed[state].any():
+                break
+            probability = transition_function(p, model.allowed, state, length)
+        else:
+            raise InputError(_ENDLESS)
+        if entry > 0 and model.informative:
+            silence = np.diff(np.minimum(np.cumsum(durations), min(entry, until)), prepend=0.0)
+            if silence @ silence_rates(p)[states] > rng.exponential():
+                return None
+        ended = bool(now < censor_at)
+        return None if ended and now <= entry else (np.array(states), np.array(durations), ended)
+
+    return _entrant(attempt, entry)
+
+
+def _measure(
+    model: HASMM, p: Parameters, state: int, start: float, end: float, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """The times and values of one sojourn's rows."""
+    expected = p.sampling_rate[state] * (end - start)
+    if expected > (1e6 if model.kernels[state] == "white" else MAX_DEPENDENT_ROWS):
+        raise InputError(
+            f"a sojourn in {model.states[state]!r} would hold about {expected:.0f} observations, "
+            "too many to simulate; lower the sampling rate"
+        )
+    times = np.unique(rng.uniform(start, end, rng.poisson(expected)))
+    seen = rng.random((len(times), len(model.streams))) < p.sampling_observed[state]
+    times, seen = times[seen.any(axis=1)], seen[seen.any(axis=1)]
+    return times, np.where(seen, draw_values(model, p, state, times, rng), np.nan)
+
+
+def draw_values(
+    model: HASMM, p: Parameters, state: int, times: Floats, rng: np.random.Generator
+) -> Floats:
+    """(times, D) transformed values of every stream within one sojourn."""
+    values = np.empty((len(times), len(model.streams)))
+    for block in model.blocks[state]:
+        values[:, list(block.streams)] = block.draw(times, values_of(p, state, block), rng)
+    return values
+
+
+# Row by row.
+
+
+def needs_row_by_row(model: HASMM) -> bool:
+    """Whether a sojourn depends on the rows before it, so that it cannot be drawn on its own."""
+    return model.varies or any(block.across_stays for blocks in model.blocks for block in blocks)
+
+
+def _draw_row_by_row(
+    model: HASMM,
+    terms: Floats,
+    sources: Mapping[str, Source],
+    follow_up: FollowUp,
+    rng: np.random.Generator,
+) -> Episode | None:
+    """An episode with these (C,) terms at first, or None if it ended or was measured before entry.
+
+    A sojourn lasts until its clock, whose speed changes at each row, reaches the length drawn.
+    """
+    p, laws, (entry, censor_at, until) = model.parameters, model.laws(), follow_up
+    chain, rates = chain_at(p, terms, model.allowed), silence_rates(p)
+    opens = 0.0 if model.informative else entry
+    times, values = np.empty(0), np.empty((0, len(model.streams) + len(sources)))
+    terms_before = np.empty((0, len(terms)))
+    states, durations, now, probability = [], [], 0.0, chain.initial / chain.initial.sum()
+    for _ in range(MAX_SOJOURNS):
+        state, age_left = _draw_sojourn(probability, laws, rng)
+        first, length = len(times), 0.0
+        while True:
+            stretch = math.exp(chain.log_stretch[state])
+            time = max(now, opens) + rng.exponential() / rates[state]
+            if time >= min(now + age_left * stretch, censor_at, until):
+                break
+            if time < entry:
+                return None
+            if len(times) == MAX_DEPENDENT_ROWS:
+                raise InputError(
+                    f"an episode would hold over {MAX_DEPENDENT_ROWS:,} observations, too many to "
+                    "simulate one by one; lower the sampling rate, or set censor_at"
+                )
+            age_left, length, now = age_left - (time - now) / stretch, length + time - now, time
+            times, terms_before = np.append(times, now), np.vstack([terms_before, terms])
+            row = draw_row(model, state, first, times, values, terms_before, rng)
+            row[~_draw_pattern(p.sampling_observed[state], rng)] = np.nan
+            outside = {name: source(times) for name, source in sources.items()}
+            values = np.vstack([values, [*row, *outside.values()]])
+            if model.varies:
+                terms = _terms_after(model, terms, row, outside)
+                chain = chain_at(p, terms, model.allowed)
+        states.append(state)
+        durations.append(length + min(age_left * stretch, censor_at - now))
+        now += age_left * stretch
+        if now >= censor_at or not model.allowed[state].any():
+            episode = Episode(np.array(states), np.array(durations), now < censor_at, times, values)
+            return None if episode.ended and now <= entry else episode
+        current = p.replace(eta=chain.eta)
+        probability = transition_function(current, model.allowed, state, durations[-1])
+    raise InputError(_ENDLESS)
+
+
+def draw_row(
+    model: HASMM,
+    state: int,
+    first: int,
+    times: Floats,
+    earlier: Floats,
+    terms: Floats,
+    rng: np.random.Generator,
+) -> Floats:
+    """(D,) values at the last of M times, in a sojourn that holds the rows from `first` on.
+
+    `earlier` has the M - 1 rows before it, and `terms` the (M, C) terms in force up to each row.
+    """
+    row = np.empty(len(model.streams))
+    for block in model.blocks[state]:
+        columns, rows = list(block.streams), slice(0 if block.across_stays else first, None)
+        values = values_by_row(model, state, block, terms[rows])
+        row[columns] = block.draw_next(times[rows], earlier[rows, columns], values, rng)
+    return row
+
+
+def values_by_row(model: HASMM, state: int, block: Family, terms: Floats) -> Values:
+    """A block's parameters for rows with these (M, C) terms. If C > 0, its mean is by row."""
+    p = model.parameters
+    values = values_of(p, state, block)
+    if terms.shape[1] and hasattr(values, "mean"):
+        values.mean = values.mean + terms @ p.mean_effect[state, list(block.streams)].T
+    return values
+
+
+def _draw_pattern(observed: Floats, rng: np.random.Generator) -> Bools:
+    """(D,) which streams are measured, given that one is: the first, then each of the rest."""
+    leading = observed * np.cumprod(np.append(1.0, 1 - observed[:-1]))
+    first, stream = rng.choice(len(leading), p=leading / leading.sum()), np.arange(len(leading))
+    return (stream == first) | ((stream > first) & (rng.random(len(stream)) < observed))
+
+
+def _terms_after(model: HASMM, terms: Floats, row: Floats, outside: Mapping[str, float]) -> Floats:
+    """The terms once a row has been measured, exactly as `bind` will compute them."""
+    terms, emitted = terms.copy(), as_data(model, row[None])["values"][0]
+    measured = {**dict(zip(model.streams, emitted, strict=True)), **outside}
+    for covariate in (covariate for covariate in model.covariates if covariate.varying):
+        value = model_value(model, covariate.name, named(covariate.name, measured))
+        if not math.isnan(value):
+            terms[model.terms.index(covariate.name)] = value - covariate.centre
+    return terms

@@ -1,4 +1,4 @@
-"""The library's emission families and kernels."""
+"""The built-in emission families and kernels."""
 
 from hasmm_ppl.emissions.discrete import Categorical, Count
 from hasmm_ppl.emissions.gaussian_process import GaussianProcess

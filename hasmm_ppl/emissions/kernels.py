@@ -1,4 +1,4 @@
-"""The library's kernels."""
+"""The built-in kernels."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from hasmm_ppl._types import Floats
 from hasmm_ppl.seams import Kernel, register
-from hasmm_ppl.seams.registry import member
+from hasmm_ppl.seams.registry import look_up
 
 KERNELS = ("squared_exponential", "matern12", "matern32", "matern52", "white")
 
@@ -28,8 +28,8 @@ class SquaredExponential(Kernel):
         """Weights fall far more slowly than k: at the rate of the nearest complex zero of the
         spectrum 1 + signal_to_noise * exp(-w^2 / 2).
 
-        They ring as they fall. Without one more e-fold for the crests, one row in a few thousand
-        needs a finer level, and a long episode then pays for its table twice.
+        They oscillate as they fall. Without one more e-fold for the peaks, one row in a few
+        thousand needs a finer level, and a long episode then pays for its table twice.
         """
         return (e_folds + 1) / np.sqrt(2 * (np.log1p(signal_to_noise) + 1j * math.pi)).imag
 
@@ -86,4 +86,4 @@ class White(Kernel):
 
 def correlation(kernel: str, distance: Floats) -> Floats:
     """k(d) of the kernel with this name."""
-    return member("kernel", kernel)().correlation(distance)
+    return look_up("kernel", kernel)().correlation(distance)

@@ -1,14 +1,22 @@
-"""The JSON form of a model. One that version 1 can hold is written as version 1."""
+"""The JSON form of a model. One that version 1 can hold is written as version 1.
+
+A sojourn distribution's keys are its parameters, and a block's are its fields and its parameters.
+Only the built-in families have shorter forms. Unknown keys are refused, since most are typos.
+"""
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hasmm_ppl._files import check_format
+from hasmm_ppl._types import Bools, Floats
+from hasmm_ppl.emissions import Categorical, Count, GaussianProcess, Trajectory
+from hasmm_ppl.emissions.trajectory import FREEDOM, LEVEL
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model.covariates import Covariate, Transform
 from hasmm_ppl.model.parameters import (
@@ -20,9 +28,8 @@ from hasmm_ppl.model.parameters import (
     values_of,
 )
 from hasmm_ppl.model.validity import MAX_STATES, MAX_STREAMS, check_names
-from hasmm_ppl.seams import Family
-from hasmm_ppl.seams.keys import boolean, check_keys, mapping, numbers, sequence
-from hasmm_ppl.seams.registry import DECLARED, member
+from hasmm_ppl.seams import Family, Values
+from hasmm_ppl.seams.registry import DECLARED, look_up
 
 if TYPE_CHECKING:
     from hasmm_ppl.model.hasmm import HASMM
@@ -32,6 +39,7 @@ VERSION = 2
 
 
 def encode(model: HASMM) -> dict[str, Any]:
+    """The content of a model's file."""
     is_paper = (
         model.has_gamma_sojourns and model.has_one_process and model.effects == DEFAULT_EFFECTS
     )
@@ -49,15 +57,7 @@ def encode(model: HASMM) -> dict[str, Any]:
     if model.sampling == "simulation":
         content["sampling"] = _encode_sampling(model.parameters, 0)
     if model.transforms:
-        content["transforms"] = {
-            stream: {"log": bool(transform.log)}
-            | {
-                bound: float(getattr(transform, bound))
-                for bound in ("lower", "upper")
-                if math.isfinite(getattr(transform, bound))
-            }
-            for stream, transform in model.transforms.items()
-        }
+        content["transforms"] = {k: _encode_transform(t) for k, t in model.transforms.items()}
     if model.covariates:
         content["covariates"] = [
             {"name": c.name}
@@ -83,29 +83,51 @@ def _encode_state(model: HASMM, i: int) -> dict[str, Any]:
             name: {"eta": float(p.eta[i, j]), "beta": float(p.beta[i, j])}
             for name, j in targets.items()
         }
-    blocks = [
-        ({"family": block.name, "streams": [model.streams[d] for d in block.streams]}, block)
-        for block in model.blocks[i]
-    ]
-    keys = [
-        ({} if model.has_one_process else head) | b.encode(values_of(p, i, b)) for head, b in blocks
-    ]
-    if keys:
-        state["emission"] = keys[0] if model.has_one_process else keys
+    for block in model.blocks[i]:
+        keys = _encode_block(block, values_of(p, i, block))
+        if model.has_one_process:
+            state["emission"] = keys
+        else:
+            head = {"family": block.name, "streams": [model.streams[d] for d in block.streams]}
+            state.setdefault("emission", []).append(head | keys)
     if model.informative and model.timed[i]:
         state["sampling"] = _encode_sampling(p, i)
     if model.terms:
         state["effects"] = {term: {} for term in model.terms}
         for kind in model.effects:
-            own = EFFECT_KINDS[kind]
-            for term, effect in zip(model.terms, p[own.name][i].T, strict=True):
-                by_move = (
-                    {k: float(effect[j]) for k, j in targets.items()}
-                    if "next_state" in own.dims
-                    else None
-                )
-                state["effects"][term][kind] = effect.tolist() if by_move is None else by_move
+            parameter = EFFECT_KINDS[kind]
+            for term, effect in zip(model.terms, p[parameter.name][i].T.tolist(), strict=True):
+                if "next_state" in parameter.dims:
+                    effect = {name: effect[j] for name, j in targets.items()}
+                state["effects"][term][kind] = effect
     return state
+
+
+def _encode_block(block: Family, p: Values) -> dict[str, Any]:
+    keys = {name: value.tolist() for name, value in vars(p).items()}
+    if isinstance(block, Categorical):
+        probabilities = keys["probabilities"][0][: len(block.levels)]
+        return {"levels": list(block.levels), "probabilities": probabilities}
+    if isinstance(block, Count):
+        dispersion = {"dispersion": p.dispersion.item()} if block.overdispersed else {}
+        return {"mean": p.mean_count.item()} | dispersion
+    if isinstance(block, GaussianProcess):
+        # What is unused is left out, so that the keys and their shapes imply the block's fields.
+        keys |= {name: keys[name][0] for name in block.shared}
+        keys["length_scale"] = keys.pop("length_scale")  # It is written last.
+        for name, mask in block.identified(p).items():
+            if name != "noise_variance" and not np.any(mask):
+                del keys[name]
+        if block.independent and "length_scale" not in keys:
+            keys["independent"] = True
+        return {"kernel": block.kernel} | keys
+    fields = dataclasses.fields(block)[1:]
+    return {k.name: x for k in fields if (x := getattr(block, k.name)) != k.default} | keys
+
+
+def _encode_transform(transform: Transform) -> dict[str, Any]:
+    bounds = {"lower": float(transform.lower), "upper": float(transform.upper)}
+    return {"log": bool(transform.log)} | {k: x for k, x in bounds.items() if math.isfinite(x)}
 
 
 def _encode_sampling(p: Parameters, i: int) -> dict[str, Any]:
@@ -115,49 +137,51 @@ def _encode_sampling(p: Parameters, i: int) -> dict[str, Any]:
 def decode(content: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of `HASMM` that a parsed file describes."""
     check_format(content, FORMAT, VERSION)
-    check_keys(
+    _check_keys(
         content,
         "the model",
         "format version streams adverse states",
         "time_unit sampling transforms covariates horizon emission_power reading effects",
     )
-    streams, states = sequence(content["streams"], "streams"), sequence(content["states"], "states")
+    streams, states = (
+        _sequence(content["streams"], "streams"),
+        _sequence(content["states"], "states"),
+    )
     for state in states:
-        check_keys(
+        _check_keys(
             state, "a state", "name initial sojourn", "emission transitions sampling effects"
         )
     names = [state["name"] for state in states]
     check_names("state", names, MAX_STATES)
     check_names("stream", streams, MAX_STREAMS)
     covariates = [
-        _decode_covariate(c) for c in sequence(content.get("covariates", []), "covariates")
+        _decode_covariate(c) for c in _sequence(content.get("covariates", []), "covariates")
     ]
     terms = [term for covariate in covariates for term in covariate.terms]
 
     sizes = len(names), len(streams), len(terms), _most_levels(states)
-    every = {name: own.neutral(shape_of(own, *sizes)) for name, own in DECLARED.items()}
+    every = {name: k.neutral(shape_of(k, *sizes)) for name, k in DECLARED.items()}
     p, allowed, stays, blocks = Parameters(**every), np.zeros((len(names),) * 2, bool), [], []
     for i, state in enumerate(states):
         try:
-            stays.append(_decode_stay(state["sojourn"], p, i))
-            _decode_moves(state, names, p, allowed, i)
-            if member("stay law", stays[-1]).instant == ("emission" in state):
+            stays.append(_decode_sojourn(state["sojourn"], p, i))
+            _decode_transitions(state, names, p, allowed, i)
+            instant = look_up("stay law", stays[-1]).instant
+            if instant == ("emission" in state):
                 raise InputError(
-                    "it lacks 'emission'"
-                    if "emission" not in state
-                    else "an instant state has no emission"
+                    "an instant state has no emission" if instant else "it lacks 'emission'"
                 )
             blocks.append(_decode_emission(state.get("emission", []), streams, p, i))
             _decode_effects(state.get("effects", {}), names, terms, p, allowed, i)
         except InputError as error:
             raise InputError(f"state {names[i]!r}: {error}") from None
-    transforms = mapping(content.get("transforms", {}), "transforms")
+    transforms = _mapping(content.get("transforms", {}), "transforms")
     horizon = content.get("horizon")
     on_hazard = any(
         "hazard" in each for state in states for each in state.get("effects", {}).values()
     )
     return {
-        "effects": sequence(content.get("effects", list(EFFECT_KINDS) * on_hazard), "effects"),
+        "effects": _sequence(content.get("effects", list(EFFECT_KINDS) * on_hazard), "effects"),
         "states": names,
         "streams": streams,
         "adverse": content["adverse"],
@@ -168,31 +192,34 @@ def decode(content: Mapping[str, Any]) -> dict[str, Any]:
         "parameters": p,
         "transforms": {name: _decode_transform(name, t) for name, t in transforms.items()},
         "covariates": covariates,
-        "reading": mapping(content.get("reading", {}), "reading"),
+        "reading": _mapping(content.get("reading", {}), "reading"),
         "time_unit": content.get("time_unit"),
-        "horizon": None if horizon is None else float(numbers(horizon, "horizon")),
-        "emission_power": float(numbers(content.get("emission_power", 1.0), "emission_power")),
+        "horizon": None if horizon is None else float(_numbers(horizon, "horizon")),
+        "emission_power": float(_numbers(content.get("emission_power", 1.0), "emission_power")),
     }
 
 
-def _decode_stay(sojourn: Any, p: Parameters, i: int) -> str:
-    law = member("stay law", mapping(sojourn, "sojourn").get("law", "gamma"))
-    check_keys(sojourn, "sojourn", " ".join(own.name for own in law.parameters), "law")
-    for own in law.parameters:
-        p[own.name][i] = numbers(sojourn[own.name], own.name)
+def _decode_sojourn(sojourn: Any, p: Parameters, i: int) -> str:
+    law = look_up("stay law", _mapping(sojourn, "sojourn").get("law", "gamma"))
+    names = [parameter.name for parameter in law.parameters]
+    _check_keys(sojourn, "sojourn", " ".join(names), "law")
+    for name in names:
+        p[name][i] = _numbers(sojourn[name], name)
     return law.name
 
 
-def _decode_moves(state: Any, names: list[str], p: Parameters, allowed: Any, i: int) -> None:
-    p.initial[i] = numbers(state["initial"], "initial")
-    for target, move in mapping(state.get("transitions") or {}, "transitions").items():
+def _decode_transitions(
+    state: Any, names: list[str], p: Parameters, allowed: Bools, i: int
+) -> None:
+    p.initial[i] = _numbers(state["initial"], "initial")
+    for target, keys in _mapping(state.get("transitions") or {}, "transitions").items():
         if target not in names:
             raise InputError(f"transitions lead to {target!r}, which is not a state")
-        check_keys(move, f"the transition to {target!r}", "eta", "beta")
+        _check_keys(keys, f"the transition to {target!r}", "eta", "beta")
         j = names.index(target)
         allowed[i, j] = True
-        p.eta[i, j] = numbers(move["eta"], "eta")
-        p.beta[i, j] = numbers(move.get("beta", 0.0), "beta")
+        p.eta[i, j] = _numbers(keys["eta"], "eta")
+        p.beta[i, j] = _numbers(keys.get("beta", 0.0), "beta")
 
 
 def _listed(emission: Any) -> list[Any]:
@@ -209,39 +236,79 @@ def _decode_emission(emission: Any, streams: list[str], p: Parameters, i: int) -
     """A single object is one Gaussian process over all streams."""
     blocks = []
     for keys in _listed(emission):
-        family = member("family", mapping(keys, "emission").get("family", "gaussian_process"))
-        required, optional = family.file_keys()
-        check_keys(keys, "emission", required, f"{optional} family streams")
-        named = sequence(keys.get("streams", streams), "streams")
+        family = look_up("family", _mapping(keys, "emission").get("family", "gaussian_process"))
+        named = _sequence(keys.get("streams", streams), "streams")
         if not named or any(name not in streams or named.count(name) > 1 for name in named):
             raise InputError(f"a block's streams must be some of {streams}, not {named}")
-        own = [streams.index(name) for name in named]
-        block, values = family.decode(tuple(sorted(own)), keys)
-        for declared in family.parameters:
-            put(p, declared, i, own, values[declared.name])
-        blocks.append(block)
+        positions = [streams.index(name) for name in named]
+        fields, values = _decode_block(family, len(positions), keys)
+        for parameter in family.parameters:
+            put(p, parameter, i, positions, values[parameter.name])
+        blocks.append(family(tuple(sorted(positions)), **fields))
     return blocks
 
 
+def _decode_block(family: type[Family], d: int, keys: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The fields and the parameters of a block of d streams."""
+    if issubclass(family, Categorical):
+        _check_keys(keys, "emission", "levels probabilities", "family streams")
+        levels = tuple(_sequence(keys["levels"], "levels"))
+        probabilities = _numbers(keys["probabilities"], "probabilities", (len(levels),))
+        return {"levels": levels}, {"probabilities": probabilities[None]}
+    if issubclass(family, Count):
+        _check_keys(keys, "emission", "mean", "dispersion family streams")
+        m, r = _numbers(keys["mean"], "mean"), _numbers(keys.get("dispersion", 1), "dispersion")
+        return {"overdispersed": "dispersion" in keys}, {"mean_count": m, "dispersion": r}
+    shapes = {parameter.name: (d,) * len(parameter.dims) for parameter in family.parameters}
+    if issubclass(family, GaussianProcess):
+        fields, keys = _expand_process(issubclass(family, Trajectory), d, keys)
+    else:
+        defaults = {field.name: field.default for field in dataclasses.fields(family)[1:]}
+        required = [*shapes, *(k for k in defaults if defaults[k] is dataclasses.MISSING)]
+        _check_keys(keys, "emission", " ".join(required), " ".join([*defaults, "family streams"]))
+        fields = {k: tuple(x) if type(x) is list else x for k, x in keys.items() if k in defaults}
+    return fields, {name: _numbers(keys.get(name), name, shape) for name, shape in shapes.items()}
+
+
+def _expand_process(is_trajectory: bool, d: int, keys: Any) -> tuple[dict[str, Any], Any]:
+    """The fields that a Gaussian block's keys imply, and the keys with every parameter in full."""
+    optional = "length_scale independent" + f" {LEVEL.name} {FREEDOM.name}" * is_trajectory
+    _check_keys(
+        keys, "emission", "kernel mean covariance noise_variance", f"{optional} family streams"
+    )
+    scale = keys.get("length_scale")
+    if scale is None and look_up("kernel", keys["kernel"]).has_length_scale:
+        raise InputError(f"the kernel {keys['kernel']!r} needs a length_scale")
+    by_stream = np.ndim(np.array(scale, object)) > 0
+    scale = _numbers(1.0 if scale is None else scale, "length_scale", (d,) * by_stream)
+    freedom = _numbers(keys.get(FREEDOM.name, 1), FREEDOM.name)
+    fields = {"kernel": keys["kernel"], "independent": by_stream or _boolean(keys, "independent")}
+    if is_trajectory:
+        fields |= {"personal_levels": LEVEL.name in keys, "heavy_tails": FREEDOM.name in keys}
+    in_full = {"length_scale": np.full(d, scale), FREEDOM.name: np.full(d, freedom)}
+    return fields, {LEVEL.name: np.eye(d), **keys, **in_full}
+
+
 def _decode_effects(
-    effects: Any, names: list[str], terms: list[str], p: Parameters, allowed: Any, i: int
+    effects: Any, names: list[str], terms: list[str], p: Parameters, allowed: Bools, i: int
 ) -> None:
-    for term, effect in mapping(effects, "effects").items():
+    for term, effect in _mapping(effects, "effects").items():
         if term not in terms:
             raise InputError(f"effects name {term!r}, but the covariate terms are {terms}")
-        check_keys(effect, f"the effect of {term!r}", "", " ".join(EFFECT_KINDS))
+        _check_keys(effect, f"the effect of {term!r}", "", " ".join(EFFECT_KINDS))
         c = terms.index(term)
-        p.initial_effect[i, c] = numbers(effect.get("initial", 0.0), "initial effect")
-        p.stay_effect[i, c] = numbers(effect.get("stay", 0.0), "stay effect")
+        p.initial_effect[i, c] = _numbers(effect.get("initial", 0.0), "initial effect")
+        p.stay_effect[i, c] = _numbers(effect.get("stay", 0.0), "stay effect")
         if "mean" in effect:
-            p.mean_effect[i, :, c] = numbers(effect["mean"], "mean effect", p.mean.shape[1:])
+            p.mean_effect[i, :, c] = _numbers(effect["mean"], "mean effect", p.mean.shape[1:])
         for kind in ("transitions", "hazard"):
-            for target, value in mapping(effect.get(kind, {}), kind).items():
+            for target, value in _mapping(effect.get(kind, {}), kind).items():
                 if target not in names or not allowed[i, names.index(target)]:
-                    raise InputError(f"{term!r} acts on a move to {target!r}, which cannot happen")
-                getattr(p, EFFECT_KINDS[kind].name)[i, names.index(target), c] = numbers(
-                    value, f"{kind} effect"
-                )
+                    raise InputError(
+                        f"{term!r} acts on a transition to {target!r}, which cannot happen"
+                    )
+                array = p[EFFECT_KINDS[kind].name]
+                array[i, names.index(target), c] = _numbers(value, f"{kind} effect")
 
 
 def _decode_sampling(content: Mapping[str, Any], p: Parameters) -> str | None:
@@ -256,24 +323,68 @@ def _decode_sampling(content: Mapping[str, Any], p: Parameters) -> str | None:
             continue
         if sampling is None:
             raise InputError(f"state {state['name']!r} lacks the sampling that other states have")
-        check_keys(sampling, "sampling", "rate", "observed")
-        p.sampling_rate[i] = numbers(sampling["rate"], "sampling rate")
+        _check_keys(sampling, "sampling", "rate", "observed")
+        p.sampling_rate[i] = _numbers(sampling["rate"], "sampling rate")
         if "observed" in sampling:
-            p.sampling_observed[i] = numbers(sampling["observed"], "observed", p.mean.shape[1:])
+            p.sampling_observed[i] = _numbers(sampling["observed"], "observed", p.mean.shape[1:])
     return "informative" if informative else "simulation"
 
 
 def _decode_transform(stream: str, transform: Any) -> Transform:
-    check_keys(transform, f"the transform of {stream!r}", "", "log lower upper")
-    bounds = {k: float(numbers(transform[k], k)) for k in ("lower", "upper") if k in transform}
-    return Transform(log=boolean(transform, "log"), **bounds)
+    _check_keys(transform, f"the transform of {stream!r}", "", "log lower upper")
+    bounds = {k: float(_numbers(transform[k], k)) for k in ("lower", "upper") if k in transform}
+    return Transform(log=_boolean(transform, "log"), **bounds)
 
 
 def _decode_covariate(covariate: Any) -> Covariate:
-    check_keys(covariate, "a covariate", "name", "centre levels varying")
+    _check_keys(covariate, "a covariate", "name", "centre levels varying")
     return Covariate(
         str(covariate["name"]),
-        float(numbers(covariate.get("centre", 0.0), "centre")),
-        tuple(map(str, sequence(covariate.get("levels", []), "levels"))),
-        boolean(covariate, "varying"),
+        float(_numbers(covariate.get("centre", 0.0), "centre")),
+        tuple(map(str, _sequence(covariate.get("levels", []), "levels"))),
+        _boolean(covariate, "varying"),
     )
+
+
+# Checked access to parsed JSON.
+
+
+def _check_keys(content: Any, what: str, required: str, optional: str = "") -> None:
+    """`required` and `optional` list keys, separated by spaces."""
+    known = required.split() + optional.split()
+    for key in _mapping(content, what):
+        if key not in known:
+            raise InputError(f"{what} has the unknown key {key!r}; it can have {known}")
+    for key in required.split():
+        if key not in content:
+            raise InputError(f"{what} lacks {key!r}")
+
+
+def _mapping(content: Any, what: str) -> Mapping[str, Any]:
+    if not isinstance(content, Mapping):
+        raise InputError(f"{what} must be a JSON object, not {content!r:.60}")
+    return content
+
+
+def _sequence(content: Any, what: str) -> list[Any]:
+    if isinstance(content, str) or not isinstance(content, Sequence):
+        raise InputError(f"{what} must be a list, not {content!r:.60}")
+    return list(content)
+
+
+def _boolean(content: Mapping[str, Any], key: str) -> bool:
+    value = content.get(key, False)
+    if not isinstance(value, bool):
+        raise InputError(f"{key} must be true or false, not {value!r}")
+    return value
+
+
+def _numbers(content: Any, what: str, shape: tuple[int, ...] = ()) -> Floats:
+    wanted = f"finite numbers of shape {shape}" if shape else "a finite number"
+    try:
+        array = np.asarray(content)
+    except ValueError:
+        raise InputError(f"{what} must be {wanted}, but its rows differ in length") from None
+    if array.dtype.kind not in "iuf" or array.shape != shape or not np.isfinite(array).all():
+        raise InputError(f"{what} must be {wanted}, not {content!r:.60}")
+    return array.astype(float)

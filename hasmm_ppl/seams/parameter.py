@@ -12,7 +12,7 @@ from hasmm_ppl.errors import InputError
 
 SUPPORTS = ("real", "positive", "non-negative", "probability", "simplex", "covariance")
 UNITS = (None, "time", "rate", "log time", "value", "spread", "variance")
-_NUDGE = 1e-5
+_STEP = 1e-5
 
 
 class Units(NamedTuple):
@@ -28,24 +28,18 @@ class Units(NamedTuple):
     """(covariate terms,) the same for each term."""
 
     def of_streams(self, streams: Iterable[int]) -> "Units":
-        """The same, for these streams alone.
-
-        Parameters
-        ----------
-        streams : iterable of int
-            Their positions.
-        """
+        """The same, for the streams at these positions alone."""
         index = list(streams)
         return self._replace(centre=self.centre[index], spread=self.spread[index])
 
 
 class Limits(NamedTuple):
-    """What a cohort can tell apart. Bounds that depend on it are functions of this."""
+    """What a cohort can resolve. Bounds that depend on the cohort are functions of this."""
 
     gap: float
     """The typical time between observations, in typical times."""
     most_stays: float
-    """The most stays that an episode of typical length may be given."""
+    """The most sojourns that an episode of typical length may be given."""
     variance_floor: float
     extreme_term: float
     """The largest covariate term, in its spreads."""
@@ -55,15 +49,15 @@ class Limits(NamedTuple):
 class Parameter:
     """One named parameter, with a value for each state.
 
-    Optimisers move its *coordinate*: the value in typical units, mapped to the real line.
+    Optimisers work on its *coordinate*: the value in typical units, mapped to the real line.
 
     Parameters
     ----------
     name : str
-        Its key in a model file, and its field in `Parameters`. Members may share a name if they
+        Its key in a model file, and its field in `Parameters`. Classes may share a name if they
         agree on `support`, `unit`, `dims` and `ratio`.
     support : {"real", "positive", "non-negative", "probability", "simplex", "covariance"}
-        The coordinate is then the value, its logarithm (a zero is held), its log odds, log odds
+        The coordinate is then the value, its logarithm (a zero is fixed), its log odds, log odds
         against the likeliest along the last axis, or a Cholesky factor with a log diagonal.
     unit : {None, "time", "rate", "log time", "value", "spread", "variance"}
         A duration, its inverse or its logarithm; a stream's value, a difference of its values, or
@@ -78,7 +72,7 @@ class Parameter:
     weak : float
         The coordinate's standard deviation under ``fit(prior="weak")``.
     ratio : (str, str), optional
-        For a rate that is better moved as another parameter over a duration: the names of both.
+        For a rate that is better optimised as another parameter over a duration: the names of both.
     """
 
     name: str
@@ -95,6 +89,8 @@ class Parameter:
         for what, value, known in (("support", self.support, SUPPORTS), ("unit", self.unit, UNITS)):
             if value not in known:
                 raise InputError(f"the {what} of {self.name} is one of {known}, not {value!r}")
+
+    # The methods are not public. They are all that the library knows of supports and units.
 
     @property
     def logarithmic(self) -> bool:
@@ -135,7 +131,7 @@ class Parameter:
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.support == "covariance":
                 x = np.linalg.cholesky(x)
-                diagonal(x)[:] = np.log(diagonal(x))
+                _diagonal(x)[:] = np.log(_diagonal(x))
             if self.support == "probability":
                 return np.log(x / (1 - x))
             return np.log(x) if self.logarithmic else x
@@ -145,27 +141,19 @@ class Parameter:
         (origin, scale), x = self.typical(units), coordinate
         if self.support == "covariance":
             root = x.copy()
-            diagonal(root)[:] = np.exp(diagonal(root))
+            _diagonal(root)[:] = np.exp(_diagonal(root))
             x = root @ root.swapaxes(-1, -2)
         if self.support == "probability":
             x = 1 / (1 + np.exp(-x))
         return origin + scale * (np.exp(x) if self.logarithmic else x)
 
     def pull_back(self, value: Any, gradient: Floats, units: Units) -> Floats:
-        """Turn gradients in the value into gradients in the coordinate.
-
-        Parameters
-        ----------
-        value : ndarray
-        gradient : ndarray
-            It may have leading axes.
-        units : Units
-        """
+        """Turn gradients in the value into gradients in the coordinate. Leading axes are kept."""
         scale = self.typical(units)[1]
         if self.support == "covariance":
             root = np.linalg.cholesky(value / scale)
             by_root = (gradient + gradient.swapaxes(-1, -2)) * scale @ root
-            diagonal(by_root)[:] *= diagonal(root)
+            _diagonal(by_root)[:] *= _diagonal(root)
             return by_root
         if self.support == "simplex":
             return value * (gradient - (gradient * value).sum(axis=-1, keepdims=True))
@@ -173,36 +161,19 @@ class Parameter:
             return gradient * value * (1 - value)
         return gradient * (value if self.logarithmic else scale)
 
-    def stretched(self, value: Any, log_factor: Any) -> Any:
-        """The value once time runs slower by exp(log_factor).
-
-        Parameters
-        ----------
-        value, log_factor
-            Arrays and tensors both serve.
-        """
-        if self.unit == "log time":
-            return value + log_factor
-        return (
-            value * math.e ** (self._power_of_time * log_factor) if self._power_of_time else value
-        )
-
-    def stretch_slope(self, value: Any) -> Any:
-        """The derivative of `stretched` in the log factor, at 0."""
-        return self._power_of_time * value + (self.unit == "log time")
-
     @property
-    def _power_of_time(self) -> int:
+    def time_power(self) -> int:
+        """The power of time in the unit."""
         return {"time": 1, "rate": -1}.get(self.unit or "", 0)
 
-    def check(self, value: Floats) -> None:
-        """Refuse a value outside the support, with an `InputError`.
+    def stretched(self, value: Any, log_factor: Any) -> Any:
+        """The value, an array or a tensor, once time runs slower by exp(log_factor)."""
+        if self.unit == "log time":
+            return value + log_factor
+        return value * math.e ** (self.time_power * log_factor) if self.time_power else value
 
-        Parameters
-        ----------
-        value : ndarray
-            One state's.
-        """
+    def check(self, value: Floats) -> None:
+        """Refuse one state's value if it is outside the support."""
         if not np.isfinite(value).all():
             raise InputError(f"{self.name} must be finite")
         if self.support == "positive" and (value <= 0).any():
@@ -219,23 +190,15 @@ class Parameter:
             if np.linalg.eigvalsh(correlation)[0] <= 1e-15:
                 raise InputError(f"{self.name} is not positive definite")
 
-    def slope(self, function: Callable[[Any], Any], value: Any, size: Any = 1.0) -> Any:
-        """The derivative of an entrywise function of the value, by central differences.
-
-        Parameters
-        ----------
-        function : callable
-        value : array_like
-        size : array_like
-            That of a typical change in a real parameter.
-        """
-        step = _NUDGE * (size if self.support == "real" else np.where(value > 0, value, 1.0))
+    def differentiate(self, function: Callable[[Any], Any], value: Any, size: Any = 1.0) -> Any:
+        """Central differences of an entrywise function. `size` is a real parameter's scale."""
+        step = _STEP * (size if self.support == "real" else np.where(value > 0, value, 1.0))
         if self.support == "probability":
-            step = step * np.maximum(1 - value, _NUDGE)
+            step = step * np.maximum(1 - value, _STEP)
         with np.errstate(all="ignore"):
             return (np.asarray(function(value + step)) - function(value - step)) / (2 * step)
 
 
-def diagonal(matrices: Floats) -> Floats:
+def _diagonal(matrices: Floats) -> Floats:
     """A writable view of each matrix's diagonal."""
     return np.einsum("...dd->...d", matrices)

@@ -1,18 +1,23 @@
-"""The members by name. A model file can only name one of them, so loading it never runs code."""
+"""The classes by name. A model file can only name one of them, so loading it never runs code."""
 
+import math
 from typing import Any, TypeVar
 
+import numpy as np
+
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.seams.family import Family, Kernel
 from hasmm_ppl.seams.parameter import Parameter
+from hasmm_ppl.seams.stay_law import StayLaw
 
-Member = TypeVar("Member", bound=type)
+Subclass = TypeVar("Subclass", bound=type)
 
-_MEMBERS: dict[str, dict[str, Any]] = {"stay law": {}, "family": {}, "kernel": {}}
+_CLASSES: dict[str, dict[str, Any]] = {"stay law": {}, "family": {}, "kernel": {}}
 DECLARED: dict[str, Parameter] = {}
 """The first declaration of each parameter's name."""
 
 
-def register(member: Member) -> Member:
+def register(member: Subclass) -> Subclass:
     """Make a subclass of `StayLaw`, `Family` or `Kernel` available under its `name`.
 
     Parameters
@@ -28,43 +33,45 @@ def register(member: Member) -> Member:
     Raises
     ------
     InputError
-        If the name is one of the library's, a parameter's name has another meaning already, or
-        the member's functions contradict each other.
+        If the name is one of the library's, a parameter's name already has another meaning, or
+        the class's methods contradict each other.
     """
-    own: Any = member
-    if getattr(own, "seam", None) not in _MEMBERS or not isinstance(vars(own).get("name"), str):
-        raise InputError(f"{member!r} must subclass StayLaw, Family or Kernel, and have a name")
-    if is_built_in(_MEMBERS[own.seam].get(own.name)):
-        raise InputError(f"the library has a {own.seam} called {own.name!r}; choose another name")
-    if not is_built_in(own):
-        own.check_member()
-    declare(*own.parameters)
-    _MEMBERS[own.seam][own.name] = own
+    cls: Any = member
+    if getattr(cls, "seam", None) not in _CLASSES or not isinstance(vars(cls).get("name"), str):
+        raise InputError(f"{cls!r} must subclass StayLaw, Family or Kernel, and have a name")
+    if is_built_in(_CLASSES[cls.seam].get(cls.name)):
+        raise InputError(f"the library has a {cls.seam} called {cls.name!r}; choose another name")
+    if not is_built_in(cls):
+        _CHECKS[cls.seam](cls)
+    declare(*getattr(cls, "parameters", ()))
+    _CLASSES[cls.seam][cls.name] = cls
     return member
 
 
 def registered(seam: str) -> dict[str, Any]:
-    """The classes of one seam, by name.
+    """The registered classes of one kind, by name.
 
     Parameters
     ----------
     seam : {"stay law", "family", "kernel"}
     """
-    if seam not in _MEMBERS:
-        raise InputError(f"the seams are {list(_MEMBERS)}, not {seam!r}")
-    return dict(_MEMBERS[seam])
+    if seam not in _CLASSES:
+        raise InputError(f"the seams are {list(_CLASSES)}, not {seam!r}")
+    return dict(_CLASSES[seam])
 
 
-def member(seam: str, name: object) -> Any:
-    if not isinstance(name, str) or name not in _MEMBERS[seam]:
+def look_up(seam: str, name: object) -> Any:
+    """The class that a user or a model file names."""
+    if not isinstance(name, str) or name not in _CLASSES[seam]:
         raise InputError(
-            f"{seam} {name!r} is not one of {list(_MEMBERS[seam])}; if it is your own, first "
+            f"{seam} {name!r} is not one of {list(_CLASSES[seam])}; if it is your own, first "
             "import the file that registers it"
         )
-    return _MEMBERS[seam][name]
+    return _CLASSES[seam][name]
 
 
 def declare(*parameters: Parameter) -> None:
+    """Record these parameters. A name has one meaning, since a model has one array for it."""
     for new in parameters:
         old = DECLARED.setdefault(new.name, new)
         if any(getattr(old, k) != getattr(new, k) for k in ("support", "unit", "dims", "ratio")):
@@ -75,5 +82,36 @@ def declare(*parameters: Parameter) -> None:
             )
 
 
-def is_built_in(member: type | None) -> bool:
-    return member is not None and member.__module__.startswith("hasmm_ppl.")
+def is_built_in(cls: type | None) -> bool:
+    return cls is not None and cls.__module__.startswith("hasmm_ppl.")
+
+
+def _check_law(cls: type[StayLaw]) -> None:
+    law, probability = cls.start(2.0).stretched(0.3), np.array([0.1, 0.5, 0.9])
+    age = law.quantile(probability)
+    before, at, after = (np.exp(law.log_survival(age * k)) for k in (1 - 1e-5, 1, 1 + 1e-5))
+    density, stretched = np.exp(law.log_density(age)), law.stretched(1).quantile(probability)
+    claims = {
+        "log_survival and quantile": (at, 1 - probability),
+        "log_density and log_survival": (density, (before - after) / (2e-5 * age)),
+        "quantile and the parameters' units": (stretched, math.e * age),
+    }
+    for methods, (one, other) in claims.items():
+        if not np.allclose(one, other, rtol=1e-4, atol=0):
+            raise InputError(f"the stay law {cls.name!r}: its {methods} disagree")
+
+
+def _check_family(cls: type[Family]) -> None:
+    for parameter in cls.parameters:
+        if parameter.dims[:1] != ("stream",):
+            raise InputError(f"the family {cls.name!r}: {parameter.name} needs dims=('stream',)")
+
+
+def _check_kernel(cls: type[Kernel]) -> None:
+    times = np.linspace(0, 8, 40)
+    matrix = cls().correlation(np.abs(times[:, None] - times))
+    if not np.allclose(np.diag(matrix), 1) or np.linalg.eigvalsh(matrix)[0] < -1e-8:
+        raise InputError(f"the kernel {cls.name!r} must have k(0) = 1, and be positive definite")
+
+
+_CHECKS: dict[str, Any] = {"stay law": _check_law, "family": _check_family, "kernel": _check_kernel}

@@ -1,4 +1,4 @@
-"""The library's stay laws."""
+"""The built-in sojourn distributions."""
 
 from hasmm_ppl.stays.laws import Gamma, Instant, LogNormal, Weibull
 

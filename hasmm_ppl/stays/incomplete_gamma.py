@@ -1,4 +1,4 @@
-"""The incomplete Gamma function as a logarithm, with its slope in the shape. SciPy has neither."""
+"""The log of the incomplete Gamma function, and its derivative in the shape. SciPy has neither."""
 
 import math
 
@@ -27,35 +27,35 @@ def log_survival(shape: float, x: float) -> tuple[float, float]:
     if x <= 0:
         return 0.0, 0.0
     log_front = shape * np.log(x) - x - math.lgamma(shape)
-    front_slope = np.log(x) - digamma(shape)
+    front_by_shape = np.log(x) - digamma(shape)
     if x < shape + 1:
         # P(X <= x) = front * sum_n x^n / (shape (shape + 1) ... (shape + n))
         term = series = harmonic = 1 / shape
-        slope = -term * harmonic
+        by_shape = -term * harmonic
         for n in range(1, _MOST_TERMS):
             step = 1 / (shape + n)
             term, harmonic = term * x * step, harmonic + step
-            series, slope = series + term, slope - term * harmonic
+            series, by_shape = series + term, by_shape - term * harmonic
             if term < _PRECISION * series:
                 break
         below = np.exp(log_front) * series
-        return np.log1p(-below), -below * (front_slope + slope / series) / (1 - below)
+        return np.log1p(-below), -below * (front_by_shape + by_shape / series) / (1 - below)
     # P(X > x) = front / (b_0 + a_1 / (b_1 + ...)), a_n = n (shape - n), b_n = x + 2n + 1 - shape,
-    # by Lentz's method. The slopes of c and d are those of their logarithms.
+    # by Lentz's method. The derivatives of c and d are those of their logarithms.
     b = x + 1 - shape
     fraction, c, d = b, b, 0.0
-    slope = c_slope = -1 / b
-    d_slope = 0.0
+    by_shape = c_by_shape = -1 / b
+    d_by_shape = 0.0
     for n in range(1, _MOST_TERMS):
         a, b = n * (shape - n), b + 2
         next_c, next_d = b + a / c, 1 / (b + a * d)
-        c_slope = ((n - a * c_slope) / c - 1) / next_c
-        d_slope = (1 - (n + a * d_slope) * d) * next_d
+        c_by_shape = ((n - a * c_by_shape) / c - 1) / next_c
+        d_by_shape = (1 - (n + a * d_by_shape) * d) * next_d
         c, d = next_c, next_d
-        fraction, slope = fraction * c * d, slope + c_slope + d_slope
-        if abs(c * d - 1) + abs(c_slope + d_slope) < 10 * _PRECISION:
+        fraction, by_shape = fraction * c * d, by_shape + c_by_shape + d_by_shape
+        if abs(c * d - 1) + abs(c_by_shape + d_by_shape) < 10 * _PRECISION:
             break
-    return log_front - np.log(fraction), front_slope - slope
+    return log_front - np.log(fraction), front_by_shape - by_shape
 
 
 @compiled

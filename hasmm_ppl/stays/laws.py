@@ -4,6 +4,7 @@ import math
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import gammaincinv, log_ndtr, ndtri
 
 from hasmm_ppl._types import Floats
 from hasmm_ppl.seams import Parameter, StayLaw, register
@@ -25,7 +26,7 @@ class Gamma(StayLaw):
         Parameter(
             "shape", "positive", bounds=(math.log(0.2), math.log(50)), prior=(0, 0.8), weak=1
         ),
-        # The mean stay is orthogonal to the shape, and the rate is not.
+        # The mean sojourn is orthogonal to the shape, and the rate is not.
         Parameter(
             "rate",
             "positive",
@@ -45,8 +46,6 @@ class Gamma(StayLaw):
         return self._tail(age)[0]
 
     def quantile(self, chance: Floats) -> Floats:
-        from scipy.special import gammaincinv
-
         return gammaincinv(self.shape, chance) / self.rate
 
     @classmethod
@@ -123,10 +122,8 @@ class Weibull(StayLaw):
 
     def density_score(self, age: Floats) -> Floats:
         by_shape = 1 / self.shape + np.log(age / self.scale)
-        return self.survival_score(age) + [
-            by_shape,
-            np.full(np.shape(age), -self.shape / self.scale),
-        ]
+        by_scale = np.full(np.shape(age), -self.shape / self.scale)
+        return self.survival_score(age) + [by_shape, by_scale]
 
     def survival_score(self, age: Floats) -> Floats:
         log_survival = self.log_survival(age)
@@ -156,18 +153,13 @@ class LogNormal(StayLaw):
     log_sd: float
 
     def log_density(self, age: Floats) -> Floats:
-        return (
-            -(self._z(age) ** 2) / 2 - np.log(age) - math.log(math.sqrt(2 * math.pi) * self.log_sd)
-        )
+        constant = math.log(math.sqrt(2 * math.pi) * self.log_sd)
+        return -(self._z(age) ** 2) / 2 - np.log(age) - constant
 
     def log_survival(self, age: Floats) -> Floats:
-        from scipy.special import log_ndtr
-
         return log_ndtr(-self._z(age))
 
     def quantile(self, chance: Floats) -> Floats:
-        from scipy.special import ndtri
-
         return np.exp(self.log_mean + self.log_sd * ndtri(chance))
 
     @classmethod
@@ -190,13 +182,7 @@ class LogNormal(StayLaw):
 
 @register
 class Instant(StayLaw):
-    """The episode ends on entering the state, which is absorbing and has no readings.
-
-    Parameters
-    ----------
-    **values
-        It needs none.
-    """
+    """The episode ends on entering the state, which is absorbing and has no measurements."""
 
     name = "instant"
     instant = True

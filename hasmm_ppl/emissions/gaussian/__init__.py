@@ -1,1 +1,1 @@
-"""The Gaussian process family, and the solvers behind it. Start at `process`."""
+"""The linear algebra behind the two Gaussian families. Start at `solvers`."""

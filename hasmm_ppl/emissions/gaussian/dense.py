@@ -1,6 +1,6 @@
 """Dense computations on one sojourn: the plain twin of the solvers, and the Fisher information.
 
-With readings of covariance C = K (x) covariance + I (x) diag(noise), and W its inverse,
+With measurements of covariance C = K (x) covariance + I (x) diag(noise), and W its inverse,
 
     information(a, b) = tr(W dC/da W dC/db) / 2,      information(means) = sums of W by stream.
 """
@@ -8,17 +8,19 @@ With readings of covariance C = K (x) covariance + I (x) diag(noise), and W its 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import ndtr
 
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.emissions.gaussian.measurements import LOG_TWO_PI, Process
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.seams import Kernel
 
-MAX_READINGS = 4000
+MAX_MEASUREMENTS = 4000
 
 
 def covariance(kernel: Kernel, process: Process, times: Floats, streams: Ints) -> Floats:
-    """Of the readings (times[k], streams[k]) within one stay, noise included."""
+    """Of the measurements (times[k], streams[k]) within one sojourn, noise included."""
     distance = np.abs(times[:, None] - times) / process.length_scale[streams]
     shared = process.covariance[np.ix_(streams, streams)] * kernel.correlation(distance)
     return shared + np.diag(process.noise[streams])
@@ -27,17 +29,15 @@ def covariance(kernel: Kernel, process: Process, times: Floats, streams: Ints) -
 def innovations(
     kernel: Kernel, process: Process, times: Floats, residuals: Floats, level: Floats | None = None
 ) -> tuple[Ints, Floats, Floats]:
-    """Each reading's row, and its z-score and standard deviation given the readings before it.
+    """Each measurement's row, and its z-score and standard deviation given those before it.
 
     `level` is the covariance of a constant that is added to the process.
     """
-    from scipy.linalg import solve_triangular
-
     row, stream = np.nonzero(~np.isnan(residuals))
     if row.size == 0:
         return row, np.zeros(0), np.zeros(0)
     joint = covariance(kernel, process, times[row], stream)
-    # Row k of a Cholesky factor gives reading k conditional on the readings before it.
+    # Row k of a Cholesky factor gives measurement k conditional on those before it.
     root = np.linalg.cholesky(joint if level is None else joint + level[np.ix_(stream, stream)])
     return row, solve_triangular(root, residuals[row, stream], lower=True), np.diag(root)
 
@@ -67,16 +67,15 @@ def normal(covariance: Floats, rng: np.random.Generator) -> Floats:
 
 
 def forecast_cdf(kernel: Kernel, process: Process, times: Floats, residuals: Floats) -> Floats:
-    """(M, d) at [lag], the normal cdf of the last row's readings given the `lag` rows before it."""
-    from scipy.linalg import solve_triangular
-    from scipy.special import ndtr
-
+    """(M, d) at [lag], the normal cdf at the last row's values given the `lag` rows before it."""
     lag, stream = np.nonzero(~np.isnan(residuals[::-1]))
-    if len(lag) > MAX_READINGS:
-        raise InputError(f"a stay holds over {MAX_READINGS:,} readings, too many for residuals")
+    if len(lag) > MAX_MEASUREMENTS:
+        raise InputError(
+            f"a sojourn holds over {MAX_MEASUREMENTS:,} measurements, too many for residuals"
+        )
     new, residual = np.count_nonzero(lag == 0), residuals[::-1][lag, stream]
     joint = covariance(kernel, process, times[::-1][lag], stream)
-    # Newest first, so that the first m rows of one factor condition on the newest m readings.
+    # Newest first, so that the first m rows of one factor condition on the newest m.
     root = np.linalg.cholesky(joint[new:, new:])
     solved = solve_triangular(root, np.c_[residual[new:], joint[new:, :new]], lower=True)
     z, loading = np.split(np.pad(solved, [(1, 0), (0, 0)]), [1], axis=1)
@@ -89,7 +88,7 @@ def forecast_cdf(kernel: Kernel, process: Process, times: Floats, residuals: Flo
 
 
 def draw(kernel: Kernel, process: Process, times: Floats, rng: np.random.Generator) -> Floats:
-    """(times, d) residuals of every stream within one stay."""
+    """(times, d) residuals of every stream within one sojourn."""
     paths = rng.standard_normal((len(times), len(process.noise)))
     for scale in np.unique(process.length_scale) if kernel.has_length_scale else ():
         matrix = kernel.correlation(np.abs(times[:, None] / scale - times / scale))
@@ -115,8 +114,8 @@ def information(
     result = np.zeros((d * (d * len(matrices) + 3),) * 2)
     rest = slice(d, len(result) - d + 1)
     for times, values, weight in windows:
-        given = kernel, matrices, process.noise, times / scale, ~np.isnan(values)
-        by_mean, by_rest = _window_information(*given)
+        seen = ~np.isnan(values)
+        by_mean, by_rest = _window_information(kernel, matrices, process.noise, times / scale, seen)
         result[:d, :d] += weight * by_mean
         result[rest, rest] += weight * by_rest
     result[rest.stop - 1] /= scale
@@ -131,14 +130,14 @@ def _window_information(
     (n, d), (row, stream) = seen.shape, np.nonzero(seen)
     distance = np.abs(times[:, None] - times)
     in_time = [kernel.correlation(distance), np.ones((n, n))][: len(matrices)]
-    k_slope, covariance, readings = kernel.slope(distance), matrices[0], np.diag(noise[stream])
+    k_slope, covariance, joint = kernel.slope(distance), matrices[0], np.diag(noise[stream])
     for k, matrix in zip(in_time, matrices, strict=True):
-        readings = readings + k[np.ix_(row, row)] * matrix[np.ix_(stream, stream)]
+        joint = joint + k[np.ix_(row, row)] * matrix[np.ix_(stream, stream)]
 
-    # Axes are (stream, stream, time, time); a missing reading has zero precision.
+    # Axes are (stream, stream, time, time); a missing measurement has zero precision.
     w: Floats = np.zeros((d, d, n, n))
-    jitter = np.diag(1e-9 * np.diag(readings))
-    w[stream[:, None], stream, row[:, None], row] = np.linalg.inv(readings + jitter)
+    jitter = np.diag(1e-9 * np.diag(joint))
+    w[stream[:, None], stream, row[:, None], row] = np.linalg.inv(joint + jitter)
     by_entry = [(w.reshape(-1, n) @ k).reshape(w.shape) for k in in_time]
     by_length = (covariance @ (w.reshape(-1, n) @ k_slope).reshape(d, d, -1)).reshape(w.shape)
     length, length_back = by_length.reshape(d, d, -1), by_length.swapaxes(2, 3).reshape(d, d, -1)

@@ -1,18 +1,19 @@
-"""The layout of the Kalman filters' work. One filter runs from each start, WIDTH of them at once.
+"""Kalman filters for the Matérn kernels, and their adjoints. One filter runs from each start.
 
-A span is (start, begin, stop): the filters of the rows from `start` on, run over the rows from
-`begin` up to `stop`. Their results are a vector for each row of each span, one span after another.
-
-A Matern process of order q - 1/2 and its first q - 1 derivatives follow dx = F x dt + noise, with
+A Matérn process of order q - 1/2 and its first q - 1 derivatives follow dx = F x dt + noise, with
 stationary covariance `covariance` (x) C. A filter keeps its mean and the part E of the stationary
-covariance that the readings have explained, so that a new start is all zeros and
+covariance that the measurements have explained, so that a new start is all zeros and
 
     over a gap    mean <- A mean,  E <- A E A',  A = exp(F gap)
-    at a reading  g = (stationary - E)[:, c],  v = g[c] + noise,  e = y - mean[c]
+    at a value    g = (stationary - E)[:, c],  v = g[c] + noise,  e = y - mean[c]
                   mean <- mean + g e / v,  E <- E + g g' / v
 
-A filter is an (n + 1, n) array of vectors: the lower triangle of E, then the mean. See `spans`
-for how the work is laid out. Hartikainen and Särkkä (2010) give the state-space form.
+A filter is an (n + 1, n) array of vectors: the lower triangle of E, then the mean. Hartikainen and
+Särkkä (2010) give the state-space form.
+
+WIDTH filters run at once, in a span (start, begin, stop): those that start at the rows from `start`
+on, run over the rows from `begin` up to `stop`. The results are a vector for each row of each span,
+one span after another.
 """
 
 import math
@@ -31,7 +32,7 @@ from hasmm_ppl._simd import (
     total,
     vectors,
 )
-from hasmm_ppl._types import Floats, Ints
+from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.emissions.gaussian.measurements import (
     LOG_TWO_PI,
     Measurements,
@@ -39,9 +40,25 @@ from hasmm_ppl.emissions.gaussian.measurements import (
     add_symmetric,
 )
 
+# By order q: F, the companion matrix of (z + 1)^q; the first column of C; (F + I)^k / k!.
+DRIFT = np.zeros((4, 3, 3))
+DRIFT[1, 0, 0] = -1
+DRIFT[2, :2, :2] = [[0, 1], [-1, -2]]
+DRIFT[3] = [[0, 1, 0], [0, 0, 1], [-1, -3, -3]]
+STATIONARY = np.array([[0, 0, 0], [1, 0, 0], [1, 0, 0], [1, 0, -1 / 3]])
+SERIES = np.array(
+    [
+        [np.linalg.matrix_power(f + np.eye(3), k) / math.factorial(k) for k in range(3)]
+        for f in DRIFT
+    ]
+)
+
+
+# The spans, and the table that they fill.
+
 
 @compiled
-def cover(oldest: Ints, needed: np.ndarray) -> Ints:
+def cover(oldest: Ints, needed: Bools) -> Ints:
     """Spans for the `needed` starts of a table whose row r looks back to the row oldest[r]."""
     spans, count, start = np.empty((len(oldest), 3), np.int64), 0, 0
     while start < len(oldest):
@@ -77,58 +94,29 @@ def room_for(spans: Ints) -> Floats:
     return np.zeros((int((spans[:, 2] - spans[:, 1]).sum()), WIDTH))
 
 
-@compiled
-def weighted_starts(weight: Floats, oldest: Ints) -> tuple[Ints, np.ndarray]:
-    """The oldest start that each row or a later one gives weight to, and which starts have any.
-
-    Under the likelihood those are the plausible stays, in a long episode a small part of all.
-    """
-    floor = 0.0
-    for value in weight.flat:
-        floor = max(floor, 1e-13 * abs(float(value)))  # Less is lost in the gradient's rounding.
-    trimmed, needed, earliest = oldest.copy(), np.zeros(len(oldest), np.bool_), len(oldest)
-    for r in range(len(oldest) - 1, -1, -1):
-        for lag in range(r - oldest[r] + 1):
-            if not abs(weight[r, lag]) <= floor:
-                needed[r - lag], earliest = True, min(earliest, r - lag)
-        trimmed[r] = min(earliest, r)
-    return trimmed, needed
-
-
-# By order q: F, the companion matrix of (z + 1)^q; the first column of C; (F + I)^k / k!.
-DRIFT = np.zeros((4, 3, 3))
-DRIFT[1, 0, 0] = -1
-DRIFT[2, :2, :2] = [[0, 1], [-1, -2]]
-DRIFT[3] = [[0, 1, 0], [0, 0, 1], [-1, -3, -3]]
-STATIONARY = np.array([[0, 0, 0], [1, 0, 0], [1, 0, 0], [1, 0, -1 / 3]])
-SERIES = np.array(
-    [
-        [np.linalg.matrix_power(f + np.eye(3), k) / math.factorial(k) for k in range(3)]
-        for f in DRIFT
-    ]
-)
+# Correlated streams, of any order.
 
 
 @compiled
 def conditionals(
-    order: int, process: Process, readings: Measurements, spans: Ints, filters: Floats, out: Floats
+    order: int, process: Process, measured: Measurements, spans: Ints, filters: Floats, out: Floats
 ) -> None:
     """Equation (18): fill a row of `out` for each row of each span.
 
     `filters`, of shape (slots * (n + 1), n * WIDTH), carries the spans that a later call resumes.
     """
-    n, earliest, position = order * len(process.noise), len(readings.time), 0
+    n, earliest, position = order * len(process.noise), len(measured.time), 0
     for span in spans:
         earliest = min(earliest, span[1])
-    moves, work = _transitions(order, process, readings.time, earliest), scratch(1, max(n, 9))
+    transitions, work = _transitions(order, process, measured.time, earliest), scratch(1, max(n, 9))
     for span in spans:
         start, slot = span[0], block_of(span[0]) % (len(filters) // (n + 1)) * (n + 1)
         state = vectors(filters[slot : slot + n + 1])
         for r in range(span[1], span[2]):
-            _predict(order, state, moves[r - earliest], r == start, vectors(work[0]))
+            _predict(order, state, transitions[r - earliest], r == start, vectors(work[0]))
             begun, result = first_lanes(r - start + 1), every(0.0)
-            for k in range(readings.first[r], readings.first[r + 1]):
-                v, e = _update(order, process, readings, k, begun, state, vectors(work[0]))
+            for k in range(measured.first[r], measured.first[r + 1]):
+                v, e = _update(order, process, measured, k, begun, state, vectors(work[0]))
                 result += LOG_TWO_PI + log(v) + e * e / v
             vectors(out)[position, 0] = -0.5 * result
             position += 1
@@ -137,15 +125,15 @@ def conditionals(
 @compiled
 def _transitions(order: int, process: Process, time: Floats, begin: int) -> Floats:
     """A = e^-t sum_k (F + I)^k t^k / k! over the gap t before each row, in the kernel's units."""
-    moves = np.empty((len(time) - begin, order, order))
+    transitions = np.empty((len(time) - begin, order, order))
     for r in range(begin, len(time)):
         t = min(_scaled_gap(order, process, time, r), 1e3)
         decay = math.exp(-t) if t < 300 else 0.0
         for i in range(order):
             for j in range(order):
                 terms = SERIES[order, :, i, j]
-                moves[r - begin, i, j] = decay * (terms[0] + t * (terms[1] + t * terms[2]))
-    return moves
+                transitions[r - begin, i, j] = decay * (terms[0] + t * (terms[1] + t * terms[2]))
+    return transitions
 
 
 @inlined
@@ -155,19 +143,19 @@ def _scaled_gap(order: int, process: Process, time: Floats, r: int) -> float:
 
 
 @inlined
-def _predict(order: int, state: Vector, move: Floats, afresh: bool, work: Vector) -> None:
+def _predict(order: int, state: Vector, transition: Floats, afresh: bool, work: Vector) -> None:
     n = state.shape[1]
     if afresh or order == 1:
         for x in range(n):
-            state[n, x] = every(0.0) if afresh else state[n, x] * move[0, 0]
+            state[n, x] = every(0.0) if afresh else state[n, x] * transition[0, 0]
             for y in range(x + 1):
-                state[x, y] = every(0.0) if afresh else state[x, y] * move[0, 0] ** 2
+                state[x, y] = every(0.0) if afresh else state[x, y] * transition[0, 0] ** 2
         return
     for x in range(0, n, order):
         for i in range(order):
             work[i] = every(0.0)
             for j in range(order):
-                work[i] += move[i, j] * state[n, x + j]
+                work[i] += transition[i, j] * state[n, x + j]
         for i in range(order):
             state[n, x + i] = work[i]
         for y in range(0, x + 1, order):
@@ -175,13 +163,13 @@ def _predict(order: int, state: Vector, move: Floats, afresh: bool, work: Vector
                 for j in range(order):
                     entry = every(0.0)
                     for k in range(order):
-                        entry += move[i, k] * _symmetric(state, x + k, y + j)
+                        entry += transition[i, k] * _symmetric(state, x + k, y + j)
                     work[i * order + j] = entry
             for i in range(order):
                 for j in range(i + 1 if x == y else order):
                     entry = every(0.0)
                     for k in range(order):
-                        entry += work[i * order + k] * move[j, k]
+                        entry += work[i * order + k] * transition[j, k]
                     state[x + i, y + j] = entry
 
 
@@ -194,21 +182,21 @@ def _symmetric(state: Vector, x: int, y: int) -> Vector:
 def _update(
     order: int,
     process: Process,
-    readings: Measurements,
+    measured: Measurements,
     k: int,
     begun: Vector,
     state: Vector,
     g: Vector,
 ) -> tuple[Vector, Vector]:
-    """Absorb reading k in the lanes whose stay has begun. Returns v and e, and leaves g."""
-    n, stream = state.shape[1], readings.stream[k]
+    """Absorb measurement k in the lanes whose sojourn has begun. Returns v and e, and leaves g."""
+    n, stream = state.shape[1], measured.stream[k]
     c = stream * order
     for d in range(len(process.noise)):
         for q in range(order):
             stationary = process.covariance[d, stream] * STATIONARY[order, q]
             g[d * order + q] = stationary - _symmetric(state, d * order + q, c)
     variance = g[c] + process.noise[stream]
-    error = readings.residual[k] - state[n, c]
+    error = measured.residual[k] - state[n, c]
     precision = begun / variance
     for x in range(n):
         state[n, x] += g[x] * precision * error
@@ -228,7 +216,7 @@ def _update(
 def pull_back(
     order: int,
     process: Process,
-    readings: Measurements,
+    measured: Measurements,
     spans: Ints,
     weight: Floats,
     gradient: Process,
@@ -239,32 +227,32 @@ def pull_back(
     The derivative in a gap is <adjoint, F state>, which prediction leaves unchanged as F commutes
     with A. So it is carried along as `stretch`, and no filter's past covariance is needed.
     """
-    rows, n, first = len(readings.time), order * len(process.noise), readings.first
-    moves, longest, position = _transitions(order, process, readings.time, integer(0)), 0, 0
+    rows, n, first = len(measured.time), order * len(process.noise), measured.first
+    transitions, longest, position = _transitions(order, process, measured.time, integer(0)), 0, 0
     for span in spans:
         longest = max(longest, first[span[2]] - first[span[0]])
     filters, room, tape = scratch(n + 1, n), scratch(1, max(n, 9)), scratch(longest, 2 * n + 3)
     for span in spans:
         start, stop, state, work = span[0], span[2], vectors(filters), vectors(room[0])
         for r in range(start, stop):
-            _predict(order, state, moves[r], r == start, work)
+            _predict(order, state, transitions[r], r == start, work)
             for k in range(first[r], first[r + 1]):
                 entry, begun = vectors(tape[k - first[start]]), first_lanes(r - start + 1)
-                _note_drift(order, state, readings.stream[k] * order, entry[n + 2 :])
-                entry[n], entry[n + 1] = _update(order, process, readings, k, begun, state, entry)
+                _note_drift(order, state, measured.stream[k] * order, entry[n + 2 :])
+                entry[n], entry[n + 1] = _update(order, process, measured, k, begun, state, entry)
 
         stretch = every(0.0)
         for r in range(stop - 1, start - 1, -1):
-            _predict(order, state, moves[min(r + 1, rows - 1)].T, r == stop - 1, work)
+            _predict(order, state, transitions[min(r + 1, rows - 1)].T, r == stop - 1, work)
             begun, w = first_lanes(r - start + 1), vectors(weight)[position + r - start, 0]
             for k in range(first[r + 1] - 1, first[r] - 1, -1):
-                entry, stream = vectors(tape[k - first[start]]), readings.stream[k]
+                entry, stream = vectors(tape[k - first[start]]), measured.stream[k]
                 change, error_bar = _update_adjoint(
                     order, process, stream, entry, begun, w, state, work, gradient
                 )
                 stretch += change
                 by_residual[k] += total(error_bar)
-            gap = _scaled_gap(order, process, readings.time, r)
+            gap = _scaled_gap(order, process, measured.time, r)
             if gap < 300:
                 ongoing = total(stretch * first_lanes(r - start))
                 gradient.length_scale[0] -= ongoing * gap / process.length_scale[0]
@@ -292,7 +280,7 @@ def _update_adjoint(
     g_bar: Vector,
     gradient: Process,
 ) -> tuple[Vector, Vector]:
-    """Reverse `_update` from its tape (g, v, e, drift): the change in `stretch`, and e's bar."""
+    """Reverse `_update` from its tape (g, v, e, drift): the change in `stretch`, e's adjoint."""
     n, c = adjoint.shape[1], stream * order
     g, drift, precision = entry, entry[n + 2 :], begun / entry[n]
     z = entry[n + 1] * precision
@@ -326,3 +314,135 @@ def _update_adjoint(
             adjoint[max(x, c), min(x, c)] -= g_bar[x] * (1.0 if x == c else 0.5)
         add_symmetric(gradient.covariance, d, stream, total(amount))
     return change, error_bar
+
+
+# Independent Matérn 1/2 streams. Each has a state of one number, which changes only when the stream
+# is measured, so the cost of a measurement does not grow with the number of streams. With
+# phi = exp(-gap / length_scale) since the stream's last measurement,
+#
+#     mean <- phi mean,  explained <- phi^2 explained,  g = variance - explained,  v = g + noise
+#     mean <- mean + g e / v,  explained <- explained + g^2 / v
+
+_MEAN, _EXPLAINED = 0, 1
+_BY_VARIANCE, _BY_NOISE, _BY_SCALE = 2, 3, 4
+_GAP, _DECAY = 0, 1
+
+
+@compiled
+def _decays(process: Process, measured: Measurements) -> Floats:
+    """For each measurement, the length scales since its stream's last, and phi."""
+    decays, last = np.empty((len(measured.stream), 2)), np.zeros(len(process.noise))
+    for r in range(len(measured.time)):
+        for k in range(measured.first[r], measured.first[r + 1]):
+            d = measured.stream[k]
+            gap, last[d] = (measured.time[r] - last[d]) / process.length_scale[d], measured.time[r]
+            decays[k, _GAP], decays[k, _DECAY] = (
+                (gap, math.exp(-gap)) if 0 <= gap < 300 else (0.0, 0.0)
+            )
+    return decays
+
+
+@inlined
+def _innovation(
+    process: Process, measured: Measurements, k: int, mean: Vector, explained: Vector
+) -> tuple[Vector, Vector, Vector]:
+    d = measured.stream[k]
+    g = process.covariance[d, d] - explained
+    return g, g + process.noise[d], measured.residual[k] - mean
+
+
+@inlined
+def _absorb_row(
+    process: Process,
+    measured: Measurements,
+    decays: Floats,
+    r: int,
+    begun: Vector,
+    state: Vector,
+    tape: Vector,
+) -> Vector:
+    """The row's log density. Each measurement's predicted state goes on the tape."""
+    result, product, scale = every(0.0), every(1.0), 1.0
+    for k in range(measured.first[r], measured.first[r + 1]):
+        d, decay = measured.stream[k], decays[k, _DECAY]
+        mean = tape[k, _MEAN] = decay * state[d, _MEAN]
+        explained = tape[k, _EXPLAINED] = decay * decay * state[d, _EXPLAINED]
+        g, variance, error = _innovation(process, measured, k, mean, explained)
+        precision = begun / variance
+        state[d, _MEAN] = mean + g * precision * error
+        state[d, _EXPLAINED] = explained + g * precision * g
+        result += LOG_TWO_PI + error * error * precision
+        product, scale = product * variance, scale * (process.covariance[d, d] + process.noise[d])
+        if (k - measured.first[r]) & 15 == 15 or not 1e-50 < scale < 1e50:
+            result, product, scale = result + log(product), every(1.0), 1.0
+    return -0.5 * (result + log(product))
+
+
+@inlined
+def _reset(state: Vector) -> None:
+    for d in range(len(state)):
+        state[d, _MEAN] = state[d, _EXPLAINED] = every(0.0)
+
+
+@compiled
+def independent_conditionals(
+    process: Process, measured: Measurements, spans: Ints, out: Floats
+) -> None:
+    """Equation (18): fill a row of `out` for each row of each span."""
+    decays, position = _decays(process, measured), 0
+    state, tape = vectors(scratch(len(process.noise), 2)), vectors(scratch(len(decays), 2))
+    for span in spans:
+        _reset(state)
+        for r in range(span[0], span[2]):
+            begun = first_lanes(r - span[0] + 1)
+            vectors(out)[position, 0] = _absorb_row(
+                process, measured, decays, r, begun, state, tape
+            )
+            position += 1
+
+
+@compiled
+def independent_pull_back(
+    process: Process,
+    measured: Measurements,
+    spans: Ints,
+    weight: Floats,
+    gradient: Process,
+    by_residual: Floats,
+) -> None:
+    """Add the gradient of sum(weight * independent_conditionals)."""
+    decays, position = _decays(process, measured), 0
+    state = vectors(np.zeros((len(process.noise), 5 * WIDTH)))
+    tape = vectors(scratch(len(decays), 2))
+    for span in spans:
+        start, stop = span[0], span[2]
+        _reset(state)
+        for r in range(start, stop):
+            _absorb_row(process, measured, decays, r, first_lanes(r - start + 1), state, tape)
+        _reset(state)  # From here on its first two columns hold their adjoints.
+        for r in range(stop - 1, start - 1, -1):
+            begun, w = first_lanes(r - start + 1), vectors(weight)[position + r - start, 0]
+            for k in range(measured.first[r], measured.first[r + 1]):
+                bar = state[measured.stream[k]]
+                mean, explained = tape[k, _MEAN], tape[k, _EXPLAINED]
+                g, variance, error = _innovation(process, measured, k, mean, explained)
+                precision = begun / variance
+                z, gain = error * precision, g * precision
+                error_bar = bar[_MEAN] * gain - w * z
+                through_gain = bar[_MEAN] * z + bar[_EXPLAINED] * gain
+                variance_bar = 0.5 * w * (z * z - precision) - gain * through_gain
+                g_bar = through_gain + bar[_EXPLAINED] * gain + variance_bar
+                mean_bar, explained_bar = bar[_MEAN] - error_bar, bar[_EXPLAINED] - g_bar
+                by_residual[k] += total(error_bar)
+                bar[_BY_VARIANCE] += g_bar
+                bar[_BY_NOISE] += variance_bar
+                bar[_BY_SCALE] += decays[k, _GAP] * (
+                    mean_bar * mean + 2 * explained_bar * explained
+                )
+                bar[_MEAN] = decays[k, _DECAY] * mean_bar
+                bar[_EXPLAINED] = decays[k, _DECAY] ** 2 * explained_bar
+        position += stop - start
+    for d in range(len(state)):
+        gradient.covariance[d, d] += total(state[d, _BY_VARIANCE])
+        gradient.noise[d] += total(state[d, _BY_NOISE])
+        gradient.length_scale[d] += total(state[d, _BY_SCALE]) / process.length_scale[d]

@@ -1,18 +1,26 @@
-"""Every start's conditional density at once, by a moving Cholesky factor in reverse time order.
+"""Cholesky factors for any kernel: a moving one for every start at once, or LAPACK's for one.
 
-For readings a < k, let f be y_k and b be y_a, each less its best prediction from the readings
-between them. With D = cov(f, b), one step of the Schur recursion widens both predictions:
+Both see the kernel only as a `band`: for each row in turn, its correlation with itself and with
+each earlier row of its window, the latest first.
+
+The moving factor is in reverse time order. For measurements a < k, let f be y_k and b be y_a, each
+less its best prediction from the measurements between them. With D = cov(f, b), one step of the
+Schur recursion widens both predictions:
 
     f <- f - (D / var b) b        b <- b - (D / var f) f
 
 Sweeping a from k - 1 back to the oldest start gives y_k's prediction error from every start, at
 the cost of one rank-one update. Each b is stored as its variance, its value, and its covariances
-with the earlier readings: a column of the reverse Cholesky factor. This serves any kernel, which it
-sees only as a `band`: for each row in turn, its correlation with itself and each earlier row of its
-window, the latest first.
+with the earlier measurements: a column of the reverse Cholesky factor.
 """
 
+import math
+from typing import Any
+
+import llvmlite.binding
 import numpy as np
+from numba.core import types
+from numba.extending import get_cython_function_address
 
 from hasmm_ppl._compile import compiled, inlined, integer
 from hasmm_ppl._simd import WIDTH, block_of, blocks, every, first_lanes, scratch, total, vectors
@@ -24,16 +32,16 @@ from hasmm_ppl.emissions.gaussian.measurements import (
     add_symmetric,
 )
 
-# Layout of a stored error. Covariances follow the header's blocks, from the reading WIDTH * ORIGIN.
+# A stored error is a header, then its covariances with the measurements from WIDTH * ORIGIN on.
 VARIANCE, VALUE, ORIGIN = 0, 1, 2
 _HEADER = -(-3 // WIDTH)
-# Steps are applied to the long covariance vectors four readings at a time, from registers.
+# Steps are applied to the long covariance vectors four measurements at a time, from registers.
 _TILE = min(4, WIDTH)
 
 
-def new_factor(readings: int, window: int) -> Floats:
-    """Room for so many readings, each looking back over so many."""
-    return scratch(readings, blocks(window) + _HEADER + 1)
+def new_factor(size: int, window: int) -> Floats:
+    """Room for `size` measurements, each of which looks back over at most `window`."""
+    return scratch(size, blocks(window) + _HEADER + 1)
 
 
 @compiled
@@ -52,7 +60,7 @@ def band_distances(times: Floats, oldest: Ints, begin: int, length_scale: float)
 @compiled
 def conditionals(
     process: Process,
-    readings: Measurements,
+    measured: Measurements,
     band: Floats,
     oldest: Ints,
     begin: int,
@@ -62,18 +70,18 @@ def conditionals(
     """Equation (18): fill out[r - begin, lag] for the rows r from `begin` on, back to their oldest.
 
     The last column of `out` takes the deepest lag, if it is too narrow for all.
-    `factor` carries the recursion between calls. Reading k has row k modulo its length, which
-    must cover a window, and must cover every reading if `pull_back` is to follow.
+    `factor` carries the recursion between calls. Measurement k has row k modulo its length, which
+    must cover a window, and must cover every measurement if `pull_back` is to follow.
     """
-    first = readings.first
+    first = measured.first
     errors = scratch(len(process.noise), blocks(factor.shape[1]))
-    for n in range(len(errors)):  # A step of zero still reads them, beyond their own reading.
+    for n in range(len(errors)):  # A step of zero still reads them, beyond their own measurement.
         _clear(errors[n], blocks(factor.shape[1]))
     steps, at = np.zeros((4, len(process.noise), 2)), 0
-    for r in range(begin, len(readings.time)):
+    for r in range(begin, len(measured.time)):
         start, count = oldest[r - begin], first[r + 1] - first[r]
         for n in range(count):
-            _new_error(process, readings, band[at:], start, r, first[r] + n, errors[n])
+            _new_error(process, measured, band[at:], start, r, first[r] + n, errors[n])
             stored, fresh = vectors(factor[(first[r] + n) % len(factor)]), vectors(errors[n])
             for block in range(_used_blocks(errors[n], first[r] + n)):
                 stored[block] = fresh[block]
@@ -91,19 +99,19 @@ def conditionals(
 
 @inlined
 def _new_error(
-    process: Process, readings: Measurements, band: Floats, start: int, r: int, k: int, f: Floats
+    process: Process, measured: Measurements, band: Floats, start: int, r: int, k: int, f: Floats
 ) -> None:
-    """Reading k of row r, predicted from nothing."""
-    stream, origin = readings.stream[k], block_of(readings.first[start])
+    """Measurement k of row r, predicted from nothing."""
+    stream, origin = measured.stream[k], block_of(measured.first[start])
     f[ORIGIN] = origin
     covariances = vectors(f)
     covariances[_HEADER] = covariances[_used_blocks(f, k) - 1] = every(0.0)
     f[VARIANCE] = process.covariance[stream, stream] + process.noise[stream]
-    f[VALUE] = readings.residual[k]
+    f[VALUE] = measured.residual[k]
     for row in range(start, r + 1):
-        for j in range(readings.first[row], min(readings.first[row + 1], k)):
+        for j in range(measured.first[row], min(measured.first[row + 1], k)):
             f[j - WIDTH * (origin - _HEADER)] = (
-                band[r - row] * process.covariance[stream, readings.stream[j]]
+                band[r - row] * process.covariance[stream, measured.stream[j]]
             )
 
 
@@ -114,7 +122,7 @@ def _used_blocks(error: Floats, k: int) -> int:
 
 @inlined
 def _widen(errors: Floats, low: int, high: int, b: Floats, a: int, steps: Floats) -> None:
-    """The Schur step between reading a and each of the new readings `low` to `high` in turn.
+    """The Schur step between measurement a and each of the new ones, `low` to `high`, in turn.
 
     Of the covariances it updates only a's own block, and leaves its coefficients in `steps`.
     """
@@ -139,23 +147,19 @@ def _widen(errors: Floats, low: int, high: int, b: Floats, a: int, steps: Floats
 def _widen_earlier_blocks(
     errors: Floats, count: int, factor: Floats, slot: int, a: int, stop: int, steps: Floats
 ) -> None:
-    """Apply the steps of the readings a to a + 3 to all blocks before their own."""
+    """Apply the steps of the measurements a to a + 3 to all blocks before their own."""
     origin, newer = int(errors[0, ORIGIN]), vectors(errors)
     for t in range(stop - a, 4):
         for n in range(count):
             steps[t, n, 0] = steps[t, n, 1] = 0.0
-    # A reading that does not exist yet stands in a's place with no effect; a's store comes last.
+    # One that does not exist yet takes a's place with no effect, since a is stored last.
     older = vectors(factor)
     row0, skip0 = _place(factor, slot, origin)
     row1, skip1 = _place(factor, slot + (1 if a + 1 < stop else 0), origin)
     row2, skip2 = _place(factor, slot + (2 if a + 2 < stop else 0), origin)
     row3, skip3 = _place(factor, slot + (3 if a + 3 < stop else 0), origin)
-    b0, b1, b2, b3 = (
-        older[row0, skip0:],
-        older[row1, skip1:],
-        older[row2, skip2:],
-        older[row3, skip3:],
-    )
+    b0, b1 = older[row0, skip0:], older[row1, skip1:]
+    b2, b3 = older[row2, skip2:], older[row3, skip3:]
     for block in range(_HEADER, block_of(a) - origin + _HEADER):
         y0, y1, y2, y3 = b0[block], b1[block], b2[block], b3[block]
         for n in range(count):
@@ -189,7 +193,7 @@ def _log_density(errors: Floats, count: int) -> float:
 @compiled
 def pull_back(
     process: Process,
-    readings: Measurements,
+    measured: Measurements,
     band: Floats,
     oldest: Ints,
     factor: Floats,
@@ -199,21 +203,21 @@ def pull_back(
     by_band: Floats,
 ) -> None:
     """Add the gradient of sum(weight * conditionals), unwinding the factor as it goes."""
-    first, size = readings.first, blocks(factor.shape[1])
+    first, size = measured.first, blocks(factor.shape[1])
     window = 1
-    for r in range(len(readings.time)):
+    for r in range(len(measured.time)):
         window = max(window, first[r + 1] - first[oldest[r]])
     adjoint, pair = scratch(window, size), scratch(2, size)
     f, f_bar = pair[0], pair[1]
-    # Readings enter the window, and take a cleared row of the adjoint, from the newest backwards.
-    cleared, at = integer(len(readings.stream)), len(band)
-    for r in range(len(readings.time) - 1, -1, -1):
+    # Measurements enter the window from the newest back, each with a cleared row of the adjoint.
+    cleared, at = integer(len(measured.stream)), len(band)
+    for r in range(len(measured.time) - 1, -1, -1):
         start, at = oldest[r], at - (r - oldest[r] + 1)
         while cleared > first[start]:
             cleared -= 1
             _clear(adjoint[cleared % window], _used_blocks(factor[cleared], cleared))
         for k in range(first[r + 1] - 1, first[r] - 1, -1):
-            _new_error(process, readings, band[at:], start, r, k, f)
+            _new_error(process, measured, band[at:], start, r, k, f)
             for a in range(k - 1, first[start] - 1, -1):
                 _narrow(f, factor[a], a)
             _clear(f_bar, _used_blocks(f, k))
@@ -232,7 +236,7 @@ def pull_back(
                 as_newer[block] += as_older[block]
             by_residual[k] += f_bar[VALUE]
             _new_error_adjoint(
-                process, readings, band[at:], start, r, k, f_bar, gradient, by_band[at:]
+                process, measured, band[at:], start, r, k, f_bar, gradient, by_band[at:]
             )
 
 
@@ -266,11 +270,8 @@ def _narrow(f: Floats, b: Floats, a: int) -> None:
 def _widen_adjoint(f: Floats, f_bar: Floats, b: Floats, b_bar: Floats, a: int) -> None:
     """Take f back over one step, and both adjoints with it; b already stands before the step."""
     origin = int(f[ORIGIN])
-    last, at, skip = (
-        block_of(a) - origin + _HEADER,
-        a - WIDTH * (origin - _HEADER),
-        origin - int(b[ORIGIN]),
-    )
+    last, at = block_of(a) - origin + _HEADER, a - WIDTH * (origin - _HEADER)
+    skip = origin - int(b[ORIGIN])
     shared = f[at]
     forward = shared / b[VARIANCE]
     f[VARIANCE] += forward * shared
@@ -306,7 +307,7 @@ def _widen_adjoint(f: Floats, f_bar: Floats, b: Floats, b_bar: Floats, a: int) -
 @inlined
 def _new_error_adjoint(
     process: Process,
-    readings: Measurements,
+    measured: Measurements,
     band: Floats,
     start: int,
     r: int,
@@ -315,11 +316,85 @@ def _new_error_adjoint(
     gradient: Process,
     by_band: Floats,
 ) -> None:
-    stream, origin = readings.stream[k], block_of(readings.first[start])
+    stream, origin = measured.stream[k], block_of(measured.first[start])
     gradient.noise[stream] += f_bar[VARIANCE]
     gradient.covariance[stream, stream] += f_bar[VARIANCE]
     for row in range(start, r + 1):
-        for j in range(readings.first[row], min(readings.first[row + 1], k)):
+        for j in range(measured.first[row], min(measured.first[row + 1], k)):
             amount = f_bar[j - WIDTH * (origin - _HEADER)]
-            add_symmetric(gradient.covariance, stream, readings.stream[j], amount * band[r - row])
-            by_band[r - row] += amount * process.covariance[stream, readings.stream[j]]
+            add_symmetric(gradient.covariance, stream, measured.stream[j], amount * band[r - row])
+            by_band[r - row] += amount * process.covariance[stream, measured.stream[j]]
+
+
+# One whole sojourn by LAPACK, which is the quickest way to a large sojourn's gradient.
+
+
+def _lapack(name: str, n_arguments: int) -> Any:
+    """Bound by symbol rather than by address, so that its callers can be cached."""
+    address = get_cython_function_address("scipy.linalg.cython_lapack", name)
+    llvmlite.binding.add_symbol(f"hasmm_{name}", address)
+    return types.ExternalFunction(f"hasmm_{name}", types.void(*[types.voidptr] * n_arguments))
+
+
+_factor, _solve, _invert = _lapack("dpotrf", 5), _lapack("dpotrs", 8), _lapack("dpotri", 5)
+
+
+@compiled
+def dense_log_density(
+    process: Process,
+    measured: Measurements,
+    band: Floats,
+    weight: float,
+    gradient: Process,
+    by_residual: Floats,
+    by_band: Floats,
+) -> float:
+    """log L of one sojourn, whose band reaches back to its first row.
+
+    Adds `weight` times the gradient, which in the covariance K is (a a' - K^-1) / 2 with K a = y.
+    """
+    time, first, stream = measured.time, measured.first, measured.stream
+    n = len(stream)
+    matrix, residual, solved = np.empty((n, n)), measured.residual, measured.residual.copy()
+    for r in range(len(time)):
+        for row in range(r + 1):
+            correlation = band[r * (r + 3) // 2 - row]
+            correlation *= abs(correlation) > 1e-100  # LAPACK is slow on subnormal numbers.
+            for k in range(first[r], first[r + 1]):
+                for j in range(first[row], min(first[row + 1], k + 1)):
+                    matrix[k, j] = correlation * process.covariance[stream[k], stream[j]]
+    for k in range(n):
+        matrix[k, k] += process.noise[stream[k]]
+
+    # Our lower triangle is Fortran's upper one.
+    words = np.zeros(4, np.int64)
+    words[0], words[1], words[2] = ord("U"), n, 1
+    upper, size, one, failed = words.ctypes, words[1:].ctypes, words[2:].ctypes, words[3:].ctypes
+    _factor(upper, size, matrix.ctypes, size, failed)
+    if words[3] != 0:
+        return math.nan
+    _solve(upper, size, one, matrix.ctypes, size, solved.ctypes, size, failed)
+    result = 0.0
+    for k in range(n):
+        result -= math.log(matrix[k, k]) + 0.5 * (LOG_TWO_PI + residual[k] * solved[k])
+    _invert(upper, size, matrix.ctypes, size, failed)
+
+    by_streams = np.zeros((len(process.noise), len(process.noise)))
+    for r in range(len(time)):
+        for row in range(r + 1):
+            correlation, through = band[r * (r + 3) // 2 - row], 0.0
+            for k in range(first[r], first[r + 1]):
+                for j in range(first[row], min(first[row + 1], k)):
+                    amount = weight * (solved[k] * solved[j] - matrix[k, j])
+                    by_streams[stream[k], stream[j]] += amount * correlation
+                    through += amount * process.covariance[stream[k], stream[j]]
+            by_band[r * (r + 3) // 2 - row] += through
+    for k in range(n):
+        amount = 0.5 * weight * (solved[k] ** 2 - matrix[k, k])
+        by_streams[stream[k], stream[k]] += amount
+        gradient.noise[stream[k]] += amount
+        by_residual[k] -= weight * solved[k]
+    for d in range(len(by_streams)):
+        for other in range(len(by_streams)):
+            add_symmetric(gradient.covariance, d, other, by_streams[d, other])
+    return result if words[3] == 0 else math.nan

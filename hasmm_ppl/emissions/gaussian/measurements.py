@@ -1,4 +1,4 @@
-"""What every solver works on: a block's readings in a flat list, and its process."""
+"""What the solvers share: a block's measurements in a flat list, its process, and its windows."""
 
 import math
 from typing import NamedTuple
@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hasmm_ppl._compile import compiled, inlined
-from hasmm_ppl._types import Floats, Ints
+from hasmm_ppl._types import Bools, Floats, Ints
 
 LOG_TWO_PI = math.log(2 * math.pi)
+_FARTHEST_SPARE_ROW = 3.0  # In memories.
 
 
 class Measurements(NamedTuple):
@@ -17,7 +18,7 @@ class Measurements(NamedTuple):
     time: Floats
     """(M,)"""
     first: Ints
-    """(M + 1,) row r holds the readings first[r] to first[r + 1]."""
+    """(M + 1,) row r holds the measurements first[r] to first[r + 1]."""
     stream: Ints
     """(K,) index within the block."""
     residual: Floats
@@ -45,6 +46,41 @@ def collect(times: Floats, residuals: Floats) -> Measurements:
                 count += 1
         first[m + 1] = count
     return Measurements(times, first, stream[:count], residual[:count])
+
+
+@compiled
+def window_depth(times: Floats, offsets: Ints, memory: Floats, spare_rows: int) -> Ints:
+    """(M,) the earlier rows of its episode within each row's `memory`, and some spare rows."""
+    depth = np.empty(len(times), np.int64)
+    for e in range(len(offsets) - 1):
+        oldest = offsets[e]
+        for m in range(offsets[e], offsets[e + 1]):
+            remembered = oldest
+            while times[m] - times[remembered] > memory[m]:
+                remembered += 1
+            oldest = max(oldest, remembered - spare_rows)
+            while times[m] - times[oldest] > _FARTHEST_SPARE_ROW * memory[m]:
+                oldest += 1
+            depth[m] = m - oldest
+    return depth
+
+
+@compiled
+def weighted_starts(weight: Floats, oldest: Ints) -> tuple[Ints, Bools]:
+    """The oldest start that each row or a later one gives weight to, and which starts have any.
+
+    Under the likelihood those are the plausible sojourns, in a long episode a small part of all.
+    """
+    floor = 0.0
+    for value in weight.flat:
+        floor = max(floor, 1e-13 * abs(float(value)))  # Less is lost in the gradient's rounding.
+    trimmed, needed, earliest = oldest.copy(), np.zeros(len(oldest), np.bool_), len(oldest)
+    for r in range(len(oldest) - 1, -1, -1):
+        for lag in range(r - oldest[r] + 1):
+            if not abs(weight[r, lag]) <= floor:
+                needed[r - lag], earliest = True, min(earliest, r - lag)
+        trimmed[r] = min(earliest, r)
+    return trimmed, needed
 
 
 @inlined
