@@ -41,7 +41,7 @@ def with_second_block(block, **parameters):
 
 PROBABILITIES = np.array([[0.7, 0.3, 0], [0.5, 0.3, 0.2], [0.1, 0.4, 0.5], [0.1, 0.1, 0.8]])
 TRAJECTORY = BASE.replace(
-    blocks=[(Trajectory.blocks_for((0, 1), lambda _: (), True)[0],)] * 4,
+    blocks=[(Trajectory((0, 1), heavy_tails=True),)] * 4,
 ).replace(kernels=BASE.kernels, degrees_of_freedom=5, level_covariance=0.3 * np.eye(2))
 INSTANT = with_stays(BASE, ("instant", "gamma", "gamma", "instant"))
 DOSE, OWN, AGE = Covariate("dose", 1, varying=True), Covariate("x", varying=True), Covariate("age")

@@ -1,6 +1,6 @@
 """The variables that are sampled, and the HASMM's parameters as expressions of them.
 
-Each sojourn distribution and family declares its own, through a `Declarer`. Starting values are
+Those of sojourn distributions and families are declared through a `Declarer`. Starting values are
 moved off any boundary that the maximum of the likelihood lies on.
 """
 
@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from hasmm_ppl._types import Bools, Floats
+from hasmm_ppl.bayes.families import family_variables
 from hasmm_ppl.bayes.priors import Law, Priors, default_prior
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.parameters import EFFECT_KINDS, HAZARD, SAMPLING
@@ -223,7 +224,7 @@ def all_parameters(template: HASMM, priors: Priors, fixed: Collection[str]) -> d
         declare = Declarer(
             template, priors, fixed, family.name, [x for x in blocks if type(x[1]) is family]
         )
-        declare.place(family.variables(declare), expressions)
+        declare.place(family_variables(declare), expressions)
     if template.informative:
         rate = dataclasses.replace(SAMPLING[0], prior=(np.log(priors.observations), 1))
         # With one stream, only the rate times the probability of measuring is identified.

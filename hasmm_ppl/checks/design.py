@@ -11,7 +11,7 @@ from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._names import match
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data import Cohort, Simulation, simulate
-from hasmm_ppl.data.row_by_row import outside_covariates
+from hasmm_ppl.data.simulation import outside_covariates
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM, Parameters, Transform
 from hasmm_ppl.model.parameters import EFFECT_KINDS

@@ -25,7 +25,7 @@ from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.paths import Paths
 from hasmm_ppl.data.records import Records, bind
-from hasmm_ppl.data.row_by_row import values_by_row
+from hasmm_ppl.data.simulation import values_by_row
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.seams import Family, StayLaw
 

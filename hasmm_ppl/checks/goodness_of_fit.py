@@ -21,8 +21,7 @@ from hasmm_ppl.checks.quantities import PathSampler, draw_paths
 from hasmm_ppl.checks.statistics import binomial_tests, rank_of_quantile, uniformity_tests
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind
-from hasmm_ppl.data.row_by_row import values_by_row
-from hasmm_ppl.data.simulation import draw_entrant_stays
+from hasmm_ppl.data.simulation import FollowUp, draw_path, values_by_row
 from hasmm_ppl.data.survival import at_risk, incidence
 from hasmm_ppl.emissions import Count, GaussianProcess, Trajectory
 from hasmm_ppl.errors import InputError
@@ -296,7 +295,7 @@ def _simulate_endings(
         p = model.parameters.at(terms, model.allowed)
         entered, until = records.entry_time[e], records.observed_until[e]
         for _ in range(copies):
-            state, duration, ended = draw_entrant_stays(model, p, entered, longest, until, rng)
+            state, duration, ended = draw_path(model, p, FollowUp(entered, longest, until), rng)
             endings.append((duration.sum(), state[-1]) if ended else (longest, CENSORED))
     time, outcome = map(np.array, zip(*endings, strict=True))
     return _Endings(np.repeat(records.entry_time, copies), time, outcome)

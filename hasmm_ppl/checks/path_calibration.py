@@ -50,8 +50,7 @@ from hasmm_ppl.checks.statistics import (
 )
 from hasmm_ppl.data import Cohort, Paths, Simulation
 from hasmm_ppl.data.records import as_data, bind
-from hasmm_ppl.data.row_by_row import draw_row, needs_row_by_row
-from hasmm_ppl.data.simulation import draw_values
+from hasmm_ppl.data.simulation import draw_row, draw_values, needs_row_by_row
 from hasmm_ppl.exact.complete_data import complete_log_density
 from hasmm_ppl.model import HASMM
 

@@ -18,6 +18,7 @@ from hasmm_ppl._interrupts import raise_if_interrupted
 from hasmm_ppl._parallel import split_records
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.records import Records
+from hasmm_ppl.emissions import GaussianProcess
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.forward.chain import (
     CELLS,
@@ -329,7 +330,10 @@ def piloted(runners: Iterable[EpisodeRunner]) -> Iterator[EpisodeRunner]:
     """The same runners, for a caller that compares their levels."""
     for batch, group in itertools.groupby(runners, lambda runner: runner.batch):
         own, model = list(group), batch.emissions.model
-        costly = any(block.quadratic_in_depth for _, block, _ in model.each_block())
+        costly = any(
+            isinstance(block, GaussianProcess) and block.quadratic_in_depth
+            for _, block, _ in model.each_block()
+        )
         if costly and model.emission_power == 1:
             _limit_depth(batch, own)
         yield from own

@@ -187,7 +187,7 @@ def oldest_age(law: StayLaw) -> float:
 @lru_cache(maxsize=256)
 def _tabulate(law: StayLaw, accuracy: float, oldest: float) -> _Tabulated:
     a, b, scale = law.power, law.decay, law.time_scale()
-    by_a, by_b = law.slopes(lambda nudged: (nudged.power, nudged.decay)).T[..., None]
+    by_a, by_b = law.differentiate(lambda nudged: (nudged.power, nudged.decay)).T[..., None]
     # rho counts as constant before the first knot, so under a pole the knots must start early.
     oldest = min(_OLDEST * scale, 8 * max(oldest, scale))
     youngest = _YOUNGEST * scale * (1e-7 ** (1 / a) if 0.1 < a < 1 and b == 0 else 1.0)

@@ -57,7 +57,7 @@ class SpeedLimit:
             by = ChainParameters(0 * excess, by_log_stay, np.zeros((len(excess), *p.eta.shape)))
             add_chain_gradient(p, self._terms, model.allowed, by, gradient)
             for i, law in enumerate(model.laws()):
-                slopes = law.slopes(lambda nudged: math.log(nudged.mean()))
+                slopes = law.differentiate(lambda nudged: math.log(nudged.mean()))
                 for own, slope in zip(law.parameters, slopes, strict=True):
                     gradient[own.name][i] = slope * by_log_stay[:, i].sum()
         return -float((by_log_stay * excess).sum()) / 2, gradient

@@ -15,13 +15,14 @@ from hasmm_ppl._types import Bools
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.data.scales import units_of
+from hasmm_ppl.emissions.starts import blocks_for
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.starting_values import known_names
 from hasmm_ppl.model import HASMM, Covariate, Parameters, Transform
 from hasmm_ppl.model.constraints import names_in
 from hasmm_ppl.model.validity import MAX_STATES
 from hasmm_ppl.seams import Family
-from hasmm_ppl.seams.registry import member
+from hasmm_ppl.seams.registry import look_up
 
 
 @dataclass(frozen=True)
@@ -166,7 +167,7 @@ def blank_model(cohort: Cohort, asked: Specification) -> tuple[HASMM, Records]:
     if asked.effects and not learned:
         raise InputError("effects has nothing to act on; name some covariates, fixed or varying")
     stays = _stays(asked, states, allowed)
-    timed = np.array([not member("stay law", name).instant for name in stays])
+    timed = np.array([not look_up("stay law", name).instant for name in stays])
     model = HASMM(
         states=tuple(states),
         streams=tuple(emitted),
@@ -246,10 +247,12 @@ def _families(cohort: Cohort, given: Any) -> dict[str, str]:
 def _blocks(cohort: Cohort, emitted: dict[str, str], heavy_tails: bool) -> tuple[Family, ...]:
     if not emitted:
         raise InputError("a model emits at least one stream, but every family is None")
-    members, blocks = [member("family", name) for name in emitted.values()], []
+    members, blocks = [look_up("family", name) for name in emitted.values()], []
     for family in dict.fromkeys(members):
         streams = tuple(d for d, own in enumerate(members) if own is family)
-        blocks += family.blocks_for(streams, lambda d: cohort.levels_of([*emitted][d]), heavy_tails)
+        blocks += blocks_for(
+            family, streams, lambda d: cohort.levels_of([*emitted][d]), heavy_tails
+        )
     return tuple(blocks)
 
 
@@ -295,7 +298,7 @@ def _transforms(
     if isinstance(clip, Mapping):
         tails = {_spelled(name, cohort.streams, "clip"): tail for name, tail in clip.items()}
     else:
-        discrete = [s for s, name in families.items() if not member("family", name).continuous]
+        discrete = [s for s, name in families.items() if not look_up("family", name).continuous]
         tails = {s: clip for s in cohort.streams if clip is not None and s not in discrete}
     for stream, tail in tails.items():
         if not isinstance(tail, Real):

@@ -20,6 +20,7 @@ from hasmm_ppl._types import CENSORED, Floats, Ints
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.data.scales import units_of
+from hasmm_ppl.emissions.starts import start_states
 from hasmm_ppl.learning.problem import Problem, prior_spreads
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints
@@ -55,8 +56,8 @@ def starting_model(
         if block not in by_block:
             own = list(block.streams)
             given = label, centres[:, own], units.of_streams(own), variance_floor
-            by_block[block] = block.start_states(
-                Rows(records.times, records.values[:, own], records.offsets), *given
+            by_block[block] = start_states(
+                block, Rows(records.times, records.values[:, own], records.offsets), *given
             )
         values.append(by_block[block][i])
     typical = units.time * np.where(blank.absorbing, last_part, (1 - last_part) / 2)

@@ -19,9 +19,9 @@ from hasmm_ppl.learning.objective import share_out_evenly
 from hasmm_ppl.learning.problem import Problem
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import entry_name
-from hasmm_ppl.model.parameters import EFFECT_KINDS, entries
+from hasmm_ppl.model.parameters import CORE, EFFECT_KINDS, entries
 from hasmm_ppl.model.summaries import jump_matrix, mean_stays
-from hasmm_ppl.seams import Parameter
+from hasmm_ppl.seams import Family, Parameter, Values
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -109,10 +109,28 @@ def _quantities(model: HASMM) -> Iterator[_Quantity]:
             yield field(name, shown[..., None])
 
 
+def _of_block(block: Family, p: Values) -> Iterator[_Quantity]:
+    """Its identified parameters, with a covariance as standard deviations and correlations."""
+    identified = block.identified(p)
+    for declared in sorted(block.parameters, key=lambda declared: declared.name not in CORE):
+        value, shown = getattr(p, declared.name), identified.get(declared.name, True)
+        if declared.support != "covariance":
+            yield _Quantity(declared, value, shown)
+            continue
+        prefix, spread = declared.name.removesuffix("covariance"), np.sqrt(np.diagonal(value))
+        deviation = Parameter(f"{prefix}standard_deviation", "positive", dims=("stream",))
+        correlation = Parameter(f"{prefix}correlation", "covariance", dims=declared.dims)
+        # The plain name stands for the deviation of a measurement, with its noise.
+        reported = spread if prefix else np.sqrt(block.moments(p)[1])
+        pairs = np.tril(np.broadcast_to(shown, value.shape), -1).T
+        yield _Quantity(deviation, reported, bool(np.any(shown)))
+        yield _Quantity(correlation, value / np.outer(spread, spread), pairs)
+
+
 def _of_families(model: HASMM) -> Iterator[_Quantity]:
     found: dict[str, Any] = {}
     for i, block, values in model.each_block():
-        for own, value, shown in block.quantities(values):
+        for own, value, shown in _of_block(block, values):
             shape, index = model.shape_of(own), entries(own, i, block.streams)
             whole = found.setdefault(
                 own.name, _Quantity(own, np.zeros(shape), np.zeros(shape, bool))

@@ -31,7 +31,7 @@ from hasmm_ppl.model.parameters import (
 from hasmm_ppl.model.validity import check_model
 from hasmm_ppl.seams import Family, Parameter, StayLaw, register, registered
 from hasmm_ppl.seams.family import Values
-from hasmm_ppl.seams.registry import DECLARED, is_built_in, member
+from hasmm_ppl.seams.registry import DECLARED, is_built_in, look_up
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -396,7 +396,7 @@ class HASMM:
 
         :meta private:
         """
-        return tuple(member("stay law", name) for name in self.stays)
+        return tuple(look_up("stay law", name) for name in self.stays)
 
     def laws(self, p: Parameters | None = None) -> tuple[StayLaw, ...]:
         """Each state's sojourn distribution.

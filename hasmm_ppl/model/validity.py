@@ -12,7 +12,7 @@ from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._types import Bools
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model.parameters import EFFECT_KINDS, SAMPLING, values_of
-from hasmm_ppl.seams.registry import member
+from hasmm_ppl.seams.registry import look_up
 
 if TYPE_CHECKING:
     from hasmm_ppl.model.hasmm import HASMM
@@ -99,7 +99,7 @@ def _check_state(model: HASMM, i: int) -> None:
     if covered != list(range(len(model.streams))) or not in_order:
         raise InputError("its blocks must hold each stream once, in the model's order")
     for block in blocks:
-        member("family", block.name)
+        look_up("family", block.name)
         block.check(block_values := values_of(p, i, block))
         if not hasattr(block_values, "mean") and p.mean_effect[i, list(block.streams)].any():
             raise InputError(
