@@ -1,20 +1,17 @@
 """The one way in which the commands read a cohort: by the flags, and by what a model remembers."""
 
 import argparse
-import io
-import sys
 import warnings
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from hasmm_ppl._names import loose, match
 from hasmm_ppl.cli.cohort_options import given_options
 from hasmm_ppl.cli.console import say
 from hasmm_ppl.data import Cohort, ReadingWarning, read_cohort
-from hasmm_ppl.data.options import Habit, checked
-from hasmm_ppl.data.readers.sources import MAX_BYTES, source_name
-from hasmm_ppl.data.readers.table import NoColumn
+from hasmm_ppl.data.options import IfPresent, checked
+from hasmm_ppl.data.readers.cells import NoColumn
+from hasmm_ppl.data.readers.opening import Source
 from hasmm_ppl.data.records import text_levels
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
@@ -65,8 +62,8 @@ def needs_of(model: HASMM | None) -> dict[str, Any]:
 
 
 def read(sources: Iterable[Any], options: dict[str, Any], remembered: Mapping[str, Any]) -> Read:
-    """Read with what is remembered, below the options. Files that it does not suit do without."""
-    sources = list(map(rereadable, sources))
+    """Read with what is remembered, below the options. If that fails, read without it."""
+    sources = opened(sources)
     both = merged(options, remembered)
     added = [f"--{name.replace('_', '-')}" for name in both if both[name] != options.get(name)]
     if not added:
@@ -84,45 +81,29 @@ def read(sources: Iterable[Any], options: dict[str, Any], remembered: Mapping[st
         return plain.noting(note, doubt=not isinstance(first, NoColumn))
 
 
+def opened(origins: Iterable[Any]) -> list[Any]:
+    """Sources that read their files once, though they may be tried under several options."""
+    return [Source(origin) if isinstance(origin, str) else origin for origin in origins]
+
+
 def merged(options: dict[str, Any], remembered: Mapping[str, Any]) -> dict[str, Any]:
     """The options over those remembered. Columns are merged by role."""
     try:
         old: dict[str, Any] = dict(checked(remembered))
     except InputError as error:
         raise InputError(f'the model\'s "reading" is not usable: {error}') from None
-    if "encoding" in old:
-        old["encoding"] = Habit(old["encoding"])
     named = options.get("columns", {})
     taken = {loose(name) for name in named.values() if name}
     # New episodes may have no ends yet, so only the episode and the time are insisted on.
     columns = {
-        role: name if name is None or role in ("episode", "time") else Habit(name)
+        role: name if name is None or role in ("episode", "time") else IfPresent(name)
         for role, name in old.get("columns", {}).items()
         if name is None or loose(name) not in taken
     }
     return old | options | ({"columns": columns | named} if columns else {})
 
 
-def rereadable(source: Any) -> Any:
-    """A pipe's content in memory, since it may be read in more than one way."""
-    if not isinstance(source, str):
-        return source
-    if source == "-":
-        content = sys.stdin.buffer.read(MAX_BYTES + 1)
-    elif Path(source).is_fifo():
-        with open(source, "rb") as pipe:
-            content = pipe.read(MAX_BYTES + 1)
-    else:
-        return source
-    kept = io.BytesIO(content)
-    kept.name = source_name(source)
-    return kept
-
-
 def _read(sources: list[Any], options: dict[str, Any]) -> Read:
-    for source in sources:
-        if isinstance(source, io.BytesIO):
-            source.seek(0)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ReadingWarning)
         cohort = read_cohort(*sources, **options)

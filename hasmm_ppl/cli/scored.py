@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from hasmm_ppl.cli.cohort_options import given_options, items
-from hasmm_ppl.cli.reading import Read, merged, needs_of, read, rereadable
-from hasmm_ppl.data.options import EPISODE_ROLES, Habit
-from hasmm_ppl.data.readers.table import NoColumn
+from hasmm_ppl.cli.reading import Read, merged, needs_of, opened, read
+from hasmm_ppl.data.options import EPISODE_ROLES, IfPresent
+from hasmm_ppl.data.readers.cells import NoColumn
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
 
@@ -26,22 +26,22 @@ def read_scored(arguments: argparse.Namespace, model: HASMM | None) -> Read:
     own table has the outcomes.
     """
     files = (arguments.scores_file, arguments.observations, arguments.episodes)
-    scores, second, third = map(rereadable, files)
-    given, names = given_options(arguments), items(arguments.scores)
+    scores, second, third = opened(files)
+    flags, names = given_options(arguments), items(arguments.scores)
     remembered = {} if model is None else model.reading
     # The mean of two scores for one time would be a score that nobody gave.
     judged = {"streams": names or ["risk"], "repeats": "refuse"}
 
     def under_the_flags() -> Read:
-        found = read(
-            [scores, second], judged | given | ({"streams": names} if names else {}), remembered
+        result = read(
+            [scores, second], judged | flags | ({"streams": names} if names else {}), remembered
         )
-        if second is not None and not any(found.cohort.outcome):
+        if second is not None and not any(result.cohort.outcome):
             raise InputError(f"no episode has an outcome in {files[1]}")
-        return found
+        return result
 
     def beside_episodes() -> Read:
-        options = {k: v for k, v in merged(given, remembered).items() if k not in _OF_OBSERVATIONS}
+        options = {k: v for k, v in merged(flags, remembered).items() if k not in _OF_OBSERVATIONS}
         roles = options.get("columns", {}).items()
         options["columns"] = {k: v for k, v in roles if k in ("episode", *EPISODE_ROLES)}
         options["covariates"] = []
@@ -50,7 +50,7 @@ def read_scored(arguments: argparse.Namespace, model: HASMM | None) -> Read:
 
     if second is None:
         return under_the_flags()
-    whole = _attempt(lambda: read([second, third], needs_of(model) | given, remembered))
+    whole = _attempt(lambda: read([second, third], needs_of(model) | flags, remembered))
     if third is not None or (isinstance(whole, Read) and np.diff(whole.cohort.offsets).max() > 1):
         if isinstance(whole, InputError):
             raise whole
@@ -61,9 +61,9 @@ def read_scored(arguments: argparse.Namespace, model: HASMM | None) -> Read:
         if np.isnan(flagged.cohort.values).any():
             return plain
         return _on_which_clock(flagged, plain, model)
-    for found in (flagged, plain):
-        if isinstance(found, Read):
-            return found
+    for result in (flagged, plain):
+        if isinstance(result, Read):
+            return result
     if isinstance(whole, Read):
         return _against(whole, scores, judged)
     error = plain if isinstance(flagged, NoColumn) else flagged
@@ -104,13 +104,13 @@ def _against(ends: Read, scores: Any, judged: dict[str, Any]) -> Read:
         "outcome": np.array(cohort.outcome, object),
     }
     options = judged | {
-        "columns": {"episode": key, "time": Habit(columns.get("time") or "time")},
+        "columns": {"episode": key, "time": IfPresent(columns.get("time") or "time")},
         "outcomes": {name: name for name in cohort.outcome if name},
         "time_unit": cohort.time_unit,
         "after_end": "drop" if ends.options.get("after_end") == "drop" else None,
     }
-    found = read([scores, episodes], options, {})
-    scored = found.cohort
+    result = read([scores, episodes], options, {})
+    scored = result.cohort
     end = np.where(is_open, scored.end_time, cohort.end_time)
     scored = scored.replace(
         times=np.minimum(scored.times, end[scored.episode_of_observation]),
@@ -119,8 +119,8 @@ def _against(ends: Read, scores: Any, judged: dict[str, Any]) -> Read:
         outcome=cohort.outcome,
         notes=dict.fromkeys([*cohort.notes, *scored.notes]),
     )
-    found = Read(scored, found.options, found.doubts | ends.doubts)
+    result = Read(scored, result.options, result.doubts | ends.doubts)
     if lacking := ((np.diff(cohort.offsets) > 0) & (np.diff(scored.offsets) == 0)).sum():
         doubt = f"there is no score for {lacking:,} of the episodes that have observations"
-        return found.noting(f"{doubt}; give the files and flags that were scored", doubt=True)
-    return found
+        return result.noting(f"{doubt}; give the files and flags that were scored", doubt=True)
+    return result

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypedDict, cast, get_args, get_origin
 
-from hasmm_ppl._names import loose
+from hasmm_ppl._names import loose, match
 from hasmm_ppl.errors import InputError
 
 OBSERVATION_ROLES = ("episode", "time", "stream", "value", "known_state")
@@ -30,8 +30,8 @@ class ReadingWarning(UserWarning):
     """A file was read in one way, and probably means another. The message names the remedy."""
 
 
-class Habit(str):
-    """A column's name or an encoding that suited another file. It yields to what this one shows."""
+class IfPresent(str):
+    """A column's name that suited another file, and is ignored if this one has no such column."""
 
 
 class ReadOptions(TypedDict, total=False):
@@ -40,23 +40,25 @@ class ReadOptions(TypedDict, total=False):
     Parameters
     ----------
     columns : mapping
-        Your column's name for a role, such as {"episode": "id"}; None if no column has the role.
+        Your column's name for a role, or none if no column has it. The roles are episode, time,
+        stream, value, known_state, start_time, end_time, outcome, observed_until, entry_time and
+        ended_after.
     streams : sequence of str
         The streams to read, of numbers or of text. Default: every other column of numbers.
     levels : mapping
-        Per stream of text, its levels in order. Any other is refused. Default: those found.
+        Per stream of text, its levels in order. Any other is refused. Default: those present.
     covariates : sequence of str
         Columns of either table, constant in an episode. Default: the episodes table's others.
     categories : sequence of str
         Covariates to read as text even though they look like numbers.
     outcomes : mapping
-        What each outcome code means, such as {0: None, 1: "died"}. None is censored.
+        The name of the outcome that each code stands for. None, or "censored", is censored.
     missing : sequence or mapping
         Further codes for a missing value: for all streams and covariates, or by name ("*": all).
     plausible : mapping
         Per stream, the lowest and highest believable value. Others become missing.
     repeats : {"mean", "first", "last", "refuse"}
-        What to do with different readings of one stream at one time. Default: their mean.
+        What to do with different measurements of one stream at one time. Default: mean.
     before_start : {"refuse", "drop"}
         What to do with an observation before its episode's start. Default: refuse.
     after_end : {"refuse", "drop", "extend"}
@@ -69,7 +71,7 @@ class ReadOptions(TypedDict, total=False):
     decimal : {".", ","}
         The decimal mark. Default: the one that the table's numbers prove.
     encoding : str
-        The encoding of text without a byte-order mark. Default: UTF-8, or else Windows-1252.
+        The encoding of text that is not Unicode, such as cp1251. Default: a Western one.
     sheet : str or sequence of str
         The worksheets to look in. Default: the one that has the columns.
     split : str or sequence of str
@@ -112,47 +114,59 @@ class ReadOptions(TypedDict, total=False):
 
 def choices(name: str) -> tuple[str, ...]:
     """The values of an option that has a fixed few; otherwise none."""
-    kind = get_args(ReadOptions.__annotations__[name])[0]
-    return get_args(kind) if get_origin(kind) is Literal else ()
+    literal = get_args(ReadOptions.__annotations__[name])[0]
+    return get_args(literal) if kind(name) is Literal else ()
+
+
+def kind(name: str) -> Any:
+    """What an option holds: Mapping, Sequence, Literal, or None for plain text."""
+    kinds = list(map(get_origin, get_args(ReadOptions.__annotations__[name])))
+    return next((origin for origin in (Mapping, Sequence, Literal) if origin in kinds), None)
 
 
 def checked(options: Mapping[str, Any]) -> ReadOptions:
     """The options that are set, with lists and mappings in one form."""
-    given = {name: value for name, value in options.items() if value is not None}
-    for name, value in given.items():
-        if name not in ReadOptions.__annotations__:
-            hint = f'; name a column with columns={{"{name}": {value!r}}}'
-            raise InputError(
-                f"there is no reading option {name!r}"
-                + (hint if name in OBSERVATION_ROLES + EPISODE_ROLES else "")
-                + f"; the options are {', '.join(ReadOptions.__annotations__)}"
-            )
-        if choices(name) and value not in choices(name):
-            raise InputError(f"{name} must be one of {list(choices(name))}, not {value!r}")
-        if name in ("columns", "outcomes", "plausible", "levels") and not isinstance(
-            value, Mapping
-        ):
-            raise InputError(f"{name} must be a dictionary, not {value!r}")
-        if name in ("streams", "covariates", "categories", "sheet", "split"):
-            given[name] = [str(item) for item in _as_list(value)]
-        if name == "missing":
-            codes = value if isinstance(value, Mapping) else {"*": value}
-            given[name] = {str(key): _as_list(listed) for key, listed in codes.items()}
-        if name == "plausible":
-            given[name] = {str(key): limits for key, limits in value.items()}
-        if name == "levels":
-            given[name] = {str(k): list(map(str, _as_list(texts))) for k, texts in value.items()}
-        if name == "columns":
-            given[name] = {k: None if v is None else _as_text(v) for k, v in value.items()}
-        if name in ("encoding", "time_unit", "time_format", "time_zone"):
-            given[name] = _as_text(value)
-    for role in given.get("columns", {}):
+    settings = {name: _checked(name, v) for name, v in options.items() if v is not None}
+    for role in settings.get("columns", {}):
         if role not in OBSERVATION_ROLES + EPISODE_ROLES:
             raise InputError(
                 f"columns maps a role to your column's name, and {role!r} is not a role: they are "
                 + ", ".join(OBSERVATION_ROLES + EPISODE_ROLES)
             )
-    return cast(ReadOptions, given)
+    return cast(ReadOptions, settings)
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name not in ReadOptions.__annotations__:
+        hint = f'; name a column with columns={{"{name}": {value!r}}}'
+        raise InputError(
+            f"there is no reading option {name!r}"
+            + (hint if name in OBSERVATION_ROLES + EPISODE_ROLES else "")
+            + f"; the options are {', '.join(ReadOptions.__annotations__)}"
+        )
+    if choices(name) and value not in choices(name):
+        raise InputError(f"{name} must be one of {list(choices(name))}, not {value!r}")
+    if kind(name) is Sequence:
+        return [str(item) for item in _as_list(value)]
+    if kind(name) is not Mapping:
+        return str(value)
+    if name == "missing":
+        codes = value if isinstance(value, Mapping) else {"*": value}
+        return {str(key): _as_list(listed) for key, listed in codes.items()}
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} must be a dictionary, not {value!r}")
+    if name == "columns":
+        return {k: v if isinstance(v, IfPresent | None) else str(v) for k, v in value.items()}
+    if name == "levels":
+        return {str(key): list(map(str, _as_list(texts))) for key, texts in value.items()}
+    return value if name == "outcomes" else {str(key): limits for key, limits in value.items()}
+
+
+def named_covariates(options: Mapping[str, Any]) -> list[str]:
+    """The covariates that the options name, those among `categories` included."""
+    names = list(dict.fromkeys(options.get("covariates") or ()))
+    categories = dict.fromkeys(options.get("categories") or ())
+    return names + [name for name in categories if not match(name, names)]
 
 
 def unit_name(unit: str) -> str | None:
@@ -160,10 +174,6 @@ def unit_name(unit: str) -> str | None:
     short = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days", "y": "years"}
     names = short | {spelling: name for name in SECONDS for spelling in (name, name[:-1])}
     return names.get(loose(unit))
-
-
-def _as_text(value: Any) -> str:
-    return value if isinstance(value, Habit) else str(value)
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -1,5 +1,6 @@
 """`read_cohort`: one way in for every kind of source."""
 
+from functools import partial
 from typing import Any, Unpack
 
 from hasmm_ppl.data.cohort import Cohort
@@ -78,11 +79,9 @@ def read_physionet_2019(source: Any, **options: Unpack[ReadOptions]) -> Cohort:
     ----------
     Reyna et al. (2020), Critical Care Medicine 48, 210-217.
     """
-    from hasmm_ppl.data.readers import sources
-    from hasmm_ppl.data.readers.standards import physionet
+    from hasmm_ppl.data.readers import opening, physionet
 
-    files = sources.read_files(source)
-    return physionet.read_2019(sources.source_name(source), files, checked(options))
+    return physionet.read_challenge(physionet.from_2019, opening.Source(source), checked(options))
 
 
 def read_physionet_2012(
@@ -107,8 +106,7 @@ def read_physionet_2012(
     InputError
         If the source holds no such files, they cannot be read, or a set is not there.
     """
-    from hasmm_ppl.data.readers import sources
-    from hasmm_ppl.data.readers.standards import physionet
+    from hasmm_ppl.data.readers import opening, physionet
 
-    files = sources.read_files(source)
-    return physionet.read_2012(sources.source_name(source), files, checked(options), sets)
+    challenge = partial(physionet.from_2012, sets=sets)
+    return physionet.read_challenge(challenge, opening.Source(source), checked(options))

@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 
 import hasmm_ppl as hp
 from hasmm_ppl.data import read_cohort
-from hasmm_ppl.data.readers import sources
+from hasmm_ppl.data.readers import opening
 from tests.data.samples import CLEAN, EPISODES, OBSERVATIONS, noted, read_text
 
 
@@ -230,7 +230,7 @@ def test_a_faulty_file_is_refused_with_its_cause(content, message):
 
 @pytest.mark.parametrize("form", ["plain", "gzip", "zip", "tar"])
 def test_the_size_limit_counts_unpacked_bytes(monkeypatch, form):
-    monkeypatch.setattr(sources, "MAX_BYTES", 1000)
+    monkeypatch.setattr(opening, "MAX_BYTES", 1000)
     with pytest.raises(hp.InputError, match="limit of 1,000 bytes"):
         read_text(FORMS[form](OBSERVATIONS + "\n" * 1000))
 

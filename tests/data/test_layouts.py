@@ -92,7 +92,7 @@ def test_choosing_streams_from_a_long_table():
     table = pd.concat([LONG, extra]).replace({"stream": {"lactate": "LACTATE "}})
     cohort = from_frames(table, ENDS, streams=["heart_rate", "lactate", "ph"])
     assert cohort.with_streams(CLEAN.streams).equals(CLEAN) and np.isnan(cohort.column("ph")).all()
-    assert noted(cohort, "did not use mood") and noted(cohort, "no readings of ph")
+    assert noted(cohort, "did not use mood") and noted(cohort, "no measurements of ph")
     with pytest.raises(hp.InputError, match="none of the streams; it has heart_rate, lactate"):
         from_frames(LONG, streams=["ph"])
 
@@ -145,7 +145,7 @@ def test_repeated_readings_are_merged_as_pandas_would(rule, rows):
     found = cohort.to_frames()[0].set_index(["episode", "time"]).sort_index().sort_index(axis=1)
     np.testing.assert_allclose(found, expected)
     disputed = (long.groupby(["episode", "time", "stream"])["value"].nunique() > 1).any()
-    assert noted(cohort, f"took the {rule} of different readings") == disputed
+    assert noted(cohort, f"took the {rule} of different measurements") == disputed
 
 
 @pytest.mark.filterwarnings("ignore:.*never varies")

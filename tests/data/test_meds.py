@@ -9,8 +9,7 @@ import pytest
 
 import hasmm_ppl as hp
 from hasmm_ppl.data import ReadingWarning, read_cohort
-from hasmm_ppl.data.readers import sources
-from hasmm_ppl.data.readers.standards import shards
+from hasmm_ppl.data.readers import opening, shards
 from tests.data.samples import noted, read_text
 
 pytestmark = pytest.mark.filterwarnings("error::hasmm_ppl.data.ReadingWarning")
@@ -147,7 +146,7 @@ def test_each_admission_is_an_episode(read, rule):
     assert cohort.episodes.tolist() == ["1", "1#2", "2"] and cohort.times.tolist() == [1, 2]
     assert (cohort.outcome, cohort.end_time.tolist()) == (("home", "died", None), [24, 48, 0])
     assert cohort.covariates["SEX"].tolist() == ["F", "F", None]
-    assert noted(cohort, "1 reading between two admissions")
+    assert noted(cohort, "1 measurement between two admissions")
     with pytest.raises(hp.InputError, match="subject 1 seems to have several admissions"):
         read(TWO_STAYS, outcomes=STAYS["outcomes"], after_end=rule)
 
@@ -235,7 +234,7 @@ def test_memory_follows_the_cohort_and_not_the_data_set(tmp_path, monkeypatch):
     for subject in range(count):
         table = pa.table({"subject_id": np.full(size, subject)} | shard)
         pq.write_table(table, tmp_path / "data" / f"{subject}.parquet")
-    monkeypatch.setattr(sources, "MAX_BYTES", 1000)
+    monkeypatch.setattr(opening, "MAX_BYTES", 1000)
     tracemalloc.start()
     cohort = read_cohort(tmp_path, streams=["LACTATE"])
     peak = tracemalloc.get_traced_memory()[1]

@@ -1,5 +1,8 @@
-"""From tables to a cohort: the rules for starts, ends and repeated readings."""
+"""From two tables to a cohort: the rules for starts, ends and repeats, and remaining doubts."""
 
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,29 +10,35 @@ import numpy as np
 from hasmm_ppl._names import counted, listing, loose, option
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.options import ReadOptions
-from hasmm_ppl.data.readers import fields
-from hasmm_ppl.data.readers.doubts import question
-from hasmm_ppl.data.readers.roles import Layout, with_roles
-from hasmm_ppl.data.readers.streams import Readings, read_streams
-from hasmm_ppl.data.readers.table import Table
+from hasmm_ppl.data.options import STATE_SEEN, ReadOptions
+from hasmm_ppl.data.readers.cells import Frames, find, name_of, note, place, refuse_any, warn
+from hasmm_ppl.data.readers.roles import (
+    Roles,
+    mapped,
+    read_covariates,
+    read_known_states,
+    read_outcomes,
+    with_roles,
+)
+from hasmm_ppl.data.readers.streams import Measurements, read_streams
 from hasmm_ppl.data.readers.times import microseconds, read_times
 from hasmm_ppl.data.validity import check_size, first, instant
 from hasmm_ppl.errors import InputError
 
 _EPISODE_TIMES = ("start_time", "end_time", "observed_until", "entry_time", "ended_after")
-# Older files may use these names for covariates. Each has its meaning, and where it must lie.
+# A covariate could have one of these names. Each has its meaning, and where it must lie.
 _LIMITS = {
     "entry_time": ("a delayed entry", "the start and the first observation"),
     "ended_after": ("the earliest time of the outcome", "the last observation and the end"),
 }
+_MOST_CODES = 12
 
 
 @dataclass
 class _Timeline:
     """Times since each episode's start: per row of the observations, and per episode."""
 
-    layout: Layout
+    roles: Roles
     time: Floats
     end_time: Floats
     observed_until: Floats
@@ -38,59 +47,50 @@ class _Timeline:
     unit: str | None
 
     def place(self, row: int) -> str:
-        episode = self.layout.ids[self.layout.episode[row]]
-        return f"episode {episode}, time {self.time[row]:g} ({self.layout.observations.place(row)})"
+        episode = self.roles.ids[self.roles.episode[row]]
+        return f"episode {episode}, time {self.time[row]:g} ({place(self.roles.observations, row)})"
 
     def latest(self, rows: Bools) -> Floats:
         """(E,) the last time among these rows, or 0."""
-        latest = np.zeros(len(self.layout.ids))
-        np.maximum.at(latest, self.layout.episode[rows], self.time[rows])
+        latest = np.zeros(len(self.roles.ids))
+        np.maximum.at(latest, self.roles.episode[rows], self.time[rows])
         return latest
 
     def describe(self, rows: Bools) -> str:
-        episodes = len(np.unique(self.layout.episode[rows]))
+        episodes = len(np.unique(self.roles.episode[rows]))
         return f"{counted(rows.sum(), 'row')} of {counted(episodes, 'episode')}"
 
 
-def assemble(
-    observations: Table, episodes: Table | None, options: ReadOptions, endings: Bools | None = None
-) -> Cohort:
-    """`endings` are rows that state an ending, and are observations only if they hold a value."""
-    if episodes is not None and episodes.notes is not observations.notes:
-        observations.notes += [note for note in episodes.notes if note not in observations.notes]
-        episodes.notes = observations.notes
-    layout = Layout.of(observations, episodes, options)
+def assemble(frames: Frames) -> Cohort:
+    observations, episodes, options, endings = frames
+    roles = Roles.of(observations, episodes, options)
     for role in _LIMITS:
-        if role in layout.roles and not _has_role(layout, role, options):
+        if role in roles.columns and not _has_role(roles, role, options):
             options = with_roles(options, **{role: None})
-            layout = Layout.of(observations, episodes, options)
-    timeline = _read_timeline(layout, options)
-    readings, kept = read_streams(layout, options)
-    known = fields.read_known_states(layout)
-    outcome = fields.read_outcomes(layout, options)
-    covariates = fields.read_covariates(layout, options)
+            roles = Roles.of(observations, episodes, options)
+    timeline = _read_timeline(roles, options)
+    streams, kept = read_streams(roles, options)
+    known = read_known_states(roles)
+    outcome = read_outcomes(roles, options)
+    covariates = read_covariates(roles, options)
     for name in options.get("missing") or ():
-        known_names = [
-            *readings,
-            *covariates,
-            *observations.names,
-            *(episodes or observations).names,
-        ]
-        if name != "*" and loose(name) not in map(loose, known_names):
+        is_read = loose(name) in map(loose, ["*", *streams, *covariates])
+        if not (is_read or find(observations, name) or find(episodes, name)):
             raise InputError(f"missing names {name!r}, which is neither a stream nor a covariate")
 
     measured, informed = np.zeros((2, len(observations)), bool)
-    for reading in readings.values():
-        measured[reading.rows] = True
+    for stream in streams.values():
+        measured[stream.rows] = True
     informed[list(known)] = True
-    if (row := first(np.isnan(timeline.time) & (measured | informed))) is not None:
-        raise observations.refuse(row, layout.roles["time"][1], "but the row needs a time")
-    if (row := first(np.isnan(timeline.time))) is not None:
-        observations.note(
-            f"made no observation of {timeline.describe(np.isnan(timeline.time))} with no time "
-            f"and no values, such as {observations.place(row)}"
+    untimed = np.isnan(timeline.time)
+    needs_time = untimed & (measured | informed)
+    refuse_any(observations, needs_time, roles.columns["time"][1], "but the row needs a time")
+    if (row := first(untimed)) is not None:
+        note(
+            f"made no observation of {timeline.describe(untimed)} with no time and no values, "
+            f"such as {place(observations, row)}"
         )
-    kept = (kept | informed) & ~np.isnan(timeline.time)
+    kept = (kept | informed) & ~untimed
     if endings is not None:
         kept &= ~endings | measured | informed
     kept &= ~_before_start(timeline, kept, options)
@@ -98,104 +98,104 @@ def assemble(
     kept &= ~_after_end(timeline, kept, measured, options)
 
     if beyond := (timeline.observed_until > timeline.end_time).sum():
-        observations.note(f"moved observed_until back to the end of {counted(beyond, 'episode')}")
+        note(f"moved observed_until back to the end of {counted(beyond, 'episode')}")
 
-    observation, leaders = _group_rows(layout.episode, timeline.time, kept)
-    for name, (rows, values, levels) in readings.items():
-        readings[name] = Readings(rows[kept[rows]], values[kept[rows]], levels)
+    observation, leaders = _group_rows(roles.episode, timeline.time, kept)
+    for name, (rows, values, levels) in streams.items():
+        streams[name] = Measurements(rows[kept[rows]], values[kept[rows]], levels)
     cohort = Cohort(
-        episodes=layout.ids,
-        streams=tuple(readings),
-        offsets=np.searchsorted(layout.episode[leaders], np.arange(len(layout.ids) + 1)),
+        episodes=roles.ids,
+        streams=tuple(streams),
+        offsets=np.searchsorted(roles.episode[leaders], np.arange(len(roles.ids) + 1)),
         times=timeline.time[leaders],
-        values=_values(timeline, readings, observation, len(leaders), options),
+        values=_values(timeline, streams, observation, len(leaders), options),
         end_time=timeline.end_time,
         outcome=outcome,
         observed_until=np.fmin(timeline.observed_until, timeline.end_time),
         entry_time=np.nan_to_num(timeline.entry_time),
         ended_after=timeline.ended_after,
-        levels={name: read.levels for name, read in readings.items() if read.levels},
+        levels={name: read.levels for name, read in streams.items() if read.levels},
         known_states=_known_states(timeline, known, observation),
         covariates=covariates,
         time_unit=timeline.unit,
     )
-    question(cohort, layout, readings, options)
-    return _settle_instants(cohort, observations, options).replace(notes=observations.notes)
+    _question(cohort, roles, streams, options)
+    return _settle_zero_lengths(cohort, options)
 
 
-def _has_role(layout: Layout, role: str, options: ReadOptions) -> bool:
+def _has_role(roles: Roles, role: str, options: ReadOptions) -> bool:
     """Whether a column means what its name says. An entry_time could be an hour of admission."""
-    (table, column), (meaning, between) = layout.roles[role], _LIMITS[role]
-    if (options.get("columns") or {}).get(role):
+    (table, column), (meaning, between) = roles.columns[role], _LIMITS[role]
+    if mapped(role, options):
         return True
-    alone = {k: place for k, place in layout.roles.items() if k == role or k not in _LIMITS}
+    alone = {k: source for k, source in roles.columns.items() if k == role or k not in _LIMITS}
     try:
-        timeline = _read_timeline(replace(layout, roles=alone), options)
+        timeline = _read_timeline(replace(roles, columns=alone), options)
     except InputError:
         fits = False
     else:
-        limit, low, high = getattr(timeline, role), np.zeros(len(layout.ids)), timeline.end_time
+        limit, low, high = getattr(timeline, role), np.zeros(len(roles.ids)), timeline.end_time
         if role == "entry_time":
-            np.fmin.at(high, layout.episode, timeline.time)
+            np.fmin.at(high, roles.episode, timeline.time)
         else:
-            np.fmax.at(low, layout.episode, timeline.time)
+            np.fmax.at(low, roles.episode, timeline.time)
         fits = 2 * ((limit < low) | (limit > high)).sum() <= np.isfinite(limit).sum()
     if not fits:
-        table.warn(
+        warn(
             f"{column!r} is not read as {meaning}, since it does not lie between {between}; to "
             f"insist, name it with {option('columns')}"
         )
-    elif options.get("covariates" if table is layout.episodes else "streams") is None:
-        table.warn(
+    elif options.get("covariates" if table is roles.episodes else "streams") is None:
+        warn(
             f"{column!r} is read as {meaning}; to confirm it, name it with "
             f"{option('columns')}, and to keep it a covariate, with {option('covariates')}"
         )
     return bool(fits)
 
 
-def _settle_instants(cohort: Cohort, table: Table, options: ReadOptions) -> Cohort:
+def _settle_zero_lengths(cohort: Cohort, options: ReadOptions) -> Cohort:
     if (e := first(brief := instant(cohort))) is None:
         return cohort
-    found = (
+    episodes = (
         f"{counted(brief.sum(), 'episode')} with an outcome at time 0, such as {cohort.episodes[e]}"
     )
     rule, lengths = options.get("zero_length") or "keep", cohort.end_time[cohort.end_time > 0]
     if rule == "keep":
-        table.note(f"kept {found}; for a fit, set {option('zero_length', 'drop', 'lengthen')}")
+        note(f"kept {episodes}; for a fit, set {option('zero_length', 'drop', 'lengthen')}")
         return cohort
     if not len(lengths):
         raise InputError("every episode has length 0; is end_time the right column?")
     if rule == "drop":
-        table.note(f"left out {found}")
+        note(f"left out {episodes}")
         return cohort.take(~brief)
     added = brief * lengths.min() / 2
-    table.note(f"gave a length of {added[e]:g} to {found}")
+    note(f"gave a length of {added[e]:g} to {episodes}")
     return cohort.replace(
         **{k: getattr(cohort, k) + added for k in ("end_time", "observed_until", "ended_after")}
     )
 
 
-def _read_timeline(layout: Layout, options: ReadOptions) -> _Timeline:
-    roles = layout.roles
-    read = read_times({r: roles[r] for r in ("time", *_EPISODE_TIMES) if r in roles}, options)
-    values = {role: np.full(len(layout.ids), np.nan) for role in _EPISODE_TIMES}
+def _read_timeline(roles: Roles, options: ReadOptions) -> _Timeline:
+    columns = roles.columns
+    read = read_times({r: columns[r] for r in ("time", *_EPISODE_TIMES) if r in columns}, options)
+    values = {role: np.full(len(roles.ids), np.nan) for role in _EPISODE_TIMES}
     for role in set(read) & set(_EPISODE_TIMES):
-        values[role] = layout.per_episode(*roles[role], read[role].values)
-    values["time"], start = read["time"].values, values["start_time"]
+        values[role] = roles.per_episode(*columns[role], read[role].values)
+    values["time"], start = read["time"].values, values.pop("start_time")
     dated = read.get("start_time", read["time"]).dated
     if "start_time" not in read and dated:
-        np.fmin.at(start, layout.episode, values["time"])
-        layout.observations.note("with no start_time, each episode starts at its first observation")
+        np.fmin.at(start, roles.episode, values["time"])
+        note("with no start_time, each episode starts at its first observation")
     elif "start_time" not in read:
         start[:] = 0.0
     if (e := first(np.isnan(start))) is not None:
-        raise InputError(f"episode {layout.ids[e]} needs a start_time to count its times from")
+        raise InputError(f"episode {roles.ids[e]} needs a start_time to count its times from")
     for role in set(read) - {"start_time"}:
-        origin = start[layout.episode] if role == "time" else start
+        origin = start[roles.episode] if role == "time" else start
         if read[role].dated and not dated:
-            table, column = roles[role]
+            table, column = columns[role]
             raise InputError(
-                f"{table.name}: {column!r} holds dates, so start_time must be given as dates"
+                f"{name_of(table)}: {column!r} holds dates, so start_time must be given as dates"
             )
         if read[role].dated:
             values[role] = (values[role] - origin) / microseconds(options)
@@ -206,26 +206,18 @@ def _read_timeline(layout: Layout, options: ReadOptions) -> _Timeline:
         plain = [r for r in read if not read[r].converted and not np.isnan(values[r]).all()]
         if plain:
             raise InputError(
-                f"{roles[plain[0]][1]!r} holds plain numbers where other times have a unit; "
+                f"{columns[plain[0]][1]!r} holds plain numbers where other times have a unit; "
                 f"say what it counts with {option('time_unit')}"
             )
         unit = "hours"
-        layout.observations.note(f"times are in hours; for another unit, set {option('time_unit')}")
-    return _Timeline(
-        layout,
-        values["time"],
-        values["end_time"],
-        values["observed_until"],
-        values["entry_time"],
-        values["ended_after"],
-        unit,
-    )
+        note(f"times are in hours; for another unit, set {option('time_unit')}")
+    return _Timeline(roles, unit=unit, **values)
 
 
 def _before_start(timeline: _Timeline, kept: Bools, options: ReadOptions) -> Bools:
     if options.get("before_start") == "drop":
         timeline.entry_time = timeline.entry_time.clip(0)  # Follow-up before the start goes too.
-    early = kept & (timeline.time < np.fmax(timeline.entry_time, 0)[timeline.layout.episode])
+    early = kept & (timeline.time < np.fmax(timeline.entry_time, 0)[timeline.roles.episode])
     if (row := first(early)) is None:
         return early
     if options.get("before_start") != "drop":
@@ -236,19 +228,19 @@ def _before_start(timeline: _Timeline, kept: Bools, options: ReadOptions) -> Boo
             f"{timeline.place(row)}: {problem}; "
             f"to leave such rows out, set {option('before_start', 'drop')}"
         )
-    timeline.layout.observations.note(f"left out {timeline.describe(early)} before the start")
+    note(f"left out {timeline.describe(early)} before the start")
     return early
 
 
 def _fill_in_ends(timeline: _Timeline, kept: Bools, outcome: tuple[str | None, ...]) -> None:
-    layout, unknown = timeline.layout, np.isnan(timeline.end_time)
+    roles, unknown = timeline.roles, np.isnan(timeline.end_time)
     if (e := first(unknown & np.array([name is not None for name in outcome]))) is not None:
-        raise InputError(f"episode {layout.ids[e]} has the outcome {outcome[e]!r} but no end_time")
+        raise InputError(f"episode {roles.ids[e]} has the outcome {outcome[e]!r} but no end_time")
     if (e := first(timeline.end_time < 0)) is not None:
-        raise InputError(f"episode {layout.ids[e]}: end_time is negative, {timeline.end_time[e]:g}")
-    if unknown.any() and "end_time" in layout.roles:
+        raise InputError(f"episode {roles.ids[e]}: end_time is negative, {timeline.end_time[e]:g}")
+    if unknown.any() and "end_time" in roles.columns:
         count = counted(unknown.sum(), "episode")
-        layout.observations.note(f"censored {count} with no end_time at the last observation")
+        note(f"censored {count} with no end_time at the last observation")
     last_seen = np.fmax.reduce(
         [timeline.latest(kept), timeline.observed_until, timeline.entry_time]
     )
@@ -258,7 +250,7 @@ def _fill_in_ends(timeline: _Timeline, kept: Bools, outcome: tuple[str | None, .
 def _after_end(timeline: _Timeline, kept: Bools, measured: Bools, options: ReadOptions) -> Bools:
     """Apply the rule to each kind of end, and return the rows to leave out."""
     rule, dropped = options.get("after_end") or "refuse", np.zeros(len(kept), bool)
-    table, episode = timeline.layout.observations, timeline.layout.episode
+    episode = timeline.roles.episode
     for name, rows in (
         ("end_time", kept),
         ("ended_after", kept),
@@ -275,10 +267,10 @@ def _after_end(timeline: _Timeline, kept: Bools, measured: Bools, options: ReadO
             )
         if rule == "drop":
             dropped |= late
-            table.note(f"left out {timeline.describe(late)} after the {name}")
+            note(f"left out {timeline.describe(late)} after the {name}")
         else:
             np.maximum(end, timeline.latest(late), out=end)
-            table.note(f"moved the {name} later, to take in {timeline.describe(late)}")
+            note(f"moved the {name} later, to take in {timeline.describe(late)}")
     return dropped
 
 
@@ -295,16 +287,16 @@ def _group_rows(episode: Ints, time: Floats, kept: Bools) -> tuple[Ints, Ints]:
 
 def _values(
     timeline: _Timeline,
-    readings: dict[str, Readings],
+    streams: dict[str, Measurements],
     observation: Ints,
     size: int,
     options: ReadOptions,
 ) -> Floats:
-    check_size(size, len(readings))
-    rule, values = options.get("repeats") or "mean", np.full((len(readings), size), np.nan)
+    check_size(size, len(streams))
+    rule, values = options.get("repeats") or "mean", np.full((len(streams), size), np.nan)
     copies, conflicts = 0, {}
-    for (stream, own), merged in zip(readings.items(), values, strict=True):
-        rows, read, target = own.rows, own.values, observation[own.rows]
+    for (name, stream), merged in zip(streams.items(), values, strict=True):
+        rows, read, target = stream.rows, stream.values, observation[stream.rows]
         order = slice(None, None, 1 if rule == "last" else -1)
         merged[target[order]] = read[order]  # The last assignment stands.
         counts, differs = np.bincount(target, minlength=size), merged[target] != read
@@ -312,22 +304,21 @@ def _values(
         copies += (counts > 1).sum() - len(disputed)
         if (k := first(differs)) is None:
             continue
-        if rule == "refuse" or (rule == "mean" and own.levels):
-            rules = ["mean"] * (not own.levels) + ["first", "last"]
+        if rule == "refuse" or (rule == "mean" and stream.levels):
+            rules = ["mean"] * (not stream.levels) + ["first", "last"]
             raise InputError(
-                f"{timeline.place(rows[k])}: {stream!r} is both {own.shown(merged[target[k]])} and "
-                f"{own.shown(read[k])}; set {option('repeats', *rules)}"
+                f"{timeline.place(rows[k])}: {name!r} is both {stream.shown(merged[target[k]])} and "
+                f"{stream.shown(read[k])}; set {option('repeats', *rules)}"
             )
         if rule == "mean":
             sums = np.bincount(target, read, size)[disputed]
             merged[disputed] = np.where(np.isnan(sums), np.inf, sums) / counts[disputed]
-        conflicts[stream] = len(disputed)
-    table = timeline.layout.observations
+        conflicts[name] = len(disputed)
     if copies:
-        table.note(f"kept one of each of {counted(copies, 'reading')} given more than once")
+        note(f"kept one of each of {counted(copies, 'measurement')} given more than once")
     if conflicts:
-        found = listing(f"{stream} {count:,}" for stream, count in conflicts.items())
-        table.note(f"took the {rule} of different readings at one time: {found}")
+        counts_by_stream = listing(f"{name} {count:,}" for name, count in conflicts.items())
+        note(f"took the {rule} of different measurements at one time: {counts_by_stream}")
     return values.T
 
 
@@ -341,3 +332,85 @@ def _known_states(
             if not merged[k]:
                 raise InputError(f"{timeline.place(row)}: the known states leave none possible")
     return merged
+
+
+def _question(
+    cohort: Cohort, roles: Roles, streams: Mapping[str, Measurements], options: ReadOptions
+) -> None:
+    """Note what could be read, but seldom means what it was read as."""
+    _question_times(cohort, roles, streams)
+    if options.get("streams") is None and "stream" not in roles.columns:
+        episode = cohort.episode_of_observation
+        for (name, read), column in zip(streams.items(), cohort.values.T, strict=True):
+            seen = ~np.isnan(column)
+            doubt = _unlike_a_stream(read.values, episode[seen], column[seen])
+            if doubt and name != STATE_SEEN:
+                note(f"the stream {name!r} {doubt}; to leave it out, set {option('streams')}")
+    groups = {"streams": set(cohort.streams), "outcomes": set(filter(None, cohort.outcome))}
+    groups["known states"] = set().union(*cohort.known_states.values())
+    groups |= {f"levels of {name!r}": set(texts) for name, texts in cohort.levels.items()}
+    for name, values in cohort.covariates.items():
+        if values.dtype.kind != "f":
+            groups[f"levels of {name!r}"] = set(filter(None, values.tolist()))
+        elif codes := _as_codes(values[~np.isnan(values)]):
+            note(
+                f"the covariate {name!r} is read as a number; if {listing(codes)} are codes, "
+                f"set {option('categories')}"
+            )
+    for kind, names in groups.items():
+        if alike := list(_nearly_alike(names, slips=kind == "outcomes")):
+            note(f"kept apart {kind} whose names nearly match: {listing(alike)}")
+
+
+def _question_times(cohort: Cohort, roles: Roles, streams: Mapping[str, Measurements]) -> None:
+    """Measurements that were merged because a column was taken for the time, or left unused."""
+    table, column = roles.columns["time"]
+    if np.diff(cohort.offsets).max() == 1 and any(
+        len(np.unique(roles.episode[read.rows])) < len(read.rows) for read in streams.values()
+    ):
+        warn(
+            f"{column!r} is taken for the time of each measurement, but never varies within "
+            f"an episode; if it is the length of follow-up, name the time with {option('columns')}"
+        )
+    if "stream" not in roles.columns and len(table) >= 1.5 * cohort.n_observations:
+        unused = [name for name in roles.spare_columns(table) if name not in streams]
+        if unused and list(map(loose, streams)) in (["value"], ["numericvalue"], ["valuenum"]):
+            warn(
+                f"the values at one time are merged into one stream; if one of {listing(unused)} "
+                f"says what each measures, name it as the stream with {option('columns')}"
+            )
+
+
+def _unlike_a_stream(by_row: Floats, episode: Ints, values: Floats) -> str | None:
+    """`by_row` is in the table's order, and `values` in that of episode and time."""
+    within = np.diff(episode) == 0
+    before, after = values[:-1][within], values[1:][within]
+    counts_rows = (
+        len(by_row) >= 3 and (by_row == by_row.round()).all() and (by_row[1:] > by_row[:-1]).all()
+    )
+    if counts_rows or (len(after) >= 10 and (after > before).all()):
+        return "only rises with the row, as a row number or a clock does"
+    if len(after) and (after == before).all():
+        return "never varies within an episode, like a covariate or an outcome"
+    return None
+
+
+def _as_codes(values: Floats) -> list[int]:
+    """The values, if they are a few whole numbers. Two act the same as numbers and as levels."""
+    distinct = np.unique(values)
+    if not 3 <= len(distinct) <= _MOST_CODES or (distinct != distinct.round()).any():
+        return []
+    small, repeated = np.abs(distinct).max() <= _MOST_CODES, len(values) >= 3 * len(distinct)
+    return list(map(int, distinct)) if np.isfinite(distinct).all() and (small or repeated) else []
+
+
+def _nearly_alike(names: Iterable[str], slips: bool) -> Iterator[str]:
+    """Names that differ only in punctuation or, with `slips`, by one letter."""
+    by_key = defaultdict(list)
+    for name in sorted(names):
+        key = re.sub(r"(?<!\d)\.|\.(?!\d)|[^\w.+<>=%-]", "", loose(name))
+        places = [k for k, c in enumerate(key) if c.isalpha()] if slips and len(key) > 3 else []
+        for variant in {key, *(key[:k] + key[k + 1 :] for k in places)}:
+            by_key[variant].append(name)
+    for group in sorted({tuple(group) for group in by_key.values() if len(group) > 1}):
+        yield " and ".join(map(repr, group))

@@ -1,97 +1,276 @@
-"""Recognising how a source is laid out, and handing it to the reader of that layout."""
+"""Recognising how a source is laid out, and converting it to observations and episodes.
+
+A layout is a function from `Frames` to ordinary `Frames`, which returns None for a table that is
+not of its kind. `_LAYOUTS` lists them in the order in which they are tried.
+"""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
-from hasmm_ppl._names import listing, option
+import numpy as np
+import pandas as pd
+
+from hasmm_ppl._names import counted, listing, option
+from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.options import ReadOptions, unit_name
-from hasmm_ppl.data.readers import intervals, opening
+from hasmm_ppl.data.readers import meds, physionet, shards
 from hasmm_ppl.data.readers.assembly import assemble
-from hasmm_ppl.data.readers.cells import MISSING_NUMBERS, as_number
-from hasmm_ppl.data.readers.roles import column_name, identify
-from hasmm_ppl.data.readers.sources import files_on_disk, read_files, source_name
-from hasmm_ppl.data.readers.standards import events, meds, panels, physionet, shards
-from hasmm_ppl.data.readers.table import Table
+from hasmm_ppl.data.readers.cells import (
+    MISSING_NUMBERS,
+    Frames,
+    as_number,
+    cells_of,
+    coded,
+    find,
+    is_text,
+    name_of,
+    note,
+    place,
+    refusal,
+    refuse_any,
+    require,
+    taking_notes,
+    warn,
+)
+from hasmm_ppl.data.readers.opening import Source
+from hasmm_ppl.data.readers.roles import (
+    code_key,
+    column_name,
+    identify,
+    key_of,
+    mapped,
+    outcome_by_row,
+    with_roles,
+)
+from hasmm_ppl.data.readers.times import read_times
+from hasmm_ppl.data.validity import first
 from hasmm_ppl.errors import InputError
+
+_STARTS, _STOPS = ("start", "tstart"), ("stop", "tstop", "end")
 
 
 def read_any(observations: Any, episodes: Any, options: ReadOptions) -> Cohort:
-    mapped = options.get("columns") or {}
-    others = () if mapped.get("episode") else (intervals.KEY,)
-    key = (column_name("episode", options), "episode", *events.SUBJECTS, *others)
-    header = [key, (column_name("time", options), "time", *intervals.STARTS)]
+    """The cohort in one or two sources of any kind and layout."""
+    with taking_notes() as notes:
+        cohort = _read(Source.of(observations, "the observations"), episodes, options)
+    return cohort.replace(notes=(*notes, *cohort.notes))
+
+
+def _read(source: Source, episodes: Any, options: ReadOptions) -> Cohort:
+    key = (column_name("episode", options), "episode", *meds.SUBJECTS)
+    key += () if mapped("episode", options) else ("id",)
     if episodes is not None:
-        telling = column_name("end_time", options)
-        episodes = opening.open_table(
-            episodes, [key], options, name="the episodes", telling=telling
-        )
-        episodes, options = _without_units(episodes, key, telling, options)
-
-    def from_shards(members: shards.Members) -> Cohort | None:
-        column = None if episodes is None else episodes.find_any(*key)
-        subjects = set(identify(episodes, column)[1]) if column else None
-        found = shards.read_shards(name, members, subjects, options)
-        return None if found is None else meds.read_events(*found, episodes, options)
-
-    if opening.is_file(observations):
-        name = source_name(observations)
-        if (cohort := from_shards(files_on_disk(observations))) is not None:
-            return cohort
-        files = read_files(observations)
-        if (cohort := from_shards(files)) is not None:
-            return cohort
-        _refuse_split(name, options)
-        if not mapped and (challenge := physionet.recognise(files)):
+        end = column_name("end_time", options)
+        episodes = Source.of(episodes, "the episodes").table([key], options, telling=end)
+        episodes, options = _without_units(episodes, key, end, options)
+    table = shards.read_data_set(source, episodes, key, options)
+    if table is None:
+        if options.get("split"):
+            advice = f"so leave out {option('split')}"
+            raise InputError(f"{source.name} is not a MEDS data set in Parquet, {advice}")
+        if not options.get("columns") and (challenge := physionet.recognise(source)):
             if episodes is not None:
-                raise InputError(f"{name} is PhysioNet data, which holds its own episodes")
-            return challenge(name, files, options)
-        files = {member: files[member] for member in shards.data_files(name, files)} or files
-        table = opening.parse_table(name, files, header, options)
-        del files
-    else:
-        _refuse_split("a frame", options)
-        table = opening.open_table(observations, header, options, name="the observations")
-    time = table.find_any(column_name("time", options), *intervals.STARTS)
-    table, options = _without_units(table, key, time or "time", options)
-
-    columns = events.by_header(table.names, options)
-    if columns := columns or (events.by_codes(table, options) if episodes is None else None):
-        return meds.read_events(table, columns, episodes, options)
-    if spells := intervals.from_intervals(table, episodes, options):
-        table, options = spells
-    elif panel := panels.from_panel(table, episodes, options):
-        table, options, endings = panel
-        return assemble(table, episodes, options, endings)
-    return assemble(table, episodes, options)
-
-
-def _refuse_split(name: str, options: ReadOptions) -> None:
-    if options.get("split"):
-        raise InputError(
-            f"{name} is not a MEDS data set in Parquet, so leave out {option('split')}"
-        )
+                raise InputError(f"{source.name} is PhysioNet data, which holds its own episodes")
+            return physionet.read_challenge(challenge, source, options)
+        time = column_name("time", options)
+        table = source.table([key, (time, "time", *_STARTS)], options)
+        table, options = _without_units(table, key, find(table, time, *_STARTS) or time, options)
+    del source  # Its bytes are no longer needed, unless the caller keeps it.
+    frames = Frames(table, episodes, options)
+    return assemble(next(filter(None, (layout(frames) for layout in _LAYOUTS)), frames))
 
 
 def _without_units(
-    table: Table, key: tuple[str, ...], time: str, options: ReadOptions
-) -> tuple[Table, ReadOptions]:
+    table: pd.DataFrame, key: tuple[str, ...], time: str, options: ReadOptions
+) -> tuple[pd.DataFrame, ReadOptions]:
     """Skip a row of units or of longer titles under the header, and heed its unit of time."""
     if len(table) < 2:
         return table, options
-    top = [column[0].as_py() for column in table.columns]
-    cells = dict(zip(table.names, (str(cell or "") for cell in top), strict=True))
-    if any(not isinstance(cell, str | None) or as_number(cell) is not None for cell in top):
+    top: dict[str | None, str] = {}
+    for name, column in table.items():
+        cell = column.array[0]
+        if not (isinstance(cell, str) or cell is pd.NA) or as_number(cell) is not None:
+            return table, options
+        top[name] = "" if cell is pd.NA else cell
+    when, who = top.get(find(table, time), ""), top.get(find(table, *key))
+    if re.search(r"\d", when) or (when.lower() in MISSING_NUMBERS and who != ""):
         return table, options
-    when, who = cells.get(table.find(time) or "", ""), cells.get(table.find_any(*key) or "")
-    is_word = when.lower() not in MISSING_NUMBERS and not re.search(r"\d", when)
-    if not is_word and (who != "" or re.search(r"\d", when)):
-        return table, options
-    shown = listing(filter(None, cells.values()), 6)
-    table.note(f"{table.place(0)}: skipped a row of units or titles: {shown}")
+    shown = listing(filter(None, top.values()), 6)
+    note(f"{place(table, 0)}: skipped a row of units or titles: {shown}")
     if unit := unit_name(when.strip("()[]")):
-        given = options.get("time_unit") or unit
-        if unit_name(given) != unit:
-            raise table.refuse(0, time, f"but {option('time_unit')} or the other table has {given}")
-        options = options | {"time_unit": given}
-    return table.take(slice(1, None)), options
+        stated = options.get("time_unit") or unit
+        if unit_name(stated) != unit:
+            problem = f"but {option('time_unit')} or the other table has {stated}"
+            raise refusal(table, 0, time, problem)
+        options = options | {"time_unit": stated}
+    return table.iloc[1:], options
+
+
+def from_start_stop(frames: Frames) -> Frames | None:
+    """Start and stop rows, as survival software has them: values that hold over an interval.
+
+    A row's values are observed at its start. The first start is the entry, and the last stop the
+    end. The rows are known by their columns' names or, if those are the user's, by their times.
+    """
+    table, episodes, options, _ = frames
+    names = options.get("columns") or {}
+    time, end = (find(table, column_name(role, options)) for role in ("time", "end_time"))
+    event = find(table, names.get("outcome"), "outcome", "event", "status")
+    key = find(table, column_name("episode", options), None if "episode" in names else "id")
+    start, stop, usual_start, usual_stop = time, end, find(table, *_STARTS), find(table, *_STOPS)
+    if time is None and "time" not in names:
+        start, stop = usual_start, usual_stop or end
+    elif end is None and time == usual_start and event and episodes is None:
+        stop = usual_stop
+    if not (len(table) and key and start and stop and start != stop and names.get("end_time", 1)):
+        return None
+    certain = start == usual_start != find(table, names.get("start_time"))
+    certain &= stop == usual_stop or time is None
+    episode = coded(table, key)[0]
+    if not certain and not _varies(episode, table[stop].array):
+        return None
+
+    times = read_times({"time": (table, start), "end_time": (table, stop)}, options)
+    order = np.lexsort((times["end_time"].values, times["time"].values, episode))
+    table, episode = table.iloc[order], episode[order]
+    begins, ends = times["time"].values[order], times["end_time"].values[order]
+    follows = np.append(False, np.diff(episode) == 0)
+    # A long table repeats an interval for each stream.
+    fresh = follows & ((begins != np.roll(begins, 1)) | (ends != np.roll(ends, 1)))
+    gap = np.where(fresh, begins - np.roll(ends, 1), 0)
+    for wrong, column, problem in (
+        (np.isnan(begins), start, "but every row needs its start"),
+        (~(ends >= begins), stop, f"but a row must stop at or after its {start!r}"),
+        (gap < 0, start, "which is before the stop of the episode's row before"),
+    ):
+        if wrong.any() and not certain:
+            return None
+        refuse_any(table, wrong, column, problem)
+    note(f"read start and stop rows: values are observed at {start!r}; the last {stop!r} ends")
+    if (row := first(gap > 0)) is not None:
+        warn(
+            f"{counted((gap > 0).sum(), 'row')} did not start at the stop before, such as "
+            f"{place(table, row)}; the episode is taken to be followed in between"
+        )
+    if not (event or "outcome" in names or find(episodes, "outcome")):
+        require(table, "event", f"name it as the outcome, or unset that, with {option('columns')}")
+
+    last = np.append(~follows[1:], True)
+    columns = {stop: table[stop].where(last)}
+    roles: dict[str, str | None] = {r: None for r in names if find(table, names[r]) == start}
+    roles |= {"episode": key, "time": start, "end_time": stop}
+    if not any(find(other, column_name("entry_time", options)) for other in (table, episodes)):
+        columns["entry_time"], roles["entry_time"] = table[start].where(~follows), "entry_time"
+    if event and names.get("outcome", "") is not None:
+        final = ends == ends[last][np.cumsum(~follows) - 1]
+        options = _checked_events(table, event, episode, final, options)
+        columns[event], roles["outcome"] = table[event].where(last), names.get("outcome") or event
+    return Frames(table.assign(**columns), episodes, with_roles(options, **roles))
+
+
+def _varies(episode: Ints, cells: Any) -> bool:
+    """Whether some episode has two different cells."""
+    return bool(pd.Series(cells).groupby(episode).nunique().max() > 1)
+
+
+def _checked_events(
+    table: pd.DataFrame, column: str, episode: Ints, final: Bools, options: ReadOptions
+) -> ReadOptions:
+    """The options under which 0 means no event, once it is clear that events end episodes."""
+    codes, cells = coded(table, column)
+    meanings = dict(options.get("outcomes") or {})
+    if not meanings and 0 in map(as_number, cells):
+        meanings = {
+            cell: None if as_number(cell) == 0 else cell.removesuffix(".0")
+            for cell in cells
+            if cell.lower() not in MISSING_NUMBERS
+        }
+    if meanings and "0" not in map(code_key, meanings):
+        meanings[0] = None
+    options = options | {"outcomes": meanings}
+    early = outcome_by_row(table, column, options).astype(bool) & ~final
+    early &= np.array([*(code_key(cell) != "0" for cell in cells), False])[codes]
+    # An outcome that is copied to every row of its episode is no early event.
+    if early.any() and _varies(episode, codes):
+        problem = (
+            "before the episode's last row, but an event ends an episode; give each spell an id of "
+            f"its own, or say which code is no event with {option('outcomes')}"
+        )
+        refuse_any(table, early, column, problem)
+    return options
+
+
+def from_panel(frames: Frames) -> Frames | None:
+    """A panel, as multi-state software has it: a row for each visit, and a last for the ending.
+
+    A table is one if its outcome is also the known state or a stream, and there is no end_time;
+    or if its end_time is the time itself.
+    """
+    table, episodes, options, _ = frames
+    time, state, known, end, after = (
+        find(table, column_name(role, options))
+        for role in ("time", "outcome", "known_state", "end_time", "ended_after")
+    )
+    streams = [*(options.get("streams") or ()), *(options.get("levels") or ())]
+    shared = state in (known, *(find(table, stream) for stream in streams))
+    if find(episodes, column_name("end_time", options)):
+        return None
+    if not (time and state) or not (end == time or (shared and end is None)):
+        return None
+    episode, ids = identify(table, key_of(table, episodes, options))
+    if end and len(ids) == len(table):  # With a row an episode, it is an ordinary table already.
+        return None
+
+    ends = _named_endings(table, state, options) if shared else np.ones(len(table), bool)
+    happened = np.zeros(len(table), bool)
+    happened[ends] = outcome_by_row(table[ends], state, options).astype(bool)
+    ends = ends if shared else happened
+    times = read_times({"time": (table, time)}, options)["time"].values
+    if (row := first(ends & ~_is_latest(times, episode))) is not None:
+        problem = (
+            f"an ending, but not at the last {time!r} of episode {ids[episode[row]]}; leave out "
+            f"the later rows, or name a column of end times with {option('columns')}"
+        )
+        raise refusal(table, row, state, problem)
+    note(f"read a panel, in which {state!r} ends {counted(ends.sum(), 'episode')}")
+
+    roles = {"end_time": f"{time} at the end", "outcome": state + " at the end" * shared}
+    columns = {roles["end_time"]: table[time].where(ends)}
+    if shared:
+        columns |= {roles["outcome"]: table[state].where(ends), state: table[state].mask(ends)}
+        if is_text(cells_of(table, state)):  # Whole numbers saved as floats name the same states.
+            columns[state] = columns[state].str.replace(r"^(\d+)\.0$", r"\1", regex=True)
+    if after == time:  # An ending is known only to follow the visit before it.
+        before = _is_latest(np.where(ends, np.nan, times), episode)
+        if (row := first(happened & ~np.isin(episode, episode[before]))) is not None:
+            problem = f"but episode {ids[episode[row]]} has no earlier row for it to have followed"
+            raise refusal(table, row, state, problem)
+        roles["ended_after"] = f"{time} before the end"
+        before &= np.isin(episode, episode[happened])
+        columns[roles["ended_after"]] = table[time].where(before)
+    return Frames(table.assign(**columns), episodes, with_roles(options, **roles), ends)
+
+
+def _named_endings(table: pd.DataFrame, column: str, options: ReadOptions) -> Bools:
+    """Among states or grades, the rows whose code `outcomes` lists."""
+    if not (outcomes := options.get("outcomes")):
+        raise InputError(
+            f"{name_of(table)}: {column!r} holds both states and endings; say which codes are "
+            f"endings with {option('outcomes')}"
+        )
+    codes, cells = coded(table, column)
+    listed = {code_key(code) for code in (*outcomes, *filter(None, outcomes.values()))}
+    return np.array([*(code_key(cell) in listed for cell in cells), False])[codes]
+
+
+def _is_latest(times: Floats, episode: Ints) -> Bools:
+    return np.array(times == pd.Series(times).groupby(episode).transform("max"))
+
+
+_LAYOUTS: tuple[Callable[[Frames], Frames | None], ...] = (
+    meds.from_events,
+    from_start_stop,
+    from_panel,
+)

@@ -1,81 +1,127 @@
-"""Which column plays which role, and which rows belong to which episode."""
+"""Which column plays which role, and what those of ids, states, outcomes and covariates mean."""
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
-from hasmm_ppl._names import counted, loose, match, option
+from hasmm_ppl._names import counted, listing, loose, match, option
 from hasmm_ppl._types import Ints, Labels
-from hasmm_ppl.data.options import EPISODE_ROLES, OBSERVATION_ROLES, Habit, ReadOptions
-from hasmm_ppl.data.readers.cells import coded
-from hasmm_ppl.data.readers.table import Table, is_text
+from hasmm_ppl.data.options import (
+    EPISODE_ROLES,
+    OBSERVATION_ROLES,
+    IfPresent,
+    ReadOptions,
+    named_covariates,
+)
+from hasmm_ppl.data.readers.cells import (
+    as_number,
+    blanks_of,
+    caseless,
+    cells_of,
+    coded,
+    find,
+    is_from_file,
+    is_text,
+    labels,
+    measured_values,
+    missing_codes,
+    name_of,
+    note,
+    one_spelling,
+    refusal,
+    refuse_any,
+    require,
+    warn,
+)
+from hasmm_ppl.data.readers.times import Column
 from hasmm_ppl.data.validity import first
 from hasmm_ppl.errors import InputError
 
+_NO_AND_YES = ({"false", "true"}, {"f", "t"}, {"no", "yes"}, {"n", "y"})
+_LIKE_A_NUMBER = r"[<>=≤≥+\u2212-]*[\d.,' e+-]*\d(\.| ?%)?"
+_LIKE_CENSORING = r"(?i)alive|cens|lost|withdr|ongoing|unknown|still|in.?care|no.?event"
+
+
+def mapped(role: str, options: ReadOptions) -> str | None:
+    """The column that the user named for a role, if any."""
+    return (options.get("columns") or {}).get(role)
+
 
 def column_name(role: str, options: ReadOptions) -> str:
-    return (options.get("columns") or {}).get(role) or role
+    return mapped(role, options) or role
 
 
 def with_roles(options: ReadOptions, **columns: str | None) -> ReadOptions:
     return options | {"columns": {**(options.get("columns") or {}), **columns}}
 
 
-def key_of(table: Table, other: Table | None, options: ReadOptions) -> str:
+def key_of(table: pd.DataFrame, other: pd.DataFrame | None, options: ReadOptions) -> str:
     """The column of episodes. Where one of two tables has the user's, the other can have ours."""
     name = column_name("episode", options)
-    ours = table.find("episode") if other is not None and other.find(name) else None
-    return table.find(name) or ours or table.require(name)
+    return find(table, name, find(other, name) and "episode") or require(table, name)
 
 
-def named_covariates(options: ReadOptions) -> list[str]:
-    names = list(dict.fromkeys(options.get("covariates") or ()))
-    return names + [
-        n for n in dict.fromkeys(options.get("categories") or ()) if not match(n, names)
-    ]
+def identify(table: pd.DataFrame, column: str) -> tuple[Ints, list[str]]:
+    """Each row's index among the distinct ids, and those ids."""
+    codes, ids = coded(table, column)
+    refuse_any(table, codes < 0, column, "but every row needs its episode")
+    if is_text(cells_of(table, column)):
+        rounded = np.array([bool(re.fullmatch(r"\d[.,]\d+E\+\d\d", name)) for name in ids], bool)
+        problem = "an id that a spreadsheet has rounded; export the ids again, as text"
+        refuse_any(table, rounded[codes], column, problem)
+    if all(re.fullmatch(r"\d+\.0", name) for name in ids):  # Whole numbers saved as floats.
+        ids = [name.removesuffix(".0") for name in ids]
+    return codes, ids
 
 
 @dataclass
-class Layout:
-    """One or two tables, and how they fit together."""
+class Roles:
+    """One or two tables, the column that has each role, and which rows belong to which episode."""
 
-    observations: Table
-    episodes: Table | None
-    roles: dict[str, tuple[Table, str]]
+    observations: pd.DataFrame
+    episodes: pd.DataFrame | None
+    columns: dict[str, Column]
     ids: Labels
     episode: Ints
     """Per row of the observations, the position of its episode."""
 
     @classmethod
-    def of(cls, observations: Table, episodes: Table | None, options: ReadOptions) -> "Layout":
-        roles = _find_roles(observations, episodes, options)
-        episode, names = identify(*roles["episode"])
-        table, column = roles["episode"]
-        rows = np.unique(episode, return_index=True)[1]
-        if episodes is not None:
-            table, rows = episodes, np.arange(len(episodes))
-            column = key_of(episodes, observations, options)
-            episode = _positions(names, episodes, column)[episode]
-            if (row := first(episode < 0)) is not None:
-                problem = f"an episode that is not in {episodes.name}"
-                raise observations.refuse(row, roles["episode"][1], problem)
-            names = identify(episodes, column)[1]
+    def of(
+        cls, observations: pd.DataFrame, episodes: pd.DataFrame | None, options: ReadOptions
+    ) -> "Roles":
+        columns = _find_roles(observations, episodes, options)
+        table, key = columns["episode"]
+        episode, names = identify(table, key)
+        if episodes is None:
+            rows = np.unique(episode, return_index=True)[1]
+        else:
+            table, key = episodes, key_of(episodes, observations, options)
+            rows, listed = identify(table, key)
+            if (row := first(rows != np.arange(len(rows)))) is not None:
+                times = counted((rows == rows[row]).sum(), "time")
+                raise refusal(table, row, key, f"an episode that is listed {times}")
+            position = {name: e for e, name in enumerate(listed)}
+            episode, names = np.array([position.get(n, -1) for n in names], int)[episode], listed
+            problem = f"an episode that is not in {name_of(episodes)}"
+            refuse_any(observations, episode < 0, columns["episode"][1], problem)
         if not names:
-            raise InputError(f"{table.name} has no rows, so there are no episodes")
-        cells = table[column].take(rows)
+            raise InputError(f"{name_of(table)} has no rows, so there are no episodes")
+        cells = cells_of(table, key).take(rows)
         numeric = pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)
-        keep_type = numeric and not table.from_file
+        keep_type = numeric and not is_from_file(table)
         ids = cells.to_numpy(zero_copy_only=False) if keep_type else np.array(names)
-        return cls(observations, episodes, roles, ids, episode)
+        return cls(observations, episodes, columns, ids, episode)
 
-    def spare_columns(self, table: Table) -> list[str]:
+    def spare_columns(self, table: pd.DataFrame) -> list[str]:
         """The columns that have no role. One with a role's name may be a copy from a join."""
-        reserved = {loose(column) for _, column in self.roles.values()}
-        return [name for name in table.names if loose(name) not in reserved]
+        reserved = {loose(column) for _, column in self.columns.values()}
+        return [name for name in table.columns if loose(name) not in reserved]
 
-    def per_episode(self, table: Table, column: str, values: Labels) -> Labels:
+    def per_episode(self, table: pd.DataFrame, column: str, values: Labels) -> Labels:
         """One value an episode. In the observations, the rows that give one must agree."""
         if table is not self.observations:
             return values
@@ -86,71 +132,155 @@ class Layout:
         if (k := first(single[self.episode[rows]] != values[rows])) is not None:
             episode = self.ids[self.episode[rows[k]]]
             problem = f"unlike an earlier row of episode {episode}; it takes one value an episode"
-            raise table.refuse(int(rows[k]), column, problem)
+            raise refusal(table, int(rows[k]), column, problem)
         return single
 
 
 def _find_roles(
-    observations: Table, episodes: Table | None, options: ReadOptions
-) -> dict[str, tuple[Table, str]]:
-    both = [table for table in (observations, episodes) if table is not None]
-    mapped = {
+    observations: pd.DataFrame, episodes: pd.DataFrame | None, options: ReadOptions
+) -> dict[str, Column]:
+    names = {
         role: name
         for role, name in (options.get("columns") or {}).items()
-        if not isinstance(name, Habit) or any(table.find(name) for table in both)
+        if not isinstance(name, IfPresent) or find(observations, name) or find(episodes, name)
     }
-    claimed = {loose(name) for name in mapped.values() if name}
-    claimed |= {loose(name) for name in options.get("streams") or ()}
+    claimed = {loose(name) for name in (*names.values(), *(options.get("streams") or ())) if name}
     for role in ("entry_time", "ended_after"):
         if match(role, named_covariates(options)):
-            mapped.setdefault(role, None)
+            names.setdefault(role, None)
     roles = {"episode": (observations, key_of(observations, episodes, options))}
     for role in OBSERVATION_ROLES[1:] + EPISODE_ROLES:
-        tables = [episodes] if episodes is not None and role in EPISODE_ROLES else []
-        tables.append(observations)
-        name, needed = mapped.get(role) or role, mapped.get(role) or role == "time"
-        if not needed and role in mapped:
+        name, needed = names.get(role) or role, names.get(role) or role == "time"
+        if not needed and role in names:
             continue
-        if not needed and loose(role) in claimed:
-            tables.pop()
-        holder = next((table for table in tables if table.find(name)), None)
-        if holder is not None or needed:
-            holder = tables[0] if holder is None else holder
-            roles[role] = holder, holder.require(name)
+        tables = [episodes] if episodes is not None and role in EPISODE_ROLES else []
+        if needed or loose(role) not in claimed:
+            tables.append(observations)
+        holders = [table for table in tables if find(table, name)] or (tables if needed else [])
+        if holders:
+            roles[role] = holders[0], require(holders[0], name)
     if roles["episode"][1] == roles["time"][1]:
         raise InputError(f"the column {roles['time'][1]!r} cannot be both the episode and the time")
-    if "stream" not in roles and not mapped.get("value"):
+    if "stream" not in roles and not names.get("value"):
         roles.pop("value", None)  # A wide table can have a stream of that name.
     for pair in (("stream", "value"), ("end_time", "outcome")):
         for present, absent in (pair, pair[::-1]):
-            if present in roles and absent not in roles and mapped.get(absent, "") is not None:
+            if present in roles and absent not in roles and names.get(absent, "") is not None:
                 table, column = roles[present]
                 advice = f"{column!r} needs it; name it, or unset either, with {option('columns')}"
                 if absent == "end_time" and table is observations:
                     advice += "; if an episode's last row is its ending, name the time for it"
-                table.require(absent, advice)
+                require(table, absent, advice)
     return roles
 
 
-def identify(table: Table, column: str) -> tuple[Ints, list[str]]:
-    """Each row's index among the distinct ids, and those ids."""
-    codes, names = coded(table, column)
-    if (row := first(codes < 0)) is not None:
-        raise table.refuse(row, column, "but every row needs its episode")
-    for code, name in enumerate(names if is_text(table[column]) else ()):
-        if re.fullmatch(r"\d[.,]\d+E\+\d\d", name):
-            problem = "an id that a spreadsheet has rounded; export the ids again, as text"
-            raise table.refuse(int(np.argmax(codes == code)), column, problem)
-    if all(re.fullmatch(r"\d+\.0", name) for name in names):  # Whole numbers saved as floats.
-        names = [name.removesuffix(".0") for name in names]
-    return codes, names
+def read_known_states(roles: Roles) -> dict[int, frozenset[str]]:
+    """The possible states, for the rows of the observations that give any."""
+    if "known_state" not in roles.columns:
+        return {}
+    codes, cells = coded(*roles.columns["known_state"], blanks_of(roles.observations))
+    states = [frozenset(filter(None, map(str.strip, cell.split("|")))) for cell in cells]
+    return {row: states[codes[row]] for row in np.flatnonzero(codes >= 0).tolist()}
 
 
-def _positions(names: list[str], episodes: Table, column: str) -> Ints:
-    """Where each name stands in the table of episodes; -1 if nowhere."""
-    codes, listed = identify(episodes, column)
-    if (row := first(codes != np.arange(len(codes)))) is not None:
-        times = counted((codes == codes[row]).sum(), "time")
-        raise episodes.refuse(row, column, f"an episode that is listed {times}")
-    position = {name: e for e, name in enumerate(listed)}
-    return np.array([position.get(name, -1) for name in names], np.int64)
+def read_outcomes(roles: Roles, options: ReadOptions) -> tuple[str | None, ...]:
+    if "outcome" not in roles.columns:
+        return (None,) * len(roles.ids)
+    table, column = roles.columns["outcome"]
+    outcome = one_spelling(table, outcome_by_row(table, column, options), code_key)
+    return tuple(roles.per_episode(table, column, outcome))
+
+
+def outcome_by_row(table: pd.DataFrame, column: str, options: ReadOptions) -> Labels:
+    """What each cell of a column of outcomes means: an ending's name, or None for censored."""
+    codes, cells = coded(table, column)
+    blanks = blanks_of(table, ["censored", "none"] if is_from_file(table) else ["censored"])
+    names = [None if cell.lower() in blanks else cell for cell in cells]
+    if not (outcomes := options.get("outcomes")):
+        return np.array([*_unexplained(column, names), None], object)[codes]
+    listed = {code_key(code): outcome_name(name) for code, name in outcomes.items()}
+    meanings = {code_key(name): name for name in outcomes.values() if name} | listed
+    for k, cell in enumerate(cells):
+        if names[k] and code_key(cell) not in meanings:
+            problem = f"which {option('outcomes')} does not explain; it has {listing(listed)}"
+            refuse_any(table, codes == k, column, problem)
+    return np.array([*(meanings.get(code_key(cell)) for cell in cells), None], object)[codes]
+
+
+def _unexplained(column: str, names: list[str | None]) -> list[str | None]:
+    """A no beside a yes is censoring. Other codes stay endings, and the doubtful are questioned."""
+    words = {name.lower() for name in names if name}
+    if any(words <= pair for pair in _NO_AND_YES) and (no := min(words, default="z"))[0] in "fn":
+        note(
+            f"{column!r} says whether an event was seen, so {no!r} is read as censored; to name "
+            f"the event, or make both endings, set {option('outcomes')}"
+        )
+        return [name if name and name.lower() != no else None for name in names]
+    doubtful = [
+        n for n in names if n and (as_number(n) is not None or re.search(_LIKE_CENSORING, n))
+    ]
+    if doubtful:
+        warn(
+            f"each of the outcome codes {listing(sorted(doubtful))} is taken for an ending; "
+            f"to name them, or mark one as censored, set {option('outcomes')}"
+        )
+    return names
+
+
+def outcome_name(name: Any) -> str | None:
+    return None if name is None or str(name).lower() in ("", "censored") else str(name)
+
+
+def code_key(code: Any) -> str:
+    """One spelling for 2, 2.0 and "2", and for "Died" and "died"."""
+    number = as_number({"true": 1, "false": 0}.get(str(code).lower(), code))
+    return loose(str(code)) if number is None else f"{number:.17g}"
+
+
+def read_covariates(roles: Roles, options: ReadOptions) -> dict[str, Labels]:
+    tables = [table for table in (roles.episodes, roles.observations) if table is not None]
+    names = named = named_covariates(options)
+    if options.get("covariates") is None and roles.episodes is not None:
+        taken = set(map(loose, named))
+        names = named + [n for n in roles.spare_columns(roles.episodes) if loose(n) not in taken]
+    covariates = {}
+    for name in names:
+        table = next((table for table in tables if find(table, name)), tables[0])
+        column = require(table, name, "it is needed as a covariate")
+        values = _numeric_covariate(table, column, name, name in named, options)
+        if values is None:
+            values = labels(table, column, blanks_of(table, missing_codes(name, options)))
+            values = one_spelling(table, values, caseless) if is_from_file(table) else values
+        covariates[name] = roles.per_episode(table, column, values)
+    return covariates
+
+
+def _numeric_covariate(
+    table: pd.DataFrame, column: str, name: str, asked: bool, options: ReadOptions
+) -> Labels | None:
+    """A covariate's numbers, or None if it is categorical."""
+    if loose(name) in map(loose, options.get("categories") or ()):
+        return None
+    text, from_file = is_text(cells_of(table, column)), is_from_file(table)
+    cells = coded(table, column, blanks_of(table, missing_codes(name, options)))[1] if text else []
+    words = [cell for cell in cells if not re.fullmatch(_LIKE_A_NUMBER, cell)]
+    bounds = [cell for cell in cells if cell[0] in "<>≤≥" and re.fullmatch(_LIKE_A_NUMBER, cell)]
+    zero_padded = any(re.fullmatch(r"0\d+", cell) for cell in cells)
+    # Text in a frame is meant as text, unless it is there only because of a bound.
+    meant = not from_file and not (bounds and any(as_number(cell) is not None for cell in cells))
+    if text and (meant or zero_padded or 2 * len(words) > len(cells)):
+        return None
+    try:
+        advice = f"; declare it with {option('missing')}, or set {option('categories')}"
+        return measured_values(table, column, name, options, advice)
+    except InputError:
+        if asked and (from_file or not text):
+            raise
+    if text:
+        example = [*words, *bounds, *(cell for cell in cells if as_number(cell) is None), *cells][0]
+        remedy = ("inequalities", "limit", "missing") if example in bounds else ("missing",)
+        note(
+            f"{name_of(table)}: read {column!r} as categories, since it holds {example!r}; "
+            f"for numbers, set {option(*remedy)}"
+        )
+    return None

@@ -1,0 +1,183 @@
+"""A MEDS data set in Parquet: its splits, and those of its events that a cohort needs."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hasmm_ppl._names import counted, listing, loose, match, option
+from hasmm_ppl._types import Bools, Ints
+from hasmm_ppl.data.options import ReadOptions, named_covariates
+from hasmm_ppl.data.readers.cells import (
+    find,
+    is_text,
+    labels,
+    mask,
+    matches,
+    note,
+    plain_array,
+    warn,
+)
+from hasmm_ppl.data.readers.meds import (
+    BIRTH,
+    DEATH,
+    SUBJECTS,
+    by_header,
+    has_number,
+    is_under,
+    marker_codes,
+)
+from hasmm_ppl.data.readers.opening import (
+    Members,
+    Source,
+    joined_table,
+    open_parquet,
+    parquet_failures,
+    parquet_parts,
+    parquet_table,
+)
+from hasmm_ppl.data.readers.roles import identify
+from hasmm_ppl.data.validity import check_size
+from hasmm_ppl.errors import InputError
+
+_SPLITS = ("train", "tuning", "held_out")
+_BATCH = 65_536
+_LONGEST_RESULT = 30
+"""Longer text beside a timed event is prose, not a measurement."""
+
+
+def read_data_set(
+    source: Source, episodes: pd.DataFrame | None, keys: Sequence[str], options: ReadOptions
+) -> pd.DataFrame | None:
+    """The events of a data set in Parquet that a cohort needs; None for any other source.
+
+    Files on disk are read in batches, so that memory follows the cohort and not the data set.
+    """
+    if not source.is_file:
+        return None
+    name = source.name
+    members: Members = source.paths if parquet_parts(name, source.paths) else source.files
+    headers = {}
+    for member in parquet_parts(name, members):
+        with open_parquet(member, members[member]) as file:
+            headers[member] = file.schema_arrow.names
+    if not any(by_header(names, options) for names in headers.values()):
+        return None
+    # A shard whose events have no numbers need not have their column.
+    shards = {
+        member: columns
+        for member, names in headers.items()
+        if (columns := by_header(names, options) or by_header([*names, "numeric_value"], options))
+    }
+    if others := [member.removeprefix(f"{name}/") for member in headers if member not in shards]:
+        note(f"left out files that do not hold events: {listing(others)}")
+    chosen, subjects = _choose_splits(name, members, list(shards), options)
+    if key := find(episodes, *keys):
+        listed = set(identify(episodes, key)[1])
+        subjects = listed if subjects is None else subjects & listed
+
+    sieve, tables, rows, size = _Sieve(subjects, options), [], [], 0
+    for member in chosen:
+        wanted, before = [*shards[member], match("text_value", headers[member])], 0
+        with open_parquet(member, members[member]) as file:
+            present = [column for column in wanted if column in headers[member]]
+            for batch in file.iter_batches(_BATCH, columns=present, use_threads=False):
+                arrays = [batch[c] if c in present else pa.nulls(len(batch)) for c in wanted]
+                kept, arrays = sieve(shards[member].value, *map(plain_array, arrays))
+                tables.append(pa.table(arrays, [*shards[chosen[0]], "text_value"]))
+                rows.append((member, before + 1 + kept))
+                before, size = before + len(batch), size + len(kept)
+                check_size(size, len(wanted))
+    if not size:
+        raise InputError(f"{name} has no events" + " of these subjects" * (subjects is not None))
+    with parquet_failures(name):
+        return joined_table(name, tables, rows, "row")
+
+
+def _choose_splits(
+    name: str, members: Members, shards: list[str], options: ReadOptions
+) -> tuple[list[str], set[str] | None]:
+    """The shards to read and, if the data set lists its splits, the subjects to keep."""
+    listed = next((m for m in members if m.endswith("metadata/subject_splits.parquet")), None)
+    asked = list(options.get("split") or ())
+    if listed:
+        table = parquet_table(listed, {listed: members[listed]})
+        subjects = labels(table, find(table, *SUBJECTS) or SUBJECTS[0])
+        split_of = dict(zip(subjects, labels(table, "split"), strict=True))
+    else:
+        folders = {member: member.removeprefix(name).split("/")[1:-1] for member in shards}
+        split_of = {
+            member: next((folder for folder in path if match(folder, [*_SPLITS, *asked])), None)
+            for member, path in folders.items()
+        }
+    present = sorted(set(filter(None, split_of.values())))
+    if not asked:
+        if len(present) > 1:
+            warn(f"pooled the splits {listing(present)}; to read one, set {option('split')}")
+        return shards, None
+    wanted = [match(split, present) for split in asked]
+    if None in wanted:
+        has = f"only {listing(present)}" if present else "nor any other"
+        raise InputError(f"{name} has no split {asked[wanted.index(None)]!r}, {has}")
+    chosen = [key for key, split in split_of.items() if split in wanted]
+    note(f"read {counted(len(wanted), 'split')}: {listing(wanted)}")
+    return (shards, set(chosen)) if listed else (chosen, None)
+
+
+class _Sieve:
+    """Of a batch, keeps the wanted measurements and the events that start or end an episode.
+
+    It also keeps each subject's first and last event, and one event of every code, from which the
+    conversion tells what it left out.
+    """
+
+    def __init__(self, subjects: set[str] | None, options: ReadOptions) -> None:
+        self.is_marker = cache(lambda code: is_under(code, [DEATH, *marker_codes(options)]))
+        self.is_birth = cache(lambda code: is_under(code, [BIRTH]))
+        streams = options.get("streams")
+        self.streams = None if streams is None else set(map(loose, streams))
+        self.statics = options.get("covariates") is None or bool(named_covariates(options))
+        self.subjects = subjects
+        self.seen: set[str] = set()
+
+    def __call__(self, value_name: str, *arrays: pa.Array) -> tuple[Ints, list[pa.Array]]:
+        subject, time, code, value, text = arrays
+        encoded = code.cast(pa.string()).fill_null("").dictionary_encode()
+        codes, index = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+        def where(test: Any) -> Bools:
+            return np.array(list(map(test, codes)), bool)[index]
+
+        static = mask(time.is_null()) | (is_text(time) and matches(time, "^$"))
+        text = text.cast(pa.string())
+        brief = static | mask(pc.less_equal(pc.utf8_length(text), _LONGEST_RESULT))
+        text = pc.if_else(brief, text, None)
+        if self.streams is None:
+            keep = has_number(value, value_name) | matches(text, r"\d")
+        else:
+            keep = where(lambda code: loose(code) in (self.streams or ()))
+        keep |= where(self.is_marker) | (static & self.statics)
+
+        who = subject.dictionary_encode(null_encoding="encode")
+        ids = [str(one).removesuffix(".0") for one in who.dictionary.to_pylist()]
+        owner = who.indices.to_numpy()
+        timed = np.flatnonzero(~static & ~where(self.is_birth))
+        if is_text(time):  # Times in text cannot be ranked yet.
+            keep[timed] = True
+        else:
+            times = pd.Series(time.to_numpy(zero_copy_only=False)).iloc[timed].dropna()
+            by_subject = times.groupby(owner[times.index])
+            keep[by_subject.idxmin()] = keep[by_subject.idxmax()] = True
+        allowed = np.array([self.subjects is None or one in self.subjects for one in ids])[owner]
+        new = np.flatnonzero(allowed & where(lambda code: code not in self.seen))
+        new = new[np.unique(index[new], return_index=True)[1]]
+        keep[new] = True
+        self.seen.update(codes[k] for k in index[new])
+        rows = np.flatnonzero(keep & allowed)
+        taken = [array.take(rows) for array in (subject, time, code, value, text)]
+        # A column of nothing but nulls has no type to agree with the other shards'.
+        return rows, [pa.nulls(len(rows)) if a.null_count == len(a) else a for a in taken]

@@ -1,1 +1,0 @@
-"""Layouts that others have defined: MEDS, and the PhysioNet challenges."""
