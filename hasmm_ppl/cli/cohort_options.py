@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from hasmm_ppl.cli.console import flag
 from hasmm_ppl.data.options import ReadOptions, choices, kind, named_covariates
 from hasmm_ppl.errors import InputError
 
@@ -38,7 +39,7 @@ def add_cohort_arguments(parser: argparse.ArgumentParser, *, optional: bool = Fa
         is_list = kind(name) in (Mapping, Sequence)
         entry = _ENTRIES.get(name, "NAME") + ",..." * (name != "sheet")
         group.add_argument(
-            f"--{name.replace('_', '-')}",
+            flag(name),
             action="append" if is_list else "store",
             metavar=entry if is_list else "|".join(choices(name)) or name.split("_")[-1].upper(),
             help=purposes.get(name),
@@ -56,15 +57,15 @@ def items(values: Iterable[str] | None) -> list[str]:
     return [item.strip() for row in rows for item in row if item.strip()]
 
 
-def pairs(flag: str, values: Iterable[str] | None) -> dict[str, str]:
+def pairs(option: str, values: Iterable[str] | None) -> dict[str, str]:
     """The entries of an option of the form KEY=VALUE,..."""
     entries: dict[str, str] = {}
     for item in items(values):
         key, equals, value = map(str.strip, item.partition("="))
         if not equals:
-            raise InputError(f"{flag} takes entries of the form KEY=VALUE, not {item!r}")
+            raise InputError(f"{option} takes entries of the form KEY=VALUE, not {item!r}")
         if entries.setdefault(key, value) != value:
-            raise InputError(f"{flag} gives {key!r} twice")
+            raise InputError(f"{option} gives {key!r} twice")
     return entries
 
 
@@ -85,7 +86,7 @@ def _parsed(name: str, typed: Any) -> Any:
         for key, _, code in (item.rpartition("=") for item in items(typed)):
             codes.setdefault(key or "*", []).append(code)
         return codes
-    entries = pairs(f"--{name}", typed).items()
+    entries = pairs(flag(name), typed).items()
     if name == "plausible":
         return {key: _limits(key, text) for key, text in entries}
     if name == "levels":

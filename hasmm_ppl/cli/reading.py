@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from hasmm_ppl._names import loose, match
+from hasmm_ppl._names import loose
 from hasmm_ppl.cli.cohort_options import given_options
-from hasmm_ppl.cli.console import say
+from hasmm_ppl.cli.console import flag, say
 from hasmm_ppl.data import Cohort, ReadingWarning, read_cohort
 from hasmm_ppl.data.options import IfPresent, checked
 from hasmm_ppl.data.readers.cells import NoColumn
@@ -65,7 +65,7 @@ def read(sources: Iterable[Any], options: dict[str, Any], remembered: Mapping[st
     """Read with what is remembered, below the options. If that fails, read without it."""
     sources = opened(sources)
     both = merged(options, remembered)
-    added = [f"--{name.replace('_', '-')}" for name in both if both[name] != options.get(name)]
+    added = [flag(name) for name in both if both[name] != options.get(name)]
     if not added:
         return _read(sources, options)
     try:
@@ -108,8 +108,3 @@ def _read(sources: list[Any], options: dict[str, Any]) -> Read:
         warnings.simplefilter("always", ReadingWarning)
         cohort = read_cohort(*sources, **options)
     return Read(cohort, options, frozenset(str(warning.message) for warning in caught))
-
-
-def spelled_as(name: str, among: Iterable[str | None]) -> str:
-    """A name from a flag as the cohort spells it. One that it lacks is left to be refused."""
-    return match(name, set(filter(None, among))) or name

@@ -18,9 +18,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hasmm_ppl as hp
-from hasmm_ppl.data import read_cohort
+from hasmm_ppl.data import ReadingWarning, read_cohort
 from hasmm_ppl.data.readers import opening
 from tests.data.samples import CLEAN, EPISODES, OBSERVATIONS, noted, read_text
+
+pytestmark = pytest.mark.filterwarnings("ignore:.* is not UTF-8")
 
 
 def each_line(change):
@@ -191,12 +193,37 @@ def test_other_columns_settle_the_decimal_mark():
     assert read_text("episode,time,y\na,0,1.234\n").values[0, 0] == 1.234
 
 
-@pytest.mark.parametrize("encoding", ["cp1251", "shift_jis"])
+@pytest.mark.parametrize("encoding", ["cp1252", "latin-1", "mac-roman", "utf-16", "utf-8-sig"])
+@pytest.mark.parametrize(
+    "names", [("José", "Müller"), ("François", "Hélène"), ("Jürgen", "Björn"), ("Peña", "João")]
+)
+def test_short_western_files_keep_their_accents(encoding, names):
+    raw = "episode,time,température\n{},0,37\n{},0,38\n".format(*names).encode(encoding)
+    cohort = read_text(raw)
+    assert (*cohort.episodes, *cohort.streams) == (*names, "température")
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "shift_jis", "koi8-r"])
 def test_other_scripts_need_their_encoding_named(encoding):
-    raw = "episode,time,y\nИван,0,1\n".encode(encoding)
-    with pytest.raises(hp.InputError, match="line 2.*--encoding"):
-        read_text(raw)
-    assert read_text(raw, encoding=encoding).episodes.tolist() == ["Иван"]
+    text = "episode,time,y\nИван,0,1\n"
+    with pytest.warns(ReadingWarning, match="on line 2 looks wrong.*--encoding"):
+        read_text(text.encode(encoding))
+    for raw in (text.encode(encoding), text.encode(), text.encode("utf-16")):
+        assert read_text(raw, encoding=encoding).episodes.tolist() == ["Иван"]
+    with pytest.raises(hp.InputError, match="encoding 'klingon' is unknown"):
+        read_text(text, encoding="klingon")
+
+
+def test_a_file_that_mixes_two_encodings_is_questioned():
+    with pytest.warns(ReadingWarning, match="is not UTF-8.* on line 2 looks wrong"):
+        read_text("episode,time,y\nZoël,0,1\n".encode() + b"Zo\xeb,0,1\n")
+
+
+def test_a_source_is_read_and_parsed_once():
+    source = opening.Source(io.BytesIO(FORMS["title"](OBSERVATIONS).encode()))
+    cohorts = [read_cohort(source, streams=[name]) for name in CLEAN.streams]
+    assert all(noted(cohort, "above the header") for cohort in cohorts)
+    assert source.table(["episode"], {}) is source.table(["time"], {})
 
 
 @pytest.mark.parametrize(
@@ -212,7 +239,7 @@ def test_other_scripts_need_their_encoding_named(encoding):
         ("episode;time;y\n1;0;1,5\n1;1;2.5\n", "line 2: .* decimal mark '.'"),
         ("episode,time,y\n1.23457E+11,0,1\n", "an id that a spreadsheet has rounded"),
         ("episode,time,y\n" + "x" * 300 + ",0,1\n", "over the limit of 250"),
-        ("episode,time,y\nZoël,0,1\n".encode() + b"Zo\xeb,0,1\n", "line 3: .* mixes UTF-8"),
+        ("episode,time,y\na\0b,0,1\n", "line 2: .* NUL byte"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0", "not a table"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", r"old \(.xls\)"),
         (b"PAR1\0\0\0", "not readable as Parquet"),

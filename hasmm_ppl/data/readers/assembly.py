@@ -307,8 +307,8 @@ def _values(
         if rule == "refuse" or (rule == "mean" and stream.levels):
             rules = ["mean"] * (not stream.levels) + ["first", "last"]
             raise InputError(
-                f"{timeline.place(rows[k])}: {name!r} is both {stream.shown(merged[target[k]])} and "
-                f"{stream.shown(read[k])}; set {option('repeats', *rules)}"
+                f"{timeline.place(rows[k])}: {name!r} is both {stream.shown(merged[target[k]])} "
+                f"and {stream.shown(read[k])}; set {option('repeats', *rules)}"
             )
         if rule == "mean":
             sums = np.bincount(target, read, size)[disputed]

@@ -59,8 +59,8 @@ def read_any(observations: Any, episodes: Any, options: ReadOptions) -> Cohort:
 
 
 def _read(source: Source, episodes: Any, options: ReadOptions) -> Cohort:
-    key = (column_name("episode", options), "episode", *meds.SUBJECTS)
-    key += () if mapped("episode", options) else ("id",)
+    others = () if mapped("episode", options) else ("id",)
+    key = (column_name("episode", options), "episode", *meds.SUBJECTS, *others)
     if episodes is not None:
         end = column_name("end_time", options)
         episodes = Source.of(episodes, "the episodes").table([key], options, telling=end)

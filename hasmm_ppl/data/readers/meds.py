@@ -276,9 +276,10 @@ def _admissions(
     if start_code := mapped("start_time", options):
         starts = events[_under(events, [start_code])]
         if starts.empty:
+            others = _codes(events.drop(measured.index))
             raise InputError(
-                f"{name_of(table)} has no event {start_code!r} to start an episode at; name another "
-                f"with {option('columns')}. It has {listing(_codes(events.drop(measured.index)))}"
+                f"{name_of(table)} has no event {start_code!r} to start an episode at; name "
+                f"another with {option('columns')}. It has {listing(others)}"
             )
     else:
         starts = events.loc[by_subject.idxmin()]
@@ -315,7 +316,7 @@ def _admissions(
 
 
 def _ranked_endings(events: pd.DataFrame, endings: Mapping[Any, str | None]) -> pd.DataFrame:
-    """The events that end an episode. Of several at one time, a death counts, then the first named."""
+    """The events that end episodes. At one time, a death counts, and then the first named."""
     ends, meanings = events[_under(events, list(endings))], {}
     for code in _codes(ends):
         key = max((key for key in endings if is_under(code, [key])), key=lambda k: len(str(k)))
@@ -412,8 +413,9 @@ def _without_labels(listed: pd.DataFrame, key: str, options: ReadOptions) -> pd.
     used = [*named_covariates(options), *filter(None, (options.get("columns") or {}).values())]
     if unused := [column for n in _LABELS if (column := find(listed, n)) and not match(n, used)]:
         warn(
-            f"{name_of(listed)} is a table of labels: it chooses the subjects, but {listing(unused)} "
-            f"are not read. A label has no time of ending; name endings with {option('outcomes')}"
+            f"{name_of(listed)} is a table of labels: it chooses the subjects, but "
+            f"{listing(unused)} are not read. A label has no time of ending; name endings with "
+            f"{option('outcomes')}"
         )
     listed = listed.drop(columns=unused)
     return listed if len(listed.columns) > 1 else listed.drop_duplicates(key)

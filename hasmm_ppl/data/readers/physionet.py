@@ -197,7 +197,8 @@ def _joined(
     name: str, files: Mapping[str, bytes], kinds: dict[str, pa.DataType], separator: str
 ) -> tuple[pd.DataFrame, Ints]:
     """Thousands of small files as one table, and the position of the file that each row is from."""
-    header, rows = separator.join(kinds).encode(), []
+    header = separator.join(kinds).encode()
+    rows: list[tuple[str, Any]] = []
 
     def parse(members: list[str]) -> Iterator[pa.Table]:
         """Files in the original form are parsed in one go. Halving singles out any other."""

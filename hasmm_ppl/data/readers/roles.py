@@ -97,7 +97,7 @@ class Roles:
         table, key = columns["episode"]
         episode, names = identify(table, key)
         if episodes is None:
-            rows = np.unique(episode, return_index=True)[1]
+            rows: Ints = np.unique(episode, return_index=True)[1]
         else:
             table, key = episodes, key_of(episodes, observations, options)
             rows, listed = identify(table, key)

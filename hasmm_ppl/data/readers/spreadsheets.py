@@ -26,6 +26,7 @@ from hasmm_ppl.data.readers.cells import (
     note,
     place,
     plain_array,
+    warn,
 )
 from hasmm_ppl.errors import InputError
 
@@ -75,18 +76,17 @@ def _decode(name: str, raw: bytes, encoding: str | None) -> str:
         )["encoding"]
     except ValueError:
         raise InputError(f"the encoding {encoding!r} is unknown") from None
-    if codec is None:
-        raise InputError(f"{name} is not a table in text, Parquet or Excel (.xlsx) form")
     try:
-        text = raw.decode(codec).lstrip("\ufeff")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        advice = f"set {option('encoding')}, for example to cp1251 or shift_jis"
-        raise InputError(f"{name}, line {line}: the text is not {codec}; {advice}") from None
-    guessed = not (encoding or codec.lower().startswith("utf"))
+        text = raw.decode(codec or "utf-8").lstrip("\ufeff")  # Control characters give no codec.
+    except UnicodeDecodeError:
+        raise InputError(
+            f"{name} is not a table in text, Parquet or Excel (.xlsx) form; if it is text, set "
+            f"{option('encoding')}, for example to cp1251 or shift_jis"
+        ) from None
+    guessed = codec and not encoding and not codec.lower().startswith(("utf", "ascii"))
     if guessed and (word := re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)):
         line = text.count("\n", 0, word.start()) + 1
-        note(
+        warn(
             f"{name} is not UTF-8, and was read as {codec}; if {word[0]!r} on line {line} looks "
             f"wrong, set {option('encoding')}"
         )
