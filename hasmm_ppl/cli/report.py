@@ -251,9 +251,7 @@ def add_checks(page: Page, title: str, tree: xr.DataTree, model: HASMM) -> None:
     page.section(title, result_html(tree))
     for name, part in tree.children.items():
         if "ecdf" in part:
-            caption = (
-                f"{name}: the ranks furthest from uniform. Correct ones stay in the band."
-            )
+            caption = f"{name}: the ranks furthest from uniform. Correct ones stay in the band."
             page.picture(caption[0].upper() + caption[1:], "rank_ecdfs", part)
         elif "reference" in part:
             caption = "The sampler against the reference posterior."

@@ -48,9 +48,7 @@ def run_simulate(arguments: argparse.Namespace) -> int:
     simulation = hp.simulate(model, episodes, covariates=covariates, **options)
     frames = (*simulation.cohort.to_frames(), simulation.paths.to_frame())
     folder.mkdir(parents=True, exist_ok=True)
-    with (
-        ExitStack() as pending
-    ):  # No file appears until all are written.
+    with ExitStack() as pending:  # No file appears until all are written.
         for frame, target in zip(frames, targets, strict=True):
             write_table(frame, pending.enter_context(replacing(target)))
     say(f"wrote {len(simulation.cohort):,} synthetic episodes to {folder}: {', '.join(_FILES)}")
@@ -59,7 +57,7 @@ def run_simulate(arguments: argparse.Namespace) -> int:
 
 def _covariates(model: "hp.HASMM", source: str | None) -> dict[str, Any]:
     from hasmm_ppl.data.readers.cells import MISSING_LABELS, labels, numbers
-    from hasmm_ppl.data.readers.opening import open_table
+    from hasmm_ppl.data.readers.opening import Source
 
     names = [covariate.name for covariate in model.covariates]
     if source is None and names:
@@ -68,7 +66,7 @@ def _covariates(model: "hp.HASMM", source: str | None) -> dict[str, Any]:
         return {}
     if not names:
         raise InputError("--covariates was given, but the model has none")
-    table = open_table(source, names, {})
+    table = Source(source).table(names, {})
     return {
         c.name: labels(table, c.name, MISSING_LABELS) if c.levels else numbers(table, c.name)
         for c in model.covariates
