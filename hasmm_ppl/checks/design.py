@@ -191,7 +191,7 @@ def _covariate_values(
 
 
 def generative(model: HASMM) -> HASMM:
-    """The model without what no simulation can honour: clipping, and a power on the emissions."""
+    """The model without clipping or a power on the emissions, which no simulation can follow."""
     if not isinstance(model, HASMM):
         raise InputError(f"expected a HASMM, not {type(model).__name__}")
     logs = {stream: Transform(log=True) for stream, t in model.transforms.items() if t.log}

@@ -20,7 +20,7 @@ SOJOURN_ERROR, PROCESS_ERROR = 0.02, 0.05
 
 @dataclass(frozen=True)
 class _Faulty:
-    """A sampler that results name by the expression that gives it."""
+    """A sampler with a fault. Results call it by `public_name`, the expression that makes it."""
 
     sampler: PathSampler
     public_name: str

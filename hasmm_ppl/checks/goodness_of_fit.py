@@ -304,7 +304,7 @@ def _simulate_endings(
 def _log_rank_tests(
     model: HASMM, real: _Endings, synthetic: _Endings, false_alarm_rate: float
 ) -> xr.Dataset:
-    """If the model is right, an ending is a real one with the real episodes' share of the risk."""
+    """Under the model, P(an ending is real) is the proportion of those at risk that are real."""
     pooled = _Endings._make(map(np.concatenate, zip(real, synthetic, strict=True)))
     episodes = len(real.time)
     period = np.digitize(pooled.time, np.quantile(real.time, [1 / 3, 2 / 3]))

@@ -1,6 +1,6 @@
 """A slow reference for any model: paths from the prior, weighted by the observations.
 
-It has no mesh and no recursion, and serves short episodes, where the weights sojourn even.
+It has no mesh and no recursion, and serves short episodes, where the weights remain even.
 Trust a standard error only where `effective_draws` is in the hundreds or more, and where the data
 do not force a path rarer than one in `draws`: such a path is missed without a sign.
 """

@@ -218,7 +218,7 @@ def _target(model: HASMM, episode: Cohort) -> Target:
 
 
 def _expected_sojourns(target: Target) -> float:
-    """How many of the shortest transient state's mean sojourns fit in the episode."""
+    """The episode's length over the shortest mean sojourn of any transient state."""
     transient = np.isfinite(target.eta[0]).any(axis=1)
     return target.end_time * float((target.rate / target.shape)[transient].max(initial=0.0))
 

@@ -257,7 +257,7 @@ def _log_stretch(
 
 @compiled
 def _excess(target: Target, kind: int, i: int, age: float) -> float:
-    """Linear in the log age, which below the table is exact for a power distribution."""
+    """Linear in the log age, which below the table is exact for a power law."""
     place = (math.log(age) - target.least_log_age) / LOG_AGE_STEP
     k = int(min(place, AGES - 2.0)) if place > 0 else 0
     low, high = target.excess[kind, i, k], target.excess[kind, i, k + 1]

@@ -237,9 +237,9 @@ def _shares(weight: Floats) -> Floats:
 
 
 def _over_the_others(weight: Floats) -> Floats:
-    """Each weight against the mean of its episode's other draws, and over the number of draws.
+    """Each weight, divided by the mean of its episode's other weights and the number of draws.
 
-    Shares of the whole are biased by about 1 / draws, which thousands of episodes would show. A
+    Self-normalised weights are biased by about 1 / draws, which thousands of episodes would show. A
     divisor that is independent of the draw leaves the mean of weight x (s - E[s]) exactly zero.
     """
     n = weight.shape[1]
