@@ -10,6 +10,7 @@ from validation.general import recovery
 needs_long_double = pytest.mark.skipif(np.finfo(np.longdouble).eps > 2e-19, reason="it is a double")
 
 
+@pytest.mark.slow
 def test_recovery_tells_the_true_rates_from_wrong_ones():
     model = checks.example_model().replace(shape=1, beta=0, kernels=["white"] * 4)
     cohort = checks.Design().simulate(model, 200, np.random.default_rng(1)).cohort
@@ -19,6 +20,7 @@ def test_recovery_tells_the_true_rates_from_wrong_ones():
     checks.assert_fails(recovery(wrong, cohort, 1, 0.001, fixed))
 
 
+@pytest.mark.slow
 @needs_long_double
 @pytest.mark.parametrize("position", [0, 3, 6, 9, 12])
 def test_with_ordinary_noise_all_three_agree_under_each_kernel(position):
@@ -27,6 +29,7 @@ def test_with_ordinary_noise_all_three_agree_under_each_kernel(position):
     assert not errors.warned.any()
 
 
+@pytest.mark.slow
 @needs_long_double
 @pytest.mark.parametrize("position", [95, 107])
 def test_where_rounding_puts_tol_out_of_reach_a_warning_comes(position, monkeypatch):

@@ -26,6 +26,7 @@ def repeating(times):
     return sampler
 
 
+@pytest.mark.slow
 def test_the_exact_sampler_matches(reference, tmp_path):
     result = checks.assert_matches_reference(hp.sample_paths, MODEL, COHORT, reference=reference)
     states = result.isel(quantity=result.kind == "state")
@@ -34,12 +35,14 @@ def test_the_exact_sampler_matches(reference, tmp_path):
     xr.testing.assert_identical(checks.load_result(tmp_path / "result.nc"), result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [published.sample_paths, checks.PLANTED_FAULTS["beta ignored"]])
 def test_wrong_samplers_do_not(reference, sampler):
     with pytest.raises(AssertionError, match=r"quantities off: 'episode \d: "):
         checks.assert_matches_reference(sampler, MODEL, COHORT, reference=reference, draws=1000)
 
 
+@pytest.mark.slow
 def test_autocorrelation_is_allowed_for(reference):
     options = {"reference": reference, "draws": 20_000, "seed": 0}
     checks.assert_passes(checks.compare_with_reference(repeating(20), MODEL, COHORT, **options))
@@ -47,6 +50,7 @@ def test_autocorrelation_is_allowed_for(reference):
     assert stuck.verdict == "inconclusive" and "effective draws" in stuck.reason
 
 
+@pytest.mark.slow
 def test_a_reference_for_other_episodes_is_refused(reference):
     with pytest.raises(hp.InputError, match="another model or cohort"):
         checks.compare_with_reference(hp.sample_paths, MODEL, COHORT.take([0]), reference=reference)

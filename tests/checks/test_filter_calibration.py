@@ -9,12 +9,14 @@ MODEL = checks.example_model()
 QUICK = {"episodes": 1500, "seed": 0, "false_alarm_rate": 0.001}
 
 
+@pytest.mark.slow
 def test_the_exact_filter_is_calibrated():
     checks.assert_passes(checks.calibrate_filter(hp.forward_filter, MODEL, horizon=5, **QUICK))
     model, design = VARIANTS["informative measurement"]
     checks.assert_passes(checks.calibrate_filter(hp.forward_filter, model, design=design, **QUICK))
 
 
+@pytest.mark.slow
 def test_a_risk_over_the_wrong_horizon_fails():
     def late(model, cohort, horizon):
         return hp.forward_filter(model, cohort, horizon=2 * horizon)
@@ -23,6 +25,7 @@ def test_a_risk_over_the_wrong_horizon_fails():
     assert set(result.target.values[result.p_value <= 0.001]) == {"risk"}
 
 
+@pytest.mark.slow
 def test_a_filter_that_ignores_the_readings_fails_though_its_bins_are_right():
     def blind(model, cohort):
         return hp.forward_filter(model, cohort.replace(values=cohort.values * np.nan))

@@ -11,6 +11,7 @@ from hasmm_ppl.checks import monte_carlo
 from tests.checks.test_general_references import assert_within_error
 from validation.features import BASE, FEATURES
 
+pytestmark = pytest.mark.slow
 SEEDED = {"seed": 1, "false_alarm_rate": 0.001}
 
 

@@ -45,6 +45,7 @@ def test_monte_carlo_gives_the_right_likelihood(name):
     assert_within_error(estimate, GENERAL[name]["log_likelihood"], GENERAL[name]["error"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

@@ -14,6 +14,7 @@ COHORT = checks.Design(stopped=0.3).simulate(MODEL, 300, np.random.default_rng(0
 QUICK = {"seed": 0, "false_alarm_rate": 0.001}
 
 
+@pytest.mark.slow
 def test_residuals_pass_under_the_true_model_and_name_a_shifted_stream():
     options = QUICK | {"observations": 600, "draws": 40}
     result = checks.check_residuals(MODEL, COHORT, **options)
@@ -42,6 +43,7 @@ def test_a_residual_is_the_integral_of_the_likelihood(earlier):
     assert ndtr(residual[-1, 0]) == pytest.approx(cumulative[75] / cumulative[-1], abs=error)
 
 
+@pytest.mark.slow
 def test_stays_pass_under_the_true_model_and_name_a_wrong_rate():
     checks.assert_passes(checks.check_stays(MODEL, COHORT, **QUICK))
     wrong = MODEL.replace(rate=MODEL.parameters.rate * [1, 2, 1, 1])
@@ -56,6 +58,7 @@ def test_endings_pass_under_the_true_model_and_name_a_wrong_outcome():
     assert result.p_value < 0.001 and result.observed > result.expected
 
 
+@pytest.mark.slow
 def test_endings_hold_their_false_alarm_rate():
     model, rng, trials = checks.example_model(), np.random.default_rng(1), 40
     cohort = checks.Design(observations=0.01).simulate(model, 40 * trials, rng).cohort

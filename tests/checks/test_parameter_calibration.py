@@ -57,11 +57,13 @@ def test_the_conjugate_posterior_passes_and_constants_are_left_out():
     assert list(result.quantity.values) == ["rate", "log-likelihood"]
 
 
+@pytest.mark.slow
 def test_only_the_likelihood_exposes_a_posterior_that_ignores_the_data():
     result = calibrate(lambda cohort, **options: posterior(cohort, weight=0.0, **options))
     assert list(result.quantity.values[result.p_value <= 0.01]) == ["log-likelihood"]
 
 
+@pytest.mark.slow
 def test_slow_chains_are_lengthened_and_stuck_ones_are_counted():
     slow = calibrate(lambda c, **options: posterior(c, repeats=6, **options), replications=30)
     assert slow.verdict == "pass" and slow.chain_length.median() >= 72
@@ -95,6 +97,7 @@ def test_coverage_of_an_exact_interval_and_of_a_narrow_one(level, verdict):
     assert (result.verdict, list(result.quantity.values)) == (verdict, ["mean_stay[ended]"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("route", "believed", "verdict"),
     [("marginal", 0.0, "pass"), ("ffbs", 0.0, "pass"), ("laplace", 3.0, "fail")],
@@ -116,6 +119,7 @@ def test_a_few_replications_of_each_bayesian_route(route, believed, verdict):
     assert {"mean_stay[in care]", "log-likelihood"} <= names and "initial[in care]" not in names
 
 
+@pytest.mark.slow
 def test_chains_that_start_apart_show_a_second_mode():
     """The start is in the lighter mode, which two draws of the prior leave with chance 0.99."""
     pm = pytest.importorskip("pymc")
@@ -129,6 +133,7 @@ def test_chains_that_start_apart_show_a_second_mode():
     assert result.modes.item() == 2 and result.r_hat.item() > 1.5
 
 
+@pytest.mark.slow
 def test_coverage_reads_the_intervals_of_a_fit():
     fit = partial(hp.fit, start=SMALL, fixed=["initial", "shape"], workers=1)
     result = checks.check_coverage(fit, SMALL, episodes=60, replications=2, seed=0)

@@ -19,6 +19,7 @@ def sticky(model, cohort, *, draws, seed):
     return select_paths(paths, draws=np.arange(draws) // 10)
 
 
+@pytest.mark.slow
 def test_the_exact_sampler_is_calibrated():
     result = checks.assert_calibrated(hp.sample_paths, MODEL, replications=1000)
     assert (result.thinning, result.failures, result.seed) == (1, 0, 0)
@@ -26,6 +27,7 @@ def test_the_exact_sampler_is_calibrated():
     assert f"hasmm-ppl {hp.__version__}" in result.versions
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VARIANTS)
 def test_each_extension_is_calibrated(name):
     model, design = VARIANTS[name]
@@ -40,6 +42,7 @@ FORGETFUL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORGETFUL)
 def test_a_sampler_that_mishandles_an_extension_fails(name):
     def sampler(model, cohort, **options):
@@ -50,6 +53,7 @@ def test_a_sampler_that_mishandles_an_extension_fails(name):
     checks.assert_fails(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [k for k in checks.PLANTED_FAULTS if k != "one rate 10% off"])
 def test_planted_faults_fail(fault):
     """Each at a size that sees it. The score test sees a rate that is off at far less cost."""
@@ -58,11 +62,13 @@ def test_planted_faults_fail(fault):
     checks.assert_fails(checks.calibrate_paths(sampler, MODEL, replications=size, thin=1, seed=0))
 
 
+@pytest.mark.slow
 def test_the_published_sampler_fails_and_the_assertion_names_a_quantity():
     with pytest.raises(AssertionError, match=r"FAIL.*quantities off: '\w+"):
         checks.assert_calibrated(published.sample_paths, MODEL, replications=250, thin=1)
 
 
+@pytest.mark.slow
 def test_a_markov_chain_is_thinned_and_needs_it():
     assert 9 <= checks.assert_calibrated(sticky, MODEL, replications=250).thinning <= 14
     checks.assert_fails(checks.calibrate_paths(sticky, MODEL, replications=250, thin=1, seed=0))
@@ -77,6 +83,7 @@ def test_paths_that_stop_short_fail_outright():
     assert result.verdict == "fail" and "380 paths are impossible" in result.reason
 
 
+@pytest.mark.slow
 def test_failures_are_kept_and_counted(tmp_path):
     def fragile(model, cohort, **options):
         if (cohort.end_time > 25).any():
@@ -131,6 +138,7 @@ def test_a_killed_run_resumes_and_workers_change_nothing(tmp_path, monkeypatch):
     np.testing.assert_array_equal(longer["rank"][:40], resumed["rank"][:40])
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_result():
     distributed = pytest.importorskip("distributed")
     options = {"replications": 30, "thin": 1, "seed": 5}

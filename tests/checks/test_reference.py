@@ -9,6 +9,7 @@ from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.complete_data import complete_log_density
 from tests.examples import CASES, load_case, one_episode, random_model
 
+pytestmark = pytest.mark.slow
 pm = pytest.importorskip("pymc")
 pytensor = pytest.importorskip("pytensor")
 WITH_POSTERIOR = [name for name, case in CASES.items() if "posterior" in case]

@@ -14,6 +14,7 @@ MODEL = random_model(5, kernel="white", separation=2.0)
 COHORT = hp.simulate(MODEL, 100, seed=0).cohort
 
 
+@pytest.mark.slow
 def test_failed_checks_name_options_and_passed_ones_do_not():
     wrong = MODEL.replace(shape=1, rate=MODEL.parameters.rate * 4, covariance=9 * np.eye(2))
     for check, options, advice in [

@@ -38,6 +38,7 @@ def test_a_fault_is_named_and_measured(tmp_path):
     assert checks.load_result(tmp_path / "result.nc").reason == result.reason
 
 
+@pytest.mark.slow
 def test_looks_share_the_false_alarms_and_stop_at_a_failure(tmp_path):
     cohort = hp.simulate(MODEL, 1, seed=0).cohort
     faulty, options = checks.parameter_off("shape", "settled", 0.5), SMALL | {"groups": 33}
@@ -51,6 +52,7 @@ def test_looks_share_the_false_alarms_and_stop_at_a_failure(tmp_path):
     assert test(looks=2, checkpoint=tmp_path / "runs.nc").identical(stopped)
 
 
+@pytest.mark.slow
 def test_revealing_episodes_show_the_least_visible_error_better():
     model = random_model(2, kernel="matern12")
     assert len(small_errors(model)) == 16
@@ -65,6 +67,7 @@ def test_revealing_episodes_show_the_least_visible_error_better():
     assert least_variance(checks.revealing_episodes(model, 30, seed=0)) > 2 * least_variance(plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["categorical", "informative", "everything"])
 def test_revealing_episodes_suit_the_general_model(name):
     model, design = FEATURES[name]
@@ -72,6 +75,7 @@ def test_revealing_episodes_suit_the_general_model(name):
     assert len(cohort) == 4 and np.isfinite(hp.log_likelihood(model, cohort, tol=0.01)).all()
 
 
+@pytest.mark.slow
 def test_gradients_that_are_kept_are_those_worked_out_afresh(monkeypatch):
     model, cohort = with_feature("entry")
     options = SMALL | {"episodes": 30, "draws": 5}
@@ -108,12 +112,14 @@ def test_a_fault_that_would_be_none_is_refused(error, cause):
         checks.parameter_off(*error, 0.1)(*with_feature("entry"))
 
 
+@pytest.mark.slow
 def test_weighted_draws_pass_on_episodes_of_another_model():
     model = load_general("trajectory, Student t")[0]
     result = checks.assert_unbiased(weighted, model, load_general("trajectory")[1], **SMALL)
     assert "it would have caught an error of" in result.reason
 
 
+@pytest.mark.slow
 def test_correlated_draws_pass():
     def sticky(model, cohort, draws, seed):
         return select_paths(
@@ -123,6 +129,7 @@ def test_correlated_draws_pass():
     checks.assert_unbiased(sticky, MODEL, **SMALL)
 
 
+@pytest.mark.slow
 def test_the_true_path_exposes_a_fault_without_the_gradient(monkeypatch):
     monkeypatch.delattr("hasmm_ppl.checks.score.Likelihood")
     options = SMALL | {"against": "truth", "episodes": 150, "draws": 5}

@@ -9,7 +9,11 @@ import hasmm_ppl as hp
 from hasmm_ppl.checks import matrix_exponential, monte_carlo
 from tests.examples import CASES, load_case, one_episode, random_covariates, random_model
 
-INTEGER = [name for name, case in CASES.items() if "risk_within_5" in case]
+INTEGER = [
+    pytest.param(name, marks=[pytest.mark.slow] if name.startswith("long") else [])
+    for name, case in CASES.items()
+    if "risk_within_5" in case
+]
 WITH_POSTERIOR = [name for name, case in CASES.items() if "posterior" in case]
 
 
@@ -64,6 +68,7 @@ def test_matrix_exponential_refuses_other_models(change):
         matrix_exponential.log_likelihood(model.replace(**change), cohort)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WITH_POSTERIOR)
 def test_monte_carlo_gives_the_stored_answers(name):
     model, cohort = load_case(name)
@@ -126,6 +131,7 @@ def test_references_agree_under_every_extension():
     assert all(map(is_within_error, estimates, exact))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rate", "sampling_rate", "mean"])
 def test_monte_carlo_notices_a_planted_fault(name):
     model, cohort = extended_cohort()

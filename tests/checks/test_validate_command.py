@@ -11,6 +11,7 @@ from tests.examples import ROOT, random_model
 QUICK = ["validate", "--replications", "250"]
 
 
+@pytest.mark.slow
 def test_the_exact_sampler_passes_and_the_result_is_stored(tmp_path, capsys):
     pytest.importorskip("pymc")
     model, out = tmp_path / "model.json", tmp_path / "result.nc"
@@ -24,6 +25,7 @@ def test_the_exact_sampler_passes_and_the_result_is_stored(tmp_path, capsys):
     assert checks.load_result(out, "filter calibration").horizon == 5
 
 
+@pytest.mark.slow
 def test_without_pymc_the_published_sampler_still_fails():
     script = (
         "import sys; sys.modules['pymc'] = sys.modules['arviz'] = None\n"

@@ -13,6 +13,7 @@ from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.complete_data import complete_log_density
 from validation.features import FEATURES
 
+pytestmark = pytest.mark.slow
 pytensor = pytest.importorskip("pytensor")
 MODEL, DESIGN = FEATURES["everything"]
 COHORT = (
