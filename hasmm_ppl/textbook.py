@@ -1,11 +1,11 @@
 """The paper's model in plain NumPy: slow, on a fine grid, and meant to be read first.
 
-A stay in state i has a length s, of density v_i(s) and survival S_i(s), and leads to state j with
-chance g_ij(s). Its observations, those in [r, u), have the density L_i(r, u). With a_j(u) the
-density of entering j at u, jointly with the data before u, and an atom `initial[j]` at 0:
+A sojourn in state i has a length s, of density v_i(s) and survival S_i(s), and leads to state j
+with probability g_ij(s). Its observations, those in [r, u), have the density L_i(r, u). With a_j(u)
+the density of entering j at u, jointly with the data before u, and an atom `initial[j]` at 0:
 
     (1)  q_ij(s) = v_i(s) g_ij(s)
-    (2)  p(path, data) = initial × Π over stays of q_ij(u - r) L_i(r, u)
+    (2)  p(path, data) = initial × Π over sojourns of q_ij(u - r) L_i(r, u)
     (3)  a_j(u) = Σ_i ∫ a_i(dr) q_ij(u - r) L_i(r, u)
     (4)  p(data to t, in j at t) = ∫ a_j(dr) S_j(t - r) L_j(r, t]
     (5)  p(data, ends at T in j) = ∫ a_j(dr) v_j(T - r) L_j(r, T]
@@ -13,8 +13,8 @@ density of entering j at u, jointly with the data before u, and an atom `initial
     (7)  p(came from i, entered at r | entered j at u, data) ∝ a_i(dr) q_ij(u - r) L_i(r, u)
     (8)  Q(θ) = the mean of log p(path, data | θ) over paths drawn from the posterior
 
-In (2) the last stay has v in place of q, or S if it is censored. In (6) r_j is the risk of a stay
-in j that has reached a given age. Shapes name N states, n observations and K cells of time.
+In (2) the last sojourn has v in place of q, or S if it is censored. In (6) r_j is the risk of a
+sojourn in j that has reached a given age. Shapes name N states, n observations and K cells of time.
 """
 
 import math
@@ -41,7 +41,7 @@ log_sum = np.logaddexp.reduce
 
 
 def log(x: Any) -> Floats:
-    """The logarithm of a chance, which may be 0, or by rounding just below."""
+    """The logarithm of a probability, which may be 0, or by rounding just below."""
     with np.errstate(divide="ignore"):
         return np.log(np.maximum(x, 0.0))
 
@@ -50,24 +50,27 @@ def log(x: Any) -> Floats:
 
 
 def log_v(model: HASMM, s: Floats) -> Floats:
-    """(..., N) log density of a stay of length s."""
+    """(..., N) log density of a sojourn of length s."""
     return stats.gamma.logpdf(s[..., None], model.parameters.shape, scale=1 / model.parameters.rate)
 
 
 def S(model: HASMM, s: Floats) -> Floats:
-    """(..., N) chance that a stay lasts longer than s."""
+    """(..., N) probability that a sojourn lasts longer than s."""
     return special.gammaincc(model.parameters.shape, model.parameters.rate * s[..., None])
 
 
 def g(model: HASMM, s: Floats) -> Floats:
-    """(..., N, N) chance of going from i to j after a stay of length s; 0 if i is absorbing."""
+    """(..., N, N) probability of j after a sojourn of length s in i; 0 if i is absorbing."""
     logit = model.parameters.eta + model.parameters.beta * s[..., None, None]
     return special.softmax(np.where(model.allowed, logit, -1e300), axis=-1) * model.allowed
 
 
 def log_L(model: HASMM, i: int, times: Floats, values: Floats) -> Floats:
-    """(n,) log density of the first 1, 2, ..., n of these observations, as one stay in i."""
-    p, (row, d) = model.parameters, np.nonzero(~np.isnan(values))  # Each reading's row and stream.
+    """(n,) log density of the first 1, 2, ..., n of these observations, as one sojourn in i."""
+    p, (row, d) = (
+        model.parameters,
+        np.nonzero(~np.isnan(values)),
+    )  # Each measurement's row and stream.
     k = correlation(model.kernels[i], np.abs(times[row, None] - times[row]) / p.length_scale[i, 0])
     root = np.linalg.cholesky(p.covariance[i][np.ix_(d, d)] * k + np.diag(p.noise_variance[i, d]))
     z = linalg.solve_triangular(root, values[row, d] - p.mean[i, d], lower=True)
@@ -82,7 +85,7 @@ class Forward:
     """The forward recursion (3) for one episode, and what is read from it.
 
     Time is cut into cells, with an edge at every observation. Cell k is (edge[k - 1], edge[k]), and
-    cell 0 is the instant 0. A stay that begins in a cell is taken to begin at its middle, r[k].
+    cell 0 is the instant 0. A sojourn that begins in a cell is taken to begin at its middle, r[k].
     """
 
     def __init__(self, model: HASMM, episode: Records, step: float) -> None:
@@ -93,7 +96,9 @@ class Forward:
         self.r = np.append(0.0, (self.edge[:-1] + self.edge[1:]) / 2)  # (K + 1,)
         self.seen = np.append(0, np.searchsorted(times, self.edge[1:]))  # Observations before r.
 
-        self.log_L = np.zeros((n + 1, n + 1, N))  # [b, c, i]: observations b to c - 1 as one stay.
+        self.log_L = np.zeros(
+            (n + 1, n + 1, N)
+        )  # [b, c, i]: observations b to c - 1 as one sojourn.
         for b, i in np.ndindex(n, N):
             known = log(episode.permitted[b:, i]).cumsum()  # -inf once a known state rules out i.
             self.log_L[b, b + 1 :, i] = log_L(model, i, times[b:], values[b:]) + known
@@ -103,23 +108,23 @@ class Forward:
         for k in range(1, len(self.r)):
             log_qL = self.log_qL(k)
             arriving = log_sum(self.log_a[:k, :, None] + log_qL[:k], axis=(0, 1))  # (N,)
-            # Any number of further moves can fit in the cell itself: 1 + q + q² + ...
+            # Any number of further transitions can fit in the cell itself: 1 + q + q² + ...
             further = np.linalg.inv(np.eye(N) - np.exp(log_qL[k]))  # (N, N)
             self.log_a[k] = log_sum(arriving[:, None] + log(further))
 
     def log_qL(self, k: int) -> Floats:
-        """(k + 1, N, N) at [m, i, j]: q_ij L_i, by (1), of a stay from cell m that ends in k."""
+        """(k + 1, N, N) at [m, i, j]: q_ij L_i, by (1), of a sojourn from cell m that ends in k."""
         shortest, longest = np.maximum(self.edge[k - 1 : k + 1, None] - self.r[: k + 1], 0)
         ends = S(self.model, shortest) - S(self.model, longest)  # v integrated over the cell.
         q = ends[:, :, None] * g(self.model, (shortest + longest) / 2)
         return log(q) + self.log_L[self.seen[: k + 1], self.seen[k], :, None]
 
     def log_ongoing(self, t: float) -> Floats:
-        """(cells to t, N) the terms of (4), by the cell and the state of the stay under way."""
+        """(cells to t, N) the terms of (4), by the cell and the state of the sojourn under way."""
         m, n = self.edge <= t, np.searchsorted(self.times, t, side="right")
         return self.log_a[m] + log(S(self.model, t - self.r[m])) + self.log_L[self.seen[m], n]
 
-    def log_last_stay(self) -> Floats:
+    def log_last_sojourn(self) -> Floats:
         """(K + 1, N) the terms of the likelihood: of (5), or of (4) for a censored episode."""
         T = self.edge[-1]
         if self.outcome == CENSORED:
@@ -130,14 +135,14 @@ class Forward:
         return np.where(np.arange(self.model.n_states) == self.outcome, terms, -np.inf)
 
     def draw_path(self, rng: np.random.Generator) -> tuple[Ints, Floats]:
-        """The states and lengths of a path's stays, drawn from the last to the first by (7)."""
-        stays = [draw_index(self.log_last_stay(), rng)]
-        while stays[-1][0] > 0:
-            k, j = stays[-1]
-            stays.append(draw_index(self.log_a[: k + 1] + self.log_qL(k)[:, :, j], rng))
-        cell, state = np.transpose(stays[::-1])
-        moves = np.sort(rng.uniform(self.edge[cell[1:] - 1], self.edge[cell[1:]]))
-        return state, np.diff([0, *moves, self.edge[-1]])
+        """The states and lengths of a path's sojourns, drawn from the last to the first by (7)."""
+        sojourns = [draw_index(self.log_last_sojourn(), rng)]
+        while sojourns[-1][0] > 0:
+            k, j = sojourns[-1]
+            sojourns.append(draw_index(self.log_a[: k + 1] + self.log_qL(k)[:, :, j], rng))
+        cell, state = np.transpose(sojourns[::-1])
+        transitions = np.sort(rng.uniform(self.edge[cell[1:] - 1], self.edge[cell[1:]]))
+        return state, np.diff([0, *transitions, self.edge[-1]])
 
 
 def draw_index(log_weight: Floats, rng: np.random.Generator) -> tuple[Any, ...]:
@@ -166,9 +171,11 @@ def risk_by_age(model: HASMM, horizon: float, step: float) -> tuple[Floats, Floa
 
 
 def grid_step(model: HASMM, step: float | None) -> float:
-    """The width of a cell. Every way in passes here, so it refuses what this file leaves out."""
+    """The width of a cell. All functions call this, so it refuses what this file leaves out."""
     left_out = {
-        "another stay law or family": not (model.has_gamma_sojourns and model.has_one_process),
+        "another sojourn distribution or family": not (
+            model.has_gamma_sojourns and model.has_one_process
+        ),
         "covariates": bool(model.covariates),
         "informative measurement": model.informative,
         "a length scale for each stream": any(model.independent),
@@ -190,7 +197,7 @@ def each_episode(model: HASMM, records: Records, step: float | None) -> Iterator
     step = grid_step(model, step)
     for e in range(records.n_episodes):
         forward = Forward(model, records.take([e]), step)
-        if forward.log_last_stay().max() == -np.inf:
+        if forward.log_last_sojourn().max() == -np.inf:
             raise InputError(f"the episode at position {e} is impossible under the model")
         yield forward
 
@@ -204,7 +211,7 @@ def log_likelihood(model: HASMM, cohort: Cohort, step: float | None = None) -> x
         As for `hasmm_ppl.log_likelihood`.
     step : float, optional
         The widest cell of the grid. By default it is a thirtieth of the least mean or standard
-        deviation of a stay. Halving it takes up to four times as long.
+        deviation of a sojourn. Halving it takes up to four times as long.
 
     Returns
     -------
@@ -217,7 +224,7 @@ def log_likelihood(model: HASMM, cohort: Cohort, step: float | None = None) -> x
         If the model goes beyond the paper's, or an episode is impossible under it.
     """
     passes = each_episode(model, bind(model, cohort), step)
-    values = [log_sum(forward.log_last_stay(), axis=None) for forward in passes]
+    values = [log_sum(forward.log_last_sojourn(), axis=None) for forward in passes]
     return xr.DataArray(values, {"episode": cohort.episodes}, name="log_likelihood")
 
 
@@ -247,14 +254,14 @@ def forward_filter(
     horizon = (model.horizon or math.inf) if horizon is None else horizon
     horizon = horizon if horizon == math.inf else check_positive("horizon", horizon)
     age, r = risk_by_age(model, horizon, grid_step(model, step))
-    chances, risks = [], []
+    probabilities, risks = [], []
     for forward in passes:
         for t in forward.times:
-            chance = special.softmax(forward.log_ongoing(t))  # (cells to t, N)
-            r_now = [np.interp(t - forward.r[: len(chance)], age, r_j) for r_j in r.T]
-            chances.append(chance.sum(axis=0))
-            risks.append(np.sum(chance.T * r_now))
-    by_state = ("observation", "state"), np.reshape(chances, (-1, model.n_states))
+            probability = special.softmax(forward.log_ongoing(t))  # (cells to t, N)
+            r_now = [np.interp(t - forward.r[: len(probability)], age, r_j) for r_j in r.T]
+            probabilities.append(probability.sum(axis=0))
+            risks.append(np.sum(probability.T * r_now))
+    by_state = ("observation", "state"), np.reshape(probabilities, (-1, model.n_states))
     return xr.Dataset(
         {"state_probability": by_state, "risk": ("observation", risks)},
         {
@@ -286,9 +293,9 @@ def sample_paths(
     """
     rng, draws = generator(seed), check_count("draws", draws)
     passes = each_episode(model, bind(model, cohort), step)
-    stays = [[forward.draw_path(rng) for _ in range(draws)] for forward in passes]
+    sojourns = [[forward.draw_path(rng) for _ in range(draws)] for forward in passes]
     return Paths.from_stays(
-        stays, episodes=cohort.episodes, states=model.states, end_time=cohort.end_time
+        sojourns, episodes=cohort.episodes, states=model.states, end_time=cohort.end_time
     )
 
 
@@ -301,8 +308,8 @@ def mcem_iteration(
     """One iteration of FFBS-MCEM: draw paths by (7), then maximise Q (8).
 
     By (2), Q is a sum of parts with no parameter in common: one for the first state, and for each
-    state one for its stays and one for its observations. Nothing bounds the parameters, so each
-    state needs enough stays to have a maximum.
+    state one for its sojourns and one for its observations. Nothing bounds the parameters, so each
+    state needs enough sojourns to have a maximum.
 
     Parameters
     ----------
@@ -328,38 +335,42 @@ def mcem_iteration(
     first = np.bincount(paths.state[paths.offsets[:-1]], minlength=model.n_states)
     model = model.replace(initial=first / first.sum())
 
-    episode, last = paths.path_of_stay // draws, paths.offsets[1:] - 1  # (stays,), (paths,)
-    following = np.roll(paths.state, -1)  # (stays,) the next state, or else the episode's outcome.
+    episode, last = paths.path_of_stay // draws, paths.offsets[1:] - 1  # (sojourns,), (paths,)
+    following = np.roll(
+        paths.state, -1
+    )  # (sojourns,) the next state, or else the episode's outcome.
     following[last] = records.outcome[episode[last]]
-    span = np.column_stack([paths.start, paths.end])  # (stays, 2)
-    span[last, 1] = np.inf  # An observation at the very end belongs to the last stay.
+    span = np.column_stack([paths.start, paths.end])  # (sojourns, 2)
+    span[last, 1] = np.inf  # An observation at the very end belongs to the last sojourn.
     rows = [np.searchsorted(cohort.times[cohort.rows(e)], span[k]) for k, e in enumerate(episode)]
-    held = records.offsets[episode, None] + rows  # (stays, 2) its first row, and one past its last.
+    spans = (
+        records.offsets[episode, None] + rows
+    )  # (sojourns, 2) its first row, and one past its last.
 
     for i in np.unique(paths.state):
-        own = paths.state == i
-        Q = partial(Q_of_stays, i, paths.duration[own], following[own])
+        in_state = paths.state == i
+        Q = partial(Q_of_sojourns, i, paths.duration[in_state], following[in_state])
         model = maximise(Q, model, i, ["shape", "rate", "eta", "beta"])
-        Q = partial(Q_of_observations, i, records, Counter(map(tuple, held[own])))
+        Q = partial(Q_of_observations, i, records, Counter(map(tuple, spans[in_state])))
         model = maximise(Q, model, i, ["mean", "covariance", "noise_variance", "length_scale"])
     return model
 
 
-def Q_of_stays(i: int, s: Floats, following: Ints, model: HASMM) -> float:
-    """The mean log of v_i g_ij in (2), or of S_i, over the stays in i, whose lengths are s."""
+def Q_of_sojourns(i: int, s: Floats, following: Ints, model: HASMM) -> float:
+    """The mean log of v_i g_ij in (2), or of S_i, over the sojourns in i, whose lengths are s."""
     length = np.where(following == CENSORED, log(S(model, s)[:, i]), log_v(model, s)[:, i])
     moved = (following != CENSORED) & ~model.absorbing[i]
-    move = np.where(moved, log(g(model, s)[np.arange(len(s)), i, following]), 0)
-    return float(np.mean(length + move))
+    log_g = np.where(moved, log(g(model, s)[np.arange(len(s)), i, following]), 0)
+    return float(np.mean(length + log_g))
 
 
-def Q_of_observations(i: int, records: Records, held: Counter, model: HASMM) -> float:
-    """The mean log of L_i in (2) over the stays in i, counted by the rows that they hold."""
+def Q_of_observations(i: int, records: Records, spans: Counter, model: HASMM) -> float:
+    """The mean log of L_i in (2) over the sojourns in i, counted by their spans of rows."""
     total = 0.0
-    for (b, c), count in held.items():
+    for (b, c), count in spans.items():
         if c > b:
             total += count * log_L(model, i, records.times[b:c], records.values[b:c])[-1]
-    return total / held.total()
+    return total / spans.total()
 
 
 def maximise(Q: Callable[[HASMM], float], model: HASMM, i: int, names: list[str]) -> HASMM:
@@ -367,18 +378,20 @@ def maximise(Q: Callable[[HASMM], float], model: HASMM, i: int, names: list[str]
     old = {name: getattr(model.parameters, name) for name in names}
     ends = np.cumsum([old[name][i].size for name in names])
 
-    def moved_by(x: Floats) -> HASMM:  # Any x gives a valid model, and 0 gives the old one.
+    def changed_by(x: Floats) -> HASMM:  # Any x gives a valid model, and 0 gives the old one.
         new = {name: values.copy() for name, values in old.items()}
         for name, part in zip(names, np.split(x, ends[:-1]), strict=True):
-            move = part.reshape(old[name][i].shape)
+            change = part.reshape(old[name][i].shape)
             if name in ("eta", "beta", "mean"):
-                new[name][i] += move
+                new[name][i] += change
             elif name == "covariance":
-                root = np.linalg.cholesky(old[name][i]) @ linalg.expm(np.tril(move))
+                root = np.linalg.cholesky(old[name][i]) @ linalg.expm(np.tril(change))
                 new[name][i] = root @ root.T
             else:
-                new[name][i] *= np.exp(move)
+                new[name][i] *= np.exp(change)
         return model.replace(**new)
 
-    best = optimize.minimize(lambda x: -Q(moved_by(x)), np.zeros(ends[-1]), method="BFGS", tol=1e-3)
-    return moved_by(best.x)
+    best = optimize.minimize(
+        lambda x: -Q(changed_by(x)), np.zeros(ends[-1]), method="BFGS", tol=1e-3
+    )
+    return changed_by(best.x)

@@ -61,7 +61,7 @@ def dense_filter(model: hp.HASMM, episode: hp.Cohort) -> tuple[np.ndarray, float
     depth, log_factor = np.tile(rows, (model.n_states, 1)), np.zeros(table.shape[1::-1])
     runner.batch.evidence = lambda level: Evidence(runner.times, table, depth, 1.0, log_factor)
     run = runner.filter(4, Risk(math.inf).table(runner.engine, 4))
-    return run.readings[:-1, :-1], spent
+    return run.readouts[:-1, :-1], spent
 
 
 def hmmlearn_seconds(model: hp.HASMM, cohort: hp.Cohort) -> float:
@@ -90,13 +90,13 @@ def filter_part() -> None:
         print(f"  peak memory so far {peak_megabytes():.0f} MB")
         print(f"  largest estimated error {filtered.error.max().item():.1e}")
         print(f"  {spent / hmmlearn_seconds(model, cohort):.0f} times hmmlearn's time")
-        found = np.column_stack([filtered.state_probability, filtered.risk])
+        answers = np.column_stack([filtered.state_probability, filtered.risk])
         # The first two episodes of about the mean length: dense cost grows as its fourth power.
         for e in np.flatnonzero(np.abs(np.diff(cohort.offsets) - 130) <= 15)[:2]:
             episode = cohort.take([e])
             expected, slow = dense_filter(model, episode)
             fast = seconds(partial(hp.forward_filter, model, episode, workers=1), 2)
-            error = np.abs(found[cohort.rows(e)] - expected).max()
+            error = np.abs(answers[cohort.rows(e)] - expected).max()
             print(
                 f"  episode {e}, {episode.n_observations} observations, one core: dense "
                 f"{slow:.1f} s, {slow / fast:.0f} times ours; error {error:.1e}"

@@ -33,9 +33,10 @@ def one_episode(model, times, values, end_time, outcome=None, **extra):
 
 def dense_log_density(model, p, state, times, values):
     """log L of these rows as one stay, by the families' plain twins."""
-    blocks = [(block, own) for i, block, own in model.each_block(p) if i == state]
+    blocks = [(block, p_block) for i, block, p_block in model.each_block(p) if i == state]
     return sum(
-        b.plain_conditionals(times, values[:, list(b.streams)], own).sum() for b, own in blocks
+        b.plain_conditionals(times, values[:, list(b.streams)], p_block).sum()
+        for b, p_block in blocks
     )
 
 

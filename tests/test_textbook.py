@@ -18,11 +18,11 @@ FIRST_CASES = list(CASES)[:13]
 def errors(name, step=None):
     """The largest error in each kind of answer that the case stores."""
     (model, cohort), case = load_case(name), CASES[name]
-    found = dict(textbook.forward_filter(model, cohort, step))
-    found["log_likelihood"] = textbook.log_likelihood(model, cohort, step)
+    answers = dict(textbook.forward_filter(model, cohort, step))
+    answers["log_likelihood"] = textbook.log_likelihood(model, cohort, step)
     if "risk_within_5" in case:
-        found["risk_within_5"] = textbook.forward_filter(model, cohort, step, horizon=5).risk
-    return {key: np.abs(values.values - case[key]).max() for key, values in found.items()}
+        answers["risk_within_5"] = textbook.forward_filter(model, cohort, step, horizon=5).risk
+    return {key: np.abs(values.values - case[key]).max() for key, values in answers.items()}
 
 
 @pytest.mark.parametrize("name", FIRST_CASES)
@@ -53,8 +53,8 @@ def test_a_cohort_gives_the_engines_results():
     assert cohort.known_states and None in cohort.outcome and 0 in np.diff(cohort.offsets)
     for name in ("log_likelihood", "forward_filter"):
         expected = getattr(hp, name)(model, cohort).drop_vars("error")
-        found = getattr(textbook, name)(model, cohort, 0.2)
-        xr.testing.assert_allclose(found, expected, rtol=0, atol=0.02)
+        answers = getattr(textbook, name)(model, cohort, 0.2)
+        xr.testing.assert_allclose(answers, expected, rtol=0, atol=0.02)
 
 
 def calibration():

@@ -25,7 +25,7 @@ def run_compile(arguments: argparse.Namespace) -> int:
     stages = (_filter, _solvers), (_gradients, _paths)
     began, fresh = time.monotonic(), multiprocessing.get_context("spawn")
     with (
-        fresh.Pool(min(count_workers(arguments.workers), 2), _leave_talking_to_the_parent) as pool,
+        fresh.Pool(min(count_workers(arguments.workers), 2), _silence_worker) as pool,
         progress_bar(None, sum(map(len, stages)), desc="compiling") as bar,
     ):
         for jobs in stages:
@@ -35,7 +35,7 @@ def run_compile(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _leave_talking_to_the_parent() -> None:
+def _silence_worker() -> None:
     from hasmm_ppl._compile import NOTICE
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -80,9 +80,9 @@ def _solvers() -> None:
         depth, into = emissions.depth(1e-6), p.map(np.zeros_like)
         evidence = emissions.evidence(depth)
         emissions.pull_back(depth, np.ones(evidence.table.shape), evidence.log_factor, into)
-    long_stay, (_, smooth, values) = np.arange(60.0), next(model.each_block())
-    rows = Rows.of_episode(long_stay, np.zeros((len(long_stay), 2)))
-    smooth.segments(rows, values, np.array([0]), np.array([len(long_stay)]), np.ones(1))
+    long_sojourn, (_, smooth, values) = np.arange(60.0), next(model.each_block())
+    rows = Rows.of_episode(long_sojourn, np.zeros((len(long_sojourn), 2)))
+    smooth.segments(rows, values, np.array([0]), np.array([len(long_sojourn)]), np.ones(1))
     model, cohort = _example(kernels=["white"] * 4, shape=1, beta=0)
     markov = Likelihood(model, bind(model, cohort), fixed=["shape", "beta"])
     markov.value_and_gradient(model.parameters)

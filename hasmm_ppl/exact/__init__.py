@@ -1,4 +1,4 @@
-"""Mesh, forward pass, reverse pass, path sampler, risk and monitor."""
+"""Exact inference for one model: the likelihood, the filter and risk, the smoother and paths."""
 
 from hasmm_ppl.exact.labelling import most_probable_states
 from hasmm_ppl.exact.likelihood import log_likelihood

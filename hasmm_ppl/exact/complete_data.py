@@ -1,10 +1,10 @@
 """The complete-data density, log p(path, data), and its gradient: equation (2).
 
     log p = log initial[first state]
-          + sum over stays of  log v_i(s) + log g_ij(s)    (log S_i(s) for a censored last stay)
-          + sum over stays of  log L_i(its observations) + its measurement factors
+          + sum over sojourns of  log v_i(s) + log g_ij(s)    (log S_i(s) if it is censored)
+          + sum over sojourns of  log L_i(its observations) + its measurement factors
 
-Draws of one episode mostly share their segments, the runs of observations that one stay holds.
+Draws of one episode mostly share their segments, the runs of observations within one sojourn.
 Each distinct segment is evaluated once, with the summed weight of the paths that contain it.
 """
 
@@ -24,31 +24,32 @@ from hasmm_ppl.exact.tables import Emissions
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.measurement import silence_rates
 from hasmm_ppl.model.parameters import chain_at
+from hasmm_ppl.seams import StayLaw
 
 _NO_TIME = np.finfo(float).tiny
 
 
 class Sojourns(NamedTuple):
-    """Paths laid against their records. Path `e * draws + d` is draw d of episode e."""
+    """Paths matched to their records. Path `e * draws + d` is draw d of episode e."""
 
     offsets: Ints
-    """(paths + 1,) where each path's stays begin."""
+    """(paths + 1,) where each path's sojourns begin."""
     state: Ints
     duration: Floats
     watched: Floats
-    """(stays,) the part of the stay before measuring stopped."""
+    """(sojourns,) the part of the sojourn before measuring stopped."""
     segment: Ints
-    """(stays,) row of `segments`."""
+    """(sojourns,) row of `segments`."""
     segments: Ints
     """(distinct segments, 3) state, first row and the row after the last."""
     path: Ints
-    """(stays,) each stay's path."""
+    """(sojourns,) each sojourn's path."""
     following: Ints
-    """(stays,) the next state; after the last stay CENSORED, or N for an ending."""
+    """(sojourns,) the next state; after the last sojourn CENSORED, or N for an ending."""
     period: Ints
-    """(2, stays) the periods of constant covariates in which it begins and ends."""
+    """(2, sojourns) the periods of constant covariates in which it begins and ends."""
     part: Floats
-    """(2, stays) its time in the first of them, and in the last if that is another."""
+    """(2, sojourns) its time in the first of them, and in the last if that is another."""
 
 
 def complete_log_density(model: HASMM, records: Records, paths: Paths) -> Floats:
@@ -58,92 +59,111 @@ def complete_log_density(model: HASMM, records: Records, paths: Paths) -> Floats
 
 
 def complete_gradient(
-    model: HASMM, records: Records, stays: Sojourns, weight: Floats, p: Parameters | None = None
+    model: HASMM, records: Records, sojourns: Sojourns, weight: Floats, p: Parameters | None = None
 ) -> tuple[Floats, Parameters]:
-    """(E, draws) log densities under the model or under `p`, and their weighted sum's gradient."""
-    p, n, state = model.parameters if p is None else p, model.n_states, stays.state
-    (_, begins, terms), (opening, closing), first = (
-        records.periods(),
-        stays.period,
-        stays.offsets[:-1],
-    )
-    gradient, by = p.map(np.zeros_like), no_gradient(model, len(terms))
-    episode, w = stays.path // weight.shape[1], weight.ravel()[stays.path]
-    chains, length = chain_at(p, terms, model.allowed), np.maximum(np.diff(begins, append=0.0), 0.0)
-    speed = np.exp(-chains.log_stretch)
-    clock = np.cumsum(speed * length[:, None], axis=0) - speed * length[:, None]
-    second = np.minimum(opening + 1, closing)
-    ages = (speed[stays.period, state] * stays.part).sum(axis=0) + (
-        clock[closing, state] - clock[second, state]
-    )
+    """(E, draws) log densities under the model or `p`, and the gradient of their weighted sum."""
+    p = model.parameters if p is None else p
+    density = _Density(model, p, records, sojourns, weight)
+    value, w, gradient = density.value, density.w, p.map(np.zeros_like)
+    state, opening, first = sojourns.state, sojourns.period[0], sojourns.offsets[:-1]
 
-    def add(into: Floats, i: int, own: Ints, slopes: Floats) -> None:
-        for k, slope in enumerate(slopes):
-            into[:, i, k] += np.bincount(
-                closing[own], np.where(w[own], w[own] * slope, 0), len(into)
-            )
-
-    by_segment = np.bincount(stays.segment, w, len(stays.segments)).astype(float)
-    value = Emissions(model, p, records).segments(stays.segments, by_segment, gradient)[
-        stays.segment
-    ]
+    by_segment = np.bincount(sojourns.segment, w, len(sojourns.segments)).astype(float)
+    log_segment = Emissions(model, p, records).segments(sojourns.segments, by_segment, gradient)
+    value += log_segment[sojourns.segment]
+    outcome = records.outcome[sojourns.path // weight.shape[1]]
     with np.errstate(all="ignore"):  # An impossible path has the density 0, and the weight 0.
-        value[first] += np.log(chains.initial[opening[first], state[first]])
-        value[(stays.following == n) & (state != records.outcome[episode])] = -math.inf
+        value[first] += np.log(density.chain.initial[opening[first], state[first]])
+        value[(sojourns.following == model.n_states) & (state != outcome)] = -math.inf
         for i, law in enumerate(model.laws(p)):
-            own = np.flatnonzero(state == i)
-            if law.instant:
-                value[
-                    own[(stays.following[own] != n) | (stays.duration[own] > _NO_TIME)]
-                ] = -math.inf
-                continue
-            age, cut, log_speed = (
-                ages[own],
-                stays.following[own] == CENSORED,
-                -chains.log_stretch[closing[own], i],
-            )
-            lasted = cut & (age > 0)
-            value[own[~cut]] += law.log_density(age[~cut]) + log_speed[~cut]
-            value[own[lasted]] += law.log_survival(age[lasted])
-
-            moved = own[~cut & (stays.following[own] < n)]
-            j, s = stays.following[moved], stays.duration[moved]
-            logit = np.where(
-                model.allowed[i], chains.eta[closing[moved], i] + np.outer(s, p.beta[i]), -np.inf
-            )
-            g = softmax(logit)
-            # log g_ij is found from the likeliest move's, as g_ij itself can underflow.
-            log_g = logit[range(len(j)), j] - logit.max(axis=1) + np.log(g.max(axis=1))
-            value[moved] += np.where(model.allowed[i, j], log_g, -np.inf)
-            if weight.any():
-                surprise = ((j[:, None] == np.arange(n)) - g).T * model.allowed[i, j]
-                score = np.zeros((len(law.parameters), len(own)))
-                score[:, ~cut], score[:, lasted] = (
-                    law.density_score(age[~cut]),
-                    law.survival_score(age[lasted]),
-                )
-                add(by.stay, i, own, score)
-                if model.terms:  # A later age is the same as a shorter law.
-                    by_age = np.where(
-                        (w[own] != 0) & (age > 0),
-                        -(law.stretch_slopes() @ score + ~cut) * w[own] / age,
-                        0,
-                    )
-                    sums = functools.partial(np.bincount, minlength=len(terms))
-                    between = np.cumsum(sums(second[own], by_age) - sums(closing[own], by_age))
-                    ends = sums(stays.period[:, own].ravel(), (stays.part[:, own] * by_age).ravel())
-                    by.log_stretch[:, i] = -speed[:, i] * (ends + between * length) - sums(
-                        closing[own], w[own] * ~cut
-                    )
-                add(by.eta, i, moved, surprise)
-                add(by.beta, i, moved, surprise * s)
+            density.add_lengths(i, law)
+            if not law.instant:
+                density.add_transitions(i)
     if model.informative:
-        value -= stays.watched * silence_rates(p)[state]
-        np.add.at(by.silence_rate, (opening, state), -w * stays.watched)
+        value -= sojourns.watched * silence_rates(p)[state]
+        np.add.at(density.by.silence_rate, (opening, state), -w * sojourns.watched)
     if weight.any():
-        np.add.at(by.log_initial, (opening[first], state[first]), w[first])
-        add_gradient(model, p, terms, by, gradient)
+        np.add.at(density.by.log_initial, (opening[first], state[first]), w[first])
+        add_gradient(model, p, density.terms, density.by, gradient)
     return np.add.reduceat(value, first).reshape(weight.shape), gradient
+
+
+class _Density:
+    """Gathers each sojourn's log density in `value`, and the gradient in the chain in `by`.
+
+    Each sojourn has the weight `w` of its path, and an age on its state's clock: equation (30).
+    """
+
+    def __init__(
+        self, model: HASMM, p: Parameters, records: Records, sojourns: Sojourns, weight: Floats
+    ):
+        self.model, self.p, self.sojourns = model, p, sojourns
+        _, begins, self.terms = records.periods()
+        self.w, self._weighted = weight.ravel()[sojourns.path], weight.any()
+        self.value, self.by = np.zeros(len(self.w)), no_gradient(model, len(self.terms))
+        self.chain = chain_at(p, self.terms, model.allowed)
+        self._length = np.maximum(np.diff(begins, append=0.0), 0.0)
+        self._speed = np.exp(-self.chain.log_stretch)
+        elapsed = self._speed * self._length[:, None]
+        clock, state = np.cumsum(elapsed, axis=0) - elapsed, sojourns.state
+        opening, self._closing = sojourns.period
+        self._second = np.minimum(opening + 1, self._closing)
+        between = clock[self._closing, state] - clock[self._second, state]
+        self._ages = (self._speed[sojourns.period, state] * sojourns.part).sum(axis=0) + between
+
+    def add_lengths(self, i: int, law: StayLaw) -> None:
+        """log v_i of each sojourn in state i, or log S_i if it is censored."""
+        chosen = np.flatnonzero(self.sojourns.state == i)
+        following, age = self.sojourns.following[chosen], self._ages[chosen]
+        if law.instant:
+            lingers = self.sojourns.duration[chosen] > _NO_TIME
+            self.value[chosen[lingers | (following != self.model.n_states)]] = -math.inf
+            return
+        ended, lasted = following != CENSORED, (following == CENSORED) & (age > 0)
+        log_speed = -self.chain.log_stretch[self._closing[chosen[ended]], i]
+        self.value[chosen[ended]] += law.log_density(age[ended]) + log_speed
+        self.value[chosen[lasted]] += law.log_survival(age[lasted])
+        if not self._weighted:
+            return
+        score = np.zeros((len(law.parameters), len(chosen)))
+        score[:, ended] = law.density_score(age[ended])
+        score[:, lasted] = law.survival_score(age[lasted])
+        self._add(self.by.sojourn[:, i], chosen, score)
+        if self.model.terms:  # A later age is the same as a shorter law.
+            w = self.w[chosen]
+            by_age = -(law.stretch_slopes() @ score + ended) * w / age
+            self._add_clock(i, chosen, np.where((w != 0) & (age > 0), by_age, 0), w * ended)
+
+    def add_transitions(self, i: int) -> None:
+        """log g_ij of each transition out of state i."""
+        sojourns, allowed, n = self.sojourns, self.model.allowed[i], self.model.n_states
+        left = (sojourns.following != CENSORED) & (sojourns.following < n)
+        chosen = np.flatnonzero((sojourns.state == i) & left)
+        j, s = sojourns.following[chosen], sojourns.duration[chosen]
+        logit = self.chain.eta[self._closing[chosen], i] + np.outer(s, self.p.beta[i])
+        logit = np.where(allowed, logit, -np.inf)
+        g = softmax(logit)
+        # log g_ij is found from that of the likeliest transition, as g_ij itself can underflow.
+        log_g = logit[range(len(j)), j] - logit.max(axis=1) + np.log(g.max(axis=1))
+        self.value[chosen] += np.where(allowed[j], log_g, -np.inf)
+        if self._weighted:
+            by_logit = ((j[:, None] == np.arange(n)) - g).T * allowed[j]
+            self._add(self.by.eta[:, i], chosen, by_logit)
+            self._add(self.by.beta[:, i], chosen, by_logit * s)
+
+    def _add(self, into: Floats, chosen: Ints, derivatives: Floats) -> None:
+        """Sum (P, sojourns) derivatives into (K, P), by the period in which each sojourn ends."""
+        w, closing = self.w[chosen], self._closing[chosen]
+        for k, derivative in enumerate(derivatives):
+            into[:, k] += np.bincount(closing, np.where(w, w * derivative, 0), len(into))
+
+    def _add_clock(self, i: int, chosen: Ints, by_age: Floats, by_log_speed: Floats) -> None:
+        """Share the gradient in each age among the periods that the sojourn spans."""
+        sums = functools.partial(np.bincount, minlength=len(self.terms))
+        closing, sojourns = self._closing[chosen], self.sojourns
+        between = np.cumsum(sums(self._second[chosen], by_age) - sums(closing, by_age))
+        ends = sums(sojourns.period[:, chosen].ravel(), (sojourns.part[:, chosen] * by_age).ravel())
+        by_speed = ends + between * self._length
+        self.by.log_stretch[:, i] = -self._speed[:, i] * by_speed - sums(closing, by_log_speed)
 
 
 def collapse(records: Records, paths: Paths) -> Sojourns:
@@ -161,7 +181,7 @@ def collapse(records: Records, paths: Paths) -> Sojourns:
     row_episode = np.repeat(np.arange(records.n_episodes), np.diff(records.offsets))
     first = np.searchsorted(row_episode + 1j * records.times, episode + 1j * start)
     first[offsets[:-1]] = records.offsets[episode[last]]
-    # An observation at an instant ending belongs to the stay before.
+    # An observation at an instant ending belongs to the sojourn before.
     at_once = last[(duration[last] <= _NO_TIME) & (np.diff(offsets) > 1)]
     first[at_once] = records.offsets[episode[at_once] + 1]
     stop, following = np.roll(first, -1), np.roll(state, -1)
@@ -173,7 +193,7 @@ def collapse(records: Records, paths: Paths) -> Sojourns:
     period, part = np.array([episode, episode]), np.array([duration, 0 * duration])
     if records.row_terms.shape[1]:
         begins = records.periods()[1]
-        # A reading at the very end has no time left to act in.
+        # A measurement at the very end has no time left to act in.
         closing = stop - ((begins[episode + stop] >= records.end_time[episode]) & (stop > first))
         period, crosses = episode + np.array([first, closing]), closing > first
         part[0, crosses] = begins[period[0, crosses] + 1] - start[crosses]

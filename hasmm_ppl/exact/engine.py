@@ -1,9 +1,8 @@
 """A model made ready for the compiled passes, and an episode run through them at any level.
 
-Where rows hold many readings, nearly all the time goes into the table of equation (18). But a state
-that fits badly can only have been entered lately. The pilot filters on a shallow table, and the
-starts that it prunes are merged in the real one. Each level keeps more rows beyond them, so a
-mistake of the pilot's shows in the error estimate, and the finer levels ignore it.
+An `Engine` holds the hidden process under one set of covariates, and a `Batch` holds the emission
+table of neighbouring episodes. An `EpisodeRunner` joins the two for one episode, and gives a
+`ForwardPass` at any level, which can then be reversed.
 """
 
 import copy
@@ -42,16 +41,19 @@ from hasmm_ppl.exact.resolution import (
     resolution_at,
     time_scale,
 )
-from hasmm_ppl.exact.tables import Emissions, batches, stay_table
+from hasmm_ppl.exact.tables import Emissions, batches, sojourn_table
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.measurement import add_silence_gradient, silence_rates
 from hasmm_ppl.model.parameters import ChainParameters, add_chain_gradient, chain_at
 
 _FEWEST_LINKED_ROWS = 200
-# Each shard finds its own links, so that no result depends on the workers. Large ones repay that.
+# Each shard finds its own links, so that no result depends on the workers. So shards are large.
 _EPISODES_A_LINKED_SHARD, _LINKED_BATCHES = 512, 4
 # By level, the rows kept beyond a limit on the depth. Finer levels have no limit.
 _SPARE_ROWS = (0, 0, 2, 12)
+_PILOT_DEPTH, _PILOT_CELLS_A_ROUND = 4, 2
+# A window of fewer measurements costs less than the pilot would, and is never shortened.
+_FEWEST_MEASUREMENTS = 150
 
 
 def measuring_rates(model: HASMM, p: Parameters) -> tuple[float, Floats]:
@@ -61,11 +63,11 @@ def measuring_rates(model: HASMM, p: Parameters) -> tuple[float, Floats]:
 
 
 class Engine:
-    """The hidden chain under some covariate terms; at first, under terms of 0."""
+    """The hidden process under some covariate terms, which are 0 until `at` gives others."""
 
     def __init__(self, model: HASMM, tol: float):
         self.model, self.tol, self.laws = model, tol, model.laws()
-        self.stays, self.allowed = stay_table(self.laws), model.allowed.copy()
+        self.sojourns, self.allowed = sojourn_table(self.laws), model.allowed.copy()
         self.beta = model.parameters.beta.copy()
         self.mean_rate, self.excess_rate = measuring_rates(model, model.parameters)
         self.least_power = min(law.power for law in self.laws)
@@ -92,18 +94,20 @@ class Engine:
 
     def resolution(self, level: int) -> Resolution:
         mesh = resolution_at(
-            level, self.scale, self.least_power, bool(self.stays.curved.any()), self.tol
+            level, self.scale, self.least_power, bool(self.sojourns.curved.any()), self.tol
         )
         return mesh._replace(coarsening=False) if self.model.varies else mesh
 
     def dynamics(self, order: int) -> Dynamics:
         if order not in self._dynamics:
-            given = self.begins, self.log_stretch, self.eta, self.beta, self.excess_rate
-            self._dynamics[order] = new_dynamics(self.allowed, self.stays, *given, order)
+            periods = self.begins, self.log_stretch, self.eta
+            self._dynamics[order] = new_dynamics(
+                self.allowed, self.sojourns, *periods, self.beta, self.excess_rate, order
+            )
         return self._dynamics[order]
 
     def links(self, mesh: Resolution, risk: RiskTable) -> Links:
-        """For the passes of one thread."""
+        """The cache of flows for this mesh and risk table. It must not be shared by threads."""
         if (key := (mesh, id(risk))) not in self._links:
             self._links[key] = new_links(self.dynamics(mesh.order).n_exits, mesh.order, True), risk
         return self._links[key][0]
@@ -151,10 +155,10 @@ def each_episode(
     for positions in batches(records, _LINKED_BATCHES if linked else 1):
         batch = Batch(model, records.take(positions), tol, refining)
         first, begins, terms = batch.records.periods()
-        for e, own in enumerate(map(slice, first, first[1:])):
-            if (key := terms[own].tobytes()) not in engines or model.varies:
+        for e, periods in enumerate(map(slice, first, first[1:])):
+            if (key := terms[periods].tobytes()) not in engines or model.varies:
                 engines = {} if model.varies else engines
-                engines[key] = plain.at(begins[own], terms[own]) if model.terms else plain
+                engines[key] = plain.at(begins[periods], terms[periods]) if model.terms else plain
             yield EpisodeRunner(engines[key], batch, e, linked)
 
 
@@ -165,7 +169,7 @@ def split_for(model: HASMM, records: Records) -> list[Records]:
 
 
 def _is_linked(model: HASMM, records: Records) -> bool:
-    """Whether so many rows follow the last after the usual gap that links will be used again."""
+    """Whether most rows lie on a regular grid, so that links will be reused."""
     gaps = np.diff(records.times)
     usual = np.sort(gaps)[len(gaps) // 2] if len(gaps) >= _FEWEST_LINKED_ROWS else math.nan
     return not model.terms and 4 * np.isclose(gaps, usual, 1e-12, 0).sum() > 3 * len(gaps)
@@ -196,7 +200,7 @@ class ForwardPass(NamedTuple):
     risk: RiskTable
     ending: Ending
     shifts: Floats
-    readings: Floats
+    readouts: Floats
 
     @classmethod
     def run(
@@ -212,35 +216,27 @@ class ForwardPass(NamedTuple):
     ) -> "ForwardPass":
         """`forward_pass`, on a chain that is first given room."""
         raise_if_interrupted()
-        chain, given = with_room(chain, len(edges) - 1), (evidence, risk, ending)
+        chain, links = with_room(chain, len(edges) - 1), links or no_links(len(chain.n_live))
         first_cell = int(chain.counts[CELLS])
-        return cls(
-            chain,
-            dynamics,
-            mesh,
-            first_cell,
-            *given,
-            *forward_pass(
-                chain, dynamics, mesh, edges, *given, links or no_links(len(chain.n_live))
-            ),
-        )
+        results = forward_pass(chain, dynamics, mesh, edges, evidence, risk, ending, links)
+        return cls(chain, dynamics, mesh, first_cell, evidence, risk, ending, *results)
 
     def reverse(
-        self, readings_bar: Floats, mass_bar: Floats | None = None
+        self, readouts_bar: Floats, mass_bar: Floats | None = None
     ) -> tuple[ChainGradient, Floats, Floats]:
-        """`reverse_pass` for sum(readings_bar * readings). Once only."""
+        """`reverse_pass` for sum(readouts_bar * readouts). It can be called only once."""
         mass_bar = np.zeros(self.chain.mass.shape) if mass_bar is None else mass_bar
-        return reverse_pass(*self, readings_bar, mass_bar)
+        return reverse_pass(*self, readouts_bar, mass_bar)
 
     def posterior(self) -> Floats:
-        """(M, N) smoothed state probabilities: the log-likelihood's slope in each log density."""
+        """(M, N) smoothed state probabilities: the likelihood's gradient in the log densities."""
         return self.reverse(self.on_likelihood())[1].sum(axis=2).T
 
     def on_likelihood(self, weight: float = 1.0) -> Floats:
-        """The `readings_bar` that weighs the log-likelihood alone."""
-        readings_bar = np.zeros(self.readings.shape)
-        readings_bar[-1, -1] = weight
-        return readings_bar
+        """The `readouts_bar` that weights the log-likelihood alone."""
+        readouts_bar = np.zeros(self.readouts.shape)
+        readouts_bar[-1, -1] = weight
+        return readouts_bar
 
 
 class EpisodeRunner:
@@ -250,10 +246,8 @@ class EpisodeRunner:
         self.engine, self.batch, self._linked, records = engine, batch, linked, batch.records
         self.rows = slice(records.offsets[e], records.offsets[e + 1])
         self.times, self.end_time = records.times[self.rows], float(records.end_time[e])
-        self.outcome, self.observed_until = (
-            int(records.outcome[e]),
-            float(records.observed_until[e]),
-        )
+        self.outcome = int(records.outcome[e])
+        self.observed_until = float(records.observed_until[e])
         after = float(records.ended_after[e])
         until = self.observed_until if engine.model.informative else 0.0
         self.ending = Ending(self.outcome, after if after < self.end_time else math.inf, until)
@@ -279,7 +273,7 @@ class EpisodeRunner:
         return self._run(resolution, edges, self.evidence(level), self.engine.no_risk, self.ending)
 
     def filter(self, level: int, risk: RiskTable, mesh: Resolution | None = None) -> ForwardPass:
-        """The pass to the last observation, reading the filter at each."""
+        """The pass to the last observation, with the filter at each."""
         times, mesh, until = self.times, mesh or self.engine.resolution(level), self.ending.until
         last = times[-1] if len(times) else 0.0
         edges = cut(0.0, times, last, (until, 0.0), False, mesh, self.engine.narrowing)
@@ -300,7 +294,7 @@ class EpisodeRunner:
         if (run.shifts == -math.inf).any():
             return -math.inf
         return float(
-            run.shifts.sum() + run.readings[-1, -1] - self.engine.mean_rate * run.ending.until
+            run.shifts.sum() + run.readouts[-1, -1] - self.engine.mean_rate * run.ending.until
         )
 
 
@@ -317,39 +311,40 @@ def impossible(episode: Any, log_likelihood: float) -> InputError:
         )
     return InputError(
         f"episode {episode}: its density cannot be computed in double precision; look for a wild "
-        "value, or a noise_variance far too small for readings so close in time"
+        "value, or a noise_variance far too small for measurements so close in time"
     )
 
 
-_DEPTH, _CELLS_A_ROUND = 4, 2
-# A window of fewer readings costs less than the pilot would, and is never shortened.
-_FEWEST_READINGS = 150
-
-
 def piloted(runners: Iterable[EpisodeRunner]) -> Iterator[EpisodeRunner]:
-    """The same runners, for a caller that compares their levels."""
+    """The same runners with shallower emission tables, for a caller that compares their levels.
+
+    Where rows hold many measurements, nearly all the time goes into the table of equation (18). But
+    a state that fits badly can only have been entered lately. A rough *pilot* pass filters on a
+    shallow table, and the starts that it prunes are merged in the real one. Each level keeps more
+    rows beyond them, so a mistake of the pilot shows in the error estimate.
+    """
     for batch, group in itertools.groupby(runners, lambda runner: runner.batch):
-        own, model = list(group), batch.emissions.model
+        batch_runners, model = list(group), batch.emissions.model
         costly = any(
             isinstance(block, GaussianProcess) and block.quadratic_in_depth
             for _, block, _ in model.each_block()
         )
         if costly and model.emission_power == 1:
-            _limit_depth(batch, own)
-        yield from own
+            _limit_depth(batch, batch_runners)
+        yield from batch_runners
 
 
 def _limit_depth(batch: Batch, runners: list[EpisodeRunner]) -> None:
     least = _least_depth(batch)
     if (batch.depth(FIRST_CHECKED_LEVEL) > least).any():
-        batch.limit_depth(np.full_like(least, _DEPTH))
+        batch.limit_depth(np.full_like(least, _PILOT_DEPTH))
         needed = np.hstack([_needed_depth(runner) for runner in runners])
         batch.limit_depth(np.maximum(needed, least))
 
 
 def _least_depth(batch: Batch) -> Ints:
     so_far = np.cumsum(np.isfinite(batch.records.values).sum(axis=1))
-    return np.arange(len(so_far)) - np.searchsorted(so_far, so_far - _FEWEST_READINGS)
+    return np.arange(len(so_far)) - np.searchsorted(so_far, so_far - _FEWEST_MEASUREMENTS)
 
 
 def _needed_depth(runner: EpisodeRunner) -> Ints:
@@ -357,7 +352,7 @@ def _needed_depth(runner: EpisodeRunner) -> Ints:
     engine, rows = runner.engine, np.arange(len(runner.times))
     negligible = negligible_at(0, engine.tol) / MARGIN  # Merging a start is milder than pruning it.
     mesh = engine.resolution(0)._replace(
-        cells_a_round=_CELLS_A_ROUND, coarsening=False, negligible=negligible
+        cells_a_round=_PILOT_CELLS_A_ROUND, coarsening=False, negligible=negligible
     )
     run = runner.filter(0, engine.no_risk, mesh)
     if not np.isfinite(run.shifts).all():
@@ -365,12 +360,12 @@ def _needed_depth(runner: EpisodeRunner) -> Ints:
     cells = slice(run.chain.counts[CELLS])
     seen, lasts = run.chain.seen[cells], np.maximum.accumulate(run.chain.dropped[cells]).T
     steps = rows + np.searchsorted(seen, rows, side="right")
-    oldest = np.append(seen, len(rows))[[np.searchsorted(own, steps) for own in lasts]]
+    oldest = np.append(seen, len(rows))[[np.searchsorted(last, steps) for last in lasts]]
     return np.maximum(rows - oldest, 0)
 
 
 def no_gradient(model: HASMM, periods: int) -> ChainGradient:
-    """Zeros, for each of so many periods."""
+    """A gradient of zeros in the chain of so many periods."""
     n, most = model.n_states, max(len(law.parameters) for law in model.law_types)
     shapes = (n,), (n,), (n, most), (n, n), (n, n), (n,)
     return ChainGradient(*(np.zeros((periods, *shape)) for shape in shapes))
@@ -379,13 +374,15 @@ def no_gradient(model: HASMM, periods: int) -> ChainGradient:
 def add_gradient(
     model: HASMM, p: Parameters, terms: Floats, by: ChainGradient, into: Parameters
 ) -> None:
-    """For periods with these (K, C) covariate terms."""
+    """Carry a gradient in the chain to the parameters, for periods with these (K, C) terms."""
     add_chain_gradient(
         p, terms, model.allowed, ChainParameters(by.log_initial, by.log_stretch, by.eta), into
     )
     into.beta[:] += by.beta.sum(axis=0)
-    for i, (law, slopes) in enumerate(zip(model.law_types, by.stay.sum(axis=0), strict=True)):
-        for own, slope in zip(law.parameters, slopes, strict=False):
-            into[own.name][i] += slope
+    for i, (law, derivatives) in enumerate(
+        zip(model.law_types, by.sojourn.sum(axis=0), strict=True)
+    ):
+        for parameter, derivative in zip(law.parameters, derivatives, strict=False):
+            into[parameter.name][i] += derivative
     if model.informative:
         add_silence_gradient(p, by.silence_rate.sum(axis=0), into)

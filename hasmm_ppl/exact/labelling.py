@@ -1,6 +1,6 @@
 """The most probable labelling of an episode's observation times.
 
-A labelling's probability sums over entry times and over the stays that no observation saw, so
+A labelling's probability sums over entry times and over the sojourns that no observation saw, so
 labels are not Markov, and Viterbi's recursion does not apply. But once the label has changed to j
 at row m, the future depends on the earlier labels only through their entry masses into j between
 the rows m - 1 and m. Of two sets of masses, one that is nowhere larger can be forgotten. Each one
@@ -65,8 +65,8 @@ def most_probable_states(
     """The name of a state for each observation: the joint mode, given the episode and its ending.
 
     It maximises P(state at t_1, ..., state at t_n | everything), and so is never a sequence that
-    the model forbids, as the smoother's row-by-row maxima can be. It is not a path: stays can lie
-    unseen between two rows.
+    the model forbids, as the smoother's row-by-row maxima can be. It is not a path: sojourns can
+    lie unseen between two rows.
 
     The search leaves out labels with a smoothed probability below 1e-12. After every 32 rows it
     keeps, for each state, the 128 partial labellings that fit best so far, if within 50 nats.
@@ -100,11 +100,9 @@ def most_probable_states(
     """
     import xarray as xr
 
-    # The chance of a late entry is common to all labellings.
-    records, half = (
-        bind(model, cohort)._replace(entry_time=np.zeros(len(cohort))),
-        max(check_tol(tol) / 2, ROUNDING),
-    )
+    # The probability of a late entry is common to all labellings.
+    records = bind(model, cohort)._replace(entry_time=np.zeros(len(cohort)))
+    half = max(check_tol(tol) / 2, ROUNDING)
     whole, whole_error = episode_log_likelihoods(
         model, records, half, workers, executor, cohort.episodes
     )
@@ -123,17 +121,17 @@ def most_probable_states(
 
 
 def _label_shard(records: Records, model: HASMM, tol: float) -> Floats:
-    """For each row its label, the log density of data and labels together, and that one's error."""
+    """For each row its label, the joint log density of data and labels, and its error."""
     rows = np.empty((len(records.times), 3))
     for e, runner in enumerate(each_episode(model, records, tol)):
-        own = rows[records.offsets[e] : records.offsets[e + 1]]
-        for level in range(FIRST_CHECKED_LEVEL + 1, FINEST_LEVEL + 1) if len(own) else ():
-            labels, found = _Search(runner, level).best()
+        episode = rows[records.offsets[e] : records.offsets[e + 1]]
+        for level in range(FIRST_CHECKED_LEVEL + 1, FINEST_LEVEL + 1) if len(episode) else ():
+            labels, searched = _Search(runner, level).best()
             permitted = labels[:, None] == np.arange(model.n_states)
             labelled = records.take([e])._replace(permitted=permitted)
             (value,), (error,) = episode_log_likelihoods(model, labelled, tol, workers=1)
-            gap = abs(found - value) if math.isfinite(value) else math.inf
-            own[:, 0], own[:, 1], own[:, 2] = labels, value, max(error, gap)
+            gap = abs(searched - value) if math.isfinite(value) else math.inf
+            episode[:, 0], episode[:, 1], episode[:, 2] = labels, value, max(error, gap)
             if finished(gap, tol, abs(value)):
                 break
     return rows
@@ -141,7 +139,7 @@ def _label_shard(records: Records, model: HASMM, tol: float) -> Floats:
 
 @dataclass
 class _Streak:
-    """Rows in a row with one label, and the labels before them."""
+    """Consecutive rows with one label, and the labels before them."""
 
     changes: tuple[tuple[int, int], ...]
     """(first row, label) of each streak so far, this one last."""
@@ -165,7 +163,7 @@ class _Search:
         marginal = np.abs(self.run.posterior())
         self.log_factor = np.where(marginal < LEAST_MARGINAL, -np.inf, self.evidence.log_factor)
         self.offers: list[tuple[_Streak, int, Floats]] = []
-        """In this block: a streak, a cell's place in its chain less that in the mesh, and
+        """In this block: a streak, the offset of its chain's cells from those of the mesh, and
         (block's cells, N) log weights of the entries that it offers."""
 
     def best(self) -> tuple[Ints, float]:
@@ -207,7 +205,7 @@ class _Search:
         first_cell = int(chain.counts[CELLS])
         ending = run.ending if is_last else Ending(CENSORED, math.inf, run.ending.until)
         mesh = run.resolution._replace(coarsening=False)  # The offers below are by cell.
-        *_, shifts, readings = ForwardPass.run(
+        *_, shifts, readouts = ForwardPass.run(
             chain, run.dynamics, mesh, edges, evidence, run.risk, ending
         )
         # An entry into another state keeps the weight that it had when the next row ruled it out.
@@ -219,7 +217,7 @@ class _Search:
         )
         offered[:, streak.label] = -np.inf
         self.offers.append((streak, first_cell - edge, offered))
-        streak.log_scale, streak.log_density = log_scale[-1], log_scale[-1] + readings[-1, -1]
+        streak.log_scale, streak.log_density = log_scale[-1], log_scale[-1] + readouts[-1, -1]
 
     def _undominated(self, low: int, row: int) -> Iterator[_Streak]:
         """The streaks that begin at this row."""
@@ -267,6 +265,6 @@ def _leaders(streaks: list[_Streak]) -> list[_Streak]:
     alive = sorted((s for s in streaks if s.log_density > -np.inf), key=lambda s: -s.log_density)
     kept: list[_Streak] = []
     for label in dict.fromkeys(streak.label for streak in alive):
-        own = [streak for streak in alive if streak.label == label][:MOST_STREAKS]
-        kept += [s for s in own if s.log_density >= own[0].log_density - FURTHEST_BEHIND]
+        rivals = [streak for streak in alive if streak.label == label][:MOST_STREAKS]
+        kept += [s for s in rivals if s.log_density >= rivals[0].log_density - FURTHEST_BEHIND]
     return kept

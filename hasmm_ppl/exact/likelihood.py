@@ -27,7 +27,7 @@ from hasmm_ppl.exact.engine import (
     piloted,
     split_for,
 )
-from hasmm_ppl.exact.forward.dynamics import StayTable
+from hasmm_ppl.exact.forward.dynamics import SojournTable
 from hasmm_ppl.exact.forward.links import no_links
 from hasmm_ppl.exact.gradient.recursion import chain_log_likelihoods
 from hasmm_ppl.exact.markov import MarkovFilter, Timeline, is_markov, remains_markov
@@ -41,7 +41,7 @@ from hasmm_ppl.exact.resolution import (
     warn_if_inaccurate,
     with_rounding,
 )
-from hasmm_ppl.exact.tables import ROUNDING_ACCURACY, Emissions, batches, stay_table
+from hasmm_ppl.exact.tables import ROUNDING_ACCURACY, Emissions, batches, sojourn_table
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.constraints import Constraints
 from hasmm_ppl.model.parameters import chain_at
@@ -367,11 +367,11 @@ class _MeshRoute:
     ) -> list[tuple[Floats, Parameters]]:
         fastest = np.exp(-chain_at(p, self._terms, self.model.allowed).log_stretch.min(initial=0))
         oldest = float(fastest * self.records.end_time.max(initial=0))
-        sojourns = stay_table(self.model.laws(p), self._accuracy, oldest)
+        sojourns = sojourn_table(self.model.laws(p), self._accuracy, oldest)
         return shards.map(self._batch, p, sojourns, weights)
 
     def _batch(
-        self, batch: _MeshBatch, p: Parameters, sojourns: StayTable, weights: Floats
+        self, batch: _MeshBatch, p: Parameters, sojourns: SojournTable, weights: Floats
     ) -> tuple[Floats, Parameters]:
         (positions, records, first, begins, terms, narrowing), model = batch, self.model
         resolutions, weights = self._resolutions[positions], weights[positions]

@@ -1,7 +1,7 @@
 """The filter for Markov models, which needs no mesh, and all that is read from it.
 
-A row's risk is the likelihood of one more episode, which starts from the filter there and ends
-adversely within the horizon. So the passes that serve the likelihood serve the risk too.
+A `Timeline` cuts episodes into steps once. `MarkovFilter` runs the passes of `markov_recursion`
+through them for the likelihood and its gradient, the filter, the smoother, risk and paths.
 """
 
 import math
@@ -28,10 +28,12 @@ from hasmm_ppl.seams import Family
 from hasmm_ppl.stays import Gamma, Weibull
 
 EXPONENTIAL_AT_SHAPE_ONE = (Gamma, Weibull)
+# More than any episode that `check_lengths` admits. Only a wild step of an optimiser gets here.
+_MOST_EVENTS = 4.0 * MAX_CELLS
 
 
 def is_markov(model: HASMM) -> bool:
-    """Whether nothing depends on the age of a stay: not its end, the next move or the readings."""
+    """Whether no hazard, transition probability or emission depends on the age of a sojourn."""
     p = model.parameters
     exponential = all(
         law.instant or (law in EXPONENTIAL_AT_SHAPE_ONE and shape == 1)
@@ -40,7 +42,7 @@ def is_markov(model: HASMM) -> bool:
     return (
         exponential
         and all(len(set(beta[row])) < 2 for beta, row in zip(p.beta, model.allowed, strict=True))
-        and all(has_depth_zero(block) for own in model.blocks for block in own)
+        and all(has_depth_zero(block) for blocks in model.blocks for block in blocks)
     )
 
 
@@ -48,20 +50,18 @@ def remains_markov(model: HASMM, fixed: Iterable[str] | Constraints) -> bool:
     """Whether the model is Markov for all values of the parameters that are not `fixed`."""
     if not is_markov(model):
         return False
-    held = Constraints.of(model, fixed).held
+    is_fixed = Constraints.of(model, fixed).held
     has_choice = model.allowed.sum(axis=1, keepdims=True) > 1
-    return bool(held["shape"][model.timed].all() and held["beta"][model.allowed & has_choice].all())
+    return bool(
+        is_fixed["shape"][model.timed].all() and is_fixed["beta"][model.allowed & has_choice].all()
+    )
 
 
 def has_depth_zero(block: Family) -> bool:
-    """Whether a row's density is the same whenever the stay began, under any parameters."""
+    """Whether a row's density is the same whenever the sojourn began, under any parameters."""
     if block.across_stays or type(block).depth is Family.depth:
         return True
     return type(block) is GaussianProcess and not block.correlation.has_length_scale
-
-
-# More than any episode that `check_lengths` admits. Only a wild step of an optimiser gets here.
-_MOST_EVENTS = 4.0 * MAX_CELLS
 
 
 class Timeline(NamedTuple):
@@ -106,7 +106,7 @@ class Timeline(NamedTuple):
 
 
 def until_last_row(records: Records) -> Records:
-    """Censored records, cut where the filter has no more to say."""
+    """Censored records, cut at the last row of each episode."""
     last = np.append(0.0, records.times)[records.offsets[1:]] * (np.diff(records.offsets) > 0)
     return records._replace(end_time=last, ended_after=last)
 
@@ -124,9 +124,9 @@ class MarkovFilter:
         self.model, self.p, self.timeline, records = model, p, timeline, timeline.records
         self._timed = timed = np.flatnonzero(model.timed)
         chain = chain_at(p, timeline.terms, model.allowed)
-        self._chance = softmax(np.where(model.allowed, chain.eta, -np.inf))[:, timed]
-        # An absorbing state's one move is to its own outcome.
-        self._moves = np.argwhere((model.allowed | np.diag(model.absorbing))[timed]).T.copy()
+        self._probability = softmax(np.where(model.allowed, chain.eta, -np.inf))[:, timed]
+        # An absorbing state's one transition is to its own outcome.
+        self._transitions = np.argwhere((model.allowed | np.diag(model.absorbing))[timed]).T.copy()
         self.rates, least_silence = self._rates(chain.log_stretch)
         self._series = recursion.new_series(self.rates)
         self.steps, last_piece, too_long = shortened(timeline.steps, self.rates)
@@ -144,50 +144,53 @@ class MarkovFilter:
             self._start = np.log(_padded(chain.initial[timeline.first[:-1]][:, timed]))
         watched = np.add.reduceat(timeline.steps.watched, timeline.steps.offsets[:-1])
         self.values = np.where(too_long, -np.inf, -least_silence * watched)
-        recursion.forward(*self._given(), self.values)
+        recursion.forward(*self._arguments(), self.values)
 
     @classmethod
     def of(cls, model: HASMM, records: Records, power: float = 1.0) -> "MarkovFilter":
-        """Under the model's own parameters."""
+        """The pass under the model's parameters."""
         return cls(model, model.parameters, Timeline.of(model, records), power)
 
     def filtered(self) -> Floats:
-        """(M, N) the chance of each state at each row, given the data so far. NaN if impossible."""
-        chance = self._by_state(softmax(self._weights[self._row_step]))
-        return np.where(chance.any(axis=1, keepdims=True), chance, np.nan)
+        """(M, N) state probabilities at each row, given the data so far. NaN if impossible."""
+        probability = self._by_state(softmax(self._weights[self._row_step]))
+        return np.where(probability.any(axis=1, keepdims=True), probability, np.nan)
 
     def smoothed(self) -> Floats:
         """(M, N) the same given all of the episode."""
-        chance = self._by_state(self._expected(np.ones(len(self.values))).state[self._row_step])
-        return np.where(chance.any(axis=1, keepdims=True), chance, np.nan)
+        probability = self._by_state(
+            self._expected(np.ones(len(self.values))).state[self._row_step]
+        )
+        return np.where(probability.any(axis=1, keepdims=True), probability, np.nan)
 
     def risk_within(self, horizon: float) -> Floats:
-        """(M,) equation (37), with the covariates held as they are after each row."""
+        """(M,) equation (37), with the covariates fixed at their values after each row."""
         from scipy.linalg import expm
 
         rates, n, model = self.rates, len(self._timed), self.model
         distinct, which = np.unique(
-            np.hstack([rates.move, rates.leaving])[self._after_rows()], axis=0, return_inverse=True
+            np.hstack([rates.transition, rates.leaving])[self._after_rows()],
+            axis=0,
+            return_inverse=True,
         )
         counted = np.isin(rates.outcome, (-1, model.states.index(model.adverse)))
-        generator = -distinct[:, None, -n - 1 :] * np.eye(n + 1)
-        generator[:, rates.source[counted], rates.target[counted]] = distinct[:, : -n - 1][
-            :, counted
-        ]
+        transitions, leaving = distinct[:, : -n - 1], distinct[:, -n - 1 :]
+        generator = -leaving[:, None] * np.eye(n + 1)
+        generator[:, rates.source[counted], rates.target[counted]] = transitions[:, counted]
         sides = np.stack([generator[:, :n, n], np.ones((len(distinct), n))], axis=-1)
         risk, time_left = np.moveaxis(np.linalg.solve(-generator[:, :n, :n], sides), -1, 0)
-        # By Markov's inequality, an episode outlasts this with a chance below e^-40.
+        # By Markov's inequality, an episode outlasts this with a probability below e^-40.
         if (soon := horizon < 40 * math.e * time_left.max(axis=1)).any():
             risk[soon] = expm(generator[soon] * horizon)[:, :n, n]
         return (self.filtered()[:, self._timed] * risk[which.ravel()]).sum(axis=1)
 
     def with_errors(self, rows: Floats) -> Floats:
-        """Each row ends in its error or, if it is not numbers, in its episode's log-likelihood."""
+        """Append to each row its error or, if the row is NaN, its episode's log-likelihood."""
         value = np.repeat(self.values, np.diff(self.timeline.records.offsets))
         return np.column_stack([rows, np.where(np.isnan(rows).any(axis=1), value, ROUNDING)])
 
     def gradient(self, weights: Floats) -> Parameters:
-        """Of the weighted sum of the finite `values`. It is 0 in the shapes and in beta."""
+        """The gradient of the finite `values`, weighted. It is 0 in the shapes and in beta."""
         if not weights.any():
             return self.p.map(np.zeros_like)
         return self._pull_back(self._expected(weights))
@@ -200,9 +203,11 @@ class MarkovFilter:
         records, n, possible = self.timeline.records, len(self._timed), np.isfinite(self.values)
         noise = rng.gumbel(size=(len(possible), draws, n + 1))
         state = (self._weights[self._last_step, None] + noise).argmax(axis=2) * possible[:, None]
-        moves = recursion.draw_entries(*self._given(), np.flatnonzero(possible), state, rng)
+        transitions = recursion.draw_entries(
+            *self._arguments(), np.flatnonzero(possible), state, rng
+        )
         starts = np.column_stack([np.arange(state.size), state.ravel(), np.zeros(state.size)])
-        entries = np.vstack([moves.reshape(-1, 3), starts])
+        entries = np.vstack([transitions.reshape(-1, 3), starts])
         path, entered, start = entries[np.argsort(entries[:, 0], kind="stable")].T
         path, ended = path.astype(np.int64), entered == n
         latest = np.diff(path, prepend=-1) > 0
@@ -216,18 +221,22 @@ class MarkovFilter:
 
     def _pull_back(self, expected: Expected) -> Parameters:
         model, p, rates, timed = self.model, self.p, self.rates, self._timed
-        gradient, periods = p.map(np.zeros_like), len(rates.move)
-        moves = np.zeros((periods, len(timed), model.n_states))
-        moves[:, *self._moves] = expected.moves
-        left = moves.sum(axis=2)
+        gradient, periods = p.map(np.zeros_like), len(rates.transition)
+        transitions = np.zeros((periods, len(timed), model.n_states))
+        transitions[:, *self._transitions] = expected.transitions
+        left = transitions.sum(axis=2)
         by = ChainParameters(*(np.zeros((periods, *[model.n_states] * k)) for k in (1, 1, 2)))
         by.initial[self.timeline.first[:-1]] = self._by_state(expected.start)
         by.log_stretch[:, timed] = (expected.time * rates.leaving)[:, :-1] - left
-        by.eta[:, timed] = (moves - left[..., None] * self._chance) * model.allowed[timed]
+        by.eta[:, timed] = (transitions - left[..., None] * self._probability) * model.allowed[
+            timed
+        ]
         add_chain_gradient(p, self.timeline.terms, model.allowed, by, gradient)
-        for i, (law, slope) in enumerate(zip(model.laws(p), by.log_stretch.sum(0), strict=True)):
-            for own, stretch in zip(law.parameters, law.stretch_slopes(), strict=True):
-                gradient[own.name][i] = slope / stretch if stretch else 0.0
+        for i, (law, derivative) in enumerate(
+            zip(model.laws(p), by.log_stretch.sum(0), strict=True)
+        ):
+            for parameter, stretch in zip(law.parameters, law.stretch_slopes(), strict=True):
+                gradient[parameter.name][i] = derivative / stretch if stretch else 0.0
         if model.informative:
             add_silence_gradient(p, -self._by_state(expected.watched), gradient)
         by_row = self._by_state(expected.state[self._row_step])
@@ -236,25 +245,31 @@ class MarkovFilter:
         return gradient
 
     def _rates(self, log_stretch: Floats) -> tuple[Rates, float]:
-        """Also the least rate of measuring, which all states share and so the chain leaves out."""
-        model, timed, (source, following) = self.model, self._timed, self._moves
+        """The rates, and the least rate of measurement, which is shared and so left out."""
+        model, timed, (source, following) = self.model, self._timed, self._transitions
         ends = ~model.timed[following] | (following == timed[source])
         target = np.where(ends, len(timed), np.searchsorted(timed, following))
         leaving = np.exp(-log_stretch[:, timed]) / mean_stays(model, self.p)[timed]
-        chance = self._chance[:, source, following] + (following == timed[source])
-        move = np.ascontiguousarray(leaving[:, source] * chance)
+        probability = self._probability[:, source, following] + (following == timed[source])
+        transition = np.ascontiguousarray(leaving[:, source] * probability)
         silence = silence_rates(self.p)[timed] * model.informative
         outcome, excess = np.where(ends, following, -1), _padded(silence - silence.min())
-        return Rates(source, target, outcome, move, _padded(leaving), excess), silence.min()
+        return Rates(source, target, outcome, transition, _padded(leaving), excess), silence.min()
 
     def _after_rows(self) -> Ints:
         """(M,) the period that begins at each row, or goes on through it."""
         if self.model.varies:
-            return np.delete(np.arange(len(self.rates.move)), self.timeline.first[:-1])
+            return np.delete(np.arange(len(self.rates.transition)), self.timeline.first[:-1])
         return self.steps.period[self._row_step]
 
     def _nothing_expected(self) -> Expected:
-        shapes = self._weights, self._start, self.rates.move, self.rates.leaving, self.rates.silence
+        shapes = (
+            self._weights,
+            self._start,
+            self.rates.transition,
+            self.rates.leaving,
+            self.rates.silence,
+        )
         return Expected(*(np.zeros(each.shape) for each in shapes))
 
     def _expected(self, weights: Floats) -> Expected:
@@ -262,10 +277,10 @@ class MarkovFilter:
         episodes = np.flatnonzero(np.isfinite(self.values) & (weights != 0))
         last = self._last_step[episodes]
         into.state[last] = np.exp(self._weights[last]) * weights[episodes, None]
-        recursion.reverse(*self._given(), episodes, into)
+        recursion.reverse(*self._arguments(), episodes, into)
         return into
 
-    def _given(self) -> tuple[Rates, Steps, recursion.Series, Floats, Floats]:
+    def _arguments(self) -> tuple[Rates, Steps, recursion.Series, Floats, Floats]:
         return self.rates, self.steps, self._series, self._start, self._weights
 
     def _by_state(self, values: Floats) -> Floats:
@@ -302,7 +317,11 @@ def shortened(steps: Steps, rates: Rates) -> tuple[Steps, Ints, Bools]:
 
 
 class MarkovRisk(MarkovFilter):
-    """As `MeshRisk`, at the model's own horizon. The shapes and beta get no gradient."""
+    """Risk within the model's horizon, with its gradient, which is 0 in the shapes and in beta.
+
+    A row's risk is the likelihood of one more episode, which starts from the filter there and ends
+    adversely within the horizon. So the passes that serve the likelihood serve the risk too.
+    """
 
     def __init__(self, model: HASMM, records: Records):
         unended = until_last_row(records._replace(outcome=np.full_like(records.outcome, CENSORED)))
@@ -317,9 +336,9 @@ class MarkovRisk(MarkovFilter):
             self._filtered = log_softmax(self._weights[self._row_step], axis=1)
         self._reached = np.zeros((len(ahead.gap), self._filtered.shape[1]))
         self._reached[self._ends, :-1] = -np.inf
-        self._looking = self.rates, ahead, self._series, self._filtered, self._reached
+        self._ahead = self.rates, ahead, self._series, self._filtered, self._reached
         log_risk = np.where(too_long, np.nan, 0.0)
-        recursion.forward(*self._looking, log_risk)
+        recursion.forward(*self._ahead, log_risk)
         self.risk = np.exp(log_risk)
 
     def pull_back(self, by_risk: Floats) -> tuple[Parameters, float]:
@@ -329,8 +348,8 @@ class MarkovRisk(MarkovFilter):
             state=np.zeros(self._reached.shape), start=np.zeros(self._filtered.shape)
         )
         ahead.state[self._ends, -1] = by_log_risk
-        recursion.reverse(*self._looking, np.flatnonzero(by_log_risk), ahead)
+        recursion.reverse(*self._ahead, np.flatnonzero(by_log_risk), ahead)
         into.state[self._row_step] = ahead.start - by_log_risk[:, None] * np.exp(self._filtered)
-        recursion.reverse(*self._given(), np.arange(len(self.values)), into)
+        recursion.reverse(*self._arguments(), np.arange(len(self.values)), into)
         by_row = self._by_state(into.state[self._row_step])
         return self._pull_back(into), float(by_row[by_row != 0] @ self._table[by_row != 0])

@@ -20,18 +20,18 @@ _ROUNDING = 1e-16
 
 
 class Rates(NamedTuple):
-    """A chain of n states and A moves in K periods. Its last state is that of having ended."""
+    """A chain of n states and A transitions in K periods. Its last state is having ended."""
 
     source: Ints
     target: Ints
     outcome: Ints
-    """(A,) that which each move brings, or -1 if the episode goes on."""
-    move: Floats
+    """(A,) the outcome that each transition brings, or -1 if the episode goes on."""
+    transition: Floats
     """(K, A)"""
     leaving: Floats
     """(K, n)"""
     silence: Floats
-    """(n,) the rate of the observations that did not come."""
+    """(n,) the rate of measurement, at which a state's weight decays while nothing is measured."""
 
 
 class Steps(NamedTuple):
@@ -41,7 +41,7 @@ class Steps(NamedTuple):
     end: Floats
     gap: Floats
     watched: Floats
-    """(S,) the gap, if silence is evidence in it; else 0."""
+    """(S,) the gap, if the absence of measurements is informative in it; otherwise 0."""
     outcome: Ints
     exposure: Floats
     """(S,) what multiplies the rate of that outcome: the gap within its interval, and 1 in a last
@@ -52,8 +52,8 @@ class Series(NamedTuple):
     """One step's (34), with each state in units of exp(scale)."""
 
     scale: Floats
-    stay: Floats
-    move: Floats
+    diagonal: Floats
+    transition: Floats
     """The diagonal of B, and its other entries."""
     terms: Floats
     total: Floats
@@ -64,39 +64,35 @@ def _expand(
     rates: Rates, steps: Steps, s: int, before: Floats, series: Series
 ) -> tuple[int, float]:
     """Equation (34) from the log weights `before`. Returns the last term's number, and λ."""
-    scale, stay, move, terms, total = (
-        series.scale,
-        series.stay,
-        series.move,
-        series.terms,
-        series.total,
-    )
-    n, period, fastest = len(stay), steps.period[s], 0.0
+    scale, diagonal, transition = series.scale, series.diagonal, series.transition
+    terms, total = series.terms, series.total
+    n, period, fastest = len(diagonal), steps.period[s], 0.0
     for i in range(n):
-        stay[i] = rates.leaving[period, i] * steps.gap[s] + rates.silence[i] * steps.watched[s]
-        fastest, scale[i] = max(fastest, stay[i]), before[i]
-    for a in range(len(move)):
+        diagonal[i] = rates.leaving[period, i] * steps.gap[s] + rates.silence[i] * steps.watched[s]
+        fastest, scale[i] = max(fastest, diagonal[i]), before[i]
+    for a in range(len(transition)):
         ends = steps.exposure[s] * (rates.outcome[a] == steps.outcome[s])
-        move[a] = rates.move[period, a] * (steps.gap[s] if rates.outcome[a] < 0 else ends)
+        exposure = steps.gap[s] if rates.outcome[a] < 0 else ends
+        transition[a] = rates.transition[period, a] * exposure
     raised = True
     while raised:  # A state's scale is the greatest weight that can reach it.
         raised = False
-        for a in range(len(move)):
-            if move[a] > 0 and scale[rates.source[a]] > scale[rates.target[a]]:
+        for a in range(len(transition)):
+            if transition[a] > 0 and scale[rates.source[a]] > scale[rates.target[a]]:
                 scale[rates.target[a]], raised = scale[rates.source[a]], True
-    for a in range(len(move)):
-        if move[a] > 0:
-            move[a] *= _ratio(scale[rates.source[a]], scale[rates.target[a]])
+    for a in range(len(transition)):
+        if transition[a] > 0:
+            transition[a] *= _ratio(scale[rates.source[a]], scale[rates.target[a]])
     for i in range(n):
-        stay[i] = fastest - stay[i]
+        diagonal[i] = fastest - diagonal[i]
         terms[0, i] = total[i] = _ratio(before[i], scale[i])
 
     k, growing = 0, True
     while growing and k + 1 < len(terms):
         for i in range(n):
-            terms[k + 1, i] = terms[k, i] * stay[i]
-        for a in range(len(move)):
-            terms[k + 1, rates.target[a]] += terms[k, rates.source[a]] * move[a]
+            terms[k + 1, i] = terms[k, i] * diagonal[i]
+        for a in range(len(transition)):
+            terms[k + 1, rates.target[a]] += terms[k, rates.source[a]] * transition[a]
         k, growing, share = k + 1, False, 1 / (k + 1)
         for i in range(n):
             terms[k, i] *= share
@@ -113,8 +109,10 @@ def _ratio(log_part: float, log_whole: float) -> float:
 
 
 def new_series(rates: Rates) -> Series:
-    n, moves = len(rates.silence), len(rates.source)
-    return Series(*(np.empty(shape) for shape in ((n,), (n,), (moves,), (_MOST_TERMS, n), (n,))))
+    n, transitions = len(rates.silence), len(rates.source)
+    return Series(
+        *(np.empty(shape) for shape in ((n,), (n,), (transitions,), (_MOST_TERMS, n), (n,)))
+    )
 
 
 @compiled
@@ -148,10 +146,10 @@ class Expected(NamedTuple):
     """Posterior means, each times its episode's weight: equation (35)."""
 
     state: Floats
-    """(S, n) the chance of each state at the end of each step."""
+    """(S, n) the probability of each state at the end of each step."""
     start: Floats
     """(E, n)"""
-    moves: Floats
+    transitions: Floats
     """(K, A)"""
     time: Floats
     """(K, n) spent in each state."""
@@ -169,10 +167,10 @@ def reverse(
     episodes: Ints,
     into: Expected,
 ) -> None:
-    """Equation (35) for these episodes, back from the slopes that `state` comes with."""
-    n, terms = len(series.stay), series.terms
+    """Equation (35) for these episodes, back from the adjoints that `into.state` holds."""
+    n, terms = len(series.diagonal), series.terms
     seed, later, earlier = np.empty(n), np.empty(n), np.empty(n)
-    by_stay, by_move = np.zeros(n), np.zeros(len(series.move))
+    by_diagonal, by_transition = np.zeros(n), np.zeros(len(series.transition))
     for e in episodes:
         for s in range(steps.offsets[e + 1] - 1, steps.offsets[e] - 1, -1):
             first, period = s == steps.offsets[e], steps.period[s]
@@ -184,21 +182,21 @@ def reverse(
                 share = 1 / k
                 for i in range(n):
                     later[i] *= share
-                    by_stay[i] += terms[k - 1, i] * later[i]
-                    earlier[i] = seed[i] + series.stay[i] * later[i]
-                for a in range(len(by_move)):
-                    flow = series.move[a] * later[rates.target[a]]
-                    by_move[a] += terms[k - 1, rates.source[a]] * flow
+                    by_diagonal[i] += terms[k - 1, i] * later[i]
+                    earlier[i] = seed[i] + series.diagonal[i] * later[i]
+                for a in range(len(by_transition)):
+                    flow = series.transition[a] * later[rates.target[a]]
+                    by_transition[a] += terms[k - 1, rates.source[a]] * flow
                     earlier[rates.source[a]] += flow
                 later, earlier = earlier, later
             before = into.start[e] if first else into.state[s - 1]
             for i in range(n):
-                into.time[period, i] += by_stay[i] * steps.gap[s]
-                into.watched[i] += by_stay[i] * steps.watched[s]
-                before[i], by_stay[i] = before[i] + terms[0, i] * later[i], 0.0
-            for a in range(len(by_move)):
-                into.moves[period, a] += by_move[a]
-                by_move[a] = 0.0
+                into.time[period, i] += by_diagonal[i] * steps.gap[s]
+                into.watched[i] += by_diagonal[i] * steps.watched[s]
+                before[i], by_diagonal[i] = before[i] + terms[0, i] * later[i], 0.0
+            for a in range(len(by_transition)):
+                into.transitions[period, a] += by_transition[a]
+                by_transition[a] = 0.0
 
 
 @compiled
@@ -214,8 +212,8 @@ def draw_entries(
 ) -> Floats:
     """Equation (36), back from the (E, draws) last states, which become the first.
 
-    Returns the path, the state entered and the time of each move, in a row. A path's latest comes
-    first.
+    Returns the path, the state entered and the time of each transition, in a row. Within a path the
+    latest comes first.
     """
     entries, terms = [0.0][:0], series.terms
     for e in episodes:
@@ -245,9 +243,9 @@ def draw_entries(
 @inlined
 def _state_before(rates: Rates, series: Series, k: int, j: int, uniform: float) -> int:
     """The state before the k-th event, which left the chain in j."""
-    i, left = j, uniform * k * series.terms[k, j] - series.terms[k - 1, j] * series.stay[j]
-    for a in range(len(series.move)):
-        flow = series.terms[k - 1, rates.source[a]] * series.move[a]
+    i, left = j, uniform * k * series.terms[k, j] - series.terms[k - 1, j] * series.diagonal[j]
+    for a in range(len(series.transition)):
+        flow = series.terms[k - 1, rates.source[a]] * series.transition[a]
         if left >= 0 and rates.target[a] == j and flow > 0:
             i, left = rates.source[a], left - flow
     return i

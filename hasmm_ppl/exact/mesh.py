@@ -21,8 +21,11 @@ from hasmm_ppl._types import Floats, Ints
 
 _SHRINK = 0.21
 # A cell is narrower than its *reach*: the time since so many rows ago, or this share of the widest
-# cell. So the cells before those rows are far from it, and can be coarsened.
+# cell if that is more. So the cells before those rows are far from it, and can be coarsened.
 RECENT_ROWS, SHORTEST_REACH, _SHARE_OF_REACH = 16, 1e-6, 0.75
+# Cells are near if their gap is below so many widths. The ends of a piece differ by at most _RATIO.
+_SEPARATION, _RATIO = 1.31, 4.1
+REGULAR = -1
 
 
 class Resolution(NamedTuple):
@@ -35,7 +38,7 @@ class Resolution(NamedTuple):
     edge_layers: int
     """The same on either side of every observation."""
     age_layers: int
-    """The same toward age 0, in an integral over the age of a stay."""
+    """The same toward age 0, in an integral over the age of a sojourn."""
     cells_a_round: int
     """Entries are pruned once in so many cells, and coarsened as often."""
     coarsening: bool
@@ -119,6 +122,8 @@ def _layers(distance: float, at_edge: bool, resolution: Resolution) -> int:
     return max(layers, resolution.edge_layers if at_edge else 0)
 
 
+# Gauss rules on [0, 1]
+
 MAX_ORDER = 15
 _MOST_NODES = 2 * MAX_ORDER + 2
 
@@ -149,7 +154,7 @@ def lagrange(order: int, node: int, x: Vector) -> Vector:
 
 
 @inner
-def power_rule(power: float, weights: Floats, slopes: Floats) -> None:
+def power_rule(power: float, weights: Floats, derivatives: Floats) -> None:
     """Weights at the Gauss nodes for the integral of x^(power - 1) f(x), and their derivatives.
 
     They expand f in shifted Legendre polynomials, whose moments against the power are
@@ -158,22 +163,20 @@ def power_rule(power: float, weights: Floats, slopes: Floats) -> None:
     count = len(weights)
     for node in range(count):
         x, previous, legendre = 2 * NODES[count, node] - 1, 0.0, 1.0
-        moment, slope = 1 / power, -1 / power**2
-        weight_sum, slope_sum = moment, slope
+        moment, derivative = 1 / power, -1 / power**2
+        weight_sum, derivative_sum = moment, derivative
         for k in range(1, count):
             previous, legendre = legendre, ((2 * k - 1) * x * legendre - (k - 1) * previous) / k
             inverse = 1 / (power + k)
-            slope = (slope * (power - k) + moment * 2 * k * inverse) * inverse
+            derivative = (derivative * (power - k) + moment * 2 * k * inverse) * inverse
             moment *= (power - k) * inverse
             weight_sum += (2 * k + 1) * legendre * moment
-            slope_sum += (2 * k + 1) * legendre * slope
+            derivative_sum += (2 * k + 1) * legendre * derivative
         weights[node] = WEIGHTS[count, node] * weight_sum
-        slopes[node] = WEIGHTS[count, node] * slope_sum
+        derivatives[node] = WEIGHTS[count, node] * derivative_sum
 
 
-_SEPARATION = 1.31
-_RATIO = 4.1
-REGULAR = -1
+# The quadrature between near cells: equation (12)
 
 
 class Neighbours(NamedTuple):

@@ -1,4 +1,8 @@
-"""Live scoring of one patient."""
+"""Live scoring of one patient.
+
+`Monitor` checks the input, and saves and loads. `_OnlineFilter` runs the refined filter one
+observation at a time, at the levels that `forward_filter` would use.
+"""
 
 import math
 from collections.abc import Collection, Mapping
@@ -49,21 +53,23 @@ class Reading:
     """What is known at one time, given the data so far and that the episode has not ended."""
 
     time: float
-    """Since the episode's start."""
+    """The time since the episode's start."""
     risk: float
-    """The chance of the adverse ending within the monitor's horizon."""
+    """The probability of the adverse ending within the monitor's horizon."""
     probabilities: dict[str, float]
-    """The chance of each state, by name."""
+    """The probability of each state, by name."""
     error: float
     """Estimate of the largest error among these."""
 
     @property
     def state_probability(self) -> "xr.DataArray":
-        """The same chances, over the dimension `state`."""
+        """The same probabilities, over the dimension `state`."""
         import xarray as xr
 
-        chances = list(self.probabilities.values())
-        return xr.DataArray(chances, {"state": list(self.probabilities)}, name="state_probability")
+        probabilities = list(self.probabilities.values())
+        return xr.DataArray(
+            probabilities, {"state": list(self.probabilities)}, name="state_probability"
+        )
 
 
 class Monitor:
@@ -78,7 +84,7 @@ class Monitor:
         As for `forward_filter`.
     covariates : mapping, optional
         The patient's values by name, if the model has covariates. Those that vary come with the
-        updates, and the risk holds them at their latest.
+        updates, and risk fixes them at their latest values.
 
     Raises
     ------
@@ -116,7 +122,7 @@ class Monitor:
             np.zeros(1), terms[None, : len(model.terms)]
         )
         self._horizon = resolve_horizon(model, horizon)
-        self._filter = OnlineFilter(self._engine, self._horizon)
+        self._filter = _OnlineFilter(self._engine, self._horizon)
         self._report(0.0, self._filter.look_ahead(0.0))
 
     @property
@@ -126,7 +132,7 @@ class Monitor:
 
     @property
     def time(self) -> float:
-        """That of the latest result."""
+        """The time of the latest result."""
         return self._reading.time
 
     @property
@@ -136,7 +142,7 @@ class Monitor:
 
     @property
     def state_probability(self) -> "xr.DataArray":
-        """The latest chance of each state, over `state`."""
+        """The latest probability of each state, over `state`."""
         return self._reading.state_probability
 
     def update(
@@ -166,20 +172,18 @@ class Monitor:
         time, times = self._check_time(time), self._filter.times.array
         if len(times) and time == times[-1]:
             raise InputError(f"there is an observation at time {time:g} already; give one per time")
-        given = self._transformed(values)
-        row, terms = (
-            np.array([given.get(name, np.nan) for name in self._model.streams]),
-            self._filter.terms.copy(),
-        )
+        measured = self._transformed(values)
+        row = np.array([measured.get(name, np.nan) for name in self._model.streams])
+        terms = self._filter.terms.copy()
         for known in self._model.covariates:
-            if known.varying and not math.isnan(given.get(known.name, np.nan)):
-                terms[self._model.terms.index(known.name)] = given[known.name] - known.centre
+            if known.varying and not math.isnan(measured.get(known.name, np.nan)):
+                terms[self._model.terms.index(known.name)] = measured[known.name] - known.centre
         if time > self._filter.observed_until and not np.isnan(row).all():
             raise InputError(f"measuring was stopped at time {self._filter.observed_until:g}")
         return self._report(time, self._filter.observe(time, row, self._permitted(state), terms))
 
     def advance(self, time: float) -> Reading:
-        """Move on to a time at which the episode is still going, with nothing new measured.
+        """Advance to a time at which the episode is still going, with nothing new measured.
 
         Parameters
         ----------
@@ -192,7 +196,7 @@ class Monitor:
         return self._report(time, self._filter.look_ahead(time))
 
     def stop_measuring(self) -> None:
-        """From now on silence is no evidence, as after a cohort's `observed_until`."""
+        """From now on a lack of measurements is uninformative, as after `observed_until`."""
         self._filter.observed_until = min(self._filter.observed_until, self.time)
 
     def save(self, path: PathLike) -> None:
@@ -284,15 +288,15 @@ class Monitor:
         streams = list(dict.fromkeys([*self._model.streams, *acting]))
         if not hasattr(values, "items"):
             raise InputError(f"values must map stream names to numbers, not {values!r:.60}")
-        given: dict[str, float] = {}
+        measured: dict[str, float] = {}
         for written, value in values.items():
             name = match(str(written), streams)
             if name is None:
                 raise InputError(f"{written!r} is not one of the model's streams, {list(streams)}")
-            if name in given:
+            if name in measured:
                 raise InputError(f"the stream {name!r} is given twice, once as {written!r}")
-            given[name] = model_value(self._model, name, value)
-        return given
+            measured[name] = model_value(self._model, name, value)
+        return measured
 
     def _permitted(self, state: str | Collection[str] | None) -> Bools:
         states = self._model.states
@@ -305,8 +309,9 @@ class Monitor:
     def _report(self, time: float, row: Floats) -> Reading:
         if not np.isfinite(row[:-1]).all():
             raise impossible(f"at time {time:g}", row[-1])
-        chances = dict(zip(self._model.states, as_probabilities(row[:-2]).tolist(), strict=True))
-        self._reading = Reading(time, min(max(float(row[-2]), 0.0), 1.0), chances, float(row[-1]))
+        by_state = zip(self._model.states, as_probabilities(row[:-2]).tolist(), strict=True)
+        risk = min(max(float(row[-2]), 0.0), 1.0)
+        self._reading = Reading(time, risk, dict(by_state), float(row[-1]))
         warn_if_inaccurate(row[-1:], self._engine.tol, [f"at time {time:g}"])
         return self._reading
 
@@ -326,7 +331,7 @@ class _Track:
         """(N, 1) of the latest row."""
 
     def deepen(self, recent: Emissions) -> None:
-        """Move `depth` on to the last of these rows, which is new."""
+        """Advance `depth` to the last of these rows, which is new."""
         self.depth = np.minimum(recent.depth(self._resolution.negligible)[:, -1:], self.depth + 1)
 
     def extend(
@@ -334,16 +339,11 @@ class _Track:
     ) -> Floats:
         """State probabilities and risk at `end`, after rows at these times.
 
-        Without a row there, the chain stays as it was.
+        Without a row there, the chain is left as it was.
         """
-        mesh, begin, times = (
-            self._resolution,
-            times[-1] if len(times) else 0.0,
-            times[-RECENT_ROWS:],
-        )
-        narrowing = engine.narrowing[
-            min(self._chain.counts[OBSERVATIONS], len(engine.begins) - 1) :
-        ]
+        mesh, begin = self._resolution, times[-1] if len(times) else 0.0
+        period = min(self._chain.counts[OBSERVATIONS], len(engine.begins) - 1)
+        times, narrowing = times[-RECENT_ROWS:], engine.narrowing[period:]
         edges = cut(begin, times, end, (until, 0.0), False, mesh, narrowing[:1])
         chain = self._chain = with_room(self._chain, len(edges))
         if not len(evidence.times):
@@ -357,8 +357,8 @@ class _Track:
         return self._risk.after_step(engine, run)
 
 
-class OnlineFilter:
-    """Two neighbouring levels run side by side. If they part, the history is replayed finer.
+class _OnlineFilter:
+    """Two neighbouring levels run side by side. If they disagree, finer ones replay the history.
 
     Results are rows of state probabilities, risk and error, as `Risk.refine` gives them.
     """
@@ -366,11 +366,8 @@ class OnlineFilter:
     def __init__(self, engine: Engine, horizon: float):
         self._engine, self._risk = engine, Risk(horizon)
         n, d = engine.model.parameters.mean.shape
-        self.times, self.values, self.permitted = (
-            Growing(float),
-            Growing(float, d),
-            Growing(bool, n),
-        )
+        self.times, self.values = Growing(float), Growing(float, d)
+        self.permitted = Growing(bool, n)
         self.row_terms = Growing(float, engine.terms.shape[1] * engine.model.varies)
         self.history = self.times, self.values, self.permitted, self.row_terms
         self.observed_until = np.inf
@@ -378,23 +375,23 @@ class OnlineFilter:
 
     def replay(self) -> Floats:
         """Start afresh from the stored history, and return the results for all of it."""
-        runner = self._runner(*(column.array for column in self.history))
+        runner = self._runner(self._records())
         self._engine = runner.engine
         rows, self._level = self._risk.refine(runner)
         self._tracks = [_Track(runner, self._risk, self._level - k) for k in (1, 0)]
         blocks = self._engine.model.each_block()
         self._followers = [(i, list(block.streams), block.follow(p)) for i, block, p in blocks]
-        self._columns = {(i, tuple(own)): Growing(float, len(own)) for i, own, _ in self._followers}
+        self._columns = {
+            (i, tuple(streams)): Growing(float, len(streams)) for i, streams, _ in self._followers
+        }
         return rows
 
     def observe(self, time: float, values: Floats, permitted: Bools, terms: Floats) -> Floats:
-        """Add an observation. If the result is not a number, the observation is not kept."""
+        """Add an observation. If the result is NaN, the observation is not kept."""
         for column, item in zip(self.history, (time, values, permitted, terms), strict=True):
             column.extend([item])
         try:
-            self._engine = self._engine_of(
-                self._records(*(column.array for column in self.history))
-            )
+            self._engine = self._engine_of(self._records())
             row = self._compare(self.times.array[:-1], time, self._newest_evidence())
             row = self.replay()[-1] if row is None else row
         except BaseException:
@@ -410,13 +407,10 @@ class OnlineFilter:
         row = self._compare(self.times.array, time, [no_evidence(n)] * 2)
         if row is not None:
             return row
-        runner = self._runner(
-            np.append(self.times.array, time),
-            np.vstack([self.values.array, np.full(d, np.nan)]),
-            np.vstack([self.permitted.array, np.ones(n, bool)]),
-            np.vstack([self.row_terms.array, self.terms]),
-        )
-        return self._risk.refine(runner)[0][-1]
+        empty_row = time, np.full(d, np.nan), np.ones(n, bool), self.terms
+        pairs = zip(self.history, empty_row, strict=True)
+        records = self._episode(*(np.concatenate([column.array, [x]]) for column, x in pairs))
+        return self._risk.refine(self._runner(records))[0][-1]
 
     @property
     def terms(self) -> Floats:
@@ -424,26 +418,24 @@ class OnlineFilter:
         return self._engine.terms[-1, : self.row_terms.array.shape[1]]
 
     def _newest_evidence(self) -> list[Evidence]:
-        """The last row's, for each track. Only the rows within its memory are looked at."""
+        """The evidence of the last row, for each track. Only rows within memory are read."""
         model, times, values = self._engine.model, self.times.array, self.values.array
-        # A family that looks across stays keeps its own memory, and has a depth of 0.
+        # A family that looks across sojourns keeps its own memory, and has a depth of 0.
         window = slice(-2 - self._tracks[1].depth.max(), None)
-        recent = Emissions(
-            model, model.parameters, self._records(*(c.array[window] for c in self.history))
-        )
+        recent = Emissions(model, model.parameters, self._records(window))
         for track in self._tracks:
             track.deepen(recent)
         for (i, streams), column in self._columns.items():
             # The followers know nothing of covariates, so their effect is taken off the values.
-            new, own = np.arange(column.size, len(times)), list(streams)
+            new, columns = np.arange(column.size, len(times)), list(streams)
             terms = self._engine.terms[np.minimum(new, len(self._engine.terms) - 1)]
             column.extend(
-                values[column.size :, own] - terms @ model.parameters.mean_effect[i, own].T
+                values[column.size :, columns] - terms @ model.parameters.mean_effect[i, columns].T
             )
         depth, log_factor = self._tracks[1].depth, recent.log_factor()[-1:]
         table = np.zeros((*depth.shape, depth.max() + 1))
-        for i, own, follower in self._followers:
-            row = follower(times, self._columns[i, tuple(own)].array, int(depth[i, 0]))
+        for i, columns, follower in self._followers:
+            row = follower(times, self._columns[i, tuple(columns)].array, int(depth[i, 0]))
             add_block(table[i], log_factor[:, i], row[None])
         power = float(model.emission_power)
         return [Evidence(times[-1:], table, t.depth, power, log_factor) for t in self._tracks]
@@ -453,7 +445,7 @@ class OnlineFilter:
         until = self.observed_until if self._engine.model.informative else 0.0
         pairs = zip(self._tracks, evidence, strict=True)
         coarse, fine = (
-            track.extend(self._engine, times, end, until, given) for track, given in pairs
+            track.extend(self._engine, times, end, until, newest) for track, newest in pairs
         )
         error = np.abs(fine - coarse).max()
         can_stop = self._level == FINEST_LEVEL and np.isfinite(error)
@@ -464,23 +456,19 @@ class OnlineFilter:
             column.size -= 1
         self.replay()
 
-    def _runner(self, *history: Any) -> EpisodeRunner:
-        records, engine = self._records(*history), self._engine
-        return EpisodeRunner(self._engine_of(records), Batch(engine.model, records, engine.tol), 0)
+    def _runner(self, records: Records) -> EpisodeRunner:
+        engine = self._engine_of(records)
+        return EpisodeRunner(engine, Batch(engine.model, records, engine.tol), 0)
 
     def _engine_of(self, records: Records) -> Engine:
-        return (
-            self._engine.at(*records.periods()[1:]) if self._engine.model.varies else self._engine
-        )
+        engine = self._engine
+        return engine.at(*records.periods()[1:]) if engine.model.varies else engine
 
-    def _records(self, times: Floats, *by_row: Any) -> Records:
-        fields: list[Any] = [
-            np.nan,
-            CENSORED,
-            self.observed_until,
-            self._engine.terms[0],
-            0.0,
-            np.nan,
-            1.0,
-        ]
-        return Records(np.array([0, len(times)]), times, *by_row, *(np.array([x]) for x in fields))
+    def _records(self, rows: slice = slice(None)) -> Records:
+        return self._episode(*(column.array[rows] for column in self.history))
+
+    def _episode(self, times: Floats, *by_row: Any) -> Records:
+        """These rows, as an episode that has not ended."""
+        end_time, outcome, until = np.nan, CENSORED, self.observed_until
+        episode: list[Any] = [end_time, outcome, until, self._engine.terms[0], 0.0, np.nan, 1.0]
+        return Records(np.array([0, len(times)]), times, *by_row, *(np.array([x]) for x in episode))

@@ -1,8 +1,8 @@
-"""The ladder of discretisations. An error is estimated as the change from one level to the next.
+"""The levels of discretisation. An error is estimated as the change from one level to the next.
 
-With little noise, a reading's conditional variance is a small difference of large terms, and every
-level reads the same rounded value. So the Gaussian processes are nudged, by so little that the
-true answer moves in a straight line. What is left in a second difference is rounding.
+With little noise, a measurement's conditional variance is a small difference of large terms, and
+every level reads the same rounded value. So the Gaussian processes are nudged, by so little that
+the true answer moves in a straight line. What is left in a second difference is rounding.
 """
 
 import math
@@ -21,12 +21,14 @@ from hasmm_ppl.seams import StayLaw
 
 DEFAULT_TOL = 1e-4
 MAX_CELLS = 100_000
-MAX_TABLE_BYTES = 4 * 2**30
 ROUNDING = 1e-14
-# Two levels can agree by chance better than either is right.
+# Two levels can happen to agree more closely than either agrees with the truth.
 _SAFETY = 4
 _STEEP_POLE = 0.5
 _CELLS_A_ROUND = 16
+_LITTLE_NOISE = 0.01  # As a share of the process's variance.
+_NUDGE = 3e-9
+_ROUNDING_SAFETY = 4
 
 
 class _Level(NamedTuple):
@@ -56,7 +58,7 @@ FINEST_LEVEL = len(LEVELS) - 1
 def time_scale(
     laws: Sequence[StayLaw], log_stretch: Floats, beta: Floats, allowed: Bools, excess_rate: Floats
 ) -> Floats:
-    """By period, the least time over which a stay's density, a move's odds or a rate changes."""
+    """By period, the least time in which a density, a transition's odds or a rate changes."""
     fastest = (np.exp(-log_stretch) / [law.time_scale() for law in laws]).max(axis=-1)
     for state in np.flatnonzero(allowed.any(axis=1)):
         fastest = np.maximum(fastest, np.ptp(beta[state, allowed[state]]) / 2)
@@ -64,7 +66,7 @@ def time_scale(
 
 
 def resolution_at(level: int, scale: float, power: float, curved: bool, tol: float) -> Resolution:
-    """For laws whose least `power` is this.
+    """The mesh of a level, for laws whose least `power` is this.
 
     Cells shrink toward the ends under a density with a pole, or with a `curved` remainder. Under a
     steep pole, shrinking them toward each observation gains far more than a higher order does.
@@ -103,7 +105,7 @@ def check_span(model: HASMM, span: float, scale: float, what: str) -> None:
 
 
 def warn_if_inaccurate(error: Floats, tol: float, episodes: Any) -> None:
-    """`episodes` names the episode of each error."""
+    """Warn if an estimated error is above `tol`. `episodes` names the episode of each error."""
     error = np.maximum(error, ROUNDING)
     missed = ~(error <= tol)
     if missed.any():
@@ -115,11 +117,6 @@ def warn_if_inaccurate(error: Floats, tol: float, episodes: Any) -> None:
             AccuracyWarning,
             stacklevel=3,
         )
-
-
-_LITTLE_NOISE = 0.01  # As a share of the process's variance.
-_NUDGE = 3e-9
-_ROUNDING_SAFETY = 4
 
 
 def with_rounding(answer: Callable[[HASMM], Floats], model: HASMM, tol: float) -> Floats:

@@ -59,7 +59,7 @@ _MOST_CELLS_AHEAD = 4000
 
 
 def resolve_horizon(model: HASMM, horizon: float | None) -> float:
-    """None means the horizon that the model was trained for, or else eventual risk, `inf`."""
+    """The horizon as a number. None means the one that the model was trained for, or `inf`."""
     if horizon is None:
         if model.horizon is None and len(model.outcomes) == 1:
             warnings.warn(
@@ -107,8 +107,8 @@ class Risk:
             rows[:, -1] = run.shifts[m]
             return rows, FIRST_CHECKED_LEVEL
         for level in range(FIRST_CHECKED_LEVEL, FINEST_LEVEL + 1):
-            coarse, run = run.readings[done:-1, :-1], self.filter(runner, level)
-            rows[done:, :-1] = run.readings[done:-1, :-1]
+            coarse, run = run.readouts[done:-1, :-1], self.filter(runner, level)
+            rows[done:, :-1] = run.readouts[done:-1, :-1]
             rows[done:, -1] = np.abs(rows[done:, :-1] - coarse).max(axis=1)
             done += int(np.logical_and.accumulate(finished(rows[done:, -1], engine.tol)).sum())
             if done == len(rows):
@@ -125,7 +125,7 @@ class Risk:
         """State probabilities and risk at the end of a monitor's step, which was given `table`."""
         if engine.model.varies:
             return _LookAhead(engine, run.resolution, self.horizon).read(run.chain)[0][:-1]
-        return run.readings[0, :-1]
+        return run.readouts[0, :-1]
 
     def table(self, engine: Engine, level: int) -> RiskTable:
         """The table for a forward pass. It is empty if covariates vary."""
@@ -185,7 +185,7 @@ class MeshRisk:
         groups = [list(group) for _, group in itertools.groupby(runners, lambda each: each.batch)]
         passes = Shards(groups, workers=workers).map(self._forward)
         self._groups = list(zip(groups, passes, strict=True))
-        results = np.concatenate([run.readings[:-1] for group in passes for run in group])
+        results = np.concatenate([run.readouts[:-1] for group in passes for run in group])
         self.state_probability, self.risk = results[:, :-2], results[:, -2]
 
     def _forward(self, runners: list[EpisodeRunner]) -> list["ForwardPass | _RowByRow"]:
@@ -219,9 +219,9 @@ class MeshRisk:
         evidence = batch.evidence(self._level)
         table_bar = np.zeros(evidence.table.shape)
         for runner, run in zip(runners, passes, strict=True):
-            readings_bar = np.zeros(run.readings.shape)
-            readings_bar[:-1] = results_bar[runner.rows]
-            by_chain, table_bar[:, runner.rows], risk_bar = run.reverse(readings_bar)
+            readouts_bar = np.zeros(run.readouts.shape)
+            readouts_bar[:-1] = results_bar[runner.rows]
+            by_chain, table_bar[:, runner.rows], risk_bar = run.reverse(readouts_bar)
             chains.append(by_chain)
             if risk_bar is not None:
                 by_tables.append((runner.engine, risk_bar))
@@ -244,12 +244,13 @@ class _LookAhead:
         self._adverse = engine.model.states.index(engine.model.adverse)
 
     def read(self, chain: Chain) -> tuple[Floats, Floats]:
-        """A row of readings as `read` gives it, and the edges that the risk needed."""
+        """A row of readouts as `read` gives it, and the edges that the risk needed."""
         now = float(chain.end[chain.counts[CELLS] - 1])
-        reading = self.present(chain).readings[0]
+        readout = self.present(chain).readouts[0]
         narrowing = self._engine.narrowing[chain.counts[OBSERVATIONS] :][:1]
         stride = _CELLS_A_STRIDE * self._mesh.width * narrowing[0] * (1 - 1e-9)
-        ahead, edges, reading[-2] = _branch(chain), np.array([now]), 0.0
+        ahead, edges, readout[-2] = _branch(chain), np.array([now]), 0.0
+        least_log_share = math.log(self._mesh.negligible)
         # However long the horizon is, there is no need to go on once nobody is left.
         while (done := edges[-1] - now) < self._horizon * (1 - 1e-12):
             stop = min(done + stride, self._horizon)
@@ -259,18 +260,18 @@ class _LookAhead:
             more = np.unique(np.append(edges[-1], more[1:]))
             run = self.ending(ahead, more)
             ahead, edges = run.chain, np.append(edges, more[1:])
-            # Quadrature can put a vanishing chance just below 0, where it has no logarithm.
-            reading[-2] += np.nan_to_num(np.exp(run.readings[0, -1] - reading[-1]))
-            if stop == self._horizon or not self.present(ahead).readings[0, -1] > reading[
-                -1
-            ] + math.log(self._mesh.negligible):
+            # Quadrature can put a vanishing probability just below 0, where it has no logarithm.
+            readout[-2] += np.nan_to_num(np.exp(run.readouts[0, -1] - readout[-1]))
+            if stop == self._horizon:
+                break
+            if not self.present(ahead).readouts[0, -1] > readout[-1] + least_log_share:
                 break
             if len(edges) > _MOST_CELLS_AHEAD:
                 raise InputError(
-                    f"at time {now:g}, with the covariates held, the ending is over "
+                    f"at time {now:g}, with the covariates fixed, the ending is over "
                     f"{_MOST_CELLS_AHEAD:,} time scales away; give a shorter horizon"
                 )
-        return reading, edges
+        return readout, edges
 
     def present(self, chain: Chain) -> ForwardPass:
         return self._pass(
@@ -289,58 +290,42 @@ class _LookAhead:
 
 
 class _RowByRow:
-    """`EpisodeRunner.filter` for varying covariates, with the same `readings` and `reverse`."""
+    """`EpisodeRunner.filter` for varying covariates, with the same `readouts` and `reverse`."""
 
     def __init__(self, runner: EpisodeRunner, level: int, horizon: float):
         engine, mesh = runner.engine, runner.engine.resolution(level)
         self.evidence, self.resolution = runner.evidence(level, engine.model.emission_power), mesh
-        self._ahead, self.chain = (
-            _LookAhead(engine, mesh, horizon),
-            starting_chain(engine.initial, 8, mesh.order),
-        )
-        self.readings = np.zeros((len(runner.times) + 1, engine.model.n_states + 2))
+        self._ahead = _LookAhead(engine, mesh, horizon)
+        self.chain = starting_chain(engine.initial, 8, mesh.order)
+        self.readouts = np.zeros((len(runner.times) + 1, engine.model.n_states + 2))
         self._engine, self._steps, self.shifts = engine, [], np.zeros(len(runner.times))
         ending, begin = Ending(UNFINISHED, math.inf, runner.ending.until), 0.0
         for m, end in enumerate(runner.times):
-            edges = cut(
-                begin,
-                np.empty(0),
-                end,
-                (ending.until, 0.0),
-                False,
-                mesh,
-                engine.narrowing[m : m + 1],
-            )
-            step = ForwardPass.run(
-                self.chain,
-                engine.dynamics(mesh.order),
-                mesh,
-                edges,
-                _row(self.evidence, m),
-                engine.no_risk,
-                ending,
-            )
+            narrowing, row = engine.narrowing[m : m + 1], _row(self.evidence, m)
+            edges = cut(begin, np.empty(0), end, (ending.until, 0.0), False, mesh, narrowing)
+            dynamics = engine.dynamics(mesh.order)
+            step = ForwardPass.run(self.chain, dynamics, mesh, edges, row, engine.no_risk, ending)
             self.shifts[m], begin = step.shifts[0], end
             if not math.isfinite(self.shifts[m]):
                 break
-            self.readings[m], ahead = self._ahead.read(step.chain)
+            self.readouts[m], ahead = self._ahead.read(step.chain)
             self.chain = with_room(step.chain, len(ahead))
             self._steps.append((step._replace(chain=None), ahead))  # type: ignore[arg-type]
 
-    def reverse(self, readings_bar: Floats) -> tuple[ChainGradient, Floats, None]:
-        """Once only. Each look ahead is made again, since later rows have taken its cells."""
+    def reverse(self, readouts_bar: Floats) -> tuple[ChainGradient, Floats, None]:
+        """Call once only. Each look ahead is run again, since later rows have reused its cells."""
         mass_bar, table_bar = np.zeros(self.chain.mass.shape), np.zeros(self.evidence.table.shape)
-        total = self._ahead.present(self.chain).reverse(0 * readings_bar[:1], mass_bar)[0]
+        total = self._ahead.present(self.chain).reverse(0 * readouts_bar[:1], mass_bar)[0]
         for m, (step, edges) in reversed(list(enumerate(self._steps))):
-            by_log_risk = readings_bar[m, -2] * self.readings[m, -2]
-            present_bar, parts = np.append(readings_bar[m, :-2], [0.0, -by_log_risk])[None], []
+            by_log_risk = readouts_bar[m, -2] * self.readouts[m, -2]
+            present_bar, parts = np.append(readouts_bar[m, :-2], [0.0, -by_log_risk])[None], []
             if by_log_risk:
                 mass_bar[self.chain.counts[CELLS] :] = 0.0
                 run = self._ahead.ending(self.chain, edges)
                 parts.append(run.reverse(run.on_likelihood(by_log_risk), mass_bar)[0])
             parts.append(self._ahead.present(self.chain).reverse(present_bar, mass_bar)[0])
             by_step, table_bar[:, m : m + 1], _ = step._replace(chain=self.chain).reverse(
-                0 * step.readings, mass_bar
+                0 * step.readouts, mass_bar
             )
             # The atom's adjoint gathers in `mass_bar`, so only the last pass's counts.
             total = ChainGradient._make(map(sum, zip(total, by_step, *parts, strict=True)))
@@ -356,5 +341,5 @@ def _row(evidence: Evidence, m: int) -> Evidence:
 
 
 def _branch(chain: Chain) -> Chain:
-    """A chain that can go on, unobserved, without moving this one, so long as it drops no entry."""
+    """A chain that can run on unobserved and leave this one unchanged, if it drops no entry."""
     return chain._replace(counts=chain.counts.copy(), n_live=chain.n_live.copy())

@@ -12,18 +12,23 @@ from hasmm_ppl.exact.forward.dynamics import STENCIL, RiskTable, new_dynamics
 from hasmm_ppl.exact.gradient.recursion import ChainGradient
 from hasmm_ppl.exact.mesh import NODES, WEIGHTS, Resolution, cut
 from hasmm_ppl.exact.resolution import LEVELS, MAX_CELLS, check_span
-from hasmm_ppl.exact.tables import oldest_age, stay_table, timed_laws
+from hasmm_ppl.exact.tables import oldest_age, sojourn_table, timed_laws
 from hasmm_ppl.model.summaries import transition_function
 from hasmm_ppl.stays import Instant
 
 # In time scales.
 _YOUNGEST, _OLDEST = 1e-13, 10.0 * MAX_CELLS
-# By Markov's inequality, an episode outlasts this many mean remaining times with chance e^-30.
+# By Markov's inequality, an episode outlasts this many mean remaining times with probability e^-30.
 _AS_GOOD_AS_FOREVER = 30 * math.e
+_PANEL_NODES = 24
+_PANEL_E_FOLDS = 36.0
+_HIGHEST_ORDER = 9
+# A sojourn this far beyond its law's exponential tail ends faster than any cell can follow.
+_LEAST_LOG_SURVIVAL = -1000.0
 
 
 def _sharpness(engine: Engine, longest: Floats) -> float:
-    """How fast risk changes in log age: where a peaked stay ends, or one move overtakes another."""
+    """How fast risk changes in log age: as a peaked sojourn ends, or one exit overtakes another."""
     peaked = max(law.mean() / law.time_scale() for law in timed_laws(engine.laws)) / 2
     lead, gain = (x[:, :, None] - x[:, None] for x in (engine.eta[0], engine.beta))
     overtakes = engine.allowed[:, :, None] & engine.allowed[:, None] & (gain < 0)
@@ -34,16 +39,14 @@ def _sharpness(engine: Engine, longest: Floats) -> float:
 def _knots(engine: Engine, level: int) -> tuple[float, Floats, Ints, Floats]:
     """The table's step, the ages at which risk is computed, and each knot's stencil on those.
 
-    Risk changes fast only at the ages that stays commonly reach. Elsewhere it is interpolated.
+    Risk changes fast only at the ages that sojourns commonly reach. Elsewhere it is interpolated.
     """
     laws, plain = timed_laws(engine.laws), LEVELS[level].age_step
     longest = np.exp(engine.log_stretch[0]) * [law.quantile(np.array(1 - 1e-6)) for law in laws]
     step = plain / _sharpness(engine, longest)
     x = np.arange(0, math.log(_OLDEST / _YOUNGEST), step)
-    young, old = (
-        math.log(0.1 / _YOUNGEST) - x,
-        x - math.log(longest.max() / _YOUNGEST / engine.scale),
-    )
+    young = math.log(0.1 / _YOUNGEST) - x
+    old = x - math.log(longest.max() / _YOUNGEST / engine.scale)
     spacing = np.maximum(np.clip(young, 0, 4), np.clip(old, 0, 1)) * plain
     count = np.floor(np.cumsum(step / np.maximum(spacing, step)) + 1e-9)
     kept = np.union1d(np.flatnonzero(np.diff(count, prepend=-1)), len(x) - 1)
@@ -57,7 +60,7 @@ def _knots(engine: Engine, level: int) -> tuple[float, Floats, Ints, Floats]:
 
 
 class RiskByAge:
-    """The risk table at one level of resolution, and the way back from it to the parameters."""
+    """The risk table at one level of resolution, with its gradient in the chain."""
 
     def __init__(self, engine: Engine, level: int, horizon: float):
         step, ages, self._columns, self._weights = _knots(engine, level)
@@ -86,13 +89,9 @@ class RiskByAge:
         by, log_survival_bar = self._risk.pull_back(computed_bar)
         for i, law in enumerate(self._laws):
             by_law = law.survival_score(self._clock[i]) @ log_survival_bar[i, 1:]
-            by.stay[0, i, : len(by_law)] += by_law
+            by.sojourn[0, i, : len(by_law)] += by_law
             by.log_stretch[0, i] += by_law @ law.stretch_slopes()
         return by
-
-
-_PANEL_NODES = 24
-_PANEL_E_FOLDS = 36.0
 
 
 class EventualRisk:
@@ -109,9 +108,9 @@ class EventualRisk:
         n = len(self._allowed)
         exits = np.zeros((len(ages) + 1, n, n))
         for i in self._transient:
-            _, _, weight, chance = self._panels(i)
+            _, _, weight, probability = self._panels(i)
             exits[:-1, i] = (1 - self._survives[i, :, None]) * np.einsum(
-                "kx,kxj->kj", weight, chance
+                "kx,kxj->kj", weight, probability
             )
         for k in range(len(ages) - 1, -1, -1):
             exits[k] += self._survives[:, k, None] * exits[k + 1]
@@ -120,14 +119,14 @@ class EventualRisk:
         self._on_entry = np.linalg.solve(self._system, adverse)
         self.values = (self._exits @ self._on_entry + adverse).T
         stretch = np.exp(engine.log_stretch[0])
-        mean_stay = stretch * [law.mean() for law in engine.laws]
-        # Only the factor of equation (16) bounds the mean of what is left of a stay.
+        mean_sojourn = stretch * [law.mean() for law in engine.laws]
+        # Only the factor of equation (16) bounds the mean of what is left of a sojourn.
         left = [
             max(law.power, 1) / law.decay if law.decay else math.inf
             for law in timed_laws(engine.laws)
         ]
-        longest = math.inf if engine.stays.curved.any() else (stretch * left).max()
-        self.time_left = longest + np.linalg.solve(self._system, mean_stay).max()
+        longest = math.inf if engine.sojourns.curved.any() else (stretch * left).max()
+        self.time_left = longest + np.linalg.solve(self._system, mean_sojourn).max()
         """A bound on the mean time to the end, from any state at any age."""
 
     def _panels(self, i: int) -> tuple[Floats, Floats, Floats, Floats]:
@@ -146,7 +145,7 @@ class EventualRisk:
         return x, clock, weight, transition_function(p, self._allowed, i, x)
 
     def pull_back(self, values_bar: Floats) -> tuple[ChainGradient, Floats]:
-        """The gradient with log S held, and the adjoint of log S at the ages."""
+        """The gradient with log S fixed, and the adjoint of log S at the ages."""
         by = no_gradient(self._engine.model, 1)
         carried = values_bar.copy()
         on_entry_bar = np.einsum("ik,kij->j", values_bar, self._exits)
@@ -155,8 +154,8 @@ class EventualRisk:
             carried[:, k] += self._survives[:, k - 1] * carried[:, k - 1]
         log_survival_bar = np.zeros_like(carried)
         for i in self._transient:
-            x, clock, weight, chance = self._panels(i)
-            risk = chance @ self._on_entry
+            x, clock, weight, probability = self._panels(i)
+            risk = probability @ self._on_entry
             panel_risk = (weight * risk).sum(axis=1)
             step = (carried[i] * self._survives[i])[:-1] * (self.values[i, 1:] - panel_risk[:-1])
             log_survival_bar[i] = -np.diff(step, prepend=0, append=0)
@@ -164,28 +163,21 @@ class EventualRisk:
             by_log_density = weight * (risk - panel_risk[:, None])
             law = self._engine.laws[i]
             by_law = (by_log_density * law.density_score(clock)).sum(axis=(1, 2))
-            by.stay[0, i, : len(by_law)], by.log_stretch[0, i] = (
-                by_law,
-                by_law @ law.stretch_slopes(),
-            )
-            by_logit = weight[..., None] * chance * (self._on_entry - risk[..., None])
+            by.sojourn[0, i, : len(by_law)] = by_law
+            by.log_stretch[0, i] = by_law @ law.stretch_slopes()
+            by_logit = weight[..., None] * probability * (self._on_entry - risk[..., None])
             by.eta[0, i] += by_logit.sum(axis=(0, 1))
             by.beta[0, i] += np.einsum("kxj,kx->j", by_logit, x)
         return by, log_survival_bar
 
 
-_HIGHEST_ORDER = 9
-# A stay this far beyond its law's exponential tail ends faster than any cell can follow.
-_LEAST_LOG_SURVIVAL = -1000.0
-
-
 class HorizonRisk:
     """Equation (20): r_i(s), from the chain itself.
 
-    The adverse state is given one move, into an extra state "ended", unless it is instant and so
-    serves as that itself. A chain without data starts
-    from an atom at every age and runs for the horizon. The mass that enters "ended" is linear in
-    the atoms' masses, so one reverse pass gives each atom's share.
+    The adverse state is given one transition, into an extra state "ended", unless it is instant and
+    so serves as that itself. A chain without data starts from an atom at every age and runs for the
+    horizon. The mass that enters "ended" is linear in the atoms' masses, so one reverse pass gives
+    each atom's share.
     """
 
     def __init__(
@@ -198,12 +190,18 @@ class HorizonRisk:
         # Every atom's share is wanted, however small, so none may be dropped.
         self._mesh = mesh._replace(order=min(mesh.order + 1, _HIGHEST_ORDER), negligible=0.0)
         log_stretch, eta = (np.pad(x[0], (0, 1))[None] for x in (engine.log_stretch, engine.eta))
-        stays, order = stay_table([*engine.laws, Instant()]), self._mesh.order
-        given = engine.begins, log_stretch, eta, np.pad(engine.beta, (0, 1)), np.zeros(len(allowed))
-        self._dynamics = new_dynamics(allowed, stays, *given, order)
+        sojourns, order = sojourn_table([*engine.laws, Instant()]), self._mesh.order
+        process = (
+            engine.begins,
+            log_stretch,
+            eta,
+            np.pad(engine.beta, (0, 1)),
+            np.zeros(len(allowed)),
+        )
+        self._dynamics = new_dynamics(allowed, sojourns, *process, order)
         self._edges = cut(0.0, np.empty(0), horizon, (0.0, 0.0), True, self._mesh, np.ones(1))
         self._ages, self._log_survival = ages, log_survival
-        # Ages that no stay reaches take the risk of the oldest that one does.
+        # Ages that no sojourn reaches take the risk of the oldest that one does.
         beyond = (
             log_survival + (self._dynamics.decay * self._dynamics.speed[0])[:-1, None] * ages
             < _LEAST_LOG_SURVIVAL
@@ -223,17 +221,19 @@ class HorizonRisk:
         )
         mass_bar, cells = np.zeros(chain.mass.shape), slice(atoms, chain.counts[CELLS])
         mass_bar[cells, self._ended] = np.exp(chain.log_weight[cells, self._ended, None])
-        by = run.reverse(0 * run.readings, mass_bar)[0]
+        by = run.reverse(0 * run.readouts, mass_bar)[0]
         return (mass_bar * chain.mass)[atoms - 1 :: -1, :n].sum(axis=2).T, by
 
     def pull_back(self, values_bar: Floats) -> tuple[ChainGradient, Floats]:
-        """The gradient with log S held, and the adjoint of log S at the ages."""
+        """The gradient with log S fixed, and the adjoint of log S at the ages."""
         mass = np.zeros(values_bar.shape)
         np.add.at(mass, self._source, values_bar)
         by, nothing = self._sweep(mass)[1], np.zeros((1, len(mass)))
-        moves = by.eta[:, :-1, :-1], by.beta[:, :-1, :-1]
-        own = ChainGradient(nothing, by.log_stretch[:, :-1], by.stay[:, :-1], *moves, nothing)
-        return own, -mass * self._shares
+        transitions = by.eta[:, :-1, :-1], by.beta[:, :-1, :-1]
+        by_chain = ChainGradient(
+            nothing, by.log_stretch[:, :-1], by.sojourn[:, :-1], *transitions, nothing
+        )
+        return by_chain, -mass * self._shares
 
 
 def _by_atom(by_state: Floats) -> Floats:

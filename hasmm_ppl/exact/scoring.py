@@ -38,9 +38,9 @@ if TYPE_CHECKING:
 
 class Scores(NamedTuple):
     state_probability: Floats
-    """(n, N) chance of each state, given the data so far and that the episode has not ended."""
+    """(n, N) given the data so far, and that the episode has not ended."""
     risk: Floats
-    """(n,) chance of the adverse ending, given the same."""
+    """(n,) probability of the adverse ending, given the same."""
     error: Floats
     """(n,) estimate of the largest error among them."""
 
@@ -56,7 +56,7 @@ def forward_filter(
 ) -> "xr.Dataset":
     """State probabilities and risk at each observation, given only the data up to it.
 
-    Both are given that the episode has not ended. Covariates that vary are held at their latest
+    Both are given that the episode has not ended. Covariates that vary are fixed at their latest
     values, the row's own included.
 
     Parameters
@@ -66,8 +66,8 @@ def forward_filter(
     tol : float
         The absolute error allowed in each probability.
     horizon : float, optional
-        Risk is the chance of the adverse ending within this time. The default is the horizon that
-        the model was trained for; without one, or with `math.inf`, it is eventual risk.
+        Risk is the probability of the adverse ending within this time. By default it is the one
+        that the model was trained for; without one, or with `math.inf`, risk is eventual.
     workers : int, optional
         The number of threads. By default, the cores that the process may use.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -175,7 +175,7 @@ def smooth(
 
 
 def about_risk(model: HASMM) -> dict[str, Any]:
-    """What must be said wherever a risk is shown."""
+    """The attributes that go with a risk wherever it is shown."""
     return {"adverse": model.adverse} | ({"note": HELD} if model.varies else {})
 
 
@@ -194,7 +194,7 @@ def filter_dataset(model: HASMM, cohort: Cohort, state_probability: Floats) -> "
 
 
 def with_risk(dataset: "xr.Dataset", risk: Floats, horizon: float) -> "xr.Dataset":
-    """The risk says what it is a risk of, so that it still does when it is passed on alone."""
+    """Add the risk with the dataset's attributes, so that it keeps them when used alone."""
     labelled = dataset.assign_attrs(horizon=horizon)
     return labelled.assign(risk=("observation", risk, dict(labelled.attrs)))
 
@@ -206,7 +206,7 @@ def as_probabilities(values: Floats) -> Floats:
 
 
 def _checked(rows: Floats, cohort: Cohort, tol: float) -> Floats:
-    """Each row ends in its error. Where the values are not numbers, it is the log-likelihood."""
+    """Refuse impossible episodes, whose rows end in their log-likelihood, and warn of errors."""
     episodes = cohort.episodes[cohort.episode_of_observation]
     for row in np.flatnonzero(~np.isfinite(rows[:, :-1]).all(axis=1))[:1]:
         raise impossible(episodes[row], rows[row, -1])

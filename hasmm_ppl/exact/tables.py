@@ -1,8 +1,12 @@
 """The two tables through which the chain sees emissions and sojourn distributions.
 
-table[i, m, lag] is the log density of row m given the `lag` rows before it, all in one stay in
-state i, for lags up to depth[i, m]. Sums along a diagonal give log L_i of any run of rows. Blocks
-of streams are independent given the path, so their tables add.
+In the emission table of equation (18), table[i, m, lag] is the log density of row m given the `lag`
+rows before it, all in one sojourn in state i, for lags up to depth[i, m]. Sums along a diagonal
+give log L_i of any run of rows. Blocks of streams are independent given the path, so their tables
+add.
+
+The sojourn table of equation (16) splits each log density into a Gamma-like factor and a smooth
+remainder, which is interpolated over log age.
 """
 
 import math
@@ -16,7 +20,7 @@ from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.forward.chain import Evidence
-from hasmm_ppl.exact.forward.dynamics import STENCIL, StayTable
+from hasmm_ppl.exact.forward.dynamics import STENCIL, SojournTable
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.measurement import add_pattern_gradient, log_patterns
 from hasmm_ppl.model.parameters import entries
@@ -24,19 +28,25 @@ from hasmm_ppl.seams import Family, Rows, StayLaw
 from hasmm_ppl.seams.family import Gradient
 
 MAX_TABLE_BYTES = 4 * 2**30
-_READINGS_A_BATCH = 2048
+_MEASUREMENTS_A_BATCH = 2048
+ROUNDING_ACCURACY = 1e-12
+# In time scales.
+_YOUNGEST, _OLDEST = 1e-13, 1e7
+_LEAST_LOG = -1e8
+_FEWEST_KNOTS, _MOST_KNOTS = 4, 1024  # To an e-fold of age.
+_STENCIL_ERROR = 0.005  # Times a sixth difference, in the middle of a stencil.
 
 
 def batches(records: Records, times_larger: int = 1) -> list[slice]:
-    """Runs of episodes with enough readings that a family's calls cost little beside its work."""
-    readings = np.append(0, np.maximum(np.isfinite(records.values).sum(axis=1), 2).cumsum())
-    weight = np.diff(readings[records.offsets]) + 2
+    """Runs of episodes so large that a family's calls cost little beside its work."""
+    measurements = np.append(0, np.maximum(np.isfinite(records.values).sum(axis=1), 2).cumsum())
+    weight = np.diff(measurements[records.offsets]) + 2
     edges, filled = [0], 0
-    for e, own in enumerate(weight.tolist()):
-        if filled and filled + own > times_larger * _READINGS_A_BATCH:
+    for e, size in enumerate(weight.tolist()):
+        if filled and filled + size > times_larger * _MEASUREMENTS_A_BATCH:
             edges.append(e)
             filled = 0
-        filled += own
+        filled += size
     return list(map(slice, edges, [*edges[1:], len(weight)]))
 
 
@@ -92,7 +102,7 @@ class Emissions:
             add_pattern_gradient(self.p, self.records.values, factor_bar, into)
 
     def segments(self, segments: Ints, weight: Floats, into: Parameters) -> Floats:
-        """The log factor of each run of rows as one stay. Adds their weighted sum's gradient."""
+        """The log factor of each run of rows as one sojourn. Adds their weighted sum's gradient."""
         (state, first, stop), factor, result = segments.T, self.log_factor(), np.zeros(len(weight))
         ruled_out = np.isneginf(factor)
         for column, scale in ((np.where(ruled_out, 0.0, factor), 1.0), (ruled_out, -np.inf)):
@@ -101,10 +111,12 @@ class Emissions:
                 total = running[stop, state] - running[first, state]
                 result[total != 0] += scale * total[total != 0]
         for i, block, rows, values in self._blocks:
-            own = np.flatnonzero((state == i) & (stop > first))
-            if own.size:
-                density, gradient = block.segments(rows, values, first[own], stop[own], weight[own])
-                result[own] += density
+            chosen = np.flatnonzero((state == i) & (stop > first))
+            if chosen.size:
+                density, gradient = block.segments(
+                    rows, values, first[chosen], stop[chosen], weight[chosen]
+                )
+                result[chosen] += density
                 self._add(i, block, gradient, into)
         if self.model.informative and weight.any():
             steps = np.zeros((len(factor) + 1, factor.shape[1]))
@@ -113,12 +125,12 @@ class Emissions:
         return result
 
     def _add(self, i: int, block: Family, gradient: Gradient, into: Parameters) -> None:
-        for name, slope in gradient.items():
+        for name, by_entry in gradient.items():
             index = entries(self.model.declarations[name], i, block.streams)
             if name == "mean":
-                into.mean_effect[index] += slope.T @ self._terms
-                slope = slope.sum(axis=0)
-            into[name][index] += slope
+                into.mean_effect[index] += by_entry.T @ self._terms
+                by_entry = by_entry.sum(axis=0)
+            into[name][index] += by_entry
 
 
 def add_block(table: Floats, log_factor: Floats, conditionals: Floats) -> None:
@@ -129,14 +141,6 @@ def add_block(table: Floats, log_factor: Floats, conditionals: Floats) -> None:
         table += np.where(impossible[:, None], 0.0, conditionals)
     else:
         table[:, : conditionals.shape[1]] += conditionals
-
-
-ROUNDING_ACCURACY = 1e-12
-# In time scales.
-_YOUNGEST, _OLDEST = 1e-13, 1e7
-_LEAST_LOG = -1e8
-_FEWEST_KNOTS, _MOST_KNOTS = 4, 1024  # To an e-fold of age.
-_STENCIL_ERROR = 0.005  # Times a sixth difference, in the middle of a stencil.
 
 
 class _Tabulated(NamedTuple):
@@ -150,30 +154,27 @@ class _Tabulated(NamedTuple):
     envelope: Floats
 
 
-def stay_table(
+def sojourn_table(
     laws: Sequence[StayLaw], accuracy: float = ROUNDING_ACCURACY, oldest: float = math.inf
-) -> StayTable:
-    """Knots lie so close that interpolation is good to `accuracy`, relative to 1 + |log v|.
+) -> SojournTable:
+    """Tabulate the laws. Knots lie so close that interpolation is good to `accuracy`.
 
-    No age beyond `oldest` will be asked for.
+    The accuracy is relative to 1 + |log v|. No age beyond `oldest` will be asked for.
     """
     each, columns = [_tabulate(law, accuracy, oldest) for law in timed_laws(laws)], []
     for values in zip(*each, strict=True):
         if not isinstance(values[0], np.ndarray):
             columns.append(np.array(values))
             continue
-        columns.append(
-            np.zeros(
-                (len(each), *map(max, *(value.shape for value in values), (0,) * values[0].ndim))
-            )
-        )
+        widest = np.max([value.shape for value in values], axis=0)
+        columns.append(np.zeros((len(each), *widest)))
         for padded, value in zip(columns[-1], values, strict=True):
             padded[tuple(map(slice, value.shape))] = value
-    return StayTable(np.array([law.instant for law in laws]), *columns)
+    return SojournTable(np.array([law.instant for law in laws]), *columns)
 
 
 def timed_laws(laws: Sequence[StayLaw]) -> list[StayLaw]:
-    """The laws, with another state's standing in where one is instant, so that all have ages."""
+    """The laws, with a timed one standing in for each that is instant, so that all have ages."""
     stand_in = next(law for law in laws if not law.instant)
     return [stand_in if law.instant else law for law in laws]
 
@@ -194,13 +195,15 @@ def _tabulate(law: StayLaw, accuracy: float, oldest: float) -> _Tabulated:
     knots, excess = _FEWEST_KNOTS, math.inf
     with np.errstate(all="ignore"):
         while excess > 1:
-            # Knots sit at whole multiples of their spacing, so they stay put as the law moves.
+            # Knots sit at whole multiples of their spacing, so they do not shift with the law.
             ends = [round(math.log(age) * knots) for age in (youngest, oldest)]
             x = np.arange(*ends) / knots
             log_v, log_s = law.log_density(np.exp(x)), law.log_survival(np.exp(x))
             usable = np.flatnonzero((log_v > _LEAST_LOG) & (log_s > _LEAST_LOG))
             if usable.size > STENCIL and np.ptp(usable) >= usable.size:
-                raise InputError(f"the stay law {law} is zero or not a number at some ages")
+                raise InputError(
+                    f"the sojourn distribution {law} is zero or not a number at some ages"
+                )
             x, log_v, log_s = x[usable], log_v[usable], log_s[usable]
             age, size = np.exp(x), 1 + np.abs(log_v) + np.abs(x)
             rho, survival = log_v - (a - 1) * x + b * age, log_s + b * age
@@ -211,7 +214,9 @@ def _tabulate(law: StayLaw, accuracy: float, oldest: float) -> _Tabulated:
             if excess > 1:
                 knots = min(knots * 2 ** math.ceil(math.log2(excess) / STENCIL), _MOST_KNOTS)
         if excess > max(1.0, 1e-8 / accuracy) or not errors.size:
-            raise InputError(f"the stay law {law} is too rough or too narrow to be tabulated")
+            raise InputError(
+                f"the sojourn distribution {law} is too rough or too narrow to be tabulated"
+            )
         score, survival_score = law.density_score(age), law.survival_score(age)
         # A later age is the same as a shorter law.
         score = np.vstack([-1 - law.stretch_slopes() @ score, score])
@@ -227,7 +232,7 @@ def _tabulate(law: StayLaw, accuracy: float, oldest: float) -> _Tabulated:
     factor = np.hstack([np.vstack([a, 0, by_a]), np.vstack([b, 0, by_b]), middle * (not curved)])
     envelope = np.zeros((2, len(age)))
     for side, extreme in zip(envelope, (np.maximum, np.minimum) * curved, strict=False):
-        slope = extreme.accumulate((np.diff(rho) / np.diff(age))[::-1])[::-1]
-        side[1:] = np.cumsum(slope * np.diff(age))
+        rise = extreme.accumulate((np.diff(rho) / np.diff(age))[::-1])[::-1]
+        side[1:] = np.cumsum(rise * np.diff(age))
     tables = np.nan_to_num(remainder) * curved, np.nan_to_num(survivals), envelope
     return _Tabulated(factor, curved, x[0], float(knots), len(x), *tables)

@@ -5,8 +5,8 @@ from tests.examples import on_the_mesh
 
 @pytest.fixture(autouse=True)
 def mesh_engine(request):
-    """These tests are of the mesh, so it takes Markov models too. Their own filter has a folder."""
-    if request.path.parent.name == "markov":
+    """Markov models take the mesh too, except in the tests of the Markov filter."""
+    if request.path.name == "test_markov.py":
         yield
     else:
         with on_the_mesh():

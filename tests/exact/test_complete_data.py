@@ -32,8 +32,8 @@ def records_and_paths(model):
     )
     true, rng, stays = simulation.paths, np.random.default_rng(0), []
     for e, end in enumerate(true.end_time):
-        own = slice(*true.offsets[e : e + 2])
-        path = (true.state[own], true.duration[own])
+        rows = slice(*true.offsets[e : e + 2])
+        path = (true.state[rows], true.duration[rows])
         stays.append([path, (path[0], end * rng.dirichlet(np.ones(len(path[0])))), path])
     paths = hp.Paths.from_stays(
         stays, episodes=true.episodes, states=model.states, end_time=true.end_time

@@ -11,18 +11,20 @@ from tests.examples import random_model
 
 
 @pytest.mark.parametrize("informative", [False, True])
-def test_the_likelihood_is_divided_by_the_chance_of_entering(informative):
+def test_the_likelihood_is_divided_by_the_probability_of_entering(informative):
     model = random_model(1, integer_shapes=True, informative=informative)
     cohort = hp.simulate(model, 4, seed=1, entry_time=[0, 1, 4, 2.5], censor_at=20).cohort
-    found, plain = hp.log_likelihood(model, cohort, 1e-7), cohort.replace(entry_time=np.zeros(4))
-    np.testing.assert_allclose(found, matrix_exponential.log_likelihood(model, cohort), atol=1e-7)
-    assert (found > hp.log_likelihood(model, plain, 1e-7))[1:].all()
+    values, plain = hp.log_likelihood(model, cohort, 1e-7), cohort.replace(entry_time=np.zeros(4))
+    np.testing.assert_allclose(values, matrix_exponential.log_likelihood(model, cohort), atol=1e-7)
+    assert (values > hp.log_likelihood(model, plain, 1e-7))[1:].all()
     assert hp.forward_filter(model, cohort).equals(hp.forward_filter(model, plain))
 
     space, likelihood = Unconstrained(model), Likelihood(model, bind(model, cohort))
     x, weights = space.vector(model.parameters), np.array([1.0, 2.0, 0.5, 3.0])
     gradient = space.pull_back(x, likelihood.value_and_gradient(model.parameters, weights)[1])
-    each = [space.pull_back(x, own) for own in likelihood.gradients(model.parameters)[1]]
+    each = [
+        space.pull_back(x, by_episode) for by_episode in likelihood.gradients(model.parameters)[1]
+    ]
     np.testing.assert_allclose(weights @ each, gradient, atol=1e-9)
     step = 1e-6 * np.random.default_rng(0).normal(size=len(x))
     up, down = (weights @ likelihood.values(space.parameters(x + h)) for h in (step, -step))

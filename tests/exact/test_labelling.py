@@ -64,8 +64,8 @@ def test_no_labelling_is_drawn_more_often_than_its_probability_allows(name):
     drawn = hp.sample_paths(model, cohort, draws, seed=1, workers=1).state_at(cohort.times)[0]
     chance = np.exp(result.log_probability.values[0])
     margin = 4.5 * np.sqrt(draws * chance * (1 - chance)) + 3
-    own = (np.array(model.states)[drawn] == result.values).all(axis=1).sum()
-    assert own == pytest.approx(draws * chance, abs=margin)
+    hits = (np.array(model.states)[drawn] == result.values).all(axis=1).sum()
+    assert hits == pytest.approx(draws * chance, abs=margin)
     assert np.unique(drawn, axis=0, return_counts=True)[1].max() <= draws * chance + margin
 
 

@@ -1,13 +1,16 @@
-"""The steps of the forward pass: entering a cell by equation (3), endings, and reading the filter.
+"""The steps of the forward pass: entering a cell, the density of an ending, and reading the filter.
+
+`enter` solves equation (3) on one cell:
 
     a_j(u) = sum over transient i of  integral a_i(dr) q_ij(u - r) L_i(r, u)
 
-Earlier cells give an inflow (10); moves within the cell, any number of them, a linear system (11).
-Under informative measurement a stay also decays at its excess rate while it is observed. Masses
-are then stored as if they had entered at their cell's start.
+Earlier cells give an inflow (10). Transitions within the cell, any number of them, give a linear
+system (11). Under informative measurement a sojourn also decays at its excess rate while it is
+observed. Masses are then stored as if they had entered at the start of their cell.
 
-An outcome comes when a stay in its state ends or, if that state is instant, when it is entered.
-Sums are returned as (log scale, value), since a coarse mesh can leave a part of one negative.
+An outcome occurs when a sojourn in its state ends or, if that state is instant, when it is entered.
+The sums for endings are returned as (log scale, value), since a coarse mesh can leave a part of one
+negative. `read` gives the filter and the risk from the same terms.
 """
 
 import math
@@ -28,9 +31,9 @@ from hasmm_ppl.exact.forward.terms import (
     before,
     gather,
     sum_exits,
-    sum_staying,
+    sum_surviving,
     weigh,
-    weigh_own,
+    weigh_within,
 )
 from hasmm_ppl.exact.mesh import NODES, Resolution
 
@@ -59,7 +62,7 @@ def enter(
             chain.log_inflow[c, i] = _send(chain, dynamics, work, links, target, i)
 
     observed = high - low if low < until else 0.0
-    factor_own_moves(dynamics, work, target, observed)
+    factor_within_cell(dynamics, work, target, observed)
     choose_scales(chain.log_inflow[c], dynamics, work)
     scale, mass, tilt = work.log_scale, work.unknowns, work.tilt
     for node in range(n * order):
@@ -141,13 +144,13 @@ def choose_scales(log_inflow: Floats, dynamics: Dynamics, work: Workspace) -> No
 
 
 @inner
-def factor_own_moves(dynamics: Dynamics, work: Workspace, target: Target, observed: float) -> None:
-    """Leave each node's tilt, and the LU factors of I - K, unless the last cell's will do."""
+def factor_within_cell(
+    dynamics: Dynamics, work: Workspace, target: Target, observed: float
+) -> None:
+    """Leave each node's tilt, and the LU factors of I - K, unless the last cell had the same."""
     (n, _, order), period, last = work.inflow.shape, target.period, work.factored
-    if abs(last[0] - target.width) < _SAME * last[0] and (last[1], last[2]) == (
-        observed > 0,
-        period,
-    ):
+    same_width = abs(last[0] - target.width) < _SAME * last[0]
+    if same_width and (last[1], last[2]) == (observed > 0, period):
         return
     last[0], last[1], last[2] = target.width, observed > 0, period
     tilt, system = work.tilt, work.system
@@ -160,15 +163,15 @@ def factor_own_moves(dynamics: Dynamics, work: Workspace, target: Target, observ
     for i in range(n):
         if dynamics.exits[i, 0] == i:
             continue
-        count = weigh_own(work.terms, work.near, dynamics, target, i)
-        sum_exits(work.terms, count, dynamics, i, work.sums, work.own_moves)
+        count = weigh_within(work.terms, work.near, dynamics, target, i)
+        sum_exits(work.terms, count, dynamics, i, work.sums, work.within_cell)
         for k in range(dynamics.n_exits[i]):
             j = dynamics.exits[i, k]
             for p in range(order):
                 factor = tilt_between(tilt, order, i, j, p)
                 for q in range(order):
                     system[j * order + p, i * order + q] = (
-                        -factor * work.own_moves[k, p * order + q]
+                        -factor * work.within_cell[k, p * order + q]
                     )
     _factor(system)
 
@@ -197,13 +200,11 @@ def solve(factors: Floats, link: Floats, x: Floats, transposed: bool) -> None:
             for i in range(j if upward else 0, n if upward else j + 1):
                 if (weight := link[i, j] if transposed else link[j, i]) != 0:
                     low = max(i * order, row + 1) if upward else i * order
+                    high = (i + 1) * order if upward else min((i + 1) * order, row)
                     part = 0.0
-                    for other in range(
-                        low, (i + 1) * order if upward else min((i + 1) * order, row)
-                    ):
-                        part += (factors[other, row] if transposed else factors[row, other]) * x[
-                            other
-                        ]
+                    for other in range(low, high):
+                        entry = factors[other, row] if transposed else factors[row, other]
+                        part += entry * x[other]
                     known += weight * part
             x[row] = (x[row] - known) / (factors[row, row] if upward != transposed else 1.0)
 
@@ -230,37 +231,33 @@ def ending_now(
 def ending_in_cell(
     chain: Chain, dynamics: Dynamics, work: Workspace, mesh: Resolution, j: int
 ) -> tuple[float, float]:
-    """Equation (31): the chance of the outcome j within the latest cell."""
-    c, order, terms, earlier, own = (
-        chain.counts[CELLS] - 1,
-        chain.mass.shape[2],
-        work.terms,
-        0.0,
-        0.0,
-    )
-    if dynamics.stays.instant[j]:
+    """Equation (31): the probability of the outcome j within the latest cell."""
+    c, order = chain.counts[CELLS] - 1, chain.mass.shape[2]
+    terms, earlier = work.terms, 0.0
+    within = 0.0
+    if dynamics.sojourns.instant[j]:
         for p in range(order):
-            own += chain.mass[c, j, p]
-        return chain.log_weight[c, j], own
+            within += chain.mass[c, j, p]
+        return chain.log_weight[c, j], within
     cell = aim_at(chain, dynamics, work.near, mesh, c, flag(False), flag(False))
     count = gather(terms, chain, dynamics, work.near, cell, j)
     scale = add_log_density(terms, count, dynamics, cell.period, j)
     weigh(terms, count, dynamics, cell.period, j, scale)
     sum_exits(terms, count, dynamics, j, work.sums, work.inflow[j])
-    count = weigh_own(terms, work.near, dynamics, cell, j)
-    sum_exits(terms, count, dynamics, j, work.sums, work.own_moves)
+    count = weigh_within(terms, work.near, dynamics, cell, j)
+    sum_exits(terms, count, dynamics, j, work.sums, work.within_cell)
     for p in range(order):
         earlier += work.inflow[j, 0, p]
         for q in range(order):
-            own += work.own_moves[0, p * order + q] * chain.mass[c, j, q]
-    return scaled_sum((scale, earlier), (chain.log_weight[c, j], own))
+            within += work.within_cell[0, p * order + q] * chain.mass[c, j, q]
+    return scaled_sum((scale, earlier), (chain.log_weight[c, j], within))
 
 
 @inlined
 def last_exit(dynamics: Dynamics, i: int, outcome: int) -> int:
     """Which of state i's exits brings the outcome, or -1 if none does."""
     for k in range(dynamics.n_exits[i]):
-        if dynamics.exits[i, k] == outcome and (i == outcome) != dynamics.stays.instant[outcome]:
+        if dynamics.exits[i, k] == outcome and (i == outcome) != dynamics.sojourns.instant[outcome]:
             return k
     return -1
 
@@ -288,14 +285,14 @@ def read(
     scale, at_risk, largest = work.log_scale, work.at_risk, -math.inf
     for i in range(n):
         scale[i], out[i], at_risk[i] = -math.inf, 0.0, 0.0
-        if dynamics.stays.instant[i]:
+        if dynamics.sojourns.instant[i]:
             continue
         older = before(now, oldest_linked(links, chain, c, i))
         count = gather(terms, chain, dynamics, work.near, older, i) if links.first[i] > 0 else 0
         gathered = add_log_survival(terms, count, dynamics, i, risk)
         scale[i] = sum_linked(links, chain, c, i, gathered, integer(2), work.linked)
-        staying, risked = sum_staying(terms, count, scale[i])
-        out[i], at_risk[i] = staying + work.linked[0], risked + work.linked[1]
+        surviving, risked = sum_surviving(terms, count, scale[i])
+        out[i], at_risk[i] = surviving + work.linked[0], risked + work.linked[1]
         largest = max(largest, scale[i])
     whole = out[n] = 0.0
     for i in range(n):

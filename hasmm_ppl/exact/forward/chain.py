@@ -1,6 +1,6 @@
 """The state of the forward pass, and how an observation updates it.
 
-Within a cell the entry density a_j(u) is held as masses at the Gauss nodes, equation (9): mass[p]
+Within a cell the entry density a_j(u) is stored as masses at the Gauss nodes, equation (9): mass[p]
 is the integral of a_j against node p's Lagrange polynomial. Each (cell, state) has its own log
 weight, which gathers the emissions since, so no hypothesis underflows beside a better one.
 The first cells are atoms: cells of no width, in which the episode starts.
@@ -26,7 +26,7 @@ class Chain(NamedTuple):
     end: Floats
     """(C,)"""
     seen: Ints
-    """(C,) observations before the cell: the first row of a stay that begins in it."""
+    """(C,) observations before the cell: the first row of a sojourn that begins in it."""
     span: Floats
     """(C, N, 2) the start and the end of the entry: those of its cell, until it is coarsened."""
     mass: Floats
@@ -42,13 +42,13 @@ class Chain(NamedTuple):
     replaced: Floats
     """(C, N, 3 + order) if coarsening dropped the entry, what a host held before, likewise."""
     gone: Ints
-    """(C, N) column i starts with state i's dropped cells, in the order of their going."""
+    """(C, N) column i starts with state i's dropped cells, in the order of dropping."""
     live: Ints
     """(C, N) column i starts with state i's live cells, oldest first."""
     n_live: Ints
     n_gone: Ints
     merged: Ints
-    """(N,) stays with up to so many rows before them share the emissions' deepest column."""
+    """(N,) sojourns with up to so many rows before them share the emissions' deepest column."""
     counts: Ints
     """Indexed by CELLS, OBSERVATIONS and MOST_PIECES."""
 
@@ -61,7 +61,7 @@ class Ending(NamedTuple):
     after: float
     """The outcome came at some time after this; infinite if it came at the pass's end."""
     until: float
-    """Silence is evidence until this time."""
+    """The absence of measurements is informative until this time."""
 
 
 PER_CELL = Chain._fields[: Chain._fields.index("n_live")]
@@ -143,7 +143,7 @@ def peers_end(chain: Chain, i: int, first: int) -> int:
 
 @inlined
 def drop(chain: Chain, c: int, i: int) -> None:
-    """Entries must be dropped oldest first, and stay among the live until a `sweep`."""
+    """Entries must be dropped oldest first, and remain among the live until a `sweep`."""
     chain.dropped[c, i], chain.gone[chain.n_gone[i], i] = present_step(chain), c
     chain.n_gone[i] += 1
 

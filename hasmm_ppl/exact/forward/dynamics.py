@@ -1,7 +1,7 @@
 """The hidden process as the chain uses it, with its tables over the age of a sojourn.
 
-A stay ages by its state's *clock*, which covariates speed up or slow down: equation (30). They are
-constant within a *period*. If they vary, a new period begins at each row. Else there is just one.
+A sojourn ages by its state's *clock*, which covariates speed up or slow down: equation (30). They
+are constant within a *period*. There is one period or, if they vary, a new one at each row.
 """
 
 import math
@@ -18,10 +18,14 @@ POWER, DECAY, CONSTANT = 0, 1, 2
 RISING, FALLING = 0, 1
 VALUE, BY_LOG_AGE, BY_LAW = 0, 1, 2
 STENCIL = 6
+# Beyond its table a density underflows any double, so its logarithm just falls steeply.
+_FALL_A_KNOT = 1e8
+# A monitor cannot know its later covariates, so pruning allows them to shift a logit this much.
+_LEAST_SWING = 10.0
 
 
-class StayTable(NamedTuple):
-    """All that the chain sees of the stay laws. Equation (16) writes each density as
+class SojournTable(NamedTuple):
+    """All that the chain sees of the sojourn distributions. Equation (16) writes each density as
 
         log v(s) = (a - 1) log s - b s + c + rho(s)
 
@@ -43,16 +47,118 @@ class StayTable(NamedTuple):
     survival: Floats
     """(N, 2 + P, knots) log S + b s, then the derivatives of log S."""
     envelope: Floats
-    """(N, 2, knots) integrals of the greatest and of the least slope that rho has from there on."""
+    """(N, 2, knots) integrals of the greatest and of the least slope that rho has at later ages."""
 
 
 class RiskTable(NamedTuple):
-    """The risk of a stay at the ages `offset * (exp(k * step) - 1)`. Empty, it asks for none."""
+    """A sojourn's risk at the ages `offset * (exp(k * step) - 1)`. If empty, none is wanted."""
 
     offset: float
     step: float
     values: Floats
     """(N, K)"""
+
+
+class Dynamics(NamedTuple):
+    """The hidden process of one episode, in each of its K periods."""
+
+    sojourns: SojournTable
+    power: Floats
+    decay: Floats
+    log_constant: Floats
+    """(N,) a, b and c of equation (16)."""
+    begins: Floats
+    """(K,) the time at which each period begins."""
+    speed: Floats
+    clock: Floats
+    """(K, N) each clock's speed in the period, and its value when the period begins."""
+    eta: Floats
+    """(K, N, N)"""
+    swing: float
+    """The most by which the eta of any period, known or still to come, differs from the first."""
+    beta: Floats
+    excess_rate: Floats
+    """(N,) rate of non-empty observations, less its mean over states; zero unless informative."""
+    exits: Ints
+    """(N, N) row i starts with the states that can follow i. An absorbing state lists itself."""
+    n_exits: Ints
+    leads_to: Bools
+    """(N, N) whether j can be entered, in one transition or several, after i."""
+    power_rule: Floats
+    """(N, 2, nodes) weights, then their derivatives, for integrals that start at age 0."""
+
+
+@compiled
+def new_dynamics(
+    allowed: Bools,
+    sojourns: SojournTable,
+    begins: Floats,
+    log_stretch: Floats,
+    eta: Floats,
+    beta: Floats,
+    excess_rate: Floats,
+    order: int,
+) -> Dynamics:
+    n, speed, clock = len(beta), np.empty(log_stretch.shape), np.zeros(log_stretch.shape)
+    a, b, c = np.empty(n), np.empty(n), np.empty(n)
+    exits, n_exits = np.empty((n, n), np.int64), np.empty(n, np.int64)
+    leads_to, rule = np.empty((n, n), np.bool_), np.empty((n, 2, WIDTH * rule_blocks(order)))
+    swing = _LEAST_SWING if len(begins) > 1 else 0.0
+    for i in range(n):
+        factor = sojourns.factor[i, VALUE]
+        a[i], b[i], c[i] = factor[POWER], factor[DECAY], factor[CONSTANT]
+        for k in range(len(begins)):
+            speed[k, i] = np.exp(-log_stretch[k, i])
+            if k > 0:
+                clock[k, i] = clock[k - 1, i] + speed[k - 1, i] * (begins[k] - begins[k - 1])
+        power_rule(a[i], rule[i, 0], rule[i, 1])
+        exits[i, 0], count = i, 0
+        for j in range(n):
+            leads_to[i, j] = allowed[i, j]
+            if allowed[i, j]:
+                exits[i, count] = j
+                count += 1
+                for k in range(len(begins)):
+                    swing = max(swing, abs(eta[k, i, j] - eta[0, i, j]))
+        n_exits[i] = max(count, 1)
+    for via in range(n):
+        for i in range(n):
+            for j in range(n):
+                leads_to[i, j] |= leads_to[i, via] and leads_to[via, j]
+    return Dynamics(
+        sojourns,
+        a,
+        b,
+        c,
+        begins,
+        speed,
+        clock,
+        eta,
+        swing,
+        beta,
+        excess_rate,
+        exits,
+        n_exits,
+        leads_to,
+        rule,
+    )
+
+
+@inlined
+def period_after(dynamics: Dynamics, rows: int) -> int:
+    return min(rows, len(dynamics.begins) - 1)
+
+
+@inlined
+def clock_age(dynamics: Dynamics, i: int, first: int, last: int, age: float, into: float) -> float:
+    """Equation (30): for a sojourn from the period `first` until `into` the period `last`."""
+    if first == last:
+        return dynamics.speed[last, i] * age
+    between = dynamics.begins[last] - dynamics.begins[first + 1]
+    ends = (
+        dynamics.speed[first, i] * max(age - between - into, 0.0) + dynamics.speed[last, i] * into
+    )
+    return ends + (dynamics.clock[last, i] - dynamics.clock[first + 1, i])
 
 
 @inlined
@@ -80,122 +186,16 @@ def interpolate(row: Floats, first: Vector, weights: tuple[Vector, ...]) -> Vect
     return result
 
 
-# Past its table a law has less than any double can hold, so its logarithm just falls steeply.
-_FALL_A_KNOT = 1e8
-# A monitor cannot know its later covariates, so it allows them this much.
-_LEAST_SWING = 10.0
-
-
-class Dynamics(NamedTuple):
-    stays: StayTable
-    power: Floats
-    decay: Floats
-    log_constant: Floats
-    """(N,) a, b and c of equation (16)."""
-    begins: Floats
-    """(K,) the time at which each period does."""
-    speed: Floats
-    clock: Floats
-    """(K, N) each clock's speed in the period, and what it shows as that begins."""
-    eta: Floats
-    """(K, N, N)"""
-    swing: float
-    """The most by which a period's eta differs from the first's, or may yet."""
-    beta: Floats
-    excess_rate: Floats
-    """(N,) rate of non-empty observations, less its mean over states; zero unless informative."""
-    exits: Ints
-    """(N, N) row i starts with the states that can follow i. An absorbing state lists itself."""
-    n_exits: Ints
-    leads_to: Bools
-    """(N, N) whether j can be entered, in one move or several, after i."""
-    power_rule: Floats
-    """(N, 2, nodes) weights, then their derivatives, for integrals that start at age 0."""
-
-
-@compiled
-def new_dynamics(
-    allowed: Bools,
-    stays: StayTable,
-    begins: Floats,
-    log_stretch: Floats,
-    eta: Floats,
-    beta: Floats,
-    excess_rate: Floats,
-    order: int,
-) -> Dynamics:
-    n, speed, clock = len(beta), np.empty(log_stretch.shape), np.zeros(log_stretch.shape)
-    a, b, c = np.empty(n), np.empty(n), np.empty(n)
-    exits, n_exits = np.empty((n, n), np.int64), np.empty(n, np.int64)
-    leads_to, rule = np.empty((n, n), np.bool_), np.empty((n, 2, WIDTH * rule_blocks(order)))
-    swing = _LEAST_SWING if len(begins) > 1 else 0.0
-    for i in range(n):
-        factor = stays.factor[i, VALUE]
-        a[i], b[i], c[i] = factor[POWER], factor[DECAY], factor[CONSTANT]
-        for k in range(len(begins)):
-            speed[k, i] = np.exp(-log_stretch[k, i])
-            if k > 0:
-                clock[k, i] = clock[k - 1, i] + speed[k - 1, i] * (begins[k] - begins[k - 1])
-        power_rule(a[i], rule[i, 0], rule[i, 1])
-        exits[i, 0], count = i, 0
-        for j in range(n):
-            leads_to[i, j] = allowed[i, j]
-            if allowed[i, j]:
-                exits[i, count] = j
-                count += 1
-                for k in range(len(begins)):
-                    swing = max(swing, abs(eta[k, i, j] - eta[0, i, j]))
-        n_exits[i] = max(count, 1)
-    for via in range(n):
-        for i in range(n):
-            for j in range(n):
-                leads_to[i, j] |= leads_to[i, via] and leads_to[via, j]
-    return Dynamics(
-        stays,
-        a,
-        b,
-        c,
-        begins,
-        speed,
-        clock,
-        eta,
-        swing,
-        beta,
-        excess_rate,
-        exits,
-        n_exits,
-        leads_to,
-        rule,
-    )
-
-
-@inlined
-def period_after(dynamics: Dynamics, rows: int) -> int:
-    return min(rows, len(dynamics.begins) - 1)
-
-
-@inlined
-def clock_age(dynamics: Dynamics, i: int, first: int, last: int, age: float, into: float) -> float:
-    """Equation (30): for a stay from the period `first` that has lasted until `into` the `last`."""
-    if first == last:
-        return dynamics.speed[last, i] * age
-    between = dynamics.begins[last] - dynamics.begins[first + 1]
-    ends = (
-        dynamics.speed[first, i] * max(age - between - into, 0.0) + dynamics.speed[last, i] * into
-    )
-    return ends + (dynamics.clock[last, i] - dynamics.clock[first + 1, i])
-
-
 @inlined
 def knot_of(dynamics: Dynamics, i: int, age: Vector) -> Vector:
     """Where an age on state i's clock falls among the knots of its table."""
-    stays = dynamics.stays
-    return (log(maximum(age, 1e-300)) - stays.first_log_age[i]) * stays.knots_an_e_fold[i]
+    sojourns = dynamics.sojourns
+    return (log(maximum(age, 1e-300)) - sojourns.first_log_age[i]) * sojourns.knots_an_e_fold[i]
 
 
 @inlined
 def _tabulated(dynamics: Dynamics, i: int, row: Floats, age: Vector) -> Vector:
-    knot, size = knot_of(dynamics, i, age), dynamics.stays.size[i]
+    knot, size = knot_of(dynamics, i, age), dynamics.sojourns.size[i]
     first, weights = stencil(knot, size)
     return interpolate(row, first, weights) - _FALL_A_KNOT * maximum(knot - (size - 1), 0.0)
 
@@ -203,13 +203,15 @@ def _tabulated(dynamics: Dynamics, i: int, row: Floats, age: Vector) -> Vector:
 @inlined
 def log_remainder(dynamics: Dynamics, i: int, age: Vector) -> Vector:
     """rho of equation (16), for a law that is `curved`."""
-    return _tabulated(dynamics, i, dynamics.stays.remainder[i, VALUE], age)
+    return _tabulated(dynamics, i, dynamics.sojourns.remainder[i, VALUE], age)
 
 
 @inlined
 def log_survival(dynamics: Dynamics, i: int, age: Vector) -> Vector:
     """log S_i."""
-    return _tabulated(dynamics, i, dynamics.stays.survival[i, VALUE], age) - dynamics.decay[i] * age
+    return (
+        _tabulated(dynamics, i, dynamics.sojourns.survival[i, VALUE], age) - dynamics.decay[i] * age
+    )
 
 
 @inlined
@@ -221,7 +223,7 @@ def largest_logit(dynamics: Dynamics, period: int, i: int, age: float) -> float:
 
 
 @inlined
-def move_odds(dynamics: Dynamics, period: int, i: int, age: Vector, odds: Vector) -> Vector:
+def transition_odds(dynamics: Dynamics, period: int, i: int, age: Vector, odds: Vector) -> Vector:
     """Fill in g_ij(age) by exit, up to the factor that is returned."""
     if dynamics.n_exits[i] == 1:
         odds[0] = every(1.0)

@@ -1,4 +1,4 @@
-"""Remembering what one cell sends to another, where readings lie on a grid.
+"""A cache of the flows between cells, for measurements that lie on a grid.
 
 A *link* holds the G of equation (10), or the integrals of (14), for a source and a target. It
 depends only on their widths and the gap between them, so on a grid a few links serve every episode.
@@ -23,7 +23,7 @@ from hasmm_ppl.exact.forward.terms import (
     aim_at,
     gather,
     sum_exits,
-    sum_staying,
+    sum_surviving,
     weigh,
 )
 from hasmm_ppl.exact.mesh import Resolution
@@ -36,18 +36,18 @@ _DIGITS = 2.0**40  # Lengths that differ by rounding count as equal.
 class Links(NamedTuple):
     """For one chain, mesh and risk table. With no room, every term is computed afresh."""
 
-    held: Ints
-    """(1,) the links held."""
+    stored: Ints
+    """(1,) the number of links stored."""
     slots: Ints
     """A hash table of links, or of -1."""
     key: Floats
     """(L, 3) the gap, and the widths of the source and the target."""
     meetings: Ints
-    """(L,) how often the link was wanted. It is filled at the second time."""
+    """(L,) how often the link was wanted. It is computed the second time."""
     log_scale: Floats
     """(N, L) what each state's values have been divided by."""
     value: Floats
-    """Vectors. By state, link and source node: by exit and target node, or staying and risked."""
+    """Vectors. By state, link and source node: by exit and target node, or survival and risk."""
     offset: Ints
     """(N + 1,) the vectors that one link has for the states before each."""
     source: Chain
@@ -103,8 +103,8 @@ def link_up(
     reach, low, high = len(links.by_lag), chain.end[c] if point else chain.start[c], chain.end[c]
     if reach == 0:
         return
-    if links.held[0] + reach > len(links.key):
-        links.held[0] = 0
+    if links.stored[0] + reach > len(links.key):
+        links.stored[0] = 0
         for slot in range(len(links.slots)):
             links.slots[slot] = -1
     for lag in range(min(reach, c + 1)):
@@ -146,9 +146,9 @@ def _find(links: Links, start: float, end: float, low: float, high: float) -> in
         if (links.key[link, 0], links.key[link, 1], links.key[link, 2]) == (gap, source, target):
             return link
         slot = (slot + 1) % len(links.slots)
-    link = links.slots[slot] = links.held[0]
+    link = links.slots[slot] = links.stored[0]
     links.key[link, 0], links.key[link, 1], links.key[link, 2] = gap, source, target
-    links.held[0], links.meetings[link] = link + 1, 0
+    links.stored[0], links.meetings[link] = link + 1, 0
     return link
 
 
@@ -169,7 +169,7 @@ def _fill(
     for i in range(len(source.n_live)):
         source.span[0, i, 0], source.span[0, i, 1] = source.start[0], source.end[0]
         size = blocks(2 if point else dynamics.n_exits[i] * order)
-        if dynamics.stays.instant[i] or not (point or dynamics.exits[i, 0] != i):
+        if dynamics.sojourns.instant[i] or not (point or dynamics.exits[i, 0] != i):
             continue
         for q in range(order):
             for node in range(order):
@@ -180,7 +180,7 @@ def _fill(
                 value[k] = 0.0
             if point:
                 scale = add_log_survival(terms, count, dynamics, i, risk)
-                value[0], value[1] = sum_staying(terms, count, scale)
+                value[0], value[1] = sum_surviving(terms, count, scale)
             else:
                 scale = add_log_density(terms, count, dynamics, target.period, i)
                 weigh(terms, count, dynamics, target.period, i, scale)
@@ -206,11 +206,8 @@ def sum_linked(
     links: Links, chain: Chain, c: int, i: int, scale: float, count: int, out: Floats
 ) -> float:
     """Sum the first `count` values of state i's links, over a scale that is `scale` or more."""
-    live, order, size = (
-        chain.live[links.first[i] : chain.n_live[i], i],
-        chain.mass.shape[2],
-        blocks(count),
-    )
+    live, order = chain.live[links.first[i] : chain.n_live[i], i], chain.mass.shape[2]
+    size = blocks(count)
     weight, value = links.weight, vectors(links.value)
     for k in range(len(live)):
         link = links.by_lag[c - live[k]]
@@ -218,7 +215,7 @@ def sum_linked(
         links.place[k], scale = _place(links, link, i), max(scale, weight[k])
     for block in range(blocks(len(live))):
         vectors(weight)[block] = exp(vectors(weight)[block] - scale)
-    for block in range(0, size, 3):  # Three sums at once stay in registers.
+    for block in range(0, size, 3):  # Three sums at once fit in registers.
         second, third = min(block + 1, size - 1), min(block + 2, size - 1)
         x = y = z = every(0.0)
         for k in range(len(live)):

@@ -1,8 +1,11 @@
-"""Keeping the chain short: pruning old entries by equation (17), and merging them by (17a).
+"""Keeping the chain short: pruning old entries by equation (17), and coarsening them by (17a).
 
-Seen from far enough, q_ij(u - r) is exp(b r) times nearly a polynomial in r. So, as in the fast
-multipole method, masses can be moved to a few nodes by the transpose of interpolation. The run's
-first cells become the *hosts* of those nodes, and the rest are dropped.
+An entry is pruned once a bound shows that it can never again matter beside one of its peers.
+
+Under a heavy tail many old entries still matter. But seen from far enough, q_ij(u - r) is exp(b r)
+times nearly a polynomial in r. So, as in the fast multipole method, the masses of a run of entries
+can be carried to a few nodes by the transpose of interpolation. The first cells of the run become
+the *hosts* of those nodes, and the rest are dropped.
 """
 
 import math
@@ -29,6 +32,11 @@ from hasmm_ppl.exact.mesh import NODES, RECENT_ROWS, SHORTEST_REACH, Resolution,
 # A pruned entry is this much smaller again than the influence at which starts merge.
 MARGIN = 1e-3
 _FEWEST_PEERS = 4
+_FEWEST_NODES = 8
+_WIDEST = 0.75  # In ages of the run's youngest sojourn, so that no cell of it is near.
+_MOST_E_FOLDS = 200.0  # Of exp(b r) across a run, so that it cannot overflow.
+# Columns of Chain.replaced, which are followed by the masses.
+START, END, LOG_WEIGHT, MASS = range(4)
 
 
 @inner
@@ -68,12 +76,12 @@ def _find_leaders(
         oldest, age = _ages(chain, dynamics, i, c, now)[0], now - chain.span[c, i, 0]
         score = chain.log_weight[c, i] - largest_logit(dynamics, period, i, age)
         score += (dynamics.power[i] - 1) * np.log(oldest) - dynamics.decay[i] * oldest
-        if dynamics.stays.curved[i]:
+        if dynamics.sojourns.curved[i]:
             score += greatest(log_remainder(dynamics, i, every(oldest)))
         for e in range(dynamics.n_exits[i]):
-            own = score + dynamics.beta[i, dynamics.exits[i, e]] * age
-            if own > best[e]:
-                work.leader[e], best[e] = c, own
+            exit_score = score + dynamics.beta[i, dynamics.exits[i, e]] * age
+            if exit_score > best[e]:
+                work.leader[e], best[e] = c, exit_score
 
 
 @inner
@@ -82,8 +90,8 @@ def _most_gain(
 ) -> float:
     """An upper bound, from now on, on the log of what c sends to j over what the leader does.
 
-    The ratio of their factors s^(a - 1) exp(-b s) moves monotonically from its present value to
-    its limit. To the larger of those come bounds for rho and for g_ij.
+    The ratio of their factors s^(a - 1) exp(-b s) moves monotonically from its present value
+    to its limit. To the larger of those come bounds for rho and for g_ij.
     """
     if c == leader:
         return 0.0
@@ -91,11 +99,11 @@ def _most_gain(
     age, newest = _ages(chain, dynamics, i, leader, now)
     gain = chain.log_weight[c, i] - chain.log_weight[leader, i]
     gain += dynamics.decay[i] * (age - youngest) + _odds_gain(chain, dynamics, i, j, c, leader, now)
-    if not (gain < 0 or dynamics.stays.curved[i]):
+    if not (gain < 0 or dynamics.sojourns.curved[i]):
         return gain
     power = dynamics.power[i] - 1
     gain += max(power * np.log(oldest / newest if power > 0 else youngest / age), 0.0)
-    if dynamics.stays.curved[i]:
+    if dynamics.sojourns.curved[i]:
         side = RISING if c < leader else FALLING
         gain += _envelope(dynamics, i, side, youngest, oldest)[1]
         gain -= _envelope(dynamics, i, side, newest, age)[0]
@@ -106,15 +114,15 @@ def _most_gain(
 def _odds_gain(
     chain: Chain, dynamics: Dynamics, i: int, j: int, c: int, leader: int, now: float
 ) -> float:
-    """The same for g_ij alone. Its logarithm is concave, with slopes that the betas bound."""
+    """The same for g_ij alone. Its logarithm is concave, with a slope that the betas bound."""
     rising = falling = 0.0
     for k in dynamics.exits[i, : dynamics.n_exits[i]]:
-        slope = dynamics.beta[i, j] - dynamics.beta[i, k]
-        rising, falling = max(rising, slope), max(falling, -slope)
+        difference = dynamics.beta[i, j] - dynamics.beta[i, k]
+        rising, falling = max(rising, difference), max(falling, -difference)
     if c > leader:
         return falling * (chain.span[c, i, 1] - chain.span[leader, i, 0])
     gain = rising * (chain.span[leader, i, 1] - chain.span[c, i, 0])
-    # Under fixed odds an older stay's lead is greatest now. Covariates move each side by `swing`.
+    # Under fixed odds an older entry's lead is greatest now. Covariates shift each side by `swing`.
     old, young = now - chain.span[c, i, 1], now - chain.span[leader, i, 0]
     lead = dynamics.beta[i, j] * (old - young) + np.log(dynamics.n_exits[i]) + 2 * dynamics.swing
     lead += largest_logit(dynamics, 0, i, young) - largest_logit(dynamics, 0, i, old)
@@ -125,7 +133,7 @@ def _odds_gain(
 
 @inlined
 def _ages(chain: Chain, dynamics: Dynamics, i: int, c: int, now: float) -> tuple[float, float]:
-    """On state i's clock, the ages of the oldest and of the youngest stay that began in cell c."""
+    """On state i's clock, the ages of the oldest and the youngest sojourn begun in cell c."""
     first = period_after(dynamics, chain.seen[c])
     last = period_after(dynamics, chain.counts[OBSERVATIONS])
     into = now - dynamics.begins[last]
@@ -138,20 +146,13 @@ def _envelope(
     dynamics: Dynamics, i: int, side: int, young: float, old: float
 ) -> tuple[float, float]:
     """The least and the greatest of an envelope of rho over the knots around these ages."""
-    last, envelope = dynamics.stays.size[i] - 1, dynamics.stays.envelope[i, side]
+    last, envelope = dynamics.sojourns.size[i] - 1, dynamics.sojourns.envelope[i, side]
     low = min(max(int(greatest(knot_of(dynamics, i, every(young)))), 0), last)
     high = min(max(int(greatest(knot_of(dynamics, i, every(old)))) + 1, 0), last)
     least = most = envelope[high]
     for knot in range(low, high):
         least, most = min(least, envelope[knot]), max(most, envelope[knot])
     return least, most
-
-
-_FEWEST_NODES = 8
-_WIDEST = 0.75  # In ages of the run's youngest stay, so that no cell of it is near.
-_MOST_E_FOLDS = 200.0  # Of exp(b r) across a run, so that it cannot overflow.
-# Columns of Chain.replaced, which are followed by the masses.
-START, END, LOG_WEIGHT, MASS = range(4)
 
 
 class Run(NamedTuple):
@@ -182,7 +183,7 @@ def coarsen(
         peers, stop = peers_end(chain, i, first), first + fewest - 1
         while first + fewest <= peers:
             stop, low = first + fewest - 1, span[chain.live[first, i], 0]
-            while stop < peers and _stays_far(chain, mesh, chain.live[stop, i], i, now):
+            while stop < peers and _remains_far(chain, mesh, chain.live[stop, i], i, now):
                 high = span[chain.live[stop, i], 1]
                 if (high - low) * _sharpness(dynamics, i, now - high, mesh.negligible) > ratio:
                     break
@@ -197,21 +198,19 @@ def coarsen(
 
 
 @inlined
-def _stays_far(chain: Chain, mesh: Resolution, c: int, i: int, now: float) -> bool:
-    """Whether no later cell can be so wide that this one is near it. `cut` sees to the rest."""
-    gap, recent = (
-        now - chain.span[c, i, 1],
-        chain.counts[OBSERVATIONS] - chain.seen[c] < RECENT_ROWS,
-    )
+def _remains_far(chain: Chain, mesh: Resolution, c: int, i: int, now: float) -> bool:
+    """Whether no later cell can be so wide that this one is near it. `cut` ensures that."""
+    gap = now - chain.span[c, i, 1]
+    recent = chain.counts[OBSERVATIONS] - chain.seen[c] < RECENT_ROWS
     return not is_near(gap, 0.0, mesh.width * (1.01 if recent else SHORTEST_REACH))
 
 
 @inner
 def _sharpness(dynamics: Dynamics, i: int, age: float, negligible: float) -> float:
     """One over the time in which q_ij exp(b s) changes, from this age on."""
-    speed, stays = dynamics.speed[0, i], dynamics.stays
+    speed, sojourns = dynamics.speed[0, i], dynamics.sojourns
     result = (1 + abs(dynamics.power[i] - 1) / 3) / age + dynamics.decay[i] * speed / _MOST_E_FOLDS
-    # A move that has become negligible, and grows no likelier, no longer bends the others.
+    # A transition that has become negligible, and grows no likelier, no longer affects the others.
     steepest, flattest = -math.inf, math.inf
     least = largest_logit(dynamics, 0, i, age) + np.log(negligible)
     for j in dynamics.exits[i, : dynamics.n_exits[i]]:
@@ -219,15 +218,15 @@ def _sharpness(dynamics: Dynamics, i: int, age: float, negligible: float) -> flo
         if dynamics.eta[0, i, j] + dynamics.beta[i, j] * age > least:
             flattest = min(flattest, dynamics.beta[i, j])
     result += (steepest - flattest) / 2
-    if stays.curved[i]:
+    if sojourns.curved[i]:
         knot = min(
-            max(int(greatest(knot_of(dynamics, i, every(speed * age)))), 0), stays.size[i] - 2
+            max(int(greatest(knot_of(dynamics, i, every(speed * age)))), 0), sojourns.size[i] - 2
         )
         rise = max(
-            stays.envelope[i, 0, knot + 1] - stays.envelope[i, 0, knot],
-            stays.envelope[i, 1, knot] - stays.envelope[i, 1, knot + 1],
+            sojourns.envelope[i, 0, knot + 1] - sojourns.envelope[i, 0, knot],
+            sojourns.envelope[i, 1, knot] - sojourns.envelope[i, 1, knot + 1],
         )
-        result += rise * stays.knots_an_e_fold[i] / (3 * age)
+        result += rise * sojourns.knots_an_e_fold[i] / (3 * age)
     return result
 
 
@@ -285,10 +284,10 @@ def carried(chain: Chain, run: Run, c: int, i: int, q: int, scale: float) -> tup
 def basis(order: int, p: int, x: float) -> float:
     """The polynomial that is 1 at the hosts' node p, and 0 at their others."""
     hosts, above, below = count_hosts(order), 1.0, 1.0
-    own = p // order + NODES[order, p % order]
+    position = p // order + NODES[order, p % order]
     for h in range(hosts):
         for q in range(order):
             if h * order + q != p:
                 above *= x * hosts - h - NODES[order, q]
-                below *= own - h - NODES[order, q]
+                below *= position - h - NODES[order, q]
     return above / below

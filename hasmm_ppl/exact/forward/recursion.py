@@ -1,9 +1,9 @@
-"""The forward pass, which solves equation (3): it moves a chain on in order of time.
+"""The forward pass, which solves equation (3) by advancing a chain in order of time.
 
-now and then:            prune      drop the entries that cannot matter, (17)
+every few cells:         prune      drop the entries that cannot matter, (17)
                          coarsen    put a few wide entries in the place of many old ones, (17a)
 for each cell:           enter      the mass that enters each state, (10) and (11)
-at each observation:     observe    reweigh the stays that are still on, (13)
+at each observation:     observe    reweight the ongoing sojourns, (13)
                          read       the filter and the risk, (14)
 at the end:              ending_now, (15), or read if the episode is censored
 in an ending's interval: ending_in_cell, (31)
@@ -43,16 +43,16 @@ def forward_pass(
 ) -> tuple[Floats, Floats]:
     """Extend the chain from edges[0], its present time, to edges[-1].
 
-    Returns the (M,) shifts of the weights at the observations, and (M + 1, N + 2) readings. With
+    Returns the (M,) shifts of the weights at the observations, and (M + 1, N + 2) readouts. With
     a risk table, row m is the filter at observation m, as `read` gives it. Unless the outcome is
     UNFINISHED, the last row ends in the log density of the ending, or of being censored; with the
     shifts that makes the log-likelihood.
     """
     most_live = _lay_out(chain, mesh, edges, np.empty((0, 3)))
     work, rows = new_workspace(chain, most_live, len(dynamics.begins) > 1), len(evidence.times)
-    shifts, readings = np.empty(rows), np.zeros((rows + 1, len(chain.n_live) + 2))
-    _advance(chain, dynamics, work, links, mesh, edges, evidence, risk, ending, shifts, readings)
-    return shifts, readings
+    shifts, readouts = np.empty(rows), np.zeros((rows + 1, len(chain.n_live) + 2))
+    _advance(chain, dynamics, work, links, mesh, edges, evidence, risk, ending, shifts, readouts)
+    return shifts, readouts
 
 
 @inner
@@ -84,7 +84,7 @@ def _advance(
     risk: RiskTable,
     ending: Ending,
     shifts: Floats,
-    readings: Floats,
+    readouts: Floats,
 ) -> None:
     m, ended = integer(0), (-np.inf, 0.0)
     for k in range(len(edges)):
@@ -98,14 +98,14 @@ def _advance(
         while m < len(shifts) and evidence.times[m] <= edges[k]:
             shifts[m] = observe(chain, evidence, m)
             if risk.values.shape[1]:
-                read(chain, dynamics, work, links, mesh, risk, readings[m])
+                read(chain, dynamics, work, links, mesh, risk, readouts[m])
             m += 1
     if ending.outcome == CENSORED:
-        read(chain, dynamics, work, links, mesh, risk, readings[m])
+        read(chain, dynamics, work, links, mesh, risk, readouts[m])
     elif ending.outcome != UNFINISHED:
         if ending.after == np.inf:
             ended = ending_now(chain, dynamics, work, mesh, ending.outcome)
-        readings[m, -1] = ended[0] + np.log(ended[1])
+        readouts[m, -1] = ended[0] + np.log(ended[1])
 
 
 @inlined

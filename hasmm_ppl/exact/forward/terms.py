@@ -33,9 +33,9 @@ from hasmm_ppl.exact.forward.dynamics import (
     interpolate,
     log_remainder,
     log_survival,
-    move_odds,
     period_after,
     stencil,
+    transition_odds,
 )
 from hasmm_ppl.exact.mesh import (
     NODES,
@@ -50,7 +50,7 @@ from hasmm_ppl.exact.mesh import (
 
 # Columns of Terms.value, Terms.label and Terms.load, and rows of Terms.far.
 AGE, INTO, PACE, POWERED, EXPONENT, LOG_AGE_BAR, RISK = range(7)
-DENSITY, CHANCES = EXPONENT, RISK
+DENSITY, PROBABILITIES = EXPONENT, RISK
 FIRST_LOAD, N_LOADS, FIRST_TARGET, RULE, NEIGHBOUR = 0, 1, 2, 3, 4
 LOAD, LOAD_BAR = 0, 1
 FAR_AGE, FAR_MASS, FAR_LOG_WEIGHT = 0, 1, 2
@@ -69,10 +69,10 @@ class Target(NamedTuple):
 
 class Terms(NamedTuple):
     value: Floats
-    """(B, 6 + N) vectors: the age; the time into the target; the clock's mean speed over the stay;
-    what is raised to the law's power; the log weight, to which log v or log S is added, and which
-    `weigh` turns into the DENSITY; the adjoint of the log of the clock's age; and either the risk
-    at that age, or the CHANCES g_ij by exit."""
+    """(B, 6 + N) vectors: the age; the time into the target; the clock's mean speed over the
+    sojourn; what is raised to the law's power; the log weight, to which log v or log S is added,
+    and which `weigh` turns into the DENSITY; the adjoint of the log of the clock's age; and either
+    the risk at that age, or the PROBABILITIES g_ij by exit."""
     label: Ints
     """(B, 5) where the block's loads are, which nodes they feed, its rule, and its near block
     or -1 less its far one."""
@@ -91,7 +91,7 @@ def new_terms(near_blocks: int, cells: int, order: int, n: int) -> Terms:
     loads = max((near_blocks + far_blocks) * order, near_blocks * order * order)
     label, far_cell = np.empty((size, 5), np.int64), np.empty(cells + WIDTH + 1, np.int64)
     return Terms(
-        scratch(size, CHANCES + n), label, scratch(loads, 2), scratch(3, far_blocks), far_cell
+        scratch(size, PROBABILITIES + n), label, scratch(loads, 2), scratch(3, far_blocks), far_cell
     )
 
 
@@ -129,7 +129,7 @@ def _describe(row: Ints, first_load: int, loads: int, target: int, rule: int, so
 
 
 @inlined
-def gather_own(terms: Terms, near: Neighbours, n_near: int, speed: float) -> int:
+def gather_within(terms: Terms, near: Neighbours, n_near: int, speed: float) -> int:
     """The terms within the target cell, with a target for each pair of its nodes."""
     value, load, pairs = vectors(terms.value), vectors(terms.load), near.overlap.shape[1] // WIDTH
     for b in range(n_near):
@@ -179,7 +179,7 @@ def gather(
             count, next_load = count + 1, next_load + 1
     for b in range(count if len(dynamics.begins) > 1 else 0):
         for lane in range(WIDTH):
-            first, age, into = stay_of(terms, chain, dynamics, near, target, b, lane)
+            first, age, into = sojourn_of(terms, chain, dynamics, near, target, b, lane)
             if first != target.period:
                 pace = clock_age(dynamics, i, first, target.period, age, into) / age
                 terms.value[b, PACE * WIDTH + lane] = pace
@@ -187,7 +187,7 @@ def gather(
 
 
 @inlined
-def stay_of(
+def sojourn_of(
     terms: Terms,
     chain: Chain,
     dynamics: Dynamics,
@@ -196,7 +196,7 @@ def stay_of(
     b: int,
     lane: int,
 ) -> tuple[int, float, float]:
-    """One term's stay: the period it began in, its age, and its time in the target's period."""
+    """One term's sojourn: the period it began in, its age, and its time in the target's period."""
     source, value = terms.label[b, NEIGHBOUR], terms.value[b]
     node = (-1 - source) * WIDTH + lane
     c = near.cell[source] if source >= 0 else terms.far_cell[node // chain.mass.shape[2]]
@@ -219,17 +219,13 @@ def _gather_far(far: Floats, cells: Ints, chain: Chain, i: int, target: Target) 
         if c >= target.stop:
             break
         if not is_near(target.low - chain.end[c], chain.end[c] - chain.start[c], target.width):
-            gap, source = (
-                target.low - chain.span[c, i, 1],
-                chain.span[c, i, 1] - chain.span[c, i, 0],
-            )
+            gap = target.low - chain.span[c, i, 1]
+            source = chain.span[c, i, 1] - chain.span[c, i, 0]
             for q in range(order):
                 node = count * order + q
                 far[FAR_AGE, node] = gap + source * (1 - NODES[order, q])
-                far[FAR_MASS, node], far[FAR_LOG_WEIGHT, node] = (
-                    chain.mass[c, i, q],
-                    chain.log_weight[c, i],
-                )
+                far[FAR_MASS, node] = chain.mass[c, i, q]
+                far[FAR_LOG_WEIGHT, node] = chain.log_weight[c, i]
             cells[count] = c
             count += 1
     for k in range(count, count + WIDTH + 1):
@@ -247,12 +243,10 @@ def add_log_density(terms: Terms, count: int, dynamics: Dynamics, period: int, i
     a, b = dynamics.power[i], dynamics.decay[i]
     c = dynamics.log_constant[i] + np.log(dynamics.speed[period, i])
     for t in range(count):
-        age, value[t, POWERED] = (
-            value[t, AGE] * value[t, PACE],
-            log(value[t, POWERED] * value[t, PACE]),
-        )
+        age = value[t, AGE] * value[t, PACE]
+        value[t, POWERED] = log(value[t, POWERED] * value[t, PACE])
         value[t, EXPONENT] += c + (a - 1) * value[t, POWERED] - b * age
-        if dynamics.stays.curved[i]:
+        if dynamics.sojourns.curved[i]:
             value[t, EXPONENT] += log_remainder(dynamics, i, age)
         largest = maximum(value[t, EXPONENT], largest)
     return greatest(largest)
@@ -260,14 +254,14 @@ def add_log_density(terms: Terms, count: int, dynamics: Dynamics, period: int, i
 
 @inner
 def weigh(terms: Terms, count: int, dynamics: Dynamics, period: int, i: int, scale: float) -> None:
-    """Turn the exponents, less `scale`, into densities, and find the chance of each exit."""
+    """Turn the exponents, less `scale`, into densities, and find the probability of each exit."""
     value = vectors(terms.value)
     for b in range(count):
-        chances = value[b, CHANCES:]
-        factor = move_odds(dynamics, period, i, value[b, AGE], chances)
+        probabilities = value[b, PROBABILITIES:]
+        factor = transition_odds(dynamics, period, i, value[b, AGE], probabilities)
         value[b, DENSITY] = exp(value[b, EXPONENT] - scale)
         for k in range(dynamics.n_exits[i]):
-            chances[k] *= factor
+            probabilities[k] *= factor
 
 
 @inner
@@ -288,16 +282,16 @@ def sum_exits(
         for t in range(terms.label[b, N_LOADS]):
             carried = density * load[first + t, LOAD]
             for k in range(exits):
-                sums[k, target + t] += carried * value[b, CHANCES + k]
+                sums[k, target + t] += carried * value[b, PROBABILITIES + k]
     for k in range(exits):
         for target in range(n_targets):
             out[k, target] = total(sums[k, target])
 
 
 @inner
-def weigh_own(terms: Terms, near: Neighbours, dynamics: Dynamics, target: Target, i: int) -> int:
+def weigh_within(terms: Terms, near: Neighbours, dynamics: Dynamics, target: Target, i: int) -> int:
     """Gather and weigh the terms within the target cell. Returns how many blocks."""
-    count = gather_own(terms, near, target.n_near, dynamics.speed[target.period, i])
+    count = gather_within(terms, near, target.n_near, dynamics.speed[target.period, i])
     add_log_density(terms, count, dynamics, target.period, i)
     weigh(terms, count, dynamics, target.period, i, 0.0)
     return count
@@ -324,15 +318,15 @@ def risk_stencil(risk: RiskTable, age: Vector) -> tuple[Vector, tuple[Vector, ..
 
 
 @inner
-def sum_staying(terms: Terms, count: int, scale: float) -> tuple[float, float]:
+def sum_surviving(terms: Terms, count: int, scale: float) -> tuple[float, float]:
     """The sums of load * exp(exponent - scale), alone and times the risk."""
     value, load = vectors(terms.value), vectors(terms.load)
-    staying = risked = every(0.0)
+    surviving = risked = every(0.0)
     for b in range(count):
         share = exp(value[b, EXPONENT] - scale) * load[b, LOAD]
-        staying += share
+        surviving += share
         risked += share * value[b, RISK]
-    return total(staying), total(risked)
+    return total(surviving), total(risked)
 
 
 class Workspace(NamedTuple):
@@ -344,7 +338,7 @@ class Workspace(NamedTuple):
     """The sums over links."""
     inflow: Floats
     """(N, N, order) f of equation (10), by state, exit and target node."""
-    own_moves: Floats
+    within_cell: Floats
     """(N, order * order) one state's part of K in equation (11), by exit and pair of nodes."""
     ending: Floats
     """(N, 1) the density of each exit from one state at a point."""

@@ -1,4 +1,4 @@
-"""The adjoints of the steps in `forward.cells`, and of observing a row."""
+"""The adjoints of the steps in `forward.cells`, and of observing a row: equations (21) and (23)."""
 
 import math
 
@@ -9,7 +9,7 @@ from hasmm_ppl._simd import WIDTH, Vector, exp, total, vectors
 from hasmm_ppl._types import Floats
 from hasmm_ppl.exact.forward.cells import (
     choose_scales,
-    factor_own_moves,
+    factor_within_cell,
     last_exit,
     ratio,
     solve,
@@ -54,9 +54,9 @@ from hasmm_ppl.exact.forward.terms import (
     risk_stencil,
     sum_exits,
     weigh,
-    weigh_own,
+    weigh_within,
 )
-from hasmm_ppl.exact.gradient.terms import Slopes, add_log_ages, reverse_exits, scatter
+from hasmm_ppl.exact.gradient.terms import Derivatives, add_log_ages, reverse_exits, scatter
 from hasmm_ppl.exact.mesh import NODES, Resolution
 
 
@@ -68,12 +68,12 @@ def reverse_enter(
     mesh: Resolution,
     until: float,
     mass_bar: Floats,
-    slopes: Slopes,
+    derivatives: Derivatives,
 ) -> None:
     """Equation (21): remove the last cell, and pass its masses' adjoint to all that made them."""
     chain.counts[CELLS] -= 1
     c, (_, n, order) = chain.counts[CELLS], chain.mass.shape
-    low, high, excess_bar = chain.start[c], chain.end[c], slopes.excess_rate
+    low, high, excess_bar = chain.start[c], chain.end[c], derivatives.excess_rate
     observed = high - low if low < until else 0.0
     scale, wanted, tilt = work.log_scale, work.unknowns, work.tilt
     for j in range(n):
@@ -88,7 +88,7 @@ def reverse_enter(
 
     target = aim_at(chain, dynamics, work.near, mesh, c, flag(False), flag(False))
     period = target.period
-    factor_own_moves(dynamics, work, target, observed)
+    factor_within_cell(dynamics, work, target, observed)
     choose_scales(chain.log_inflow[c], dynamics, work)
     solve(work.system, work.link, wanted, flag(True))
     for i in range(n):
@@ -100,28 +100,30 @@ def reverse_enter(
             continue
         for k in range(dynamics.n_exits[i]):
             j = dynamics.exits[i, k]
-            link, own_link = ratio(inflow, scale[j]), work.link[j, i] * chain.norm[c, i]
+            link, within_link = ratio(inflow, scale[j]), work.link[j, i] * chain.norm[c, i]
             for p in range(order):
                 value = wanted[j * order + p] * tilt_between(tilt, order, i, j, p)
                 seed[k, p] = value * link
                 for q in range(order):
-                    work.own_moves[k, p * order + q] = value * own_link * chain.mass[c, i, q]
-        count = weigh_own(work.terms, work.near, dynamics, target, i)
-        reverse_exits(work.terms, count, dynamics, period, i, work.sums, work.own_moves, slopes)
-        add_log_ages(work.terms, count, period, i, slopes)
+                    work.within_cell[k, p * order + q] = value * within_link * chain.mass[c, i, q]
+        count = weigh_within(work.terms, work.near, dynamics, target, i)
+        reverse_exits(
+            work.terms, count, dynamics, period, i, work.sums, work.within_cell, derivatives
+        )
+        add_log_ages(work.terms, count, period, i, derivatives)
         excess_bar[i] -= observed * _mean_exit(work.terms, count if observed else 0, order, order)
         if inflow > -math.inf:
             count = gather(work.terms, chain, dynamics, work.near, target, i)
             add_log_density(work.terms, count, dynamics, period, i)
             weigh(work.terms, count, dynamics, period, i, inflow)
-            reverse_exits(work.terms, count, dynamics, period, i, work.sums, seed, slopes)
+            reverse_exits(work.terms, count, dynamics, period, i, work.sums, seed, derivatives)
             excess_bar[i] -= observed * _mean_exit(work.terms, count if observed else 0, order, 1)
-            scatter(work.terms, count, chain, dynamics, work.near, target, i, mass_bar, slopes)
+            scatter(work.terms, count, chain, dynamics, work.near, target, i, mass_bar, derivatives)
 
 
 @inlined
 def occupancy(chain: Chain, mass_bar: Floats, c: int, i: int) -> float:
-    """Adjoint of a log weight: under the likelihood, the chance that this stay is still on."""
+    """Adjoint of a log weight: under the likelihood, the probability of an ongoing sojourn."""
     result = 0.0
     for p in range(chain.mass.shape[2]):
         result += chain.mass[c, i, p] * mass_bar[c, i, p]
@@ -163,7 +165,7 @@ def reverse_ending_now(
     log_total: float,
     weight: float,
     mass_bar: Floats,
-    slopes: Slopes,
+    derivatives: Derivatives,
 ) -> None:
     now = aim_at(chain, dynamics, work.near, mesh, chain.counts[CELLS] - 1, flag(True), flag(False))
     terms, seed, period = work.terms, work.ending, now.period
@@ -175,8 +177,8 @@ def reverse_ending_now(
             for k in range(len(seed)):
                 seed[k, 0] = weight * np.exp(scale - log_total) if k == last else 0.0
             weigh(terms, count, dynamics, period, i, scale)
-            reverse_exits(terms, count, dynamics, period, i, work.sums, seed, slopes)
-            scatter(terms, count, chain, dynamics, work.near, now, i, mass_bar, slopes)
+            reverse_exits(terms, count, dynamics, period, i, work.sums, seed, derivatives)
+            scatter(terms, count, chain, dynamics, work.near, now, i, mass_bar, derivatives)
 
 
 @inner
@@ -189,31 +191,36 @@ def reverse_ending_in_cell(
     log_total: float,
     weight: float,
     mass_bar: Floats,
-    slopes: Slopes,
+    derivatives: Derivatives,
 ) -> None:
-    c, order, terms, own = chain.counts[CELLS] - 1, chain.mass.shape[2], work.terms, work.own_moves
+    c, order, terms, within = (
+        chain.counts[CELLS] - 1,
+        chain.mass.shape[2],
+        work.terms,
+        work.within_cell,
+    )
     share = weight * np.exp(chain.log_weight[c, j] - log_total)
-    if dynamics.stays.instant[j]:
+    if dynamics.sojourns.instant[j]:
         for p in range(order):
             mass_bar[c, j, p] += share
         return
     cell = aim_at(chain, dynamics, work.near, mesh, c, flag(False), flag(False))
     period, seed = cell.period, work.inflow[j]
-    count = weigh_own(terms, work.near, dynamics, cell, j)
-    sum_exits(terms, count, dynamics, j, work.sums, own)
+    count = weigh_within(terms, work.near, dynamics, cell, j)
+    sum_exits(terms, count, dynamics, j, work.sums, within)
     for pair in range(order * order):
-        mass_bar[c, j, pair % order] += share * own[0, pair]
-        own[0, pair] = share * chain.mass[c, j, pair % order]
-    reverse_exits(terms, count, dynamics, period, j, work.sums, own, slopes)
-    add_log_ages(terms, count, period, j, slopes)
+        mass_bar[c, j, pair % order] += share * within[0, pair]
+        within[0, pair] = share * chain.mass[c, j, pair % order]
+    reverse_exits(terms, count, dynamics, period, j, work.sums, within, derivatives)
+    add_log_ages(terms, count, period, j, derivatives)
 
     count = gather(terms, chain, dynamics, work.near, cell, j)
     scale = add_log_density(terms, count, dynamics, period, j)
     for p in range(order):
         seed[0, p] = weight * np.exp(scale - log_total)
     weigh(terms, count, dynamics, period, j, scale)
-    reverse_exits(terms, count, dynamics, period, j, work.sums, seed, slopes)
-    scatter(terms, count, chain, dynamics, work.near, cell, j, mass_bar, slopes)
+    reverse_exits(terms, count, dynamics, period, j, work.sums, seed, derivatives)
+    scatter(terms, count, chain, dynamics, work.near, cell, j, mass_bar, derivatives)
 
 
 @inner
@@ -226,33 +233,33 @@ def reverse_read(
     out: Floats,
     out_bar: Floats,
     mass_bar: Floats,
-    slopes: Slopes,
+    derivatives: Derivatives,
     risk_bar: Floats,
 ) -> None:
     """Reverse equation (14), given what `read` put in `out`."""
-    n, terms, stays = len(chain.n_live), work.terms, dynamics.stays
+    n, terms, sojourns = len(chain.n_live), work.terms, dynamics.sojourns
     value, load = vectors(terms.value), vectors(terms.load)
     now = aim_at(chain, dynamics, work.near, mesh, chain.counts[CELLS] - 1, flag(True), flag(True))
     common = out_bar[n + 1]
     for i in range(n + 1):
         common -= out_bar[i] * out[i]
     for i in range(n):
-        if stays.instant[i]:
+        if sojourns.instant[i]:
             continue
-        count, survival = gather(terms, chain, dynamics, work.near, now, i), stays.survival[i]
-        sums = vectors(slopes.sums[now.period, i])
+        count, survival = gather(terms, chain, dynamics, work.near, now, i), sojourns.survival[i]
+        sums = vectors(derivatives.sums[now.period, i])
         add_log_survival(terms, count, dynamics, i, risk)
         for b in range(count):
             share, age = exp(value[b, EXPONENT] - out[n + 1]), value[b, AGE]
             load[b, LOAD_BAR] = share * (common + out_bar[i] + out_bar[n] * value[b, RISK])
-            knot, weights = stencil(knot_of(dynamics, i, age * value[b, PACE]), stays.size[i])
+            knot, weights = stencil(knot_of(dynamics, i, age * value[b, PACE]), sojourns.size[i])
             through = load[b, LOAD_BAR] * load[b, LOAD]
             value[b, LOG_AGE_BAR] = through * interpolate(survival[BY_LOG_AGE], knot, weights)
             for k in range(BY_LAW, len(survival)):
                 sums[len(sums) - k] += through * interpolate(survival[k], knot, weights)
             if risk.values.shape[1]:
                 _spread(risk, age, share * out_bar[n] * load[b, LOAD], work.sums[0], risk_bar[i])
-        scatter(terms, count, chain, dynamics, work.near, now, i, mass_bar, slopes)
+        scatter(terms, count, chain, dynamics, work.near, now, i, mass_bar, derivatives)
 
 
 @inlined

@@ -1,4 +1,8 @@
-"""The reverse of dropping entries, and of `forward.coarsening`."""
+"""The reverse pass, which undoes the steps of `forward.recursion` from the last to the first.
+
+The chain is its own tape: each step restores the state before it, dropped and coarsened entries
+included. `chain_log_likelihoods` runs both passes over a batch of episodes in one compiled call.
+"""
 
 import math
 from typing import NamedTuple
@@ -26,7 +30,7 @@ from hasmm_ppl.exact.forward.dynamics import (
     POWER,
     Dynamics,
     RiskTable,
-    StayTable,
+    SojournTable,
     new_dynamics,
 )
 from hasmm_ppl.exact.forward.links import Links
@@ -56,13 +60,115 @@ from hasmm_ppl.exact.gradient.terms import (
     BY_EXIT,
     BY_LOG_AGES,
     BY_POWER,
-    Slopes,
+    Derivatives,
 )
 from hasmm_ppl.exact.mesh import Resolution, cut
 
 
+class ChainGradient(NamedTuple):
+    """The gradient in the chain of each of K periods, of one episode or of several."""
+
+    log_initial: Floats
+    """(K, N) zero but in an episode's first period."""
+    log_stretch: Floats
+    sojourn: Floats
+    """(K, N, P) the parameters of each state's law."""
+    eta: Floats
+    beta: Floats
+    silence_rate: Floats
+    """(K, N) of informative measurement."""
+
+
+@compiled
+def reverse_pass(
+    chain: Chain,
+    dynamics: Dynamics,
+    mesh: Resolution,
+    first_cell: int,
+    evidence: Evidence,
+    risk: RiskTable,
+    ending: Ending,
+    shifts: Floats,
+    readouts: Floats,
+    readouts_bar: Floats,
+    mass_bar: Floats,
+) -> tuple[ChainGradient, Floats, Floats]:
+    """Unwind the latest call of `forward_pass`, which began with `first_cell`.
+
+    `mass_bar`, shaped like the masses, brings any weights that are on them already, and leaves with
+    the adjoint of those that remain. Also gives the adjoints of the powered table, which under the
+    likelihood are posterior probabilities of sojourns, and of the risk table.
+    """
+    (periods, n), columns = dynamics.speed.shape, dynamics.sojourns.factor.shape[1]
+    work = new_workspace(chain, chain.counts[CELLS], periods > 1)
+    sums = np.zeros((periods, n, WIDTH * (BY_EXIT + 2 * n + columns)))
+    derivatives = Derivatives(sums, np.zeros((periods, n)), np.zeros((periods, n)), np.zeros(n))
+    table_bar, risk_bar = np.zeros(evidence.table.shape), np.zeros(risk.values.shape)
+    by = ChainGradient(
+        np.zeros((periods, n)),
+        np.zeros((periods, n)),
+        np.zeros((periods, n, columns - BY_LAW)),
+        np.zeros((periods, n, n)),
+        np.zeros((periods, n, n)),
+        np.zeros((periods, n)),
+    )
+    taped = first_cell, ending, shifts, readouts
+    bars = readouts_bar, mass_bar, table_bar, risk_bar
+    _unwind(chain, dynamics, work, mesh, evidence, risk, *taped, *bars, derivatives)
+    observed = readouts_bar[-1, -1] * ending.until
+    _gather_derivatives(chain, dynamics, observed, mass_bar, derivatives, by)
+    return by, table_bar, risk_bar
+
+
 @inner
-def revive(
+def _unwind(
+    chain: Chain,
+    dynamics: Dynamics,
+    work: Workspace,
+    mesh: Resolution,
+    evidence: Evidence,
+    risk: RiskTable,
+    first_cell: int,
+    ending: Ending,
+    shifts: Floats,
+    readouts: Floats,
+    readouts_bar: Floats,
+    mass_bar: Floats,
+    table_bar: Floats,
+    risk_bar: Floats,
+    derivatives: Derivatives,
+) -> None:
+    n, outcome = len(chain.n_live), ending.outcome
+    value, weight = readouts[-1, -1], readouts_bar[-1, -1]
+    for m in range(len(shifts), -1, -1):
+        out, bar, last = readouts[m], readouts_bar[m], m == len(shifts)
+        if outcome == CENSORED if last else risk.values.shape[1] > 0:
+            reverse_read(
+                chain, dynamics, work, mesh, risk, out, bar, mass_bar, derivatives, risk_bar
+            )
+        elif last and outcome != UNFINISHED and ending.after == np.inf:
+            reverse_ending_now(
+                chain, dynamics, work, mesh, outcome, value, weight, mass_bar, derivatives
+            )
+        if not last:
+            reverse_observe(chain, evidence, m, shifts[m], mass_bar, table_bar)
+            for i in range(n):
+                _revive(chain, dynamics, work, i, flag(False), mass_bar)
+        while (
+            chain.counts[CELLS] > first_cell
+            and chain.seen[chain.counts[CELLS] - 1] == chain.counts[OBSERVATIONS]
+        ):
+            if chain.start[chain.counts[CELLS] - 1] >= ending.after:
+                reverse_ending_in_cell(
+                    chain, dynamics, work, mesh, outcome, value, weight, mass_bar, derivatives
+                )
+            reverse_enter(chain, dynamics, work, mesh, ending.until, mass_bar, derivatives)
+            for i in range(n):
+                _revive(chain, dynamics, work, i, is_coarsening(chain, mesh), mass_bar)
+
+
+@inner
+def _revive(
     chain: Chain, dynamics: Dynamics, work: Workspace, i: int, coarsened: bool, mass_bar: Floats
 ) -> None:
     """Put back, in order, the entries into i that the present step dropped."""
@@ -89,7 +195,7 @@ def revive(
 
 @inlined
 def _restore(chain: Chain, work: Workspace, i: int, run: Run, mass_bar: Floats) -> None:
-    """Give the hosts back their own entries, and share their adjoint among the whole run."""
+    """Give the hosts back their former entries, and share their adjoint among the whole run."""
     order, moments_bar = chain.mass.shape[2], work.moments
     hosts = count_hosts(order)
     scale = chain.log_weight[chain.live[run.first + hosts - 1, i], i]
@@ -114,144 +220,43 @@ def _restore(chain: Chain, work: Workspace, i: int, run: Run, mass_bar: Floats) 
             mass_bar[c, i, q] = weight * bar
 
 
-class ChainGradient(NamedTuple):
-    """With respect to the chain in each of K periods, of one episode or of several."""
-
-    log_initial: Floats
-    """(K, N) zero but in an episode's first period."""
-    log_stretch: Floats
-    stay: Floats
-    """(K, N, P) the parameters of each state's law."""
-    eta: Floats
-    beta: Floats
-    silence_rate: Floats
-    """(K, N) of informative measurement."""
-
-
-@compiled
-def reverse_pass(
-    chain: Chain,
-    dynamics: Dynamics,
-    mesh: Resolution,
-    first_cell: int,
-    evidence: Evidence,
-    risk: RiskTable,
-    ending: Ending,
-    shifts: Floats,
-    readings: Floats,
-    readings_bar: Floats,
-    mass_bar: Floats,
-) -> tuple[ChainGradient, Floats, Floats]:
-    """Unwind the latest call of `forward_pass`, which began with `first_cell`.
-
-    `mass_bar`, shaped like the masses, brings any weights that are on them already, and leaves with
-    the adjoint of those that remain. Also gives the adjoints of the powered table, which under the
-    likelihood are the posterior of each stay, and of the risk table.
-    """
-    (periods, n), columns = dynamics.speed.shape, dynamics.stays.factor.shape[1]
-    work = new_workspace(chain, chain.counts[CELLS], periods > 1)
-    sums = np.zeros((periods, n, WIDTH * (BY_EXIT + 2 * n + columns)))
-    slopes = Slopes(sums, np.zeros((periods, n)), np.zeros((periods, n)), np.zeros(n))
-    table_bar, risk_bar = np.zeros(evidence.table.shape), np.zeros(risk.values.shape)
-    by = ChainGradient(
-        np.zeros((periods, n)),
-        np.zeros((periods, n)),
-        np.zeros((periods, n, columns - BY_LAW)),
-        np.zeros((periods, n, n)),
-        np.zeros((periods, n, n)),
-        np.zeros((periods, n)),
-    )
-    taped, bars = (
-        (first_cell, ending, shifts, readings),
-        (readings_bar, mass_bar, table_bar, risk_bar),
-    )
-    _unwind(chain, dynamics, work, mesh, evidence, risk, *taped, *bars, slopes)
-    _gather_slopes(chain, dynamics, readings_bar[-1, -1] * ending.until, mass_bar, slopes, by)
-    return by, table_bar, risk_bar
-
-
 @inner
-def _unwind(
-    chain: Chain,
-    dynamics: Dynamics,
-    work: Workspace,
-    mesh: Resolution,
-    evidence: Evidence,
-    risk: RiskTable,
-    first_cell: int,
-    ending: Ending,
-    shifts: Floats,
-    readings: Floats,
-    readings_bar: Floats,
-    mass_bar: Floats,
-    table_bar: Floats,
-    risk_bar: Floats,
-    slopes: Slopes,
-) -> None:
-    n, outcome = len(chain.n_live), ending.outcome
-    value, weight = readings[-1, -1], readings_bar[-1, -1]
-    for m in range(len(shifts), -1, -1):
-        out, bar, last = readings[m], readings_bar[m], m == len(shifts)
-        if outcome == CENSORED if last else risk.values.shape[1] > 0:
-            reverse_read(chain, dynamics, work, mesh, risk, out, bar, mass_bar, slopes, risk_bar)
-        elif last and outcome != UNFINISHED and ending.after == np.inf:
-            reverse_ending_now(
-                chain, dynamics, work, mesh, outcome, value, weight, mass_bar, slopes
-            )
-        if not last:
-            reverse_observe(chain, evidence, m, shifts[m], mass_bar, table_bar)
-            for i in range(n):
-                revive(chain, dynamics, work, i, flag(False), mass_bar)
-        while (
-            chain.counts[CELLS] > first_cell
-            and chain.seen[chain.counts[CELLS] - 1] == chain.counts[OBSERVATIONS]
-        ):
-            if chain.start[chain.counts[CELLS] - 1] >= ending.after:
-                reverse_ending_in_cell(
-                    chain, dynamics, work, mesh, outcome, value, weight, mass_bar, slopes
-                )
-            reverse_enter(chain, dynamics, work, mesh, ending.until, mass_bar, slopes)
-            for i in range(n):
-                revive(chain, dynamics, work, i, is_coarsening(chain, mesh), mass_bar)
-
-
-@inner
-def _gather_slopes(
+def _gather_derivatives(
     chain: Chain,
     dynamics: Dynamics,
     observed: float,
     mass_bar: Floats,
-    slopes: Slopes,
+    derivatives: Derivatives,
     by: ChainGradient,
 ) -> None:
     n = len(chain.n_live)
     # The mean of the rates was taken out of the chain, and multiplies the likelihood by itself.
     by_mean_rate = -observed
     for i in range(n):
-        by_mean_rate -= slopes.excess_rate[i]
+        by_mean_rate -= derivatives.excess_rate[i]
     for i in range(n):
-        by.silence_rate[0, i] = slopes.excess_rate[i] + by_mean_rate / n
+        by.silence_rate[0, i] = derivatives.excess_rate[i] + by_mean_rate / n
         for node in range(mass_bar.shape[2]):
             by.log_initial[0, i] += mass_bar[0, i, node] * chain.mass[0, i, node]
-        _collect(dynamics, i, slopes, by)
+        _collect(dynamics, i, derivatives, by)
 
 
 @inlined
-def _collect(dynamics: Dynamics, i: int, slopes: Slopes, by: ChainGradient) -> None:
+def _collect(dynamics: Dynamics, i: int, derivatives: Derivatives, by: ChainGradient) -> None:
     """From state i's sums to its parameters, through its clock and a, b and c of equation (16)."""
-    factor, begins, later_clocks = dynamics.stays.factor[i], dynamics.begins, 0.0
+    factor, begins, later_clocks = dynamics.sojourns.factor[i], dynamics.begins, 0.0
     for period in range(len(begins) - 1, -1, -1):
-        sums = vectors(slopes.sums[period, i])
+        sums = vectors(derivatives.sums[period, i])
         by_a, by_b, by_c = total(sums[BY_POWER]), -total(sums[BY_AGE]), total(sums[BY_CONSTANT])
         length = begins[min(period + 1, len(begins) - 1)] - begins[period]
-        by_speed = slopes.speed[period, i] + later_clocks * length
+        by_speed = derivatives.speed[period, i] + later_clocks * length
         by.log_stretch[period, i] = (
             -by_speed * dynamics.speed[period, i] - by_c - total(sums[BY_LOG_AGES])
         )
-        later_clocks += slopes.clock[period, i]
+        later_clocks += derivatives.clock[period, i]
         for k in range(BY_LAW, len(factor)):
             through = by_a * factor[k, POWER] + by_b * factor[k, DECAY] + by_c * factor[k, CONSTANT]
-            by.stay[period, i, k - BY_LAW] = through + total(sums[len(sums) - k])
+            by.sojourn[period, i, k - BY_LAW] = through + total(sums[len(sums) - k])
         for k in range(dynamics.n_exits[i]):
             by.eta[period, i, dynamics.exits[i, k]] = total(sums[BY_EXIT + 2 * k])
             by.beta[period, i, dynamics.exits[i, k]] = total(sums[BY_EXIT + 2 * k + 1])
@@ -260,7 +265,7 @@ def _collect(dynamics: Dynamics, i: int, slopes: Slopes, by: ChainGradient) -> N
 @compiled
 def chain_log_likelihoods(
     periods: tuple[Ints, Floats, Floats, Floats, Floats, Floats],
-    shared: tuple[Bools, StayTable, Floats, Floats],
+    shared: tuple[Bools, SojournTable, Floats, Floats],
     episodes: tuple[Ints, Floats, Ints, Floats, Floats, Floats],
     batch: Evidence,
     links: Links,
@@ -273,7 +278,7 @@ def chain_log_likelihoods(
     `by_chain` and `table_bar` receive the gradient of each times its weight, unless that is 0.
     """
     first, begins, narrowing, initial, log_stretch, eta = periods
-    allowed, stays, beta, excess_rate = shared
+    allowed, sojourns, beta, excess_rate = shared
     offsets, end_time, outcome, after, until, resolution = episodes
     values, no_risk = np.empty(len(weight)), RiskTable(1.0, 1.0, np.empty((len(beta), 0)))
     for e in range(len(weight)):
@@ -283,24 +288,31 @@ def chain_log_likelihoods(
         )
         table, depth = batch.table[:, low:high].copy(), batch.depth[:, low:high].copy()
         evidence = Evidence(batch.times[low:high], table, depth, 1.0, batch.log_factor[low:high])
-        own, ending = slice(first[e], first[e + 1]), Ending(outcome[e], after[e], until[e])
+        part, ending = slice(first[e], first[e + 1]), Ending(outcome[e], after[e], until[e])
         marks = until[e], after[e]
-        edges = cut(0.0, evidence.times, end_time[e], marks, flag(True), mesh, narrowing[own])
+        edges = cut(0.0, evidence.times, end_time[e], marks, flag(True), mesh, narrowing[part])
         chain = starting_chain(initial[first[e]], len(edges) - 1, mesh.order)
         dynamics = new_dynamics(
-            allowed, stays, begins[own], log_stretch[own], eta[own], beta, excess_rate, mesh.order
+            allowed,
+            sojourns,
+            begins[part],
+            log_stretch[part],
+            eta[part],
+            beta,
+            excess_rate,
+            mesh.order,
         )
-        shifts, readings = forward_pass(
+        shifts, readouts = forward_pass(
             chain, dynamics, mesh, edges, evidence, no_risk, ending, links
         )
-        value = readings[-1, -1]
+        value = readouts[-1, -1]
         for shift in shifts:
             value += shift
         values[e] = value if math.isfinite(value) else -math.inf
         if weight[e] == 0 or not math.isfinite(value):
             continue
 
-        seed, mass_bar = np.zeros(readings.shape), np.zeros(chain.mass.shape)
+        seed, mass_bar = np.zeros(readouts.shape), np.zeros(chain.mass.shape)
         seed[-1, -1] = weight[e]
         by, by_table, _ = reverse_pass(
             chain,
@@ -311,16 +323,16 @@ def chain_log_likelihoods(
             no_risk,
             ending,
             shifts,
-            readings,
+            readouts,
             seed,
             mass_bar,
         )
-        _copy(by.log_initial, by_chain.log_initial[own])
-        _copy(by.log_stretch, by_chain.log_stretch[own])
-        _copy(by.stay, by_chain.stay[own])
-        _copy(by.eta, by_chain.eta[own])
-        _copy(by.beta, by_chain.beta[own])
-        _copy(by.silence_rate, by_chain.silence_rate[own])
+        _copy(by.log_initial, by_chain.log_initial[part])
+        _copy(by.log_stretch, by_chain.log_stretch[part])
+        _copy(by.sojourn, by_chain.sojourn[part])
+        _copy(by.eta, by_chain.eta[part])
+        _copy(by.beta, by_chain.beta[part])
+        _copy(by.silence_rate, by_chain.silence_rate[part])
         for i in range(len(beta)):
             _copy(by_table[i], table_bar[i, low:high])
     return values

@@ -1,4 +1,7 @@
-"""The reverse of `forward.exits` and `forward.terms`. A name that ends in _bar is an adjoint."""
+"""The adjoints of the sums in `forward.terms`: equation (22).
+
+A name that ends in _bar is an adjoint: the derivative of the final result in that quantity.
+"""
 
 from typing import NamedTuple
 
@@ -16,7 +19,6 @@ from hasmm_ppl.exact.forward.dynamics import (
 )
 from hasmm_ppl.exact.forward.terms import (
     AGE,
-    CHANCES,
     DENSITY,
     FAR_MASS,
     FIRST_LOAD,
@@ -28,27 +30,28 @@ from hasmm_ppl.exact.forward.terms import (
     NEIGHBOUR,
     PACE,
     POWERED,
+    PROBABILITIES,
     RULE,
     Target,
     Terms,
-    stay_of,
+    sojourn_of,
     target_weight,
 )
 from hasmm_ppl.exact.mesh import REGULAR, Neighbours
 
-# Columns of Slopes.sums: c, a and -b of equation (16), and the log age; from BY_EXIT on eta and
+# Columns of Derivatives.sums: c, a and -b of (16), and the log age; from BY_EXIT on eta and
 # beta, by exit; and back from the end the columns of the law's table.
 BY_CONSTANT, BY_POWER, BY_AGE, BY_LOG_AGES, BY_EXIT = range(5)
 
 
-class Slopes(NamedTuple):
+class Derivatives(NamedTuple):
     """Derivatives, summed over a whole reverse pass."""
 
     sums: Floats
-    """(K, N, columns) vectors, by the period in which stays end."""
+    """(K, N, columns) vectors, by the period in which sojourns end."""
     speed: Floats
     clock: Floats
-    """(K, N) through the ages of stays, if covariates vary."""
+    """(K, N) through the ages of sojourns, if covariates vary."""
     excess_rate: Floats
 
 
@@ -61,42 +64,46 @@ def reverse_exits(
     i: int,
     room: Floats,
     seed: Floats,
-    slopes: Slopes,
+    derivatives: Derivatives,
 ) -> None:
-    """Equation (22): from `seed`, the adjoint of `sum_exits`, to the loads' and to `slopes`."""
-    value, load, sums = vectors(terms.value), vectors(terms.load), vectors(slopes.sums[period, i])
+    """Equation (22): from `seed`, the adjoint of `sum_exits`, to the loads and `derivatives`."""
+    value, load, sums = (
+        vectors(terms.value),
+        vectors(terms.load),
+        vectors(derivatives.sums[period, i]),
+    )
     wanted, exits = vectors(room[0]), dynamics.n_exits[i]
     for b in range(count):
         first, target, age = terms.label[b, FIRST_LOAD], terms.label[b, FIRST_TARGET], value[b, AGE]
-        smooth, chances = value[b, DENSITY], value[b, CHANCES:]
-        density, slope = smooth, every(0.0)
+        smooth, probabilities = value[b, DENSITY], value[b, PROBABILITIES:]
+        density, derivative = smooth, every(0.0)
         if terms.label[b, RULE] != REGULAR:
             density = smooth * vectors(dynamics.power_rule)[i, 0, terms.label[b, RULE]]
-            slope = smooth * vectors(dynamics.power_rule)[i, 1, terms.label[b, RULE]]
+            derivative = smooth * vectors(dynamics.power_rule)[i, 1, terms.label[b, RULE]]
         for k in range(exits):
             wanted[k] = every(0.0)
         overall = every(0.0)
         for t in range(terms.label[b, N_LOADS]):
             mixed = every(0.0)
             for k in range(exits):
-                mixed += seed[k, target + t] * chances[k]
+                mixed += seed[k, target + t] * probabilities[k]
                 wanted[k] += seed[k, target + t] * load[first + t, LOAD]
             load[first + t, LOAD_BAR] = density * mixed
             overall += mixed * load[first + t, LOAD]
         through = density * overall
         sums[BY_CONSTANT] += through
-        sums[BY_POWER] += through * value[b, POWERED] + slope * overall
-        clock, remainder = age * value[b, PACE], dynamics.stays.remainder[i]
+        sums[BY_POWER] += through * value[b, POWERED] + derivative * overall
+        clock, remainder = age * value[b, PACE], dynamics.sojourns.remainder[i]
         sums[BY_AGE] += through * clock
         by_log_age = dynamics.power[i] - 1 - dynamics.decay[i] * clock
-        if dynamics.stays.curved[i]:
-            knot, weights = stencil(knot_of(dynamics, i, clock), dynamics.stays.size[i])
+        if dynamics.sojourns.curved[i]:
+            knot, weights = stencil(knot_of(dynamics, i, clock), dynamics.sojourns.size[i])
             by_log_age += interpolate(remainder[BY_LOG_AGE], knot, weights)
             for k in range(BY_LAW, len(remainder)):
                 sums[len(sums) - k] += through * interpolate(remainder[k], knot, weights)
         value[b, LOG_AGE_BAR] = through * by_log_age
         for k in range(exits if exits > 1 else 0):
-            by_logit = chances[k] * (density * wanted[k] - through)
+            by_logit = probabilities[k] * (density * wanted[k] - through)
             sums[BY_EXIT + 2 * k] += by_logit
             sums[BY_EXIT + 2 * k + 1] += by_logit * age
 
@@ -111,7 +118,7 @@ def scatter(
     target: Target,
     i: int,
     mass_bar: Floats,
-    slopes: Slopes,
+    derivatives: Derivatives,
 ) -> None:
     """Reverse `gather`: pass the loads' adjoints on to the masses, and the ages' to the clock."""
     load, overlap, far = vectors(terms.load), vectors(near.overlap), vectors(terms.far)
@@ -135,25 +142,25 @@ def scatter(
             mass_bar[terms.far_cell[k], i, q] += terms.far[FAR_MASS, k * order + q]
         k += 1
     if len(dynamics.begins) == 1:
-        add_log_ages(terms, count, target.period, i, slopes)
+        add_log_ages(terms, count, target.period, i, derivatives)
         return
     for b in range(count):
         for lane in range(WIDTH):
-            first, age, into = stay_of(terms, chain, dynamics, near, target, b, lane)
+            first, age, into = sojourn_of(terms, chain, dynamics, near, target, b, lane)
             last, value = target.period, terms.value[b]
             bar = value[LOG_AGE_BAR * WIDTH + lane] / value[PACE * WIDTH + lane]
             if first == last:
-                slopes.speed[last, i] += bar
+                derivatives.speed[last, i] += bar
                 continue
             between = dynamics.begins[last] - dynamics.begins[first + 1]
-            slopes.speed[first, i] += bar * (age - between - into) / age
-            slopes.speed[last, i] += bar * into / age
-            slopes.clock[last, i] += bar / age
-            slopes.clock[first + 1, i] -= bar / age
+            derivatives.speed[first, i] += bar * (age - between - into) / age
+            derivatives.speed[last, i] += bar * into / age
+            derivatives.clock[last, i] += bar / age
+            derivatives.clock[first + 1, i] -= bar / age
 
 
 @inlined
-def add_log_ages(terms: Terms, count: int, period: int, i: int, slopes: Slopes) -> None:
-    """For stays within one period, whose ages are all in proportion to its speed."""
+def add_log_ages(terms: Terms, count: int, period: int, i: int, derivatives: Derivatives) -> None:
+    """For sojourns within one period, whose ages are all in proportion to its speed."""
     for b in range(count):
-        vectors(slopes.sums[period, i])[BY_LOG_AGES] += vectors(terms.value)[b, LOG_AGE_BAR]
+        vectors(derivatives.sums[period, i])[BY_LOG_AGES] += vectors(terms.value)[b, LOG_AGE_BAR]

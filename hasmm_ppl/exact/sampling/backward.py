@@ -1,8 +1,8 @@
-"""The backward sampler: a path stay by stay from its end, with its exact importance weight.
+"""The backward sampler: it draws a path from its end, with its exact importance weight.
 
-Each step chooses a piece by equation (24), then the stay's length from a power law fitted to v_i on
-that piece (25). The weight (26) is the complete-data density over the density of those choices, so
-the mesh affects only efficiency.
+Each step chooses a piece by equation (24), then the sojourn's length from a power law fitted to v_i
+on that piece (25). The weight (26) is the complete-data density over the density of those choices,
+so the mesh affects only efficiency.
 """
 
 import math
@@ -51,7 +51,7 @@ def _power_law(pieces: Pieces, k: int, dynamics: Dynamics, period: int) -> tuple
 
 
 @inlined
-def _draw_stay(
+def _draw_sojourn(
     pieces: Pieces,
     k: int,
     proposal: Proposal,
@@ -61,7 +61,7 @@ def _draw_stay(
     flat: bool,
     x: float,
 ) -> tuple[float, float]:
-    """Equation (25): entry and length from the uniform x. The smaller is drawn in its own right."""
+    """Equation (25): entry and length from the uniform x. The smaller is drawn directly."""
     i, c, kind = pieces.label[k, STATE], pieces.label[k, CELL], pieces.label[k, KIND]
     low, high = pieces.value[SHORTEST, k], pieces.value[LONGEST, k]
     if kind == ATOM:
@@ -70,14 +70,14 @@ def _draw_stay(
         entry = max(min(proposal.end[c], u) / 2 * x ** (1 / proposal.entry_power[i]), _TINY)
         return entry, max(u - entry, _TINY)
     if flat:
-        stay = low + x * (high - low)
+        sojourn = low + x * (high - low)
     else:
         span, rise = _power_law(pieces, k, dynamics, period)
         from_peak = np.log1p(x * np.expm1(-abs(rise))) / -abs(rise)
-        stay = high * np.exp(-span * (from_peak if rise > 0 else 1 - from_peak))
+        sojourn = high * np.exp(-span * (from_peak if rise > 0 else 1 - from_peak))
     # Rounding must not carry the entry over an observation.
     earliest = max(np.nextafter(proposal.start[c], math.inf), _TINY)
-    return min(max(u - stay, earliest), proposal.end[c], u), max(stay, _TINY)
+    return min(max(u - sojourn, earliest), proposal.end[c], u), max(sojourn, _TINY)
 
 
 @inner
@@ -90,17 +90,14 @@ def _log_weight(
     u: float,
     j: int,
     entry: float,
-    stay: float,
+    sojourn: float,
 ) -> float:
-    """Equation (26): one stay's factor in the complete-data density, over that of its draw."""
+    """Equation (26): one sojourn's factor in the complete-data density, over that of its draw."""
     i, c, kind = pieces.label[k, STATE], pieces.label[k, CELL], pieces.label[k, KIND]
-    low, high, censored = (
-        pieces.value[SHORTEST, k],
-        pieces.value[LONGEST, k],
-        proposal.ending.outcome < 0,
-    )
+    low, high = pieces.value[SHORTEST, k], pieces.value[LONGEST, k]
+    censored = proposal.ending.outcome < 0
     period = period_after(dynamics, proposal.seen[cell])
-    result = log_exit(pieces, k, dynamics, period, j, stay, censored)
+    result = log_exit(pieces, k, dynamics, period, j, sojourn, censored)
     result += log_evidence(proposal, dynamics, i, c, rows_before(proposal, cell, j), entry, u)
     result -= np.log(pieces.value[WEIGHT, k] / pieces.total[0])
     if kind == ATOM:
@@ -112,93 +109,92 @@ def _log_weight(
         return result + np.log(high - low)
     span, rise = _power_law(pieces, k, dynamics, period)
     log_peak = np.log(-abs(rise) / np.expm1(-abs(rise)) / span) + min(rise, 0.0)
-    return result - log_peak - rise * np.log(stay / high) / span + np.log(stay)
+    return result - log_peak - rise * np.log(sojourn / high) / span + np.log(sojourn)
 
 
 @compiled
-def _ending_chances(pieces: Pieces, proposal: Proposal, dynamics: Dynamics) -> Floats:
-    """(C,) the chance of proposing each cell for an ending that is known only to an interval."""
-    chance, top, whole = np.full(proposal.log_entry.shape[1], -math.inf), -math.inf, 0.0
-    for c in range(1, len(chance)):
+def _ending_probabilities(pieces: Pieces, proposal: Proposal, dynamics: Dynamics) -> Floats:
+    """(C,) the probability of proposing each cell for an interval-censored ending."""
+    probability, top, whole = np.full(proposal.log_entry.shape[1], -math.inf), -math.inf, 0.0
+    for c in range(1, len(probability)):
         low, high = proposal.start[c], proposal.end[c]
         if low >= proposal.ending.after:
-            list_and_weigh(pieces, proposal, dynamics, c, (low + high) / 2, proposal.last_move)
+            list_and_weigh(
+                pieces, proposal, dynamics, c, (low + high) / 2, proposal.instant_outcome
+            )
             if pieces.total[0] > 0:
-                chance[c] = pieces.total[2] + np.log(pieces.total[0] * (high - low))
-                top = max(top, chance[c])
-    for c in range(len(chance)):
-        chance[c] = np.exp(chance[c] - top)
-        whole += chance[c]
-    for c in range(len(chance)):
-        chance[c] /= whole
-    return chance
+                probability[c] = pieces.total[2] + np.log(pieces.total[0] * (high - low))
+                top = max(top, probability[c])
+    for c in range(len(probability)):
+        probability[c] = np.exp(probability[c] - top)
+        whole += probability[c]
+    for c in range(len(probability)):
+        probability[c] /= whole
+    return probability
 
 
 @compiled
 def draw_paths(
     proposal: Proposal, dynamics: Dynamics, draws: int, rng: np.random.Generator
 ) -> tuple[Ints, Floats, Floats]:
-    """Offsets, a row (state, start, duration) for each stay, last stay first, and log weights."""
+    """Offsets, a row (state, start, duration) for each sojourn, the last first, and log weights."""
     last_pieces, pieces = new_pieces(proposal), new_pieces(proposal)
-    last_cell, last_move = proposal.log_entry.shape[1] - 1, proposal.last_move
-    end_time, outcome, exact = (
-        proposal.end[last_cell],
-        proposal.ending.outcome,
-        proposal.ending.after == math.inf,
-    )
-    chance = np.empty(0) if exact else _ending_chances(pieces, proposal, dynamics)
-    list_and_weigh(last_pieces, proposal, dynamics, last_cell, end_time, last_move)
+    last_cell, instant_outcome = proposal.log_entry.shape[1] - 1, proposal.instant_outcome
+    end_time, outcome = proposal.end[last_cell], proposal.ending.outcome
+    exact = proposal.ending.after == math.inf
+    probability = np.empty(0) if exact else _ending_probabilities(pieces, proposal, dynamics)
+    list_and_weigh(last_pieces, proposal, dynamics, last_cell, end_time, instant_outcome)
     offsets = np.zeros(draws + 1, np.int64)
-    stays: Floats = np.empty((4 * draws + 16, 3))
+    sojourns: Floats = np.empty((4 * draws + 16, 3))
     log_weight, count = np.zeros(draws), 0
     for draw in range(draws):
-        cell, u, j = last_cell, end_time, last_move
+        cell, u, j = last_cell, end_time, instant_outcome
         if not exact:
-            left = rng.random() - chance[cell]
+            left = rng.random() - probability[cell]
             while left > 0 and proposal.start[cell] > proposal.ending.after:
-                cell, left = cell - 1, left - chance[cell - 1]
+                cell, left = cell - 1, left - probability[cell - 1]
             width = proposal.end[cell] - proposal.start[cell]
-            u, log_weight[draw] = (
-                proposal.end[cell] - width * rng.random(),
-                np.log(width / chance[cell]),
-            )
-        if last_move >= 0:
-            stays = _with_room(stays, count)
-            stays[count, 0], stays[count, 1], stays[count, 2], count = j, u, 0.0, count + 1
-        while cell > 0 or j == last_move:
-            offered = last_pieces if exact and j == last_move else pieces
-            if not (exact and j == last_move):
+            u = proposal.end[cell] - width * rng.random()
+            log_weight[draw] = np.log(width / probability[cell])
+        if instant_outcome >= 0:
+            sojourns = _with_room(sojourns, count)
+            sojourns[count, 0], sojourns[count, 1], sojourns[count, 2], count = j, u, 0.0, count + 1
+        while cell > 0 or j == instant_outcome:
+            offered = last_pieces if exact and j == instant_outcome else pieces
+            if not (exact and j == instant_outcome):
                 list_and_weigh(pieces, proposal, dynamics, cell, u, j)
             k = choose(offered, rng.random())
             if k < 0:
                 log_weight[draw] = -math.inf
                 break
-            flat, period = (
-                j < 0 and outcome == CENSORED,
-                period_after(dynamics, proposal.seen[cell]),
+            flat = j < 0 and outcome == CENSORED
+            period = period_after(dynamics, proposal.seen[cell])
+            entry, sojourn = _draw_sojourn(
+                offered, k, proposal, dynamics, period, u, flat, rng.random()
             )
-            entry, stay = _draw_stay(offered, k, proposal, dynamics, period, u, flat, rng.random())
-            log_weight[draw] += _log_weight(offered, k, proposal, dynamics, cell, u, j, entry, stay)
+            log_weight[draw] += _log_weight(
+                offered, k, proposal, dynamics, cell, u, j, entry, sojourn
+            )
             cell, u, j = offered.label[k, CELL], entry, offered.label[k, STATE]
-            stays = _with_room(stays, count)
-            stays[count, 0], stays[count, 1], stays[count, 2] = j, entry, stay
+            sojourns = _with_room(sojourns, count)
+            sojourns[count, 0], sojourns[count, 1], sojourns[count, 2] = j, entry, sojourn
             count += 1
-        if not log_weight[draw] > -math.inf:  # A placeholder, so that every path has a stay.
+        if not log_weight[draw] > -math.inf:  # A placeholder, so that every path has a sojourn.
             count = offsets[draw] + 1
-            stays = _with_room(stays, count)
-            stays[count - 1, 0], stays[count - 1, 1] = max(outcome, 0), 0.0
-            stays[count - 1, 2] = end_time
+            sojourns = _with_room(sojourns, count)
+            sojourns[count - 1, 0], sojourns[count - 1, 1] = max(outcome, 0), 0.0
+            sojourns[count - 1, 2] = end_time
         offsets[draw + 1] = count
-    return offsets, stays[:count], log_weight
+    return offsets, sojourns[:count], log_weight
 
 
 @compiled
-def _with_room(stays: Floats, count: int) -> Floats:
-    if count < len(stays):
-        return stays
+def _with_room(sojourns: Floats, count: int) -> Floats:
+    if count < len(sojourns):
+        return sojourns
     larger = np.empty((2 * count, 3))
-    for k in range(len(stays)):
-        larger[k, 0], larger[k, 1], larger[k, 2] = stays[k, 0], stays[k, 1], stays[k, 2]
+    for k in range(len(sojourns)):
+        larger[k, 0], larger[k, 1], larger[k, 2] = sojourns[k, 0], sojourns[k, 1], sojourns[k, 2]
     return larger
 
 
@@ -208,27 +204,30 @@ def weigh_path(
 ) -> float:
     """The log weight that `draw_paths` would give this path; NaN if it could not draw it."""
     pieces, result = new_pieces(proposal), 0.0
-    cell, j = proposal.log_entry.shape[1] - 1, proposal.last_move
+    cell, j = proposal.log_entry.shape[1] - 1, proposal.instant_outcome
     u = proposal.end[cell]
     if proposal.ending.after != math.inf:
-        u, chance = min(start[-1] + duration[-1], u), _ending_chances(pieces, proposal, dynamics)
+        u, probability = (
+            min(start[-1] + duration[-1], u),
+            _ending_probabilities(pieces, proposal, dynamics),
+        )
         while cell > 1 and proposal.start[cell] >= u:
             cell -= 1
-        result = np.log((proposal.end[cell] - proposal.start[cell]) / chance[cell])
+        result = np.log((proposal.end[cell] - proposal.start[cell]) / probability[cell])
     for n in range(len(state) - 1 - (j >= 0), -1, -1):
         list_and_weigh(pieces, proposal, dynamics, cell, u, j)
         c = cell if n > 0 else 0
         while c > 1 and proposal.start[c] >= start[n]:
             c -= 1
         near_zero = c == 1 and start[n] <= min(proposal.end[c], u) / 2
-        kind, found = ATOM if n == 0 else FROM_ZERO if near_zero else PLAIN, -1
+        kind, piece = ATOM if n == 0 else FROM_ZERO if near_zero else PLAIN, -1
         for k in range(int(pieces.total[1])):
             label = pieces.label[k]
             if label[STATE] == state[n] and label[CELL] == c and label[KIND] == kind:
-                # A cell's pieces run from its longest stays to its shortest.
-                found = k if found < 0 or duration[n] <= pieces.value[LONGEST, k] else found
-        if found < 0 or not pieces.value[WEIGHT, found] > 0:
+                # A cell's pieces run from its longest sojourns to its shortest.
+                piece = k if piece < 0 or duration[n] <= pieces.value[LONGEST, k] else piece
+        if piece < 0 or not pieces.value[WEIGHT, piece] > 0:
             return math.nan
-        result += _log_weight(pieces, found, proposal, dynamics, cell, u, j, start[n], duration[n])
+        result += _log_weight(pieces, piece, proposal, dynamics, cell, u, j, start[n], duration[n])
         cell, u, j = c, start[n], state[n]
     return result

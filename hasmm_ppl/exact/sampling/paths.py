@@ -37,23 +37,23 @@ _GOOD_ACCEPTANCE, _LEAST_ACCEPTANCE = 0.1, 0.01
 
 
 class _Draws(NamedTuple):
-    """Paths of one episode. A stay is a row (state, start, duration); the last comes first."""
+    """Paths of one episode. A sojourn is a row (state, start, duration); the last comes first."""
 
     offsets: Ints
-    stays: Floats
+    sojourns: Floats
     log_weight: Floats
 
     def take(self, chosen: Ints) -> "_Draws":
         offsets, rows = take_ranges(self.offsets, chosen)
-        return _Draws(offsets, self.stays[rows], self.log_weight[chosen])
+        return _Draws(offsets, self.sojourns[rows], self.log_weight[chosen])
 
 
 def _join(parts: list[_Draws]) -> _Draws:
     counts = np.concatenate([[0], *(np.diff(part.offsets) for part in parts)])
-    stays = np.concatenate([np.empty((0, 3)), *(part.stays for part in parts)])
+    sojourns = np.concatenate([np.empty((0, 3)), *(part.sojourns for part in parts)])
     return _Draws(
         np.cumsum(counts, dtype=np.int64),
-        stays,
+        sojourns,
         np.concatenate([[], *(p.log_weight for p in parts)]),
     )
 
@@ -67,7 +67,9 @@ class EpisodeSampler:
         resolution = engine.resolution(level)._replace(
             order=1, width=width, end_layers=0, coarsening=False
         )
-        doublings = _DOUBLINGS if engine.has_pole or engine.stays.curved.any() else _DOUBLINGS[-2:]
+        doublings = (
+            _DOUBLINGS if engine.has_pole or engine.sojourns.curved.any() else _DOUBLINGS[-2:]
+        )
 
         def recut(edges: Floats) -> Floats:
             # Entry densities are power laws near time 0, which cells that double follow well.
@@ -81,14 +83,14 @@ class EpisodeSampler:
         self.rng, self.dynamics = np.random.default_rng(seed), run.dynamics
         self.log_likelihood = runner.log_likelihood(run)
         self._unobserved = -engine.mean_rate * run.ending.until
-        given = run.evidence, run.ending, run.shifts, engine.initial
-        self.proposal = new_proposal(run.chain, run.dynamics, *given)
+        forward = run.evidence, run.ending, run.shifts, engine.initial
+        self.proposal = new_proposal(run.chain, run.dynamics, *forward)
 
     def draw(self, draws: int) -> _Draws:
         raise_if_interrupted()
-        offsets, stays, log_weight = draw_paths(self.proposal, self.dynamics, draws, self.rng)
+        offsets, sojourns, log_weight = draw_paths(self.proposal, self.dynamics, draws, self.rng)
         usable = np.isfinite(log_weight)
-        return _Draws(offsets, stays, np.where(usable, log_weight + self._unobserved, -np.inf))
+        return _Draws(offsets, sojourns, np.where(usable, log_weight + self._unobserved, -np.inf))
 
     def weigh(self, state: Ints, start: Floats, duration: Floats) -> float:
         return weigh_path(self.proposal, self.dynamics, state, start, duration) + self._unobserved
@@ -215,8 +217,8 @@ def _update_shard(shard: _Shard, model: HASMM, paths: Paths) -> _Draws:
         # A path that the proposal cannot reach (NaN) has negligible posterior, and is always left.
         log_ratio = new.log_weight[0] - (current if math.isfinite(current) else -1e300)
         if not log_ratio > -sampler.rng.exponential():
-            stays = np.column_stack([state, start, duration])[::-1]
-            new = _Draws(np.array([0, len(stays)]), stays, np.array([current]))
+            sojourns = np.column_stack([state, start, duration])[::-1]
+            new = _Draws(np.array([0, len(sojourns)]), sojourns, np.array([current]))
         kept.append(new)
     return _join(kept)
 
@@ -265,7 +267,8 @@ def _accept(
 def _tail(log_weight: Floats) -> tuple[float, float]:
     """Where the top eighth of the log weights begins, and the scale of an exponential tail there.
 
-    The scale is never taken below that of several moves within one cell, which a pilot can miss.
+    The scale is never taken below that of several transitions within one cell, which a pilot can
+    miss.
     """
     top = np.sort(log_weight)[-len(log_weight) // 8 - 1 :]
     top = top[np.isfinite(top)]
@@ -294,15 +297,15 @@ def _log_bound(log_weight: Floats, tol: float) -> float:
 def _as_paths(
     parts: list[_Draws], model: HASMM, records: Records, draws: int, episodes: Any = None
 ) -> Paths:
-    offsets, stays, _ = _join(parts)
-    flipped = np.repeat(offsets[:-1] + offsets[1:] - 1, np.diff(offsets)) - np.arange(len(stays))
+    offsets, sojourns, _ = _join(parts)
+    flipped = np.repeat(offsets[:-1] + offsets[1:] - 1, np.diff(offsets)) - np.arange(len(sojourns))
     return Paths(
         episodes=np.arange(records.n_episodes) if episodes is None else episodes,
         states=model.states,
         draws=draws,
         offsets=offsets,
-        state=stays[flipped, 0].astype(np.int64),
-        start=stays[flipped, 1],
-        duration=stays[flipped, 2],
+        state=sojourns[flipped, 0].astype(np.int64),
+        start=sojourns[flipped, 1],
+        duration=sojourns[flipped, 2],
         end_time=records.end_time,
     )

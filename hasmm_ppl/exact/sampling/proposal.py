@@ -1,6 +1,6 @@
 """The backward sampler's piecewise proposal, equation (24), built from a forward pass.
 
-Given an exit at the time u into state j, a piece is a state i and a range of the stay's length.
+Given an exit at the time u into state j, a piece is a state i and a range of the sojourn's length.
 It weighs the entry density times L_i times the integral of q_ij over the range.
 """
 
@@ -30,8 +30,8 @@ from hasmm_ppl.exact.forward.dynamics import (
     clock_age,
     log_remainder,
     log_survival,
-    move_odds,
     period_after,
+    transition_odds,
 )
 
 
@@ -41,9 +41,9 @@ class Segments(NamedTuple):
     running: Floats
     """(N, M + 1) sum of the deepest conditionals."""
     departure: Floats
-    """(N, M, lags) so far, for a start that has not merged."""
+    """(N, M, lags) the departure so far, for a start that has not merged."""
     final_departure: Floats
-    """(N, M) by start, once it has."""
+    """(N, M) the departure by start, once that has merged."""
     depth: Ints
 
 
@@ -62,8 +62,8 @@ class Proposal(NamedTuple):
     """(N,) near time 0 the entry density grows as time^(entry_power - 1)."""
     segments: Segments
     ending: Ending
-    last_move: int
-    """The state that follows the last stay of any length: an instant outcome, or else -1."""
+    instant_outcome: int
+    """The state that follows the last sojourn of any length: an instant outcome, or else -1."""
 
 
 @inlined
@@ -136,7 +136,7 @@ def new_proposal(
         power,
         _segments(evidence),
         ending,
-        ending.outcome if ending.outcome >= 0 and dynamics.stays.instant[ending.outcome] else -1,
+        ending.outcome if ending.outcome >= 0 and dynamics.sojourns.instant[ending.outcome] else -1,
     )
 
 
@@ -150,15 +150,15 @@ _MOST_HALVINGS = 48
 
 
 class Pieces(NamedTuple):
-    """The pieces on offer at one exit."""
+    """The candidate pieces at one exit."""
 
     value: Floats
-    """(6, pieces) the SHORTEST and LONGEST stay of each; the OFFSET and SPEED that turn length into
-    an age on the clock; its log weight and its WEIGHT."""
+    """(6, pieces) the SHORTEST and LONGEST sojourn of each; the OFFSET and SPEED that turn length
+    into an age on the clock; its log weight and its WEIGHT."""
     label: Ints
     """(pieces, 3) its STATE, CELL and KIND."""
     odds: Floats
-    """(N,) vectors of scratch for `move_odds`."""
+    """(N,) vectors of scratch for `transition_odds`."""
     total: Floats
     """(3,) the sum of the weights, the number of pieces, and the log of what scaled the weights."""
 
@@ -177,18 +177,17 @@ def _add(
     pieces: Pieces, k: int, i: int, c: int, kind: int, low: float, high: float, weight: float
 ) -> int:
     pieces.label[k, STATE], pieces.label[k, CELL], pieces.label[k, KIND] = i, c, kind
-    pieces.value[SHORTEST, k], pieces.value[LONGEST, k], pieces.value[_LOG_WEIGHT, k] = (
-        low,
-        high,
-        weight,
-    )
+    pieces.value[SHORTEST, k], pieces.value[LONGEST, k] = low, high
+    pieces.value[_LOG_WEIGHT, k] = weight
     return k + 1
 
 
 @inlined
 def rows_before(proposal: Proposal, cell: int, j: int) -> int:
-    """The last stay also holds an observation at the very end."""
-    return proposal.seen[cell] if j != proposal.last_move else proposal.segments.depth.shape[1]
+    """The last sojourn also contains an observation at the very end."""
+    return (
+        proposal.seen[cell] if j != proposal.instant_outcome else proposal.segments.depth.shape[1]
+    )
 
 
 @inlined
@@ -205,43 +204,48 @@ def _log_density(dynamics: Dynamics, period: int, i: int, age: Vector) -> Vector
     """log v_i at an age on its clock, times the clock's speed."""
     result = (dynamics.power[i] - 1) * log(age) - dynamics.decay[i] * age
     result += dynamics.log_constant[i] + np.log(dynamics.speed[period, i])
-    return result + log_remainder(dynamics, i, age) if dynamics.stays.curved[i] else result
+    return result + log_remainder(dynamics, i, age) if dynamics.sojourns.curved[i] else result
 
 
 @inlined
-def _log_move(
-    pieces: Pieces, dynamics: Dynamics, period: int, i: int, j: int, stay: Vector
+def _log_transition(
+    pieces: Pieces, dynamics: Dynamics, period: int, i: int, j: int, sojourn: Vector
 ) -> Vector:
-    """log g_ij, found from the likeliest move's, as g_ij itself can underflow."""
+    """log g_ij, found from that of the likeliest transition, as g_ij itself can underflow."""
     largest, exits = every(-math.inf), dynamics.exits[i, : dynamics.n_exits[i]]
     for k in exits:
-        largest = maximum(dynamics.eta[period, i, k] + dynamics.beta[i, k] * stay, largest)
-    likeliest = move_odds(dynamics, period, i, stay, vectors(pieces.odds))
-    return dynamics.eta[period, i, j] + dynamics.beta[i, j] * stay - largest + log(likeliest)
+        largest = maximum(dynamics.eta[period, i, k] + dynamics.beta[i, k] * sojourn, largest)
+    likeliest = transition_odds(dynamics, period, i, sojourn, vectors(pieces.odds))
+    return dynamics.eta[period, i, j] + dynamics.beta[i, j] * sojourn - largest + log(likeliest)
 
 
 @inner
 def log_exit(
-    pieces: Pieces, k: int, dynamics: Dynamics, period: int, j: int, stay: float, censored: bool
+    pieces: Pieces, k: int, dynamics: Dynamics, period: int, j: int, sojourn: float, censored: bool
 ) -> float:
-    """log q_ij(stay) in piece k; for the last stay log v_i, or log S_i if it is censored."""
-    i, age = pieces.label[k, STATE], every(pieces.value[OFFSET, k] + pieces.value[SPEED, k] * stay)
+    """log q_ij(sojourn) in piece k; for the last sojourn log v_i, or log S_i if it is censored."""
+    i, age = (
+        pieces.label[k, STATE],
+        every(pieces.value[OFFSET, k] + pieces.value[SPEED, k] * sojourn),
+    )
     if j < 0 and censored:
         return greatest(log_survival(dynamics, i, age))
     result = _log_density(dynamics, period, i, age)
     return greatest(
-        result if j < 0 else result + _log_move(pieces, dynamics, period, i, j, every(stay))
+        result
+        if j < 0
+        else result + _log_transition(pieces, dynamics, period, i, j, every(sojourn))
     )
 
 
 @inlined
 def _can_precede(proposal: Proposal, dynamics: Dynamics, i: int, j: int) -> bool:
     if j < 0:
-        return proposal.ending.outcome in (CENSORED, i) and not dynamics.stays.instant[i]
-    found = False
+        return proposal.ending.outcome in (CENSORED, i) and not dynamics.sojourns.instant[i]
+    allowed = False
     for k in dynamics.exits[i, : dynamics.n_exits[i]]:
-        found |= k == j and k != i
-    return found
+        allowed |= k == j and k != i
+    return allowed
 
 
 @inner
@@ -255,7 +259,7 @@ def list_and_weigh(
         if not _can_precede(proposal, dynamics, i, j):
             continue
         # A power law follows a curved density only over a short range of lengths.
-        first, split, halvings = count, u / 2, _MOST_HALVINGS if dynamics.stays.curved[i] else 0
+        first, split, halvings = count, u / 2, _MOST_HALVINGS if dynamics.sojourns.curved[i] else 0
         if proposal.dropped[0, i] > cell + rows:
             weight = proposal.log_entry[i, 0] + log_evidence(proposal, dynamics, i, 0, rows, 0.0, u)
             count = _add(pieces, count, i, 0, ATOM, u, u, weight)
@@ -280,11 +284,8 @@ def list_and_weigh(
         for k in range(first, count):
             c = pieces.label[k, CELL]
             began = period_after(dynamics, proposal.seen[c]) if c >= 0 else period
-            speed, gap, into = (
-                dynamics.speed[began, i],
-                u - proposal.end[c],
-                u - dynamics.begins[period],
-            )
+            speed, gap = dynamics.speed[began, i], u - proposal.end[c]
+            into = u - dynamics.begins[period]
             pieces.value[OFFSET, k] = (
                 clock_age(dynamics, i, began, period, gap, into) - speed * gap
                 if began < period
@@ -318,12 +319,8 @@ def _weigh(
     value, has_atom = vectors(pieces.value), stop > first and pieces.label[first, KIND] == ATOM
     atom = pieces.value[_LOG_WEIGHT, first] if has_atom else 0.0
     for b in range(blocks(first), blocks(stop)):
-        low, high, offset, speed = (
-            value[SHORTEST, b],
-            value[LONGEST, b],
-            value[OFFSET, b],
-            value[SPEED, b],
-        )
+        low, high = value[SHORTEST, b], value[LONGEST, b]
+        offset, speed = value[OFFSET, b], value[SPEED, b]
         if j < 0 and censored:
             value[_LOG_WEIGHT, b] += log_survival(dynamics, i, offset + speed * 0.5 * (low + high))
             value[WEIGHT, b] = high - low
@@ -333,7 +330,9 @@ def _weigh(
         value[_LOG_WEIGHT, b] += at_high + maximum(0 - rise, 0.0)
         value[WEIGHT, b] = span * (1 - exp(0 - steepness)) / steepness
         if j >= 0:
-            value[_LOG_WEIGHT, b] += _log_move(pieces, dynamics, period, i, j, 0.5 * (low + high))
+            value[_LOG_WEIGHT, b] += _log_transition(
+                pieces, dynamics, period, i, j, 0.5 * (low + high)
+            )
     if has_atom:
         exit_density = log_exit(
             pieces, first, dynamics, period, j, pieces.value[LONGEST, first], censored
@@ -360,7 +359,7 @@ def power_law(
 
 @inlined
 def choose(pieces: Pieces, uniform: float) -> int:
-    """Newest pieces first, as they weigh most. -1 if nothing is on offer."""
+    """Newest pieces first, as they weigh most. -1 if there is no candidate."""
     left, chosen = uniform * pieces.total[0], -1
     for k in range(int(pieces.total[1]) - 1, -1, -1):
         if pieces.value[WEIGHT, k] > 0:
@@ -371,12 +370,12 @@ def choose(pieces: Pieces, uniform: float) -> int:
 
 
 @compiled
-def first_stay_chance(
+def first_sojourn_probability(
     proposal: Proposal, dynamics: Dynamics, exit_time: Floats, following: Ints
 ) -> Floats:
-    """(K, N) the chance that a stay with this exit (-1 for the end) began at time 0, in state i."""
+    """(K, N) the probability that a sojourn with this exit (-1: the end) was the first, in i."""
     n_states, cells = proposal.log_entry.shape
-    pieces, chance = new_pieces(proposal), np.zeros((len(exit_time), n_states))
+    pieces, probability = new_pieces(proposal), np.zeros((len(exit_time), n_states))
     for row in range(len(exit_time)):
         cell = cells - 1
         while cell > 1 and proposal.start[cell] >= exit_time[row]:
@@ -384,5 +383,5 @@ def first_stay_chance(
         list_and_weigh(pieces, proposal, dynamics, cell, exit_time[row], following[row])
         for k in range(int(pieces.total[1]) if pieces.total[0] > 0 else 0):
             if pieces.label[k, KIND] == ATOM:
-                chance[row, pieces.label[k, STATE]] = pieces.value[WEIGHT, k] / pieces.total[0]
-    return chance
+                probability[row, pieces.label[k, STATE]] = pieces.value[WEIGHT, k] / pieces.total[0]
+    return probability

@@ -89,15 +89,15 @@ def test_ten_thousand_observations():
 
 
 @pytest.mark.parametrize("kernel", ["squared_exponential", "matern32"])
-def test_a_long_single_stay_is_its_dense_density(kernel):
+def test_a_long_single_sojourn_is_its_dense_density(kernel):
     model = random_model(2, kernel=kernel).replace(initial=[1, 0, 0, 0])
     rng = np.random.default_rng(2)
     times, values = np.cumsum(rng.exponential(1.0, 600)), rng.normal(size=(600, 2))
     end, p = times[-1] + 1, model.parameters
     expected = dense_log_density(model, p, 0, times, values)
     expected += gamma.logpdf(end, p.shape[0], scale=1 / p.rate[0])
-    found = hp.log_likelihood(model, one_episode(model, times, values, end, "stable"))
-    assert found.item() == pytest.approx(expected, abs=1e-4)
+    value = hp.log_likelihood(model, one_episode(model, times, values, end, "stable"))
+    assert value.item() == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("kernel", ["squared_exponential", "matern12", "matern32", "matern52"])

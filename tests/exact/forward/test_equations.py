@@ -58,7 +58,7 @@ def test_masses_are_integrals_of_the_entry_density():
     assert largest_error(0.25) * 2**ORDER < largest_error(0.5) < 1e-8
 
 
-def test_any_number_of_moves_fit_in_one_cell():
+def test_any_number_of_transitions_fit_in_one_cell():
     """Two states swap at rate 1, so the entries into either add up to a Poisson process's mean."""
     allowed = np.array([[0, 1, 1], [1, 0, 1], [0, 0, 0]])
     edges, mass = masses(allowed, 1.0, [0, 0, -40], end=3.0, width=3.0)
@@ -72,15 +72,15 @@ def test_the_single_integral_is_the_double_one():
         np.array([low, high]),
         Resolution(ORDER, 1.0, 0, 0, 0, 16, False, 0.0),
     )
-    count = numba.njit(lambda *given: find_neighbours(*given))(
+    count = numba.njit(lambda *arguments: find_neighbours(*arguments))(
         near, start, end, 1, low, high, mesh, True, 0
     )
-    own = near.cell[:count] == 0
-    age = near.age[:count, :WIDTH][own]
-    overlap = near.overlap[:count][own].reshape(-1, ORDER, ORDER, WIDTH)
-    found = np.einsum("bpql,bl->pq", overlap, np.exp(-age))
+    first_cell = near.cell[:count] == 0
+    age = near.age[:count, :WIDTH][first_cell]
+    overlap = near.overlap[:count][first_cell].reshape(-1, ORDER, ORDER, WIDTH)
+    integral = np.einsum("bpql,bl->pq", overlap, np.exp(-age))
     for p, q in np.ndindex(ORDER, ORDER):
         target, source = phi(p, low, high), phi(q, 0.0, 0.7) / (0.7 * WEIGHTS[ORDER, q])
         into = integrate.quad(lambda u, f=target: f(u) * np.exp(-u), low, high)[0]
         out_of = integrate.quad(lambda r, f=source: f(r) * np.exp(r), 0.0, 0.7)[0]
-        assert found[p, q] == pytest.approx(into * out_of, abs=1e-6)
+        assert integral[p, q] == pytest.approx(into * out_of, abs=1e-6)

@@ -28,13 +28,13 @@ def assert_gradient(model, value_of, gradient):
 @pytest.mark.filterwarnings("error::hasmm_ppl.AccuracyWarning")
 def test_likelihood_filter_and_risk(name, tol):
     (model, cohort), case = load_general(name), GENERAL[name]
-    found = {"log_likelihood": hp.log_likelihood(model, cohort, tol).item()}
+    answers = {"log_likelihood": hp.log_likelihood(model, cohort, tol).item()}
     if "risk" in case:
-        found |= dict(hp.forward_filter(model, cohort, tol))
+        answers |= dict(hp.forward_filter(model, cohort, tol))
     if "risk_within_5" in case:
-        found["risk_within_5"] = hp.forward_filter(model, cohort, tol, horizon=5).risk
-    for key in found.keys() - {"error"}:
-        np.testing.assert_allclose(found[key], case[key], 0, tol + case["error"], err_msg=key)
+        answers["risk_within_5"] = hp.forward_filter(model, cohort, tol, horizon=5).risk
+    for key in answers.keys() - {"error"}:
+        np.testing.assert_allclose(answers[key], case[key], 0, tol + case["error"], err_msg=key)
 
 
 @every_case
@@ -56,8 +56,8 @@ def test_weighted_paths_have_the_likelihood_as_their_mean_weight(name):
 
     sampler = EpisodeSampler(next(each_episode(model, records, 1e-4)), 0)
     for k in range(10):
-        own = slice(*paths.offsets[k : k + 2])
-        again = sampler.weigh(paths.state[own], paths.start[own], paths.duration[own])
+        rows = slice(*paths.offsets[k : k + 2])
+        again = sampler.weigh(paths.state[rows], paths.start[rows], paths.duration[rows])
         assert again == pytest.approx(log_weight[0, k], abs=1e-6)
 
 

@@ -32,10 +32,10 @@ def test_likelihood_filter_and_risk(name, tol):
 def z_scores(paths, posterior):
     expected, draws = np.array(posterior["state_at"]), paths.draws
     state = paths.state_at(posterior["probe_times"])[0]
-    found = (state[..., None] == np.arange(expected.shape[1])).mean(axis=0)
-    pooled = np.clip((found + expected) / 2, 1 / draws, 1 - 1 / draws)
+    estimate = (state[..., None] == np.arange(expected.shape[1])).mean(axis=0)
+    pooled = np.clip((estimate + expected) / 2, 1 / draws, 1 - 1 / draws)
     error = np.sqrt(pooled * (1 - pooled) * (1 / draws + 1 / posterior["effective_draws"]))
-    scores = list((np.maximum(np.abs(found - expected) - 5e-6, 0) / error).ravel())
+    scores = list((np.maximum(np.abs(estimate - expected) - 5e-6, 0) / error).ravel())
     for values, key in [(paths.n_stays, "segments"), (paths.last_entry, "last_entry")]:
         mean, error = posterior[key]
         scores.append(abs(values.mean() - mean) / np.hypot(error, values.std() / np.sqrt(draws)))
@@ -62,5 +62,5 @@ def test_fev_patients_match_msm(real_data):
     model = hp.HASMM.load(REFERENCE / "fev-model.json")
     cohort = hp.read_cohort(real_data / "fev-observations.csv", real_data / "fev-episodes.csv")
     msm = pd.read_csv(REFERENCE / "fev-msm.csv", dtype={"episode": str})
-    found = hp.log_likelihood(model, cohort, tol=1e-6).sel(episode=list(msm.episode))
-    np.testing.assert_allclose(found, msm.log_likelihood, rtol=0, atol=1e-5)
+    estimate = hp.log_likelihood(model, cohort, tol=1e-6).sel(episode=list(msm.episode))
+    np.testing.assert_allclose(estimate, msm.log_likelihood, rtol=0, atol=1e-5)

@@ -25,7 +25,7 @@ def noise(model, times, seed=0, outcome="deteriorated"):
     return one_episode(model, times, values, times[-1] + 0.7, outcome)
 
 
-def with_slopes(runner, **changes):
+def with_gradients(runner, **changes):
     """The value, the slopes in the chain's parameters and in the table, and the entries left."""
     run = runner.whole(3, runner.engine.resolution(3)._replace(**changes))
     value, live = runner.log_likelihood(run), run.chain.n_live.sum()
@@ -43,22 +43,22 @@ def silent(model):
 
 @pytest.mark.parametrize("episode", [dense, silent])
 @pytest.mark.parametrize("stays", ["gamma", "weibull", "lognormal"])
-def test_pruning_and_coarsening_change_no_value_and_no_slope(stays, episode):
+def test_pruning_and_coarsening_change_no_value_and_no_gradient(stays, episode):
     model = random_model(2, kernel="white", shapes=(0.3, 3), separation=0.1)
     if stays != "gamma":
         model = with_stays(model, [stays] * 4)
     runner = runner_of(model, episode(model))
-    *plain, every = with_slopes(runner, negligible=0.0)
-    *found, fewer = with_slopes(runner)
+    *plain, every = with_gradients(runner, negligible=0.0)
+    *answers, fewer = with_gradients(runner)
     assert fewer < every / 2
-    for ours, theirs in zip(found, plain, strict=True):
+    for ours, theirs in zip(answers, plain, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-6)
 
 
 def test_coarsening_drops_entries_that_pruning_cannot():
     model = random_model(2, kernel="white", shapes=(0.2, 0.3), separation=0.1)
     runner = runner_of(model, dense(model))
-    assert with_slopes(runner)[-1] < with_slopes(runner, coarsening=False)[-1] / 2
+    assert with_gradients(runner)[-1] < with_gradients(runner, coarsening=False)[-1] / 2
 
 
 def test_a_long_silence_keeps_few_entries_and_the_exact_answer():
@@ -82,10 +82,10 @@ def test_a_long_silence_keeps_few_entries_and_the_exact_answer():
 def test_covariates_that_vary_do_not_stop_pruning(feature):
     model = FEATURES[feature][0]
     runner = runner_of(model, endless(feature, 1, 500))
-    *plain, every = with_slopes(runner, negligible=0.0, order=2)
-    *found, fewer = with_slopes(runner, order=2)
+    *plain, every = with_gradients(runner, negligible=0.0, order=2)
+    *answers, fewer = with_gradients(runner, order=2)
     assert fewer < every / 2
-    for ours, theirs in zip(found, plain, strict=True):
+    for ours, theirs in zip(answers, plain, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-6)
 
 
@@ -109,7 +109,7 @@ def test_links_are_the_terms_that_they_remember(stays, gap, horizon):
     with mock.patch("hasmm_ppl.exact.engine._is_linked", return_value=False):
         plain = runner_of(model, cohort, 1e-4)
     for run in (lambda r: tables.filter(r, 2), lambda r: r.whole(2)):
-        np.testing.assert_allclose(run(linked).readings, run(plain).readings, rtol=0, atol=1e-9)
+        np.testing.assert_allclose(run(linked).readouts, run(plain).readouts, rtol=0, atol=1e-9)
     assert all(links.held[0] > 0 for links, _ in linked.engine._links.values())
     assert linked.engine._links and not plain.engine._links
 
@@ -124,8 +124,8 @@ def test_the_pilot_shortens_the_table_and_keeps_tol(seed):
 
     def answers():
         filtered, smoothed = hp.forward_filter(model, cohort), hp.smooth(model, cohort)
-        found = filtered.state_probability, filtered.risk, smoothed.state_probability
-        return np.concatenate([np.ravel(x) for x in (*found, hp.log_likelihood(model, cohort))])
+        answers = filtered.state_probability, filtered.risk, smoothed.state_probability
+        return np.concatenate([np.ravel(x) for x in (*answers, hp.log_likelihood(model, cohort))])
 
     ours = answers()
     with mock.patch("hasmm_ppl.exact.engine._limit_depth"):

@@ -37,7 +37,9 @@ def test_a_given_path_gets_the_weight_it_was_drawn_with(shapes, censor_at):
     sampler = EpisodeSampler(next(each_episode(model, bind(model, cohort), 1e-4)), 1)
     drawn = sampler.draw(200)
     for k, expected in enumerate(drawn.log_weight):
-        state, start, duration = drawn.stays[drawn.offsets[k] : drawn.offsets[k + 1]][::-1].T.copy()
+        state, start, duration = drawn.sojourns[drawn.offsets[k] : drawn.offsets[k + 1]][
+            ::-1
+        ].T.copy()
         assert sampler.weigh(state.astype(int), start, duration) == pytest.approx(
             expected, abs=1e-7
         )
@@ -61,7 +63,7 @@ def test_gibbs_steps_reach_the_posterior_from_a_wrong_start():
     assert abs(z(paths)) < LIMIT
 
 
-def test_moves_forced_into_a_tiny_gap_are_sampled_within_tol(recwarn):
+def test_transitions_forced_into_a_tiny_gap_are_sampled_within_tol(recwarn):
     model = random_model(2).replace(shape=[2, 4, 7, 2])
     known = dict(enumerate(frozenset({s}) for s in ["watch1", "watch2", "watch1"]))
     cohort = one_episode(model, [0, 5e-4, 1e-3], np.zeros((3, 2)), 9.0, known_states=known)
@@ -70,7 +72,7 @@ def test_moves_forced_into_a_tiny_gap_are_sampled_within_tol(recwarn):
     assert not recwarn.list
 
 
-def test_stays_too_short_for_their_start_times_keep_their_length():
+def test_sojourns_too_short_for_their_start_times_keep_their_length():
     model = random_model(2, shapes=(0.05, 0.1))
     cohort = hp.simulate(model, 5, seed=1, censor_at=30).cohort
     paths = hp.sample_paths(model, cohort, draws=200, seed=1)

@@ -21,7 +21,7 @@ from hasmm_ppl.model.unconstrained import Unconstrained
 from tests.examples import REFERENCE, on_the_mesh, one_episode
 from validation import features
 
-HELD = ("shape", "beta")
+FIXED = ("shape", "beta")
 MIXED = ("instant", "weibull", "gamma", "gamma")
 VAGUE = Design(late=0.6, intervals=0.5, observations=5)
 MODELS = {
@@ -35,8 +35,11 @@ every_model = pytest.mark.parametrize("name", MODELS)
 
 def markov(model):
     white = [
-        [b if b.name != "gaussian_process" else dataclasses.replace(b, kernel="white") for b in own]
-        for own in model.blocks
+        [
+            b if b.name != "gaussian_process" else dataclasses.replace(b, kernel="white")
+            for b in blocks
+        ]
+        for blocks in model.blocks
     ]
     return model.replace(shape=1, beta=0, blocks=white)
 
@@ -76,8 +79,8 @@ def test_every_answer_is_the_meshs(name):
 @every_model
 def test_the_gradient_is_the_meshs(name):
     model, cohort = example(name)
-    records, space = bind(model, cohort), Unconstrained(model, HELD)
-    fast, weights = Likelihood(model, records, fixed=HELD), np.linspace(0, 2, len(cohort))
+    records, space = bind(model, cohort), Unconstrained(model, FIXED)
+    fast, weights = Likelihood(model, records, fixed=FIXED), np.linspace(0, 2, len(cohort))
     slow, x = Likelihood(model, records, 1e-7), space.vector(model.parameters)
     assert fast.markov and not slow.markov
     ours, theirs = (each.value_and_gradient(model.parameters, weights) for each in (fast, slow))
@@ -91,7 +94,7 @@ def test_the_gradient_is_the_meshs(name):
 def test_the_risk_and_its_gradient_are_the_meshs(name):
     model, cohort = example(name)
     model = model.replace(horizon=3.0)
-    records, space = bind(model, cohort), Unconstrained(model, HELD)
+    records, space = bind(model, cohort), Unconstrained(model, FIXED)
     fast, slow = MarkovRisk(model, records), MeshRisk(model, records, level=4, workers=1, tol=1e-9)
     np.testing.assert_allclose(fast.risk, slow.risk, rtol=0, atol=1e-7)
     by_risk = np.random.default_rng(0).normal(size=cohort.n_observations)
@@ -114,10 +117,10 @@ def test_a_horizon_of_many_steps_gives_the_matrix_exponentials_risk():
 def test_training_for_prognosis_takes_the_course_that_it_takes_on_the_mesh():
     model, cohort = example("everything")
     options = hp.PrognosisOptions(passes=2, validation=0, batch_size=4, alarm_weight=0.2)
-    given = {"start": model, "fixed": HELD, "horizon": 3, "seed": 1, "options": options}
-    fast = hp.fit(cohort, objective="prognosis", workers=1, **given).trace.training_loss
+    arguments = {"start": model, "fixed": FIXED, "horizon": 3, "seed": 1, "options": options}
+    fast = hp.fit(cohort, objective="prognosis", workers=1, **arguments).trace.training_loss
     with on_the_mesh():
-        slow = hp.fit(cohort, objective="prognosis", workers=1, **given).trace.training_loss
+        slow = hp.fit(cohort, objective="prognosis", workers=1, **arguments).trace.training_loss
     np.testing.assert_allclose(fast, slow, rtol=1e-2)
     assert (fast != slow).all(), "two engines were compared"
 
@@ -126,9 +129,9 @@ def test_fev_patients_match_msm(real_data):
     model = hp.HASMM.load(REFERENCE / "fev-model.json")
     cohort = hp.read_cohort(real_data / "fev-observations.csv", real_data / "fev-episodes.csv")
     msm = pd.read_csv(REFERENCE / "fev-msm.csv", dtype={"episode": str})
-    found = hp.log_likelihood(model, cohort).sel(episode=list(msm.episode))
+    values = hp.log_likelihood(model, cohort).sel(episode=list(msm.episode))
     assert is_markov(model)
-    np.testing.assert_allclose(found, msm.log_likelihood, rtol=0, atol=1e-5)
+    np.testing.assert_allclose(values, msm.log_likelihood, rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -136,12 +139,12 @@ def test_fev_patients_match_msm(real_data):
     [
         ({}, ["shape"]),
         ({}, ["beta", "shape[settled]"]),
-        ({"shape": [1, 1, 2, 1]}, HELD),
-        ({"beta": [0.1, 0, 0, 0]}, HELD),
-        ({"kernels": ["white", "matern12", "white", "white"]}, HELD),
+        ({"shape": [1, 1, 2, 1]}, FIXED),
+        ({"beta": [0.1, 0, 0, 0]}, FIXED),
+        ({"kernels": ["white", "matern12", "white", "white"]}, FIXED),
     ],
 )
-def test_whatever_can_remember_a_stays_age_takes_the_mesh(change, fixed):
+def test_whatever_can_remember_a_sojourns_age_takes_the_mesh(change, fixed):
     model = markov(features.BASE).replace(**change)
     records = bind(model, hp.simulate(model, 1, seed=0).cohort)
     assert not Likelihood(model, records, fixed=fixed).markov
@@ -190,14 +193,14 @@ def test_an_impossible_episode_is_named(call):
 def test_rates_too_fast_to_follow_have_no_likelihood():
     model, cohort = far_fetched(None)
     wild = model.parameters.replace(rate=np.full(4, 1e12))
-    assert Likelihood(model, bind(model, cohort), fixed=HELD).values(wild) == -np.inf
+    assert Likelihood(model, bind(model, cohort), fixed=FIXED).values(wild) == -np.inf
 
 
 def largest_z(model, records, paths):
     """Fisher's identity: the mean gradient of complete paths is the likelihood's. In 20 groups."""
-    space, stays = Unconstrained(model, HELD), collapse(records, paths)
+    space, stays = Unconstrained(model, FIXED), collapse(records, paths)
     x, group = space.vector(model.parameters), np.arange(paths.draws) % 20
-    exact = Likelihood(model, records, fixed=HELD).value_and_gradient(model.parameters)[1]
+    exact = Likelihood(model, records, fixed=FIXED).value_and_gradient(model.parameters)[1]
     differences = []
     for k in range(20):
         weight = np.tile((group == k) / np.sum(group == k), (records.n_episodes, 1))
@@ -215,7 +218,7 @@ def test_paths_are_the_posteriors(name):
     limit = student.isf(1e-3 / 2 / 200, 19)
     paths, log_weight = propose_paths(model, records, 2000, 1)
     assert largest_z(model, records, paths) < limit
-    assert (Likelihood(model, records, fixed=HELD).values(model.parameters) == log_weight.T).all()
+    assert (Likelihood(model, records, fixed=FIXED).values(model.parameters) == log_weight.T).all()
     wrong = model.replace(rate=1.1 * model.parameters.rate)
     assert largest_z(model, records, propose_paths(wrong, records, 2000, 1)[0]) > limit
 

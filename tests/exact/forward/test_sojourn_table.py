@@ -7,7 +7,7 @@ import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.engine import each_episode
 from hasmm_ppl.exact.forward.chain import CELLS
-from hasmm_ppl.exact.tables import stay_table
+from hasmm_ppl.exact.tables import sojourn_table
 from hasmm_ppl.seams import StayLaw, register
 from hasmm_ppl.stays import Gamma
 from models.log_logistic_stay import LogLogistic
@@ -26,7 +26,7 @@ class PlainGamma(StayLaw):
 
 def test_only_a_law_with_a_remainder_is_looked_up():
     laws = [Gamma(shape=a, rate=b) for a in (0.2, 1, 50) for b in (1e-6, 3e4)]
-    table = stay_table([*laws, LogLogistic(shape=2, scale=3), PlainGamma(shape=2, rate=1)])
+    table = sojourn_table([*laws, LogLogistic(shape=2, scale=3), PlainGamma(shape=2, rate=1)])
     assert table.curved.tolist() == [False] * 6 + [True] * 2
 
 
