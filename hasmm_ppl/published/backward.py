@@ -22,7 +22,7 @@ from hasmm_ppl.data.records import bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.engine import EpisodeRunner, check_lengths, impossible
 from hasmm_ppl.exact.sampling.paths import MAX_PATHS, EpisodeSampler
-from hasmm_ppl.exact.sampling.proposal import first_stay_chance
+from hasmm_ppl.exact.sampling.proposal import first_sojourn_probability
 from hasmm_ppl.exact.scoring import score
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.summaries import transition_function
@@ -117,7 +117,9 @@ class FirstSojourn:
         It is proportional to initial_i L_i v_i g_ij, as in the paper. A row is zero if the data
         rule that exit out.
         """
-        return first_stay_chance(self._exact.proposal, self._exact.dynamics, exit_time, following)
+        return first_sojourn_probability(
+            self._exact.proposal, self._exact.dynamics, exit_time, following
+        )
 
 
 def _backward(
