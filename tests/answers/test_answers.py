@@ -35,6 +35,7 @@ def test_occupancy_and_expected_time_match_the_matrix_exponential(instant):
         np.testing.assert_allclose(total, np.linalg.solve(inner, left - np.eye(2))[1], atol=2e-5)
 
 
+@pytest.mark.slow
 def test_expected_time_tends_to_its_closed_form_under_other_distributions():
     model = random_model(1).replace(stays=["gamma", "weibull", "gamma", "weibull"], scale=4)
     np.testing.assert_allclose(
@@ -66,6 +67,7 @@ def test_hazard_ratios_are_the_exponentials_of_effects_on_hazards():
     np.testing.assert_allclose(answers.hazard_ratios(model), np.exp(effects[model.allowed]))
 
 
+@pytest.mark.slow
 def test_observed_prevalence_of_a_synthetic_cohort_fits_its_own_model_only():
     model = markov(True)[0].replace(sampling="simulation", sampling_rate=6, sampling_observed=1)
     model = model.replace(kernels=["white"] * 4, mean=10.0 * np.arange(4)[:, None])
@@ -79,6 +81,7 @@ def test_observed_prevalence_of_a_synthetic_cohort_fits_its_own_model_only():
     assert worst(model) < 4 < worst(model.replace(rate=2 * model.parameters.rate))
 
 
+@pytest.mark.slow
 def test_bands_from_a_posterior_are_the_quantiles_of_its_draws():
     bayes = pytest.importorskip("hasmm_ppl.bayes", exc_type=ImportError)
     tree = bayes.load_posterior(ROOT / "tests" / "formats" / "posterior-v1.nc")

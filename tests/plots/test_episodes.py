@@ -68,6 +68,7 @@ def test_levels_are_in_the_units_of_the_data_and_follow_the_covariates():
     assert ax.get_yscale() == "log"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "times, values, end", [([], [], 5.0), ([0.0], [[1, np.nan]], 0.0), ([2.0], [[60, 0]], 2.0)]
 )
@@ -110,6 +111,7 @@ def test_endings_allow_for_censoring(simulation):
     np.testing.assert_allclose(b, [0, 0, 0, 3 / 8, 3 / 8])
 
 
+@pytest.mark.slow
 def test_names_show_as_typed():
     names = ("_hidden", r"$\frac{$", "a<b & $x$", r"5\$ fee")
     model = random_model(1).replace(

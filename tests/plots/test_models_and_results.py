@@ -107,6 +107,7 @@ def test_calibration_takes_the_horizon_of_the_scores(simulation, scores):
         plots.calibration(cohort, scores.risk.values)
 
 
+@pytest.mark.slow
 def test_a_rank_curve_leaves_its_band_exactly_when_it_is_off(model):
     faulty = checks.PLANTED_FAULTS["observations ignored"]
     result = checks.calibrate_paths(faulty, model, replications=60, thin=1, seed=1)
@@ -141,6 +142,7 @@ def test_every_event_is_drawn_once_and_those_off_are_ringed(model):
     assert points == [[[0.1, 0.1]], [[0.2, 0.6]], [[0.3, 0.3]], [[0.2, 0.6]]]
 
 
+@pytest.mark.slow
 def test_every_group_of_forecasts_is_drawn(model):
     result = checks.calibrate_filter(hp.forward_filter, model, episodes=40, seed=1)
     ax = plots.filter_calibration(result, model)

@@ -82,6 +82,7 @@ def test_landmark_metrics_match_scikit_survival():
     np.testing.assert_allclose(result, np.mean(expected, axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("follow_up", [at_random, at_a_fixed_time])
 @pytest.mark.parametrize("planted", [False, True], ids=["weighted", "censoring ignored"])
 def test_true_risks_are_calibrated_under_censoring(follow_up, planted, monkeypatch):

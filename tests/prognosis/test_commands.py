@@ -52,6 +52,7 @@ def test_bad_input_is_refused(capsys, folder, extra_row, arguments, message):
     assert message in err
 
 
+@pytest.mark.slow
 def test_fit_score_and_evaluate(capsys):
     for frame, name in zip(simulated(60, seed=1)[1].to_frames(), "oe", strict=True):
         frame.to_csv(f"{name}.csv", index=False)
@@ -66,6 +67,7 @@ def test_fit_score_and_evaluate(capsys):
     assert pd.read_csv("figures.csv", index_col="metric").estimate["observation_auroc"] > 0.7
 
 
+@pytest.mark.slow
 def test_a_teachers_table_is_matched_by_episode_and_time(capsys):
     truth, cohort = simulated(30, seed=1)
     for frame, name in zip(cohort.to_frames(), "oe", strict=True):

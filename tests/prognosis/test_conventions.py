@@ -32,6 +32,10 @@ QUICK = {
 }
 
 
+def slow_except(quick):
+    return [pytest.param(k, marks=() if k == quick else pytest.mark.slow) for k in LEARNERS]
+
+
 def as_cohort(X, y=None):
     """Each row of a matrix as an episode with one observation."""
     X = np.asarray(X)
@@ -60,7 +64,7 @@ def on_matrices(scorer):
 
 
 @pytest.mark.filterwarnings("ignore:.*low number.*of bootstrap samples")
-@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize("name", slow_except("Logistic"))
 def test_scikit_learns_own_checks(name):
     scorer = unfitted(name).set_params(**QUICK.get(name, {}))
     assert not get_tags(scorer).input_tags.two_d_array
@@ -86,6 +90,7 @@ def test_predictions_decisions_and_probabilities_agree_even_at_the_edges(name, m
         np.testing.assert_allclose(probability[:, 1], [*cohort.values[:, 0], 0])
 
 
+@pytest.mark.slow
 def test_nested_settings_can_be_searched():
     X, y = prognosis.as_samples(TEST.take(slice(24)), adverse=ADVERSE)
     grid = {"options__passes": [1, 2]}

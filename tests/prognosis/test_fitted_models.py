@@ -20,6 +20,7 @@ DEATH = (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "patients"), [("sepsis", SEPSIS), ("icu2012", DEATH)])
 def test_raw_values_are_scored_and_the_ill_score_higher(name, patients, tmp_path, capsys):
     path = ROOT / "models" / f"{name}.json"

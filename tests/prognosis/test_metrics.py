@@ -120,6 +120,7 @@ def test_every_metric_matches_scikit_learn():
     assert estimates[list(expected)].to_dict() == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_one_newton_step_is_close_to_a_refit():
     rng = np.random.default_rng(0)
     risk = expit(rng.normal(-1, 1, 4000))

@@ -115,12 +115,14 @@ def test_that_check_catches_the_smoother():
     assert largest_change_of_the_past(smoothed) > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LEARNERS)
 def test_it_beats_chance_on_new_episodes(name):
     result = prognosis.evaluate(TEST, scoring(name)(TEST), **TASK, draws=200, level=0.99)
     assert result.lower.sel(metric="observation_auroc") > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LEARNERS)
 def test_streams_are_matched_by_name(name):
     few = TEST.take(slice(5))
@@ -130,6 +132,7 @@ def test_streams_are_matched_by_name(name):
         scoring(name)(few.with_streams(["y1", "y3"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LEARNERS)
 def test_constant_and_unseen_streams_and_censoring_give_finite_scores(name):
     cohort = TRAINING.take(slice(40))
@@ -140,6 +143,7 @@ def test_constant_and_unseen_streams_and_censoring_give_finite_scores(name):
     assert np.isfinite(scorer.decision_function(awkward)).all()
 
 
+@pytest.mark.slow
 def test_cross_validation_and_search_split_by_episode():
     X, y = prognosis.as_samples(TRAINING.take(slice(60)), adverse=ADVERSE)
     hasmm = unfitted("HASMMScorer")
@@ -161,6 +165,7 @@ def test_bagging_averages_the_log_odds_of_members_that_saw_different_episodes():
         bag.set_params(members=(unfitted("GaussianProcessTest"),)).fit(TEST).risk(TEST)
 
 
+@pytest.mark.slow
 def test_the_estimators_teacher_learns_from_the_same_cohort():
     teacher, plain = unfitted("Logistic"), unfitted("HASMMScorer")
     taught = clone(plain).set_params(teacher=teacher).fit(TEST)
@@ -180,6 +185,7 @@ def test_the_hasmm_scorer_scores_with_a_model_that_is_assigned_to_it():
     np.testing.assert_array_equal(scorer.risk(cohort), hp.forward_filter(model, cohort).risk)
 
 
+@pytest.mark.slow
 def test_the_hasmm_scorer_takes_the_general_model_and_fits_it_as_fit_does():
     assert set(vars(hp.Specification())) <= set(unfitted("HASMMScorer").get_params())
     arguments = TASK | {

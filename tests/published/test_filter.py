@@ -55,6 +55,7 @@ def test_each_slip_of_algorithm_3_changes_its_answer(slip):
     assert np.abs(plain_filter(model, cohort, 0.25, **{slip: False}) - repaired).max() > 0.01
 
 
+@pytest.mark.slow
 def test_a_finer_table_does_not_make_the_filter_exact():
     model, cohort = load_case("duration-dependent")
     coarse, fine = (
@@ -80,6 +81,7 @@ def test_risk_ignores_the_time_already_spent_in_a_state():
     assert within.risk.to_numpy() == pytest.approx(entered)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_result_is_laid_out_like_the_exact_one_and_is_never_nan(name):
     model, cohort = load_case(name)

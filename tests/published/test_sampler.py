@@ -54,7 +54,7 @@ def test_a_censored_sojourn_has_its_age_drawn_by_survival():
     assert not follows(sample, grid, stay_in(1).pdf(grid))
 
 
-@pytest.mark.parametrize("rounds", [backward.BAR_ROUNDS, 0])
+@pytest.mark.parametrize("rounds", [backward.BAR_ROUNDS, pytest.param(0, marks=pytest.mark.slow)])
 def test_bar_sampler_draws_the_papers_density_by_rejection_and_by_inversion(rounds, monkeypatch):
     monkeypatch.setattr(backward, "BAR_ROUNDS", rounds)
     message, grid = np.array([0.3, 0.2, 0.1, 0.4]), np.linspace(0, 9, 2001)
@@ -78,6 +78,7 @@ def test_bar_sampler_returns_when_it_would_never_accept():
     assert set(state) <= {1, 2} and ((stay > 0) & (stay < 9)).all()
 
 
+@pytest.mark.slow
 def test_the_probability_of_being_the_first_sojourn_is_the_posterior_one():
     model = random_model(1, separation=0.3)
     cohort = one_episode(model, [1, 2.5, 6], np.zeros((3, 2)), 9.0, "stable")
@@ -95,6 +96,7 @@ def test_the_probability_of_being_the_first_sojourn_is_the_posterior_one():
         assert abs(estimate.value) < 4.5 * estimate.standard_error < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exact_filter", [False, True])
 def test_the_sampler_is_biased_even_given_the_exact_filter(exact_filter):
     model, cohort = load_case("duration-dependent, six states")
@@ -116,6 +118,7 @@ def assert_fills_each_episode(paths, cohort):
     assert paths.start + paths.duration == pytest.approx(paths.end)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_every_path_is_one_that_the_model_allows(name):
     model, cohort = load_case(name)
@@ -124,6 +127,7 @@ def test_every_path_is_one_that_the_model_allows(name):
     assert np.isfinite(complete_log_density(model, bind(model, cohort), paths)).all()
 
 
+@pytest.mark.slow
 def test_extensions_and_a_state_that_can_only_begin_an_episode():
     model = random_model(2, 5, informative=True, covariates=True, shapes=(0.3, 2))
     allowed = model.allowed & (np.arange(5) != 1)

@@ -84,6 +84,7 @@ def test_algorithm_2_as_printed_does_not_solve_theorem_1():
     assert np.abs(same_age[..., -1] - right).max() > 0.03
 
 
+@pytest.mark.slow
 def test_the_weights_of_algorithm_7_do_not_carry_the_posterior_to_other_parameters():
     start = random_model(1, integer_shapes=True)
     other = start.replace(mean=start.parameters.mean[[0, 2, 1, 3]] / 2)

@@ -20,6 +20,7 @@ def markov_probabilities(model, time):
     return expm(leaving @ (jump_matrix(model) - np.eye(model.n_states)) * time)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10_000), st.integers(3, 6))
 def test_markov_case_is_the_matrix_exponential_at_every_age(seed, n_states):
     model = random_model(seed, n_states, integer_shapes=True).replace(shape=1)
@@ -59,6 +60,7 @@ def test_an_age_window_is_the_average_under_the_density_of_the_sojourn():
     assert table.lookup(3, age=(1, 9))[1].to_numpy() == pytest.approx(right, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_table_holds_probabilities_that_start_at_the_identity_and_end_absorbed():
     model = random_model(3, shapes=(0.4, 6.0))
     table = published.transition_table(model, 400, step=0.25, max_age=5)
@@ -79,6 +81,7 @@ def test_answers_do_not_depend_on_the_unit_of_time():
     assert scaled == pytest.approx(right, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_an_unreachable_tolerance_is_reported():
     with pytest.warns(hp.AccuracyWarning, match="error of about"):
         published.interval_probabilities(random_model(0, 3, shapes=(0.2, 0.3)), 30.0, tol=1e-13)
