@@ -1,4 +1,4 @@
-"""An emission family of your own: readings with Laplace noise, which forgives outliers.
+"""An emission family of your own: measurements with Laplace noise, which tolerates outliers.
 
     python models/laplace_stream.py
 
@@ -18,7 +18,7 @@ from hasmm_ppl.seams import Family, Parameter, Units, Values, register
 
 @register
 class Laplace(Family):
-    """Each reading has the density exp(-|y - mean| / width) / (2 width)."""
+    """Each measurement has the density exp(-|y - mean| / width) / (2 width)."""
 
     name = "laplace"
     parameters = (

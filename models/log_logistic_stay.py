@@ -1,8 +1,8 @@
-"""A stay law of your own: the log-logistic, whose hazard rises and then falls.
+"""A sojourn distribution of your own: the log-logistic, whose hazard rises and then falls.
 
     python models/log_logistic_stay.py
 
-Importing this file registers the law. A model then names it, as `stays="log_logistic"` in `fit` or
+Importing this file registers it. A model then names it, as `stays="log_logistic"` in `fit` or
 as `"law": "log_logistic"` in its file, and everything in the library works with it.
 """
 
@@ -48,7 +48,7 @@ class LogLogistic(StayLaw):
 
 
 def example() -> hp.HASMM:
-    """The library's example model, with log-logistic stays."""
+    """The library's example model, with log-logistic sojourns."""
     gamma = hp.checks.example_model()
     return gamma.replace(stays=["log_logistic"] * 4, shape=2.5, scale=0.8 * gamma.mean_stays())
 

@@ -1,4 +1,4 @@
-"""Simulation of the general model, against laws that can be written down."""
+"""Simulation of the general model, against distributions that can be written down."""
 
 import numpy as np
 import pytest
@@ -16,29 +16,33 @@ def walk(times, rng):
     return 1 + 0.7 * rng.normal(size=len(times)).cumsum()
 
 
-def quantiles_of_stays(model, simulation):
+def quantiles_of_sojourns(model, simulation):
     records, paths, quantiles = bind(model, simulation.cohort), simulation.paths, []
     for e in range(records.n_episodes):
-        episode, own = records.take([e]), slice(*paths.offsets[e : e + 2])
+        episode, span = records.take([e]), slice(*paths.offsets[e : e + 2])
         clocks = Clocks.of(model, episode)
-        ages = clocks.age(paths.state[own], paths.start[own], paths.duration[own])
+        ages = clocks.age(paths.state[span], paths.start[span], paths.duration[span])
         quantiles += [
             clocks.laws[i].log_survival(a)
-            for i, a in zip(paths.state[own], ages[:, None], strict=True)
+            for i, a in zip(paths.state[span], ages[:, None], strict=True)
         ]
     return np.exp(np.concatenate(quantiles))
 
 
-def test_stays_follow_their_law_on_their_clock():
+@pytest.mark.slow
+def test_sojourns_follow_their_distribution_on_their_clock():
     model = VARYING.replace(mean_effect=0, stay_effect=[[0.5], [-0.5], [0.5], [-0.5]])
     doses = {"dose": lambda times, rng: 1 + 2 * np.sin(times)}
     simulation = hp.simulate(model, 300, seed=1, covariates=doses)
-    assert stats.kstest(quantiles_of_stays(model, simulation), "uniform").pvalue > 0.001
-    wrong = quantiles_of_stays(model.replace(stay_effect=-model.parameters.stay_effect), simulation)
+    assert stats.kstest(quantiles_of_sojourns(model, simulation), "uniform").pvalue > 0.001
+    wrong = quantiles_of_sojourns(
+        model.replace(stay_effect=-model.parameters.stay_effect), simulation
+    )
     assert stats.kstest(wrong, "uniform").pvalue < 0.001
 
 
-def test_row_by_row_and_stay_by_stay_have_one_law():
+@pytest.mark.slow
+def test_row_by_row_and_by_sojourn_have_one_distribution():
     plain = BASE.replace(sampling="informative", sampling_rate=[0.2, 0.3, 0.9, 0.5])
     idle = with_effects(plain, OWN).replace(
         stay_effect=0, transition_effect=0, hazard_effect=0, mean_effect=0
@@ -69,7 +73,7 @@ def test_a_function_gives_one_course_an_episode():
     np.testing.assert_array_equal(cohort.column("dose"), courses[-1])
 
 
-def test_an_instant_ending_is_a_last_stay_of_no_length():
+def test_an_instant_ending_is_a_last_sojourn_of_no_length():
     simulation = hp.simulate(INSTANT, 20, seed=1)
     paths = simulation.paths
     np.testing.assert_array_equal(np.flatnonzero(paths.duration == 0), paths.offsets[1:] - 1)

@@ -28,7 +28,7 @@ def two_sided(z):
     return 2 * stats.norm.sf(np.abs(z).max()) * np.size(z)
 
 
-def stay_of_observation(simulation):
+def sojourn_of_observation(simulation):
     cohort, paths = simulation.cohort, simulation.paths
     return np.concatenate(
         [
@@ -58,23 +58,24 @@ def moves(p, simulation):
     for i in (1, 2):
         rows, targets = np.flatnonzero(paths.state == i), np.flatnonzero(MODEL.allowed[i])
         stay = paths.duration[rows, None]
-        chance = special.softmax(p.eta[i, targets] + p.beta[i, targets] * stay, axis=1)
-        residual = (paths.state[rows + 1, None] == targets) - chance
+        probability = special.softmax(p.eta[i, targets] + p.beta[i, targets] * stay, axis=1)
+        residual = (paths.state[rows + 1, None] == targets) - probability
         for weight in (1, stay):
             z.append(
-                (weight * residual).sum(0) / np.sqrt((weight**2 * chance * (1 - chance)).sum(0))
+                (weight * residual).sum(0)
+                / np.sqrt((weight**2 * probability * (1 - probability)).sum(0))
             )
     return two_sided(np.array(z))
 
 
 def measuring(p, simulation):
     """Per state, the times with each pattern of streams are Poisson."""
-    state = simulation.paths.state[stay_of_observation(simulation)]
+    state = simulation.paths.state[sojourn_of_observation(simulation)]
     exposure = np.bincount(simulation.paths.state, simulation.paths.duration)
     seen, z = ~np.isnan(simulation.cohort.values), []
     for pattern in ([True, False], [False, True], [True, True]):
-        chance = np.where(pattern, p.sampling_observed, 1 - p.sampling_observed).prod(axis=1)
-        expected = exposure * p.sampling_rate * chance
+        probability = np.where(pattern, p.sampling_observed, 1 - p.sampling_observed).prod(axis=1)
+        expected = exposure * p.sampling_rate * probability
         z.append((np.bincount(state[(seen == pattern).all(1)]) - expected) / np.sqrt(expected))
     return two_sided(np.array(z))
 
@@ -89,6 +90,7 @@ def measuring(p, simulation):
         (measuring, {"sampling_observed": MODEL.parameters.sampling_observed[:, ::-1]}),
     ],
 )
+@pytest.mark.slow
 def test_paths_and_observation_times(check, fault):
     assert check(MODEL.parameters, simulated()) > ALPHA
     assert check(MODEL.replace(**fault).parameters, simulated()) < ALPHA
@@ -97,7 +99,7 @@ def test_paths_and_observation_times(check, fault):
 def whitened_values(model, simulation):
     """Tests that the readings, whitened stay by stay, are independent standard normals."""
     cohort, p, white = simulation.cohort, model.parameters, []
-    stay = stay_of_observation(simulation)
+    stay = sojourn_of_observation(simulation)
     for k in np.unique(stay):
         i, times, values = (
             simulation.paths.state[k],
@@ -119,8 +121,10 @@ def whitened_values(model, simulation):
 
 
 @pytest.mark.parametrize("independent", [False, True])
-@pytest.mark.parametrize("kernel", KERNELS)
-def test_values_are_a_fresh_gaussian_process_in_each_stay(kernel, independent):
+@pytest.mark.parametrize(
+    "kernel", [KERNELS[0], *(pytest.param(k, marks=pytest.mark.slow) for k in KERNELS[1:])]
+)
+def test_values_are_a_fresh_gaussian_process_in_each_sojourn(kernel, independent):
     model = random_model(4, kernel=kernel, independent=independent)
     simulation, p = hp.simulate(model, 300, seed=2), model.parameters
     assert whitened_values(model, simulation) > ALPHA

@@ -1,4 +1,4 @@
-"""Categorical and count streams: their laws, their files, and their way through the library."""
+"""Categorical and count streams: their distributions, files, and way through the library."""
 
 import numpy as np
 import pytest
@@ -19,8 +19,13 @@ FAMILIES = {"grade": "categorical", "fever": "categorical", "visits": "count"}
 def state(name, initial, rate, moves, grade, fever, visits):
     levels = {"grade": ["none", "mild", "severe"], "fever": [0, 1]}
     blocks = [
-        {"family": "categorical", "streams": [k], "levels": levels[k], "probabilities": chances}
-        for k, chances in (("grade", grade), ("fever", fever))
+        {
+            "family": "categorical",
+            "streams": [k],
+            "levels": levels[k],
+            "probabilities": probabilities,
+        }
+        for k, probabilities in (("grade", grade), ("fever", fever))
     ]
     return {
         "name": name,
@@ -54,13 +59,13 @@ def synthetic():
 def test_reference_cases(name, tol):
     (model, cohort), case = load_general(name), GENERAL[name]
     filtered = hp.forward_filter(model, cohort, tol=tol)
-    found = {
+    computed = {
         "log_likelihood": hp.log_likelihood(model, cohort, tol=tol),
         "state_probability": filtered.state_probability,
         "risk": filtered.risk,
         "risk_within_5": hp.forward_filter(model, cohort, tol=tol, horizon=5).risk,
     }
-    for key, values in found.items():
+    for key, values in computed.items():
         expected = np.reshape(case[key], values.shape)
         np.testing.assert_allclose(values, expected, rtol=0, atol=tol + case["error"])
 
@@ -70,15 +75,15 @@ def test_gradients_match_differences(name, synthetic):
     model, cohort = (graded(), synthetic.take([0, 1])) if name == "graded" else load_general(name)
     space, likelihood = Unconstrained(model), Likelihood(model, bind(model, cohort))
     x = space.vector(model.parameters)
-    slope = space.pull_back(x, likelihood.value_and_gradient(model.parameters)[1])
-    own = np.isin(space.fields, ["probabilities", "mean_count", "dispersion"])
-    steps = 1e-5 * np.eye(len(x))[own]
+    gradient = space.pull_back(x, likelihood.value_and_gradient(model.parameters)[1])
+    chosen = np.isin(space.fields, ["probabilities", "mean_count", "dispersion"])
+    steps = 1e-5 * np.eye(len(x))[chosen]
     up, down = (
         np.array([likelihood.values(space.parameters(x + sign * step)).sum() for step in steps])
         for sign in (1, -1)
     )
-    assert own.any()
-    np.testing.assert_allclose(slope[own], (up - down) / 2e-5, rtol=1e-5, atol=1e-7)
+    assert chosen.any()
+    np.testing.assert_allclose(gradient[chosen], (up - down) / 2e-5, rtol=1e-5, atol=1e-7)
 
 
 COUNTS = Values(mean_count=np.array([2.5]), dispersion=np.array([1.5]))
@@ -163,7 +168,7 @@ def test_text_is_matched_by_name_and_not_by_position(synthetic):
         ("visits", 2.5, "2.5, but a count is a whole number"),
     ],
 )
-def test_a_bad_reading_is_named(synthetic, stream, reading, message):
+def test_a_bad_measurement_is_named(synthetic, stream, reading, message):
     observations, episodes = synthetic.to_frames()
     observations.loc[synthetic.offsets[3], stream] = reading
     cohort = hp.Cohort.from_frames(observations, episodes, streams=list(FAMILIES))
@@ -179,7 +184,7 @@ def test_text_needs_levels_and_levels_take_no_transform(synthetic):
         bind(graded().replace(transforms={"visits": hp.Transform(upper=3)}), synthetic)
 
 
-def test_a_fit_holds_zeros_and_recovers_the_rest(synthetic):
+def test_a_fit_fixes_zeros_and_recovers_the_rest(synthetic):
     fitted = hp.fit(synthetic, start=graded(), fixed=["shape"], seed=1)
     assert fitted.model.parameters.probabilities[0, 0, 2] == 0
 

@@ -1,4 +1,4 @@
-"""Equation (18): each solver against one dense Cholesky factorisation for each stay."""
+"""Equation (18): each solver against one dense Cholesky factorisation for each sojourn."""
 
 import numpy as np
 import pytest
@@ -35,8 +35,8 @@ def example(seed, kernel, independent, rows=30, streams=3, span=40, episodes=1):
 
 
 def dense(block, p, rows, first, stop):
-    own = Values(**vars(p) | {"mean": np.broadcast_to(p.mean, rows.values.shape)[first:stop]})
-    return block.plain_conditionals(rows.times[first:stop], rows.values[first:stop], own)
+    q = Values(**vars(p) | {"mean": np.broadcast_to(p.mean, rows.values.shape)[first:stop]})
+    return block.plain_conditionals(rows.times[first:stop], rows.values[first:stop], q)
 
 
 def nudged(p, rows, rng):
@@ -113,8 +113,8 @@ def test_segments_and_their_gradient(kernel, independent, size, span):
     values, gradient = block.segments(rows, p, first, stop, weight)
     step, *sides = nudged(p, rows, np.random.default_rng(0))
     centre, up, down = (
-        np.array([dense(block, own, rows, a, b).sum() for a, b in zip(first, stop, strict=True)])
-        for own in (p, *sides)
+        np.array([dense(block, q, rows, a, b).sum() for a, b in zip(first, stop, strict=True)])
+        for q in (p, *sides)
     )
     np.testing.assert_allclose(values, centre, atol=1e-9, rtol=0)
     assert along(gradient, step) == pytest.approx(weight @ (up - down) / 2, rel=1e-6)

@@ -26,7 +26,7 @@ each_block = pytest.mark.parametrize("block", BLOCKS, ids=lambda block: block.ke
 
 
 def synthetic(block):
-    """Episodes of 7, 0, 1 and 6 rows, with readings and a whole row missing, and a mean by row."""
+    """Episodes of 7, 0, 1 and 6 rows, with values and a whole row missing, and a mean by row."""
     rng = np.random.default_rng(0)
     times = np.concatenate([rng.exponential(1, n).cumsum() for n in (7, 1, 6)])
     values = np.where(rng.random((14, 3)) < 0.75, rng.normal(size=(14, 3)), np.nan)
@@ -51,8 +51,8 @@ def changed(p, **changes):
 def test_the_filter_matches_its_dense_twin(block):
     rows, p = synthetic(block)
     plain = [
-        block.plain_conditionals(rows.times[own], rows.values[own], changed(p, mean=p.mean[own]))
-        for own in map(slice, rows.offsets, rows.offsets[1:])
+        block.plain_conditionals(rows.times[span], rows.values[span], changed(p, mean=p.mean[span]))
+        for span in map(slice, rows.offsets, rows.offsets[1:])
     ]
     assert block.conditionals(rows, p, None)[:, 0] == pytest.approx(np.hstack(plain), abs=1e-11)
 
@@ -61,14 +61,14 @@ def test_the_filter_matches_its_dense_twin(block):
 def test_the_gradient_matches_differences(block):
     (rows, p), rng = synthetic(block), np.random.default_rng(1)
     weight = rng.normal(size=(14, 1))
-    for name, slope in block.pull_back(rows, p, None, weight).items():
-        value, step = getattr(p, name), 1e-6 * rng.normal(size=slope.shape)
+    for name, gradient in block.pull_back(rows, p, None, weight).items():
+        value, step = getattr(p, name), 1e-6 * rng.normal(size=gradient.shape)
         step = step + step.T if "covariance" in name else step
         up, down = (
             block.conditionals(rows, changed(p, **{name: value + s}), None) for s in (step, -step)
         )
         expected = (weight * (up - down)).sum() / 2
-        assert (slope * step).sum() == pytest.approx(expected, rel=1e-6, abs=1e-13), name
+        assert (gradient * step).sum() == pytest.approx(expected, rel=1e-6, abs=1e-13), name
 
 
 @each_block
@@ -81,8 +81,9 @@ def test_following_gives_the_batch_rows_also_after_a_late_start(block):
 
 
 @pytest.mark.parametrize("block", [*BLOCKS[:2], BLOCKS[3], GaussianProcess((0, 1, 2))])
-def test_the_next_row_is_drawn_from_the_law_that_the_density_gives(block):
-    """Under the right law, density ratios against another have mean 1 and forecasts are uniform."""
+@pytest.mark.slow
+def test_the_next_row_is_drawn_from_the_conditional_density(block):
+    """Under the right model, density ratios have mean 1 and forecasts are uniform."""
     (rows, p), rng = synthetic(block), np.random.default_rng(2)
     times, earlier, p = rows.times[:6], rows.values[:5], changed(p, mean=p.mean[:6])
     other = changed(p, covariance=0.7 * p.covariance, mean=p.mean + 0.1)
@@ -109,13 +110,13 @@ def test_the_information_is_the_curvature_of_the_expected_log_density():
     step["mean"], p.mean = step["mean"][0], p.mean[0]
 
     def joint(q):
-        own = dense.covariance(block.correlation, block._process(q), rows.times[row], stream)
-        return own + q.level_covariance[np.ix_(stream, stream)]
+        process = dense.covariance(block.correlation, block._process(q), rows.times[row], stream)
+        return process + q.level_covariance[np.ix_(stream, stream)]
 
     moved = Values(**{name: value + step[name] for name, value in vars(p).items()})
     change, shift = np.linalg.solve(joint(p), joint(moved) - joint(p)), step["mean"][stream]
     expected = np.trace(change @ change) / 2 + shift @ np.linalg.solve(joint(p), shift)
-    flat = np.concatenate([step[own.name].ravel() for own in block.parameters])
+    flat = np.concatenate([step[k.name].ravel() for k in block.parameters])
     information = block.information([(rows.times[:7], rows.values[:7], 1.0)], p)
     assert flat @ information @ flat / expected == pytest.approx(1, rel=1e-4)
 
@@ -159,12 +160,13 @@ def test_the_likelihood_has_the_gradient_of_its_values(name):
     model, cohort = load_general(name)
     space, likelihood = Unconstrained(model), Likelihood(model, bind(model, cohort))
     x = space.vector(model.parameters)
-    slope = space.pull_back(x, likelihood.value_and_gradient(space.parameters(x))[1])
+    gradient = space.pull_back(x, likelihood.value_and_gradient(space.parameters(x))[1])
     step = 1e-5 * np.random.default_rng(0).normal(size=len(x))
     up, down = (likelihood.values(space.parameters(x + s)).item() for s in (step, -step))
-    assert slope @ step == pytest.approx((up - down) / 2, rel=1e-5)
+    assert gradient @ step == pytest.approx((up - down) / 2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_pymc_has_a_variable_for_the_levels_and_the_tails():
     pytest.importorskip("pymc")
     model, cohort = load_general("trajectory, Student t")

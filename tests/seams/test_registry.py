@@ -1,9 +1,14 @@
+import json
+import sys
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 
 import hasmm_ppl as hp
 from hasmm_ppl import checks, published
 from hasmm_ppl.cli import main
+from hasmm_ppl.emissions import GaussianProcess
 from hasmm_ppl.seams import Family, Kernel, Parameter, Rows, Values, register, registered
 from hasmm_ppl.stays import Gamma
 from models import laplace_stream, log_logistic_stay
@@ -28,14 +33,14 @@ FAULTY = {
 
 
 @pytest.mark.parametrize("message", FAULTY)
-def test_a_faulty_member_is_refused_with_its_fault(message):
+def test_a_faulty_class_is_refused_with_its_fault(message):
     with pytest.raises(hp.InputError, match=message):
         register(FAULTY[message])
     assert all("variant" not in registered(seam) for seam in ("stay law", "family", "kernel"))
 
 
 @pytest.mark.parametrize("key", ["sojourn", "emission"])
-def test_a_file_can_only_name_a_registered_member(key):
+def test_a_file_can_only_name_a_registered_class(key):
     content = checks.example_model().to_dict()
     content["states"][0][key] |= {"law" if key == "sojourn" else "family": "os.system"}
     with pytest.raises(hp.InputError, match="'os.system' is not one of.*import the file"):
@@ -56,26 +61,65 @@ def test_default_derivatives_match_the_written_ones():
     np.testing.assert_allclose(Kernel.slope(kernel, distance), kernel.slope(distance), atol=1e-8)
 
 
-def test_a_missing_reading_has_no_density():
+def test_a_missing_measurement_has_no_density():
     rows = Rows.of_episode(np.arange(2.0), np.array([[np.nan, 1.0], [np.nan, np.nan]]))
     p = Values(mean=np.zeros(2), width=np.ones(2))
     table = laplace_stream.Laplace((0, 1)).conditionals(rows, p, np.zeros(2, int))
     np.testing.assert_allclose(table, [[-1 - np.log(2)], [0]])
 
 
-def test_what_is_written_for_gamma_stays_says_so():
+@register
+@dataclass(frozen=True)
+class Bounded(laplace_stream.Laplace):
+    """A user's family with settings, one of which has no default."""
+
+    name = "bounded"
+    limits: tuple[float, float]
+    label: str = "score"
+
+
+def test_a_file_keeps_a_familys_fields_where_they_are_not_the_default():
+    model = laplace_stream.example()
+    model = model.replace(blocks=[(model.blocks[0][0], Bounded((1,), (0, 10)))] * 4)
+    content = json.loads(json.dumps(model.to_dict()))
+    keys = content["states"][0]["emission"][1]
+    assert list(keys) == ["family", "streams", "limits", "mean", "width"]
+    assert hp.HASMM.from_dict(content).blocks == model.blocks
+    del keys["limits"]
+    with pytest.raises(hp.InputError, match="lacks 'limits'"):
+        hp.HASMM.from_dict(content)
+
+
+def test_the_tables_three_methods_are_enough_for_dependent_measurements():
+    process = GaussianProcess((0, 1), "matern32")
+    table = {name: getattr(process, name) for name in ("depth", "conditionals", "pull_back")}
+    block = variant(Family, **table)((0, 1))
+    rng, (_, _, p) = np.random.default_rng(0), next(checks.example_model().each_block())
+    rows = Rows.of_episode(np.arange(6.0), rng.normal(size=(6, 2)))
+    dense = process.plain_conditionals(rows.times, rows.values, p)
+    np.testing.assert_allclose(block.plain_conditionals(rows.times, rows.values, p), dense)
+    np.testing.assert_allclose(block.follow(p)(rows.times, rows.values, 5)[-1], dense[-1])
+    runs = np.array([0, 2]), np.array([6, 5]), np.array([2.0, 0.5])
+    (value, gradient), expected = block.segments(rows, p, *runs), process.segments(rows, p, *runs)
+    np.testing.assert_allclose(value, expected[0])
+    for name in gradient:
+        np.testing.assert_allclose(gradient[name], expected[1][name], atol=1e-12)
+
+
+def test_what_is_written_for_gamma_sojourns_says_so():
     model = log_logistic_stay.example()
     cohort = hp.simulate(model, 1, seed=1).cohort
     methods = published.forward_filter, published.sample_paths, checks.matrix_exponential.smooth
     for method in methods:
-        with pytest.raises(hp.InputError, match="(written for|needs) Gamma stays"):
+        with pytest.raises(hp.InputError, match="(written for|needs) Gamma (stays|sojourns)"):
             method(model, cohort)
     with pytest.raises(hp.InputError, match="only the paper's model"):
         hp.textbook.log_likelihood(model, cohort)
 
 
+@pytest.mark.slow
 def test_a_command_takes_members_from_a_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("sys.path", list(__import__("sys").path))
+    monkeypatch.setattr("sys.path", list(sys.path))
     monkeypatch.chdir(tmp_path)
     source = (ROOT / "models" / "log_logistic_stay.py").read_text()
     (tmp_path / "fisk_law.py").write_text(source.replace('name = "log_logistic"', 'name = "fisk"'))
