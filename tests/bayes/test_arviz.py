@@ -15,6 +15,8 @@ from hasmm_ppl import bayes
 from hasmm_ppl.bayes.predictive import with_predictive
 from tests.examples import ROOT
 
+pytestmark = pytest.mark.slow
+
 OLD = az.__version__.startswith("0.")
 
 

@@ -46,6 +46,7 @@ def everything():
     return start, cohort, model, density, x
 
 
+@pytest.mark.slow
 def test_the_starting_point_is_the_start(everything):
     start, cohort, _, density, x = everything
     p = start.parameters
@@ -55,6 +56,7 @@ def test_the_starting_point_is_the_start(everything):
     np.testing.assert_allclose(density.log_likelihoods(x), expected, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_samplers_density_is_the_pymc_models(everything):
     _, _, model, density, x = everything
     x = x + np.random.default_rng(0).normal(0, 0.2, len(x))
@@ -80,6 +82,7 @@ def test_gradients_match_differences(everything, given_paths):
         assert density(x)[1] @ step == pytest.approx(change, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_density_given_paths_is_each_groups_complete_data_density(everything):
     start, cohort, _, marginal, x = everything
     rng = np.random.default_rng(2)
@@ -95,6 +98,7 @@ def test_the_density_given_paths_is_each_groups_complete_data_density(everything
 
 
 @pytest.mark.parametrize("keep", [False, True])
+@pytest.mark.slow
 def test_weighted_paths_estimate_the_density_with_delayed_entry(truth, cohort, keep):
     cohort = cohort.take(np.flatnonzero(np.diff(cohort.offsets)))
     late = cohort.replace(entry_time=np.minimum.reduceat(cohort.times, cohort.offsets[:-1]))
@@ -124,6 +128,7 @@ def test_a_markov_model_needs_no_mesh_and_has_the_same_density(truth, cohort, mo
     np.testing.assert_allclose(np.r_[fast(x)], np.r_[meshed(x)], atol=0.01)
 
 
+@pytest.mark.slow
 def test_correlations_have_the_lkj_prior():
     start = random_model(0, n_states=3, n_streams=4, kernel="white")
     cohort = hp.simulate(start, 2, seed=0).cohort
@@ -149,6 +154,7 @@ def test_priors_are_distributions_numbers_or_functions(truth, cohort):
         np.testing.assert_array_equal(drawn.parameters.eta, truth.parameters.eta)
 
 
+@pytest.mark.slow
 def test_priors_given_outright_ignore_the_data_and_default_ones_follow_its_units(truth, cohort):
     def drawn(cohort, **options):
         model = bayes.build_model(cohort, start=truth, **options)
@@ -169,6 +175,7 @@ def test_priors_given_outright_ignore_the_data_and_default_ones_follow_its_units
     np.testing.assert_allclose(q.mean, 5 + 2 * p.mean)
 
 
+@pytest.mark.slow
 def test_the_markov_variant_keeps_zeros_of_initial_and_has_no_memory(truth, cohort):
     model = bayes.build_model(cohort, start=truth.replace(initial=[0.2, 0.8, 0]), markov=True)
     p = bayes.prior_models(model, 1, seed=0)[0].parameters
@@ -177,6 +184,7 @@ def test_the_markov_variant_keeps_zeros_of_initial_and_has_no_memory(truth, coho
 
 
 @pytest.mark.parametrize("held", ["covariance", "noise_variance"])
+@pytest.mark.slow
 def test_either_variance_can_be_held(truth, cohort, held):
     free = {"covariance", "noise_variance"} - {held}
     density, x = at_start(bayes.build_model(cohort, start=truth, fixed=all_but(*free)))
@@ -195,10 +203,10 @@ def test_either_variance_can_be_held(truth, cohort, held):
         ({"priors": {"shape": [1.0, 2.0]}}, "prior of shape"),
         ({"priors": {"shape": pm.LogNormal.dist([0, 1], 1)}}, "prior of shape"),
         ({"priors": {"shape": pm.LogNormal}}, "prior of shape"),
-        ({"fixed": ["shapes"]}, "not 'shapes'"),
+        ({"fixed": ["shapes"]}, "cannot fix 'shapes'"),
         ({"markov": True, "shrink_beta": True}, "nothing to shrink"),
         ({"groups": "episode", "pooled": ["shape"]}, "'shape' cannot be pooled"),
-        ({"groups": "episode", "fixed": ["eta"]}, "'eta' is held"),
+        ({"groups": "episode", "fixed": ["eta"]}, "'eta' is fixed"),
         ({"n_states": 3}, "there is no fit"),
         ({"scales": bayes.Scales(time=1, spread=[1, 2])}, "each of 1 streams"),
     ],
@@ -208,6 +216,7 @@ def test_bad_options_are_named(truth, cohort, options, message):
         bayes.build_model(cohort, start=truth, **options)
 
 
+@pytest.mark.slow
 def test_entries_are_held_and_tied_in_every_family():
     trajectory = hp.emissions.Trajectory((1, 2), heavy_tails=True)
     model = random_model(0, n_streams=3, kernel="matern12").replace(

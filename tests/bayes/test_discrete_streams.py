@@ -1,10 +1,13 @@
 """Categorical and count streams as PyMC variables."""
 
 import numpy as np
+import pytest
 
 import hasmm_ppl as hp
 from hasmm_ppl import bayes
 from tests.emissions.test_discrete import graded
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_posterior_holds_zeros_and_moves_the_rest():

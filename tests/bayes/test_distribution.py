@@ -101,6 +101,7 @@ def test_pymc_cannot_draw_a_cohort_and_says_what_can(two_unknowns):
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")  # PyMC's, under pytest's threads
 @pytest.mark.parametrize("ffbs", [False, True], ids=["nuts", "ffbs"])
+@pytest.mark.slow
 def test_pm_sample_gives_the_same_chains_in_other_processes(two_unknowns, ffbs):
     def draws(**options):
         trace = pm.sample(

@@ -8,6 +8,8 @@ from hasmm_ppl.bayes.inference.labels import relabel
 from tests.bayes.test_building import all_but, at_start
 from tests.examples import random_model
 
+pytestmark = pytest.mark.slow
+
 TRUTH = random_model(4, n_states=5, kernel="white", separation=2.0).replace(
     noise_variance=0.2, covariance=np.eye(2)
 )

@@ -3,11 +3,14 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import pytest
 
 from hasmm_ppl import bayes
 from hasmm_ppl.bayes.inference import laplace
 from hasmm_ppl.bayes.inference.densities import LogPosterior
 from hasmm_ppl.bayes.inference.graph import ModelGraph
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_peak_where_a_stay_is_far_briefer_than_a_cell_is_no_mode(truth, cohort, monkeypatch):

@@ -13,6 +13,8 @@ from hasmm_ppl.bayes.predictive import with_predictive
 from hasmm_ppl.bayes.result import from_pymc
 from hasmm_ppl.model.parameters import CORE
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"cores": 1, "random_seed": 1, "quiet": True, "compute_convergence_checks": False}
 QUICK["compile_kwargs"] = {"mode": "FAST_COMPILE"}
 

@@ -31,6 +31,7 @@ def test_the_kept_file_opens():
     assert model.parameters.rate[1] == tree["parameters"]["rate"][0, 0, 0, 1]
 
 
+@pytest.mark.slow
 def test_other_files_are_refused(tree, tmp_path):
     newer = tree.copy()
     newer.attrs = tree.attrs | {"version": 2}
@@ -76,6 +77,7 @@ def rediagnosed(tree, model, **groups):
     return " ".join(finding.fact for finding in findings(tree) if not finding.fine)
 
 
+@pytest.mark.slow
 def test_each_planted_fault_is_reported(tree, two_unknowns):
     rng, dims = np.random.default_rng(0), ("chain", "draw")
     ideal = {name: (dims, rng.normal(0, 0.2, (2, 400))) for name in ("pace", "level")}
@@ -94,6 +96,7 @@ def test_each_planted_fault_is_reported(tree, two_unknowns):
         assert expected in complaints
 
 
+@pytest.mark.slow
 def test_a_mesh_that_no_longer_holds_is_reported(tree, two_unknowns):
     far = {"pace": tree["posterior"]["pace"] * 10 + 2}
     assert "fixed mesh" in rediagnosed(tree, two_unknowns, posterior=far)

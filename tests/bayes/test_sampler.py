@@ -60,6 +60,7 @@ def test_surrogate_moves_do_most_of_the_work(tree):
 
 
 @pytest.mark.parametrize("corrected", [True, False])
+@pytest.mark.slow
 def test_a_wrong_surrogate_biases_nothing_unless_its_correction_is_lost(
     sampler, exact, monkeypatch, corrected
 ):
@@ -71,6 +72,7 @@ def test_a_wrong_surrogate_biases_nothing_unless_its_correction_is_lost(
 
 
 @pytest.mark.parametrize("route", ["marginal", "ffbs"])
+@pytest.mark.slow
 def test_a_wrong_mesh_misleads_the_marginal_route_and_not_ffbs(
     sampler, truth, exact, monkeypatch, route
 ):
@@ -87,6 +89,7 @@ def test_a_wrong_mesh_misleads_the_marginal_route_and_not_ffbs(
     assert min(float(ess[name]) for name in exact) > 200 / 4
 
 
+@pytest.mark.slow
 def test_wrong_weights_of_paths_would_be_noticed(sampler, exact, monkeypatch):
     def tempered(*arguments):
         paths, log_weight = propose(*arguments)
@@ -98,6 +101,7 @@ def test_wrong_weights_of_paths_would_be_noticed(sampler, exact, monkeypatch):
     assert largest_z(sampler.sample(route="ffbs", draws=80, **ONE_CHAIN), exact) > 4
 
 
+@pytest.mark.slow
 def test_nutpie_draws_from_the_posterior(sampler, exact):
     pytest.importorskip("nutpie")
     tree = sampler.sample(nuts_sampler="nutpie", draws=300, **ONE_CHAIN)
@@ -107,6 +111,7 @@ def test_nutpie_draws_from_the_posterior(sampler, exact):
 @pytest.mark.parametrize(
     ("rounds", "draws", "why"), [((50, 200, 900), 200, "enough"), ((50, 60), 60, "limit")]
 )
+@pytest.mark.slow
 def test_chains_go_on_until_there_are_enough_draws(sampler, tree, monkeypatch, rounds, draws, why):
     monkeypatch.setattr(chains, "ROUNDS", rounds)
     monkeypatch.setattr(diagnosing, "MIN_ESS", 150)
@@ -121,6 +126,7 @@ def test_chains_go_on_until_there_are_enough_draws(sampler, tree, monkeypatch, r
 @pytest.mark.parametrize(
     ("searches", "centre", "seen"), [(6, 0, True), (0, 0, False), (6, 1.5, False)]
 )
+@pytest.mark.slow
 def test_r_hat_sees_a_second_mode_of_weight(truth, cohort, searches, centre, seen):
     """The data know only the square of `root`. A prior off centre leaves one sign no weight."""
     with pm.Model() as model:
@@ -132,6 +138,7 @@ def test_r_hat_sees_a_second_mode_of_weight(truth, cohort, searches, centre, see
     assert ("found 2 modes" in bayes.report(tree)) == seen
 
 
+@pytest.mark.slow
 def test_every_phase_shows_and_ctrl_c_leaves_no_thread(sampler, monkeypatch, capsys):
     def advance(chain):
         if chain.done == 5 and not pressed:
@@ -147,6 +154,7 @@ def test_every_phase_shows_and_ctrl_c_leaves_no_thread(sampler, monkeypatch, cap
     assert all(phase in shown for phase in ("climbing", "other modes", "tuning", "sampling"))
 
 
+@pytest.mark.slow
 def test_the_laplace_approximation_is_close_and_says_so(sampler, exact):
     tree = sampler.sample(route="laplace", draws=400, seed=1, workers=1)
     for name, (mean, variance) in exact.items():
@@ -155,6 +163,7 @@ def test_the_laplace_approximation_is_close_and_says_so(sampler, exact):
     assert "ok     The importance ratios" in bayes.report(tree)
 
 
+@pytest.mark.slow
 def test_a_poor_laplace_approximation_is_reported(truth, cohort):
     with pm.Model() as model:
         pm.Cauchy("heavy", 0, 1, shape=30)
@@ -173,6 +182,7 @@ def test_stored_log_likelihoods_are_those_of_the_stored_models(tree, truth, coho
 
 
 @pytest.mark.parametrize("route", ["marginal", "ffbs", "laplace"])
+@pytest.mark.slow
 def test_draws_depend_on_the_seed_and_not_on_the_workers(sampler, route):
     def draws(tune=26, **options):
         return sampler.sample(route=route, draws=2, tune=tune, thin=2, **options)["posterior"]
@@ -183,6 +193,7 @@ def test_draws_depend_on_the_seed_and_not_on_the_workers(sampler, route):
     assert not draws(1, seed=1, workers=1).equals(draws(1, seed=2, workers=1))
 
 
+@pytest.mark.slow
 def test_a_pickled_sampler_takes_another_cohort(sampler, truth):
     cohort = hp.simulate(model_at(truth, 0.0, 1.5), 30, seed=2, rate=0.4).cohort
     copied = pickle.loads(pickle.dumps(sampler))
@@ -208,6 +219,7 @@ def test_the_surrogates_derivatives_match_differences():
     assert along == pytest.approx(((up - down) * by).sum() / 2e-6, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_metric_learns_a_gaussians_covariance():
     rng = np.random.default_rng(0)
     covariance = np.array([[4.0, 1.8], [1.8, 1.0]])
@@ -236,6 +248,7 @@ def test_bad_options_are_named(two_unknowns, options, message):
         bayes.sample(two_unknowns, **options)
 
 
+@pytest.mark.slow
 def test_an_impossible_episode_is_named(truth, cohort):
     states = {0: frozenset(["stable"]), 1: frozenset(["watch1"])}
     with pm.Model() as model, pytest.raises(hp.InputError, match="episode 0"):

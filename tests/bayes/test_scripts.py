@@ -11,6 +11,8 @@ from hasmm_ppl.cli import main
 from tests.bayes.test_building import all_but
 from tests.examples import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def run_script(tmp_path, monkeypatch):
