@@ -2,18 +2,12 @@
 
     loss = mean over observations of logloss(risk, adverse within the horizon)
          + alarm_weight * mean over episodes of logloss(expit(a + b peak), adverse ending)
-         - likelihood_weight * log-likelihood / readings
+         - likelihood_weight * log-likelihood / measurements
 
 `peak` is a smooth maximum of an episode's logit risks, log(sum of odds^4) / 4. The line (a, b) is
 learned and then thrown away, so that this term orders the peaks and leaves their level alone.
 
 With a teacher, the first term aims at (1 - teacher_weight) outcome + teacher_weight teacher's risk.
-
-The likelihood's states describe whatever varies most. These differ instead along the way in which
-the observations that precede the adverse outcome differ from the rest.
-
-The transient states form up to three layers, early, acute and late, each such a row. No move
-leads back to an earlier layer.
 """
 
 import math
@@ -36,7 +30,7 @@ from hasmm_ppl.model.constraints import Constraints
 _SHARPNESS = 4.0
 _EDGE = 1e-7
 _EPISODES_AT_ONCE = 256
-# Every reading informs the likelihood, so a few of a batch's episodes are enough for its gradient.
+# Every measurement informs the likelihood, so a few episodes of a batch suffice for its gradient.
 _LIKELIHOOD_ONE_IN = 8
 
 
@@ -48,7 +42,7 @@ class Batch(NamedTuple):
     weight: Floats
     """(E,)"""
     whole: Records
-    """The episodes for the likelihood. Hiding streams would bias the chances of measurement."""
+    """The episodes for the likelihood. Hiding streams would bias the measurement process."""
     whole_weight: Floats
 
 
@@ -78,16 +72,16 @@ class Loss:
             self._aim = self.target + options.teacher_weight * (teacher - self.target)
         self.adverse = model.states.index(model.adverse)
         self._counted = max(int(np.count_nonzero(~np.isnan(self.target))), 1)
-        self._readings = max(count_readings(self.records), 1)
+        self._measurements = max(count_readings(self.records), 1)
 
     def batch(
         self, episodes: Ints, weight: Floats, rng: np.random.Generator | None = None
     ) -> Batch:
-        """These episodes, given in random order. With `rng`, some have streams hidden."""
+        """These episodes, which come in random order. With `rng`, some have streams hidden."""
         records, rows = self.records.take(episodes), take_ranges(self.records.offsets, episodes)[1]
         weight = weight * records.weight
         few = math.ceil(len(episodes) / _LIKELIHOOD_ONE_IN)
-        scale = self.options.likelihood_weight / self._readings * len(episodes) / few
+        scale = self.options.likelihood_weight / self._measurements * len(episodes) / few
         whole = records.take(slice(few))
         if rng is not None and records.values.shape[1] > 1:
             hidden = rng.random((len(episodes), records.values.shape[1])) < self.options.dropout
@@ -125,8 +119,8 @@ class Loss:
         size, outcome = batch.records.n_episodes, batch.records.outcome
         counts = ~np.isnan(batch.target)
         episode = np.repeat(np.arange(size), np.diff(batch.records.offsets))[counts]
-        chance = _EDGE + (1 - 2 * _EDGE) * np.clip(risk[counts], 0, 1)
-        x = logit(chance)
+        probability = _EDGE + (1 - 2 * _EDGE) * np.clip(risk[counts], 0, 1)
+        x = logit(probability)
         by_row, by_x = _log_loss(x, batch.target[counts])
         losses, by_x = np.bincount(episode, by_row, size) / self._counted, by_x / self._counted
 
@@ -139,7 +133,9 @@ class Loss:
         by_x += line[1] * by_alarm[episode] * odds / total[episode]
 
         by_risk = np.zeros(len(risk))
-        by_risk[counts] = batch.weight[episode] * by_x * (1 - 2 * _EDGE) / (chance * (1 - chance))
+        by_risk[counts] = (
+            batch.weight[episode] * by_x * (1 - 2 * _EDGE) / (probability * (1 - probability))
+        )
         by_line = np.array([by_alarm, by_alarm * peak]) @ batch.weight
         return losses + alarm, by_risk, by_line
 
@@ -150,7 +146,7 @@ def _log_loss(x: Floats, target: np.ndarray) -> Floats:
 
 
 _MEAN_JITTER = 0.05
-# How far the log odds of a move to a late state rise between time 0 and `late_after`.
+# How far the log odds of a transition to a late state rise between time 0 and `late_after`.
 _LATE_RISE = 15.0
 
 
@@ -167,7 +163,12 @@ def risk_separating_start(
     options: PrognosisOptions,
     rng: np.random.Generator,
 ) -> HASMM:
-    """Exponential stays and, but for `late_after`, no duration dependence: `fixed` holds these."""
+    """States in a row from calm to ill, along the direction that predicts the adverse outcome.
+
+    A fit of the likelihood would describe whatever varies most. The transient states form up to
+    three layers, early, acute and late, each such a row, and no transition leads back a layer.
+    Sojourns are exponential and, but for `late_after`, have no duration dependence.
+    """
     units, p = units_of(records), blank.parameters
     early, acute, late = layers = _layers(blank, options)
     severity = np.where(np.array(blank.states) == blank.adverse, 1.0, -1.0)
@@ -179,7 +180,7 @@ def risk_separating_start(
     usual = z.sum(axis=0) / (seen.sum(axis=0) + 1)
     shift = (z[ill].sum(axis=0) + usual) / (seen[ill].sum(axis=0) + 1) - usual
     mean = usual + severity[:, None] * shift + rng.normal(0, _MEAN_JITTER, p.mean.shape)
-    # One observation's readings count as about one reading.
+    # The measurements of one observation count as about one.
     power = min(1.0, len(records.times) / max(count_readings(records), 1))
     observed = p.sampling_observed
     if blank.informative and seen.shape[1] > 1:
@@ -188,7 +189,7 @@ def risk_separating_start(
 
     allowed = blank.allowed & ~np.outer(late, acute)
     allowed = allowed if options.late_states is None else allowed & ~early
-    eta, beta = _log_odds_of_moves(blank, records, severity, layers), np.zeros(allowed.shape)
+    eta, beta = _transition_log_odds(blank, records, severity, layers), np.zeros(allowed.shape)
     initial = np.select([early, acute, severity < 0], [1.0, 0.4, 0.05], 0.02)
     mean_stay = np.select(layers, [0.8, 1 / 3, 1.6], 1 / 6)
     if options.late_after is not None:
@@ -197,7 +198,8 @@ def risk_separating_start(
         mean_stay[early], mean_stay[late], initial[late] = 1.6, 0.5, 0.007
     initial *= p.initial > 0
     laws = [
-        law.start(units.time * stay) for law, stay in zip(blank.law_types, mean_stay, strict=True)
+        law.start(units.time * length)
+        for law, length in zip(blank.law_types, mean_stay, strict=True)
     ]
     centres = units.centre + units.spread * mean
     values = [
@@ -228,7 +230,9 @@ def _layers(blank: HASMM, options: PrognosisOptions) -> _Layers:
     return _Layers(*(transient & (layer == k) for k in range(3)))
 
 
-def _log_odds_of_moves(blank: HASMM, records: Records, severity: Floats, layers: _Layers) -> Floats:
+def _transition_log_odds(
+    blank: HASMM, records: Records, severity: Floats, layers: _Layers
+) -> Floats:
     """Endings about as often as they were seen, the adverse one more often from ill states."""
     n, late = blank.n_states, layers.late
     endings = np.array([np.count_nonzero(records.outcome == i) + 0.5 for i in range(n)])

@@ -1,44 +1,61 @@
-"""The state of a fit, and the file from which it resumes."""
+"""Where a fit stands between iterations, and the JSON file from which a killed fit resumes.
+
+Fits of the likelihood and training for alarms share the mechanism. Each has a format of its own,
+since their optimisers keep different things.
+"""
 
 import hashlib
 import json
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from hasmm_ppl._files import check_format, read_json, write_json
 from hasmm_ppl._names import named
-from hasmm_ppl._types import Floats, PathLike
+from hasmm_ppl._types import Floats
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.learning.problem import episode_weights
+from hasmm_ppl.learning.information import WeightedSojourns
+from hasmm_ppl.learning.options import Request
+from hasmm_ppl.learning.problem import Problem, episode_weights
 from hasmm_ppl.model import HASMM
 
-if TYPE_CHECKING:
-    import pandas as pd
+Decoded = TypeVar("Decoded")
+
+VERSION = 1
+# A file that lacks one of these settings comes from a fit that went without it.
+_UNLESS_STORED: dict[str, Any] = {
+    "cohort": None,
+    **{name: [] for name in ("stays", "families", "tied", "effects", "moves")},
+    **{"teacher": None, "late_after": None, "acute_states": 0},
+}
 
 
 class State(NamedTuple):
+    """All that the next iteration of a fit of the likelihood needs."""
+
     vector: Floats
     """Where the next iteration starts."""
     best: Floats
-    """The estimate to hand out if the fit stops now."""
+    """The estimate to return if the fit stops now."""
     previous: Floats
     """Where the last iteration started."""
     pairs: Floats
-    """(k, 2, coordinates) the memory of L-BFGS."""
+    """(k, 2, coordinates) the secant pairs of MCEM's M-step."""
     sums: Floats
     """(3, 2, coordinates) of mini-batch iterates and gradients, by quarter of a cycle."""
     examples: Floats
-    """(8, k) the columns of the `WeightedStays` that the last iteration drew."""
+    """(8, k) the columns of the `WeightedSojourns` that the last iteration drew."""
     iteration: int = 0
     draws: int = 0
     promised: float = np.inf
-    """The gain that the last iteration found on its own paths or meshes."""
+    """The gain that the last iteration measured on its own paths or meshes."""
     stop_reason: str | None = None
 
     @classmethod
@@ -47,10 +64,35 @@ class State(NamedTuple):
         pairs, sums = np.zeros((0, 2, size)), np.zeros((3, 2, size))
         return cls(vector, vector, vector, pairs, sums, np.zeros((8, 0)), draws=draws)
 
-    def suits(self, n_states: int, n_coordinates: int, n_episodes: int) -> bool:
-        """Whether a stored state can belong to a fit of this size."""
-        within = (self.examples[:2] < [[n_episodes], [n_states]]).all() & (self.examples >= 0).all()
-        return len(self.vector) == n_coordinates and bool(within)
+    @classmethod
+    def decode(cls, stored: dict[str, Any], problem: Problem) -> "State":
+        """The state that a checkpoint holds. It raises ValueError unless that suits the problem."""
+        size = len(problem.space)
+        shapes = {
+            **dict.fromkeys(("vector", "best", "previous"), (size,)),
+            "pairs": (len(stored["pairs"]), 2, size),
+            "sums": (3, 2, size),
+            "examples": (8, len(stored["examples"][0])),
+        }
+        state = cls(
+            **{name: finite(stored[name], shape) for name, shape in shapes.items()},
+            iteration=int(stored["iteration"]),
+            draws=int(stored["draws"]),
+            promised=math.inf if stored["promised"] is None else float(stored["promised"]),
+            stop_reason=stored["stop_reason"],
+        )
+        sizes = [[problem.records.n_episodes], [problem.space.base.n_states]]
+        if (state.examples[:2] >= sizes).any() or (state.examples < 0).any():
+            raise ValueError("its sojourns do not match the cohort")
+        if state.iteration < 0 or state.draws < 1:
+            raise ValueError("its counts must be positive")
+        if state.stop_reason not in (None, "converged", "monte_carlo_noise", "stalled"):
+            raise ValueError("its stop_reason is unknown")
+        return state
+
+    @property
+    def sojourns(self) -> WeightedSojourns:
+        return WeightedSojourns.from_columns(self.examples)
 
 
 class Row(NamedTuple):
@@ -62,18 +104,23 @@ class Row(NamedTuple):
     ess: float
 
 
-Iterate: TypeAlias = Callable[[State], tuple[State, Row]]
-
-
 TRACE_COLUMNS = ("stage", *Row._fields, "seconds")
 
 
 class Trace:
-    """A row for each iteration, shown on the bar as it comes."""
+    """A row of `TRACE_COLUMNS` for each iteration, shown on the progress bar as it comes."""
 
     def __init__(self, bar: Any, rows: list[list[Any]]):
         self.rows, self._bar = rows, bar
         self._began = time.perf_counter() - (rows[-1][-1] if rows else 0.0)
+
+    @staticmethod
+    def decode(rows: list[list[Any]]) -> list[list[Any]]:
+        kinds = (str, float, int, int, float, float)
+        return [
+            [kind(-math.inf if x is None else x) for kind, x in zip(kinds, row, strict=True)]
+            for row in rows
+        ]
 
     def add(self, stage: str, row: Row) -> None:
         self.rows.append([stage, *row, time.perf_counter() - self._began])
@@ -82,140 +129,105 @@ class Trace:
         self._bar.set_postfix_str(f"log-likelihood {row.log_likelihood:,.1f}{draws}", refresh=False)
         self._bar.update()
 
-    def to_frame(self) -> "pd.DataFrame":
-        import pandas as pd
 
-        frame = pd.DataFrame(self.rows, columns=list(TRACE_COLUMNS))
-        return frame.rename_axis("iteration").reset_index()
+class Checkpoint:
+    """The file that a request names, in the format `name`. Without one, nothing is saved.
 
+    A file that is not a checkpoint of the same fit is refused, and left alone.
+    """
 
-FORMAT = "hasmm-fit-checkpoint"
-VERSION = 1
+    def __init__(self, request: Request, name: str):
+        self._request, self._path, self._name = request, request.checkpoint, name
+        self._content: dict[str, Any] = {}
+        self.settings: dict[str, Any] = {}
+        """What defines the fit: at first as stored, and after `resume` as requested."""
+        if self._path is None:
+            return
+        if not Path(self._path).resolve().parent.is_dir():
+            raise InputError(f"cannot write the checkpoint {self._path}: its folder does not exist")
+        if Path(self._path).exists():
+            self._content = read_json(self._path)
+            with self._reporting_damage():
+                check_format(self._content, name, VERSION)
+                self.settings = dict(self._content["settings"])
 
+    def resume(
+        self, settings: dict[str, Any], decode: Callable[[dict[str, Any]], Decoded]
+    ) -> Decoded | None:
+        """The decoded content, or None if there is none yet.
 
-class Checkpoint(NamedTuple):
-    settings: dict[str, Any]
-    """What defines the fit, the cohort's digest included. Only the same fit can go on."""
-    entropy: int
-    """All the fit's random numbers follow from this and the iteration."""
-    start: HASMM
-    state: State
-    trace: list[list[Any]]
-
-    def save(self, path: PathLike) -> None:
-        state = {name: np.asarray(value).tolist() for name, value in self.state._asdict().items()}
-        content = {
-            "format": FORMAT,
-            "version": VERSION,
-            "settings": self.settings,
-            "entropy": self.entropy,
-            "start": self.start.to_dict(),
-            "state": state | {"promised": _finite_or_none(state["promised"])},
-            "trace": [[_finite_or_none(cell) for cell in row] for row in self.trace],
+        The `settings` are all that the fit depends on besides the cohort and the seed.
+        """
+        if self._path is None:
+            return None
+        request, stored = self._request, self.settings
+        self.settings = {
+            "cohort": digest(request.cohort, request.start, request.weights),
+            **settings,
+            "seed": int(request.seed) if isinstance(request.seed, Integral) else None,
         }
-        write_json(path, content)
-
-    @classmethod
-    def load(cls, path: PathLike) -> "Checkpoint":
-        content = read_json(path)
-        try:
-            check_format(content, FORMAT, VERSION)
-            return cls(
-                dict(content["settings"]),
-                abs(int(content["entropy"])),
-                HASMM.from_dict(content["start"]),
-                _decode_state(content["state"]),
-                [_decode_row(row) for row in content["trace"]],
+        if not self._content:
+            return None
+        requested = json.loads(json.dumps(self.settings))
+        stored = {name: x for name, x in _UNLESS_STORED.items() if name in requested} | stored
+        if differing := [name for name, value in stored.items() if requested.get(name) != value]:
+            raise InputError(
+                f"{self._path} is the checkpoint of another fit, which differs in "
+                f"{', '.join(differing)}; delete it, or name another file"
             )
+        with self._reporting_damage():
+            return decode(self._content)
+
+    def save(self, **content: Any) -> None:
+        if self._path is not None:
+            header = {"format": self._name, "version": VERSION, "settings": self.settings}
+            write_json(self._path, header | _encode(content))
+
+    @contextmanager
+    def _reporting_damage(self) -> Iterator[None]:
+        try:
+            yield
         except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+            raise InputError(f"{self._path}: {error}") from None
         except (LookupError, TypeError, ValueError, OverflowError) as error:
-            raise InputError(f"{path} is a damaged checkpoint: {error!r}") from error
+            raise InputError(f"{self._path} is a damaged checkpoint: {error!r}") from error
 
 
-def resume(path: PathLike, settings: dict[str, Any]) -> Checkpoint | None:
-    """The checkpoint at `path`, or None if there is none yet. Any other file is left alone."""
-    if not is_saved(path):
-        return None
-    checkpoint = Checkpoint.load(path)
-    check_same_fit(path, checkpoint.settings, settings)
-    return checkpoint
+def _encode(value: Any) -> Any:
+    """Plain JSON, in which a number that is not finite is null."""
+    if isinstance(value, HASMM):
+        return value.to_dict()
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    if isinstance(value, dict):
+        return {name: _encode(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_encode(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def is_saved(path: PathLike) -> bool:
-    """Whether there is a checkpoint yet. A place where there never can be one is refused."""
-    if not Path(path).resolve().parent.is_dir():
-        raise InputError(f"cannot write the checkpoint {path}: its folder does not exist")
-    return Path(path).exists()
-
-
-def check_same_fit(path: PathLike, stored: dict[str, Any], settings: dict[str, Any]) -> None:
-    """A setting that a later release adds does not count, but the cohort and members do."""
-    asked = json.loads(json.dumps(settings))
-    stored = (
-        {"cohort": None}
-        | {k: [] for k in ("stays", "families", "tied", "effects", "moves") if k in asked}
-        | stored
-    )
-    if differing := [name for name, value in stored.items() if asked.get(name) != value]:
-        raise InputError(
-            f"{path} is the checkpoint of another fit, which differs in {', '.join(differing)}; "
-            "delete it, or name another file"
-        )
+def finite(stored: Any, shape: tuple[int, ...]) -> Floats:
+    """Stored numbers as an array. It raises ValueError unless they are finite and fill `shape`."""
+    array = np.array(stored, float).reshape(shape)
+    if not np.isfinite(array).all():
+        raise ValueError("its numbers must be finite")
+    return array
 
 
 def digest(cohort: Cohort, model: HASMM, weights: str | None = None) -> str:
     """A hash of all that `model` reads in the cohort."""
-    varying = [known.name for known in model.covariates if known.varying]
+    varying = [covariate.name for covariate in model.covariates if covariate.varying]
+    constant = [covariate.name for covariate in model.covariates if not covariate.varying]
     columns = [cohort.column(stream) for stream in (*model.streams, *varying)]
     numbers = [cohort.offsets, cohort.times, cohort.end_time, cohort.observed_until, *columns]
     numbers += [cohort.entry_time] if cohort.entry_time.any() else []
     numbers += [cohort.ended_after] if np.isfinite(cohort.ended_after).any() else []
     numbers += [] if weights is None else [episode_weights(cohort, weights)]
     known = sorted((row, sorted(names)) for row, names in cohort.known_states.items())
-    covariates = [
-        named(own.name, cohort.covariates).tolist() for own in model.covariates if not own.varying
-    ]
+    covariates = [named(name, cohort.covariates).tolist() for name in constant]
     hashed = hashlib.sha256(json.dumps([cohort.outcome, known, covariates]).encode())
     if texts := [text for name in model.streams if (text := cohort.texts_of(name))]:
         hashed.update(json.dumps(texts).encode())
     for array in numbers:
         hashed.update(np.nan_to_num(array.astype("<f8"), nan=np.inf).tobytes())
     return hashed.hexdigest()
-
-
-def _finite_or_none(cell: Any) -> Any:
-    return None if isinstance(cell, float) and not math.isfinite(cell) else cell
-
-
-def _decode_state(content: dict[str, Any]) -> State:
-    size = len(content["vector"])
-    shapes = {
-        **dict.fromkeys(("vector", "best", "previous"), (size,)),
-        "pairs": (len(content["pairs"]), 2, size),
-        "sums": (3, 2, size),
-        "examples": (8, len(content["examples"][0])),
-    }
-    arrays = {name: np.array(content[name], float).reshape(shapes[name]) for name in shapes}
-    if not all(np.isfinite(array).all() for array in arrays.values()):
-        raise ValueError("its numbers must be finite")
-    if content["iteration"] < 0 or content["draws"] < 1:
-        raise ValueError("its counts must be positive")
-    if content["stop_reason"] not in (None, "converged", "monte_carlo_noise", "stalled"):
-        raise ValueError("its stop_reason is unknown")
-    return State(
-        **arrays,
-        iteration=int(content["iteration"]),
-        draws=int(content["draws"]),
-        promised=math.inf if content["promised"] is None else float(content["promised"]),
-        stop_reason=content["stop_reason"],
-    )
-
-
-def _decode_row(row: list[Any]) -> list[Any]:
-    kinds = (str, float, int, int, float, float)
-    if len(row) != len(TRACE_COLUMNS):
-        raise ValueError(f"a row of its trace must hold {TRACE_COLUMNS}")
-    return [
-        kind(-math.inf if cell is None else cell) for kind, cell in zip(kinds, row, strict=True)
-    ]

@@ -1,8 +1,9 @@
-"""Direct maximisation of the exact likelihood.
+"""Direct maximisation of the exact likelihood, by SciPy's L-BFGS-B.
 
-An iteration fixes every episode's mesh, so that the objective is smooth, and takes some steps.
-Meshes are coarse until a maximum is reached that no hop to either side improves on. The fit has
-converged when meshes chosen afresh at the full accuracy yield nothing more.
+An iteration fixes every episode's mesh, so that the objective is smooth, and runs the optimiser in
+coordinates scaled by the complete-data information. Meshes are coarse until a maximum is reached
+that no jump along its ridge improves on. The fit has converged when meshes chosen afresh at the
+full accuracy yield no further gain.
 """
 
 import math
@@ -13,111 +14,159 @@ import numpy as np
 
 from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import Floats
-from hasmm_ppl.exact.likelihood import Likelihood
 from hasmm_ppl.learning.checkpoint import Row, State
-from hasmm_ppl.learning.mcem import Sample
-from hasmm_ppl.learning.objective import (
-    EXACT_MEMORY,
-    Part,
-    Point,
-    Total,
-    add_up,
-    as_point,
-    climb,
-    hop,
-    scoring_step,
-    weighted_sum,
-)
+from hasmm_ppl.learning.mcem import LONGEST_STEP, Sample, shortened
+from hasmm_ppl.learning.objective import ExactObjective, Point
 from hasmm_ppl.learning.problem import Problem
-from hasmm_ppl.model import HASMM, Parameters
-from hasmm_ppl.model.constraints import Constraints
 
+MAX_STEPS = 28
+"""Steps between renewals of the meshes and the scaling."""
+_RECENT_STEPS = 4
+_PATIENCE = 10
+"""A run is abandoned if this many times its recent gain would not beat its rival by 1."""
 _COARSE_TOL = 1e-2
-_MOST_STEPS = 15
+_JUMP = 6.0
+"""In the standard errors that known paths would give."""
 
 
-class _Meshing(NamedTuple):
-    model: HASMM
-    constraints: Constraints
-    tol: float
+class Run(NamedTuple):
+    """The course of the optimiser on fixed meshes."""
 
-    def likelihood(self, part: Part) -> Likelihood:
-        return part.kept(
-            self, lambda: Likelihood(self.model, part.records, self.tol, 1, self.constraints)
-        )
+    path: list[Point]
+    """The start, then the point after each step."""
+    converged: bool = False
+    abandoned: bool = False
 
-
-class ExactObjective:
-    """The log-likelihood plus the log prior, on the meshes that suit `model` if it needs any."""
-
-    def __init__(self, problem: Problem, parts: Shards, model: HASMM, tol: float):
-        self._problem, self._parts = problem, parts
-        self._meshing = _Meshing(model, problem.constraints, tol)
-
-    def __call__(self, vector: Floats) -> Point:
-        return as_point(self._problem, vector, self._total)
-
-    def scores(self) -> Floats:
-        """(E, coordinates) the gradient of each episode's log-likelihood at `model`."""
-        space, parts = self._problem.space, self._parts.map(_gradients, self._meshing)
-        vector = space.vector(self._meshing.model.parameters)
-        return np.array([space.pull_back(vector, each) for part in parts for each in part])
-
-    def _total(self, model: HASMM) -> Total:
-        results = self._parts.map(_value_and_gradient, self._meshing, model.parameters)
-        return Total(sum(value for value, _ in results), add_up([g for _, g in results]))
+    @property
+    def steps(self) -> int:
+        return len(self.path) - 1
 
 
-def _value_and_gradient(part: Part, meshing: _Meshing, p: Parameters) -> tuple[float, Parameters]:
-    weight = part.records.weight
-    values, gradient = meshing.likelihood(part).value_and_gradient(p, weight)
-    return weighted_sum(weight, values), gradient
+def maximise(
+    objective: ExactObjective,
+    start: Floats,
+    information: Floats,
+    max_steps: int,
+    tolerance: float,
+    rival: float = -math.inf,
+) -> Run:
+    """Run L-BFGS-B within the problem's bounds, scaled by the diagonal of the `information`.
+
+    It has converged when its last steps gain less than `tolerance`, or the gradient vanishes. It is
+    abandoned when it is unlikely to beat the value `rival`.
+    """
+    from scipy.optimize import Bounds, minimize
+
+    problem, origin = objective.problem, objective(start)
+    best, path = origin, [origin]
+    scale, free = _scale(problem, origin, information), ~problem.blocked(start, origin.gradient)
+    length = float(np.linalg.norm(scale * origin.gradient * free))
+    if length == 0:
+        return Run(path, converged=math.isfinite(origin.value))
+    # SciPy's first step has length 1. In these units, that is a step of Fisher scoring.
+    scale, unit = scale * length, length**2
+
+    def loss(z: Floats) -> tuple[float, Floats]:
+        nonlocal best
+        vector, last = np.clip(start + scale * z, problem.lower, problem.upper), path[-1]
+        point = None
+        if np.abs(vector - last.vector).max() <= 2 * LONGEST_STEP:
+            point = objective(vector) if z.any() else origin
+        if point is None or point.value == -math.inf:
+            # The line search needs finite numbers. This mirror image makes it halve the step.
+            point = last._replace(gradient=-last.gradient)
+        best = point if point.value > best.value else best
+        return (origin.value - point.value) / unit, -point.gradient * scale / unit
+
+    def verdict() -> Run:
+        if len(path) <= _RECENT_STEPS:
+            return Run(path)
+        gain = best.value - path[-1 - _RECENT_STEPS].value
+        return Run(path, gain < tolerance, best.value < min(rival, rival + 1 - _PATIENCE * gain))
+
+    def after_step(_: Floats) -> None:
+        if best is not path[-1]:
+            path.append(best)
+        if (run := verdict()).converged or run.abandoned:
+            raise StopIteration
+
+    options = {"maxiter": max_steps, "maxcor": max_steps, "maxls": 8, "ftol": 0}
+    result = minimize(
+        loss,
+        np.zeros(len(start)),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=Bounds((problem.lower - start) / scale, (problem.upper - start) / scale),
+        callback=after_step,
+        options=options | {"gtol": math.sqrt(tolerance) / 10 / length},
+    )
+    if best is not path[-1]:  # A line search that fails may still have passed a higher point.
+        path.append(best)
+    return Run(path, converged=True) if result.success or len(path) == 1 else verdict()
 
 
-def _gradients(part: Part, meshing: _Meshing) -> list[Parameters]:
-    return meshing.likelihood(part).gradients(meshing.model.parameters)[1]
+def _scale(problem: Problem, at: Point, information: Floats) -> Floats:
+    """Each coordinate's standard error given the paths, damped as in a step of Fisher scoring."""
+    return (information + 1 + problem.precision + np.abs(at.gradient) / LONGEST_STEP) ** -0.5
+
+
+def _beyond_ripples(objective: ExactObjective, run: Run, information: Floats) -> Point:
+    """The best of the run's maximum and of two short runs from either side, along its ridge.
+
+    A long episode whose path flips as the parameters change leaves a ripple in the likelihood.
+    Ripples make false maxima where the ridge is flattest, which is along the least curved step.
+    """
+    problem, best = objective.problem, run.path[-1]
+    if run.steps == 0:
+        return best
+    steps = np.diff([point.vector for point in run.path], axis=0)
+    falls = -np.diff([point.gradient for point in run.path], axis=0)
+    squared_lengths = steps**2 @ (information + 1)
+    flattest = np.argmin((steps * falls).sum(axis=1) / squared_lengths)
+    jump = shortened(_JUMP * steps[flattest] / np.sqrt(squared_lengths[flattest]))
+    starts = np.clip([best.vector + jump, best.vector - jump], problem.lower, problem.upper)
+    ends = [maximise(objective, start, information, 3, 0.05).path[-1] for start in starts]
+    return max(best, *ends, key=lambda point: point.value)
 
 
 @dataclass(frozen=True)
 class LBFGS:
+    """Called with a state, it makes one iteration."""
+
     problem: Problem
     parts: Shards
     seed: tuple[int, ...]
-    least_gain: float
+    tolerance: float
     tol: float
 
     def __call__(self, state: State) -> tuple[State, Row]:
         problem, seed = self.problem, (*self.seed, state.iteration)
         # A few paths give the information that scales the steps. They do not enter the objective.
         sample = Sample(problem, self.parts, state.vector, state.draws, seed)
-        blocks = sample.information()
+        information = sample.information_diagonal()
         fine = math.isfinite(state.promised)  # Gains on coarse meshes are not recorded.
         tol = self.tol if fine else max(self.tol, _COARSE_TOL)
         objective = ExactObjective(problem, self.parts, sample.model, tol)
-        origin = objective(state.vector)
-        point, pairs, steps = origin, state.pairs, 0
-        for step in climb(
-            problem, objective, origin, blocks, pairs, self.least_gain / 100, EXACT_MEMORY
-        ):
-            (point, pairs), steps = step, steps + 1
-            if steps == _MOST_STEPS:
-                break
+        run = maximise(objective, state.vector, information, MAX_STEPS, self.tolerance / 5)
+        origin, point = run.path[0], run.path[-1]
         gain, stop_reason, coarse_next = point.value - origin.value, None, not fine
-        if not fine and (steps < _MOST_STEPS or gain < 1):
-            maximum, point = point.value, hop(problem, objective, point, blocks, pairs)
-            coarse_next = point.value > maximum + 0.1
-        if fine and gain < self.least_gain:
-            step_left = scoring_step(problem, point, blocks, 1 + problem.precision, pairs[:0])
-            level = np.isfinite(point.value) and point.gradient @ step_left / 2 < self.least_gain
-            stop_reason = "converged" if level else "stalled"
-        moved = state._replace(
+        if not fine and (run.converged or gain < 1):
+            point = _beyond_ripples(objective, run, information)
+            coarse_next = point.value > run.path[-1].value + 0.1
+        if fine and not gain >= self.tolerance:
+            free = ~problem.blocked(point.vector, point.gradient)
+            remaining = (
+                np.sum((point.gradient * _scale(problem, point, information))[free] ** 2) / 2
+            )
+            at_maximum = math.isfinite(point.value) and remaining < self.tolerance
+            stop_reason = "converged" if at_maximum else "stalled"
+        following = state._replace(
             vector=point.vector,
             best=point.vector,
             previous=state.vector,
-            pairs=pairs,
             examples=np.array(sample.examples, float),
             iteration=state.iteration + 1,
             promised=math.inf if coarse_next else gain,
             stop_reason=stop_reason,
         )
-        return moved, Row(origin.value - problem.log_prior(state.vector)[0], 0, steps, 1.0)
+        return following, Row(origin.value - problem.log_prior(state.vector)[0], 0, run.steps, 1.0)

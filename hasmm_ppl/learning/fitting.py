@@ -1,13 +1,12 @@
-"""From a cohort to a model."""
+"""From a cohort to a model: `fit`, the course of a fit of the likelihood, and `choose_n_states`."""
 
 import dataclasses
 import hashlib
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -20,23 +19,15 @@ from hasmm_ppl._parallel import Shards
 from hasmm_ppl._progress import progress_bar
 from hasmm_ppl._types import PathLike, Seed
 from hasmm_ppl.data import Cohort
-from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.data.records import bind
 from hasmm_ppl.data.scales import count_readings
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.learning.checkpoint import (
-    Checkpoint,
-    Iterate,
-    State,
-    Trace,
-    digest,
-    is_saved,
-    resume,
-)
+from hasmm_ppl.learning.checkpoint import TRACE_COLUMNS, Checkpoint, Row, State, Trace
 from hasmm_ppl.learning.direct import LBFGS
 from hasmm_ppl.learning.mcem import MonteCarloEM
-from hasmm_ppl.learning.minibatch import PARTS_A_BATCH, MiniBatchEM, default_batch_size
+from hasmm_ppl.learning.minibatch import PARTS_PER_BATCH, MiniBatchEM, default_batch_size
 from hasmm_ppl.learning.objective import share_out, share_out_evenly, total_log_likelihood
-from hasmm_ppl.learning.options import FitOptions, PrognosisOptions
+from hasmm_ppl.learning.options import FitOptions, PrognosisOptions, Request
 from hasmm_ppl.learning.problem import (
     Problem,
     check_fittable,
@@ -44,10 +35,9 @@ from hasmm_ppl.learning.problem import (
     prior_spreads,
     unpooled_weak_prior,
 )
-from hasmm_ppl.learning.result import Fit, describe_limits
-from hasmm_ppl.learning.search import GUESSES, is_small, search
+from hasmm_ppl.learning.result import Fit, finished_fit
+from hasmm_ppl.learning.search import Search, can_search_exactly
 from hasmm_ppl.learning.specification import Specification, blank_model, check_agrees, specified
-from hasmm_ppl.learning.starting_values import arranged
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints, fixed_names, tied_names
 from hasmm_ppl.model.parameters import DEFAULT_EFFECTS
@@ -55,244 +45,18 @@ from hasmm_ppl.model.parameters import DEFAULT_EFFECTS
 if TYPE_CHECKING:
     import pandas as pd
 
-METHODS = ("mcem", "lbfgs")
-
-
-class Unchosen(str):
-    """The default method. It reads "mcem", and gives way to the exact one where that is cheap."""
-
-
-DEFAULT_METHOD = Unchosen("mcem")
-
-
-def climbs_exactly(method: str, problem: Problem, options: FitOptions, searches: bool) -> bool:
-    """Whether the search for a start, if the fit `searches`, climbs the exact likelihood.
-
-    The default method then does so too.
-    """
-    asks_for_draws = options.batch_size or options.max_draws or not isinstance(method, Unchosen)
-    if method == "mcem" and asks_for_draws:
-        return False
-    thorough = searches and (options.restarts or GUESSES) >= GUESSES
-    return problem.markov or (thorough and is_small(problem.records))
-
-
-class Method(NamedTuple):
-    name: str
-    iterate: Iterate
-    parts: Shards
-    first_draws: int
-    max_iterations: int
-
-
-def set_up(
-    method: str,
-    exact: bool,
-    problem: Problem,
-    options: FitOptions,
-    seed: tuple[int, ...],
-    executor: Any,
-    workers: int | None,
-) -> Method:
-    records, size = problem.records, len(problem.space)
-    count = records.n_episodes
-    batch_size = options.batch_size or default_batch_size(records, size)
-    # A draw costs in proportion to its readings, and a long episode leaves less to chance.
-    draws = int(np.clip(2000 * count / max(count_readings(records), 1), 1, 8))
-    if exact or method == "lbfgs":
-        # On a mesh the last hundredths of a nat cost as much as the rest, so they are optional.
-        tolerance = options.tolerance or (1e-3 if problem.markov or method == "lbfgs" else 0.05)
-        parts = share_out_evenly(records, executor, workers, problem.markov)
-        direct = LBFGS(problem, parts, seed, tolerance, options.tol)
-        return Method("lbfgs", direct, parts, min(draws, 4), options.max_iterations or 60)
-    if batch_size < count:
-        order = np.random.default_rng(seed).permutation(count)
-        n_parts = math.ceil(count / batch_size * min(PARTS_A_BATCH, batch_size))
-        parts = share_out(records, order, n_parts, executor, workers)
-        # Sampling error alone costs half a nat for each parameter.
-        batches = MiniBatchEM(problem, parts, seed, options.tolerance or size / 2, batch_size)
-        draws = min(draws, options.max_draws or draws)
-        limit = options.max_iterations or 10 * batches.cycle
-        return Method("mini-batch mcem", batches, parts, draws, limit)
-    parts = share_out_evenly(records, executor, workers)
-    affordable = int(np.clip(500_000 // max(count, len(records.times) // 20), 16, 1024))
-    max_draws = options.max_draws or affordable
-    whole = MonteCarloEM(problem, parts, seed, options.tolerance or max(size / 50, 0.1), max_draws)
-    return Method("mcem", whole, parts, min(2 * draws, max_draws), options.max_iterations or 100)
-
-
-@dataclass(kw_only=True)
-class Fitting:
-    """Its fields are up to date at every moment, so that an interrupt loses nothing."""
-
-    cohort: Cohort
-    records: Records
-    start: HASMM
-    needs_start: bool
-    """Whether `start` is only a blank model, to be replaced by the best that the search finds."""
-    reorder: bool
-    """Whether the states came with no order, and are to be put in that of risk."""
-    constraints: Constraints
-    weights: str | None
-    method: str
-    prior: dict[str, float]
-    options: FitOptions
-    checkpoint: PathLike | None
-    workers: int | None
-    executor: Any
-    state: State | None = None
-    stop_reason: str = "interrupted"
-    log_likelihood: float | None = None
-
-    def __post_init__(self) -> None:
-        # The search works at a mean weight of 1, which its tolerances and its damping assume.
-        self._mean_weight = float(self.records.weight.mean())
-        self.records = self.records._replace(weight=self.records.weight / self._mean_weight)
-
-    def finish(self, seed: Seed, progress: bool | None) -> Fit:
-        check_fittable(blank := self._problem(), self.cohort)
-        entropy = int(generator(seed).integers(2**53))
-        exact = climbs_exactly(self.method, blank, self.options, self.needs_start)
-        settings, saved = self._resumed(seed)
-        if saved:
-            entropy, self.start, self.state = saved.entropy, saved.start, saved.state
-            # The default method has changed between releases, and a fit keeps the one it began.
-            exact = saved.trace[-1][0] == "lbfgs" if saved.state.iteration else exact
-        # The matrices of a step are small, and the cores are busy with episodes.
-        with progress_bar(progress) as bar, threadpool_limits(1, "blas"):
-            trace = Trace(bar, saved.trace if saved else [])
-            with suppress(KeyboardInterrupt), clean_interrupts():
-                if self.needs_start and not saved:
-                    self._find_start(blank, exact, entropy, trace)
-                self._iterate(self._problem(), exact, entropy, trace, settings)
-        with suppress(KeyboardInterrupt), uninterrupted():  # The work is done, so it is kept.
-            result = self._result(self._problem(), exact, trace)
-        return result
-
-    def _resumed(self, seed: Seed) -> tuple[dict[str, Any], Checkpoint | None]:
-        if self.checkpoint is None:
-            return {}, None
-        if is_saved(self.checkpoint) and self.prior == prior_spreads("weak", self.start):
-            earlier = unpooled_weak_prior(self.start)  # What "weak" meant in earlier releases.
-            if Checkpoint.load(self.checkpoint).settings.get("prior") == earlier:
-                self.prior = earlier
-        settings = self._settings(seed)
-        return settings, resume(self.checkpoint, settings)
-
-    def _problem(self) -> Problem:
-        prior = {name: sd * self._mean_weight**0.5 for name, sd in self.prior.items()}
-        return Problem(
-            self.start, self.records, self.constraints, prior, self.options.variance_floor
-        )
-
-    def _find_start(self, blank: Problem, exact: bool, entropy: int, trace: Trace) -> None:
-        for leader, row in search(blank, exact, self.options, (entropy, 0), self.workers):
-            self.start = leader
-            if row is not None:
-                trace.add("search", row)
-        # The search saw a subset, whose bounds differ a little.
-        self.start = self._problem().start_within_limits()
-
-    def _iterate(
-        self, problem: Problem, exact: bool, entropy: int, trace: Trace, settings: dict[str, Any]
-    ) -> None:
-        way = set_up(
-            self.method, exact, problem, self.options, (entropy, 1), self.executor, self.workers
-        )
-        self.method = way.name
-        self.state = self.state or State.at(problem.start, way.first_draws)
-        if not self.state.suits(problem.space.base.n_states, len(problem.space), len(self.cohort)):
-            raise InputError(f"{self.checkpoint} is a damaged checkpoint: its parts do not match")
-        with way.parts as parts:
-            while True:
-                if self.checkpoint is not None:
-                    Checkpoint(settings, entropy, self.start, self.state, trace.rows).save(
-                        self.checkpoint
-                    )
-                if self.state.stop_reason or self.state.iteration >= way.max_iterations:
-                    break
-                self.state, row = way.iterate(self.state)
-                trace.add(way.name, row)
-            self.stop_reason = self.state.stop_reason or "max_iterations"
-            # After mini-batches this pass could cost as much as the fit, so it waits to be wanted.
-            if not isinstance(way.iterate, MiniBatchEM):
-                model = problem.space.model(self.state.best)
-                self.log_likelihood = total_log_likelihood(parts, model, self.options.tol)
-
-    def _result(self, problem: Problem, exact: bool, trace: Trace) -> Fit:
-        state = self.state or State.at(problem.start)
-        model, names = problem.space.model(state.best), self.start.states
-        if self.reorder:
-            model, names = arranged(model, self.cohort, self.constraints)
-        at_bounds, notes = describe_limits(problem, state, names)
-        rows = trace.to_frame()
-        rows["log_likelihood"] *= self._mean_weight
-        result = Fit(
-            model=model,
-            cohort=self.cohort,
-            method="lbfgs" if exact else str(self.method),
-            trace=rows,
-            stop_reason=self.stop_reason,
-            fixed=self.constraints.fixed,
-            tied=self.constraints.tied,
-            weights=self.weights,
-            prior=self.prior,
-            at_bounds=at_bounds,
-            notes=notes,
-            tol=self.options.tol,
-            workers=self.workers,
-        )
-        if self.log_likelihood is not None:
-            result.log_likelihood = self.log_likelihood * self._mean_weight
-        return result
-
-    def _settings(self, seed: Seed) -> dict[str, Any]:
-        """All that the course of the fit depends on. Its length may change on resuming."""
-        model, options = self.start, dataclasses.asdict(self.options)
-        del options["max_iterations"]
-        whole_start = hashlib.sha256(json.dumps(model.to_dict()).encode()).hexdigest()
-        transforms = {
-            s: [t.log, f"{t.lower:.9g}", f"{t.upper:.9g}"] for s, t in model.transforms.items()
-        }
-        return {
-            "cohort": digest(self.cohort, model, self.weights),
-            "start": None if self.needs_start else whole_start,
-            "states": model.states,
-            "streams": model.streams,
-            "kernel": model.kernels,
-            "stays": () if model.has_gamma_sojourns else model.stays,
-            "families": [] if model.has_one_process else [list(map(repr, k)) for k in model.blocks],
-            "transforms": transforms,
-            "independent": model.independent,
-            "informative": model.informative,
-            "covariates": model.terms,
-            "horizon": model.horizon,
-            "effects": () if model.effects == DEFAULT_EFFECTS else model.effects,
-            "moves": [] if self.reorder or not self.needs_start else model.allowed.tolist(),
-            "fixed": sorted(self.constraints.fixed),
-            "tied": sorted(self.constraints.tied),
-            "method": self.method,
-            "prior": self.prior,
-            "seed": int(seed) if isinstance(seed, Integral) else None,
-        } | {name: np.asarray(value).item() for name, value in options.items()}
+METHODS = ("auto", "mcem", "lbfgs")
 
 
 def fit(
     cohort: Cohort,
     n_states: Specification | int | None = None,
     *,
-    adverse: str | None = None,
-    kernel: str | None = None,
-    log: Iterable[str] = (),
-    clip: float | Mapping[str, float] | None = None,
-    independent: bool = False,
-    informative: bool = False,
-    covariates: Iterable[str] = (),
     start: HASMM | None = None,
     fixed: Iterable[str] | Mapping[str, float | None] = (),
     tied: Iterable[str | Iterable[str]] = (),
     weights: str | None = None,
-    method: str = DEFAULT_METHOD,
+    method: str = "auto",
     prior: str | Mapping[str, float] | None = None,
     objective: str = "likelihood",
     horizon: float | None = None,
@@ -305,19 +69,17 @@ def fit(
     options: FitOptions | PrognosisOptions | None = None,
     **structure: Any,
 ) -> Fit:
-    """Learn a HASMM from a cohort. Ctrl-C returns the best model so far.
+    """Fit a HASMM to a cohort. Ctrl-C returns the best model so far.
 
     Parameters
     ----------
     cohort : Cohort
     n_states : Specification or int, optional
         The model's structure, or just its number of states, which counts the absorbing ones.
-    adverse, kernel, log, clip, independent, informative, covariates, **structure
-        Shorthand for the fields of `Specification`.
     start : HASMM, optional
-        A model to go on from, in place of all the above. Its states keep their order.
+        A model to continue from, which also settles the structure. Its states keep their order.
     fixed : iterable of str, or mapping
-        Parameters held at their starting values, such as "beta", "shape[died]" or
+        Parameters fixed at their starting values, such as "beta", "shape[died]" or
         ``"hazard_effect[*, died, age]"``, where * stands for any label. Without a `start`, the
         shapes start at 1, and the betas and effects at 0. "shape=2", or a mapping, gives the value.
     tied : iterable
@@ -326,10 +88,10 @@ def fit(
     weights : str, optional
         A covariate of the cohort that multiplies each episode's log-likelihood. Intervals then
         use the sandwich, as suits sampling weights.
-    method : {"mcem", "lbfgs"}
-        FFBS-MCEM takes mini-batches in a large cohort. If none is named, "lbfgs" takes its place
-        where exact gradients are cheap: if `fixed` keeps the model Markov, or if a small cohort is
-        searched for its best maximum.
+    method : {"auto", "mcem", "lbfgs"}
+        "mcem" is FFBS-MCEM, which takes mini-batches in a large cohort. "lbfgs" maximises the exact
+        likelihood. "auto" chooses "lbfgs" where exact gradients are cheap: if `fixed` keeps the
+        model Markov, or if a small cohort is searched for its highest maximum.
     prior : "weak" or mapping, optional
         For a posterior mode: standard deviations of coordinates, such as ``{"beta": 0.5}``.
         "weak" also draws the effects on the hazards of entering a state toward a shared one.
@@ -349,6 +111,8 @@ def fit(
     executor : concurrent.futures.Executor or distributed.Client, optional
     options : FitOptions or PrognosisOptions, optional
         Rarely needed tuning.
+    **structure
+        Fields of `Specification`, such as `adverse`, `kernel`, `log` and `covariates`.
 
     Raises
     ------
@@ -364,9 +128,9 @@ def fit(
     --------
     >>> import hasmm_ppl as hp
     >>> cohort = hp.simulate(hp.checks.example_model(), 20, seed=1).cohort
-    >>> asked = hp.Specification(3, adverse="deteriorated", kernel="white")
+    >>> structure = hp.Specification(3, adverse="deteriorated", kernel="white")
     >>> quick = hp.FitOptions(restarts=1)
-    >>> result = hp.fit(cohort, asked, fixed=["shape", "beta"], seed=1, options=quick)
+    >>> result = hp.fit(cohort, structure, fixed=["shape", "beta"], seed=1, options=quick)
     >>> result.model.n_states, result.method
     (3, 'lbfgs')
     """
@@ -374,65 +138,218 @@ def fit(
         raise InputError(f"fit needs a Cohort with at least one episode, not {cohort!r:.60}")
     if method not in METHODS:
         raise InputError(f"method must be one of {list(METHODS)}, not {method!r}")
-    structure |= {"adverse": adverse, "kernel": kernel, "log": log, "clip": clip}
-    structure |= {"independent": independent, "informative": informative, "covariates": covariates}
-    asked = specified(n_states, **structure)
-    if start is None:
-        model, records = blank_model(cohort, asked)
-    else:
-        check_agrees(start, asked)
-        model, records = start, bind(start, cohort)
-    records = records._replace(weight=episode_weights(cohort, weights))
-    reorder = start is None and asked.moves is None
-
-    if objective == "prognosis":
-        from hasmm_ppl.learning.alarms import train_for_prognosis
-
-        if method != "mcem" or prior is not None or executor is not None:
-            raise InputError('method, prior and executor do not apply to objective="prognosis"')
-        if options is not None and not isinstance(options, PrognosisOptions):
-            raise InputError('with objective="prognosis", options must be PrognosisOptions')
-        return train_for_prognosis(
-            cohort,
-            records,
-            model,
-            fresh=start is None,
-            horizon=horizon,
-            reorder=reorder,
-            fixed=fixed_names(fixed),
-            tied=tied_names(tied),
-            weights=weights,
-            teacher=teacher,
-            options=options,
-            seed=seed,
-            progress=progress,
-            checkpoint=checkpoint,
-            workers=workers,
-        )
-    if objective != "likelihood":
+    if objective not in ("likelihood", "prognosis"):
         raise InputError(f'objective must be "likelihood" or "prognosis", not {objective!r}')
-    if teacher is not None:
-        raise InputError('a teacher goes with objective="prognosis"')
-    if options is not None and not isinstance(options, FitOptions):
-        raise InputError(f"options must be FitOptions, not {options!r:.60}")
-    constraints = Constraints.of(model, fixed, tied)
-    model = constraints.apply(model)
-    run = Fitting(
+    specification = specified(n_states, **structure)
+    if start is None:
+        model, records = blank_model(cohort, specification)
+    else:
+        check_agrees(start, specification)
+        model, records = start, bind(start, cohort)
+    if horizon is not None:
+        eventual = objective == "prognosis" and horizon == math.inf
+        model = model.replace(horizon=None if eventual else horizon)
+    request = Request(
         cohort=cohort,
-        records=records,
-        start=model if horizon is None else model.replace(horizon=horizon),
-        needs_start=start is None,
-        reorder=reorder,
-        constraints=constraints,
+        records=records._replace(weight=episode_weights(cohort, weights)),
+        start=model,
+        is_blank=start is None,
+        reorder=start is None and specification.moves is None,
+        fixed=fixed_names(fixed),
+        tied=tied_names(tied),
         weights=weights,
-        method=method,
-        prior=prior_spreads(prior, model),
-        options=options or FitOptions(),
+        seed=seed,
+        progress=progress,
         checkpoint=checkpoint,
         workers=workers,
-        executor=executor,
     )
-    return run.finish(seed, progress)
+
+    if objective == "prognosis":
+        from hasmm_ppl.learning.alarms import train_for_alarms
+
+        if method == "lbfgs" or prior is not None or executor is not None:
+            raise InputError('method, prior and executor do not apply to objective="prognosis"')
+        if not isinstance(options, PrognosisOptions | None):
+            raise InputError('with objective="prognosis", options must be PrognosisOptions')
+        return train_for_alarms(request, teacher, options or PrognosisOptions())
+    if teacher is not None:
+        raise InputError('a teacher goes with objective="prognosis"')
+    if not isinstance(options, FitOptions | None):
+        raise InputError(f"options must be FitOptions, not {options!r:.60}")
+    return _LikelihoodFit(request, method, prior, options or FitOptions(), executor).run()
+
+
+class _Optimiser(NamedTuple):
+    name: str
+    iterate: Callable[[State], tuple[State, Row]]
+    parts: Shards
+    first_draws: int
+    max_iterations: int
+
+
+class _LikelihoodFit:
+    """The search, then the iterations. Its fields are always current, so Ctrl-C loses nothing."""
+
+    def __init__(
+        self, request: Request, method: str, prior: Any, options: FitOptions, executor: Any
+    ):
+        self.constraints = Constraints.of(request.start, request.fixed, request.tied)
+        request = dataclasses.replace(request, start=self.constraints.apply(request.start))
+        self.request, self.method, self.options, self.executor = request, method, options, executor
+        self.checkpoint = Checkpoint(request, "hasmm-fit-checkpoint")
+        self.prior, unpooled = (
+            prior_spreads(prior, request.start),
+            unpooled_weak_prior(request.start),
+        )
+        if prior == "weak" and self.checkpoint.settings.get("prior") == unpooled:
+            self.prior = unpooled  # What "weak" means in the oldest checkpoints.
+        self.problem = self._problem(request.start)
+        check_fittable(self.problem, request.cohort)
+
+        wants_draws = options.batch_size or options.max_draws
+        affordable = request.is_blank and can_search_exactly(request.records, options.restarts)
+        sampled = method == "mcem" or (method == "auto" and wants_draws)
+        self.exact = not sampled and (self.problem.markov or affordable)
+        """Whether the search maximises the exact likelihood. If so, "auto" then does too."""
+        self.stage = "lbfgs" if self.exact or method == "lbfgs" else "mcem"
+        self.entropy = int(generator(request.seed).integers(2**53))
+        """All the fit's random numbers follow from this and the iteration."""
+        self.state: State | None = None
+        self.rows: list[list[Any]] = []
+        self.stop_reason, self.log_likelihood = "interrupted", math.nan
+        self.checkpoint.resume(self._settings(), self._restore)
+
+    def run(self) -> Fit:
+        request = self.request
+        # The matrices of a step are small, and the cores are busy with episodes.
+        with progress_bar(request.progress) as bar, threadpool_limits(1, "blas"):
+            trace = Trace(bar, self.rows)
+            with suppress(KeyboardInterrupt), clean_interrupts():
+                if request.is_blank and self.state is None:
+                    self._search(trace)
+                self._iterate(trace)
+        with suppress(KeyboardInterrupt), uninterrupted():  # The work is done, so it is kept.
+            result = self._result()
+        return result
+
+    def _problem(self, start: HASMM) -> Problem:
+        records, floor = self.request.records, self.options.variance_floor
+        return Problem.at_unit_weight(start, records, self.constraints, self.prior, floor)
+
+    def _search(self, trace: Trace) -> None:
+        restarts, seed = self.options.restarts, (self.entropy, 0)
+        search = Search(self.problem, self.exact, restarts, seed, self.request.workers, trace)
+        try:
+            search.run()
+        finally:
+            self.problem = self._problem(search.leader)
+        # The search saw a subset, whose bounds differ a little.
+        self.problem = self._problem(self.problem.start_within_limits())
+
+    def _iterate(self, trace: Trace) -> None:
+        self.stage, iterate, parts, first_draws, max_iterations = self._optimiser()
+        self.state = self.state or State.at(self.problem.start, first_draws)
+        with parts:
+            while True:
+                start, state = self.problem.space.base, self.state._asdict()
+                self.checkpoint.save(
+                    entropy=self.entropy, start=start, state=state, trace=self.rows
+                )
+                if self.state.stop_reason or self.state.iteration >= max_iterations:
+                    break
+                self.state, row = iterate(self.state)
+                trace.add(self.stage, row)
+            self.stop_reason = self.state.stop_reason or "max_iterations"
+            # After mini-batches this pass could cost as much as the fit, so it waits to be wanted.
+            if not isinstance(iterate, MiniBatchEM):
+                model = self.problem.space.model(self.state.best)
+                self.log_likelihood = total_log_likelihood(parts, model, self.options.tol)
+
+    def _optimiser(self) -> _Optimiser:
+        """The method, with the options that were left open chosen from the data."""
+        problem, options, seed = self.problem, self.options, (self.entropy, 1)
+        records, size, count = problem.records, len(problem.space), problem.records.n_episodes
+        workers = self.executor, self.request.workers
+        # A draw costs in proportion to its measurements, and a long episode leaves less to chance.
+        draws = int(np.clip(2000 * count / max(count_readings(records), 1), 1, 8))
+        if self.stage == "lbfgs":
+            # On a mesh the last hundredths of a nat cost as much as the rest, so they are optional.
+            precise = problem.markov or self.method == "lbfgs"
+            tolerance = options.tolerance or (1e-3 if precise else 0.05)
+            parts = share_out_evenly(records, *workers, problem.markov)
+            direct = LBFGS(problem, parts, seed, tolerance, options.tol)
+            return _Optimiser("lbfgs", direct, parts, min(draws, 4), options.max_iterations or 60)
+        if (batch_size := options.batch_size or default_batch_size(records, size)) < count:
+            order = np.random.default_rng(seed).permutation(count)
+            n_parts = math.ceil(count / batch_size * min(PARTS_PER_BATCH, batch_size))
+            parts = share_out(records, order, n_parts, *workers)
+            # Sampling error alone costs half a nat for each parameter.
+            batches = MiniBatchEM(problem, parts, seed, options.tolerance or size / 2, batch_size)
+            draws = min(draws, options.max_draws or draws)
+            limit = options.max_iterations or 10 * batches.cycle
+            return _Optimiser("mini-batch mcem", batches, parts, draws, limit)
+        parts = share_out_evenly(records, *workers)
+        affordable = int(np.clip(500_000 // max(count, len(records.times) // 20), 16, 1024))
+        max_draws, limit = options.max_draws or affordable, options.max_iterations or 100
+        tolerance = options.tolerance or max(size / 50, 0.1)
+        whole = MonteCarloEM(problem, parts, seed, tolerance, max_draws)
+        return _Optimiser("mcem", whole, parts, min(2 * draws, max_draws), limit)
+
+    def _result(self) -> Fit:
+        import pandas as pd
+
+        state, mean_weight = self.state or State.at(self.problem.start), self.request.mean_weight
+        trace = pd.DataFrame(self.rows, columns=list(TRACE_COLUMNS))
+        trace["log_likelihood"] *= mean_weight
+        result = finished_fit(
+            self.request,
+            self.problem,
+            state,
+            self.problem.space.model(state.best),
+            trace,
+            method=self.stage,
+            stop_reason=self.stop_reason,
+            prior=self.prior,
+            tol=self.options.tol,
+        )
+        if not math.isnan(self.log_likelihood):
+            result.log_likelihood = self.log_likelihood * mean_weight
+        return result
+
+    def _restore(self, stored: dict[str, Any]) -> None:
+        self.entropy, self.rows = abs(int(stored["entropy"])), Trace.decode(stored["trace"])
+        self.problem = self._problem(HASMM.from_dict(stored["start"]))
+        self.state = State.decode(stored["state"], self.problem)
+        if self.state.iteration:  # A fit keeps the method that it began with.
+            self.stage = "lbfgs" if self.rows[-1][0] == "lbfgs" else "mcem"
+
+    def _settings(self) -> dict[str, Any]:
+        """All that the course of the fit depends on. Its length may change on resuming."""
+        request, model, options = self.request, self.request.start, dataclasses.asdict(self.options)
+        del options["max_iterations"]
+        whole_start = hashlib.sha256(json.dumps(model.to_dict()).encode()).hexdigest()
+        transforms = {
+            s: [t.log, f"{t.lower:.9g}", f"{t.upper:.9g}"] for s, t in model.transforms.items()
+        }
+        return {
+            "start": None if request.is_blank else whole_start,
+            "states": model.states,
+            "streams": model.streams,
+            "kernel": model.kernels,
+            "stays": () if model.has_gamma_sojourns else model.stays,
+            "families": [] if model.has_one_process else [list(map(repr, k)) for k in model.blocks],
+            "transforms": transforms,
+            "independent": model.independent,
+            "informative": model.informative,
+            "covariates": model.terms,
+            "horizon": model.horizon,
+            "effects": () if model.effects == DEFAULT_EFFECTS else model.effects,
+            "moves": model.allowed.tolist() if request.is_blank and not request.reorder else [],
+            "fixed": sorted(request.fixed),
+            "tied": sorted(request.tied),
+            "method": "lbfgs" if self.method == "lbfgs" else "mcem",  # The format has no "auto".
+            "prior": self.prior,
+        } | {name: np.asarray(value).item() for name, value in options.items()}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -483,14 +400,14 @@ def choose_n_states(
     InputError
         If there is no candidate, or `start` or the objective "prognosis" is asked for.
     """
-    if not isinstance(candidates, Iterable) or not (given := list(candidates)):
+    if not isinstance(candidates, Iterable) or not (counts := list(candidates)):
         raise InputError(f"candidates must list numbers of states, not {candidates!r}")
     if arguments.get("start") is not None or arguments.get("objective") == "prognosis":
         raise InputError("BIC compares fits of the likelihood from the default start")
     checkpoint, fits = arguments.pop("checkpoint", None), {}
-    for n in sorted({check_count("a candidate", n) for n in given}):
-        own = checkpoint and Path(checkpoint).with_stem(f"{Path(checkpoint).stem}-{n}")
-        fits[n] = fit(cohort, specified(specification, n_states=n), checkpoint=own, **arguments)
+    for n in sorted({check_count("a candidate", n) for n in counts}):
+        path = checkpoint and Path(checkpoint).with_stem(f"{Path(checkpoint).stem}-{n}")
+        fits[n] = fit(cohort, specified(specification, n_states=n), checkpoint=path, **arguments)
         if fits[n].stop_reason == "interrupted":
             break
     return Choice(fits)

@@ -1,7 +1,7 @@
-"""The complete-data Fisher information.
+"""The complete-data Fisher information, in blocks, estimated from a few weighted sojourns.
 
-It scales the M-step's gradient into a Newton-like step. An error in it slows the ascent but
-cannot move the maximum, so a sample of stays, cut into short windows, is enough.
+It scales the steps of both optimisers. An error in it slows them but cannot move the maximum, so a
+sample of sojourns, cut into short windows, is enough.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -20,60 +20,66 @@ from hasmm_ppl.model.unconstrained import Unconstrained
 from hasmm_ppl.seams import Family, Units
 
 
-class WeightedStays(NamedTuple):
+class WeightedSojourns(NamedTuple):
+    """A few sojourns that stand for all those drawn, small enough to send and to store."""
+
     episode: Ints
     state: Ints
     first: Ints
-    """The stay's first observation, counted from its episode's."""
+    """The sojourn's first observation, counted from its episode's."""
     rows: Ints
     duration: Floats
     watched: Floats
     complete: Bools
-    """False for a stay cut by censoring."""
+    """False for a sojourn cut by censoring."""
     weight: Floats
-    """The expected number of stays that this one stands for."""
+    """The expected number of sojourns that this one stands for."""
 
     @classmethod
     def of(
-        cls, records: Records, positions: Ints, stays: Sojourns, path_weight: Floats
-    ) -> "WeightedStays":
-        """Every stay, for episodes at `positions` in the cohort and (E, draws) weights."""
-        episode = stays.path // path_weight.shape[1]
-        _, first, stop = stays.segments[stays.segment].T
+        cls, records: Records, positions: Ints, sojourns: Sojourns, path_weight: Floats
+    ) -> "WeightedSojourns":
+        """Every sojourn, for episodes at `positions` in the cohort and (E, draws) weights."""
+        episode = sojourns.path // path_weight.shape[1]
+        _, first, stop = sojourns.segments[sojourns.segment].T
         return cls(
             positions[episode],
-            stays.state,
+            sojourns.state,
             first - records.offsets[episode],
             stop - first,
-            stays.duration,
-            stays.watched,
-            stays.following != CENSORED,
-            path_weight.ravel()[stays.path],
+            sojourns.duration,
+            sojourns.watched,
+            sojourns.following != CENSORED,
+            path_weight.ravel()[sojourns.path],
         )
 
     @classmethod
-    def join(cls, parts: Sequence["WeightedStays"]) -> "WeightedStays":
+    def join(cls, parts: Sequence["WeightedSojourns"]) -> "WeightedSojourns":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     @classmethod
-    def from_columns(cls, columns: Floats) -> "WeightedStays":
-        """The inverse of `np.array(stays, float)`."""
+    def from_columns(cls, columns: Floats) -> "WeightedSojourns":
+        """The inverse of `np.array(sojourns, float)`."""
         episode, state, first, rows = columns[:4].astype(np.int64)
         return cls(episode, state, first, rows, columns[4], columns[5], columns[6] > 0, columns[7])
 
-    def take(self, index: Any) -> "WeightedStays":
-        return WeightedStays(*(array[index] for array in self))
+    def take(self, index: Any) -> "WeightedSojourns":
+        return WeightedSojourns(*(array[index] for array in self))
 
-    def thinned(self, per_state: int, rng: np.random.Generator) -> "WeightedStays":
-        """At most `per_state` stays of each state, favouring those with many observations."""
+    def observations(self, n_states: int) -> Floats:
+        """(N,) the expected number of observations in each state."""
+        return np.bincount(self.state, self.weight * self.rows, n_states).astype(float)
+
+    def thinned(self, per_state: int, rng: np.random.Generator) -> "WeightedSojourns":
+        """At most `per_state` sojourns of each state, favouring those with many observations."""
         parts = []
         for state in np.unique(self.state):
-            own = np.flatnonzero((self.state == state) & (self.weight > 0))
-            rows = self.rows[own]
-            interest = 1 + rows / max(rows.mean() if own.size else 0, 1)
-            chosen, weight = thin(self.weight[own], interest, per_state, rng)
-            parts.append(self.take(own[chosen])._replace(weight=weight))
-        return WeightedStays.join(parts)
+            indices = np.flatnonzero((self.state == state) & (self.weight > 0))
+            rows = self.rows[indices]
+            interest = 1 + rows / max(rows.mean() if indices.size else 0, 1)
+            chosen, weight = thin(self.weight[indices], interest, per_state, rng)
+            parts.append(self.take(indices[chosen])._replace(weight=weight))
+        return WeightedSojourns.join(parts)
 
 
 def thin(
@@ -102,11 +108,11 @@ def information_blocks(
     space: Unconstrained,
     model: HASMM,
     records: Records,
-    stays: WeightedStays,
+    sojourns: WeightedSojourns,
     rng: np.random.Generator,
     share: float = 1.0,
 ) -> list[Block]:
-    """Blocks that cover each coordinate once, for the cohort's share that `stays` stand for."""
+    """Blocks that cover each coordinate once, for the cohort's share that `sojourns` stand for."""
     at, units = space.positions(), space.units
     features = np.column_stack([np.ones(records.n_episodes), records.terms / units.term_spread])
     initial = np.tile(model.parameters.initial, (records.n_episodes, 1))
@@ -118,15 +124,19 @@ def information_blocks(
     ]
     first, _, terms = records.periods()
     for i in np.flatnonzero(model.timed).tolist():
-        own = stays.take(stays.state == i)
-        # Terms that vary are taken from the middle of the stay.
-        period = first[own.episode] + model.varies * (own.first + (own.rows + 1) // 2)
+        in_state = sojourns.take(sojourns.state == i)
+        # Terms that vary are taken from the middle of the sojourn.
+        period = first[in_state.episode] + model.varies * (
+            in_state.first + (in_state.rows + 1) // 2
+        )
         features = np.column_stack([np.ones(len(period)), terms[period] / units.term_spread])
-        blocks.append(_stay_block(space, model, at, i, own, features[:, 1:]))
-        blocks += _chain_blocks(model, at, i, own, features, units)
+        blocks.append(_sojourn_block(space, model, at, i, in_state, features[:, 1:]))
+        blocks += _chain_blocks(model, at, i, in_state, features, units)
         for part in (part for block in model.blocks[i] for part in block.parts()):
-            windows = _windows(records, own, part, rng)
-            blocks.append(_emission_block(model, at, i, part, windows, own.weight, features, units))
+            windows = _windows(records, in_state, part, rng)
+            blocks.append(
+                _emission_block(model, at, i, part, windows, in_state.weight, features, units)
+            )
     return _disjoint(
         Block(coordinates[free], information[np.ix_(free, free)])
         for coordinates, information in blocks
@@ -152,23 +162,23 @@ def _disjoint(blocks: Iterable[Block]) -> list[Block]:
     return list(done.values())
 
 
-def _softmax_information(chance: Floats, features: Floats, weight: Floats) -> Floats:
-    """Sum of weight * (diag(chance) - chance chance') (x) (features features')."""
-    spread = chance[:, :, None] * (np.eye(chance.shape[1]) - chance[:, None, :])
+def _softmax_information(probability: Floats, features: Floats, weight: Floats) -> Floats:
+    """Sum of weight * (diag(probability) - probability probability') (x) (features features')."""
+    spread = probability[:, :, None] * (np.eye(probability.shape[1]) - probability[:, None, :])
     outer = weight[:, None, None] * features[:, :, None] * features[:, None, :]
-    size = chance.shape[1] * features.shape[1]
+    size = probability.shape[1] * features.shape[1]
     return np.tensordot(spread, outer, (0, 0)).transpose(0, 2, 1, 3).reshape(size, size)
 
 
-def _stay_block(
+def _sojourn_block(
     space: Unconstrained,
     model: HASMM,
     at: dict[str, Ints],
     i: int,
-    stays: WeightedStays,
+    sojourns: WeightedSojourns,
     terms: Floats,
 ) -> Block:
-    """A law's expected information. A stay that censoring cut counts as its cumulative hazard."""
+    """A distribution's expected information. A censored sojourn counts as its cumulative hazard."""
     law, units = model.laws()[i], space.units
     ages, weight = law.quadrature(every=16)
     score = law.density_score(ages)
@@ -178,10 +188,12 @@ def _stay_block(
     }
     space.through_ratios(by, i)
     log_stretch = chain_at(model.parameters, terms * units.term_spread, model.allowed).log_stretch
-    age = stays.duration * np.exp(-log_stretch[:, i])
-    worth = stays.weight * np.where(stays.complete, 1.0, -law.log_survival(np.maximum(age, 1e-300)))
+    age = sojourns.duration * np.exp(-log_stretch[:, i])
+    worth = sojourns.weight * np.where(
+        sojourns.complete, 1.0, -law.log_survival(np.maximum(age, 1e-300))
+    )
     coordinates, stretches = [*(at[name][i] for name in by), *at["stay_effect"][i]], [terms]
-    if "hazard_effect" in at:  # It shortens the stay by its move's share.
+    if "hazard_effect" in at:  # It shortens the sojourn by its transition's share.
         coordinates += list(at["hazard_effect"][i].ravel())
         stretches += [
             -share * terms for share in transition_function(model.parameters, model.allowed, i, 0)
@@ -195,22 +207,30 @@ def _stay_block(
 
 
 def _chain_blocks(
-    model: HASMM, at: dict[str, Ints], i: int, stays: WeightedStays, features: Floats, units: Units
+    model: HASMM,
+    at: dict[str, Ints],
+    i: int,
+    sojourns: WeightedSojourns,
+    features: Floats,
+    units: Units,
 ) -> Iterator[Block]:
     p, terms = model.parameters, features[:, 1:] * units.term_spread
     if model.allowed[i].any():
-        logit = chain_at(p, terms, model.allowed).eta[:, i] + np.outer(stays.duration, p.beta[i])
-        chance = softmax(np.where(model.allowed[i], logit, -np.inf))
+        logit = chain_at(p, terms, model.allowed).eta[:, i] + np.outer(sojourns.duration, p.beta[i])
+        probability = softmax(np.where(model.allowed[i], logit, -np.inf))
         effects = [at[name][i] for name in ("transition_effect", "hazard_effect") if name in at]
         with_time = np.column_stack(
-            [stays.duration / units.time, features[:, 0], *[features[:, 1:]] * len(effects)]
+            [sojourns.duration / units.time, features[:, 0], *[features[:, 1:]] * len(effects)]
         )
         yield Block(
             np.column_stack([at["beta"][i], at["eta"][i], *effects]).ravel(),
-            _softmax_information(chance, with_time, stays.weight * stays.complete),
+            _softmax_information(probability, with_time, sojourns.weight * sojourns.complete),
         )
     if model.informative:
-        visits, seen = p.sampling_rate[i] * stays.weight @ stays.watched, p.sampling_observed[i]
+        visits, seen = (
+            p.sampling_rate[i] * sojourns.weight @ sojourns.watched,
+            p.sampling_observed[i],
+        )
         yield Block(
             np.append(at["sampling_rate"][i], at["sampling_observed"][i]),
             _measurement_information(seen) * visits,
@@ -236,22 +256,29 @@ def _emission_block(
 ) -> Block:
     """A family's information, carried over to the coordinates and to the effects on its mean."""
     values, units = values_of(model.parameters, i, part), units.of_streams(part.streams)
-    where = [at[own.name][entries(own, i, part.streams)].ravel() for own in part.parameters]
+    where = [
+        at[declared.name][entries(declared, i, part.streams)].ravel()
+        for declared in part.parameters
+    ]
     edges, coordinates = np.cumsum([len(each) for each in where]), np.concatenate(where)
     information = part.information(windows, values) if windows else np.zeros((edges[-1],) * 2)
     for _ in ("rows", "columns"):
         pieces = []
-        for own, piece in zip(
+        for declared, piece in zip(
             part.parameters, np.split(information, edges[:-1], axis=1), strict=True
         ):
-            value = getattr(values, own.name)
+            value = getattr(values, declared.name)
             pieces.append(
-                own.pull_back(value, piece.reshape(-1, *value.shape), units).reshape(piece.shape)
+                declared.pull_back(value, piece.reshape(-1, *value.shape), units).reshape(
+                    piece.shape
+                )
             )
         information = np.hstack(pieces).T
     # An effect on the mean acts as the mean does, times its term.
     means = np.flatnonzero(
-        np.repeat([own.name == "mean" for own in part.parameters], np.diff(edges, prepend=0))
+        np.repeat(
+            [declared.name == "mean" for declared in part.parameters], np.diff(edges, prepend=0)
+        )
     )
     n_terms, outer = features.shape[1] - 1, (features.T * weight) @ features / (weight.sum() or 1)
     source = np.append(np.arange(edges[-1]), np.repeat(means, n_terms))
@@ -264,18 +291,18 @@ def _emission_block(
 
 
 def _windows(
-    records: Records, stays: WeightedStays, part: Family, rng: np.random.Generator
+    records: Records, sojourns: WeightedSojourns, part: Family, rng: np.random.Generator
 ) -> list[tuple[Floats, Floats, float]]:
-    """A sample of (times, values, weight) in which rare streams have a say.
+    """A sample of (times, values, weight) in which rare streams are represented.
 
     Rows that are given the episode's earlier ones tell what both do, less what those alone do. So
     such a window takes in some earlier rows, which then come again with a negative weight.
     """
     group = list(part.streams)
-    most_rows, found = int(np.clip(400 // len(group), 6, 48)), []
-    starts = records.offsets[stays.episode]
+    most_rows, candidates = int(np.clip(400 // len(group), 6, 48)), []
+    starts = records.offsets[sojourns.episode]
     for start, first, rows, weight in zip(
-        starts, stays.first, stays.rows, stays.weight, strict=True
+        starts, sojourns.first, sojourns.rows, sojourns.weight, strict=True
     ):
         since = start + first * (not part.across_stays)
         used = since + np.flatnonzero(
@@ -283,16 +310,16 @@ def _windows(
         )
         for begin in range(np.searchsorted(used, start + first), len(used), most_rows):
             earlier = used[max(begin - _EARLIER_ROWS * part.across_stays, 0) : begin]
-            found.append((earlier, used[begin : begin + most_rows], weight))
-    if not found:
+            candidates.append((earlier, used[begin : begin + most_rows], weight))
+    if not candidates:
         return []
-    weights = np.array([weight for _, _, weight in found])
-    readings = np.array(
-        [(~np.isnan(records.values[own][:, group])).sum(axis=0) for _, own, _ in found]
+    weights = np.array([weight for _, _, weight in candidates])
+    counts = np.array(
+        [(~np.isnan(records.values[window][:, group])).sum(axis=0) for _, window, _ in candidates]
     )
-    interest = readings @ (1 / np.maximum(weights @ readings, 1e-12))
+    interest = counts @ (1 / np.maximum(weights @ counts, 1e-12))
     windows = []
     for k, weight in zip(*thin(weights, interest, _WINDOWS, rng), strict=True):
-        earlier, own, _ = found[k]
-        windows += [(np.append(earlier, own), weight), (earlier, -weight)]
+        earlier, window, _ = candidates[k]
+        windows += [(np.append(earlier, window), weight), (earlier, -weight)]
     return [(records.times[k], records.values[k][:, group], w) for k, w in windows if len(k)]

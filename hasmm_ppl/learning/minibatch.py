@@ -1,4 +1,4 @@
-"""Stochastic EM for large cohorts.
+"""Stochastic EM for large cohorts: a scoring step for each mini-batch, and averaged iterates.
 
 Steps come in cycles of at least one pass through the cohort. The first quarter of a cycle is
 burn-in, and the estimate is the mean of the iterates after it. The fit has converged when another
@@ -18,17 +18,16 @@ from hasmm_ppl._types import Floats
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.data.scales import count_readings
 from hasmm_ppl.learning.checkpoint import Row, State
-from hasmm_ppl.learning.information import Block, WeightedStays, information_blocks
-from hasmm_ppl.learning.mcem import Sample
-from hasmm_ppl.learning.objective import line_search, scoring_step
+from hasmm_ppl.learning.information import WeightedSojourns
+from hasmm_ppl.learning.mcem import Sample, line_search, scoring_step
 from hasmm_ppl.learning.problem import Problem
 
-PARTS_A_BATCH = 8
-_BATCHES_AN_ITERATION = 4
+PARTS_PER_BATCH = 8
+_BATCHES_PER_ITERATION = 4
 _SHORTEST_CYCLE = 12
 _STEP_SIZE = 0.7
 _LARGE_COHORT = 150_000
-"""Readings, beyond which mini-batches are the default."""
+"""Measurements, beyond which mini-batches are the default."""
 
 
 def default_batch_size(records: Records, n_parameters: int) -> int:
@@ -41,31 +40,34 @@ def default_batch_size(records: Records, n_parameters: int) -> int:
 
 @dataclass(frozen=True)
 class MiniBatchEM:
+    """Called with a state, it makes one iteration, of a few batches."""
+
     problem: Problem
     parts: Shards
     seed: tuple[int, ...]
-    least_gain: float
+    tolerance: float
     batch_size: int
 
     @property
-    def parts_a_batch(self) -> int:
-        return min(PARTS_A_BATCH, self.batch_size)
+    def parts_per_batch(self) -> int:
+        return min(PARTS_PER_BATCH, self.batch_size)
 
     @property
     def cycle(self) -> int:
         """Iterations in a cycle."""
-        one_pass = len(self.parts) / self.parts_a_batch / _BATCHES_AN_ITERATION
+        one_pass = len(self.parts) / self.parts_per_batch / _BATCHES_PER_ITERATION
         return max(math.ceil(one_pass), _SHORTEST_CYCLE)
 
     def __call__(self, state: State) -> tuple[State, Row]:
         problem, vector, blocks = self.problem, state.vector, None
         samples, visited = [], np.zeros((2, len(vector)))
-        for k in range(_BATCHES_AN_ITERATION):
-            count = state.iteration * _BATCHES_AN_ITERATION + k
+        for k in range(_BATCHES_PER_ITERATION):
+            count = state.iteration * _BATCHES_PER_ITERATION + k
             seed = (*self.seed, count)
             sample = Sample(problem, self.parts, vector, state.draws, seed, self._batch(count))
             samples.append(sample)
-            blocks = blocks or self._information(state, sample, seed)
+            # The last iteration's sojourns are independent of the gradients that they scale.
+            blocks = blocks or sample.information(state.sojourns if state.iteration else None)
             step = scoring_step(problem, sample.origin, blocks, self._ridge(sample), state.pairs)
             value_at = partial(sample.at, gradient=False)
             point = line_search(problem, value_at, sample.origin, _STEP_SIZE * step, tries=3)
@@ -73,7 +75,7 @@ class MiniBatchEM:
             vector = vector if point is None else point.vector
             visited += np.array([vector, free * sample.origin.gradient / sample.share])
 
-        examples = WeightedStays.join([sample.examples for sample in samples])
+        examples = WeightedSojourns.join([sample.examples for sample in samples])
         examples = examples._replace(weight=examples.weight / len(samples))
         moved = state._replace(
             vector=vector,
@@ -81,25 +83,19 @@ class MiniBatchEM:
             examples=np.array(examples.thinned(128, np.random.default_rng(seed)), float),
             iteration=state.iteration + 1,
         )
-        log_likelihood = sum(s.log_likelihood for s in samples) / sum(s.bulk for s in samples)
+        log_likelihood = sum(s.log_likelihood for s in samples) / sum(
+            s.share_of_rows for s in samples
+        )
         row = Row(log_likelihood, state.draws, len(samples), samples[-1].origin.ess)
         return self._average(moved, visited / len(samples)), row
 
     def _batch(self, count: int) -> list[int]:
         """The parts of a batch. Each pass takes them all, in a new order."""
-        slots = count * self.parts_a_batch + np.arange(self.parts_a_batch)
+        slots = count * self.parts_per_batch + np.arange(self.parts_per_batch)
         return [
             int(np.random.default_rng([*self.seed, lap, 1]).permutation(len(self.parts))[place])
             for lap, place in zip(*np.divmod(slots, len(self.parts)), strict=True)
         ]
-
-    def _information(self, state: State, sample: Sample, seed: tuple[int, ...]) -> list[Block]:
-        """From the last iteration's stays, so that it is independent of the gradients it scales."""
-        stays = WeightedStays.from_columns(state.examples) if state.iteration else sample.examples
-        problem, rng = self.problem, np.random.default_rng(seed)
-        return information_blocks(
-            problem.space, sample.model, problem.records, stays, rng, sample.share
-        )
 
     def _ridge(self, sample: Sample) -> Floats:
         """Extra information, which slows the parameters that one batch says little about."""
@@ -124,5 +120,5 @@ class MiniBatchEM:
             sums=np.zeros_like(sums),
             best=mean_vector,
             promised=rise,
-            stop_reason="converged" if rise < self.least_gain else None,
+            stop_reason="converged" if rise < self.tolerance else None,
         )

@@ -1,11 +1,15 @@
-"""The settings of a fit, which few fits need to change."""
+"""The arguments of a fit, and the options that tune it."""
 
 import math
 from dataclasses import dataclass
 from numbers import Real
 
 from hasmm_ppl._arguments import check_count, check_positive
+from hasmm_ppl._types import PathLike, Seed
+from hasmm_ppl.data import Cohort
+from hasmm_ppl.data.records import Records
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.model import HASMM
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,8 +19,8 @@ class FitOptions:
     Parameters
     ----------
     restarts : int, optional
-        Guesses that compete when no `start` is given: 3 that are climbed exactly, and then moves;
-        or under MCEM 8, and 4 for long, wide episodes. Fewer than 3 ask for a quick fit.
+        Starting values to try when no `start` is given. The default is 3, or under MCEM 8, and 4
+        for long, wide episodes. Fewer than 3 ask for a quick fit.
     max_iterations : int, optional
         Most iterations after the start is chosen, each a row of `Fit.trace`.
     tolerance : float, optional
@@ -68,7 +72,7 @@ class PrognosisOptions:
     patience : int
         Stop after this many passes without a lower validation loss.
     likelihood_weight : float
-        Weight of the log-likelihood per reading, which ties the states to the data.
+        Weight of the log-likelihood per measurement, which ties the states to the data.
     alarm_weight : float
         Weight of the log loss of each episode's highest risk, which is what raises an alarm.
     teacher_weight : float
@@ -76,16 +80,16 @@ class PrognosisOptions:
     window : float, optional
         Count only the risks in this last stretch of each episode's observations.
     dropout : float
-        Chance that a stream is hidden from an episode in a step, against overfitting. Only its
+        Probability that a stream is hidden from an episode in a step, against overfitting. Only its
         emission is: as a varying covariate it still acts.
     others_per_adverse : float
         How many other episodes a pass draws for each adverse one. Weights make up for the rest.
     late_states : int, optional
         Without a `start`: make this many of the transient states late, and let the others be
-        entered only at time 0, so that their age is the clock. None allows every move.
+        entered only at time 0, so that their age is the clock. None allows every transition.
     late_after : float, optional
-        With `late_states`: start from a model in which early stays that outlast this time end in a
-        late state, and shorter ones hardly ever do.
+        With `late_states`: start from a model in which early sojourns that outlast this time end in
+        a late state, and shorter ones hardly ever do.
     acute_states : int
         With `late_states`: make this many more states acute. They are brief, and lead to each
         other, so they follow what has happened lately.
@@ -141,3 +145,28 @@ class PrognosisOptions:
             is_number = isinstance(value, Real) and not isinstance(value, bool)
             if not (is_number and 0 <= value < limit):
                 raise InputError(f"{name} must lie in [0, {limit}), not {value!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The checked arguments of `fit` that both of its objectives use."""
+
+    cohort: Cohort
+    records: Records
+    """The cohort bound to `start`, with its case weights."""
+    start: HASMM
+    is_blank: bool
+    """Whether `start` gives only the structure, so that the fit must find starting values."""
+    reorder: bool
+    """Whether the states came with no order, and are to be sorted by risk."""
+    fixed: tuple[str, ...]
+    tied: tuple[tuple[str, ...], ...]
+    weights: str | None
+    seed: Seed
+    progress: bool | None
+    checkpoint: PathLike | None
+    workers: int | None
+
+    @property
+    def mean_weight(self) -> float:
+        return float(self.records.weight.mean())

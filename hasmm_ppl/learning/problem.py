@@ -1,10 +1,7 @@
 """What a fit may change: the free coordinates, their bounds and their prior.
 
-Effects multiply, so one wild reading can shorten a stay to minutes of a follow-up of years. The
-likelihood hardly minds, but every pass must then follow the chain through each of those minutes.
-
 Without bounds the likelihood has no maximum: a constant stream sends a variance to zero, and
-equal stays send a shape to infinity. Bounds also keep the engine's mesh from growing without end.
+equal sojourns send a shape to infinity. Bounds also keep the engine's mesh finite.
 """
 
 import math
@@ -37,30 +34,34 @@ _STIFFNESS = 2.0
 
 
 class SpeedLimit:
-    """A penalty on the mean stays below `shortest`, under the most extreme of the (K, C) terms."""
+    """A penalty on the mean sojourns below `shortest`, under the most extreme (K, C) terms.
+
+    Effects multiply, so one wild measurement can shorten a sojourn to minutes in a follow-up of
+    years. The likelihood barely changes, but every pass must then resolve each of those minutes.
+    """
 
     def __init__(self, terms: Floats, spread: Floats, shortest: float):
         distinct, self._log_shortest = np.unique(terms, axis=0), math.log(shortest)
         self._terms = distinct[np.argsort(((distinct / spread) ** 2).sum(axis=1))[-_MOST_PERIODS:]]
 
     def excess(self, model: HASMM) -> Floats:
-        """(periods, N) by how many e-folds each mean stay is too short, or 0."""
+        """(periods, N) by how many e-folds each mean sojourn is too short, or 0."""
         log_stretch = chain_at(model.parameters, self._terms, model.allowed).log_stretch
-        log_stay = log_stretch + np.log(np.where(model.timed, mean_stays(model), np.inf))
-        return np.maximum(self._log_shortest - log_stay, 0.0)
+        log_sojourn = log_stretch + np.log(np.where(model.timed, mean_stays(model), np.inf))
+        return np.maximum(self._log_shortest - log_sojourn, 0.0)
 
     def __call__(self, model: HASMM) -> tuple[float, Parameters]:
         """What it adds to the objective, and the gradient of that."""
         p, excess = model.parameters, self.excess(model)
-        gradient, by_log_stay = p.map(np.zeros_like), _STIFFNESS * excess
+        gradient, by_log_sojourn = p.map(np.zeros_like), _STIFFNESS * excess
         if excess.any():
-            by = ChainParameters(0 * excess, by_log_stay, np.zeros((len(excess), *p.eta.shape)))
+            by = ChainParameters(0 * excess, by_log_sojourn, np.zeros((len(excess), *p.eta.shape)))
             add_chain_gradient(p, self._terms, model.allowed, by, gradient)
             for i, law in enumerate(model.laws()):
-                slopes = law.differentiate(lambda nudged: math.log(nudged.mean()))
-                for own, slope in zip(law.parameters, slopes, strict=True):
-                    gradient[own.name][i] = slope * by_log_stay[:, i].sum()
-        return -float((by_log_stay * excess).sum()) / 2, gradient
+                by_parameter = law.differentiate(lambda nudged: math.log(nudged.mean()))
+                for declared, derivative in zip(law.parameters, by_parameter, strict=True):
+                    gradient[declared.name][i] = derivative * by_log_sojourn[:, i].sum()
+        return -float((by_log_sojourn * excess).sum()) / 2, gradient
 
 
 HAZARD_DEVIATION = "hazard_deviation"
@@ -69,7 +70,7 @@ _WEAK_ON_HAZARDS = {HAZARD.name: 0.75, HAZARD_DEVIATION: 0.2}
 _ON_A_BOUND = 1e-6
 """Rounding can leave a coordinate just inside. A step that counted on moving it would fail."""
 _MOST_SPEEDING = 20
-"""How many times shorter than its bound the effects on hazards may make a mean stay."""
+"""How many times shorter than its bound the effects on hazards may make a mean sojourn."""
 
 
 class Problem:
@@ -86,22 +87,64 @@ class Problem:
         self.records, self.prior, self.variance_floor = records, prior, variance_floor
         self.constraints = Constraints.of(start, fixed)
         self.markov = remains_markov(start, self.constraints)
-        """Whether all of them are Markov, so that the exact likelihood is cheap."""
+        """Whether all those models are Markov, so that the exact likelihood is cheap."""
         self.space = Unconstrained(start, self.constraints, units_of(records))
         self.start = self.space.vector(start.parameters)
         self.precision = np.array([prior.get(field, math.inf) ** -2 for field in self.space.fields])
         # A stream's variance sums over a row of the Cholesky factor, which shares out its prior.
         self.precision[self.space.below_diagonal] *= len(start.streams)
         self._pools = self._pool_hazard_effects() if HAZARD_DEVIATION in prior else []
-        # The mesh has a cell for each observation anyway, so dense records afford shorter stays.
-        self._most_stays = max(50.0, len(records.times) / records.n_episodes)
+        # The mesh has a cell for each observation anyway, so dense records afford shorter sojourns.
+        self._most_sojourns = max(50.0, len(records.times) / records.n_episodes)
         self.speed_limit, units = None, self.space.units
         if HAZARD.name in self.space.fields:
-            shortest = units.time / self._most_stays / _MOST_SPEEDING
+            shortest = units.time / self._most_sojourns / _MOST_SPEEDING
             self.speed_limit = SpeedLimit(records.periods()[2], units.term_spread, shortest)
         lower, upper = self._limits()
         # A user's start is respected, even if it lies outside.
         self.lower, self.upper = np.minimum(lower, self.start), np.maximum(upper, self.start)
+
+    @classmethod
+    def at_unit_weight(
+        cls,
+        start: HASMM,
+        records: Records,
+        fixed: Constraints,
+        prior: Mapping[str, float],
+        variance_floor: float,
+    ) -> "Problem":
+        """The problem with its objective divided by the mean case weight.
+
+        Tolerances, damping and what counts as flat all assume that scale.
+        """
+        mean = records.weight.mean()
+        prior = {name: sd * mean**0.5 for name, sd in prior.items()}
+        return cls(
+            start, records._replace(weight=records.weight / mean), fixed, prior, variance_floor
+        )
+
+    def starting_at(self, start: HASMM, prior: Mapping[str, float] | None = None) -> "Problem":
+        """The same problem from another start, and perhaps under another prior."""
+        prior = self.prior if prior is None else prior
+        return Problem(start, self.records, self.constraints, prior, self.variance_floor)
+
+    def model(self, vector: Floats) -> HASMM:
+        """The model at these coordinates, unchecked: its structure was checked with the start."""
+        return self.space.base.with_parameters(self.space.parameters(vector))
+
+    def is_feasible(self, model: HASMM) -> bool:
+        """Whether the engine can evaluate the model, which the bounds alone do not ensure."""
+        try:
+            for name, declared in model.declarations.items():
+                for matrix in model.parameters[name] if declared.support == "covariance" else ():
+                    declared.check(matrix)  # Rounding can make it singular.
+            for _, block, values in model.each_block():
+                block.check(values)
+            if model.terms:  # Effects multiply, so together they can make a clock too fast.
+                check_lengths(model, self.records)
+        except InputError:
+            return False
+        return True
 
     def log_prior(self, vector: Floats) -> tuple[float, Floats]:
         """The log prior density, up to a constant, and its gradient."""
@@ -122,22 +165,22 @@ class Problem:
 
     def at_bounds(self, vector: Floats) -> tuple[Bools, Bools]:
         """The coordinates at their lower bound, and those at their upper."""
-        # Mini-batch averages hover just inside a bound that holds them.
+        # Mini-batch averages hover just inside an active bound.
         return vector <= self.lower + 0.02, vector >= self.upper - 0.02
 
     def start_within_limits(self) -> HASMM:
         return self.space.model(np.clip(self.start, *self._limits()))
 
     def _pool_hazard_effects(self) -> list[tuple[Ints, float]]:
-        """A term's effects on the moves into one state are a shared effect plus deviations.
+        """A term's effects on the transitions into one state are a shared effect plus deviations.
 
         With the shared effect integrated out, `precision` is that of the deviations, and the mean
         of a pool is the freer by the slack that is returned with its members.
         """
         shared, deviation = self.prior.get(HAZARD.name, math.inf), self.prior[HAZARD_DEVIATION]
         by_pool, pools, taken = self.space.positions()[HAZARD.name], [], [-1]
-        for own in by_pool.reshape(len(by_pool), -1).T:
-            if (members := np.setdiff1d(own, taken)).size:  # A tie may have joined two pools.
+        for pool in by_pool.reshape(len(by_pool), -1).T:
+            if (members := np.setdiff1d(pool, taken)).size:  # A tie may have joined two pools.
                 self.precision[members], taken = deviation**-2, [*taken, *members]
                 slack = 1 - deviation / math.sqrt(deviation**2 + len(members) * shared**2)
                 pools.append((members, slack))
@@ -148,22 +191,22 @@ class Problem:
         gap = typical_gap(records) / space.units.time
         terms = np.abs(records.periods()[2] / space.units.term_spread)
         extreme = terms.max(initial=1.0)
-        limits = [Limits(gap, self._most_stays, self.variance_floor, extreme)] * len(space)
-        # A hazard's effect is bounded by its own term, and not by the few wildest readings.
+        limits = [Limits(gap, self._most_sojourns, self.variance_floor, extreme)] * len(space)
+        # A hazard's effect is bounded by its own term, and not by the few wildest measurements.
         for index, k in np.ndenumerate(space.positions().get("hazard_effect", np.zeros(0, int))):
             if k >= 0:
                 usual = max(float(np.quantile(terms[:, index[-1]], 0.99)), 1.0)
                 limits[k] = limits[k]._replace(extreme_term=usual)
         bounds = [
-            own.bounds(limit) if callable(own.bounds) else own.bounds
-            for own, limit in zip(space.declarations, limits, strict=True)
+            declared.bounds(limit) if callable(declared.bounds) else declared.bounds
+            for declared, limit in zip(space.declarations, limits, strict=True)
         ]
         lower, upper = np.reshape(bounds, (-1, 2)).T.astype(float)
         return np.where(space.below_diagonal, -math.inf, lower), upper
 
 
 def unpooled_weak_prior(model: HASMM) -> dict[str, float]:
-    return {name: float(own.weak) for name, own in model.declarations.items()}
+    return {name: float(declared.weak) for name, declared in model.declarations.items()}
 
 
 def prior_spreads(prior: str | Mapping[str, float] | None, model: HASMM) -> dict[str, float]:
@@ -211,7 +254,7 @@ def episode_weights(cohort: Cohort, column: str | None) -> Floats:
 
 MOST_CORRELATED_STREAMS = 64
 _LARGEST_ATOM = 0.2
-"""The share of a stream's readings at one value, beyond which it is not continuous."""
+"""The share of a stream's measurements at one value, beyond which it is not continuous."""
 _WILDEST = 1e7
 """Spreads, beyond which one value's log density drowns all others in rounding."""
 
@@ -237,7 +280,7 @@ def check_fittable(problem: Problem, cohort: Cohort) -> None:
             f"is {records.values[row, d]:g}, over {_WILDEST:g} spreads from its median; declare "
             "it missing, or clip the stream"
         )
-    _question_discrete_streams(model, records)
+    _warn_of_discrete_streams(model, records)
     check_lengths(model, records, cohort.episodes, records.end_time)
     follows, possible = reachable(model.allowed), _possible_states(model, records)
     for e, outcome in enumerate(records.outcome):
@@ -245,11 +288,11 @@ def check_fittable(problem: Problem, cohort: Cohort) -> None:
         if not (states.any() if outcome == CENSORED else states[outcome]):
             raise InputError(
                 f"episode {cohort.episodes[e]} is impossible under the starting model: no path "
-                "of allowed moves agrees with its outcome, known states and measurements"
+                "of allowed transitions agrees with its outcome, known states and measurements"
             )
 
 
-def _question_discrete_streams(model: HASMM, records: Records) -> None:
+def _warn_of_discrete_streams(model: HASMM, records: Records) -> None:
     """A state can sit on one value with no variance, which a density rewards without limit."""
     coarse = []
     for d in sorted(
@@ -262,14 +305,14 @@ def _question_discrete_streams(model: HASMM, records: Records) -> None:
     if coarse:
         warnings.warn(
             f"one value makes up much of the stream {listing(coarse)}, but its family is for "
-            "continuous readings, so it can take over the states; give it another with families=, "
-            "or leave it out",
+            "continuous measurements, so it can take over the states; give it another with "
+            "families=, or leave it out",
             stacklevel=5,
         )
 
 
 def _possible_states(model: HASMM, records: Records) -> Bools:
-    """(n, N) the states that known states, discrete readings and measuring patterns leave open."""
+    """(n, N) the states left open by known states, discrete values and measuring patterns."""
     possible, depth = records.permitted.copy(), np.zeros(len(records.times), np.int64)
     for i, block, p in model.each_block():
         if not block.continuous:

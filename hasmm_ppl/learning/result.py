@@ -16,11 +16,11 @@ from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.checkpoint import State
-from hasmm_ppl.learning.information import WeightedStays
 from hasmm_ppl.learning.objective import share_out_evenly, total_log_likelihood
-from hasmm_ppl.learning.options import FitOptions
+from hasmm_ppl.learning.options import FitOptions, Request
 from hasmm_ppl.learning.problem import Problem, episode_weights
 from hasmm_ppl.learning.search import describe_maxima, maxima_table
+from hasmm_ppl.learning.starting_values import arranged
 from hasmm_ppl.learning.uncertainty import SCALES, Curvature, quantity_labels, quantity_values
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints
@@ -34,7 +34,7 @@ _LAST_ROWS = 10
 
 
 def fit_html(lines: list[str], iterations: Any, model: HASMM) -> _html.Html:
-    """The words are those of the text form, which computes nothing that the fit has not."""
+    """A fit as HTML, from the lines of its text form."""
     (ending, *facts), last = lines, iterations.tail(_LAST_ROWS)
     trace = _html.table(last)
     return _html.join(
@@ -50,46 +50,11 @@ def fit_html(lines: list[str], iterations: Any, model: HASMM) -> _html.Html:
 _FEWEST_OBSERVATIONS = 0.2
 
 
-def describe_limits(
-    problem: Problem,
-    state: State,
-    state_names: Sequence[str],
-) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The parameters on a bound, and sentences on them and on unused states and streams."""
-    space = problem.space
-    names = np.array(
-        Unconstrained(space.base.replace(states=state_names), problem.constraints).names, object
-    )
-    shown = names.copy()
-    for k, own in enumerate(space.declarations):
-        if own.ratio:
-            shown[k] = own.ratio[1] + names[k].removeprefix(own.name)
-    low, high = problem.at_bounds(state.best)
-    variance = np.array([own.unit == "variance" for own in space.declarations], bool)
-    unseen = np.isnan(problem.records.values).all(axis=0)
-    stays = WeightedStays.from_columns(state.examples)
-    observations = np.bincount(stays.state, stays.weight * stays.rows, len(state_names))
-    unvisited = (observations < _FEWEST_OBSERVATIONS) & (len(stays.state) > 0) & space.base.timed
-    floor = f"{problem.variance_floor:g} of the stream's squared spread"
-    limit = problem.speed_limit
-    excess = limit.excess(space.model(state.best)) if limit else np.zeros((1, len(state_names)))
-    found = {
-        f"at the variance floor ({floor})": shown[low & variance],
-        "at a lower bound": shown[low & ~variance],
-        "at an upper bound": shown[high],
-        "at the speed limit under extreme covariates": np.array(state_names)[excess.any(axis=0)],
-        "never measured, so not learned": np.array(space.base.streams)[unseen],
-        "no observation falls in": np.array(state_names)[unvisited],
-    }
-    notes = tuple(f"{what}: {listing(which)}" for what, which in found.items() if len(which))
-    return tuple(names[low | high]), notes
-
-
 _ENDINGS = {
     "converged": "converged",
     "max_iterations": "NOT converged: it reached max_iterations",
     "monte_carlo_noise": "NOT converged: at max_draws its gains were lost in Monte Carlo noise",
-    "stalled": "NOT converged: no step went uphill, though the gradient is not zero",
+    "stalled": "NOT converged: no step gave a gain, though the gradient is not zero",
     "interrupted": "NOT converged: it was interrupted",
     "early_stopping": "stopped early: the validation loss rose",
     "all_passes": "made all its passes",
@@ -98,7 +63,7 @@ _ENDINGS = {
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Fit:
-    """A fitted model, how the fit went, and how sure it is."""
+    """A fitted model, how the fit went, and its uncertainty."""
 
     model: HASMM
     """The estimate."""
@@ -114,7 +79,7 @@ class Fit:
     Training for prognosis ends in early_stopping or all_passes.
     """
     fixed: tuple[str, ...] = ()
-    """The parameters, or entries, that were held."""
+    """The parameters, or entries, that were fixed."""
     tied: tuple[tuple[str, ...], ...] = ()
     """The groups of entries that were kept equal."""
     weights: str | None = None
@@ -149,8 +114,8 @@ class Fit:
     def maxima(self) -> "pd.DataFrame":
         """The distinct maxima that the search met, the highest first.
 
-        `below_best` is in nats of what the search climbed, and `starts` counts the climbs that
-        reached each. It is empty if the search did not climb the exact likelihood.
+        `below_best` is in nats of the search's objective, and `starts` counts the starts that
+        reached each. It is empty if the search did not use the exact likelihood.
         """
         return maxima_table(self.trace, float(episode_weights(self.cohort, self.weights).mean()))
 
@@ -169,7 +134,7 @@ class Fit:
         """Estimate, standard error and interval of the parameters and of what follows from them.
 
         The first call takes one gradient of the likelihood for each parameter. Fixed parameters
-        count as known. What hangs on a parameter at its bound gets NaN, with a warning.
+        count as known. What depends on a parameter at its bound gets NaN, with a warning.
 
         Parameters
         ----------
@@ -227,14 +192,9 @@ class Fit:
     def _curvature(self) -> Curvature:
         if self.method == "adam":
             raise InputError("standard errors need a fit of the likelihood, not one for prognosis")
-        # As in the fit, what counts as flat is judged at a mean weight of 1.
-        mean = self._records.weight.mean()
-        problem = Problem(
-            self.model,
-            self._records._replace(weight=self._records.weight / mean),
-            Constraints.of(self.model, self.fixed, self.tied),
-            {name: sd * mean**0.5 for name, sd in self.prior.items()},
-            FitOptions.variance_floor,
+        constraints = Constraints.of(self.model, self.fixed, self.tied)
+        problem = Problem.at_unit_weight(
+            self.model, self._records, constraints, self.prior, FitOptions.variance_floor
         )
         tol, sandwich = max(self.tol, 1e-3), self.weights is not None
         return Curvature(problem, self.at_bounds, tol, self.workers, sandwich)
@@ -244,10 +204,6 @@ class Fit:
 
     def __repr__(self) -> str:
         return "\n".join([*self._lines(), repr(self.model)])
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """What was worked out for intervals is private, so it is worked out again."""
-        vars(self).update({k: v for k, v in state.items() if k not in ("_curvature", "_records")})
 
     def _lines(self) -> list[str]:
         lines = [
@@ -266,3 +222,63 @@ class Fit:
         if self.weights:
             lines.append(f"  weighted by {self.weights}")
         return [*lines, *(f"  {note}" for note in (*describe_maxima(self.maxima), *self.notes))]
+
+
+def finished_fit(
+    request: Request,
+    problem: Problem,
+    state: State,
+    model: HASMM,
+    trace: "pd.DataFrame",
+    notes: Sequence[str] = (),
+    **fields: Any,
+) -> Fit:
+    """The `Fit` of the `model` at `state.best`, with its states in order and its notes."""
+    names = model.states
+    if request.reorder:
+        model, names = arranged(model, request.cohort, problem.constraints)
+    at_bounds, limits = _describe_limits(problem, state, names)
+    return Fit(
+        model=model,
+        cohort=request.cohort,
+        trace=trace.rename_axis("iteration").reset_index(),
+        fixed=problem.constraints.fixed,
+        tied=problem.constraints.tied,
+        weights=request.weights,
+        at_bounds=at_bounds,
+        notes=(*notes, *limits),
+        workers=request.workers,
+        **fields,
+    )
+
+
+def _describe_limits(
+    problem: Problem, state: State, state_names: Sequence[str]
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The parameters on a bound, and sentences on them and on unused states and streams."""
+    space = problem.space
+    names = np.array(
+        Unconstrained(space.base.replace(states=state_names), problem.constraints).names, object
+    )
+    shown = names.copy()
+    for k, declared in enumerate(space.declarations):
+        if declared.ratio:
+            shown[k] = declared.ratio[1] + names[k].removeprefix(declared.name)
+    low, high = problem.at_bounds(state.best)
+    variance = np.array([declared.unit == "variance" for declared in space.declarations], bool)
+    unseen = np.isnan(problem.records.values).all(axis=0)
+    observations = state.sojourns.observations(len(state_names))
+    unvisited = (observations < _FEWEST_OBSERVATIONS) & (state.examples.size > 0) & space.base.timed
+    floor = f"{problem.variance_floor:g} of the stream's squared spread"
+    limit = problem.speed_limit
+    excess = limit.excess(space.model(state.best)) if limit else np.zeros((1, len(state_names)))
+    findings = {
+        f"at the variance floor ({floor})": shown[low & variance],
+        "at a lower bound": shown[low & ~variance],
+        "at an upper bound": shown[high],
+        "at the speed limit under extreme covariates": np.array(state_names)[excess.any(axis=0)],
+        "never measured, so not learned": np.array(space.base.streams)[unseen],
+        "no observation falls in": np.array(state_names)[unvisited],
+    }
+    notes = tuple(f"{what}: {listing(which)}" for what, which in findings.items() if len(which))
+    return tuple(names[low | high]), notes

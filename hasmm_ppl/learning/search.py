@@ -1,37 +1,34 @@
-"""The search for the highest maximum.
+"""The search for the highest maximum: several starts, then split-and-merge moves from the best.
 
-A few guesses are each climbed to a maximum. If they agree, and a move of the rarest state finds
-nothing higher, the search is over. Otherwise, and always where the model is Markov and climbs are
-cheap, it tries each move from the best maximum so far, until a whole round of them has failed or
-it has made as many as it can afford.
+Each start is optimised in turn, and abandoned once it is unlikely to beat the best so far. Where
+exact gradients are cheap, the optimiser is L-BFGS-B. Elsewhere it is a few iterations of MCEM,
+whose values are too noisy to tell maxima apart, so there the budget goes to more starts.
+
+The maxima that were met are kept as rows of the trace, and so in checkpoints.
 """
 
 import itertools
 import math
-from collections.abc import Generator, Iterator, Mapping
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from hasmm_ppl._names import counted
-from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.data.scales import count_readings
 from hasmm_ppl.exact.markov import is_markov
-from hasmm_ppl.learning.checkpoint import Row, State
-from hasmm_ppl.learning.direct import ExactObjective
+from hasmm_ppl.learning.checkpoint import Row, State, Trace
+from hasmm_ppl.learning.direct import MAX_STEPS, maximise
 from hasmm_ppl.learning.mcem import MonteCarloEM, Sample
-from hasmm_ppl.learning.objective import EXACT_MEMORY, climb, share_out_evenly
-from hasmm_ppl.learning.options import FitOptions
+from hasmm_ppl.learning.objective import ExactObjective, share_out_evenly
 from hasmm_ppl.learning.problem import Problem
 from hasmm_ppl.learning.starting_values import (
     early_prior,
-    hurried,
-    moved,
     moves_from,
+    split_and_merge,
     starting_model,
+    with_shorter_sojourns,
 )
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints
@@ -40,12 +37,200 @@ if TYPE_CHECKING:
     import pandas as pd
 
 SAME = 0.5
-"""Nats within which two climbs count as having reached one maximum."""
+"""Nats within which two runs count as having reached the same maximum."""
+_NOISE = 3.0
+"""Nats within which the noise of a few draws hides a difference."""
+_TOLERANCE = 0.05
+_RESTARTS = 3
+_MOVES_PER_RESTART, _MARKOV_MOVES_PER_RESTART = 3, 6
+_EARLY_STEPS, _LATER_STEPS = (4, 10), (MAX_STEPS,) * 4
+_SUBSET_OBSERVATIONS, _FEWEST_EPISODES = 6000, 60
+_MOST_MEASUREMENTS = 20_000
+_LONG_EPISODE = 300
+"""Measurements per episode, beyond which starts are fewer and use a cheaper kernel."""
+_KERNEL_FIELDS = ("covariance", "noise_variance", "length_scale")
 _MOST_SHOWN = 6
 
 
+def can_search_exactly(records: Records, restarts: int | None) -> bool:
+    """Whether a thorough search is wanted, and can afford hundreds of gradients on a mesh."""
+    most = min(_MOST_MEASUREMENTS, _LONG_EPISODE * records.n_episodes)
+    small = len(records.times) < _SUBSET_OBSERVATIONS and count_readings(records) <= most
+    return small and (restarts or _RESTARTS) >= _RESTARTS
+
+
+class _Result(NamedTuple):
+    model: HASMM
+    value: float
+    observations: Floats
+    """(N,) about how many each state explains."""
+    is_maximum: bool = False
+
+
+class Search:
+    """The search on a subset of the cohort. `leader` is the best model so far, at every moment."""
+
+    def __init__(
+        self,
+        blank: Problem,
+        exact: bool,
+        restarts: int | None,
+        seed: tuple[int, ...],
+        workers: int | None,
+        trace: Trace,
+    ):
+        self._exact, self._seed, self._trace = exact, seed, trace
+        self._rng = np.random.default_rng(seed)
+        self._best: _Result | None = None
+        model, constraints = blank.space.base, blank.constraints
+        subset = blank.records.take(_subset(blank.records, self._rng))
+        measurements = count_readings(subset) / subset.n_episodes
+        long = measurements > _LONG_EPISODE
+        self._draws = 2 if exact else int(np.clip(600 / max(measurements, 1), 1, 4))
+        # Where every observation's state is known, all starts are alike.
+        self._hidden = bool((subset.permitted.sum(axis=1) > 1).any())
+        if exact:
+            self._restarts = restarts or (_RESTARTS if self._hidden else 1)
+        else:
+            self._restarts = restarts or (4 if long else 8)
+
+        # The search uses a cheaper model where it can: a Markov one, or one with a rough kernel.
+        markov = exact and is_markov(model)
+        if markov:
+            fixed = (*constraints.fixed, "shape", "beta")
+            constraints = Constraints.of(model, fixed, constraints.tied)
+        self._rough_kernel = long and not exact and _can_swap_kernel(model, constraints)
+        if self._rough_kernel:
+            model = model.replace(kernels=["matern12"] * model.n_states)
+        self._leader = model
+        self._blank = Problem(model, subset, constraints, blank.prior, blank.variance_floor)
+        self._parts = share_out_evenly(subset, None, workers, markov)
+
+    @property
+    def leader(self) -> HASMM:
+        return _with_smooth_kernel(self._leader) if self._rough_kernel else self._leader
+
+    def run(self) -> None:
+        blank, values = self._blank, []
+        for restart in range(self._restarts):
+            guess = starting_model(blank, restart, self._rng)
+            self._report(guess)
+            result = self._exact_start(guess) if self._exact else self._mcem_start(guess, restart)
+            values.append(result.value)
+        if self._exact and self._hidden and self._restarts > 1:
+            self._split_and_merge(blank.starting_at(guess, {}), agreed=np.ptp(values) <= SAME)
+
+    def _split_and_merge(self, guess: Problem, agreed: bool) -> None:
+        """Try the moves in turn from the best maximum, until a whole round of them has failed.
+
+        If the starts agreed and runs are costly, the first failure ends the search.
+        """
+        assert self._best is not None
+        moves, failures = moves_from(guess.space.base, self._best.observations), 0
+        thorough = guess.markov or not agreed
+        budget = _MARKOV_MOVES_PER_RESTART if guess.markov else _MOVES_PER_RESTART
+        for move in itertools.islice(itertools.cycle(moves), self._restarts * budget):
+            model, before, observations, _ = self._best
+            self._exact_start(split_and_merge(model, observations, move, guess, self._rng), before)
+            improved = self._best.value > before + SAME
+            thorough, failures = thorough or improved, 0 if improved else failures + 1
+            if failures == (len(moves) if thorough else 1):
+                break
+        if not guess.markov:  # Without the early prior, which would undo this move.
+            self._finish(with_shorter_sojourns(self._best.model, guess), self._best.value)
+
+    def _exact_start(self, start: HASMM, rival: float = -math.inf) -> _Result:
+        early = self._lbfgs(self._blank.starting_at(start, early_prior(start)), _EARLY_STEPS)
+        return self._finish(early.model, rival)
+
+    def _finish(self, start: HASMM, rival: float) -> _Result:
+        """Optimise under the fit's own prior, and record the maximum."""
+        result = self._keep(self._lbfgs(self._blank.starting_at(start), _LATER_STEPS, rival))
+        # A move that falls back to the maximum it left says little about the other maxima.
+        if result.is_maximum and not abs(result.value - rival) <= SAME:
+            self._report(result.model, marker(result.value))
+        return result
+
+    def _lbfgs(
+        self, problem: Problem, schedule: tuple[int, ...], rival: float = -math.inf
+    ) -> _Result:
+        """Runs of L-BFGS-B on rough meshes, each of at most the `schedule`'s number of steps."""
+        vector = problem.start
+        for max_steps in schedule:
+            seed = (int(self._rng.integers(2**53)),)
+            sample = Sample(problem, self._parts, vector, self._draws, seed)
+            objective = ExactObjective(problem, self._parts, sample.model, tol=math.inf)
+            information = sample.information_diagonal()
+            run = maximise(objective, vector, information, max_steps, _TOLERANCE, rival)
+            row = Row(run.path[0].value - problem.log_prior(vector)[0], 0, run.steps, 1.0)
+            vector, value = run.path[-1].vector, run.path[-1].value
+            model = problem.space.model(vector)
+            self._report(model, row if run.steps else None)
+            if run.converged or run.abandoned or not run.steps:
+                break
+        return _Result(model, value, sample.examples.observations(model.n_states), run.converged)
+
+    def _mcem_start(self, start: HASMM, restart: int) -> _Result:
+        """A few iterations of MCEM under the early prior. The more starts, the more iterations."""
+        problem, seed = self._blank.starting_at(start, early_prior(start)), (*self._seed, restart)
+        iterate = MonteCarloEM(problem, self._parts, seed, _NOISE, self._draws, max_steps=2)
+        state, value = State.at(problem.start, self._draws), -math.inf
+        rival = self._best.value if self._best else -math.inf
+        for _ in range(4 * max(math.ceil(math.log2(self._restarts)), 1)):
+            log_prior = problem.log_prior(state.vector)[0]
+            state, row = iterate(state)
+            if (state.vector != state.previous).any() or value == -math.inf:
+                # About half of the gain that a few draws promise turns out to be real.
+                value = row.log_likelihood + log_prior + state.promised / 2
+            self._report(model := problem.space.model(state.best), row)
+            if state.promised < _NOISE or value + 3 * state.promised < rival:
+                break
+        return self._keep(_Result(model, value, state.sojourns.observations(model.n_states)))
+
+    def _keep(self, result: _Result) -> _Result:
+        if self._best is None or result.value > self._best.value:
+            self._leader, self._best = result.model, result
+        return result
+
+    def _report(self, model: HASMM, row: Row | None = None) -> None:
+        """Until the first start has finished, its latest model leads."""
+        if self._best is None:
+            self._leader = model
+        if row is not None:
+            self._trace.add("search", row)
+
+
+def _subset(records: Records, rng: np.random.Generator) -> Ints:
+    """Random episodes, among which rare outcomes are over-represented so that their states show."""
+    wanted = max(
+        _FEWEST_EPISODES, _SUBSET_OBSERVATIONS * records.n_episodes // (len(records.times) + 1)
+    )
+    order = rng.permutation(records.n_episodes)
+    kinds = np.unique(records.outcome)
+    chosen = [order[records.outcome[order] == kind][: wanted // (2 * len(kinds))] for kind in kinds]
+    assured = np.concatenate(chosen)
+    return np.sort(np.append(assured, order[~np.isin(order, assured)][: wanted - len(assured)]))
+
+
+def _can_swap_kernel(model: HASMM, constraints: Constraints) -> bool:
+    smooth = "squared_exponential" in model.kernels and not any(model.independent)
+    return smooth and not any(name.startswith(_KERNEL_FIELDS) for name in constraints.fixed)
+
+
+def _with_smooth_kernel(model: HASMM) -> HASMM:
+    """The rough kernel explains noise as process, over a longer scale. Undo that, roughly."""
+    p = model.parameters
+    variance = np.diagonal(p.covariance, axis1=1, axis2=2)
+    return model.replace(
+        kernels=["squared_exponential"] * model.n_states,
+        covariance=0.9 * p.covariance,
+        noise_variance=p.noise_variance + 0.1 * variance,
+        length_scale=p.length_scale / 2.5,
+    )
+
+
 def marker(value: float) -> Row:
-    """A row with no draws and no steps."""
+    """The row of the trace that marks a maximum: it has no draws and no steps."""
     return Row(value, 0, 0, 1.0)
 
 
@@ -64,7 +249,7 @@ def maxima_table(trace: "pd.DataFrame", mean_weight: float) -> "pd.DataFrame":
 
 
 def describe_maxima(table: "pd.DataFrame") -> list[str]:
-    """Sentences for a fit's summary. A single climb has nothing to tell."""
+    """Sentences for a fit's summary. There are none after a single start."""
     if table["starts"].sum() < 2:
         return []
     each = [
@@ -75,244 +260,3 @@ def describe_maxima(table: "pd.DataFrame") -> list[str]:
     once = ["the best was met only once, so there may be a higher: try more restarts"]
     met = "; ".join(each[:_MOST_SHOWN] + more)
     return [f"maxima met: {met}", *once * int(table["starts"][0] == 1)]
-
-
-GUESSES = 3
-_MOVES_A_GUESS, _MARKOV_MOVES_A_GUESS = 3, 6
-_EARLY_STEPS, _LATER_STEPS = (4, 10), (14,) * 8
-"""Between renewals of the meshes and the information."""
-_RECENT_STEPS, _LEVEL = 4, 0.05
-"""A climb is at a maximum when so many steps have gained so little."""
-_PATIENCE = 10
-"""A move is given up if, at its recent pace, so many times those steps would not win by a nat."""
-
-
-class _Reached(NamedTuple):
-    model: HASMM
-    value: float
-    rows: Floats
-    """(N,) about how many each state explains."""
-    level: bool = False
-    """Whether it is a maximum."""
-
-
-_Progress = tuple[HASMM, Row | None]
-
-
-@dataclass
-class Climbs:
-    records: Records
-    parts: Shards
-    constraints: Constraints
-    prior: Mapping[str, float]
-    options: FitOptions
-    rng: np.random.Generator
-    best: _Reached | None = None
-
-    def search(self, blank: HASMM) -> Iterator[_Progress]:
-        """Yield the best model so far, with rows for the trace, among them the maxima's markers."""
-        rng, values = self.rng, []
-        # Where every row's state is known, the guesses are all alike.
-        hidden = (self.records.permitted.sum(axis=1) > 1).any()
-        guesses = self.options.restarts or (GUESSES if hidden else 1)
-        for k in range(guesses):
-            guess = starting_model(blank, self.records, k, self.options.variance_floor, rng)
-            guess = self.constraints.apply(guess)
-            reached = yield from self._try(guess, is_move=False)
-            values.append(reached.value)
-        if guesses == 1 or not hidden:
-            return
-
-        assert self.best is not None
-        plain = self._problem(guess, {})
-        thorough = plain.markov or np.ptp(values) > SAME
-        moves, failures = moves_from(blank, self.best.rows), 0
-        most = guesses * (_MARKOV_MOVES_A_GUESS if plain.markov else _MOVES_A_GUESS)
-        for move in itertools.islice(itertools.cycle(moves), most):
-            model, before, rows, _ = self.best
-            yield from self._try(moved(model, rows, move, plain, rng), is_move=True)
-            higher = self.best.value > before + SAME
-            thorough, failures = thorough or higher, 0 if higher else failures + 1
-            if failures == (len(moves) if thorough else 1):
-                break
-        if not plain.markov:  # The early prior would draw the chain back to where it was.
-            yield from self._finish(hurried(self.best.model, plain), self.best.value)
-
-    def _try(self, start: HASMM, is_move: bool) -> Generator[_Progress, None, _Reached]:
-        """Climb from a start, at first under a prior that keeps moves and variances alive."""
-        yield (self.best.model if self.best else start), None
-        early = self._problem(start, early_prior(start))
-        reached = yield from self._climb(early, _EARLY_STEPS, -math.inf)
-        to_beat = self.best.value if self.best and is_move else -math.inf
-        return (yield from self._finish(reached.model, to_beat))
-
-    def _finish(self, start: HASMM, to_beat: float) -> Generator[_Progress, None, _Reached]:
-        """Climb under the fit's own prior, and keep the result if it is the best."""
-        reached = yield from self._climb(self._problem(start, self.prior), _LATER_STEPS, to_beat)
-        if self.best is None or reached.value > self.best.value:
-            self.best = reached
-        # To fall back to the maximum that a move left says little about the others.
-        if reached.level and not abs(reached.value - to_beat) <= SAME:
-            yield self.best.model, marker(reached.value)
-        return reached
-
-    def _climb(
-        self, problem: Problem, schedule: tuple[int, ...], to_beat: float
-    ) -> Generator[_Progress, None, _Reached]:
-        vector, pairs, gains = problem.start, State.at(problem.start).pairs, [math.inf]
-        for most_steps in schedule:
-            sample = Sample(problem, self.parts, vector, 2, (int(self.rng.integers(2**53)),))
-            objective = ExactObjective(problem, self.parts, sample.model, tol=math.inf)
-            point, steps, level, over = objective(vector), 0, True, True
-            began = point.value - problem.log_prior(vector)[0]
-            given = sample.information(), pairs, _LEVEL / 25, EXACT_MEMORY
-            for step in climb(problem, objective, point, *given):
-                gains.append(step[0].value - point.value)
-                (point, pairs), steps, recent = step, steps + 1, sum(gains[-_RECENT_STEPS:])
-                hopeless = point.value < min(to_beat, to_beat + 1 - _PATIENCE * recent)
-                done = hopeless or recent < _LEVEL
-                if done or steps == most_steps:
-                    level, over = recent < _LEVEL, done
-                    break
-            vector, model = point.vector, problem.space.model(point.vector)
-            if steps:
-                yield (self.best.model if self.best else model), Row(began, 0, steps, 1.0)
-            if over:
-                break
-        stays = sample.examples
-        rows = np.bincount(stays.state, stays.weight * stays.rows, model.n_states).astype(float)
-        return _Reached(model, point.value, rows, level and math.isfinite(point.value))
-
-    def _problem(self, start: HASMM, prior: Mapping[str, float]) -> Problem:
-        return Problem(start, self.records, self.constraints, prior, self.options.variance_floor)
-
-
-_ITERATIONS_A_HEAT = 4
-_TIE = 3.0
-"""Nats within which the noise of a few draws hides a difference."""
-DEAR_READINGS = 300
-"""Readings an episode, beyond which runs are fewer and matern12 stands in for the smooth kernel."""
-_KERNEL_FIELDS = ("covariance", "noise_variance", "length_scale")
-
-
-@dataclass
-class _Start:
-    method: MonteCarloEM
-    state: State
-    score: float = -np.inf
-
-    def advance(self) -> Row:
-        log_prior = self.method.problem.log_prior(self.state.vector)[0]
-        self.state, row = self.method(self.state)
-        if (self.state.vector != self.state.previous).any() or self.score == -np.inf:
-            # About half of what a few draws promise turns out to be real.
-            self.score = row.log_likelihood + log_prior + self.state.promised / 2
-        return row
-
-
-def heats(
-    blank: HASMM,
-    subset: Records,
-    constraints: Constraints,
-    options: FitOptions,
-    seed: tuple[int, ...],
-    rng: np.random.Generator,
-    workers: int | None,
-) -> Iterator[tuple[HASMM, Row | None]]:
-    """Yield the best start so far, first unrefined and then after every iteration of a run."""
-    readings = count_readings(subset) / subset.n_episodes
-    smooth = "squared_exponential" in blank.kernels and not any(blank.independent)
-    dear = readings > DEAR_READINGS
-    stand_in = (
-        smooth and dear and not any(name.startswith(_KERNEL_FIELDS) for name in constraints.fixed)
-    )
-    form = blank.replace(kernels=["matern12"] * blank.n_states) if stand_in else blank
-    draws = int(np.clip(600 / max(readings, 1), 1, 4))
-
-    def model_of(start: _Start) -> HASMM:
-        model = start.method.problem.space.model(start.state.best)
-        return _with_smooth_kernel(model) if stand_in else model
-
-    with share_out_evenly(subset, None, workers) as parts:
-        starts = []
-        for restart in range(options.restarts or (4 if dear else 8)):
-            guess = starting_model(form, subset, restart, options.variance_floor, rng)
-            guess = constraints.apply(guess)
-            problem = Problem(
-                guess, subset, constraints, early_prior(guess), options.variance_floor
-            )
-            method = MonteCarloEM(problem, parts, (*seed, restart), _TIE, draws, most_steps=2)
-            starts.append(_Start(method, State.at(problem.start, draws)))
-        leader, field = starts[0], starts
-        yield model_of(leader), None
-        while field:
-            for start in field:
-                for _ in range(_ITERATIONS_A_HEAT):
-                    row = start.advance()
-                    leader = max(field, key=lambda start: start.score)
-                    yield model_of(leader), row
-                    if start.state.promised < _TIE:
-                        break
-            field = _next_heat(field)
-
-
-def _next_heat(field: list[_Start]) -> list[_Start]:
-    """The better half, less those that have settled where a better one has."""
-    going_on: list[_Start] = []
-    for start in sorted(field, key=lambda start: -start.score):
-        tied = bool(going_on) and going_on[-1].score - start.score < _TIE
-        if not (tied and start.state.promised < _TIE):
-            going_on.append(start)
-    kept = going_on[: (len(field) + 1) // 2]
-    return kept if len(kept) > 1 else []
-
-
-def _with_smooth_kernel(model: HASMM) -> HASMM:
-    """The rough kernel explains noise as process, over a longer scale. Undo that, roughly."""
-    p = model.parameters
-    variance = np.diagonal(p.covariance, axis1=1, axis2=2)
-    return model.replace(
-        kernels=["squared_exponential"] * model.n_states,
-        covariance=0.9 * p.covariance,
-        noise_variance=p.noise_variance + 0.1 * variance,
-        length_scale=p.length_scale / 2.5,
-    )
-
-
-_SUBSET_OBSERVATIONS = 6000
-_FEWEST_EPISODES = 60
-_MOST_READINGS_TO_CLIMB = 20_000
-
-
-def is_small(records: Records) -> bool:
-    """Whether the search can afford hundreds of exact gradients of the whole cohort, on a mesh."""
-    most = min(_MOST_READINGS_TO_CLIMB, DEAR_READINGS * records.n_episodes)
-    return len(records.times) < _SUBSET_OBSERVATIONS and count_readings(records) <= most
-
-
-def search(
-    blank: Problem, exact: bool, options: FitOptions, seed: tuple[int, ...], workers: int | None
-) -> Iterator[tuple[HASMM, Row | None]]:
-    """Yield the best start so far, first unrefined and then with every row for the trace."""
-    rng, model = np.random.default_rng(seed), blank.space.base
-    subset = blank.records.take(_subset(blank.records, rng))
-    if exact:
-        # A model that can be Markov is searched as one, at a fraction of the cost.
-        markov, held = is_markov(model), blank.constraints
-        held = Constraints.of(model, held.fixed + ("shape", "beta") * markov, held.tied)
-        with share_out_evenly(subset, None, workers, markov) as parts:
-            yield from Climbs(subset, parts, held, blank.prior, options, rng).search(model)
-    else:
-        yield from heats(model, subset, blank.constraints, options, seed, rng, workers)
-
-
-def _subset(records: Records, rng: np.random.Generator) -> Ints:
-    """Random episodes, among which rare outcomes are over-represented so that their states show."""
-    wanted = max(
-        _FEWEST_EPISODES, _SUBSET_OBSERVATIONS * records.n_episodes // (len(records.times) + 1)
-    )
-    order = rng.permutation(records.n_episodes)
-    kinds = np.unique(records.outcome)
-    chosen = [order[records.outcome[order] == kind][: wanted // (2 * len(kinds))] for kind in kinds]
-    assured = np.concatenate(chosen)
-    return np.sort(np.append(assured, order[~np.isin(order, assured)][: wanted - len(assured)]))

@@ -27,7 +27,7 @@ from hasmm_ppl.seams.registry import look_up
 
 @dataclass(frozen=True)
 class Specification:
-    """What kind of model to learn. `fit`, `choose_n_states`, `bayes` and the commands share it.
+    """What kind of model to fit. `fit`, `choose_n_states`, `bayes` and the commands share it.
 
     Each of them also takes these fields as keywords, which are shorthand for one.
 
@@ -52,17 +52,18 @@ class Specification:
     covariates : iterable of str
         Those of the cohort's covariates that act on the model.
     stays : str or mapping, optional
-        The name of a stay law, for all states or by state. The default is "gamma".
+        The name of a sojourn distribution, for all states or by state. The default is "gamma".
     families : str or mapping, optional
         The name of an emission family, for all streams or by stream. The default is
         "gaussian_process", and for text "categorical". In either mapping, "*" stands for all that
         are not named. A stream whose family is None is not emitted, but can still be `varying`.
     heavy_tails : bool
-        Student t readings under "trajectory", and negative binomial ones under "count".
+        Student t measurements under "trajectory", and negative binomial ones under "count".
     endings : str, optional
-        The stay law of the absorbing states. With "instant", an episode ends on entering one.
+        The sojourn distribution of the absorbing states. With "instant", an episode ends on
+        entering one.
     varying : iterable of str
-        Streams whose latest readings act as covariates. They are emitted too; see `families`.
+        Streams whose latest measurements act as covariates. They are emitted too; see `families`.
     effects : iterable of str
         The kinds of effect that covariates have, among "initial", "stay", "transitions", "mean"
         and "hazard". The default is the first four.
@@ -111,145 +112,162 @@ def specified(first: "Specification | int | None", **keywords: Any) -> Specifica
     for name in keywords.keys() - plain.keys():
         raise TypeError(f"got an unexpected keyword argument {name!r}")
     base = first if isinstance(first, Specification) else Specification(first)
-    said = vars(Specification(**keywords))
-    return dataclasses.replace(base, **{k: v for k, v in said.items() if v != plain[k]})
+    amended = vars(Specification(**keywords))
+    return dataclasses.replace(base, **{k: v for k, v in amended.items() if v != plain[k]})
 
 
-def check_agrees(start: HASMM, asked: Specification) -> None:
+def check_agrees(start: HASMM, specification: Specification) -> None:
     """Refuse a specification that asks for a different model than the start."""
     if not isinstance(start, HASMM):
         raise InputError(f"start must be a HASMM (see HASMM.load), not {start!r:.60}")
     logged = {stream for stream, transform in start.transforms.items() if transform.log}
     families = {block.name for _, block, _ in start.each_block()}
     laws = dict(zip(start.states, start.stays, strict=True))
-    varying = [known.name for known in start.covariates if known.varying]
+    varying = [covariate.name for covariate in start.covariates if covariate.varying]
     moves = {
         (start.states[i], start.states[j]) for i, j in zip(*start.allowed.nonzero(), strict=True)
     }
     kernels = {kernel for kernel, timed in zip(start.kernels, start.timed, strict=True) if timed}
     agrees = {
-        "n_states": asked.n_states in (None, start.n_states),
-        "adverse": asked.adverse is None or match(asked.adverse, [start.adverse]),
-        "kernel": asked.kernel is None or {asked.kernel} == kernels,
-        "log": all(match(name, logged) for name in asked.log),
-        "clip": asked.clip is None,
-        "independent": (start.independent | ~start.timed).all() or not asked.independent,
-        "informative": start.informative or not asked.informative,
-        "covariates": all(match(n, [c.name for c in start.covariates]) for n in asked.covariates),
-        "stays": asked.stays is None or [asked.stays] == list({*laws.values()} - {"instant"}),
-        "families": asked.families is None or [asked.families] == list(families),
-        "heavy_tails": not asked.heavy_tails,
-        "endings": asked.endings is None or {laws[k] for k in start.outcomes} == {asked.endings},
-        "varying": all(match(name, varying) for name in asked.varying),
-        "effects": not asked.effects or {*asked.effects} == {*start.effects},
-        "moves": not asked.moves or {(i, j) for i, to in asked.moves.items() for j in to} == moves,
+        "n_states": specification.n_states in (None, start.n_states),
+        "adverse": specification.adverse is None or match(specification.adverse, [start.adverse]),
+        "kernel": specification.kernel is None or {specification.kernel} == kernels,
+        "log": all(match(name, logged) for name in specification.log),
+        "clip": specification.clip is None,
+        "independent": (start.independent | ~start.timed).all() or not specification.independent,
+        "informative": start.informative or not specification.informative,
+        "covariates": all(
+            match(n, [c.name for c in start.covariates]) for n in specification.covariates
+        ),
+        "stays": specification.stays is None
+        or [specification.stays] == list({*laws.values()} - {"instant"}),
+        "families": specification.families is None or [specification.families] == list(families),
+        "heavy_tails": not specification.heavy_tails,
+        "endings": specification.endings is None
+        or {laws[k] for k in start.outcomes} == {specification.endings},
+        "varying": all(match(name, varying) for name in specification.varying),
+        "effects": not specification.effects or {*specification.effects} == {*start.effects},
+        "moves": not specification.moves
+        or {(i, j) for i, to in specification.moves.items() for j in to} == moves,
     }
     for name in agrees:
         if not agrees[name]:
             raise InputError(
-                f"{name}={getattr(asked, name)!r} conflicts with start, which settles the model's "
-                "structure; leave it out, or change the start with start.replace(...)"
+                f"{name}={getattr(specification, name)!r} conflicts with start, which settles "
+                "the model's structure; leave it out, or change the start with start.replace(...)"
             )
 
 
-def blank_model(cohort: Cohort, asked: Specification) -> tuple[HASMM, Records]:
-    """A model in which all states look alike, and can move anywhere unless `moves` says.
+def blank_model(cohort: Cohort, specification: Specification) -> tuple[HASMM, Records]:
+    """A model in which all states look alike, with every transition unless `moves` says.
 
     The states are the other outcomes, the transient states, then the adverse outcome. Also
     returns the cohort bound to it, which serves every model of the same structure.
     """
-    states, allowed = _states_and_moves(cohort, asked)
-    emitted = _families(cohort, asked.families)
-    varying = [_spelled(name, cohort.streams, "varying") for name in asked.varying]
-    transforms = _transforms(cohort, asked.log, asked.clip, emitted)
-    learned = _covariates(cohort, asked.covariates, varying, transforms)
+    states, allowed = _states_and_moves(cohort, specification)
+    emitted = _families(cohort, specification.families)
+    varying = [_spelled(name, cohort.streams, "varying") for name in specification.varying]
+    transforms = _transforms(cohort, specification.log, specification.clip, emitted)
+    learned = _covariates(cohort, specification.covariates, varying, transforms)
     n, terms = len(states), sum(len(covariate.terms) for covariate in learned)
-    if asked.effects and not learned:
+    if specification.effects and not learned:
         raise InputError("effects has nothing to act on; name some covariates, fixed or varying")
-    stays = _stays(asked, states, allowed)
+    stays = _stays(specification, states, allowed)
     timed = np.array([not look_up("stay law", name).instant for name in stays])
     model = HASMM(
         states=tuple(states),
         streams=tuple(emitted),
         adverse=states[-1],
         allowed=allowed,
-        kernels=() if asked.kernel is None else (asked.kernel,) * n,
+        kernels=() if specification.kernel is None else (specification.kernel,) * n,
         stays=tuple(stays),
-        blocks=(_blocks(cohort, emitted, asked.heavy_tails),) * n,
-        independent=(asked.independent,) * n,
+        blocks=(_blocks(cohort, emitted, specification.heavy_tails),) * n,
+        independent=(specification.independent,) * n,
         parameters=Parameters.neutral(
             n, len(emitted), terms, noise_variance=1.0, initial=timed / max(timed.sum(), 1)
         ),
-        transforms={s: own for s, own in transforms.items() if s in (*emitted, *varying)},
+        transforms={s: t for s, t in transforms.items() if s in (*emitted, *varying)},
         covariates=learned,
-        effects=tuple(asked.effects),
+        effects=tuple(specification.effects),
         time_unit=cohort.time_unit,
     )
     records = bind(model, cohort)
     at_entry = records.permitted[records.times == 0]
-    if asked.moves and len(at_entry) == len(cohort) and (seen := at_entry.any(axis=0)).any():
+    if (
+        specification.moves
+        and len(at_entry) == len(cohort)
+        and (seen := at_entry.any(axis=0)).any()
+    ):
         model = model.replace(initial=seen / seen.sum())  # The maximum has the same zeros.
     units = units_of(records)
     laws = [law.start(units.time / 3) for law in model.law_types]
     values = [block.start(units.of_streams(block.streams)) for _, block, _ in model.each_block()]
-    sampling = _sampling(records, asked.informative, units.time)
+    sampling = _sampling(records, specification.informative, units.time)
     return model.replace(parameters=model.with_values(laws, values), **sampling), records
 
 
-def _states_and_moves(cohort: Cohort, asked: Specification) -> tuple[list[str], Bools]:
+def _states_and_moves(cohort: Cohort, specification: Specification) -> tuple[list[str], Bools]:
     seen = sorted({outcome for outcome in cohort.outcome if outcome is not None})
-    if asked.moves is None:
-        outcomes = _adverse_last(seen, asked.adverse)
-        transient = _transient_states(cohort, asked.n_states, outcomes)
+    if specification.moves is None:
+        outcomes = _adverse_last(seen, specification.adverse)
+        transient = _transient_states(cohort, specification.n_states, outcomes)
         moves = {i: [j for j in (*transient, *outcomes) if j != i] for i in transient}
     else:
-        given = {i: to for i, to in asked.moves.items() if to}
-        moves = {i: [match(j, [*given, *seen]) or j for j in to] for i, to in given.items()}
+        onward = {i: to for i, to in specification.moves.items() if to}
+        moves = {i: [match(j, [*onward, *seen]) or j for j in to] for i, to in onward.items()}
         ends = sorted({j for to in moves.values() for j in to} - set(moves))
         if not ends or set(seen) - set(ends):
             raise InputError(
                 f"moves must lead to an ending, and to each of the cohort's outcomes, {seen}; the "
                 f"states that they enter and never leave are {ends}"
             )
-        outcomes = _adverse_last(ends, asked.adverse)
+        outcomes = _adverse_last(ends, specification.adverse)
     states = [*outcomes[:-1], *moves, outcomes[-1]]
-    if asked.n_states not in (None, len(states)):
-        raise InputError(f"n_states is {asked.n_states}, but moves names {states}; leave it out")
+    if specification.n_states not in (None, len(states)):
+        raise InputError(
+            f"n_states is {specification.n_states}, but moves names {states}; leave it out"
+        )
     return states, np.array([[j in moves.get(i, ()) for j in states] for i in states])
 
 
-def _stays(asked: Specification, states: list[str], allowed: Bools) -> list[str]:
-    """A state that `stays` names has that law, whatever `endings` says."""
-    laws = _by_name(asked.stays, states, "gamma", "stays")
-    named = [match(str(k), states) for k in asked.stays] if isinstance(asked.stays, Mapping) else []
+def _stays(specification: Specification, states: list[str], allowed: Bools) -> list[str]:
+    """A state that `stays` names has that distribution, whatever `endings` says."""
+    laws = _by_name(specification.stays, states, "gamma", "stays")
+    named = (
+        [match(str(k), states) for k in specification.stays]
+        if isinstance(specification.stays, Mapping)
+        else []
+    )
     return [
-        law if asked.endings is None or onward.any() or state in named else asked.endings
+        law
+        if specification.endings is None or onward.any() or state in named
+        else specification.endings
         for state, law, onward in zip(states, laws, allowed, strict=True)
     ]
 
 
-def _by_name(given: Any, names: Collection[str], default: str, option: str) -> list[Any]:
-    """A member's name for each of `names`, from one for all or from a mapping."""
-    if not isinstance(given, Mapping):
-        given = {"*": default if given is None else given}
-    own = {_spelled(name, names, option): given[name] for name in given if name != "*"}
-    return [own.get(name, given.get("*", default)) for name in names]
+def _by_name(choice: Any, names: Collection[str], default: str, option: str) -> list[Any]:
+    """A distribution's or family's name for each of `names`, from one for all or from a mapping."""
+    if not isinstance(choice, Mapping):
+        choice = {"*": default if choice is None else choice}
+    by_name = {_spelled(name, names, option): choice[name] for name in choice if name != "*"}
+    return [by_name.get(name, choice.get("*", default)) for name in names]
 
 
-def _families(cohort: Cohort, given: Any) -> dict[str, str]:
+def _families(cohort: Cohort, choice: Any) -> dict[str, str]:
     """The family of each stream that is emitted. Text is categorical, unless it is named."""
-    given = given if isinstance(given, Mapping) else {} if given is None else {"*": given}
+    choice = choice if isinstance(choice, Mapping) else {} if choice is None else {"*": choice}
     text = dict.fromkeys(cohort.levels, "categorical")
-    names = _by_name({**text, **given}, cohort.streams, "gaussian_process", "families")
+    names = _by_name({**text, **choice}, cohort.streams, "gaussian_process", "families")
     return {s: name for s, name in zip(cohort.streams, names, strict=True) if name is not None}
 
 
 def _blocks(cohort: Cohort, emitted: dict[str, str], heavy_tails: bool) -> tuple[Family, ...]:
     if not emitted:
         raise InputError("a model emits at least one stream, but every family is None")
-    members, blocks = [look_up("family", name) for name in emitted.values()], []
-    for family in dict.fromkeys(members):
-        streams = tuple(d for d, own in enumerate(members) if own is family)
+    families, blocks = [look_up("family", name) for name in emitted.values()], []
+    for family in dict.fromkeys(families):
+        streams = tuple(d for d, each in enumerate(families) if each is family)
         blocks += blocks_for(
             family, streams, lambda d: cohort.levels_of([*emitted][d]), heavy_tails
         )
@@ -258,10 +276,10 @@ def _blocks(cohort: Cohort, emitted: dict[str, str], heavy_tails: bool) -> tuple
 
 def _spelled(name: object, among: Collection[str], option: str) -> str:
     """A name as the cohort spells it."""
-    found = match(str(name), among)
-    if found is None:
+    spelling = match(str(name), among)
+    if spelling is None:
         raise InputError(f"{option} names {name!r}, but the cohort has {listing(among) or 'none'}")
-    return found
+    return spelling
 
 
 def _adverse_last(seen: list[str], adverse: str | None) -> list[str]:
@@ -315,8 +333,8 @@ def _covariates(
     wanted = [_spelled(name, cohort.covariates, "covariates") for name in names]
     learned = [Covariate.learn(name, cohort.covariates[name].tolist()) for name in wanted]
     for name in varying:
-        readings = transforms.get(name, Transform()).apply(cohort.numbers_of(name))
-        present = readings[np.isfinite(readings)]
+        values = transforms.get(name, Transform()).apply(cohort.numbers_of(name))
+        present = values[np.isfinite(values)]
         learned.append(
             Covariate(name, float(present.mean()) if present.size else 0.0, varying=True)
         )
@@ -332,7 +350,7 @@ def _sampling(records: Records, informative: bool, time_unit: float) -> dict[str
             raise InputError("informative measurement needs a cohort with some observations")
         return {}
     share = seen.sum(axis=0) / rows
-    if informative and seen.shape[1] > 1:  # Exact zeros and ones would be held.
+    if informative and seen.shape[1] > 1:  # Exact zeros and ones would stay fixed.
         share = np.clip(share, 1e-3, 1 - 1e-3)
     return {
         "sampling": "informative" if informative else "simulation",

@@ -1,13 +1,9 @@
-"""Starting values.
+"""Starting values, the moves that leave a local maximum, and the order of the fitted states.
 
-The last part of each ended episode goes to its outcome, known states to themselves, and the rest
-to k-means clusters of values smoothed over time. Restarts differ in the size of that last part,
-in the smoothing and in the clusters' seeds.
-
-The state takes a donor's emissions, so its old rows merge into the other states, and the donor's
-are shared out anew. Clusters of readings never suggest a state for outliers, so a transient state
-is also tried as a brief and noisy copy. And since maxima can differ in the chain alone, by how
-often the path switches, the last move makes all stays briefer.
+Starting values come from labelling the observations roughly and taking moments. The last part of
+each ended episode goes to its outcome, known states to themselves, and the rest to k-means clusters
+of values smoothed over time. Restarts differ in the size of that last part, in the smoothing and in
+the clusters' seeds.
 """
 
 from collections.abc import Iterable
@@ -19,7 +15,6 @@ from hasmm_ppl._names import match
 from hasmm_ppl._types import CENSORED, Floats, Ints
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records
-from hasmm_ppl.data.scales import units_of
 from hasmm_ppl.emissions.starts import start_states
 from hasmm_ppl.learning.problem import Problem, prior_spreads
 from hasmm_ppl.model import HASMM
@@ -34,15 +29,14 @@ _FIRMER = {"beta": 1.5, "covariance": 0.7, "shape": 0.7}
 
 
 def early_prior(guess: HASMM) -> dict[str, float]:
-    """It keeps the first steps from a guess from ruling out a move or a variance for good."""
+    """The prior of a start's first steps, which could otherwise rule out a transition for good."""
     return prior_spreads("weak", guess) | _FIRMER
 
 
-def starting_model(
-    blank: HASMM, records: Records, restart: int, variance_floor: float, rng: np.random.Generator
-) -> HASMM:
-    """A guess with exponential stays and no duration dependence, where `fixed` then holds them."""
-    units = units_of(records)
+def starting_model(problem: Problem, restart: int, rng: np.random.Generator) -> HASMM:
+    """A guess with exponential sojourns and no duration dependence, which `fixed` then keeps."""
+    blank, records = problem.space.base, problem.records
+    units = problem.space.units
     last_part = _LAST_PARTS[restart % len(_LAST_PARTS)]
     episode = np.repeat(np.arange(records.n_episodes), np.diff(records.offsets))
     z = np.clip((records.values - units.centre) / units.spread, -8, 8)
@@ -54,15 +48,21 @@ def starting_model(
     centres, by_block, values = units.centre + mean * units.spread, {}, []
     for i, block, _ in blank.each_block():
         if block not in by_block:
-            own = list(block.streams)
-            given = label, centres[:, own], units.of_streams(own), variance_floor
+            streams = list(block.streams)
+            rows = Rows(records.times, records.values[:, streams], records.offsets)
             by_block[block] = start_states(
-                block, Rows(records.times, records.values[:, own], records.offsets), *given
+                block,
+                rows,
+                label,
+                centres[:, streams],
+                units.of_streams(streams),
+                problem.variance_floor,
             )
         values.append(by_block[block][i])
     typical = units.time * np.where(blank.absorbing, last_part, (1 - last_part) / 2)
-    laws = [law.start(stay) for law, stay in zip(blank.law_types, typical, strict=True)]
-    return blank.replace(parameters=blank.with_values(laws, values), **_chain(blank, records))
+    laws = [law.start(length) for law, length in zip(blank.law_types, typical, strict=True)]
+    guess = blank.replace(parameters=blank.with_values(laws, values), **_chain(blank, records))
+    return problem.constraints.apply(guess)
 
 
 def _mean(values: Floats, pseudo_count: float) -> Floats:
@@ -70,7 +70,7 @@ def _mean(values: Floats, pseudo_count: float) -> Floats:
 
 
 def _smooth(z: Floats, episode: Ints, reach: int) -> Floats:
-    """Means over `reach` rows either side within an episode; 0 where there is no reading."""
+    """Means over `reach` rows either side within an episode; 0 where nothing was measured."""
     seen, filled = ~np.isnan(z), np.nan_to_num(np.clip(z, -4, 4))
     total, count = filled.copy(), seen.astype(float)
     for lag in range(1, reach + 1):
@@ -119,7 +119,7 @@ def _cluster(
 
 
 def _chain(blank: HASMM, records: Records) -> dict[str, Floats]:
-    """About two transient stays an episode, and each ending as often as it was seen."""
+    """About two transient sojourns per episode, and each ending as often as it was seen."""
     ends, others = blank.absorbing, max(int((~blank.absorbing).sum()) - 1, 1)
     endings = np.array([np.count_nonzero(records.outcome == i) + 0.5 for i in range(len(ends))])
     ending_share = endings / (records.n_episodes + 1)
@@ -131,59 +131,65 @@ def _chain(blank: HASMM, records: Records) -> dict[str, Floats]:
     }
 
 
-_BRIEFER = 8.0
+_SHORTER = 8.0
 _JITTER = 0.2
 """In coordinates, so that a copy does not sit on a saddle with its donor."""
 
 
 class Move(NamedTuple):
+    """The state that gives up its observations, and whether it becomes brief and noisy.
+
+    Clusters of measurements never suggest a state for outliers, so that kind is tried too.
+    """
+
     state: int
     brief: bool
 
 
-def moves_from(model: HASMM, rows: Floats) -> list[Move]:
-    """Given the (N,) rows that each state explains. The fewer, the less sure, so those go first."""
-    rarest = [i for i in np.argsort(rows, kind="stable").tolist() if model.timed[i]]
+def moves_from(model: HASMM, observations: Floats) -> list[Move]:
+    """All moves, beginning with the states that explain the fewest of the (N,) observations."""
+    rarest = [i for i in np.argsort(observations, kind="stable").tolist() if model.timed[i]]
     moves = [Move(i, brief) for i in rarest for brief in (False, True)[: 2 - model.absorbing[i]]]
     return moves if len(rarest) > 1 else []
 
 
-def moved(
-    model: HASMM, rows: Floats, move: Move, plain: Problem, rng: np.random.Generator
+def split_and_merge(
+    model: HASMM, observations: Floats, move: Move, plain: Problem, rng: np.random.Generator
 ) -> HASMM:
-    """The model after the move, with the chain of a `plain` guess, and within its constraints.
+    """The model in which the move's state copies the emissions of a random donor.
 
-    A maximum's own chain has ruled moves out, which the new state may need.
+    The state's observations then merge into the other states, and the donor's are split. The chain
+    is that of the `plain` guess, since the maximum may have ruled out transitions that are needed.
     """
     space, guess, state = plain.space, plain.space.base, move.state
-    odds = (rows + 1) * model.timed * (np.arange(model.n_states) != state)
+    odds = (observations + 1) * model.timed * (np.arange(model.n_states) != state)
     source = np.arange(model.n_states)
     source[state] = rng.choice(model.n_states, p=odds / odds.sum())
 
     laws = [type(law).start(law.mean()) for law in model.laws()]
-    laws[state] = guess.laws()[state].stretched(-np.log(_BRIEFER) * move.brief)
+    laws[state] = guess.laws()[state].stretched(-np.log(_SHORTER) * move.brief)
     p = guess.with_values(laws, [vars(values) for _, _, values in guess.each_block()])
-    emitted = [name for name, own in model.declarations.items() if "stream" in own.dims]
+    emitted = [name for name, declared in model.declarations.items() if "stream" in declared.dims]
     p = p.replace(**{name: model.parameters[name][source] for name in emitted})
     if move.brief:
         p.noise_variance[state] = 4 * p.noise_variance[state] + np.diag(p.covariance[state]) / 2
         p.covariance[state] *= 2
 
     vector = space.vector(p)
-    jittered = [own.name in emitted and own.unit != "variance" for own in space.declarations]
+    jittered = [each.name in emitted and each.unit != "variance" for each in space.declarations]
     vector += rng.normal(0, _JITTER, len(vector)) * (space.states == state) * jittered
     return _within(plain, vector)
 
 
-def hurried(model: HASMM, plain: Problem) -> HASMM:
-    """The model with all its stays briefer, as far as its constraints allow."""
-    laws = [law.stretched(-np.log(_BRIEFER)) for law in model.laws()]
+def with_shorter_sojourns(model: HASMM, plain: Problem) -> HASMM:
+    """The last move of a search, since maxima can differ in how often the path switches."""
+    laws = [law.stretched(-np.log(_SHORTER)) for law in model.laws()]
     p = model.with_values(laws, [vars(values) for _, _, values in model.each_block()])
     return _within(plain, plain.space.vector(p))
 
 
 def _within(plain: Problem, vector: Floats) -> HASMM:
-    vector = np.where(np.isfinite(vector), vector, plain.start)  # A chance can be 0.
+    vector = np.where(np.isfinite(vector), vector, plain.start)  # A probability can be 0.
     return plain.space.model(np.clip(vector, plain.lower, plain.upper))
 
 

@@ -1,6 +1,6 @@
-"""Standard errors and intervals.
+"""Standard errors and delta-method intervals, and the named quantities that have them.
 
-The information is minus the Hessian, found by differencing the analytic gradient on fixed meshes.
+The information is minus the Hessian, from differences of the analytic gradient on fixed meshes.
 With weights the covariance is the sandwich, H^-1 (sum of weight^2 score score') H^-1.
 """
 
@@ -14,8 +14,7 @@ from hasmm_ppl._names import counted, listing
 from hasmm_ppl._progress import tracked
 from hasmm_ppl._types import Bools, Floats
 from hasmm_ppl.errors import AccuracyWarning, InputError
-from hasmm_ppl.learning.direct import ExactObjective
-from hasmm_ppl.learning.objective import share_out_evenly
+from hasmm_ppl.learning.objective import ExactObjective, share_out_evenly
 from hasmm_ppl.learning.problem import Problem
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import entry_name
@@ -67,27 +66,27 @@ def _mask(quantity: _Quantity) -> Bools:
 
 def _quantities(model: HASMM) -> Iterator[_Quantity]:
     p, allowed, states = model.parameters, model.allowed, np.arange(model.n_states)
-    jumps, mean_stay, move = jump_matrix(model), mean_stays(model), ("next_state",)
+    jumps, mean_stay, dims = jump_matrix(model), mean_stays(model), ("next_state",)
     visits = np.linalg.solve(np.eye(model.n_states) - jumps.T, p.initial)
-    later_move = allowed & (allowed.cumsum(axis=1) > 1)
+    later_transition = allowed & (allowed.cumsum(axis=1) > 1)
 
     def field(name: str, shown: Bools | bool = True, less: Any = 0.0) -> _Quantity:
         return _Quantity(model.declarations[name], p[name] - less, shown)
 
-    def against_first_move(name: str, shown: Bools) -> _Quantity:
+    def against_first_transition(name: str, shown: Bools) -> _Quantity:
         return field(name, shown, p[name][states, allowed.argmax(axis=1)][:, None])
 
     yield field("initial", model.timed)
     yield _Quantity(Parameter("mean_stay", "positive"), mean_stay, model.timed)
-    laws = [[own.name for own in law.parameters] for law in model.law_types]
-    for name in dict.fromkeys(name for own in laws for name in own):
-        yield field(name, np.array([name in own for own in laws]))
-    yield _Quantity(Parameter("next_state_probability", "probability", dims=move), jumps, allowed)
+    laws = [[declared.name for declared in law.parameters] for law in model.law_types]
+    for name in dict.fromkeys(name for names in laws for name in names):
+        yield field(name, np.array([name in names for names in laws]))
+    yield _Quantity(Parameter("next_state_probability", "probability", dims=dims), jumps, allowed)
     rates = jumps / np.where(model.timed, mean_stay, 1.0)[:, None]
-    yield _Quantity(Parameter("transition_rate", "positive", dims=move), rates, allowed)
+    yield _Quantity(Parameter("transition_rate", "positive", dims=dims), rates, allowed)
     yield _Quantity(Parameter("ending_probability", "probability"), visits, model.absorbing)
-    yield against_first_move("eta", later_move)
-    yield against_first_move("beta", later_move)
+    yield against_first_transition("eta", later_transition)
+    yield against_first_transition("beta", later_transition)
     yield from _of_families(model)
     timed = model.timed[:, None]
     yield field("sampling_rate", model.informative & model.timed)
@@ -103,7 +102,7 @@ def _quantities(model: HASMM) -> Iterator[_Quantity]:
                 name, (states != first)[:, None] & timed & ~model.varying, p.initial_effect[first]
             )
         elif kind == "transitions":
-            yield against_first_move(name, later_move[..., None])
+            yield against_first_transition(name, later_transition[..., None])
         else:
             shown = {"stay": model.timed, "mean": with_mean, "hazard": allowed}[kind]
             yield field(name, shown[..., None])
@@ -128,21 +127,31 @@ def _of_block(block: Family, p: Values) -> Iterator[_Quantity]:
 
 
 def _of_families(model: HASMM) -> Iterator[_Quantity]:
-    found: dict[str, Any] = {}
+    quantities: dict[str, Any] = {}
     for i, block, values in model.each_block():
-        for own, value, shown in _of_block(block, values):
-            shape, index = model.shape_of(own), entries(own, i, block.streams)
-            whole = found.setdefault(
-                own.name, _Quantity(own, np.zeros(shape), np.zeros(shape, bool))
+        for declared, value, shown in _of_block(block, values):
+            shape, index = model.shape_of(declared), entries(declared, i, block.streams)
+            whole = quantities.setdefault(
+                declared.name, _Quantity(declared, np.zeros(shape), np.zeros(shape, bool))
             )
             whole.values[index], whole.shown[index] = value, shown
-    yield from found.values()
+    yield from quantities.values()
 
 
 SCALES = ("identity", "log", "logit", "correlation")
-_NUDGE = 1e-5
+_STEP = 1e-5
 _FLAT = 1e-4
 """Curvature below which the data say nothing: a standard error of 100 unit-free units."""
+
+
+def observed_information(
+    gradient: Callable[[Floats], Floats], at: Floats, directions: Floats, step: float
+) -> Floats:
+    """Minus the Hessian along the rows of `directions`, by differences of the analytic gradient."""
+    centre = gradient(at)
+    falls = [centre - gradient(at + step * row) for row in tracked(directions, "standard errors")]
+    information = np.reshape(falls, directions.shape) @ directions.T / step
+    return (information + information.T) / 2
 
 
 class Curvature:
@@ -151,33 +160,30 @@ class Curvature:
     def __init__(
         self,
         problem: Problem,
-        held: Collection[str],
+        at_bounds: Collection[str],
         tol: float,
         workers: int | None,
         sandwich: bool,
     ):
-        self._space, self._vector = problem.space, problem.start
-        free = np.array([name not in held for name in self._space.names], bool)
-        self._nudges, self._off_bounds = (_NUDGE * np.eye(len(free))[own] for own in (free, ~free))
-        self._held = list(held)
+        self._problem, self._at_bounds = problem, list(at_bounds)
+        self._free = free = np.array([name not in at_bounds for name in problem.space.names], bool)
         self._remedy = "a firmer prior" if problem.prior else 'prior="weak"'
         with share_out_evenly(problem.records, None, workers, problem.markov) as parts:
-            objective = ExactObjective(problem, parts, self._space.base, tol)
-            centre = objective(self._vector).gradient
-            nudges = tracked(self._nudges, "standard errors")
-            falls = [centre - objective(self._vector + nudge).gradient for nudge in nudges]
+            objective = ExactObjective(problem, parts, problem.space.base, tol)
+            information = observed_information(
+                lambda x: objective(x).gradient, problem.start, np.eye(len(free))[free], _STEP
+            )
             scores = problem.records.weight[:, None] * objective.scores() if sandwich else None
-        information = np.reshape(falls, self._nudges.shape)[:, free] / _NUDGE
-        values, self._axes = np.linalg.eigh((information + information.T) / 2)
+        values, self._axes = np.linalg.eigh(information)
         self._variances, self._flat = 1 / np.maximum(values, _FLAT), values <= _FLAT
         self._root = np.diag(np.sqrt(self._variances))
         """Of the covariance, along the axes."""
         if scores is not None:  # A prior counts as further data.
-            filling = np.vstack([scores, problem.standardised(np.eye(len(free)))])[:, free]
-            self._root = (filling @ self._axes * self._variances).T
+            stacked = np.vstack([scores, problem.standardised(np.eye(len(free)))])[:, free]
+            self._root = (stacked @ self._axes * self._variances).T
         rising = np.abs(self._axes[:, values < -0.1])
         if rising.size:
-            names = np.array(self._space.names)[free][rising.argmax(axis=0)]
+            names = np.array(problem.space.names)[free][rising.argmax(axis=0)]
             warnings.warn(
                 f"the fit is not at a maximum along {listing(names)}, so the standard errors are "
                 'unreliable; go on with fit(cohort, start=fit.model, method="lbfgs")',
@@ -190,39 +196,36 @@ class Curvature:
     ) -> "pd.DataFrame":
         """One row for each number that `function` returns. Undetermined ones have no bounds.
 
-        A number that hangs mostly on a parameter at its bound has no normal approximation, so its
+        A number that depends mostly on a parameter at its bound has no normal approximation, so its
         error and limits are NaN.
         """
         import pandas as pd
         from scipy.special import ndtri
 
-        def at(vector: Floats) -> Floats:
-            return np.ravel(np.asarray(function(self._space.model(vector)), float))
+        def evaluate(model: HASMM) -> Floats:
+            return np.ravel(np.asarray(function(model), float))
 
-        estimate = np.ravel(np.asarray(function(self._space.base), float))
-        slopes, by_held = (
-            np.reshape(
-                [at(self._vector + h) - at(self._vector - h) for h in nudges], (-1, len(estimate))
-            ).T
-            / (2 * _NUDGE)
-            for nudges in (self._nudges, self._off_bounds)
-        )
-        parts = (slopes @ self._axes) ** 2 * self._variances
-        error = np.linalg.norm(slopes @ self._axes @ self._root, axis=1)
+        problem, estimate = self._problem, evaluate(self._problem.space.base)
+        jacobian = np.empty((len(estimate), len(problem.start)))
+        for k, step in enumerate(_STEP * np.eye(len(problem.start))):
+            above, below = (evaluate(problem.model(problem.start + h)) for h in (step, -step))
+            jacobian[:, k] = (above - below) / (2 * _STEP)
+        by_free, by_bounded = jacobian[:, self._free], jacobian[:, ~self._free]
+        parts = (by_free @ self._axes) ** 2 * self._variances
+        error = np.linalg.norm(by_free @ self._axes @ self._root, axis=1)
         rounding = np.sqrt(parts.sum(axis=1)) <= 1e-7 * np.abs(estimate)
         error[parts @ self._flat > parts.sum(axis=1) / 2] = np.inf
         error[rounding] = 0.0
         reach = ndtri((1 + level) / 2) * error
         kinds = np.broadcast_to(scales, len(estimate))
         lower, upper = np.reshape(list(map(_interval, estimate, reach, kinds)), (-1, 2)).T
-        unsure = np.abs(by_held).max(axis=1, initial=0) > 0.99 * np.abs(slopes).max(
-            axis=1, initial=0
-        ) + 1e-9 * np.abs(estimate)
+        on_bounded, on_free = (np.abs(by).max(axis=1, initial=0) for by in (by_bounded, by_free))
+        unsure = on_bounded > 0.99 * on_free + 1e-9 * np.abs(estimate)
         if unsure.any():
             error[unsure] = lower[unsure] = upper[unsure] = np.nan
             warnings.warn(
                 f"{counted(unsure.sum(), 'interval')} left as NaN, since the fit ended on a bound "
-                f"of {listing(self._held)}; {self._remedy} or a posterior gives them a width",
+                f"of {listing(self._at_bounds)}; {self._remedy} or a posterior gives them a width",
                 AccuracyWarning,
                 stacklevel=3,
             )

@@ -22,8 +22,8 @@ from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.complete_data import complete_log_density
 from hasmm_ppl.learning.mcem import maximise_on_paths
 from hasmm_ppl.learning.result import Fit
-from hasmm_ppl.learning.specification import names_in
 from hasmm_ppl.model import HASMM
+from hasmm_ppl.model.constraints import names_in
 from hasmm_ppl.published.backward import sample_paths
 
 
@@ -77,7 +77,7 @@ def fit(
     """
     import pandas as pd
 
-    began, held = time.perf_counter(), names_in(fixed, "fixed")
+    began, fixed = time.perf_counter(), names_in(fixed, "fixed")
     check_positive("tolerance", tolerance)
     check_count("max_iterations", max_iterations)
     records = bind(start, cohort)
@@ -87,7 +87,7 @@ def fit(
     for iteration in tracked(range(max_iterations), "iterations"):
         if redraw or iteration == 0:
             paths = sample_paths(model, cohort, draws=draws, seed=rng, step=step)
-            # The sampler ignores the observations within a stay, known states among them.
+            # The sampler ignores the observations within a sojourn, known states among them.
             possible = np.isfinite(complete_log_density(model, records, paths))
             if not possible.any():
                 raise InputError("no path of the published sampler agrees with the known states")
@@ -95,7 +95,7 @@ def fit(
         log_weight = path_log_prior(model, records, paths) - when_drawn
         weight = np.exp(log_weight - log_weight.max())
         weight *= len(cohort) / weight.sum()
-        before, model = model, maximise_on_paths(model, records, paths, weight, fixed=held)
+        before, model = model, maximise_on_paths(model, records, paths, weight, fixed=fixed)
         new, old = (complete_log_density(m, records, paths)[weight > 0] for m in (model, before))
         gain = float(weight[weight > 0] @ (new - old))
         ess = weight.sum() ** 2 / (weight**2).sum() / weight.size
@@ -109,7 +109,7 @@ def fit(
         method="published",
         trace=pd.DataFrame(rows, columns=["iteration", "draws", "ess", "gain", "seconds"]),
         stop_reason=stop_reason,
-        fixed=held,
+        fixed=fixed,
         notes=("The paper's algorithm is biased: this is not a maximum of the likelihood.",),
     )
 

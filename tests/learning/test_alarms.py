@@ -6,7 +6,6 @@ import shutil
 
 import numpy as np
 import pytest
-from hasmm_ppl.learning.prognostic import training
 
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
@@ -14,8 +13,8 @@ from hasmm_ppl.data.records import bind
 from hasmm_ppl.data.scores import observation_targets
 from hasmm_ppl.exact import engine
 from hasmm_ppl.exact.risk import MeshRisk
+from hasmm_ppl.learning import alarms
 from hasmm_ppl.learning.alarm_loss import Loss
-from hasmm_ppl.learning.checkpoint import resume
 from hasmm_ppl.model.unconstrained import Unconstrained
 from tests.examples import ROOT, random_covariates, random_model
 from tests.prognosis.cohorts import ADVERSE, simulated
@@ -177,15 +176,15 @@ def test_units_and_workers_do_not_matter():
 
 
 def test_an_interrupted_fit_resumes_to_the_same_model(tmp_path, monkeypatch):
-    path, run_pass = tmp_path / "checkpoint.json", training._Trainer.run_pass
+    path, run_pass = tmp_path / "checkpoint.json", alarms._Trainer.run_pass
 
-    def only_once(self, state):
-        if state.trace:
+    def only_once(self):
+        if self.state.trace:
             raise KeyboardInterrupt
-        run_pass(self, state)
+        run_pass(self)
 
     with monkeypatch.context() as patch:
-        patch.setattr(training._Trainer, "run_pass", only_once)
+        patch.setattr(alarms._Trainer, "run_pass", only_once)
         stopped = train(checkpoint=path, others_per_adverse=0.5)
     assert (stopped.stop_reason, len(stopped.trace)) == ("interrupted", 1)
     resumed = train(checkpoint=path, others_per_adverse=0.5)
@@ -194,21 +193,38 @@ def test_an_interrupted_fit_resumes_to_the_same_model(tmp_path, monkeypatch):
         train(checkpoint=path)
 
 
-def test_a_kept_checkpoint_opens_and_a_damaged_one_is_refused(tmp_path):
+def test_the_kept_checkpoint_resumes_and_a_damaged_one_is_refused(tmp_path, monkeypatch):
+    """The file's cohort was simulated and not kept, so one of its size stands in for it."""
     path = shutil.copy(ROOT / "tests/formats/prognosis-checkpoint-v1.json", tmp_path / "kept.json")
     content = json.loads(path.read_text())
-    assert len(resume(path, content["settings"]).trace) == 1
+    settings, start = content["settings"], hp.HASMM.from_dict(content["settings"]["model"])
+    cohort = hp.simulate(start, 8, seed=1).cohort.replace(outcome=(ADVERSE, "stable") * 4)
+    monkeypatch.setattr("hasmm_ppl.learning.checkpoint.digest", lambda *_: settings["cohort"])
+    options = {name: x for name, x in settings.items() if hasattr(hp.PrognosisOptions, name)}
+
+    def resume(**arguments):
+        arguments |= {"objective": "prognosis", "options": hp.PrognosisOptions(**options)}
+        return hp.fit(cohort, start=start, seed=0, checkpoint=path, **arguments)
+
+    fit = resume()
+    assert fit.trace.training_loss.tolist() == [content["trace"][0][0]]
+    assert fit.model.emission_power == math.exp(content["best"][-3])
+    path.write_text(json.dumps(content | {"trace": []}))  # Its one pass is then still to come.
+    assert len(resume().trace) == 1 and json.loads(path.read_text())["steps"] == 2
+
+    path.write_text(json.dumps(content))
     with pytest.raises(hp.InputError, match="differs in teacher"):
-        resume(path, content["settings"] | {"teacher": "f00d"})
+        resume(teacher=np.full(cohort.n_observations, 0.1))
     for change, message in [
         ({"vector": "x"}, "damaged"),
+        ({"momentum": [0.0]}, "damaged"),
         ({"usual_norm": "nan"}, "damaged"),
         ({"settings": {}}, "differs in cohort"),
         ({"version": 2}, "version 2"),
     ]:
         path.write_text(json.dumps(content | change))
         with pytest.raises(hp.InputError, match=message):
-            resume(path, content["settings"])
+            resume()
 
 
 @pytest.mark.parametrize(

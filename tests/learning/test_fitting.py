@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from hasmm_ppl.learning.em import mcem
 
 import hasmm_ppl as hp
+from hasmm_ppl.learning import mcem
 from hasmm_ppl.learning.starting_values import order_by_risk
 from hasmm_ppl.model.parameters import CORE
 from tests.examples import random_model
@@ -21,7 +21,7 @@ def fitted():
     return truth, cohort, quick_fit(cohort, 4, kernel="matern12", options=options)
 
 
-def test_the_default_start_climbs_above_the_truth(fitted):
+def test_the_default_start_ends_above_the_truth(fitted):
     truth, cohort, fit = fitted
     assert fit.converged and fit.method == "mcem"
     assert fit.log_likelihood > hp.log_likelihood(truth, cohort).sum()

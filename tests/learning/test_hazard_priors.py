@@ -8,7 +8,8 @@ import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.sampling.paths import propose_paths
 from hasmm_ppl.learning.alarm_loss import Gradient, Loss
-from hasmm_ppl.learning.objective import Total, as_point, line_search
+from hasmm_ppl.learning.mcem import line_search
+from hasmm_ppl.learning.objective import Total, as_point
 from hasmm_ppl.learning.problem import Problem, prior_spreads, unpooled_weak_prior
 from hasmm_ppl.model.constraints import Constraints
 from tests.examples import with_feature

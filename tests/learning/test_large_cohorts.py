@@ -9,12 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hasmm_ppl.learning.optimise import parts
 
 import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.learning import progress
-from hasmm_ppl.learning.checkpoint import State
+from hasmm_ppl.learning import objective
+from hasmm_ppl.learning.checkpoint import State, Trace
 from hasmm_ppl.learning.minibatch import MiniBatchEM, default_batch_size
 from tests.examples import ROOT
 from tests.learning.cohorts import quick_fit, small
@@ -32,14 +31,14 @@ class Killed(BaseException):
 
 def after_iteration(monkeypatch, count, act):
     """Act once, when the fit has made `count` iterations beyond its search for a start."""
-    add = progress.Trace.add
+    add = Trace.add
 
     def add_and_act(trace, stage, row):
         add(trace, stage, row)
         if sum(row[0] != "search" for row in trace.rows) == count:
             act()
 
-    monkeypatch.setattr(progress.Trace, "add", add_and_act)
+    monkeypatch.setattr(Trace, "add", add_and_act)
 
 
 def test_mini_batches_come_close_to_the_maximum():
@@ -55,7 +54,7 @@ def test_mini_batches_come_close_to_the_maximum():
 def test_the_stopping_rule_tells_drift_from_noise(distance, converges):
     """Noisy scoring on 1,000 quadratics, slow enough that noise and drift both last."""
     rng, pace, batches = np.random.default_rng(0), 0.05, 48
-    method = MiniBatchEM(None, [None] * 8 * batches, (), least_gain=500, batch_size=8)
+    method = MiniBatchEM(None, [None] * 8 * batches, (), tolerance=500, batch_size=8)
     state = State.at(np.full(1000, distance) + rng.normal(size=1000))
     vector = state.vector
     for iteration in range(1, method.cycle + 1):
@@ -143,7 +142,7 @@ def test_workers_that_keep_nothing_give_the_same_model(way, monkeypatch):
     (truth, cohort), (method, options) = small(12, kernel="white"), WAYS[way]
     arguments = {"start": truth, "method": method, "options": replace(options, max_iterations=2)}
     local = quick_fit(cohort, **arguments)
-    monkeypatch.setattr(parts.Part, "kept", lambda part, key, make: make())
+    monkeypatch.setattr(objective.Part, "cached", lambda part, key, make: make())
     with ThreadPoolExecutor(2) as executor:
         assert quick_fit(cohort, executor=executor, **arguments).model == local.model
 

@@ -9,7 +9,7 @@ from hasmm_ppl.data.records import bind
 from hasmm_ppl.emissions import GaussianProcess
 from hasmm_ppl.emissions.kernels import correlation
 from hasmm_ppl.exact.complete_data import collapse, complete_gradient, complete_log_density
-from hasmm_ppl.learning.information import WeightedStays, _windows, information_blocks, thin
+from hasmm_ppl.learning.information import WeightedSojourns, _windows, information_blocks, thin
 from hasmm_ppl.learning.mcem import maximise_on_paths
 from hasmm_ppl.model import KERNELS
 from hasmm_ppl.model.unconstrained import Unconstrained
@@ -98,7 +98,7 @@ def test_information_is_near_enough_the_curvature_for_scoring_to_converge(kind):
     model, records, paths = simulated(600, **kind)
     space, stays, weight = Unconstrained(model), collapse(records, paths), np.ones((600, 1))
     rng, vector = np.random.default_rng(0), space.vector(model.parameters)
-    examples = WeightedStays.of(records, np.arange(600), stays, weight).thinned(128, rng)
+    examples = WeightedSojourns.of(records, np.arange(600), stays, weight).thinned(128, rng)
     blocks = information_blocks(space, model, records, examples, rng)
     order = np.concatenate([block.coordinates for block in blocks])
     assert sorted(order) == list(range(len(space)))
@@ -130,7 +130,7 @@ def test_the_information_of_a_trajectorys_stays_adds_up_to_their_episodes():
 
     def of_stays(first, rows):
         zeros, ones = np.zeros(len(rows), int), np.ones(len(rows))
-        stays = WeightedStays(zeros, zeros, first, rows, ones, ones, ones > 0, ones)
+        stays = WeightedSojourns(zeros, zeros, first, rows, ones, ones, ones > 0, ones)
         return block.information(_windows(records, stays, block, None), values)
 
     np.testing.assert_allclose(of_stays([0, 3], [3, 3]), of_stays([0], [6]), atol=1e-10)
