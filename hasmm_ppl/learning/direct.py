@@ -24,6 +24,8 @@ MAX_STEPS = 28
 _RECENT_STEPS = 4
 _PATIENCE = 10
 """A run is abandoned if this many times its recent gain would not beat its rival by 1."""
+_CREEP = 2e-3
+"""Along a flat ridge, a few steps that gain this much can be followed by a tenth of a nat."""
 _COARSE_TOL = 1e-2
 _JUMP = 6.0
 """In the standard errors that known paths would give."""
@@ -147,7 +149,8 @@ class LBFGS:
         fine = math.isfinite(state.promised)  # Gains on coarse meshes are not recorded.
         tol = self.tol if fine else max(self.tol, _COARSE_TOL)
         objective = ExactObjective(problem, self.parts, sample.model, tol)
-        run = maximise(objective, state.vector, information, MAX_STEPS, self.tolerance / 5)
+        negligible = min(self.tolerance / 5, _CREEP)
+        run = maximise(objective, state.vector, information, MAX_STEPS, negligible)
         origin, point = run.path[0], run.path[-1]
         gain, stop_reason, coarse_next = point.value - origin.value, None, not fine
         if not fine and (run.converged or gain < 1):

@@ -68,6 +68,7 @@ def test_the_gradient_matches_central_differences(horizon, taught, monkeypatch):
         assert gradient @ direction == pytest.approx(slope, rel=1e-5, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_it_nears_the_true_models_risk_and_is_still_a_hasmm(tmp_path):
     test = simulated(300, seed=2)[1]
     fit = train(COHORT, **vars(hp.PrognosisOptions()))
@@ -96,6 +97,7 @@ def test_the_loss_aims_between_the_outcome_and_the_teacher():
     assert fit.trace.training_loss[0] == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_teachers_rows_follow_the_validation_split():
     outcomes = observation_targets(SMALL, ADVERSE, 8)
     untaught = train(passes=1, validation=0.3).model
@@ -103,6 +105,7 @@ def test_the_teachers_rows_follow_the_validation_split():
     assert train(passes=1, validation=0.3, fit={"teacher": np.roll(outcomes, 1)}).model != untaught
 
 
+@pytest.mark.slow
 def test_a_checkpoint_belongs_to_its_teacher(tmp_path):
     path, teacher = tmp_path / "checkpoint.json", np.full(SMALL.n_observations, 0.1)
     train(checkpoint=path, passes=1, fit={"teacher": teacher})
@@ -111,6 +114,7 @@ def test_a_checkpoint_belongs_to_its_teacher(tmp_path):
             train(checkpoint=path, passes=1, fit={"teacher": other})
 
 
+@pytest.mark.slow
 def test_the_likelihood_weight_buys_likelihood():
     free, tied = (train(validation=0, passes=4, batch_size=4, likelihood_weight=w) for w in (0, 3))
     assert tied.log_likelihood > free.log_likelihood + 20
@@ -129,6 +133,7 @@ def test_early_stopping_keeps_the_best_pass(monkeypatch):
     assert fit.model.emission_power == models[1].emission_power != models[3].emission_power
 
 
+@pytest.mark.slow
 def test_drawing_fewer_episodes_leaves_the_loss_unbiased():
     options = {"validation": 0, "dropout": 0, "learning_rate": 1e-12, "likelihood_weight": 0}
     whole = train(passes=1, others_per_adverse=99, **options).trace.training_loss[0]
@@ -151,6 +156,7 @@ def test_late_states_alone_can_be_entered():
     assert model.horizon is None
 
 
+@pytest.mark.slow
 def test_the_layers_lead_one_way_and_the_late_one_takes_over_in_time():
     layers = {"late_states": 1, "acute_states": 2, "late_after": 20}
     model = train(passes=1, learning_rate=1e-9, **layers, fit={"n_states": 7}).model
@@ -163,6 +169,7 @@ def test_the_layers_lead_one_way_and_the_late_one_takes_over_in_time():
     assert chance.isel(time_in_state=0).max() < 0.01 and chance.isel(time_in_state=1).min() > 0.99
 
 
+@pytest.mark.slow
 def test_units_and_workers_do_not_matter():
     rescaled = SMALL.replace(
         times=SMALL.times * 64,

@@ -34,6 +34,7 @@ def total_covariance(model):
 @pytest.mark.parametrize(
     ("kernel", "value"), [("squared_exponential", 37.0), ("matern32", 0.0), ("white", 37.0)]
 )
+@pytest.mark.slow
 def test_a_constant_stream_rests_on_the_floor(kernel, value):
     fit = usable_fit(with_second_stream(lambda y: np.full_like(y, value)), kernel=kernel)
     floor = 1e-4 * (value or 1) ** 2
@@ -44,6 +45,7 @@ def test_a_constant_stream_rests_on_the_floor(kernel, value):
 @pytest.mark.parametrize(
     ("kernel", "method"), [("squared_exponential", "mcem"), ("white", "lbfgs")]
 )
+@pytest.mark.slow
 def test_collinear_streams_rest_on_the_floor(kernel, method):
     fit = usable_fit(with_second_stream(lambda y: 3 - 2 * y), kernel=kernel, method=method)
     assert "variance floor" in fit.notes[0]
@@ -54,11 +56,13 @@ def test_collinear_streams_rest_on_the_floor(kernel, method):
 
 
 @pytest.mark.parametrize("informative", [False, True])
+@pytest.mark.slow
 def test_a_stream_never_seen_is_reported(informative):
     fit = usable_fit(with_second_stream(lambda y: y * np.nan), informative=informative)
     assert "never measured, so not learned: y2" in fit.notes
 
 
+@pytest.mark.slow
 def test_a_state_that_nobody_visits_is_reported():
     truth, cohort = small(20, n_states=4)
     mean = truth.parameters.mean.copy()
@@ -68,6 +72,7 @@ def test_a_state_that_nobody_visits_is_reported():
 
 
 @pytest.mark.parametrize("size", [60, 1e6])
+@pytest.mark.slow
 def test_an_outlier_is_survived(size):
     cohort = small(20)[1]
     values = cohort.values.copy()
@@ -92,6 +97,7 @@ def test_equal_stays_meet_the_bound_on_the_shape():
     assert fit.notes == ("at an upper bound: shape[deteriorated]",)
 
 
+@pytest.mark.slow
 def test_a_cohort_in_which_nothing_has_ended():
     cohort = small(20)[1].replace(outcome=(None,) * 20)
     assert usable_fit(cohort).model.outcomes == ("deteriorated",)
@@ -104,6 +110,7 @@ def test_an_episode_of_length_zero_counts_unless_it_has_an_outcome():
         quick_fit(one_episode(model, [0.0], [[1.0, 2.0]], 0.0, "deteriorated"))
 
 
+@pytest.mark.slow
 def test_ten_thousand_observations_in_an_episode():
     model, rng = small(n_streams=1)[0], np.random.default_rng(0)
     level = np.repeat(rng.permutation([0.0, 5.0] * 100), 50)
@@ -152,6 +159,7 @@ def test_an_interval_on_a_bound_is_not_shown_as_certain():
 
 
 @pytest.mark.parametrize("levels", [2, 4])
+@pytest.mark.slow
 def test_a_stream_of_few_values_is_questioned(levels):
     rng = np.random.default_rng(4)
     rows = {"episode": np.arange(60) // 3, "time": np.arange(60) % 3, "level": rng.normal(size=60)}

@@ -5,12 +5,14 @@ parameters spoiled must lie outside it. The region misses the truth once in 10,0
 """
 
 import numpy as np
+import pytest
 from scipy import stats
 
 import hasmm_ppl as hp
 from tests.examples import random_covariates, random_model
 from tests.learning.cohorts import quick_fit
 
+pytestmark = pytest.mark.slow
 OPTIONS = hp.FitOptions(restarts=1, max_iterations=3, tol=1e-2)
 
 

@@ -21,6 +21,7 @@ def fitted():
     return truth, cohort, quick_fit(cohort, 4, kernel="matern12", options=options)
 
 
+@pytest.mark.slow
 def test_the_default_start_ends_above_the_truth(fitted):
     truth, cohort, fit = fitted
     assert fit.converged and fit.method == "mcem"
@@ -28,6 +29,7 @@ def test_the_default_start_ends_above_the_truth(fitted):
     assert fit.log_likelihood == pytest.approx(float(hp.log_likelihood(fit.model, cohort).sum()))
 
 
+@pytest.mark.slow
 def test_mcem_and_lbfgs_agree(fitted):
     """MCEM stops at gains of about 1 nat, so a few may be left."""
     _, cohort, fit = fitted
@@ -36,6 +38,7 @@ def test_mcem_and_lbfgs_agree(fitted):
     assert direct.converged and -0.05 < direct.log_likelihood - fit.log_likelihood < 3
 
 
+@pytest.mark.slow
 def test_states_come_out_named_and_ordered_by_risk(fitted):
     model = fitted[2].model
     assert model.states == ("stable", "state_1", "state_2", "deteriorated")
@@ -43,6 +46,7 @@ def test_states_come_out_named_and_ordered_by_risk(fitted):
     assert (np.diff(risk) > 0).all()
 
 
+@pytest.mark.slow
 def test_the_repr_and_the_trace_tell_how_it_went(fitted):
     fit = fitted[2]
     assert "converged" in repr(fit) and "NOT" not in repr(fit) and "BIC" in repr(fit)
@@ -50,6 +54,7 @@ def test_the_repr_and_the_trace_tell_how_it_went(fitted):
     assert fit.trace.log_likelihood.iloc[-1] == pytest.approx(fit.log_likelihood, abs=3)
 
 
+@pytest.mark.slow
 def test_draws_grow_when_the_ascent_is_lost_in_noise_and_the_cap_is_owned_up_to():
     truth, cohort = small(n_states=4, separation=0.7, kernel="white")
     options = hp.FitOptions(tolerance=1e-4, max_draws=64)
@@ -96,6 +101,7 @@ def test_fixing_shape_and_beta_without_a_start_gives_a_markov_model():
     assert (p.shape == 1).all() and (p.beta == 0).all()
 
 
+@pytest.mark.slow
 def test_a_markov_fit_is_exact_unless_monte_carlo_is_asked_for():
     given = {"kernel": "white", "fixed": ["shape", "beta"], "options": hp.FitOptions(restarts=1)}
     exact, sampled = (quick_fit(small()[1], **given, **own) for own in ({}, {"method": "mcem"}))
@@ -110,6 +116,7 @@ def test_nothing_left_to_fit_returns_the_start():
 
 
 @pytest.mark.parametrize("method", ["mcem", "lbfgs"])
+@pytest.mark.slow
 def test_units_change_the_fit_only_by_those_units(method):
     cohort, hour, unit = small(25, n_states=4)[1], 3600.0, np.array([1e4, 1e-3])
     other = cohort.replace(
@@ -132,12 +139,14 @@ def test_units_change_the_fit_only_by_those_units(method):
     assert_same_parameters(converted, first, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_fit_and_the_workers_do_not():
     cohort = small(20)[1]
     model = quick_fit(cohort).model
     assert quick_fit(cohort, workers=3).model == model != quick_fit(cohort, seed=2).model
 
 
+@pytest.mark.slow
 def test_transforms_are_learned_and_travel_with_the_model(tmp_path):
     cohort = small()[1]
     raw = cohort.replace(values=np.column_stack([np.exp(cohort.values[:, 0]), cohort.values[:, 1]]))
@@ -181,6 +190,7 @@ def test_the_progress_bar_goes_to_standard_error_when_asked_for(capsys):
     assert out == "" and "it/s" in err
 
 
+@pytest.mark.slow
 def test_bic_finds_the_number_of_states():
     cohort = hp.simulate(apart("white"), 40, seed=1).cohort
     options = hp.FitOptions(restarts=1, max_iterations=2, tol=1e-2)

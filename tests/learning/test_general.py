@@ -54,6 +54,7 @@ def test_moves_name_the_states_and_a_stream_can_act_without_being_emitted():
     [("lbfgs", {}), ("mcem", {"tolerance": 1e-4}), ("mcem", {"batch_size": 30})],
     ids=["lbfgs", "mcem", "mini-batches"],
 )
+@pytest.mark.slow
 def test_weights_give_the_weighted_mean_and_its_sandwich(method, options):
     cohort = lifetimes().with_streams("x")
     given = ONE_STAY | {"options": hp.FitOptions(restarts=1, **options), "method": method}
@@ -92,6 +93,7 @@ def test_a_varying_hazard_ratio_and_its_interval_have_their_closed_forms(tmp_pat
         {"objective": "prognosis", "horizon": 0.5, "options": hp.PrognosisOptions(passes=2)},
     ],
 )
+@pytest.mark.slow
 def test_ties_and_held_entries_last_through_a_fit(objective):
     fit = hp.fit(
         lifetimes(),

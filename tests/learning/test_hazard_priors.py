@@ -45,6 +45,7 @@ def test_only_a_model_with_effects_on_hazards_pools_them():
         prior_spreads({"hazard_deviation": 0.1}, with_feature("instant")[0])
 
 
+@pytest.mark.slow
 def test_a_checkpoint_from_before_the_pooling_keeps_its_weak_prior(tmp_path):
     model, cohort = with_feature("hazards")
     given = {"start": model, "seed": 1, "checkpoint": tmp_path / "fit.json"}
@@ -84,6 +85,7 @@ def test_no_step_ends_on_a_clock_too_fast_for_the_engine():
     assert np.isfinite(draw(reached.vector)[1]).all()
 
 
+@pytest.mark.slow
 def test_a_marker_as_strong_as_bilirubin_is_within_the_bounds(real_data):
     columns = {"episode": "id", "time": "day", "end_time": "futime", "outcome": "status"}
     reading = {"columns": columns, "outcomes": {0: None, 1: None, 2: "died"}}
@@ -110,6 +112,7 @@ def test_a_coordinate_that_rounding_left_just_inside_its_bound_is_on_it(side):
     assert not own.blocked(near, -push).any() and not own.blocked(far, push).any()
 
 
+@pytest.mark.slow
 def test_training_for_prognosis_keeps_to_the_speed_limit(monkeypatch):
     model, cohort = with_feature("everything")
     # The limit alone is to move the parameters.

@@ -41,6 +41,7 @@ def after_iteration(monkeypatch, count, act):
     monkeypatch.setattr(Trace, "add", add_and_act)
 
 
+@pytest.mark.slow
 def test_mini_batches_come_close_to_the_maximum():
     """Close means nearer than the truth is: half a nat for each parameter."""
     truth, cohort = small(240, kernel="matern12")
@@ -138,6 +139,7 @@ def test_the_kept_checkpoint_still_resumes(tmp_path):
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.slow
 def test_workers_that_keep_nothing_give_the_same_model(way, monkeypatch):
     (truth, cohort), (method, options) = small(12, kernel="white"), WAYS[way]
     arguments = {"start": truth, "method": method, "options": replace(options, max_iterations=2)}
@@ -147,6 +149,7 @@ def test_workers_that_keep_nothing_give_the_same_model(way, monkeypatch):
         assert quick_fit(cohort, executor=executor, **arguments).model == local.model
 
 
+@pytest.mark.slow
 def test_a_dask_worker_killed_in_mid_fit_changes_nothing(monkeypatch):
     distributed = pytest.importorskip("distributed")
     truth, cohort = small(16, kernel="white")

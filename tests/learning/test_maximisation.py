@@ -26,7 +26,10 @@ def simulated(episodes, **kind):
     return model, bind(model, simulation.cohort), simulation.paths
 
 
-@pytest.mark.parametrize("kind", [{}, {"kernel": "white"}, EXTENDED])
+@pytest.mark.parametrize(
+    "kind",
+    [{"kernel": "white"}, *(pytest.param(k, marks=pytest.mark.slow) for k in ({}, EXTENDED))],
+)
 def test_the_m_step_finds_every_parameter_from_far_away(kind):
     """By Wilks, twice the maximum's lead over the truth is chi-squared. False alarms: 2e-4."""
     truth, records, paths = simulated(300, **kind)
@@ -93,6 +96,7 @@ def test_emission_information_matches_the_trace_formula(kernel):
 
 
 @pytest.mark.parametrize("kind", [{}, EXTENDED])
+@pytest.mark.slow
 def test_information_is_near_enough_the_curvature_for_scoring_to_converge(kind):
     """Scoring contracts when the curvature is between 0 and 2 times the information."""
     model, records, paths = simulated(600, **kind)

@@ -13,6 +13,7 @@ from tests.learning.cohorts import small
 MARKOV = {"kernel": "white", "fixed": ["shape", "beta"], "adverse": "deteriorated", "workers": 1}
 
 
+@pytest.mark.slow
 def test_moves_leave_a_maximum_at_which_every_guess_stops(monkeypatch, tmp_path):
     """The guesses have one state on two clusters, and two states on a third."""
     truth = random_model(0, n_streams=1, kernel="white").replace(
@@ -39,6 +40,7 @@ def test_moves_leave_a_maximum_at_which_every_guess_stops(monkeypatch, tmp_path)
     pd.testing.assert_frame_equal(hp.fit(cohort, 4, **given).maxima, fit.maxima)
 
 
+@pytest.mark.slow
 def test_guesses_that_agree_end_the_search_after_one_move(monkeypatch):
     truth = small(1, n_streams=1, kernel="matern12")[0]
     cohort = hp.simulate(truth.replace(mean=[[-9], [0], [9]]), 20, seed=1).cohort
@@ -51,6 +53,7 @@ def test_guesses_that_agree_end_the_search_after_one_move(monkeypatch):
     assert (fit.method, fit.converged, fit.maxima.starts[0], len(moves)) == ("lbfgs", True, 3, 1)
 
 
+@pytest.mark.slow
 def test_shorter_sojourns_leave_a_maximum_of_fev_that_differs_in_its_chain(real_data, monkeypatch):
     """Every guess, and every other move, is made to end on that maximum, at -21242.7."""
     cohort = hp.read_cohort(real_data / "fev-observations.csv", real_data / "fev-episodes.csv")
@@ -79,6 +82,7 @@ def test_ctrl_c_in_the_search_keeps_the_best_maximum_so_far(monkeypatch):
     assert fit.log_likelihood == pytest.approx(fit.trace.log_likelihood.iloc[-1], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_mcem_goes_on_by_mcem_where_auto_would_be_exact(tmp_path):
     truth, cohort = small(10, kernel="white")
     given = {"start": truth.replace(shape=1, beta=0), "fixed": ["shape", "beta"], "seed": 1}

@@ -57,6 +57,7 @@ def test_a_prior_gives_the_conjugate_posterior(one_state):
     np.testing.assert_allclose(row.iloc[:2], [mode, precision**-0.5], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_what_the_data_leave_open_has_no_bounds(one_state):
     cohort = one_state[0]
     wider = cohort.replace(streams=("y1", "y2"), values=cohort.values * [1, np.nan])
@@ -88,6 +89,7 @@ def test_named_quantities_agree_with_the_model():
     assert values["next_state_probability[watch1, watch2]"] == pytest.approx(chance)
 
 
+@pytest.mark.slow
 def test_fev_matches_msm(real_data):
     cohort = hp.read_cohort(real_data / "fev-observations.csv", real_data / "fev-episodes.csv")
     start = hp.HASMM.load(REFERENCE / "fev-model.json")
