@@ -15,6 +15,7 @@ from hasmm_ppl._types import Floats
 from hasmm_ppl.bayes.inference.densities import LogPosterior
 from hasmm_ppl.bayes.inference.labels import relabel
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.learning.uncertainty import observed_information
 
 _ROUNDS, _ITERATIONS = 6, 40
 _FLAT_ENOUGH = 0.02  # The gradient in z, which is about the distance left in standard deviations.
@@ -164,11 +165,12 @@ def curvature_root(
 
     Curvatures are taken as positive, and as at least `floor` times what `rough` implies.
     """
-    step, (_, slope), bend = 1e-3, density(x), np.empty(rough.shape)
-    for k, column in enumerate(rough.T):
+
+    def gradient(point: Floats) -> Floats:
         tick()
-        bend[k] = (slope - density(x + step * column)[1]) @ rough / step
-    return rough @ _inverse_root((bend + bend.T) / 2, floor)
+        return density(point)[1]
+
+    return rough @ _inverse_root(observed_information(gradient, x, rough.T, 1e-3), floor)
 
 
 def _inverse_root(matrix: Floats, floor: float) -> Floats:
