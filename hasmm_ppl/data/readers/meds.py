@@ -93,9 +93,10 @@ def from_events(frames: Frames) -> Frames | None:
         episodes, spans = _admissions(table, columns, ids, events, measured, options)
         if listed is not None:
             kept = spans.subject.isin(subjects).to_numpy()
-            spans, times = spans[kept].reset_index(drop=True), episodes[kept].iloc[:, 1:]
-            episodes = _rows_of_subjects(listed, key, subjects, spans.subject, options)
-            episodes = episodes.assign(**{name: cells.array for name, cells in times.items()})
+            episodes, spans = episodes[kept], spans[kept].reset_index(drop=True)
+            beside = _rows_of_subjects(listed, key, subjects, spans.subject, options)
+            episodes = _assigned(episodes, {n: cells_of(beside, n) for n in beside if n != key})
+            key = columns.episode
         roles = {role: role for role in ("start_time", "end_time", "outcome")}
         options = with_roles(options, **roles) | {"outcomes": None}
     unused = events.drop(measured.index)
