@@ -1,15 +1,17 @@
-"""The one way in which the commands read a cohort: by the flags, and by what a model remembers."""
+"""How the commands read a cohort or scores: by the flags, and by what a model remembers."""
 
 import argparse
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hasmm_ppl._names import loose
-from hasmm_ppl.cli.cohort_options import given_options
+from hasmm_ppl.cli.cohort_options import given_options, items
 from hasmm_ppl.cli.console import flag, say
 from hasmm_ppl.data import Cohort, ReadingWarning, read_cohort
-from hasmm_ppl.data.options import IfPresent, checked
+from hasmm_ppl.data.options import EPISODE_ROLES, IfPresent, checked
 from hasmm_ppl.data.readers.cells import NoColumn
 from hasmm_ppl.data.readers.opening import Source
 from hasmm_ppl.data.records import text_levels
@@ -18,9 +20,15 @@ from hasmm_ppl.model import HASMM
 
 # A model holds the first five itself, and is scored on another split than it was fitted to.
 _NOT_REMEMBERED = ("streams", "levels", "covariates", "categories", "time_unit", "split")
+_OF_OBSERVATIONS = ("streams", "covariates", "categories", "missing", "plausible", "split")
+_NO_OBSERVATIONS: dict[str, list[float]] = {"episode": [], "time": [], "risk": []}
+_LAST_DIGITS = 1 + 1e-13
+"""What a time can gain on its way through a spreadsheet."""
 
 
 class Read(NamedTuple):
+    """A cohort, and the options that read it."""
+
     cohort: Cohort
     options: Mapping[str, Any]
     doubts: frozenset[str]
@@ -35,6 +43,7 @@ class Read(NamedTuple):
         return Read(cohort, self.options, self.doubts | {note} if doubt else self.doubts)
 
     def tell(self, *, notes: bool = True) -> Cohort:
+        """Print the warnings, and the other notes if they are wanted, and return the cohort."""
         for note in self.cohort.notes:
             if notes or note in self.doubts:
                 say(f"{'warning' if note in self.doubts else 'note'}: {note}")
@@ -49,6 +58,7 @@ def read_for(arguments: argparse.Namespace, model: HASMM | None = None) -> Read:
 
 
 def needs_of(model: HASMM | None) -> dict[str, Any]:
+    """The options that read just what a model uses."""
     if model is None:
         return {}
     varying = [covariate.name for covariate in model.covariates if covariate.varying]
@@ -62,7 +72,7 @@ def needs_of(model: HASMM | None) -> dict[str, Any]:
 
 
 def read(sources: Iterable[Any], options: dict[str, Any], remembered: Mapping[str, Any]) -> Read:
-    """Read with what is remembered, below the options. If that fails, read without it."""
+    """Read with the remembered options added to these or, if that fails, without them."""
     sources = opened(sources)
     both = merged(options, remembered)
     added = [flag(name) for name in both if both[name] != options.get(name)]
@@ -108,3 +118,111 @@ def _read(sources: list[Any], options: dict[str, Any]) -> Read:
         warnings.simplefilter("always", ReadingWarning)
         cohort = read_cohort(*sources, **options)
     return Read(cohort, options, frozenset(str(warning.message) for warning in caught))
+
+
+def read_scored(arguments: argparse.Namespace, model: HASMM | None) -> Read:
+    """A cohort whose streams are the scores.
+
+    After the scores come a cohort's files, or a table of episodes alone, or nothing if the scores'
+    table has the outcomes.
+    """
+    files = (arguments.scores_file, arguments.observations, arguments.episodes)
+    scores, second, third = opened(files)
+    flags, names = given_options(arguments), items(arguments.scores)
+    remembered = {} if model is None else model.reading
+    # The mean of two scores for one time would be a score that nobody gave.
+    judged = {"streams": names or ["risk"], "repeats": "refuse"}
+
+    def under_the_flags() -> Read:
+        result = read(
+            [scores, second], judged | flags | ({"streams": names} if names else {}), remembered
+        )
+        if second is not None and not any(result.cohort.outcome):
+            raise InputError(f"no episode has an outcome in {files[1]}")
+        return result
+
+    def beside_episodes() -> Read:
+        options = {k: v for k, v in merged(flags, remembered).items() if k not in _OF_OBSERVATIONS}
+        roles = options.get("columns", {}).items()
+        options["columns"] = {k: v for k, v in roles if k in ("episode", *EPISODE_ROLES)}
+        options["covariates"] = []
+        options.setdefault("time_unit", None if model is None else model.time_unit)
+        return _scores_with_ends(read([_NO_OBSERVATIONS, second], options, {}), scores, judged)
+
+    if second is None:
+        return under_the_flags()
+    whole = _attempt(lambda: read([second, third], needs_of(model) | flags, remembered))
+    if third is not None or (isinstance(whole, Read) and np.diff(whole.cohort.offsets).max() > 1):
+        if isinstance(whole, InputError):
+            raise whole
+        return _scores_with_ends(whole, scores, judged)
+
+    # The flags may describe the scores' table, or else the observations that were scored.
+    flagged, plain = _attempt(under_the_flags), _attempt(beside_episodes)
+    if isinstance(flagged, Read) and isinstance(plain, Read):
+        if np.isnan(flagged.cohort.values).any():
+            return plain
+        return _on_which_clock(flagged, plain, model)
+    for result in (flagged, plain):
+        if isinstance(result, Read):
+            return result
+    if isinstance(whole, Read):
+        return _scores_with_ends(whole, scores, judged)
+    error = plain if isinstance(flagged, NoColumn) else flagged
+    if str(files[1]) in str(error) and str(whole) != str(error):
+        raise InputError(f"{whole}. Nor is it a table of episodes: {error}")
+    raise InputError(error)
+
+
+def _attempt(reader: Callable[[], Read]) -> Read | InputError:
+    try:
+        return reader()
+    except InputError as error:
+        return error
+
+
+def _on_which_clock(flagged: Read, plain: Read, model: HASMM | None) -> Read:
+    """Where start_time is a number, the scores' times may or may not have had it taken off."""
+    if np.array_equal(flagged.cohort.times, plain.cohort.times):
+        return flagged
+    if model is not None:
+        return plain
+    doubt = (
+        "start_time was taken off the scores' times; if they already count from the start, as "
+        "those of hasmm score do, give OBSERVATIONS too, or --model"
+    )
+    return flagged.noting(doubt, doubt=True)
+
+
+def _scores_with_ends(ends: Read, scores: Any, judged: dict[str, Any]) -> Read:
+    """Scores at times since each episode's start, with the ends of a cohort's episodes."""
+    cohort, columns = ends.cohort, ends.options.get("columns", {})
+    key = columns.get("episode") or "episode"
+    is_open = (cohort.end_time == 0) & np.array([name is None for name in cohort.outcome])
+    episodes = {
+        key: cohort.episodes,
+        "start_time": 0.0,
+        "end_time": np.where(is_open, np.nan, cohort.end_time * _LAST_DIGITS),
+        "outcome": np.array(cohort.outcome, object),
+    }
+    options = judged | {
+        "columns": {"episode": key, "time": IfPresent(columns.get("time") or "time")},
+        "outcomes": {name: name for name in cohort.outcome if name},
+        "time_unit": cohort.time_unit,
+        "after_end": "drop" if ends.options.get("after_end") == "drop" else None,
+    }
+    result = read([scores, episodes], options, {})
+    scored = result.cohort
+    end = np.where(is_open, scored.end_time, cohort.end_time)
+    scored = scored.replace(
+        times=np.minimum(scored.times, end[scored.episode_of_observation]),
+        end_time=end,
+        observed_until=end,
+        outcome=cohort.outcome,
+        notes=dict.fromkeys([*cohort.notes, *scored.notes]),
+    )
+    result = Read(scored, result.options, result.doubts | ends.doubts)
+    if lacking := ((np.diff(cohort.offsets) > 0) & (np.diff(scored.offsets) == 0)).sum():
+        doubt = f"there is no score for {lacking:,} of the episodes that have observations"
+        return result.noting(f"{doubt}; give the files and flags that were scored", doubt=True)
+    return result

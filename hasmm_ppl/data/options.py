@@ -40,9 +40,9 @@ class ReadOptions(TypedDict, total=False):
     Parameters
     ----------
     columns : mapping
-        Your column's name for a role, or none if no column has it. The roles are episode, time,
-        stream, value, known_state, start_time, end_time, outcome, observed_until, entry_time and
-        ended_after.
+        Your column's name for a role; None, or nothing in a flag, if no column has it. The roles
+        are episode, time, stream, value, known_state, start_time, end_time, outcome,
+        observed_until, entry_time and ended_after.
     streams : sequence of str
         The streams to read, of numbers or of text. Default: every other column of numbers.
     levels : mapping
@@ -71,7 +71,7 @@ class ReadOptions(TypedDict, total=False):
     decimal : {".", ","}
         The decimal mark. Default: the one that the table's numbers prove.
     encoding : str
-        The encoding of text that is not Unicode, such as cp1251. Default: a Western one.
+        The encoding of text that is not Unicode, such as cp1251. Default: Western, guessed.
     sheet : str or sequence of str
         The worksheets to look in. Default: the one that has the columns.
     split : str or sequence of str

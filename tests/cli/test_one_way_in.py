@@ -1,6 +1,7 @@
 """Every command takes the same files and flags, and a model remembers them."""
 
 import io
+import re
 import sys
 from pathlib import Path
 
@@ -124,6 +125,7 @@ def judged(run, line):
     return table.set_index("metric").estimate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_each_layout_goes_through_every_command(run, layout):
     files, flags = layout()
@@ -152,6 +154,7 @@ def fitted(run):
     return flags
 
 
+@pytest.mark.slow
 def test_a_model_that_remembers_still_scores_other_files(run, fitted, capsys, monkeypatch):
     def score(text, flags=""):
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
@@ -165,6 +168,7 @@ def test_a_model_that_remembers_still_scores_other_files(run, fitted, capsys, mo
     assert "'hr' is 'high'" in hasmm(capsys, "score m.json bad.csv").err
 
 
+@pytest.mark.slow
 def test_a_model_remembers_nothing_that_it_was_not_told(run):
     two_tables()
     cohort = hp.read_cohort(VISITS[["id", "t", "HR"]], columns={"episode": "id", "time": "t"})
@@ -175,6 +179,7 @@ def test_a_model_remembers_nothing_that_it_was_not_told(run):
     assert hp.HASMM.load("m.json").to_dict()["version"] == 1
 
 
+@pytest.mark.slow
 def test_evaluate_takes_a_table_of_episodes_under_the_cohorts_flags(run, fitted):
     whole = judged(run, "risk.csv visits.csv ends.csv --model m.json")
     assert judged(run, f"risk.csv ends.csv {fitted} --adverse died").equals(whole)
@@ -207,6 +212,7 @@ def test_evaluate_questions_scores_that_may_not_fit_the_cohort(run, capsys):
     assert "no column 'episode', only id, los" in hasmm(capsys, "evaluate scores.csv other.csv").err
 
 
+@pytest.mark.slow
 def test_inspect_counts_stays_of_no_length_and_a_flag_lets_them_be_fitted(run, capsys):
     files, flags = two_tables()
     pd.concat([ENDS, ENDS[:1].assign(id=7, los=0)]).to_csv("ends.csv", index=False)
@@ -214,3 +220,9 @@ def test_inspect_counts_stays_of_no_length_and_a_flag_lets_them_be_fitted(run, c
     line = f"fit {files} {flags} {QUICK} --adverse died --out m.json"
     assert "--zero-length" in hasmm(capsys, line).err
     assert "left out 1 episode" in run(f"{line} --zero-length drop").err
+
+
+def test_every_reading_option_is_a_flag_with_its_description(run):
+    shown = " ".join(run("inspect --help").out.split())
+    for name in hp.data.ReadOptions.__annotations__:
+        assert re.search(rf"--{name.replace('_', '-')} \S+ [A-Z][a-z ]", shown), name

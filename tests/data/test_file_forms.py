@@ -262,6 +262,7 @@ def test_the_size_limit_counts_unpacked_bytes(monkeypatch, form):
         read_text(FORMS[form](OBSERVATIONS + "\n" * 1000))
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.lists(st.tuples(st.integers(0, 110), st.sampled_from([*',;"\n .-<e:/\0é', ""]))))
 def test_slips_of_the_keyboard_never_crash_the_reader(slips):

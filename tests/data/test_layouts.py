@@ -136,7 +136,9 @@ def test_declared_codes_and_implausible_values_become_missing_with_a_note():
 
 
 @pytest.mark.filterwarnings("ignore:.*never varies")
-@pytest.mark.parametrize("rule", ["mean", "first", "last"])
+@pytest.mark.parametrize(
+    "rule", ["mean", *(pytest.param(r, marks=pytest.mark.slow) for r in ("first", "last"))]
+)
 @given(st.lists(st.tuples(*[st.integers(0, 2)] * 3, st.integers(0, 3)), min_size=1, max_size=40))
 def test_repeated_readings_are_merged_as_pandas_would(rule, rows):
     long = pd.DataFrame(rows, columns=["episode", "time", "stream", "value"])

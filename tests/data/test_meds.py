@@ -91,7 +91,7 @@ def test_a_reading_after_death_is_not_dropped_silently():
 STAYS = {"columns": {"start_time": "ADMIT"}, "outcomes": {"LEAVE": "home", "MEDS_DEATH": "died"}}
 
 
-@pytest.fixture(params=["frame", "text", "shard"])
+@pytest.fixture(params=["frame", pytest.param("text", marks=pytest.mark.slow), "shard"])
 def read(request, tmp_path, monkeypatch):
     """Reads rows of (subject, hour, code, number, text), whose last cells can be left off."""
     monkeypatch.setattr(shards, "_BATCH", 3)
@@ -223,6 +223,7 @@ def test_splits_are_chosen_or_pooled_with_a_warning(tmp_path, listed):
         read_cohort(EVENTS, split="train")
 
 
+@pytest.mark.slow
 def test_memory_follows_the_cohort_and_not_the_data_set(tmp_path, monkeypatch):
     size, count = 50_000, 20
     (tmp_path / "data").mkdir()

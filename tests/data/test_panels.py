@@ -125,6 +125,7 @@ def test_ended_after_is_read_unless_it_is_a_covariate():
         assert "ended_after" in read(RASH, episodes.replace(",3", ",30")).covariates
 
 
+@pytest.mark.slow
 def test_the_commands_write_and_read_text(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     graded().save("model.json")

@@ -130,6 +130,7 @@ def test_the_hospital_is_known_from_a_records_number(tmp_path):
     assert cohort.covariates["hospital"].tolist() == ["A", "B", None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("part", "episodes", "septic"), [("train", 19_895, 1225), ("test", 8124, 516)]
 )
@@ -143,6 +144,7 @@ def test_the_real_sepsis_archives(real_data, part, episodes, septic):
     assert (cohort.times < cohort.end_time[cohort.episode_of_observation]).all()
 
 
+@pytest.mark.slow
 def test_the_real_2012_archive(real_data):
     cohort = read_cohort(real_data / "icu2012.tar.xz")
     assert Counter(cohort.covariates["set"]) == {"a": 4000, "b": 4000} and len(cohort.streams) == 37
