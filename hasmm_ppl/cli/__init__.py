@@ -2,8 +2,8 @@
 
 A subcommand NAME is two functions, `add_NAME_arguments(parser)` and `run_NAME(arguments) -> int`,
 whose docstring, or else the module's, describes it. Only that module is imported. The flags of
-`fit` and `sample` come from the option classes; the other commands import the library only as they
-run, so that their help is quick.
+`fit` and `sample`, and those for reading a cohort, come from the option classes. The rest of the
+library is imported only as a command runs, so that help does not wait for it.
 """
 
 import argparse

@@ -87,7 +87,7 @@ def run_evaluate(arguments: argparse.Namespace) -> int:
     SCORES has the columns episode, time and risk, as `hasmm score` writes them. Higher is worse.
     After it come the files and flags that `hasmm fit` takes, or a table of episodes alone.
     """
-    from hasmm_ppl.cli.scored import read_scored
+    from hasmm_ppl.cli.reading import read_scored
     from hasmm_ppl.data.writing import write_table
 
     inputs = [arguments.scores_file, arguments.observations, arguments.episodes, arguments.model]
