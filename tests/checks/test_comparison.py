@@ -56,6 +56,7 @@ def test_a_reference_for_other_episodes_is_refused(reference):
         checks.compare_with_reference(hp.sample_paths, MODEL, COHORT.take([0]), reference=reference)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("probability", [1e-4, 0.01, 0.5])
 def test_the_two_sample_test_holds_its_level_for_rare_events(probability):
     rng, trials = np.random.default_rng(1), 2000

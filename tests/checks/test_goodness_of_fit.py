@@ -25,6 +25,7 @@ def test_residuals_pass_under_the_true_model_and_name_a_shifted_stream():
     assert result.verdict == "fail" and "off: 'y2'" in result.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("earlier", [0, 3])
 def test_a_residual_is_the_integral_of_the_likelihood(earlier):
     model = random_model(6, kernel="matern32", informative=True)

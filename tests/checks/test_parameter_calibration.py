@@ -71,6 +71,7 @@ def test_slow_chains_are_lengthened_and_stuck_ones_are_counted():
     assert stuck.verdict != "pass" and stuck.short_fits == 5
 
 
+@pytest.mark.slow
 def test_failed_fits_are_kept_across_a_resumption(tmp_path):
     def fragile(cohort, **options):
         if cohort.end_time[0] > 2:
