@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from hasmm_ppl._compile import source_stamp
 from tests.examples import ROOT
@@ -21,7 +22,7 @@ from hasmm_ppl.exact.risk import MeshRisk
 from models.log_logistic_stay import example
 from tests.examples import one_episode, random_model
 
-found = []
+results = []
 kinds = [("squared_exponential", False), ("matern32", False), ("matern12", True)]
 for model in [*(random_model(1, 3, 2, k, independent=alone) for k, alone in kinds), example()]:
     values = [[0.1, 0.2], [0.3, None], [-0.4, 1.0]]
@@ -29,10 +30,10 @@ for model in [*(random_model(1, 3, 2, k, independent=alone) for k, alone in kind
     records = bind(model, cohort)
     run = MeshRisk(model, records, workers=1)
     value, gradient = Likelihood(model, records, level=0).value_and_gradient(model.parameters)
-    found += [*run.risk, *value, *gradient.plus(run.pull_back(np.ones(3))[0]).flatten()]
-    found.append(float(hp.log_likelihood(model, cohort, workers=1).sum()))
-found += list(hp.sample_paths(model, cohort, 2, seed=1, tol=0.1, workers=1).duration)
-print(json.dumps([WIDTH, found]))
+    results += [*run.risk, *value, *gradient.plus(run.pull_back(np.ones(3))[0]).flatten()]
+    results.append(float(hp.log_likelihood(model, cohort, workers=1).sum()))
+results += list(hp.sample_paths(model, cohort, 2, seed=1, tol=0.1, workers=1).duration)
+print(json.dumps([WIDTH, results]))
 """
 
 
@@ -45,12 +46,14 @@ def run(program, **environment):
     return json.loads(done.stdout)
 
 
+@pytest.mark.slow
 def test_plain_python_on_scalars_gives_the_compiled_vectors_answers():
     (wide, compiled), (narrow, plain) = run(PROGRAM), run(PROGRAM, NUMBA_DISABLE_JIT="1")
     assert (wide, narrow) == (8, 1)
     np.testing.assert_allclose(plain, compiled, rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_fallback_compiles_when_numbas_private_interfaces_are_gone(tmp_path):
     program = """
 import json, sys, numpy as np
@@ -76,6 +79,7 @@ def test_no_inner_step_returns_an_array():
                 assert set(re.findall(r"\w+", ast.unparse(node.returns))) <= numbers, node.name
 
 
+@pytest.mark.slow
 def test_an_inner_step_runs_when_python_calls_it():
     program = """
 from hasmm_ppl.exact.mesh import is_near

@@ -41,6 +41,10 @@ def load(path):
     return (hp.bayes.load_posterior if "posterior" in path.name else checks.load_result)(path)
 
 
+def slow_if_pymc(name):
+    return pytest.param(name, marks=[pytest.mark.slow] * ("posterior" in name))
+
+
 def mode(path):
     return stat.S_IMODE(path.stat().st_mode)
 
@@ -53,7 +57,7 @@ def usual_umask():
 
 
 @posix
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("name", [slow_if_pymc(name) for name in WRITERS])
 def test_saving_over_a_file_keeps_its_mode(name, tmp_path, usual_umask):
     path = tmp_path / name
     WRITERS[name](path)
@@ -95,7 +99,7 @@ def test_the_group_is_kept_or_else_gains_nothing(tmp_path, monkeypatch):
     assert mode(path) == 0o644
 
 
-@pytest.mark.parametrize("name", ["check-v1.nc", "posterior-v1.nc"])
+@pytest.mark.parametrize("name", ["check-v1.nc", slow_if_pymc("posterior-v1.nc")])
 def test_a_file_that_ends_in_a_checksum_loads(name, tmp_path):
     """Earlier releases appended a SHA-256 digest, past the end that HDF5 records."""
     content = (FORMATS / name).read_bytes()
@@ -114,9 +118,9 @@ def test_a_file_that_ends_in_a_checksum_loads(name, tmp_path):
     ids=["start", "cut short", "empty", "text"],
 )
 def test_a_damaged_file_is_refused(damage, tmp_path):
-    path = tmp_path / "posterior.nc"
-    path.write_bytes(damage((FORMATS / "posterior-v1.nc").read_bytes()))
-    with pytest.raises(hp.InputError, match="cannot read .*posterior.nc.*damaged"):
+    path = tmp_path / "result.nc"
+    path.write_bytes(damage((FORMATS / "check-v1.nc").read_bytes()))
+    with pytest.raises(hp.InputError, match="cannot read .*result.nc.*damaged"):
         load(path)
 
 

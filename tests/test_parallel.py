@@ -51,15 +51,18 @@ def test_threads():
     assert_as_on_one_thread(workers=3)
 
 
+@pytest.mark.slow
 def test_process_pool():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert_as_on_one_thread(executor=pool)
 
 
+@pytest.mark.slow
 def test_dask(client):
     assert_as_on_one_thread(executor=client)
 
 
+@pytest.mark.slow
 def test_shards_outlive_a_dask_worker(client):
     with Shards([np.arange(k) for k in range(8)], client) as shards:
         before = shards.map(np.sum)
@@ -90,6 +93,7 @@ def test_the_default_is_the_number_of_cores_that_may_be_used(monkeypatch):
         Shards([], workers=0)
 
 
+@pytest.mark.slow
 def test_checks_call_their_subject_on_one_thread_unless_told_otherwise():
     def threads_used(**running):
         seen = set()

@@ -57,6 +57,7 @@ def test_a_quick_call_and_one_that_was_told_to_be_quiet_show_none(watched, capsy
 @pytest.mark.parametrize(
     "command", ["fit --max-iterations 1", "sample --route laplace --draws 2"], ids=["fit", "sample"]
 )
+@pytest.mark.slow
 def test_a_quiet_command_shows_no_bar(watched, capsys, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     MODEL.save("start.json")
@@ -108,6 +109,7 @@ def test_compiling_is_announced_once(watched, capsys, monkeypatch):
     assert capsys.readouterr().err.count("`hasmm compile`") == 1
 
 
+@pytest.mark.slow
 def test_the_command_compiles_ahead(capsys):
     assert main(["compile"]) == 0
     assert "compiled, in" in capsys.readouterr().err

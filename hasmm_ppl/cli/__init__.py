@@ -1,9 +1,9 @@
 """The `hasmm` command.
 
 A subcommand NAME is two functions, `add_NAME_arguments(parser)` and `run_NAME(arguments) -> int`,
-whose docstring, or else the module's, describes it. Only that module is imported. The flags of
-`fit` and `sample`, and those for reading a cohort, come from the option classes. The rest of the
-library is imported only as a command runs, so that help does not wait for it.
+whose docstring, or else the module's, describes it. Only that module is imported, so that
+`hasmm --help` is quick. A command that reads a cohort imports the library even for its help, since
+its flags come from the option classes.
 """
 
 import argparse

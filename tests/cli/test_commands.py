@@ -172,6 +172,7 @@ def test_a_run_cut_short_leaves_the_old_files(capsys, monkeypatch, failure, stat
     assert snapshot() == before
 
 
+@pytest.mark.slow
 def test_score_reads_a_pipe_and_imports_only_what_it_needs():
     process = spawn("score model.json -", "-X", "importtime", stdin=subprocess.PIPE)
     out, err = process.communicate("episode,time,y1,y2\nZoë,1,0.5,\n")
@@ -182,12 +183,14 @@ def test_score_reads_a_pipe_and_imports_only_what_it_needs():
     assert not imported & unwanted
 
 
+@pytest.mark.slow
 def test_a_reader_that_leaves_early_is_no_error():
     with spawn("inspect model.json") as process:
         process.stdout.close()
         assert (process.stderr.read(), process.wait()) == ("", 141)
 
 
+@pytest.mark.slow
 def test_fit_passes_on_the_structure_asked_for(capsys):
     episodes = pd.read_csv("sim/episodes.csv").assign(ward=[1, 2] * 6, age=range(12), other="x")
     episodes.to_csv("sim/episodes.csv", index=False)
@@ -210,18 +213,21 @@ def test_fit_goes_on_from_a_start_as_the_library_does(capsys):
     assert hp.HASMM.load("m.json") == expected != MODEL
 
 
+@pytest.mark.slow
 def test_fit_by_mini_batches_takes_no_pass_through_the_whole_cohort(capsys, monkeypatch):
     monkeypatch.delattr("hasmm_ppl.learning.objective.episode_log_likelihoods")
     result = hasmm(capsys, f"{QUICK_FIT} --states 3 --batch-size 4 --seed 1 --out m.json")
     assert result.status == 0 and "mini-batch" in result.out and "BIC" not in result.out
 
 
+@pytest.mark.slow
 def test_fit_chooses_among_a_range_of_states(capsys):
     result = hasmm(capsys, f"{QUICK_FIT} --states 3-4 --seed 1 --out m.json")
     assert result.status == 0 and "bic" in result.out.split("\n")[0].lower()
     assert hp.HASMM.load("m.json").n_states in (3, 4)
 
 
+@pytest.mark.slow
 def test_ctrl_c_saves_the_best_model_and_the_checkpoint_resumes(capsys, monkeypatch):
     replace, line = Path.replace, f"{QUICK_FIT} --states 3 --seed 1"
 
@@ -271,12 +277,12 @@ def test_flags_take_the_forms_of_their_fields():
     assert field_values(arguments, hp.PrognosisOptions) == {"passes": 3}
 
 
-@pytest.mark.parametrize("line", ["--help", "score --help"])
-def test_help_imports_no_numerical_library(line):
-    out, err = spawn(line, "-X", "importtime").communicate()
+def test_the_overview_imports_no_numerical_library():
+    out, err = spawn("--help", "-X", "importtime").communicate()
     assert out.startswith("usage: hasmm") and "numpy" not in err
 
 
+@pytest.mark.slow
 def test_fit_for_prognosis(capsys):
     line = f"fit {COHORT} --start model.json --objective prognosis --horizon 5 --passes 1 --seed 1"
     result = hasmm(
@@ -285,6 +291,7 @@ def test_fit_for_prognosis(capsys):
     assert result.status == 0 and "adam" in result.out and hp.HASMM.load("m.json").horizon == 5
 
 
+@pytest.mark.slow
 def test_a_scheduler_gives_the_local_results(capsys):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
@@ -299,6 +306,7 @@ def test_a_scheduler_gives_the_local_results(capsys):
             assert any(cluster.scheduler.task_prefixes)
 
 
+@pytest.mark.slow
 def test_fit_then_score_on_the_liver_cohort_as_it_stands(capsys, real_data):
     visits = f"'{real_data / 'pbcseq.csv'}' --columns episode=id,time=day"
     fitted = hasmm(

@@ -3,6 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pytest
 
 import hasmm_ppl as hp
 from hasmm_ppl import answers, plots
@@ -10,6 +11,7 @@ from tests.cli.running import hasmm
 from tests.examples import load_general
 
 
+@pytest.mark.slow
 def test_the_flags_reach_the_model_and_its_reports(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     rng, episode = np.random.default_rng(0), np.arange(60) // 3

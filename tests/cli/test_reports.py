@@ -29,6 +29,7 @@ def read_page(path="page.html"):
     return page
 
 
+@pytest.mark.slow
 def test_the_demo_runs_on_a_plain_install(tmp_path):
     extras = ["matplotlib", "pymc", "arviz", "sklearn", "dask"]
     code = f"""
@@ -54,6 +55,7 @@ sys.exit(main(["demo"]))
     assert "'plots' extra" in page.text and "'plots' extra" in done.stderr
 
 
+@pytest.mark.slow
 def test_the_demo_fails_with_a_faulty_sampler_and_still_draws_it(capsys, tmp_path, monkeypatch):
     faulty = checks.PLANTED_FAULTS["observations ignored"]
     monkeypatch.setattr(
@@ -68,6 +70,7 @@ def test_the_demo_fails_with_a_faulty_sampler_and_still_draws_it(capsys, tmp_pat
     assert os.listdir() == ["page.html"]
 
 
+@pytest.mark.slow
 def test_the_report_of_a_fit(capsys, folder):
     line = "fit observations.csv episodes.csv --start model.json --max-iterations 1 --seed 1"
     assert hasmm(capsys, f"{line} --out fitted.json --report page.html").status == 0
@@ -92,6 +95,7 @@ def test_the_reports_of_scores_and_their_evaluation(capsys, folder):
     assert status == 0 and out.strip() in page.text and len(page.pictures) == 2
 
 
+@pytest.mark.slow
 def test_the_report_of_a_posterior(capsys, folder):
     line = "sample observations.csv episodes.csv --start model.json --route laplace --draws 25"
     fixed = "--fixed initial,shape,eta,beta,mean,covariance,noise_variance"
@@ -104,6 +108,7 @@ def test_the_report_of_a_posterior(capsys, folder):
     assert len(page.pictures) == 1
 
 
+@pytest.mark.slow
 def test_the_report_of_a_validation(capsys, folder, monkeypatch):
     monkeypatch.setitem(sys.modules, "pymc", None)  # Its reference is slow, and tested elsewhere.
     status, out, _ = hasmm(
