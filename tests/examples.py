@@ -8,6 +8,7 @@ from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
+import pytest
 
 import hasmm_ppl as hp
 from validation.features import FEATURES
@@ -16,6 +17,16 @@ ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
 CASES = {case["name"]: case for case in json.loads((REFERENCE / "cases.json").read_text())}
 GENERAL = {case["name"]: case for case in json.loads((REFERENCE / "general.json").read_text())}
+
+
+def slow_except(values, *quick):
+    """Parameters of a test, of which the quick suite runs only some."""
+    return [pytest.param(x, marks=() if x in quick else pytest.mark.slow) for x in values]
+
+
+def slow_if_long(names):
+    """Names of reference cases, with the long episode left to the slow suite."""
+    return slow_except(names, *(name for name in names if not name.startswith("long episode")))
 
 
 def one_episode(model, times, values, end_time, outcome=None, **extra):

@@ -10,7 +10,7 @@ import hasmm_ppl as hp
 from hasmm_ppl import checks, textbook
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.complete_data import complete_log_density
-from tests.examples import CASES, load_case, one_episode, random_model
+from tests.examples import CASES, load_case, one_episode, random_model, slow_except
 
 FIRST_CASES = list(CASES)[:13]
 
@@ -25,11 +25,12 @@ def errors(name, step=None):
     return {key: np.abs(values.values - case[key]).max() for key, values in answers.items()}
 
 
-@pytest.mark.parametrize("name", FIRST_CASES)
+@pytest.mark.parametrize("name", slow_except(FIRST_CASES, "three states"))
 def test_the_default_grid_is_close_to_the_reference(name):
     assert all(error < 0.02 for error in errors(name).values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["log_likelihood", "state_probability", "risk", "risk_within_5"])
 def test_errors_shrink_with_the_grid(key, errors_by_step):
     """A quarter of the step at least halves the worst error. The slowest order is the least
@@ -43,6 +44,7 @@ def errors_by_step():
     return [[errors(name, step) for name in FIRST_CASES] for step in (0.8, 0.2)]
 
 
+@pytest.mark.slow
 def test_a_cohort_gives_the_engines_results():
     """With censoring, known states, a transform, a stored horizon and an unobserved episode."""
     model = random_model(1, kernel="matern32").replace(
@@ -63,10 +65,12 @@ def calibration():
     return checks.calibrate_paths(sampler, checks.example_model(), **options)
 
 
+@pytest.mark.slow
 def test_the_sampler_is_calibrated():
     checks.assert_passes(calibration())
 
 
+@pytest.mark.slow
 def test_calibration_notices_a_backward_step_that_forgets_a(monkeypatch):
     """With a_i left out of (7) after time 0, the data before a stay no longer count."""
     draw_path = textbook.Forward.draw_path
@@ -90,12 +94,14 @@ def iteration():
     return truth, start, cohort, textbook.mcem_iteration(start, cohort, 3, seed=1, step=0.5)
 
 
+@pytest.mark.slow
 def test_an_iteration_raises_the_exact_likelihood(iteration):
     truth, start, cohort, after = iteration
     best, old, new = (hp.log_likelihood(model, cohort).sum() for model in (truth, start, after))
     assert new - old > (best - old) / 2 > 0
 
 
+@pytest.mark.slow
 def test_an_iteration_maximises_the_engines_complete_data_density(iteration):
     _, start, cohort, after = iteration
     paths, records = textbook.sample_paths(start, cohort, 3, seed=1, step=0.5), bind(start, cohort)

@@ -354,7 +354,7 @@ class _Track:
         ending = Ending(UNFINISHED if len(evidence.times) else CENSORED, np.inf, until)
         dynamics = engine.dynamics(mesh.order)
         run = ForwardPass.run(chain, dynamics, mesh, edges, evidence, self._table, ending)
-        return self._risk.after_step(engine, run)
+        return self._risk.after_step(engine, self._resolution, run)
 
 
 class _OnlineFilter:

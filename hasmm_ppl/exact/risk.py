@@ -121,10 +121,10 @@ class Risk:
             return _RowByRow(runner, level, self.horizon)
         return runner.filter(level, self.table(runner.engine, level))
 
-    def after_step(self, engine: Engine, run: ForwardPass) -> Floats:
+    def after_step(self, engine: Engine, mesh: Resolution, run: ForwardPass) -> Floats:
         """State probabilities and risk at the end of a monitor's step, which was given `table`."""
         if engine.model.varies:
-            return _LookAhead(engine, run.resolution, self.horizon).read(run.chain)[0][:-1]
+            return _LookAhead(engine, mesh, self.horizon).read(run.chain)[0][:-1]
         return run.readouts[0, :-1]
 
     def table(self, engine: Engine, level: int) -> RiskTable:

@@ -72,6 +72,7 @@ def test_density_matches_the_plain_formula(model):
     np.testing.assert_allclose(complete_log_density(model, records, paths).ravel(), expected, 1e-8)
 
 
+@pytest.mark.slow
 @given(models)
 def test_gradient_matches_differences(model):
     records, paths = records_and_paths(model)

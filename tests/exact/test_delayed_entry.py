@@ -31,6 +31,7 @@ def test_the_likelihood_is_divided_by_the_probability_of_entering(informative):
     assert gradient @ step == pytest.approx((up - down) / 2, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mcem", "lbfgs"])
 def test_a_fit_is_unbiased_only_if_it_knows_of_the_entry(method):
     truth = random_model(2, n_states=3, kernel="white")
@@ -46,6 +47,7 @@ def test_a_fit_is_unbiased_only_if_it_knows_of_the_entry(method):
     assert largest_z(cohort) < 3.6 < largest_z(cohort.replace(entry_time=np.zeros(400)))
 
 
+@pytest.mark.slow
 def test_endings_are_compared_among_those_who_have_entered():
     model = random_model(2, n_states=3, kernel="white")
     entry = np.random.default_rng(0).uniform(0, 12, 400)

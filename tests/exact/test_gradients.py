@@ -10,7 +10,15 @@ from hasmm_ppl.exact.likelihood import Likelihood
 from hasmm_ppl.exact.risk import MeshRisk
 from hasmm_ppl.learning.search import SAME
 from hasmm_ppl.model import KERNELS
-from tests.examples import CASES, load_case, one_episode, random_covariates, random_model
+from tests.examples import (
+    CASES,
+    load_case,
+    one_episode,
+    random_covariates,
+    random_model,
+    slow_except,
+    slow_if_long,
+)
 
 
 def directions(model, seed=0):
@@ -52,7 +60,7 @@ def extended_example(kernel, independent):
     return model, bind(model, simulation.cohort.replace(known_states=known))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_if_long(CASES))
 def test_likelihood_on_reference_cases(name):
     model, cohort = load_case(name)
     frozen = Likelihood(model, bind(model, cohort))
@@ -61,6 +69,7 @@ def test_likelihood_on_reference_cases(name):
     assert_matches_differences(model, gradient, lambda p: frozen.values(p)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_rough_meshes_err_by_far_less_than_parts_two_maxima(name):
     model, cohort = load_case(name)
@@ -81,8 +90,8 @@ def test_weighted_likelihood_with_every_extension(kernel, independent):
     np.testing.assert_allclose(weights @ [g.rate for g in each], gradient.rate)
 
 
-@pytest.mark.parametrize("horizon", [None, 4.0])
-@pytest.mark.parametrize("kernel", ["squared_exponential", "matern12"])
+@pytest.mark.parametrize("horizon", slow_except([None, 4.0], None))
+@pytest.mark.parametrize("kernel", slow_except(["squared_exponential", "matern12"], "matern12"))
 def test_weights_on_filter_and_risk(kernel, horizon):
     model, records = extended_example(kernel, kernel == "matern12")
     model, rng = model.replace(emission_power=0.7), np.random.default_rng(1)
@@ -114,6 +123,7 @@ def test_the_likelihood_at_a_given_level_is_that_of_the_forward_pass():
     assert_matches_differences(model, gradient, lambda p: fine.values(p).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_long_episode_with_sharp_emissions_and_missing_values(kernel):
     model = random_model(3, kernel=kernel, separation=30.0)

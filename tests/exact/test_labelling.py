@@ -27,6 +27,7 @@ def enumerate_labellings(model, cohort):
     return dict(zip(names, values - np.logaddexp.reduce(values), strict=True))
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     seed=st.integers(0, 10_000),
@@ -57,6 +58,7 @@ def test_its_probability_is_that_of_the_matrix_exponential():
     assert result.log_probability.values == pytest.approx(joint - whole, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in CASES if name != "no observations"])
 def test_no_labelling_is_drawn_more_often_than_its_probability_allows(name):
     model, cohort = load_case(name)
@@ -100,6 +102,7 @@ def test_a_cohort_with_covariates_known_states_and_empty_episodes():
     assert hp.most_probable_states(model, cohort.take([1]), workers=1).size == 0
 
 
+@pytest.mark.slow
 def test_pruning_changes_nothing_in_an_ambiguous_episode_of_several_blocks(monkeypatch):
     model, rng = random_model(5, kernel="matern12", separation=0.3), np.random.default_rng(0)
     times = np.sort(rng.uniform(0, 60, 80))

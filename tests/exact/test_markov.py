@@ -18,7 +18,7 @@ from hasmm_ppl.exact.markov import MarkovRisk, is_markov
 from hasmm_ppl.exact.risk import MeshRisk
 from hasmm_ppl.exact.sampling.paths import propose_paths, update_paths
 from hasmm_ppl.model.unconstrained import Unconstrained
-from tests.examples import REFERENCE, on_the_mesh, one_episode
+from tests.examples import REFERENCE, on_the_mesh, one_episode, slow_except
 from validation import features
 
 FIXED = ("shape", "beta")
@@ -211,7 +211,7 @@ def largest_z(model, records, paths):
     return np.abs(np.mean(differences, axis=0) / error).max()
 
 
-@pytest.mark.parametrize("name", ["informative", "everything"])
+@pytest.mark.parametrize("name", slow_except(["informative", "everything"], "everything"))
 def test_paths_are_the_posteriors(name):
     model, cohort = example(name)
     records = bind(model, cohort.replace(entry_time=np.zeros(len(cohort))))

@@ -6,7 +6,15 @@ import pytest
 
 import hasmm_ppl as hp
 from hasmm_ppl.model import KERNELS
-from tests.examples import CASES, ROOT, load_case, one_episode, random_model
+from tests.examples import (
+    CASES,
+    ROOT,
+    load_case,
+    one_episode,
+    random_model,
+    slow_except,
+    slow_if_long,
+)
 
 
 def feed(monitor, cohort, rows=slice(None)):
@@ -20,15 +28,15 @@ def assert_same(readings, filtered, atol=1e-10):
     np.testing.assert_allclose(chances, filtered.state_probability, rtol=0, atol=atol)
 
 
-@pytest.mark.parametrize("tol", [1e-4, 1e-7])
-@pytest.mark.parametrize("name", [name for name in CASES if name != "no observations"])
+@pytest.mark.parametrize("tol", slow_except([1e-4, 1e-7], 1e-4))
+@pytest.mark.parametrize("name", slow_if_long([x for x in CASES if x != "no observations"]))
 def test_equals_the_batch_filter(name, tol):
     model, cohort = load_case(name)
     assert_same(feed(hp.Monitor(model, tol), cohort), hp.forward_filter(model, cohort, tol))
 
 
 @pytest.mark.parametrize("independent", [False, True])
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", slow_except(KERNELS, "matern32"))
 def test_equals_it_through_merging_bursts_and_every_extension(kernel, independent):
     options = {"independent": independent, "informative": True, "covariates": True}
     model = random_model(1, kernel=kernel, **options).replace(

@@ -8,7 +8,7 @@ import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.engine import each_episode
 from hasmm_ppl.exact.sampling.paths import EpisodeSampler, propose_paths, update_paths
-from tests.examples import CASES, load_case, one_episode, random_model
+from tests.examples import CASES, load_case, one_episode, random_model, slow_if_long
 
 # Two-sided, for a false-alarm rate of 1e-3 over all the comparisons here.
 LIMIT = norm.isf(1e-3 / 2 / 50)
@@ -19,7 +19,7 @@ def z_of_mean_weight(model, cohort, log_likelihood):
     return (weight.mean() - 1) / (weight.std() / np.sqrt(weight.size))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_if_long(CASES))
 def test_mean_weight_is_the_likelihood(name):
     assert abs(z_of_mean_weight(*load_case(name), CASES[name]["log_likelihood"])) < LIMIT
 
@@ -48,6 +48,7 @@ def test_a_given_path_gets_the_weight_it_was_drawn_with(shapes, censor_at):
     )
 
 
+@pytest.mark.slow
 def test_gibbs_steps_reach_the_posterior_from_a_wrong_start():
     model, cohort = load_case("shapes below one")
     records = bind(model, cohort).take([0] * 2000)

@@ -143,6 +143,7 @@ def path_z(model, cohort, truth, draws=4000):
     return z_score(estimate, drawn, np.abs(pooled * (1 - pooled)) / draws)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(PHASE_TYPE, HORIZONS, st.sampled_from([1e-2, 1e-4, 1e-7]))
 def test_every_answer_is_within_tol_of_the_matrix_exponential(problem, horizon, tol):
@@ -150,17 +151,20 @@ def test_every_answer_is_within_tol_of_the_matrix_exponential(problem, horizon, 
     assert max(errors.values()) <= tol, errors
 
 
+@pytest.mark.slow
 @given(GENERAL, HORIZONS)
 def test_every_answer_agrees_with_monte_carlo(problem, horizon):
     z = score_z(*problem, horizon, truth=problem[0])
     assert max(z.values()) < 5, z
 
 
+@pytest.mark.slow
 @given(GENERAL)
 def test_sampled_paths_agree_with_monte_carlo(problem):
     assert path_z(*problem, truth=problem[0]) < 5
 
 
+@pytest.mark.slow
 @given(PHASE_TYPE)
 def test_sampled_paths_have_the_smoothed_states_of_the_matrix_exponential(problem):
     (model, cohort), draws = problem, 2000
@@ -170,6 +174,7 @@ def test_sampled_paths_have_the_smoothed_states_of_the_matrix_exponential(proble
     assert (np.abs(np.eye(model.n_states)[state].mean(axis=0) - right) < 5 * error).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["rate", "eta", "covariance", "length_scale", "sampling_rate", "stay_effect"]
 )
@@ -179,6 +184,7 @@ def test_the_matrix_exponential_exposes_a_parameter_one_percent_off(name):
     assert max(largest_errors(wrong, cohort, 5.0, 1e-7, truth).values()) > 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [{"beta": 0}, {"shape": 1}, {"length_scale": 1e-3}])
 def test_monte_carlo_exposes_a_part_of_the_model_being_ignored(fault):
     truth, cohort = build(0, 4, KERNELS, "full", (), True, shapes=(2.0, 4.0), separation=0.5)

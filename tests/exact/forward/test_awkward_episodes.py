@@ -35,6 +35,7 @@ def in_other_units(model, cohort, time, stream):
     return scaled, cohort.replace(values=cohort.values * stream, **times)
 
 
+@pytest.mark.slow
 @given(
     st.integers(0, 10**6),
     st.sampled_from(hp.model.KERNELS),
@@ -61,6 +62,7 @@ def test_units_change_no_risk_within_a_horizon():
     np.testing.assert_allclose(seconds.risk, hp.forward_filter(model, cohort, horizon=5).risk)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.sampled_from([1e-3, 1e-6]))
 def test_later_data_change_no_earlier_score(seed, tol):
     model = random_model(seed, shapes=(0.3, 6), informative=True)
@@ -73,6 +75,7 @@ def test_later_data_change_no_earlier_score(seed, tol):
     np.testing.assert_allclose(whole.risk[:6], early.risk, rtol=0, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_ten_thousand_observations():
     model = random_model(1, kernel="white", integer_shapes=True)
     rng = np.random.default_rng(1)
@@ -88,6 +91,7 @@ def test_ten_thousand_observations():
     np.testing.assert_allclose(filtered.state_probability[:150], expected[0], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["squared_exponential", "matern32"])
 def test_a_long_single_sojourn_is_its_dense_density(kernel):
     model = random_model(2, kernel=kernel).replace(initial=[1, 0, 0, 0])
@@ -100,6 +104,7 @@ def test_a_long_single_sojourn_is_its_dense_density(kernel):
     assert value.item() == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["squared_exponential", "matern12", "matern32", "matern52"])
 @pytest.mark.parametrize("lag", [8, 12, 18])
 def test_wild_values_still_interact_beyond_the_kernels_memory(kernel, lag):
@@ -163,6 +168,7 @@ def test_a_value_beyond_double_precision_is_an_error_not_a_nan(function):
         function(model, one_episode(model, [1.0], [1e200, 0.0], 2.0, "stable"))
 
 
+@pytest.mark.slow
 def test_a_tolerance_out_of_reach_is_reported_with_its_estimate():
     model, cohort = load_case("three states")
     with pytest.warns(hp.AccuracyWarning, match="tol=1e-16 could not be confirmed.*episode a"):
@@ -176,6 +182,7 @@ def test_bad_options_are_named(option):
         hp.forward_filter(*load_case("three states"), **option)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [1e-2, 1e-4, 1e-6])
 def test_the_error_is_within_tol_of_a_far_finer_answer(tol):
     for seed in range(6):
@@ -185,6 +192,7 @@ def test_the_error_is_within_tol_of_a_far_finer_answer(tol):
         assert np.abs(rough - fine).max() < tol
 
 
+@pytest.mark.slow
 def test_two_levels_that_agree_by_chance_do_not_end_the_refining(monkeypatch):
     case = json.loads(Path(__file__).with_name("levels_agree_by_chance.json").read_text())
     model = hp.HASMM.from_dict(case["model"])
@@ -195,6 +203,7 @@ def test_two_levels_that_agree_by_chance_do_not_end_the_refining(monkeypatch):
     assert np.abs(hp.smooth(model, cohort).state_probability - expected).max() > 1e-4
 
 
+@pytest.mark.slow
 def test_a_long_ward_episode_is_settled_without_a_second_emission_table():
     ward = hp.HASMM.load(ROOT / "models" / "ward.json")
     initial = ward.parameters.initial * ~ward.absorbing

@@ -65,6 +65,7 @@ def test_any_number_of_transitions_fit_in_one_cell():
     assert len(edges) == 2 and mass[0, :2].sum() == pytest.approx(3.0, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_single_integral_is_the_double_one():
     low, high, near = 0.7, 1.7, new_neighbours(50, ORDER, False)
     start, end, mesh = (

@@ -10,7 +10,7 @@ from hasmm_ppl.exact.engine import each_episode
 from hasmm_ppl.exact.likelihood import Likelihood
 from hasmm_ppl.exact.sampling.paths import EpisodeSampler, propose_paths
 from hasmm_ppl.model.unconstrained import Unconstrained
-from tests.examples import GENERAL, ROOT, load_general
+from tests.examples import GENERAL, ROOT, load_general, slow_except
 
 every_case = pytest.mark.parametrize("name", GENERAL)
 
@@ -24,7 +24,7 @@ def assert_gradient(model, value_of, gradient):
 
 
 @every_case
-@pytest.mark.parametrize("tol", [1e-4, 1e-6])
+@pytest.mark.parametrize("tol", slow_except([1e-4, 1e-6], 1e-4))
 @pytest.mark.filterwarnings("error::hasmm_ppl.AccuracyWarning")
 def test_likelihood_filter_and_risk(name, tol):
     (model, cohort), case = load_general(name), GENERAL[name]
@@ -45,6 +45,7 @@ def test_the_likelihoods_gradient_matches_differences(name):
     assert_gradient(model, lambda p: likelihood.values(p).item(), gradient)
 
 
+@pytest.mark.slow
 @every_case
 def test_weighted_paths_have_the_likelihood_as_their_mean_weight(name):
     model, cohort = load_general(name)
@@ -61,6 +62,7 @@ def test_weighted_paths_have_the_likelihood_as_their_mean_weight(name):
         assert again == pytest.approx(log_weight[0, k], abs=1e-6)
 
 
+@pytest.mark.slow
 @every_case
 def test_reweighted_paths_give_another_models_likelihood(name):
     """This holds the complete-data density to the chain, and its gradient to its differences."""
@@ -83,6 +85,7 @@ def test_reweighted_paths_give_another_models_likelihood(name):
     )
 
 
+@pytest.mark.slow
 @every_case
 def test_a_monitor_gives_the_filters_answers_and_can_be_saved(name, tmp_path):
     model, cohort = load_general(name)
@@ -96,6 +99,7 @@ def test_a_monitor_gives_the_filters_answers_and_can_be_saved(name, tmp_path):
     np.testing.assert_allclose(risks, hp.forward_filter(model, cohort, horizon=5).risk, atol=1e-9)
 
 
+@pytest.mark.slow
 @every_case
 def test_the_likeliest_labels_have_the_smoothers_support(name):
     model, cohort = load_general(name)
@@ -103,6 +107,16 @@ def test_the_likeliest_labels_have_the_smoothers_support(name):
     chance = smoothed.state_probability.sel(state=labels).values
     assert 0 < np.exp(labels.log_probability[0]) <= chance.min() + 1e-4
     assert not smoothed.state_probability[:, ~model.timed].any()
+
+
+def test_a_monitor_looks_far_ahead_when_covariates_vary():
+    model, cohort = load_general("everything")
+    monitor = hp.Monitor(model, horizon=200)
+    reading = monitor.update(
+        cohort.times[0], dict(zip(cohort.streams, cohort.values[0], strict=True))
+    )
+    expected = hp.forward_filter(model, cohort, horizon=200).risk.item(0)
+    assert reading.risk == pytest.approx(expected, abs=1e-9)
 
 
 def test_the_kept_files_of_version_2_open():

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import norm
 
 import hasmm_ppl as hp
-from tests.examples import CASES, REFERENCE, load_case
+from tests.examples import CASES, REFERENCE, load_case, slow_except
 
 WITH_POSTERIOR = [name for name, case in CASES.items() if "posterior" in case]
 FALSE_ALARM_RATE = 1e-3
@@ -47,7 +47,7 @@ def agrees(paths, name):
     return scores.max() < norm.isf(FALSE_ALARM_RATE / (2 * len(scores) * len(WITH_POSTERIOR)))
 
 
-@pytest.mark.parametrize("name", WITH_POSTERIOR)
+@pytest.mark.parametrize("name", slow_except(WITH_POSTERIOR, "duration-dependent"))
 def test_sampled_paths(name):
     assert agrees(hp.sample_paths(*load_case(name), draws=100_000, seed=1), name)
 

@@ -12,7 +12,7 @@ from hasmm_ppl.exact.engine import each_episode, piloted
 from hasmm_ppl.exact.forward.chain import CELLS
 from hasmm_ppl.exact.risk import Risk
 from inference.general_scaling import endless
-from tests.examples import one_episode, random_model
+from tests.examples import one_episode, random_model, slow_except
 from validation.features import FEATURES, with_stays
 
 
@@ -42,7 +42,7 @@ def silent(model):
 
 
 @pytest.mark.parametrize("episode", [dense, silent])
-@pytest.mark.parametrize("stays", ["gamma", "weibull", "lognormal"])
+@pytest.mark.parametrize("stays", slow_except(["gamma", "weibull", "lognormal"], "gamma"))
 def test_pruning_and_coarsening_change_no_value_and_no_gradient(stays, episode):
     model = random_model(2, kernel="white", shapes=(0.3, 3), separation=0.1)
     if stays != "gamma":
@@ -61,6 +61,7 @@ def test_coarsening_drops_entries_that_pruning_cannot():
     assert with_gradients(runner)[-1] < with_gradients(runner, coarsening=False)[-1] / 2
 
 
+@pytest.mark.slow
 def test_a_long_silence_keeps_few_entries_and_the_exact_answer():
     model = random_model(3, kernel="white", integer_shapes=True)
     model = model.replace(eta=model.parameters.eta - 6 * model.absorbing * model.allowed)
@@ -78,6 +79,7 @@ def test_a_long_silence_keeps_few_entries_and_the_exact_answer():
     ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feature", ["varying", "everything"])
 def test_covariates_that_vary_do_not_stop_pruning(feature):
     model = FEATURES[feature][0]
@@ -89,6 +91,7 @@ def test_covariates_that_vary_do_not_stop_pruning(feature):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_monitor_coarsens_as_the_filter_does():
     model = random_model(2, kernel="white", shapes=(0.2, 0.3), separation=0.1)
     cohort, monitor = dense(model), hp.Monitor(model)
@@ -98,7 +101,7 @@ def test_a_monitor_coarsens_as_the_filter_does():
 
 
 @pytest.mark.parametrize("horizon", [np.inf, 5.0])
-@pytest.mark.parametrize("gap", [1.0, 0.1, 9.0])
+@pytest.mark.parametrize("gap", slow_except([1.0, 0.1, 9.0], 1.0))
 @pytest.mark.parametrize("stays", ["gamma", "lognormal"])
 def test_links_are_the_terms_that_they_remember(stays, gap, horizon):
     model = random_model(4, kernel="matern12", shapes=(0.3, 3), informative=True)
@@ -110,10 +113,11 @@ def test_links_are_the_terms_that_they_remember(stays, gap, horizon):
         plain = runner_of(model, cohort, 1e-4)
     for run in (lambda r: tables.filter(r, 2), lambda r: r.whole(2)):
         np.testing.assert_allclose(run(linked).readouts, run(plain).readouts, rtol=0, atol=1e-9)
-    assert all(links.held[0] > 0 for links, _ in linked.engine._links.values())
+    assert all(links.stored[0] > 0 for links, _ in linked.engine._links.values())
     assert linked.engine._links and not plain.engine._links
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_pilot_shortens_the_table_and_keeps_tol(seed):
     model = random_model(seed, n_streams=10, shapes=(0.6, 4), separation=0.7)

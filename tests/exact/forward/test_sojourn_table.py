@@ -11,7 +11,7 @@ from hasmm_ppl.exact.tables import sojourn_table
 from hasmm_ppl.seams import StayLaw, register
 from hasmm_ppl.stays import Gamma
 from models.log_logistic_stay import LogLogistic
-from tests.examples import CASES, load_case, random_model
+from tests.examples import CASES, load_case, random_model, slow_except
 
 
 @register
@@ -30,7 +30,7 @@ def test_only_a_law_with_a_remainder_is_looked_up():
     assert table.curved.tolist() == [False] * 6 + [True] * 2
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_except(CASES, "three states"))
 def test_a_tabulated_gamma_gives_the_reference_answers(name):
     model, cohort = load_case(name)
     model, case = model.replace(stays=["plain_gamma"] * model.n_states), CASES[name]
