@@ -147,6 +147,7 @@ def test_weights_over_the_others_have_no_bias_where_shares_have():
         assert (abs(sums.mean()) > 4 * sums.std() / np.sqrt(len(sums))) == biased
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("events", [0.002, 0.05, 1.0])
 def test_rare_skewed_scores_raise_no_more_false_alarms_than_stated(events):
     """Sums of a Poisson number of exponential scores, on which Student's t alone fails."""
@@ -181,6 +182,7 @@ def test_a_likelihood_is_held_to_both_identities():
     assert test(partial(gamma, power=0), episodes=100).verdict == "inconclusive"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "cause"),
     [

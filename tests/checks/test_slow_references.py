@@ -49,6 +49,7 @@ def test_matrix_exponential_keeps_relative_accuracy_beyond_underflow():
         assert matrix_exponential.log_likelihood(model, cohort) == pytest.approx(right, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_smoother_is_the_ratio_of_likelihoods_with_and_without_a_known_state():
     model, cohort = load_case("outlier of 60 standard deviations")
     whole = matrix_exponential.log_likelihood(model, cohort)[0]
@@ -119,6 +120,7 @@ def extended_cohort():
     return model.replace(emission_power=0.7), dataclasses.replace(cohort, known_states=known)
 
 
+@pytest.mark.slow
 def test_references_agree_under_every_extension():
     model, cohort = extended_cohort()
     assert None in cohort.outcome and len(set(cohort.outcome)) > 1

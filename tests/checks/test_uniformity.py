@@ -30,6 +30,7 @@ def test_p_values_equal_those_from_listing_every_set_of_ranks():
         assert probability_of_leaving(value, n, draws) == pytest.approx(listed, abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "draws"), [(200, 19), (10_000, 99), (500, 999)])
 def test_the_band_is_left_at_the_stated_rate(n, draws):
     trials, rate = 20_000, 0.05
