@@ -136,7 +136,9 @@ def test_bad_requests_are_refused(given, message):
         hp.fit(lifetimes(), **ONE_STAY | given)
 
 
-@pytest.mark.parametrize("case", ["weibull", "lognormal", "plain"])
+@pytest.mark.parametrize(
+    "case", ["weibull", pytest.param("lognormal", marks=pytest.mark.slow), "plain"]
+)
 def test_fits_agree_with_r(case, real_data):
     study = runpy.run_path(str(ROOT / "inference" / "cav_against_msm.py"))
     table = study["compared"](study["CASES"][case](real_data))

@@ -75,7 +75,9 @@ def test_only_large_cohorts_get_mini_batches_by_default():
     assert 16 <= default_batch_size(records.take(np.arange(20_000) % 100), 50) < 1000
 
 
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize(
+    "way", ["mcem", *(pytest.param(way, marks=pytest.mark.slow) for way in ("mini-batch", "lbfgs"))]
+)
 def test_a_killed_fit_resumes_to_the_same_model(way, tmp_path, monkeypatch):
     cohort, (method, options) = small(16, kernel="white")[1], WAYS[way]
     arguments = {"kernel": "white", "method": method, "options": options}
