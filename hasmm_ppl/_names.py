@@ -42,6 +42,15 @@ def named(name: str, values: Any) -> Any:
     return None if key is None else values[key]
 
 
+def names_in(value: Iterable[str], option: str) -> tuple[str, ...]:
+    """A list of names, of which one may be given bare."""
+    if isinstance(value, str):
+        return (value,)
+    if not isinstance(value, Iterable):
+        raise InputError(f"{option} must be a list of names, not {value!r}")
+    return tuple(dict.fromkeys(map(str, value)))
+
+
 def guarded(text: str) -> str:
     """Text that a spreadsheet would run as a formula, with an apostrophe before it."""
     risky = re.match(r"'*(\s*[=+\-@]|[\t\r])", text) and not re.fullmatch(r"[+-]\d+(\.\d+)?", text)

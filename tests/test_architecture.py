@@ -10,8 +10,8 @@ import pytest
 
 from tests.examples import ROOT
 
-LAYERS = ["_compile", "_simd", "seams", "stays", "emissions", "model", "data", "exact", "learning"]
-LAYERS += ["published", "bayes", "checks", "answers", "prognosis", "plots", "cli"]
+LAYERS = ["_compile", "_simd", "options", "seams", "stays", "emissions", "model", "data", "exact"]
+LAYERS += ["learning", "published", "bayes", "checks", "answers", "prognosis", "plots", "cli"]
 PACKAGE = ROOT / "hasmm_ppl"
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(

@@ -17,10 +17,10 @@ from hasmm_ppl.bayes.variables import Moves
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning import Specification, fit
-from hasmm_ppl.learning.specification import specified
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints, fixed_names
 from hasmm_ppl.model.summaries import mean_stays
+from hasmm_ppl.options.fitting import specified
 from hasmm_ppl.seams import Parameter
 
 

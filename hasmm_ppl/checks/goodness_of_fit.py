@@ -27,7 +27,7 @@ from hasmm_ppl.emissions import Count, GaussianProcess, Trajectory
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact import sample_paths
 from hasmm_ppl.model import HASMM
-from hasmm_ppl.model.measurement import log_patterns
+from hasmm_ppl.model.parameters import log_patterns
 from hasmm_ppl.seams import Family
 from hasmm_ppl.stays import LogNormal, Weibull
 

@@ -2,8 +2,7 @@
 
 A subcommand NAME is two functions, `add_NAME_arguments(parser)` and `run_NAME(arguments) -> int`,
 whose docstring, or else the module's, describes it. Only that module is imported, so that
-`hasmm --help` is quick. A command that reads a cohort imports the library even for its help, since
-its flags come from the option classes.
+help is quick: it imports the library only as it runs.
 """
 
 import argparse

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from hasmm_ppl.cli.console import flag
-from hasmm_ppl.data.options import ReadOptions, choices, kind, named_covariates
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.options.reading import ReadOptions, choices, kind, named_covariates
 
 # How an entry of each option that is a mapping is typed.
 _ENTRIES = {

@@ -1,10 +1,12 @@
 """`hasmm fit` and `hasmm sample`, which estimate a model from a cohort."""
 
+from __future__ import annotations
+
 import argparse
 import dataclasses
 import json
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import hasmm_ppl as hp
 from hasmm_ppl._interrupts import uninterrupted
@@ -23,11 +25,13 @@ from hasmm_ppl.cli.console import (
     say,
 )
 from hasmm_ppl.cli.model_options import add_fields, add_model_arguments, field_values, model_options
-from hasmm_ppl.cli.reading import Read, read_for
-from hasmm_ppl.data.scores import scores_at
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.options.fitting import FitOptions, PrognosisOptions
 
-_TUNING: dict[str, type] = {"likelihood": hp.FitOptions, "prognosis": hp.PrognosisOptions}
+if TYPE_CHECKING:
+    from hasmm_ppl.cli.reading import Read
+
+_TUNING: dict[str, type] = {"likelihood": FitOptions, "prognosis": PrognosisOptions}
 
 
 def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
@@ -121,6 +125,8 @@ def _tuning(arguments: argparse.Namespace) -> Any:
 
 def _teacher(path: str, cohort: hp.Cohort) -> Floats:
     """The risk at each of the cohort's observations, from a table as `hasmm score` writes it."""
+    from hasmm_ppl.data.scores import scores_at
+
     scores = hp.read_cohort(path, streams=["risk"], repeats="refuse")
     try:
         return scores_at(cohort, scores)
@@ -130,6 +136,8 @@ def _teacher(path: str, cohort: hp.Cohort) -> Floats:
 
 def _read(arguments: argparse.Namespace, start: hp.HASMM | None, groups: str | None = None) -> Read:
     """The cohort, with the weights and the groups read as covariates that do not act."""
+    from hasmm_ppl.cli.reading import read_for
+
     if extra := [name for name in (arguments.weights, groups) if name]:
         of_start = [] if start is None else [c.name for c in start.covariates if not c.varying]
         names = dict.fromkeys([*(items(arguments.covariates) or of_start), *extra])

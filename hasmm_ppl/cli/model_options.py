@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Union, get_args, get_origin, get_type_hints
 from hasmm_ppl.cli.cohort_options import items, pairs
 from hasmm_ppl.cli.console import flag
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.learning import Specification
+from hasmm_ppl.options.fitting import Specification
 
 # The commands declare these two themselves, as --states and as a flag for reading the cohort.
 _DECLARED_ELSEWHERE = ("n_states", "covariates")

@@ -11,12 +11,12 @@ from hasmm_ppl._names import loose
 from hasmm_ppl.cli.cohort_options import given_options, items
 from hasmm_ppl.cli.console import flag, say
 from hasmm_ppl.data import Cohort, ReadingWarning, read_cohort
-from hasmm_ppl.data.options import EPISODE_ROLES, IfPresent, checked
 from hasmm_ppl.data.readers.cells import NoColumn
 from hasmm_ppl.data.readers.opening import Source
 from hasmm_ppl.data.records import text_levels
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
+from hasmm_ppl.options.reading import EPISODE_ROLES, IfPresent, checked
 
 # A model holds the first five itself, and is scored on another split than it was fitted to.
 _NOT_REMEMBERED = ("streams", "levels", "covariates", "categories", "time_unit", "split")

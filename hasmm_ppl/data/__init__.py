@@ -1,10 +1,10 @@
 """Cohorts, paths, readers and simulation."""
 
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.options import SEPSIS_STREAMS, ReadingWarning, ReadOptions
 from hasmm_ppl.data.paths import Paths
 from hasmm_ppl.data.reading import read_cohort, read_physionet_2012, read_physionet_2019
 from hasmm_ppl.data.simulation import Simulation, simulate
+from hasmm_ppl.options.reading import SEPSIS_STREAMS, ReadingWarning, ReadOptions
 
 __all__ = [
     "SEPSIS_STREAMS",

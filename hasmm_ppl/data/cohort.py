@@ -19,9 +19,9 @@ from hasmm_ppl._arrays import take_ranges
 from hasmm_ppl._html import standalone
 from hasmm_ppl._names import counted, listing, match
 from hasmm_ppl._types import Floats, Ints, Labels, Seed
-from hasmm_ppl.data.options import ReadOptions, checked
 from hasmm_ppl.data.validity import check_cohort
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.options.reading import ReadOptions, checked
 
 if TYPE_CHECKING:
     import pandas as pd

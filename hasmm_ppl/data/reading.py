@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any, Unpack
 
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.options import ReadOptions, checked
+from hasmm_ppl.options.reading import ReadOptions, checked
 
 
 def read_cohort(observations: Any, episodes: Any = None, **options: Unpack[ReadOptions]) -> Cohort:

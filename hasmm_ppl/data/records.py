@@ -10,10 +10,10 @@ from hasmm_ppl._arrays import take_ranges
 from hasmm_ppl._names import loose, match
 from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.options import unit_name
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.covariates import is_missing
+from hasmm_ppl.options.reading import unit_name
 from hasmm_ppl.seams import Family
 
 

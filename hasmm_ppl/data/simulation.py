@@ -23,8 +23,7 @@ from hasmm_ppl.data.records import as_data, model_value
 from hasmm_ppl.data.validity import check_size
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM, Parameters
-from hasmm_ppl.model.measurement import silence_rates
-from hasmm_ppl.model.parameters import chain_at, values_of
+from hasmm_ppl.model.parameters import chain_at, silence_rates, values_of
 from hasmm_ppl.model.summaries import mean_stays, transition_function
 from hasmm_ppl.seams import Family, StayLaw, Values
 

@@ -22,8 +22,7 @@ from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.engine import add_gradient, no_gradient
 from hasmm_ppl.exact.tables import Emissions
 from hasmm_ppl.model import HASMM, Parameters
-from hasmm_ppl.model.measurement import silence_rates
-from hasmm_ppl.model.parameters import chain_at
+from hasmm_ppl.model.parameters import chain_at, silence_rates
 from hasmm_ppl.seams import StayLaw
 
 _NO_TIME = np.finfo(float).tiny

@@ -43,8 +43,13 @@ from hasmm_ppl.exact.resolution import (
 )
 from hasmm_ppl.exact.tables import Emissions, batches, sojourn_table
 from hasmm_ppl.model import HASMM, Parameters
-from hasmm_ppl.model.measurement import add_silence_gradient, silence_rates
-from hasmm_ppl.model.parameters import ChainParameters, add_chain_gradient, chain_at
+from hasmm_ppl.model.parameters import (
+    ChainParameters,
+    add_chain_gradient,
+    add_silence_gradient,
+    chain_at,
+    silence_rates,
+)
 
 _FEWEST_LINKED_ROWS = 200
 # Each shard finds its own links, so that no result depends on the workers. So shards are large.

@@ -21,8 +21,13 @@ from hasmm_ppl.exact.resolution import MAX_CELLS, ROUNDING
 from hasmm_ppl.exact.tables import Emissions
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.constraints import Constraints
-from hasmm_ppl.model.measurement import add_silence_gradient, silence_rates
-from hasmm_ppl.model.parameters import ChainParameters, add_chain_gradient, chain_at
+from hasmm_ppl.model.parameters import (
+    ChainParameters,
+    add_chain_gradient,
+    add_silence_gradient,
+    chain_at,
+    silence_rates,
+)
 from hasmm_ppl.model.summaries import mean_stays
 from hasmm_ppl.seams import Family
 from hasmm_ppl.stays import Gamma, Weibull

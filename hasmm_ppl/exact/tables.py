@@ -22,8 +22,7 @@ from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.forward.chain import Evidence
 from hasmm_ppl.exact.forward.dynamics import STENCIL, SojournTable
 from hasmm_ppl.model import HASMM, Parameters
-from hasmm_ppl.model.measurement import add_pattern_gradient, log_patterns
-from hasmm_ppl.model.parameters import entries
+from hasmm_ppl.model.parameters import add_pattern_gradient, entries, log_patterns
 from hasmm_ppl.seams import Family, Rows, StayLaw
 from hasmm_ppl.seams.family import Gradient
 

@@ -1,9 +1,8 @@
 """Starting values, FFBS-MCEM, direct maximisation, training for prognosis, and the choice of N."""
 
 from hasmm_ppl.learning.fitting import Choice, choose_n_states, fit
-from hasmm_ppl.learning.options import FitOptions, PrognosisOptions
 from hasmm_ppl.learning.result import Fit
-from hasmm_ppl.learning.specification import Specification
+from hasmm_ppl.options.fitting import FitOptions, PrognosisOptions, Specification
 
 __all__ = [
     "Choice",

@@ -23,9 +23,9 @@ from hasmm_ppl.data.scales import count_readings, units_of
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.likelihood import Likelihood
 from hasmm_ppl.exact.risk import DifferentiableRisk
-from hasmm_ppl.learning.options import PrognosisOptions
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.constraints import Constraints
+from hasmm_ppl.options.fitting import PrognosisOptions
 
 _SHARPNESS = 4.0
 _EDGE = 1e-7

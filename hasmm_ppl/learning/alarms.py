@@ -20,11 +20,11 @@ from hasmm_ppl.data.scores import check_both_kinds, checked_scores, horizon_of, 
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.alarm_loss import Batch, Loss, risk_separating_start
 from hasmm_ppl.learning.checkpoint import Checkpoint, State, finite
-from hasmm_ppl.learning.options import FitOptions, PrognosisOptions, Request
-from hasmm_ppl.learning.problem import Problem, check_fittable
+from hasmm_ppl.learning.problem import Problem, Request, check_fittable
 from hasmm_ppl.learning.result import Fit, finished_fit
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints
+from hasmm_ppl.options.fitting import FitOptions, PrognosisOptions
 
 _TRACE_COLUMNS = ("training_loss", "validation_loss", "skipped_steps", "seconds")
 # Multiples of the learning rate. The chain has few parameters, which have far to go. Measurement

@@ -22,8 +22,7 @@ from hasmm_ppl._types import Floats
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.information import WeightedSojourns
-from hasmm_ppl.learning.options import Request
-from hasmm_ppl.learning.problem import Problem, episode_weights
+from hasmm_ppl.learning.problem import Problem, Request, episode_weights
 from hasmm_ppl.model import HASMM
 
 Decoded = TypeVar("Decoded")

@@ -27,9 +27,9 @@ from hasmm_ppl.learning.direct import LBFGS
 from hasmm_ppl.learning.mcem import MonteCarloEM
 from hasmm_ppl.learning.minibatch import PARTS_PER_BATCH, MiniBatchEM, default_batch_size
 from hasmm_ppl.learning.objective import share_out, share_out_evenly, total_log_likelihood
-from hasmm_ppl.learning.options import FitOptions, PrognosisOptions, Request
 from hasmm_ppl.learning.problem import (
     Problem,
+    Request,
     check_fittable,
     episode_weights,
     prior_spreads,
@@ -37,10 +37,11 @@ from hasmm_ppl.learning.problem import (
 )
 from hasmm_ppl.learning.result import Fit, finished_fit
 from hasmm_ppl.learning.search import Search, can_search_exactly
-from hasmm_ppl.learning.specification import Specification, blank_model, check_agrees, specified
+from hasmm_ppl.learning.specification import Specification, blank_model, check_agrees
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints, fixed_names, tied_names
 from hasmm_ppl.model.parameters import DEFAULT_EFFECTS
+from hasmm_ppl.options.fitting import FitOptions, PrognosisOptions, specified
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -26,9 +26,9 @@ from hasmm_ppl.exact.sampling.paths import propose_paths
 from hasmm_ppl.learning.checkpoint import Row, State
 from hasmm_ppl.learning.information import Block, WeightedSojourns, information_blocks
 from hasmm_ppl.learning.objective import Part, Point, Total, add_up, as_point, weighted_sum
-from hasmm_ppl.learning.options import FitOptions
 from hasmm_ppl.learning.problem import Problem
 from hasmm_ppl.model import HASMM, Parameters
+from hasmm_ppl.options.fitting import FitOptions
 
 LONGEST_STEP = 2.0
 """In any one coordinate, most of which are logarithms."""

@@ -7,12 +7,13 @@ equal sojourns send a shape to infinity. Bounds also keep the engine's mesh fini
 import math
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._names import listing, named, option
-from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
+from hasmm_ppl._types import CENSORED, Bools, Floats, Ints, PathLike, Seed
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.data.scales import typical_gap, units_of
@@ -21,8 +22,13 @@ from hasmm_ppl.exact.engine import check_lengths
 from hasmm_ppl.exact.markov import remains_markov
 from hasmm_ppl.model import HASMM, Covariate, Parameters
 from hasmm_ppl.model.constraints import Constraints
-from hasmm_ppl.model.measurement import log_patterns
-from hasmm_ppl.model.parameters import HAZARD, ChainParameters, add_chain_gradient, chain_at
+from hasmm_ppl.model.parameters import (
+    HAZARD,
+    ChainParameters,
+    add_chain_gradient,
+    chain_at,
+    log_patterns,
+)
 from hasmm_ppl.model.summaries import mean_stays
 from hasmm_ppl.model.unconstrained import Unconstrained
 from hasmm_ppl.model.validity import reachable
@@ -31,6 +37,31 @@ from hasmm_ppl.seams.parameter import Limits
 
 _MOST_PERIODS = 200
 _STIFFNESS = 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The checked arguments of `fit` that both of its objectives use."""
+
+    cohort: Cohort
+    records: Records
+    """The cohort bound to `start`, with its case weights."""
+    start: HASMM
+    is_blank: bool
+    """Whether `start` gives only the structure, so that the fit must find starting values."""
+    reorder: bool
+    """Whether the states came with no order, and are to be sorted by risk."""
+    fixed: tuple[str, ...]
+    tied: tuple[tuple[str, ...], ...]
+    weights: str | None
+    seed: Seed
+    progress: bool | None
+    checkpoint: PathLike | None
+    workers: int | None
+
+    @property
+    def mean_weight(self) -> float:
+        return float(self.records.weight.mean())
 
 
 class SpeedLimit:

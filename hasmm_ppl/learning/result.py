@@ -17,8 +17,7 @@ from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.checkpoint import State
 from hasmm_ppl.learning.objective import share_out_evenly, total_log_likelihood
-from hasmm_ppl.learning.options import FitOptions, Request
-from hasmm_ppl.learning.problem import Problem, episode_weights
+from hasmm_ppl.learning.problem import Problem, Request, episode_weights
 from hasmm_ppl.learning.search import describe_maxima, maxima_table
 from hasmm_ppl.learning.starting_values import arranged
 from hasmm_ppl.learning.uncertainty import SCALES, Curvature, quantity_labels, quantity_values
@@ -26,6 +25,7 @@ from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints
 from hasmm_ppl.model.display import model_html
 from hasmm_ppl.model.unconstrained import Unconstrained
+from hasmm_ppl.options.fitting import FitOptions
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from hasmm_ppl._names import match
+from hasmm_ppl._names import match, names_in
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model.hasmm import HASMM
@@ -145,15 +145,6 @@ def _parse_tied(
                 raise InputError(f"cannot tie {list(group)}: it overlaps a tie; join them")
             number[index] = np.where(held[name][index], -1, fresh)
     return ties
-
-
-def names_in(value: Iterable[str], option: str) -> tuple[str, ...]:
-    """A list of names, of which one may be given bare."""
-    if isinstance(value, str):
-        return (value,)
-    if not isinstance(value, Iterable):
-        raise InputError(f"{option} must be a list of names, not {value!r}")
-    return tuple(dict.fromkeys(map(str, value)))
 
 
 def entry_name(model: HASMM, declared: Parameter, index: Iterable[int]) -> str:

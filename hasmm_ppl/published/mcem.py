@@ -14,6 +14,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from hasmm_ppl._arguments import check_count, check_positive, generator
+from hasmm_ppl._names import names_in
 from hasmm_ppl._progress import tracked
 from hasmm_ppl._types import Floats, Seed
 from hasmm_ppl.data import Cohort, Paths
@@ -23,7 +24,6 @@ from hasmm_ppl.exact.complete_data import complete_log_density
 from hasmm_ppl.learning.mcem import maximise_on_paths
 from hasmm_ppl.learning.result import Fit
 from hasmm_ppl.model import HASMM
-from hasmm_ppl.model.constraints import names_in
 from hasmm_ppl.published.backward import sample_paths
 
 

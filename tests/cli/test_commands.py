@@ -277,9 +277,10 @@ def test_flags_take_the_forms_of_their_fields():
     assert field_values(arguments, hp.PrognosisOptions) == {"passes": 3}
 
 
-def test_the_overview_imports_no_numerical_library():
-    out, err = spawn("--help", "-X", "importtime").communicate()
-    assert out.startswith("usage: hasmm") and "numpy" not in err
+@pytest.mark.parametrize("command", ["", "fit", "score", "inspect"])
+def test_help_imports_neither_the_engine_nor_pandas(command):
+    out, err = spawn(f"{command} --help", "-X", "importtime").communicate()
+    assert out.startswith("usage: hasmm") and "numba" not in err and "pandas" not in err
 
 
 @pytest.mark.slow

@@ -10,7 +10,6 @@ import numpy as np
 from hasmm_ppl._names import counted, listing, loose, option
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.options import STATE_SEEN, ReadOptions
 from hasmm_ppl.data.readers.cells import Frames, find, name_of, note, place, refuse_any, warn
 from hasmm_ppl.data.readers.roles import (
     Roles,
@@ -24,6 +23,7 @@ from hasmm_ppl.data.readers.streams import Measurements, read_streams
 from hasmm_ppl.data.readers.times import microseconds, read_times
 from hasmm_ppl.data.validity import check_size, first, instant
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.options.reading import STATE_SEEN, ReadOptions
 
 _EPISODE_TIMES = ("start_time", "end_time", "observed_until", "entry_time", "ended_after")
 # A covariate could have one of these names. Each has its meaning, and where it must lie.

@@ -21,9 +21,9 @@ import pyarrow.compute as pc
 
 from hasmm_ppl._names import as_saved, counted, listing, loose, match, option
 from hasmm_ppl._types import Bools, Floats, Ints, Labels
-from hasmm_ppl.data.options import ReadingWarning, ReadOptions
 from hasmm_ppl.data.validity import first
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.options.reading import ReadingWarning, ReadOptions
 
 MISSING_LABELS = ("", "na", "n/a", "nan", "null", ".", "#n/a", "<na>", "\\n")
 MISSING_NUMBERS = (*MISSING_LABELS, "none", "nat", "n.a.", "-nan", "#null!")

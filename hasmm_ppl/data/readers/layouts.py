@@ -14,7 +14,6 @@ import pandas as pd
 from hasmm_ppl._names import counted, listing, option
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.options import ReadOptions, unit_name
 from hasmm_ppl.data.readers import meds, physionet, shards
 from hasmm_ppl.data.readers.assembly import assemble
 from hasmm_ppl.data.readers.cells import (
@@ -47,6 +46,7 @@ from hasmm_ppl.data.readers.roles import (
 from hasmm_ppl.data.readers.times import read_times
 from hasmm_ppl.data.validity import first
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.options.reading import ReadOptions, unit_name
 
 _STARTS, _STOPS = ("start", "tstart"), ("stop", "tstop", "end")
 

@@ -16,7 +16,6 @@ import pyarrow.compute as pc
 
 from hasmm_ppl._names import counted, listing, loose, match, option
 from hasmm_ppl._types import Bools, Ints
-from hasmm_ppl.data.options import ReadOptions, named_covariates
 from hasmm_ppl.data.readers.cells import (
     Frames,
     as_written,
@@ -41,6 +40,7 @@ from hasmm_ppl.data.readers.roles import column_name, identify, mapped, outcome_
 from hasmm_ppl.data.readers.spreadsheets import mixed_array
 from hasmm_ppl.data.readers.times import holds_dates, microseconds, read_times
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.options.reading import ReadOptions, named_covariates
 
 SUBJECTS = ("subject_id", "patient_id")  # Early versions of the standard have the second.
 BIRTH, DEATH = "MEDS_BIRTH", "MEDS_DEATH"

@@ -23,7 +23,6 @@ from pandas.api.types import infer_dtype
 
 from hasmm_ppl._names import listing
 from hasmm_ppl._progress import tracked
-from hasmm_ppl.data.options import ReadOptions
 from hasmm_ppl.data.readers.cells import note, plain_array, taking_notes
 from hasmm_ppl.data.readers.spreadsheets import (
     Header,
@@ -35,6 +34,7 @@ from hasmm_ppl.data.readers.spreadsheets import (
 )
 from hasmm_ppl.data.validity import check_size
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.options.reading import ReadOptions
 
 Members = Mapping[str, Path | bytes]
 """The files of a source by name: on disk and unread, or in memory."""

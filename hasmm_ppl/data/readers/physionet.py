@@ -12,7 +12,6 @@ import pyarrow as pa
 from hasmm_ppl._names import counted, listing, loose, match, option
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.options import SEPSIS_STREAMS, ReadOptions, unit_name
 from hasmm_ppl.data.readers.assembly import assemble
 from hasmm_ppl.data.readers.cells import (
     Frames,
@@ -31,6 +30,7 @@ from hasmm_ppl.data.readers.opening import Source, joined_table
 from hasmm_ppl.data.readers.spreadsheets import parse_csv, read_delimited
 from hasmm_ppl.data.validity import first
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.options.reading import SEPSIS_STREAMS, ReadOptions, unit_name
 
 Challenge = Callable[[Source, ReadOptions], Frames]
 

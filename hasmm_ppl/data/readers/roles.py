@@ -10,13 +10,6 @@ import pyarrow as pa
 
 from hasmm_ppl._names import counted, listing, loose, match, option
 from hasmm_ppl._types import Ints, Labels
-from hasmm_ppl.data.options import (
-    EPISODE_ROLES,
-    OBSERVATION_ROLES,
-    IfPresent,
-    ReadOptions,
-    named_covariates,
-)
 from hasmm_ppl.data.readers.cells import (
     as_number,
     blanks_of,
@@ -40,6 +33,13 @@ from hasmm_ppl.data.readers.cells import (
 from hasmm_ppl.data.readers.times import Column
 from hasmm_ppl.data.validity import first
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.options.reading import (
+    EPISODE_ROLES,
+    OBSERVATION_ROLES,
+    IfPresent,
+    ReadOptions,
+    named_covariates,
+)
 
 _NO_AND_YES = ({"false", "true"}, {"f", "t"}, {"no", "yes"}, {"n", "y"})
 _LIKE_A_NUMBER = r"[<>=≤≥+\u2212-]*[\d.,' e+-]*\d(\.| ?%)?"

@@ -11,7 +11,6 @@ import pyarrow.compute as pc
 
 from hasmm_ppl._names import counted, listing, loose, match, option
 from hasmm_ppl._types import Bools, Ints
-from hasmm_ppl.data.options import ReadOptions, named_covariates
 from hasmm_ppl.data.readers.cells import (
     find,
     is_text,
@@ -43,6 +42,7 @@ from hasmm_ppl.data.readers.opening import (
 from hasmm_ppl.data.readers.roles import identify
 from hasmm_ppl.data.validity import check_size
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.options.reading import ReadOptions, named_covariates
 
 _SPLITS = ("train", "tuning", "held_out")
 _BATCH = 65_536

@@ -7,7 +7,6 @@ import pandas as pd
 
 from hasmm_ppl._names import counted, listing, loose, match, option
 from hasmm_ppl._types import Bools, Floats, Ints, Labels
-from hasmm_ppl.data.options import STATE_SEEN, ReadOptions, named_covariates
 from hasmm_ppl.data.readers.cells import (
     MISSING_LABELS,
     blanks_of,
@@ -34,6 +33,7 @@ from hasmm_ppl.data.readers.roles import Roles
 from hasmm_ppl.data.readers.times import Column
 from hasmm_ppl.data.validity import check_size, first
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.options.reading import STATE_SEEN, ReadOptions, named_covariates
 
 
 class Measurements(NamedTuple):

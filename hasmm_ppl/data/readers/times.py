@@ -11,7 +11,6 @@ import pyarrow as pa
 
 from hasmm_ppl._names import option
 from hasmm_ppl._types import Bools, Floats, Ints
-from hasmm_ppl.data.options import SECONDS, ReadOptions, unit_name
 from hasmm_ppl.data.readers.cells import (
     as_number,
     cells_of,
@@ -24,6 +23,7 @@ from hasmm_ppl.data.readers.cells import (
     without_missing,
 )
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.options.reading import SECONDS, ReadOptions, unit_name
 
 Column = tuple[pd.DataFrame, str]
 """A table, and the name of a column in it."""
