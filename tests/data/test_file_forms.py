@@ -193,7 +193,7 @@ def test_other_columns_settle_the_decimal_mark():
     assert read_text("episode,time,y\na,0,1.234\n").values[0, 0] == 1.234
 
 
-@pytest.mark.parametrize("encoding", ["cp1252", "latin-1", "mac-roman", "utf-16", "utf-8-sig"])
+@pytest.mark.parametrize("encoding", ["cp1252", "latin-1", "utf-16", "utf-8-sig"])
 @pytest.mark.parametrize(
     "names", [("José", "Müller"), ("François", "Hélène"), ("Jürgen", "Björn"), ("Peña", "João")]
 )
@@ -203,8 +203,8 @@ def test_short_western_files_keep_their_accents(encoding, names):
     assert (*cohort.episodes, *cohort.streams) == (*names, "température")
 
 
-@pytest.mark.parametrize("encoding", ["cp1251", "shift_jis", "koi8-r"])
-def test_other_scripts_need_their_encoding_named(encoding):
+@pytest.mark.parametrize("encoding", ["shift_jis", "koi8-r"])
+def test_other_code_pages_need_their_encoding_named(encoding):
     text = "episode,time,y\nИван,0,1\n"
     with pytest.warns(ReadingWarning, match="on line 2 looks wrong.*--encoding"):
         read_text(text.encode(encoding))
@@ -212,6 +212,11 @@ def test_other_scripts_need_their_encoding_named(encoding):
         assert read_text(raw, encoding=encoding).episodes.tolist() == ["Иван"]
     with pytest.raises(hp.InputError, match="encoding 'klingon' is unknown"):
         read_text(text, encoding="klingon")
+
+
+@pytest.mark.parametrize(("encoding", "name"), [("cp1251", "Иван"), ("cp1253", "Μαρία")])
+def test_cyrillic_and_greek_from_windows_are_read(encoding, name):
+    assert read_text(f"episode,time,y\n{name},0,1\n".encode(encoding)).episodes.tolist() == [name]
 
 
 def test_a_file_that_mixes_two_encodings_is_questioned():

@@ -36,7 +36,8 @@ Header = Sequence[str | tuple[str, ...]]
 _HEADER_SEARCH = 200
 _TOTALS = ("total", "totals", "grandtotal", "sum")
 _UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
-_WESTERN = ("cp1252", "mac-roman")
+# Each of these has its own alphabet. Two code pages of one alphabet are confused in short files.
+_CODE_PAGES = ("cp1252", "cp1251", "cp1253")
 
 
 def read_delimited(
@@ -63,10 +64,10 @@ def read_delimited(
 
 
 def _decode(name: str, raw: bytes, encoding: str | None) -> str:
-    """Text that is Unicode, or else in the user's encoding or a Western one."""
+    """Text that is Unicode, or else in the user's encoding or a Windows code page."""
     import chardet
 
-    others = [encoding] if encoding else _WESTERN
+    others = [encoding] if encoding else _CODE_PAGES
     try:
         codec = chardet.detect(
             raw,
@@ -81,7 +82,7 @@ def _decode(name: str, raw: bytes, encoding: str | None) -> str:
     except UnicodeDecodeError:
         raise InputError(
             f"{name} is not a table in text, Parquet or Excel (.xlsx) form; if it is text, set "
-            f"{option('encoding')}, for example to cp1251 or shift_jis"
+            f"{option('encoding')}, for example to shift_jis or mac-roman"
         ) from None
     guessed = codec and not encoding and not codec.lower().startswith(("utf", "ascii"))
     if guessed and (word := re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)):
