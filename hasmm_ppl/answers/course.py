@@ -1,4 +1,4 @@
-"""The course of an episode: its transitions, where it will be, for how long, and how it will end.
+"""The course of an episode: where it will be, for how long, and how it will end.
 
 To use the exact engine, each ending is made to lead into a state that lasts for ever. The
 probability of having ended is then a state probability, read at empty observations in the future.
@@ -15,9 +15,7 @@ from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._names import match
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data import Cohort
-from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.data.scores import checked_times
-from hasmm_ppl.data.survival import incidence
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact import forward_filter, smooth
 from hasmm_ppl.model import HASMM, Parameters
@@ -27,7 +25,6 @@ from hasmm_ppl.model.summaries import jump_matrix, mean_stays
 _TOL = 1e-6
 """This is tight because intervals take finite differences of the answers."""
 _FOREVER = 1e12
-_MOST_PROFILES = 100
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
@@ -72,9 +69,9 @@ def occupancy(
         _conditioned(model, start, covariates),
         np.ravel(checked_times("times", times)),
     )
-    staying, ended = _look_ahead(conditioned, _empty_episode(conditioned), 0.0, times)
+    staying, ended = _look_ahead(conditioned, empty_episodes(conditioned), 0.0, times)
     coords = {"time": times, "state": list(model.states)}
-    return _labelled(model, "occupancy", "logit", np.minimum(staying + ended, 1), coords)
+    return labelled(model, "occupancy", "logit", np.minimum(staying + ended, 1), coords)
 
 
 def expected_time(
@@ -114,9 +111,9 @@ def expected_time(
     else:
         shortest = min(law.time_scale() for law in conditioned.laws())
         times, weights = _quadrature(check_positive("until", until), shortest)
-        total = weights @ _look_ahead(conditioned, _empty_episode(conditioned), 0.0, times)[0]
+        total = weights @ _look_ahead(conditioned, empty_episodes(conditioned), 0.0, times)[0]
     coords = {"state": list(model.states)}
-    return _labelled(model, "expected time", "log", total, coords).isel(state=model.timed)
+    return labelled(model, "expected time", "log", total, coords).isel(state=model.timed)
 
 
 def ending_curves(
@@ -141,7 +138,7 @@ def ending_curves(
         Its id, which is needed unless the cohort has only one.
     time : float, optional
         When the prediction is made, for an episode that has not ended by then. Later
-        observations are not used. By default, at the last observation.
+        observations are not used. By default, at the last observation, or else at the entry.
 
     Returns
     -------
@@ -154,120 +151,26 @@ def ending_curves(
         If the episode is not found, does not suit the model or is impossible under it, or a time is
         negative or not finite.
     """
-    _check_model(model)
+    check_model(model)
     if not isinstance(cohort, Cohort) or (episode is None and len(cohort) != 1):
         raise InputError("give a Cohort, and name an episode unless it has only one")
     one = cohort if episode is None else cohort.select([episode])
-    now = one.times.max(initial=0.0) if time is None else checked_times("time", time).item()
+    latest = one.times.max(initial=one.entry_time[0])
+    now = latest if time is None else checked_times("time", time).item()
     horizons = np.ravel(checked_times("horizons", horizons))
     ended = _look_ahead(model, one, now, horizons)[1][:, model.absorbing]
     coords = {"horizon": horizons, "outcome": list(model.outcomes)}
-    curves = _labelled(model, "chance of having ended", "logit", ended, coords)
+    curves = labelled(model, "chance of having ended", "logit", ended, coords)
     return curves.assign_attrs(episode=str(one.episodes[0]), time=now, note=HELD * model.varies)
 
 
-def hazard_ratios(model: HASMM) -> xr.DataArray:
-    """The factor by which a unit of each term, from the reference, multiplies each transition rate.
-
-    A rate is the number of such transitions per unit of time in the state. With exponential
-    sojourns and no beta it is the hazard. With effects on hazards alone and no beta, the factor is
-    exp(`hazard_effect`) under any sojourn distribution.
-
-    Returns
-    -------
-    xarray.DataArray
-        Over `move`, such as "well -> died", and `term`.
-
-    Raises
-    ------
-    InputError
-        If the model has no covariates.
-    """
-    _check_model(model)
-    if not model.terms:
-        raise InputError("the model has no covariates, so it has no hazard ratios")
-    origin, target = model.allowed.nonzero()
-    rates = []
-    for terms in np.eye(len(model.terms) + 1)[:, 1:]:
-        p = model.parameters.at(terms, model.allowed)
-        rates.append(jump_matrix(model, p)[origin, target] / mean_stays(model, p)[origin])
-    names = [f"{model.states[i]} -> {model.states[j]}" for i, j in zip(origin, target, strict=True)]
-    coords = {"move": names, "term": list(model.terms)}
-    return _labelled(model, "hazard ratio", "log", np.transpose(rates[1:] / rates[0]), coords)
-
-
-def expected_prevalence(model: HASMM, cohort: Cohort, times: Any) -> xr.DataArray:
-    """`occupancy`, averaged over the cohort's covariates.
-
-    Time-varying ones are held at their values after each episode's first observation. Beyond 100
-    distinct sets of values, 100 evenly spaced episodes stand for the cohort.
-
-    Returns
-    -------
-    xarray.DataArray
-        Over `time` and `state`.
-
-    Raises
-    ------
-    InputError
-        If the cohort is empty or does not suit the model, or a time is negative or not finite.
-    """
-    records = _records(model, cohort)
-    first, _, terms = records.periods()
-    terms = terms[np.minimum(first[:-1] + 1, first[1:] - 1)]
-    profiles, counts = np.unique(terms, axis=0, return_counts=True)
-    if len(profiles) > _MOST_PROFILES:
-        places = (np.arange(_MOST_PROFILES) + 0.5) / _MOST_PROFILES * len(terms)
-        profiles, counts = (
-            profiles[np.searchsorted(counts.cumsum(), places)],
-            np.ones(len(places), int),
-        )
-    plain = model.replace(transforms={})
-    each = [occupancy(plain.at(profile), times) for profile in profiles]
-    mean = np.minimum(np.average(each, axis=0, weights=counts), 1)
-    return each[0].copy(data=mean).rename("expected prevalence")
-
-
-def observed_prevalence(model: HASMM, cohort: Cohort, times: Any) -> xr.DataArray:
-    """The share in each state, with each episode taken to be where it was last observed.
-
-    A hidden state counts by its smoothed probability, so it depends on the model. The endings are
-    Aalen-Johansen estimates, which allow for censoring and delayed entry, and the episodes still
-    followed share out the rest. Where none of those has been observed, the shares are NaN.
-
-    Returns
-    -------
-    xarray.DataArray
-        Over `time` and `state`.
-
-    Raises
-    ------
-    InputError
-        As `expected_prevalence` does, or if an episode is impossible under the model.
-    """
-    records, times = _records(model, cohort), np.ravel(checked_times("times", times))
-    states, end = np.arange(model.n_states), records.end_time[cohort.episode_of_observation]
-    ended = incidence(records.end_time, records.outcome, states, times, records.entry_time).T
-    # Each row's state is carried forward to the next row, or else to the end.
-    until = np.where(
-        np.diff(cohort.episode_of_observation, append=-1), end, np.roll(cohort.times, -1)
-    )
-    probability = smooth(model, cohort)["state_probability"].values
-    followed = np.array([probability[(cohort.times <= t) & (t < until)].sum(axis=0) for t in times])
-    left = np.maximum(1 - ended.sum(axis=1, keepdims=True), 0)
-    with np.errstate(invalid="ignore"):
-        shares = np.where(left > 1e-12, left * followed / followed.sum(axis=1, keepdims=True), 0)
-    coords = {"time": times, "state": list(model.states)}
-    return _labelled(model, "observed prevalence", "identity", ended + shares, coords)
-
-
-def _labelled(model: HASMM, name: str, scale: str, values: Floats, coords: Any) -> xr.DataArray:
+def labelled(model: HASMM, name: str, scale: str, values: Floats, coords: Any) -> xr.DataArray:
     """An answer, which records the `scale` on which `bands` takes its estimate to be normal."""
     about = {"scale": scale, "time_unit": model.time_unit or ""}
     return xr.DataArray(values, coords, list(coords), name, about)
 
 
-def _check_model(model: HASMM) -> None:
+def check_model(model: HASMM) -> None:
     if not isinstance(model, HASMM):
         raise InputError(
             f"expected a HASMM, not {type(model).__name__}; bands takes a fit or a posterior"
@@ -276,11 +179,9 @@ def _check_model(model: HASMM) -> None:
 
 def _conditioned(model: HASMM, start: str | None, covariates: Mapping[str, Any] | None) -> HASMM:
     """The model at these covariates, with all its initial probability on `start`."""
-    _check_model(model)
-    plain = model.replace(transforms={})
-    conditioned = (
-        plain.at(np.zeros(len(model.terms))) if covariates is None else plain.given(covariates)
-    )
+    check_model(model)
+    at = model.at(np.zeros(len(model.terms))) if covariates is None else model.given(covariates)
+    conditioned = at.replace(transforms={})
     if start is None:
         return conditioned
     timed = np.array(model.states)[model.timed].tolist()
@@ -297,18 +198,10 @@ def _quadrature(until: float, shortest: float) -> tuple[Floats, Floats]:
     return (edges[:-1, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel()
 
 
-def _records(model: HASMM, cohort: Cohort) -> Records:
-    records = bind(model, cohort)
-    if not len(cohort):
-        raise InputError("the cohort has no episodes")
-    return records
+def _look_ahead(model: HASMM, past: Cohort, now: float, ahead: Floats) -> Floats:
+    """(2, K, N) `staying_and_ended` at K times `ahead` of `now`.
 
-
-def _look_ahead(model: HASMM, past: Cohort, now: float, ahead: Floats) -> tuple[Floats, Floats]:
-    """The probabilities of being in each state, (K, N), and of having ended in it, (K, N).
-
-    They are for K times `ahead` of `now`, given one episode's rows up to then, and that it had not
-    ended.
+    It is given one episode's rows up to then, and that it had not ended.
     """
     rows = np.count_nonzero(past.times <= now)
     times = np.union1d(past.times[:rows], now + np.append(0, ahead))
@@ -326,30 +219,39 @@ def _look_ahead(model: HASMM, past: Cohort, now: float, ahead: Floats) -> tuple[
         ended_after=[np.nan],
         known_states={m: past.known_states.get(m, living) for m in range(sum(times <= now))},
     )
-    extended = _with_lasting_endings(model, _FOREVER * (times[-1] or 1))
+    return staying_and_ended(model, future)[:, np.searchsorted(times, now + ahead)]
+
+
+def staying_and_ended(model: HASMM, future: Cohort) -> Floats:
+    """(2, n, N) the probabilities of being in each state, and of having ended in it, by row."""
+    span = future.end_time.max() or 1
+    extended = _with_lasting_endings(model, _FOREVER * span)
     # Filter and smoother agree at the empty rows, but only the filter applies an emission power.
-    run: Any = smooth if model.emission_power == 1 else forward_filter
-    probability = run(extended, future, _TOL, workers=1)["state_probability"].values
-    probability, split = probability[np.searchsorted(times, now + ahead)], len(living)
-    staying, ended = np.zeros((2, len(ahead), model.n_states))
-    staying[:, model.timed], ended[:, model.absorbing] = (
-        probability[:, :split],
-        probability[:, split:],
+    # Its risk is not used, so the horizon is whichever costs least.
+    if model.emission_power == 1:
+        run = smooth(extended, future, _TOL, workers=1)
+    else:
+        run = forward_filter(
+            extended, future, _TOL, _TOL * span if model.varies else math.inf, workers=1
+        )
+    result = np.zeros((2, future.n_observations, model.n_states))
+    result[0][:, model.timed], result[1][:, model.absorbing] = np.hsplit(
+        run["state_probability"].values, [model.timed.sum()]
     )
-    return staying, ended
+    return result
 
 
-def _empty_episode(model: HASMM) -> Cohort:
-    """One episode of which nothing is known, for a model without covariates."""
+def empty_episodes(model: HASMM, count: int = 1, times: Any = ()) -> Cohort:
+    """Episodes of which nothing is known, each with an empty observation at each of `times`."""
     return Cohort(
-        episodes=np.array(["new"]),
+        episodes=np.arange(count),
         streams=model.streams,
-        offsets=np.zeros(2, int),
-        times=np.empty(0),
-        values=np.empty((0, len(model.streams))),
-        end_time=np.zeros(1),
-        outcome=(None,),
-        observed_until=np.zeros(1),
+        offsets=np.arange(count + 1) * len(times),
+        times=np.tile(times, count),
+        values=np.full((count * len(times), len(model.streams)), np.nan),
+        end_time=np.full(count, max(times, default=0.0)),
+        outcome=(None,) * count,
+        observed_until=np.zeros(count),
     )
 
 
@@ -377,5 +279,4 @@ def _with_lasting_endings(model: HASMM, forever: float) -> HASMM:
         stays=laws,
         blocks=[model.blocks[i] for i in source],
         parameters=Parameters(**p),
-        horizon=np.finfo(float).max,
     )

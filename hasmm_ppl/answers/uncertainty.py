@@ -8,6 +8,7 @@ import xarray as xr
 
 from hasmm_ppl._arguments import check_probability
 from hasmm_ppl._progress import tracked
+from hasmm_ppl.answers.ratios import HAZARD_RATIO
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning import Fit
 from hasmm_ppl.model import HASMM
@@ -60,12 +61,24 @@ def bands(
     """
 
     def at(model: HASMM) -> xr.DataArray:
-        return xr.DataArray(answer(model, *arguments, **options))
+        result = xr.DataArray(answer(model, *arguments, **options))
+        if result.name == HAZARD_RATIO and not ((result > 0) & (result < np.inf)).all():
+            raise InputError(
+                "a hazard ratio for a rise of 1 is beyond the range of floating-point numbers; "
+                "give a rise that suits the covariate's scale, as in per={term: 0.001}"
+            )
+        return result
 
     check_probability("level", level)
     if isinstance(source, Fit):
         template = at(source.model)
-        table = source.interval(at, scale=template.attrs.get("scale", "identity"), level=level)
+        if template.name == HAZARD_RATIO:
+            # On a covariate's own scale, a ratio can be within rounding of 1, or near overflow.
+            table = source.interval(lambda model: np.log(at(model)), level=level)
+            with np.errstate(over="ignore"):
+                table = np.exp(table)
+        else:
+            table = source.interval(at, scale=template.attrs.get("scale", "identity"), level=level)
         estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy().T
     elif isinstance(source, HASMM):
         raise InputError("a model alone has no uncertainty; give its Fit, or a posterior")

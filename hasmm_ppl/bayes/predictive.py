@@ -1,20 +1,19 @@
 """What the prior and the posterior predict: cohorts like a given one, and bands on a risk."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy import stats
 
 from hasmm_ppl._arguments import check_count, check_probability, generator
-from hasmm_ppl._arrays import take_ranges
 from hasmm_ppl._progress import tracked
-from hasmm_ppl._types import Bools, Floats, Ints, Seed
+from hasmm_ppl._types import Floats, Ints, Seed
 from hasmm_ppl.bayes.diagnosing import SAMPLE
 from hasmm_ppl.bayes.distribution import cohort_variable
 from hasmm_ppl.bayes.likelihood import DEFAULT_TOL, models_of
+from hasmm_ppl.bayes.replicates import replicate
 from hasmm_ppl.bayes.result import (
     add_group,
     as_posterior,
@@ -26,7 +25,7 @@ from hasmm_ppl.bayes.result import (
     same_cohort,
     start_of,
 )
-from hasmm_ppl.data import Cohort, simulate
+from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.risk import resolve_horizon
 from hasmm_ppl.exact.scoring import about_risk, score
@@ -77,7 +76,7 @@ def prior_predictive(model: pm.Model, draws: int = 20, *, seed: Seed = None) -> 
     rng = generator(seed)
     drawn = _draw_prior(model, draws, rng)
     return [
-        _replicate(models, likelihood.cohort, likelihood.group, rng)
+        replicate(models, likelihood.cohort, likelihood.group, rng)
         for models in tracked(drawn, "draws")
     ]
 
@@ -87,8 +86,8 @@ def posterior_predictive(
 ) -> list[Cohort]:
     """Synthetic cohorts like this one, one for each of `draws` evenly spaced posterior draws.
 
-    Each has the cohort's ids, covariates and groups, and its pattern of censoring. Unless the
-    model's measurement is informative, streams are measured at the cohort's average rates.
+    Each has the cohort's ids, covariates and groups and entries, and is observed as the cohort was:
+    with its censoring, its endings in intervals and, unless measurement is informative, its visits.
 
     Parameters
     ----------
@@ -105,7 +104,7 @@ def posterior_predictive(
         If the cohort is empty, or has a group that the posterior lacks.
     """
     rng, (group, drawn) = generator(seed), _draw_posterior(tree, cohort, draws)
-    return [_replicate(models, cohort, group, rng) for models in tracked(drawn, "draws")]
+    return [replicate(models, cohort, group, rng) for models in tracked(drawn, "draws")]
 
 
 def with_predictive(
@@ -159,7 +158,7 @@ def with_predictive(
 
     observed = observed.set_coords(list(observed)).assign({name: ("episode", measure(cohort))})
     values = [
-        measure(_replicate(models, cohort, group, rng, held_out=True))
+        measure(replicate(models, cohort, group, rng, held_out=True))
         for models in tracked(drawn, "draws")
     ]
     predicted = {name: ((*SAMPLE, "episode"), np.reshape(values, log_likelihood.shape))}
@@ -177,99 +176,6 @@ def _draw_posterior(tree: Any, cohort: Cohort, draws: int) -> tuple[Ints, list[A
     present, group = np.unique(grouping.index(cohort), return_inverse=True)
     names = [grouping.levels[g] if grouping.name else None for g in present]
     return group, list(zip(*(posterior_models(tree, draws, group=g) for g in names), strict=True))
-
-
-def _replicate(
-    models: Sequence[HASMM],
-    like: Cohort,
-    group: Ints,
-    rng: np.random.Generator,
-    *,
-    held_out: bool = False,
-) -> Cohort:
-    censored = np.array([outcome is None for outcome in like.outcome])
-    censor_at = _impute_limits(like.end_time, censored, rng)
-    until = _impute_limits(like.observed_until, like.observed_until < like.end_time, rng)
-    if held_out:  # An episode's own limits depend on its ending, so each takes another's.
-        other = rng.permutation(len(like))
-        censor_at, until = censor_at[other], until[other]
-    measuring = {} if models[0].informative else _measuring(like.with_streams(models[0].streams))
-    covariates = dict(like.covariates)
-    for covariate in models[0].covariates:
-        if covariate.varying and covariate.name not in models[0].streams:
-            covariates[covariate.name] = np.array(
-                [_course(like, e, covariate.name) for e in range(len(like))]
-            )
-    parts = []
-    for g in np.unique(group):
-        chosen = group == g
-        simulation = simulate(
-            models[g],
-            int(chosen.sum()),
-            seed=rng,
-            censor_at=np.maximum(censor_at, like.entry_time)[chosen],
-            entry_time=like.entry_time[chosen],
-            observed_until=until[chosen],
-            covariates={name: column[chosen] for name, column in covariates.items()},
-            **measuring,
-        )
-        parts.append(simulation.cohort)
-    return _interleave(parts, np.argsort(np.argsort(group, kind="stable")), like)
-
-
-def _course(like: Cohort, episode: int, stream: str) -> Callable[[Floats, Any], Floats]:
-    """A covariate that the model does not emit keeps its measurements, each until the next."""
-    times, values = like.times[like.rows(episode)], like.column(stream)[like.rows(episode)]
-    seen = ~np.isnan(values)
-    return lambda at, _: np.append(np.nan, values[seen])[np.searchsorted(times[seen], at, "right")]
-
-
-def _impute_limits(time: Floats, reached: Bools, rng: np.random.Generator) -> Floats:
-    """Each episode's limit of follow-up: its own time if it reached the limit.
-
-    Otherwise the limit lay beyond, and is drawn from there by the reverse Kaplan-Meier estimate.
-    """
-    if not reached.any():
-        return np.full(len(time), np.inf)
-    survival = stats.ecdf(stats.CensoredData.right_censored(time, ~reached)).sf
-    level = rng.random(len(time)) * survival.evaluate(time)
-    beyond = np.searchsorted(-survival.probabilities, -level, side="right")
-    limits = np.where(reached, time, np.append(survival.quantiles, np.inf)[beyond])
-    return np.maximum(limits, np.finfo(float).tiny)
-
-
-def _measuring(cohort: Cohort) -> dict[str, Any]:
-    """The rate and probabilities that match this cohort's rate of measuring each stream."""
-    seen, exposure = (
-        ~np.isnan(cohort.values),
-        np.maximum(cohort.observed_until - cohort.entry_time, 0).sum(),
-    )
-    if not seen.any() or exposure == 0:
-        return {}
-    return {"rate": len(seen) / exposure, "observed": seen.mean(axis=0)}
-
-
-def _interleave(parts: Sequence[Cohort], order: Ints, like: Cohort) -> Cohort:
-    def joined(name: str) -> Any:
-        return np.concatenate([getattr(part, name) for part in parts])
-
-    counts = np.concatenate([[0], *(np.diff(part.offsets) for part in parts)])
-    offsets, rows = take_ranges(np.cumsum(counts), order)
-    outcomes = [outcome for part in parts for outcome in part.outcome]
-    return Cohort(
-        episodes=like.episodes,
-        streams=parts[0].streams,
-        levels=parts[0].levels,
-        offsets=offsets,
-        times=joined("times")[rows],
-        values=joined("values")[rows],
-        end_time=joined("end_time")[order],
-        outcome=tuple(outcomes[e] for e in order),
-        observed_until=joined("observed_until")[order],
-        covariates=like.covariates,
-        entry_time=like.entry_time,
-        time_unit=like.time_unit,
-    )
 
 
 def risk_bands(

@@ -14,18 +14,42 @@ from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._names import listing, match
 from hasmm_ppl._types import Floats, Ints, Labels
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.survival import censoring_survival
+from hasmm_ppl.data.survival import TIE, censoring_survival
 from hasmm_ppl.errors import InputError
-
-TIE = 1e-9
-"""Times within this relative distance count as equal, since subtraction and a change of unit
-both round them."""
 
 
 def excess(later: Floats, earlier: Floats | float, length: float) -> Floats:
     """By how much `later - earlier` exceeds `length`; exactly 0 for a tie, in any unit of time."""
     over = later - earlier - length
     return np.where(np.abs(over) <= TIE * later, 0.0, over)
+
+
+def latest_rows(cohort: Cohort, time: float) -> Ints:
+    """(E,) each episode's latest observation by this time, or -1."""
+    so_far = cohort.episode_of_observation[excess(cohort.times, 0, time) <= 0]
+    count = np.bincount(so_far, minlength=len(cohort))
+    return np.where(count, cohort.offsets[:-1] + count - 1, -1)
+
+
+def with_empty_rows(cohort: Cohort, wanted: Mapping[float, Ints]) -> Cohort:
+    """A copy in which, at each time, the episodes at these positions have an observation."""
+    episodes, times = [cohort.episode_of_observation], [cohort.times]
+    last = np.fmin(cohort.ended_after, cohort.end_time)
+    for time, episode in wanted.items():
+        latest = np.append(cohort.times, -1.0)[latest_rows(cohort, time)[episode]]
+        episodes.append(new := episode[excess(latest, 0, time) < 0])
+        times.append(np.clip(time, cohort.entry_time[new], last[new]))
+    owner, moments = np.concatenate(episodes), np.concatenate(times)
+    order = np.lexsort((moments, owner))
+    place = np.argsort(order)
+    values = np.full((len(order), len(cohort.streams)), np.nan)
+    values[place[: cohort.n_observations]] = cohort.values
+    return cohort.replace(
+        offsets=np.searchsorted(owner[order], np.arange(len(cohort) + 1)),
+        times=moments[order],
+        values=values,
+        known_states={place[row]: states for row, states in cohort.known_states.items()},
+    )
 
 
 def episode_targets(cohort: Cohort, adverse: str) -> Floats:
@@ -128,9 +152,10 @@ def weighted_targets(
         warnings.warn(
             f"about {1 - weight.sum() / (end > times).sum():.0%} of the scores predict endings "
             f"after all follow-up stops, at {cohort.end_time.max():g}. The figures by observation "
-            "hold only for the rest; judge at a shorter horizon",
-            stacklevel=3,
+            "are undefined; judge at a shorter horizon",
+            stacklevel=4,
         )
+        known, weight = known[:0], weight[:0]
     return WeightedTargets(known, episode[known], target[known], weight)
 
 
@@ -168,8 +193,8 @@ def named_scores(scores: Any) -> dict[str, Any]:
 def checked_scores(cohort: Cohort, scores: Any) -> Floats:
     """(n,) one scorer's finite number for each observation.
 
-    Scores labelled by episode and time are matched by those. Any others must be in the cohort's
-    order, and are checked against it as far as they can be.
+    Scores labelled by episode and time are matched by those. An array must be in the cohort's
+    order, and is checked against it as far as it can be. A table's bare column is refused.
     """
     if not isinstance(cohort, Cohort):
         raise InputError(f"expected a Cohort, not {type(cohort).__name__}")
@@ -249,7 +274,7 @@ def _labels(cohort: Cohort, scores: Any) -> dict[str, Labels]:
 
 def _holds_the_observations(cohort: Cohort, episode: Any, time: Any) -> bool:
     try:
-        _rows_by_label(cohort, np.asarray(episode), np.asarray(time), rescaled=False)
+        _rows_by_label(cohort, np.asarray(episode), np.asarray(time))
     except InputError:
         return False
     return True
@@ -266,7 +291,7 @@ def _positions(cohort: Cohort, episode: Labels) -> Ints:
     return np.array([*(position.get(text(label), -1) for label in distinct.tolist()), -1])[code]
 
 
-def _rows_by_label(cohort: Cohort, episode: Labels, time: Labels, rescaled: bool = True) -> Ints:
+def _rows_by_label(cohort: Cohort, episode: Labels, time: Labels) -> Ints:
     """(n,) for each observation, the one score with its episode and time."""
     owner, position = cohort.episode_of_observation, _positions(cohort, episode)
     if time.dtype.kind not in "iuf":  # Dates give only an order.
@@ -288,9 +313,11 @@ def _rows_by_label(cohort: Cohort, episode: Labels, time: Labels, rescaled: bool
     )
     if (last - first == 1).all():
         return order[first]
-    if rescaled and np.array_equal(position, owner) and _is_multiple(time, cohort.times):
-        warnings.warn("the scores' times are in another unit than the cohort's", stacklevel=4)
-        return np.arange(len(owner))
+    if np.array_equal(position, owner) and _is_multiple(time, cohort.times):
+        raise InputError(
+            f"the scores' times are {time.max() / cohort.times.max():.7g} times the cohort's, so "
+            "they are in another unit or belong to other data; give them the cohort's times"
+        )
     row = int(np.argmax(last - first != 1))
     amount = "no score" if first[row] == last[row] else "more than one score"
     raise InputError(
@@ -317,7 +344,7 @@ def _check_order(
     """Reading a table sorts its rows, so one of its columns need not be in the cohort's order."""
     owner, time = cohort.episode_of_observation, labels.get("time", cohort.times)
     position = _positions(cohort, labels["episode"]) if "episode" in labels else owner
-    other_times = time.dtype.kind in "iuf" and time.any() and not _is_multiple(time, cohort.times)
+    other_times = time.dtype.kind in "iuf" and not np.allclose(time, cohort.times, 1e-6, 0)
     if other_times or (position != owner).any():
         raise InputError(f"the scores belong to other episodes, or are in another order; {_REMEDY}")
     if (values == values[:1]).all():
@@ -335,8 +362,7 @@ def _check_order(
                 f"by episode and then time; pass cohort.column({name!r}), or {_REMEDY}"
             )
     if is_column:
-        warnings.warn(
-            "the scores do not say which episode and time each belongs to, and are taken to be in "
-            f"the cohort's order, that of cohort.to_frames(); to have them matched, {_REMEDY}",
-            stacklevel=4,
+        raise InputError(
+            "the scores do not say which episode and time each belongs to, and reading a table "
+            f"sorts its rows; {_REMEDY}, or an array in the order of cohort.to_frames()"
         )

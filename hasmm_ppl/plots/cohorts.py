@@ -125,7 +125,9 @@ def lengths(cohort: Cohort, model: HASMM | None = None, *, ax: Axes | None = Non
 def endings(
     cohort: Cohort, model: HASMM | None = None, *, seed: Seed = 0, ax: Axes | None = None
 ) -> Axes:
-    """The share that has reached each ending over time (Aalen-Johansen, so censoring is allowed).
+    """The share that has reached each ending over time.
+
+    It is the Aalen-Johansen estimate, or Turnbull's if some endings are known only to an interval.
 
     Parameters
     ----------
@@ -149,13 +151,14 @@ def endings(
     predicted = None
     if model and not model.varies:
         predicted = check_endings(model, cohort, simulations=4000, seed=seed)
-    ax, times = canvas.panel(ax), np.unique(np.append(0.0, cohort.end_time))
-    observed = incidence(cohort.end_time, ending, np.array(list(names)), times, cohort.entry_time)
-    entries = {}
+    ax, after = canvas.panel(ax), np.fmin(cohort.ended_after, cohort.end_time)
+    times, codes = np.unique([0 * after, after, cohort.end_time]), np.array(list(names))
+    observed = incidence(cohort.end_time, ending, codes, times, cohort.entry_time, after)
+    entries, style = {}, "default" if (after < cohort.end_time).any() else "steps-post"
     for k, (name, share) in enumerate(zip(names.values(), observed, strict=True)):
         colour = state_colours(model)[name] if model else canvas.INK
         dashes = "-" if model else canvas.DASHES[k % len(canvas.DASHES)]
-        (entries[name],) = ax.step(times, share, where="post", color=colour, linestyle=dashes)
+        (entries[name],) = ax.plot(times, share, drawstyle=style, color=colour, linestyle=dashes)
         if predicted is not None:
             curve = predicted["predicted_incidence"].sel(outcome=name)
             ax.plot(curve["time"], curve, "--", color=colour, linewidth=1)

@@ -21,6 +21,7 @@ from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.display import state_colours
 from hasmm_ppl.plots import canvas
 from hasmm_ppl.prognosis import alarm_curve, calibration_curve, evaluate
+from hasmm_ppl.prognosis.alarms import episode_weights
 
 _CURVES = {
     "log_likelihood": "log-likelihood",
@@ -113,7 +114,9 @@ def precision_recall(
         tpr, ppv = np.append(0, curve["tpr"]), np.append(curve["ppv"][:1], curve["ppv"])
         label = f"{name} (area {float(areas.sel(scorer=name)):.3f})"
         (entries[label],) = ax.step(tpr[: len(ppv)], ppv, where="pre", **style)
-    share = float(np.nanmean(episode_targets(cohort, adverse)))
+    share = float(
+        np.average(episode_targets(cohort, adverse) == 1, weights=episode_weights(cohort))
+    )
     entries[f"chance ({share:.3f})"] = ax.axhline(share, color=canvas.GREY, ls=":", lw=1)
     ax.set(xlabel="recall (TPR)", ylabel="precision (PPV)", xlim=(0, 1.01), ylim=(0, 1.02))
     canvas.legend(ax, entries)

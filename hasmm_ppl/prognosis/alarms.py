@@ -15,7 +15,8 @@ from scipy import sparse
 from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.scores import TIE, checked_scores, episode_targets
+from hasmm_ppl.data.scores import checked_scores, episode_targets, follow_up_probability
+from hasmm_ppl.data.survival import TIE
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.prognosis.clinical import hour_of
 
@@ -92,6 +93,18 @@ def ratio(numerator: Floats, denominator: Floats) -> Floats:
     return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
+def episode_weights(cohort: Cohort) -> Floats:
+    """(E,) 1 over the probability that follow-up lasted to the ending; 0 if it did not."""
+    ended = np.array([outcome is not None for outcome in cohort.outcome])
+    probability = follow_up_probability(cohort, cohort.entry_time, cohort.end_time)
+    return ended / np.where(ended, probability, 1)
+
+
+def ending_times(cohort: Cohort) -> Floats:
+    """(E,) `end_time`, but the middle of the interval for an ending that is known only to one."""
+    return (np.fmin(cohort.ended_after, cohort.end_time) + cohort.end_time) / 2
+
+
 def alarm_curve(
     cohort: Cohort, scores: Any, *, adverse: str, summary: str = "highest"
 ) -> xr.Dataset:
@@ -99,7 +112,7 @@ def alarm_curve(
 
     TPR is the share of adverse episodes with an alarm before their end, PPV the share of alarms
     that are in adverse episodes, and timeliness the mean of (first alarm - end) over those, so
-    negative. Censored episodes are left out.
+    negative. The episodes that ended are weighted to stand for the censored ones, as in `evaluate`.
 
     Parameters
     ----------
@@ -125,7 +138,7 @@ def alarm_curve(
     target = episode_targets(cohort, adverse)
     peak = episode_scores(cohort, scores, summary=summary)
     thresholds = np.unique(peak[~np.isnan(target) & np.isfinite(peak)])[::-1]
-    kinds = np.column_stack([target == 1, target == 0]).astype(float)
+    kinds = np.column_stack([target == 1, target == 0]) * episode_weights(cohort)[:, None]
     true, false = Tally(thresholds, peak, np.arange(len(cohort)), len(cohort))(kinds).T
     warning = warning_time(cohort, scores, thresholds, summary)(kinds)[:, 0]
     curves = {
@@ -202,7 +215,7 @@ def warning_time(cohort: Cohort, scores: Floats, thresholds: Floats, summary: st
     """The time from first alarm to end, tallied as the sum of the gaps that follow the alarm."""
     episode = cohort.episode_of_observation
     is_last = np.diff(episode, append=len(cohort)) > 0
-    gap = np.where(is_last, cohort.end_time[episode], np.roll(cohort.times, -1)) - cohort.times
+    gap = np.where(is_last, ending_times(cohort)[episode], np.roll(cohort.times, -1)) - cohort.times
     return Tally(thresholds, _running_maximum(cohort, scores, summary), episode, len(cohort), gap)
 
 
@@ -278,7 +291,7 @@ def sepsis_utility(
     if threshold.dtype.kind not in "iuf" or np.isnan(threshold).any():
         raise InputError(f"threshold must be a number or an array of them, not {threshold}")
     hour, hourly, gain = hour_of(cohort), [], []
-    for e, end in enumerate(cohort.end_time / hour):
+    for e, end in enumerate(ending_times(cohort) / hour):
         hours = np.arange(1, int((end + _LAST_HOUR * septic[e]) * (1 + TIE)) + 1)
         latest = np.searchsorted(cohort.times[cohort.rows(e)], hours * hour * (1 + TIE), "right")
         hourly.append(np.append(np.nan, scores[cohort.rows(e)])[latest])

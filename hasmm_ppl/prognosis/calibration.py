@@ -10,12 +10,14 @@ from scipy.special import expit, log_expit, logit
 from hasmm_ppl._arguments import check_count
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.scores import checked_horizon, checked_scores, horizon_of, weighted_targets
+from hasmm_ppl.data.scores import checked_horizon, checked_scores, horizon_of
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.prognosis.alarms import ratio
+from hasmm_ppl.prognosis.targets import Predictions, strata
 
 # Risks are clipped to this distance from 0 and 1, which have no logit.
 EDGE = 1e-12
+_DRAWS = 200
 
 
 def calibration_curve(
@@ -23,7 +25,7 @@ def calibration_curve(
 ) -> xr.Dataset:
     """Mean `predicted` risk and `observed` share in bins that hold equally many observations.
 
-    The means are weighted for censoring, as in `evaluate`.
+    The means are weighted for censoring and for endings in intervals, as in `evaluate`.
 
     Parameters
     ----------
@@ -52,26 +54,35 @@ def calibration_curve(
     if not is_probability(risk):
         raise InputError(f"calibration needs risks in [0, 1], not {risk.min():g} to {risk.max():g}")
     horizon = checked_horizon(horizon_of(scores, horizon))
-    known, episode, target, weight = weighted_targets(
-        cohort, adverse, horizon, cohort.episode_of_observation, cohort.times
-    )
-    if not known.size:
-        raise InputError("no observation has a known outcome within the horizon")
-    risk = risk[known]
-    edges = np.quantile(risk, np.linspace(0, 1, check_count("bins", bins) + 1)[1:-1])
-    _, bin_of, count = np.unique(
-        np.searchsorted(edges, risk), return_inverse=True, return_counts=True
-    )
+    predictions = Predictions(cohort, adverse, horizon)
+    if not predictions.rows.size:
+        raise InputError(
+            "no observation has a known outcome within the horizon, or too many episodes "
+            "end after all follow-up stops; choose a shorter horizon"
+        )
+    bin_of = np.zeros(len(risk), int)
+    bin_of[predictions.rows] = judged = strata(risk[predictions.rows], check_count("bins", bins))
+    (rows, unit, target, weight), spread = predictions.weigh(judged)
+    risk, bin_of = risk[rows], bin_of[rows]
     total = np.bincount(bin_of, weight)
     predicted, observed = (
         np.bincount(bin_of, weight * values) / total for values in (risk, target)
     )
     residual = weight * (target - risk - (observed - predicted)[bin_of])
-    by_episode = sparse.csr_array((residual, (bin_of, episode)))
+    by_unit = sparse.csr_array((residual, (bin_of, unit)))
+    if predictions.is_vague:  # Only a bootstrap shows the error of the estimated targets.
+        resampled = np.random.default_rng(0).exponential(size=(len(cohort), _DRAWS))
+        error = (by_unit @ spread(resampled)).std(axis=1)
+    else:
+        error = np.sqrt(by_unit.power(2).sum(axis=1))
+    # With hardly any of one outcome the residuals show no spread, so the risks' own stands in.
+    count = np.bincount(judged)
+    is_sparse = np.minimum(observed, 1 - observed) * count < 5
+    least = is_sparse * np.sqrt(np.abs(predicted * (1 - predicted)) / count)
     curves = {
         "predicted": predicted,
         "observed": observed,
-        "standard_error": np.sqrt(by_episode.power(2).sum(axis=1)) / total,
+        "standard_error": np.maximum(error / total, least),
         "count": count,
     }
     return xr.Dataset({name: ("bin", values) for name, values in curves.items()})

@@ -13,7 +13,8 @@ import numpy as np
 from hasmm_ppl._names import counted, match
 from hasmm_ppl._types import Bools, Floats
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.scores import TIE, excess
+from hasmm_ppl.data.scores import excess
+from hasmm_ppl.data.survival import TIE
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.options.reading import SECONDS, unit_name
 from hasmm_ppl.prognosis.features import carried_forward, latest_row

@@ -14,8 +14,6 @@ from hasmm_ppl._progress import tracked
 from hasmm_ppl._types import Floats, Ints, Seed
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.scores import (
-    TIE,
-    WeightedTargets,
     checked_horizon,
     checked_scores,
     checked_times,
@@ -23,12 +21,23 @@ from hasmm_ppl.data.scores import (
     excess,
     follow_up_probability,
     horizon_of,
+    latest_rows,
     named_scores,
-    weighted_targets,
+    with_empty_rows,
 )
+from hasmm_ppl.data.survival import TIE
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.prognosis.alarms import Ranking, check_tpr, episode_scores, ratio, warning_time
+from hasmm_ppl.prognosis.alarms import (
+    Ranking,
+    check_tpr,
+    ending_times,
+    episode_scores,
+    episode_weights,
+    ratio,
+    warning_time,
+)
 from hasmm_ppl.prognosis.calibration import Calibration, is_probability
+from hasmm_ppl.prognosis.targets import Predictions, strata
 
 DRAWS_AT_ONCE = 50
 
@@ -60,9 +69,9 @@ def evaluate(
     - brier, calibration_slope, calibration_intercept: likewise, for scores within [0, 1].
     - landmark_auroc, landmark_brier: of the latest scores at each of `landmarks`, averaged.
 
-    Metrics by episode leave out the censored episodes. The others weigh each known outcome by the
-    inverse Kaplan-Meier probability that follow-up lasted until it was known. A competing ending
-    counts as not adverse.
+    Each known outcome is weighted by the inverse Kaplan-Meier probability that follow-up lasted
+    until it was known. A competing ending counts as not adverse. Where an ending's interval spans
+    the end of the horizon, both outcomes count, by their probabilities among like scores.
 
     Parameters
     ----------
@@ -107,18 +116,15 @@ def evaluate(
     names = list(named)
     _check_options(names, reference, tpr, short_stay, level)
     ending = episode_targets(cohort, adverse)
-    horizons = _horizons(named, horizon)
-    observations = cohort.episode_of_observation, cohort.times
-    targets = {h: weighted_targets(cohort, adverse, h, *observations) for h in set(horizons)}
+    horizon = _shared_horizon(named, horizon)
+    predictions = Predictions(cohort, adverse, horizon)
     located = [] if landmarks is None else locate_landmarks(cohort, landmarks)
-    at_landmarks = {
-        h: [_targets_at_landmark(cohort, adverse, h, at) for at in located] for h in targets
-    }
-    _check_contrast(ending, targets[horizons[0]].target, adverse)
+    at_landmarks = [_predictions_at(cohort, adverse, horizon, each) for each in located]
+    _check_contrast(ending, predictions.known.target, adverse)
     checked = [checked_scores(cohort, values) for values in named.values()]
     scorers = [
-        _Metrics(cohort, values, ending, targets[h], at_landmarks[h], summary, tpr, short_stay)
-        for values, h in zip(checked, horizons, strict=True)
+        _Metrics(cohort, values, ending, predictions, at_landmarks, summary, tpr, short_stay)
+        for values in checked
     ]
     estimates = [metrics_of(np.ones((len(cohort), 1))) for metrics_of in scorers]
     estimate = np.array([list(metrics.values()) for metrics in estimates])[..., 0]
@@ -128,7 +134,7 @@ def evaluate(
         variables["lower"], variables["upper"] = _interval(resampled, level)
     attributes = {
         "adverse": adverse,
-        "horizon": horizons[0],
+        "horizon": horizon,
         "summary": summary,
         "short_stay": math.inf if short_stay is None else float(short_stay),
         "draws": draws,
@@ -137,7 +143,7 @@ def evaluate(
         "adverse_episodes": int((ending == 1).sum()),
         "censored_episodes": int(np.isnan(ending).sum()),
         "observations": cohort.n_observations,
-        "undecided_observations": cohort.n_observations - len(targets[horizons[0]].target),
+        "undecided_observations": cohort.n_observations - len(predictions.rows),
     }
     if located:
         attributes["landmarks"] = [landmark.time for landmark in located]
@@ -166,12 +172,18 @@ class Landmark(NamedTuple):
 
 def locate_landmarks(cohort: Cohort, landmarks: ArrayLike) -> list[Landmark]:
     """The episodes at risk at each landmark, in order of time."""
-    owner, located = cohort.episode_of_observation, []
+    located = []
     for time in np.unique(checked_times("landmarks", landmarks)).tolist():
         followed = (cohort.entry_time <= time * (1 + TIE)) & (excess(cohort.end_time, 0, time) > 0)
-        count = np.bincount(owner[excess(cohort.times, 0, time) <= 0], minlength=len(cohort))
-        row = np.where(count, cohort.offsets[:-1] + count - 1, -1)
-        located.append(Landmark(time, np.flatnonzero(followed), row[followed]))
+        for e in np.flatnonzero(followed & (excess(cohort.ended_after, 0, time) < 0)):
+            raise InputError(
+                f"episode {cohort.episodes[e]} ended between {cohort.ended_after[e]:g} and "
+                f"{cohort.end_time[e]:g}, so it may or may not have been followed at the landmark "
+                f"{time:g}; choose landmarks outside such intervals, as at scheduled visits"
+            )
+        located.append(
+            Landmark(time, np.flatnonzero(followed), latest_rows(cohort, time)[followed])
+        )
     return located
 
 
@@ -191,24 +203,10 @@ def with_landmarks(cohort: Cohort, landmarks: ArrayLike) -> Cohort:
     Raises
     ------
     InputError
-        If a landmark is negative or not a finite number.
+        If a landmark is negative, not a finite number, or within an ending's interval.
     """
-    episodes, times = [cohort.episode_of_observation], [cohort.times]
-    for time, episode, row in locate_landmarks(cohort, landmarks):
-        new = episode[excess(np.append(cohort.times, -1.0)[row], 0, time) < 0]
-        episodes.append(new)
-        times.append(np.full(len(new), time))
-    owner, moments = np.concatenate(episodes), np.concatenate(times)
-    order = np.lexsort((moments, owner))
-    place = np.argsort(order)
-    values = np.full((len(order), len(cohort.streams)), np.nan)
-    values[place[: cohort.n_observations]] = cohort.values
-    return cohort.replace(
-        offsets=np.searchsorted(owner[order], np.arange(len(cohort) + 1)),
-        times=moments[order],
-        values=values,
-        known_states={place[row]: states for row, states in cohort.known_states.items()},
-    )
+    located = locate_landmarks(cohort, landmarks)
+    return with_empty_rows(cohort, {landmark.time: landmark.episode for landmark in located})
 
 
 def _check_options(
@@ -224,18 +222,16 @@ def _check_options(
     check_probability("level", level)
 
 
-def _horizons(named: Mapping[str, Any], horizon: float | None) -> list[float]:
-    """Each scorer's horizon. Scores that record none take the first one that is recorded."""
-    recorded = [horizon_of(scores, horizon) for scores in named.values()]
-    shared = next((each for each in recorded if each is not None), None)
-    horizons = [checked_horizon(shared if each is None else each) for each in recorded]
-    if len(set(horizons)) > 1:
-        warnings.warn(
-            f"each scorer is judged at its own horizon, {dict(zip(named, horizons, strict=True))}, "
-            "so their metrics by observation cannot be compared; give horizon= for one task",
-            stacklevel=3,
+def _shared_horizon(named: Mapping[str, Any], horizon: float | None) -> float:
+    """The horizon asked for, or else the one that the scores record."""
+    each = {name: horizon_of(scores, horizon) for name, scores in named.items()}
+    recorded = {name: value for name, value in each.items() if value is not None}
+    if len(set(recorded.values())) > 1:
+        raise InputError(
+            f"the scores were made for different horizons, {recorded}; give the horizon at which "
+            "to compare them, or judge each alone"
         )
-    return horizons
+    return checked_horizon(next(iter(recorded.values()), None))
 
 
 def _check_contrast(ending: Floats, target: Floats, adverse: str) -> None:
@@ -247,10 +243,10 @@ def _check_contrast(ending: Floats, target: Floats, adverse: str) -> None:
     warnings.warn(f"{fact}, so precision and the areas by episode are undefined", stacklevel=3)
 
 
-def _targets_at_landmark(
+def _predictions_at(
     cohort: Cohort, adverse: str, horizon: float, landmark: Landmark
-) -> WeightedTargets:
-    """The targets at a landmark. Their positions are the rows of the latest scores."""
+) -> Predictions:
+    """The latest scores, taken as predictions at a landmark."""
     for e in landmark.episode[landmark.row < 0]:
         raise InputError(
             f"episode {cohort.episodes[e]} has no score by the landmark {landmark.time:g}; score "
@@ -262,28 +258,32 @@ def _targets_at_landmark(
             f"no episode is followed for a horizon of {horizon:g} from the landmark "
             f"{landmark.time:g}; choose an earlier landmark or a shorter horizon"
         )
-    targets = weighted_targets(cohort, adverse, horizon, landmark.episode, times)
-    if len(set(targets.target)) < 2:
+    predictions = Predictions(cohort, adverse, horizon, landmark.row, times)
+    if len(set(predictions.known.target)) < 2 and not predictions.is_vague:
         raise InputError(
             f"at the landmark {landmark.time:g}, all or none of the episodes end in {adverse!r} "
             "within the horizon; choose another landmark or horizon"
         )
-    return targets._replace(position=landmark.row[targets.position])
+    return predictions
 
 
 class _PredictionMetrics:
     """The metrics of scores whose targets are known, as a function of weights (episodes, draws)."""
 
-    def __init__(self, scores: Floats, targets: WeightedTargets, n_episodes: int) -> None:
-        rows, episode, target, weight = targets
-        self.ranking = Ranking(scores[rows], target == 1, episode, n_episodes, weight)
+    def __init__(self, scores: Floats, predictions: Predictions, n_episodes: int) -> None:
+        judged = scores[predictions.rows]
+        targets, self.spread = predictions.weigh(strata(judged, round(len(judged) ** (1 / 3))))
+        rows, unit, target, weight = targets
+        n_units = max(n_episodes, unit.max(initial=0) + 1)
+        self.ranking = Ranking(scores[rows], target == 1, unit, n_units, weight)
         # Scores that are not probabilities are calibrated on no rows, which gives NaN.
         kept = slice(None if is_probability(scores) else 0)
         self.calibration = Calibration(
-            scores[rows[kept]], target[kept], episode[kept], n_episodes, weight[kept]
+            scores[rows[kept]], target[kept], unit[kept], n_units, weight[kept]
         )
 
     def __call__(self, weights: Floats) -> dict[str, Floats]:
+        weights = self.spread(weights)
         auprc, auroc = self.ranking.areas(weights)
         return {"observation_auprc": auprc, "observation_auroc": auroc} | self.calibration(weights)
 
@@ -296,8 +296,8 @@ class _Metrics:
         cohort: Cohort,
         scores: Floats,
         ending: Floats,
-        targets: WeightedTargets,
-        at_landmarks: list[WeightedTargets],
+        predictions: Predictions,
+        at_landmarks: list[Predictions],
         summary: str,
         tpr: float,
         short_stay: float | None,
@@ -307,18 +307,19 @@ class _Metrics:
         self.wanted_tpr = tpr
         self.is_adverse = (ending == 1)[:, None]
         self.has_others = (ending == 0).any()
-        self.is_short = None if short_stay is None else excess(cohort.end_time, 0, short_stay) <= 0
+        self.for_censoring, end = episode_weights(cohort)[:, None], ending_times(cohort)
+        self.is_short = None if short_stay is None else excess(end, 0, short_stay) <= 0
         self.episodes = Ranking(peak[ended], ending[ended] == 1, ended, len(cohort))
         self.warning = warning_time(cohort, scores, self.episodes.thresholds, summary)
-        self.observations = _PredictionMetrics(scores, targets, len(cohort))
+        self.observations = _PredictionMetrics(scores, predictions, len(cohort))
         self.landmarks = [_PredictionMetrics(scores, each, len(cohort)) for each in at_landmarks]
 
     def __call__(self, weights: Floats) -> dict[str, Floats]:
-        metrics = {}
-        metrics["episode_auprc"], metrics["episode_auroc"] = self.episodes.areas(weights)
+        metrics, ended = {}, weights * self.for_censoring
+        metrics["episode_auprc"], metrics["episode_auroc"] = self.episodes.areas(ended)
         if self.is_short is not None:
-            metrics["short_stay_auroc"] = self.episodes.areas(weights * self.is_short[:, None])[1]
-        metrics |= self._alarms(weights)
+            metrics["short_stay_auroc"] = self.episodes.areas(ended * self.is_short[:, None])[1]
+        metrics |= self._alarms(ended)
         if not self.has_others:  # Any score at all would have a precision of 1.
             undefined = np.full(weights.shape[1], np.nan)
             metrics |= dict.fromkeys(("episode_auprc", "ppv", "min_tpr_ppv"), undefined)

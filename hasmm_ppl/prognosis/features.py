@@ -10,7 +10,8 @@ from scipy.special import entr
 from hasmm_ppl._compile import compiled
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.scores import TIE, excess
+from hasmm_ppl.data.scores import excess
+from hasmm_ppl.data.survival import TIE
 
 VALUE_FEATURES = ("last", "moving mean", "change", "lowest", "highest")
 TIMING_FEATURES = ("recent rate", "overall rate", "time since")

@@ -63,7 +63,7 @@ def test_hazard_ratios_are_the_exponentials_of_effects_on_hazards():
     model = random_model(0, covariates=True)
     effects = np.random.default_rng(0).normal(size=model.parameters.transition_effect.shape)
     none = dict.fromkeys(["initial_effect", "stay_effect", "transition_effect", "mean_effect"], 0)
-    model = model.replace(effects=["hazard"], hazard_effect=effects, beta=0, **none)
+    model = model.replace(effects=["hazard"], hazard_effect=effects, shape=1, beta=0, **none)
     np.testing.assert_allclose(answers.hazard_ratios(model), np.exp(effects[model.allowed]))
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import hasmm_ppl as hp
 from hasmm_ppl import bayes
-from hasmm_ppl.bayes.predictive import _impute_limits
+from hasmm_ppl.bayes.replicates import _limits
 
 
 @pytest.fixture(scope="module")
@@ -48,10 +48,30 @@ def test_imputed_limits_of_follow_up_have_the_true_distribution():
     rng = np.random.default_rng(0)
     limit, length = rng.uniform(0, 10, 2000), rng.exponential(8, 2000)
     time = np.minimum(limit, length)
-    imputed = _impute_limits(time, limit < length, rng)
+    imputed = _limits(0 * time, time, limit < length, rng)
     assert (imputed >= time).all()
     assert stats.ks_2samp(imputed, limit).pvalue > 1e-3
     assert stats.ks_2samp(time[limit < length], limit).pvalue < 1e-3
+
+
+@pytest.mark.parametrize("afresh", [False, True])
+@pytest.mark.parametrize("clock", ["since the entry", "since the start"])
+def test_limits_under_delayed_entry_have_the_true_distribution(clock, afresh):
+    rng = np.random.default_rng(0)
+    entry = rng.uniform(0, 15, 2000)
+    limit = (entry if clock == "since the entry" else 15) + rng.exponential(1.5, 2000)
+    end = entry + rng.exponential(8, 2000)
+    drawn = _limits(entry, np.minimum(limit, end), limit < end, rng, afresh)
+    assert (drawn > entry).all()
+    assert stats.ks_2samp(drawn - entry, limit - entry).pvalue > 1e-3
+
+
+def test_replicates_keep_a_schedule_of_visits(tree, truth):
+    plan = np.arange(0.0, 12, 2), np.ones((6, len(truth.streams)), bool)
+    cohort = hp.simulate(truth, 30, seed=2, censor_at=10.0, visits=[plan] * 30).cohort
+    [replicate] = bayes.posterior_predictive(tree, cohort, 1, seed=1)
+    for e, end in enumerate(replicate.end_time):
+        np.testing.assert_array_equal(replicate.times[replicate.rows(e)], plan[0][plan[0] <= end])
 
 
 def test_bands_are_quantiles_of_each_draws_risk_in_the_episodes_group(wards):

@@ -100,10 +100,57 @@ def test_true_risks_are_calibrated_under_censoring(follow_up, planted, monkeypat
     assert planted or abs(result.estimate.calibration_slope - 1) < 4 * error.calibration_slope
 
 
-def test_a_horizon_beyond_all_follow_up_is_told():
+def test_a_horizon_beyond_all_follow_up_has_no_figures():
     cohort, risk = competing(2, 200, at_a_fixed_time)
     with pytest.warns(UserWarning, match=r"about \d+% of the scores.*stops, at 3.5"):
-        assert np.isfinite(figures(cohort, risk, horizon=None).estimate.brier)
+        assert np.isnan(figures(cohort, risk, horizon=None).estimate.brier)
+    with pytest.raises(hp.InputError, match="shorter horizon"), pytest.warns(UserWarning):
+        prognosis.calibration_curve(cohort, risk, adverse="bad")
+
+
+def inspected(seed, episodes, every=3.0):
+    """Endings that are found only at inspections, until the fourth; and the true risks."""
+    rng = np.random.default_rng(seed)
+    rate, phase = 0.25 * np.exp(0.7 * rng.normal(size=episodes)), rng.uniform(0, every, episodes)
+    found = phase + every * np.ceil((rng.exponential(1 / rate) - phase) / every)
+    end = np.minimum(found, phase + 3 * every)
+    outcome = np.where(found == end, "bad", None)
+    cohort = by_hand(*[(e, o, {0: 0}) for e, o in zip(end, outcome, strict=True)])
+    after = np.where(found == end, np.maximum(end - every, 0), np.nan)
+    return cohort.replace(ended_after=after), -np.expm1(-rate * HORIZON)
+
+
+@pytest.mark.parametrize("planted", [False, True], ids=["intervals", "timed when found"])
+def test_true_risks_are_calibrated_when_endings_lie_in_intervals(planted):
+    cohort, risk = inspected(0, 3000)
+    cohort = cohort.replace(ended_after=[]) if planted else cohort
+    curve = prognosis.calibration_curve(cohort, risk, adverse="bad", horizon=HORIZON, bins=3)
+    assert (abs(curve.observed - curve.predicted) > 4 * curve.standard_error).any() == planted
+    # An interval tells less than an exact time would.
+    exact = np.sqrt(curve.predicted * (1 - curve.predicted) / curve["count"])
+    assert planted or (curve.standard_error > exact).all()
+
+
+def test_a_horizon_between_all_inspections_is_refused():
+    cohort = by_hand((4, "bad", {0: 0.9}), (8, None, {0: 0.1})).replace(ended_after=[0, np.nan])
+    with pytest.raises(hp.InputError, match="nobody was inspected near 2.*such as 4"):
+        figures(cohort, cohort.values[:, 0])
+
+
+def test_a_bin_without_an_adverse_outcome_still_has_an_error():
+    cohort = by_hand(*[(9, "good", {0: 0.01})] * 99, (1, "bad", {0: 0.9}))
+    curve = prognosis.calibration_curve(cohort, cohort.values[:, 0], adverse="bad")
+    assert curve.standard_error[0] == pytest.approx(0.01)
+
+
+def test_a_landmark_within_an_interval_is_refused():
+    with pytest.raises(hp.InputError, match="may or may not have been followed at the landmark 1"):
+        prognosis.with_landmarks(inspected(0, 20)[0], [1])
+
+
+def test_timeliness_counts_to_the_middle_of_an_interval():
+    cohort = by_hand((8, "bad", {1: 0.9}), (5, "good", {1: 0.1})).replace(ended_after=[4, np.nan])
+    assert prognosis.alarm_curve(cohort, cohort.values[:, 0], adverse="bad").timeliness[0] == -5
 
 
 def test_landmark_rows_change_no_other_risk():

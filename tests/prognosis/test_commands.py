@@ -34,6 +34,15 @@ def test_anyones_scores_are_judged_and_compared(capsys):
     assert figures.difference["points", "episode_auroc"] == pytest.approx(-1 / 6)
 
 
+def test_an_ending_keeps_its_interval(capsys, folder):
+    ends = pd.read_csv("episodes.csv").assign(ended_after=[6, None, None, None, None, None])
+    ends.to_csv("episodes.csv", index=False)
+    pd.read_csv("scores.csv").to_csv("observations.csv", index=False)
+    line = "evaluate scores.csv observations.csv episodes.csv --draws 0 --out figures.csv"
+    assert hasmm(capsys, line).status == 0
+    assert pd.read_csv("figures.csv", index_col="metric").estimate["timeliness"] == -4
+
+
 @pytest.mark.parametrize(
     ("extra_row", "arguments", "message"),
     [

@@ -82,6 +82,9 @@ def test_each_column_of_a_table_is_a_scorer():
 @pytest.mark.parametrize(
     ("scores", "message"),
     [
+        (TABLE.risk, "do not say which episode and time"),
+        (TABLE.assign(time=24 * TABLE.time), "24 times the cohort's"),
+        (TABLE.drop(columns="episode").assign(time=24 * TABLE.time), "another order"),
         (TABLE[1:], "no score for episode 0"),
         (TABLE.assign(time=TABLE.time + 0.01), "no score for episode 0"),
         (TABLE.assign(episode=TABLE.episode + 1000), "no score for episode 0"),
@@ -104,18 +107,6 @@ def test_a_column_of_the_table_that_was_read_must_be_in_the_cohorts_order(contai
         checked_scores(cohort, container(SHUFFLED.risk.to_numpy()))
     in_order = cohort.column("risk")
     np.testing.assert_array_equal(checked_scores(cohort, container(in_order)), in_order)
-
-
-@pytest.mark.parametrize(
-    ("scores", "message"),
-    [
-        (TABLE.risk, "taken to be in the cohort's order"),
-        (TABLE.assign(time=24 * TABLE.time), "another unit"),
-    ],
-)
-def test_an_order_that_cannot_be_checked_is_taken_with_a_warning(scores, message):
-    with pytest.warns(UserWarning, match=message):
-        np.testing.assert_array_equal(checked_scores(COHORT, scores), RISK)
 
 
 @pytest.mark.parametrize("size", [24, 1 / 60, 168, 8766])
@@ -157,8 +148,8 @@ def test_scores_are_judged_at_their_own_horizon():
     )
     with pytest.warns(UserWarning, match="made for a horizon of 3, but are judged at 9"):
         assert brier(cohort, near, ADVERSE, horizon=9) == brier(cohort, bare, ADVERSE, horizon=9)
-    with pytest.warns(UserWarning, match="its own horizon"):
-        assert brier(cohort, {"a": near, "b": far}, ADVERSE) == at_3 + brier(cohort, far, ADVERSE)
+    with pytest.raises(hp.InputError, match="different horizons.*give the horizon"):
+        brier(cohort, {"a": near, "b": far}, ADVERSE)
 
 
 def test_a_cohort_of_deaths_and_censored_episodes_is_judged_by_observation():

@@ -50,33 +50,35 @@ def test_targets_by_hand():
 def test_alarm_curve_by_hand():
     curve = prognosis.alarm_curve(WARD, WARD.values[:, 0], adverse="bad")
     np.testing.assert_allclose(curve.threshold, [0.9, 0.7, 0.6, 0.1])
-    np.testing.assert_allclose(curve.tpr, [1 / 3, 1 / 3, 2 / 3, 2 / 3])
-    np.testing.assert_allclose(curve.ppv, [1, 1 / 2, 2 / 3, 1 / 2])
-    np.testing.assert_allclose(curve.fpr, [0, 1 / 2, 1 / 2, 1])
-    np.testing.assert_allclose(curve.timeliness, [-6, -6, -3.5, -6.5])
+    # The two episodes that outlast the censored one stand for it, with a weight of 3/2 each.
+    np.testing.assert_allclose(curve.tpr, [3 / 7, 3 / 7, 5 / 7, 5 / 7])
+    np.testing.assert_allclose(curve.ppv, [1, 1 / 2, 5 / 8, 1 / 2])
+    np.testing.assert_allclose(curve.fpr, [0, 3 / 5, 3 / 5, 1])
+    np.testing.assert_allclose(curve.timeliness, [-6, -6, -4, -7])
 
 
 def test_operating_point_by_hand():
     estimates = figures(WARD)[["threshold", "tpr", "ppv", "timeliness", "min_tpr_ppv"]]
-    np.testing.assert_allclose(estimates, [0.6, 2 / 3, 2 / 3, -3.5, 2 / 3])
+    np.testing.assert_allclose(estimates, [0.6, 5 / 7, 5 / 8, -4, 5 / 8])
     assert prognosis.threshold_for_tpr(WARD, WARD.values[:, 0], 0.5, adverse="bad") == 0.6
 
 
 def test_an_episode_without_scores_never_has_an_alarm():
     assert np.isnan(figures(WARD, tpr=0.9)[["threshold", "ppv", "timeliness"]]).all()
-    with pytest.raises(hp.InputError, match="only 0.667"):
+    with pytest.raises(hp.InputError, match="only 0.714"):
         prognosis.threshold_for_tpr(WARD, WARD.values[:, 0], 0.9, adverse="bad")
 
 
 def test_last_score_before_the_end():
     last = prognosis.episode_scores(WARD, WARD.values[:, 0], summary="last")
     np.testing.assert_array_equal(last, [0.5, 0.6, 0.7, 0.1, 0.95, -np.inf])
-    assert figures(WARD, summary="last").timeliness == -1.5
+    assert figures(WARD, summary="last").timeliness == pytest.approx(-1.6)
 
 
 @given(SEEDS)
 def test_alarm_curve_matches_a_plain_count(seed):
     cohort = random_scores(seed)
+    cohort = cohort.replace(outcome=[outcome or "other" for outcome in cohort.outcome])
     curve = prognosis.alarm_curve(cohort, cohort.values[:, 0], adverse="bad").to_dataframe()
     for threshold, point in curve.iterrows():
         adverse, lead = map(np.array, zip(*first_alarms(cohort, threshold), strict=True))

@@ -1,0 +1,150 @@
+"""The share of a cohort in each state, as the model expects it and as it was observed."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hasmm_ppl._types import CENSORED, Floats, Ints
+from hasmm_ppl.answers.course import empty_episodes, labelled, staying_and_ended
+from hasmm_ppl.data import Cohort
+from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.data.scores import checked_times, excess, latest_rows, with_empty_rows
+from hasmm_ppl.data.survival import incidence
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.exact import log_likelihood, smooth
+from hasmm_ppl.model import HASMM
+from hasmm_ppl.model.covariates import Covariate
+
+_MOST_ENTRIES = 64
+
+
+def expected_prevalence(model: HASMM, cohort: Cohort, times: Any) -> xr.DataArray:
+    """`occupancy`, averaged over the cohort's episodes.
+
+    Under delayed entry it is what `observed_prevalence` estimates: the course of those who had not
+    ended by the earliest entry. Each episode counts from its entry, given any state known then.
+    Time-varying covariates are held at their values after each episode's first observation.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over `time` and `state`.
+
+    Raises
+    ------
+    InputError
+        If the cohort is empty or does not suit the model, or a time is negative or not finite.
+    """
+    records, times = _records(model, cohort), np.ravel(checked_times("times", times))
+    grid, entry, counts, (staying, ended) = _courses(model, records, times)
+    # The Aalen-Johansen product, with expected counts in place of the observed ones.
+    weight, alive = counts[:, None] * (entry[:, None] <= grid.clip(entry.min())), staying.sum(2)
+    at_risk = (weight * alive).sum(axis=0).clip(np.finfo(float).tiny)
+    survival = np.cumprod(np.append(1, (weight[:, :-1] * alive[:, 1:]).sum(axis=0) / at_risk[:-1]))
+    scaled = (weight * survival / at_risk)[..., None]
+    shares = (scaled * staying).sum(axis=0)
+    shares[1:] += (scaled[:, :-1] * np.diff(ended, axis=1)).sum(axis=0).cumsum(axis=0)
+    coords = {"time": times, "state": list(model.states)}
+    shares = shares[np.searchsorted(grid, times)].clip(0, 1)
+    return labelled(model, "expected prevalence", "logit", shares, coords)
+
+
+def _courses(model: HASMM, records: Records, times: Floats) -> tuple[Floats, Floats, Ints, Floats]:
+    """G times; the entry and number of P kinds of episode; (2, P, G, N) `staying_and_ended`."""
+    first, _, terms = records.periods()
+    terms = terms[np.minimum(first[:-1] + 1, first[1:] - 1)]
+    entry = _rounded(records.entry_time)
+    silent_until = np.minimum(records.observed_until, entry) * model.informative
+    owner = np.repeat(np.arange(records.n_episodes), np.diff(records.offsets))
+    at_entry = (records.times == records.entry_time[owner]) & (records.times > 0)
+    known = np.tile(model.timed, (records.n_episodes, 1))
+    known[owner[at_entry]] = records.permitted[at_entry]
+    kinds = np.column_stack([entry, silent_until, known, terms])
+    _, chosen, counts = np.unique(kinds, axis=0, return_index=True, return_counts=True)
+    entry, grid = entry[chosen], np.union1d(entry, times)
+    rows = np.arange(len(chosen)) * len(grid) + np.searchsorted(grid, entry)
+    names = [f"term {c}" for c in range(terms.shape[1])]
+    future = empty_episodes(model, len(chosen), grid).replace(
+        observed_until=silent_until[chosen],
+        covariates=dict(zip(names, terms[chosen].T, strict=True)),
+        known_states={
+            row: np.array(model.states)[each].tolist()
+            for row, each in zip(rows, known[chosen], strict=True)
+        },
+    )
+    plain = model.replace(covariates=[*map(Covariate, names)], transforms={}, emission_power=1.0)
+    courses = staying_and_ended(plain, future).reshape(2, len(chosen), len(grid), -1)
+    return grid, entry, counts, courses
+
+
+def _rounded(entry: Floats) -> Floats:
+    """Each late entry at the nearest of a few. They set only the mix of the episodes at risk."""
+    if not entry.any():
+        return entry
+    levels = np.linspace(0, 1, _MOST_ENTRIES)
+    nodes = np.quantile(np.unique(entry[entry > 0]), levels, method="nearest")
+    return nodes[np.searchsorted((nodes[1:] + nodes[:-1]) / 2, entry)] * (entry > 0)
+
+
+def observed_prevalence(model: HASMM, cohort: Cohort, times: Any) -> xr.DataArray:
+    """The cohort's share in each state.
+
+    The endings are Aalen-Johansen estimates, or Turnbull's if some are known only to an interval.
+    The episodes still followed share out the rest, and where there are none the shares are NaN.
+    A known state is carried forward to the next observation, as in msm. Any other state counts by
+    its smoothed probability at the time itself, so it depends on the model.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over `time` and `state`.
+
+    Raises
+    ------
+    InputError
+        As `expected_prevalence` does, or if an episode is impossible under the model.
+    """
+    records, times = _records(model, cohort), np.ravel(checked_times("times", times))
+    states, after, end = np.arange(model.n_states), records.ended_after, records.end_time
+    ended = incidence(end, records.outcome, states, times, records.entry_time, after).T
+    followed = _followed(model, cohort, times, np.ones(len(cohort)))
+    for k, time in enumerate(times):
+        # An episode that may have ended counts by the probability that it has not.
+        if (unsure := (excess(after, 0, time) < 0) & (excess(end, 0, time) > 0)).any():
+            some = cohort.take(unsure).replace(observed_until=records.observed_until[unsure])
+            later = some.replace(ended_after=np.full(len(some), time))
+            alive = np.exp((log_likelihood(model, later) - log_likelihood(model, some)).values)
+            followed[k] += _followed(model, later, times[k : k + 1], alive)[0]
+    left = np.maximum(1 - ended.sum(axis=1, keepdims=True), 0)
+    with np.errstate(invalid="ignore"):
+        shares = np.where(left > 1e-12, left * followed / followed.sum(axis=1, keepdims=True), 0)
+    coords = {"time": times, "state": list(model.states)}
+    return labelled(model, "observed prevalence", "identity", ended + shares, coords)
+
+
+def _followed(model: HASMM, cohort: Cohort, times: Floats, weight: Floats) -> Floats:
+    """(K, N) the weighted number in each state, of the episodes known not to have ended."""
+    records = bind(model, cohort)
+    after, is_known = records.ended_after, np.append(records.permitted.sum(axis=1) == 1, False)
+    seen_alive = (records.outcome == CENSORED) | (after < records.end_time)
+    present = [
+        (excess(records.entry_time, 0, time) <= 0)
+        & np.where(seen_alive, excess(after, 0, time) >= 0, excess(after, 0, time) > 0)
+        for time in times
+    ]
+    hidden = {
+        time: np.flatnonzero(each & ~is_known[latest_rows(cohort, time)])
+        for time, each in zip(times, present, strict=True)
+    }
+    marked = with_empty_rows(cohort, hidden)
+    probability = smooth(model, marked)["state_probability"].values
+    rows = (latest_rows(marked, time) for time in times)
+    return np.array([weight[e] @ probability[row[e]] for e, row in zip(present, rows, strict=True)])
+
+
+def _records(model: HASMM, cohort: Cohort) -> Records:
+    records = bind(model, cohort)
+    if not len(cohort):
+        raise InputError("the cohort has no episodes")
+    return records
