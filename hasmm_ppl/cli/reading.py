@@ -214,10 +214,14 @@ def _scores_with_ends(ends: Read, scores: Any, judged: dict[str, Any]) -> Read:
     result = read([scores, episodes], options, {})
     scored = result.cohort
     end = np.where(is_open, scored.end_time, cohort.end_time)
+    limits = np.array([cohort.entry_time, np.fmin(cohort.ended_after, end)])
+    within = scored.times.clip(*limits[:, scored.episode_of_observation])
     scored = scored.replace(
-        times=np.minimum(scored.times, end[scored.episode_of_observation]),
+        times=np.where(np.isclose(scored.times, within, 1e-12, 0), within, scored.times),
         end_time=end,
         observed_until=end,
+        entry_time=cohort.entry_time,
+        ended_after=cohort.ended_after,
         outcome=cohort.outcome,
         notes=dict.fromkeys([*cohort.notes, *scored.notes]),
     )

@@ -17,6 +17,7 @@ from hasmm_ppl._files import replacing
 from hasmm_ppl._html import tag
 from hasmm_ppl._types import Floats, PathLike
 from hasmm_ppl._version import __version__
+from hasmm_ppl.answers.ratios import not_proportional
 from hasmm_ppl.checks.results import result_html
 from hasmm_ppl.cli.console import say
 from hasmm_ppl.data import Cohort
@@ -156,15 +157,16 @@ def _add_answers(page: Page, model: HASMM, cohort: Cohort) -> None:
             f(model, some, times)
             for f in (answers.observed_prevalence, answers.expected_prevalence)
         ]
-        caption = (
-            f"The share of {len(some):,} episodes in each state, as last observed and as expected."
-        )
+        caption = f"The share of {len(some):,} episodes in each state, as observed and as expected."
         held = " Varying covariates are held at their first values." * model.varies
         page.picture(caption + held, "prevalence", model, *shares)
     if model.terms:
-        ratios: pd.DataFrame = answers.hazard_ratios(model).to_pandas()
+        typical = float(f"{np.median(model.mean_stays()[~model.absorbing]):.2g}")
+        time = typical if not_proportional(model) else None
+        ratios: pd.DataFrame = answers.hazard_ratios(model, time_in_state=time).to_pandas()
         table = _html.table(ratios.reset_index(names="transition"))
-        page.section("Hazard ratios, for one unit of each term", table)
+        when = f", at a time of {time:g} in the state" if time else ""
+        page.section(f"Hazard ratios, for one unit of each term{when}", table)
 
 
 def of_scores(model: HASMM, cohort: Cohort, scores: Scores, horizon: float | None) -> Page:

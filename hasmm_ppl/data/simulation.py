@@ -6,7 +6,7 @@ is drawn row by row instead. That is correct for any model, but much slower.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -54,6 +54,17 @@ class Simulation:
     paths: Paths
 
 
+class Visits(NamedTuple):
+    """An episode's planned observations."""
+
+    times: Floats
+    """(M,) increasing, from its entry on."""
+    seen: Bools
+    """(M, D) which streams are measured at each."""
+    entering: Bools | None = None
+    """(N,) the states in which it can be at its entry. By default, any."""
+
+
 class FollowUp(NamedTuple):
     """When an episode enters the cohort, when it is censored, and when its measuring stops."""
 
@@ -85,6 +96,7 @@ def simulate(
     covariates: Mapping[str, Any] | None = None,
     entry_time: Any = 0.0,
     checked_every: Any = None,
+    visits: Iterable[Visits] | None = None,
 ) -> Simulation:
     """Simulate a cohort. An episode depends on the seed and its position, not on their number.
 
@@ -112,6 +124,9 @@ def simulate(
         or `censor_at` if sooner. The cohort then has `ended_after`, and the true path's sojourns
         add up to the true end. Informative observations are not planned, so those since the last
         check are lost instead.
+    visits : iterable, optional
+        Each episode's planned observations, in place of random ones: a pair of their times, from
+        the entry on, and a (times, streams) mask of what is measured.
 
     Raises
     ------
@@ -150,20 +165,23 @@ def simulate(
         )
     columns, outside = _covariate_columns(model, {} if covariates is None else covariates, count)
 
+    plans = iter(() if visits is None else visits)
     sojourns, times, values, end_time, outcome = [], [], [], [], []
     size, ended_after = 0, np.full(count, np.nan)
     for e, rng in enumerate(tracked(generator(seed).spawn(count), "simulating")):
         terms = model.encode({name: c[e] for name, c in columns.items()})
         sources = {name: _source(name, c[e], rng) for name, c in outside.items()}
         follow_up = FollowUp(entry[e], censor[e], until[e])
+        plan = None if visits is None else _checked_plan(model, next(plans, None), follow_up)
+        attempt: Callable[[], Episode | None]
         if needs_row_by_row(model):
-            attempt = partial(_draw_row_by_row, model, terms, sources, follow_up, rng)
-            episode = _entrant(attempt, entry[e])
+            attempt = partial(_draw_row_by_row, model, terms, sources, follow_up, rng, plan)
         else:
-            episode = _draw_by_sojourn(model, terms, follow_up, rng)
+            attempt = partial(_draw_by_sojourn, model, terms, follow_up, rng, plan)
+        episode = _entrant(partial(_entering, attempt, plan, entry[e]), entry[e])
         end = np.cumsum(episode.duration)[-1] if episode.ended else censor[e]
         if episode.ended and every[e] < np.inf:
-            after, end = _between_checks(model, episode.times, end, every[e], until[e], rng)
+            after, end = _between_checks(model, episode.times, end, every[e], until[e], rng, plan)
             ended_after[e], end = max(after, entry[e]), min(end, censor[e])
         kept = ~(episode.times > ended_after[e])
         sojourns.append([(episode.state, episode.duration)])
@@ -262,17 +280,48 @@ def _source(name: str, value: Any, rng: np.random.Generator) -> Source:
     return latest
 
 
+def _checked_plan(model: HASMM, plan: Any, follow_up: FollowUp) -> Visits:
+    """The visits that fall within follow-up."""
+    if model.informative:
+        raise InputError("informative observations cannot be planned; leave out visits")
+    if plan is None or np.shape(plan[1]) != (len(plan[0]), len(model.streams)):
+        raise InputError("visits needs, for each episode, times and a (times, streams) mask")
+    times, seen = np.asarray(plan[0], float), np.asarray(plan[1], bool)
+    kept = (times >= follow_up.entry) & (times <= min(follow_up.censor_at, follow_up.until))
+    return Visits(times[kept], seen[kept], *plan[2:])
+
+
+def _entering(
+    draw: Callable[[], Episode | None], plan: Visits | None, entry: float
+) -> Episode | None:
+    """An episode, or None if it is not in a state in which it can enter."""
+    episode = draw()
+    if episode is None or plan is None or plan.entering is None:
+        return episode
+    state = episode.state[np.searchsorted(np.cumsum(episode.duration[:-1]), entry, "right")]
+    return episode if plan.entering[state] else None
+
+
 def _between_checks(
-    model: HASMM, times: Floats, end: float, every: float, until: float, rng: np.random.Generator
+    model: HASMM,
+    times: Floats,
+    end: float,
+    every: float,
+    until: float,
+    rng: np.random.Generator,
+    plan: Visits | None,
 ) -> tuple[float, float]:
     """The contacts on either side of an ending. Their times must not depend on the path."""
     checks = end // every
     if model.informative:
         return checks * every, (checks + 1) * every
-    planned = end + rng.exponential() / silence_rates(model.parameters)[model.timed][0]
+    if plan is None:
+        planned = end + rng.exponential() / silence_rates(model.parameters)[model.timed][0]
+    else:
+        planned = plan.times[plan.times >= end].min(initial=np.inf)
     return (
         times.max(initial=checks * every),
-        min((checks + 1) * every, planned if planned < until else np.inf),
+        min((checks + 1) * every, planned if planned <= until else np.inf),
     )
 
 
@@ -297,11 +346,17 @@ def _draw_sojourn(
 
 
 def _draw_by_sojourn(
-    model: HASMM, terms: Floats, follow_up: FollowUp, rng: np.random.Generator
+    model: HASMM, terms: Floats, follow_up: FollowUp, rng: np.random.Generator, plan: Visits | None
 ) -> Episode:
     p, (entry, censor_at, until) = model.parameters.at(terms, model.allowed), follow_up
     state, duration, ended = draw_path(model, p, follow_up, rng)
     edges = np.append(0.0, np.cumsum(duration))
+    if plan is not None:
+        count = np.searchsorted(plan.times, np.append(edges[1:-1], edges[-1] if ended else np.inf))
+        stays = zip(state.tolist(), np.split(plan.times, count), strict=False)
+        drawn = np.concatenate([draw_values(model, p, i, times, rng) for i, times in stays])
+        values = np.where(plan.seen[: count[-1]], drawn, np.nan)
+        return Episode(state, duration, ended, plan.times[: count[-1]], values)
     edges = np.minimum(np.maximum(edges, entry), min(until, edges[-1] if ended else censor_at))
     rows = [
         _measure(model, p, i, edges[k], edges[k + 1], rng) for k, i in enumerate(state.tolist())
@@ -380,6 +435,7 @@ def _draw_row_by_row(
     sources: Mapping[str, Source],
     follow_up: FollowUp,
     rng: np.random.Generator,
+    plan: Visits | None,
 ) -> Episode | None:
     """An episode with these (C,) terms at first, or None if it ended or was measured before entry.
 
@@ -396,8 +452,11 @@ def _draw_row_by_row(
         first, length = len(times), 0.0
         while True:
             stretch = math.exp(chain.log_stretch[state])
-            time = max(now, opens) + rng.exponential() / rates[state]
-            if time >= min(now + age_left * stretch, censor_at, until):
+            if plan is None:
+                time = max(now, opens) + rng.exponential() / rates[state]
+            else:
+                time = plan.times[len(times) :].min(initial=np.inf)
+            if time >= now + age_left * stretch or time > min(censor_at, until):
                 break
             if time < entry:
                 return None
@@ -409,7 +468,10 @@ def _draw_row_by_row(
             age_left, length, now = age_left - (time - now) / stretch, length + time - now, time
             times, terms_before = np.append(times, now), np.vstack([terms_before, terms])
             row = draw_row(model, state, first, times, values, terms_before, rng)
-            row[~_draw_pattern(p.sampling_observed[state], rng)] = np.nan
+            if plan is None:
+                row[~_draw_pattern(p.sampling_observed[state], rng)] = np.nan
+            else:
+                row[~plan.seen[len(times) - 1]] = np.nan
             outside = {name: source(times) for name, source in sources.items()}
             values = np.vstack([values, [*row, *outside.values()]])
             if model.varies:

@@ -269,17 +269,24 @@ class HASMM:
         Parameters
         ----------
         covariates : mapping
-            A value for each, by name. A varying covariate is held at its value, which is on the
-            transformed scale.
+            A value for each, by name. A varying covariate is held at its value, which is raw, as
+            in a cohort.
 
         Raises
         ------
         InputError
             If a value is missing or unusable.
         """
-        terms = (
-            covariate.encode(named(covariate.name, covariates)) for covariate in self.covariates
-        )
+        terms = []
+        for covariate in self.covariates:
+            term = covariate.encode(value := named(covariate.name, covariates))
+            if covariate.varying and (transform := self.transforms.get(covariate.name)):
+                if transform.undefined(raw := np.array([value], float)).any():
+                    raise InputError(
+                        f"covariate {covariate.name!r} is {value}, which has no logarithm"
+                    )
+                term = transform.apply(raw) - covariate.centre
+            terms.append(term)
         return self.at(np.concatenate([np.zeros(0), *terms]))
 
     def at(self, terms: Floats) -> Self:

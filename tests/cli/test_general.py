@@ -49,7 +49,7 @@ def test_the_plots_draw_the_answers_and_their_limits():
     np.testing.assert_array_equal(plots.occupancy(model, shares).lines[0].get_ydata(), shares[:, 0])
     total = answers.expected_time(model)
     assert [bar.get_width() for bar in plots.expected_time(model, total).patches] == [*total]
-    ratios = answers.hazard_ratios(model)
+    ratios = answers.hazard_ratios(model, time_in_state=1)
     limits = ratios.to_dataset(name="estimate").assign(lower=ratios / 2, upper=ratios * 3)
     drawn = np.array(plots.hazard_ratios(limits)[0].collections[0].get_segments())[..., 0]
     np.testing.assert_allclose(drawn, np.outer(ratios[:, 0], [0.5, 3]))

@@ -1,0 +1,235 @@
+"""Synthetic cohorts that are observed as a given cohort was."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from hasmm_ppl._arrays import take_ranges
+from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
+from hasmm_ppl.data import Cohort, Simulation, simulate
+from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.data.simulation import Visits
+from hasmm_ppl.data.survival import TIE, censoring_hazard
+from hasmm_ppl.model import HASMM
+
+_REPEATS = 10
+"""Visits go on for this many times the longest follow-up."""
+
+
+def replicate(
+    models: Sequence[HASMM],
+    like: Cohort,
+    group: Ints,
+    rng: np.random.Generator,
+    *,
+    held_out: bool = False,
+) -> Cohort:
+    """A cohort like `like`, with each episode drawn from the model of its `group`.
+
+    An episode's own limits and visits tell of its ending, so one that is `held_out` has others.
+    """
+    model = models[0]
+    records = bind(model, like)
+    entry, after, watched = records.entry_time, records.ended_after, records.observed_until
+    censor_at = _limits(entry, records.end_time, records.outcome == CENSORED, rng, held_out)
+    until = _limits(entry, np.maximum(watched, entry), watched < after, rng, held_out)
+    every = None if model.informative and model.varies else _spacing_of_checks(records)
+    schedule = _Schedule(records, every, rng, held_out)
+    covariates = dict(like.covariates)
+    for covariate in model.covariates:
+        if covariate.varying and covariate.name not in model.streams:
+            covariates[covariate.name] = np.array(
+                [_course(like, e, covariate.name) for e in range(len(like))]
+            )
+    parts = []
+    for g in np.unique(group):
+        chosen = np.flatnonzero(group == g)
+        simulation = simulate(
+            models[g],
+            len(chosen),
+            seed=rng,
+            censor_at=censor_at[chosen],
+            entry_time=entry[chosen],
+            observed_until=until[chosen],
+            covariates={name: column[chosen] for name, column in covariates.items()},
+            checked_every=every,
+            visits=None if model.informative else schedule.visits(chosen),
+        )
+        cohort = (
+            simulation.cohort
+            if every is None
+            else _with_exact_endings(simulation, model, records, rng)
+        )
+        if like.known_states and not model.informative:
+            cohort = cohort.replace(known_states=schedule.known_states(simulation, chosen, model))
+        parts.append(cohort)
+    return _interleave(parts, np.argsort(np.argsort(group, kind="stable")), like)
+
+
+def _course(like: Cohort, episode: int, stream: str) -> Callable[[Floats, Any], Floats]:
+    """A covariate that the model does not emit keeps its measurements, each until the next."""
+    times, values = like.times[like.rows(episode)], like.column(stream)[like.rows(episode)]
+    seen = ~np.isnan(values)
+    return lambda at, _: np.append(np.nan, values[seen])[np.searchsorted(times[seen], at, "right")]
+
+
+def _limits(
+    entry: Floats, time: Floats, reached: Bools, rng: np.random.Generator, afresh: bool = False
+) -> Floats:
+    """Each episode's limit of follow-up: its own time if it reached the limit.
+
+    Otherwise the limit lay beyond, and is drawn from there by the reverse Kaplan-Meier estimate;
+    or, if `afresh`, from the entry. Follow-up may stop at a time since the start or at a time since
+    the entry, so the estimate is on the clock on which the limits are less spread.
+    """
+    if not reached.any():
+        return np.full(len(time), np.inf)
+    origin = entry * (np.var((time - entry)[reached]) < np.var(time[reached]))
+    # Everyone who is followed from the origin can be censored there.
+    opens, stops = np.where(entry > origin, entry, -1), time - origin
+    times, hazard = censoring_hazard(opens, stops, reached)
+    cumulative = np.append(0, np.cumsum(-np.log1p(-hazard.clip(max=1 - 1e-15))))
+    passed = (
+        np.searchsorted(times, opens, "right")
+        if afresh
+        else np.searchsorted(times, stops * (1 - TIE))
+    )
+    drawn = np.searchsorted(cumulative, cumulative[passed] + rng.exponential(size=len(time))) - 1
+    limits = np.where(reached & (not afresh), time, origin + np.append(times, np.inf)[drawn])
+    return np.maximum(limits, np.finfo(float).tiny)
+
+
+def _spacing_of_checks(records: Records) -> float | None:
+    """None if endings are timed exactly. It is vast if they are found only at the visits."""
+    if not (vague := records.ended_after < records.end_time).any():
+        return None
+    last_row = np.append(0, records.times)[records.offsets[1:]] * (np.diff(records.offsets) > 0)
+    by_check = vague & (records.ended_after > np.maximum(last_row, records.entry_time))
+    widths = (records.end_time - records.ended_after)[by_check]
+    return float(np.quantile(widths, 0.95) if widths.size else _REPEATS * records.end_time.max())
+
+
+def _with_exact_endings(
+    simulation: Simulation, model: HASMM, like: Records, rng: np.random.Generator
+) -> Cohort:
+    """The simulated cohort, with each outcome timed exactly as often as it is in `like`."""
+    cohort, paths, exact = (
+        simulation.cohort,
+        simulation.paths,
+        np.zeros(len(simulation.cohort), bool),
+    )
+    for name in model.outcomes:
+        timed = (like.ended_after == like.end_time)[like.outcome == model.states.index(name)]
+        ends = np.array(cohort.outcome) == name
+        exact[ends] = rng.random(ends.sum()) * max(len(timed), 1) < timed.sum()
+    end = np.where(exact, np.add.reduceat(paths.duration, paths.offsets[:-1]), cohort.end_time)
+    return cohort.replace(
+        end_time=end,
+        ended_after=np.where(exact, np.nan, cohort.ended_after),
+        observed_until=np.minimum(cohort.observed_until, end),
+    )
+
+
+class _Schedule:
+    """Each episode's own visits, and then those of episodes that were followed for longer.
+
+    A borrowed visit keeps its time since the entry, and what was measured and known at it.
+    """
+
+    def __init__(
+        self, records: Records, every: float | None, rng: np.random.Generator, held_out: bool
+    ) -> None:
+        self._records, count = records, records.n_episodes
+        entry, stop = records.entry_time, records.observed_until
+        self._times, self._rows = (
+            np.split(each, records.offsets[1:-1])
+            for each in (records.times, np.arange(len(records.times)))
+        )
+        if every is not None and every > records.end_time.max():
+            # The visit that found an ending was planned too.
+            found = (stop == records.ended_after) & (stop < records.end_time)
+            stop = np.where(found, records.end_time, stop)
+            for e in np.flatnonzero(found & (np.diff(records.offsets) > 0)):
+                self._times[e] = np.append(self._times[e], stop[e])
+                self._rows[e] = np.append(self._rows[e], self._rows[e][-1])
+        self._span = np.maximum(stop - entry, 0)
+        self._by_span = np.argsort(self._span)
+        self._spans = self._span[self._by_span]
+        self._first = rng.permutation(count) if held_out else np.arange(count)
+        self._seeds = rng.integers(2**63, size=count)
+        self._seen = ~np.isnan(records.values)
+
+    def _plan(self, episode: int) -> tuple[Floats, Ints]:
+        """The times of an episode's visits, and the row of the cohort that each is taken from."""
+        rng, entry = np.random.default_rng(self._seeds[episode]), self._records.entry_time
+        donor, covered, times, rows = self._first[episode], -1.0, [], []
+        while True:
+            elapsed, reach = self._times[donor] - entry[donor], self._span[donor] * (1 + TIE)
+            later, covered = (elapsed > covered) & (elapsed <= reach), reach
+            times.append(self._times[donor][later] + (entry[episode] - entry[donor]))
+            rows.append(self._rows[donor][later])
+            if (longer := np.searchsorted(self._spans, covered, "right")) == len(entry):
+                break
+            donor = self._by_span[rng.integers(longer, len(entry))]
+        # Beyond the longest follow-up the visits repeat, all but one at the entry.
+        first, source = np.concatenate(times).clip(entry[episode]), np.concatenate(rows)
+        again = first > entry[episode] * (1 + TIE)
+        repeated = first[again] + self._spans[-1] * np.arange(1, _REPEATS)[:, None]
+        return np.append(first, repeated), np.append(source, np.tile(source[again], _REPEATS - 1))
+
+    def visits(self, episodes: Ints) -> Iterator[Visits]:
+        """An episode that entered late in a known state enters in it again."""
+        records = self._records
+        for e in episodes:
+            (times, rows), own = self._plan(e), self._rows[e]
+            is_known = own.size and 0 < records.times[own[0]] == records.entry_time[e]
+            yield Visits(times, self._seen[rows], records.permitted[own[0]] if is_known else None)
+
+    def known_states(self, simulation: Simulation, episodes: Ints, model: HASMM) -> dict[int, Any]:
+        """A visit that named a state names the true one. One that gave a set says if it holds."""
+        cohort, paths, known = simulation.cohort, simulation.paths, {}
+        names = np.array(model.states)
+        for k, e in enumerate(episodes):
+            rows, stays = cohort.rows(k), slice(paths.offsets[k], paths.offsets[k + 1])
+            stay = np.searchsorted(paths.start[stays], cohort.times[rows], "right") - 1
+            sets = self._records.permitted[self._plan(e)[1][: len(stay)]]
+            for row, (state, asked) in enumerate(
+                zip(paths.state[stays][stay], sets, strict=True), rows.start
+            ):
+                if asked.sum() == 1:
+                    known[row] = names[[state]].tolist()
+                elif (asked != model.timed).any():
+                    known[row] = names[model.timed & (asked == asked[state])].tolist()
+        return known
+
+
+def _interleave(parts: Sequence[Cohort], order: Ints, like: Cohort) -> Cohort:
+    def joined(name: str) -> Any:
+        return np.concatenate([getattr(part, name) for part in parts])
+
+    counts = np.concatenate([[0], *(np.diff(part.offsets) for part in parts)])
+    offsets, rows = take_ranges(np.cumsum(counts), order)
+    outcomes = [outcome for part in parts for outcome in part.outcome]
+    starts = np.cumsum([0, *(part.n_observations for part in parts)]).tolist()
+    known = {
+        start + row: states
+        for start, part in zip(starts, parts, strict=False)
+        for row, states in part.known_states.items()
+    }
+    return Cohort(
+        episodes=like.episodes,
+        streams=parts[0].streams,
+        levels=parts[0].levels,
+        offsets=offsets,
+        times=joined("times")[rows],
+        values=joined("values")[rows],
+        end_time=joined("end_time")[order],
+        outcome=tuple(outcomes[e] for e in order),
+        ended_after=joined("ended_after")[order],
+        known_states={new: known[old] for new, old in enumerate(rows.tolist()) if old in known},
+        observed_until=joined("observed_until")[order],
+        covariates=like.covariates,
+        entry_time=like.entry_time,
+        time_unit=like.time_unit,
+    )
