@@ -144,6 +144,8 @@ class CohortLikelihood:
     ) -> None:
         self.held = held
         self.records = bind(template, cohort)
+        if template.emission_power != 1:  # The likelihood has none, so its draws score with none.
+            template = template.replace(emission_power=1.0)
         if not len(cohort):
             raise InputError("the cohort has no episodes")
         self.template, self.cohort, self.grouping = template, cohort, grouping

@@ -68,9 +68,9 @@ class Scales:
     def of(cls, cohort: Cohort, model: HASMM) -> "Scales":
         """The scales that `fit` uses for this cohort. A typical sojourn is half an episode."""
         records = bind(model, cohort)
-        if not records.observed_until.any():
+        if not records.exposure:
             raise InputError("no episode lasts any time, so the priors need `scales`")
-        units, rate = units_of(records), max(len(records.times), 1) / records.observed_until.sum()
+        units, rate = units_of(records), max(len(records.times), 1) / records.exposure
         return cls(**units._asdict() | {"time": units.time / 2}, observations=rate * units.time / 2)
 
 

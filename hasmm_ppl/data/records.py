@@ -49,6 +49,11 @@ class Records(NamedTuple):
     def n_episodes(self) -> int:
         return len(self.end_time)
 
+    @property
+    def exposure(self) -> float:
+        """The total time in which episodes could have been measured, which begins at entry."""
+        return float(np.maximum(self.observed_until - self.entry_time, 0).sum())
+
     def take(self, positions: Any) -> "Records":
         """The episodes at these positions: a list, a slice or a mask."""
         chosen = np.atleast_1d(np.arange(self.n_episodes)[positions])

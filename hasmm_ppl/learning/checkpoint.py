@@ -8,10 +8,12 @@ import hashlib
 import json
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from numbers import Integral
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -142,8 +144,13 @@ class Checkpoint:
         """What defines the fit: at first as stored, and after `resume` as requested."""
         if self._path is None:
             return
-        if not Path(self._path).resolve().parent.is_dir():
-            raise InputError(f"cannot write the checkpoint {self._path}: its folder does not exist")
+        try:
+            with TemporaryFile(dir=Path(self._path).resolve().parent):
+                pass
+        except OSError as error:
+            raise InputError(
+                f"cannot write the checkpoint {self._path} in its folder: {error.strerror}"
+            ) from None
         if Path(self._path).exists():
             self._content = read_json(self._path)
             with self._reporting_damage():
@@ -178,9 +185,18 @@ class Checkpoint:
             return decode(self._content)
 
     def save(self, **content: Any) -> None:
-        if self._path is not None:
-            header = {"format": self._name, "version": VERSION, "settings": self.settings}
+        """Write the file. A failure, such as a full disk, costs the checkpoint and not the fit."""
+        if self._path is None:
+            return
+        header = {"format": self._name, "version": VERSION, "settings": self.settings}
+        try:
             write_json(self._path, header | _encode(content))
+        except (OSError, InputError) as error:
+            reason = getattr(error, "strerror", None) or error
+            warnings.warn(
+                f"the checkpoint {self._path} was not written, and the fit goes on: {reason}",
+                stacklevel=2,
+            )
 
     @contextmanager
     def _reporting_damage(self) -> Iterator[None]:

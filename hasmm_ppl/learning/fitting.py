@@ -306,7 +306,8 @@ class _LikelihoodFit:
             self.request,
             self.problem,
             state,
-            self.problem.space.model(state.best),
+            # The likelihood takes no power on the emissions, so its maximum must score with none.
+            self.problem.space.model(state.best).replace(emission_power=1.0),
             trace,
             method=self.stage,
             stop_reason=self.stop_reason,

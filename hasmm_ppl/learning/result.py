@@ -117,7 +117,7 @@ class Fit:
         `below_best` is in nats of the search's objective, and `starts` counts the starts that
         reached each. It is empty if the search did not use the exact likelihood.
         """
-        return maxima_table(self.trace, float(episode_weights(self.cohort, self.weights).mean()))
+        return maxima_table(self.trace, self._mean_weight)
 
     @property
     def n_parameters(self) -> int:
@@ -126,9 +126,16 @@ class Fit:
 
     @property
     def bic(self) -> float:
-        """-2 log_likelihood + n_parameters log(observations + episodes). Lower is better."""
+        """-2 log_likelihood + n_parameters log(observations + episodes). Lower is better.
+
+        Case weights are scaled to a mean of 1, so that their scale does not choose the model.
+        """
         size = self.cohort.n_observations + len(self.cohort)
-        return -2 * self.log_likelihood + self.n_parameters * math.log(size)
+        return -2 * self.log_likelihood / self._mean_weight + self.n_parameters * math.log(size)
+
+    @property
+    def _mean_weight(self) -> float:
+        return float(episode_weights(self.cohort, self.weights).mean())
 
     def intervals(self, level: float = 0.95) -> "pd.DataFrame":
         """Estimate, standard error and interval of the parameters and of what follows from them.
@@ -234,7 +241,11 @@ def finished_fit(
     **fields: Any,
 ) -> Fit:
     """The `Fit` of the `model` at `state.best`, with its states in order and its notes."""
-    names = model.states
+    names, records = model.states, request.records
+    if request.is_blank and model.sampling == "simulation" and records.exposure:
+        # No objective depends on this rate. It makes simulations resemble the cohort.
+        measured = np.count_nonzero(~np.isnan(records.values).all(axis=1))
+        model = model.replace(sampling_rate=measured / records.exposure)
     if request.reorder:
         model, names = arranged(model, request.cohort, problem.constraints)
     at_bounds, limits = _describe_limits(problem, state, names)

@@ -249,7 +249,7 @@ def _covariates(
 
 
 def _sampling(records: Records, informative: bool, time_unit: float) -> dict[str, Any]:
-    """The cohort's rate of measurement, so that simulations of the fitted model resemble it."""
+    """How often each stream is measured, and a starting value for the rate of measurement."""
     seen = ~np.isnan(records.values)
     rows = np.count_nonzero(seen.any(axis=1))
     if rows == 0:

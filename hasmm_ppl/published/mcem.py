@@ -104,7 +104,7 @@ def fit(
             stop_reason = "converged"
             break
     return Fit(
-        model=model,
+        model=model.replace(emission_power=1.0),
         cohort=cohort,
         method="published",
         trace=pd.DataFrame(rows, columns=["iteration", "draws", "ess", "gain", "seconds"]),

@@ -123,3 +123,10 @@ def test_pm_sample_gives_the_same_chains_in_other_processes(two_unknowns, ffbs):
     assert len(np.unique(together)) > 10
     for start_method in ("fork", "spawn"):
         np.testing.assert_allclose(draws(cores=2, mp_ctx=start_method), together)
+
+
+def test_draws_do_not_keep_the_power_of_the_template(truth, cohort):
+    with pm.Model() as model:
+        rate = pm.LogNormal("rate", -1, 0.1, shape=truth.n_states)
+        bayes.CohortDistribution("episodes", truth.replace(emission_power=0.2), cohort, rate=rate)
+    assert bayes.prior_models(model, 1, seed=1)[0].emission_power == 1
