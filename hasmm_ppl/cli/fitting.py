@@ -6,6 +6,7 @@ import argparse
 import dataclasses
 import json
 import re
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import hasmm_ppl as hp
@@ -89,10 +90,14 @@ def run_fit(arguments: argparse.Namespace) -> int:
             fit = hp.fit(cohort, *counts, executor=executor, **options)
             table, tried = None, [fit]
         with uninterrupted():
-            fit.model.replace(reading=read.to_remember).save(arguments.out)
-            say(f"wrote {arguments.out}")
+            interrupted = any(each.stop_reason == "interrupted" for each in tried)
+            out = Path(arguments.out)
+            while interrupted and out.exists():  # The older model may be a finished one.
+                out = out.with_stem(f"{out.stem}.unfinished")
+            fit.model.replace(reading=read.to_remember).save(out)
+            say(f"wrote {out}")
     print(printable(repr(fit) if table is None else f"{table.to_string()}\n\n{fit!r}"))
-    if any(each.stop_reason == "interrupted" for each in tried):
+    if interrupted:
         return INTERRUPTED
     if arguments.report:
         from hasmm_ppl.cli import report

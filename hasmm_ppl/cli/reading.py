@@ -2,7 +2,9 @@
 
 import argparse
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from hasmm_ppl._names import loose
 from hasmm_ppl.cli.cohort_options import given_options, items
 from hasmm_ppl.cli.console import flag, say
 from hasmm_ppl.data import Cohort, ReadingWarning, read_cohort
-from hasmm_ppl.data.readers.cells import NoColumn
+from hasmm_ppl.data.readers.cells import NoColumn, find, numbers
 from hasmm_ppl.data.readers.opening import Source
 from hasmm_ppl.data.records import text_levels
 from hasmm_ppl.errors import InputError
@@ -21,6 +23,8 @@ from hasmm_ppl.options.reading import EPISODE_ROLES, IfPresent, checked
 # A model holds the first five itself, and is scored on another split than it was fitted to.
 _NOT_REMEMBERED = ("streams", "levels", "covariates", "categories", "time_unit", "split")
 _OF_OBSERVATIONS = ("streams", "covariates", "categories", "missing", "plausible", "split")
+# These say how a file is written. The others say what its values mean, and are never dropped.
+_OF_THE_FILE = ("decimal", "encoding", "sheet", "time_format", "date_order")
 _NO_OBSERVATIONS: dict[str, list[float]] = {"episode": [], "time": [], "risk": []}
 _LAST_DIGITS = 1 + 1e-13
 """What a time can gain on its way through a spreadsheet."""
@@ -38,9 +42,8 @@ class Read(NamedTuple):
     def to_remember(self) -> dict[str, Any]:
         return {name: v for name, v in self.options.items() if name not in _NOT_REMEMBERED}
 
-    def noting(self, note: str, *, doubt: bool = False) -> "Read":
-        cohort = self.cohort.replace(notes=(*self.cohort.notes, note))
-        return Read(cohort, self.options, self.doubts | {note} if doubt else self.doubts)
+    def noting(self, note: str) -> "Read":
+        return self._replace(cohort=self.cohort.replace(notes=(*self.cohort.notes, note)))
 
     def tell(self, *, notes: bool = True) -> Cohort:
         """Print the warnings, and the other notes if they are wanted, and return the cohort."""
@@ -72,23 +75,37 @@ def needs_of(model: HASMM | None) -> dict[str, Any]:
 
 
 def read(sources: Iterable[Any], options: dict[str, Any], remembered: Mapping[str, Any]) -> Read:
-    """Read with the remembered options added to these or, if that fails, without them."""
-    sources = opened(sources)
-    both = merged(options, remembered)
-    added = [flag(name) for name in both if both[name] != options.get(name)]
-    if not added:
+    """Read with the remembered options added to these, less any that do not suit the files."""
+    sources, errors = opened(sources), []
+    whole = merged(options, remembered)
+    if not (added := [flag(name) for name in whole if whole[name] != options.get(name)]):
         return _read(sources, options)
-    try:
-        return _read(sources, both).noting(f"read with the model's {', '.join(added)}")
-    except InputError as first:
-        try:
-            plain = _read(sources, options)
-        except InputError as second:
-            if isinstance(first, NoColumn) and not isinstance(second, NoColumn):
-                raise
-            raise type(first)(f"{first} (the model supplied {', '.join(added)})") from None
-        note = f"read without the model's {', '.join(added)}, under which {first}"
-        return plain.noting(note, doubt=not isinstance(first, NoColumn))
+    plain = {k: v for k, v in whole.items() if k not in _OF_THE_FILE or k in options}
+    for both in [whole] if plain == whole else [whole, plain]:
+        for columns in _headers(both.get("columns", {}), options.get("columns", {})):
+            tried = both | {"columns": columns} if "columns" in both else both
+            result = _attempt(partial(_read, sources, tried))
+            if isinstance(result, Read):
+                used = [flag(name) for name in both if tried[name] not in (options.get(name), {})]
+                return result.noting(f"read with the model's {', '.join(used)}") if used else result
+            errors.append(result)
+            if not isinstance(result, NoColumn):
+                break
+    error = next((error for error in errors if not isinstance(error, NoColumn)), errors[0])
+    raise type(error)(f"{error} (the model supplied {', '.join(added)})")
+
+
+def _headers(columns: dict[str, Any], named: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The names to try: those remembered, then ours for the episode or the time, then all ours."""
+    old = [role for role in ("episode", "time") if role in columns and role not in named]
+    for ours in ([], *([role] for role in old), *([old] if len(old) > 1 else [])):
+        header = {role: name for role, name in columns.items() if role not in ours}
+        if "time" in old and "time" not in ours and header.get("start_time"):
+            # Times under their old name are on their old clock, so they need their start.
+            header["start_time"] = str(header["start_time"])
+        yield header
+    if columns != named:
+        yield named
 
 
 def opened(origins: Iterable[Any]) -> list[Any]:
@@ -97,7 +114,7 @@ def opened(origins: Iterable[Any]) -> list[Any]:
 
 
 def merged(options: dict[str, Any], remembered: Mapping[str, Any]) -> dict[str, Any]:
-    """The options over those remembered. Columns are merged by role."""
+    """The options over those remembered. Columns, codes and limits are merged entry by entry."""
     try:
         old: dict[str, Any] = dict(checked(remembered))
     except InputError as error:
@@ -110,7 +127,13 @@ def merged(options: dict[str, Any], remembered: Mapping[str, Any]) -> dict[str, 
         for role, name in old.get("columns", {}).items()
         if name is None or loose(name) not in taken
     }
-    return old | options | ({"columns": columns | named} if columns else {})
+    both = old | options | ({"columns": columns | named} if columns else {})
+    wanted = {loose(name) for k in ("streams", "covariates") for name in options.get(k) or ()}
+    for setting in old.keys() & {"missing", "plausible"}:
+        given = options.get(setting) or {}
+        kept = (wanted | {"*"}) - set(map(loose, given))
+        both[setting] = {k: v for k, v in old[setting].items() if loose(k) in kept} | given
+    return both
 
 
 def _read(sources: list[Any], options: dict[str, Any]) -> Read:
@@ -162,7 +185,7 @@ def read_scored(arguments: argparse.Namespace, model: HASMM | None) -> Read:
     if isinstance(flagged, Read) and isinstance(plain, Read):
         if np.isnan(flagged.cohort.values).any():
             return plain
-        return _on_which_clock(flagged, plain, model)
+        return _on_which_clock(flagged, plain, model, flags)
     for result in (flagged, plain):
         if isinstance(result, Read):
             return result
@@ -181,17 +204,30 @@ def _attempt(reader: Callable[[], Read]) -> Read | InputError:
         return error
 
 
-def _on_which_clock(flagged: Read, plain: Read, model: HASMM | None) -> Read:
+def _on_which_clock(flagged: Read, plain: Read, model: HASMM | None, flags: dict[str, Any]) -> Read:
     """Where start_time is a number, the scores' times may or may not have had it taken off."""
     if np.array_equal(flagged.cohort.times, plain.cohort.times):
         return flagged
     if model is not None:
         return plain
-    doubt = (
-        "start_time was taken off the scores' times; if they already count from the start, as "
-        "those of hasmm score do, give OBSERVATIONS too, or --model"
+    if "time" in flags.get("columns", {}):
+        return flagged
+    raise InputError(
+        "if the scores' times count from the start, as those of hasmm score do, give OBSERVATIONS "
+        "too, or --model; if they are on the clock of start_time, say --columns time=NAME"
     )
-    return flagged.noting(doubt, doubt=True)
+
+
+def scored_horizon(scores: Source, options: Mapping[str, Any]) -> float | None:
+    """The horizon that `hasmm score` wrote beside its risks, if it did."""
+    horizons = np.empty(0)
+    with suppress(NoColumn):
+        table = scores.table(["risk"], checked(options))
+        if find(table, "risk") and find(table, "horizon"):
+            horizons = np.unique(numbers(table, "horizon"))
+    if len(horizons) > 1:
+        raise InputError(f"{scores.name} has risks for several horizons; judge one at a time")
+    return float(horizons[0]) if len(horizons) else None
 
 
 def _scores_with_ends(ends: Read, scores: Any, judged: dict[str, Any]) -> Read:
@@ -225,8 +261,9 @@ def _scores_with_ends(ends: Read, scores: Any, judged: dict[str, Any]) -> Read:
         outcome=cohort.outcome,
         notes=dict.fromkeys([*cohort.notes, *scored.notes]),
     )
-    result = Read(scored, result.options, result.doubts | ends.doubts)
     if lacking := ((np.diff(cohort.offsets) > 0) & (np.diff(scored.offsets) == 0)).sum():
-        doubt = f"there is no score for {lacking:,} of the episodes that have observations"
-        return result.noting(f"{doubt}; give the files and flags that were scored", doubt=True)
-    return result
+        raise InputError(
+            f"there is no score for {lacking:,} of the episodes that have observations; give the "
+            "files and flags that were scored or, to count them as never alarming, EPISODES alone"
+        )
+    return Read(scored, result.options, result.doubts | ends.doubts)

@@ -52,9 +52,11 @@ def run_score(arguments: argparse.Namespace) -> int:
         "time": cohort.times,
         "risk": scores.risk,
     }
-    names = [f"state {name}" if name in leading else name for name in model.states]
-    states = zip(names, scores.state_probability.T, strict=True)
-    write_table(frame_of([*leading.items(), *states]), arguments.out)
+    names = [f"state {name}" if name in (*leading, "horizon") else name for name in model.states]
+    columns = [*leading.items(), *zip(names, scores.state_probability.T, strict=True)]
+    if horizon := arguments.horizon or model.horizon:
+        columns.append(("horizon", [horizon] * cohort.n_observations))
+    write_table(frame_of(columns), arguments.out)
     if arguments.report:
         from hasmm_ppl.cli import report
 
@@ -69,7 +71,7 @@ def add_evaluate_arguments(parser: argparse.ArgumentParser) -> None:
     add("--adverse", metavar="NAME", help="what scores warn of (default: the model's, or rarest)")
     purpose = "the columns to judge; the others are compared with the first (default: risk)"
     add("--scores", metavar="NAME,...", action="append", help=purpose)
-    add("--horizon", type=float, metavar="TIME", help="of a score (default: the model's, or inf)")
+    add("--horizon", type=float, metavar="TIME", help="default: the scores', the model's, or inf")
     add("--tpr", type=float, help="the share to alarm on in time (default: 0.5)")
     add("--summary", choices=("highest", "last"), default="highest", help="an episode's score")
     add("--short-stay", type=float, metavar="TIME", help="also judge episodes up to this long")
@@ -87,16 +89,26 @@ def run_evaluate(arguments: argparse.Namespace) -> int:
     SCORES has the columns episode, time and risk, as `hasmm score` writes them. Higher is worse.
     After it come the files and flags that `hasmm fit` takes, or a table of episodes alone.
     """
-    from hasmm_ppl.cli.reading import read_scored
+    from hasmm_ppl.cli.reading import opened, read_scored, scored_horizon
     from hasmm_ppl.data.writing import write_table
 
     inputs = [arguments.scores_file, arguments.observations, arguments.episodes, arguments.model]
     check_outputs([arguments.report], inputs, table=arguments.out)
     model = None if arguments.model is None else hp.HASMM.load(arguments.model)
+    [arguments.scores_file] = opened([arguments.scores_file])
+    read = read_scored(arguments, model)
+    cohort = read.tell()
+    if match("risk", cohort.streams) and (
+        own := scored_horizon(arguments.scores_file, read.options)
+    ):
+        if arguments.horizon is not None and not math.isclose(arguments.horizon, own):
+            raise InputError(
+                f"the risks are for a horizon of {own:g}; leave out --horizon, or score again"
+            )
+        arguments.horizon = own
     if model is not None:
         arguments.adverse = arguments.adverse or model.adverse
         arguments.horizon = model.horizon if arguments.horizon is None else arguments.horizon
-    cohort = read_scored(arguments, model).tell()
     counts = Counter(filter(None, cohort.outcome))
     if not counts:
         raise InputError("no episode has an outcome: give the cohort's files, or its episodes")

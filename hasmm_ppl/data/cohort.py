@@ -86,6 +86,8 @@ class Cohort:
     """For some observations, by row, the states that the patient can have been in."""
     covariates: Mapping[str, Labels] = field(default_factory=dict)
     """Per name, (E,) numbers (NaN for missing) or text (None for missing)."""
+    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """For some covariates of text, their levels in order. A fit takes the first as reference."""
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """For each stream of text, its distinct texts. Its `values` are positions among them."""
     time_unit: str | None = None
@@ -104,7 +106,13 @@ class Cohort:
             normalised["ended_after"] = _read_only(
                 "ended_after", np.full(np.size(self.episodes), np.nan), float
             )
+        categories = {k: v for k, v in self.categories.items() if k in self.covariates}
+        for name, column in self.covariates.items():
+            order = getattr(getattr(column, "dtype", None), "categories", ())  # As pandas has it.
+            if len(order) and all(isinstance(level, str) for level in order):
+                categories[name] = tuple(order)
         others = {
+            "categories": MappingProxyType(categories),
             "episodes": _labels("episodes", self.episodes),
             "streams": tuple(map(_plain, self.streams)),
             "outcome": tuple(map(_plain, self.outcome)),
@@ -361,7 +369,7 @@ class Cohort:
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
-        fields |= {name: dict(fields[name]) for name in ("known_states", "covariates", "levels")}
+        fields |= {k: dict(v) for k, v in fields.items() if isinstance(v, MappingProxyType)}
         return partial(type(self), **fields), ()
 
 

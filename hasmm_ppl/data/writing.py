@@ -1,6 +1,8 @@
 """Cohorts as frames, and frames as files that a spreadsheet can open safely."""
 
+import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +39,11 @@ def cohort_frames(cohort: Cohort) -> tuple[pd.DataFrame, pd.DataFrame]:
         episodes.append(("entry_time", cohort.entry_time))
     if not np.isnan(cohort.ended_after).all():
         episodes.append(("ended_after", cohort.ended_after))
-    return frame_of(observations), frame_of([*episodes, *cohort.covariates.items()])
+    for name, column in cohort.covariates.items():
+        if order := cohort.categories.get(name):
+            column = pd.Categorical(column, pd.Series([*order, *column]).dropna().unique())
+        episodes.append((name, column))
+    return frame_of(observations), frame_of(episodes)
 
 
 def frame_of(columns: list[tuple[str, Any]]) -> pd.DataFrame:
@@ -64,17 +70,22 @@ def write_table(frame: pd.DataFrame, path: PathLike | None) -> None:
             require("openpyxl", "excel")
             if len(frame) >= 2**20:
                 raise InputError(f"{len(frame):,} rows do not fit in a worksheet; write CSV")
-            _formula_safe(frame).to_excel(scratch, index=False, engine="openpyxl")
+            _formula_safe(frame, _for_excel).to_excel(scratch, index=False, engine="openpyxl")
         else:
             delimiter = "\t" if ".tsv" in endings[-2:] else ","
             _formula_safe(frame).to_csv(scratch, sep=delimiter, index=False, lineterminator="\n")
 
 
-def _formula_safe(frame: pd.DataFrame) -> pd.DataFrame:
+def _for_excel(text: str) -> str:
+    """A workbook cannot hold a control character, and spells it as _x0007_."""
+    return re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", lambda c: f"_x{ord(c[0]):04X}_", guarded(text))
+
+
+def _formula_safe(frame: pd.DataFrame, spell: Callable[[str], str] = guarded) -> pd.DataFrame:
     safe = frame.copy(deep=False)
     for name, column in frame.items():
         if not pd.api.types.is_numeric_dtype(column):
             texts = [cell for cell in column.unique() if isinstance(cell, str)]
-            if changes := {text: guarded(text) for text in texts if guarded(text) != text}:
+            if changes := {text: spell(text) for text in texts if spell(text) != text}:
                 safe[name] = [changes.get(cell, cell) for cell in column]
-    return safe.rename(columns=lambda name: guarded(str(name)))
+    return safe.rename(columns=lambda name: spell(str(name)))

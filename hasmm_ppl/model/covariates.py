@@ -50,18 +50,22 @@ class Covariate:
             raise InputError(f"covariate {self.name!r} repeats a level in {list(self.levels)}")
 
     @classmethod
-    def learn(cls, name: str, values: Sequence[Any]) -> "Covariate":
-        """Centre numbers on their mean; treat text as categories, in sorted order.
+    def learn(cls, name: str, values: Sequence[Any], order: Sequence[str] = ()) -> "Covariate":
+        """Centre numbers on their mean; treat text as categories.
 
         Parameters
         ----------
         name : str
         values : sequence
             One for each training episode. Missing ones are left out.
+        order : sequence of str
+            The order of the levels that are present. Any others follow, sorted.
         """
         present = [value for value in values if not is_missing(value)]
         if any(isinstance(value, str) for value in present):
-            return cls(name, levels=tuple(sorted({str(value) for value in present})))
+            seen = set(map(str, present))
+            levels = [level for level in order if level in seen] + sorted(seen - set(order))
+            return cls(name, levels=tuple(levels))
         return cls(name, centre=float(np.mean(present)) if present else 0.0)
 
     @property

@@ -8,6 +8,7 @@ from hasmm_ppl.errors import InputError
 
 OBSERVATION_ROLES = ("episode", "time", "stream", "value", "known_state")
 EPISODE_ROLES = ("start_time", "end_time", "outcome", "observed_until", "entry_time", "ended_after")
+_ROLES = (*OBSERVATION_ROLES, "unit", *EPISODE_ROLES)
 STATE_SEEN = "state_seen"
 """The stream of a cohort that has known states alone. Its one level says nothing more."""
 SEPSIS_STREAMS = (
@@ -41,12 +42,14 @@ class ReadOptions(TypedDict, total=False):
     ----------
     columns : mapping
         Your column's name for a role; None, or nothing in a flag, if no column has it. The roles
-        are episode, time, stream, value, known_state, start_time, end_time, outcome,
+        are episode, time, stream, value, unit, known_state, start_time, end_time, outcome,
         observed_until, entry_time and ended_after.
     streams : sequence of str
-        The streams to read, of numbers or of text. Default: every other column of numbers.
+        The streams to read, of numbers or of text. Default: the other columns of numbers, but for
+        those that never vary within an episode, or only rise.
     levels : mapping
         Per stream of text, its levels in order. Any other is refused. Default: those present.
+        For a categorical covariate, the first is the reference.
     covariates : sequence of str
         Columns of either table, constant in an episode. Default: the episodes table's others.
     categories : sequence of str
@@ -58,7 +61,8 @@ class ReadOptions(TypedDict, total=False):
     plausible : mapping
         Per stream, the lowest and highest believable value. Others become missing.
     repeats : {"mean", "first", "last", "refuse"}
-        What to do with different measurements of one stream at one time. Default: mean.
+        What to do with different measurements of one stream at one time. Default: mean, but
+        grades are refused.
     before_start : {"refuse", "drop"}
         What to do with an observation before its episode's start. Default: refuse.
     after_end : {"refuse", "drop", "extend"}
@@ -75,7 +79,7 @@ class ReadOptions(TypedDict, total=False):
     sheet : str or sequence of str
         The worksheets to look in. Default: the one that has the columns.
     split : str or sequence of str
-        The splits of a MEDS data set to read, such as "train". Default: all, with a warning.
+        The splits of a MEDS data set to read, such as "train". Needed if it has several.
     time_unit : str
         The unit of numeric times, and the one that dates are turned into. Default: hours.
     time_format : str
@@ -128,10 +132,10 @@ def checked(options: Mapping[str, Any]) -> ReadOptions:
     """The options that are set, with lists and mappings in one form."""
     settings = {name: _checked(name, v) for name, v in options.items() if v is not None}
     for role in settings.get("columns", {}):
-        if role not in OBSERVATION_ROLES + EPISODE_ROLES:
+        if role not in _ROLES:
             raise InputError(
                 f"columns maps a role to your column's name, and {role!r} is not a role: they are "
-                + ", ".join(OBSERVATION_ROLES + EPISODE_ROLES)
+                + ", ".join(_ROLES)
             )
     return cast(ReadOptions, settings)
 
@@ -141,7 +145,7 @@ def _checked(name: str, value: Any) -> Any:
         hint = f'; name a column with columns={{"{name}": {value!r}}}'
         raise InputError(
             f"there is no reading option {name!r}"
-            + (hint if name in OBSERVATION_ROLES + EPISODE_ROLES else "")
+            + (hint if name in _ROLES else "")
             + f"; the options are {', '.join(ReadOptions.__annotations__)}"
         )
     if choices(name) and value not in choices(name):

@@ -85,7 +85,7 @@ def test_score_prints_the_filter(capsys):
     expected = hp.forward_filter(MODEL, read_cohort("sim/observations.csv"), tol=1e-3, horizon=5)
     scores = table(result.out)
     assert (result.status, result.err) == (0, "")
-    assert list(scores) == ["episode", "time", "risk", *MODEL.states]
+    assert list(scores) == ["episode", "time", "risk", *MODEL.states, "horizon"]
     np.testing.assert_array_equal(scores.episode, expected.episode)
     np.testing.assert_array_equal(scores.risk, expected.risk)
     np.testing.assert_array_equal(scores[list(MODEL.states)], expected.state_probability)
@@ -108,6 +108,26 @@ def test_ids_stay_text_in_every_kind_of_output(capsys, ending):
     if ending == "csv":
         written = table(Path("scores.csv").read_text(encoding="utf-8")).episode.tolist()
         assert written == ["'=1+1", "'@a", "'-x", *ids[3:]]
+
+
+def test_a_control_character_in_an_id_is_escaped_in_a_workbook(capsys):
+    Path("few.csv").write_text("episode,time,y1,y2\na\x07b,0,1,1\n")
+    assert hasmm(capsys, "score model.json few.csv --out r.xlsx").status == 0
+    assert pd.read_excel("r.xlsx").episode.tolist() == ["a_x0007_b"]
+
+
+@pytest.mark.parametrize(("own", "used"), [(None, 2), (9, 2), (2, "inf")])
+def test_evaluate_judges_risks_at_the_horizon_that_score_used(capsys, own, used):
+    MODEL.replace(horizon=own).save("model.json")
+    assert hasmm(capsys, f"score model.json {COHORT} --horizon {used} --out r.csv").status == 0
+    line = f"evaluate r.csv {COHORT} --model model.json --draws 0"
+    judged = hasmm(capsys, line).out
+    assert ("within 2;" if used == 2 else "at any time;") in judged
+    assert hasmm(capsys, f"{line} --horizon {used}").out == judged
+    assert f"are for a horizon of {used};" in hasmm(capsys, f"{line} --horizon 5").err
+    task = {"adverse": MODEL.adverse, "draws": 0}
+    result = hp.prognosis.evaluate(read_cohort(*COHORT.split()), pd.read_csv("r.csv"), **task)
+    assert result.attrs["horizon"] == float(used)
 
 
 @pytest.mark.parametrize(

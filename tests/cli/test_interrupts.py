@@ -55,6 +55,22 @@ def test_a_press_as_compiled_code_returns_keeps_the_best_model(capsys, monkeypat
     assert hp.HASMM.load("m.json") != hp.HASMM.load("start.json")
 
 
+def test_an_unfinished_model_replaces_no_file(capsys, monkeypatch, folder):
+    iterate = MonteCarloEM.__call__
+
+    def press_after_one_iteration(method, state):
+        if state.iteration == 1:
+            press()
+        return iterate(method, state)
+
+    monkeypatch.setattr(MonteCarloEM, "__call__", press_after_one_iteration)
+    Path("m.json").write_text("older")
+    result = hasmm(capsys, f"{FIT} --method mcem --max-iterations 5")
+    assert result.status == 130 and "wrote m.unfinished.json" in result.err
+    assert Path("m.json").read_text() == "older"
+    assert hp.HASMM.load("m.unfinished.json").n_states == 3
+
+
 def test_a_press_while_the_model_is_saved_lets_it_be_saved(capsys, monkeypatch, folder):
     replace = Path.replace
     monkeypatch.setattr(Path, "replace", lambda *paths: press() or replace(*paths))

@@ -1,5 +1,6 @@
 """Every command takes the same files and flags, and a model remembers them."""
 
+import argparse
 import io
 import re
 import sys
@@ -10,6 +11,8 @@ import pandas as pd
 import pytest
 
 import hasmm_ppl as hp
+from hasmm_ppl.cli import reading
+from hasmm_ppl.cli.scoring import add_evaluate_arguments
 from tests.cli.running import hasmm
 
 COUNT = 10
@@ -168,6 +171,45 @@ def test_a_model_that_remembers_still_scores_other_files(run, fitted, capsys, mo
     assert "'hr' is 'high'" in hasmm(capsys, "score m.json bad.csv").err
 
 
+REMEMBERED = {
+    "columns": {"episode": "id", "time": "day", "start_time": "came"},
+    "missing": {"*": ["999"], "weight": ["0"]},
+    "plausible": {"hr": [20, None]},
+    "repeats": "last",
+    "decimal": ",",
+}
+
+
+@pytest.mark.parametrize("header", ["id,day", "id,time", "episode,day", "episode,time"])
+@pytest.mark.parametrize("flags", [{}, {"missing": {"hr": ["-1"]}}])
+def test_what_values_mean_is_remembered_under_any_header(header, flags):
+    rows = "1,10,70,10\n1,10,80.5,10\n1,11,999,10\n1,12,5,10\n"
+    Path("new.csv").write_text(f"{header},hr,came\n{rows}")
+    cohort = reading.read(["new.csv"], {"streams": ["hr"]} | flags, REMEMBERED).cohort
+    np.testing.assert_array_equal(cohort.column("hr"), [80.5, np.nan, np.nan])
+    assert cohort.times.tolist() == [0, 1, 2]
+
+
+def test_times_on_the_remembered_clock_need_their_start():
+    Path("new.csv").write_text("id,day,hr\n1,10,70\n")
+    with pytest.raises(hp.InputError, match="no column 'came'"):
+        reading.read(["new.csv"], {"streams": ["hr"]}, REMEMBERED)
+    Path("new.csv").write_text("id,time,hr\n1,10,70\n")
+    assert reading.read(["new.csv"], {"streams": ["hr"]}, REMEMBERED).cohort.times[0] == 10
+
+
+def test_scores_keep_their_cohorts_entries_and_intervals():
+    Path("scores.csv").write_text("episode,time,risk\n1,3,0.9\n1,4,0.8\n2,1,0.1\n")
+    Path("ends.csv").write_text(
+        "episode,entry_time,ended_after,end_time,outcome\n1,3,4,9,died\n2,0,,9,home\n"
+    )
+    parser = argparse.ArgumentParser()
+    add_evaluate_arguments(parser)
+    for files in (["scores.csv", "ends.csv"], ["scores.csv", "scores.csv", "ends.csv"]):
+        cohort = reading.read_scored(parser.parse_args(files), None).cohort
+        assert cohort.equals(hp.read_cohort("scores.csv", "ends.csv"))
+
+
 @pytest.mark.slow
 def test_a_model_remembers_nothing_that_it_was_not_told(run):
     two_tables()
@@ -198,16 +240,16 @@ def test_the_scores_can_have_our_key_or_the_users(run, key):
         assert (figures["episode_auroc"], figures["timeliness"]) == (1, -2)
 
 
-def test_evaluate_questions_scores_that_may_not_fit_the_cohort(run, capsys):
+def test_evaluate_refuses_scores_that_may_not_fit_the_cohort(run, capsys):
     Path("scores.csv").write_text("episode,time,risk\n1,3,0.9\n2,3,0.1\n")
     Path("ends.csv").write_text(
         "episode,start_time,end_time,outcome\n1,1,9,died\n2,2,9,home\n3,0,9,home\n"
     )
     Path("visits.csv").write_text("episode,time,x\n1,4,1\n2,5,2\n3,1,3\n")
-    assert "warning: start_time was taken off" in run("evaluate scores.csv ends.csv").err
-    assert (
-        "warning: there is no score for 1 of" in run("evaluate scores.csv visits.csv ends.csv").err
-    )
+    assert "on the clock of start_time" in hasmm(capsys, "evaluate scores.csv ends.csv").err
+    assert judged(run, "scores.csv ends.csv --columns time=time")["timeliness"] == -6
+    result = hasmm(capsys, "evaluate scores.csv visits.csv ends.csv")
+    assert result.status == 2 and "there is no score for 1 of" in result.err
     VISITS.to_csv("other.csv", index=False)
     assert "no column 'episode', only id, los" in hasmm(capsys, "evaluate scores.csv other.csv").err
 

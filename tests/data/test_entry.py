@@ -2,11 +2,12 @@
 
 import pickle
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import hasmm_ppl as hp
-from hasmm_ppl.data import ReadingWarning, read_cohort
+from hasmm_ppl.data import read_cohort
 from tests.data.samples import CLEAN, noted, read_text
 
 pytestmark = pytest.mark.filterwarnings("error::hasmm_ppl.data.ReadingWarning")
@@ -20,8 +21,7 @@ def test_entry_times_stay_with_their_episodes():
     assert CLEAN.entry_time.tolist() == [0, 0, 0] and not LATE.equals(CLEAN)
     assert LATE.take([2, 1]).entry_time.tolist() == [3, 0.5]
     assert pickle.loads(pickle.dumps(LATE)).equals(LATE)
-    with pytest.warns(ReadingWarning, match="is read as a delayed entry"):
-        assert read_cohort(*LATE.to_frames()).equals(LATE)
+    assert read_cohort(*LATE.to_frames()).equals(LATE)
     assert "entry_time" not in CLEAN.to_frames()[1]
 
 
@@ -46,8 +46,10 @@ def test_a_covariate_called_entry_time_keeps_its_meaning():
     named = read_cohort(observations, episodes, covariates=["entry_time"])
     assert named.equals(CLEAN.replace(covariates={"entry_time": LATE.entry_time}))
     for cells in ([14, 9, 22], ["night", "day", "day"]):
-        with pytest.warns(ReadingWarning, match="not read as a delayed entry"):
-            cohort = read_cohort(observations, episodes.assign(entry_time=cells))
+        table = episodes.assign(entry_time=cells)
+        with pytest.raises(hp.InputError, match="if it is a delayed entry.*--covariates"):
+            read_cohort(observations, table)
+        cohort = read_cohort(observations, table, columns={"entry_time": None})
         assert cohort.equals(CLEAN.replace(covariates={"entry_time": cells}))
 
 
@@ -97,9 +99,33 @@ def test_rows_that_do_not_make_one_episode_are_refused(more, message):
         read_text(SPELLS + more)
 
 
-def test_a_gap_between_rows_is_questioned():
-    with pytest.warns(ReadingWarning, match="line 5; the episode is taken to be followed"):
-        read_text(SPELLS + "2,7,8,0,1\n")
+@pytest.mark.parametrize("dated", [False, True])
+def test_a_gap_between_rows_is_not_time_at_risk(dated):
+    spells = [("a", 0, 1, 0), ("a", 5, 6, 0), ("a", 6, 8, 0), ("a", 20, 21, 1), ("b", 0, 3, 0)]
+    rows = pd.DataFrame(spells, columns=["id", "start", "stop", "event"]).assign(x=[5, 3, 4, 1, 2])
+    for name in ("start", "stop") * dated:
+        rows[name] = pd.Timestamp("2021-03-01") + pd.to_timedelta(rows[name], "D")
+    cohort = read_cohort(rows[::-1], {"id": ["b", "a"], "age": [50, 70]}, time_unit="days")
+    assert cohort.episodes.tolist() == ["b", "a", "a#2", "a#3"]
+    assert cohort.entry_time.tolist() == [0, 0, 5, 20] and cohort.end_time.tolist() == [3, 1, 8, 21]
+    assert cohort.outcome == (None, None, None, "1") and cohort.offsets.tolist() == [0, 1, 2, 4, 5]
+    assert cohort.covariates["age"].tolist() == [50, 70, 70, 70]
+
+
+def test_rounding_makes_no_gap_and_a_gap_can_hold_the_start():
+    rows = {"id": 1, "start": [0, 0.1 + 0.2], "stop": [0.3, 1], "event": [0, 1], "x": [2, 1]}
+    assert len(read_cohort(rows)) == 1
+    cohort = read_cohort(rows | {"start": [-3, 0.5], "stop": [-1, 1]}, before_start="drop")
+    assert (*cohort.entry_time, *cohort.end_time) == (0.5, 1)
+
+
+@pytest.mark.slow
+def test_a_rate_is_the_events_over_the_time_within_the_rows():
+    spells = [(e, a, a + 1, int(a > 0), np.sin(e + a)) for e in range(20) for a in (0, 100)]
+    cohort = read_cohort(pd.DataFrame(spells, columns=["id", "start", "stop", "event", "x"]))
+    markov = {"kernel": "white", "endings": "instant", "fixed": ["shape", "beta"], "seed": 1}
+    fit = hp.fit(cohort, 2, options=hp.FitOptions(restarts=1), **markov)
+    assert fit.model.mean_stays().values[0] == pytest.approx(2, rel=1e-3)
 
 
 def test_a_header_without_rows_is_refused():

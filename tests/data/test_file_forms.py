@@ -240,6 +240,7 @@ def test_a_source_is_read_and_parsed_once():
         ("episode,time,y,y\n1,0,1,2\n", "2 columns named 'y'"),
         ("episode,time,y\n1,0,1\n\n1,1,2,5\n", "line 4: 4 cells under 3"),
         ("episode,time,y\n1,0,1\n1,1", "line 3: .* cut short"),
+        ("episode,time,x,y\n1,0,1,\n1,1\n72,2\n", "line 3: .* split in two"),
         ('episode,time,y\n1,0,"1\n1,1,2\n', "line 2: a quotation mark is never closed"),
         ("episode;time;y\n1;0;1,5\n1;1;2.5\n", "line 2: .* decimal mark '.'"),
         ("episode,time,y\n1.23457E+11,0,1\n", "an id that a spreadsheet has rounded"),

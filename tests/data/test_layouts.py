@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hasmm_ppl as hp
-from hasmm_ppl.data import ReadingWarning, read_cohort
+from hasmm_ppl.data import read_cohort
 from tests.data.samples import CLEAN, EPISODES, OBSERVATIONS, noted, read_text
 
 WIDE, ENDS = (pd.read_csv(io.StringIO(t), dtype={"episode": str}) for t in (OBSERVATIONS, EPISODES))
@@ -75,8 +75,7 @@ def test_one_table_with_its_own_names_and_codes():
     assert cohort.equals(expected) and noted(cohort, "hold no numbers: remark")
     with pytest.raises(hp.InputError, match="'status' holds 1.0, which outcomes .* does not expl"):
         from_frames(single, **options | {"outcomes": {0: None, 2: "died"}})
-    with pytest.warns(ReadingWarning, match="codes 0, 1, 2 is taken for"):
-        from_frames(single, **options | {"outcomes": None})
+    assert from_frames(single, **options | {"outcomes": None}).outcome == ("2", None, "1")
 
 
 def test_an_outcome_can_stand_on_one_row_and_in_any_case():
@@ -97,10 +96,17 @@ def test_choosing_streams_from_a_long_table():
         from_frames(LONG, streams=["ph"])
 
 
-def test_a_stream_in_two_units_is_pointed_out():
+def test_a_stream_in_two_units_is_refused():
     assert not from_frames(LONG.assign(unit=LONG.stream)).notes
-    mixed = from_frames(LONG.assign(unit=["bpm"] * 4 + ["mmol/L"] * 3 + ["mg/dL"]))
-    assert mixed.notes == ("lactate: the values mix the units mmol/L, mg/dL",)
+    units = ["bpm"] * 4 + ["mmol/L"] * 3 + ["mg/dL"]
+    for table, columns in (
+        (LONG.assign(unit=units), {}),
+        (LONG.assign(scale=units), {"unit": "scale"}),
+        (WIDE.assign(lactate_unit=units[3:]).replace("bpm", "mmol/L"), {}),
+    ):
+        with pytest.raises(hp.InputError, match="'lactate' mix the units mmol/L, mg/dL.*--columns"):
+            from_frames(table, ENDS, columns=columns)
+        assert from_frames(table, ENDS, columns={"unit": None}).equals(CLEAN)
 
 
 def test_known_states_are_sets_and_rows_at_one_time_narrow_them():
@@ -135,7 +141,6 @@ def test_declared_codes_and_implausible_values_become_missing_with_a_note():
     assert noted(cohort, "ph: made 1 value outside -inf to 8 missing")
 
 
-@pytest.mark.filterwarnings("ignore:.*never varies")
 @pytest.mark.parametrize(
     "rule", ["mean", *(pytest.param(r, marks=pytest.mark.slow) for r in ("first", "last"))]
 )
@@ -150,7 +155,6 @@ def test_repeated_readings_are_merged_as_pandas_would(rule, rows):
     assert noted(cohort, f"took the {rule} of different measurements") == disputed
 
 
-@pytest.mark.filterwarnings("ignore:.*never varies")
 def test_refusing_repeats_still_lets_copies_and_complementary_rows_through():
     text = "episode,time,x,y\na,1,0.1,\na,1,0.1,2\na,1,0.1,\n"
     for rule in ("refuse", "mean"):

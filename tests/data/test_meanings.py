@@ -1,4 +1,6 @@
-"""What a column means is recognised or questioned, and never guessed in silence."""
+"""What a column means is recognised or refused, and never guessed in silence."""
+
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -6,7 +8,7 @@ import pytest
 
 import hasmm_ppl as hp
 from hasmm_ppl._names import match
-from hasmm_ppl.data import ReadingWarning, read_cohort
+from hasmm_ppl.data import read_cohort
 from tests.data.samples import noted, read_text
 
 pytestmark = pytest.mark.filterwarnings("error::hasmm_ppl.data.ReadingWarning")
@@ -34,10 +36,32 @@ def test_a_no_in_the_outcome_column_is_censoring(yes, no):
         assert cohort.outcome == ("died", "home", "died")
 
 
-@pytest.mark.parametrize("codes", [(1, 0, 1), ("dead", "alive", "lost to follow-up")])
-def test_an_outcome_that_may_be_censoring_is_questioned(codes):
-    with pytest.warns(ReadingWarning, match=f"{codes[1]}.* mark one as censored"):
-        assert next(read_both_ways(ends(*codes))).outcome == tuple(map(str, codes))
+@pytest.mark.parametrize(
+    "codes", [(1, 0, 1), (2.0, 0.0, 1.0), ("died", "LTFU", "home"), ("a", "Lost to follow-up", "b")]
+)
+def test_a_code_that_means_censoring_by_convention_is_censored(codes):
+    for cohort in read_both_ways(ends(*codes)):
+        assert [name is None for name in cohort.outcome] == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    "codes",
+    [
+        (2, 1, 2),
+        (1, 9, 0),
+        ("dead", "alive", "dead"),
+        ("D", "A", "D"),
+        ("died", "dropped out", "home"),
+        ("yes", "no", "unknown"),
+        ("died", "died.", "home"),
+        ("died", "deid", "home"),
+    ],
+)
+def test_an_outcome_that_could_mean_two_things_is_refused(codes):
+    with pytest.raises(hp.InputError, match=f"{codes[1]}.*--outcomes"):
+        next(read_both_ways(ends(*codes)))
+    for cohort in read_both_ways(ends(*codes), outcomes={code: str(code) for code in codes}):
+        assert cohort.outcome == tuple(map(str, codes))
 
 
 @pytest.mark.parametrize(
@@ -57,18 +81,34 @@ def test_signs_count_in_a_name_and_joints_do_not(one, other, same):
     assert (match(one, [other]) == other) == same
 
 
-def test_a_time_that_never_varies_is_questioned():
+def test_a_time_that_never_varies_is_refused():
     text = "patient,Time,obstime,CD4\n1,17,0,10\n1,17,6,8\n"
-    with pytest.warns(ReadingWarning, match="'Time' .* never varies within an episode"):
+    with pytest.raises(hp.InputError, match="'Time' .* never varies within an episode"):
         read_text(text, columns={"episode": "patient"})
     cohort = read_text(text, columns={"episode": "patient", "time": "obstime"})
     assert cohort.column("CD4").tolist() == [10, 8]
 
 
-def test_a_long_table_that_is_read_as_wide_is_questioned():
-    text = "episode,time,test,value\n1,0,hr,80\n1,0,temp,37\n1,1,hr,82\n1,1,temp,38\n"
-    with pytest.warns(ReadingWarning, match="if one of test says what each measures"):
+@pytest.mark.parametrize("header", ["test,value", "itemid,valuenum"])
+def test_a_long_table_is_not_read_as_wide(header):
+    stream, value = header.split(",")
+    hr, temp = ("hr", "temp") if stream == "test" else (211, 678)
+    text = f"episode,time,{header}\n1,0,{hr},80\n1,0.1,{temp},37\n1,1,{hr},82\n"
+    with pytest.raises(hp.InputError, match=f"if one of {stream} says what each .*--columns"):
         read_text(text)
+    assert len(read_text(text, columns={"stream": stream, "value": value}).streams) == 2
+
+
+@pytest.mark.parametrize("grades", [[1, 2, 1], [1, 3, 2], [0, 0.5, 1] * 3, [100, 200] * 3])
+def test_two_grades_at_one_time_are_not_averaged(grades):
+    rows = {"episode": 1, "time": [0, *range(len(grades) - 1)], "grade": grades}
+    with pytest.raises(hp.InputError, match="look like grades; set repeats"):
+        read_cohort(rows)
+    assert read_cohort(rows, repeats="last").column("grade")[0] == grades[1]
+
+
+def test_two_measurements_at_one_time_are_averaged():
+    assert read_cohort({"episode": 1, "time": [0, 0, 1], "hr": [80, 81, 90]}).values[0, 0] == 80.5
 
 
 def test_episodes_of_no_length_are_counted_and_settled():
@@ -118,20 +158,19 @@ def test_units_that_may_differ_are_not_taken_off_in_silence():
         read_text("episode,time,y\n1,0,40 kg\n1,1,50 lb\n")
     with pytest.raises(hp.InputError, match="'3 days', which is not a number"):
         read_text("episode,time,y\n1,3 days,40\n")
-    with pytest.warns(ReadingWarning, match="percentages with fractions"):
-        read_text("episode,time,y\n1,0,40%\n1,1,0.5\n")
+    for fraction in ("0.5", "1.0"):
+        with pytest.raises(hp.InputError, match="line 3.*may be a fraction.*holds '40%'"):
+            read_text(f"episode,time,y\n1,0,40%\n1,1,{fraction}\n")
 
 
 def test_names_that_nearly_match_get_a_note():
     visits = "episode,time,hr,hr.,CD4,CD4-\n1,0,1,2,3,4\n"
-    episodes = ends("died", "died.", "home", site=["St. Anne", "St Anne", "A"])
+    episodes = ends("died", "died", "home", site=["St. Anne", "St Anne", "A"])
     notes = read_text(visits, episodes.to_csv(index=False)).notes
     assert [note.partition(": ")[2] for note in notes] == [
         "'hr' and 'hr.'",
-        "'died' and 'died.'",
         "'St Anne' and 'St. Anne'",
     ]
-    assert noted(next(read_both_ways(ends("died", "deid", "home"))), "'deid' and 'died'")
 
 
 @pytest.mark.parametrize(
@@ -149,10 +188,55 @@ def test_a_row_of_units_gives_the_unit_of_time():
         read_text(VISITS, episodes, time_unit="hours")
 
 
-def test_a_row_number_and_a_copy_of_the_outcome_are_pointed_out():
-    text = "episode,time,row,dead,x\n1,0,1,1,5\n1,1,2,1,4\n2,0,3,0,6\n2,1,4,0,7\n"
-    row, dead = read_text(text).notes
-    assert "'row' only rises with the row" in row and "'dead' never varies" in dead
+def test_a_row_number_a_clock_and_a_copy_of_the_outcome_are_streams_only_if_named():
+    row = np.arange(20)
+    rows = pd.DataFrame({"episode": row // 5, "time": row % 5, "x": np.sin(row), "row": row})
+    rows = rows.assign(age=60.5 - rows.episode + rows.time, dead=row // 10, los=9 + rows.episode)
+    for table in (rows, rows.sample(frac=1, random_state=0).assign(row=row)):
+        cohort = read_cohort(table)
+        assert cohort.streams == ("x",) and noted(cohort, "'dead' never varies")
+    assert read_cohort(rows, streams=["los", "age"]).streams == ("los", "age")
+    with pytest.raises(hp.InputError, match="has no stream: 'dead' never varies.*--streams"):
+        read_cohort(rows[["episode", "time", "dead"]])
+    assert read_cohort(rows.assign(known_state="a").drop(columns="x")).streams == ("state_seen",)
+
+
+SMOKING = pd.Categorical(["heavy", "none", "light"], ["never", "none", "light", "heavy"], True)
+
+
+@pytest.mark.parametrize(
+    ("column", "levels"),
+    [
+        (SMOKING, ("none", "light", "heavy")),
+        (SMOKING.as_unordered(), ("none", "light", "heavy")),
+        (pd.Categorical([2, 10, 1], [10, 2, 1]), ("10", "2", "1")),
+        (pd.cut([3, 7, 20], [0, 5, 10, 50]), ("(0, 5]", "(5, 10]", "(10, 50]")),
+    ],
+)
+def test_a_category_keeps_its_own_order(column, levels):
+    cohort = next(read_both_ways(ends("died", "home", "home", group=column)))
+    for each in (cohort, read_cohort(*cohort.to_frames()), pickle.loads(pickle.dumps(cohort))):
+        assert each.take([2, 1, 0]).categories == {"group": levels}
+
+
+def test_the_order_of_a_category_can_come_from_a_file_or_an_option():
+    episodes = ends("died", "home", "home", smoking=SMOKING)
+    assert read_text(VISITS, episodes.to_parquet()).categories["smoking"][0] == "none"
+    for cohort in read_both_ways(episodes, levels={"smoking": ["light"]}):
+        assert cohort.categories["smoking"] == ("light", "heavy", "none")
+    with pytest.raises(hp.InputError, match="puts 'lite' first for 'smoking'"):
+        next(read_both_ways(episodes, levels={"smoking": ["lite"]}))
+    with pytest.raises(hp.InputError, match="levels names 'smoker'"):
+        next(read_both_ways(episodes, levels={"smoker": ["none"]}))
+
+
+@pytest.mark.slow
+def test_a_fit_takes_the_first_level_that_is_present_as_the_reference():
+    cohort = next(read_both_ways(ends("died", "died", "died", smoking=SMOKING)))
+    quick = {"kernel": "white", "seed": 1, "options": hp.FitOptions(restarts=1, max_iterations=1)}
+    for each in (cohort, cohort.replace(covariates={"smoking": SMOKING}, categories={})):
+        fit = hp.fit(each, 1, covariates=["smoking"], fixed=["shape"], prior="weak", **quick)
+        assert fit.model.terms == ("smoking=light", "smoking=heavy")
 
 
 def test_a_stream_of_a_few_codes_is_remarked_on():

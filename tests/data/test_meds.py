@@ -204,7 +204,7 @@ def test_a_table_of_covariates_leaves_the_ends_to_the_events(read):
 
 
 @pytest.mark.parametrize("listed", [False, True])
-def test_splits_are_chosen_or_pooled_with_a_warning(tmp_path, listed):
+def test_splits_are_pooled_only_on_request(tmp_path, listed):
     root = tmp_path / "set"
     for split, subject in (("train", 1), ("held_out", 2)):
         (folder := root / "data" / ("" if listed else split)).mkdir(parents=True, exist_ok=True)
@@ -214,8 +214,9 @@ def test_splits_are_chosen_or_pooled_with_a_warning(tmp_path, listed):
         splits = pd.DataFrame({"subject_id": [1, 2], "split": ["train", "held_out"]})
         splits.to_parquet(root / "metadata" / "subject_splits.parquet")
     for source in (root, shutil.make_archive(str(root), "zip", root)):
-        with pytest.warns(ReadingWarning, match="pooled the splits held_out, train"):
-            assert read_cohort(source).select([1, 2]).equals(EXPECTED)
+        with pytest.raises(hp.InputError, match="has the splits held_out, train.*--split"):
+            read_cohort(source)
+        assert read_cohort(source, split=["train", "held_out"]).select([1, 2]).equals(EXPECTED)
         assert read_cohort(source, split="held-out").episodes.tolist() == ["2"]
         with pytest.raises(hp.InputError, match="no split 'tuning', only held_out, train"):
             read_cohort(source, split="tuning")
@@ -259,6 +260,29 @@ def test_shards_may_be_empty_or_lack_the_optional_columns(tmp_path):
     assert cohort.equals(EXPECTED) and noted(cohort, "do not hold events: labels.parquet")
 
 
-def test_a_table_of_starts_alone_does_not_hide_deaths_in_silence():
-    with pytest.warns(ReadingWarning, match="MEDS_DEATH is not read"):
-        read_cohort(EVENTS, {"subject_id": [1], "start_time": ["2021-03-04"]})
+def test_deaths_are_left_out_only_on_request():
+    starts = {"subject_id": [1], "start_time": ["2021-03-04"]}
+    with pytest.raises(hp.InputError, match="MEDS_DEATH would not be read"):
+        read_cohort(EVENTS, starts)
+    assert read_cohort(EVENTS, starts, columns={"end_time": None}).outcome == (None,)
+    with pytest.raises(hp.InputError, match="whether MEDS_DEATH is an ending or censored"):
+        read_cohort(EVENTS, outcomes={"DISCHARGE": "home"})
+    named = {"DISCHARGE": "home", "MEDS_DEATH": None}
+    assert read_cohort(EVENTS, outcomes=named).outcome == (None, "home")
+
+
+@pytest.mark.parametrize("column", ["unit", "scale"])
+def test_a_code_in_two_units_is_refused(tmp_path, column):
+    for folder in ("data", "metadata"):
+        (tmp_path / folder).mkdir()
+    (tmp_path / "metadata" / "dataset.json").write_text(
+        f'{{"code_modifier_columns": ["{column}"]}}'
+    )
+    units = EVENTS.code.map({"HR": "bpm", "LAB//lactate": "mmol/L"})
+    EVENTS.assign(**{column: units.mask(EVENTS.index == 3)}).to_parquet(tmp_path / "data" / "0")
+    assert read_cohort(tmp_path).equals(EXPECTED)
+    units[10] = "Hz"
+    EVENTS.assign(**{column: units}).to_parquet(tmp_path / "data" / "0")
+    with pytest.raises(hp.InputError, match="'HR' mix the units bpm, Hz"):
+        read_cohort(tmp_path)
+    assert read_cohort(tmp_path, columns={"unit": None}).equals(EXPECTED)

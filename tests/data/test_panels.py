@@ -4,10 +4,11 @@ import io
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import hasmm_ppl as hp
-from hasmm_ppl.data import ReadingWarning
+from hasmm_ppl.data.records import bind
 from tests.cli.running import hasmm
 from tests.emissions.test_discrete import graded
 
@@ -68,6 +69,60 @@ def test_a_doubtful_panel_is_refused():
         panel(columns=ROLES)
 
 
+@pytest.mark.parametrize("columns", [KNOWN, ROLES, KNOWN | {"ended_after": "years"}])
+def test_a_panel_starts_at_each_episodes_first_row(columns):
+    table = pd.read_csv(io.StringIO(PANEL))
+    by_age = table.assign(years=table.years + np.where(table.id == "a", 60, -7))
+    streams = [] if "known_state" in columns else ["state"]
+    options = {"columns": columns, "outcomes": {4: "died"}, "streams": streams}
+    assert hp.read_cohort(by_age, **options).equals(hp.read_cohort(table, **options))
+    later = table.assign(years=table.years + 5)
+    assert hp.read_cohort(later.assign(start_time=1), **options).times[0] == 4
+    assert hp.read_cohort(later.assign(entry_time=5), **options).times[0] == 5
+
+
+def test_a_last_state_that_may_be_an_ending_is_refused():
+    for last in ("1|4", "1 | died"):
+        with pytest.raises(hp.InputError, match="line 6.*may or may not have ended"):
+            panel(PANEL.replace("b,3,1,", f"b,3,{last},"), streams=[])
+    assert panel(PANEL.replace("b,3,1,", "b,3,1|2,"), streams=[]).known_states[3] == {"1", "2"}
+
+    blank = {"family": "categorical", "streams": ["state_seen"], "levels": ["yes"]}
+    ill = {"name": "ill", "initial": 1, "sojourn": {"shape": 1, "rate": 1}}
+    ill |= {"transitions": {"died": {"eta": 0}}, "emission": [blank | {"probabilities": [1]}]}
+    died = {"name": "died", "initial": 0, "sojourn": {"law": "instant"}}
+    head = {"format": "hasmm-model", "version": 2, "streams": ["state_seen"], "adverse": "died"}
+    model = hp.HASMM.from_dict(head | {"states": [ill, died]})
+    cohort = read("episode,time,known_state\na,0,ill\na,3,ill|died\n")
+    with pytest.raises(
+        hp.InputError, match="time 3: the last known state may be the ending 'died'"
+    ):
+        bind(model, cohort)
+    # Follow-up after that row shows that the episode had not ended.
+    assert bind(model, cohort.replace(end_time=[4])).permitted[1].tolist() == [True, False]
+
+
+def test_cav_timed_by_age_is_cav_timed_in_years(real_data):
+    options = {"outcomes": {4: "died"}, "streams": []}
+    by_age, in_years = (
+        hp.read_cohort(
+            real_data / "cav.csv", columns=KNOWN | {"episode": "PTNUM", "time": time}, **options
+        )
+        for time in ("age", "years")
+    )
+    np.testing.assert_allclose(by_age.times, in_years.times, atol=1e-9)
+    np.testing.assert_allclose(by_age.end_time, in_years.end_time, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_bos_whose_first_rows_are_at_month_6_gives_msms_deviance(real_data):
+    columns = KNOWN | {"episode": "ptnum", "time": "time"}
+    cohort = hp.read_cohort(real_data / "bos.csv", columns=columns, outcomes={5: "died"})
+    moves = {"1": ["2", "died"], "2": ["3", "died"], "3": ["4", "died"], "4": ["died"]}
+    fit = hp.fit(cohort, moves=moves, endings="instant", fixed=["shape", "beta"], seed=1)
+    assert -2 * fit.log_likelihood == pytest.approx(2345.5001, abs=1e-3)
+
+
 def test_cav_as_it_stands(real_data):
     columns = KNOWN | {"episode": "PTNUM"}
     cohort = hp.read_cohort(
@@ -115,14 +170,13 @@ def test_two_words_at_one_time_have_no_mean():
 
 def test_ended_after_is_read_unless_it_is_a_covariate():
     episodes = "episode,end_time,outcome,ended_after\na,5,died,3\nb,4,,\n"
-    with pytest.warns(ReadingWarning, match="is read as the earliest time of the outcome"):
-        cohort = read(RASH, episodes)
+    cohort = read(RASH, episodes)
     np.testing.assert_array_equal(cohort.ended_after, [3, np.nan])
     named = {"ended_after": "ended_after"}
     assert hp.Cohort.from_frames(*cohort.to_frames(), columns=named).equals(cohort)
     assert read(RASH, episodes, covariates=["ended_after"]).covariates["ended_after"][0] == 3
-    with pytest.warns(ReadingWarning, match="is not read as the earliest time"):
-        assert "ended_after" in read(RASH, episodes.replace(",3", ",30")).covariates
+    with pytest.raises(hp.InputError, match="if it is the earliest time.*--covariates"):
+        read(RASH, episodes.replace(",3", ",30"))
 
 
 @pytest.mark.slow

@@ -174,6 +174,7 @@ def test_values_come_in_the_units_of_the_data():
     [
         ({"episodes": 0}, "episodes must be a whole number"),
         ({"episodes": 10**12}, "over the limit"),
+        ({"episodes": 2_000_000, "rate": 1000}, "2,000,000 episodes would hold about"),
         ({"seed": -1}, "seed must be"),
         ({"rate": 1e12}, "too many to simulate"),
         ({"observed": 2}, "must be probabilities"),

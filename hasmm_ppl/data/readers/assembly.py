@@ -1,8 +1,8 @@
-"""From two tables to a cohort: the rules for starts, ends and repeats, and remaining doubts."""
+"""From two tables to a cohort: the rules for starts, ends, gaps and repeats, and final notes."""
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,20 +10,20 @@ import numpy as np
 from hasmm_ppl._names import counted, listing, loose, option
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.readers.cells import Frames, find, name_of, note, place, refuse_any, warn
+from hasmm_ppl.data.readers.cells import Frames, find, name_of, note, place, refuse_any
 from hasmm_ppl.data.readers.roles import (
     Roles,
     mapped,
+    read_categories,
     read_covariates,
     read_known_states,
     read_outcomes,
-    with_roles,
 )
 from hasmm_ppl.data.readers.streams import Measurements, read_streams
 from hasmm_ppl.data.readers.times import microseconds, read_times
 from hasmm_ppl.data.validity import check_size, first, instant
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.options.reading import STATE_SEEN, ReadOptions
+from hasmm_ppl.options.reading import ReadOptions
 
 _EPISODE_TIMES = ("start_time", "end_time", "observed_until", "entry_time", "ended_after")
 # A covariate could have one of these names. Each has its meaning, and where it must lie.
@@ -32,6 +32,7 @@ _LIMITS = {
     "ended_after": ("the earliest time of the outcome", "the last observation and the end"),
 }
 _MOST_CODES = 12
+_HIGHEST_GRADE = 20
 
 
 @dataclass
@@ -62,21 +63,25 @@ class _Timeline:
 
 
 def assemble(frames: Frames) -> Cohort:
-    observations, episodes, options, endings = frames
+    observations, episodes, options, endings, gaps = frames
     roles = Roles.of(observations, episodes, options)
     for role in _LIMITS:
-        if role in roles.columns and not _has_role(roles, role, options):
-            options = with_roles(options, **{role: None})
-            roles = Roles.of(observations, episodes, options)
-    timeline = _read_timeline(roles, options)
-    streams, kept = read_streams(roles, options)
+        if role in roles.columns and not mapped(role, options):
+            _check_role(roles, role, options)
+    timeline = _read_timeline(roles, options, panel=endings is not None)
+    streams, kept = read_streams(roles, timeline.time, options)
     known = read_known_states(roles)
     outcome = read_outcomes(roles, options)
     covariates = read_covariates(roles, options)
-    for name in options.get("missing") or ():
-        is_read = loose(name) in map(loose, ["*", *streams, *covariates])
-        if not (is_read or find(observations, name) or find(episodes, name)):
-            raise InputError(f"missing names {name!r}, which is neither a stream nor a covariate")
+    read = set(map(loose, ["*", *streams, *covariates]))
+    unread = [("levels", name) for name in options.get("levels") or ()] + [
+        ("missing", name)
+        for name in options.get("missing") or ()
+        if not (find(observations, name) or find(episodes, name))
+    ]
+    for setting, name in unread:
+        if loose(name) not in read:
+            raise InputError(f"{setting} names {name!r}, which is neither a stream nor a covariate")
 
     measured, informed = np.zeros((2, len(observations)), bool)
     for stream in streams.values():
@@ -117,17 +122,18 @@ def assemble(frames: Frames) -> Cohort:
         levels={name: read.levels for name, read in streams.items() if read.levels},
         known_states=_known_states(timeline, known, observation),
         covariates=covariates,
+        categories=read_categories(roles, covariates, options),
         time_unit=timeline.unit,
     )
-    _question(cohort, roles, streams, options)
+    _question(cohort, options)
+    if gaps is not None and gaps.any():
+        cohort = _split_at_gaps(cohort, timeline, gaps)
     return _settle_zero_lengths(cohort, options)
 
 
-def _has_role(roles: Roles, role: str, options: ReadOptions) -> bool:
-    """Whether a column means what its name says. An entry_time could be an hour of admission."""
+def _check_role(roles: Roles, role: str, options: ReadOptions) -> None:
+    """Refuse a column that belies its name. An entry_time could be an hour of admission."""
     (table, column), (meaning, between) = roles.columns[role], _LIMITS[role]
-    if mapped(role, options):
-        return True
     alone = {k: source for k, source in roles.columns.items() if k == role or k not in _LIMITS}
     try:
         timeline = _read_timeline(replace(roles, columns=alone), options)
@@ -141,16 +147,48 @@ def _has_role(roles: Roles, role: str, options: ReadOptions) -> bool:
             np.fmax.at(low, roles.episode, timeline.time)
         fits = 2 * ((limit < low) | (limit > high)).sum() <= np.isfinite(limit).sum()
     if not fits:
-        warn(
-            f"{column!r} is not read as {meaning}, since it does not lie between {between}; to "
-            f"insist, name it with {option('columns')}"
+        raise InputError(
+            f"{name_of(table)}: {column!r} does not lie between {between}; if it is {meaning}, "
+            f"name it with {option('columns')}, and otherwise with {option('covariates')}"
         )
-    elif options.get("covariates" if table is roles.episodes else "streams") is None:
-        warn(
-            f"{column!r} is read as {meaning}; to confirm it, name it with "
-            f"{option('columns')}, and to keep it a covariate, with {option('covariates')}"
-        )
-    return bool(fits)
+    note(f"{column!r} is read as {meaning}")
+
+
+def _split_at_gaps(cohort: Cohort, timeline: _Timeline, gaps: Floats) -> Cohort:
+    """A gap is not time at risk: it censors its episode, whose rest is one with a delayed entry."""
+    episode, time = timeline.roles.episode, timeline.time
+    rows = np.flatnonzero((gaps > 0) & (time <= cohort.end_time[episode]))
+    rows = rows[np.lexsort((time[rows], episode[rows]))]
+    owner = np.sort(np.append(np.arange(len(cohort)), episode[rows]))
+    number = 1 + np.arange(len(owner)) - np.searchsorted(owner, owner)
+    resumed = number > 1
+    cut = np.roll(resumed, -1)
+    entry, end = cohort.entry_time[owner], cohort.end_time[owner]
+    entry[resumed] = np.maximum(entry[resumed], time[rows])
+    # Rounding must not put a stop before the start of its own row.
+    end[cut] = np.maximum(time[rows] - gaps[rows], time[rows - 1])
+    kept = end >= entry  # Follow-up before the start may have been dropped.
+    owner, number, cut, entry, end = owner[kept], number[kept], cut[kept], entry[kept], end[kept]
+    ids = [
+        f"{name}#{n}" if n > 1 else str(name)
+        for name, n in zip(cohort.episodes[owner], number, strict=True)
+    ]
+    note(
+        f"{counted(len(rows), 'gap')} between rows did not count as time at risk: what follows "
+        "each is an episode with a delayed entry, whose id ends in #2, #3 and so on"
+    )
+    # Complex numbers sort by their real part first, so one search serves all episodes.
+    starts = np.searchsorted(cohort.episode_of_observation + 1j * cohort.times, owner + 1j * entry)
+    return cohort.replace(
+        episodes=ids,
+        offsets=np.append(starts, cohort.n_observations),
+        entry_time=entry,
+        end_time=end,
+        outcome=[None if c else cohort.outcome[e] for e, c in zip(owner, cut, strict=True)],
+        observed_until=np.minimum(cohort.observed_until[owner], end),
+        ended_after=np.where(cut, np.nan, cohort.ended_after[owner]),
+        covariates={name: column[owner] for name, column in cohort.covariates.items()},
+    )
 
 
 def _settle_zero_lengths(cohort: Cohort, options: ReadOptions) -> Cohort:
@@ -175,7 +213,7 @@ def _settle_zero_lengths(cohort: Cohort, options: ReadOptions) -> Cohort:
     )
 
 
-def _read_timeline(roles: Roles, options: ReadOptions) -> _Timeline:
+def _read_timeline(roles: Roles, options: ReadOptions, panel: bool = False) -> _Timeline:
     columns = roles.columns
     read = read_times({r: columns[r] for r in ("time", *_EPISODE_TIMES) if r in columns}, options)
     values = {role: np.full(len(roles.ids), np.nan) for role in _EPISODE_TIMES}
@@ -183,11 +221,12 @@ def _read_timeline(roles: Roles, options: ReadOptions) -> _Timeline:
         values[role] = roles.per_episode(*columns[role], read[role].values)
     values["time"], start = read["time"].values, values.pop("start_time")
     dated = read.get("start_time", read["time"]).dated
-    if "start_time" not in read and dated:
+    if "start_time" not in read and (dated or (panel and "entry_time" not in read)):
         np.fmin.at(start, roles.episode, values["time"])
-        note("with no start_time, each episode starts at its first observation")
-    elif "start_time" not in read:
-        start[:] = 0.0
+        if np.nan_to_num(start).any():
+            note("with no start_time, each episode starts at its first observation")
+    if "start_time" not in read and not dated:
+        start = np.nan_to_num(start)
     if (e := first(np.isnan(start))) is not None:
         raise InputError(f"episode {roles.ids[e]} needs a start_time to count its times from")
     for role in set(read) - {"start_time"}:
@@ -304,11 +343,20 @@ def _values(
         copies += (counts > 1).sum() - len(disputed)
         if (k := first(differs)) is None:
             continue
-        if rule == "refuse" or (rule == "mean" and stream.levels):
+        if not options.get("repeats") and size == len(np.unique(timeline.roles.episode[rows])):
+            raise InputError(
+                f"{timeline.roles.columns['time'][1]!r} is taken for the time of each measurement, "
+                f"but never varies within an episode, though {name!r} does; name the time with "
+                f"{option('columns')}, or merge the values with {option('repeats')}"
+            )
+        graded = not options.get("repeats") and _are_grades(read)
+        if rule == "refuse" or graded or (rule == "mean" and stream.levels):
             rules = ["mean"] * (not stream.levels) + ["first", "last"]
             raise InputError(
                 f"{timeline.place(rows[k])}: {name!r} is both {stream.shown(merged[target[k]])} "
-                f"and {stream.shown(read[k])}; set {option('repeats', *rules)}"
+                f"and {stream.shown(read[k])}"
+                + ", which look like grades" * (graded and not stream.levels)
+                + f"; set {option('repeats', *rules)}"
             )
         if rule == "mean":
             sums = np.bincount(target, read, size)[disputed]
@@ -320,6 +368,13 @@ def _values(
         counts_by_stream = listing(f"{name} {count:,}" for name, count in conflicts.items())
         note(f"took the {rule} of different measurements at one time: {counts_by_stream}")
     return values.T
+
+
+def _are_grades(values: Floats) -> bool:
+    """Whether these are small whole numbers, or a few that recur. Their mean is no measurement."""
+    distinct = np.unique(values)
+    small = (distinct == distinct.round()).all() and np.abs(distinct).max() <= _HIGHEST_GRADE
+    return bool(small or len(distinct) <= min(_MOST_CODES, len(values) / 3))
 
 
 def _known_states(
@@ -334,19 +389,15 @@ def _known_states(
     return merged
 
 
-def _question(
-    cohort: Cohort, roles: Roles, streams: Mapping[str, Measurements], options: ReadOptions
-) -> None:
-    """Note what could be read, but seldom means what it was read as."""
-    _question_times(cohort, roles, streams)
-    if options.get("streams") is None and "stream" not in roles.columns:
-        episode = cohort.episode_of_observation
-        for (name, read), column in zip(streams.items(), cohort.values.T, strict=True):
-            seen = ~np.isnan(column)
-            doubt = _unlike_a_stream(read.values, episode[seen], column[seen])
-            if doubt and name != STATE_SEEN:
-                note(f"the stream {name!r} {doubt}; to leave it out, set {option('streams')}")
-    groups = {"streams": set(cohort.streams), "outcomes": set(filter(None, cohort.outcome))}
+def _question(cohort: Cohort, options: ReadOptions) -> None:
+    """Refuse outcomes that may be misspelled, and note other names and codes that look odd."""
+    outcomes = set(filter(None, cohort.outcome))
+    if not options.get("outcomes") and (alike := list(_nearly_alike(outcomes, slips=True))):
+        raise InputError(
+            f"the outcomes {alike[0]} nearly match; say whether they are one ending or two with "
+            f"{option('outcomes')}"
+        )
+    groups = {"streams": set(cohort.streams)}
     groups["known states"] = set().union(*cohort.known_states.values())
     groups |= {f"levels of {name!r}": set(texts) for name, texts in cohort.levels.items()}
     for name, values in cohort.covariates.items():
@@ -358,41 +409,8 @@ def _question(
                 f"set {option('categories')}"
             )
     for kind, names in groups.items():
-        if alike := list(_nearly_alike(names, slips=kind == "outcomes")):
+        if alike := list(_nearly_alike(names, slips=False)):
             note(f"kept apart {kind} whose names nearly match: {listing(alike)}")
-
-
-def _question_times(cohort: Cohort, roles: Roles, streams: Mapping[str, Measurements]) -> None:
-    """Measurements that were merged because a column was taken for the time, or left unused."""
-    table, column = roles.columns["time"]
-    if np.diff(cohort.offsets).max() == 1 and any(
-        len(np.unique(roles.episode[read.rows])) < len(read.rows) for read in streams.values()
-    ):
-        warn(
-            f"{column!r} is taken for the time of each measurement, but never varies within "
-            f"an episode; if it is the length of follow-up, name the time with {option('columns')}"
-        )
-    if "stream" not in roles.columns and len(table) >= 1.5 * cohort.n_observations:
-        unused = [name for name in roles.spare_columns(table) if name not in streams]
-        if unused and list(map(loose, streams)) in (["value"], ["numericvalue"], ["valuenum"]):
-            warn(
-                f"the values at one time are merged into one stream; if one of {listing(unused)} "
-                f"says what each measures, name it as the stream with {option('columns')}"
-            )
-
-
-def _unlike_a_stream(by_row: Floats, episode: Ints, values: Floats) -> str | None:
-    """`by_row` is in the table's order, and `values` in that of episode and time."""
-    within = np.diff(episode) == 0
-    before, after = values[:-1][within], values[1:][within]
-    counts_rows = (
-        len(by_row) >= 3 and (by_row == by_row.round()).all() and (by_row[1:] > by_row[:-1]).all()
-    )
-    if counts_rows or (len(after) >= 10 and (after > before).all()):
-        return "only rises with the row, as a row number or a clock does"
-    if len(after) and (after == before).all():
-        return "never varies within an episode, like a covariate or an outcome"
-    return None
 
 
 def _as_codes(values: Floats) -> list[int]:
@@ -405,11 +423,11 @@ def _as_codes(values: Floats) -> list[int]:
 
 
 def _nearly_alike(names: Iterable[str], slips: bool) -> Iterator[str]:
-    """Names that differ only in punctuation or, with `slips`, by one letter."""
+    """Names that differ only in punctuation or, with `slips`, by a letter before the last."""
     by_key = defaultdict(list)
     for name in sorted(names):
         key = re.sub(r"(?<!\d)\.|\.(?!\d)|[^\w.+<>=%-]", "", loose(name))
-        places = [k for k, c in enumerate(key) if c.isalpha()] if slips and len(key) > 3 else []
+        places = [k for k, c in enumerate(key[:-1]) if c.isalpha() and slips and len(key) > 3]
         for variant in {key, *(key[:k] + key[k + 1 :] for k in places)}:
             by_key[variant].append(name)
     for group in sorted({tuple(group) for group in by_key.values() if len(group) > 1}):

@@ -2,7 +2,7 @@
 
 A table is a data frame of Arrow columns. Its index holds each row's number in the source, under the
 name "line", "row" or "position"; a table joined from several files has the file as a first level.
-Its `attrs` hold the source's name and the separator, if it was delimited text.
+Its `attrs` hold the source's name, the separator of delimited text, and the types of categories.
 """
 
 import math
@@ -46,7 +46,9 @@ class Frames(NamedTuple):
     episodes: pd.DataFrame | None
     options: ReadOptions
     endings: Bools | None = None
-    """Rows that state an ending, and are observations only if they also hold a value."""
+    """In a panel, the rows that state an ending. Only those with a value are observations."""
+    gaps: Floats | None = None
+    """For start and stop rows, how long follow-up had been interrupted when each row started."""
 
 
 class NoColumn(InputError):
@@ -241,8 +243,8 @@ def _without_unit(table: pd.DataFrame, column: str, text: pa.Array) -> pa.Array:
     bare = text.filter(~marked).drop_null()
     if units[0].as_py() != "%" and len(bare):
         return text
-    if matches(bare, r"^0?[.,]\d*[1-9]").any():
-        warn(f"{name}: {column!r} may mix percentages with fractions; give it one form")
+    problem = f"which may be a fraction, while another row holds {example!r}; give both one form"
+    refuse_any(table, matches(text, r"^(0?[.,]\d*[1-9]\d*|1([.,]0*)?)$"), column, problem)
     note(f"{name}: read {example} and the like in {column!r} without the unit")
     return pc.replace_with_mask(text, marked, parts.field("number"))
 

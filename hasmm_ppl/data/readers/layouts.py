@@ -31,7 +31,6 @@ from hasmm_ppl.data.readers.cells import (
     refuse_any,
     require,
     taking_notes,
-    warn,
 )
 from hasmm_ppl.data.readers.opening import Source
 from hasmm_ppl.data.readers.roles import (
@@ -43,12 +42,13 @@ from hasmm_ppl.data.readers.roles import (
     outcome_by_row,
     with_roles,
 )
-from hasmm_ppl.data.readers.times import read_times
+from hasmm_ppl.data.readers.times import microseconds, read_times
 from hasmm_ppl.data.validity import first
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.options.reading import ReadOptions, unit_name
 
 _STARTS, _STOPS = ("start", "tstart"), ("stop", "tstop", "end")
+_ROUNDING = 1e-12
 
 
 def read_any(observations: Any, episodes: Any, options: ReadOptions) -> Cohort:
@@ -114,7 +114,7 @@ def from_start_stop(frames: Frames) -> Frames | None:
     A row's values are observed at its start. The first start is the entry, and the last stop the
     end. The rows are known by their columns' names or, if those are the user's, by their times.
     """
-    table, episodes, options, _ = frames
+    table, episodes, options, *_ = frames
     names = options.get("columns") or {}
     time, end = (find(table, column_name(role, options)) for role in ("time", "end_time"))
     event = find(table, names.get("outcome"), "outcome", "event", "status")
@@ -140,6 +140,7 @@ def from_start_stop(frames: Frames) -> Frames | None:
     # A long table repeats an interval for each stream.
     fresh = follows & ((begins != np.roll(begins, 1)) | (ends != np.roll(ends, 1)))
     gap = np.where(fresh, begins - np.roll(ends, 1), 0)
+    gap[np.abs(gap) < _ROUNDING * np.abs(begins)] = 0
     for wrong, column, problem in (
         (np.isnan(begins), start, "but every row needs its start"),
         (~(ends >= begins), stop, f"but a row must stop at or after its {start!r}"),
@@ -149,11 +150,6 @@ def from_start_stop(frames: Frames) -> Frames | None:
             return None
         refuse_any(table, wrong, column, problem)
     note(f"read start and stop rows: values are observed at {start!r}; the last {stop!r} ends")
-    if (row := first(gap > 0)) is not None:
-        warn(
-            f"{counted((gap > 0).sum(), 'row')} did not start at the stop before, such as "
-            f"{place(table, row)}; the episode is taken to be followed in between"
-        )
     if not (event or "outcome" in names or find(episodes, "outcome")):
         require(table, "event", f"name it as the outcome, or unset that, with {option('columns')}")
 
@@ -167,7 +163,8 @@ def from_start_stop(frames: Frames) -> Frames | None:
         final = ends == ends[last][np.cumsum(~follows) - 1]
         options = _checked_events(table, event, episode, final, options)
         columns[event], roles["outcome"] = table[event].where(last), names.get("outcome") or event
-    return Frames(table.assign(**columns), episodes, with_roles(options, **roles))
+    gaps = gap / microseconds(options) if times["time"].dated else gap
+    return Frames(table.assign(**columns), episodes, with_roles(options, **roles), gaps=gaps)
 
 
 def _varies(episode: Ints, cells: Any) -> bool:
@@ -208,7 +205,7 @@ def from_panel(frames: Frames) -> Frames | None:
     A table is one if its outcome is also the known state or a stream, and there is no end_time;
     or if its end_time is the time itself.
     """
-    table, episodes, options, _ = frames
+    table, episodes, options, *_ = frames
     time, state, known, end, after = (
         find(table, column_name(role, options))
         for role in ("time", "outcome", "known_state", "end_time", "ended_after")
@@ -234,6 +231,13 @@ def from_panel(frames: Frames) -> Frames | None:
             f"the later rows, or name a column of end times with {option('columns')}"
         )
         raise refusal(table, row, state, problem)
+    if shared:
+        problem = (
+            "so the episode may or may not have ended, and the likelihood cannot sum over both; "
+            "leave the row out, which censors the episode at the row before"
+        )
+        perhaps = _named_endings(table, state, options, in_sets=True) & ~ends
+        refuse_any(table, perhaps & _is_latest(times, episode), state, problem)
     note(f"read a panel, in which {state!r} ends {counted(ends.sum(), 'episode')}")
 
     roles = {"end_time": f"{time} at the end", "outcome": state + " at the end" * shared}
@@ -253,8 +257,10 @@ def from_panel(frames: Frames) -> Frames | None:
     return Frames(table.assign(**columns), episodes, with_roles(options, **roles), ends)
 
 
-def _named_endings(table: pd.DataFrame, column: str, options: ReadOptions) -> Bools:
-    """Among states or grades, the rows whose code `outcomes` lists."""
+def _named_endings(
+    table: pd.DataFrame, column: str, options: ReadOptions, in_sets: bool = False
+) -> Bools:
+    """Among states or grades, the rows whose code `outcomes` lists, or that have one in a set."""
     if not (outcomes := options.get("outcomes")):
         raise InputError(
             f"{name_of(table)}: {column!r} holds both states and endings; say which codes are "
@@ -262,7 +268,8 @@ def _named_endings(table: pd.DataFrame, column: str, options: ReadOptions) -> Bo
         )
     codes, cells = coded(table, column)
     listed = {code_key(code) for code in (*outcomes, *filter(None, outcomes.values()))}
-    return np.array([*(code_key(cell) in listed for cell in cells), False])[codes]
+    parts = [cell.split("|") if in_sets else [cell] for cell in cells]
+    return np.array([*(bool(listed & set(map(code_key, part))) for part in parts), False])[codes]
 
 
 def _is_latest(times: Floats, episode: Ints) -> Bools:

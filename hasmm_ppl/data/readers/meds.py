@@ -58,7 +58,7 @@ class _Columns(NamedTuple):
 
 def from_events(frames: Frames) -> Frames | None:
     """A table of `episodes` chooses the subjects. Its starts and ends overrule the events."""
-    table, listed, options, _ = frames
+    table, listed, options, *_ = frames
     columns = by_header(table.columns, options)
     if not (columns := columns or (_by_codes(table, options) if listed is None else None)):
         return None
@@ -86,8 +86,13 @@ def from_events(frames: Frames) -> Frames | None:
         note(f"read only the subjects that are in {name_of(listed)}")
     if find(listed, column_name("start_time", options), column_name("end_time", options)):
         episodes, spans = listed, _listed_spans(listed, subjects, (table, columns.time), options)
-        if _under(events, [DEATH]).any() and not find(listed, column_name("end_time", options)):
-            warn(f"{DEATH} is not read: give {name_of(listed)} an end_time and an outcome")
+        ends = find(listed, column_name("end_time", options))
+        is_unset = (options.get("columns") or {}).get("end_time", "") is None
+        if _under(events, [DEATH]).any() and not (ends or is_unset):
+            raise InputError(
+                f"{DEATH} would not be read; give {name_of(listed)} an end_time and an outcome, or "
+                f"censor every episode by unsetting end_time with {option('columns')}"
+            )
     else:
         markers = marker_codes(options)
         episodes, spans = _admissions(table, columns, ids, events, measured, options)
@@ -308,7 +313,7 @@ def _admissions(
     if unseen := [key for key in options.get("outcomes") or () if not _under(events, [key]).any()]:
         note(f"no event has these codes of {option('outcomes')}: {listing(unseen)}")
     if (_under(events, [DEATH]) & ~_under(events, list(endings))).any():
-        warn(f"{DEATH} does not end an episode, since {option('outcomes')} does not name it")
+        raise InputError(f"say with {option('outcomes')} whether {DEATH} is an ending or censored")
     times, outcome = cells_of(table, columns.time), plain_array(closing.outcome.fillna("").tolist())
     described = {"start_time": times.take(start), "end_time": times.take(end), "outcome": outcome}
     spans = {"start": events.time[start].to_numpy(), "end": events.time[end].to_numpy()}

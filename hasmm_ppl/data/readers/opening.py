@@ -23,7 +23,7 @@ from pandas.api.types import infer_dtype
 
 from hasmm_ppl._names import listing
 from hasmm_ppl._progress import tracked
-from hasmm_ppl.data.readers.cells import note, plain_array, taking_notes
+from hasmm_ppl.data.readers.cells import NoColumn, note, plain_array, taking_notes
 from hasmm_ppl.data.readers.spreadsheets import (
     Header,
     is_header,
@@ -115,7 +115,7 @@ class Source:
             return parquet_table(self.name, {part: self.files[part] for part in parts})
         if len(self.files) != 1:
             members = listing(member.removeprefix(f"{self.name}/") for member in self.files)
-            raise InputError(f"{self.name} must hold one table, but holds {members or 'no files'}")
+            raise NoColumn(f"{self.name} must hold one table, but holds {members or 'no files'}")
         [raw], encoding = self.files.values(), options.get("encoding")
         if raw.startswith(b"\xd0\xcf\x11\xe0"):
             advice = "save it as .xlsx or CSV"
@@ -250,7 +250,14 @@ def joined_table(
 
 def _arrow_table(name: str, table: pa.Table, index: pd.Index) -> pd.DataFrame:
     names = [column.strip() for column in table.column_names]
-    return tidy_table(name, names, list(map(plain_array, table.columns)), index)
+    tidy = tidy_table(name, names, list(map(plain_array, table.columns)), index)
+    # An unordered dictionary lists its values as they happened to come.
+    tidy.attrs["categories"] = {
+        key: column.to_pandas().dtype
+        for key, column in zip(names, table.columns, strict=True)
+        if pa.types.is_dictionary(column.type) and column.type.ordered
+    }
+    return tidy
 
 
 def _frame_table(name: str, frame: Any) -> pd.DataFrame:
@@ -266,13 +273,18 @@ def _frame_table(name: str, frame: Any) -> pd.DataFrame:
         frame = frame.reset_index(levels) if levels else frame
         names = [str(key).strip() for key in frame.columns.tolist()]
         columns = [_series_array(series) for _, series in frame.items()]
-        return tidy_table(name, names, columns, pd.RangeIndex(len(frame), name="position"))
+        table = tidy_table(name, names, columns, pd.RangeIndex(len(frame), name="position"))
+        kinds = zip(names, frame.dtypes, strict=True)
+        table.attrs["categories"] = {k: t for k, t in kinds if isinstance(t, pd.CategoricalDtype)}
+        return table
     if hasattr(frame, "__arrow_c_stream__") and hasattr(frame, "columns"):
         return _arrow_table(name, pa.table(frame), pd.RangeIndex(len(frame), name="position"))
     raise InputError(f"{name} must be a data frame or a path, not {type(frame).__name__}")
 
 
 def _series_array(series: pd.Series) -> pa.Array:
+    if isinstance(getattr(series.dtype, "categories", None), pd.IntervalIndex):  # From pd.cut.
+        series = series.cat.rename_categories(str)
     # Arrow would give dates of mixed zones one zone, and take naive ones among them for UTC.
     if series.dtype != object or infer_dtype(series) not in ("datetime", "mixed", "timedelta"):
         try:

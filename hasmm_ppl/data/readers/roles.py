@@ -28,7 +28,7 @@ from hasmm_ppl.data.readers.cells import (
     refusal,
     refuse_any,
     require,
-    warn,
+    settings_for,
 )
 from hasmm_ppl.data.readers.times import Column
 from hasmm_ppl.data.validity import first
@@ -43,7 +43,12 @@ from hasmm_ppl.options.reading import (
 
 _NO_AND_YES = ({"false", "true"}, {"f", "t"}, {"no", "yes"}, {"n", "y"})
 _LIKE_A_NUMBER = r"[<>=≤≥+\u2212-]*[\d.,' e+-]*\d(\.| ?%)?"
-_LIKE_CENSORING = r"(?i)alive|cens|lost|withdr|ongoing|unknown|still|in.?care|no.?event"
+# Both are matched against an outcome's `code_key`.
+_CENSORING = r"0|cens|(right|admin.*)?censor(ed|ing)?|ltfu?|lfu|los[ts]tofollowup|noevent|eventfree"
+_PERHAPS_CENSORING = (
+    r"alive|living|surviv|cens|lost|ltf|followup|withdr[ae]w|drop(ped)?out|emigrat|ongoing|pending"
+    r"|unknown|missing|^still(?!b)|incare|noevent|study|^(c|no|none|false|active|notdead)$"
+)
 
 
 def mapped(role: str, options: ReadOptions) -> str | None:
@@ -197,7 +202,7 @@ def outcome_by_row(table: pd.DataFrame, column: str, options: ReadOptions) -> La
     blanks = blanks_of(table, ["censored", "none"] if is_from_file(table) else ["censored"])
     names = [None if cell.lower() in blanks else cell for cell in cells]
     if not (outcomes := options.get("outcomes")):
-        return np.array([*_unexplained(column, names), None], object)[codes]
+        return np.array([*_unexplained(table, column, names), None], object)[codes]
     listed = {code_key(code): outcome_name(name) for code, name in outcomes.items()}
     meanings = {code_key(name): name for name in outcomes.values() if name} | listed
     for k, cell in enumerate(cells):
@@ -207,24 +212,28 @@ def outcome_by_row(table: pd.DataFrame, column: str, options: ReadOptions) -> La
     return np.array([*(meanings.get(code_key(cell)) for cell in cells), None], object)[codes]
 
 
-def _unexplained(column: str, names: list[str | None]) -> list[str | None]:
-    """A no beside a yes is censoring. Other codes stay endings, and the doubtful are questioned."""
-    words = {name.lower() for name in names if name}
-    if any(words <= pair for pair in _NO_AND_YES) and (no := min(words, default="z"))[0] in "fn":
-        note(
-            f"{column!r} says whether an event was seen, so {no!r} is read as censored; to name "
-            f"the event, or make both endings, set {option('outcomes')}"
-        )
-        return [name if name and name.lower() != no else None for name in names]
-    doubtful = [
-        n for n in names if n and (as_number(n) is not None or re.search(_LIKE_CENSORING, n))
-    ]
+def _unexplained(table: pd.DataFrame, column: str, names: list[str | None]) -> list[str | None]:
+    """Codes that by convention mean censoring become None, and those that might are refused."""
+    keys = {name: code_key(name) for name in names if name}
+    censored = {name for name, key in keys.items() if re.fullmatch(_CENSORING, key)}
+    if any({name.lower() for name in keys} <= pair for pair in _NO_AND_YES):
+        censored = {name for name in keys if name[0] in "fFnN"}
+    endings = {name: key for name, key in keys.items() if name not in censored}
+    doubtful = [name for name, key in endings.items() if re.search(_PERHAPS_CENSORING, key)]
+    if "0" in keys.values():  # Causes count from 1, while the likes of 9 and -1 are often missing.
+        numeric = [name for name, key in endings.items() if as_number(key) is not None]
+        doubtful += [name for name in numeric if not re.fullmatch("[1-8]", keys[name])]
+    elif len(set(endings.values())) > 1:  # In R's survival, 1 beside 2 is censored.
+        doubtful += [name for name, key in endings.items() if as_number(key) is not None]
+        doubtful += [name for name, key in endings.items() if key == "a" and "d" in keys.values()]
     if doubtful:
-        warn(
-            f"each of the outcome codes {listing(sorted(doubtful))} is taken for an ending; "
-            f"to name them, or mark one as censored, set {option('outcomes')}"
+        raise InputError(
+            f"{name_of(table)}: in {column!r}, the outcome {listing(sorted(doubtful))} could be an "
+            f"ending or could mean censored; say what each code means with {option('outcomes')}"
         )
-    return names
+    if censored:
+        note(f"in {column!r}, {listing(sorted(censored))} is read as censored")
+    return [None if name in censored else name for name in names]
 
 
 def outcome_name(name: Any) -> str | None:
@@ -255,11 +264,37 @@ def read_covariates(roles: Roles, options: ReadOptions) -> dict[str, Labels]:
     return covariates
 
 
+def read_categories(
+    roles: Roles, covariates: dict[str, Labels], options: ReadOptions
+) -> dict[str, tuple[str, ...]]:
+    """The order of a covariate's levels, where `levels` or the column's own type gives one."""
+    categories = {}
+    for name, values in covariates.items():
+        table = roles.episodes if find(roles.episodes, name) else roles.observations
+        if order := _declared_levels(table, name, options):
+            rank = {key: k for k, key in enumerate(map(code_key, order))}
+            levels = sorted(set(filter(None, values)))
+            levels.sort(key=lambda level: rank.get(code_key(level), len(order)))
+            named = settings_for(name, options.get("levels"))
+            if named and code_key(order[0]) not in map(code_key, levels):
+                problem = f"{order[0]!r} first for {name!r}, which has only {listing(levels)}"
+                raise InputError(f"{option('levels')} puts {problem}")
+            categories[name] = tuple(levels)
+    return categories
+
+
+def _declared_levels(table: pd.DataFrame, name: str, options: ReadOptions) -> list[Any]:
+    named = [level for levels in settings_for(name, options.get("levels")) for level in levels]
+    kind = table.attrs.get("categories", {}).get(find(table, name))
+    return named or ([] if kind is None else list(kind.categories))
+
+
 def _numeric_covariate(
     table: pd.DataFrame, column: str, name: str, asked: bool, options: ReadOptions
 ) -> Labels | None:
     """A covariate's numbers, or None if it is categorical."""
-    if loose(name) in map(loose, options.get("categories") or ()):
+    declared = _declared_levels(table, name, options)
+    if declared or loose(name) in map(loose, options.get("categories") or ()):
         return None
     text, from_file = is_text(cells_of(table, column)), is_from_file(table)
     cells = coded(table, column, blanks_of(table, missing_codes(name, options)))[1] if text else []

@@ -1,7 +1,9 @@
 """A MEDS data set in Parquet: its splits, and those of its events that a cohort needs."""
 
+import json
 from collections.abc import Sequence
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,6 @@ from hasmm_ppl.data.readers.cells import (
     matches,
     note,
     plain_array,
-    warn,
 )
 from hasmm_ppl.data.readers.meds import (
     BIRTH,
@@ -39,7 +40,8 @@ from hasmm_ppl.data.readers.opening import (
     parquet_parts,
     parquet_table,
 )
-from hasmm_ppl.data.readers.roles import identify
+from hasmm_ppl.data.readers.roles import column_name, identify
+from hasmm_ppl.data.readers.streams import UNITS
 from hasmm_ppl.data.validity import check_size
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.options.reading import ReadOptions, named_covariates
@@ -81,14 +83,20 @@ def read_data_set(
         subjects = listed if subjects is None else subjects & listed
 
     sieve, tables, rows, size = _Sieve(subjects, options), [], [], 0
+    unit, modifiers = column_name("unit", options), _code_modifiers(members)
     for member in chosen:
+        units = [c for c in headers[member] if match(c, dict.fromkeys([unit, *UNITS, *modifiers]))]
         wanted, before = [*shards[member], match("text_value", headers[member])], 0
         with open_parquet(member, members[member]) as file:
             present = [column for column in wanted if column in headers[member]]
-            for batch in file.iter_batches(_BATCH, columns=present, use_threads=False):
+            for batch in file.iter_batches(_BATCH, columns=present + units, use_threads=False):
                 arrays = [batch[c] if c in present else pa.nulls(len(batch)) for c in wanted]
                 kept, arrays = sieve(shards[member].value, *map(plain_array, arrays))
-                tables.append(pa.table(arrays, [*shards[chosen[0]], "text_value"]))
+                parts = [plain_array(batch[c].take(kept)).cast(pa.string()) for c in units]
+                joined = pc.binary_join_element_wise(
+                    pa.nulls(len(kept), pa.string()), *parts, " ", null_handling="replace"
+                )
+                tables.append(pa.table([*arrays, joined], [*shards[chosen[0]], "text_value", unit]))
                 rows.append((member, before + 1 + kept))
                 before, size = before + len(batch), size + len(kept)
                 check_size(size, len(wanted))
@@ -96,6 +104,20 @@ def read_data_set(
         raise InputError(f"{name} has no events" + " of these subjects" * (subjects is not None))
     with parquet_failures(name):
         return joined_table(name, tables, rows, "row")
+
+
+def _code_modifiers(members: Members) -> list[str]:
+    """The columns that, as a unit does, change what a code's values mean."""
+    for member, content in members.items():
+        if member.endswith("metadata/dataset.json"):
+            try:
+                metadata = json.loads(
+                    content.read_bytes() if isinstance(content, Path) else content
+                )
+                return list(map(str, metadata.get("code_modifier_columns") or ()))
+            except (OSError, ValueError, AttributeError, TypeError) as error:
+                raise InputError(f"{member} is not readable as MEDS metadata: {error}") from None
+    return []
 
 
 def _choose_splits(
@@ -117,7 +139,9 @@ def _choose_splits(
     present = sorted(set(filter(None, split_of.values())))
     if not asked:
         if len(present) > 1:
-            warn(f"pooled the splits {listing(present)}; to read one, set {option('split')}")
+            raise InputError(
+                f"{name} has the splits {listing(present)}; name one or more with {option('split')}"
+            )
         return shards, None
     wanted = [match(split, present) for split in asked]
     if None in wanted:

@@ -195,6 +195,10 @@ def _parse_ragged(name: str, text: str, separator: str, width: int, line: int) -
     if short := [number for number, cells in rows.items() if len(cells) < width]:
         if separator == " " or (short == [line - 1] and not text.endswith("\n")):
             raise InputError(f"{name}, line {short[0]}: cells are lacking; is the row cut short?")
+        # A file that spells out empty last cells has no reason to shorten two rows by so much.
+        halves = [n for n in short if n + 1 in rows and len(rows[n] + rows[n + 1]) <= width + 1]
+        if halves and not all(cells[-1] for cells in rows.values()):
+            raise InputError(f"{name}, line {halves[0]}: cells are lacking; is a row split in two?")
         note(
             f"{name}: read the cells lacking at the end of {counted(len(short), 'row')} as "
             f"missing, first on line {short[0]}"

@@ -1,5 +1,7 @@
 """The measurements of each stream, from a wide table or a long one."""
 
+import re
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +35,12 @@ from hasmm_ppl.data.readers.roles import Roles
 from hasmm_ppl.data.readers.times import Column
 from hasmm_ppl.data.validity import check_size, first
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.options.reading import STATE_SEEN, ReadOptions, named_covariates
+from hasmm_ppl.options.reading import STATE_SEEN, IfPresent, ReadOptions, named_covariates
+
+UNITS = ("unit", "units", "uom", "valueuom")
+_VALUES = ("value", "numericvalue", "valuenum", "result")
+_LONG_RISE = 10
+"""So many rises in a row are no accident."""
 
 
 class Measurements(NamedTuple):
@@ -48,23 +55,20 @@ class Measurements(NamedTuple):
         return repr(self.levels[int(value)]) if self.levels else f"{value:g}"
 
 
-def read_streams(roles: Roles, options: ReadOptions) -> tuple[dict[str, Measurements], Bools]:
+def read_streams(
+    roles: Roles, time: Floats, options: ReadOptions
+) -> tuple[dict[str, Measurements], Bools]:
     """Each stream's measurements, and which rows are about these streams at all."""
     table = roles.observations
-    if "stream" in roles.columns and "value" in roles.columns:
+    if is_long := "stream" in roles.columns and "value" in roles.columns:
         column, rows_of = roles.columns["value"][1], _long_rows(roles, options)
         only_values = table[[column]]
         sources = {name: (only_values.iloc[rows], column) for name, rows in rows_of.items()}
-        _check_units(table, rows_of)
     else:
         sources = _wide_columns(roles, options)
         rows_of = dict.fromkeys(sources, np.arange(len(table)))
-    for setting, names in (
-        ("plausible", options.get("plausible")),
-        ("levels", options.get("levels")),
-    ):
-        if unknown := [name for name in names or () if match(name, sources) is None]:
-            raise InputError(f"{setting} names {unknown[0]!r}; the streams are {listing(sources)}")
+    if unknown := [name for name in options.get("plausible") or () if not match(name, sources)]:
+        raise InputError(f"plausible names {unknown[0]!r}; the streams are {listing(sources)}")
     advice = (
         f"; declare it with {option('missing')}, read the stream as text with {option('levels')}, "
         f"or choose others with {option('streams')}"
@@ -82,7 +86,42 @@ def read_streams(roles: Roles, options: ReadOptions) -> tuple[dict[str, Measurem
         seen = ~np.isnan(values)
         streams[name] = Measurements(rows_of[name][seen], values[seen], levels)
         used[rows_of[name]] = True
+    if not is_long and options.get("streams") is None:
+        left_out = _not_streams(roles, time, streams, options)
+        streams = {name: read for name, read in streams.items() if name not in left_out}
+        if not streams and "known_state" in roles.columns:
+            return read_streams(roles, time, options | {"streams": []})
+        if not streams:
+            raise InputError(f"{name_of(table)} has no stream: {next(iter(left_out.values()))}")
+    _check_units(table, streams, is_long, options)
     return streams, used
+
+
+def _not_streams(
+    roles: Roles, time: Floats, streams: dict[str, Measurements], options: ReadOptions
+) -> dict[str, str]:
+    """Columns that are no measurements, with the reason. As streams they can leak the outcome."""
+    named = [*(options.get("levels") or ()), *(options.get("plausible") or ())]
+    order, left_out = np.lexsort((time, roles.episode)), {}
+    for name, read in streams.items():
+        column = np.full(len(time), np.nan)
+        column[read.rows] = read.values
+        rows = order[~np.isnan(column[order])]
+        values, episode = column[rows], roles.episode[rows]
+        within = (np.diff(episode) == 0) & (np.diff(time[rows]) > 0)
+        before, after = values[:-1][within], values[1:][within]
+        is_repeated = len(np.unique(episode[1:][within])) > 1
+        counts_rows = (read.values == read.values.round()) & (read.values > np.roll(read.values, 1))
+        if is_repeated and (after == before).all() and (values != values[0]).any():
+            reason = "never varies within an episode, like a covariate or an outcome"
+        elif any(len(up) >= _LONG_RISE and up.all() for up in (after > before, counts_rows[1:])):
+            reason = "only rises, like a row number or a clock"
+        else:
+            continue
+        if not match(name, named):
+            left_out[name] = f"{name!r} {reason}; to read it, name it with {option('streams')}"
+            note(f"left out a column: {left_out[name]}")
+    return left_out
 
 
 def _wide_columns(roles: Roles, options: ReadOptions) -> dict[str, Column]:
@@ -92,6 +131,13 @@ def _wide_columns(roles: Roles, options: ReadOptions) -> dict[str, Column]:
     spare = [name for name in roles.spare_columns(table) if loose(name) not in covariates]
     if chosen is None:
         words = [name for name in spare if name not in with_levels and _is_words(table, name, [])]
+        keys = [name for name in spare if name in words or re.search("(id|code)$", loose(name))]
+        value = next((name for name in spare if loose(name) in _VALUES), None)
+        if value and (keys := [name for name in keys if name != value]):
+            raise InputError(
+                f"{name_of(table)}: if one of {listing(keys)} says what each {value!r} measures, "
+                f"name it as the stream with {option('columns')}; otherwise set {option('streams')}"
+            )
         if words and (len(words) < len(spare) or "known_state" in roles.columns):
             note(
                 f"{name_of(table)}: left out columns that hold no numbers: {listing(words)}; to "
@@ -150,14 +196,26 @@ def _long_rows(roles: Roles, options: ReadOptions) -> dict[str, Ints]:
     return dict(zip(chosen, groups[1:], strict=True))
 
 
-def _check_units(table: pd.DataFrame, rows_of: dict[str, Ints]) -> None:
-    """A long table often states each value's unit, and one stream in two units would mislead."""
-    for column in filter(None, (find(table, name) for name in ("unit", "units", "valueuom"))):
-        codes, units = coded(table, column, MISSING_LABELS)
-        for stream, rows in rows_of.items():
-            used = {loose(units[code]): units[code] for code in np.unique(codes[rows]) if code >= 0}
+def _check_units(
+    table: pd.DataFrame, streams: dict[str, Measurements], is_long: bool, options: ReadOptions
+) -> None:
+    """Refuse a stream in two units. A wide table states them in a column such as temp_unit."""
+    if (named := (options.get("columns") or {}).get("unit", "")) is None:
+        return
+    if named and not isinstance(named, IfPresent):
+        require(table, named)
+    units_in = cache(lambda column: coded(table, column, MISSING_LABELS))
+    for stream, read in streams.items():
+        usual = UNITS if is_long or loose(stream) in _VALUES else [f"{stream} {u}" for u in UNITS]
+        if column := find(table, named, *usual):
+            codes, units = units_in(column)
+            used = {loose(units[k]): units[k] for k in np.unique(codes[read.rows]) if k >= 0}
             if len(used) > 1:
-                note(f"{stream}: the values mix the units {listing(used.values())}")
+                raise InputError(
+                    f"{name_of(table)}: the values of {stream!r} mix the units "
+                    f"{listing(used.values())}; convert them, or give each unit its own stream. If "
+                    f"they are one unit, unset the role unit with {option('columns')}"
+                )
 
 
 def _is_words(table: pd.DataFrame, column: str, missing: list[object]) -> bool:
