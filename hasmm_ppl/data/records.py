@@ -105,6 +105,8 @@ def bind(model: HASMM, cohort: Cohort, *, outcomes: bool = True) -> Records:
             f"expected a HASMM and a Cohort, not {type(model).__name__} and {type(cohort).__name__}"
         )
     _check_units(model.time_unit, cohort.time_unit)
+    if outcomes:
+        _check_last_states(model, cohort)
     terms = _covariate_terms(model, cohort)
     ended_after = np.fmin(cohort.ended_after, cohort.end_time)
     values = np.empty((cohort.n_observations, len(model.streams)))
@@ -230,6 +232,20 @@ def _permitted_states(model: HASMM, cohort: Cohort) -> Bools:
             )
         permitted[row] = [state in names for state in model.states]
     return permitted & model.timed
+
+
+def _check_last_states(model: HASMM, cohort: Cohort) -> None:
+    """Censoring says that an episode had not ended, so its last state cannot leave that open."""
+    instant = [state for state, timed in zip(model.states, model.timed, strict=True) if not timed]
+    episode = cohort.episode_of_observation
+    for row in np.flatnonzero(cohort.times == cohort.end_time[episode]).tolist():
+        endings = [name for name in cohort.known_states.get(row, ()) if match(name, instant)]
+        if endings and cohort.outcome[episode[row]] is None:
+            raise InputError(
+                f"{_place(cohort, row)}: the last known state may be the ending {min(endings)!r}, "
+                "and the likelihood cannot sum over having ended or not; censor the episode at "
+                "the row before"
+            )
 
 
 def _outcome_states(model: HASMM, cohort: Cohort) -> Ints:

@@ -187,6 +187,8 @@ def named_scores(scores: Any) -> dict[str, Any]:
     labels = [name for role in _ROLES if (name := match(role, table.columns))]
     table = table.set_index(labels) if labels else table
     risk = match("risk", table.columns)
+    if "horizon" in table and table["horizon"].nunique() == 1:  # As `hasmm score` writes it.
+        table.attrs["horizon"] = float(table["horizon"].max())
     return {"risk": table[risk]} if risk else dict(table.items())
 
 

@@ -20,7 +20,7 @@ from hasmm_ppl._types import Bools, Floats, Ints, Seed
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.paths import Paths
 from hasmm_ppl.data.records import as_data, model_value
-from hasmm_ppl.data.validity import check_size
+from hasmm_ppl.data.validity import MAX_CELLS, check_size
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.parameters import chain_at, silence_rates, values_of
@@ -164,6 +164,8 @@ def simulate(
             "as covariates; leave it out, or make the sampling uninformative"
         )
     columns, outside = _covariate_columns(model, {} if covariates is None else covariates, count)
+    if count >= 1000 and visits is None:
+        _check_expected_size(model, columns, np.column_stack([entry, censor, until]))
 
     plans = iter(() if visits is None else visits)
     sojourns, times, values, end_time, outcome = [], [], [], [], []
@@ -212,6 +214,22 @@ def simulate(
         sojourns, episodes=cohort.episodes, states=model.states, end_time=end_time
     )
     return Simulation(cohort, paths)
+
+
+def _check_expected_size(model: HASMM, columns: Mapping[str, np.ndarray], limits: Floats) -> None:
+    """Refuse at once a cohort that is far too large, judging by the paths of 50 episodes."""
+    rng, rows = generator(0), []
+    for e in rng.integers(len(limits), size=50):
+        terms = model.encode({name: column[e] for name, column in columns.items()})
+        p, follow_up = model.parameters.at(terms, model.allowed), FollowUp(*limits[e])
+        state, duration, _ = draw_path(model, p, follow_up, rng)
+        edges = np.minimum(np.append(0, duration.cumsum()).clip(follow_up.entry), follow_up.until)
+        rows.append(np.diff(edges) @ silence_rates(p)[state])
+    if (size := len(limits) * np.mean(rows)) * len(model.streams) > 2 * MAX_CELLS:
+        raise InputError(
+            f"{len(limits):,} episodes would hold about {size:.1e} observations, over the limit of "
+            f"{MAX_CELLS:,} values; simulate fewer, or lower the rate"
+        )
 
 
 def _with_sampling(model: HASMM, rate: float | None, observed: Any) -> HASMM:

@@ -238,7 +238,10 @@ def _covariates(
     cohort: Cohort, names: Iterable[str], varying: list[str], transforms: dict[str, Transform]
 ) -> tuple[Covariate, ...]:
     wanted = [_spelled(name, cohort.covariates, "covariates") for name in names]
-    learned = [Covariate.learn(name, cohort.covariates[name].tolist()) for name in wanted]
+    learned = [
+        Covariate.learn(name, cohort.covariates[name].tolist(), cohort.categories.get(name, ()))
+        for name in wanted
+    ]
     for name in varying:
         values = transforms.get(name, Transform()).apply(cohort.numbers_of(name))
         present = values[np.isfinite(values)]
