@@ -18,7 +18,7 @@ from hasmm_ppl.model.unconstrained import Unconstrained
 from tests.cli.running import hasmm
 from tests.examples import random_model, with_feature
 from tests.html_reading import Parsed
-from validation.features import CHANCES, FEATURES
+from validation.features import FEATURES, PROBABILITIES
 
 pytestmark = pytest.mark.slow
 each_feature = pytest.mark.parametrize("name", FEATURES)
@@ -33,7 +33,7 @@ def with_many(name, episodes=4):
     model = base.replace(
         blocks=[(GaussianProcess((0,), "matern12"), Categorical((1,), levels), Count((2,), True))]
         * 4,
-        parameters=base.parameters.replace(probabilities=np.stack([CHANCES] * 3, axis=1)),
+        parameters=base.parameters.replace(probabilities=np.stack([PROBABILITIES] * 3, axis=1)),
         mean_count=[[0.5], [1], [3], [5]],
         dispersion=4,
     )

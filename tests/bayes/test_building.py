@@ -70,6 +70,7 @@ def test_the_samplers_density_is_the_pymc_models(everything):
 
 
 @pytest.mark.parametrize("given_paths", [False, True])
+@pytest.mark.slow
 def test_gradients_match_differences(everything, given_paths):
     *_, density, x = everything
     rng = np.random.default_rng(1)
@@ -116,6 +117,7 @@ def test_weighted_paths_estimate_the_density_with_delayed_entry(truth, cohort, k
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(len(ratios)) < 0.2
 
 
+@pytest.mark.slow
 def test_a_markov_model_needs_no_mesh_and_has_the_same_density(truth, cohort, monkeypatch):
     start = truth.replace(kernels=("white",) * 3)
     fast, x = at_start(bayes.build_model(cohort, start=start, markov=True))

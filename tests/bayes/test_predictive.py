@@ -9,6 +9,8 @@ import hasmm_ppl as hp
 from hasmm_ppl import bayes
 from hasmm_ppl.bayes.predictive import _impute_limits
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def wards(truth):

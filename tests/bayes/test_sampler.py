@@ -175,8 +175,7 @@ def test_a_poor_laplace_approximation_is_reported(truth, cohort):
 def test_stored_log_likelihoods_are_those_of_the_stored_models(tree, truth, cohort):
     last, model = tree["posterior"].isel(chain=1, draw=-1), bayes.posterior_models(tree)[-1]
     expected = model_at(truth, last["pace"].item(), last["level"].item())
-    for found, wanted in zip(model.parameters, expected.parameters, strict=True):
-        np.testing.assert_allclose(found, wanted)
+    np.testing.assert_allclose(model.parameters.flatten(), expected.parameters.flatten())
     stored = tree["log_likelihood"]["episodes"][1, -1]
     np.testing.assert_allclose(stored, hp.log_likelihood(expected, cohort), atol=5e-3)
 

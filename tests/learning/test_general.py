@@ -137,7 +137,7 @@ def test_bad_requests_are_refused(given, message):
 
 
 @pytest.mark.parametrize(
-    "case", ["weibull", pytest.param("lognormal", marks=pytest.mark.slow), "plain"]
+    "case", ["plain", *(pytest.param(k, marks=pytest.mark.slow) for k in ("weibull", "lognormal"))]
 )
 def test_fits_agree_with_r(case, real_data):
     study = runpy.run_path(str(ROOT / "inference" / "cav_against_msm.py"))

@@ -26,6 +26,7 @@ def test_the_weights_see_the_path_and_not_the_observations():
     assert mcem.path_log_prior(model, bind(model, cohort), paths) == pytest.approx(np.log(right))
 
 
+@pytest.mark.slow
 def test_fit_ends_at_a_maximum_on_the_first_paths_under_the_papers_weights():
     cohort = hp.simulate(MODEL, 20, seed=1).cohort
     start = MODEL.replace(mean=MODEL.parameters.mean + 0.3)

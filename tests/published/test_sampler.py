@@ -141,6 +141,7 @@ def test_extensions_and_a_state_that_can_only_begin_an_episode():
     assert paths.to_frame().equals(again.to_frame())
 
 
+@pytest.mark.slow
 def test_known_states_never_leave_the_sampler_without_a_transition():
     model, cohort = load_case("duration-dependent")
     names = [model.states[i] for i in (1, 2, 1, 2, 0)]
