@@ -123,11 +123,12 @@ class Search:
     def _split_and_merge(self, guess: Problem, agreed: bool) -> None:
         """Try the moves in turn from the best maximum, until a whole round of them has failed.
 
-        If the starts agreed and runs are costly, the first failure ends the search.
+        If the starts agreed and runs are costly, the first failure ends the search. With more than
+        two transient states agreement says little, since all starts can miss the same state.
         """
         assert self._best is not None
         moves, failures = moves_from(guess.space.base, self._best.observations), 0
-        thorough = guess.markov or not agreed
+        thorough = guess.markov or not agreed or np.sum(~guess.space.base.absorbing) > 2
         budget = _MARKOV_MOVES_PER_RESTART if guess.markov else _MOVES_PER_RESTART
         for move in itertools.islice(itertools.cycle(moves), self._restarts * budget):
             model, before, observations, _ = self._best
