@@ -9,6 +9,8 @@ import hasmm_ppl as hp
 from hasmm_ppl import bayes
 from hasmm_ppl.bayes.replicates import _limits
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def wards(truth):
