@@ -148,7 +148,6 @@ def from_2012(source: Source, options: ReadOptions, sets: str | None = None) -> 
         missing[key] = missing.get(key, []) + codes
     options = options | {"streams": streams, "missing": missing, "time_format": "elapsed"}
     options.setdefault("repeats", "mean")
-    options.setdefault("outcomes", {name: name for name in ("died", "survived")})
     if "ICUType" in episodes and match("ICUType", options.get("covariates", episodes) or ()):
         options["categories"] = [*(options.get("categories") or ()), "ICUType"]
     return Frames(table[series], _episodes(source.name, episodes), options)

@@ -46,7 +46,7 @@ _LIKE_A_NUMBER = r"[<>=≤≥+\u2212-]*[\d.,' e+-]*\d(\.| ?%)?"
 # Both are matched against an outcome's `code_key`.
 _CENSORING = r"0|cens|(right|admin.*)?censor(ed|ing)?|ltfu?|lfu|los[ts]tofollowup|noevent|eventfree"
 _PERHAPS_CENSORING = (
-    r"alive|living|surviv|cens|lost|ltf|followup|withdr[ae]w|drop(ped)?out|emigrat|ongoing|pending"
+    r"alive|living|cens|lost|ltf|followup|withdr[ae]w|drop(ped)?out|emigrat|ongoing|pending"
     r"|unknown|missing|^still(?!b)|incare|noevent|study|^(c|no|none|false|active|notdead)$"
 )
 
