@@ -44,6 +44,7 @@ _TOLERANCE = 0.05
 _RESTARTS = 3
 _MOVES_PER_RESTART, _MARKOV_MOVES_PER_RESTART = 3, 6
 _EARLY_STEPS, _LATER_STEPS = (4, 10), (MAX_STEPS,) * 4
+"""Far from a maximum the scaling soon goes stale, so the first runs are short."""
 _SUBSET_OBSERVATIONS, _FEWEST_EPISODES = 6000, 60
 _MOST_MEASUREMENTS = 20_000
 _LONG_EPISODE = 300
@@ -128,7 +129,7 @@ class Search:
         """
         assert self._best is not None
         moves, failures = moves_from(guess.space.base, self._best.observations), 0
-        thorough = guess.markov or not agreed or np.sum(~guess.space.base.absorbing) > 2
+        thorough = guess.markov or not agreed or int(np.sum(~guess.space.base.absorbing)) > 2
         budget = _MARKOV_MOVES_PER_RESTART if guess.markov else _MOVES_PER_RESTART
         for move in itertools.islice(itertools.cycle(moves), self._restarts * budget):
             model, before, observations, _ = self._best
@@ -138,7 +139,8 @@ class Search:
             if failures == (len(moves) if thorough else 1):
                 break
         if not guess.markov:  # Without the early prior, which would undo this move.
-            self._finish(with_shorter_sojourns(self._best.model, guess), self._best.value)
+            shorter = self._blank.starting_at(with_shorter_sojourns(self._best.model, guess))
+            self._finish(self._lbfgs(shorter, _EARLY_STEPS).model, self._best.value)
 
     def _exact_start(self, start: HASMM, rival: float = -math.inf) -> _Result:
         early = self._lbfgs(self._blank.starting_at(start, early_prior(start)), _EARLY_STEPS)
