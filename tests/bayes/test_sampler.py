@@ -135,7 +135,7 @@ def test_r_hat_sees_a_second_mode_of_weight(truth, cohort, searches, centre, see
         bayes.CohortDistribution("episodes", truth, cohort, mean=mean)
     tree = bayes.sample(model, draws=50, tune=20, searches=searches, seed=1, workers=1)
     assert (tree["diagnostics"]["r_hat"].item() > 1.5) == seen
-    assert ("found 2 modes" in bayes.report(tree)) == seen
+    assert ("2 substantial modes" in bayes.report(tree)) == seen
 
 
 @pytest.mark.slow
