@@ -57,9 +57,9 @@ def guarded(text: str) -> str:
     return f"'{text}" if risky else text
 
 
-def as_saved(text: str) -> str:
+def as_saved(text: str, may_be_guarded: bool = True) -> str:
     """Undo `guarded`, a spreadsheet user's ="007", and the decomposed accents of macOS."""
-    if text.startswith("'") and guarded(text[1:]) == text:
+    if may_be_guarded and text.startswith("'") and guarded(text[1:]) == text:
         text = text[1:]
     elif re.fullmatch(r'="\d+"', text):
         text = text[2:-1]

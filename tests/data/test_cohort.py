@@ -2,7 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import hasmm_ppl as hp
@@ -162,7 +162,8 @@ def test_a_round_trip_through_frames_is_exact(cohort):
 
 
 @pytest.mark.parametrize("ending", ["csv", "tsv.gz", "parquet"])
-@given(cohorts())
+@given(cohort=cohorts())
+@example(cohort=CLEAN.replace(episodes=["'=", "=", "''-a"]))
 def test_a_round_trip_through_files_is_exact(tmp_path_factory, ending, cohort):
     paths = [tmp_path_factory.getbasetemp() / f"{name}.{ending}" for name in ("o", "e")]
     for frame, path in zip(cohort.to_frames(), paths, strict=True):

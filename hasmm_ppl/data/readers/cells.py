@@ -318,7 +318,8 @@ def coded(
     encoded = _as_text(table, column).dictionary_encode()
     spellings = encoded.dictionary.to_pylist()
     if is_from_file(table):
-        spellings = [as_saved(label) for label in spellings]
+        parquet = list(table.index.names) == ["file", "row"]
+        spellings = [as_saved(label, may_be_guarded=not parquet) for label in spellings]
     distinct: dict[str, int] = {}
     index = [
         -1 if label.lower() in missing else distinct.setdefault(label, len(distinct))
