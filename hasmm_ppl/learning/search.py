@@ -43,7 +43,7 @@ _NOISE = 3.0
 _TOLERANCE = 0.05
 _RESTARTS = 3
 _MOVES_PER_RESTART, _MARKOV_MOVES_PER_RESTART = 3, 6
-_EARLY_STEPS, _LATER_STEPS = (4, 10), (MAX_STEPS,) * 4
+_EARLY_STEPS, _LAST_MOVE_STEPS, _LATER_STEPS = (4, 10), (2, 2, 4, 8), (MAX_STEPS,) * 4
 """Far from a maximum the scaling soon goes stale, so the first runs are short."""
 _SUBSET_OBSERVATIONS, _FEWEST_EPISODES = 6000, 60
 _MOST_MEASUREMENTS = 20_000
@@ -140,7 +140,7 @@ class Search:
                 break
         if not guess.markov:  # Without the early prior, which would undo this move.
             shorter = self._blank.starting_at(with_shorter_sojourns(self._best.model, guess))
-            self._finish(self._lbfgs(shorter, _EARLY_STEPS).model, self._best.value)
+            self._finish(self._lbfgs(shorter, _LAST_MOVE_STEPS).model, self._best.value)
 
     def _exact_start(self, start: HASMM, rival: float = -math.inf) -> _Result:
         early = self._lbfgs(self._blank.starting_at(start, early_prior(start)), _EARLY_STEPS)
