@@ -10,7 +10,7 @@ from hasmm_ppl.checks.design import Design, example_model
 from hasmm_ppl.checks.faults import PLANTED_FAULTS, jumps_rounded, parameter_off
 from hasmm_ppl.checks.filter_calibration import calibrate_filter
 from hasmm_ppl.checks.goodness_of_fit import check_endings, check_residuals, check_stays
-from hasmm_ppl.checks.likelihood import likelihood_test
+from hasmm_ppl.checks.likelihood import compare_likelihood, likelihood_test
 from hasmm_ppl.checks.parameter_calibration import (
     calibrate_bayes,
     calibrate_parameters,
@@ -38,6 +38,7 @@ from hasmm_ppl.checks.suite import (
     assert_fails,
     assert_matches_reference,
     assert_passes,
+    assert_same_likelihood,
     assert_unbiased,
     validate,
 )
@@ -50,6 +51,7 @@ __all__ = [
     "assert_fails",
     "assert_matches_reference",
     "assert_passes",
+    "assert_same_likelihood",
     "assert_unbiased",
     "calibrate_bayes",
     "calibrate_filter",
@@ -60,6 +62,7 @@ __all__ = [
     "check_residuals",
     "check_stays",
     "combine_results",
+    "compare_likelihood",
     "compare_with_reference",
     "describe_result",
     "example_model",

@@ -24,7 +24,7 @@ from hasmm_ppl.checks.evidence import (
     until_entry,
 )
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.paths import Paths
+from hasmm_ppl.data.paths import Paths, join_paths
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.summaries import jump_matrix
@@ -194,14 +194,7 @@ def weighted_paths(
     """
     rng = generator(seed)
     drawn = [_weighted_episode(model, e, draws, rng) for e in evidence_by_episode(model, cohort)]
-    joined = {
-        name: np.concatenate([getattr(paths, name) for paths, _ in drawn])
-        for name in ("state", "start", "duration", "end_time")
-    }
-    offsets = np.append(0, np.cumsum([paths.n_stays for paths, _ in drawn]))
-    paths = Paths(
-        episodes=cohort.episodes, states=model.states, draws=draws, offsets=offsets, **joined
-    )
+    paths = dataclasses.replace(join_paths([each for each, _ in drawn]), episodes=cohort.episodes)
     return paths, np.array([log_weight for _, log_weight in drawn])
 
 

@@ -34,6 +34,7 @@ from hasmm_ppl.checks.driver import (
 from hasmm_ppl.checks.quantities import (
     PathQuantities,
     PathSampler,
+    call_sampler,
     draw_paths,
     evaluate,
     first_exit,
@@ -79,7 +80,9 @@ def calibrate_paths(
     Parameters
     ----------
     sampler : callable
-        ``sampler(model, cohort, draws=, seed=)`` returns `Paths`.
+        ``sampler(model, cohort, draws=, seed=)`` returns `Paths`; or independent `Paths` and their
+        (episodes, draws) log importance weights. These are resampled, from as many as it takes to
+        have 20 effective draws for each one that is needed.
     model : HASMM
     replications : int
         The number of episodes.
@@ -183,10 +186,12 @@ def _thinning(
     cohort, times, errors = design.simulate(model, PILOT_EPISODES, rng).cohort, [], []
     for episode in (cohort.take([e]) for e in range(len(cohort))):
         try:
-            paths = draw_paths(sampler, model, episode, PILOT_DRAWS, rng)
+            paths, weight = call_sampler(sampler, model, episode, PILOT_DRAWS, rng)
         except Exception as error:
             errors.append(error)
             continue
+        if weight is not None:
+            return 1
         values = np.vstack(list(evaluate(quantities, model, episode, paths).values()))
         times.append(autocorrelation_time(values.astype(np.float32)))
     if not times:

@@ -9,18 +9,22 @@ from hasmm_ppl._arrays import take_ranges
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.checks.driver import seed_from
 from hasmm_ppl.data import Cohort, Paths
+from hasmm_ppl.data.paths import join_paths
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.complete_data import complete_log_density
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.summaries import mean_stays
 
-PathSampler: TypeAlias = Callable[..., Paths]
-"""`sampler(model, cohort, draws=, seed=)`, with an integer seed."""
+PathSampler: TypeAlias = Callable[..., Paths | tuple[Paths, Floats]]
+"""`sampler(model, cohort, draws=, seed=)`, with an integer seed. It may add log weights."""
 PathQuantities: TypeAlias = Callable[[HASMM, Cohort, Paths], Mapping[str, Floats]]
 
 PROBES = (0.1, 0.5, 0.9)
 _ALL = slice(None)
+# Resampling from n effective draws moves the probability of an extreme rank by about 1 / (2 n).
+EFFECTIVE_PER_DRAW, FEWEST_EFFECTIVE = 20, 400
+DOUBLINGS, PATHS_PER_CALL = 9, 500_000
 
 
 def path_quantities(model: HASMM, cohort: Cohort, paths: Paths) -> dict[str, Floats]:
@@ -112,22 +116,46 @@ def evaluate(
 def draw_paths(
     sampler: PathSampler, model: HASMM, cohort: Cohort, draws: int, rng: np.random.Generator
 ) -> Paths:
-    """Call a sampler that is under test."""
-    paths = sampler(model, cohort, draws=draws, seed=seed_from(rng))
-    return _checked_paths(paths, model, cohort, draws)
+    """Equally weighted draws from a sampler that is under test. Weighted ones are resampled."""
+    paths, weight = call_sampler(sampler, model, cohort, draws, rng)
+    return paths if weight is None else _resampled(sampler, model, cohort, draws, rng)
 
 
-def draw_weighted_paths(
+def call_sampler(
     sampler: PathSampler, model: HASMM, cohort: Cohort, draws: int, rng: np.random.Generator
-) -> tuple[Paths, Floats]:
-    """Call a sampler that may also return log weights. Each episode's largest weight is 1."""
-    answer, shape = sampler(model, cohort, draws=draws, seed=seed_from(rng)), (len(cohort), draws)
-    paths, log_weight = answer if isinstance(answer, tuple) else (answer, np.zeros(shape))
-    log_weight = np.asarray(log_weight, float)
-    if log_weight.shape != shape or not np.isfinite(log_weight.max(axis=1)).all():
-        raise InputError("log weights need the shape (episodes, draws) and a finite maximum")
-    weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
-    return _checked_paths(paths, model, cohort, draws), weight
+) -> tuple[Paths, Floats | None]:
+    """The paths, and any weights. An episode's largest weight is 1, unless all are 0."""
+    answer = sampler(model, cohort, draws=draws, seed=seed_from(rng))
+    if not isinstance(answer, tuple):
+        return _checked_paths(answer, model, cohort, draws), None
+    log_weight = np.asarray(answer[1], float)
+    if log_weight.shape != (len(cohort), draws) or not (log_weight < np.inf).all():
+        raise InputError("log weights need the shape (episodes, draws), and no NaN or +inf")
+    largest = log_weight.max(axis=1, keepdims=True, initial=np.finfo(float).min)
+    return _checked_paths(answer[0], model, cohort, draws), np.exp(log_weight - largest)
+
+
+def _resampled(
+    sampler: PathSampler, model: HASMM, cohort: Cohort, draws: int, rng: np.random.Generator
+) -> Paths:
+    """Importance resampling, from a pool that is doubled until it has enough effective draws."""
+    needed = max(EFFECTIVE_PER_DRAW * draws, FEWEST_EFFECTIVE)
+    chosen: dict[int, Paths] = {}
+    for pool in (2**k * needed for k in range(1, DOUBLINGS + 1)):
+        waiting = [e for e in range(len(cohort)) if e not in chosen]
+        size = max(PATHS_PER_CALL // pool, 1)
+        for part in (waiting[first : first + size] for first in range(0, len(waiting), size)):
+            paths, weights = call_sampler(sampler, model, cohort.take(part), pool, rng)
+            assert weights is not None
+            for k, weight in enumerate(weights):
+                if weight.sum() ** 2 > needed * (weight @ weight):
+                    picks = rng.choice(pool, draws, p=weight / weight.sum())
+                    chosen[part[k]] = select_paths(paths, slice(k, k + 1), picks)
+    if len(chosen) < len(cohort):
+        raise InputError(
+            f"the weights are too uneven: {pool:,} draws gave under {needed} effective ones"
+        )
+    return join_paths([chosen[e] for e in range(len(cohort))])
 
 
 def _checked_paths(paths: Paths, model: HASMM, cohort: Cohort, draws: int) -> Paths:

@@ -27,7 +27,7 @@ from hasmm_ppl.checks.driver import Check, Running, failed_replication, one_repl
 from hasmm_ppl.checks.faults import scaled, small_errors
 from hasmm_ppl.checks.quantities import (
     PathSampler,
-    draw_weighted_paths,
+    call_sampler,
     impossible_paths,
     select_paths,
 )
@@ -154,9 +154,10 @@ class _Group:
             simulation = self.source.simulate(model, self.size, rng)
             cohort, truth = simulation.cohort, simulation.paths if self.against == "truth" else None
         try:
-            paths, weight = draw_weighted_paths(self.sampler, model, cohort, self.draws, rng)
+            paths, weight = call_sampler(self.sampler, model, cohort, self.draws, rng)
         except Exception as error:
             return failed_replication(error)
+        weight = np.ones((self.size, self.draws)) if weight is None else weight
         records = _from_time_zero(model, cohort)
         sojourns = collapse(records, paths)
 

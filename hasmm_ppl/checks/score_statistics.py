@@ -15,7 +15,7 @@ from scipy import stats
 
 from hasmm_ppl._types import Floats
 from hasmm_ppl.checks.driver import NAMED_IN_A_FAILURE
-from hasmm_ppl.checks.statistics import detectable_mean, quantity_table
+from hasmm_ppl.checks.statistics import cautious_t, detectable_mean, quantity_table
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.unconstrained import Unconstrained, entry_name
@@ -98,16 +98,13 @@ def zero_mean_tests(
 ) -> xr.Dataset:
     """Test the columns of (n, directions) `sums`, whose mean is that of `response` times the error.
 
-    Scores are skewed, so a mean must be off both by Student's t and by Hall's (1992) correction of
-    it for skewness. Nor does the sample show what a state that was never drawn would have added.
-    So the standard error allows for a few such events, each of which adds `grain` to one sum.
+    The sample does not show what a state that was never drawn would have added. So the standard
+    error allows for a few such events, each of which adds `grain` to one sum.
     A direction with a NaN response gets no estimate. `noise` is the part of the response's variance
     that comes from estimating it; by default, all.
     """
     n, mean = len(sums), sums.mean(axis=0)
     error = np.sqrt(sums.var(axis=0, ddof=1) / n + (RARE_EVENTS * grain / n) ** 2)
-    t, skew = mean / error, ((sums - mean) ** 3).sum(axis=0) / (n * error) ** 3
-    corrected = t + skew * t**2 / 3 + skew**2 * t**3 / 27 + skew / 6
     threshold = stats.t.isf(false_alarm_rate / len(directions) / 2, n - 1)
     unit, slope = np.array([each.unit for each in directions]), response.mean(axis=0)
     scale = np.nan_to_num(unit, nan=1.0)
@@ -119,8 +116,8 @@ def zero_mean_tests(
         return quantity_table(
             (each.name for each in directions),
             "mean score's distance from zero, in standard errors",
-            p_value=2 * stats.t.sf(np.minimum(np.abs(t), np.abs(corrected)), n - 1),
-            effect_size=t,
+            p_value=2 * stats.t.sf(cautious_t(sums, error), n - 1),
+            effect_size=mean / error,
             as_if=as_if * scale,
             as_if_error=spread * per_error,
             detectable=detectable_mean(error, level, unevenness=unevenness) * per_error,

@@ -164,6 +164,16 @@ def two_proportions_p_value(
     return np.minimum(2 * np.minimum(below, above), 1.0)
 
 
+def cautious_t(values: Floats, error: Floats) -> Floats:
+    """The size of Student's t for each column's mean, whose standard error is `error`.
+
+    Skewed values make it too large on one side, so Hall's (1992) correction is taken if smaller.
+    """
+    mean = values.mean(axis=0)
+    t, skew = mean / error, ((values - mean) ** 3).sum(axis=0) / (len(values) * error) ** 3
+    return np.minimum(np.abs(t), np.abs(t + skew * t**2 / 3 + skew**2 * t**3 / 27 + skew / 6))
+
+
 def _poisson(count: Ints | int, mean: float) -> Floats:
     """The probability mass, without the overhead of scipy.stats. It is 0 below 0."""
     return np.exp(count * np.log(mean) - mean - gammaln(np.maximum(count + 1, 0)))

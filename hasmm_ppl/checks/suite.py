@@ -16,6 +16,7 @@ from hasmm_ppl._types import Seed
 from hasmm_ppl.checks.design import Design, example_model, generative
 from hasmm_ppl.checks.driver import recorded_seed
 from hasmm_ppl.checks.filter_calibration import calibrate_filter
+from hasmm_ppl.checks.likelihood import LogLikelihood, compare_likelihood
 from hasmm_ppl.checks.path_calibration import calibrate_paths, geweke_test
 from hasmm_ppl.checks.quantities import PathSampler
 from hasmm_ppl.checks.reference import compare_with_reference
@@ -23,6 +24,8 @@ from hasmm_ppl.checks.results import combine_results, describe_result
 from hasmm_ppl.checks.score import FEWEST_GROUPS, revealing_episodes, score_test
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.model import HASMM
+
+__tracebackhide__ = True  # pytest then shows a failure at the caller's line.
 
 CHECKS = 5
 REFERENCE_EPISODES = 3
@@ -114,7 +117,6 @@ def score_plan(model: HASMM, replications: int, seed: Seed, executor: Any = None
 
 def assert_passes(result: xr.Dataset | xr.DataTree) -> None:
     """Raise an AssertionError that names what is off, unless a check's verdict is "pass"."""
-    __tracebackhide__ = True
     if result.attrs["verdict"] != "pass":
         raise AssertionError(describe_result(result))
 
@@ -124,68 +126,40 @@ def assert_fails(result: xr.Dataset | xr.DataTree) -> None:
 
     With a planted fault, this shows that the check has the power to see it.
     """
-    __tracebackhide__ = True
     if result.attrs["verdict"] != "fail":
         raise AssertionError(f"expected a failure, but got\n{describe_result(result)}")
 
 
-def assert_calibrated(
-    sampler: PathSampler,
-    model: HASMM,
-    *,
-    seed: Seed = 0,
-    false_alarm_rate: float = 0.001,
-    **options: Any,
-) -> xr.Dataset:
+def assert_calibrated(sampler: PathSampler, model: HASMM, **options: Any) -> xr.Dataset:
     """Return the result of `calibrate_paths`; raise AssertionError unless it passes.
 
-    The arguments are the same, but by default it is seeded, and stricter about false alarms.
+    The arguments are the same, but by default `seed` is 0 and `false_alarm_rate` is 0.001.
     """
-    __tracebackhide__ = True
-    result = calibrate_paths(
-        sampler, model, seed=seed, false_alarm_rate=false_alarm_rate, **options
-    )
-    assert_passes(result)
-    return result
+    return _asserted(calibrate_paths, sampler, model, **options)
 
 
 def assert_unbiased(
-    sampler: PathSampler,
-    model: HASMM,
-    cohort: Cohort | None = None,
-    *,
-    seed: Seed = 0,
-    false_alarm_rate: float = 0.001,
-    **options: Any,
+    sampler: PathSampler, model: HASMM, cohort: Cohort | None = None, **options: Any
 ) -> xr.Dataset:
-    """Return the result of `score_test`; raise AssertionError unless it passes.
-
-    The arguments are the same, but by default it is seeded, and stricter about false alarms.
-    """
-    __tracebackhide__ = True
-    result = score_test(
-        sampler, model, cohort, seed=seed, false_alarm_rate=false_alarm_rate, **options
-    )
-    assert_passes(result)
-    return result
+    """As `assert_calibrated`, for `score_test`."""
+    return _asserted(score_test, sampler, model, cohort, **options)
 
 
 def assert_matches_reference(
-    sampler: PathSampler,
-    model: HASMM,
-    cohort: Cohort,
-    *,
-    seed: Seed = 0,
-    false_alarm_rate: float = 0.001,
-    **options: Any,
+    sampler: PathSampler, model: HASMM, cohort: Cohort, **options: Any
 ) -> xr.Dataset:
-    """Return the result of `compare_with_reference`; raise AssertionError unless it passes.
+    """As `assert_calibrated`, for `compare_with_reference`."""
+    return _asserted(compare_with_reference, sampler, model, cohort, **options)
 
-    The arguments are the same, but by default it is seeded, and stricter about false alarms.
-    """
-    __tracebackhide__ = True
-    result = compare_with_reference(
-        sampler, model, cohort, seed=seed, false_alarm_rate=false_alarm_rate, **options
-    )
+
+def assert_same_likelihood(
+    log_likelihood: LogLikelihood, model: HASMM, cohort: Cohort | None = None, **options: Any
+) -> xr.Dataset:
+    """As `assert_calibrated`, for `compare_likelihood`."""
+    return _asserted(compare_likelihood, log_likelihood, model, cohort, **options)
+
+
+def _asserted(check: Callable[..., xr.Dataset], *arguments: Any, **options: Any) -> xr.Dataset:
+    result = check(*arguments, **{"seed": 0, "false_alarm_rate": 0.001} | options)
     assert_passes(result)
     return result

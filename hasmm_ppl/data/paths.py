@@ -146,3 +146,13 @@ class Paths:
             f"Paths: {len(self.episodes)} episodes, {self.draws} draws each, "
             f"{self.n_stays.mean():.2f} stays a path"
         )
+
+
+def join_paths(parts: Sequence[Paths]) -> Paths:
+    """The episodes of all the parts, which have the same number of draws."""
+    joined = {
+        name: np.concatenate([getattr(part, name) for part in parts])
+        for name in ("episodes", "state", "start", "duration", "end_time")
+    }
+    offsets = np.append(0, np.cumsum(np.concatenate([part.n_stays for part in parts])))
+    return Paths(states=parts[0].states, draws=parts[0].draws, offsets=offsets, **joined)
