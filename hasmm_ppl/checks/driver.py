@@ -202,7 +202,7 @@ def public_name(subject: Any) -> str:
     if hasattr(subject, "public_name"):
         return subject.public_name
     named = subject if hasattr(subject, "__qualname__") else type(subject)
-    module, name = named.__module__, named.__qualname__
+    module, name = named.__module__ or "__main__", named.__qualname__
     if module.startswith("hasmm_ppl."):
         for package in accumulate(module.split("."), "{}.{}".format):
             if getattr(sys.modules[package], name, None) is named:
