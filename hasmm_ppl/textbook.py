@@ -30,7 +30,7 @@ from scipy import linalg, optimize, special, stats
 from hasmm_ppl._arguments import check_count, check_positive, generator
 from hasmm_ppl._types import CENSORED, Floats, Ints, Seed
 from hasmm_ppl.data import Cohort, Paths
-from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.data.records import Records, bind, log_jacobians
 from hasmm_ppl.emissions.kernels import correlation
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
@@ -223,9 +223,11 @@ def log_likelihood(model: HASMM, cohort: Cohort, step: float | None = None) -> x
     InputError
         If the model goes beyond the paper's, or an episode is impossible under it.
     """
-    passes = each_episode(model, bind(model, cohort), step)
-    values = [log_sum(forward.log_last_sojourn(), axis=None) for forward in passes]
-    return xr.DataArray(values, {"episode": cohort.episodes}, name="log_likelihood")
+    records = bind(model, cohort)
+    values = [log_sum(f.log_last_sojourn(), axis=None) for f in each_episode(model, records, step)]
+    by_row = log_jacobians(model, records.values)  # Zeros, unless a stream is logged.
+    jacobian = np.bincount(cohort.episode_of_observation, by_row, len(cohort))
+    return xr.DataArray(values + jacobian, {"episode": cohort.episodes}, name="log_likelihood")
 
 
 def forward_filter(

@@ -143,7 +143,7 @@ class CohortLikelihood:
         held: Sequence[str] = (),
     ) -> None:
         self.held = held
-        self.records = bind(template, cohort)
+        self.records = bind(template, cohort, open_ended=True)
         if template.emission_power != 1:  # The likelihood has none, so its draws score with none.
             template = template.replace(emission_power=1.0)
         if not len(cohort):

@@ -67,7 +67,7 @@ class Scales:
     @classmethod
     def of(cls, cohort: Cohort, model: HASMM) -> "Scales":
         """The scales that `fit` uses for this cohort. A typical sojourn is half an episode."""
-        records = bind(model, cohort)
+        records = bind(model, cohort, open_ended=True)
         if not records.exposure:
             raise InputError("no episode lasts any time, so the priors need `scales`")
         units, rate = units_of(records), max(len(records.times), 1) / records.exposure

@@ -176,11 +176,13 @@ def evidence_by_episode(
 def until_entry(cohort: Cohort) -> Cohort:
     """What was known of each late entrant at entry. Its probability divides the likelihood."""
     late = cohort.take(cohort.entry_time > 0)
+    episode = late.episode_of_observation
+    at_entry = np.flatnonzero(late.times == late.entry_time[episode]).tolist()
     return late.replace(
-        offsets=np.zeros_like(late.offsets),
-        times=late.times[:0],
-        values=late.values[:0],
-        known_states={},
+        offsets=np.arange(len(late) + 1),
+        times=late.entry_time,
+        values=np.full((len(late), len(late.streams)), np.nan),
+        known_states={episode[k]: late.known_states[k] for k in at_entry if k in late.known_states},
         end_time=late.entry_time,
         ended_after=np.full(len(late), np.nan),
         outcome=(None,) * len(late),
@@ -200,6 +202,9 @@ def _sojourn_table(model: HASMM, state: int, episode: Records, power: float) -> 
     p, n, terms = model.parameters, len(episode.times), episode.terms_before()
     seen = ~np.isnan(episode.values)
     factor = np.where(episode.permitted[:, state], 0.0, -np.inf)
+    for d, stream in enumerate(model.streams):
+        if stream in model.transforms and model.transforms[stream].log:  # d log(x) = dx / x.
+            factor[seen[:, d]] -= episode.values[seen[:, d], d]
     if model.informative:
         observed = p.sampling_observed[state]
         pattern = (xlogy(seen, observed) + xlogy(~seen, 1 - observed)).sum(axis=1)

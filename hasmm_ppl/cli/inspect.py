@@ -27,6 +27,6 @@ def run_inspect(arguments: argparse.Namespace) -> int:
     cohort = read_for(arguments, model).tell(notes=False)
     print(printable(repr(cohort.summary())))
     if model is not None:
-        bind(model, cohort)
+        bind(model, cohort, open_ended=True)
         print("\nThe streams, outcomes, known states and covariates match the model's.")
     return 0

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hasmm_ppl._arrays import take_ranges
+from hasmm_ppl._arrays import ranges, take_ranges
 from hasmm_ppl._names import loose, match
 from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
@@ -44,6 +44,11 @@ class Records(NamedTuple):
     """(E,) the outcome came between this and `end_time`. The two are equal if its time is known."""
     weight: Floats
     """(E,) of each episode's log-likelihood in a fit."""
+    open_rows: Ints
+    """(E, N) for each ending, how many of a censored episode's last rows may have come after it.
+
+    The other fields describe the case in which the episode had not ended.
+    """
 
     @property
     def n_episodes(self) -> int:
@@ -61,6 +66,11 @@ class Records(NamedTuple):
         by_row = {name: getattr(self, name)[rows] for name in self._fields[1:5]}
         by_episode = {name: getattr(self, name)[chosen] for name in self._fields[5:]}
         return Records(offsets, **by_row, **by_episode)
+
+    def joined(self, other: "Records") -> "Records":
+        """These episodes, and then the other's."""
+        fields = map(np.concatenate, zip(self[1:], other[1:], strict=True))
+        return Records(np.append(self.offsets[:-1], other.offsets + self.offsets[-1]), *fields)
 
     def periods(self) -> tuple[Ints, Floats, Floats]:
         """The periods of constant covariates: (E + 1,) each episode's first, their times and terms.
@@ -85,33 +95,77 @@ class Records(NamedTuple):
         return np.delete(terms, first[1:] - 1, axis=0)
 
     def until_entry(self) -> "Records":
-        """What was known of late entrants at entry. Its probability divides the likelihood."""
+        """What was known of late entrants at entry: that they had not ended, and any known state.
+
+        Its probability divides the likelihood.
+        """
         late = self.take(self.entry_time > 0)
-        return late._replace(
-            offsets=np.zeros_like(late.offsets),
-            **{name: getattr(late, name)[:0] for name in self._fields[1:5]},
-            end_time=late.entry_time,
-            ended_after=late.entry_time,
-            outcome=np.full(late.n_episodes, CENSORED),
-            observed_until=np.minimum(late.observed_until, late.entry_time),
-            entry_time=np.zeros(late.n_episodes),
+        first, count = late.offsets[:-1], np.diff(late.offsets)
+        at_entry = (count > 0) & (np.append(late.times, 0)[first] == late.entry_time)
+        censored = np.full(late.n_episodes, CENSORED)
+        known = late._cut(at_entry.astype(np.int64), late.entry_time, late.entry_time, censored)
+        return known._replace(values=np.full_like(known.values, np.nan))
+
+    def completions(self) -> tuple[Ints, "Records"]:
+        """The disjoint cases of the episodes that may have ended, and the position of each's owner.
+
+        First come those episodes as censored. Then comes a case for each ending and each of its
+        `open_rows`, in which the episode ended between that row and the one before.
+        """
+        episode, ending = np.nonzero(self.open_rows)
+        open_rows = self.open_rows[episode, ending]
+        back, alive = 1 + ranges(0 * open_rows, open_rows)[1], np.unique(episode)
+        owner = np.append(alive, np.repeat(episode, open_rows))
+        cases, ended = self.take(owner), slice(len(alive), None)
+        count, after, end = np.diff(cases.offsets), cases.ended_after.copy(), cases.end_time.copy()
+        row = cases.offsets[1:][ended] - back
+        count[ended] -= back
+        after[ended] = np.where(count[ended] > 0, cases.times[row - 1], cases.entry_time[ended])
+        end[ended] = cases.times[row]
+        outcome = np.append(np.full(len(alive), CENSORED), np.repeat(ending, open_rows))
+        return owner, cases._cut(count, after, end, outcome)
+
+    def _cut(self, count: Ints, after: Floats, end: Floats, outcome: Ints) -> "Records":
+        """Each episode's first `count` rows, followed from time 0 until another ending."""
+        offsets, rows = ranges(self.offsets[:-1], self.offsets[:-1] + count)
+        return self._replace(
+            offsets=offsets,
+            **{name: getattr(self, name)[rows] for name in self._fields[1:5]},
+            end_time=end,
+            ended_after=after,
+            outcome=outcome,
+            observed_until=np.minimum(self.observed_until, after),
+            entry_time=np.zeros(self.n_episodes),
+            open_rows=np.zeros_like(self.open_rows),
         )
 
 
-def bind(model: HASMM, cohort: Cohort, *, outcomes: bool = True) -> Records:
-    """Match a cohort to a model by name. Without `outcomes` every episode counts as censored."""
+def bind(
+    model: HASMM, cohort: Cohort, *, outcomes: bool = True, open_ended: bool = False
+) -> Records:
+    """Match a cohort to a model by name. Without `outcomes` every episode counts as censored.
+
+    An episode that may or may not have ended is refused, unless the caller says by `open_ended`
+    that it sums over `Records.completions`, or has no use for the ending.
+    """
     if not isinstance(model, HASMM) or not isinstance(cohort, Cohort):
         raise InputError(
             f"expected a HASMM and a Cohort, not {type(model).__name__} and {type(cohort).__name__}"
         )
     _check_units(model.time_unit, cohort.time_unit)
-    if outcomes:
-        _check_last_states(model, cohort)
     terms = _covariate_terms(model, cohort)
     ended_after = np.fmin(cohort.ended_after, cohort.end_time)
     values = np.empty((cohort.n_observations, len(model.streams)))
     for d, stream in enumerate(model.streams):
         values[:, d] = _transformed(model, cohort, stream)
+    open_rows = np.zeros((len(cohort), model.n_states), np.int64)
+    until = np.minimum(cohort.observed_until, ended_after)
+    for e in _last_known_in_an_ending(model, cohort) if outcomes else ():
+        open_rows[e] = _open_rows(model, cohort, values, e, open_ended)
+        if count := open_rows[e].max():  # As before an ending in an interval, measuring stops.
+            rows = cohort.rows(e)
+            values[rows][-count:] = np.nan
+            until[e] = min(until[e], cohort.times[rows][:-count].max(initial=cohort.entry_time[e]))
     return Records(
         offsets=np.array(cohort.offsets, np.int64),
         times=np.array(cohort.times, float),
@@ -120,12 +174,19 @@ def bind(model: HASMM, cohort: Cohort, *, outcomes: bool = True) -> Records:
         end_time=np.array(cohort.end_time, float),
         outcome=_outcome_states(model, cohort) if outcomes else np.full(len(cohort), CENSORED),
         row_terms=_row_terms(model, cohort, terms),
-        observed_until=np.minimum(cohort.observed_until, ended_after),
+        observed_until=until,
         terms=terms,
         ended_after=ended_after if outcomes else np.array(cohort.end_time, float),
         weight=np.ones(len(cohort)),
         entry_time=np.array(cohort.entry_time, float),
+        open_rows=open_rows,
     )
+
+
+def log_jacobians(model: HASMM, values: Floats) -> Floats:
+    """(n,) what turns the log density of these transformed rows into that of the data as given."""
+    logged = [d for d, s in enumerate(model.streams) if getattr(model.transforms.get(s), "log", 0)]
+    return -np.nansum(values[:, logged], axis=1)
 
 
 def as_data(model: HASMM, values: Floats) -> dict[str, Any]:
@@ -234,18 +295,49 @@ def _permitted_states(model: HASMM, cohort: Cohort) -> Bools:
     return permitted & model.timed
 
 
-def _check_last_states(model: HASMM, cohort: Cohort) -> None:
-    """Censoring says that an episode had not ended, so its last state cannot leave that open."""
-    instant = [state for state, timed in zip(model.states, model.timed, strict=True) if not timed]
+def _last_known_in_an_ending(model: HASMM, cohort: Cohort) -> list[int]:
+    """The episodes that are censored at a row whose known state names an ending."""
     episode = cohort.episode_of_observation
-    for row in np.flatnonzero(cohort.times == cohort.end_time[episode]).tolist():
-        endings = [name for name in cohort.known_states.get(row, ()) if match(name, instant)]
-        if endings and cohort.outcome[episode[row]] is None:
-            raise InputError(
-                f"{_place(cohort, row)}: the last known state may be the ending {min(endings)!r}, "
-                "and the likelihood cannot sum over having ended or not; censor the episode at "
-                "the row before"
-            )
+    return [
+        episode[row]
+        for row in np.flatnonzero(cohort.times == cohort.end_time[episode]).tolist()
+        if cohort.outcome[episode[row]] is None
+        and any(match(name, model.outcomes) for name in cohort.known_states.get(row, ()))
+    ]
+
+
+def _open_rows(model: HASMM, cohort: Cohort, values: Floats, e: int, open_ended: bool) -> Ints:
+    """(N,) `Records.open_rows` of such an episode."""
+    rows = np.arange(cohort.offsets[e], cohort.offsets[e + 1])[::-1]
+    sets = [cohort.known_states.get(row, ()) for row in rows.tolist()]
+    named = np.array([[bool(match(state, known)) for state in model.states] for known in sets])
+    # A stream of one level, such as state_seen, says nothing.
+    telling = [len(getattr(_blocks_of(model, s)[0], "levels", ())) != 1 for s in model.streams]
+    measured = ~np.isnan(values[rows][:, telling]).all(axis=1)
+    endings, last = named[0] & model.absorbing, "|".join(sorted(sets[0]))
+    if (endings & model.timed).any() and not measured[0] and (named[0] & ~model.absorbing).any():
+        problem = (
+            "which could mean that the episode had ended, or that it was in its last sojourn; for "
+            'the first, set endings="instant", and for the second, give a later end_time'
+        )
+    elif not (endings & ~model.timed).any():
+        return np.zeros(model.n_states, np.int64)
+    elif not (named[0] & model.timed).any():
+        problem = "so the episode ended; give it an outcome, and ended_after if the time is unknown"
+    elif measured[0]:
+        problem = (
+            "but a measurement then says that the episode had not ended; take the ending out of "
+            "the set, or blank the row's values"
+        )
+    elif not open_ended:
+        problem = (
+            "so the episode may or may not have ended, and this needs to know which; leave such "
+            "episodes out, or use the likelihood, a fit, a posterior or the smoother"
+        )
+    else:
+        unseen = ~measured & (cohort.times[rows] > cohort.entry_time[e])
+        return np.logical_and.accumulate(named & ~model.timed & unseen[:, None]).sum(axis=0)
+    raise InputError(f"{_place(cohort, rows[0])}: the last known state is {last}, {problem}")
 
 
 def _outcome_states(model: HASMM, cohort: Cohort) -> Ints:

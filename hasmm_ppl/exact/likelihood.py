@@ -1,7 +1,7 @@
 """The log-likelihood: refined until it is within `tol`, or on fixed meshes with its gradient.
 
 A Markov model needs no mesh and goes through the Markov filter. Both routes start at time 0, and
-`DelayedEntry` conditions their results on survival to entry.
+take an episode that may have ended as censored. `Ends` corrects their results for both.
 """
 
 import functools
@@ -66,8 +66,8 @@ def log_likelihood(
 ) -> "xr.DataArray":
     """Log density of each episode's measurements and outcome, to within `tol`.
 
-    It is the density of the transformed values, with no Jacobian. Under delayed entry it is
-    conditional on survival to the entry time.
+    It is the density of the data as given, so a logged stream brings its Jacobian. Under delayed
+    entry it is conditional on survival to the entry time, and on any state that is known then.
 
     Parameters
     ----------
@@ -105,7 +105,7 @@ def log_likelihood(
     """
     import xarray as xr
 
-    records = bind(model, cohort)
+    records = bind(model, cohort, open_ended=True)
 
     def answer(nudged: HASMM) -> Floats:
         return np.column_stack(
@@ -131,7 +131,7 @@ def episode_log_likelihoods(
 
     `episodes` names the episodes in messages.
     """
-    tol, entry = check_tol(tol), DelayedEntry(model, records)
+    tol = check_tol(tol)
     check_lengths(model, records, episodes)
     each = _markov_shard if is_markov(model) else _refine_shard
 
@@ -140,10 +140,10 @@ def episode_log_likelihoods(
             return np.concatenate(shards.map(each, model, tol))[:, :2].T.copy()
 
     values, errors = from_time_zero(records)
-    if entry.late.size:
-        log_survival, entry_errors = from_time_zero(entry.records)
-        values = entry.divide(values, log_survival)
-        errors[entry.late] += entry_errors
+    if (ends := Ends(model, records)).owner.size:
+        log_cases, case_errors = from_time_zero(ends.cases)
+        values = ends.corrected(values, log_cases)
+        errors += np.bincount(ends.owner, case_errors * np.abs(ends.slopes(log_cases)), len(errors))
     return values, errors
 
 
@@ -204,7 +204,7 @@ class Likelihood:
         level: int | None = None,
     ):
         self.model, self.records, self.workers = model, records, workers
-        self.entry = DelayedEntry(model, records, tol, workers, fixed)
+        self.entry = Ends(model, records, tol, workers, fixed)
         self.markov = remains_markov(model, fixed)
         self._route: _MarkovRoute | _MeshRoute = (
             _MarkovRoute(model, records)
@@ -242,11 +242,13 @@ class Likelihood:
         return np.where(np.isfinite(joined), joined, -np.inf), list(gradients)
 
 
-class DelayedEntry:
-    """Divides likelihoods from time 0 by the probability of surviving to the entry time.
+class Ends:
+    """Corrects likelihoods from time 0 for what is known of the two ends of follow-up.
 
-    That probability needs no paths, so Monte Carlo estimates of the likelihood use this too.
-    The arguments are those of `Likelihood`.
+    That of a late entrant is divided by the probability of what was known at entry. That of an
+    episode which may have ended becomes the sum over its `Records.completions`. Neither needs
+    paths, so Monte Carlo estimates of the likelihood use this too. The arguments are those of
+    `Likelihood`.
     """
 
     def __init__(
@@ -257,23 +259,41 @@ class DelayedEntry:
         workers: int | None = 1,
         fixed: Iterable[str] | Constraints = (),
     ):
-        self.late = np.flatnonzero(records.entry_time > 0)
-        self._model, self._whole, self._options = model, records, (tol, workers, fixed)
-
-    @property
-    def records(self) -> Records:
-        """The late entrants, each censored at entry and with no measurements."""
-        return self._whole.until_entry()
+        self._model, self._options = model, (tol, workers, fixed)
+        self._late = np.flatnonzero(records.entry_time > 0)
+        owner, completions = records.completions()
+        self.cases = records.until_entry().joined(completions)
+        """The episodes from time 0 whose likelihoods the corrections need."""
+        self.owner = np.append(self._late, owner)
+        """The position of the episode that each case belongs to."""
+        self._open, self._which = np.unique(owner, return_inverse=True)
 
     @functools.cached_property
-    def _survival(self) -> Likelihood:
-        return Likelihood(self._model, self.records, *self._options)
+    def _likelihood(self) -> Likelihood:
+        return Likelihood(self._model, self.cases, *self._options)
 
-    def divide(self, values: Floats, log_survival: Floats) -> Floats:
-        """The (E,) conditional values, from the log probability of each late entrant's survival."""
-        values = values.copy()
-        values[self.late] -= np.where(np.isfinite(log_survival), log_survival, np.inf)
+    def corrected(self, values: Floats, log_cases: Floats) -> Floats:
+        """The (E,) values, given the log-likelihoods of the `cases`."""
+        values, (at_entry, completions) = values.copy(), np.split(log_cases, [len(self._late)])
+        censored = completions[: len(self._open)]
+        with np.errstate(invalid="ignore"):  # An estimate keeps its ratio to the exact value.
+            excess = np.where(np.isfinite(censored), values[self._open] - censored, 0)
+        values[self._open] = self._totals(completions) + excess
+        values[self._late] -= np.where(np.isfinite(at_entry), at_entry, np.inf)
         return values
+
+    def slopes(self, log_cases: Floats) -> Floats:
+        """The derivative of its owner's correction in each case's log-likelihood."""
+        completions = log_cases[len(self._late) :]
+        with np.errstate(invalid="ignore"):
+            share = np.nan_to_num(np.exp(completions - self._totals(completions)[self._which]))
+        share[: len(self._open)] -= 1
+        return np.append(np.full(len(self._late), -1.0), share)
+
+    def _totals(self, completions: Floats) -> Floats:
+        totals = np.full(len(self._open), -np.inf)
+        np.logaddexp.at(totals, self._which, completions)
+        return totals
 
     def condition(
         self,
@@ -283,23 +303,27 @@ class DelayedEntry:
         gradient: Parameters,
         workers: int | None = None,
     ) -> tuple[Floats, Parameters]:
-        """The (E,) values and the gradient of their weighted sum, given entry."""
-        if not self.late.size:
+        """The (E,) values and the gradient of their weighted sum, corrected."""
+        if not self.owner.size:
             return values, gradient
-        weights = None if weights is None else np.asarray(weights)[self.late]
-        log_survival, by_survival = self._survival.value_and_gradient(p, weights, workers)
-        return self.divide(values, log_survival), gradient.plus(by_survival, -1)
+        by_case = np.ones(len(self.owner)) if weights is None else np.asarray(weights)[self.owner]
+        if self._open.size and by_case.any():
+            by_case = by_case * self.slopes(self._likelihood.values(p, workers))
+        else:
+            by_case = -by_case
+        log_cases, correction = self._likelihood.value_and_gradient(p, by_case, workers)
+        return self.corrected(values, log_cases), gradient.plus(correction)
 
     def condition_each(
         self, p: Parameters, values: Floats, gradients: list[Parameters], workers: int | None
     ) -> tuple[Floats, list[Parameters]]:
         """As `condition`, for a gradient of each episode."""
-        if not self.late.size:
+        if not self.owner.size:
             return values, gradients
-        (log_survival, by_survival), gradients = self._survival.gradients(p, workers), [*gradients]
-        for e, gradient in zip(self.late, by_survival, strict=True):
-            gradients[e] = gradients[e].plus(gradient, -1)
-        return self.divide(values, log_survival), gradients
+        (log_cases, by_case), gradients = self._likelihood.gradients(p, workers), [*gradients]
+        for e, gradient, slope in zip(self.owner, by_case, self.slopes(log_cases), strict=True):
+            gradients[e] = gradients[e].plus(gradient, slope)
+        return self.corrected(values, log_cases), gradients
 
 
 class _MarkovRoute:

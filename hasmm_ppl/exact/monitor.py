@@ -471,4 +471,5 @@ class _OnlineFilter:
         """These rows, as an episode that has not ended."""
         end_time, outcome, until = np.nan, CENSORED, self.observed_until
         episode: list[Any] = [end_time, outcome, until, self._engine.terms[0], 0.0, np.nan, 1.0]
+        episode.append(np.zeros(self._engine.model.n_states, np.int64))
         return Records(np.array([0, len(times)]), times, *by_row, *(np.array([x]) for x in episode))

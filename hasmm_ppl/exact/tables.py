@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hasmm_ppl._types import Floats, Ints
-from hasmm_ppl.data.records import Records
+from hasmm_ppl.data.records import Records, log_jacobians
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.forward.chain import Evidence
 from hasmm_ppl.exact.forward.dynamics import STENCIL, SojournTable
@@ -64,8 +64,9 @@ class Emissions:
             self._blocks.append((i, block, rows, values))
 
     def log_factor(self) -> Floats:
-        """(M, N) what each row says of the state apart from its values."""
-        factor = np.where(self.records.permitted, 0.0, -np.inf)
+        """(M, N) what each row says of the state apart from its values, and their Jacobian."""
+        jacobian = log_jacobians(self.model, self.records.values)[:, None]
+        factor = np.where(self.records.permitted, jacobian, -np.inf)
         return (
             factor + log_patterns(self.p, self.records.values) if self.model.informative else factor
         )

@@ -33,6 +33,7 @@ VERSION = 1
 # A file that lacks one of these settings comes from a fit that went without it.
 _UNLESS_STORED: dict[str, Any] = {
     "cohort": None,
+    "known states at entry": False,
     **{name: [] for name in ("stays", "families", "tied", "effects", "moves")},
     **{"teacher": None, "late_after": None, "acute_states": 0},
 }

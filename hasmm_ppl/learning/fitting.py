@@ -19,7 +19,7 @@ from hasmm_ppl._parallel import Shards
 from hasmm_ppl._progress import progress_bar
 from hasmm_ppl._types import PathLike, Seed
 from hasmm_ppl.data import Cohort
-from hasmm_ppl.data.records import bind
+from hasmm_ppl.data.records import bind, log_jacobians
 from hasmm_ppl.data.scales import count_readings
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.checkpoint import TRACE_COLUMNS, Checkpoint, Row, State, Trace
@@ -146,7 +146,7 @@ def fit(
         model, records = blank_model(cohort, specification)
     else:
         check_agrees(start, specification)
-        model, records = start, bind(start, cohort)
+        model, records = start, bind(start, cohort, open_ended=True)
     if horizon is not None:
         eventual = objective == "prognosis" and horizon == math.inf
         model = model.replace(horizon=None if eventual else horizon)
@@ -254,7 +254,7 @@ class _LikelihoodFit:
             while True:
                 start, state = self.problem.space.base, self.state._asdict()
                 self.checkpoint.save(
-                    entropy=self.entropy, start=start, state=state, trace=self.rows
+                    entropy=self.entropy, start=start, state=state, trace=self.rows, jacobian=True
                 )
                 if self.state.stop_reason or self.state.iteration >= max_iterations:
                     break
@@ -322,6 +322,11 @@ class _LikelihoodFit:
         self.entropy, self.rows = abs(int(stored["entropy"])), Trace.decode(stored["trace"])
         self.problem = self._problem(HASMM.from_dict(stored["start"]))
         self.state = State.decode(stored["state"], self.problem)
+        if "jacobian" not in stored:  # Its trace is of the transformed values.
+            records = self.problem.records
+            weight = np.repeat(records.weight, np.diff(records.offsets))
+            jacobian = float(weight @ log_jacobians(self.request.start, records.values))
+            self.rows = [[stage, value + jacobian, *rest] for stage, value, *rest in self.rows]
         if self.state.iteration:  # A fit keeps the method that it began with.
             self.stage = "lbfgs" if self.rows[-1][0] == "lbfgs" else "mcem"
 
@@ -330,6 +335,7 @@ class _LikelihoodFit:
         request, model, options = self.request, self.request.start, dataclasses.asdict(self.options)
         del options["max_iterations"]
         whole_start = hashlib.sha256(json.dumps(model.to_dict()).encode()).hexdigest()
+        at_entry = request.records.until_entry().permitted
         transforms = {
             s: [t.log, f"{t.lower:.9g}", f"{t.upper:.9g}"] for s, t in model.transforms.items()
         }
@@ -347,6 +353,7 @@ class _LikelihoodFit:
             "horizon": model.horizon,
             "effects": () if model.effects == DEFAULT_EFFECTS else model.effects,
             "moves": model.allowed.tolist() if request.is_blank and not request.reorder else [],
+            "known states at entry": bool((at_entry != model.timed).any()),
             "fixed": sorted(request.fixed),
             "tied": sorted(request.tied),
             "method": "lbfgs" if self.method == "lbfgs" else "mcem",  # The format has no "auto".

@@ -21,7 +21,7 @@ from hasmm_ppl.data import Paths
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.complete_data import Sojourns, collapse, complete_gradient
-from hasmm_ppl.exact.likelihood import DelayedEntry
+from hasmm_ppl.exact.likelihood import Ends
 from hasmm_ppl.exact.sampling.paths import propose_paths
 from hasmm_ppl.learning.checkpoint import Row, State
 from hasmm_ppl.learning.information import Block, WeightedSojourns, information_blocks
@@ -111,7 +111,7 @@ class _Drawn(NamedTuple):
     """(E, draws) under the model that drew the paths."""
     gradient: Parameters
     examples: WeightedSojourns
-    entry: DelayedEntry
+    ends: Ends
 
 
 class _Sums(NamedTuple):
@@ -207,8 +207,8 @@ def _paths_of(part: Part, request: _Request) -> _Drawn:
         valid = np.isfinite(log_weight) & np.isfinite(log_density)
         log_proposal = np.where(valid, log_density, np.inf) - np.where(valid, log_weight, 0)
         examples = WeightedSojourns.of(records, part.positions, sojourns, weight)
-        examples, entry = examples.thinned(_EXAMPLES_PER_STATE, rng), DelayedEntry(model, records)
-        return _Drawn(sojourns, log_proposal, log_weight, gradient, examples, entry)
+        examples, ends = examples.thinned(_EXAMPLES_PER_STATE, rng), Ends(model, records)
+        return _Drawn(sojourns, log_proposal, log_weight, gradient, examples, ends)
 
     return part.cached(request, draw)
 
@@ -234,7 +234,7 @@ def _summed(
 ) -> _Sums:
     (episodes, draws), case_weight = log_weight.shape, part.records.weight
     log_mean, weight = np.logaddexp.reduce(log_weight, axis=1) - np.log(draws), softmax(log_weight)
-    log_mean, gradient = drawn.entry.condition(model.parameters, case_weight, log_mean, gradient)
+    log_mean, gradient = drawn.ends.condition(model.parameters, case_weight, log_mean, gradient)
     ess = 1 / np.maximum((weight**2).sum(axis=1), 1 / draws) / draws
     variance = ((case_weight[:, None] * (weight - softmax(drawn.log_weight))) ** 2).sum()
     return _Sums(

@@ -193,7 +193,7 @@ class Fit:
     def _records(self) -> Records:
         """The states may have been reordered since the fit bound the cohort."""
         weight = episode_weights(self.cohort, self.weights)
-        return bind(self.model, self.cohort)._replace(weight=weight)
+        return bind(self.model, self.cohort, open_ended=True)._replace(weight=weight)
 
     @cached_property
     def _curvature(self) -> Curvature:

@@ -17,7 +17,7 @@ from hasmm_ppl.emissions.starts import blocks_for
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.starting_values import known_names
 from hasmm_ppl.model import HASMM, Covariate, Parameters, Transform
-from hasmm_ppl.model.validity import MAX_STATES
+from hasmm_ppl.model.validity import MAX_STATES, reachable
 from hasmm_ppl.options.fitting import Specification
 from hasmm_ppl.seams import Family
 from hasmm_ppl.seams.registry import look_up
@@ -98,19 +98,26 @@ def blank_model(cohort: Cohort, specification: Specification) -> tuple[HASMM, Re
         effects=tuple(specification.effects),
         time_unit=cohort.time_unit,
     )
-    records = bind(model, cohort)
-    at_entry = records.permitted[records.times == 0]
-    if (
-        specification.moves
-        and len(at_entry) == len(cohort)
-        and (seen := at_entry.any(axis=0)).any()
-    ):
-        model = model.replace(initial=seen / seen.sum())  # The maximum has the same zeros.
+    records = bind(model, cohort, open_ended=True)
+    if specification.moves and (first := _first_states(model, records)).any():
+        model = model.replace(initial=first / first.sum())
     units = units_of(records)
     laws = [law.start(units.time / 3) for law in model.law_types]
     values = [block.start(units.of_streams(block.streams)) for _, block, _ in model.each_block()]
     sampling = _sampling(records, specification.informative, units.time)
     return model.replace(parameters=model.with_values(laws, values), **sampling), records
+
+
+def _first_states(model: HASMM, records: Records) -> Bools:
+    """(N,) the states at time 0 that agree with what is known at some episode's entry.
+
+    The maximum gives the others no probability, or does not depend on it.
+    """
+    entry = np.repeat(records.entry_time, np.diff(records.offsets))
+    if (at_entry := records.times == entry).sum() < records.n_episodes:
+        return np.zeros(model.n_states, bool)
+    late = records.permitted[at_entry & (entry > 0)].any(axis=0)
+    return records.permitted[records.times == 0].any(axis=0) | reachable(model.allowed) @ late
 
 
 def _states_and_moves(cohort: Cohort, specification: Specification) -> tuple[list[str], Bools]:

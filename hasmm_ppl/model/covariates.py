@@ -112,7 +112,7 @@ def is_missing(value: Any) -> bool:
 class Transform:
     """Clip a raw value to [lower, upper], then take its logarithm if `log` is set.
 
-    Densities are those of the transformed values, with no Jacobian.
+    Likelihoods include the logarithm's Jacobian, so they are densities of the clipped raw values.
 
     Parameters
     ----------

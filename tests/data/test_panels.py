@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 import hasmm_ppl as hp
-from hasmm_ppl.data.records import bind
 from tests.cli.running import hasmm
 from tests.emissions.test_discrete import graded
 
@@ -81,25 +80,16 @@ def test_a_panel_starts_at_each_episodes_first_row(columns):
     assert hp.read_cohort(later.assign(entry_time=5), **options).times[0] == 5
 
 
-def test_a_last_state_that_may_be_an_ending_is_refused():
-    for last in ("1|4", "1 | died"):
-        with pytest.raises(hp.InputError, match="line 6.*may or may not have ended"):
-            panel(PANEL.replace("b,3,1,", f"b,3,{last},"), streams=[])
-    assert panel(PANEL.replace("b,3,1,", "b,3,1|2,"), streams=[]).known_states[3] == {"1", "2"}
-
-    blank = {"family": "categorical", "streams": ["state_seen"], "levels": ["yes"]}
-    ill = {"name": "ill", "initial": 1, "sojourn": {"shape": 1, "rate": 1}}
-    ill |= {"transitions": {"died": {"eta": 0}}, "emission": [blank | {"probabilities": [1]}]}
-    died = {"name": "died", "initial": 0, "sojourn": {"law": "instant"}}
-    head = {"format": "hasmm-model", "version": 2, "streams": ["state_seen"], "adverse": "died"}
-    model = hp.HASMM.from_dict(head | {"states": [ill, died]})
-    cohort = read("episode,time,known_state\na,0,ill\na,3,ill|died\n")
-    with pytest.raises(
-        hp.InputError, match="time 3: the last known state may be the ending 'died'"
-    ):
-        bind(model, cohort)
-    # Follow-up after that row shows that the episode had not ended.
-    assert bind(model, cohort.replace(end_time=[4])).permitted[1].tolist() == [True, False]
+def test_in_a_last_set_of_states_an_ending_goes_by_its_name():
+    for last, states in {
+        "1|4": {"1", "died"},
+        "1 | died": {"1", "died"},
+        "1|2": {"1", "2"},
+    }.items():
+        cohort = panel(PANEL.replace("b,3,1,", f"b,3,{last},"), streams=[])
+        assert cohort.known_states[3] == states and cohort.outcome == ("died", None)
+    with pytest.raises(hp.InputError, match="line 6.*a measurement cannot be a set"):
+        panel(PANEL.replace("b,3,1,", "b,3,1|4,"), ROLES, streams=["state"])
 
 
 def test_cav_timed_by_age_is_cav_timed_in_years(real_data):

@@ -231,13 +231,13 @@ def from_panel(frames: Frames) -> Frames | None:
             f"the later rows, or name a column of end times with {option('columns')}"
         )
         raise refusal(table, row, state, problem)
-    if shared:
+    perhaps = ~ends & (shared and _named_endings(table, state, options, in_sets=True))
+    if shared and (state != known or state in (find(table, stream) for stream in streams)):
         problem = (
-            "so the episode may or may not have ended, and the likelihood cannot sum over both; "
-            "leave the row out, which censors the episode at the row before"
+            "but a measurement cannot be a set; name the column as known_state with "
+            f"{option('columns')}, and not as a stream"
         )
-        perhaps = _named_endings(table, state, options, in_sets=True) & ~ends
-        refuse_any(table, perhaps & _is_latest(times, episode), state, problem)
+        refuse_any(table, perhaps, state, problem)
     note(f"read a panel, in which {state!r} ends {counted(ends.sum(), 'episode')}")
 
     roles = {"end_time": f"{time} at the end", "outcome": state + " at the end" * shared}
@@ -246,6 +246,13 @@ def from_panel(frames: Frames) -> Frames | None:
         columns |= {roles["outcome"]: table[state].where(ends), state: table[state].mask(ends)}
         if is_text(cells_of(table, state)):  # Whole numbers saved as floats name the same states.
             columns[state] = columns[state].str.replace(r"^(\d+)\.0$", r"\1", regex=True)
+        if perhaps.any():  # In a set, an ending goes by its outcome's name.
+            names = {code_key(code): name for code, name in options["outcomes"].items() if name}
+            columns[state] = columns[state].astype(object)
+            columns[state][perhaps] = [
+                "|".join(names.get(code_key(part), part) for part in cell.split("|"))
+                for cell in table[state][perhaps]
+            ]
     if after == time:  # An ending is known only to follow the visit before it.
         before = _is_latest(np.where(ends, np.nan, times), episode)
         if (row := first(happened & ~np.isin(episode, episode[before]))) is not None:
