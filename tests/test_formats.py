@@ -11,6 +11,7 @@ DIGESTS = {
     "fit-checkpoint-1.json": "78e09461cc0688dc",
     "model-v1.json": "214e2d6032b3821b",
     "model-v2.json": "8c62e25fd12f4a45",
+    "model-v3.json": "fa6f2670129b4943",
     "monitor-v1.json": "e983065846d256c3",
     "monitor-v2.json": "4ee1a9fa71183f31",
     "posterior-v1.nc": "8a39866be9c95fc8",

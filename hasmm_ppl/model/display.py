@@ -95,6 +95,7 @@ def _facts(model: HASMM) -> dict[str, str]:
         "measurement": "informative" if model.informative else "",
         "horizon": f"{model.horizon:g}" if model.horizon else "",
         "power on the emissions": f"{model.emission_power:.3g}" * (model.emission_power != 1),
+        "future measurements": model.future * bool(model.internal),
     }
     return {name: fact for name, fact in facts.items() if fact}
 

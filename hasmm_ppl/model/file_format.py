@@ -1,4 +1,4 @@
-"""The JSON form of a model. One that version 1 can hold is written as version 1.
+"""The JSON form of a model. It is written in the oldest version that can hold it.
 
 A sojourn distribution's keys are its parameters, and a block's are its fields and its parameters.
 Only the built-in families have shorter forms. Unknown keys are refused, since most are typos.
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from hasmm_ppl.model.hasmm import HASMM
 
 FORMAT = "hasmm-model"
-VERSION = 2
+VERSION = 3
 
 
 def encode(model: HASMM) -> dict[str, Any]:
@@ -45,6 +45,8 @@ def encode(model: HASMM) -> dict[str, Any]:
     )
     version = 1 if is_paper and not model.varies and not model.reading else 2
     content: dict[str, Any] = {"format": FORMAT, "version": version}
+    if model.internal and (model.future == "held" or model.emission_power != 1):
+        content |= {"version": 3, "future": model.future}
     if model.time_unit is not None:
         content["time_unit"] = model.time_unit
     content |= {"streams": list(model.streams), "adverse": model.adverse}
@@ -141,7 +143,7 @@ def decode(content: Mapping[str, Any]) -> dict[str, Any]:
         content,
         "the model",
         "format version streams adverse states",
-        "time_unit sampling transforms covariates horizon emission_power reading effects",
+        "time_unit sampling transforms covariates horizon emission_power future reading effects",
     )
     streams, states = (
         _sequence(content["streams"], "streams"),
@@ -177,6 +179,9 @@ def decode(content: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(f"state {names[i]!r}: {error}") from None
     transforms = _mapping(content.get("transforms", {}), "transforms")
     horizon = content.get("horizon")
+    power = float(_numbers(content.get("emission_power", 1.0), "emission_power"))
+    # Before version 3, a power on the emissions is the one trace of training for prognosis.
+    trained = content["version"] < 3 and power != 1
     on_hazard = any(
         "hazard" in each for state in states for each in state.get("effects", {}).values()
     )
@@ -195,7 +200,8 @@ def decode(content: Mapping[str, Any]) -> dict[str, Any]:
         "reading": _mapping(content.get("reading", {}), "reading"),
         "time_unit": content.get("time_unit"),
         "horizon": None if horizon is None else float(_numbers(horizon, "horizon")),
-        "emission_power": float(_numbers(content.get("emission_power", 1.0), "emission_power")),
+        "emission_power": power,
+        "future": content.get("future", "held" if trained else "forecast"),
     }
 
 

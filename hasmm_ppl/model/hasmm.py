@@ -11,7 +11,7 @@ import numpy as np
 
 from hasmm_ppl._files import read_json, write_json
 from hasmm_ppl._html import standalone
-from hasmm_ppl._names import named
+from hasmm_ppl._names import match, named
 from hasmm_ppl._types import Bools, Floats, PathLike
 from hasmm_ppl.emissions import GaussianProcess
 from hasmm_ppl.errors import InputError
@@ -93,7 +93,7 @@ class HASMM:
     effects: tuple[str, ...]
     """The kinds of effect that terms have: "initial", "stay", "transitions", "mean" or "hazard"."""
     sampling: str | None
-    """None; "simulation", if the sampling parameters only simulate; or "informative"."""
+    """None; "simulation", if the sampling parameters only simulate and forecast; "informative"."""
     transforms: Mapping[str, Transform]
     """By stream, what is done to its raw values before the model sees them."""
     covariates: tuple[Covariate, ...]
@@ -104,6 +104,9 @@ class HASMM:
     """The horizon that the model was trained for, and the default when it scores."""
     emission_power: float
     """Power on the emission density. It serves scoring only."""
+    future: str
+    """What predictions do by default with the varying covariates that the model emits: "forecast"
+    them, or keep them "held" at their latest values, as training for prognosis does."""
     reading: Mapping[str, Any]
     """The reader settings of the training cohort, as plain JSON. The commands apply them again."""
 
@@ -126,6 +129,7 @@ class HASMM:
         time_unit: str | None = None,
         horizon: float | None = None,
         emission_power: float = 1.0,
+        future: str = "forecast",
         reading: Mapping[str, Any] | None = None,
     ) -> None:
         n = len(states)
@@ -153,6 +157,7 @@ class HASMM:
             time_unit=time_unit,
             horizon=horizon,
             emission_power=emission_power,
+            future=future,
             reading=reading or {},
         )
         vars(self).update(blocks=self._explicit_blocks(blocks, kernels, independent))
@@ -356,6 +361,15 @@ class HASMM:
         :meta private:
         """
         return any(covariate.varying for covariate in self.covariates)
+
+    @property
+    def internal(self) -> dict[str, str]:
+        """The varying covariates that the model also emits, each with the name of its stream.
+
+        :meta private:
+        """
+        streams = {c.name: match(c.name, self.streams) for c in self.covariates if c.varying}
+        return {name: stream for name, stream in streams.items() if stream}
 
     @property
     def timed(self) -> Bools:

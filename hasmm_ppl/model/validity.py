@@ -133,3 +133,5 @@ def _check_top_level(model: HASMM) -> None:
     if model.horizon is not None:
         check_positive("horizon", model.horizon)
     check_positive("emission_power", model.emission_power)
+    if model.future not in ("forecast", "held"):
+        raise InputError(f"future is 'forecast' or 'held', not {model.future!r:.60}")

@@ -61,6 +61,22 @@ def test_the_kept_version_1_file_keeps_its_meaning():
     assert older.initial[0] / older.initial[1] == pytest.approx(2 * np.exp(-0.2))
 
 
+def test_the_kept_version_3_file_records_that_its_covariates_are_held():
+    path = KEPT.with_name("model-v3.json")
+    model = hp.HASMM.load(path)
+    assert model.to_dict() == json.loads(path.read_text())
+    assert (model.future, model.emission_power, model.horizon) == ("held", 1, 2)
+    assert model.replace(future="forecast").to_dict()["version"] == 2
+
+
+def test_an_older_file_is_held_if_its_emission_power_shows_that_it_was_trained():
+    content = json.loads(KEPT.with_name("model-v2.json").read_text())
+    assert hp.HASMM.from_dict(content).future == "forecast"
+    trained = hp.HASMM.from_dict(content | {"emission_power": 0.5})
+    assert trained.future == "held"
+    assert hp.HASMM.from_dict(trained.replace(future="forecast").to_dict()).future == "forecast"
+
+
 @given(st.integers(0, 10**6), st.sampled_from(KERNELS), st.booleans(), st.booleans(), st.booleans())
 def test_a_round_trip_is_exact(
     tmp_path_factory, seed, kernel, independent, informative, covariates
@@ -93,7 +109,8 @@ def test_any_unicode_encoding(tmp_path, encoding):
     ("path", "value", "message"),
     [
         ("format", "other", "not a hasmm-model file"),
-        ("version", 3, "version 3 is unknown.*Upgrade"),
+        ("version", 4, "version 4 is unknown.*Upgrade"),
+        ("future", "guessed", "future is 'forecast' or 'held'"),
         ("adverse", "well", "adverse is 'well'"),
         ("streams", ["pulse", "pulse"], "'pulse' appears 2 times"),
         ("horizon", -1, "horizon must be a positive"),
