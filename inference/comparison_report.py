@@ -10,7 +10,7 @@ from comparison import ROOT, Study
 
 import hasmm_ppl as hp
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.data.scores import observation_targets
+from hasmm_ppl.data.targets import observation_targets
 from hasmm_ppl.data.writing import write_table
 
 
@@ -65,7 +65,9 @@ def draw_states(model: hp.HASMM, cohort: hp.Cohort, name: str) -> None:
     seen = ~np.isnan(values)
     z = np.nan_to_num((values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0))
     weight = filtered.sum(axis=0)
-    adverse = np.nan_to_num(observation_targets(cohort, model.adverse, model.horizon)) @ filtered
+    adverse = (
+        np.nan_to_num(observation_targets(cohort, model.adverse, model.horizon).target) @ filtered
+    )
     labels = [
         f"{state}: {share:.1%} of hours, {risk:.1%} within {model.horizon:g} h"
         for state, share, risk in zip(model.states, weight / len(z), adverse / weight, strict=True)

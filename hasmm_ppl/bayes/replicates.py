@@ -10,7 +10,7 @@ from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
 from hasmm_ppl.data import Cohort, Simulation, simulate
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.data.simulation import Visits
-from hasmm_ppl.data.survival import TIE, censoring_hazard
+from hasmm_ppl.data.survival import TIE, censoring_hazard, censoring_origin
 from hasmm_ppl.model import HASMM
 
 _REPEATS = 10
@@ -80,12 +80,11 @@ def _limits(
     """Each episode's limit of follow-up: its own time if it reached the limit.
 
     Otherwise the limit lay beyond, and is drawn from there by the reverse Kaplan-Meier estimate;
-    or, if `afresh`, from the entry. Follow-up may stop at a time since the start or at a time since
-    the entry, so the estimate is on the clock on which the limits are less spread.
+    or, if `afresh`, from the entry.
     """
     if not reached.any():
         return np.full(len(time), np.inf)
-    origin = entry * (np.var((time - entry)[reached]) < np.var(time[reached]))
+    origin = censoring_origin(entry, time, reached)
     # Everyone who is followed from the origin can be censored there.
     opens, stops = np.where(entry > origin, entry, -1), time - origin
     times, hazard = censoring_hazard(opens, stops, reached)

@@ -1,20 +1,18 @@
-"""The outcomes that risk scores predict, and the matching of scores to a cohort's observations."""
+"""The times of a cohort's observations, and the matching of risk scores to them."""
 
 import math
-import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
-from hasmm_ppl._arguments import check_positive
-from hasmm_ppl._names import listing, match
+from hasmm_ppl._names import listing, match, option
 from hasmm_ppl._types import Floats, Ints, Labels
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.survival import TIE, censoring_survival
+from hasmm_ppl.data.survival import TIE
 from hasmm_ppl.errors import InputError
 
 
@@ -52,23 +50,6 @@ def with_empty_rows(cohort: Cohort, wanted: Mapping[float, Ints]) -> Cohort:
     )
 
 
-def episode_targets(cohort: Cohort, adverse: str) -> Floats:
-    """(E,) 1 if the episode ended in `adverse`, 0 if it ended otherwise, NaN if censored."""
-    if not isinstance(cohort, Cohort):
-        raise InputError(f"expected a Cohort, not {type(cohort).__name__}")
-    if adverse not in cohort.outcome:
-        outcomes = sorted({name for name in cohort.outcome if name is not None})
-        raise InputError(f"no episode ends in {adverse!r}; the outcomes are {outcomes}")
-    return np.array([math.nan if name is None else name == adverse for name in cohort.outcome])
-
-
-def checked_horizon(horizon: float | None) -> float:
-    """The horizon as a positive number, which is infinite if there is none."""
-    return (
-        math.inf if horizon is None or horizon == math.inf else check_positive("horizon", horizon)
-    )
-
-
 def checked_times(name: str, values: Any) -> Floats:
     """One time or a list of them, as an array of as many dimensions."""
     times = np.asarray(values)
@@ -78,93 +59,6 @@ def checked_times(name: str, values: Any) -> Floats:
             f"{name} must be a finite, non-negative time or a list of them, not {values!r:.60}"
         )
     return times.astype(float)
-
-
-def targets_at(
-    cohort: Cohort, adverse: str, horizon: float, episode: Ints, times: Floats
-) -> Floats:
-    """`observation_targets` at any times of the episodes at these positions."""
-    end, ending = cohort.end_time[episode], episode_targets(cohort, adverse)[episode]
-    beyond = excess(end, times, horizon)
-    targets = np.where((beyond > 0) | (np.isnan(ending) & (beyond == 0)), 0.0, ending)
-    return np.where(end > times, targets, math.nan)
-
-
-def observation_targets(
-    cohort: Cohort, adverse: str, horizon: float | None, window: float | None = None
-) -> Floats:
-    """(n,) whether the episode ends in `adverse` within `horizon` of each observation.
-
-    No horizon, or an infinite one, means ever. NaN marks an observation that does not count:
-    censoring hides the target, the episode ends at that very time, or it comes more than `window`
-    before the episode's last observation.
-    """
-    episode = cohort.episode_of_observation
-    targets = targets_at(cohort, adverse, checked_horizon(horizon), episode, cohort.times)
-    if window is not None:
-        last = cohort.times[cohort.offsets[episode + 1] - 1]
-        targets[excess(last, cohort.times, check_positive("window", window)) > 0] = math.nan
-    return targets
-
-
-def check_both_kinds(targets: Floats) -> None:
-    """Refuse targets that lack one of the two classes, since nothing can be learned from them."""
-    for value, verb in ((1, "is"), (0, "is not")):
-        if not (targets == value).any():
-            raise InputError(
-                f"there is no observation that {verb} followed by the adverse outcome within the "
-                "horizon; check the horizon against the unit of time"
-            )
-
-
-_NEGLIGIBLE_SHARE = 0.02
-
-
-class WeightedTargets(NamedTuple):
-    """The predictions whose target is known, with weights that make up for the censored ones."""
-
-    position: Ints
-    """The index of each among all the predictions."""
-    episode: Ints
-    target: Floats
-    weight: Floats
-
-
-def weighted_targets(
-    cohort: Cohort, adverse: str, horizon: float, episode: Ints, times: Floats
-) -> WeightedTargets:
-    """Whether `adverse` came within the horizon of each time, in the episode at that position.
-
-    The weights are inverse probabilities of censoring. With G(u) the Kaplan-Meier probability that
-    follow-up lasts beyond u, a prediction made at t whose target became known at
-    u = min(end, t + horizon) has the weight G(t) / G(u-). This assumes independent censoring.
-    """
-    target = targets_at(cohort, adverse, horizon, episode, times)
-    end = cohort.end_time[episode]
-    # Where follow-up stops short of the horizon for everyone, only early endings have a target,
-    # and no weight can make up for the others.
-    counted = follow_up_probability(cohort, times, times + horizon) > 0
-    within_reach = (counted & ~np.isnan(target)).any()
-    known = np.flatnonzero((counted | ~within_reach) & ~np.isnan(target))
-    known_at = np.minimum(end, times + horizon)[known]
-    weight = 1 / follow_up_probability(cohort, times[known], known_at)
-    if not within_reach and weight.sum() < (1 - _NEGLIGIBLE_SHARE) * (end > times).sum():
-        warnings.warn(
-            f"about {1 - weight.sum() / (end > times).sum():.0%} of the scores predict endings "
-            f"after all follow-up stops, at {cohort.end_time.max():g}. The figures by observation "
-            "are undefined; judge at a shorter horizon",
-            stacklevel=4,
-        )
-        known, weight = known[:0], weight[:0]
-    return WeightedTargets(known, episode[known], target[known], weight)
-
-
-def follow_up_probability(cohort: Cohort, start: Floats, stop: Floats) -> Floats:
-    """The probability that an episode followed at `start` is not censored before `stop`."""
-    is_censored = np.array([outcome is None for outcome in cohort.outcome])
-    return censoring_survival(
-        cohort.entry_time, cohort.end_time, is_censored, start, stop * (1 - TIE)
-    )
 
 
 _ROLES = ("episode", "time")
@@ -234,18 +128,22 @@ def scores_at(cohort: Cohort, scores: Cohort) -> Floats:
     return scores.numbers_of(scores.streams[0])[_rows_by_label(cohort, episode, scores.times)]
 
 
-def horizon_of(scores: Any, horizon: float | None) -> float | None:
-    """The horizon asked for, or else the one that the scores were made for, if they say."""
-    recorded = getattr(scores, "attrs", {}).get("horizon")
-    if horizon is None or recorded is None:
-        return recorded if horizon is None else horizon
-    if recorded != horizon:
-        warnings.warn(
-            f"the scores were made for a horizon of {recorded:g}, but are judged at {horizon}, so "
-            "they cannot be calibrated; make them with that horizon, or leave it out here",
-            stacklevel=3,
+def recorded_horizon(scores: Any) -> float | None:
+    """The horizon that the scores were made for, if they say."""
+    return getattr(scores, "attrs", {}).get("horizon")
+
+
+def suits_horizon(scores: Any, horizon: float) -> bool:
+    """Whether the scores may be read as probabilities within this horizon."""
+    return math.isclose(recorded_horizon(scores) or horizon, horizon)
+
+
+def check_horizon(scores: Any, horizon: float) -> None:
+    if not suits_horizon(scores, horizon):
+        raise InputError(
+            f"the risks are for a horizon of {recorded_horizon(scores):g}, and not {horizon:g}; "
+            f"change {option('horizon')}, or score again"
         )
-    return horizon
 
 
 def _as_table(scores: Any) -> pd.DataFrame | None:

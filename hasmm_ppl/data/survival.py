@@ -103,6 +103,23 @@ def censoring_hazard(entry: Floats, end: Floats, is_censored: Bools) -> tuple[Fl
     return times, lost / (kept + lost)
 
 
+def censoring_origin(entry: Floats, end: Floats, is_censored: Bools) -> Floats:
+    """(E,) the origin of the clock on which follow-up stops: 0, or each episode's entry.
+
+    It is the clock on which censoring depends less on the entry, by the log-rank test for trend.
+    """
+
+    def trend(origin: Floats) -> float:
+        opens, stops = entry - origin, end - origin
+        times, hazard = censoring_hazard(opens, stops, is_censored)
+        cumulative = np.append(0, np.cumsum(hazard))
+        first, last = np.searchsorted(times, opens, "right"), np.searchsorted(times, stops)
+        expected = cumulative[last + is_censored] - cumulative[first]
+        return float(abs((entry * (is_censored - expected))[entry < end].sum()))
+
+    return min(0 * entry, entry, key=trend) if np.ptp(entry) else 0 * entry
+
+
 def censoring_survival(
     entry: Floats, end: Floats, is_censored: Bools, start: Floats, stop: Floats
 ) -> Floats:

@@ -7,6 +7,8 @@
 `peak` is a smooth maximum of an episode's logit risks, log(sum of odds^4) / 4. The line (a, b) is
 learned and then thrown away, so that this term orders the peaks and leaves their level alone.
 
+Both means are weighted for censoring, as the metrics are.
+
 With a teacher, the first term aims at (1 - teacher_weight) outcome + teacher_weight teacher's risk.
 """
 
@@ -17,6 +19,7 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from hasmm_ppl._arrays import take_ranges
+from hasmm_ppl._names import match
 from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.data.scales import count_readings, units_of
@@ -39,6 +42,9 @@ class Batch(NamedTuple):
     """With some streams hidden, in training."""
     target: Floats
     """(n,) NaN where an observation does not count."""
+    row_weight: Floats
+    ending_weight: Floats
+    """(n,) and (E,), which make up for censoring."""
     weight: Floats
     """(E,)"""
     whole: Records
@@ -53,26 +59,34 @@ class Gradient(NamedTuple):
 
 
 class Loss:
-    """The loss on one cohort, as a sum over its episodes."""
+    """The loss on one cohort, as a sum over its episodes. `aim_at` gives it its targets."""
 
     def __init__(
         self,
         model: HASMM,
         records: Records,
-        target: Floats,
+        ending_weight: Floats,
         options: PrognosisOptions,
         workers: int | None,
         teacher: Floats | None = None,
         fixed: Constraints | tuple[()] = (),
     ) -> None:
         self._risk, self._fixed = DifferentiableRisk(model, records, fixed, workers), fixed
-        self.records, self.target, self.options, self.workers = records, target, options, workers
-        self._aim = self.target
-        if teacher is not None:
-            self._aim = self.target + options.teacher_weight * (teacher - self.target)
+        self.records, self.options, self.workers = records, options, workers
+        self._ending_weight, self._teacher = ending_weight, teacher
         self.adverse = model.states.index(model.adverse)
-        self._counted = max(int(np.count_nonzero(~np.isnan(self.target))), 1)
         self._measurements = max(count_readings(self.records), 1)
+        # (D, C) whether a stream is the source of a varying term.
+        self._feeds = np.zeros((len(model.streams), records.row_terms.shape[1]), bool)
+        for covariate in model.covariates:
+            if covariate.varying and (stream := match(covariate.name, model.streams)):
+                self._feeds[model.streams.index(stream), model.terms.index(covariate.name)] = True
+
+    def aim_at(self, target: Floats, weight: Floats) -> None:
+        """Take the (n,) targets and weights of the observations."""
+        self._aim, self._row_weight = target, weight / (weight.sum() or 1.0)
+        if self._teacher is not None:
+            self._aim = target + self.options.teacher_weight * (self._teacher - target)
 
     def batch(
         self, episodes: Ints, weight: Floats, rng: np.random.Generator | None = None
@@ -85,17 +99,21 @@ class Loss:
         whole = records.take(slice(few))
         if rng is not None and records.values.shape[1] > 1:
             hidden = rng.random((len(episodes), records.values.shape[1])) < self.options.dropout
-            records.values[np.repeat(hidden, np.diff(records.offsets), axis=0)] = np.nan
-        return Batch(records, self._aim[rows], weight, whole, scale * weight[:few])
+            hidden = np.repeat(hidden, np.diff(records.offsets), axis=0)
+            records.values[hidden], records.row_terms[hidden @ self._feeds] = np.nan, 0.0
+        targets = self._aim[rows], self._row_weight[rows], self._ending_weight[episodes]
+        return Batch(records, *targets, weight, whole, scale * weight[:few])
+
+    def risk(self, model: HASMM) -> Floats:
+        """(n,) that of the whole cohort."""
+        firsts = range(0, self.records.n_episodes, _EPISODES_AT_ONCE)
+        parts = (self.records.take(slice(first, first + _EPISODES_AT_ONCE)) for first in firsts)
+        return np.concatenate([self._risk(model, part).risk for part in parts])
 
     def of_risk(self, model: HASMM, line: Floats) -> float:
         """The loss of the whole cohort, without the likelihood."""
-        everyone, total = np.arange(self.records.n_episodes), 0.0
-        for episodes in np.array_split(everyone, math.ceil(len(everyone) / _EPISODES_AT_ONCE)):
-            batch = self.batch(episodes, np.ones(len(episodes)))
-            risk = self._risk(model, batch.records).risk
-            total += (batch.weight * self._risk_terms(batch, risk, line)[0]).sum()
-        return total
+        batch = self.batch(np.arange(self.records.n_episodes), np.ones(self.records.n_episodes))
+        return float(batch.weight @ self._risk_terms(batch, self.risk(model), line)[0])
 
     def with_gradient(
         self, model: HASMM, line: Floats, batch: Batch
@@ -121,14 +139,15 @@ class Loss:
         episode = np.repeat(np.arange(size), np.diff(batch.records.offsets))[counts]
         probability = _EDGE + (1 - 2 * _EDGE) * np.clip(risk[counts], 0, 1)
         x = logit(probability)
-        by_row, by_x = _log_loss(x, batch.target[counts])
-        losses, by_x = np.bincount(episode, by_row, size) / self._counted, by_x / self._counted
+        by_row, by_x = batch.row_weight[counts] * _log_loss(x, batch.target[counts])
+        losses = np.bincount(episode, by_row, size)
 
         odds = np.exp(_SHARPNESS * x)
         total = np.bincount(episode, odds, size)
-        judged = (outcome != CENSORED) & (total > 0)
-        peak = np.log(np.where(judged, total, 1)) / _SHARPNESS
-        share = judged * self.options.alarm_weight / self.records.n_episodes
+        peak = np.log(np.where(total > 0, total, 1)) / _SHARPNESS
+        share = (
+            (total > 0) * batch.ending_weight * self.options.alarm_weight / self.records.n_episodes
+        )
         alarm, by_alarm = share * _log_loss(line[0] + line[1] * peak, outcome == self.adverse)
         by_x += line[1] * by_alarm[episode] * odds / total[episode]
 
@@ -175,7 +194,7 @@ def risk_separating_start(
     for layer in layers:
         severity[layer] = np.linspace(-1, 1, layer.sum()) * (layer.sum() > 1)
 
-    seen, ill = ~np.isnan(records.values), target == 1
+    seen, ill = ~np.isnan(records.values), target > 0.5
     z = np.nan_to_num(np.clip((records.values - units.centre) / units.spread, -4, 4))
     usual = z.sum(axis=0) / (seen.sum(axis=0) + 1)
     shift = (z[ill].sum(axis=0) + usual) / (seen[ill].sum(axis=0) + 1) - usual
@@ -197,6 +216,7 @@ def risk_separating_start(
         eta[moves], beta[moves] = -_LATE_RISE, _LATE_RISE / options.late_after
         mean_stay[early], mean_stay[late], initial[late] = 1.6, 0.5, 0.007
     initial *= p.initial > 0
+    mean_stay /= np.mean(records.outcome != CENSORED)  # Censoring cuts the episodes short.
     laws = [
         law.start(units.time * length)
         for law, length in zip(blank.law_types, mean_stay, strict=True)

@@ -6,6 +6,7 @@ import math
 import time
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ from hasmm_ppl._interrupts import clean_interrupts, uninterrupted
 from hasmm_ppl._progress import progress_bar
 from hasmm_ppl._types import Bools, Floats
 from hasmm_ppl.data import Cohort
-from hasmm_ppl.data.scores import check_both_kinds, checked_scores, horizon_of, observation_targets
+from hasmm_ppl.data.scores import check_horizon, checked_scores
+from hasmm_ppl.data.targets import check_both_kinds, ending_weights, observation_targets
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.alarm_loss import Batch, Loss, risk_separating_start
 from hasmm_ppl.learning.checkpoint import Checkpoint, State, finite
@@ -111,7 +113,7 @@ class _TrainingState:
 def _checked_teacher(cohort: Cohort, teacher: Any, horizon: float) -> Floats:
     try:
         risk = checked_scores(cohort, teacher)
-        horizon_of(teacher, horizon)
+        check_horizon(teacher, horizon)
     except InputError as error:
         raise InputError(f"teacher: {error}") from None
     for outside in risk[(risk < 0) | (risk > 1)][:1]:
@@ -139,27 +141,32 @@ class _Trainer:
             request.fixed,
             request.workers,
         )
-        records = request.records._replace(weight=request.records.weight / request.mean_weight)
-        target = observation_targets(cohort, start.adverse, start.horizon, options.window)
+        whole = request.records._replace(weight=request.records.weight / request.mean_weight)
+        self.targets = partial(
+            observation_targets, cohort, start.adverse, start.horizon, options.window
+        )
+        (target, weight, self.is_vague), for_censoring = self.targets(), ending_weights(cohort)
         check_both_kinds(target)
         constraints = Constraints.of(start, [k for k in fixed if k != _POWER], request.tied)
-        whole, held_out = records, None
+        held = np.zeros(len(cohort), bool)
         if options.validation:
             held = _validation_episodes(cohort, start.adverse, options.validation, rng)
-            rows = held[cohort.episode_of_observation]
-            held_out = records.take(held), target[rows]
-            records, target = records.take(~held), target[~rows]
-            teacher = None if teacher is None else teacher[~rows]
-            check_both_kinds(target)
+        records, rows = whole.take(~held), ~held[cohort.episode_of_observation]
+        check_both_kinds(target[rows])
         if request.is_blank:
-            start = risk_separating_start(start, records, target, options, rng)
+            start = risk_separating_start(start, records, target[rows], options, rng)
             start = start.replace(emission_power=1.0) if _POWER in fixed else start
         start = constraints.apply(start)
         self.problem = Problem(start, whole, constraints, {}, FitOptions.variance_floor)
-        self.loss = Loss(start, records, target, options, workers, teacher, constraints)
-        self.validation = None
-        if held_out is not None:
-            self.validation = Loss(start, *held_out, options, workers, None, constraints)
+        loss = partial(Loss, start, options=options, workers=workers, fixed=constraints)
+        teacher = None if teacher is None else teacher[rows]
+        self.loss, self.validation = loss(records, for_censoring[~held], teacher=teacher), None
+        self.parts = [(self.loss, rows)]
+        if options.validation:
+            self.validation = loss(whole.take(held), for_censoring[held])
+            self.parts.append((self.validation, ~rows))
+        for part, its_rows in self.parts:
+            part.aim_at(target[its_rows], weight[its_rows])
         check_fittable(self.problem, cohort)
         self.is_adverse = records.outcome == self.loss.adverse
         sizes = [_STEP_SIZES.get(field, 1.0) for field in self.problem.space.fields]
@@ -186,6 +193,8 @@ class _Trainer:
     def run_pass(self) -> None:
         state, began, done = self.state, time.perf_counter(), len(self.state.trace)
         rng = np.random.default_rng([state.entropy, done + 1])
+        if self.is_vague:
+            self._revise_targets(self.model(state.vector))
         probability = self._inclusion_probabilities(state.episode_loss)
         drawn = rng.permutation(np.flatnonzero(rng.random(len(probability)) < probability))
         size = self.options.batch_size or min(max(len(drawn) // 30, 8), 128)
@@ -208,6 +217,15 @@ class _Trainer:
         seconds = time.perf_counter() - began + (state.trace[-1][-1] if done else 0.0)
         state.trace.append([training_loss, held_loss, skipped, seconds])
 
+    def _revise_targets(self, model: HASMM) -> None:
+        """Estimate those that an interval hides from the observations that are now at like risk."""
+        risk = np.empty(self.request.cohort.n_observations)
+        for loss, rows in self.parts:
+            risk[rows] = loss.risk(model)
+        target, weight, _ = self.targets(risk)
+        for loss, rows in self.parts:
+            loss.aim_at(target[rows], weight[rows])
+
     def _inclusion_probabilities(self, episode_loss: Floats) -> Floats:
         """1 for adverse episodes. Half of the others' draws are even, and half go by their loss."""
         others = ~self.is_adverse
@@ -222,7 +240,9 @@ class _Trainer:
         losses, _, by = self.loss.with_gradient(model, vector[-2:], batch)
         gradient = by.parameters
         if self.problem.speed_limit:  # Its nats weigh as much as one observation's log loss.
-            gradient = gradient.plus(self.problem.speed_limit(model)[1], -1 / len(self.loss.target))
+            gradient = gradient.plus(
+                self.problem.speed_limit(model)[1], -1 / len(self.loss.records.times)
+            )
         free = self.problem.space.pull_back(vector[:-3], gradient)
         return losses, np.concatenate([free, [by.power * model.emission_power], by.line])
 
@@ -274,4 +294,9 @@ def _validation_episodes(
             f"only {count} episodes end in {adverse!r}, too few to hold out {fraction:g} of them; "
             "set validation to 0"
         )
-    return np.isin(cohort.episodes, cohort.split(fraction, seed=rng)[0].episodes)
+    held = np.isin(cohort.episodes, cohort.split(fraction, seed=rng)[0].episodes)
+    # The few that are followed for long weigh much, so the censored are taken evenly by length.
+    order = np.argsort(cohort.end_time - cohort.entry_time, kind="stable")
+    censored = [e for e in order if cohort.outcome[e] is None]
+    held[censored] = np.diff(np.round(fraction * np.arange(len(censored) + 1))) > 0
+    return held

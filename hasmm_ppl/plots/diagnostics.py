@@ -14,14 +14,15 @@ from matplotlib.ticker import MaxNLocator
 from hasmm_ppl._arguments import check_count
 from hasmm_ppl._names import listing
 from hasmm_ppl.data import Cohort
-from hasmm_ppl.data.scores import checked_scores, episode_targets, named_scores
+from hasmm_ppl.data.scores import checked_scores, named_scores
+from hasmm_ppl.data.targets import ending_weights, episode_targets
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning import Fit
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.display import state_colours
 from hasmm_ppl.plots import canvas
-from hasmm_ppl.prognosis import alarm_curve, calibration_curve, evaluate
-from hasmm_ppl.prognosis.alarms import episode_weights
+from hasmm_ppl.prognosis import alarm_curve, calibration_curve
+from hasmm_ppl.prognosis.alarms import episode_auprc
 
 _CURVES = {
     "log_likelihood": "log-likelihood",
@@ -106,17 +107,14 @@ def precision_recall(
     named = named_scores(scores)
     adverse = _adverse(named, adverse)
     named = {name: checked_scores(cohort, values) for name, values in named.items()}
-    judged = evaluate(cohort, named, adverse=adverse, summary=summary, draws=0)
-    areas = judged["estimate"].sel(metric="episode_auprc")
+    areas = {name: episode_auprc(cohort, risk, adverse, summary) for name, risk in named.items()}
     ax, entries = canvas.panel(ax, 3.8, 4.8, len(named) + 1), {}
     for name, style in canvas.series_styles(named).items():
         curve = alarm_curve(cohort, named[name], adverse=adverse, summary=summary)
         tpr, ppv = np.append(0, curve["tpr"]), np.append(curve["ppv"][:1], curve["ppv"])
-        label = f"{name} (area {float(areas.sel(scorer=name)):.3f})"
+        label = f"{name} (area {areas[name]:.3f})"
         (entries[label],) = ax.step(tpr[: len(ppv)], ppv, where="pre", **style)
-    share = float(
-        np.average(episode_targets(cohort, adverse) == 1, weights=episode_weights(cohort))
-    )
+    share = float(np.average(episode_targets(cohort, adverse) == 1, weights=ending_weights(cohort)))
     entries[f"chance ({share:.3f})"] = ax.axhline(share, color=canvas.GREY, ls=":", lw=1)
     ax.set(xlabel="recall (TPR)", ylabel="precision (PPV)", xlim=(0, 1.01), ylim=(0, 1.02))
     canvas.legend(ax, entries)

@@ -15,8 +15,9 @@ from scipy import sparse
 from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.scores import checked_scores, episode_targets, follow_up_probability
+from hasmm_ppl.data.scores import checked_scores
 from hasmm_ppl.data.survival import TIE
+from hasmm_ppl.data.targets import ending_weights, episode_targets
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.prognosis.clinical import hour_of
 
@@ -93,11 +94,14 @@ def ratio(numerator: Floats, denominator: Floats) -> Floats:
     return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
-def episode_weights(cohort: Cohort) -> Floats:
-    """(E,) 1 over the probability that follow-up lasted to the ending; 0 if it did not."""
-    ended = np.array([outcome is not None for outcome in cohort.outcome])
-    probability = follow_up_probability(cohort, cohort.entry_time, cohort.end_time)
-    return ended / np.where(ended, probability, 1)
+def episode_auprc(cohort: Cohort, scores: Floats, adverse: str, summary: str = "highest") -> float:
+    """That metric of `evaluate` alone, which needs no horizon."""
+    ending, peak = episode_targets(cohort, adverse), episode_scores(cohort, scores, summary=summary)
+    if not (ending == 0).any():
+        raise InputError(f"every episode that ended did so in {adverse!r}: nothing to tell apart")
+    ended = np.flatnonzero(~np.isnan(ending))
+    ranking = Ranking(peak[ended], ending[ended] == 1, ended, len(cohort))
+    return ranking.areas(ending_weights(cohort)[:, None])[0].item()
 
 
 def ending_times(cohort: Cohort) -> Floats:
@@ -138,7 +142,7 @@ def alarm_curve(
     target = episode_targets(cohort, adverse)
     peak = episode_scores(cohort, scores, summary=summary)
     thresholds = np.unique(peak[~np.isnan(target) & np.isfinite(peak)])[::-1]
-    kinds = np.column_stack([target == 1, target == 0]) * episode_weights(cohort)[:, None]
+    kinds = np.column_stack([target == 1, target == 0]) * ending_weights(cohort)[:, None]
     true, false = Tally(thresholds, peak, np.arange(len(cohort)), len(cohort))(kinds).T
     warning = warning_time(cohort, scores, thresholds, summary)(kinds)[:, 0]
     curves = {

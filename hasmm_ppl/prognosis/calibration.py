@@ -10,10 +10,10 @@ from scipy.special import expit, log_expit, logit
 from hasmm_ppl._arguments import check_count
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.scores import checked_horizon, checked_scores, horizon_of
+from hasmm_ppl.data.scores import check_horizon, checked_scores, recorded_horizon
+from hasmm_ppl.data.targets import Predictions, checked_horizon, strata
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.prognosis.alarms import ratio
-from hasmm_ppl.prognosis.targets import Predictions, strata
 
 # Risks are clipped to this distance from 0 and 1, which have no logit.
 EDGE = 1e-12
@@ -48,18 +48,17 @@ def calibration_curve(
     Raises
     ------
     InputError
-        If a score is outside [0, 1], or no observation has a known outcome within the horizon.
+        If a score is outside [0, 1] or was made for another horizon, or no observation has a known
+        outcome within the horizon.
     """
     risk = checked_scores(cohort, scores)
     if not is_probability(risk):
         raise InputError(f"calibration needs risks in [0, 1], not {risk.min():g} to {risk.max():g}")
-    horizon = checked_horizon(horizon_of(scores, horizon))
+    horizon = checked_horizon(recorded_horizon(scores) if horizon is None else horizon)
+    check_horizon(scores, horizon)
     predictions = Predictions(cohort, adverse, horizon)
     if not predictions.rows.size:
-        raise InputError(
-            "no observation has a known outcome within the horizon, or too many episodes "
-            "end after all follow-up stops; choose a shorter horizon"
-        )
+        raise InputError("no observation has a known outcome within the horizon")
     bin_of = np.zeros(len(risk), int)
     bin_of[predictions.rows] = judged = strata(risk[predictions.rows], check_count("bins", bins))
     (rows, unit, target, weight), spread = predictions.weigh(judged)

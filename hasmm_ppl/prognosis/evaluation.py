@@ -14,30 +14,34 @@ from hasmm_ppl._progress import tracked
 from hasmm_ppl._types import Floats, Ints, Seed
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.scores import (
-    checked_horizon,
     checked_scores,
     checked_times,
-    episode_targets,
     excess,
-    follow_up_probability,
-    horizon_of,
     latest_rows,
     named_scores,
+    recorded_horizon,
+    suits_horizon,
     with_empty_rows,
 )
 from hasmm_ppl.data.survival import TIE
+from hasmm_ppl.data.targets import (
+    Predictions,
+    checked_horizon,
+    ending_weights,
+    episode_targets,
+    follow_up_probability,
+    strata,
+)
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.prognosis.alarms import (
     Ranking,
     check_tpr,
     ending_times,
     episode_scores,
-    episode_weights,
     ratio,
     warning_time,
 )
 from hasmm_ppl.prognosis.calibration import Calibration, is_probability
-from hasmm_ppl.prognosis.targets import Predictions, strata
 
 DRAWS_AT_ONCE = 50
 
@@ -66,7 +70,8 @@ def evaluate(
     - min_tpr_ppv: the largest min(TPR, PPV) over thresholds.
     - threshold, tpr, ppv, timeliness: at the highest threshold that reaches the wanted `tpr`.
     - observation_auprc, observation_auroc: of every score, for `adverse` within `horizon`.
-    - brier, calibration_slope, calibration_intercept: likewise, for scores within [0, 1].
+    - brier, calibration_slope, calibration_intercept: likewise, for scores within [0, 1] that were
+      not made for another horizon.
     - landmark_auroc, landmark_brier: of the latest scores at each of `landmarks`, averaged.
 
     Each known outcome is weighted by the inverse Kaplan-Meier probability that follow-up lasted
@@ -100,7 +105,8 @@ def evaluate(
     Raises
     ------
     InputError
-        If the scores cannot be matched to the observations, or there is nothing to tell apart.
+        If the scores cannot be matched to the observations, there is nothing to tell apart, or
+        nobody is followed for the horizon.
 
     Examples
     --------
@@ -121,10 +127,10 @@ def evaluate(
     located = [] if landmarks is None else locate_landmarks(cohort, landmarks)
     at_landmarks = [_predictions_at(cohort, adverse, horizon, each) for each in located]
     _check_contrast(ending, predictions.known.target, adverse)
-    checked = [checked_scores(cohort, values) for values in named.values()]
+    task = ending, predictions, at_landmarks, summary, tpr, short_stay
     scorers = [
-        _Metrics(cohort, values, ending, predictions, at_landmarks, summary, tpr, short_stay)
-        for values in checked
+        _Metrics(cohort, checked_scores(cohort, values), suits_horizon(values, horizon), *task)
+        for values in named.values()
     ]
     estimates = [metrics_of(np.ones((len(cohort), 1))) for metrics_of in scorers]
     estimate = np.array([list(metrics.values()) for metrics in estimates])[..., 0]
@@ -224,12 +230,14 @@ def _check_options(
 
 def _shared_horizon(named: Mapping[str, Any], horizon: float | None) -> float:
     """The horizon asked for, or else the one that the scores record."""
-    each = {name: horizon_of(scores, horizon) for name, scores in named.items()}
+    if horizon is not None:
+        return checked_horizon(horizon)
+    each = {name: recorded_horizon(scores) for name, scores in named.items()}
     recorded = {name: value for name, value in each.items() if value is not None}
     if len(set(recorded.values())) > 1:
         raise InputError(
             f"the scores were made for different horizons, {recorded}; give the horizon at which "
-            "to compare them, or judge each alone"
+            "to compare their order, or judge each alone"
         )
     return checked_horizon(next(iter(recorded.values()), None))
 
@@ -253,7 +261,7 @@ def _predictions_at(
             "and judge the cohort that prognosis.with_landmarks gives"
         )
     times = np.full(len(landmark.episode), landmark.time)
-    if not follow_up_probability(cohort, times, times + horizon).any():
+    if not follow_up_probability(cohort, landmark.episode, times, times + horizon).any():
         raise InputError(
             f"no episode is followed for a horizon of {horizon:g} from the landmark "
             f"{landmark.time:g}; choose an earlier landmark or a shorter horizon"
@@ -270,14 +278,15 @@ def _predictions_at(
 class _PredictionMetrics:
     """The metrics of scores whose targets are known, as a function of weights (episodes, draws)."""
 
-    def __init__(self, scores: Floats, predictions: Predictions, n_episodes: int) -> None:
-        judged = scores[predictions.rows]
-        targets, self.spread = predictions.weigh(strata(judged, round(len(judged) ** (1 / 3))))
+    def __init__(
+        self, scores: Floats, is_risk: bool, predictions: Predictions, n_episodes: int
+    ) -> None:
+        targets, self.spread = predictions.weigh(strata(scores[predictions.rows]))
         rows, unit, target, weight = targets
         n_units = max(n_episodes, unit.max(initial=0) + 1)
         self.ranking = Ranking(scores[rows], target == 1, unit, n_units, weight)
-        # Scores that are not probabilities are calibrated on no rows, which gives NaN.
-        kept = slice(None if is_probability(scores) else 0)
+        # Scores that are not risks within the horizon are calibrated on no rows, which gives NaN.
+        kept = slice(None if is_risk else 0)
         self.calibration = Calibration(
             scores[rows[kept]], target[kept], unit[kept], n_units, weight[kept]
         )
@@ -295,6 +304,7 @@ class _Metrics:
         self,
         cohort: Cohort,
         scores: Floats,
+        has_the_horizon: bool,
         ending: Floats,
         predictions: Predictions,
         at_landmarks: list[Predictions],
@@ -307,12 +317,15 @@ class _Metrics:
         self.wanted_tpr = tpr
         self.is_adverse = (ending == 1)[:, None]
         self.has_others = (ending == 0).any()
-        self.for_censoring, end = episode_weights(cohort)[:, None], ending_times(cohort)
+        self.for_censoring, end = ending_weights(cohort)[:, None], ending_times(cohort)
         self.is_short = None if short_stay is None else excess(end, 0, short_stay) <= 0
         self.episodes = Ranking(peak[ended], ending[ended] == 1, ended, len(cohort))
         self.warning = warning_time(cohort, scores, self.episodes.thresholds, summary)
-        self.observations = _PredictionMetrics(scores, predictions, len(cohort))
-        self.landmarks = [_PredictionMetrics(scores, each, len(cohort)) for each in at_landmarks]
+        is_risk = has_the_horizon and is_probability(scores)
+        self.observations, *self.landmarks = (
+            _PredictionMetrics(scores, is_risk, each, len(cohort))
+            for each in (predictions, *at_landmarks)
+        )
 
     def __call__(self, weights: Floats) -> dict[str, Floats]:
         metrics, ended = {}, weights * self.for_censoring

@@ -8,9 +8,15 @@ from hmmlearn.base import BaseHMM
 from scipy.special import softmax
 
 from hasmm_ppl._arguments import check_count, generator
+from hasmm_ppl._arrays import take_ranges
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.scores import episode_targets
+from hasmm_ppl.data.targets import (
+    check_both_kinds,
+    ending_weights,
+    episode_targets,
+    observation_targets,
+)
 from hasmm_ppl.prognosis.features import Scaling, stream_values
 from hasmm_ppl.prognosis.scorer import Scorer
 
@@ -22,7 +28,8 @@ _GAP = -1e9
 class HiddenMarkov(Scorer):
     """Baum-Welch with one step per observation; an episode's last step is in its outcome's state.
 
-    The score is the probability of ending in the adverse state, given the data so far.
+    The score is the probability of ending in the adverse state, given the data so far. Under
+    censoring, the episodes that ended are repeated to stand for the others.
 
     Parameters
     ----------
@@ -50,16 +57,17 @@ class HiddenMarkov(Scorer):
 
     def _learn(self, cohort: Cohort) -> None:
         rng = generator(self.seed)
-        ending = episode_targets(cohort, self.adverse)
-        usable = rng.permutation(np.flatnonzero(np.diff(cohort.offsets)))
-        chosen = usable[: check_count("max_episodes", self.max_episodes)]
-        sample = cohort.take(chosen)
-        self.scaling_ = Scaling.learn(sample.values)
-        label = np.full(sample.n_observations, np.nan)
-        label[sample.offsets[1:] - 1] = ending[chosen]
-        table = np.column_stack([self.scaling_.apply(sample.values), label])
+        check_both_kinds(observation_targets(cohort, self.adverse, None).target)
+        copies = np.diff(ending_weights(cohort).cumsum().round(), prepend=0).astype(int)
+        usable = np.repeat(np.arange(len(cohort)), copies * (np.diff(cohort.offsets) > 0))
+        chosen = rng.permutation(usable)[: check_count("max_episodes", self.max_episodes)]
+        offsets, rows = take_ranges(cohort.offsets, chosen)
+        self.scaling_ = Scaling.learn(cohort.values[rows])
+        label = np.full(len(rows), np.nan)
+        label[offsets[1:] - 1] = episode_targets(cohort, self.adverse)[chosen]
+        table = np.column_stack([self.scaling_.apply(cohort.values[rows]), label])
         chains = [
-            self._start(len(cohort.streams), rng).fit(table, np.diff(sample.offsets))
+            self._start(len(cohort.streams), rng).fit(table, np.diff(offsets))
             for _ in range(check_count("restarts", self.restarts))
         ]
         self.chain_ = max(chains, key=lambda chain: chain.monitor_.history[-1])
@@ -104,8 +112,7 @@ class _LabelledChain(BaseHMM):
 
     def _compute_log_likelihood(self, X: Floats) -> Floats:
         densities = self.log_densities(np.where(X == _GAP, np.nan, X)[:, :-1])
-        if X[-1, -1] != _GAP:
-            densities[-1, np.arange(self.n_components) != X[-1, -1]] = -np.inf
+        densities[-1, np.arange(self.n_components) != X[-1, -1]] = -np.inf
         return densities
 
     def _get_n_fit_scalars_per_param(self) -> dict[str, int]:

@@ -15,13 +15,8 @@ from hasmm_ppl._arguments import check_count, check_positive, generator, require
 from hasmm_ppl._names import match
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.scores import (
-    check_both_kinds,
-    checked_horizon,
-    excess,
-    observation_targets,
-    targets_at,
-)
+from hasmm_ppl.data.scores import excess
+from hasmm_ppl.data.targets import Targets, check_both_kinds, checked_horizon, targets_at
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import Covariate
 from hasmm_ppl.prognosis.evaluation import locate_landmarks, with_landmarks
@@ -32,7 +27,7 @@ from hasmm_ppl.prognosis.features import (
     stream_values,
     window_features,
 )
-from hasmm_ppl.prognosis.scorer import Scorer
+from hasmm_ppl.prognosis.scorer import Regression, Scorer
 
 EPISODES_AT_ONCE = 1000
 ROTHMAN_BINS = 20
@@ -42,12 +37,9 @@ _SKLEARN = tuple(map(int, sklearn.__version__.split(".")[:2]))
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class WindowScorer(Scorer):
+class WindowScorer(Regression):
     """A scikit-learn classifier on the features of `window_features`. See `Logistic`."""
 
-    adverse: str
-    horizon: float | None = None
-    window: float | None = None
     span: float = 6.0
     timing: bool = True
     select: bool = False
@@ -59,23 +51,23 @@ class WindowScorer(Scorer):
     def _classifier(self) -> Any:
         raise NotImplementedError
 
-    def _learn(self, cohort: Cohort) -> None:
-        rng = generator(self.seed)
-        target = observation_targets(cohort, self.adverse, self.horizon, self.window)
-        check_both_kinds(target)
-        chosen, share = np.zeros(len(target), bool), []
+    def _regress(self, cohort: Cohort, targets: Targets) -> None:
+        rng, most = generator(self.seed), check_count("max_rows", self.max_rows)
+        # A row whose target is uncertain belongs to both classes.
+        weight = np.column_stack([1 - targets.target, targets.target]) * targets.weight[:, None]
+        chosen, share = np.zeros(weight.shape, bool), []
         for value in (0, 1):
-            rows = np.flatnonzero(target == value)
-            sample = rng.permutation(rows)[: check_count("max_rows", self.max_rows)]
-            chosen[sample] = True
-            share.append(len(sample) / len(rows))
-        table = np.concatenate([block[chosen[rows]] for rows, block in self._blocks(cohort)])
+            members = np.flatnonzero(weight[:, value] > 0)
+            chosen[rng.permutation(members)[:most], value] = True
+            share.append(min(most / len(members), 1))
+        blocks = (block[chosen[rows].nonzero()[0]] for rows, block in self._blocks(cohort))
+        table, target, weight = np.concatenate(list(blocks)), chosen.nonzero()[1], weight[chosen]
         self.log_odds_shift_ = np.log(share[0] / share[1])
-        self.columns_ = (
-            select_features(table, target[chosen]) if self.select else np.arange(table.shape[1])
-        )
+        self.columns_ = select_features(table, target) if self.select else np.arange(table.shape[1])
         self.scaling_ = Scaling.learn(table[:, self.columns_])
-        self.classifier_ = self._classifier().fit(self._inputs(table), target[chosen].astype(int))
+        self.classifier_ = self._classifier().fit(
+            self._inputs(table), target, None if (weight == 1).all() else weight
+        )
 
     def _risk(self, cohort: Cohort) -> Floats:
         risk = np.empty(cohort.n_observations)
@@ -224,7 +216,7 @@ class LandmarkCox(Scorer):
     Every episode still followed at a landmark gives a row: its covariates, its latest values, and
     the time from there to its end, censored at the horizon. All landmarks share the coefficients
     and the baseline hazards. Values are standardised, and one not yet measured counts as the mean.
-    Needs the `survival` extra.
+    It needs the `survival` extra, and the exact time of each ending.
 
     Parameters
     ----------
@@ -254,6 +246,11 @@ class LandmarkCox(Scorer):
     def _learn(self, cohort: Cohort) -> None:
         cox = require("sksurv.linear_model", "survival").CoxPHSurvivalAnalysis
         horizon, penalty = checked_horizon(self.horizon), check_positive("penalty", self.penalty)
+        for name in cohort.episodes[cohort.ended_after < cohort.end_time]:
+            raise InputError(
+                f"the ending of episode {name} is known only to an interval, but a Cox model needs "
+                "its time; use a scorer that takes intervals, such as Logistic"
+            )
         evenly = np.linspace(0, np.quantile(cohort.end_time, 0.9), 10)
         landmarks = evenly if self.landmarks is None else self.landmarks
         cohort = with_landmarks(cohort, landmarks)
@@ -307,7 +304,7 @@ def _covariate(cohort: Cohort, name: str) -> list[object]:
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class RothmanStyle(Scorer):
+class RothmanStyle(Regression):
     """The sum over streams of the excess risk at the latest value.
 
     A stream's curve is a polynomial through the adverse share in bins of its values, less its
@@ -326,17 +323,12 @@ class RothmanStyle(Scorer):
         The degree of the polynomials.
     """
 
-    adverse: str
-    horizon: float | None = None
-    window: float | None = None
     degree: int = 3
 
-    def _learn(self, cohort: Cohort) -> None:
-        target = observation_targets(cohort, self.adverse, self.horizon, self.window)
-        check_both_kinds(target)
+    def _regress(self, cohort: Cohort, targets: Targets) -> None:
         degree = check_count("degree", self.degree)
         self.curves_ = [
-            _excess_risk(carried_forward(cohort, column), target, degree)
+            _excess_risk(carried_forward(cohort, column), targets, degree)
             for column in cohort.values.T
         ]
 
@@ -347,10 +339,10 @@ class RothmanStyle(Scorer):
         return total
 
 
-def _excess_risk(values: Floats, target: Floats, degree: int) -> tuple[Floats, Floats]:
+def _excess_risk(values: Floats, targets: Targets, degree: int) -> tuple[Floats, Floats]:
     """Values, and the excess risk at them."""
-    known = ~np.isnan(values + target)
-    values, target = values[known], target[known]
+    known = ~np.isnan(values + targets.target)
+    values, target, weight = values[known], targets.target[known], targets.weight[known]
     edges = (
         np.quantile(values, np.arange(1, ROTHMAN_BINS) / ROTHMAN_BINS)
         if known.any()
@@ -362,6 +354,6 @@ def _excess_risk(values: Floats, target: Floats, degree: int) -> tuple[Floats, F
     if len(count) < 2:
         return np.zeros(1), np.zeros(1)
     centres = np.array([np.median(values[bin_of == k]) for k in range(len(count))])
-    share = np.bincount(bin_of, target) / count
+    share = np.bincount(bin_of, weight * target) / np.bincount(bin_of, weight)
     curve = Polynomial.fit(centres, share, min(degree, len(count) - 1), w=np.sqrt(count))
     return centres, curve(centres) - curve(centres).min()

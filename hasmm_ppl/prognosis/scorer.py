@@ -19,14 +19,13 @@ from hasmm_ppl._arguments import check_probability, generator
 from hasmm_ppl._progress import tracked
 from hasmm_ppl._types import Floats, Ints, PathLike
 from hasmm_ppl.data import Cohort
-from hasmm_ppl.data.scores import episode_targets
+from hasmm_ppl.data.targets import Targets, check_both_kinds, episode_targets, observation_targets
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.scoring import score
 from hasmm_ppl.learning import FitOptions, PrognosisOptions, fit
 from hasmm_ppl.model import HASMM
-from hasmm_ppl.prognosis.alarms import episode_scores
+from hasmm_ppl.prognosis.alarms import episode_auprc, episode_scores
 from hasmm_ppl.prognosis.calibration import is_probability
-from hasmm_ppl.prognosis.evaluation import evaluate
 
 ALARM = 0.5
 # In bagging, a member that is certain must not overrule all the others.
@@ -71,8 +70,8 @@ def as_samples(cohort: Cohort, *, adverse: str) -> tuple[Samples, Ints]:
     target = episode_targets(cohort, adverse)
     for e in np.flatnonzero(np.isnan(target)):
         raise InputError(
-            f"episode {cohort.episodes[e]} is censored, so it has no class; choose the "
-            "episodes that ended with cohort.take"
+            f"episode {cohort.episodes[e]} is censored, so it has no class, and leaving such "
+            "episodes out would bias the risk; use cohort.split and prognosis.evaluate instead"
         )
     return Samples(cohort), target.astype(np.int64)
 
@@ -155,8 +154,7 @@ class Scorer(ClassifierMixin, BaseEstimator):
             Ignored, since the cohort carries its outcomes.
         """
         risk = self.risk(X)
-        result = evaluate(_cohort(X), risk, adverse=self.adverse, draws=0)
-        return result.estimate.sel(metric="episode_auprc").item()
+        return episode_auprc(_cohort(X), risk, self.adverse)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters, by name.
@@ -203,6 +201,32 @@ class Scorer(ClassifierMixin, BaseEstimator):
         raise NotImplementedError
 
     def _risk(self, cohort: Cohort) -> Floats:
+        raise NotImplementedError
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class Regression(Scorer):
+    """A scorer that learns from the `observation_targets`. See `Logistic`."""
+
+    adverse: str
+    horizon: float | None = None
+    window: float | None = None
+
+    def _learn(self, cohort: Cohort) -> None:
+        task = cohort, self.adverse, self.horizon, self.window
+        targets = observation_targets(*task)
+        check_both_kinds(targets.target)
+        if targets.is_vague:
+            # Each half is scored by a fit to the other, so that no score knows its own outcome.
+            scores, odd = np.empty(cohort.n_observations), cohort.episode_of_observation % 2 == 1
+            for half in (odd, ~odd):
+                check_both_kinds(targets.target[half])
+                self._regress(cohort, targets.only(half))
+                scores[~half] = self._risk(cohort)[~half]
+            targets = observation_targets(*task, scores)
+        self._regress(cohort, targets)
+
+    def _regress(self, cohort: Cohort, targets: Targets) -> None:
         raise NotImplementedError
 
 

@@ -11,20 +11,20 @@ from hasmm_ppl._arguments import check_count, check_positive, generator, require
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.data.scores import check_both_kinds, episode_targets, observation_targets
+from hasmm_ppl.data.targets import Targets, check_both_kinds, ending_weights, episode_targets
 from hasmm_ppl.exact.tables import Emissions
 from hasmm_ppl.learning import Specification
 from hasmm_ppl.learning.mcem import maximise_on_paths
 from hasmm_ppl.learning.specification import blank_model
 from hasmm_ppl.prognosis.features import Scaling, carried_forward, stream_values
-from hasmm_ppl.prognosis.scorer import Scorer
+from hasmm_ppl.prognosis.scorer import Regression, Scorer
 
 _NEGLIGIBLE = 1e-12
 _OUTCOMES = ("other", "adverse")
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class RecurrentNetwork(Scorer):
+class RecurrentNetwork(Regression):
     """An LSTM on each stream's latest value, which streams are new, the gap and the clock.
 
     Needs the `recurrent` extra.
@@ -48,9 +48,6 @@ class RecurrentNetwork(Scorer):
     seed : int
     """
 
-    adverse: str
-    horizon: float | None = None
-    window: float | None = None
     units: int = 32
     layers: int = 1
     dropout: float = 0.2
@@ -61,20 +58,18 @@ class RecurrentNetwork(Scorer):
 
     _gives_probabilities = True
 
-    def _learn(self, cohort: Cohort) -> None:
+    def _regress(self, cohort: Cohort, targets: Targets) -> None:
         torch = require("torch", "recurrent")
-        rng = generator(self.seed)
-        target = observation_targets(cohort, self.adverse, self.horizon, self.window)
-        check_both_kinds(target)
+        rng, (target, weight, _) = generator(self.seed), targets
         self.scaling_ = Scaling.learn(self._features(cohort))
-        self.base_logit_ = float(logit(np.nanmean(target)))
+        self.base_logit_ = float(logit(np.nansum(weight * target) / weight.sum()))
         inputs = self._inputs(cohort)
         batches = [
             batch
             for _ in range(check_count("passes", self.passes))
             for batch in _batches(cohort, check_count("batch_size", self.batch_size), rng)
         ]
-        rows_per_batch = (~np.isnan(target)).sum() * self.passes / len(batches)
+        rows_per_batch = weight.sum() * self.passes / len(batches)
         with torch.random.fork_rng():
             torch.manual_seed(int(rng.integers(2**31)))
             self.network_ = self._network(torch, inputs.shape[1])
@@ -86,6 +81,7 @@ class RecurrentNetwork(Scorer):
                 loss = torch.nn.functional.binary_cross_entropy_with_logits(
                     self._logits(torch.from_numpy(inputs[rows]))[torch.from_numpy(counted)],
                     torch.from_numpy(target[rows][counted].astype(np.float32)),
+                    torch.from_numpy(weight[rows][counted].astype(np.float32)),
                     reduction="sum",
                 )
                 optimiser.zero_grad()
@@ -183,8 +179,8 @@ class GaussianProcessTest(Scorer):
         check_both_kinds(ending)
         most = check_count("max_episodes", self.max_episodes)
         kinds = [rng.permutation(np.flatnonzero(ending == kind))[:most] for kind in (0, 1)]
-        state = np.repeat([0, 1], [len(chosen) for chosen in kinds])
-        sample = cohort.take(np.concatenate(kinds))
+        state = np.repeat([0, 1], list(map(len, kinds)))
+        sample = cohort.take(chosen := np.concatenate(kinds))
         sample = sample.replace(outcome=[_OUTCOMES[i] for i in state], known_states={})
         specification = Specification(
             2, adverse="adverse", kernel=self.kernel, log=self.log, clip=self.clip
@@ -200,7 +196,7 @@ class GaussianProcessTest(Scorer):
             start,
             records,
             paths,
-            np.ones((len(sample), 1)),
+            ending_weights(cohort)[chosen, None],
             fixed=("initial", "shape", "rate"),
             steps=check_count("iterations", self.iterations),
         )

@@ -10,7 +10,7 @@ import pytest
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.data.scores import observation_targets
+from hasmm_ppl.data.targets import ending_weights, observation_targets
 from hasmm_ppl.exact import engine
 from hasmm_ppl.exact.risk import MeshRisk
 from hasmm_ppl.learning import alarms
@@ -45,15 +45,16 @@ def test_the_gradient_matches_central_differences(horizon, taught, monkeypatch):
     model = model.replace(horizon=horizon, emission_power=0.6)
     options = hp.PrognosisOptions(alarm_weight=0.5, likelihood_weight=0.3, window=9)
     space, rng = Unconstrained(model), np.random.default_rng(0)
-    target = observation_targets(cohort, ADVERSE, horizon, options.window)
     loss = Loss(
         model,
         bind(model, cohort),
-        target,
+        ending_weights(cohort),
         options,
         1,
         rng.random(cohort.n_observations) if taught else None,
     )
+    target = observation_targets(cohort, ADVERSE, horizon, options.window).target
+    loss.aim_at(target, rng.uniform(1, 2, len(target)))
     batch = loss.batch(np.arange(8), rng.uniform(1, 3, 8), rng)
     point = np.array([*space.vector(model.parameters), 0.6, 0.3, 0.8])
 
@@ -91,7 +92,7 @@ def test_the_loss_aims_between_the_outcome_and_the_teacher():
     still = {"validation": 0, "dropout": 0, "learning_rate": 1e-12, "others_per_adverse": 99}
     fit = train(fit={"start": TRUTH, "teacher": teacher}, passes=1, teacher_weight=0.6, **still)
     risk = MeshRisk(TRUTH, bind(TRUTH, SMALL), horizon=8).risk
-    aim = 0.4 * observation_targets(SMALL, ADVERSE, 8) + 0.6 * teacher
+    aim = 0.4 * observation_targets(SMALL, ADVERSE, 8).target + 0.6 * teacher
     risk = 1e-7 + (1 - 2e-7) * risk.clip(0, 1)
     expected = -np.nanmean(aim * np.log(risk) + (1 - aim) * np.log1p(-risk))
     assert fit.trace.training_loss[0] == pytest.approx(expected, rel=1e-6)
@@ -99,7 +100,7 @@ def test_the_loss_aims_between_the_outcome_and_the_teacher():
 
 @pytest.mark.slow
 def test_the_teachers_rows_follow_the_validation_split():
-    outcomes = observation_targets(SMALL, ADVERSE, 8)
+    outcomes = observation_targets(SMALL, ADVERSE, 8).target
     untaught = train(passes=1, validation=0.3).model
     assert train(passes=1, validation=0.3, fit={"teacher": outcomes}).model == untaught
     assert train(passes=1, validation=0.3, fit={"teacher": np.roll(outcomes, 1)}).model != untaught

@@ -115,6 +115,7 @@ def test_a_coordinate_that_rounding_left_just_inside_its_bound_is_on_it(side):
 @pytest.mark.slow
 def test_training_for_prognosis_keeps_to_the_speed_limit(monkeypatch):
     model, cohort = with_feature("everything")
+    cohort = cohort.replace(ended_after=[])  # Its inspections do not suit the horizon.
     # The limit alone is to move the parameters.
     still = Gradient(model.parameters.map(np.zeros_like), 0.0, np.zeros(2))
     monkeypatch.setattr(

@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 from hasmm_ppl import prognosis
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.data.scores import observation_targets
+from hasmm_ppl.data.targets import observation_targets
 from hasmm_ppl.prognosis.features import select_features, window_features
 from tests.examples import dense_log_density
 from tests.prognosis.cohorts import ADVERSE, by_hand, simulated
@@ -50,7 +50,7 @@ def test_the_filter_keeps_distinct_signals_and_drops_a_copy():
 
 
 def test_sampling_rows_leaves_the_risk_calibrated():
-    target = observation_targets(COHORT, ADVERSE, 2)
+    target = observation_targets(COHORT, ADVERSE, 2).target
     scorer = prognosis.Logistic(adverse=ADVERSE, horizon=2, C=1e-6, max_rows=int(target.sum()))
     assert target.mean() < 0.2
     assert scorer.fit(COHORT).risk(COHORT).mean() == pytest.approx(target.mean(), rel=0.02)

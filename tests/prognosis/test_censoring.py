@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
-from hasmm_ppl.data.scores import follow_up_probability, weighted_targets
+from hasmm_ppl.data.targets import Predictions, follow_up_probability, observation_targets
 from tests.prognosis.cohorts import by_hand, simulated
 
 HORIZON = 2.0
@@ -45,7 +45,7 @@ def test_weights_by_hand():
     risk = np.array([0.9, 0.5, 0.6, 0.4, 0.5, 0.2, 0.3])
     cohort = by_hand(*[(end, outcome, {1: 0}) for end, outcome in ends])
     # One of five is lost at 3, and one of three at 5. The one followed until just 6 has a target.
-    targets = weighted_targets(cohort, "bad", 5, np.arange(7), np.ones(7))
+    targets = Predictions(cohort, "bad", 5).known
     assert list(targets.position) == [0, 2, 3, 5, 6] and list(targets.target) == [1, 0, 1, 0, 0]
     np.testing.assert_allclose(targets.weight, [1, 1, 5 / 4, 15 / 8, 15 / 8])
     result = figures(cohort, risk, horizon=5, landmarks=1).estimate
@@ -58,7 +58,7 @@ def test_weights_by_hand():
 def test_an_episode_is_not_at_risk_of_censoring_before_it_enters():
     cohort = by_hand((2, None, {}), (3, None, {}), (6, None, {}), (9, "bad", {}))
     cohort = cohort.replace(entry_time=np.array([0.0, 0, 4, 4]))
-    probability = follow_up_probability(cohort, np.array([0, 0, 4]), np.array([3, 5, 9]))
+    probability = follow_up_probability(cohort, [0, 0, 2], np.array([0, 0, 4]), np.array([3, 5, 9]))
     np.testing.assert_allclose(probability, [1 / 2, 0, 1 / 2])
 
 
@@ -88,7 +88,7 @@ def test_landmark_metrics_match_scikit_survival():
 def test_true_risks_are_calibrated_under_censoring(follow_up, planted, monkeypatch):
     if planted:
         monkeypatch.setattr(
-            "hasmm_ppl.data.scores.follow_up_probability", lambda _, t, __: np.ones(len(t))
+            "hasmm_ppl.data.targets.follow_up_probability", lambda _, e, *__: np.ones(len(e))
         )
     cohort, risk = competing(1, 8000, follow_up)
     result = figures(cohort, risk, draws=200, level=2 * norm.cdf(1) - 1)
@@ -100,12 +100,38 @@ def test_true_risks_are_calibrated_under_censoring(follow_up, planted, monkeypat
     assert planted or abs(result.estimate.calibration_slope - 1) < 4 * error.calibration_slope
 
 
-def test_a_horizon_beyond_all_follow_up_has_no_figures():
+def test_a_horizon_beyond_all_follow_up_is_refused():
     cohort, risk = competing(2, 200, at_a_fixed_time)
-    with pytest.warns(UserWarning, match=r"about \d+% of the scores.*stops, at 3.5"):
-        assert np.isnan(figures(cohort, risk, horizon=None).estimate.brier)
-    with pytest.raises(hp.InputError, match="shorter horizon"), pytest.warns(UserWarning):
-        prognosis.calibration_curve(cohort, risk, adverse="bad")
+    for call in (
+        lambda: figures(cohort, risk, horizon=None),
+        lambda: prognosis.calibration_curve(cohort, risk, adverse="bad"),
+        lambda: prognosis.Logistic(adverse="bad").fit(cohort),
+        lambda: prognosis.HiddenMarkov(adverse="bad").fit(cohort),
+        lambda: hp.fit(cohort, 3, adverse="bad", objective="prognosis"),
+    ):
+        with pytest.raises(hp.InputError, match=r"about \d+% .* follow-up stops.*--horizon"):
+            call()
+    scorer = prognosis.Logistic(adverse="bad", horizon=HORIZON).fit(cohort)
+    assert scorer.score(cohort) == figures(cohort, scorer.risk(cohort)).estimate.episode_auprc
+
+
+@pytest.mark.parametrize("clock", ["since the start", "since the entry"])
+@pytest.mark.parametrize("planted", [False, True], ids=["its clock", "the other clock"])
+def test_weights_under_delayed_entry_follow_the_clock_of_censoring(clock, planted, monkeypatch):
+    rng, size = np.random.default_rng(0), 20_000
+    entry = rng.uniform(0, 20, size)
+    limit = entry + 3 if clock == "since the entry" else 3 * np.ceil(entry / 3)
+    end, seen = entry + rng.exponential(2, size), entry + 0.1 * (limit - entry)
+    rows = zip(np.minimum(end, limit), np.where(end < limit, "bad", None), seen, strict=True)
+    cohort = by_hand(*[(e, o, {t: 0} if t < e else {}) for e, o, t in rows])
+    if planted:
+        other = entry * (clock == "since the start")
+        monkeypatch.setattr("hasmm_ppl.data.targets.censoring_origin", lambda *_: other)
+    target, weight, _ = observation_targets(cohort.replace(entry_time=entry), "bad", HORIZON)
+    residual = weight * np.nan_to_num(target + np.expm1(-HORIZON / 2))
+    is_brief = (limit - seen)[seen < end] < HORIZON
+    parts = residual[is_brief], residual[~is_brief]
+    assert any(abs(part.sum()) > 4 * np.linalg.norm(part) for part in parts) == planted
 
 
 def inspected(seed, episodes, every=3.0):

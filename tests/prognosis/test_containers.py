@@ -9,7 +9,8 @@ import xarray as xr
 
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
-from hasmm_ppl.data.scores import checked_scores, observation_targets
+from hasmm_ppl.data.scores import checked_scores
+from hasmm_ppl.data.targets import observation_targets
 from hasmm_ppl.prognosis.features import window_features
 from tests.prognosis.cohorts import ADVERSE, by_hand, random_scores, simulated
 
@@ -115,10 +116,10 @@ def test_ties_do_not_depend_on_the_unit_of_time(size):
     hours = by_hand(*[(n, outcomes[n % 3], dict(enumerate(rng.random(n)))) for n in range(14, 74)])
     ends = hours.end_time / size
     other = hours.replace(times=hours.times / size, end_time=ends, observed_until=ends)
-    assert np.nansum(observation_targets(other, "bad", 12 / size)) == 20 * 12
+    assert np.nansum(observation_targets(other, "bad", 12 / size).target) == 20 * 12
     np.testing.assert_array_equal(
-        observation_targets(other, "bad", 12 / size, 17 / size),
-        observation_targets(hours, "bad", 12, 17),
+        observation_targets(other, "bad", 12 / size, 17 / size).target,
+        observation_targets(hours, "bad", 12, 17).target,
     )
     np.testing.assert_allclose(
         window_features(other, other.streams, 6 / size, timing=False),
@@ -146,8 +147,15 @@ def test_scores_are_judged_at_their_own_horizon():
         prognosis.calibration_curve(cohort, near, adverse=ADVERSE),
         prognosis.calibration_curve(cohort, bare, adverse=ADVERSE, horizon=3),
     )
-    with pytest.warns(UserWarning, match="made for a horizon of 3, but are judged at 9"):
-        assert brier(cohort, near, ADVERSE, horizon=9) == brier(cohort, bare, ADVERSE, horizon=9)
+    both = prognosis.evaluate(cohort, {"bare": bare, "near": near}, adverse=ADVERSE, horizon=9)
+    difference = both.difference.sel(scorer="near").to_pandas()
+    assert difference.observation_auroc == 0 and np.isnan(difference.brier)
+    for call in (
+        lambda: prognosis.calibration_curve(cohort, near, adverse=ADVERSE, horizon=9),
+        lambda: hp.fit(cohort, 3, adverse=ADVERSE, objective="prognosis", teacher=near, horizon=9),
+    ):
+        with pytest.raises(hp.InputError, match="for a horizon of 3, and not 9"):
+            call()
     with pytest.raises(hp.InputError, match="different horizons.*give the horizon"):
         brier(cohort, {"a": near, "b": far}, ADVERSE)
 

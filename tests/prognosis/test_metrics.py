@@ -8,7 +8,7 @@ from sklearn.linear_model import LogisticRegression
 
 import hasmm_ppl as hp
 from hasmm_ppl import prognosis
-from hasmm_ppl.data.scores import observation_targets
+from hasmm_ppl.data.targets import observation_targets
 from hasmm_ppl.prognosis.alarms import Ranking
 from hasmm_ppl.prognosis.calibration import Calibration
 from tests.prognosis.cohorts import by_hand, random_scores
@@ -42,9 +42,9 @@ def first_alarms(cohort, threshold):
 def test_targets_by_hand():
     nan = np.nan
     within_5 = [0, 0, 1, 1, 1, nan, 0, 0, 0, 0, nan]
-    np.testing.assert_array_equal(observation_targets(WARD, "bad", 5), within_5)
+    np.testing.assert_array_equal(observation_targets(WARD, "bad", 5).target, within_5)
     at_the_last = [nan, nan, 1, nan, 1, nan, 0, 0, nan, nan, nan]
-    np.testing.assert_array_equal(observation_targets(WARD, "bad", None, 1), at_the_last)
+    np.testing.assert_array_equal(observation_targets(WARD, "bad", None, 1).target, at_the_last)
 
 
 def test_alarm_curve_by_hand():
@@ -104,7 +104,7 @@ def test_every_metric_matches_scikit_learn():
     cohort = random_scores(1, 300)
     cohort = cohort.replace(outcome=[outcome or "other" for outcome in cohort.outcome])
     risk, estimates = cohort.values[:, 0], figures(cohort, horizon=4, short_stay=9)
-    target = observation_targets(cohort, "bad", 4)
+    target = observation_targets(cohort, "bad", 4).target
     y, p = target[~np.isnan(target)], risk[~np.isnan(target)]
     line = LogisticRegression(C=1e12, tol=1e-10).fit(logit(p)[:, None], y)
     bad, short = np.array(cohort.outcome) == "bad", cohort.end_time <= 9

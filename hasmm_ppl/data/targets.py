@@ -1,4 +1,8 @@
-"""What a set of predictions is judged against, under censoring and endings in intervals.
+"""What predictions are trained on and judged against, under censoring and endings in intervals.
+
+A known target is weighted by the inverse probability of censoring. With G(u) the Kaplan-Meier
+probability that follow-up lasts beyond u, a prediction made at t whose target became known at
+u = min(end, t + horizon) has the weight G(t) / G(u-). This assumes independent censoring.
 
 If an adverse ending's interval spans the end of a horizon, nobody knows that prediction's target.
 It then counts as both targets, each with its probability given the interval, and so does one that
@@ -7,30 +11,100 @@ scores. That distribution is a histogram in s / (s + horizon), fitted by a fixed
 from a constant hazard. It stays near that wherever the data say nothing.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from hasmm_ppl._types import Floats, Ints
+from hasmm_ppl._arguments import check_positive
+from hasmm_ppl._names import option
+from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.scores import (
-    WeightedTargets,
-    episode_targets,
-    excess,
-    follow_up_probability,
-    targets_at,
-    weighted_targets,
-)
+from hasmm_ppl.data.scores import excess
+from hasmm_ppl.data.survival import TIE, censoring_origin, censoring_survival
 from hasmm_ppl.errors import InputError
 
+_NEGLIGIBLE_SHARE = 0.02
 _CELLS, _BARS, _ITERATIONS = 60, 30, 50
 _BASIS = (np.linspace(0, _BARS, _CELLS + 1)[:, None] - np.arange(_BARS)).clip(0, 1)
 """The share of each bar that lies below each edge of the cells. The horizon is the middle edge."""
 
 Spread = Callable[[Floats], Floats]
 """From weights of the episodes to those of the units that targets belong to, a column a draw."""
+
+
+def episode_targets(cohort: Cohort, adverse: str) -> Floats:
+    """(E,) 1 if the episode ended in `adverse`, 0 if it ended otherwise, NaN if censored."""
+    if not isinstance(cohort, Cohort):
+        raise InputError(f"expected a Cohort, not {type(cohort).__name__}")
+    if adverse not in cohort.outcome:
+        outcomes = sorted({name for name in cohort.outcome if name is not None})
+        raise InputError(f"no episode ends in {adverse!r}; the outcomes are {outcomes}")
+    return np.array([math.nan if name is None else name == adverse for name in cohort.outcome])
+
+
+def checked_horizon(horizon: float | None) -> float:
+    """The horizon as a positive number, which is infinite if there is none."""
+    return (
+        math.inf if horizon is None or horizon == math.inf else check_positive("horizon", horizon)
+    )
+
+
+def targets_at(
+    cohort: Cohort, adverse: str, horizon: float, episode: Ints, times: Floats
+) -> Floats:
+    """Whether `adverse` came within the horizon of each time, in the episode at that position.
+
+    NaN if censoring hides that, or the episode ends at that very time. An ending in an interval is
+    timed at the interval's end.
+    """
+    end, ending = cohort.end_time[episode], episode_targets(cohort, adverse)[episode]
+    beyond = excess(end, times, horizon)
+    targets = np.where((beyond > 0) | (np.isnan(ending) & (beyond == 0)), 0.0, ending)
+    return np.where(end > times, targets, math.nan)
+
+
+def check_both_kinds(targets: Floats) -> None:
+    """Refuse targets that lack one of the two classes, since nothing can be learned from them."""
+    for present, verb in ((targets > 0, "is"), (targets < 1, "is not")):
+        if not present.any():
+            raise InputError(
+                f"there is no observation that {verb} followed by the adverse outcome within the "
+                "horizon; check the horizon against the unit of time"
+            )
+
+
+def follow_up_probability(cohort: Cohort, episode: Ints, start: Floats, stop: Floats) -> Floats:
+    """The probability that each episode, if followed at `start`, is not censored before `stop`."""
+    is_censored = np.array([outcome is None for outcome in cohort.outcome], bool)
+    origin = censoring_origin(cohort.entry_time, cohort.end_time, is_censored)
+    followed = cohort.entry_time - origin, cohort.end_time - origin, is_censored
+    return censoring_survival(
+        *followed, start - origin[episode], stop * (1 - TIE) - origin[episode]
+    )
+
+
+def ending_weights(cohort: Cohort) -> Floats:
+    """(E,) 1 over the probability that follow-up lasted to the ending; 0 if it did not."""
+    ended, everyone = (
+        np.array([name is not None for name in cohort.outcome]),
+        np.arange(len(cohort)),
+    )
+    probability = follow_up_probability(cohort, everyone, cohort.entry_time, cohort.end_time)
+    return ended / np.where(ended, probability, 1)
+
+
+class WeightedTargets(NamedTuple):
+    """Targets of 0 or 1, with weights that make up for those that are hidden."""
+
+    position: Ints
+    """The row of each."""
+    episode: Ints
+    target: Floats
+    weight: Floats
 
 
 class Predictions:
@@ -57,11 +131,24 @@ class Predictions:
         rows = np.arange(cohort.n_observations) if rows is None else rows
         times = cohort.times[rows] if times is None else times
         episode = cohort.episode_of_observation[rows]
-        known = weighted_targets(cohort, adverse, horizon, episode, times)
-        self.known = known._replace(position=rows[known.position])
         end, ending = cohort.end_time[episode], episode_targets(cohort, adverse)[episode]
+        target = targets_at(cohort, adverse, horizon, episode, times)
+        # Where follow-up stops short of the horizon for everyone, only early endings have a target,
+        # and no weight can make up for the others.
+        reach = follow_up_probability(cohort, episode, times, times + horizon)
+        counted = (end > times) & (reach > 0)
+        within_reach = (counted & ~np.isnan(target)).any()
+        known = (counted | ~within_reach) & ~np.isnan(target)
+        stop = np.minimum(end, times + horizon)[known]
+        weight = 1 / follow_up_probability(cohort, episode[known], times[known], stop)
+        if not within_reach and weight.sum() < (1 - _NEGLIGIBLE_SHARE) * (end > times).sum():
+            raise InputError(
+                f"about {1 - weight.sum() / (end > times).sum():.0%} of the observations are "
+                "followed by an ending only after all follow-up stops, so the data cannot tell "
+                f"the risk; give a {option('horizon')} that some episodes are followed for"
+            )
+        self.known = WeightedTargets(rows[known], episode[known], target[known], weight)
         after = np.fmin(cohort.ended_after[episode], end)
-        counted = (end > times) & (follow_up_probability(cohort, times, times + horizon) > 0)
         spans = (excess(after, times, horizon) < 0) & (excess(end, times, horizon) > 0)
         self.is_vague = bool((counted & spans & (ending == 1)).any())
         self.rows = rows[counted] if self.is_vague else self.known.position
@@ -69,7 +156,6 @@ class Predictions:
             _check_inspected(
                 np.array([after - times, end - times])[:, counted & (ending == 1)], horizon
             )
-            target = targets_at(cohort, adverse, horizon, episode, times)
             self._target = np.where(spans & (ending == 1), np.nan, target)[counted]
             self._episode, self._n_episodes = episode[counted], len(cohort)
             self._cells = _cells((after - times) / horizon, (end - times) / horizon, ending)[
@@ -101,8 +187,48 @@ class Predictions:
         return targets, lambda w: np.vstack([w, w[owner] * probabilities(w) / estimate])
 
 
-def strata(scores: Floats, count: int) -> Ints:
+class Targets(NamedTuple):
+    """What a scorer learns from."""
+
+    target: Floats
+    """(n,) the probability that the adverse outcome followed; NaN for a row that does not count."""
+    weight: Floats
+    """(n,) 0 for a row that does not count."""
+    is_vague: bool
+    """Whether some were estimated, so that better scores would give better targets."""
+
+    def only(self, rows: Bools) -> "Targets":
+        """The same, with no other row counted."""
+        return Targets(np.where(rows, self.target, np.nan), self.weight * rows, self.is_vague)
+
+
+def observation_targets(
+    cohort: Cohort,
+    adverse: str,
+    horizon: float | None,
+    window: float | None = None,
+    scores: Floats | None = None,
+) -> Targets:
+    """The targets and weights of the metrics, by observation. No horizon means ever.
+
+    `scores` say which predictions are alike; by default all are. A `window` leaves out the rows
+    that come longer than it before their episode's last.
+    """
+    predictions, size = Predictions(cohort, adverse, checked_horizon(horizon)), len(cohort.times)
+    alike = strata((np.zeros(size) if scores is None else scores)[predictions.rows])
+    rows, _, target, weight = predictions.weigh(alike)[0]
+    total = np.bincount(rows, weight, size).astype(float)
+    mean = np.bincount(rows, weight * target, size) / np.where(total > 0, total, np.nan)
+    targets = Targets(mean, total, predictions.is_vague)
+    if window is None:
+        return targets
+    last = cohort.times[cohort.offsets[cohort.episode_of_observation + 1] - 1]
+    return targets.only(excess(last, cohort.times, check_positive("window", window)) <= 0)
+
+
+def strata(scores: Floats, count: int | None = None) -> Ints:
     """Each score's group, of `count` equally large ones in rising order. Ties make them fewer."""
+    count = count or round(len(scores) ** (1 / 3))
     edges = np.quantile(scores, np.linspace(0, 1, count + 1)[1:-1]) if scores.size else scores
     return np.unique(np.searchsorted(edges, scores), return_inverse=True)[1]
 
