@@ -8,6 +8,7 @@ import xarray as xr
 
 from hasmm_ppl._arguments import check_probability
 from hasmm_ppl._progress import tracked
+from hasmm_ppl._types import Floats
 from hasmm_ppl.answers.ratios import HAZARD_RATIO
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning import Fit
@@ -28,8 +29,8 @@ def bands(
     Parameters
     ----------
     source : Fit or xarray.DataTree
-        A fit gives its estimate and intervals by the delta method, on the scale that the answer's
-        attribute "scale" names. A posterior gives the mean and central quantiles.
+        A fit gives its estimate and intervals as `Fit.interval` does, on the scale that the
+        answer's attribute "scale" names. A posterior gives the mean and central quantiles.
     answer : callable
         Any smooth function of a model that returns a number or an array.
     *arguments, **options
@@ -61,22 +62,24 @@ def bands(
     """
 
     def at(model: HASMM) -> xr.DataArray:
-        result = xr.DataArray(answer(model, *arguments, **options))
-        if result.name == HAZARD_RATIO and not ((result > 0) & (result < np.inf)).all():
-            raise InputError(
-                "a hazard ratio for a rise of 1 is beyond the range of floating-point numbers; "
-                "give a rise that suits the covariate's scale, as in per={term: 0.001}"
-            )
+        return xr.DataArray(answer(model, *arguments, **options))
+
+    def in_range(result: xr.DataArray) -> xr.DataArray:
+        if result.name == HAZARD_RATIO:
+            with np.errstate(divide="ignore"):
+                _check_range(np.log(result.values))
         return result
 
     check_probability("level", level)
     if isinstance(source, Fit):
-        template = at(source.model)
+        template = in_range(at(source.model))
         if template.name == HAZARD_RATIO:
             # On a covariate's own scale, a ratio can be within rounding of 1, or near overflow.
-            table = source.interval(lambda model: np.log(at(model)), level=level)
-            with np.errstate(over="ignore"):
-                table = np.exp(table)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                logs = source.interval(lambda model: np.log(at(model)), level=level)
+            logs = logs.drop(columns="standard_error")
+            _check_range(logs.to_numpy()[np.isfinite(logs.to_numpy())])
+            table = np.exp(logs)
         else:
             table = source.interval(at, scale=template.attrs.get("scale", "identity"), level=level)
         estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy().T
@@ -86,7 +89,8 @@ def bands(
         from hasmm_ppl.bayes import posterior_models
 
         sampled = [
-            at(model) for model in tracked(posterior_models(source, draws, group=group), "draws")
+            in_range(at(model))
+            for model in tracked(posterior_models(source, draws, group=group), "draws")
         ]
         template, estimate = sampled[0], np.mean(sampled, axis=0)
         lower, upper = np.quantile(sampled, [(1 - level) / 2, (1 + level) / 2], axis=0)
@@ -98,3 +102,12 @@ def bands(
         },
         attrs=template.attrs | {"answer": template.name or "", "level": level},
     )
+
+
+def _check_range(log_ratios: Floats) -> None:
+    """Overflow must not pass for a limit that the data leave infinite."""
+    if not (np.abs(log_ratios) < np.log(np.finfo(float).max)).all():
+        raise InputError(
+            "a hazard ratio for a rise of 1 is beyond the range of floating-point numbers; "
+            "give a rise that suits the covariate's scale, as in per={term: 0.001}"
+        )

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import json
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,18 +15,23 @@ from threadpoolctl import threadpool_limits
 
 from hasmm_ppl._arguments import check_count, generator
 from hasmm_ppl._interrupts import clean_interrupts, uninterrupted
-from hasmm_ppl._parallel import Shards
 from hasmm_ppl._progress import progress_bar
-from hasmm_ppl._types import PathLike, Seed
+from hasmm_ppl._types import Floats, PathLike, Seed
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import bind, log_jacobians
 from hasmm_ppl.data.scales import count_readings
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.learning.checkpoint import TRACE_COLUMNS, Checkpoint, Row, State, Trace
+from hasmm_ppl.learning.bounds import NEGLIGIBLE_PUSH
+from hasmm_ppl.learning.checkpoint import TRACE_COLUMNS, Checkpoint, State, Trace
 from hasmm_ppl.learning.direct import LBFGS
-from hasmm_ppl.learning.mcem import MonteCarloEM
+from hasmm_ppl.learning.mcem import MonteCarloEM, Sample
 from hasmm_ppl.learning.minibatch import PARTS_PER_BATCH, MiniBatchEM, default_batch_size
-from hasmm_ppl.learning.objective import share_out, share_out_evenly, total_log_likelihood
+from hasmm_ppl.learning.objective import (
+    ExactObjective,
+    share_out,
+    share_out_evenly,
+    total_log_likelihood,
+)
 from hasmm_ppl.learning.problem import (
     Problem,
     Request,
@@ -182,8 +187,7 @@ def fit(
 
 class _Optimiser(NamedTuple):
     name: str
-    iterate: Callable[[State], tuple[State, Row]]
-    parts: Shards
+    iterate: LBFGS | MonteCarloEM | MiniBatchEM
     first_draws: int
     max_iterations: int
 
@@ -217,7 +221,8 @@ class _LikelihoodFit:
         """All the fit's random numbers follow from this and the iteration."""
         self.state: State | None = None
         self.rows: list[list[Any]] = []
-        self.stop_reason, self.log_likelihood = "interrupted", math.nan
+        self.stop_reason = "interrupted"
+        self.log_likelihood: float | None = None
         self.checkpoint.resume(self._settings(), self._restore)
 
     def run(self) -> Fit:
@@ -248,23 +253,56 @@ class _LikelihoodFit:
         self.problem = self._problem(self.problem.start_within_limits())
 
     def _iterate(self, trace: Trace) -> None:
-        self.stage, iterate, parts, first_draws, max_iterations = self._optimiser()
+        self.stage, iterate, first_draws, max_iterations = self._optimiser()
         self.state = self.state or State.at(self.problem.start, first_draws)
-        with parts:
+        with iterate.parts:
             while True:
                 start, state = self.problem.space.base, self.state._asdict()
                 self.checkpoint.save(
                     entropy=self.entropy, start=start, state=state, trace=self.rows, jacobian=True
                 )
-                if self.state.stop_reason or self.state.iteration >= max_iterations:
+                if self.state.stop_reason:
+                    if reason := self._stop_or_widen(iterate, self.state):
+                        break
+                    iterate = dataclasses.replace(iterate, problem=self.problem)
+                elif self.state.iteration >= max_iterations:
+                    reason = "max_iterations"
                     break
-                self.state, row = iterate(self.state)
-                trace.add(self.stage, row)
-            self.stop_reason = self.state.stop_reason or "max_iterations"
+                else:
+                    self.state, row = iterate(self.state)
+                    trace.add(self.stage, row)
+            self.stop_reason = reason
             # After mini-batches this pass could cost as much as the fit, so it waits to be wanted.
             if not isinstance(iterate, MiniBatchEM):
                 model = self.problem.space.model(self.state.best)
-                self.log_likelihood = total_log_likelihood(parts, model, self.options.tol)
+                self.log_likelihood = total_log_likelihood(iterate.parts, model, self.options.tol)
+
+    def _stop_or_widen(
+        self, iterate: LBFGS | MonteCarloEM | MiniBatchEM, state: State
+    ) -> str | None:
+        """Why the fit stops, or None once it has widened the bounds that held it back."""
+        bounds, best = self.problem.bounds, state.best
+        negligible = max(iterate.tolerance, NEGLIGIBLE_PUSH)
+        pressed = np.logical_or(*bounds.reached(best))
+        if pressed.any():
+            pressed = bounds.push(best, self._gradient(iterate, state)) > negligible
+        if (start := bounds.widened(best, pressed)) is None:
+            held = pressed.any() or bounds.speeding(best) > negligible
+            return "bound" if held else state.stop_reason
+        wider = self._problem(start)
+        kept = {"iteration": state.iteration, "examples": state.examples}
+        self.problem, self.state = wider, State.at(wider.start, state.draws)._replace(**kept)
+        return None
+
+    def _gradient(self, iterate: LBFGS | MonteCarloEM | MiniBatchEM, state: State) -> Floats:
+        """At the estimate: exact, or from as many paths as an iteration draws."""
+        problem, parts, best = self.problem, iterate.parts, state.best
+        if isinstance(iterate, LBFGS):
+            return ExactObjective(problem, parts, problem.model(best), math.inf)(best).gradient
+        in_batches = isinstance(iterate, MiniBatchEM)
+        only = range(min(len(parts), 4 * PARTS_PER_BATCH)) if in_batches else None
+        sample = Sample(problem, parts, best, state.draws, (self.entropy, 2), only)
+        return sample.origin.gradient / sample.share
 
     def _optimiser(self) -> _Optimiser:
         """The method, with the options that were left open chosen from the data."""
@@ -279,7 +317,7 @@ class _LikelihoodFit:
             tolerance = options.tolerance or (1e-3 if precise else 0.05)
             parts = share_out_evenly(records, *workers, problem.markov)
             direct = LBFGS(problem, parts, seed, tolerance, options.tol)
-            return _Optimiser("lbfgs", direct, parts, min(draws, 4), options.max_iterations or 60)
+            return _Optimiser("lbfgs", direct, min(draws, 4), options.max_iterations or 60)
         if (batch_size := options.batch_size or default_batch_size(records, size)) < count:
             order = np.random.default_rng(seed).permutation(count)
             n_parts = math.ceil(count / batch_size * min(PARTS_PER_BATCH, batch_size))
@@ -288,13 +326,13 @@ class _LikelihoodFit:
             batches = MiniBatchEM(problem, parts, seed, options.tolerance or size / 2, batch_size)
             draws = min(draws, options.max_draws or draws)
             limit = options.max_iterations or 10 * batches.cycle
-            return _Optimiser("mini-batch mcem", batches, parts, draws, limit)
+            return _Optimiser("mini-batch mcem", batches, draws, limit)
         parts = share_out_evenly(records, *workers)
         affordable = int(np.clip(500_000 // max(count, len(records.times) // 20), 16, 1024))
         max_draws, limit = options.max_draws or affordable, options.max_iterations or 100
         tolerance = options.tolerance or max(size / 50, 0.1)
         whole = MonteCarloEM(problem, parts, seed, tolerance, max_draws)
-        return _Optimiser("mcem", whole, parts, min(2 * draws, max_draws), limit)
+        return _Optimiser("mcem", whole, min(2 * draws, max_draws), limit)
 
     def _result(self) -> Fit:
         import pandas as pd
@@ -314,7 +352,7 @@ class _LikelihoodFit:
             prior=self.prior,
             tol=self.options.tol,
         )
-        if not math.isnan(self.log_likelihood):
+        if self.log_likelihood is not None:
             result.log_likelihood = self.log_likelihood * mean_weight
         return result
 
@@ -371,6 +409,8 @@ class Choice:
     @property
     def best(self) -> Fit:
         """The fit with the lowest BIC."""
+        if unknown := [n for n, result in self.fits.items() if math.isnan(result.bic)]:
+            raise InputError(f"the log-likelihood with {unknown[0]} states is unknown; see table")
         return min(self.fits.values(), key=lambda result: result.bic)
 
     @property
@@ -383,7 +423,9 @@ class Choice:
         return pd.DataFrame(rows, pd.Index(list(self.fits), name="n_states"), columns)
 
     def __repr__(self) -> str:
-        return f"BIC chooses {self.best.model.n_states} states\n{self.table}"
+        table = self.table
+        chosen = "no number of" if table["bic"].hasnans else self.best.model.n_states
+        return f"BIC chooses {chosen} states\n{table}"
 
 
 def choose_n_states(

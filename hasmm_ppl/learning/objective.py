@@ -22,6 +22,8 @@ from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.constraints import Constraints
 
 Cached = TypeVar("Cached")
+_HARMLESS_ERROR = 0.1
+"""In nats. It is too small to decide a comparison of models."""
 
 
 class Part:
@@ -152,16 +154,18 @@ def _scores(part: Part, meshing: _Meshing) -> list[Parameters]:
 
 
 def total_log_likelihood(parts: Shards, model: HASMM, tol: float) -> float:
-    """The exact, weighted log-likelihood of the episodes in these parts."""
+    """The weighted log-likelihood of these parts, or NaN if its error could mislead."""
     values, errors = map(np.concatenate, zip(*parts.map(_log_likelihoods, model, tol), strict=True))
-    if errors.max() > tol:
+    error, allowed = errors.sum(), tol * len(errors)
+    known = error <= max(allowed, _HARMLESS_ERROR)
+    if not error <= allowed:
         warnings.warn(
-            f"the fit's log-likelihood misses tol={tol:g} in {np.count_nonzero(errors > tol)} "
-            f"episodes; its estimated error is {errors.sum():.2g} in all",
+            f"the fit's log-likelihood misses tol={tol:g} an episode, with an estimated error of "
+            f"{error:.2g} in all" + ", so it is given as NaN" * (not known),
             AccuracyWarning,
             stacklevel=4,
         )
-    return float(values.sum())
+    return float(values.sum()) if known else math.nan
 
 
 def _log_likelihoods(part: Part, model: HASMM, tol: float) -> tuple[Floats, Floats]:

@@ -1,8 +1,4 @@
-"""What a fit may change: the free coordinates, their bounds and their prior.
-
-Without bounds the likelihood has no maximum: a constant stream sends a variance to zero, and
-equal sojourns send a shape to infinity. Bounds also keep the engine's mesh finite.
-"""
+"""What a fit may change: the free coordinates, their bounds and their prior."""
 
 import math
 import warnings
@@ -16,27 +12,17 @@ from hasmm_ppl._names import listing, named, option
 from hasmm_ppl._types import CENSORED, Bools, Floats, Ints, PathLike, Seed
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records
-from hasmm_ppl.data.scales import typical_gap, units_of
+from hasmm_ppl.data.scales import units_of
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.engine import check_lengths
 from hasmm_ppl.exact.markov import remains_markov
-from hasmm_ppl.model import HASMM, Covariate, Parameters
+from hasmm_ppl.learning.bounds import Bounds
+from hasmm_ppl.model import HASMM, Covariate
 from hasmm_ppl.model.constraints import Constraints
-from hasmm_ppl.model.parameters import (
-    HAZARD,
-    ChainParameters,
-    add_chain_gradient,
-    chain_at,
-    log_patterns,
-)
-from hasmm_ppl.model.summaries import mean_stays
+from hasmm_ppl.model.parameters import HAZARD, log_patterns
 from hasmm_ppl.model.unconstrained import Unconstrained
 from hasmm_ppl.model.validity import reachable
 from hasmm_ppl.seams import Rows
-from hasmm_ppl.seams.parameter import Limits
-
-_MOST_PERIODS = 200
-_STIFFNESS = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,48 +50,15 @@ class Request:
         return float(self.records.weight.mean())
 
 
-class SpeedLimit:
-    """A penalty on the mean sojourns below `shortest`, under the most extreme (K, C) terms.
-
-    Effects multiply, so one wild measurement can shorten a sojourn to minutes in a follow-up of
-    years. The likelihood barely changes, but every pass must then resolve each of those minutes.
-    """
-
-    def __init__(self, terms: Floats, spread: Floats, shortest: float):
-        distinct, self._log_shortest = np.unique(terms, axis=0), math.log(shortest)
-        self._terms = distinct[np.argsort(((distinct / spread) ** 2).sum(axis=1))[-_MOST_PERIODS:]]
-
-    def excess(self, model: HASMM) -> Floats:
-        """(periods, N) by how many e-folds each mean sojourn is too short, or 0."""
-        log_stretch = chain_at(model.parameters, self._terms, model.allowed).log_stretch
-        log_sojourn = log_stretch + np.log(np.where(model.timed, mean_stays(model), np.inf))
-        return np.maximum(self._log_shortest - log_sojourn, 0.0)
-
-    def __call__(self, model: HASMM) -> tuple[float, Parameters]:
-        """What it adds to the objective, and the gradient of that."""
-        p, excess = model.parameters, self.excess(model)
-        gradient, by_log_sojourn = p.map(np.zeros_like), _STIFFNESS * excess
-        if excess.any():
-            by = ChainParameters(0 * excess, by_log_sojourn, np.zeros((len(excess), *p.eta.shape)))
-            add_chain_gradient(p, self._terms, model.allowed, by, gradient)
-            for i, law in enumerate(model.laws()):
-                by_parameter = law.differentiate(lambda nudged: math.log(nudged.mean()))
-                for declared, derivative in zip(law.parameters, by_parameter, strict=True):
-                    gradient[declared.name][i] = derivative * by_log_sojourn[:, i].sum()
-        return -float((by_log_sojourn * excess).sum()) / 2, gradient
-
-
 HAZARD_DEVIATION = "hazard_deviation"
 """The key of a prior that pools the effects on hazards by the state that is entered."""
 _WEAK_ON_HAZARDS = {HAZARD.name: 0.75, HAZARD_DEVIATION: 0.2}
 _ON_A_BOUND = 1e-6
 """Rounding can leave a coordinate just inside. A step that counted on moving it would fail."""
-_MOST_SPEEDING = 20
-"""How many times shorter than its bound the effects on hazards may make a mean sojourn."""
 
 
 class Problem:
-    """The models that a fit from `start` can reach."""
+    """The models that a fit from `start` can reach. `widening` is that of `Bounds`."""
 
     def __init__(
         self,
@@ -114,9 +67,10 @@ class Problem:
         fixed: Iterable[str] | Constraints,
         prior: Mapping[str, float],
         variance_floor: float,
+        widening: bool = False,
     ):
         self.records, self.prior, self.variance_floor = records, prior, variance_floor
-        self.constraints = Constraints.of(start, fixed)
+        self.constraints, self._widening = Constraints.of(start, fixed), widening
         self.markov = remains_markov(start, self.constraints)
         """Whether all those models are Markov, so that the exact likelihood is cheap."""
         self.space = Unconstrained(start, self.constraints, units_of(records))
@@ -125,15 +79,8 @@ class Problem:
         # A stream's variance sums over a row of the Cholesky factor, which shares out its prior.
         self.precision[self.space.below_diagonal] *= len(start.streams)
         self._pools = self._pool_hazard_effects() if HAZARD_DEVIATION in prior else []
-        # The mesh has a cell for each observation anyway, so dense records afford shorter sojourns.
-        self._most_sojourns = max(50.0, len(records.times) / records.n_episodes)
-        self.speed_limit, units = None, self.space.units
-        if HAZARD.name in self.space.fields:
-            shortest = units.time / self._most_sojourns / _MOST_SPEEDING
-            self.speed_limit = SpeedLimit(records.periods()[2], units.term_spread, shortest)
-        lower, upper = self._limits()
-        # A user's start is respected, even if it lies outside.
-        self.lower, self.upper = np.minimum(lower, self.start), np.maximum(upper, self.start)
+        self.bounds = bounds = Bounds(self.space, records, variance_floor, widening, self.markov)
+        self.lower, self.upper, self.speed_limit = bounds.lower, bounds.upper, bounds.speed_limit
 
     @classmethod
     def at_unit_weight(
@@ -144,20 +91,21 @@ class Problem:
         prior: Mapping[str, float],
         variance_floor: float,
     ) -> "Problem":
-        """The problem with its objective divided by the mean case weight.
+        """The problem of a likelihood fit, with its objective divided by the mean case weight.
 
         Tolerances, damping and what counts as flat all assume that scale.
         """
         mean = records.weight.mean()
         prior = {name: sd * mean**0.5 for name, sd in prior.items()}
-        return cls(
-            start, records._replace(weight=records.weight / mean), fixed, prior, variance_floor
-        )
+        records = records._replace(weight=records.weight / mean)
+        return cls(start, records, fixed, prior, variance_floor, widening=True)
 
     def starting_at(self, start: HASMM, prior: Mapping[str, float] | None = None) -> "Problem":
         """The same problem from another start, and perhaps under another prior."""
         prior = self.prior if prior is None else prior
-        return Problem(start, self.records, self.constraints, prior, self.variance_floor)
+        return Problem(
+            start, self.records, self.constraints, prior, self.variance_floor, self._widening
+        )
 
     def model(self, vector: Floats) -> HASMM:
         """The model at these coordinates, unchecked: its structure was checked with the start."""
@@ -171,7 +119,8 @@ class Problem:
                     declared.check(matrix)  # Rounding can make it singular.
             for _, block, values in model.each_block():
                 block.check(values)
-            if model.terms:  # Effects multiply, so together they can make a clock too fast.
+            # Effects and shapes multiply, so together they can make a clock too fast.
+            if model.terms or not self.markov:
                 check_lengths(model, self.records)
         except InputError:
             return False
@@ -194,13 +143,8 @@ class Problem:
         room = np.where(gradient < 0, vector - self.lower, self.upper - vector)
         return (room <= _ON_A_BOUND) & (gradient != 0)
 
-    def at_bounds(self, vector: Floats) -> tuple[Bools, Bools]:
-        """The coordinates at their lower bound, and those at their upper."""
-        # Mini-batch averages hover just inside an active bound.
-        return vector <= self.lower + 0.02, vector >= self.upper - 0.02
-
     def start_within_limits(self) -> HASMM:
-        return self.space.model(np.clip(self.start, *self._limits()))
+        return self.space.model(np.clip(self.start, *self.bounds.declared))
 
     def _pool_hazard_effects(self) -> list[tuple[Ints, float]]:
         """A term's effects on the transitions into one state are a shared effect plus deviations.
@@ -216,24 +160,6 @@ class Problem:
                 slack = 1 - deviation / math.sqrt(deviation**2 + len(members) * shared**2)
                 pools.append((members, slack))
         return pools
-
-    def _limits(self) -> tuple[Floats, Floats]:
-        space, records = self.space, self.records
-        gap = typical_gap(records) / space.units.time
-        terms = np.abs(records.periods()[2] / space.units.term_spread)
-        extreme = terms.max(initial=1.0)
-        limits = [Limits(gap, self._most_sojourns, self.variance_floor, extreme)] * len(space)
-        # A hazard's effect is bounded by its own term, and not by the few wildest measurements.
-        for index, k in np.ndenumerate(space.positions().get("hazard_effect", np.zeros(0, int))):
-            if k >= 0:
-                usual = max(float(np.quantile(terms[:, index[-1]], 0.99)), 1.0)
-                limits[k] = limits[k]._replace(extreme_term=usual)
-        bounds = [
-            declared.bounds(limit) if callable(declared.bounds) else declared.bounds
-            for declared, limit in zip(space.declarations, limits, strict=True)
-        ]
-        lower, upper = np.reshape(bounds, (-1, 2)).T.astype(float)
-        return np.where(space.below_diagonal, -math.inf, lower), upper
 
 
 def unpooled_weak_prior(model: HASMM) -> dict[str, float]:

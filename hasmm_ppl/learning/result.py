@@ -20,7 +20,7 @@ from hasmm_ppl.learning.objective import share_out_evenly, total_log_likelihood
 from hasmm_ppl.learning.problem import Problem, Request, episode_weights
 from hasmm_ppl.learning.search import describe_maxima, maxima_table
 from hasmm_ppl.learning.starting_values import arranged
-from hasmm_ppl.learning.uncertainty import SCALES, Curvature, quantity_labels, quantity_values
+from hasmm_ppl.learning.uncertainty import SCALES, Intervals, quantity_labels, quantity_values
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints
 from hasmm_ppl.model.display import model_html
@@ -55,6 +55,7 @@ _ENDINGS = {
     "max_iterations": "NOT converged: it reached max_iterations",
     "monte_carlo_noise": "NOT converged: at max_draws its gains were lost in Monte Carlo noise",
     "stalled": "NOT converged: no step gave a gain, though the gradient is not zero",
+    "bound": "NOT converged: the likelihood still rises at a bound that cannot widen",
     "interrupted": "NOT converged: it was interrupted",
     "early_stopping": "stopped early: the validation loss rose",
     "all_passes": "made all its passes",
@@ -74,7 +75,7 @@ class Fit:
     trace: "pd.DataFrame"
     """A row for each iteration."""
     stop_reason: str
-    """One of converged, max_iterations, monte_carlo_noise, stalled and interrupted.
+    """One of converged, max_iterations, monte_carlo_noise, stalled, bound and interrupted.
 
     Training for prognosis ends in early_stopping or all_passes.
     """
@@ -89,10 +90,15 @@ class Fit:
     likelihood."""
     at_bounds: tuple[str, ...] = ()
     """The parameters that ended on a bound or on the variance floor."""
+    unidentified: tuple[str, ...] = ()
+    """The parameters that kept their starting values: the effects of constant or collinear terms,
+    and those of a stream that was never measured."""
     notes: tuple[str, ...] = ()
     """What to know before trusting the fit, as its repr shows it."""
     tol: float = FitOptions.tol
     """Error allowed in each episode's part of `log_likelihood`."""
+    variance_floor: float = FitOptions.variance_floor
+    """The least variance, as a share of a stream's squared spread."""
     workers: int | None = None
     """The threads for `log_likelihood` and the intervals."""
 
@@ -122,7 +128,8 @@ class Fit:
     @property
     def n_parameters(self) -> int:
         """The number of identified parameters that were free."""
-        return len(Unconstrained(self.model, Constraints.of(self.model, self.fixed, self.tied)))
+        space = Unconstrained(self.model, Constraints.of(self.model, self.fixed, self.tied))
+        return len(space) - len(self.unidentified)
 
     @property
     def bic(self) -> float:
@@ -141,7 +148,8 @@ class Fit:
         """Estimate, standard error and interval of the parameters and of what follows from them.
 
         The first call takes one gradient of the likelihood for each parameter. Fixed parameters
-        count as known. What depends on a parameter at its bound gets NaN, with a warning.
+        count as known. Where the data say little, the limits are those of the profile likelihood,
+        and may be 0 or infinite. A fit that is far from a maximum gets NaN, with a warning.
 
         Parameters
         ----------
@@ -160,13 +168,13 @@ class Fit:
         """
         names, scales = quantity_labels(self.model)
         check_probability("level", level)
-        table = self._curvature.intervals(quantity_values, scales, level)
+        table = self._intervals.of(quantity_values, scales, level)
         return table.set_axis(names).rename_axis("quantity")
 
     def interval(
         self, function: Callable[[HASMM], Any], *, scale: str = "identity", level: float = 0.95
     ) -> "pd.DataFrame":
-        """As `intervals`, for any smooth function of the model, by the delta method.
+        """As `intervals`, for any smooth function of the model.
 
         Parameters
         ----------
@@ -185,7 +193,7 @@ class Fit:
         if scale not in SCALES:
             raise InputError(f"scale must be one of {list(SCALES)}, not {scale!r}")
         check_probability("level", level)
-        table, value = self._curvature.intervals(function, [scale], level), function(self.model)
+        table, value = self._intervals.of(function, [scale], level), function(self.model)
         labelled = hasattr(value, "to_series") and value.ndim > 0
         return table.set_axis(value.to_series().index) if labelled else table
 
@@ -196,15 +204,19 @@ class Fit:
         return bind(self.model, self.cohort, open_ended=True)._replace(weight=weight)
 
     @cached_property
-    def _curvature(self) -> Curvature:
+    def _intervals(self) -> Intervals:
         if self.method == "adam":
             raise InputError("standard errors need a fit of the likelihood, not one for prognosis")
         constraints = Constraints.of(self.model, self.fixed, self.tied)
         problem = Problem.at_unit_weight(
-            self.model, self._records, constraints, self.prior, FitOptions.variance_floor
+            self.model, self._records, constraints, self.prior, self.variance_floor
         )
         tol, sandwich = max(self.tol, 1e-3), self.weights is not None
-        return Curvature(problem, self.at_bounds, tol, self.workers, sandwich)
+        return Intervals(problem, tol, self.workers, sandwich, self.stop_reason == "bound")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The intervals' meshes are large, and are made again when wanted."""
+        return {name: value for name, value in vars(self).items() if name != "_intervals"}
 
     def _repr_html_(self) -> str:
         return standalone(fit_html(self._lines(), self.trace, self.model))
@@ -248,7 +260,7 @@ def finished_fit(
         model = model.replace(sampling_rate=measured / records.exposure)
     if request.reorder:
         model, names = arranged(model, request.cohort, problem.constraints)
-    at_bounds, limits = _describe_limits(problem, state, names)
+    at_bounds, unidentified, limits = _describe_limits(problem, state, names)
     return Fit(
         model=model,
         cohort=request.cohort,
@@ -257,7 +269,9 @@ def finished_fit(
         tied=problem.constraints.tied,
         weights=request.weights,
         at_bounds=at_bounds,
+        unidentified=unidentified,
         notes=(*notes, *limits),
+        variance_floor=problem.variance_floor,
         workers=request.workers,
         **fields,
     )
@@ -265,9 +279,9 @@ def finished_fit(
 
 def _describe_limits(
     problem: Problem, state: State, state_names: Sequence[str]
-) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The parameters on a bound, and sentences on them and on unused states and streams."""
-    space = problem.space
+) -> tuple[tuple[str, ...], ...]:
+    """The parameters on a bound; those unidentified; and sentences on them and on unused states."""
+    space, bounds = problem.space, problem.bounds
     names = np.array(
         Unconstrained(space.base.replace(states=state_names), problem.constraints).names, object
     )
@@ -275,8 +289,7 @@ def _describe_limits(
     for k, declared in enumerate(space.declarations):
         if declared.ratio:
             shown[k] = declared.ratio[1] + names[k].removeprefix(declared.name)
-    low, high = problem.at_bounds(state.best)
-    variance = np.array([declared.unit == "variance" for declared in space.declarations], bool)
+    (low, high), variance = bounds.reached(state.best), bounds.is_floor
     unseen = np.isnan(problem.records.values).all(axis=0)
     observations = state.sojourns.observations(len(state_names))
     unvisited = (observations < _FEWEST_OBSERVATIONS) & (state.examples.size > 0) & space.base.timed
@@ -288,8 +301,9 @@ def _describe_limits(
         "at a lower bound": shown[low & ~variance],
         "at an upper bound": shown[high],
         "at the speed limit under extreme covariates": np.array(state_names)[excess.any(axis=0)],
+        "constant or collinear with earlier terms, so not estimated": bounds.aliased_terms,
         "never measured, so not learned": np.array(space.base.streams)[unseen],
         "no observation falls in": np.array(state_names)[unvisited],
     }
     notes = tuple(f"{what}: {listing(which)}" for what, which in findings.items() if len(which))
-    return tuple(names[low | high]), notes
+    return tuple(names[low | high]), tuple(names[bounds.unidentified]), notes

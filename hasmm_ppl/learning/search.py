@@ -104,7 +104,10 @@ class Search:
         if self._rough_kernel:
             model = model.replace(kernels=["matern12"] * model.n_states)
         self._leader = model
-        self._blank = Problem(model, subset, constraints, blank.prior, blank.variance_floor)
+        # A model that is Markov only for the search must suit a mesh afterwards, so it is bounded.
+        self._blank = Problem(
+            model, subset, constraints, blank.prior, blank.variance_floor, widening=blank.markov
+        )
         self._parts = share_out_evenly(subset, None, workers, markov)
 
     @property

@@ -1,21 +1,21 @@
-"""Standard errors and delta-method intervals, and the named quantities that have them.
+"""Standard errors and confidence intervals, and the named quantities that have them.
 
-The information is minus the Hessian, from differences of the analytic gradient on fixed meshes.
-With weights the covariance is the sandwich, H^-1 (sum of weight^2 score score') H^-1.
+Intervals come from the delta method, or from the profile likelihood where the data say too little
+for that. With weights the covariance is the sandwich, H^-1 (sum of weight^2 score score') H^-1.
 """
 
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from hasmm_ppl._names import counted, listing
+from hasmm_ppl._names import counted
 from hasmm_ppl._progress import tracked
-from hasmm_ppl._types import Bools, Floats
+from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.errors import AccuracyWarning, InputError
-from hasmm_ppl.learning.objective import ExactObjective, share_out_evenly
 from hasmm_ppl.learning.problem import Problem
+from hasmm_ppl.learning.profile import End, Surface, observed_information  # noqa: F401
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import entry_name
 from hasmm_ppl.model.parameters import CORE, EFFECT_KINDS, entries
@@ -138,117 +138,153 @@ def _of_families(model: HASMM) -> Iterator[_Quantity]:
     yield from quantities.values()
 
 
-SCALES = ("identity", "log", "logit", "correlation")
 _STEP = 1e-5
-_FLAT = 1e-4
-"""Curvature below which the data say nothing: a standard error of 100 unit-free units."""
+_ROUNDING = 1e-9
+_DIRECTIONS = 20
+"""Directions are rounded to one part in so many, so that like quantities share a profile."""
+SCALES = {
+    "identity": (-np.inf, np.inf),
+    "log": (0, np.inf),
+    "logit": (0, 1),
+    "correlation": (-1, 1),
+}
+"""Those on which an interval can be symmetric, with their ranges."""
 
 
-def observed_information(
-    gradient: Callable[[Floats], Floats], at: Floats, directions: Floats, step: float
-) -> Floats:
-    """Minus the Hessian along the rows of `directions`, by differences of the analytic gradient."""
-    centre = gradient(at)
-    falls = [centre - gradient(at + step * row) for row in tracked(directions, "standard errors")]
-    information = np.reshape(falls, directions.shape) @ directions.T / step
-    return (information + information.T) / 2
-
-
-class Curvature:
-    """The normal approximation to the objective around the problem's start."""
+class Intervals:
+    """Confidence intervals around the problem's start, which is `held` by a bound or not."""
 
     def __init__(
-        self,
-        problem: Problem,
-        at_bounds: Collection[str],
-        tol: float,
-        workers: int | None,
-        sandwich: bool,
+        self, problem: Problem, tol: float, workers: int | None, sandwich: bool, held: bool
     ):
-        self._problem, self._at_bounds = problem, list(at_bounds)
-        self._free = free = np.array([name not in at_bounds for name in problem.space.names], bool)
-        self._remedy = "a firmer prior" if problem.prior else 'prior="weak"'
-        with share_out_evenly(problem.records, None, workers, problem.markov) as parts:
-            objective = ExactObjective(problem, parts, problem.space.base, tol)
-            information = observed_information(
-                lambda x: objective(x).gradient, problem.start, np.eye(len(free))[free], _STEP
-            )
-            scores = problem.records.weight[:, None] * objective.scores() if sandwich else None
-        values, self._axes = np.linalg.eigh(information)
-        self._variances, self._flat = 1 / np.maximum(values, _FLAT), values <= _FLAT
-        self._root = np.diag(np.sqrt(self._variances))
-        """Of the covariance, along the axes."""
-        if scores is not None:  # A prior counts as further data.
-            stacked = np.vstack([scores, problem.standardised(np.eye(len(free)))])[:, free]
-            self._root = (stacked @ self._axes * self._variances).T
-        rising = np.abs(self._axes[:, values < -0.1])
-        if rising.size:
-            names = np.array(problem.space.names)[free][rising.argmax(axis=0)]
-            warnings.warn(
-                f"the fit is not at a maximum along {listing(names)}, so the standard errors are "
-                'unreliable; go on with fit(cohort, start=fit.model, method="lbfgs")',
-                AccuracyWarning,
-                stacklevel=5,
-            )
+        self._problem, self._surface = problem, Surface(problem, tol, workers)
+        surface, weight = self._surface, problem.records.weight
+        self._is_maximum, self._covariance = surface.is_maximum and not held, surface.covariance
+        # Kish's design effect stands in for the sandwich, which vanishes where no event is seen.
+        self._design_effect = float(np.mean(weight**2))
+        if sandwich:  # A prior counts as further data.
+            prior = problem.standardised(np.eye(len(problem.start)))
+            scores = np.vstack([weight[:, None] * surface.scores(), prior])[:, surface.free]
+            root = scores / surface.sizes @ surface.covariance
+            self._covariance = root.T @ root
 
-    def intervals(
+    def of(
         self, function: Callable[[HASMM], Any], scales: Sequence[str], level: float
     ) -> "pd.DataFrame":
-        """One row for each number that `function` returns. Undetermined ones have no bounds.
-
-        A number that depends mostly on a parameter at its bound has no normal approximation, so its
-        error and limits are NaN.
-        """
+        """One row for each number that `function` returns."""
         import pandas as pd
         from scipy.special import ndtri
 
-        def evaluate(model: HASMM) -> Floats:
-            return np.ravel(np.asarray(function(model), float))
+        problem, surface, z = self._problem, self._surface, float(ndtri((1 + level) / 2))
 
-        problem, estimate = self._problem, evaluate(self._problem.space.base)
-        jacobian = np.empty((len(estimate), len(problem.start)))
-        for k, step in enumerate(_STEP * np.eye(len(problem.start))):
-            above, below = (evaluate(problem.model(problem.start + h)) for h in (step, -step))
-            jacobian[:, k] = (above - below) / (2 * _STEP)
-        by_free, by_bounded = jacobian[:, self._free], jacobian[:, ~self._free]
-        parts = (by_free @ self._axes) ** 2 * self._variances
-        error = np.linalg.norm(by_free @ self._axes @ self._root, axis=1)
-        rounding = np.sqrt(parts.sum(axis=1)) <= 1e-7 * np.abs(estimate)
-        error[parts @ self._flat > parts.sum(axis=1) / 2] = np.inf
-        error[rounding] = 0.0
-        reach = ndtri((1 + level) / 2) * error
+        def evaluate(vector: Floats) -> Floats:
+            return np.ravel(np.asarray(function(problem.model(vector)), float))
+
+        estimate = np.array(function(problem.space.base), float).ravel()
+        top = surface.vector(surface.top.vector) if self._is_maximum else problem.start
+        centre = evaluate(top) if (top != problem.start).any() else estimate
+        jacobian = np.empty((len(estimate), len(top)))
+        for k, step in enumerate(_STEP * np.eye(len(top))):
+            jacobian[:, k] = (evaluate(top + step) - evaluate(top - step)) / (2 * _STEP)
+        jacobian[np.abs(jacobian) <= _ROUNDING * np.abs(centre)[:, None]] = 0.0
+        gradients = jacobian[:, surface.free] / surface.sizes
+        error = np.sqrt(np.abs(np.sum(gradients @ self._covariance * gradients, axis=1)))
         kinds = np.broadcast_to(scales, len(estimate))
-        lower, upper = np.reshape(list(map(_interval, estimate, reach, kinds)), (-1, 2)).T
-        on_bounded, on_free = (np.abs(by).max(axis=1, initial=0) for by in (by_bounded, by_free))
-        unsure = on_bounded > 0.99 * on_free + 1e-9 * np.abs(estimate)
-        if unsure.any():
-            error[unsure] = lower[unsure] = upper[unsure] = np.nan
+        limits = np.reshape(list(map(_interval, centre, z * error, kinds)), (-1, 2))
+        table = np.column_stack([estimate, error, limits])
+
+        astray = gradients.any(axis=1)
+        if self._is_maximum:
+            fall = z**2 / 2 * self._design_effect
+            astray = self._profile(
+                lambda x: evaluate(surface.vector(x)), gradients, kinds, fall, table
+            )
+        if astray.any():
+            table[astray, 1:] = np.nan
             warnings.warn(
-                f"{counted(unsure.sum(), 'interval')} left as NaN, since the fit ended on a bound "
-                f"of {listing(self._at_bounds)}; {self._remedy} or a posterior gives them a width",
+                f"{counted(astray.sum(), 'interval')} left as NaN, since the fit is not at a "
+                'maximum; go on with fit(cohort, start=fit.model, method="lbfgs"), or add a prior',
                 AccuracyWarning,
                 stacklevel=3,
             )
-        return pd.DataFrame(
-            {"estimate": estimate, "standard_error": error, "lower": lower, "upper": upper}
-        )
+        table[jacobian.any(axis=1) & ~gradients.any(axis=1)] = np.nan  # Only unidentified ones.
+        return pd.DataFrame(table, columns=["estimate", "standard_error", "lower", "upper"])
+
+    def _profile(
+        self,
+        evaluate: Callable[[Floats], Floats],
+        gradients: Floats,
+        scales: Any,
+        fall: float,
+        table: Floats,
+    ) -> Bools:
+        """Mend the rows that the data say little about. Returns those whose profile rises.
+
+        Such a quantity is profiled along its gradient. All limits also take in the values at the
+        ends of each weak coordinate's profile, to which a quantity's gradient can be blind.
+        """
+        surface, axes = self._surface, np.eye(gradients.shape[1])
+        largest = np.abs(gradients).max(axis=1, initial=0.0, keepdims=True)
+        directions = gradients / np.where(largest > 0, largest, 1.0)
+        weak, astray = surface.is_weak(directions), np.zeros(len(table), bool)
+        directions = np.round(directions * _DIRECTIONS) / _DIRECTIONS
+        wanted = np.unique(np.vstack([directions[weak], axes[surface.is_weak(axes)]]), axis=0)
+        lowest, highest = table[:, 2], table[:, 3]
+        at_top = evaluate(surface.top.vector)
+        lowest[weak] = highest[weak] = at_top[weak]
+        for direction in tracked(wanted, "profiles"):
+            ends = surface.end(-direction, fall), surface.end(direction, fall)
+            rows = np.flatnonzero(weak & (directions == direction).all(axis=1))
+            if any(end.is_higher for end in ends):
+                astray[rows] = True
+                continue
+            for side, end in enumerate(ends):
+                values = _values_at(end, evaluate, rows, scales, side)
+                moved = np.abs(values - at_top) > _ROUNDING * np.abs(at_top)
+                lowest[moved] = np.minimum(lowest, values)[moved]
+                highest[moved] = np.maximum(highest, values)[moved]
+                if end.is_supremum and ends[1 - side].onward is None:
+                    table[rows, 0] = values[rows]
+            if n_open := sum(end.onward is not None for end in ends):
+                table[rows, 1] = np.inf if n_open == 2 else np.nan
+        return astray
+
+
+def _values_at(
+    end: End, evaluate: Callable[[Floats], Floats], rows: Ints, scales: Any, side: int
+) -> Floats:
+    """The values at a profile's end. Its own `rows` end their range if they go on for ever."""
+    values = evaluate(end.point).copy()
+    if end.onward is not None and rows.size:
+        path = np.array([evaluate(end.point - k * end.onward) for k in (1.0, 0.5)] + [values])
+        for row in rows:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                on_scale = _on_scale(path[:, row], scales[row])
+                earlier, later = np.abs(np.diff(on_scale))
+                settles = later <= 0.9 * earlier + _ROUNDING * abs(on_scale[-1])
+            values[row] = values[row] if settles else SCALES[scales[row]][side]
+    return values
+
+
+def _on_scale(values: Any, scale: str) -> Any:
+    """The logarithm of the distance from each finite end of the scale's range."""
+    low, high = SCALES[scale]
+    if scale == "identity":
+        return values
+    return np.log(values - low) - (np.log(high - values) if high < np.inf else 0.0)
 
 
 def _interval(estimate: float, reach: float, scale: str) -> Floats:
     """Symmetric on the scale, with the half-width that `reach` has there to first order."""
-    from scipy.special import expit, logit
+    from scipy.special import expit
 
-    ends = np.array([-reach, reach])
+    ends, (low, high) = np.array([-reach, reach]), SCALES[scale]
     if scale == "identity" or reach == 0:
         return estimate + ends
-    if scale == "correlation":
-        return 2 * _interval((1 + estimate) / 2, reach / 2, "logit") - 1
-    top = np.inf if scale == "log" else 1.0
-    if not 0 <= estimate <= top + 1e-12:
+    if not low <= estimate <= high + 1e-12:
         raise InputError(f"the {scale} scale does not suit an estimate of {estimate:g}")
-    if estimate == 0 or estimate >= top:
-        return np.clip(estimate + ends, 0, top)
+    if estimate == low or estimate >= high:
+        return np.clip(estimate + ends, low, high)
+    ends = _on_scale(estimate, scale) + ends * (1 / (estimate - low) + 1 / (high - estimate))
     with np.errstate(over="ignore"):
-        if scale == "log":
-            return estimate * np.exp(ends / estimate)
-        return expit(logit(estimate) + ends / (estimate * (1 - estimate)))
+        return np.exp(ends) if scale == "log" else low + (high - low) * expit(ends)

@@ -40,6 +40,7 @@ def test_a_constant_stream_rests_on_the_floor(kernel, value):
     floor = 1e-4 * (value or 1) ** 2
     np.testing.assert_allclose(total_covariance(fit.model)[:, 1, 1], 2 * floor, rtol=0.1)
     assert "variance floor" in fit.notes[0] and "covariance[state_1, y2, y2]" in fit.at_bounds
+    assert not fit.converged
 
 
 @pytest.mark.parametrize(
@@ -88,15 +89,6 @@ def test_one_episode_with_one_observation_or_none(rows, method):
     usable_fit(cohort, 2, method=method)
 
 
-def test_equal_stays_meet_the_bound_on_the_shape():
-    cohort = small(20)[1]
-    lengths = np.full(20, cohort.end_time.max())
-    same = cohort.replace(end_time=lengths, outcome=("deteriorated",) * 20)
-    fit = usable_fit(same, 1, kernel="white")
-    assert fit.model.parameters.shape[0] == pytest.approx(50)
-    assert fit.notes == ("at an upper bound: shape[deteriorated]",)
-
-
 @pytest.mark.slow
 def test_a_cohort_in_which_nothing_has_ended():
     cohort = small(20)[1].replace(outcome=(None,) * 20)
@@ -138,7 +130,7 @@ def test_values_and_starts_beyond_double_precision_are_refused():
         quick_fit(cohort, start=truth.replace(mean=1e200))
 
 
-def test_an_interval_on_a_bound_is_not_shown_as_certain():
+def test_an_effect_that_rises_for_ever_has_no_upper_limit():
     rng, arm = np.random.default_rng(3), np.repeat([-1.0, 1.0], 15)
     episodes = {
         "episode": np.arange(30),
@@ -152,9 +144,9 @@ def test_an_interval_on_a_bound_is_not_shown_as_certain():
     fit = hp.fit(
         cohort, 1, kernel="white", covariates=["arm"], fixed=["shape"], method="lbfgs", seed=1
     )
-    with pytest.warns(hp.AccuracyWarning, match=r"bound of stay_effect\[died, arm\]"):
-        table = fit.intervals()
-    assert table.loc["stay_effect[died, arm]"].isna().tolist() == [False, True, True, True]
+    table = fit.intervals()
+    effect = table.loc["stay_effect[died, arm]"]
+    assert fit.converged and 0 < effect.lower < effect.upper == effect.estimate == np.inf
     assert table.lower["mean[died, x]"] < table.upper["mean[died, x]"]
 
 

@@ -58,23 +58,24 @@ def test_a_prior_gives_the_conjugate_posterior(one_state):
 
 
 @pytest.mark.slow
-def test_what_the_data_leave_open_has_no_bounds(one_state):
+def test_a_stream_that_is_never_measured_is_neither_estimated_nor_counted(one_state):
     cohort = one_state[0]
     wider = cohort.replace(streams=("y1", "y2"), values=cohort.values * [1, np.nan])
-    table = quick_fit(wider, 1, kernel="white", **EXACT).intervals()
-    assert not table.isna().any().any()
-    assert table.loc["mean[deteriorated, y2]"].tolist() == [0, np.inf, -np.inf, np.inf]
+    fit = quick_fit(wider, 1, kernel="white", fixed=["shape"], **EXACT)
+    table = fit.intervals()
+    assert fit.n_parameters == one_state[1].n_parameters
+    assert (table.isna().all(axis=1) == table.index.str.contains("y2")).all()
     assert table.loc["mean[deteriorated, y1]"].standard_error < 1
 
 
-def test_a_model_that_is_no_maximum_is_warned_of(one_state):
+def test_a_model_that_is_no_maximum_has_no_limits(one_state):
     cohort, fit = one_state
     far = fit.model.replace(mean=fit.model.parameters.mean + 9)
     poor = hp.Fit(
         model=far, cohort=cohort, method="mcem", trace=fit.trace, stop_reason="interrupted"
     )
     with pytest.warns(hp.AccuracyWarning, match="not at a maximum"):
-        poor.intervals()
+        assert poor.intervals().loc["mean[deteriorated, y1]"][1:].isna().all()
 
 
 def test_named_quantities_agree_with_the_model():

@@ -1,0 +1,256 @@
+"""The objective around its maximum: its curvature, and its profile where it is too flat for that.
+
+Distances are in natural units, in which 1 multiplies a rate or some odds by e. So a standard error
+of several units marks a likelihood that is far from normal, and that often has no maximum.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hasmm_ppl._progress import tracked
+from hasmm_ppl._types import Bools, Floats
+from hasmm_ppl.learning.objective import ExactObjective, Point, share_out_evenly
+from hasmm_ppl.learning.problem import Problem
+from hasmm_ppl.model.parameters import HAZARD, chain_at
+from hasmm_ppl.model.summaries import mean_stays
+
+_FLAT, _WEAK = 1e-4, 0.1
+"""Curvatures below which the data say nothing, and too little for a normal approximation."""
+_NEGLIGIBLE, _MATERIAL = 0.02, 1.0
+"""In nats."""
+_STRIDE, _FARTHEST = 8.0, 40.0
+_MOST_SPEEDING = 4.0
+"""E-folds by which a profile may speed up the fastest clock, to which its cost is proportional."""
+
+
+def observed_information(
+    gradient: Callable[[Floats], Floats], at: Floats, directions: Floats, step: float
+) -> Floats:
+    """Minus the Hessian along the rows of `directions`, by differences of the analytic gradient."""
+    centre = gradient(at)
+    falls = [centre - gradient(at + step * row) for row in tracked(directions, "standard errors")]
+    information = np.reshape(falls, directions.shape) @ directions.T / step
+    return (information + information.T) / 2
+
+
+class End(NamedTuple):
+    """Where a profile has fallen far enough or, if it never does, a point well along it."""
+
+    point: Floats
+    rise: float
+    """Of the objective there, above the maximum."""
+    onward: Floats | None = None
+    """A unit step along a profile that never falls far enough."""
+
+    @property
+    def is_supremum(self) -> bool:
+        """Whether the objective is at its highest at infinity, this way."""
+        return self.onward is not None and self.rise > -_NEGLIGIBLE
+
+    @property
+    def is_higher(self) -> bool:
+        """Whether the maximum that it left was none, or only a local one."""
+        return self.rise > _MATERIAL
+
+
+class Surface:
+    """The objective near the problem's start, over the identified coordinates in natural units.
+
+    An optimiser stops a little short, MCEM above all, so `top` is found afresh.
+    """
+
+    def __init__(self, problem: Problem, tol: float, workers: int | None):
+        self.problem, self._tol, self.free = problem, tol, ~problem.bounds.unidentified
+        self.sizes = _natural_sizes(problem)[self.free]
+        self._parts = share_out_evenly(problem.records, None, workers, problem.markov)
+        self._box = (np.array([problem.lower, problem.upper]) - problem.start)[:, self.free]
+        self._box *= self.sizes
+        self._terms = np.unique(problem.records.periods()[2], axis=0)
+        start = np.zeros(len(self.sizes))
+        typical = -math.log(problem.space.units.time)
+        self._speed_limit = max(self._log_speed(start), typical) + _MOST_SPEEDING
+        self._on_clock = _on_clock(problem)[self.free]
+        self._ends: dict[tuple[float, ...], End] = {}
+
+        self._mesh = self._new_mesh(start)
+        self.top = origin = self._at(start)
+        self._measure()
+        if self._promise(origin.gradient * ~self._blocked(origin)) > _NEGLIGIBLE:
+            self.top = self._climb(start, self._whitening(np.eye(len(start))))
+            self._remesh(self.top.vector)
+            self.top = self._at(self.top.vector)
+            self._measure()
+        self._top_mesh = self._mesh
+        self._top_push = self._push(self.top)
+        # Sampling error alone costs half a nat for each parameter.
+        near = self.top.value - origin.value < len(start) + _MATERIAL
+        self.is_maximum = near and self._promise(self.top.gradient) < _MATERIAL
+        """Whether the start is within its sampling error of a point where the gradient vanishes."""
+
+    def vector(self, point: Floats) -> Floats:
+        """The problem's coordinates."""
+        vector = self.problem.start.copy()
+        vector[self.free] += point / self.sizes
+        return vector
+
+    def scores(self) -> Floats:
+        """(E, coordinates) the gradient of each episode's log-likelihood, at `top`."""
+        return self._new_mesh(self.top.vector)[1].scores()
+
+    def is_weak(self, directions: Floats) -> Bools:
+        """Whether the normal approximation fails along each row, whose largest entry is 1."""
+        return np.sum(directions @ self.covariance * directions, axis=1) > 1 / _WEAK
+
+    def end(self, direction: Floats, fall: float) -> End:
+        """The highest ``direction @ point`` at which the objective is within `fall` of `top`."""
+        if (key := (fall, *direction)) not in self._ends:
+            self._mesh = self._top_mesh
+            self._ends[key] = self._profile(direction, fall)
+        return self._ends[key]
+
+    def _profile(self, direction: Floats, fall: float) -> End:
+        from scipy.linalg import null_space
+        from scipy.optimize import brentq
+
+        onward = self.covariance @ direction / (direction @ self.covariance @ direction)
+        across, ridge = self._whitening(null_space(direction[None])), {0.0: self.top}
+
+        def fallen(distance: float) -> float:
+            """The logarithm of the share of `fall`, which is linear if no event is seen."""
+            if distance not in ridge:
+                known = max(k for k in ridge if k < distance)
+                guess = ridge[known].vector + (distance - known) * onward
+                ridge[distance] = self._climb(guess, across, self.top.value - _NEGLIGIBLE)
+            return math.log(np.clip((self.top.value - ridge[distance].value) / fall, 1e-6, 1e6))
+
+        def end_at(distance: float, onward: Floats | None = None) -> End:
+            point = ridge[distance]
+            return End(np.clip(point.vector, *self._box), point.value - self.top.value, onward)
+
+        reached, longest = [0.0], _STRIDE
+        while (inner := reached[-1]) < _FARTHEST and longest >= 1:
+            outer = inner + float(np.clip(1 - fallen(inner), 1, longest))
+            if fallen(outer) < 0:
+                reached.append(outer)
+                if end_at(outer).is_higher:
+                    return end_at(outer)
+                if direction @ (ridge[outer].vector - end_at(outer).point) > 1:
+                    break  # It has left the bounds.
+            elif ridge[outer].value == -math.inf:
+                longest = (outer - inner) / 2
+            else:
+                fallen(root := brentq(fallen, inner, outer, xtol=2e-3))
+                if self._push(ridge[root]) < self._top_push + _MATERIAL / 2:
+                    return end_at(root)
+                break  # A bound made it fall, and not the data.
+        far = next((k for k in reached if k >= _STRIDE), reached[-1])
+        return end_at(far, onward)._replace(rise=end_at(reached[-1]).rise)
+
+    def _climb(self, start: Floats, basis: Floats, enough: float = math.inf) -> Point:
+        """The highest point along the columns of `basis`, unless the start is high `enough`."""
+        from scipy.optimize import minimize
+
+        if self._is_too_fast(start):
+            return Point(start, -math.inf, 0 * start)
+        self._remesh(start)
+        origin = best = self._at(start)
+
+        def loss(z: Floats) -> tuple[float, Floats]:
+            nonlocal best
+            point = self._at(start + basis @ z) if z.any() else origin
+            best = point if point.value > best.value else best
+            inside = np.clip(point.vector, *self._box) == point.vector
+            return min(origin.value - point.value, 1e6), -(point.gradient * inside) @ basis
+
+        if -math.inf < origin.value < enough and basis.size:
+            options = {"gtol": _NEGLIGIBLE, "maxiter": 50}
+            minimize(loss, np.zeros(basis.shape[1]), jac=True, method="BFGS", options=options)
+        return best
+
+    def _at(self, point: Floats) -> Point:
+        """Beyond the bounds, the objective is that on them."""
+        if self._is_too_fast(point):
+            return Point(point, -math.inf, 0 * point)
+        return self._unbounded(np.clip(point, *self._box))._replace(vector=point)
+
+    def _unbounded(self, point: Floats) -> Point:
+        _, value, gradient, _ = self._mesh[1](self.vector(point))
+        return Point(point, value, gradient[self.free] / self.sizes)
+
+    def _measure(self) -> None:
+        top, step = np.clip(self.top.vector, *self._box), 1e-6 if self.problem.markov else 1e-5
+        self.top = self.top._replace(vector=top)
+        information = observed_information(
+            lambda point: self._unbounded(point).gradient, top, np.eye(len(top)), step
+        )
+        self._curvatures, self._axes = np.linalg.eigh(information)
+        self.covariance = self._axes / np.maximum(self._curvatures, _FLAT) @ self._axes.T
+
+    def _whitening(self, basis: Floats) -> Floats:
+        """Columns that span those of `basis`, and along which the curvature is about 1."""
+        turned = self._axes.T @ basis
+        values, axes = np.linalg.eigh(turned.T * np.maximum(self._curvatures, _WEAK) @ turned)
+        return basis @ axes / np.sqrt(values)
+
+    def _promise(self, gradient: Floats) -> float:
+        """The gain of a step of Newton's method, damped along the flat axes."""
+        return float(np.sum((gradient @ self._axes) ** 2 / np.maximum(self._curvatures, _WEAK)) / 2)
+
+    def _blocked(self, point: Point) -> Bools:
+        gradient = np.zeros(len(self.free))
+        gradient[self.free] = point.gradient
+        return self.problem.blocked(self.vector(point.vector), gradient)[self.free]
+
+    def _push(self, point: Point) -> float:
+        """Against all bounds but the variance floor, which is part of the model."""
+        bounds = self.problem.bounds
+        pressed = self._blocked(point) & ~bounds.is_floor[self.free]
+        vector = self.vector(np.clip(point.vector, *self._box))
+        return float(np.abs(point.gradient[pressed]).sum()) + bounds.speeding(vector)
+
+    def _log_speed(self, point: Floats) -> float:
+        model = self.problem.model(self.vector(np.clip(point, *self._box)))
+        log_stretch = chain_at(model.parameters, self._terms, model.allowed).log_stretch.min(axis=0)
+        return -float((log_stretch[model.timed] + np.log(mean_stays(model)[model.timed])).min())
+
+    def _is_too_fast(self, point: Floats) -> bool:
+        with np.errstate(all="ignore"):
+            return not self._log_speed(point) <= self._speed_limit
+
+    def _new_mesh(self, point: Floats) -> tuple[Floats, ExactObjective]:
+        model = self.problem.model(self.vector(point))
+        return point, ExactObjective(self.problem, self._parts, model, self._tol)
+
+    def _remesh(self, point: Floats) -> None:
+        point = np.clip(point, *self._box)
+        if not self.problem.markov and (np.abs(point - self._mesh[0])[self._on_clock] > 1).any():
+            self._mesh = self._new_mesh(point)
+
+
+def _natural_sizes(problem: Problem) -> Floats:
+    """The natural units in one of each coordinate.
+
+    An effect acts over its term's usual distance from the median, which is 1 for an indicator,
+    however rare. Beta acts over a sojourn, or over an episode if that is shorter.
+    """
+    space, model = problem.space, problem.space.base
+    terms = problem.records.periods()[2] / space.units.term_spread
+    distances = np.abs(terms - np.median(terms, axis=0)).T
+    usual = [np.median(each[each > 0]) if each.any() else 1.0 for each in distances]
+    sizes = np.ones(len(space) + 1)
+    for name, positions in space.positions().items():
+        if "term" in model.declarations[name].dims:
+            sizes[positions] = usual
+        elif name == "beta":
+            sizes[positions] = np.minimum(mean_stays(model) / space.units.time, 1)[:, None]
+    return sizes[:-1]
+
+
+def _on_clock(problem: Problem) -> Bools:
+    """The coordinates on which a mesh depends."""
+    of_laws = [k.name for law in problem.space.base.law_types for k in law.parameters]
+    others = ["beta", "sampling_rate", "stay_effect", HAZARD.name]
+    return np.isin(problem.space.fields, [*of_laws, *others])
