@@ -19,6 +19,7 @@ from hasmm_ppl._names import named
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import bind
+from hasmm_ppl.data.validity import check_start
 from hasmm_ppl.errors import AccuracyWarning, InputError
 from hasmm_ppl.exact.engine import Engine
 from hasmm_ppl.exact.likelihood import Likelihood, episode_log_likelihoods
@@ -148,6 +149,7 @@ class CohortLikelihood:
             template = template.replace(emission_power=1.0)
         if not len(cohort):
             raise InputError("the cohort has no episodes")
+        check_start(cohort)
         self.template, self.cohort, self.grouping = template, cohort, grouping
         self.tol = check_positive("tol", tol)
         self.lower, self.upper = row_bounds(template)

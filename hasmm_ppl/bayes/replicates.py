@@ -42,6 +42,13 @@ def replicate(
             covariates[covariate.name] = np.array(
                 [_course(like, e, covariate.name) for e in range(len(like))]
             )
+    names = np.array(model.states)
+    entry_state = np.array(
+        [
+            None if known[model.timed].all() else "|".join(names[known])
+            for known in records.entry_states()
+        ]
+    )
     parts = []
     for g in np.unique(group):
         chosen = np.flatnonzero(group == g)
@@ -51,6 +58,7 @@ def replicate(
             seed=rng,
             censor_at=censor_at[chosen],
             entry_time=entry[chosen],
+            entry_state=entry_state[chosen],
             observed_until=until[chosen],
             covariates={name: column[chosen] for name, column in covariates.items()},
             checked_every=every,
@@ -62,7 +70,8 @@ def replicate(
             else _with_exact_endings(simulation, model, records, rng)
         )
         if like.known_states and not model.informative:
-            cohort = cohort.replace(known_states=schedule.known_states(simulation, chosen, model))
+            known = schedule.known_states(simulation, chosen, model)
+            cohort = cohort.replace(known_states={**known, **cohort.known_states})
         parts.append(cohort)
     return _interleave(parts, np.argsort(np.argsort(group, kind="stable")), like)
 
@@ -166,7 +175,8 @@ class _Schedule:
         while True:
             elapsed, reach = self._times[donor] - entry[donor], self._span[donor] * (1 + TIE)
             later, covered = (elapsed > covered) & (elapsed <= reach), reach
-            times.append(self._times[donor][later] + (entry[episode] - entry[donor]))
+            shifted = self._times[donor] + (entry[episode] - entry[donor])
+            times.append(np.where(elapsed == 0, entry[episode], shifted)[later])
             rows.append(self._rows[donor][later])
             if (longer := np.searchsorted(self._spans, covered, "right")) == len(entry):
                 break
@@ -178,12 +188,8 @@ class _Schedule:
         return np.append(first, repeated), np.append(source, np.tile(source[again], _REPEATS - 1))
 
     def visits(self, episodes: Ints) -> Iterator[Visits]:
-        """An episode that entered late in a known state enters in it again."""
-        records = self._records
-        for e in episodes:
-            (times, rows), own = self._plan(e), self._rows[e]
-            is_known = own.size and 0 < records.times[own[0]] == records.entry_time[e]
-            yield Visits(times, self._seen[rows], records.permitted[own[0]] if is_known else None)
+        for times, rows in map(self._plan, episodes):
+            yield Visits(times, self._seen[rows])
 
     def known_states(self, simulation: Simulation, episodes: Ints, model: HASMM) -> dict[int, Any]:
         """A visit that named a state names the true one. One that gave a set says if it holds."""
@@ -192,7 +198,9 @@ class _Schedule:
         for k, e in enumerate(episodes):
             rows, stays = cohort.rows(k), slice(paths.offsets[k], paths.offsets[k + 1])
             stay = np.searchsorted(paths.start[stays], cohort.times[rows], "right") - 1
-            sets = self._records.permitted[self._plan(e)[1][: len(stay)]]
+            planned, source = self._plan(e)  # It lacks a row that only gives the state at entry.
+            source = np.append(source, 0)[np.searchsorted(planned, cohort.times[rows])]
+            sets = self._records.permitted[source]
             for row, (state, asked) in enumerate(
                 zip(paths.state[stays][stay], sets, strict=True), rows.start
             ):
@@ -231,4 +239,5 @@ def _interleave(parts: Sequence[Cohort], order: Ints, like: Cohort) -> Cohort:
         covariates=like.covariates,
         entry_time=like.entry_time,
         time_unit=like.time_unit,
+        start_given=True,
     )

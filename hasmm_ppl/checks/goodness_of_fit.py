@@ -20,7 +20,7 @@ from hasmm_ppl.checks.evidence import Clocks
 from hasmm_ppl.checks.quantities import PathSampler, draw_paths
 from hasmm_ppl.checks.statistics import binomial_tests, rank_of_quantile, uniformity_tests
 from hasmm_ppl.data import Cohort
-from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.data.records import Records, bind, blank_streams
 from hasmm_ppl.data.simulation import FollowUp, draw_path, values_by_row
 from hasmm_ppl.data.survival import at_risk, incidence
 from hasmm_ppl.emissions import Count, GaussianProcess, Trajectory
@@ -76,13 +76,18 @@ def check_residuals(
     Raises
     ------
     InputError
-        If the cohort does not suit the model, or a family has no cdf.
+        If the cohort does not suit the model or has no measurements, or a family has no cdf.
     """
     check_count("observations", observations)
     check_count("draws", draws, minimum=CELLS)
     check = Check("one-step-ahead residuals", "the model", seed, false_alarm_rate)
-    records, rng = bind(model, cohort), check.generator()
-    rows = np.flatnonzero(~np.isnan(records.values).all(axis=1))
+    records, rng = bind(model, cohort, open_ended=True), check.generator()
+    rows = np.flatnonzero(~np.isnan(records.values[:, ~blank_streams(model)]).all(axis=1))
+    if not rows.size:
+        raise InputError(
+            "the cohort has no measurements, so there are no residuals; use check_stays and "
+            "check_endings"
+        )
     rows = np.sort(rng.choice(rows, min(observations, len(rows)), replace=False))
     episode = cohort.episode_of_observation[rows]
 
@@ -96,6 +101,7 @@ def check_residuals(
         for k, sojourns in enumerate(zip(state, paths.last_entry, strict=True), first):
             quantile[k] = _forecast_quantile(model, records, episode[k], rows[k], *sojourns, rng)
 
+    quantile[:, blank_streams(model)] = np.nan
     ranks = rank_of_quantile(quantile.T, CELLS - 1)
     tests = uniformity_tests(ranks, model.streams, CELLS - 1, false_alarm_rate)
     inside = np.clip(quantile, np.finfo(float).epsneg, 1 - np.finfo(float).epsneg)
@@ -290,12 +296,12 @@ def _simulate_endings(
     model: HASMM, records: Records, copies: int, rng: np.random.Generator
 ) -> _Endings:
     """Copies of each episode, with its covariates and entry, followed as long as the longest."""
-    endings, longest = [], float(records.end_time.max())
+    endings, longest, entering = [], float(records.end_time.max()), records.entry_states()
     for e, terms in enumerate(tracked(records.terms, "simulating")):
         p = model.parameters.at(terms, model.allowed)
-        entered, until = records.entry_time[e], records.observed_until[e]
+        follow_up = FollowUp(records.entry_time[e], longest, records.observed_until[e], entering[e])
         for _ in range(copies):
-            state, duration, ended = draw_path(model, p, FollowUp(entered, longest, until), rng)
+            state, duration, ended = draw_path(model, p, follow_up, rng)
             endings.append((duration.sum(), state[-1]) if ended else (longest, CENSORED))
     time, outcome = map(np.array, zip(*endings, strict=True))
     return _Endings(np.repeat(records.entry_time, copies), time, outcome)

@@ -21,6 +21,7 @@ from hasmm_ppl.answers.ratios import not_proportional
 from hasmm_ppl.checks.results import result_html
 from hasmm_ppl.cli.console import say
 from hasmm_ppl.data import Cohort
+from hasmm_ppl.data.records import bind
 from hasmm_ppl.data.summary import cohort_html
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.risk import resolve_horizon
@@ -150,7 +151,8 @@ def _add_answers(page: Page, model: HASMM, cohort: Cohort) -> None:
     reference = " at the covariates' reference values" * bool(model.terms)
     total = answers.expected_time(model).to_dataframe()
     page.section(f"Time in each state{reference}", _html.table(total.reset_index(names="state")))
-    if page.illustrated and cohort.end_time.any():
+    is_known = not bind(model, cohort, open_ended=True).open_rows.any()
+    if page.illustrated and cohort.end_time.any() and is_known:
         some = cohort.take(slice(None, None, math.ceil(len(cohort) / _EPISODES_SMOOTHED)))
         times = np.linspace(0, np.quantile(cohort.end_time, 0.95), 31)
         shares = [

@@ -92,6 +92,9 @@ class Cohort:
     """For each stream of text, its distinct texts. Its `values` are positions among them."""
     time_unit: str | None = None
     """The unit of the times, where it is known."""
+    start_given: bool = False
+    """Whether the source says that time 0 is the start. If not, a fit refuses a cohort whose first
+    rows come long after it."""
     notes: tuple[str, ...] = ()
     """Whatever the reader assumed, changed or left out on the way from the source."""
 

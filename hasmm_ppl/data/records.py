@@ -10,6 +10,7 @@ from hasmm_ppl._arrays import ranges, take_ranges
 from hasmm_ppl._names import loose, match
 from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
+from hasmm_ppl.data.validity import MAY_HAVE_ENDED
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.covariates import is_missing
@@ -49,6 +50,8 @@ class Records(NamedTuple):
 
     The other fields describe the case in which the episode had not ended.
     """
+    group: Ints = np.zeros(1, np.int64)
+    """(E,) whose values each episode takes, where parameters differ between groups."""
 
     @property
     def n_episodes(self) -> int:
@@ -66,6 +69,12 @@ class Records(NamedTuple):
         by_row = {name: getattr(self, name)[rows] for name in self._fields[1:5]}
         by_episode = {name: getattr(self, name)[chosen] for name in self._fields[5:]}
         return Records(offsets, **by_row, **by_episode)
+
+    def entry_states(self) -> Bools:
+        """(E, N) the states that each episode is known to be among at a late entry; else all."""
+        states, known = np.ones(self.open_rows.shape, bool), self.until_entry()
+        states[np.flatnonzero(self.entry_time > 0)[np.diff(known.offsets) > 0]] = known.permitted
+        return states
 
     def joined(self, other: "Records") -> "Records":
         """These episodes, and then the other's."""
@@ -180,6 +189,7 @@ def bind(
         weight=np.ones(len(cohort)),
         entry_time=np.array(cohort.entry_time, float),
         open_rows=open_rows,
+        group=np.zeros(len(cohort), np.int64),
     )
 
 
@@ -202,6 +212,12 @@ def text_levels(model: HASMM) -> dict[str, tuple[str, ...]]:
     """The levels of each of the model's streams of text."""
     every = {name: getattr(_blocks_of(model, name)[0], "levels", ()) for name in model.streams}
     return {name: levels for name, levels in every.items() if levels and isinstance(levels[0], str)}
+
+
+def blank_streams(model: HASMM) -> Bools:
+    """(D,) the streams of one level, such as state_seen, which measure nothing."""
+    levels = (getattr(_blocks_of(model, name)[0], "levels", ()) for name in model.streams)
+    return np.array([len(each) == 1 for each in levels], bool)
 
 
 def model_value(model: HASMM, stream: str, value: Any) -> float:
@@ -311,9 +327,7 @@ def _open_rows(model: HASMM, cohort: Cohort, values: Floats, e: int, open_ended:
     rows = np.arange(cohort.offsets[e], cohort.offsets[e + 1])[::-1]
     sets = [cohort.known_states.get(row, ()) for row in rows.tolist()]
     named = np.array([[bool(match(state, known)) for state in model.states] for known in sets])
-    # A stream of one level, such as state_seen, says nothing.
-    telling = [len(getattr(_blocks_of(model, s)[0], "levels", ())) != 1 for s in model.streams]
-    measured = ~np.isnan(values[rows][:, telling]).all(axis=1)
+    measured = ~np.isnan(values[rows][:, ~blank_streams(model)]).all(axis=1)
     endings, last = named[0] & model.absorbing, "|".join(sorted(sets[0]))
     if (endings & model.timed).any() and not measured[0] and (named[0] & ~model.absorbing).any():
         problem = (
@@ -330,10 +344,7 @@ def _open_rows(model: HASMM, cohort: Cohort, values: Floats, e: int, open_ended:
             "the set, or blank the row's values"
         )
     elif not open_ended:
-        problem = (
-            "so the episode may or may not have ended, and this needs to know which; leave such "
-            "episodes out, or use the likelihood, a fit, a posterior or the smoother"
-        )
+        problem = MAY_HAVE_ENDED
     else:
         unseen = ~measured & (cohort.times[rows] > cohort.entry_time[e])
         return np.logical_and.accumulate(named & ~model.timed & unseen[:, None]).sum(axis=0)

@@ -61,8 +61,6 @@ class Visits(NamedTuple):
     """(M,) increasing, from its entry on."""
     seen: Bools
     """(M, D) which streams are measured at each."""
-    entering: Bools | None = None
-    """(N,) the states in which it can be at its entry. By default, any."""
 
 
 class FollowUp(NamedTuple):
@@ -71,6 +69,16 @@ class FollowUp(NamedTuple):
     entry: float
     censor_at: float
     until: float
+    entering: Bools | None = None
+    """(N,) the states in which it can be at its entry. By default, any."""
+
+    def admits(self, state: Ints, duration: Floats, ended: bool) -> bool:
+        """Whether an episode with this path would have entered."""
+        edges = np.cumsum(duration)
+        if ended and edges[-1] <= self.entry:
+            return False
+        at_entry = state[np.searchsorted(edges[:-1], self.entry, "right")]
+        return self.entering is None or bool(self.entering[at_entry])
 
 
 class Episode(NamedTuple):
@@ -95,6 +103,7 @@ def simulate(
     observed_until: Any = np.inf,
     covariates: Mapping[str, Any] | None = None,
     entry_time: Any = 0.0,
+    entry_state: Any = None,
     checked_every: Any = None,
     visits: Iterable[Visits] | None = None,
 ) -> Simulation:
@@ -119,6 +128,9 @@ def simulate(
         observation with the times so far and `rng` rewound, and its last value is kept.
     entry_time : array_like, optional
         An episode is drawn given that it has neither ended nor been measured by then.
+    entry_state : array_like, optional
+        A state's name, several joined by "|", or None. An episode is drawn given that it is in one
+        of them at its entry, and has a row then with that known state.
     checked_every : array_like, optional
         An ending is only found at the next multiple of this time, or the next planned observation
         or `censor_at` if sooner. The cohort then has `ended_after`, and the true path's sojourns
@@ -163,24 +175,27 @@ def simulate(
             "checked_every would lose informative observations whose values have already acted "
             "as covariates; leave it out, or make the sampling uninformative"
         )
+    entering = [
+        _entering(model, names) for names in _per_episode("entry_state", entry_state, count)
+    ]
     columns, outside = _covariate_columns(model, {} if covariates is None else covariates, count)
     if count >= 1000 and visits is None:
         _check_expected_size(model, columns, np.column_stack([entry, censor, until]))
 
     plans = iter(() if visits is None else visits)
     sojourns, times, values, end_time, outcome = [], [], [], [], []
-    size, ended_after = 0, np.full(count, np.nan)
+    size, ended_after, known_states = 0, np.full(count, np.nan), {}
     for e, rng in enumerate(tracked(generator(seed).spawn(count), "simulating")):
         terms = model.encode({name: c[e] for name, c in columns.items()})
         sources = {name: _source(name, c[e], rng) for name, c in outside.items()}
-        follow_up = FollowUp(entry[e], censor[e], until[e])
+        follow_up = FollowUp(entry[e], censor[e], until[e], entering[e])
         plan = None if visits is None else _checked_plan(model, next(plans, None), follow_up)
         attempt: Callable[[], Episode | None]
         if needs_row_by_row(model):
             attempt = partial(_draw_row_by_row, model, terms, sources, follow_up, rng, plan)
         else:
             attempt = partial(_draw_by_sojourn, model, terms, follow_up, rng, plan)
-        episode = _entrant(partial(_entering, attempt, plan, entry[e]), entry[e])
+        episode = _entrant(attempt, entry[e])
         end = np.cumsum(episode.duration)[-1] if episode.ended else censor[e]
         if episode.ended and every[e] < np.inf:
             after, end = _between_checks(model, episode.times, end, every[e], until[e], rng, plan)
@@ -191,6 +206,11 @@ def simulate(
         values.append(episode.values[kept])
         end_time.append(end)
         outcome.append(model.states[episode.state[-1]] if episode.ended else None)
+        if (states := entering[e]) is not None:
+            known_states[size] = frozenset(np.array(model.states)[states].tolist())
+            if entry[e] not in times[-1][:1]:
+                times[-1] = np.append(entry[e], times[-1])
+                values[-1] = np.insert(values[-1], 0, np.nan, axis=0)
         size += len(times[-1])
         check_size(size, len(model.streams))
 
@@ -208,7 +228,9 @@ def simulate(
         covariates=columns,
         entry_time=entry,
         ended_after=ended_after,
+        known_states=known_states,
         time_unit=model.time_unit,
+        start_given=True,
     )
     paths = Paths.from_stays(
         sojourns, episodes=cohort.episodes, states=model.states, end_time=end_time
@@ -306,18 +328,16 @@ def _checked_plan(model: HASMM, plan: Any, follow_up: FollowUp) -> Visits:
         raise InputError("visits needs, for each episode, times and a (times, streams) mask")
     times, seen = np.asarray(plan[0], float), np.asarray(plan[1], bool)
     kept = (times >= follow_up.entry) & (times <= min(follow_up.censor_at, follow_up.until))
-    return Visits(times[kept], seen[kept], *plan[2:])
+    return Visits(times[kept], seen[kept])
 
 
-def _entering(
-    draw: Callable[[], Episode | None], plan: Visits | None, entry: float
-) -> Episode | None:
-    """An episode, or None if it is not in a state in which it can enter."""
-    episode = draw()
-    if episode is None or plan is None or plan.entering is None:
-        return episode
-    state = episode.state[np.searchsorted(np.cumsum(episode.duration[:-1]), entry, "right")]
-    return episode if plan.entering[state] else None
+def _entering(model: HASMM, names: Any) -> Bools | None:
+    if names is None:
+        return None
+    states = [match(name.strip(), model.states) for name in str(names).split("|")]
+    if None in states:
+        raise InputError(f"entry_state is {str(names)!r}, but the states are {list(model.states)}")
+    return np.array([state in states for state in model.states])
 
 
 def _between_checks(
@@ -366,7 +386,7 @@ def _draw_sojourn(
 def _draw_by_sojourn(
     model: HASMM, terms: Floats, follow_up: FollowUp, rng: np.random.Generator, plan: Visits | None
 ) -> Episode:
-    p, (entry, censor_at, until) = model.parameters.at(terms, model.allowed), follow_up
+    p, (entry, censor_at, until, _) = model.parameters.at(terms, model.allowed), follow_up
     state, duration, ended = draw_path(model, p, follow_up, rng)
     edges = np.append(0.0, np.cumsum(duration))
     if plan is not None:
@@ -389,7 +409,7 @@ def draw_path(
 
     It is drawn given that the episode has neither ended nor been measured by its entry.
     """
-    (entry, censor_at, until), laws = follow_up, model.laws(p)
+    (entry, censor_at, until, _), laws = follow_up, model.laws(p)
 
     def attempt() -> tuple[Ints, Floats, bool] | None:
         states, durations, now, probability = [], [], 0.0, p.initial / p.initial.sum()
@@ -407,8 +427,8 @@ def draw_path(
             silence = np.diff(np.minimum(np.cumsum(durations), min(entry, until)), prepend=0.0)
             if silence @ silence_rates(p)[states] > rng.exponential():
                 return None
-        ended = bool(now < censor_at)
-        return None if ended and now <= entry else (np.array(states), np.array(durations), ended)
+        path = np.array(states), np.array(durations), bool(now < censor_at)
+        return path if follow_up.admits(*path) else None
 
     return _entrant(attempt, entry)
 
@@ -459,7 +479,7 @@ def _draw_row_by_row(
 
     A sojourn lasts until its clock, whose speed changes at each row, reaches the length drawn.
     """
-    p, laws, (entry, censor_at, until) = model.parameters, model.laws(), follow_up
+    p, laws, (entry, censor_at, until, _) = model.parameters, model.laws(), follow_up
     chain, rates = chain_at(p, terms, model.allowed), silence_rates(p)
     opens = 0.0 if model.informative else entry
     times, values = np.empty(0), np.empty((0, len(model.streams) + len(sources)))
@@ -500,7 +520,7 @@ def _draw_row_by_row(
         now += age_left * stretch
         if now >= censor_at or not model.allowed[state].any():
             episode = Episode(np.array(states), np.array(durations), now < censor_at, times, values)
-            return None if episode.ended and now <= entry else episode
+            return episode if follow_up.admits(*episode[:3]) else None
         current = p.replace(eta=chain.eta)
         probability = transition_function(current, model.allowed, state, durations[-1])
     raise InputError(_ENDLESS)

@@ -25,6 +25,7 @@ from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.scores import excess
 from hasmm_ppl.data.survival import TIE, censoring_origin, censoring_survival
+from hasmm_ppl.data.validity import check_endings_known
 from hasmm_ppl.errors import InputError
 
 _NEGLIGIBLE_SHARE = 0.02
@@ -40,6 +41,7 @@ def episode_targets(cohort: Cohort, adverse: str) -> Floats:
     """(E,) 1 if the episode ended in `adverse`, 0 if it ended otherwise, NaN if censored."""
     if not isinstance(cohort, Cohort):
         raise InputError(f"expected a Cohort, not {type(cohort).__name__}")
+    check_endings_known(cohort)
     if adverse not in cohort.outcome:
         outcomes = sorted({name for name in cohort.outcome if name is not None})
         raise InputError(f"no episode ends in {adverse!r}; the outcomes are {outcomes}")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hasmm_ppl._names import option
+from hasmm_ppl._names import match, option
 from hasmm_ppl._types import Bools
 from hasmm_ppl.errors import InputError
 
@@ -18,6 +18,12 @@ MAX_STREAMS = 10_000
 MAX_OBSERVATIONS_PER_EPISODE = 1_000_000
 MAX_CELLS = 250_000_000
 MAX_VALUE = 1e150  # Its square is still finite.
+MAY_HAVE_ENDED = (
+    "so the episode may or may not have ended, and this needs to know which; leave such episodes "
+    "out, knowing that the rest may not be typical"
+)
+_LONG_WAIT = 4
+"""In gaps between an episode's rows. Under random visits, the wait for the first is one gap."""
 
 
 def check_size(observations: int, streams: int) -> None:
@@ -148,6 +154,49 @@ def _check_levels(cohort: Cohort) -> None:
             raise InputError(
                 f"episode {cohort.episodes[cohort.episode_of_observation[k]]}: {stream!r} is "
                 f"{column[k]:g}; it must be a position among its {len(texts)} levels, from 0"
+            )
+
+
+def is_first_seen_late(cohort: Cohort) -> bool:
+    """Whether the typical wait for a first row exceeds the follow-up after it, and is no mere gap.
+
+    So it is when time is age, or the calendar.
+    """
+    rows = np.diff(cohort.offsets)
+    if cohort.entry_time.any() or not rows.any():
+        return False
+    wait = cohort.times[cohort.offsets[:-1][rows > 0]]
+    after = cohort.end_time[rows > 0] - wait
+    gaps = _LONG_WAIT * after / rows[rows > 0]
+    return bool(np.median(wait) > max(np.median(after), np.median(gaps)))
+
+
+def check_start(cohort: Cohort) -> None:
+    """Refuse to learn from time at risk that may never have been observed."""
+    if not cohort.start_given and is_first_seen_late(cohort):
+        wait = np.median(cohort.times[cohort.offsets[:-1][np.diff(cohort.offsets) > 0]])
+        raise InputError(
+            f"an episode's first row typically comes at time {wait:.3g}, long after time 0 beside "
+            "the follow-up after it. Give the episodes a start_time, from which their times count "
+            "(0 if they were followed from then), or an entry_time, at which follow-up began; "
+            f"name either column with {option('columns')}"
+        )
+
+
+def check_endings_known(cohort: Cohort) -> None:
+    """For what reads the outcomes with no model: refuse a last known state such as ill|died."""
+    if not cohort.known_states:
+        return
+    endings, episode = set(filter(None, cohort.outcome)), cohort.episode_of_observation
+    measuring = [len(cohort.texts_of(name)) != 1 for name in cohort.streams]
+    for row in np.flatnonzero(cohort.times == cohort.end_time[episode]).tolist():
+        states = cohort.known_states.get(row, ())
+        if len(states) < 2 or cohort.outcome[episode[row]] is not None:
+            continue
+        if any(match(s, endings) for s in states) and np.isnan(cohort.values[row, measuring]).all():
+            raise InputError(
+                f"episode {cohort.episodes[episode[row]]}: the last known state is "
+                f"{'|'.join(sorted(states))}, {MAY_HAVE_ENDED}"
             )
 
 

@@ -14,6 +14,7 @@ from hasmm_ppl._files import replacing
 from hasmm_ppl._names import guarded
 from hasmm_ppl._types import PathLike
 from hasmm_ppl.data.cohort import Cohort
+from hasmm_ppl.data.validity import is_first_seen_late
 from hasmm_ppl.errors import InputError
 
 
@@ -35,6 +36,8 @@ def cohort_frames(cohort: Cohort) -> tuple[pd.DataFrame, pd.DataFrame]:
     ]
     if (cohort.observed_until != cohort.end_time).any():
         episodes.append(("observed_until", cohort.observed_until))
+    if cohort.start_given and is_first_seen_late(cohort):
+        episodes.append(("start_time", np.zeros(len(cohort))))
     if cohort.entry_time.any():
         episodes.append(("entry_time", cohort.entry_time))
     if not np.isnan(cohort.ended_after).all():

@@ -19,6 +19,7 @@ from hasmm_ppl._parallel import Shards, split_records
 from hasmm_ppl._types import CENSORED, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.exact.cases import Cases
 from hasmm_ppl.exact.engine import EpisodeRunner, ForwardPass, check_possible, each_episode
 from hasmm_ppl.exact.forward.chain import (
     CELLS,
@@ -101,14 +102,16 @@ def most_probable_states(
     import xarray as xr
 
     # The probability of a late entry is common to all labellings.
-    records = bind(model, cohort)._replace(entry_time=np.zeros(len(cohort)))
+    records = bind(model, cohort, open_ended=True)._replace(entry_time=np.zeros(len(cohort)))
     half = max(check_tol(tol) / 2, ROUNDING)
     whole, whole_error = episode_log_likelihoods(
         model, records, half, workers, executor, cohort.episodes
     )
     check_possible(whole, cohort.episodes)
-    with Shards([part for _, part in split_records(records)], executor, workers) as shards:
-        label, value, error = np.concatenate(shards.map(_label_shard, model, half)).T
+    cases = Cases.of(model, records, half, workers)
+    with Shards([part for _, part in split_records(cases.records)], executor, workers) as shards:
+        rows = np.concatenate(shards.map(_label_shard, model, half))
+    label, value, error = _of_the_best_cases(cases, rows, whole).T
     episode = cohort.episode_of_observation
     warn_if_inaccurate(np.maximum(error, whole_error[episode]), half, cohort.episodes[episode])
     coords = {
@@ -118,6 +121,16 @@ def most_probable_states(
     }
     names = np.array(model.states)[label.astype(np.int64)]
     return xr.DataArray(names, coords, ["observation"], name="most_probable_state")
+
+
+def _of_the_best_cases(cases: Cases, rows: Floats, whole: Floats) -> Floats:
+    """The rows of each episode's case with the best labels. Those after its ending name that."""
+    outcome, offsets = cases.records.outcome, cases.records.offsets
+    ended = np.column_stack([outcome, whole[cases.owner] + np.log(cases.share), 0 * outcome])
+    ended[np.diff(offsets) > 0, 1:] = rows[offsets[:-1][np.diff(offsets) > 0], 1:]
+    rows, _, row = cases.padded(rows, ended)
+    order = np.lexsort((-rows[:, 1], row))
+    return rows[order[np.diff(row[order], prepend=-1) > 0]]
 
 
 def _label_shard(records: Records, model: HASMM, tol: float) -> Floats:

@@ -8,6 +8,7 @@ from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.exact.cases import Cases
 from hasmm_ppl.exact.engine import (
     EpisodeRunner,
     check_lengths,
@@ -161,14 +162,18 @@ def smooth(
     AccuracyWarning
         If an estimated error is above `tol`.
     """
-    records = bind(model, cohort)
+    records, tol = bind(model, cohort, open_ended=True), check_tol(tol)
     check_lengths(model, records, cohort.episodes)
     unobserved = np.diff(records.offsets) == 0  # They have no row in which to show a failure.
     values, _ = episode_log_likelihoods(model, records.take(unobserved), tol, workers)
     check_possible(values, cohort.episodes[unobserved])
-    with Shards(split_for(model, records), executor, workers) as shards:
-        tol = check_tol(tol)
+    cases = Cases.of(model, records, tol, workers)
+    with Shards(split_for(model, cases.records), executor, workers) as shards:
         rows = with_rounding(lambda m: np.vstack(shards.map(_smooth_shard, m, tol)), model, tol)
+    ended = np.eye(model.n_states, model.n_states + 1)[cases.records.outcome]
+    by_case, case, row = cases.padded(rows, ended)
+    rows = np.zeros((cohort.n_observations, model.n_states + 1))
+    np.add.at(rows, row, cases.share[case, None] * by_case)
     rows = _checked(rows, cohort, tol)
     dataset = filter_dataset(model, cohort, as_probabilities(rows[:, :-1]))
     return dataset.assign(error=("observation", rows[:, -1])).assign_attrs(tol=tol)

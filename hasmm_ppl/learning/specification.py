@@ -1,5 +1,6 @@
 """The structure of a model that is yet to be fitted, and the blank model that has it."""
 
+import dataclasses
 import itertools
 from collections.abc import Collection, Iterable, Mapping
 from numbers import Real
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hasmm_ppl._arguments import check_count
-from hasmm_ppl._names import listing, match
+from hasmm_ppl._names import listing, match, option
 from hasmm_ppl._types import Bools
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind
@@ -21,6 +22,9 @@ from hasmm_ppl.model.validity import MAX_STATES, reachable
 from hasmm_ppl.options.fitting import Specification
 from hasmm_ppl.seams import Family
 from hasmm_ppl.seams.registry import look_up
+
+_LARGEST_ATOM, _FEWEST_TIES = 0.2, 10
+"""The share and the number of measurements at one value, from which a stream is not continuous."""
 
 
 def check_agrees(start: HASMM, specification: Specification) -> None:
@@ -63,6 +67,36 @@ def check_agrees(start: HASMM, specification: Specification) -> None:
                 f"{name}={getattr(specification, name)!r} conflicts with start, which settles "
                 "the model's structure; leave it out, or change the start with start.replace(...)"
             )
+
+
+def with_families(cohort: Cohort, specification: Specification, strict: bool) -> Specification:
+    """The specification with a family for each flag that it leaves to the default.
+
+    A Gaussian state can sit on one value with no variance, which the likelihood rewards without
+    limit. So a stream of 0 and 1 is categorical and, if `strict`, other coarse ones are refused.
+    """
+    choice = {} if specification.families is None else specification.families
+    if not isinstance(choice, Mapping) or "*" in choice:
+        return specification
+    named = {match(str(name), cohort.streams) for name in choice}
+    flags, coarse = {}, {}
+    for stream in (s for s in cohort.streams if s not in named and s not in cohort.levels):
+        column = cohort.column(stream)
+        values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+        if values.tolist() == [0, 1]:
+            flags[stream] = "categorical"
+        elif len(values) > 1 and counts.max() >= max(_LARGEST_ATOM * counts.sum(), _FEWEST_TIES):
+            coarse[stream] = f"{counts.max() / counts.sum():.0%} are {values[counts.argmax()]:g}"
+    if coarse and strict:
+        shares = listing(f"{stream!r} ({share})" for stream, share in coarse.items())
+        raise InputError(
+            f"one value makes up much of the stream {shares}, so as a Gaussian it would take over "
+            f"the states; give it a family with {option('families')}: 'categorical' for a grade, "
+            "'count' for a count, None to leave it out, or 'gaussian_process' to keep it so"
+        )
+    return (
+        dataclasses.replace(specification, families={**choice, **flags}) if flags else specification
+    )
 
 
 def blank_model(cohort: Cohort, specification: Specification) -> tuple[HASMM, Records]:

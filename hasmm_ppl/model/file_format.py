@@ -182,11 +182,9 @@ def decode(content: Mapping[str, Any]) -> dict[str, Any]:
     power = float(_numbers(content.get("emission_power", 1.0), "emission_power"))
     # Before version 3, a power on the emissions is the one trace of training for prognosis.
     trained = content["version"] < 3 and power != 1
-    on_hazard = any(
-        "hazard" in each for state in states for each in state.get("effects", {}).values()
-    )
+    kinds = [k for state in states for each in state.get("effects", {}).values() for k in each]
     return {
-        "effects": _sequence(content.get("effects", list(EFFECT_KINDS) * on_hazard), "effects"),
+        "effects": _sequence(content.get("effects", sorted(set(kinds))), "effects"),
         "states": names,
         "streams": streams,
         "adverse": content["adverse"],

@@ -42,8 +42,10 @@ class Specification:
         The name of a sojourn distribution, for all states or by state. The default is "gamma".
     families : str or mapping, optional
         The name of an emission family, for all streams or by stream. The default is
-        "gaussian_process", and for text "categorical". In either mapping, "*" stands for all that
-        are not named. A stream whose family is None is not emitted, but can still be `varying`.
+        "gaussian_process", and for text or a flag of 0 and 1 "categorical". Any other stream with a
+        fifth of its measurements at one value has no default in a fit of the likelihood. In either
+        mapping, "*" stands for all that are not named. A stream whose family is None is not
+        emitted, but can still be `varying`.
     heavy_tails : bool
         Student t measurements under "trajectory", and negative binomial ones under "count".
     endings : str, optional

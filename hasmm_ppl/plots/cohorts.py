@@ -13,6 +13,7 @@ from hasmm_ppl.checks.goodness_of_fit import check_endings
 from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.data.survival import incidence
+from hasmm_ppl.data.validity import check_endings_known
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.display import state_colours
@@ -178,6 +179,7 @@ def _endings(cohort: Cohort, model: HASMM | None) -> tuple[Ints, dict[int, str]]
         raise InputError("the cohort has no episodes")
     if model is not None:
         return bind(model, cohort).outcome, {model.states.index(n): n for n in model.outcomes}
+    check_endings_known(cohort)
     names = sorted(set(filter(None, cohort.outcome)))
     codes = [CENSORED if name is None else names.index(name) for name in cohort.outcome]
     return np.array(codes), dict(enumerate(names))

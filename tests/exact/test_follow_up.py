@@ -4,6 +4,7 @@ The right values come from the matrix exponential of an illness-death model. All
 """
 
 import contextlib
+import itertools
 import json
 
 import numpy as np
@@ -13,7 +14,9 @@ from scipy.linalg import expm
 from scipy.optimize import minimize
 
 import hasmm_ppl as hp
+from hasmm_ppl import checks, prognosis
 from hasmm_ppl.checks import matrix_exponential, monte_carlo
+from hasmm_ppl.data import simulation
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.likelihood import Likelihood
 from hasmm_ppl.model.unconstrained import Unconstrained
@@ -64,7 +67,7 @@ def as_msm_has_it(rates, history):
     """The log-likelihood given the first row, with an exact death."""
     onset, death, death_if_ill = rates
     q = np.array([[-onset - death, onset, death], [0, -death_if_ill, death_if_ill], [0, 0, 0]])
-    mass = np.eye(3)[STATES.index(history[0][1])]
+    mass = np.eye(3)[STATES.index(history[0][1].rstrip("|"))]
     for (before, _), (time, states) in zip(history, history[1:], strict=False):
         mass = mass @ expm(q * (time - before))
         mass = (mass @ q if states == "died" else mass) * np.isin(STATES, states.split("|"))
@@ -130,6 +133,75 @@ def test_a_fit_reaches_the_maximum_of_that_likelihood(method, shortfall):
     ).all()
 
 
+@pytest.mark.parametrize("route", [contextlib.nullcontext, on_the_mesh])
+def test_the_posterior_of_the_path_is_a_mixture_of_having_ended_or_not(route):
+    histories, draws = [HISTORIES[k] for k in (0, 2, 3, 4, 6)], 1000
+    model, cohort = illness(), panel(histories)
+
+    def joint(history, labels):
+        """A set of one state is no exact death."""
+        rows = zip(history, labels, strict=True)
+        with np.errstate(divide="ignore"):
+            return np.exp(as_msm_has_it(RATES, [(t, f"{state}|") for (t, _), state in rows]))
+
+    right, best = [[1, 0, 0], [0, 1, 0]], ["well", "ill"]
+    for history in histories[1:]:
+        labellings = list(itertools.product(*(states.split("|") for _, states in history)))
+        weight = np.array([joint(history, labels) for labels in labellings])
+        is_in = np.array(labellings)[..., None] == np.array(STATES)
+        right += np.tensordot(weight / weight.sum(), is_in, 1).tolist()
+        best += labellings[weight.argmax()]
+    with route():
+        smoothed = hp.smooth(model, cohort, 1e-6, workers=1).state_probability
+        assert hp.most_probable_states(model, cohort, workers=1).values.tolist() == best
+        paths = hp.sample_paths(model, cohort, draws, seed=1, workers=1)
+    np.testing.assert_allclose(smoothed, right, atol=1e-5)
+    last = paths.state[paths.offsets[1:] - 1].reshape(-1, draws)[1:]
+    dead = smoothed.values[cohort.offsets[2:] - 1, 2]
+    assert (
+        np.abs((last == 2).mean(axis=1) - dead) <= 4 * np.sqrt(dead * (1 - dead) / draws) + 1e-9
+    ).all()
+
+
+@pytest.mark.parametrize("row_by_row", [False, True])
+def test_a_simulation_can_be_given_the_state_at_entry(row_by_row, monkeypatch):
+    monkeypatch.setattr(simulation, "needs_row_by_row", lambda _: row_by_row)
+    entering = {"entry_time": 2.0, "entry_state": ["ill", "well|ill"] * 100}
+    cohort = hp.simulate(illness(), 200, seed=1, rate=0.1, **entering).cohort
+    assert (cohort.times[cohort.offsets[:-1]] == 2).all()
+    assert [cohort.known_states[row] for row in cohort.offsets[:2]] == [{"ill"}, {"well", "ill"}]
+    assert cohort.end_time[::2].mean() - 2 == pytest.approx(1 / RATES[2], rel=0.4)
+
+
+def test_endings_are_expected_given_the_state_at_entry():
+    cohort = hp.simulate(illness(), 150, seed=1, entry_time=1.0, entry_state="ill").cohort
+    checks.assert_passes(checks.check_endings(illness(), cohort, simulations=450, seed=1))
+    unknown = cohort.replace(known_states={})
+    checks.assert_fails(checks.check_endings(illness(), unknown, simulations=450, seed=1))
+
+
+def test_a_panel_of_states_has_no_residuals_to_pass():
+    with pytest.raises(hp.InputError, match="no measurements, so there are no residuals"):
+        checks.check_residuals(illness(), panel(HISTORIES))
+
+
+def test_metrics_do_not_take_an_episode_that_may_have_ended_as_censored():
+    cohort = panel(HISTORIES[:3])
+    with pytest.raises(hp.InputError, match="episode 2: .* may or may not have ended"):
+        prognosis.evaluate(cohort, hp.forward_filter(illness(), cohort, horizon=1), adverse="died")
+
+
+@pytest.mark.slow
+def test_pymc_has_the_same_likelihood():
+    pm = pytest.importorskip("pymc")
+    with pm.Model() as model:
+        rate = pm.Flat("rate", shape=3)
+        episodes = hp.bayes.CohortDistribution("episodes", illness(), panel(HISTORIES), rate=rate)
+    value = model.compile_logp([episodes], mode="FAST_COMPILE")({"rate": np.array([0.8, 0.5, 1])})
+    right = sum(as_msm_has_it((0.6, 0.2, 0.5), history) for history in HISTORIES)
+    assert value == pytest.approx(right, abs=0.01)
+
+
 def test_a_checkpoint_that_did_not_condition_on_the_state_at_entry_is_not_resumed(tmp_path):
     cohort, path = panel(visits(10)), tmp_path / "fit.json"
     hp.fit(cohort, start=illness(), **MARKOV, checkpoint=path)
@@ -143,9 +215,9 @@ def test_a_checkpoint_that_did_not_condition_on_the_state_at_entry_is_not_resume
 def test_what_a_last_set_cannot_mean_is_refused():
     model, cohort = illness(), panel(HISTORIES[2:3])
     with pytest.raises(
-        hp.InputError, match="time 3: .* is died|ill, so the episode may or may not"
+        hp.InputError, match="time 3: .* is died.ill, so the episode may or may not"
     ):
-        hp.most_probable_states(model, cohort)
+        checks.check_endings(model, cohort)
     with pytest.raises(hp.InputError, match="so the episode ended; give it an outcome"):
         hp.log_likelihood(model, cohort.replace(known_states={1: "died"}))
     with pytest.raises(hp.InputError, match='last sojourn; for the first, set endings="instant"'):

@@ -124,6 +124,7 @@ def assemble(frames: Frames) -> Cohort:
         covariates=covariates,
         categories=read_categories(roles, covariates, options),
         time_unit=timeline.unit,
+        start_given="start_time" in roles.columns or "entry_time" in roles.columns,
     )
     _question(cohort, options)
     if gaps is not None and gaps.any():

@@ -149,6 +149,13 @@ def from_start_stop(frames: Frames) -> Frames | None:
         if wrong.any() and not certain:
             return None
         refuse_any(table, wrong, column, problem)
+    if state := find(table, names.get("known_state", "known_state")):
+        raise InputError(
+            f"{name_of(table)}: in start and stop rows, {state!r} lasts from start to stop, so its "
+            "transitions are timed exactly, which the likelihood cannot use. If it was seen "
+            f"only at each {start!r}, leave out {stop!r} and give the table as a panel; to ignore "
+            f"it, unset known_state with {option('columns')}"
+        )
     note(f"read start and stop rows: values are observed at {start!r}; the last {stop!r} ends")
     if not (event or "outcome" in names or find(episodes, "outcome")):
         require(table, "event", f"name it as the outcome, or unset that, with {option('columns')}")

@@ -14,6 +14,7 @@ from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.paths import Paths
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.exact.cases import Cases
 from hasmm_ppl.exact.engine import EpisodeRunner, check_lengths, check_possible, each_episode
 from hasmm_ppl.exact.markov import MarkovFilter, is_markov
 from hasmm_ppl.exact.resolution import (
@@ -143,17 +144,28 @@ def sample_paths(
     >>> paths.state_at([0.0, 1.0]).shape
     (3, 10, 2)
     """
-    records = bind(model, cohort)
+    records = bind(model, cohort, open_ended=True)
     check_lengths(model, records, cohort.episodes)
     if check_count("draws", draws) * len(cohort) > MAX_PATHS:
         raise InputError(f"{draws:,} draws of {len(cohort):,} episodes exceed {MAX_PATHS:,} paths")
-    with Shards(_seeded(records, generator(seed)), executor, workers) as shards:
-        results = [
-            r for part in shards.map(_accept_shard, model, draws, check_tol(tol)) for r in part
-        ]
-    check_possible(np.array([value for _, value, _ in results]), cohort.episodes)
-    warn_if_inaccurate(np.array([bias for _, _, bias in results]), tol, cohort.episodes)
-    return _as_paths([kept for kept, _, _ in results], model, records, draws, cohort.episodes)
+    rng, cases = generator(seed), Cases.of(model, records, check_tol(tol), workers)
+    with Shards(_seeded(cases.records, rng), executor, workers) as shards:
+        results = [r for part in shards.map(_accept_shard, model, draws, tol) for r in part]
+    episodes = cohort.episodes[cases.owner]
+    check_possible(np.array([value for _, value, _ in results]), episodes)
+    warn_if_inaccurate(np.array([bias for _, _, bias in results]), tol, episodes)
+    first, kept = np.searchsorted(cases.owner, np.arange(len(cohort) + 1)), []
+    for own in map(slice, first, first[1:]):
+        kept.append(_mixed([drawn for drawn, _, _ in results[own]], cases.share[own], rng))
+    return _as_paths(kept, model, records, draws, cohort.episodes)
+
+
+def _mixed(parts: list[_Draws], share: Floats, rng: np.random.Generator) -> _Draws:
+    """Each draw from one of an episode's cases, chosen by these probabilities."""
+    if len(parts) == 1:
+        return parts[0]
+    draws = len(parts[0].log_weight)
+    return _join(parts).take(rng.choice(len(parts), draws, p=share) * draws + np.arange(draws))
 
 
 def propose_paths(
