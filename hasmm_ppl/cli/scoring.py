@@ -2,7 +2,6 @@
 
 import argparse
 import math
-from collections import Counter
 from typing import TYPE_CHECKING
 
 import hasmm_ppl as hp
@@ -68,7 +67,7 @@ def add_evaluate_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("scores_file", metavar="SCORES", help="a table of episode, time and scores")
     add("--model", metavar="MODEL", help="read the cohort as for this model, and judge its task")
-    add("--adverse", metavar="NAME", help="what scores warn of (default: the model's, or rarest)")
+    add("--adverse", metavar="NAME", help="what scores warn of (default: the model's)")
     purpose = "the columns to judge; the others are compared with the first (default: risk)"
     add("--scores", metavar="NAME,...", action="append", help=purpose)
     add("--horizon", type=float, metavar="TIME", help="default: the scores', the model's, or inf")
@@ -109,19 +108,18 @@ def run_evaluate(arguments: argparse.Namespace) -> int:
     if model is not None:
         arguments.adverse = arguments.adverse or model.adverse
         arguments.horizon = model.horizon if arguments.horizon is None else arguments.horizon
-    counts = Counter(filter(None, cohort.outcome))
-    if not counts:
+    outcomes = sorted(set(filter(None, cohort.outcome)))
+    if not outcomes:
         raise InputError("no episode has an outcome: give the cohort's files, or its episodes")
-    if arguments.adverse is None and list(counts.values()).count(min(counts.values())) > 1:
-        raise InputError(f"say with --adverse which of {sorted(counts)} the scores warn of")
+    if arguments.adverse is None and len(outcomes) > 1:
+        raise InputError(f"say with --adverse or --model which of {outcomes} the scores warn of")
     scores = {name: cohort.numbers_of(name) for name in cohort.streams}
-    adverse = arguments.adverse or min(counts, key=counts.__getitem__)
-    adverse = match(adverse, counts) or adverse
+    adverse = match(arguments.adverse or outcomes[0], outcomes) or arguments.adverse
     options = keywords(arguments, "horizon summary tpr short_stay draws seed")
     if arguments.landmarks is not None:
         options["landmarks"] = _times(arguments.landmarks)
     result = hp.prognosis.evaluate(cohort, scores, adverse=adverse, **options)
-    account = _describe(result, guessed=arguments.adverse is None)
+    account = _describe(result)
     if arguments.out != "-":
         print(printable(account))
     if arguments.out is not None:
@@ -137,13 +135,12 @@ def run_evaluate(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _describe(result: "xr.Dataset", guessed: bool) -> str:
+def _describe(result: "xr.Dataset") -> str:
     facts = result.attrs
     when = f"within {facts['horizon']:g}" if math.isfinite(facts["horizon"]) else "at any time"
     lines = [
         f"{facts['episodes']:,} episodes: {facts['adverse_episodes']:,} end in {facts['adverse']!r}"
-        + " (the rarest outcome; --adverse names another)" * guessed
-        + f", {facts['censored_episodes']:,} are still in care.",
+        f", {facts['censored_episodes']:,} are still in care.",
         f"{facts['observations']:,} scores, judged on that outcome {when}; for "
         f"{facts['undecided_observations']:,} the answer is unknown or already there.",
     ]

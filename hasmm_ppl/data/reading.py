@@ -40,7 +40,7 @@ def read_cohort(observations: Any, episodes: Any = None, **options: Unpack[ReadO
     Warns
     -----
     ReadingWarning
-        If something is probably misread.
+        If a file's encoding was guessed.
 
     Examples
     --------

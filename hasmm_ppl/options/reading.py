@@ -28,7 +28,7 @@ SECONDS = {
 
 
 class ReadingWarning(UserWarning):
-    """A file was read in one way, and probably means another. The message names the remedy."""
+    """A file's encoding was guessed. The message shows a word to check, and names the remedy."""
 
 
 class IfPresent(str):
@@ -75,7 +75,8 @@ class ReadOptions(TypedDict, total=False):
     decimal : {".", ","}
         The decimal mark. Default: the one that the table's numbers prove.
     encoding : str
-        The encoding of text that is not Unicode, such as cp1251. Default: Western, guessed.
+        The encoding of text that is not Unicode, such as cp932. Default: guessed among
+        Windows's Western, Cyrillic and Greek code pages.
     sheet : str or sequence of str
         The worksheets to look in. Default: the one that has the columns.
     split : str or sequence of str
@@ -90,6 +91,9 @@ class ReadOptions(TypedDict, total=False):
         The zone of dates that carry no UTC offset, such as Europe/London.
     repeated_hour : {"refuse", "first", "second"}
         Which is meant by a time that happens twice as clocks go back. Default: refuse.
+    repeated_start : {"refuse", "first"}
+        What to do with a MEDS admission within an episode, where "first" counts from the earlier
+        one. Default: refuse.
     """
 
     columns: Mapping[str, str | None] | None
@@ -114,6 +118,7 @@ class ReadOptions(TypedDict, total=False):
     date_order: Literal["dmy", "mdy", "ymd"] | None
     time_zone: str | None
     repeated_hour: Literal["refuse", "first", "second"] | None
+    repeated_start: Literal["refuse", "first"] | None
 
 
 def choices(name: str) -> tuple[str, ...]:

@@ -28,8 +28,8 @@ class Variable(NamedTuple):
     possible: tuple[float, float] = (0, math.inf)
     other_units: Mapping[str, tuple[float, float]] = {}
     """By name, (a, b) such that a x + b is in the tables' unit."""
-    highest_median: float = math.inf
-    """Where the units' ranges overlap: a cohort's median above this suggests another unit."""
+    usual: tuple[float, float] | None = None
+    """Where the units' ranges overlap, so that no value shows its own: the range of the median."""
 
 
 _KPA = {"kPa": (7.50062, 0.0)}
@@ -43,8 +43,8 @@ VARIABLES = {
     # Alert, reacts to voice, reacts to pain, unresponsive.
     "avpu": Variable((), "points", (0, 3)),
     "gcs": Variable(("GCS",), "points", (3, 15)),
-    "pao2": Variable(("PaO2",), "mmHg", (20, 800), _KPA),
-    "paco2": Variable(("PaCO2",), "mmHg", (10, 250), _KPA),
+    "pao2": Variable(("PaO2",), "mmHg", (20, 800), _KPA, (35, 800)),
+    "paco2": Variable(("PaCO2",), "mmHg", (10, 250), _KPA, (15, 250)),
     "fio2": Variable(("FiO2",), "fraction", (0.2, 1), {"%": (0.01, 0)}),
     "ventilated": Variable(("MechVent",), "0 or 1"),
     # SOFA's grade of the drugs given: 0, 2, 3 or 4.
@@ -53,15 +53,15 @@ VARIABLES = {
     "bicarbonate": Variable(("HCO3",), "mmol/L"),
     "sodium": Variable(("Na",), "mmol/L"),
     "potassium": Variable(("Potassium", "K"), "mmol/L"),
-    "creatinine": Variable(("Creatinine",), "mg/dL", (0, 30), {"umol/L": (1 / 88.4, 0)}),
+    "creatinine": Variable(("Creatinine",), "mg/dL", (0, 30), {"umol/L": (1 / 88.4, 0)}, (0, 15)),
     # The amount since the measurement before.
-    "urine": Variable(("Urine",), "mL", other_units={"L": (1000, 0)}),
+    "urine": Variable(("Urine",), "mL", (0, math.inf), {"L": (1000, 0)}, (5, math.inf)),
     "bilirubin": Variable(
-        ("Bilirubin_total", "Bilirubin"), "mg/dL", (0, 90), {"umol/L": (1 / 17.1, 0)}, 5
+        ("Bilirubin_total", "Bilirubin"), "mg/dL", (0, 90), {"umol/L": (1 / 17.1, 0)}, (0, 5)
     ),
     "haematocrit": Variable(("Hct", "HCT"), "%", (4, 90), {"fraction": (100, 0)}),
-    "white_cells": Variable(("WBC",), "1000/uL", (0, 500), _CELLS),
-    "platelets": Variable(("Platelets",), "1000/uL", (0, 2500), _CELLS),
+    "white_cells": Variable(("WBC",), "1000/uL", (0, 500), _CELLS, (0, 100)),
+    "platelets": Variable(("Platelets",), "1000/uL", (0, 2500), _CELLS, (0, 1500)),
     "age": Variable((), "years"),
     "chronic_health_points": Variable((), "points", (0, 5)),
 }
@@ -69,7 +69,8 @@ LASTING = ("age", "chronic_health_points")
 """These may be covariates, and their measurements do not expire."""
 ROUNDING = 1e-6
 """The relative error by which a value may miss a cut point, as 7.33 does once stored as float32."""
-_FEWEST_FOR_A_MEDIAN = 20
+_STRAY_SHARE = 0.02
+"""Up to this share of impossible values are errors of recording. More suggest another unit."""
 
 
 def hour_of(cohort: Cohort) -> float:
@@ -118,31 +119,31 @@ class Chart:
 
 
 def _converted(name: str, source: str, values: Floats, declared: str | None) -> Floats:
-    """Convert each value from the first unit in which it is possible, without regard to others."""
+    """The values in the tables' unit, and NaN for those that are impossible."""
     variable = VARIABLES[name]
-    units = {variable.unit: (1.0, 0.0), **variable.other_units}
-    if declared is not None:
-        if (unit := match(declared.replace("µ", "u").replace("μ", "u"), units)) is None:
-            raise InputError(f"the unit of {name} must be one of {list(units)}, not {declared!r}")
-        units = {unit: units[unit]}
-    result, remarks = np.full(len(values), np.nan), []
-    for k, (unit, (factor, shift)) in enumerate(units.items()):
+    units = known = {variable.unit: (1.0, 0.0), **variable.other_units}
+    if declared is not None or variable.usual:
+        spelling = (declared or variable.unit).replace("µ", "u").replace("μ", "u")
+        if (unit := match(spelling, known)) is None:
+            raise InputError(f"the unit of {name} must be one of {list(known)}, not {declared!r}")
+        units = {unit: known[unit]}
+    result = np.full(len(values), np.nan)
+    for factor, shift in units.values():
         candidate = factor * values + shift
-        taken = np.isnan(result) & _within(candidate, *variable.possible)
-        result[taken] = candidate[taken]
-        if k and taken.any():
-            remarks.append(f"read {_examples(values[taken])} in {unit}")
-    converted = result[~np.isnan(result)]
-    many = declared is None and len(converted) >= _FEWEST_FOR_A_MEDIAN
-    if many and np.median(converted) > variable.highest_median:
-        remarks.append(
-            f"the median of {np.median(converted):g} {variable.unit} suggests another unit"
+        result = np.where(_within(candidate, *variable.possible), candidate, result)
+    seen = ~np.isnan(values)
+    impossible, positive = values[seen & np.isnan(result)], values[values > 0]
+    doubt = None
+    if len(impossible) > _STRAY_SHARE * seen.sum():
+        doubt = f"{_examples(impossible)} cannot be in {' or '.join(units)}"
+    elif variable.usual and len(positive) and not _within(np.median(positive), *variable.usual):
+        doubt = f"a median of {np.median(positive):g} {variable.unit} suggests another unit"
+    if doubt and declared is None:
+        raise InputError(
+            f"{source}: {doubt}; state the unit with units={{{name!r}: ...}}, one of {list(known)}"
         )
-    if (impossible := np.isnan(result) & ~np.isnan(values)).any():
-        remarks.append(f"ignored {_examples(values[impossible])} as impossible")
-    if remarks:
-        remedy = f". State its unit with units={{{name!r}: ...}}, one of {list(units)}"
-        warnings.warn(f"{source}: {'; '.join(remarks)}{remedy * (len(units) > 1)}", stacklevel=2)
+    if len(impossible):
+        warnings.warn(f"{source}: ignored {_examples(impossible)} as impossible", stacklevel=2)
     return result
 
 
@@ -243,8 +244,8 @@ def mews(
     streams
         The cohort's names for those in `VARIABLES`. PhysioNet's names are known.
     units
-        The units of variables, such as ``{"temperature": "F"}``. Without one, a value is taken to
-        be in the tables' unit or, with a warning, in another if it is possible only there.
+        The units of variables, such as ``{"temperature": "F"}``. Without one, a temperature, FiO2
+        or haematocrit is in the one unit in which it is possible, and the rest in the tables' unit.
 
     Returns
     -------
@@ -254,7 +255,8 @@ def mews(
     Raises
     ------
     InputError
-        If a name or a unit is unknown, or the cohort has none of the score's streams.
+        If a name or a unit is unknown, a stream seems to be in a unit that was not stated, or the
+        cohort has none of the score's streams.
 
     References
     ----------

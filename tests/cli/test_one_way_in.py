@@ -236,7 +236,7 @@ def test_the_scores_can_have_our_key_or_the_users(run, key):
         "id,time,x,end_time,outcome\n1,0,1,2,died\n1,1,2,,\n2,0,1,9,home\n3,0,1,9,home\n"
     )
     for ends in ("ends.csv", "all.csv"):
-        figures = judged(run, f"scores.csv {ends} --columns episode=id")
+        figures = judged(run, f"scores.csv {ends} --columns episode=id --adverse died")
         assert (figures["episode_auroc"], figures["timeliness"]) == (1, -2)
 
 
@@ -247,7 +247,7 @@ def test_evaluate_refuses_scores_that_may_not_fit_the_cohort(run, capsys):
     )
     Path("visits.csv").write_text("episode,time,x\n1,4,1\n2,5,2\n3,1,3\n")
     assert "on the clock of start_time" in hasmm(capsys, "evaluate scores.csv ends.csv").err
-    assert judged(run, "scores.csv ends.csv --columns time=time")["timeliness"] == -6
+    assert judged(run, "scores.csv ends.csv --columns time=time --adverse died")["timeliness"] == -6
     result = hasmm(capsys, "evaluate scores.csv visits.csv ends.csv")
     assert result.status == 2 and "there is no score for 1 of" in result.err
     VISITS.to_csv("other.csv", index=False)

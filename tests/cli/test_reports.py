@@ -90,7 +90,9 @@ def test_the_reports_of_scores_and_their_evaluation(capsys, folder):
     assert float(page.rows[1][1]) == pytest.approx(peaks[ranked[0]], abs=1e-4)
     assert [p["alt"] for p in page.pictures] == [f"Episode {e}." for e in ranked[:3]]
 
-    status, out, _ = hasmm(capsys, "evaluate risk.csv episodes.csv --draws 0 --report page.html")
+    status, out, _ = hasmm(
+        capsys, "evaluate risk.csv episodes.csv --model model.json --draws 0 --report page.html"
+    )
     page = read_page()
     assert status == 0 and out.strip() in page.text and len(page.pictures) == 2
 

@@ -203,13 +203,23 @@ def test_short_western_files_keep_their_accents(encoding, names):
     assert (*cohort.episodes, *cohort.streams) == (*names, "température")
 
 
-@pytest.mark.parametrize("encoding", ["shift_jis", "koi8-r"])
-def test_other_code_pages_need_their_encoding_named(encoding):
-    text = "episode,time,y\nИван,0,1\n"
-    with pytest.warns(ReadingWarning, match="on line 2 looks wrong.*--encoding"):
+@pytest.mark.parametrize("name", ["José", "Müller", "µmol/L", "décédé", "m²"])
+def test_one_western_word_among_many_numbers_keeps_its_letters(name):
+    text = f"episode,time,{name}\n" + "".join(f"{k},{k % 7},{k * 1.3:.1f}\n" for k in range(60))
+    with pytest.warns(ReadingWarning, match="on line 1 looks wrong.*--encoding"):
+        assert read_text(text.encode("cp1252")).streams == (name,)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [("shift_jis", "山田太郎"), ("gbk", "张伟"), ("euc_kr", "김민수"), ("koi8-r", "Иван")],
+)
+def test_other_scripts_need_their_encoding_named(encoding, name):
+    text = f"episode,time,y\n{name},0,1\n"
+    with pytest.raises(hp.InputError, match="--encoding"):
         read_text(text.encode(encoding))
     for raw in (text.encode(encoding), text.encode(), text.encode("utf-16")):
-        assert read_text(raw, encoding=encoding).episodes.tolist() == ["Иван"]
+        assert read_text(raw, encoding=encoding).episodes.tolist() == [name]
     with pytest.raises(hp.InputError, match="encoding 'klingon' is unknown"):
         read_text(text, encoding="klingon")
 
@@ -219,9 +229,12 @@ def test_cyrillic_and_greek_from_windows_are_read(encoding, name):
     assert read_text(f"episode,time,y\n{name},0,1\n".encode(encoding)).episodes.tolist() == [name]
 
 
-def test_a_file_that_mixes_two_encodings_is_questioned():
-    with pytest.warns(ReadingWarning, match="is not UTF-8.* on line 2 looks wrong"):
-        read_text("episode,time,y\nZoël,0,1\n".encode() + b"Zo\xeb,0,1\n")
+@pytest.mark.filterwarnings("ignore::hasmm_ppl.data.ReadingWarning")
+def test_an_id_in_two_encodings_does_not_become_two_episodes():
+    mixed = "episode,time,y\nZoë,0,1\n".encode() + b"Zo\xeb,1,1\n"
+    for raw in (mixed, mixed.decode("cp1252").encode()):
+        with pytest.raises(hp.InputError, match="encoding"):
+            read_text(raw)
 
 
 def test_a_source_is_read_and_parsed_once():

@@ -8,11 +8,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import hasmm_ppl as hp
-from hasmm_ppl.data import ReadingWarning, read_cohort
+from hasmm_ppl.data import read_cohort
 from hasmm_ppl.data.readers import opening, shards
 from tests.data.samples import noted, read_text
 
-pytestmark = pytest.mark.filterwarnings("error::hasmm_ppl.data.ReadingWarning")
 EVENTS = pd.DataFrame(
     [
         (1, None, "GENDER//F", None),
@@ -157,9 +156,18 @@ def test_a_table_of_episodes_can_list_several_admissions(read):
     assert cohort.episodes.tolist() == ["1#2", "1"] and cohort.values.tolist() == [[120], [80]]
 
 
-def test_admissions_with_no_discharge_between_them_are_questioned(read):
-    with pytest.warns(ReadingWarning, match="1 further admission"):
-        assert read(TWO_STAYS, columns=STAYS["columns"]).end_time.tolist() == [148]
+def test_admissions_with_no_discharge_between_them_are_refused(read):
+    with pytest.raises(hp.InputError, match="1 further admission.*--outcomes.*--repeated-start"):
+        read(TWO_STAYS, columns=STAYS["columns"])
+    merged = read(TWO_STAYS, columns=STAYS["columns"], repeated_start="first")
+    assert merged.end_time.tolist() == [148]
+
+
+def test_a_misspelt_ending_is_refused_and_one_that_never_came_is_not(read):
+    rows = [(1, 0, "HR", 80), (1, 9, "ICU_DISCHARGE")]
+    with pytest.raises(hp.InputError, match="'ICU_DISCHRAGE', but some have 'ICU_DISCHARGE'"):
+        read(rows, outcomes={"ICU_DISCHRAGE": "home"})
+    assert read(rows, outcomes={"ICU_DISCHARGE": "home", "MEDS_DEATH": "died"}).outcome == ("home",)
 
 
 @pytest.mark.parametrize("earlier", [2, 10])
@@ -185,16 +193,20 @@ def test_codes_stay_apart_and_values_are_as_they_were_written(read):
 def test_text_values(read):
     rows = [(1, None, "BLOOD", None, "A"), (2, None, "BLOOD", None, "A-"), (1, 0, "CRP", 9)]
     rows += [(2, 0, "CRP", None, "4.5"), (2, 1, "CRP", None, "<1"), (2, 1, "ICD", None, "250.0")]
-    cohort = read(rows)
+    with pytest.raises(hp.InputError, match="text_value of CRP holds bounds; set inequalities"):
+        read(rows)
+    cohort = read(rows, inequalities="missing")
     assert cohort.covariates["BLOOD"].tolist() == ["A", "A-"]
-    assert cohort.values.tolist() == [[9], [4.5]] and noted(cohort, "CRP, set inequalities")
+    assert cohort.without_empty_observations().values.tolist() == [[9], [4.5]]
     assert read(rows, inequalities="limit").values.tolist() == [[9], [4.5], [1]]
 
 
 def test_a_table_of_labels_chooses_subjects_and_gives_no_covariate(read):
     labels = {"subject_id": [1, 1], "prediction_time": hours([1, 2]), "boolean_value": True}
-    with pytest.warns(ReadingWarning, match="table of labels"):
-        cohort = read([(1, 0, "HR", 80), (1, 9, "MEDS_DEATH"), (2, 0, "HR", 70)], labels)
+    rows = [(1, 0, "HR", 80), (1, 9, "MEDS_DEATH"), (2, 0, "HR", 70)]
+    with pytest.raises(hp.InputError, match="table of labels.*--outcomes"):
+        read(rows, labels)
+    cohort = read(rows, labels, outcomes={"MEDS_DEATH": "died"})
     assert cohort.outcome == ("died",) and not cohort.covariates
 
 

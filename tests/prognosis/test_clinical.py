@@ -139,6 +139,10 @@ def test_age_may_be_a_covariate_and_does_not_expire():
         (sofa, {"PaO2": 12, "FiO2": 0.4}, "pao2", "kPa", 2),
         (sofa, {"Creatinine": 180}, "creatinine", "µmol/L", 2),
         (sofa, {"Bilirubin": 110}, "bilirubin", "umol/L", 3),
+        (sofa, {"Bilirubin": 10}, "bilirubin", "umol/L", 0),
+        (sofa, {"Creatinine": 28}, "creatinine", "umol/L", 0),
+        (sofa, {"PaO2": 25, "FiO2": 0.4}, "pao2", "kPa", 0),
+        (sofa, {"Urine": 0.2}, "urine", "L", 0),
         (sofa, {"Platelets": 90_000}, "platelets", "/uL", 2),
         (mews, {"Temp": 98.6}, "temperature", "F", 0),
         (mews, {"Temp": 101.3}, "temperature", "F", 2),
@@ -146,22 +150,26 @@ def test_age_may_be_a_covariate_and_does_not_expire():
         (apache_ii, {"WBC": 8000}, "white_cells", "/uL", 0),
     ],
 )
-def test_other_units_are_stated_or_else_recognised(score, readings, variable, unit, worth):
+def test_other_units_are_stated_or_else_certain(score, readings, variable, unit, worth):
     arguments = score, list(readings), {1: list(readings.values())}
     assert points(*arguments, units={variable: unit}) == [worth]
-    with pytest.warns(UserWarning, match=f"{next(iter(readings))}: read 1 measurement.*units="):
+    if variable in ("temperature", "fio2", "haematocrit"):
         assert points(*arguments) == [worth]
+    else:
+        with pytest.raises(hp.InputError, match=f"state the unit with units=.'{variable}'"):
+            points(*arguments)
 
 
-def test_impossible_measurements_and_doubtful_units_are_told():
-    with pytest.warns(UserWarning, match="pH: ignored 2 measurements such as 735"):
-        assert points(apache_ii, ["pH"], {1: 735, 2: -1, 3: 7.2}) == [0, 0, 3]
-    healthy = [{1: 10}] * 20
-    with pytest.warns(UserWarning, match="median of 10 mg/dL suggests another unit"):
-        points(sofa, ["Bilirubin"], *healthy)
-    assert points(sofa, ["Bilirubin"], *healthy, units={"bilirubin": "umol/L"}) == [0] * 20
+def test_a_stray_value_is_ignored_and_many_are_refused():
+    with pytest.warns(UserWarning, match="PaO2: ignored 1 measurement such as 7.4"):
+        assert points(apache_ii, ["PaO2"], *[{1: 90}] * 60, {1: 7.4}) == [0] * 61
+    rows = {1: 735, 2: -1, 3: 7.2}
+    with pytest.raises(hp.InputError, match="2 measurements such as 735 cannot be in pH"):
+        points(apache_ii, ["pH"], rows)
+    with pytest.warns(UserWarning, match="pH: ignored 2 measurements"):
+        assert points(apache_ii, ["pH"], rows, units={"ph": "pH"}) == [0, 0, 3]
     with pytest.raises(hp.InputError, match="must be one of.*'umol/L'"):
-        points(sofa, ["Bilirubin"], *healthy, units={"bilirubin": "g"})
+        points(sofa, ["Bilirubin"], {1: 10}, units={"bilirubin": "g"})
 
 
 @pytest.mark.parametrize(

@@ -24,9 +24,10 @@ def folder(tmp_path, monkeypatch):
 
 def test_anyones_scores_are_judged_and_compared(capsys):
     line = "evaluate scores.csv episodes.csv --scores risk,points --draws 50 --out figures.csv"
-    status, out, _ = hasmm(capsys, line)
+    assert "say with --adverse or --model which of ['died', 'home']" in hasmm(capsys, line).err
+    status, out, _ = hasmm(capsys, f"{line} --adverse died")
     assert status == 0
-    assert "2 end in 'died' (the rarest outcome" in out
+    assert "2 end in 'died'" in out
     assert "difference from risk" in out
     figures = pd.read_csv("figures.csv", index_col=["scorer", "metric"])
     assert figures.estimate["risk", "episode_auroc"] == pytest.approx(5 / 6)
@@ -39,7 +40,7 @@ def test_an_ending_keeps_its_interval(capsys, folder):
     ends.to_csv("episodes.csv", index=False)
     pd.read_csv("scores.csv").to_csv("observations.csv", index=False)
     line = "evaluate scores.csv observations.csv episodes.csv --draws 0 --out figures.csv"
-    assert hasmm(capsys, line).status == 0
+    assert hasmm(capsys, f"{line} --adverse died").status == 0
     assert pd.read_csv("figures.csv", index_col="metric").estimate["timeliness"] == -4
 
 
@@ -50,7 +51,7 @@ def test_an_ending_keeps_its_interval(capsys, folder):
         ("", "scores.csv episodes.csv --adverse sepsis", "'sepsis'"),
         ("", "scores.csv episodes.csv --scores mews", "mews"),
         ("", "scores.csv episodes.csv --out scores.csv", "overwrite an input"),
-        ("d,2,,1\n", "scores.csv episodes.csv", "episode d, time 2"),
+        ("d,2,,1\n", "scores.csv episodes.csv --adverse died", "episode d, time 2"),
         ("d,1,0.5,0\n", "scores.csv episodes.csv", "repeats"),
     ],
 )

@@ -2,7 +2,8 @@
 
 A table is a data frame of Arrow columns. Its index holds each row's number in the source, under the
 name "line", "row" or "position"; a table joined from several files has the file as a first level.
-Its `attrs` hold the source's name, the separator of delimited text, and the types of categories.
+Its `attrs` hold the source's name, the separator of delimited text, the types of categories, and
+whether its text may be guarded against formulas.
 """
 
 import math
@@ -318,8 +319,7 @@ def coded(
     encoded = _as_text(table, column).dictionary_encode()
     spellings = encoded.dictionary.to_pylist()
     if is_from_file(table):
-        parquet = list(table.index.names) == ["file", "row"]
-        spellings = [as_saved(label, may_be_guarded=not parquet) for label in spellings]
+        spellings = [as_saved(label, table.attrs.get("guarded", False)) for label in spellings]
     distinct: dict[str, int] = {}
     index = [
         -1 if label.lower() in missing else distinct.setdefault(label, len(distinct))
@@ -329,6 +329,10 @@ def coded(
     if too_long := [code for label, code in distinct.items() if len(label) > longest]:
         problem = f"which is over the limit of {longest} characters"
         refuse_any(table, codes == too_long[0], column, problem)
+    for label in (label for label in distinct if not label.isascii()):
+        if (garbled := label.encode().decode("cp1252", "replace")) in distinct:
+            problem = f"which is {label!r} in another encoding; save all its parts as UTF-8"
+            refuse_any(table, codes == distinct[garbled], column, problem)
     return codes, list(distinct)
 
 

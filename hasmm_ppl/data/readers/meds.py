@@ -7,6 +7,7 @@ with numbers a stream, and an event with no time a covariate.
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +34,6 @@ from hasmm_ppl.data.readers.cells import (
     plain_array,
     refuse_any,
     require,
-    warn,
     without_missing,
 )
 from hasmm_ppl.data.readers.roles import column_name, identify, mapped, outcome_name, with_roles
@@ -45,6 +45,8 @@ from hasmm_ppl.options.reading import ReadOptions, named_covariates
 SUBJECTS = ("subject_id", "patient_id")  # Early versions of the standard have the second.
 BIRTH, DEATH = "MEDS_BIRTH", "MEDS_DEATH"
 _LABELS = ("prediction_time", "boolean_value", "integer_value", "float_value", "categorical_value")
+_MISSPELT = 0.85
+"""The similarity, by difflib, from which an absent code may be a slip for another."""
 
 
 class _Columns(NamedTuple):
@@ -105,7 +107,7 @@ def from_events(frames: Frames) -> Frames | None:
         roles = {role: role for role in ("start_time", "end_time", "outcome")}
         options = with_roles(options, **roles) | {"outcomes": None}
     unused = events.drop(measured.index)
-    _note_unused(table, columns.value, unused[~_under(unused, markers)], streams)
+    _note_unused(table, columns.value, unused[~_under(unused, markers)], streams, options)
 
     rows, episode = _place_measurements(measured, spans)
     episode_ids = _episode_ids(episodes, key, spans)
@@ -227,7 +229,9 @@ def _measurements(
     return streams, events[measured[events.index]], values
 
 
-def _note_unused(table: pd.DataFrame, value: str, unused: pd.DataFrame, streams: list[str]) -> None:
+def _note_unused(
+    table: pd.DataFrame, value: str, unused: pd.DataFrame, streams: list[str], options: ReadOptions
+) -> None:
     rows = unused.index.to_numpy()
     valued = has_number(cells_of(table, value).take(rows), value)
     if codes := _codes(unused[valued]):
@@ -235,9 +239,10 @@ def _note_unused(table: pd.DataFrame, value: str, unused: pd.DataFrame, streams:
     if codes := _codes(unused[~valued]):
         note(f"left out events that have no {value}: {listing(sorted(codes))}")
     bounds = unused[~valued & matches(_texts(table).take(rows), "^[<>≤≥]")]
-    if codes := [code for code in _codes(bounds) if match(code, streams)]:
-        advice = option("inequalities", "limit")
-        note(f"to read the bounds in the text_value of {listing(codes)}, set {advice}")
+    codes = [code for code in _codes(bounds) if match(code, streams)]
+    if codes and options.get("inequalities") in (None, "refuse"):
+        advice = option("inequalities", "limit", "missing")
+        raise InputError(f"the text_value of {listing(codes)} holds bounds; set {advice}")
 
 
 def _static_covariates(
@@ -290,7 +295,7 @@ def _admissions(
     else:
         starts = events.loc[by_subject.idxmin()]
     ends = _ranked_endings(events, endings)
-    if not (pairs := _pair(starts, ends, measured)):
+    if not (pairs := _pair(starts, ends, measured, options)):
         raise InputError(f"{name_of(table)}: every {start_code} comes after its subject's death")
     start, end = np.transpose(pairs)
     subject, closing = events.subject[start].to_numpy(), ends.reindex(end)
@@ -311,6 +316,13 @@ def _admissions(
     if absent := len(ids) - len(np.unique(subject)):
         note(f"left out {counted(absent, 'subject')} with no such event")
     if unseen := [key for key in options.get("outcomes") or () if not _under(events, [key]).any()]:
+        spare = _codes(events.drop(measured.index)[lambda e: ~_under(e, marker_codes(options))])
+        for key in unseen:
+            for code in get_close_matches(str(key), spare, cutoff=_MISSPELT):
+                raise InputError(
+                    f"no event has the code {key!r}, but some have {code!r}; correct it in "
+                    f"{option('outcomes')}, or leave it out"
+                )
         note(f"no event has these codes of {option('outcomes')}: {listing(unseen)}")
     if (_under(events, [DEATH]) & ~_under(events, list(endings))).any():
         raise InputError(f"say with {option('outcomes')} whether {DEATH} is an ending or censored")
@@ -338,7 +350,9 @@ def _ranked_endings(events: pd.DataFrame, endings: Mapping[Any, str | None]) -> 
     return ends[~outranked]
 
 
-def _pair(starts: pd.DataFrame, ends: pd.DataFrame, measured: pd.DataFrame) -> list[list[int]]:
+def _pair(
+    starts: pd.DataFrame, ends: pd.DataFrame, measured: pd.DataFrame, options: ReadOptions
+) -> list[list[int]]:
     """The rows of each episode's start and of its end (-1: it has none)."""
     at = ["subject", "time"]
     starts = starts[at].drop_duplicates().reset_index(names="start")
@@ -366,11 +380,14 @@ def _pair(starts: pd.DataFrame, ends: pd.DataFrame, measured: pd.DataFrame) -> l
         elif start >= 0:
             pairs.append([start, -1])
             open_for = subject
-    if within:
-        warn(
-            f"took {counted(within, 'further admission')} for part of an episode that had not "
-            f"ended; to part them, name the code of a discharge with {option('outcomes')}"
+    if within and options.get("repeated_start") != "first":
+        raise InputError(
+            f"{counted(within, 'further admission')} came before the episode had ended; name the "
+            f"code of a discharge with {option('outcomes')} or, to count from the first admission, "
+            f"set {option('repeated_start', 'first')}"
         )
+    if within:
+        note(f"took {counted(within, 'further admission')} for part of an episode under way")
     return pairs
 
 
@@ -418,11 +435,13 @@ def _without_labels(listed: pd.DataFrame, key: str, options: ReadOptions) -> pd.
         return listed
     used = [*named_covariates(options), *filter(None, (options.get("columns") or {}).values())]
     if unused := [column for n in _LABELS if (column := find(listed, n)) and not match(n, used)]:
-        warn(
-            f"{name_of(listed)} is a table of labels: it chooses the subjects, but "
-            f"{listing(unused)} are not read. A label has no time of ending; name endings with "
-            f"{option('outcomes')}"
-        )
+        told = f"{name_of(listed)} is a table of labels, and {listing(unused)} are not read"
+        if not options.get("outcomes") and not find(listed, column_name("outcome", options)):
+            raise InputError(
+                f"{told}, since a label has no time of ending; to let it choose the subjects, name "
+                f"the codes of the endings with {option('outcomes')}"
+            )
+        note(told)
     listed = listed.drop(columns=unused)
     return listed if len(listed.columns) > 1 else listed.drop_duplicates(key)
 

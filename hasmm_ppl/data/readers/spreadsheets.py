@@ -1,5 +1,6 @@
 """Delimited text and workbooks as people save them: finding the header, separator and rows."""
 
+import codecs
 import csv
 import io
 import re
@@ -38,6 +39,10 @@ _TOTALS = ("total", "totals", "grandtotal", "sum")
 _UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 # Each of these has its own alphabet. Two code pages of one alphabet are confused in short files.
 _CODE_PAGES = ("cp1252", "cp1251", "cp1253")
+# These are told from those above, but not from each other, so they are refused.
+_OTHER_SCRIPTS = ("cp932", "euc-jp", "gb18030", "big5", "cp949", "koi8-r", "cp866", "cp1256")
+_WORD_BEYOND_ASCII = rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*"
+_LINES_SHOWN = 1000
 
 
 def read_delimited(
@@ -58,7 +63,7 @@ def read_delimited(
     columns, lines = _parse_regular(body, separator, len(names), line) or _parse_ragged(
         name, body.decode(), separator, len(names), line
     )
-    table = tidy_table(name, names, columns, pd.Index(lines, name="line"))
+    table = tidy_table(name, names, columns, pd.Index(lines, name="line"), guarded=True)
     table.attrs["separator"] = separator
     return table
 
@@ -67,24 +72,30 @@ def _decode(name: str, raw: bytes, encoding: str | None) -> str:
     """Text that is Unicode, or else in the user's encoding or a Windows code page."""
     import chardet
 
-    others = [encoding] if encoding else _CODE_PAGES
+    # Numbers would drown a table's few words, so chardet sees only those. UTF-16 has NULs.
+    lines = islice((line for line in io.BytesIO(raw) if not line.isascii()), _LINES_SHOWN)
+    words = dict.fromkeys(re.findall(_WORD_BEYOND_ASCII, b"".join(lines)))
+    others = [encoding] if encoding else [*_CODE_PAGES, *_OTHER_SCRIPTS]
     try:
         codec = chardet.detect(
-            raw,
+            raw if encoding or 0 in raw else b" ".join(words),
             max_bytes=len(raw) + 1,
             include_encodings=[*_UNICODE, *others],
             no_match_encoding=others[0],
         )["encoding"]
     except ValueError:
         raise InputError(f"the encoding {encoding!r} is unknown") from None
+    codec = codecs.lookup(codec or "utf-8").name  # Control characters give no codec.
+    guessed = not encoding and codec not in _UNICODE
+    if guessed and codec not in _CODE_PAGES:
+        raise InputError(f"{name} is not UTF-8; set {option('encoding')}, perhaps to {codec}")
     try:
-        text = raw.decode(codec or "utf-8").lstrip("\ufeff")  # Control characters give no codec.
+        text = raw.decode(codec).lstrip("\ufeff")
     except UnicodeDecodeError:
         raise InputError(
-            f"{name} is not a table in text, Parquet or Excel (.xlsx) form; if it is text, set "
-            f"{option('encoding')}, for example to shift_jis or mac-roman"
+            f"{name} is not a table in text, Parquet or Excel (.xlsx) form; if it is text in one "
+            f"encoding, set {option('encoding')}, for example to shift_jis or mac-roman"
         ) from None
-    guessed = codec and not encoding and not codec.lower().startswith(("utf", "ascii"))
     if guessed and (word := re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)):
         line = text.count("\n", 0, word.start()) + 1
         warn(
@@ -247,7 +258,8 @@ def read_workbook(
     names, rows = [cell.strip() for cell in tops[title][above]], book[title][above + 1 :]
     names += [""] * (max(map(len, rows), default=0) - len(names))
     columns = list(map(mixed_array, _columns(rows, len(names), None)))
-    return tidy_table(sheet, names, columns, pd.RangeIndex(len(rows), name="row") + above + 2)
+    index = pd.RangeIndex(len(rows), name="row") + above + 2
+    return tidy_table(sheet, names, columns, index, guarded=True)
 
 
 def _headers(tops: dict[str, list[list[str]]], required: Header) -> dict[str, int]:
@@ -304,22 +316,30 @@ def _cell_text(cell: Any) -> str | None:
 
 
 def tidy_table(
-    name: str, names: Sequence[str], columns: Sequence[pa.Array], index: pd.Index
+    name: str,
+    names: Sequence[str],
+    columns: Sequence[pa.Array],
+    index: pd.Index,
+    guarded: bool = False,
 ) -> pd.DataFrame:
-    """A table without blank rows, repeats of the header, a row of totals, and unnamed columns."""
+    """A table without blank rows, repeats of the header, a row of totals, and unnamed columns.
+
+    In a `guarded` one, an apostrophe may stand before text that looks like a formula.
+    """
     blank, header = np.ones((2, len(index)), bool)
     titles, arrays = [], []
     for title, column in zip(names, columns, strict=True):
         if title and not title.startswith("Unnamed: "):
             blank &= blank.any() and _is_empty(column)
             header &= is_text(column) and header.any() and mask(pc.equal(column, title))
-            titles.append(title if index.name == "position" else as_saved(title))
+            titles.append(title if index.name == "position" else as_saved(title, guarded))
             arrays.append(column)
         elif not _is_empty(column).all():
             note(f"{name}: left out a column that has no name")
     if titles and header.any():
         note(f"{name}: skipped {counted(header.sum(), 'repeat')} of the header")
     table, kept = new_table(name, titles, arrays, index), np.flatnonzero(~(blank | header))
+    table.attrs["guarded"] = guarded
     if is_from_file(table) and len(kept) > 1 and _is_total(arrays[0], kept[-1]):
         note(f"{place(table, kept[-1])}: skipped a row of totals")
         kept = kept[:-1]
