@@ -59,7 +59,8 @@ class Family:
     one called "mean", which then has a row for each row of values.
 
     A family whose measurements depend on earlier ones also overrides `depth`, `conditionals` and
-    `pull_back`, as the Gaussian process does.
+    `pull_back`, as the Gaussian process does. Residuals then need its `forecast_cdf`, and
+    simulation row by row its `draw_next`.
 
     Parameters
     ----------
@@ -146,6 +147,26 @@ class Family:
             }
         return {name: term if name == "mean" else term.sum(axis=0) for name, term in terms.items()}
 
+    def draw_next(
+        self, times: Floats, earlier: Floats, p: Values, rng: np.random.Generator
+    ) -> Floats:
+        """(d,) random measurements at the last of M times, given the (M - 1, d) earlier ones."""
+        self._check_independent("draw_next", "simulating it row by row")
+        mean = {"mean": p.mean[-1]} if np.ndim(getattr(p, "mean", 0)) == 2 else {}
+        return self.draw(times[-1:], Values(**vars(p) | mean), rng)[0]
+
+    def forecast_cdf(self, times: Floats, values: Floats, p: Values) -> Floats:
+        """(M, d) at [lag], the cdf at the last row's values given the `lag` rows before it."""
+        self._check_independent("forecast_cdf", "a residual")
+        return np.broadcast_to(self.cdf(values[-1:], p), values.shape)
+
+    def _check_independent(self, method: str, use: str) -> None:
+        if type(self).depth is not Family.depth:
+            raise InputError(
+                f"the family {self.name!r} has measurements that depend on earlier ones, so {use} "
+                f"needs it to have a {method}"
+            )
+
     # The rest is not public. It follows from the methods above, and the built-in families override
     # it where they have a faster way, or where their streams or rows depend on each other.
 
@@ -195,23 +216,6 @@ class Family:
         lags = np.arange(len(times))
         table = self.conditionals(Rows.of_episode(times, values), p, lags)
         return table[lags, np.minimum(lags, table.shape[1] - 1)]
-
-    def draw_next(
-        self, times: Floats, earlier: Floats, p: Values, rng: np.random.Generator
-    ) -> Floats:
-        """(d,) random measurements at the last of M times, given the (M - 1, d) earlier ones.
-
-        :meta private:
-        """
-        mean = {"mean": p.mean[-1]} if np.ndim(getattr(p, "mean", 0)) == 2 else {}
-        return self.draw(times[-1:], Values(**vars(p) | mean), rng)[0]
-
-    def forecast_cdf(self, times: Floats, values: Floats, p: Values) -> Floats:
-        """(M, d) at [lag], the cdf at the last row's values given the `lag` rows before it.
-
-        :meta private:
-        """
-        return np.broadcast_to(self.cdf(values[-1:], p), values.shape)
 
     def information(self, windows: Sequence[tuple[Floats, Floats, float]], p: Values) -> Floats:
         """Fisher information of the flattened parameters, in sojourns of (times, values, weight).

@@ -106,6 +106,16 @@ def test_the_tables_three_methods_are_enough_for_dependent_measurements():
         np.testing.assert_allclose(gradient[name], expected[1][name], atol=1e-12)
 
 
+def test_dependent_measurements_are_never_taken_for_independent_ones():
+    block = variant(laplace_stream.Laplace, depth=lambda _, rows, *__: np.arange(len(rows.times)))
+    times, values, p = np.arange(2.0), np.zeros((2, 1)), Values(mean=np.zeros(1), width=np.ones(1))
+    with pytest.raises(hp.InputError, match="a residual needs it to have a forecast_cdf"):
+        block((0,)).forecast_cdf(times, values, p)
+    with pytest.raises(hp.InputError, match="row by row needs it to have a draw_next"):
+        block((0,)).draw_next(times, values[:1], p, np.random.default_rng(0))
+    assert (laplace_stream.Laplace((0,)).forecast_cdf(times, values, p) == 0.5).all()
+
+
 def test_what_is_written_for_gamma_sojourns_says_so():
     model = log_logistic_stay.example()
     cohort = hp.simulate(model, 1, seed=1).cohort
