@@ -133,11 +133,11 @@ def _converted(name: str, source: str, values: Floats, declared: str | None) -> 
         result = np.where(_within(candidate, *variable.possible), candidate, result)
     seen = ~np.isnan(values)
     impossible, positive = values[seen & np.isnan(result)], values[values > 0]
-    doubt = None
+    doubt, median = None, np.quantile(positive, [0.5]) if len(positive) else positive
     if len(impossible) > _STRAY_SHARE * seen.sum():
         doubt = f"{_examples(impossible)} cannot be in {' or '.join(units)}"
-    elif variable.usual and len(positive) and not _within(np.median(positive), *variable.usual):
-        doubt = f"a median of {np.median(positive):g} {variable.unit} suggests another unit"
+    elif variable.usual and not _within(median, *variable.usual).all():
+        doubt = f"a median of {median[0]:g} {variable.unit} suggests another unit"
     if doubt and declared is None:
         raise InputError(
             f"{source}: {doubt}; state the unit with units={{{name!r}: ...}}, one of {list(known)}"

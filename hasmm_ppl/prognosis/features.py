@@ -114,7 +114,7 @@ class Scaling(NamedTuple):
         return np.nan_to_num(self.apply(table), copy=False)
 
 
-def select_features(table: np.ndarray, target: Floats) -> Ints:
+def select_features(table: np.ndarray, target: np.ndarray) -> Ints:
     """The columns kept by the correlation-based filter of Yu and Liu (2003), most relevant first.
 
     Relevance is a column's symmetrical uncertainty with the target. A column is dropped as

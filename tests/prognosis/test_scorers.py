@@ -58,7 +58,8 @@ def scoring(name):
 
     def points(cohort):
         in_range = cohort.replace(values=np.abs(60 + 40 * cohort.values))
-        return getattr(prognosis, name)(in_range, streams=CLINICAL[name]).points
+        units = {"temperature": "F", "pao2": "mmHg", "fio2": "%"}
+        return getattr(prognosis, name)(in_range, streams=CLINICAL[name], units=units).points
 
     return points
 
