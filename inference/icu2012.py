@@ -121,7 +121,8 @@ def hasmms(streams: tuple[str, ...]) -> dict[str, list[Any]]:
 def by_likelihood() -> Any:
     """The paper's way: four states, by FFBS-MCEM."""
     options = hp.FitOptions(restarts=2, max_iterations=24)
-    return prognosis.HASMMScorer(**STRUCTURE, n_states=4, objective="likelihood", options=options)
+    structure = STRUCTURE | {"families": "gaussian_process", "objective": "likelihood"}
+    return prognosis.HASMMScorer(**structure, n_states=4, options=options)
 
 
 def supplied_score(study: Study, name: str) -> np.ndarray:

@@ -142,6 +142,7 @@ def by_likelihood() -> Any:
     """The paper's way: four states, by FFBS-MCEM, with measurement ignored."""
     options = hp.FitOptions(restarts=2, max_iterations=24)
     structure = STRUCTURE | {"informative": False, "objective": "likelihood", "tol": 1e-3}
+    structure |= {"families": "gaussian_process"}
     return prognosis.HASMMScorer(**structure, n_states=4, options=options)
 
 

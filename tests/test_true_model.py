@@ -22,7 +22,7 @@ from hasmm_ppl.bayes.replicates import replicate
 
 ADVERSE, HORIZON, GAP = "deteriorated", 3.0, 3.0
 LIMIT = 4.5
-"""There are about 400 comparisons, so a false alarm has a probability of about 0.3%."""
+"""There are about 550 comparisons, so a false alarm has a probability of about 0.4%."""
 CASES = [
     ("censoring entry intervals sets", "markov"),
     ("censoring entry intervals scheduled", "markov"),
@@ -30,6 +30,8 @@ CASES = [
     ("intervals", "markov"),
     ("censoring scheduled", "semi-markov"),
     ("censoring entry sets", "semi-markov"),
+    ("censoring entry selected scheduled", "markov"),
+    ("censoring entry selected", "informative"),
 ]
 
 
@@ -89,6 +91,7 @@ def study(way, kind, n=800):
         n,
         seed=rng,
         entry_time=entry,
+        entry_state=np.where((entry > 0) & ("selected" in way), "watch1", None),
         covariates={"age": rng.choice([-1.0, 1.0], n), "site": rng.choice(["A", "B"], n)},
         visits=None if model.informative else [(t, np.ones((150, 1), bool)) for t in visits],
     )
@@ -151,7 +154,10 @@ def summaries(study):
 
     chosen = np.flatnonzero(alike & (whole.entry_time == whole.entry_time.max()))
     entrant = whole.take(chosen[:1])
-    entrant = cut(entrant, np.zeros(entrant.n_observations, bool))
+    # If all of them enter in one known state, the curves are given that.
+    first = {whole.known_states.get(row) for row in whole.offsets[chosen]}
+    kept = (entrant.times == entrant.entry_time) & (len(first) == 1 and None not in first)
+    entrant = cut(entrant.replace(values=np.nan * entrant.values), kept)
     curves = answers.ending_curves(model, entrant, times).sel(outcome=ADVERSE)
     soon = (whole.end_time - whole.entry_time)[chosen, None] <= times
     soon &= (np.array(whole.outcome) == ADVERSE)[chosen, None]
@@ -194,7 +200,7 @@ def features(cohort):
             "at entry": np.bincount(owner, cohort.times == cohort.entry_time[owner], count),
             "on schedule": np.bincount(owner, cohort.times % GAP == 0, count),
             "known": np.bincount(owner, known, count),
-            "values": np.bincount(owner, cohort.values[:, 0], count),
+            "values": np.bincount(owner, np.nan_to_num(cohort.values[:, 0]), count),
         }
     ).astype(float)
 
@@ -203,6 +209,38 @@ def replicates(study, held_out=False):
     real, group = features(study.seen), np.zeros(len(study.seen), int)
     copy = replicate([study.model], study.seen, group, np.random.default_rng(0), held_out=held_out)
     return dict(zip(real, z_of_means((features(copy) - real).to_numpy(), 0), strict=True))
+
+
+def scores(study):
+    """The ratio of the likelihood at any other model to that at the truth has a mean of 1."""
+    model, z = study.model, {}
+    truth = hp.log_likelihood(model, study.seen, 1e-2, workers=1).values
+    for i in (1, 2):
+        other = model.replace(rate=model.parameters.rate * (1 + 0.1 * (np.arange(4) == i)))
+        ratio = np.exp(hp.log_likelihood(other, study.seen, 1e-2, workers=1).values - truth)
+        z[model.states[i]] = z_of_means(ratio, 1)
+    return z
+
+
+def open_ended(study, lumped=("watch2", "stable", ADVERSE)):
+    """After its first row, each episode is seen once more: in watch1, or else among `lumped`."""
+    whole, count = study.whole, len(study.whole)
+    end, first = whole.entry_time + 3 * GAP, whole.offsets[:-1]
+    last = [state_at(study.simulation.paths, e, end[e]) for e in range(count)]
+    known = [
+        (whole.known_states[row], "watch1" if i == 1 else lumped)
+        for row, i in zip(first, last, strict=True)
+    ]
+    seen = whole.replace(
+        offsets=2 * np.arange(count + 1),
+        times=np.column_stack([whole.entry_time, end]).ravel(),
+        values=np.full((2 * count, 1), np.nan),
+        known_states=dict(enumerate(each for pair in known for each in pair)),
+        end_time=end,
+        observed_until=end,
+        outcome=[None] * count,
+    )
+    return study._replace(seen=seen)
 
 
 def discrepancies(check, study):
@@ -215,7 +253,7 @@ def test_summaries_under_every_way_of_observing_at_once():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("check", [summaries, metrics, replicates])
+@pytest.mark.parametrize("check", [summaries, metrics, replicates, scores])
 @pytest.mark.parametrize("case", CASES, ids=", ".join)
 def test_the_true_model_agrees_with_its_cohort(case, check):
     assert not discrepancies(check, study(*case))
@@ -224,6 +262,20 @@ def test_the_true_model_agrees_with_its_cohort(case, check):
 @pytest.mark.slow
 def test_held_out_replicates_agree_too():
     assert not discrepancies(functools.partial(replicates, held_out=True), study(*CASES[1]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [4, 6])
+def test_a_last_state_may_be_an_ending(case):
+    assert not discrepancies(scores, open_ended(study(*CASES[case])))
+
+
+def taken_for_alive(study):
+    return open_ended(study, "watch2")
+
+
+def state_known_after_entry(study):
+    return study._replace(seen=study.seen.replace(entry_time=study.seen.entry_time * (1 - 1e-9)))
 
 
 def endings_when_found(study):
@@ -247,6 +299,8 @@ def faster_model(study):
         (3, endings_when_found, metrics),
         (3, faster_model, metrics),
         (3, faster_model, replicates),
+        (6, state_known_after_entry, scores),
+        (6, taken_for_alive, scores),
     ],
 )
 def test_a_planted_fault_is_found(case, fault, check):

@@ -101,7 +101,10 @@ class Bounds:
         self.room = self._widening * ~self.is_floor
         """How far each bound moves when it widens."""
         aliased, self.aliased_terms = _aliased(space, records)
-        self.unidentified = aliased | _never_measured(space, records)
+        self.forgotten = np.isin(space.fields, ("initial", "initial_effect")) & markov
+        """The coordinates of the first state, if a known state at each entry cuts them off."""
+        self.forgotten &= (records.entry_states().sum(axis=1) == 1).all()
+        self.unidentified = aliased | self.forgotten | _never_measured(space, records)
         """The coordinates that stay at their start, since the likelihood cannot tell them."""
 
         # The search of a fit leaves a start within rounding of a bound, and that earns no room.

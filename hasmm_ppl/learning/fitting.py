@@ -20,6 +20,7 @@ from hasmm_ppl._types import Floats, PathLike, Seed
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import bind, log_jacobians
 from hasmm_ppl.data.scales import count_readings
+from hasmm_ppl.data.validity import check_start
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.bounds import NEGLIGIBLE_PUSH
 from hasmm_ppl.learning.checkpoint import TRACE_COLUMNS, Checkpoint, State, Trace
@@ -42,7 +43,7 @@ from hasmm_ppl.learning.problem import (
 )
 from hasmm_ppl.learning.result import Fit, finished_fit
 from hasmm_ppl.learning.search import Search, can_search_exactly
-from hasmm_ppl.learning.specification import Specification, blank_model, check_agrees
+from hasmm_ppl.learning.specification import Specification, blank_model, check_agrees, with_families
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints, fixed_names, tied_names
 from hasmm_ppl.model.parameters import DEFAULT_EFFECTS
@@ -123,7 +124,8 @@ def fit(
     Raises
     ------
     InputError
-        If the arguments conflict, or the model makes an episode impossible.
+        If the arguments conflict, the model makes an episode impossible, or the start of follow-up
+        or a coarse stream's family is left open.
 
     References
     ----------
@@ -147,7 +149,10 @@ def fit(
     if objective not in ("likelihood", "prognosis"):
         raise InputError(f'objective must be "likelihood" or "prognosis", not {objective!r}')
     specification = specified(n_states, **structure)
+    check_start(cohort)
     if start is None:
+        # Training for prognosis is judged by its risks, which a coarse stream cannot flatter.
+        specification = with_families(cohort, specification, strict=objective == "likelihood")
         model, records = blank_model(cohort, specification)
     else:
         check_agrees(start, specification)

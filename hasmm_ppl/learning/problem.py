@@ -1,7 +1,6 @@
 """What a fit may change: the free coordinates, their bounds and their prior."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
@@ -210,8 +209,6 @@ def episode_weights(cohort: Cohort, column: str | None) -> Floats:
 
 
 MOST_CORRELATED_STREAMS = 64
-_LARGEST_ATOM = 0.2
-"""The share of a stream's measurements at one value, beyond which it is not continuous."""
 _WILDEST = 1e7
 """Spreads, beyond which one value's log density drowns all others in rounding."""
 
@@ -237,35 +234,16 @@ def check_fittable(problem: Problem, cohort: Cohort) -> None:
             f"is {records.values[row, d]:g}, over {_WILDEST:g} spreads from its median; declare "
             "it missing, or clip the stream"
         )
-    _warn_of_discrete_streams(model, records)
     check_lengths(model, records, cohort.episodes, records.end_time)
     follows, possible = reachable(model.allowed), _possible_states(model, records)
     for e, outcome in enumerate(records.outcome):
         states = _last_states(model, records, e, follows, possible)
-        if not (states.any() if outcome == CENSORED else states[outcome]):
+        agrees = states.any() if outcome == CENSORED else states[outcome]
+        if not agrees and not records.open_rows[e].any():  # Such an episode may have ended.
             raise InputError(
                 f"episode {cohort.episodes[e]} is impossible under the starting model: no path "
                 "of allowed transitions agrees with its outcome, known states and measurements"
             )
-
-
-def _warn_of_discrete_streams(model: HASMM, records: Records) -> None:
-    """A state can sit on one value with no variance, which a density rewards without limit."""
-    coarse = []
-    for d in sorted(
-        {d for _, block, _ in model.each_block() if block.continuous for d in block.streams}
-    ):
-        column = records.values[:, d]
-        counts = np.unique(column[~np.isnan(column)], return_counts=True)[1]
-        if len(counts) > 1 and counts.sum() >= 20 and counts.max() >= _LARGEST_ATOM * counts.sum():
-            coarse.append(f"{model.streams[d]!r} ({counts.max() / counts.sum():.0%})")
-    if coarse:
-        warnings.warn(
-            f"one value makes up much of the stream {listing(coarse)}, but its family is for "
-            "continuous measurements, so it can take over the states; give it another with "
-            "families=, or leave it out",
-            stacklevel=5,
-        )
 
 
 def _possible_states(model: HASMM, records: Records) -> Bools:
