@@ -153,7 +153,10 @@ def evidence_by_episode(
 ) -> Iterator[Evidence]:
     """When `scoring`, outcomes are ignored and the model's emission power applies."""
     records = bind(model, cohort, outcomes=not scoring)
-    power = model.emission_power if scoring else 1.0
+    return evidence_of(model, records, model.emission_power if scoring else 1.0)
+
+
+def evidence_of(model: HASMM, records: Records, power: float = 1.0) -> Iterator[Evidence]:
     for e in tracked(range(records.n_episodes), "episodes"):
         episode = records.take([e])
         p = model.parameters.at(episode.terms[0], model.allowed)

@@ -14,8 +14,15 @@ from scipy.linalg import expm
 from scipy.special import gammaln, xlogy
 
 from hasmm_ppl._types import CENSORED, Floats
-from hasmm_ppl.checks.evidence import Evidence, evidence_by_episode, horizon_of, until_entry
+from hasmm_ppl.checks.evidence import (
+    Evidence,
+    evidence_by_episode,
+    evidence_of,
+    horizon_of,
+    until_entry,
+)
 from hasmm_ppl.data.cohort import Cohort
+from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.summaries import transition_function
@@ -39,8 +46,16 @@ def log_likelihood(model: HASMM, cohort: Cohort) -> Floats:
         Unless sojourns are Gamma or instant, with beta = 0 and whole-number shapes that sum to at
         most 100.
     """
-    passes = (_Passes.run(model, evidence) for evidence in evidence_by_episode(model, cohort))
-    values = np.array([each.log_likelihood() for each in passes])
+
+    def each(records: Records) -> Floats:
+        return np.array(
+            [_Passes.run(model, e).log_likelihood() for e in evidence_of(model, records)]
+        )
+
+    records = bind(model, cohort, open_ended=True)
+    values, (owner, completions) = each(records), records.completions()
+    values[owner] = -np.inf
+    np.logaddexp.at(values, owner, each(completions))
     if cohort.entry_time.any():
         values[cohort.entry_time > 0] -= log_likelihood(model, until_entry(cohort))
     return values

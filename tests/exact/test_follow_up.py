@@ -96,6 +96,12 @@ def test_the_likelihood_is_that_of_a_markov_chain_given_its_first_row(route):
     np.testing.assert_allclose(values, [as_msm_has_it(RATES, h) for h in HISTORIES], atol=1e-6)
 
 
+def test_with_longer_memory_it_is_that_of_the_chain_of_phases():
+    model, cohort = illness(shape=2), panel(HISTORIES)
+    values = hp.log_likelihood(model, cohort, 1e-7, workers=1)
+    np.testing.assert_allclose(matrix_exponential.log_likelihood(model, cohort), values, atol=1e-6)
+
+
 def test_the_references_condition_on_the_state_at_entry():
     model, cohort = illness(shape=2), panel([*HISTORIES[:2], [(2, "well|ill"), (3, "ill")]])
     values = hp.log_likelihood(model, cohort, 1e-7, workers=1)

@@ -98,7 +98,7 @@ def test_another_coarse_stream_needs_its_family():
 def test_initial_probabilities_that_no_entrant_tells_of_are_not_counted():
     histories = [*visits(40), *HISTORIES[1:2] * 5]
     fit = hp.fit(panel(histories), **MARKOV)
-    assert fit.n_parameters == 3 and "before every known state at entry" in fit.notes[0]
+    assert fit.n_parameters == 3 and len(fit.unidentified) == 1
 
 
 def test_an_episode_that_must_have_ended_is_fitted():
