@@ -31,7 +31,8 @@ class SquaredExponential(Kernel):
         They oscillate as they fall. Without one more e-fold for the peaks, one row in a few
         thousand needs a finer level, and a long episode then pays for its table twice.
         """
-        return (e_folds + 1) / np.sqrt(2 * (np.log1p(signal_to_noise) + 1j * math.pi)).imag
+        real = np.log1p(signal_to_noise)  # Of the zero's w^2 / 2, whose imaginary part is pi.
+        return (e_folds + 1) / math.pi * np.sqrt(np.sqrt(real**2 + math.pi**2) + real)
 
 
 class Matern(Kernel):

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import betaln, digamma, gammaln, polygamma, stdtr
+from scipy.special import polygamma, stdtr
 
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.emissions.gaussian import dense
-from hasmm_ppl.emissions.gaussian.episode_filter import Filter
-from hasmm_ppl.emissions.gaussian.measurements import LOG_TWO_PI
+from hasmm_ppl.emissions.gaussian.episode_filter import Filter, log_constant
+from hasmm_ppl.emissions.gaussian.lanes import Episodes
 from hasmm_ppl.emissions.gaussian_process import (
     COVARIANCE,
     LENGTH_SCALE,
@@ -90,32 +90,32 @@ class Trajectory(GaussianProcess):
         return with_level(self, super().start(units))
 
     def conditionals(self, rows: Rows, p: Values, depth: Ints) -> Floats:
-        errors = _absorb(self._filters(p), _gaps(rows), rows.values - p.mean)
-        return _log_density(*errors, self._freedom(p))[:, None]
+        return self.filter(_alone(p)).absorb(_episodes(rows, p.mean)).T
 
     def pull_back(self, rows: Rows, p: Values, depth: Ints, weight: Floats) -> Gradient:
-        filters, seen = self._filters(p), ~np.isnan(rows.values)
-        k, _, distance = _absorb(filters, _gaps(rows), rows.values - p.mean)
-        derivatives = _derivatives(k, distance, self._freedom(p)) * weight.sum(axis=1)
-        by = Values(**{name: np.zeros(np.shape(value)) for name, value in vars(p).items()})
-        by.mean, by.degrees_of_freedom[0] = np.zeros(seen.shape), derivatives[2].sum()
-        for group, kalman in filters:
-            by_value, process, level = kalman.pull_back(derivatives[:2])
-            by.mean[:, group][seen[:, group]] = -by_value
-            by.covariance[group, group], by.noise_variance[group], by.length_scale[group] = process
-            by.level_covariance[group, group] = level * self.personal_levels
-        return vars(by)
+        episodes = _episodes(rows, np.broadcast_to(p.mean, rows.values.shape))
+        by = self.filter(_alone(p)).pull_back(episodes, weight.sum(axis=1)[None])
+        zeros = {name: np.zeros(np.shape(value)) for name, value in vars(p).items()}
+        return zeros | {name: x[:, 0] if name == "mean" else x[0, 0] for name, x in by.items()}
 
     # The rest is not public; see `Family`.
 
+    def filter(self, p: Values) -> Filter:
+        """The Kalman filters of a stack of states.
+
+        :meta private:
+        """
+        order = self.correlation.state_dimension
+        return Filter(order, self.independent, self.personal_levels, self.heavy_tails, p)
+
     def follow(self, p: Values) -> Callable[[Floats, Floats, int], Floats]:
-        filters, absorbed = self._filters(p), 0
+        kalman, absorbed = self.filter(_alone(p)), 0
 
         def newest_row(times: Floats, values: Floats, depth: int) -> Floats:
             nonlocal absorbed
-            gaps = np.diff(times[absorbed:], prepend=times[absorbed - 1] if absorbed else np.nan)
-            errors, absorbed = _absorb(filters, gaps, values[absorbed:] - p.mean), len(times)
-            return _log_density(*errors, self._freedom(p))[-1:]
+            new = _episodes(Rows.of_episode(times[absorbed:], values[absorbed:]), p.mean)
+            since, absorbed = times[absorbed - 1] if absorbed else math.nan, len(times)
+            return kalman.absorb(new, since)[0, -1:]
 
         return newest_row
 
@@ -171,20 +171,14 @@ class Trajectory(GaussianProcess):
     def _level(self, p: Values) -> Floats:
         return p.level_covariance * self.personal_levels
 
-    def _filters(self, p: Values) -> list[tuple[slice, Filter]]:
-        d, level = len(self.streams), self._level(p)
-        groups = [slice(k, k + 1) for k in range(d)] if self.independent else [slice(0, d)]
-        order = self.correlation.state_dimension
-        return [(k, Filter(order, self._process(p, k), level[k, k])) for k in groups]
-
     def _forecast(self, times: Floats, earlier: Floats, p: Values) -> tuple[Floats, Floats]:
         """m and V of every stream at the last of these times."""
-        d, filters = len(self.streams), self._filters(p)
-        residuals = np.vstack([earlier, np.full(d, np.nan)]) - p.mean
-        _absorb(filters, np.diff(times, prepend=np.nan), residuals)
-        mean, scale = np.zeros(d), np.zeros((d, d))
-        for group, kalman in filters:
-            mean[group], scale[group, group] = kalman.forecast()
+        values, kalman = (
+            np.vstack([earlier, np.full(len(self.streams), np.nan)]),
+            self.filter(_alone(p)),
+        )
+        kalman.absorb(_episodes(Rows.of_episode(times, values), p.mean))
+        mean, scale = kalman.forecast()
         return mean + np.atleast_2d(p.mean)[-1], scale
 
 
@@ -194,39 +188,27 @@ def with_level(block: Trajectory, start: Mapping[str, Any]) -> Mapping[str, Any]
     return {**start, "covariance": half, LEVEL.name: half, FREEDOM.name: _STARTING_FREEDOM}
 
 
-def _absorb(
-    filters: list[tuple[slice, Filter]], gaps: Floats, residuals: Floats
-) -> tuple[Ints, Floats, Floats]:
-    """Each row's number of measurements, log det V, and distance from its forecast."""
-    total = np.sum([kalman.absorb(gaps, residuals[:, k]) for k, kalman in filters], axis=0)
-    return _counts(residuals), total[0], total[1]
+def _alone(p: Values) -> Values:
+    """One state's parameters as a stack's."""
+    return Values(**{name: np.asarray(value)[None, None] for name, value in vars(p).items()})
+
+
+def _episodes(rows: Rows, mean: Floats) -> Episodes:
+    """As new arrays, since Numba compiles anew for a strided or read-only one."""
+    arrays = rows.times, rows.values, np.atleast_2d(mean)[:, None]
+    times, values, mean = (np.array(array, float, order="C") for array in arrays)
+    offsets = np.array(rows.offsets, np.int64)
+    return Episodes(times, values, offsets, np.zeros(len(offsets) - 1, np.int64), mean)
 
 
 def _counts(values: Floats) -> Ints:
     return np.count_nonzero(~np.isnan(values), axis=1)
 
 
-def _gaps(rows: Rows) -> Floats:
-    return np.where(np.diff(rows.episode, prepend=-1), np.nan, np.diff(rows.times, prepend=0.0))
-
-
 def _log_density(k: Ints, log_det: Floats, distance: Floats, nu: float | None) -> Floats:
     """Of rows of k values: Student t with `nu` degrees of freedom, or normal if that is None."""
-    if nu is None:
-        return -(k * LOG_TWO_PI + log_det + distance) / 2
-    # A difference of two log gammas would lose every digit at a large nu.
-    half = np.maximum(k, 1) / 2
-    constant = (k > 0) * (gammaln(half) - betaln(nu / 2, half) - half * np.log(nu * np.pi))
-    return constant - (log_det + (nu + k) * np.log1p(distance / nu)) / 2
-
-
-def _derivatives(k: Ints, distance: Floats, nu: float | None) -> Floats:
-    """(3, M) derivatives of `_log_density` in log det V, in the distance and in nu."""
-    if nu is None:
-        return np.outer([-0.5, -0.5, 0.0], np.ones(len(k)))
-    trust = (nu + k) / (nu + distance)
-    by_nu = digamma((nu + k) / 2) - digamma(nu / 2) - np.log1p(distance / nu) + 1 - trust
-    return np.array([-np.ones(len(k)), -trust, by_nu]) / 2
+    penalty = distance if nu is None else (nu + k) * np.log1p(distance / nu)
+    return (k > 0) * log_constant(np.maximum(k, 1), nu) - (log_det + penalty) / 2
 
 
 def _information(k: Ints, nu: float) -> Floats:

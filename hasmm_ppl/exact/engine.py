@@ -377,11 +377,21 @@ def no_gradient(model: HASMM, periods: int) -> ChainGradient:
 
 
 def add_gradient(
-    model: HASMM, p: Parameters, terms: Floats, by: ChainGradient, into: Parameters
+    model: HASMM,
+    p: Parameters,
+    terms: Floats,
+    by: ChainGradient,
+    into: Parameters,
+    group: Ints | None = None,
 ) -> None:
     """Carry a gradient in the chain to the parameters, for periods with these (K, C) terms."""
     add_chain_gradient(
-        p, terms, model.allowed, ChainParameters(by.log_initial, by.log_stretch, by.eta), into
+        p,
+        terms,
+        model.allowed,
+        ChainParameters(by.log_initial, by.log_stretch, by.eta),
+        into,
+        group,
     )
     into.beta[:] += by.beta.sum(axis=0)
     for i, (law, derivatives) in enumerate(

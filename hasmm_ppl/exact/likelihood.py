@@ -30,6 +30,7 @@ from hasmm_ppl.exact.engine import (
 from hasmm_ppl.exact.forward.dynamics import SojournTable
 from hasmm_ppl.exact.forward.links import no_links
 from hasmm_ppl.exact.gradient.recursion import chain_log_likelihoods
+from hasmm_ppl.exact.groups import as_stretches, from_stretches, shared_by_groups
 from hasmm_ppl.exact.markov import MarkovFilter, Timeline, is_markov, remains_markov
 from hasmm_ppl.exact.mesh import Resolution
 from hasmm_ppl.exact.resolution import (
@@ -44,7 +45,7 @@ from hasmm_ppl.exact.resolution import (
 from hasmm_ppl.exact.tables import ROUNDING_ACCURACY, Emissions, batches, sojourn_table
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.constraints import Constraints
-from hasmm_ppl.model.parameters import chain_at
+from hasmm_ppl.model.parameters import by_group, chain_at
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -179,6 +180,7 @@ class Likelihood:
 
     Each episode keeps the mesh that met `tol` under `model`, so the gradient is exactly that of
     the values. Far from `model` the mesh may no longer be fine enough: build a new one there.
+    Parameters may differ between the records' groups, as `groups` describes.
 
     Parameters
     ----------
@@ -203,9 +205,9 @@ class Likelihood:
         fixed: Iterable[str] | Constraints = (),
         level: int | None = None,
     ):
-        self.model, self.records, self.workers = model, records, workers
+        self.model, self.records, self.workers, self._fixed = model, records, workers, fixed
         self.entry = Ends(model, records, tol, workers, fixed)
-        self.markov = remains_markov(model, fixed)
+        self.markov = remains_markov(model.with_parameters(model.parameters.of_group(0)), fixed)
         self._route: _MarkovRoute | _MeshRoute = (
             _MarkovRoute(model, records)
             if self.markov
@@ -221,16 +223,33 @@ class Likelihood:
         self, p: Parameters, weights: Floats | None = None, workers: int | None = None
     ) -> tuple[Floats, Parameters]:
         """The (E,) values, and the gradient of their weighted sum."""
-        values, gradients = self._map(self._batches, p, weights, workers)
+        stretched = as_stretches(self.model, p)
+        values, gradients = self._map(self._batches, stretched, weights, workers)
         gradient = functools.reduce(Parameters.plus, gradients)
-        return self.entry.condition(p, weights, values, gradient, workers)
+        values, gradient = self.entry.condition(stretched, weights, values, gradient, workers)
+        return values, gradient if stretched is p else from_stretches(self.model, p, gradient)
 
     def gradients(
         self, p: Parameters, workers: int | None = None
     ) -> tuple[Floats, list[Parameters]]:
-        """The (E,) values, and the gradient of each."""
-        singles = [self._route.prepare(slice(e, e + 1)) for e in range(self.records.n_episodes)]
-        return self.entry.condition_each(p, *self._map(singles, p, None, workers), workers)
+        """The (E,) values, and the gradient of each in its own group's parameters."""
+        count, shared = self.records.n_episodes, shared_by_groups(self.model)
+        if self.markov and shared <= {"shape", "beta"}:  # Each episode becomes a group.
+            own = {
+                name: by_group(p, name).take(self.records.group, axis=0, mode="clip")
+                for name in set(p) - shared
+            }
+            records = self.records._replace(group=np.arange(count))
+            apart = Likelihood(self.model, records, workers=self.workers, fixed=self._fixed)
+            values, by = apart.value_and_gradient(p.replace(**own), None, workers)
+            return values, [by.replace(**{k: by[k][e] for k in own}) for e in range(count)]
+        singles = [self._route.prepare(slice(e, e + 1)) for e in range(count)]
+        stretched = as_stretches(self.model, p)
+        values, each = self._map(singles, stretched, None, workers)
+        values, each = self.entry.condition_each(stretched, values, each, workers)
+        each = [from_stretches(self.model, p, gradient) for gradient in each]
+        pairs = zip(each, self.records.group, strict=True)
+        return values, [gradient.of_group(g) for gradient, g in pairs]
 
     def _map(
         self, parts: list[Any], p: Parameters, weights: Floats | None, workers: int | None

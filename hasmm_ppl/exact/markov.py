@@ -28,7 +28,6 @@ from hasmm_ppl.model.parameters import (
     chain_at,
     silence_rates,
 )
-from hasmm_ppl.model.summaries import mean_stays
 from hasmm_ppl.seams import Family
 from hasmm_ppl.stays import Gamma, Weibull
 
@@ -69,6 +68,30 @@ def has_depth_zero(block: Family) -> bool:
     return type(block) is GaussianProcess and not block.correlation.has_length_scale
 
 
+class _Graph(NamedTuple):
+    """The A transitions of the chain on the timed states. Its last state is having ended."""
+
+    timed: Ints
+    source: Ints
+    target: Ints
+    outcome: Ints
+    """As in `Rates`."""
+    move: Ints
+    """(A,) each one's position in a flat (N, N) matrix."""
+    same_source: Floats
+    """(A, A)"""
+
+    @classmethod
+    def of(cls, model: HASMM) -> "_Graph":
+        timed = np.flatnonzero(model.timed)
+        # An absorbing state's one transition is to its own outcome.
+        source, following = np.argwhere((model.allowed | np.diag(model.absorbing))[timed]).T.copy()
+        ends = ~model.timed[following] | (following == timed[source])
+        target = np.where(ends, len(timed), np.searchsorted(timed, following))
+        move, together = timed[source] * model.n_states + following, source[:, None] == source
+        return cls(timed, source, target, np.where(ends, following, -1), move, 1.0 * together)
+
+
 class Timeline(NamedTuple):
     """Records cut into steps. It does not depend on the parameters."""
 
@@ -79,6 +102,10 @@ class Timeline(NamedTuple):
     first: Ints
     terms: Floats
     """As `Records.periods` gives them."""
+    group: Ints
+    """That of each period."""
+    graph: _Graph
+    emissions: Emissions
 
     @classmethod
     def of(cls, model: HASMM, records: Records) -> "Timeline":
@@ -107,7 +134,12 @@ class Timeline(NamedTuple):
         exposure[offsets[1:] - 1] = ~within
         watched, outcome = gap * (end <= until[episode]), records.outcome[episode]
         steps = Steps(offsets, period, end, gap, watched, outcome, exposure)
-        return cls(records, steps, np.argsort(order)[: len(row_episode)], first, terms)
+        row_step, group = (
+            np.argsort(order)[: len(row_episode)],
+            records.group.repeat(np.diff(first)),
+        )
+        emissions = Emissions(model, model.parameters, records)
+        return cls(records, steps, row_step, first, terms, group, _Graph.of(model), emissions)
 
 
 def until_last_row(records: Records) -> Records:
@@ -127,29 +159,31 @@ class MarkovFilter:
 
     def __init__(self, model: HASMM, p: Parameters, timeline: Timeline, power: float = 1.0):
         self.model, self.p, self.timeline, records = model, p, timeline, timeline.records
-        self._timed = timed = np.flatnonzero(model.timed)
-        chain = chain_at(p, timeline.terms, model.allowed)
-        self._probability = softmax(np.where(model.allowed, chain.eta, -np.inf))[:, timed]
-        # An absorbing state's one transition is to its own outcome.
-        self._transitions = np.argwhere((model.allowed | np.diag(model.absorbing))[timed]).T.copy()
-        self.rates, least_silence = self._rates(chain.log_stretch)
+        self._timed = timed = timeline.graph.timed
+        chain, self._laws = (
+            chain_at(p, timeline.terms, model.allowed, timeline.group),
+            model.laws(p),
+        )
+        self.rates, least_silence = self._rates(chain)
         self._series = recursion.new_series(self.rates)
         self.steps, last_piece, too_long = shortened(timeline.steps, self.rates)
         self._row_step, self._last_step = last_piece[timeline.row_step], self.steps.offsets[1:] - 1
 
-        self._emissions = Emissions(model, p, records)
+        self._order, self._emissions = recursion.longest_first(self.steps), timeline.emissions.at(p)
         self._depth = np.zeros((model.n_states, len(records.times)), np.int64)
         evidence = self._emissions.evidence(self._depth)
         self._power, self._table = power, evidence.table[:, :, 0].T
-        by_row = power * self._table + evidence.log_factor
         self._weights = np.zeros((len(self.steps.gap), len(timed) + 1))
-        self._weights[self._row_step, :-1] = by_row[:, timed]
+        for k, i in enumerate(timed.tolist()):
+            self._weights[:, k][self._row_step] = (
+                power * self._table[:, i] + evidence.log_factor[:, i]
+            )
         self._weights[self._last_step[records.outcome != CENSORED], :-1] = -np.inf
         with np.errstate(divide="ignore"):
-            self._start = np.log(_padded(chain.initial[timeline.first[:-1]][:, timed]))
+            self._start = np.log(_padded(chain.initial[timeline.first[:-1, None], timed]))
         watched = np.add.reduceat(timeline.steps.watched, timeline.steps.offsets[:-1])
         self.values = np.where(too_long, -np.inf, -least_silence * watched)
-        recursion.forward(*self._arguments(), self.values)
+        recursion.forward(*self._arguments(), self._order, self.values)
 
     @classmethod
     def of(cls, model: HASMM, records: Records, power: float = 1.0) -> "MarkovFilter":
@@ -197,7 +231,7 @@ class MarkovFilter:
     def gradient(self, weights: Floats) -> Parameters:
         """The gradient of the finite `values`, weighted. It is 0 in the shapes and in beta."""
         if not weights.any():
-            return self.p.map(np.zeros_like)
+            return self.p.zeros()
         return self._pull_back(self._expected(weights))
 
     def draw(self, draws: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
@@ -225,40 +259,40 @@ class MarkovFilter:
         return offsets, np.column_stack([entered, start, duration])[kept]
 
     def _pull_back(self, expected: Expected) -> Parameters:
-        model, p, rates, timed = self.model, self.p, self.rates, self._timed
-        gradient, periods = p.map(np.zeros_like), len(rates.transition)
-        transitions = np.zeros((periods, len(timed), model.n_states))
-        transitions[:, *self._transitions] = expected.transitions
-        left = transitions.sum(axis=2)
-        by = ChainParameters(*(np.zeros((periods, *[model.n_states] * k)) for k in (1, 1, 2)))
-        by.initial[self.timeline.first[:-1]] = self._by_state(expected.start)
-        by.log_stretch[:, timed] = (expected.time * rates.leaving)[:, :-1] - left
-        by.eta[:, timed] = (transitions - left[..., None] * self._probability) * model.allowed[
-            timed
-        ]
-        add_chain_gradient(p, self.timeline.terms, model.allowed, by, gradient)
-        for i, (law, derivative) in enumerate(
-            zip(model.laws(p), by.log_stretch.sum(0), strict=True)
-        ):
+        model, p, timeline, n = self.model, self.p, self.timeline, self.model.n_states
+        graph, gradient, periods = timeline.graph, p.zeros(), len(self.rates.transition)
+        by = ChainParameters(*(np.zeros((periods, *[n] * k)) for k in (1, 1, 2)))
+        by.initial[timeline.first[:-1, None], graph.timed] = expected.start[:, :-1]
+        left = expected.transitions @ graph.same_source
+        by.log_stretch[:, graph.timed] = (expected.time * self.rates.leaving)[:, :-1]
+        by.log_stretch[:, graph.timed[graph.source]] -= left
+        by.eta.reshape(periods, n * n)[:, graph.move] = (
+            expected.transitions - left * self._probability
+        )
+        add_chain_gradient(p, timeline.terms, model.allowed, by, gradient, timeline.group)
+        for i, derivative in enumerate(np.ones(periods) @ by.log_stretch):
+            law = self._laws[i]
             for parameter, stretch in zip(law.parameters, law.stretch_slopes(), strict=True):
                 gradient[parameter.name][i] = derivative / stretch if stretch else 0.0
         if model.informative:
             add_silence_gradient(p, -self._by_state(expected.watched), gradient)
-        by_row = self._by_state(expected.state[self._row_step])
-        by_table = np.ascontiguousarray(self._power * by_row.T[:, :, None])
-        self._emissions.pull_back(self._depth, by_table, by_row, gradient)
+        by_row = np.zeros(self._depth.shape)
+        by_row[graph.timed] = expected.state.take(self._row_step, axis=0).T[:-1]
+        self._emissions.pull_back(self._depth, self._power * by_row[..., None], by_row.T, gradient)
         return gradient
 
-    def _rates(self, log_stretch: Floats) -> tuple[Rates, float]:
+    def _rates(self, chain: ChainParameters) -> tuple[Rates, float]:
         """The rates, and the least rate of measurement, which is shared and so left out."""
-        model, timed, (source, following) = self.model, self._timed, self._transitions
-        ends = ~model.timed[following] | (following == timed[source])
-        target = np.where(ends, len(timed), np.searchsorted(timed, following))
-        leaving = np.exp(-log_stretch[:, timed]) / mean_stays(model, self.p)[timed]
-        probability = self._probability[:, source, following] + (following == timed[source])
-        transition = np.ascontiguousarray(leaving[:, source] * probability)
-        silence = silence_rates(self.p)[timed] * model.informative
-        outcome, excess = np.where(ends, following, -1), _padded(silence - silence.min())
+        timed, source, target, outcome, move, same_source = self.timeline.graph
+        # With the periods last, since NumPy is slow along a short axis.
+        logit = chain.eta.reshape(len(chain.eta), self.model.n_states**2).T[move]
+        top = np.maximum.reduceat(logit, np.searchsorted(source, range(len(timed))))
+        odds = np.exp(logit - top[source])
+        self._probability = (odds / (same_source @ odds)).T
+        leaving = np.exp(-chain.log_stretch[:, timed]) / [self._laws[i].mean() for i in timed]
+        transition = np.ascontiguousarray(leaving[:, source] * self._probability)
+        silence = silence_rates(self.p)[timed] if self.model.informative else np.zeros(len(timed))
+        excess = _padded(silence - silence.min())
         return Rates(source, target, outcome, transition, _padded(leaving), excess), silence.min()
 
     def _after_rows(self) -> Ints:
@@ -279,7 +313,7 @@ class MarkovFilter:
 
     def _expected(self, weights: Floats) -> Expected:
         into = self._nothing_expected()
-        episodes = np.flatnonzero(np.isfinite(self.values) & (weights != 0))
+        episodes = self._order[(np.isfinite(self.values) & (weights != 0))[self._order]]
         last = self._last_step[episodes]
         into.state[last] = np.exp(self._weights[last]) * weights[episodes, None]
         recursion.reverse(*self._arguments(), episodes, into)
@@ -304,7 +338,7 @@ def _padded(values: Floats) -> Floats:
 
 def shortened(steps: Steps, rates: Rates) -> tuple[Steps, Ints, Bools]:
     """Long steps cut into equal pieces; each one's last piece; the episodes that need too many."""
-    events = rates.leaving.max(axis=1)[steps.period] * steps.gap
+    events = np.ascontiguousarray(rates.leaving.T).max(axis=0)[steps.period] * steps.gap
     events += rates.silence.max() * steps.watched
     too_long = ~(np.add.reduceat(events, steps.offsets[:-1]) <= _MOST_EVENTS)
     if (events < LONGEST_STEP).all():
@@ -343,7 +377,8 @@ class MarkovRisk(MarkovFilter):
         self._reached[self._ends, :-1] = -np.inf
         self._ahead = self.rates, ahead, self._series, self._filtered, self._reached
         log_risk = np.where(too_long, np.nan, 0.0)
-        recursion.forward(*self._ahead, log_risk)
+        self._ahead_order = recursion.longest_first(ahead)
+        recursion.forward(*self._ahead, self._ahead_order, log_risk)
         self.risk = np.exp(log_risk)
 
     def pull_back(self, by_risk: Floats) -> tuple[Parameters, float]:
@@ -353,8 +388,10 @@ class MarkovRisk(MarkovFilter):
             state=np.zeros(self._reached.shape), start=np.zeros(self._filtered.shape)
         )
         ahead.state[self._ends, -1] = by_log_risk
-        recursion.reverse(*self._ahead, np.flatnonzero(by_log_risk), ahead)
+        recursion.reverse(
+            *self._ahead, self._ahead_order[by_log_risk[self._ahead_order] != 0], ahead
+        )
         into.state[self._row_step] = ahead.start - by_log_risk[:, None] * np.exp(self._filtered)
-        recursion.reverse(*self._arguments(), np.arange(len(self.values)), into)
+        recursion.reverse(*self._arguments(), self._order, into)
         by_row = self._by_state(into.state[self._row_step])
         return self._pull_back(into), float(by_row[by_row != 0] @ self._table[by_row != 0])

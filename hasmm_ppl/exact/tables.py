@@ -9,22 +9,24 @@ The sojourn table of equation (16) splits each log density into a Gamma-like fac
 remainder, which is interpolated over log age.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.records import Records, log_jacobians
+from hasmm_ppl.emissions.stacks import Stack, stack_of
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.forward.chain import Evidence
 from hasmm_ppl.exact.forward.dynamics import STENCIL, SojournTable
 from hasmm_ppl.model import HASMM, Parameters
-from hasmm_ppl.model.parameters import add_pattern_gradient, entries, log_patterns
+from hasmm_ppl.model.parameters import add_pattern_gradient, by_group, log_patterns
 from hasmm_ppl.seams import Family, Rows, StayLaw
-from hasmm_ppl.seams.family import Gradient
+from hasmm_ppl.seams.family import Gradient, Values
 
 MAX_TABLE_BYTES = 4 * 2**30
 _MEASUREMENTS_A_BATCH = 2048
@@ -49,33 +51,78 @@ def batches(records: Records, times_larger: int = 1) -> list[slice]:
     return list(map(slice, edges, [*edges[1:], len(weight)]))
 
 
+class _Shared(NamedTuple):
+    """A block, and the states that have it."""
+
+    block: Family
+    states: Ints
+    among: Ints | slice
+    """The same, as a slice if they are neighbours, which spares a copy."""
+    rows: Rows
+    index: dict[str, tuple[Any, ...]]
+    """Of their part of each parameter, which has the axis of groups first."""
+
+
 class Emissions:
     """What the rows of some episodes say about the states, under one set of parameters."""
 
     def __init__(self, model: HASMM, p: Parameters, records: Records):
-        self.model, self.p, self.records = model, p, records
-        self._terms = records.terms_before()
-        self._blocks = []
-        for i, block, values in model.each_block(p):
-            columns = entries(model.declarations["mean"], i, block.streams)[1]
-            if model.terms and hasattr(values, "mean"):
-                values.mean = values.mean + self._terms @ p.mean_effect[i, columns].T
-            rows = Rows(records.times, records.values[:, columns], records.offsets)
-            self._blocks.append((i, block, rows, values))
+        self.model, self.records = model, records
+        self._terms = records.terms_before() if model.terms and "mean" in model.effects else None
+        self._row_group = np.repeat(records.group, np.diff(records.offsets))
+        jacobian = log_jacobians(model, records.values)[:, None]
+        self._known = np.where(records.permitted, jacobian, -np.inf)
+        blocks = [block for in_state in model.blocks for block in in_state]
+        self._shared = [self._share(b) for k, b in enumerate(blocks) if b not in blocks[:k]]
+        self._summing: dict[int, Any] = {}
+        self._set(p)
+
+    def at(self, p: Parameters) -> "Emissions":
+        """The same rows under other parameters, which is quicker than starting afresh."""
+        other = copy.copy(self)
+        other._set(p)
+        return other
+
+    def _share(self, block: Family) -> _Shared:
+        records, streams = self.records, np.array(block.streams)
+        states = np.flatnonzero([block in blocks for blocks in self.model.blocks])
+        by_axes = (states,), (states[:, None], streams), np.ix_(states, streams, streams)
+        index = {
+            k.name: (slice(None), *by_axes[sum(dim.endswith("stream") for dim in k.dims)])
+            for k in block.parameters
+        }
+        values = np.ascontiguousarray(records.values[:, streams])
+        among = slice(states[0], states[-1] + 1) if np.ptp(states) < len(states) else states
+        return _Shared(block, states, among, Rows(records.times, values, records.offsets), index)
+
+    def _set(self, p: Parameters) -> None:
+        self.p = p
+        self._stacks: list[tuple[_Shared, Stack]] = []
+        for shared in self._shared:
+            block, states, _, rows, index = shared
+            values = {name: by_group(p, name)[where] for name, where in index.items()}
+            if "mean" in values:
+                values["mean"] = self._by_row(values["mean"])
+            if "mean" in values and self._terms is not None:
+                effect = self._by_row(by_group(p, "mean_effect")[index["mean"]])
+                values["mean"] = values["mean"] + _along_terms(effect, self._terms)
+            stack = stack_of(block)(block, len(states), rows, self.records.group, Values(**values))
+            self._stacks.append((shared, stack))
+
+    def _by_row(self, values: Floats) -> Floats:
+        return values if len(values) == 1 else values.take(self._row_group, axis=0)
 
     def log_factor(self) -> Floats:
         """(M, N) what each row says of the state apart from its values, and their Jacobian."""
-        jacobian = log_jacobians(self.model, self.records.values)[:, None]
-        factor = np.where(self.records.permitted, jacobian, -np.inf)
-        return (
-            factor + log_patterns(self.p, self.records.values) if self.model.informative else factor
-        )
+        if self.model.informative:
+            return self._known + log_patterns(self.p, self.records.values)
+        return self._known.copy()
 
     def depth(self, negligible: float) -> Ints:
         """(N, M) how many earlier rows each row is conditioned on."""
-        depth = np.zeros((self.model.n_states, len(self.records.times)), np.int64)
-        for i, block, rows, values in self._blocks:
-            np.maximum(depth[i], block.depth(rows, values, negligible), out=depth[i])
+        depth = np.zeros(self._known.shape[::-1], np.int64)
+        for shared, stack in self._stacks:
+            depth[shared.among] = np.maximum(depth[shared.among], stack.depth(negligible))
         return depth
 
     def evidence(self, depth: Ints) -> Evidence:
@@ -88,16 +135,18 @@ class Emissions:
                 "the observations, or use a shorter length scale"
             )
         table, log_factor = np.zeros((*depth.shape, window)), self.log_factor()
-        for i, block, rows, values in self._blocks:
-            add_block(table[i], log_factor[:, i], block.conditionals(rows, values, depth[i]))
+        for shared, stack in self._stacks:
+            each = stack.conditionals(depth[shared.among])
+            for i, conditionals in zip(shared.states.tolist(), each, strict=True):
+                add_block(table[i], log_factor[:, i], conditionals)
         return Evidence(self.records.times, table, depth, 1.0, log_factor)
 
     def pull_back(
         self, depth: Ints, table_bar: Floats, factor_bar: Floats, into: Parameters
     ) -> None:
         """Add the gradient of sum(table_bar * table) and of sum(factor_bar * log_factor)."""
-        for i, block, rows, values in self._blocks:
-            self._add(i, block, block.pull_back(rows, values, depth[i], table_bar[i]), into)
+        for shared, stack in self._stacks:
+            self._add(shared, stack.pull_back(depth[shared.among], table_bar[shared.among]), into)
         if self.model.informative:
             add_pattern_gradient(self.p, self.records.values, factor_bar, into)
 
@@ -110,35 +159,62 @@ class Emissions:
                 running = np.vstack([np.zeros(factor.shape[1]), np.cumsum(column, axis=0)])
                 total = running[stop, state] - running[first, state]
                 result[total != 0] += scale * total[total != 0]
-        for i, block, rows, values in self._blocks:
-            chosen = np.flatnonzero((state == i) & (stop > first))
-            if chosen.size:
-                density, gradient = block.segments(
-                    rows, values, first[chosen], stop[chosen], weight[chosen]
-                )
-                result[chosen] += density
-                self._add(i, block, gradient, into)
+        for shared, stack in self._stacks:
+            own = np.flatnonzero(np.isin(state, shared.states) & (stop > first))
+            if own.size:
+                position = np.searchsorted(shared.states, state[own])
+                density, gradient = stack.segments(position, first[own], stop[own], weight[own])
+                result[own] += density
+                self._add(shared, gradient, into)
         if self.model.informative and weight.any():
             steps = np.zeros((len(factor) + 1, factor.shape[1]))
             np.add.at(steps, (np.r_[first, stop], np.r_[state, state]), np.r_[weight, -weight])
             add_pattern_gradient(self.p, self.records.values, np.cumsum(steps[:-1], axis=0), into)
         return result
 
-    def _add(self, i: int, block: Family, gradient: Gradient, into: Parameters) -> None:
+    def _add(self, shared: _Shared, gradient: Gradient, into: Parameters) -> None:
         for name, by_entry in gradient.items():
-            index = entries(self.model.declarations[name], i, block.streams)
-            if name == "mean":
-                into.mean_effect[index] += by_entry.T @ self._terms
-                by_entry = by_entry.sum(axis=0)
-            into[name][index] += by_entry
+            whole, index = by_group(into, name), shared.index[name]
+            if name == "mean" and self._terms is not None:
+                effect = by_group(into, "mean_effect")
+                if len(effect) == 1:
+                    effect[index] += np.tensordot(by_entry, self._terms, (0, 0))
+                else:
+                    by_effect = by_entry[..., None] * self._terms[:, None, None]
+                    effect[index] += self._by_group(by_effect, len(effect))
+            if name == "mean" or len(whole) == 1:
+                by_entry = self._by_group(by_entry, len(whole))
+            whole[index] += by_entry
+
+    def _by_group(self, by_row: Floats, groups: int) -> Floats:
+        """The reverse of `_by_row`."""
+        if len(by_row) == groups == 1:
+            return by_row
+        flat = by_row.reshape(len(by_row), math.prod(by_row.shape[1:]))
+        if groups == 1:
+            return (np.ones(len(flat)) @ flat).reshape(by_row.shape[1:])
+        if groups not in self._summing:
+            from scipy.sparse import csc_array
+
+            rows = np.arange(len(flat) + 1)
+            entries = np.ones(len(flat)), self._row_group, rows
+            self._summing[groups] = csc_array(entries, shape=(groups, len(flat)))
+        return (self._summing[groups] @ flat).reshape(groups, *by_row.shape[1:])
+
+
+def _along_terms(effect: Floats, terms: Floats) -> Floats:
+    """(M, S, d) from (M or 1, S, d, C) effects and (M, C) terms."""
+    if len(effect) == 1:
+        return np.tensordot(terms, effect[0], (1, 2))
+    return np.einsum("msdc,mc->msd", effect, terms)
 
 
 def add_block(table: Floats, log_factor: Floats, conditionals: Floats) -> None:
     """Add a block's (M, lags) conditionals to one state's. A density of 0 rules the state out."""
     if conditionals.shape[1] == 1:
-        impossible = np.isneginf(conditionals[:, 0])
-        log_factor[impossible] = -np.inf
-        table += np.where(impossible[:, None], 0.0, conditionals)
+        impossible = conditionals == -np.inf
+        log_factor[impossible[:, 0]] = -np.inf
+        table += np.where(impossible, 0.0, conditionals)
     else:
         table[:, : conditionals.shape[1]] += conditionals
 

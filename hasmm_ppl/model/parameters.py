@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from hasmm_ppl._arrays import softmax
-from hasmm_ppl._types import Bools, Floats
+from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.emissions import GaussianProcess
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.model import effects
+from hasmm_ppl.model.effects import ChainParameters, Effects
 from hasmm_ppl.seams import Family, Parameter, Values, registered
 from hasmm_ppl.seams.registry import DECLARED, declare
 from hasmm_ppl.stays import Gamma
@@ -162,6 +163,20 @@ class Parameters(Mapping[str, Floats]):
             **{k: function(array, *(p[k] for p in others)) for k, array in vars(self).items()}
         )
 
+    def zeros(self) -> "Parameters":
+        """Zeros in the same names and shapes, to which a gradient can be added."""
+        return Parameters(**{name: np.zeros(array.shape) for name, array in vars(self).items()})
+
+    def of_group(self, group: int) -> "Parameters":
+        """One group's, where some arrays have a leading axis of groups.
+
+        :meta private:
+        """
+        stacked = (
+            name for name, array in self.items() if array.ndim > 1 + len(DECLARED[name].dims)
+        )
+        return self.replace(**{name: self[name][group] for name in stacked})
+
     def plus(self, other: "Parameters", weight: float = 1.0) -> "Parameters":
         """``self + weight * other``, array by array."""
         return self.map(lambda mine, theirs: mine + weight * theirs, other)
@@ -191,10 +206,10 @@ class Parameters(Mapping[str, Floats]):
         if terms.size == 0:
             return self
         initial, log_stretch, eta = chain_at(self, terms, allowed)
-        effects = (effect.name for effect in EFFECT_KINDS.values() if effect.name in self)
+        names = (effect.name for effect in EFFECT_KINDS.values() if effect.name in self)
         return self.replace(
             **{k.name: k.stretched(self[k.name], log_stretch) for k in _sojourn_parameters(self)},
-            **{name: self[name][..., :0] for name in effects},
+            **{name: self[name][..., :0] for name in names},
             initial=initial,
             eta=eta,
             mean=self.mean + self.mean_effect @ terms,
@@ -244,60 +259,59 @@ def values_of(p: Parameters, state: int, block: Family) -> Values:
     return Values(**parts)
 
 
-class ChainParameters(NamedTuple):
-    """What covariates make of the hidden chain, with the leading axes of the terms."""
-
-    initial: Floats
-    """(..., N)"""
-    log_stretch: Floats
-    """(..., N) sojourns are longer by the exponential of this."""
-    eta: Floats
-    """(..., N, N)"""
+LOG_STRETCH = "log_stretch"
+"""The (G, N) entry of `Parameters` by which groups' sojourn distributions differ in scale."""
+_RANKS = dict(zip(Effects._fields, (1, 2, 2, 2, 3, 3, 1), strict=True))
 
 
-def chain_at(p: Parameters, terms: Floats, allowed: Bools | None) -> ChainParameters:
-    initial, log_stretch = np.tile(p.initial, (*terms.shape[:-1], 1)), terms @ p.stay_effect.T
-    if terms.shape[-1]:
-        with np.errstate(divide="ignore"):
-            initial = softmax(np.log(initial) + terms @ p.initial_effect.T)
-    eta = p.eta + np.einsum("ijc,...c->...ij", p.transition_effect, terms)
-    if HAZARD.name in p and terms.shape[-1]:
-        on_hazard, usual, tilted = _hazards(p, terms, allowed)
-        log_stretch = log_stretch - np.log(tilted.sum(axis=-1) + (usual.sum(axis=-1) == 0))
-        eta = eta + on_hazard
-    return ChainParameters(initial, log_stretch, np.ascontiguousarray(eta))
+def by_group(p: Parameters, name: str) -> Floats:
+    """A view of a parameter with its leading axis of groups, of length 1 if all groups share it."""
+    array = p[name]
+    return array if array.ndim > 1 + len(DECLARED[name].dims) else array[None]
 
 
-def _hazards(p: Parameters, terms: Floats, allowed: Bools | None) -> tuple[Floats, Floats, Floats]:
-    """hazard_ij . x; p_ij = softmax(eta_i); and their product, whose sum speeds up i's clock."""
-    if allowed is None:
-        raise InputError("effects on hazards depend on the allowed transitions; use HASMM.given")
-    on_hazard = np.einsum("ijc,...c->...ij", p[HAZARD.name], terms)
-    usual = softmax(np.where(allowed, p.eta, -np.inf))
-    return on_hazard, usual, usual * np.exp(on_hazard)
+def chain_at(
+    p: Parameters, terms: Floats, allowed: Bools | None, group: Ints | None = None
+) -> ChainParameters:
+    """The chain at (..., C) terms. Parameters with an axis of groups need each one's `group`."""
+    n, shape = p.eta.shape[-1], terms.shape[:-1]
+    arguments = _arguments(p, terms.reshape(math.prod(shape), terms.shape[-1]), allowed, group)
+    chain = ChainParameters(*(np.empty((math.prod(shape), *[n] * k)) for k in (1, 1, 2)))
+    effects.apply(*arguments, chain)
+    return ChainParameters(*(array.reshape(*shape, *array.shape[1:]) for array in chain))
 
 
 def add_chain_gradient(
-    p: Parameters, terms: Floats, allowed: Bools | None, by: ChainParameters, gradient: Parameters
+    p: Parameters,
+    terms: Floats,
+    allowed: Bools | None,
+    by: ChainParameters,
+    gradient: Parameters,
+    group: Ints | None = None,
 ) -> None:
     """Reverse `chain_at` for (K, C) terms. `by.initial` is the gradient in the logarithm."""
-    by_log_initial = by.initial
-    if terms.shape[-1]:
-        whole = by_log_initial.sum(axis=1, keepdims=True)
-        by_log_initial = by_log_initial - whole * chain_at(p, terms, allowed).initial
-    gradient.initial[:] += by_log_initial.sum(axis=0) / np.where(p.initial > 0, p.initial, 1.0)
-    gradient.initial_effect[:] += by_log_initial.T @ terms
-    gradient.stay_effect[:] += by.log_stretch.T @ terms
-    gradient.eta[:] += by.eta.sum(axis=0)
-    gradient.transition_effect[:] += np.einsum("kij,kc->ijc", by.eta, terms)
-    if HAZARD.name in p and terms.shape[-1]:
-        _, usual, tilted = _hazards(p, terms, allowed)
-        share, by_speed = (
-            tilted / np.maximum(tilted.sum(axis=-1, keepdims=True), 1e-300),
-            -by.log_stretch[..., None],
+    by = ChainParameters(*map(np.ascontiguousarray, by))
+    effects.pull_back(*_arguments(p, terms, allowed, group), by, Effects(*_views(gradient)))
+
+
+def _views(p: Parameters) -> Iterator[Floats]:
+    for name, rank in _RANKS.items():
+        array = vars(p).get(name)
+        yield (
+            np.empty((0,) * (rank + 1)) if array is None else array[(None,) * (array.ndim == rank)]
         )
-        gradient.eta[:] += (by_speed * (share - usual)).sum(axis=0)
-        gradient[HAZARD.name][:] += np.einsum("kij,kc->ijc", by.eta + by_speed * share, terms)
+
+
+def _arguments(
+    p: Parameters, terms: Floats, allowed: Bools | None, group: Ints | None
+) -> tuple[Effects, Floats, Ints, Bools]:
+    """As new arrays, since Numba compiles anew for a strided or read-only one."""
+    arrays = Effects(*(np.array(view, float, order="C") for view in _views(p)))
+    if allowed is None and arrays.hazard_effect.size:
+        raise InputError("effects on hazards depend on the allowed transitions; use HASMM.given")
+    allowed = np.ones(p.eta.shape[-2:], bool) if allowed is None else allowed.copy()
+    group = np.zeros(len(terms), np.int64) if group is None else group
+    return arrays, np.array(terms, float, order="C"), group, allowed
 
 
 def log_patterns(p: Parameters, values: Floats) -> Floats:
@@ -329,7 +343,7 @@ def silence_rates(p: Parameters) -> Floats:
 
 def add_silence_gradient(p: Parameters, weight: Floats, into: Parameters) -> None:
     """Of sum(weight * silence_rates)."""
-    unseen, alone = 1 - p.sampling_observed, np.eye(p.mean.shape[1], dtype=bool)
+    unseen, alone = 1 - p.sampling_observed, np.eye(p.mean.shape[-1], dtype=bool)
     others = np.where(alone, 1.0, unseen[:, None]).prod(axis=2)
     into.sampling_rate[:] += weight * (1 - unseen.prod(axis=1))
     into.sampling_observed[:] += (weight * p.sampling_rate)[:, None] * others

@@ -1,204 +1,393 @@
 """The Kalman filter along whole episodes, and its adjoint, for the trajectory family.
 
-For each row it gives log det V and the distance (y - m)' V^-1 (y - m) from the forecast. Both add
-over independent streams, and a normal or a Student t density needs nothing else.
+A row's normal or Student t density needs only log det V and the distance (y - m)' V^-1 (y - m) from
+its forecast. Both add over the *parts* of a block: its streams if they are independent, else one.
 
-The state has a block for each stream: its Matérn process, that process's derivatives, and the
-personal level, which is constant. As in `kalman`, a filter keeps its mean m and the part E of the
+A part's state holds each stream's Matérn process with its derivatives, and then the personal
+levels, which are constant. As in `kalman`, a filter keeps its mean m and the part E of the
 stationary covariance that the measurements have explained, so an episode starts from zeros:
 
-    over a gap  m <- A m,  E <- A E A',  A = exp(F gap) on each block
+    over a gap  m <- A m,  E <- A E A',  A = exp(F gap) on each process
     at a value  g = G - E h,  v = h'g + noise,  e = y - h'm,  m <- m + g e / v,  E <- E + g g' / v
 
 Here h picks the stream's process and level, and G is the state's covariance with their sum. A
-filter is an (n + 1, n) array: E, then m.
+filter is an (n + 1, n) array of vectors, E and then m, with a state of the model in each lane.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import betaln, digamma, gammaln
 
-from hasmm_ppl._compile import compiled, inlined
+from hasmm_ppl._compile import compiled, inlined, inner
+from hasmm_ppl._simd import WIDTH, Vector, every, exp, log, minimum, scratch, vectors
 from hasmm_ppl._types import Floats
+from hasmm_ppl.emissions.gaussian import lanes as in_lanes
 from hasmm_ppl.emissions.gaussian.kalman import DRIFT, SERIES, STATIONARY
-from hasmm_ppl.emissions.gaussian.measurements import Measurements, Process, collect
+from hasmm_ppl.emissions.gaussian.lanes import Episodes, Lanes
+from hasmm_ppl.emissions.gaussian.measurements import LOG_TWO_PI
+from hasmm_ppl.seams.family import Gradient, Values
 
-_FORGOTTEN = 300.0  # A gap, in the kernel's units, over which nothing is left of the process.
+_FORGOTTEN = 800.0  # A gap, in the kernel's units, over which the decay underflows to 0.
+_AT_ONCE = 1e300  # The rate at which white noise forgets.
+# A stream's parameters are these, then G, then F G. The constant is that of a row's density, by the
+# number of its measurements less one.
+_NOISE, _RATE, _FREEDOM, _CONSTANT, _LOADING = range(5)
+# A measurement's entry on the tape is these, then g, then E F'h + F G, then h'F m.
+_PRECISION, _ERROR, _GAIN = range(3)
 
 
 class System(NamedTuple):
-    """For d streams, with blocks of b numbers and a state of n = d b."""
-
-    loading: Floats
-    """(d, n) G for each stream."""
-    noise: Floats
-    """(d,)"""
-    drift: Floats
-    """(b, b) F."""
-
-
-class Tape(NamedTuple):
-    """What the filter met at each of K measurements, before it absorbed it."""
-
-    variance: Floats
-    """(K,) v."""
-    error: Floats
-    """(K,) e."""
-    gain: Floats
-    """(K, n) g."""
-    drifted: Floats
-    """(K, n + 1) E F'h, then h'F m."""
+    order: int
+    width: int
+    """The streams in a part."""
+    levels: bool
+    heavy_tails: bool
+    parameters: Floats
+    """(G, S, d, 4 + 2 n)"""
 
 
 class Filter:
-    """A filter that stands at the last row that it has absorbed.
+    """The filters of S states, whose parameters `p` have the leading axes (G or 1, S).
 
     `order` is the kernel's state dimension. At 0 it is white noise: a Matérn 1/2 with no memory.
     """
 
-    def __init__(self, order: int, process: Process, level: Floats):
-        q = self._order = max(order, 1)
-        self._scale, self._white = process.length_scale[0], order == 0
-        self._stationary = process.covariance + level + np.diag(process.noise)
-        by_block = np.dstack([process.covariance[..., None] * STATIONARY[q, :q], level])
-        drift = np.zeros((q + 1, q + 1))
-        drift[:q, :q] = DRIFT[q, :q, :q]
-        self._system = System(by_block.reshape(len(level), -1), process.noise, drift)
-        self._state = np.zeros((len(level) * (q + 1) + 1, len(level) * (q + 1)))
+    def __init__(self, order: int, independent: bool, levels: bool, heavy_tails: bool, p: Values):
+        q, d = max(order, 1), p.noise_variance.shape[-1]
+        w, self._p = 1 if independent else d, p
+        n, self._columns = w * (q + levels), slice(None if independent else 1)
+        # Each stream's row of a covariance, within its part.
+        self._within = ..., np.arange(d)[:, None], np.arange(d).reshape(-1, w)
+        groups = max(len(value) for name, value in vars(p).items() if name != "mean")
+        parameters = np.zeros((groups, *p.noise_variance.shape[1:], _LOADING + 2 * n))
+        parameters[..., _NOISE] = p.noise_variance
+        self._scale = p.length_scale[..., self._columns]
+        parameters[..., _RATE] = math.sqrt(2 * q - 1) / self._scale if order else _AT_ONCE
+        self._counts = np.arange(1, d + 1)
+        if heavy_tails:
+            parameters[..., _FREEDOM] = self._freedom = p.degrees_of_freedom[..., :1]
+        nu = self._freedom if heavy_tails else None
+        parameters[..., _CONSTANT] = log_constant(self._counts, nu)
+        covariance, loading = p.covariance[self._within], parameters[..., _LOADING:]
+        for j, moved in enumerate(DRIFT[q, :q, :q] @ STATIONARY[q, :q]):
+            loading[..., j : w * q : q] = covariance * STATIONARY[q, j]
+            loading[..., n + j : n + w * q : q] = covariance * moved
+        if levels:
+            loading[..., w * q : n] = p.level_covariance[self._within]
+        self._system = System(q, w, bool(levels), bool(heavy_tails), parameters)
+        self._state = np.empty((d // w, n + 1, n * WIDTH))
 
-    def absorb(self, gaps: Floats, residuals: Floats) -> Floats:
-        """(2, M) log det V and the squared Mahalanobis distance of each row from its forecast.
-
-        `gaps` are the times since the row before, and NaN where an episode begins.
-        """
-        q, measured = self._order, collect(gaps, np.array(residuals, order="C"))
-        t = np.where(gaps == 0, 0.0, np.inf) if self._white else gaps
-        t = np.fmin(t * math.sqrt(2 * q - 1) / self._scale, _FORGOTTEN)
-        terms = (np.exp(-t) * (t < _FORGOTTEN))[:, None] * t[:, None] ** np.arange(q)
-        transitions = np.zeros((len(t), q + 1, q + 1))
-        transitions[:, :q, :q] = (terms @ SERIES[q, :q, :q, :q].reshape(q, -1)).reshape(-1, q, q)
-        transitions[:, q, q] = ~np.isnan(gaps)
-        tape = _run(self._system, transitions, measured, self._state)
-        row = np.repeat(np.arange(len(t)), np.diff(measured.first))
-        self._last = t, row, transitions, measured, tape
-        with np.errstate(all="ignore"):
-            parts = np.log(tape.variance), tape.error**2 / tape.variance
-        return np.array([np.bincount(row, part, len(t)) for part in parts], float)
+    def absorb(self, rows: Episodes, since: float = math.nan) -> Floats:
+        """(S, M) log densities. With `since`, the rows go on from a call that ended then."""
+        out, system = np.zeros((rows.mean.shape[1], len(rows.times))), self._system
+        _run(system, rows, float(since), self._state, out, system.parameters[:0], rows.mean[:0])
+        return out
 
     def forecast(self) -> tuple[Floats, Floats]:
-        """The mean and the covariance of a row, once it has been absorbed with no measurements."""
-        b = self._order + 1
-        observed = self._state[:, ::b] + self._state[:, b - 1 :: b]
-        return observed[-1], self._stationary - observed[:-1:b] - observed[b - 1 :: b]
+        """The first state's m and V of a row, once it has been absorbed with no measurements."""
+        (q, w, levels, _, parameters), state = self._system, self._state[..., ::WIDTH]
+        h = np.vstack([np.kron(np.eye(w), np.eye(q, 1)), np.eye(w * levels, w)])
+        scale, own = np.diag(parameters[0, 0, :, _NOISE]), parameters[0, 0, :, _LOADING:]
+        scale[self._within] += (own[:, : len(h)] - (h.T @ state[:, :-1]).reshape(-1, len(h))) @ h
+        return (state[:, -1] @ h).ravel(), scale
 
-    def pull_back(self, weight: Floats) -> tuple[Floats, Process, Floats]:
-        """Gradients of sum(weight * the last `absorb`) in the values, the process and the level."""
-        (t, row, transitions, measured, tape), q, d = self._last, self._order, len(self._stationary)
-        (by_log, by_distance), z = weight[:, row], tape.error / tape.variance
-        by_variance, by_error = by_log / tape.variance - by_distance * z**2, 2 * by_distance * z
-        by_loading, by_gap = _reverse(
-            self._system, transitions, measured, tape, by_variance, by_error
-        )
-        by_block = by_loading.reshape(d, d, -1)
-        by_block = (by_block + by_block.swapaxes(0, 1)) / 2
-        by_process = Process(
-            by_block[..., :q] @ STATIONARY[q, :q],
-            np.bincount(measured.stream, by_variance, d).astype(float),
-            np.eye(d)[0] * -(by_gap @ (t * (t < _FORGOTTEN))) / self._scale,
-        )
-        return by_error, by_process, by_block[..., q]
+    def pull_back(self, rows: Episodes, weight: Floats) -> Gradient:
+        """The gradient of sum(weight * log densities), with the leading axes (G or 1, S)."""
+        (q, w, levels, heavy_tails, parameters), p = self._system, self._p
+        by, by_mean = np.zeros(parameters.shape), np.zeros(rows.mean.shape)
+        _run(self._system, rows, math.nan, self._state, np.ascontiguousarray(weight), by, by_mean)
+        by_loading = by[..., _LOADING:]
+        by_process = by_loading[..., : w * q].reshape(*by.shape[:3], w, q) @ STATIONARY[q, :q]
+        by_log_rate, by_scale = by[..., _RATE], np.zeros(by.shape[:3])
+        by_scale[..., self._columns] = -by_log_rate[..., self._columns] / self._scale
+        gradient = {
+            "mean": by_mean,
+            "covariance": self._symmetric(by_process),
+            "noise_variance": by[..., _NOISE],
+            "length_scale": by_scale,
+        }
+        if levels:
+            gradient["level_covariance"] = self._symmetric(by_loading[..., w * q : w * q + w])
+        if heavy_tails:
+            nu, k = p.degrees_of_freedom[..., :1], self._counts
+            slope = (digamma((nu + k) / 2) - digamma(nu / 2) - k / nu) / 2
+            by[..., 0, _FREEDOM] += (by[..., _CONSTANT] * slope).sum(axis=-1)
+            gradient["degrees_of_freedom"] = by[..., _FREEDOM]
+        return gradient
+
+    def _symmetric(self, within: Floats) -> Floats:
+        whole = np.zeros((*within.shape[:3], within.shape[2]))
+        whole[self._within] = within / 2
+        return whole + whole.swapaxes(-1, -2)
+
+
+def log_constant(k: np.ndarray, nu: Floats | float | None) -> Floats:
+    """Of the density of k >= 1 values: Student t, or normal if `nu` is None."""
+    if nu is None:
+        return -k * LOG_TWO_PI / 2
+    # A difference of two log gammas would lose every digit at a large nu.
+    return gammaln(k / 2) - betaln(nu / 2, k / 2) - k / 2 * np.log(nu * np.pi)
+
+
+class Work(NamedTuple):
+    """Vectors, in which one episode is run."""
+
+    own: Floats
+    """(d, 4 + 2 n) its group's parameters."""
+    by_own: Floats
+    state: Floats
+    gaps: Floats
+    """(rows, parts, 1 + q^2) each gap in the kernel's units, and A."""
+    distance: Floats
+    tape: Floats
+    stretch: Floats
+    spare: Floats
 
 
 @compiled
-def _run(system: System, transitions: Floats, measured: Measurements, state: Floats) -> Tape:
-    """Carry `state` over the rows. Each has a transition A, which is 0 where an episode begins."""
-    size, n, b = len(measured.stream), state.shape[1], len(system.drift)
-    tape = Tape(np.empty(size), np.empty(size), np.empty((size, n)), np.zeros((size, n + 1)))
-    work = np.empty_like(state)
-    for r in range(len(transitions)):
-        _predict(transitions[r], state, work)
-        for k in range(measured.first[r], measured.first[r + 1]):
-            stream, g = measured.stream[k], tape.gain[k]
-            process, level = stream * b, stream * b + b - 1
-            for x in range(n + 1):
-                for j in range(b):
-                    tape.drifted[k, x] += state[x, process + j] * system.drift[0, j]
-            for x in range(n):
-                g[x] = system.loading[stream, x] - state[process, x] - state[level, x]
-            v = tape.variance[k] = g[process] + g[level] + system.noise[stream]
-            e = tape.error[k] = measured.residual[k] - state[n, process] - state[n, level]
-            for x in range(n + 1):
-                step = (g[x] if x < n else e) / v
-                for y in range(n):
-                    state[x, y] += step * g[y]
-    return tape
+def _run(
+    system: System,
+    rows: Episodes,
+    since: float,
+    state: Floats,
+    by_row: Floats,
+    gradient: Floats,
+    by_mean: Floats,
+) -> None:
+    """Add the log densities to `by_row` or, given room for a gradient, weigh them by it."""
+    (groups, n_states, d, size), parts, n = system.parameters.shape, len(state), state.shape[1] - 1
+    taped, step = len(gradient) > 0, 1 + system.order**2
+    longest = max(in_lanes.most_rows(rows.offsets) * taped, 1)
+    work = Work(
+        scratch(d, size),
+        np.zeros((d, size * WIDTH)),
+        state,
+        scratch(longest * parts, step).reshape(longest, parts, step * WIDTH),
+        np.empty(longest * WIDTH),
+        scratch(longest * d, _GAIN + 2 * n + 1),
+        np.empty(parts * WIDTH),
+        np.empty(n * WIDTH),
+    )
+    for first in range(0, n_states, WIDTH):
+        lanes, loaded = in_lanes.lanes_from(first, n_states), -1
+        for e in range(len(rows.group)):
+            group = min(rows.group[e], groups - 1)
+            if group != loaded:
+                if taped and loaded >= 0:
+                    in_lanes.unload(lanes, gradient, loaded, work.by_own)
+                in_lanes.load(lanes, system.parameters, group, work.own)
+                loaded = group
+            count = _forward(system, rows, e, since, lanes, work, taped, by_row)
+            if taped:
+                _reverse(system, rows, e, count, lanes, work, by_row, by_mean)
+        if taped and loaded >= 0:
+            in_lanes.unload(lanes, gradient, loaded, work.by_own)
+
+
+@inner
+def _forward(
+    system: System,
+    rows: Episodes,
+    e: int,
+    since: float,
+    lanes: Lanes,
+    work: Work,
+    taped: bool,
+    out: Floats,
+) -> int:
+    """Absorb an episode's rows. Returns how many measurements are on the tape."""
+    q, w, own, state = system.order, system.width, vectors(work.own), vectors(work.state)
+    begin, k = rows.offsets[e], 0
+    if math.isnan(since):
+        in_lanes.clear(work.state)
+    for r in range(begin, rows.offsets[e + 1]):
+        gap, at = rows.times[r] - (rows.times[r - 1] if r > begin else since), (r - begin) * taped
+        count, log_det, distance = 0, every(0.0), every(0.0)
+        for part in range(len(state)):
+            step = vectors(work.gaps)[at, part]
+            _transition(q, own[part * w, _RATE] * (0.0 if math.isnan(gap) else gap), step)
+            _predict(q, w, step, q, 1, state[part], vectors(work.spare))
+            for local in range(w):
+                stream = part * w + local
+                if math.isnan(rows.values[r, stream]):
+                    continue
+                entry, value = vectors(work.tape)[k], in_lanes.residual(lanes, rows, r, stream)
+                variance = _update(system, own[stream], local, value, state[part], entry)
+                distance += entry[_ERROR] * entry[_ERROR] * entry[_PRECISION]
+                if not taped:
+                    log_det += log(variance)
+                count, k = count + 1, k + taped
+        vectors(work.distance)[at] = distance
+        if count and not taped:
+            if system.heavy_tails:
+                distance = (own[0, _FREEDOM] + count) * _log1p(distance / own[0, _FREEDOM])
+            density = own[count - 1, _CONSTANT] - 0.5 * (log_det + distance)
+            in_lanes.add(lanes, out, r, out.shape[1], density)
+    return k
 
 
 @inlined
-def _predict(transition: Floats, state: Floats, work: Floats) -> None:
-    n, b = state.shape[1], len(transition)
-    afresh = transition[b - 1, b - 1] == 0  # Or else one episode's NaN would reach the next.
+def _log1p(x: Vector) -> Vector:
+    rounded = 1 + x
+    return log(rounded) + (x - (rounded - 1)) / rounded
+
+
+@inlined
+def _transition(q: int, gap: Vector, step: Vector) -> None:
+    """A = e^-t sum_k (F + I)^k t^k / k!, after t, which counts as 0 once all is forgotten."""
+    t = minimum(gap, _FORGOTTEN)
+    decay = exp(0 - t)
+    step[0] = t * minimum(decay * _AT_ONCE, 1.0)
+    for i in range(q):
+        for j in range(q):
+            series = SERIES[q, 0, i, j] + t * (SERIES[q, 1, i, j] + t * SERIES[q, 2, i, j])
+            step[1 + i * q + j] = decay * series
+
+
+@inlined
+def _predict(
+    q: int, w: int, step: Vector, down: int, across: int, state: Vector, spare: Vector
+) -> None:
+    """Over a gap. The strides `down` and `across` give A, or its transpose for the adjoint."""
+    n = state.shape[1]
+    if q == 1:
+        decay = step[1]
+        for y in range(w):
+            for x in range(n + 1):
+                state[x, y] *= decay
+            for x in range(n):
+                state[y, x] *= decay
+        return
+    for block in range(0, w * q, q):
+        for x in range(n + 1):
+            _multiply(q, step, down, across, state[x, block:], spare)
+        for y in range(n):
+            _multiply(q, step, down, across, state[block:, y], spare)
+
+
+@inlined
+def _multiply(q: int, step: Vector, down: int, across: int, x: Vector, spare: Vector) -> None:
+    for i in range(q):
+        entry = every(0.0)
+        for j in range(q):
+            entry += step[1 + i * down + j * across] * x[j]
+        spare[i] = entry
+    for i in range(q):
+        x[i] = spare[i]
+
+
+@inlined
+def _update(
+    system: System, own: Vector, local: int, value: Vector, state: Vector, entry: Vector
+) -> Vector:
+    """Absorb a measurement of a part's `local` stream. Fills its `entry`, and returns v."""
+    q, n, g = system.order, state.shape[1], entry[_GAIN:]
+    process, level = local * q, system.width * q + local
+    column, sign = (process, -1.0) if q == 1 else (process + 1, 1.0)
+    for x in range(n):
+        g[x] = own[_LOADING + x] - state[process, x]
+        g[n + x] = own[_LOADING + n + x] + sign * state[column, x]
+    g[2 * n], error, variance = sign * state[n, column], value - state[n, process], own[_NOISE]
+    if system.levels:
+        for x in range(n):
+            g[x] -= state[level, x]
+        error, variance = error - state[n, level], variance + g[level]
+    variance += g[process]
+    precision = entry[_PRECISION] = 1 / variance
+    entry[_ERROR] = error
     for x in range(n + 1):
-        for block in range(0, n, b):
-            for i in range(b):
-                entry = 0.0
-                for j in range(b):
-                    entry += transition[i, j] * state[x, block + j]
-                work[x, block + i] = 0.0 if afresh else entry
-    for y in range(n):
-        state[n, y] = work[n, y]
-        for block in range(0, n, b):
-            for i in range(b):
-                entry = 0.0
-                for j in range(b):
-                    entry += transition[i, j] * work[block + j, y]
-                state[block + i, y] = entry
+        step = (g[x] if x < n else error) * precision
+        for y in range(n):
+            state[x, y] += step * g[y]
+    return variance
 
 
-@compiled
+@inner
 def _reverse(
     system: System,
-    transitions: Floats,
-    measured: Measurements,
-    tape: Tape,
-    by_variance: Floats,
-    by_error: Floats,
-) -> tuple[Floats, Floats]:
-    """Add to the (K,) derivatives in v and e, in place, their effects on later measurements.
+    rows: Episodes,
+    e: int,
+    k: int,
+    lanes: Lanes,
+    work: Work,
+    weight: Floats,
+    by_mean: Floats,
+) -> None:
+    """Back over the k measurements on the tape, with the adjoint in the place of the state.
 
-    They are then the derivatives in the noise and in y. Returns those in `loading` and in each gap.
-    The latter is <adjoint, F state>, which prediction leaves unchanged as F commutes with A. So it
-    is carried along as `stretch`, and no past E is needed.
+    The derivative in a gap is <adjoint, F state>, which prediction leaves unchanged as F commutes
+    with A. So it is carried along as `stretch`, and no past E is needed.
     """
-    n, b, drift = system.loading.shape[1], len(system.drift), system.drift
-    adjoint, work, g_bar = np.zeros((n + 1, n)), np.empty((n + 1, n)), np.empty(n)
-    by_loading, by_gap, stretch = np.zeros(system.loading.shape), np.zeros(len(transitions)), 0.0
-    for r in range(len(transitions) - 1, -1, -1):
-        for k in range(measured.first[r + 1] - 1, measured.first[r] - 1, -1):
-            stream, g, v = measured.stream[k], tape.gain[k], tape.variance[k]
-            z, process, level = tape.error[k] / v, stream * b, stream * b + b - 1
+    q, w, own, by_own = system.order, system.width, vectors(work.own), vectors(work.by_own)
+    adjoint, stretch, spare = vectors(work.state), vectors(work.stretch), vectors(work.spare)
+    in_lanes.clear(work.state)
+    in_lanes.clear(work.stretch)
+    for r in range(rows.offsets[e + 1] - 1, rows.offsets[e] - 1, -1):
+        at, count = r - rows.offsets[e], 0
+        by_log = by_distance = -0.5 * in_lanes.read(lanes, weight, r, weight.shape[1])
+        for value in rows.values[r]:
+            count += not math.isnan(value)
+        if count and system.heavy_tails:
+            nu, distance = own[0, _FREEDOM], vectors(work.distance)[at]
+            by_distance = by_log * (nu + count) / (nu + distance)
+            by_own[0, _FREEDOM] += by_log * _log1p(distance / nu) - by_distance * distance / nu
+            by_own[count - 1, _CONSTANT] -= 2 * by_log
+        for part in range(len(adjoint) - 1, -1, -1):
+            for local in range(w - 1, -1, -1):
+                stream = part * w + local
+                if math.isnan(rows.values[r, stream]):
+                    continue
+                k -= 1
+                entry, sums = vectors(work.tape)[k], by_own[stream]
+                change, by_error = _update_adjoint(
+                    system, local, entry, by_log, by_distance, adjoint[part], spare, sums
+                )
+                stretch[part] += change
+                in_lanes.add_to_mean(lanes, by_mean, r, stream, 0 - by_error)
+            step = vectors(work.gaps)[at, part]
+            by_own[part * w, _RATE] += stretch[part] * step[0]  # In the rate's logarithm.
+            _predict(q, w, step, 1, q, adjoint[part], spare)
+
+
+@inlined
+def _update_adjoint(
+    system: System,
+    local: int,
+    entry: Vector,
+    by_log: Vector,
+    by_distance: Vector,
+    adjoint: Vector,
+    g_bar: Vector,
+    by_own: Vector,
+) -> tuple[Vector, Vector]:
+    """Reverse `_update`: the change in `stretch`, and the adjoint of e."""
+    q, n, g, precision = system.order, adjoint.shape[1], entry[_GAIN:], entry[_PRECISION]
+    process, level, z = local * q, system.width * q + local, entry[_ERROR] * precision
+    along_covariance = along_mean = every(0.0)
+    for x in range(n):
+        pulled = every(0.0)
+        for y in range(n):
+            pulled += adjoint[x, y] * g[y]
+        g_bar[x] = 2 * pulled * precision + z * adjoint[n, x]
+        along_covariance += pulled * g[x]
+        along_mean += adjoint[n, x] * g[x]
+    by_error = 2 * by_distance * z + along_mean * precision
+    by_variance = (by_log - along_covariance * precision - z * along_mean) * precision
+    by_variance -= by_distance * z * z
+    by_own[_NOISE] += by_variance
+    g_bar[process] += by_variance
+    if system.levels:
+        g_bar[level] += by_variance
+    change = by_variance * (0 - g[process] if q == 1 else g[process + 1]) - by_error * g[2 * n]
+    for x in range(n):
+        by_own[_LOADING + x] += g_bar[x]
+        change -= g_bar[x] * g[n + x]
+    for c in (process, level):
+        if c < n:
+            adjoint[n, c] -= by_error
             for x in range(n):
-                pulled = 0.0
-                for y in range(n):
-                    pulled += adjoint[x, y] * g[y]
-                g_bar[x] = 2 * pulled / v + z * adjoint[n, x]
-                by_variance[k] -= (pulled / v + z * adjoint[n, x]) * g[x] / v
-                by_error[k] += adjoint[n, x] * g[x] / v
-            for c in (process, level):
-                g_bar[c] += by_variance[k]
-                adjoint[n, c] -= by_error[k]
-            stretch -= by_error[k] * tape.drifted[k, n]
-            for j in range(b):
-                stretch += by_variance[k] * drift[0, j] * g[process + j]
-            for x in range(n):
-                by_loading[stream, x] += g_bar[x]
-                stretch -= g_bar[x] * tape.drifted[k, x]
-                for j in range(b):
-                    stretch -= g_bar[x] * drift[x % b, j] * system.loading[stream, x - x % b + j]
-                for c in (process, level):
-                    adjoint[x, c] -= g_bar[x] / 2
-                    adjoint[c, x] -= g_bar[x] / 2
-        by_gap[r] = stretch = stretch if transitions[r, b - 1, b - 1] else 0.0
-        _predict(transitions[r].T, adjoint, work)
-    return by_loading, by_gap
+                adjoint[x, c] -= 0.5 * g_bar[x]
+                adjoint[c, x] -= 0.5 * g_bar[x]
+    return change, by_error

@@ -37,19 +37,29 @@ _ROWS_AT_ONCE = 2000
 def memory_depth(kernel: Kernel, process: Process, rows: Rows, negligible: float) -> Ints:
     """(M,) how many earlier rows each row is conditioned on. It looks only into the past.
 
+    A `process` with a leading axis gives depths with that axis.
+
     A measurement's influence on a later prediction is a weight that falls with the lag, times both
     residuals, which nothing bounds. So a window also keeps some rows beyond the kernel's memory,
     more of them the smaller `negligible` is. Two levels then always differ in the nearest rows that
     one of them drops, and the effect of those rows shows in the error estimate.
     """
-    e_folds, scale, signal = -math.log(negligible), process.length_scale.max(), np.array(math.inf)
-    spare_rows, size = int(_SPARE_ROWS_AN_E_FOLD * e_folds), len(rows.times)
+    e_folds, scale = -math.log(negligible), process.length_scale.max(axis=-1)[..., None]
+    shape, signal = (*scale.shape[:-1], len(rows.times)), np.array(math.inf)
+    # The processes take the rows one after another, as further episodes.
+    shifts = np.arange(scale.size)[:, None] * len(rows.times)
+    times, offsets = np.tile(rows.times, scale.size), (rows.offsets + shifts).ravel()
+
+    def within(memory: Floats, spare_rows: int) -> Ints:
+        memory = (np.zeros(shape) + memory).ravel()
+        return window_depth(times, offsets, memory, spare_rows).reshape(shape)
+
     if kernel.needs_noise:
-        reach = np.full(size, math.sqrt(2 * math.pi) * scale)
-        nearby, spread = window_depth(rows.times, rows.offsets, reach, 0), np.sqrt(process.noise)
-        signal = (np.abs(process.covariance) @ (1 / spread) / spread).max() * (nearby + 1)
+        precision = process.noise[..., None] ** -0.5
+        ratio = (np.abs(process.covariance) @ precision * precision).max(axis=-2)
+        signal = ratio * (within(math.sqrt(2 * math.pi) * scale, 0) + 1)
     memory = scale * kernel.memory(max(e_folds - _E_FOLDS_SAVED_BY_SPARE_ROWS, 4.6), signal)
-    return window_depth(rows.times, rows.offsets, np.full(size, memory), spare_rows)
+    return within(memory, int(_SPARE_ROWS_AN_E_FOLD * e_folds))
 
 
 class Solver:

@@ -1,0 +1,255 @@
+"""The Schur recursion of `lattice` for short windows, with a state of the model in each lane.
+
+`lattice` fills its vectors along the window, which a short one cannot do. Here all states look back
+as far as the one that looks furthest, and an error is a row of vectors: its variance, its value,
+and its covariances with the earlier measurements, the latest first.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hasmm_ppl._compile import compiled, inlined, inner
+from hasmm_ppl._simd import WIDTH, Vector, every, log, scratch, vectors
+from hasmm_ppl._types import Floats, Ints
+from hasmm_ppl.emissions.gaussian import lanes as in_lanes
+from hasmm_ppl.emissions.gaussian.lanes import Episodes, Lanes
+from hasmm_ppl.emissions.gaussian.measurements import LOG_TWO_PI
+
+# The covariance with the measurement that came j before is at _VALUE + j.
+_VARIANCE, _VALUE = 0, 1
+
+
+class Windows(NamedTuple):
+    first: Ints
+    """(M + 1,) row r holds the measurements first[r] to first[r + 1]."""
+    stream: Ints
+    """(K,) that of each measurement."""
+    oldest: Ints
+    """(M,) the row that each looks back to. It never decreases."""
+    band_first: Ints
+    """(M,) where each row's part of the band begins."""
+    longest: int
+    most: int
+    """The most measurements in a window, and in an episode."""
+
+
+class Work(NamedTuple):
+    """Vectors, in which one episode is run."""
+
+    own: Floats
+    """(d, d + 1) its group's covariance, and then the noise."""
+    by_own: Floats
+    older: Floats
+    """Each measurement's b."""
+    by_older: Floats
+    newer: Floats
+    """f and its adjoint."""
+    by_lag: Floats
+    """The present row's correlations, their adjoints, and its log densities or their weights."""
+
+
+@compiled
+def run(
+    parameters: Floats,
+    band: Floats,
+    rows: Episodes,
+    windows: Windows,
+    table: Floats,
+    gradient: Floats,
+    by_band: Floats,
+    by_mean: Floats,
+) -> None:
+    """Add equation (18) to the (S, M, lags) `table` or, given room for a gradient, weigh by it.
+
+    `parameters` are (G, S, d, d + 1), and the `band` is (S, entries).
+    """
+    (groups, n_states, d, _), size = parameters.shape, windows.longest + 1
+    taped, most = len(gradient) > 0, windows.most
+    work = Work(
+        scratch(d, d + 1),
+        np.zeros((d, (d + 1) * WIDTH)),
+        scratch(most, size),
+        scratch(most * taped, size),
+        scratch(2, size),
+        scratch(3, table.shape[2]),
+    )
+    for first in range(0, n_states, WIDTH):
+        lanes, loaded = in_lanes.lanes_from(first, n_states), -1
+        for e in range(len(rows.group)):
+            group = min(rows.group[e], groups - 1)
+            if group != loaded:
+                if taped and loaded >= 0:
+                    in_lanes.unload(lanes, gradient, loaded, work.by_own)
+                in_lanes.load(lanes, parameters, group, work.own)
+                loaded = group
+            _forward(band, rows, windows, e, lanes, work, taped, table)
+            if taped:
+                _reverse(band, rows, windows, e, lanes, work, table, by_band, by_mean)
+        if taped and loaded >= 0:
+            in_lanes.unload(lanes, gradient, loaded, work.by_own)
+
+
+@inlined
+def _read_band(band: Floats, windows: Windows, r: int, lanes: Lanes, work: Work) -> None:
+    for lag in range(r - windows.oldest[r] + 1):
+        at = windows.band_first[r] + lag
+        vectors(work.by_lag)[0, lag] = in_lanes.read(lanes, band, at, band.shape[1])
+
+
+@inlined
+def _new_error(rows: Episodes, windows: Windows, r: int, k: int, lanes: Lanes, work: Work) -> None:
+    """Measurement k of row r, predicted from nothing."""
+    stream, f = windows.stream[k], vectors(work.newer)[0]
+    own = vectors(work.own)[stream]
+    f[_VARIANCE] = own[stream] + own[len(own) - 1]
+    f[_VALUE] = in_lanes.residual(lanes, rows, r, stream)
+    for row in range(windows.oldest[r], r + 1):
+        correlation = vectors(work.by_lag)[0, r - row]
+        for a in range(windows.first[row], min(windows.first[row + 1], k)):
+            f[_VALUE + k - a] = correlation * own[windows.stream[a]]
+
+
+@inner
+def _forward(
+    band: Floats,
+    rows: Episodes,
+    windows: Windows,
+    e: int,
+    lanes: Lanes,
+    work: Work,
+    taped: bool,
+    out: Floats,
+) -> None:
+    first, older, f = windows.first, vectors(work.older), vectors(work.newer)[0]
+    origin, density = first[rows.offsets[e]], vectors(work.by_lag)[2]
+    for r in range(rows.offsets[e], rows.offsets[e + 1]):
+        start = windows.oldest[r]
+        _read_band(band, windows, r, lanes, work)
+        for lag in range(r - start + 1):
+            density[lag] = every((first[r + 1] - first[r]) * LOG_TWO_PI)
+        for k in range(first[r], first[r + 1]):
+            _new_error(rows, windows, r, k, lanes, work)
+            for j in range(_VALUE + 1 + k - first[start]):
+                older[k - origin, j] = f[j]
+            for row in range(r, start - 1, -1):
+                for a in range(min(first[row + 1], k) - 1, first[row] - 1, -1):
+                    _widen(f, older[a - origin], k - a, a - first[start])
+                if not taped:
+                    density[r - row] += log(f[_VARIANCE]) + f[_VALUE] * f[_VALUE] / f[_VARIANCE]
+        for lag in range(0 if taped else r - start + 1):
+            in_lanes.add(lanes, out, r * out.shape[2] + lag, out[0].size, -0.5 * density[lag])
+
+
+@inlined
+def _widen(f: Vector, b: Vector, apart: int, earlier: int) -> None:
+    """The Schur step between two measurements, before the older of which are so many `earlier`."""
+    shared, variance, value = f[_VALUE + apart], f[_VARIANCE], f[_VALUE]
+    forward, backward = shared / b[_VARIANCE], shared / variance
+    f[_VARIANCE], b[_VARIANCE] = variance - forward * shared, b[_VARIANCE] - backward * shared
+    f[_VALUE], b[_VALUE] = value - forward * b[_VALUE], b[_VALUE] - backward * value
+    newer, older = f[_VALUE + 1 + apart :], b[_VALUE + 1 :]
+    for j in range(earlier):
+        x, y = newer[j], older[j]
+        newer[j], older[j] = x - forward * y, y - backward * x
+
+
+@inner
+def _reverse(
+    band: Floats,
+    rows: Episodes,
+    windows: Windows,
+    e: int,
+    lanes: Lanes,
+    work: Work,
+    weight: Floats,
+    by_band: Floats,
+    by_mean: Floats,
+) -> None:
+    first, older, by_older = windows.first, vectors(work.older), vectors(work.by_older)
+    f, f_bar, by_lag = vectors(work.newer)[0], vectors(work.newer)[1], vectors(work.by_lag)
+    origin = first[rows.offsets[e]]
+    in_lanes.clear(work.by_older[: first[rows.offsets[e + 1]] - origin])
+    for r in range(rows.offsets[e + 1] - 1, rows.offsets[e] - 1, -1):
+        start = windows.oldest[r]
+        _read_band(band, windows, r, lanes, work)
+        for lag in range(r - start + 1):
+            by_lag[1, lag] = every(0.0)
+            by_lag[2, lag] = in_lanes.read(lanes, weight, r * weight.shape[2] + lag, weight[0].size)
+        for k in range(first[r + 1] - 1, first[r] - 1, -1):
+            _new_error(rows, windows, r, k, lanes, work)
+            for a in range(k - 1, first[start] - 1, -1):
+                _narrow(f, older[a - origin], k - a, a - first[start])
+            f_bar[_VARIANCE] = f_bar[_VALUE] = every(0.0)
+            for row in range(start, r + 1):
+                precision = 1 / f[_VARIANCE]
+                z = f[_VALUE] * precision
+                f_bar[_VALUE] -= by_lag[2, r - row] * z
+                f_bar[_VARIANCE] += 0.5 * by_lag[2, r - row] * (z * z - precision)
+                for a in range(first[row], min(first[row + 1], k)):
+                    b, b_bar = older[a - origin], by_older[a - origin]
+                    _widen_adjoint(f, f_bar, b, b_bar, k - a, a - first[start])
+            for j in range(_VALUE + 1 + k - first[start]):
+                f_bar[j] += by_older[k - origin, j]
+            in_lanes.add_to_mean(lanes, by_mean, r, windows.stream[k], 0 - f_bar[_VALUE])
+            _new_error_adjoint(windows, r, k, work)
+        for lag in range(r - start + 1):
+            at = windows.band_first[r] + lag
+            in_lanes.add(lanes, by_band, at, band.shape[1], by_lag[1, lag])
+
+
+@inlined
+def _narrow(f: Vector, b: Vector, apart: int, earlier: int) -> None:
+    """Undo `_widen` in b while redoing it in f. That way round it is a rotation, so stable."""
+    shared = f[_VALUE + apart]
+    backward = shared / f[_VARIANCE]
+    b[_VARIANCE] += backward * shared
+    b[_VALUE] += backward * f[_VALUE]
+    forward = shared / b[_VARIANCE]
+    f[_VARIANCE] -= forward * shared
+    f[_VALUE] -= forward * b[_VALUE]
+    newer, older = f[_VALUE + 1 + apart :], b[_VALUE + 1 :]
+    for j in range(earlier):
+        y = older[j] = older[j] + backward * newer[j]
+        newer[j] -= forward * y
+
+
+@inlined
+def _widen_adjoint(
+    f: Vector, f_bar: Vector, b: Vector, b_bar: Vector, apart: int, earlier: int
+) -> None:
+    """Take f back over one step, and both adjoints with it; b already stands before the step."""
+    shared, older_precision = f[_VALUE + apart], 1 / b[_VARIANCE]
+    forward = shared * older_precision
+    f[_VARIANCE] += forward * shared
+    f[_VALUE] += forward * b[_VALUE]
+    precision = 1 / f[_VARIANCE]
+    backward, x_bar, y_bar = shared * precision, f_bar[_VALUE], b_bar[_VALUE]
+    by_forward = x_bar * b[_VALUE] + f_bar[_VARIANCE] * shared
+    by_backward = y_bar * f[_VALUE] + b_bar[_VARIANCE] * shared
+    f_bar[_VALUE], b_bar[_VALUE] = x_bar - backward * y_bar, y_bar - forward * x_bar
+    newer, newer_bar = f[_VALUE + 1 + apart :], f_bar[_VALUE + 1 + apart :]
+    older, older_bar = b[_VALUE + 1 :], b_bar[_VALUE + 1 :]
+    for j in range(earlier):
+        y, x_bar, y_bar = older[j], newer_bar[j], older_bar[j]
+        x = newer[j] = newer[j] + forward * y
+        by_forward += x_bar * y
+        by_backward += y_bar * x
+        newer_bar[j], older_bar[j] = x_bar - backward * y_bar, y_bar - forward * x_bar
+    by_forward, by_backward = by_forward * older_precision, by_backward * precision
+    through_variances = f_bar[_VARIANCE] * forward + b_bar[_VARIANCE] * backward
+    f_bar[_VALUE + apart] = 0 - (by_forward + by_backward + through_variances)
+    b_bar[_VARIANCE] += by_forward * forward
+    f_bar[_VARIANCE] += by_backward * backward
+
+
+@inlined
+def _new_error_adjoint(windows: Windows, r: int, k: int, work: Work) -> None:
+    stream, f_bar, by_lag = windows.stream[k], vectors(work.newer)[1], vectors(work.by_lag)
+    own, by_own = vectors(work.own)[stream], vectors(work.by_own)[stream]
+    by_own[stream] += f_bar[_VARIANCE]
+    by_own[len(own) - 1] += f_bar[_VARIANCE]
+    for row in range(windows.oldest[r], r + 1):
+        for a in range(windows.first[row], min(windows.first[row + 1], k)):
+            by_own[windows.stream[a]] += f_bar[_VALUE + k - a] * by_lag[0, r - row]
+            by_lag[1, r - row] += f_bar[_VALUE + k - a] * own[windows.stream[a]]

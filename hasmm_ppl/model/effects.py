@@ -1,0 +1,156 @@
+"""The compiled loops of `parameters.chain_at`: what covariates and groups make of the chain.
+
+An effect on the hazard of i -> j adds to eta_ij, and speeds i's clock by the mean of its
+exponential over the transitions.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hasmm_ppl._compile import compiled, inlined
+from hasmm_ppl._types import Bools, Floats, Ints
+
+
+class Effects(NamedTuple):
+    """Parameters, or their gradient, each with a leading axis of the groups or of length 1."""
+
+    initial: Floats
+    eta: Floats
+    initial_effect: Floats
+    stay_effect: Floats
+    transition_effect: Floats
+    hazard_effect: Floats
+    """Empty in a model without it."""
+    log_stretch: Floats
+    """How much longer each group's sojourns are than the distributions say. It too may be empty."""
+
+
+class ChainParameters(NamedTuple):
+    """What covariates make of the hidden chain, with the leading axes of the terms."""
+
+    initial: Floats
+    """(..., N)"""
+    log_stretch: Floats
+    """(..., N) sojourns are longer by the exponential of this."""
+    eta: Floats
+    """(..., N, N)"""
+
+
+@compiled
+def apply(p: Effects, terms: Floats, group: Ints, allowed: Bools, chain: ChainParameters) -> None:
+    """Fill in the chain of each of K periods."""
+    n = len(allowed)
+    usual, tilted = np.empty(n), np.empty(n)
+    for k in range(len(terms)):
+        g = group[k]
+        _initial(p, terms, k, g, chain.initial[k])
+        for i in range(n):
+            stretch = _effect(p.stay_effect, g, i, terms, k)
+            if len(p.log_stretch):
+                stretch += p.log_stretch[g, i]
+            for j in range(n):
+                chain.eta[k, i, j] = p.eta[min(g, len(p.eta) - 1), i, j]
+                if allowed[i, j]:
+                    chain.eta[k, i, j] += _effect(p.transition_effect, g, i * n + j, terms, k)
+                    chain.eta[k, i, j] += _effect(p.hazard_effect, g, i * n + j, terms, k)
+            if p.hazard_effect.size:
+                stretch -= _shares(p, terms, k, g, allowed, i, usual, tilted)
+            chain.log_stretch[k, i] = stretch
+
+
+@compiled
+def pull_back(
+    p: Effects, terms: Floats, group: Ints, allowed: Bools, by: ChainParameters, into: Effects
+) -> None:
+    """Reverse `apply`. `by.initial` is the gradient in the logarithm."""
+    n = len(allowed)
+    usual, tilted, initial = np.empty(n), np.empty(n), np.empty(n)
+    for k in range(len(terms)):
+        g, whole = group[k], 0.0
+        _initial(p, terms, k, g, initial)
+        for i in range(n if terms.shape[1] else 0):
+            whole += by.initial[k, i]
+        for i in range(n):
+            by_log, own = by.initial[k, i] - whole * initial[i], min(g, len(p.initial) - 1)
+            into.initial[own, i] += by_log / (p.initial[own, i] if p.initial[own, i] > 0 else 1.0)
+            _add(into.initial_effect, g, i, terms, k, by_log)
+            _add(into.stay_effect, g, i, terms, k, by.log_stretch[k, i])
+            if len(p.log_stretch):
+                into.log_stretch[g, i] += by.log_stretch[k, i]
+            if p.hazard_effect.size:
+                _shares(p, terms, k, g, allowed, i, usual, tilted)
+            for j in range(n):
+                if not allowed[i, j]:
+                    continue
+                by_logit = by.eta[k, i, j]
+                _add(into.transition_effect, g, i * n + j, terms, k, by_logit)
+                if p.hazard_effect.size:
+                    by_logit -= by.log_stretch[k, i] * tilted[j]
+                    _add(into.hazard_effect, g, i * n + j, terms, k, by_logit)
+                    by_logit += by.log_stretch[k, i] * usual[j]
+                into.eta[min(g, len(p.eta) - 1), i, j] += by_logit
+
+
+@inlined
+def _start(effect: Floats, g: int, entry: int, n_terms: int) -> int:
+    """Where the terms of an entry of a group's effect begin, in the flat array."""
+    return (g * effect[0].size if len(effect) > 1 else 0) + entry * n_terms
+
+
+@inlined
+def _effect(effect: Floats, g: int, entry: int, terms: Floats, k: int) -> float:
+    total = 0.0
+    for c in range(terms.shape[1] if len(effect) else 0):
+        total += effect.flat[_start(effect, g, entry, terms.shape[1]) + c] * terms[k, c]
+    return total
+
+
+@inlined
+def _add(effect: Floats, g: int, entry: int, terms: Floats, k: int, amount: float) -> None:
+    for c in range(terms.shape[1]):
+        effect.flat[_start(effect, g, entry, terms.shape[1]) + c] += amount * terms[k, c]
+
+
+@inlined
+def _initial(p: Effects, terms: Floats, k: int, g: int, out: Floats) -> None:
+    initial = p.initial[min(g, len(p.initial) - 1)]
+    for i in range(len(out)):
+        out[i] = initial[i]
+    if terms.shape[1]:
+        for i in range(len(out)):
+            shift = _effect(p.initial_effect, g, i, terms, k)
+            out[i] = np.log(out[i]) + shift if out[i] != 0 else -math.inf
+        _softmax(out)
+
+
+@inlined
+def _shares(
+    p: Effects, terms: Floats, k: int, g: int, allowed: Bools, i: int, usual: Floats, tilted: Floats
+) -> float:
+    """Each transition's share of i's hazard, without the effects and with them; the log speed."""
+    n = len(usual)
+    for j in range(n):
+        usual[j] = tilted[j] = -math.inf
+        if allowed[i, j]:
+            usual[j] = p.eta[min(g, len(p.eta) - 1), i, j]
+            tilted[j] = usual[j] + _effect(p.hazard_effect, g, i * n + j, terms, k)
+    return _softmax(tilted) - _softmax(usual)
+
+
+@inlined
+def _softmax(logit: Floats) -> float:
+    """In place. Returns the log of the divisor, which is 0 if every logit is -inf."""
+    top, whole = -math.inf, 0.0
+    for value in logit:
+        top = max(top, value)
+    for j in range(len(logit)):
+        logit[j] = 0.0 if logit[j] == -math.inf else np.exp(logit[j] - top)
+        whole += logit[j]
+    if whole == 0:
+        return 0.0
+    share = 1 / whole
+    for j in range(len(logit)):
+        logit[j] *= share
+    return top + np.log(whole)
