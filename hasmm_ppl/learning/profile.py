@@ -21,7 +21,9 @@ _FLAT, _WEAK = 1e-4, 0.1
 """Curvatures below which the data say nothing, and too little for a normal approximation."""
 _NEGLIGIBLE, _MATERIAL = 0.02, 1.0
 """In nats."""
-_STRIDE, _FARTHEST = 8.0, 40.0
+_CLOSE, _STRIDE, _FARTHEST = 0.05, 8.0, 40.0
+"""Along a profile: its last step, its longest, and the distance that counts as infinite."""
+_MOST_STEPS = 40
 _MOST_SPEEDING = 4.0
 """E-folds by which a profile may speed up the fastest clock, to which its cost is proportional."""
 
@@ -79,7 +81,7 @@ class Surface:
         self.top = origin = self._at(start)
         self._measure()
         if self._promise(origin.gradient * ~self._blocked(origin)) > _NEGLIGIBLE:
-            self.top = self._climb(start, self._whitening(np.eye(len(start))))
+            self.top = self._climb(start, self._whitening(np.eye(len(start))))[0]
             self._remesh(self.top.vector)
             self.top = self._at(self.top.vector)
             self._measure()
@@ -112,49 +114,54 @@ class Surface:
         return self._ends[key]
 
     def _profile(self, direction: Floats, fall: float) -> End:
+        """Follow the ridge outward, by Newton's method on the logarithm of its fall.
+
+        That is linear where no event is seen, and concave for a parabola, so steps stay inside.
+        """
         from scipy.linalg import null_space
-        from scipy.optimize import brentq
 
-        onward = self.covariance @ direction / (direction @ self.covariance @ direction)
-        across, ridge = self._whitening(null_space(direction[None])), {0.0: self.top}
+        top, across = self.top, self._whitening(null_space(direction[None]))
+        pace = onward = self.covariance @ direction / (direction @ self.covariance @ direction)
+        point, far, longest = top, top, _STRIDE
+        for _ in range(_MOST_STEPS):
+            fallen, slope = top.value - point.value, -self._inward(point) @ pace
+            is_falling = fallen > 2 * _NEGLIGIBLE and slope > 0
+            step = max(-math.log(max(2 * slope, _FLAT)), 1.0)
+            step = min(math.log(fall / fallen) * fallen / slope if is_falling else step, longest)
+            guess = point.vector + step * pace
+            if abs(step) < _CLOSE:
+                if self._push(point) > self._top_push + _MATERIAL / 2:
+                    break  # A bound made it fall, and not the data.
+                return End(self._inside(guess), -fall)
+            trial, turned = self._climb(guess, across, top.value - _NEGLIGIBLE)
+            if trial.value < top.value - 2 * fall:
+                if trial.value == -math.inf and step < 1:
+                    break
+                longest = abs(step) / 2
+                continue
+            if trial.value > top.value + _MATERIAL:
+                return End(self._inside(trial.vector), trial.value - top.value)
+            far = trial if direction @ (far.vector - top.vector) < _STRIDE - _CLOSE else far
+            pace = (trial.vector - point.vector) / step if is_falling else onward
+            point, across, longest = trial, turned, min(2 * longest, _STRIDE)
+            beyond = direction @ (point.vector - self._inside(point.vector))
+            has_left = beyond > 1 or direction @ (point.vector - top.vector) > _FARTHEST
+            if has_left and point.value > top.value - fall:
+                break
+        far = far if far.value > top.value - fall else top
+        return End(self._inside(far.vector), point.value - top.value, onward)
 
-        def fallen(distance: float) -> float:
-            """The logarithm of the share of `fall`, which is linear if no event is seen."""
-            if distance not in ridge:
-                known = max(k for k in ridge if k < distance)
-                guess = ridge[known].vector + (distance - known) * onward
-                ridge[distance] = self._climb(guess, across, self.top.value - _NEGLIGIBLE)
-            return math.log(np.clip((self.top.value - ridge[distance].value) / fall, 1e-6, 1e6))
+    def _climb(
+        self, start: Floats, basis: Floats, enough: float = math.inf
+    ) -> tuple[Point, Floats]:
+        """The highest point along the columns of `basis`, unless the start is high `enough`.
 
-        def end_at(distance: float, onward: Floats | None = None) -> End:
-            point = ridge[distance]
-            return End(np.clip(point.vector, *self._box), point.value - self.top.value, onward)
-
-        reached, longest = [0.0], _STRIDE
-        while (inner := reached[-1]) < _FARTHEST and longest >= 1:
-            outer = inner + float(np.clip(1 - fallen(inner), 1, longest))
-            if fallen(outer) < 0:
-                reached.append(outer)
-                if end_at(outer).is_higher:
-                    return end_at(outer)
-                if direction @ (ridge[outer].vector - end_at(outer).point) > 1:
-                    break  # It has left the bounds.
-            elif ridge[outer].value == -math.inf:
-                longest = (outer - inner) / 2
-            else:
-                fallen(root := brentq(fallen, inner, outer, xtol=2e-3))
-                if self._push(ridge[root]) < self._top_push + _MATERIAL / 2:
-                    return end_at(root)
-                break  # A bound made it fall, and not the data.
-        far = next((k for k in reached if k >= _STRIDE), reached[-1])
-        return end_at(far, onward)._replace(rise=end_at(reached[-1]).rise)
-
-    def _climb(self, start: Floats, basis: Floats, enough: float = math.inf) -> Point:
-        """The highest point along the columns of `basis`, unless the start is high `enough`."""
+        Also returns the basis whitened by what BFGS has learned, for a climb nearby.
+        """
         from scipy.optimize import minimize
 
         if self._is_too_fast(start):
-            return Point(start, -math.inf, 0 * start)
+            return Point(start, -math.inf, 0 * start), basis
         self._remesh(start)
         origin = best = self._at(start)
 
@@ -162,26 +169,34 @@ class Surface:
             nonlocal best
             point = self._at(start + basis @ z) if z.any() else origin
             best = point if point.value > best.value else best
-            inside = np.clip(point.vector, *self._box) == point.vector
-            return min(origin.value - point.value, 1e6), -(point.gradient * inside) @ basis
+            return min(origin.value - point.value, 1e6), -self._inward(point) @ basis
 
         if -math.inf < origin.value < enough and basis.size:
-            options = {"gtol": _NEGLIGIBLE, "maxiter": 50}
-            minimize(loss, np.zeros(basis.shape[1]), jac=True, method="BFGS", options=options)
-        return best
+            options = {"gtol": 0.1, "norm": 2, "maxiter": 30}
+            run = minimize(loss, np.zeros(basis.shape[1]), jac=True, method="BFGS", options=options)
+            variances, axes = np.linalg.eigh(run.hess_inv)
+            basis = basis @ axes * np.sqrt(np.clip(variances, 1e-2, 10))
+        return best, basis
 
     def _at(self, point: Floats) -> Point:
         """Beyond the bounds, the objective is that on them."""
         if self._is_too_fast(point):
             return Point(point, -math.inf, 0 * point)
-        return self._unbounded(np.clip(point, *self._box))._replace(vector=point)
+        return self._unbounded(self._inside(point))._replace(vector=point)
+
+    def _inside(self, point: Floats) -> Floats:
+        return np.clip(point, self._box[0], self._box[1])
+
+    def _inward(self, point: Point) -> Floats:
+        """The gradient, which is 0 beyond the bounds."""
+        return point.gradient * (self._inside(point.vector) == point.vector)
 
     def _unbounded(self, point: Floats) -> Point:
         _, value, gradient, _ = self._mesh[1](self.vector(point))
         return Point(point, value, gradient[self.free] / self.sizes)
 
     def _measure(self) -> None:
-        top, step = np.clip(self.top.vector, *self._box), 1e-6 if self.problem.markov else 1e-5
+        top, step = self._inside(self.top.vector), 1e-6 if self.problem.markov else 1e-5
         self.top = self.top._replace(vector=top)
         information = observed_information(
             lambda point: self._unbounded(point).gradient, top, np.eye(len(top)), step
@@ -208,11 +223,11 @@ class Surface:
         """Against all bounds but the variance floor, which is part of the model."""
         bounds = self.problem.bounds
         pressed = self._blocked(point) & ~bounds.is_floor[self.free]
-        vector = self.vector(np.clip(point.vector, *self._box))
+        vector = self.vector(self._inside(point.vector))
         return float(np.abs(point.gradient[pressed]).sum()) + bounds.speeding(vector)
 
     def _log_speed(self, point: Floats) -> float:
-        model = self.problem.model(self.vector(np.clip(point, *self._box)))
+        model = self.problem.model(self.vector(self._inside(point)))
         log_stretch = chain_at(model.parameters, self._terms, model.allowed).log_stretch.min(axis=0)
         return -float((log_stretch[model.timed] + np.log(mean_stays(model)[model.timed])).min())
 
@@ -225,7 +240,7 @@ class Surface:
         return point, ExactObjective(self.problem, self._parts, model, self._tol)
 
     def _remesh(self, point: Floats) -> None:
-        point = np.clip(point, *self._box)
+        point = self._inside(point)
         if not self.problem.markov and (np.abs(point - self._mesh[0])[self._on_clock] > 1).any():
             self._mesh = self._new_mesh(point)
 
