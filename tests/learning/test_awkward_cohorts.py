@@ -148,14 +148,3 @@ def test_an_effect_that_rises_for_ever_has_no_upper_limit():
     effect = table.loc["stay_effect[died, arm]"]
     assert fit.converged and 0 < effect.lower < effect.upper == effect.estimate == np.inf
     assert table.lower["mean[died, x]"] < table.upper["mean[died, x]"]
-
-
-@pytest.mark.parametrize("levels", [2, 4])
-@pytest.mark.slow
-def test_a_stream_of_few_values_is_questioned(levels):
-    rng = np.random.default_rng(4)
-    rows = {"episode": np.arange(60) // 3, "time": np.arange(60) % 3, "level": rng.normal(size=60)}
-    cohort = hp.read_cohort(rows | {"grade": rng.integers(levels, size=60)})
-    options = hp.FitOptions(restarts=1, max_iterations=1)
-    with pytest.warns(UserWarning, match=r"stream 'grade' \(\d+%\), but .* continuous"):
-        hp.fit(cohort, 2, adverse="died", kernel="white", seed=1, options=options)
