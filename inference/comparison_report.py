@@ -60,7 +60,7 @@ def draw_states(model: hp.HASMM, cohort: hp.Cohort, name: str) -> None:
     """What is seen while the filter is in each state, and when it is there."""
     from matplotlib.figure import Figure
 
-    filtered = hp.forward_filter(model, cohort, tol=1e-3).state_probability.values
+    filtered = hp.forward_filter(model, cohort, 1e-3, future="held").state_probability.values
     values = bind(model, cohort).values
     seen = ~np.isnan(values)
     z = np.nan_to_num((values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0))

@@ -2,6 +2,7 @@
 
 Its stays are Markov and its endings instant. The latest value of every stream acts on the hazards
 of the endings, alike in all states. The states describe the readings, and how often they come.
+Risk holds the latest values, whether or not the model is trained for prognosis.
 """
 
 from collections.abc import Sequence
@@ -75,6 +76,7 @@ def hazards(
         varying=(*streams, *map(_name, ramps)),
         ramps=ramps,
         effects=("hazard",),
+        future="held",
         fixed=("shape", "beta", *between),
         tied=("hazard_effect[*]",) * (transient > 1),
         **settings,

@@ -141,7 +141,7 @@ def test_the_commands_fit_score_and_report(name, capsys, tmp_path, monkeypatch):
         Parsed((tmp_path / k).read_text("utf-8")).text for k in ("fit.html", "risk.html")
     )
     assert "not drawn" not in of_fit + of_risk
-    assert ("held at their latest values" in of_risk) == model.varies
+    assert ("Future measurements are forecast: x." in of_risk) == model.varies
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ DIGESTS = {
     "model-v3.json": "fa6f2670129b4943",
     "monitor-v1.json": "e983065846d256c3",
     "monitor-v2.json": "4ee1a9fa71183f31",
+    "monitor-v3.json": "2984adba9f1f221b",
     "posterior-v1.nc": "8a39866be9c95fc8",
     "prognosis-checkpoint-v1.json": "ebcfe4c6cc72d9cb",
 }

@@ -2,24 +2,28 @@
 
 To use the exact engine, each ending is made to lead into a state that lasts for ever. The
 probability of having ended is then a state probability, read at empty observations in the future.
+Where measurements are forecast, an answer is an average over simulated futures instead.
 """
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
 from hasmm_ppl._arguments import check_positive
-from hasmm_ppl._names import match
+from hasmm_ppl._names import match, named
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data import Cohort
+from hasmm_ppl.data.records import bind, model_value
 from hasmm_ppl.data.scores import checked_times
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact import forward_filter, smooth
+from hasmm_ppl.exact.forecast.futures import Futures
+from hasmm_ppl.exact.forecast.origins import Origins
+from hasmm_ppl.exact.forecast.outlook import Forecasting, Outlook
 from hasmm_ppl.model import HASMM, Parameters
-from hasmm_ppl.model.covariates import HELD
 from hasmm_ppl.model.summaries import jump_matrix, mean_stays
 
 _TOL = 1e-6
@@ -34,6 +38,7 @@ def occupancy(
     *,
     start: str | None = None,
     covariates: Mapping[str, Any] | None = None,
+    **forecasting: Unpack[Forecasting],
 ) -> xr.DataArray:
     """The probability of each state at each time. An absorbing state keeps all who enter it.
 
@@ -46,6 +51,10 @@ def occupancy(
         The state that is entered at time 0. By default it is drawn from `initial`.
     covariates : mapping, optional
         A value for each covariate, as in `HASMM.given`. By default, the reference values.
+        For one that is forecast it is a measurement at time 0, which may be left out, and which
+        does not change the probabilities of starting in each state.
+    **forecasting
+        `future`, `visits`, `standard_error` and `seed`, as in `forward_filter`.
 
     Returns
     -------
@@ -65,13 +74,17 @@ def occupancy(
     >>> probability.sel(state="settled").values.round(2)
     array([1.  , 0.42])
     """
-    conditioned, times = (
-        _conditioned(model, start, covariates),
-        np.ravel(checked_times("times", times)),
-    )
-    staying, ended = _look_ahead(conditioned, empty_episodes(conditioned), 0.0, times)
+    outlook, times = outlook_of(model, forecasting), np.ravel(checked_times("times", times))
+    if outlook.forecasts:
+        origin = _new_episode(model, start, covariates)
+        shares, about = _averaged(
+            model, outlook, origin, times, lambda f: f.staying + f.hidden.ended
+        )
+    else:
+        conditioned, about = _conditioned(model, start, covariates), outlook.about(model)
+        shares = _look_ahead(conditioned, empty_episodes(conditioned), 0.0, times).sum(axis=0)
     coords = {"time": times, "state": list(model.states)}
-    return labelled(model, "occupancy", "logit", np.minimum(staying + ended, 1), coords)
+    return labelled(model, "occupancy", "logit", np.minimum(shares, 1), coords).assign_attrs(about)
 
 
 def expected_time(
@@ -80,6 +93,7 @@ def expected_time(
     *,
     start: str | None = None,
     covariates: Mapping[str, Any] | None = None,
+    **forecasting: Unpack[Forecasting],
 ) -> xr.DataArray:
     """The expected total time in each state, over all of its sojourns.
 
@@ -88,8 +102,8 @@ def expected_time(
     model : HASMM
     until : float
         Only the time up to this counts.
-    start, covariates
-        As in `occupancy`.
+    start, covariates, **forecasting
+        As in `occupancy`. Here `standard_error` is a share of the total time.
 
     Returns
     -------
@@ -101,19 +115,26 @@ def expected_time(
     InputError
         If `until` is not positive, or as `occupancy` does.
     """
-    conditioned = _conditioned(model, start, covariates)
-    if until == math.inf:
-        visits = np.linalg.solve(
-            np.eye(conditioned.n_states) - jump_matrix(conditioned).T,
-            conditioned.parameters.initial,
-        )
-        total = np.maximum(visits, 0) * mean_stays(conditioned)
+    outlook = outlook_of(model, forecasting)
+    until = until if until == math.inf else check_positive("until", until)
+    if outlook.forecasts:
+        origin, ahead = _new_episode(model, start, covariates), np.array([until])
+        [total], about = _averaged(model, outlook, origin, ahead, lambda f: f.hidden.time_in, True)
     else:
-        shortest = min(law.time_scale() for law in conditioned.laws())
-        times, weights = _quadrature(check_positive("until", until), shortest)
-        total = weights @ _look_ahead(conditioned, empty_episodes(conditioned), 0.0, times)[0]
-    coords = {"state": list(model.states)}
-    return labelled(model, "expected time", "log", total, coords).isel(state=model.timed)
+        total, about = (
+            _exact_time(_conditioned(model, start, covariates), until),
+            outlook.about(model),
+        )
+    times = labelled(model, "expected time", "log", total, {"state": list(model.states)})
+    return times.isel(state=model.timed).assign_attrs(about)
+
+
+def _exact_time(model: HASMM, until: float) -> Floats:
+    if until == math.inf:
+        system = np.eye(model.n_states) - jump_matrix(model).T
+        return np.maximum(np.linalg.solve(system, model.parameters.initial), 0) * mean_stays(model)
+    times, weights = _quadrature(until, min(law.time_scale() for law in model.laws()))
+    return weights @ _look_ahead(model, empty_episodes(model), 0.0, times)[0]
 
 
 def ending_curves(
@@ -123,11 +144,11 @@ def ending_curves(
     episode: object = None,
     *,
     time: float | None = None,
+    **forecasting: Unpack[Forecasting],
 ) -> xr.DataArray:
     """One episode's probability of each ending within each horizon, given its data so far.
 
-    For the adverse ending this is the risk of `forward_filter`. Varying covariates are held at
-    their latest values.
+    For the adverse ending this is the risk of `forward_filter`.
 
     Parameters
     ----------
@@ -139,6 +160,8 @@ def ending_curves(
     time : float, optional
         When the prediction is made, for an episode that has not ended by then. Later
         observations are not used. By default, at the last observation, or else at the entry.
+    **forecasting
+        `future`, `visits`, `standard_error` and `seed`, as in `forward_filter`.
 
     Returns
     -------
@@ -151,17 +174,58 @@ def ending_curves(
         If the episode is not found, does not suit the model or is impossible under it, or a time is
         negative or not finite.
     """
-    check_model(model)
+    outlook = outlook_of(model, forecasting)
     if not isinstance(cohort, Cohort) or (episode is None and len(cohort) != 1):
         raise InputError("give a Cohort, and name an episode unless it has only one")
     one = cohort if episode is None else cohort.select([episode])
     latest = one.times.max(initial=one.entry_time[0])
     now = latest if time is None else checked_times("time", time).item()
     horizons = np.ravel(checked_times("horizons", horizons))
-    ended = _look_ahead(model, one, now, horizons)[1][:, model.absorbing]
+    if outlook.forecasts:
+        origin = latest_origin(model, one, now)
+        ended, about = _averaged(model, outlook, origin, horizons, lambda f: f.hidden.ended)
+    else:
+        ended, about = _look_ahead(model, one, now, horizons)[1], outlook.about(model)
     coords = {"horizon": horizons, "outcome": list(model.outcomes)}
-    curves = labelled(model, "chance of having ended", "logit", ended, coords)
-    return curves.assign_attrs(episode=str(one.episodes[0]), time=now, note=HELD * model.varies)
+    curves = labelled(model, "chance of having ended", "logit", ended[:, model.absorbing], coords)
+    return curves.assign_attrs({"episode": str(one.episodes[0]), "time": now, "note": ""} | about)
+
+
+def latest_origin(model: HASMM, one: Cohort, now: float) -> Origins:
+    return Origins.at(model, bind(model, one, outcomes=False), np.array([now]), one.episodes)
+
+
+def _new_episode(model: HASMM, start: str | None, covariates: Mapping[str, Any] | None) -> Origins:
+    """The origin at time 0. Its row holds the values that are given, but the filter sees none."""
+    before = np.zeros(len(model.terms)) if covariates is None else model.encode(covariates)
+    terms, values = before.copy(), np.full(len(model.streams), np.nan)
+    for covariate in model.covariates if covariates is not None else ():
+        if covariate.varying:
+            stream = model.internal.get(name := covariate.name)
+            value = model_value(model, stream or name, named(name, covariates))
+            if stream:
+                values[model.streams.index(stream)] = value
+            if not (stream and math.isnan(value)):
+                terms[model.terms.index(name)] = covariate.encode(value)[0]
+    records = bind(model.at(before), empty_episodes(model, 1, [0.0]), outcomes=False)
+    records = records._replace(terms=before[None], row_terms=terms[None])
+    origin = Origins.of(_started(model, start), records, np.zeros(1, np.int64))
+    return origin._replace(records=records._replace(values=values[None]))
+
+
+def _averaged(
+    model: HASMM,
+    outlook: Outlook,
+    origin: Origins,
+    ahead: Floats,
+    read: Callable[[Futures], Floats],
+    relative: bool = False,
+) -> tuple[Floats, dict[str, Any]]:
+    """`Outlook.average` at any times ahead of one origin, and the answer's attributes."""
+    distinct, order = np.unique(ahead, return_inverse=True)
+    stops = origin.times[:, None] + distinct
+    [mean], [error] = outlook.average(outlook.simulator(model, origin), stops, read, relative)
+    return mean[order], outlook.about(model) | {"error": float(error)}
 
 
 def labelled(model: HASMM, name: str, scale: str, values: Floats, coords: Any) -> xr.DataArray:
@@ -177,17 +241,24 @@ def check_model(model: HASMM) -> None:
         )
 
 
+def outlook_of(model: HASMM, forecasting: Forecasting) -> Outlook:
+    check_model(model)
+    return Outlook.of(model, **forecasting)
+
+
 def _conditioned(model: HASMM, start: str | None, covariates: Mapping[str, Any] | None) -> HASMM:
     """The model at these covariates, with all its initial probability on `start`."""
-    check_model(model)
     at = model.at(np.zeros(len(model.terms))) if covariates is None else model.given(covariates)
-    conditioned = at.replace(transforms={})
+    return _started(at.replace(transforms={}), start)
+
+
+def _started(model: HASMM, start: str | None) -> HASMM:
     if start is None:
-        return conditioned
+        return model
     timed = np.array(model.states)[model.timed].tolist()
     if (state := match(str(start), timed)) is None:
         raise InputError(f"start must be one of {timed}, not {start!r}")
-    return conditioned.replace(initial=np.array(model.states) == state)
+    return model.replace(initial=np.array(model.states) == state)
 
 
 def _quadrature(until: float, shortest: float) -> tuple[Floats, Floats]:
@@ -208,6 +279,8 @@ def _look_ahead(model: HASMM, past: Cohort, now: float, ahead: Floats) -> Floats
     values = np.full((len(times), len(past.streams)), np.nan)
     values[:rows] = past.values[:rows]
     living = frozenset(np.array(model.states)[model.timed].tolist())
+    instant = set(model.states) - living  # A known set may leave open whether it had ended.
+    known = {m: [s for s in each if not match(s, instant)] for m, each in past.known_states.items()}
     future = past.replace(
         offsets=[0, len(times)],
         times=times,
@@ -217,7 +290,7 @@ def _look_ahead(model: HASMM, past: Cohort, now: float, ahead: Floats) -> Floats
         observed_until=np.minimum(past.observed_until, now),
         entry_time=[0.0],
         ended_after=[np.nan],
-        known_states={m: past.known_states.get(m, living) for m in range(sum(times <= now))},
+        known_states={m: known.get(m, living) for m in range(sum(times <= now))},
     )
     return staying_and_ended(model, future)[:, np.searchsorted(times, now + ahead)]
 
@@ -231,9 +304,8 @@ def staying_and_ended(model: HASMM, future: Cohort) -> Floats:
     if model.emission_power == 1:
         run = smooth(extended, future, _TOL, workers=1)
     else:
-        run = forward_filter(
-            extended, future, _TOL, _TOL * span if model.varies else math.inf, workers=1
-        )
+        horizon = _TOL * span if model.varies else math.inf
+        run = forward_filter(extended, future, _TOL, horizon, future="held", workers=1)
     result = np.zeros((2, future.n_observations, model.n_states))
     result[0][:, model.timed], result[1][:, model.absorbing] = np.hsplit(
         run["state_probability"].values, [model.timed.sum()]

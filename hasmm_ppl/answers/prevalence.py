@@ -1,30 +1,45 @@
 """The share of a cohort in each state, as the model expects it and as it was observed."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
 from hasmm_ppl._types import CENSORED, Floats, Ints
-from hasmm_ppl.answers.course import empty_episodes, labelled, staying_and_ended
+from hasmm_ppl.answers.course import empty_episodes, labelled, outlook_of, staying_and_ended
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.data.scores import checked_times, excess, latest_rows, with_empty_rows
 from hasmm_ppl.data.survival import incidence
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact import log_likelihood, smooth
+from hasmm_ppl.exact.forecast.origins import Origins
+from hasmm_ppl.exact.forecast.outlook import Forecasting, Outlook, check_lost
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.covariates import Covariate
 
 _MOST_ENTRIES = 64
+_REPLICATES = 16
 
 
-def expected_prevalence(model: HASMM, cohort: Cohort, times: Any) -> xr.DataArray:
+def expected_prevalence(
+    model: HASMM, cohort: Cohort, times: Any, **forecasting: Unpack[Forecasting]
+) -> xr.DataArray:
     """`occupancy`, averaged over the cohort's episodes.
 
     Under delayed entry it is what `observed_prevalence` estimates: the course of those who had not
     ended by the earliest entry. Each episode counts from its entry, given any state known then.
-    Time-varying covariates are held at their values after each episode's first observation.
+    A forecast starts from what was measured at entry. Varying covariates that are not forecast are
+    held at their values after each episode's first observation.
+
+    Parameters
+    ----------
+    model : HASMM
+    cohort : Cohort
+    times : array_like
+    **forecasting
+        `future`, `visits`, `standard_error` and `seed`, as in `forward_filter`.
 
     Returns
     -------
@@ -36,25 +51,68 @@ def expected_prevalence(model: HASMM, cohort: Cohort, times: Any) -> xr.DataArra
     InputError
         If the cohort is empty or does not suit the model, or a time is negative or not finite.
     """
-    records, times = _records(model, cohort), np.ravel(checked_times("times", times))
-    grid, entry, counts, (staying, ended) = _courses(model, records, times)
-    # The Aalen-Johansen product, with expected counts in place of the observed ones.
+    outlook, times = outlook_of(model, forecasting), np.ravel(checked_times("times", times))
+    records, about = _records(model, cohort, outcomes=False), dict[str, Any](outlook.about(model))
+    first, _, terms = records.periods()
+    terms, entry = terms[np.minimum(first[:-1] + 1, first[1:] - 1)], _rounded(records.entry_time)
+    grid = np.union1d(entry, times)
+    if outlook.forecasts:
+        origins = Origins.at(model, records, records.entry_time, cohort.episodes)
+        held = ~np.isin(model.terms, list(model.internal))
+        origins.records.row_terms[np.ix_(origins.rows, held)] = terms[:, held]
+        replicates = list(_forecast_shares(model, outlook, origins, entry, grid))
+        shares = np.mean(replicates, axis=0)
+        about["error"] = float(np.std(replicates, axis=0, ddof=1).max() / np.sqrt(len(replicates)))
+    else:
+        shares = _shares(grid, *_courses(model, records, terms, entry, grid))
+    coords = {"time": times, "state": list(model.states)}
+    shares = shares[np.searchsorted(grid, times)].clip(0, 1)
+    return labelled(model, "expected prevalence", "logit", shares, coords).assign_attrs(about)
+
+
+def _shares(grid: Floats, entry: Floats, counts: Ints, courses: Floats) -> Floats:
+    """(G, N) the Aalen-Johansen product, with expected counts in place of the observed ones."""
+    staying, ended = courses
     weight, alive = counts[:, None] * (entry[:, None] <= grid.clip(entry.min())), staying.sum(2)
     at_risk = (weight * alive).sum(axis=0).clip(np.finfo(float).tiny)
     survival = np.cumprod(np.append(1, (weight[:, :-1] * alive[:, 1:]).sum(axis=0) / at_risk[:-1]))
     scaled = (weight * survival / at_risk)[..., None]
     shares = (scaled * staying).sum(axis=0)
     shares[1:] += (scaled[:, :-1] * np.diff(ended, axis=1)).sum(axis=0).cumsum(axis=0)
-    coords = {"time": times, "state": list(model.states)}
-    shares = shares[np.searchsorted(grid, times)].clip(0, 1)
-    return labelled(model, "expected prevalence", "logit", shares, coords)
+    return shares
 
 
-def _courses(model: HASMM, records: Records, times: Floats) -> tuple[Floats, Floats, Ints, Floats]:
-    """G times; the entry and number of P kinds of episode; (2, P, G, N) `staying_and_ended`."""
-    first, _, terms = records.periods()
-    terms = terms[np.minimum(first[:-1] + 1, first[1:] - 1)]
-    entry = _rounded(records.entry_time)
+def _forecast_shares(
+    model: HASMM, outlook: Outlook, origins: Origins, entry: Floats, grid: Floats
+) -> Iterator[Floats]:
+    """`_shares` from independent sets of futures. The fewer that have entered, the more each gets.
+
+    A share's variance is at most 1 / 4 over the number of futures, and late entry can double that.
+    """
+    entered = np.searchsorted(np.sort(entry), entry, "right")
+    wanted = (1 + (np.ptp(entry) > 0)) / 4 / outlook.standard_error**2 / _REPLICATES
+    copies, rng = np.ceil(wanted / entered).astype(np.int64), np.random.default_rng(outlook.seed)
+    simulator, stops = (
+        outlook.simulator(model, origins),
+        origins.times + (grid[:, None] - entry).clip(0),
+    )
+    for _ in range(_REPLICATES):
+        courses, lost = np.zeros((len(entry), len(grid), 2, model.n_states)), 0.0
+        for futures in simulator.copies(copies, rng, np.ptp(grid)):
+            for g, stop in enumerate(stops):
+                futures.run_until(stop)
+                both = np.stack([futures.staying, futures.hidden.ended], axis=1)
+                np.add.at(courses[:, g], futures.origin, both)
+            lost += futures.hidden.lost.sum()
+        check_lost(np.array(lost / copies.sum()), outlook.standard_error)
+        courses = np.moveaxis(courses, 2, 0) / copies[:, None, None]
+        yield _shares(grid, entry, np.ones_like(copies), courses)
+
+
+def _courses(
+    model: HASMM, records: Records, terms: Floats, entry: Floats, grid: Floats
+) -> tuple[Floats, Ints, Floats]:
+    """The entry and the number of P kinds of episode, and (2, P, G, N) `staying_and_ended`."""
     silent_until = np.minimum(records.observed_until, entry) * model.informative
     owner = np.repeat(np.arange(records.n_episodes), np.diff(records.offsets))
     at_entry = (records.times == records.entry_time[owner]) & (records.times > 0)
@@ -62,7 +120,7 @@ def _courses(model: HASMM, records: Records, times: Floats) -> tuple[Floats, Flo
     known[owner[at_entry]] = records.permitted[at_entry]
     kinds = np.column_stack([entry, silent_until, known, terms])
     _, chosen, counts = np.unique(kinds, axis=0, return_index=True, return_counts=True)
-    entry, grid = entry[chosen], np.union1d(entry, times)
+    entry = entry[chosen]
     rows = np.arange(len(chosen)) * len(grid) + np.searchsorted(grid, entry)
     names = [f"term {c}" for c in range(terms.shape[1])]
     future = empty_episodes(model, len(chosen), grid).replace(
@@ -75,7 +133,7 @@ def _courses(model: HASMM, records: Records, times: Floats) -> tuple[Floats, Flo
     )
     plain = model.replace(covariates=[*map(Covariate, names)], transforms={}, emission_power=1.0)
     courses = staying_and_ended(plain, future).reshape(2, len(chosen), len(grid), -1)
-    return grid, entry, counts, courses
+    return entry, counts, courses
 
 
 def _rounded(entry: Floats) -> Floats:
@@ -143,8 +201,8 @@ def _followed(model: HASMM, cohort: Cohort, times: Floats, weight: Floats) -> Fl
     return np.array([weight[e] @ probability[row[e]] for e, row in zip(present, rows, strict=True)])
 
 
-def _records(model: HASMM, cohort: Cohort) -> Records:
-    records = bind(model, cohort)
+def _records(model: HASMM, cohort: Cohort, outcomes: bool = True) -> Records:
+    records = bind(model, cohort, outcomes=outcomes)
     if not len(cohort):
         raise InputError("the cohort has no episodes")
     return records

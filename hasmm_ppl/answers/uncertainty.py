@@ -32,7 +32,7 @@ def bands(
         A fit gives its estimate and intervals as `Fit.interval` does, on the scale that the
         answer's attribute "scale" names. A posterior gives the mean and central quantiles.
     answer : callable
-        Any smooth function of a model that returns a number or an array.
+        Any smooth function of a model, or a forecast, that returns a number or an array.
     *arguments, **options
         For `answer`.
     level : float

@@ -145,8 +145,8 @@ class CohortLikelihood:
     ) -> None:
         self.held = held
         self.records = bind(template, cohort, open_ended=True)
-        if template.emission_power != 1:  # The likelihood has none, so its draws score with none.
-            template = template.replace(emission_power=1.0)
+        # The likelihood knows nothing of training for prognosis, so its draws score without it.
+        template = template.replace(emission_power=1.0, future="forecast")
         if not len(cohort):
             raise InputError("the cohort has no episodes")
         check_start(cohort)

@@ -1,7 +1,7 @@
 """What the prior and the posterior predict: cohorts like a given one, and bands on a risk."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pymc as pm
@@ -27,8 +27,9 @@ from hasmm_ppl.bayes.result import (
 )
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.exact.forecast.outlook import Forecasting, Outlook
 from hasmm_ppl.exact.risk import resolve_horizon
-from hasmm_ppl.exact.scoring import about_risk, score
+from hasmm_ppl.exact.scoring import score
 from hasmm_ppl.model import HASMM
 
 
@@ -187,6 +188,7 @@ def risk_bands(
     probability: float = 0.9,
     tol: float = DEFAULT_TOL,
     workers: int | None = None,
+    **forecasting: Unpack[Forecasting],
 ) -> xr.Dataset:
     """At each observation, the posterior mean `risk`, and the central band `lower` to `upper`.
 
@@ -207,11 +209,15 @@ def risk_bands(
         The absolute error allowed in each draw's risk.
     workers : int, optional
         The number of threads. By default, the cores that the process may use.
+    **forecasting
+        `future`, `visits`, `standard_error` and `seed`, as in `forward_filter`. Every draw has the
+        same random numbers, so the band shows the parameters and not the simulation.
 
     Returns
     -------
     xarray.Dataset
-        The three over `observation`, which has the coordinates `episode` and `time`.
+        The three over `observation`, which has the coordinates `episode` and `time`, and the mean
+        `error` of the draws' risks.
 
     Raises
     ------
@@ -221,14 +227,26 @@ def risk_bands(
     check_probability("probability", probability)
     group, drawn = _draw_posterior(tree, cohort, draws)
     episode = cohort.episode_of_observation
-    risk = np.empty((len(drawn), cohort.n_observations))
+    model, (risk, error) = drawn[0][0], np.empty((2, len(drawn), cohort.n_observations))
+    outlook = Outlook.of(model, **forecasting)
+    options = {
+        "tol": tol,
+        "horizon": horizon,
+        "workers": workers,
+        **forecasting,
+        "seed": outlook.seed,
+    }
     for g in np.unique(group):
         part, rows = cohort.take(group == g), group[episode] == g
         for k, models in enumerate(tracked(drawn, "draws")):
-            risk[k, rows] = score(models[g], part, tol=tol, horizon=horizon, workers=workers).risk
+            _, risk[k, rows], error[k, rows] = score(models[g], part, **options)
     lower, upper = np.quantile(risk, [(1 - probability) / 2, (1 + probability) / 2], axis=0)
-    bands = {"risk": risk.mean(axis=0), "lower": lower, "upper": upper}
-    about = about_risk(drawn[0][0]) | {"horizon": resolve_horizon(drawn[0][0], horizon)}
+    bands = {"risk": risk.mean(axis=0), "lower": lower, "upper": upper, "error": error.mean(axis=0)}
+    about = {
+        "adverse": model.adverse,
+        **outlook.about(model),
+        "horizon": resolve_horizon(model, horizon),
+    }
     return xr.Dataset(
         {name: ("observation", values, about) for name, values in bands.items()},
         {

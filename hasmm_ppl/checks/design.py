@@ -107,7 +107,13 @@ class Design:
             raise InputError("the columns of covariates must have one length")
 
     def simulate(
-        self, model: HASMM, episodes: int, rng: np.random.Generator, *, like: HASMM | None = None
+        self,
+        model: HASMM,
+        episodes: int,
+        rng: np.random.Generator,
+        *,
+        like: HASMM | None = None,
+        changing: Ints | None = None,
     ) -> Simulation:
         """Simulate episodes from a model, and observe them in this way.
 
@@ -119,6 +125,9 @@ class Design:
         like : HASMM, optional
             The model that the rates and limits suit; by default the same. Where the parameters are
             what is inferred, a design fitted to them would leak information about them.
+        changing : ndarray of int, optional
+            For each episode, at how many observations a covariate that the model does not emit can
+            change. By default, at all.
         """
         like = like or model
         length, p = mean_length(like), like.parameters
@@ -126,30 +135,41 @@ class Design:
             np.where(rng.random(episodes) < share, 2 * length * (1 - rng.random(episodes)), np.inf)
             for share in (self.censored, self.stopped)
         )
-        rate = None
         if self.observations is not None and model.informative:
             until = np.minimum(until, 3 * self.observations / p.sampling_rate.mean())
-        elif self.observations is not None:
-            usual = p.sampling_rate[0] if like.sampling else np.inf
-            rate = min(usual, self.observations / length)
         entry, every = np.zeros(episodes), None
         if self.late:
             entry = rng.random(episodes) * np.minimum(length / 2, censor_at)
             entry[rng.random(episodes) >= self.late] = 0.0
         if self.intervals:
             every = np.where(rng.random(episodes) < self.intervals, length / 2, np.inf)
+        covariates = self._covariates(like, episodes, rng)
+        for name in outside_covariates(model) if changing is not None else ():
+            key = match(name, list(covariates)) or name
+            sources = zip(np.broadcast_to(covariates[key], episodes), changing, strict=True)
+            covariates[key] = [partial(_at_first, *source) for source in sources]
         simulation = simulate(
             model,
             episodes,
             seed=rng,
-            rate=rate,
+            rate=self.rate(like),
             censor_at=censor_at,
             observed_until=until,
-            covariates=self._covariates(like, episodes, rng),
+            covariates=covariates,
             entry_time=entry,
             checked_every=every,
         )
         return _reveal(simulation, self.known, rng) if self.known else simulation
+
+    def rate(self, model: HASMM) -> float | None:
+        """The rate of observation times, or None if it is left to the model.
+
+        :meta private:
+        """
+        if self.observations is None or model.informative:
+            return None
+        usual = model.parameters.sampling_rate[0] if model.sampling else np.inf
+        return min(usual, self.observations / mean_length(model))
 
     def _covariates(self, model: HASMM, episodes: int, rng: np.random.Generator) -> dict[str, Any]:
         columns: dict[str, Any] = {}
@@ -190,12 +210,17 @@ def _covariate_values(
     return transform.invert(np.where(skipped > 0, np.nan, centre + spread * value))
 
 
+def _at_first(source: Any, rows: int, times: Floats, rng: np.random.Generator) -> Any:
+    """A covariate that is measured at an episode's first so many observations only."""
+    return np.nan if len(times) > rows else source(times, rng) if callable(source) else source
+
+
 def generative(model: HASMM) -> HASMM:
-    """The model without clipping or a power on the emissions, which no simulation can follow."""
+    """The model without clipping, a power or held values, which no simulation can follow."""
     if not isinstance(model, HASMM):
         raise InputError(f"expected a HASMM, not {type(model).__name__}")
     logs = {stream: Transform(log=True) for stream, t in model.transforms.items() if t.log}
-    return model.replace(transforms=logs, emission_power=1.0)
+    return model.replace(transforms=logs, emission_power=1.0, future="forecast")
 
 
 def mean_length(model: HASMM) -> float:

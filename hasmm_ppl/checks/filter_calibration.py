@@ -12,10 +12,10 @@ import xarray as xr
 from hasmm_ppl._types import Floats, Ints, Seed
 from hasmm_ppl.checks.design import Design, generative, histories, states_at_observations
 from hasmm_ppl.checks.driver import Check, Running, replication_table
-from hasmm_ppl.checks.evidence import Clocks, horizon_of
+from hasmm_ppl.checks.evidence import horizon_of
 from hasmm_ppl.checks.statistics import binomial_tests
-from hasmm_ppl.data import Cohort, Paths
-from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.data import Cohort
+from hasmm_ppl.data.records import bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.summaries import reading_moments
@@ -40,8 +40,8 @@ def calibrate_filter(
     Each episode is cut at an observation whose number is drawn beforehand, and gives one forecast
     if it lasts so long. Forecasts are then independent, and a binomial test is valid in each group:
     by forecast, and by the state that the latest measurements resemble, which exposes a filter
-    that ignores them. Risk fixes time-varying covariates at their latest values, so what follows
-    the cut is simulated again with them fixed.
+    that ignores them. A varying covariate that the model does not emit stops changing at the cut,
+    since no filter can foresee it.
 
     Parameters
     ----------
@@ -54,6 +54,7 @@ def calibrate_filter(
         If given, it is passed on.
     design : Design, optional
         How they are observed. No episode is censored, and no ending is left to an interval.
+        If measurements act as covariates they never stop, and the filter's model has their rate.
     seed, false_alarm_rate, **running
         As for `calibrate_paths`.
 
@@ -72,6 +73,10 @@ def calibrate_filter(
     model = generative(model)
     # Risk needs every ending, and its time.
     design = dataclasses.replace(design or Design(), censored=0.0, intervals=0.0)
+    if model.internal:  # Risk then depends on how the measuring goes on.
+        if rate := design.rate(model):
+            model = model.replace(sampling="simulation", sampling_rate=rate)
+        design = dataclasses.replace(design, observations=None, stopped=0.0)
     pilot = design.simulate(model, 50, check.generator()).cohort
     batch = _Forecasts(forward_filter, model, design, horizon, pilot.n_observations // 50 + 1)
     within = horizon_of(model, horizon)
@@ -117,10 +122,11 @@ class _Forecasts:
     """Episodes are cut at one of their first so many observations."""
 
     def __call__(self, positions: range, rng: np.random.Generator) -> xr.Dataset:
-        count = len(positions)
-        model, simulation = self.model, self.design.simulate(self.model, count, rng)
+        model, count = self.model, len(positions)
+        cut = rng.integers(self.latest, size=count)
+        simulation = self.design.simulate(model, count, rng, changing=cut + 1)
         cohort = simulation.cohort
-        rows = cohort.offsets[:-1] + rng.integers(self.latest, size=count)
+        rows = cohort.offsets[:-1] + cut
         reached = rows < cohort.offsets[1:]
         rows = rows[reached]
         forecast, happened = np.zeros((2, count, model.n_states + 1))
@@ -129,8 +135,6 @@ class _Forecasts:
             forecast[reached] = self._latest_forecasts(histories(cohort, rows, inclusive=True))
             records = bind(model, cohort)
             ending, end = records.outcome[reached], records.end_time[reached]
-            for k, row in enumerate(rows if model.varies else []):
-                ending[k], end[k] = _resimulated_ending(model, records, simulation.paths, row, rng)
             adverse = ending == model.states.index(model.adverse)
             soon = end - cohort.times[rows] <= horizon_of(model, self.horizon)
             state = states_at_observations(simulation)[rows]
@@ -149,28 +153,6 @@ class _Forecasts:
         if not (np.abs(forecast - 0.5) <= 0.5 + 1e-6).all():
             raise InputError("the filter gave a probability that is NaN, or outside 0 to 1")
         return np.clip(forecast[cohort.offsets[1:] - 1], 0.0, 1.0)
-
-
-def _resimulated_ending(
-    model: HASMM, records: Records, paths: Paths, row: int, rng: np.random.Generator
-) -> tuple[int, float]:
-    """How and when a true path would end if the covariates did not change after this row."""
-    e = int(np.searchsorted(records.offsets, row, side="right")) - 1
-    episode, sojourns = records.take([e]), np.arange(paths.offsets[e], paths.offsets[e + 1])
-    clocks = Clocks.of(model, episode)
-    current = sojourns[paths.start[sojourns] <= records.times[row]][-1:]
-    state, now = paths.state[current], paths.start[current]
-    age = clocks.age(state, now, paths.duration[current])
-    fixed = clocks.fixed_after(row - records.offsets[e] + 1)
-    while True:
-        duration = fixed.duration(state, now, age)
-        now = now + duration
-        if model.absorbing[state[0]]:
-            return state[0], now[0]
-        state = rng.choice(
-            model.n_states, 1, p=fixed.transition_probabilities(state, duration, now)[0]
-        )
-        age = fixed.laws[state[0]].draw(rng, 1)
 
 
 def _nearest_state(model: HASMM, values: Floats) -> Ints:

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from hasmm_ppl._arguments import check_count
 from hasmm_ppl._arrays import softmax
+from hasmm_ppl._names import listing
 from hasmm_ppl._progress import tracked
 from hasmm_ppl._types import CENSORED, Floats, Ints, Seed
 from hasmm_ppl.checks.design import histories, mean_length
@@ -21,11 +22,13 @@ from hasmm_ppl.checks.quantities import PathSampler, draw_paths
 from hasmm_ppl.checks.statistics import binomial_tests, rank_of_quantile, uniformity_tests
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind, blank_streams
-from hasmm_ppl.data.simulation import FollowUp, draw_path, values_by_row
+from hasmm_ppl.data.simulation import outside_covariates, values_by_row
 from hasmm_ppl.data.survival import at_risk, incidence
 from hasmm_ppl.emissions import Count, GaussianProcess, Trajectory
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact import sample_paths
+from hasmm_ppl.exact.forecast.origins import Origins
+from hasmm_ppl.exact.forecast.outlook import Outlook
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.parameters import log_patterns
 from hasmm_ppl.seams import Family
@@ -225,12 +228,15 @@ def check_endings(
     cohort: Cohort,
     *,
     simulations: int = 10_000,
+    future: str | None = None,
+    visits: Any = None,
     seed: Seed = None,
     false_alarm_rate: float = 0.01,
 ) -> xr.Dataset:
     """Compare the number of each ending, early, midway, late and in all, with the model's.
 
-    This is a log-rank comparison with synthetic episodes that have the cohort's covariates.
+    This is a log-rank comparison with synthetic episodes that have the cohort's covariates. Where
+    measurements act as covariates, those episodes start from what was measured at entry.
     Censoring is taken to be independent of path and covariates. An ending known only to an interval
     is given its time in one posterior path.
 
@@ -240,6 +246,8 @@ def check_endings(
     cohort : Cohort
     simulations : int
         The least number of synthetic episodes.
+    future, visits
+        As in `forward_filter`.
     seed : int or numpy.random.Generator, optional
     false_alarm_rate : float
         It applies to episodes that the model was not fitted to.
@@ -254,14 +262,15 @@ def check_endings(
     Raises
     ------
     InputError
-        If covariates vary, no episode has any length, or the cohort does not suit the model.
+        If a varying covariate is not emitted, no episode has any length, or the cohort does not
+        suit the model.
     """
     check = Check("endings", "the model", seed, false_alarm_rate)
     records, rng = bind(model, cohort), check.generator()
-    if model.varies:
+    if outside := outside_covariates(model):
         raise InputError(
-            "the endings cannot be simulated for covariates that vary, since their measurements "
-            "stop when an episode does; use check_stays, which tests the same effects"
+            f"the endings cannot be simulated, since the model does not say how {listing(outside)} "
+            "will vary; use check_stays, which tests the same effects"
         )
     if not records.end_time.any():
         raise InputError("no episode has any length, so there are no endings to compare")
@@ -270,7 +279,7 @@ def check_endings(
     if (vague := records.ended_after < records.end_time).any():
         paths = draw_paths(sample_paths, model, cohort.take(vague), 1, rng)
         real.time[vague] = np.add.reduceat(paths.duration, paths.offsets[:-1])
-    synthetic = _simulate_endings(model, records, copies, rng)
+    synthetic = _simulate_endings(model, Outlook.of(model, future, visits), cohort, copies, rng)
 
     tests = _log_rank_tests(model, real, synthetic, false_alarm_rate)
     grid, endings = np.linspace(0, records.end_time.max(), 101), np.flatnonzero(model.absorbing)
@@ -293,18 +302,21 @@ class _Endings(NamedTuple):
 
 
 def _simulate_endings(
-    model: HASMM, records: Records, copies: int, rng: np.random.Generator
+    model: HASMM, outlook: Outlook, cohort: Cohort, copies: int, rng: np.random.Generator
 ) -> _Endings:
-    """Copies of each episode, with its covariates and entry, followed as long as the longest."""
-    endings, longest, entering = [], float(records.end_time.max()), records.entry_states()
-    for e, terms in enumerate(tracked(records.terms, "simulating")):
-        p = model.parameters.at(terms, model.allowed)
-        follow_up = FollowUp(records.entry_time[e], longest, records.observed_until[e], entering[e])
-        for _ in range(copies):
-            state, duration, ended = draw_path(model, p, follow_up, rng)
-            endings.append((duration.sum(), state[-1]) if ended else (longest, CENSORED))
-    time, outcome = map(np.array, zip(*endings, strict=True))
-    return _Endings(np.repeat(records.entry_time, copies), time, outcome)
+    """Futures of each episode from its entry, followed as long as the longest."""
+    records, longest = bind(model, cohort, outcomes=False), cohort.end_time.max()
+    if not outlook.forecasts:  # The first measurements are left out unless they must be continued.
+        records.values[:] = np.nan
+    origins = Origins.at(model, records, records.entry_time, cohort.episodes)
+    simulator, endings = outlook.simulator(model, origins, least_weight=2.0), []
+    for futures in simulator.copies(copies, rng, longest):
+        futures.run_until(np.full(len(cohort), longest))
+        ended = futures.hidden.ended
+        endings.append((futures.hidden.now, np.where(ended.any(1), ended.argmax(1), CENSORED)))
+    return _Endings(
+        records.entry_time.repeat(copies), *map(np.concatenate, zip(*endings, strict=True))
+    )
 
 
 def _log_rank_tests(

@@ -22,7 +22,7 @@ def run_compile(arguments: argparse.Namespace) -> int:
     from hasmm_ppl._parallel import count_workers
 
     # A stage's jobs share little code, and need that of the stage before.
-    stages = (_filter, _solvers), (_gradients, _paths)
+    stages = (_filter, _solvers), (_gradients, _paths, _forecasts)
     began, fresh = time.monotonic(), multiprocessing.get_context("spawn")
     with (
         fresh.Pool(min(count_workers(arguments.workers), 2), _silence_worker) as pool,
@@ -97,6 +97,13 @@ def _gradients() -> None:
     model, cohort = _example()
     forward_filter(model, cohort, horizon=1)
     Likelihood(model, bind(model, cohort)).value_and_gradient(model.parameters)
+
+
+def _forecasts() -> None:
+    from hasmm_ppl.answers import forecast
+
+    for kernel in ("matern12", "squared_exponential"):
+        forecast(*_example(kernels=[kernel] * 4), [1.0], 0, standard_error=0.1)
 
 
 def _paths() -> None:

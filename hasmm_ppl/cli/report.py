@@ -24,12 +24,12 @@ from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.data.summary import cohort_html
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.exact.forecast.outlook import Outlook
 from hasmm_ppl.exact.risk import resolve_horizon
 from hasmm_ppl.exact.scoring import Scores
 from hasmm_ppl.learning import Fit
 from hasmm_ppl.learning.result import fit_html
 from hasmm_ppl.model import HASMM
-from hasmm_ppl.model.covariates import HELD
 from hasmm_ppl.model.display import model_html
 from hasmm_ppl.model.summaries import reading_moments
 from hasmm_ppl.prognosis.calibration import is_probability
@@ -56,6 +56,7 @@ pre{white-space:pre-wrap;font-size:.9em}
 footer{margin:3em 0;color:#555;font-size:.9em}
 """.replace("\n", "")
 _DOTS_PER_INCH, _PIXELS_PER_INCH = 130, 78
+_ROUGH = 0.02  # The relative error of an expected time that is forecast.
 
 
 class Page:
@@ -127,8 +128,7 @@ def of_fit(fit: Fit, cohort: Cohort, candidates: pd.DataFrame | None) -> Page:
 def add_cohort(page: Page, cohort: Cohort, model: HASMM) -> None:
     page.section("The cohort", cohort_html(cohort))
     page.picture("How long the episodes last.", "lengths", cohort, model)
-    caption = "Endings over time" + ", observed and predicted" * (not model.varies)
-    page.picture(f"{caption}.", "endings", cohort, model)
+    page.picture("Endings over time.", "endings", cohort, model)
 
 
 def add_fit(page: Page, fit: Fit) -> None:
@@ -149,8 +149,15 @@ def add_fit(page: Page, fit: Fit) -> None:
 def _add_answers(page: Page, model: HASMM, cohort: Cohort) -> None:
     """At the estimates alone, since intervals can cost more than the fit."""
     reference = " at the covariates' reference values" * bool(model.terms)
-    total = answers.expected_time(model).to_dataframe()
-    page.section(f"Time in each state{reference}", _html.table(total.reset_index(names="state")))
+    page.section(f"Time in each state{reference}")
+    try:
+        total = answers.expected_time(model, standard_error=_ROUGH)
+    except InputError as error:
+        page.text(f"This is not given: {error}.")
+    else:
+        page.add(_html.table(total.to_dataframe().reset_index(names="state")))
+        if "error" in total.attrs:
+            page.text(f"{total.note} The standard errors are at most {total.error:.2g}.")
     is_known = not bind(model, cohort, open_ended=True).open_rows.any()
     if page.illustrated and cohort.end_time.any() and is_known:
         some = cohort.take(slice(None, None, math.ceil(len(cohort) / _EPISODES_SMOOTHED)))
@@ -160,8 +167,8 @@ def _add_answers(page: Page, model: HASMM, cohort: Cohort) -> None:
             for f in (answers.observed_prevalence, answers.expected_prevalence)
         ]
         caption = f"The share of {len(some):,} episodes in each state, as observed and as expected."
-        held = " Varying covariates are held at their first values." * model.varies
-        page.picture(caption + held, "prevalence", model, *shares)
+        note = shares[1].attrs.get("note", "").replace("latest", "first")
+        page.picture(f"{caption} {note}".strip(), "prevalence", model, *shares)
     if model.terms:
         typical = float(f"{np.median(model.mean_stays()[~model.absorbing]):.2g}")
         time = typical if not_proportional(model) else None
@@ -171,7 +178,9 @@ def _add_answers(page: Page, model: HASMM, cohort: Cohort) -> None:
         page.section(f"Hazard ratios, for one unit of each term{when}", table)
 
 
-def of_scores(model: HASMM, cohort: Cohort, scores: Scores, horizon: float | None) -> Page:
+def of_scores(
+    model: HASMM, cohort: Cohort, scores: Scores, horizon: float | None, forecasting: Any
+) -> Page:
     """The episodes whose risk rose highest, and what they were scored with."""
     page, horizon = Page("Risk scores"), resolve_horizon(model, horizon)
     rows = pd.DataFrame({"position": cohort.episode_of_observation, "risk": scores.risk})
@@ -190,13 +199,13 @@ def of_scores(model: HASMM, cohort: Cohort, scores: Scores, horizon: float | Non
         _html.table(pd.DataFrame(listed, columns=headings), _EPISODES_LISTED),
     )
     if model.varies:
-        page.text(HELD)
+        page.text(Outlook.of(model, **forecasting).about(model)["note"])
     streams = _most_distinct_streams(model)
     which = f", with the {len(streams)} streams whose means differ most between states"
     for episode, *_ in listed[:_EPISODES_DRAWN]:
         caption = f"Episode {episode}{which * (len(streams) < len(model.streams))}."
         options: dict[str, Any] = {"streams": streams, "horizon": horizon, "draws": 0}
-        page.picture(caption, "episode", model, cohort, episode, **options)
+        page.picture(caption, "episode", model, cohort, episode, **options, **forecasting)
     if model.adverse in cohort.outcome:
         page.section("Against the outcomes")
         add_curves(page, cohort, {"risk": scores.risk}, model.adverse, horizon)
@@ -230,7 +239,6 @@ def add_curves(
 
 def of_posterior(tree: xr.DataTree, cohort: Cohort) -> Page:
     from hasmm_ppl import bayes
-    from hasmm_ppl.bayes.result import start_of
 
     page = Page("The posterior of a HASMM")
     if "diagnostics" in tree.children:
@@ -245,7 +253,6 @@ def of_posterior(tree: xr.DataTree, cohort: Cohort) -> Page:
         page.add(_html.details(name, _html.table(table), unfolded=len(table) <= 8))
     longest = cohort.take([np.diff(cohort.offsets).argmax()])
     caption = f"The risk of episode {longest.episodes[0]}, which has the most observations."
-    caption += f" {HELD}" * start_of(tree).varies
     page.picture(caption, "risk", bayes.risk_bands(tree, longest))
     page.section("The cohort", cohort_html(cohort))
     return page

@@ -27,6 +27,15 @@ def add_score_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE", help=".csv, .tsv, .parquet or .xlsx (default: standard output)")
     add("--horizon", type=float, metavar="TIME", help="of the risk (default: the model's, or inf)")
     add("--tol", type=float, default=1e-4, help="error allowed in a probability (default: 1e-4)")
+    add = parser.add_argument_group("if the model emits a varying covariate").add_argument
+    purpose = (
+        "forecast it, or hold its latest value (default: forecast, unless trained for prognosis)"
+    )
+    add("--future", choices=("forecast", "held"), help=purpose)
+    purpose = "planned visits, or one number for their interval (default: at the model's rate)"
+    add("--visits", metavar="TIME,...", help=purpose)
+    add("--standard-error", type=float, metavar="ERROR", help="of a forecast risk (default: 0.005)")
+    add("--seed", type=int, help="of the forecasts (default: 0)")
     add_report_argument(parser)
     add_cohort_arguments(parser)
     add_compute_arguments(parser)
@@ -37,13 +46,18 @@ def run_score(arguments: argparse.Namespace) -> int:
     from hasmm_ppl._parallel import connect
     from hasmm_ppl.cli.reading import read_for
     from hasmm_ppl.data.writing import frame_of, write_table
+    from hasmm_ppl.exact.forecast.outlook import Outlook
     from hasmm_ppl.exact.scoring import score
 
     inputs = [arguments.model, arguments.observations, arguments.episodes]
     check_outputs([arguments.report], inputs, table=arguments.out)
     model = hp.HASMM.load(arguments.model)
-    cohort = read_for(arguments, model).tell()
-    options = keywords(arguments, "tol horizon workers")
+    forecasting = keywords(arguments, "future standard_error seed")
+    if arguments.visits is not None:
+        times = _times(arguments.visits, "--visits")
+        forecasting["visits"] = times if "," in arguments.visits else times[0]
+    outlook, cohort = Outlook.of(model, **forecasting), read_for(arguments, model).tell()
+    options = keywords(arguments, "tol horizon workers") | forecasting
     with connect(arguments.scheduler) as executor:
         scores = score(model, cohort, executor=executor, **options)
     leading = {
@@ -51,15 +65,23 @@ def run_score(arguments: argparse.Namespace) -> int:
         "time": cohort.times,
         "risk": scores.risk,
     }
-    names = [f"state {name}" if name in (*leading, "horizon") else name for name in model.states]
-    columns = [*leading.items(), *zip(names, scores.state_probability.T, strict=True)]
+    trailing = {"error": scores.error} if outlook.forecasts else {}
+    taken = (*leading, *trailing, "horizon")
+    names = [f"state {name}" if name in taken else name for name in model.states]
+    columns = [
+        *leading.items(),
+        *zip(names, scores.state_probability.T, strict=True),
+        *trailing.items(),
+    ]
     if horizon := arguments.horizon or model.horizon:
         columns.append(("horizon", [horizon] * cohort.n_observations))
     write_table(frame_of(columns), arguments.out)
     if arguments.report:
         from hasmm_ppl.cli import report
 
-        report.of_scores(model, cohort, scores, arguments.horizon).save(arguments.report)
+        report.of_scores(model, cohort, scores, arguments.horizon, forecasting).save(
+            arguments.report
+        )
     return 0
 
 
@@ -117,7 +139,7 @@ def run_evaluate(arguments: argparse.Namespace) -> int:
     adverse = match(arguments.adverse or outcomes[0], outcomes) or arguments.adverse
     options = keywords(arguments, "horizon summary tpr short_stay draws seed")
     if arguments.landmarks is not None:
-        options["landmarks"] = _times(arguments.landmarks)
+        options["landmarks"] = _times(arguments.landmarks, "--landmarks")
     result = hp.prognosis.evaluate(cohort, scores, adverse=adverse, **options)
     account = _describe(result)
     if arguments.out != "-":
@@ -163,8 +185,8 @@ def _cell(estimate: float, lower: float | None, upper: float | None) -> str:
     return f"{estimate:.4g}" + ("" if lower is None else f" ({lower:.3g} to {upper:.3g})")
 
 
-def _times(text: str) -> list[float]:
+def _times(text: str, flag: str) -> list[float]:
     try:
-        return [float(time) for time in text.split(",")]
+        return [float(time) for time in text.removesuffix(",").split(",")]
     except ValueError:
-        raise InputError(f"--landmarks takes times such as 1,3,5, not {text!r}") from None
+        raise InputError(f"{flag} takes times such as 1,3,5, not {text!r}") from None

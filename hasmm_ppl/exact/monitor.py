@@ -6,7 +6,7 @@ observation at a time, at the levels that `forward_filter` would use.
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -15,10 +15,11 @@ import numpy as np
 from hasmm_ppl._arrays import Growing
 from hasmm_ppl._files import check_format, read_json, write_json
 from hasmm_ppl._names import match
-from hasmm_ppl._types import CENSORED, Bools, Floats, Ints, PathLike
+from hasmm_ppl._types import CENSORED, Bools, Floats, Ints, PathLike, Seed
 from hasmm_ppl.data.records import Records, model_value
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.engine import Batch, Engine, EpisodeRunner, ForwardPass, impossible
+from hasmm_ppl.exact.forecast.outlook import STANDARD_ERROR, Outlook
 from hasmm_ppl.exact.forward.chain import (
     OBSERVATIONS,
     UNFINISHED,
@@ -45,7 +46,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT = "hasmm-monitor"
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Reading:
     probabilities: dict[str, float]
     """The probability of each state, by name."""
     error: float
-    """Estimate of the largest error among these."""
+    """Estimate of the largest error among these. For a forecast risk it is a standard error."""
 
     @property
     def state_probability(self) -> "xr.DataArray":
@@ -84,12 +85,14 @@ class Monitor:
         As for `forward_filter`.
     covariates : mapping, optional
         The patient's values by name, if the model has covariates. Those that vary come with the
-        updates, and risk fixes them at their latest values.
+        updates.
+    future, visits, standard_error, seed
+        As for `forward_filter`.
 
     Raises
     ------
     InputError
-        If a covariate is missing or unusable.
+        If a covariate is missing or unusable, or a forecast has neither a rate nor `visits`.
 
     Examples
     --------
@@ -108,21 +111,28 @@ class Monitor:
         horizon: float | None = None,
         *,
         covariates: Mapping[str, Any] | None = None,
+        future: str | None = None,
+        visits: Any = None,
+        standard_error: float = STANDARD_ERROR,
+        seed: Seed = 0,
     ):
         if not isinstance(model, HASMM):
             raise InputError(f"expected a HASMM, not {type(model).__name__}")
         terms = model.encode({} if covariates is None else covariates)
+        model = model if model.varies or not model.covariates else model.at(terms)
         self._begin(
-            model if model.varies or not model.covariates else model.at(terms), terms, tol, horizon
+            model, terms, tol, horizon, Outlook.of(model, future, visits, standard_error, seed)
         )
 
-    def _begin(self, model: HASMM, terms: Floats, tol: float, horizon: float | None) -> None:
-        self._model = model
+    def _begin(
+        self, model: HASMM, terms: Floats, tol: float, horizon: float | None, outlook: Outlook
+    ) -> None:
+        self._model, self._outlook = model, outlook
         self._engine = Engine(model, check_tol(tol)).at(
             np.zeros(1), terms[None, : len(model.terms)]
         )
         self._horizon = resolve_horizon(model, horizon)
-        self._filter = _OnlineFilter(self._engine, self._horizon)
+        self._filter = _OnlineFilter(self._engine, self._horizon, outlook)
         self._report(0.0, self._filter.look_ahead(0.0))
 
     @property
@@ -196,7 +206,7 @@ class Monitor:
         return self._report(time, self._filter.look_ahead(time))
 
     def stop_measuring(self) -> None:
-        """From now on a lack of measurements is uninformative, as after `observed_until`."""
+        """From now on nothing is measured or forecast to be, as after `observed_until`."""
         self._filter.observed_until = min(self._filter.observed_until, self.time)
 
     def save(self, path: PathLike) -> None:
@@ -224,20 +234,25 @@ class Monitor:
     def __getstate__(self) -> dict[str, Any]:
         history = self._filter
         terms = {"terms": [self._engine.terms[0].tolist(), *history.row_terms.array.tolist()]}
-        return {
-            "format": FORMAT,
-            "version": 2 if self._model.varies else 1,
-            "model": self._model.to_dict(),
-            "tol": self._engine.tol,
-            "horizon": _finite_or_none(self._horizon),
-            "time": self.time,
-            "observed_until": _finite_or_none(history.observed_until),
-            "times": history.times.array.tolist(),
-            "transformed_values": [
-                list(map(_finite_or_none, row)) for row in history.values.array.tolist()
-            ],
-            "permitted_states": history.permitted.array.tolist(),
-        } | (terms if self._model.varies else {})
+        forecast = {"version": 3, "forecast": asdict(self._outlook)}
+        return (
+            {
+                "format": FORMAT,
+                "version": 2 if self._model.varies else 1,
+                "model": self._model.to_dict(),
+                "tol": self._engine.tol,
+                "horizon": _finite_or_none(self._horizon),
+                "time": self.time,
+                "observed_until": _finite_or_none(history.observed_until),
+                "times": history.times.array.tolist(),
+                "transformed_values": [
+                    list(map(_finite_or_none, row)) for row in history.values.array.tolist()
+                ],
+                "permitted_states": history.permitted.array.tolist(),
+            }
+            | (terms if self._model.varies else {})
+            | (forecast if self._outlook.forecasts else {})
+        )
 
     def __setstate__(self, content: Mapping[str, Any]) -> None:
         check_format(content, FORMAT, VERSION)
@@ -250,7 +265,8 @@ class Monitor:
             or not np.isfinite(terms).all()
         ):
             raise InputError("its covariate terms do not match its times")
-        self._begin(model, terms[0], content["tol"], content["horizon"] or math.inf)
+        outlook = Outlook.of(model, **content.get("forecast", {"future": "held"}))
+        self._begin(model, terms[0], content["tol"], content["horizon"] or math.inf, outlook)
         history, times = self._filter, np.array(content["times"], float)
         if not (np.diff(times) > 0).all():
             raise InputError("its times are not increasing")
@@ -268,7 +284,9 @@ class Monitor:
             history.values.extend(values)
             history.permitted.extend(permitted)
             history.row_terms.extend(terms[1:])
-            self._report(float(times[-1]), history.replay()[-1])
+            self._report(
+                float(times[-1]), history.completed(history.replay()[-1], float(times[-1]))
+            )
         self.advance(content["time"])
 
     def __repr__(self) -> str:
@@ -312,7 +330,6 @@ class Monitor:
         by_state = zip(self._model.states, as_probabilities(row[:-2]).tolist(), strict=True)
         risk = min(max(float(row[-2]), 0.0), 1.0)
         self._reading = Reading(time, risk, dict(by_state), float(row[-1]))
-        warn_if_inaccurate(row[-1:], self._engine.tol, [f"at time {time:g}"])
         return self._reading
 
 
@@ -363,8 +380,9 @@ class _OnlineFilter:
     Results are rows of state probabilities, risk and error, as `Risk.refine` gives them.
     """
 
-    def __init__(self, engine: Engine, horizon: float):
-        self._engine, self._risk = engine, Risk(horizon)
+    def __init__(self, engine: Engine, horizon: float, outlook: Outlook):
+        self._engine, self._horizon, self._outlook = engine, horizon, outlook
+        self._risk = Risk(0.0 if outlook.forecasts else horizon)
         n, d = engine.model.parameters.mean.shape
         self.times, self.values = Growing(float), Growing(float, d)
         self.permitted = Growing(bool, n)
@@ -393,7 +411,7 @@ class _OnlineFilter:
         try:
             self._engine = self._engine_of(self._records())
             row = self._compare(self.times.array[:-1], time, self._newest_evidence())
-            row = self.replay()[-1] if row is None else row
+            row = self.completed(self.replay()[-1] if row is None else row, time)
         except BaseException:
             self._forget_last()
             raise
@@ -403,14 +421,32 @@ class _OnlineFilter:
 
     def look_ahead(self, time: float) -> Floats:
         """The result at a later time, had nothing been measured since. Nothing is changed."""
-        n, d = self._engine.model.parameters.mean.shape
-        row = self._compare(self.times.array, time, [no_evidence(n)] * 2)
-        if row is not None:
+        row = self._compare(self.times.array, time, [no_evidence(self._engine.model.n_states)] * 2)
+        if row is None:
+            row = self._risk.refine(self._runner(self._until(time)))[0][-1]
+        return self.completed(row, time)
+
+    def completed(self, row: Floats, time: float) -> Floats:
+        """The filter's result at this time, checked for accuracy and given any forecast risk."""
+        if not np.isfinite(row[:-1]).all():
             return row
+        warn_if_inaccurate(row[-1:], self._engine.tol, [f"at time {time:g}"])
+        if not self._outlook.forecasts:
+            return row
+        records, model = self._until(time), self._engine.model
+        [(risk, error)] = self._outlook.risk(
+            records, model, self._horizon, [len(records.times) - 1]
+        )
+        return np.append(row[:-2], [risk, max(row[-1], error)])
+
+    def _until(self, time: float) -> Records:
+        """The history, and then an empty row at this time unless it has one."""
+        if time in self.times.array[-1:]:
+            return self._records()
+        n, d = self._engine.model.parameters.mean.shape
         empty_row = time, np.full(d, np.nan), np.ones(n, bool), self.terms
         pairs = zip(self.history, empty_row, strict=True)
-        records = self._episode(*(np.concatenate([column.array, [x]]) for column, x in pairs))
-        return self._risk.refine(self._runner(records))[0][-1]
+        return self._episode(*(np.concatenate([column.array, [x]]) for column, x in pairs))
 
     @property
     def terms(self) -> Floats:

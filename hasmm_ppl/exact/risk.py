@@ -3,7 +3,8 @@
 Risk is found in one of three ways. A Markov model uses a matrix exponential. Otherwise the filter
 averages a table of risk against the age of the sojourn. When covariates vary, a sojourn's risk
 depends on two ages and on the latest measurements, so no table can hold it. The chain is then run
-ahead from each row with the covariates fixed at their latest values: equation (32).
+ahead from each row with the covariates held at their latest values: equation (32). Where they are
+to be forecast instead, the horizon here is 0, and `forecast` gives the risk.
 """
 
 import functools

@@ -1,11 +1,11 @@
 """The filter and the risk at every observation, and the smoother, each refined to within `tol`."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
 from hasmm_ppl._parallel import Shards
-from hasmm_ppl._types import Floats
+from hasmm_ppl._types import Floats, Seed
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.exact.cases import Cases
@@ -18,6 +18,7 @@ from hasmm_ppl.exact.engine import (
     piloted,
     split_for,
 )
+from hasmm_ppl.exact.forecast.outlook import STANDARD_ERROR, Forecasting, Outlook
 from hasmm_ppl.exact.likelihood import episode_log_likelihoods
 from hasmm_ppl.exact.markov import MarkovFilter, is_markov
 from hasmm_ppl.exact.resolution import (
@@ -31,7 +32,6 @@ from hasmm_ppl.exact.resolution import (
 )
 from hasmm_ppl.exact.risk import Risk, resolve_horizon
 from hasmm_ppl.model import HASMM
-from hasmm_ppl.model.covariates import HELD
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,7 +43,7 @@ class Scores(NamedTuple):
     risk: Floats
     """(n,) probability of the adverse ending, given the same."""
     error: Floats
-    """(n,) estimate of the largest error among them."""
+    """(n,) estimate of the largest error among them. For a forecast risk it is a standard error."""
 
 
 def forward_filter(
@@ -52,13 +52,18 @@ def forward_filter(
     tol: float = DEFAULT_TOL,
     horizon: float | None = None,
     *,
+    future: str | None = None,
+    visits: Any = None,
+    standard_error: float = STANDARD_ERROR,
+    seed: Seed = 0,
     workers: int | None = None,
     executor: Any = None,
 ) -> "xr.Dataset":
     """State probabilities and risk at each observation, given only the data up to it.
 
-    Both are given that the episode has not ended. Covariates that vary are fixed at their latest
-    values, the row's own included.
+    Both are given that the episode has not ended. If the model emits a varying covariate, risk is
+    an average over simulated futures, in which that covariate is measured again. Any other varying
+    covariate is held at its latest value, the row's own included.
 
     Parameters
     ----------
@@ -69,6 +74,16 @@ def forward_filter(
     horizon : float, optional
         Risk is the probability of the adverse ending within this time. By default it is the one
         that the model was trained for; without one, or with `math.inf`, risk is eventual.
+    future : {"forecast", "held"}, optional
+        Whether the varying covariates that the model emits are forecast, or held too, which gives
+        an exact answer. By default they are forecast, unless the model was trained for prognosis.
+    visits : float or array_like, optional
+        Planned visits, in place of those at the model's rate of measurement: their times since the
+        episode's start, or one number for a regular interval from the latest measurement.
+    standard_error : float
+        The Monte Carlo error allowed in a forecast risk.
+    seed : int or numpy.random.Generator
+        For forecasts. With the same integer, the same history always has the same risk.
     workers : int, optional
         The number of threads. By default, the cores that the process may use.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -78,12 +93,14 @@ def forward_filter(
     -------
     xarray.Dataset
         `state_probability` over `observation` and `state`; `risk` and the estimated `error` over
-        `observation`, which has the coordinates `episode` and `time`.
+        `observation`, which has the coordinates `episode` and `time`. In a forecast, `error` is the
+        risk's standard error.
 
     Raises
     ------
     InputError
-        If the cohort does not suit the model, or an episode is too long or impossible under it.
+        If the cohort does not suit the model, an episode is too long or impossible under it, or a
+        forecast has neither a rate of measurement nor `visits`.
 
     Warns
     -----
@@ -99,8 +116,12 @@ def forward_filter(
     (('observation', 'state'), 'deteriorated')
     """
     horizon = resolve_horizon(model, horizon) if isinstance(model, HASMM) else horizon
-    scores = score(model, cohort, tol=tol, horizon=horizon, workers=workers, executor=executor)
-    dataset = filter_dataset(model, cohort, scores.state_probability)
+    ahead = Forecasting(future=future, visits=visits, standard_error=standard_error, seed=seed)
+    scores = score(
+        model, cohort, tol=tol, horizon=horizon, workers=workers, executor=executor, **ahead
+    )
+    about = Outlook.of(model, future, visits).about(model)
+    dataset = filter_dataset(model, cohort, scores.state_probability).assign_attrs(about)
     dataset = with_risk(dataset, scores.risk, resolve_horizon(model, horizon))
     return dataset.assign(error=("observation", scores.error)).assign_attrs(tol=tol)
 
@@ -113,16 +134,21 @@ def score(
     horizon: float | None = None,
     workers: int | None = None,
     executor: Any = None,
+    **forecasting: Unpack[Forecasting],
 ) -> Scores:
     """`forward_filter` as plain arrays."""
     records = bind(model, cohort, outcomes=False)
     last_time = np.zeros(len(cohort))
     np.maximum.at(last_time, cohort.episode_of_observation, records.times)
     check_lengths(model, records, cohort.episodes, last_time)
+    outlook, horizon = Outlook.of(model, **forecasting), resolve_horizon(model, horizon)
     with Shards(split_for(model, records), executor, workers) as shards:
-        risk, tol = Risk(resolve_horizon(model, horizon)), check_tol(tol)
-        rows = with_rounding(lambda m: np.vstack(shards.map(risk.score, m, tol)), model, tol)
-    rows = _checked(rows, cohort, tol)
+        exact, tol = Risk(0.0 if outlook.forecasts else horizon), check_tol(tol)
+        rows = with_rounding(lambda m: np.vstack(shards.map(exact.score, m, tol)), model, tol)
+        rows = _checked(rows, cohort, tol)
+        if outlook.forecasts:
+            risk, error = np.vstack(shards.map(outlook.risk, model, horizon)).T
+            rows[:, -2:] = np.column_stack([risk, np.maximum(rows[:, -1], error)])
     return Scores(as_probabilities(rows[:, :-2]), np.clip(rows[:, -2], 0, 1), rows[:, -1].copy())
 
 
@@ -179,11 +205,6 @@ def smooth(
     return dataset.assign(error=("observation", rows[:, -1])).assign_attrs(tol=tol)
 
 
-def about_risk(model: HASMM) -> dict[str, Any]:
-    """The attributes that go with a risk wherever it is shown."""
-    return {"adverse": model.adverse} | ({"note": HELD} if model.varies else {})
-
-
 def filter_dataset(model: HASMM, cohort: Cohort, state_probability: Floats) -> "xr.Dataset":
     import xarray as xr
 
@@ -194,7 +215,7 @@ def filter_dataset(model: HASMM, cohort: Cohort, state_probability: Floats) -> "
             "episode": ("observation", cohort.episodes[cohort.episode_of_observation]),
             "time": ("observation", np.array(cohort.times)),
         },
-        attrs=about_risk(model),
+        attrs={"adverse": model.adverse},
     )
 
 

@@ -176,6 +176,9 @@ class Checkpoint:
         if not self._content:
             return None
         requested = json.loads(json.dumps(self.settings))
+        if request.start.future == "held" and "model" in stored:  # Version 2 left that unsaid.
+            with self._reporting_damage():
+                stored["model"] = json.loads(json.dumps(HASMM.from_dict(stored["model"]).to_dict()))
         stored = {name: x for name, x in _UNLESS_STORED.items() if name in requested} | stored
         if differing := [name for name, value in stored.items() if requested.get(name) != value]:
             raise InputError(

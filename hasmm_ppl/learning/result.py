@@ -176,6 +176,9 @@ class Fit:
     ) -> "pd.DataFrame":
         """As `intervals`, for any smooth function of the model.
 
+        If the function makes a forecast, which is not smooth, the limits are its quantiles over 400
+        draws of the parameters from their normal approximation.
+
         Parameters
         ----------
         function : callable
@@ -254,7 +257,10 @@ def finished_fit(
 ) -> Fit:
     """The `Fit` of the `model` at `state.best`, with its states in order and its notes."""
     names, records = model.states, request.records
-    if request.is_blank and model.sampling == "simulation" and records.exposure:
+    if model.internal:
+        model = _with_rate_of_visits(model, records, problem.constraints)
+        model = model.replace(future="held" if fields["method"] == "adam" else "forecast")
+    elif request.is_blank and model.sampling == "simulation" and records.exposure:
         # No objective depends on this rate. It makes simulations resemble the cohort.
         measured = np.count_nonzero(~np.isnan(records.values).all(axis=1))
         model = model.replace(sampling_rate=measured / records.exposure)
@@ -274,6 +280,20 @@ def finished_fit(
         variance_floor=problem.variance_floor,
         workers=request.workers,
         **fields,
+    )
+
+
+def _with_rate_of_visits(model: HASMM, records: Records, constraints: Constraints) -> HASMM:
+    """With the rate at which forecasts will measure again. A visit at entry is no part of that."""
+    if model.informative or constraints.held["sampling_rate"].any() or not records.exposure:
+        return model
+    later = records.times > records.entry_time.repeat(np.diff(records.offsets))
+    seen = ~np.isnan(records.values[later])
+    visits = np.count_nonzero(seen.any(axis=1))
+    return model.replace(
+        sampling="simulation",
+        sampling_rate=max(visits, 0.5) / records.exposure,
+        sampling_observed=seen.sum(axis=0) / visits if visits else 1.0,
     )
 
 
@@ -303,6 +323,7 @@ def _describe_limits(
         "at the speed limit under extreme covariates": np.array(state_names)[excess.any(axis=0)],
         "constant or collinear with earlier terms, so not estimated": bounds.aliased_terms,
         "never measured, so not learned": np.array(space.base.streams)[unseen],
+        "before every known state at entry, so not learned": shown[bounds.forgotten],
         "no observation falls in": np.array(state_names)[unvisited],
     }
     notes = tuple(f"{what}: {listing(which)}" for what, which in findings.items() if len(which))

@@ -2,6 +2,7 @@
 
 Intervals come from the delta method, or from the profile likelihood where the data say too little
 for that. With weights the covariance is the sandwich, H^-1 (sum of weight^2 score score') H^-1.
+A forecast has no derivative to take, so its interval comes from draws of the parameters.
 """
 
 import warnings
@@ -14,6 +15,7 @@ from hasmm_ppl._names import counted
 from hasmm_ppl._progress import tracked
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.errors import AccuracyWarning, InputError
+from hasmm_ppl.exact.forecast.outlook import forecasts_made
 from hasmm_ppl.learning.problem import Problem
 from hasmm_ppl.learning.profile import End, Surface, observed_information  # noqa: F401
 from hasmm_ppl.model import HASMM
@@ -142,6 +144,7 @@ _STEP = 1e-5
 _ROUNDING = 1e-9
 _DIRECTIONS = 20
 """Directions are rounded to one part in so many, so that like quantities share a profile."""
+_DRAWS = 400
 SCALES = {
     "identity": (-np.inf, np.inf),
     "log": (0, np.inf),
@@ -175,12 +178,54 @@ class Intervals:
         import pandas as pd
         from scipy.special import ndtri
 
-        problem, surface, z = self._problem, self._surface, float(ndtri((1 + level) / 2))
-
         def evaluate(vector: Floats) -> Floats:
-            return np.ravel(np.asarray(function(problem.model(vector)), float))
+            return np.ravel(np.asarray(function(self._problem.model(vector)), float))
 
-        estimate = np.array(function(problem.space.base), float).ravel()
+        z = float(ndtri((1 + level) / 2))
+        with forecasts_made() as made:
+            estimate = np.array(function(self._problem.space.base), float).ravel()
+        if made:
+            table, astray = self._by_simulation(evaluate, estimate, z, level)
+        else:
+            table, astray = self._by_derivatives(evaluate, estimate, z, scales)
+        if astray.any():
+            table[astray, 1:] = np.nan
+            warnings.warn(
+                f"{counted(astray.sum(), 'interval')} left as NaN, since the fit is not at a "
+                'maximum; go on with fit(cohort, start=fit.model, method="lbfgs"), or add a prior',
+                AccuracyWarning,
+                stacklevel=3,
+            )
+        return pd.DataFrame(table, columns=["estimate", "standard_error", "lower", "upper"])
+
+    def _by_simulation(
+        self, evaluate: Callable[[Floats], Floats], estimate: Floats, z: float, level: float
+    ) -> tuple[Floats, Bools]:
+        """Quantiles over normal draws. A weak axis is scaled to the two ends of its profile."""
+        surface, table = self._surface, np.outer(estimate, [1, np.nan, np.nan, np.nan])
+        if not self._is_maximum:
+            return table, np.ones(len(table), bool)
+        variances, axes = np.linalg.eigh(self._covariance)
+        steps = np.multiply.outer([-1, 1], (axes * np.sqrt(variances.clip(0))).T)
+        directions = (axes / np.abs(axes).max(axis=0, initial=0.0)).T
+        for k in np.flatnonzero(surface.is_weak(directions)):
+            for side, sign in enumerate((-1, 1)):
+                end = surface.end(sign * directions[k], z**2 / 2 * self._design_effect)
+                steps[side, k] = (end.point - surface.top.vector) / z
+        normal = np.random.default_rng(0).normal(size=(_DRAWS // 2, len(axes)))
+        normal = np.vstack([normal, -normal])
+        points = surface.top.vector + (-normal).clip(0) @ steps[0] + normal.clip(0) @ steps[1]
+        box = self._problem.lower, self._problem.upper
+        values = [evaluate(surface.vector(x).clip(*box)) for x in tracked(points, "draws")]
+        limits = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        table[:, 1:] = np.column_stack([np.std(values, axis=0), *limits])
+        return table, np.zeros(len(table), bool)
+
+    def _by_derivatives(
+        self, evaluate: Callable[[Floats], Floats], estimate: Floats, z: float, scales: Any
+    ) -> tuple[Floats, Bools]:
+        """The table, and which of its rows have no interval as the fit is not at a maximum."""
+        problem, surface = self._problem, self._surface
         top = surface.vector(surface.top.vector) if self._is_maximum else problem.start
         centre = evaluate(top) if (top != problem.start).any() else estimate
         jacobian = np.empty((len(estimate), len(top)))
@@ -199,16 +244,8 @@ class Intervals:
             astray = self._profile(
                 lambda x: evaluate(surface.vector(x)), gradients, kinds, fall, table
             )
-        if astray.any():
-            table[astray, 1:] = np.nan
-            warnings.warn(
-                f"{counted(astray.sum(), 'interval')} left as NaN, since the fit is not at a "
-                'maximum; go on with fit(cohort, start=fit.model, method="lbfgs"), or add a prior',
-                AccuracyWarning,
-                stacklevel=3,
-            )
         table[jacobian.any(axis=1) & ~gradients.any(axis=1)] = np.nan  # Only unidentified ones.
-        return pd.DataFrame(table, columns=["estimate", "standard_error", "lower", "upper"])
+        return table, astray
 
     def _profile(
         self,

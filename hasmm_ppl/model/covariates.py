@@ -10,8 +10,6 @@ import numpy as np
 from hasmm_ppl._types import Floats
 from hasmm_ppl.errors import InputError
 
-HELD = "Varying covariates are held at their latest values."
-
 
 @dataclass(frozen=True)
 class Covariate:

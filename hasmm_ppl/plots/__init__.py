@@ -26,7 +26,13 @@ from hasmm_ppl.plots.diagnostics import (
     sampler_against_reference,
     trace,
 )
-from hasmm_ppl.plots.episodes import episode, risk, state_probabilities, stream
+from hasmm_ppl.plots.episodes import (
+    episode,
+    risk,
+    state_probabilities,
+    stream,
+)
+from hasmm_ppl.plots.episodes import forecast as forecast
 from hasmm_ppl.plots.models import (
     kernels,
     stay_distributions,

@@ -12,6 +12,7 @@ from hasmm_ppl._types import CENSORED, Ints, Seed
 from hasmm_ppl.checks.goodness_of_fit import check_endings
 from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.data.records import bind
+from hasmm_ppl.data.simulation import outside_covariates
 from hasmm_ppl.data.survival import incidence
 from hasmm_ppl.data.validity import check_endings_known
 from hasmm_ppl.errors import InputError
@@ -135,7 +136,7 @@ def endings(
     cohort : Cohort
     model : HASMM, optional
         Adds what it predicts, from episodes simulated with the cohort's covariates. It predicts
-        nothing if they vary, since their later values are unknown.
+        nothing if one varies in a way that it cannot forecast.
     seed : int or numpy.random.Generator
         For that simulation.
     ax : Axes, optional
@@ -150,7 +151,7 @@ def endings(
     if not names:
         raise InputError("no episode has an outcome, so there are no endings to show")
     predicted = None
-    if model and not model.varies:
+    if model and not outside_covariates(model) and (model.sampling or not model.varies):
         predicted = check_endings(model, cohort, simulations=4000, seed=seed)
     ax, after = canvas.panel(ax), np.fmin(cohort.ended_after, cohort.end_time)
     times, codes = np.unique([0 * after, after, cohort.end_time]), np.array(list(names))

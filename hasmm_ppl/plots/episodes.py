@@ -1,4 +1,4 @@
-"""One episode: its streams, state probabilities and risk, alone or above one time axis."""
+"""One episode: its streams, states, risk and forecast, alone or above one time axis."""
 
 import itertools
 import math
@@ -13,13 +13,14 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
 from hasmm_ppl._arguments import check_count
-from hasmm_ppl._names import match
+from hasmm_ppl._names import match, names_in
 from hasmm_ppl._types import Floats, Seed
 from hasmm_ppl.data import Cohort, Paths
+from hasmm_ppl.data.records import bind, text_levels
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact import forward_filter, sample_paths
+from hasmm_ppl.exact.forecast.outlook import STANDARD_ERROR, Forecasting
 from hasmm_ppl.model import HASMM, Transform
-from hasmm_ppl.model.covariates import HELD
 from hasmm_ppl.model.display import state_colours
 from hasmm_ppl.model.summaries import reading_moments
 from hasmm_ppl.plots import canvas
@@ -36,6 +37,9 @@ def episode(
     draws: int = 30,
     truth: Paths | None = None,
     posterior: xr.DataTree | None = None,
+    future: str | None = None,
+    visits: Any = None,
+    standard_error: float = STANDARD_ERROR,
     seed: Seed = 0,
     axes: Any = None,
 ) -> canvas.Panels:
@@ -59,8 +63,10 @@ def episode(
         A simulation's paths, which add a last panel.
     posterior : xarray.DataTree, optional
         From `bayes.sample`. The risk is then its mean, with a 90% band.
+    future, visits, standard_error
+        As in `forward_filter`.
     seed : int or numpy.random.Generator
-        For the paths.
+        For the paths and any forecasts.
     axes : array_like of Axes, optional
         Where to draw, one for each panel. By default, in a new figure.
 
@@ -91,11 +97,12 @@ def episode(
     names = [*used] if streams is None else [streams] if isinstance(streams, str) else streams
     for name in names:
         one.column(name)  # Refuse an unknown stream before any figure is made.
-    scores = risks = forward_filter(model, one, horizon=horizon)
+    ahead = Forecasting(future=future, visits=visits, standard_error=standard_error, seed=seed)
+    scores = risks = forward_filter(model, one, horizon=horizon, **ahead)
     if posterior is not None:
         from hasmm_ppl.bayes import risk_bands
 
-        risks = risk_bands(posterior, one, horizon=scores.attrs["horizon"])
+        risks = risk_bands(posterior, one, horizon=scores.attrs["horizon"], **ahead)
     strips = []
     if check_count("draws", draws, minimum=0):
         strips.append(("sampled paths", 1.0, sample_paths(model, one, draws, seed)))
@@ -111,7 +118,7 @@ def episode(
         stream(one, name, model=model, ax=ax)
     _draw_probabilities(filter_ax, colours, scores, end)
     unit = model.time_unit or one.time_unit
-    risk(risks.assign_attrs(time_unit=unit, note=HELD * model.varies), until=end, ax=risk_ax)
+    risk(risks.assign_attrs(time_unit=unit), until=end, ax=risk_ax)
     for ax, (label, _, drawn), rows in zip(path_axes, strips, chosen, strict=True):
         draw_paths(ax, colours, drawn, rows)
         ax.set_ylabel(label)
@@ -126,6 +133,74 @@ def episode(
     title = f"Episode {one.episodes[0]}: {ending} time {end:.5g}"
     panels[0].set_title(canvas.literal(title), loc="left")
     _legend_below(panels[-1], colours, any(len(ax.lines) > 1 for ax in panels[: len(names)]))
+    return panels
+
+
+def forecast(
+    model: HASMM,
+    cohort: Cohort,
+    answer: xr.Dataset,
+    *,
+    streams: Sequence[str] | None = None,
+    axes: Any = None,
+) -> canvas.Panels:
+    """An episode's past and forecast measurements, above its probability of each ending.
+
+    Measurements after the time of the prediction, which it did not use, are drawn hollow.
+
+    Parameters
+    ----------
+    model : HASMM
+    cohort : Cohort
+    answer : xarray.Dataset
+        From `answers.forecast`.
+    streams : sequence of str, optional
+        Those to show. By default, the model's.
+    axes : array_like of Axes, optional
+        Where to draw, one for each panel. By default, in a new figure.
+
+    Returns
+    -------
+    ndarray of Axes
+        The panels, from the top.
+
+    Raises
+    ------
+    InputError
+        If `answer` is no forecast, or its episode or a stream is not found.
+    """
+    if not isinstance(answer, xr.Dataset) or not {"median", "ending"} <= set(answer):
+        raise InputError("this plot takes a result of hasmm_ppl.answers.forecast")
+    one, now, ahead = _only(cohort, answer.episode), answer.attrs["time"], answer.sortby("horizon")
+    names = [match(name, model.streams) for name in names_in(streams or model.streams, "streams")]
+    if None in names:
+        raise InputError(f"streams must be among the model's, {list(model.streams)}")
+    times, colours = now + ahead["horizon"].values, state_colours(model)
+    panels = canvas.stack(axes, [1.1] * len(names) + [1.5])
+    for ax, name in zip(panels, filter(None, names), strict=False):
+        values, band, later = one.column(name), ahead.sel(stream=name), one.times > now
+        if texts := text_levels(model).get(name):
+            values = bind(model, one, outcomes=False).values[:, model.streams.index(name)]
+            ax.set_yticks(range(len(texts)), map(canvas.literal, texts))
+        ax.plot(one.times[~later], values[~later], ".", color=canvas.INK)
+        ax.plot(one.times[later], values[later], "o", color=canvas.GREY, mfc="none", ms=3.5)
+        ax.fill_between(times, band["lower"], band["upper"], color=canvas.GREY, alpha=0.25, lw=0)
+        ax.plot(times, band["median"], color=canvas.INK)
+        if model.transforms.get(name, Transform()).log and not (values <= 0).any():
+            ax.set_yscale("log")
+            canvas.log_ticks(ax.yaxis, 3)
+        ax.set_ylabel(canvas.literal(name))
+    curves = ahead["ending"].to_pandas()
+    lines = {k: panels[-1].plot(times, curves[k], color=colours[k])[0] for k in model.outcomes}
+    canvas.legend(panels[-1], lines, loc="upper left")
+    unit = model.time_unit or one.time_unit
+    panels[-1].set(xlabel=canvas.with_unit("time", unit), ylabel="probability of\nhaving ended")
+    panels[-1].set_ylim(bottom=0)
+    for ax in panels:
+        ax.axvline(now, color=canvas.GREY, linestyle=":", linewidth=1)
+        ax.set_xlim(-0.01 * (times[-1] or 1), 1.01 * (times[-1] or 1))
+    bands = f"medians and {answer.attrs['level']:.0%} bands, given that it has not ended"
+    canvas.title(panels[0], f"Episode {answer.episode}, from time {now:.4g}: {bands}")
     return panels
 
 

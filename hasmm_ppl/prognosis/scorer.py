@@ -248,6 +248,8 @@ class HASMMScorer(Scorer):
         those risks themselves, as for `hasmm_ppl.fit`.
     tol : float
         Error allowed in each risk.
+    future : {"forecast", "held"}, optional
+        As in `forward_filter`.
 
     Attributes
     ----------
@@ -286,6 +288,7 @@ class HASMMScorer(Scorer):
     checkpoint: PathLike | None = None
     workers: int | None = None
     tol: float = 1e-4
+    future: str | None = None
 
     _gives_probabilities = True
 
@@ -299,7 +302,7 @@ class HASMMScorer(Scorer):
 
     def _learn(self, cohort: Cohort) -> None:
         arguments = self.get_params(deep=False)
-        del arguments["tol"]
+        del arguments["tol"], arguments["future"]
         if isinstance(self.teacher, BaseEstimator):
             arguments["teacher"] = clone(self.teacher).fit(cohort).risk(cohort)
         result = fit(cohort, progress=False, **arguments)
@@ -308,7 +311,9 @@ class HASMMScorer(Scorer):
         self.fit_, self.model_ = result, result.model
 
     def _risk(self, cohort: Cohort) -> Floats:
-        return score(self.model_, cohort, tol=self.tol, workers=self.workers).risk
+        return score(
+            self.model_, cohort, tol=self.tol, future=self.future, workers=self.workers
+        ).risk
 
 
 @dataclass(kw_only=True, repr=False, eq=False)

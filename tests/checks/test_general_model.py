@@ -71,7 +71,7 @@ def test_geweke_passes(name):
     checks.assert_passes(checks.geweke_test(hp.sample_paths, model, **options, **SEEDED))
 
 
-def test_the_filter_is_calibrated_with_covariates_held():
+def test_the_filter_is_calibrated_with_one_covariate_forecast_and_one_held():
     model, design = FEATURES["everything"]
     options = {"episodes": 250, "horizon": 4, "design": design}
     checks.assert_passes(checks.calibrate_filter(hp.forward_filter, model, **options, **SEEDED))
@@ -105,6 +105,6 @@ def test_endings_allow_for_entry_and_intervals():
     checks.assert_fails(checks.check_endings(faster, cohort, simulations=900, **SEEDED))
 
 
-def test_endings_refuse_covariates_that_vary():
-    with pytest.raises(hp.InputError, match="covariates that vary"):
+def test_endings_refuse_a_varying_covariate_that_is_not_emitted():
+    with pytest.raises(hp.InputError, match="does not say how dose will vary"):
         checks.check_endings(*simulated("varying", 3))

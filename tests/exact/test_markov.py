@@ -62,7 +62,9 @@ def answers(model, cohort):
     return [
         hp.log_likelihood(model, cohort, 1e-7, workers=1),
         hp.smooth(model, cohort, 1e-7, workers=1).state_probability,
-        *hp.forward_filter(model, cohort, 1e-7, 3.0, workers=1).drop_vars("error").values(),
+        *hp.forward_filter(model, cohort, 1e-7, 3.0, future="held", workers=1)
+        .drop_vars("error")
+        .values(),
     ]
 
 
@@ -110,7 +112,7 @@ def test_the_risk_and_its_gradient_are_the_meshs(name):
 def test_a_horizon_of_many_steps_gives_the_matrix_exponentials_risk():
     model, cohort = example("everything")
     model = model.replace(horizon=1000.0)
-    risk = hp.forward_filter(model, cohort, workers=1).risk
+    risk = hp.forward_filter(model, cohort, future="held", workers=1).risk
     np.testing.assert_allclose(MarkovRisk(model, bind(model, cohort)).risk, risk, rtol=1e-9)
 
 

@@ -30,9 +30,9 @@ def test_likelihood_filter_and_risk(name, tol):
     (model, cohort), case = load_general(name), GENERAL[name]
     answers = {"log_likelihood": hp.log_likelihood(model, cohort, tol).item()}
     if "risk" in case:
-        answers |= dict(hp.forward_filter(model, cohort, tol))
+        answers |= dict(hp.forward_filter(model, cohort, tol, future="held"))
     if "risk_within_5" in case:
-        answers["risk_within_5"] = hp.forward_filter(model, cohort, tol, horizon=5).risk
+        answers["risk_within_5"] = hp.forward_filter(model, cohort, tol, 5, future="held").risk
     for key in answers.keys() - {"error"}:
         np.testing.assert_allclose(answers[key], case[key], 0, tol + case["error"], err_msg=key)
 
@@ -89,14 +89,15 @@ def test_reweighted_paths_give_another_models_likelihood(name):
 @every_case
 def test_a_monitor_gives_the_filters_answers_and_can_be_saved(name, tmp_path):
     model, cohort = load_general(name)
-    monitor, risks = hp.Monitor(model, horizon=5), []
+    monitor, risks = hp.Monitor(model, horizon=5, future="held"), []
     for m, (time, row) in enumerate(zip(cohort.times, cohort.values, strict=True)):
         if m == 3:
             monitor.advance((time + monitor.time) / 2)
             monitor.save(tmp_path / "bed.json")
             monitor = hp.Monitor.load(tmp_path / "bed.json")
         risks.append(monitor.update(time, dict(zip(cohort.streams, row, strict=True))).risk)
-    np.testing.assert_allclose(risks, hp.forward_filter(model, cohort, horizon=5).risk, atol=1e-9)
+    expected = hp.forward_filter(model, cohort, horizon=5, future="held").risk
+    np.testing.assert_allclose(risks, expected, atol=1e-9)
 
 
 @pytest.mark.slow
@@ -111,11 +112,11 @@ def test_the_likeliest_labels_have_the_smoothers_support(name):
 
 def test_a_monitor_looks_far_ahead_when_covariates_vary():
     model, cohort = load_general("everything")
-    monitor = hp.Monitor(model, horizon=200)
+    monitor = hp.Monitor(model, horizon=200, future="held")
     reading = monitor.update(
         cohort.times[0], dict(zip(cohort.streams, cohort.values[0], strict=True))
     )
-    expected = hp.forward_filter(model, cohort, horizon=200).risk.item(0)
+    expected = hp.forward_filter(model, cohort, horizon=200, future="held").risk.item(0)
     assert reading.risk == pytest.approx(expected, abs=1e-9)
 
 
@@ -125,5 +126,5 @@ def test_the_kept_files_of_version_2_open():
     monitor = hp.Monitor.load(folder / "monitor-v2.json")
     assert monitor.time == cohort.times[3]
     assert monitor.risk == pytest.approx(
-        hp.forward_filter(model, cohort, horizon=5).risk.item(3), abs=1e-4
+        hp.forward_filter(model, cohort, horizon=5, future="held").risk.item(3), abs=1e-4
     )

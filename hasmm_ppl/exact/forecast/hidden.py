@@ -1,0 +1,196 @@
+"""The hidden process of many futures between their visits, and their random numbers.
+
+An ending is not drawn. Each step books the probability that the episode ends within it, and the
+future goes on given that it has not, with the rest of its weight: equation (38).
+
+A random number is a hash of the future's key, its visit and a counter. So a future is the same
+whatever is simulated beside it, and under a nearby model it stays close.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from hasmm_ppl._compile import compiled, inlined, inner
+from hasmm_ppl._types import Bools, Floats, Ints
+from hasmm_ppl.seams import StayLaw
+
+MOST_TRANSITIONS = 20_000
+"""Between two visits. Only wild covariates make more, and the future is then given up."""
+_KNOTS, _TAIL, _E_FOLDS_BEYOND = 8192, 1e-9, 4.0
+_FOR_MEASUREMENTS = 2**31
+
+
+class Process(NamedTuple):
+    """The hidden process of N states, apart from what covariates change."""
+
+    offsets: Ints
+    """(N + 1,) where each state's knots begin."""
+    log_age: Floats
+    log_hazard: Floats
+    """The knots of log(-log S), which is a straight line for exponential and Weibull sojourns."""
+    exits: Bools
+    """(N, N) the transitions. An absorbing state has one, to itself."""
+    ends: Bools
+    """(N, N) those that end a future."""
+    beta: Floats
+    least_weight: float
+    """Below this weight an ending is drawn like any transition, so that every future stops."""
+
+
+class Hidden(NamedTuple):
+    """Where each of B futures stands."""
+
+    key: Ints
+    mirrored: Bools
+    """Whether it takes 1 - u for each uniform u, as the second of an antithetic pair."""
+    visits: Ints
+    draws: Ints
+    """The random numbers that it has used since its last visit."""
+    now: Floats
+    weight: Floats
+    """The probability of not having ended."""
+    state: Ints
+    began: Floats
+    age: Floats
+    first: Ints
+    """When its sojourn began, the age of that on its clock, and the first row in it."""
+    due: Floats
+    """The time of its next planned visit."""
+    wait: Floats
+    """What is left of the unit exponential that brings its next unplanned visit."""
+    rate: Floats
+    speed: Floats
+    """(B, N) of unplanned visits, and of the clocks."""
+    eta: Floats
+    """(B, N, N)"""
+    ended: Floats
+    time_in: Floats
+    """(B, N) the probability of each ending so far, and the expected time in each state."""
+    lost: Floats
+    """The weight with which it was given up."""
+
+
+def hazard_knots(laws: Sequence[StayLaw]) -> tuple[Ints, Floats, Floats]:
+    """The first three fields of a `Process`."""
+    each = [np.empty((2, 0)) if law.instant else _knots(law) for law in laws]
+    log_age, log_hazard = np.hstack(each)
+    return np.cumsum([0, *(knots.shape[1] for knots in each)]), log_age, log_hazard
+
+
+@lru_cache(maxsize=64)
+def _knots(law: StayLaw) -> Floats:
+    low, high = np.log(np.maximum(law.quantile(np.array([_TAIL, 1 - _TAIL])), 1e-300))
+    x = np.linspace(low, high + min(_E_FOLDS_BEYOND, high - low), _KNOTS)
+    with np.errstate(all="ignore"):
+        y = np.log(-law.log_survival(np.exp(x)))
+    x, y = x[np.isfinite(y)], y[np.isfinite(y)]
+    rising = np.diff(np.maximum.accumulate(y), prepend=-np.inf) > 0
+    knots = np.array([x[rising], y[rising]])
+    straight = np.abs(np.interp(knots[0], *knots[:, [0, -1]]) - knots[1]).max() < 1e-6
+    return knots[:, [0, -1]] if straight else knots
+
+
+@inlined
+def _power_law(process: Process, xs: Floats, ys: Floats, i: int, value: float) -> float:
+    """Interpolate state i's knots in the logarithms. The end pieces go on for ever."""
+    low, high, x = process.offsets[i], process.offsets[i + 1] - 1, np.log(value)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if xs[middle] <= x else (low, middle)
+    return np.exp(ys[low] + (x - xs[low]) * (ys[high] - ys[low]) / (xs[high] - xs[low]))
+
+
+@inlined
+def _uniform(hidden: Hidden, b: int, counter: int) -> float:
+    """SplitMix64 (Steele, Lea and Flood, 2014), at a position of this future's stream."""
+    position = np.uint64(hidden.visits[b] * 2**32 + counter)
+    z = np.uint64(hidden.key[b]) + position * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    u = (float((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) / 2.0**52
+    return 1 - u if hidden.mirrored[b] else u
+
+
+@inlined
+def _next_uniform(hidden: Hidden, b: int) -> float:
+    hidden.draws[b] += 1
+    return _uniform(hidden, b, hidden.draws[b])
+
+
+@compiled
+def uniforms(hidden: Hidden, futures: Ints, count: int) -> Floats:
+    """(futures, count) the numbers for the next visit of each."""
+    result = np.empty((len(futures), count))
+    for k, b in enumerate(futures):
+        for c in range(count):
+            result[k, c] = _uniform(hidden, b, _FOR_MEASUREMENTS + c)
+    return result
+
+
+@compiled
+def advance(process: Process, hidden: Hidden, futures: Ints, stop: Floats, rows: int) -> Ints:
+    """Run these futures to their (B,) `stop`, and return those that a visit holds up before it.
+
+    There are so many `rows` so far, so that is the first row of a sojourn that begins now.
+    """
+    visiting, count, odds = np.empty_like(futures), 0, np.empty(len(process.beta))
+    for b in futures:
+        if hidden.draws[b] == 0:
+            hidden.wait[b] = -np.log(_next_uniform(hidden, b))
+        for _ in range(MOST_TRANSITIONS):
+            if hidden.weight[b] == 0 or hidden.now[b] >= stop[b]:
+                break
+            unplanned = (
+                hidden.now[b] + max(hidden.wait[b], 1e-300) / hidden.rate[b, hidden.state[b]]
+            )
+            until = min(unplanned, hidden.due[b], stop[b])
+            if _stays(process, hidden, b, until, rows, odds) and until < stop[b]:
+                visiting[count], count = b, count + 1
+                break
+        else:
+            hidden.lost[b], hidden.weight[b] = hidden.weight[b], 0.0
+    return visiting[:count]
+
+
+@inner
+def _stays(process: Process, hidden: Hidden, b: int, until: float, rows: int, odds: Floats) -> bool:
+    """One step of equation (38), to `until` or to the end of the sojourn if that comes first."""
+    i, now, age, weight = hidden.state[b], hidden.now[b], hidden.age[b], hidden.weight[b]
+    gap, speed, x, y = until - now, hidden.speed[b, i], process.log_age, process.log_hazard
+    so_far = _power_law(process, x, y, i, age)
+    leaving = -np.expm1(so_far - _power_law(process, x, y, i, age + speed * gap))
+    at_exit = _power_law(process, y, x, i, so_far - np.log1p(-leaving * _next_uniform(hidden, b)))
+    left = min(max((at_exit - age) / speed, 0.0), gap)
+    hidden.time_in[b, i] += weight * (leaving * left + (1 - leaving) * (gap if leaving < 1 else 0))
+
+    largest, whole, going_on = -math.inf, 0.0, 1 - leaving
+    for j in range(len(odds)):
+        odds[j] = hidden.eta[b, i, j] + process.beta[i, j] * (now + left - hidden.began[b])
+        largest = max(largest, odds[j]) if process.exits[i, j] else largest
+    for j in range(len(odds)):
+        odds[j] = np.exp(odds[j] - largest) if process.exits[i, j] else 0.0
+        whole += odds[j]
+    for j in range(len(odds)):
+        odds[j] *= leaving / whole
+        if process.ends[i, j] and weight >= process.least_weight:
+            hidden.ended[b, j], odds[j] = hidden.ended[b, j] + weight * odds[j], 0.0
+        going_on += odds[j]
+    weight *= going_on
+
+    chosen, lot = -1, _next_uniform(hidden, b) * going_on - (1 - leaving)
+    for j in range(len(odds)):
+        if lot > 0 and odds[j] > 0:
+            chosen, lot = j, lot - odds[j]
+    hidden.wait[b] -= hidden.rate[b, i] * (gap if chosen < 0 else left)
+    if chosen < 0:
+        hidden.now[b], hidden.age[b], hidden.weight[b] = until, age + speed * gap, weight
+        return weight > 0
+    hidden.now[b] = hidden.began[b] = now + left
+    hidden.state[b], hidden.age[b], hidden.first[b] = chosen, 0.0, rows
+    hidden.ended[b, chosen] += weight * process.ends[i, chosen]
+    hidden.weight[b] = 0.0 if process.ends[i, chosen] else weight
+    return False

@@ -1,0 +1,162 @@
+"""Where forecasts begin: the exact distribution of the current sojourn at a row, given the past."""
+
+import math
+import zlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
+from hasmm_ppl.data.records import Records
+from hasmm_ppl.exact.engine import (
+    Engine,
+    EpisodeRunner,
+    ForwardPass,
+    check_lengths,
+    each_episode,
+    impossible,
+)
+from hasmm_ppl.exact.forward.chain import CELLS, Chain, Ending, Evidence, starting_chain
+from hasmm_ppl.exact.markov import MarkovFilter, is_markov, until_last_row
+from hasmm_ppl.exact.mesh import NODES, cut
+from hasmm_ppl.exact.resolution import DEFAULT_TOL, FIRST_CHECKED_LEVEL
+from hasmm_ppl.model import HASMM
+
+_LEVEL = FIRST_CHECKED_LEVEL + 1
+
+
+class Sojourns(NamedTuple):
+    """K candidates for the current sojourn."""
+
+    probability: Floats
+    state: Ints
+    began: Floats
+    age: Floats
+    """On the state's clock."""
+    first: Ints
+    """The first of the episode's rows that it holds."""
+
+
+class Origins(NamedTuple):
+    """R rows of some records, from which to look ahead."""
+
+    records: Records
+    rows: Ints
+    episode: Ints
+    sojourns: list[Sojourns]
+    """Where an episode is impossible, their probabilities do not sum to 1."""
+    keys: Ints
+    """What seeds each one's futures. An episode keeps one key from its first measurement on, so its
+    risk moves smoothly, while the Monte Carlo errors of different episodes are independent."""
+
+    @classmethod
+    def of(cls, model: HASMM, records: Records, rows: Ints) -> "Origins":
+        """At these increasing rows of censored records. None depends on a later row."""
+        episode = np.searchsorted(records.offsets, rows, "right") - 1
+        if is_markov(model):
+            run = MarkovFilter.of(model, until_last_row(records), model.emission_power)
+            states, nothing = np.arange(model.n_states), np.zeros(model.n_states, np.int64)
+            sojourns = [
+                Sojourns(probability, states, time + nothing, 0.0 * nothing, nothing)
+                for probability, time in zip(run.filtered()[rows], records.times[rows], strict=True)
+            ]
+        else:
+            wanted = np.split(
+                rows - records.offsets[episode], rows.searchsorted(records.offsets[1:])
+            )
+            runners = each_episode(model, records, DEFAULT_TOL)
+            sojourns = [s for pair in zip(runners, wanted, strict=False) for s in _on_mesh(*pair)]
+        measured = np.append(np.flatnonzero(~np.isnan(records.values).all(axis=1)), 2**62)
+        first = measured[measured.searchsorted(records.offsets[episode])]
+        keys = [_key(records, m) if m <= row else 0 for m, row in zip(first, rows, strict=True)]
+        return cls(records, rows, episode, sojourns, np.array(keys, np.int64))
+
+    @classmethod
+    def at(cls, model: HASMM, records: Records, times: Floats, episodes: Any) -> "Origins":
+        """One for each of these `episodes`, at its own time, where an empty row may be added."""
+        count, (first, _, terms) = records.n_episodes, records.periods()
+        owner = np.repeat(np.arange(count), np.diff(records.offsets))
+        kept = records.times <= times[owner]
+        so_far = np.bincount(owner[kept], minlength=count)
+        lacking = ~np.isin(range(count), owner[records.times == times[owner]])
+        in_force = terms[first[:-1] + so_far * model.varies, : records.row_terms.shape[1]]
+        empty = times[lacking], np.nan, model.timed, in_force[lacking]
+        by_row = {
+            name: np.insert(getattr(records, name)[kept], so_far.cumsum()[lacking], new, axis=0)
+            for name, new in zip(("times", "values", "permitted", "row_terms"), empty, strict=True)
+        }
+        past = records._replace(offsets=np.append(0, np.cumsum(so_far + lacking)), **by_row)
+        check_lengths(model, past, episodes, times)
+        origins = cls.of(model, past, past.offsets[1:] - 1)
+        for episode, sojourns in zip(episodes, origins.sojourns, strict=True):
+            if not sojourns.probability.sum() > 0:
+                raise impossible(episode, -math.inf)
+        return origins
+
+    @property
+    def times(self) -> Floats:
+        return self.records.times[self.rows]
+
+    @property
+    def terms(self) -> Floats:
+        """(R, C) from each row on."""
+        records = self.records
+        return (
+            records.row_terms[self.rows] if records.row_terms.size else records.terms[self.episode]
+        )
+
+    @property
+    def stopped(self) -> Bools:
+        """(R,) whether measuring is known by then to have stopped for good."""
+        records, e = self.records, self.episode
+        return records.observed_until[e] < np.fmin(self.times, records.end_time[e])
+
+
+def _key(records: Records, row: int) -> int:
+    """Single precision hides the last digit, in which a transform may differ between machines."""
+    numbers = np.nan_to_num(np.append(records.values[row], records.times[row])) + 0.0
+    return zlib.crc32(numbers.clip(-1e38, 1e38).astype("<f4").tobytes())
+
+
+def _on_mesh(runner: EpisodeRunner, rows: Ints) -> Iterator[Sojourns]:
+    """One forward pass, which pauses at these rows of its episode."""
+    engine, times, until = runner.engine, runner.times, runner.ending.until
+    mesh = engine.resolution(_LEVEL)._replace(coarsening=False)
+    _, table, depth, power, log_factor = runner.evidence(_LEVEL, engine.model.emission_power)
+    chain, begin, done = starting_chain(engine.initial, 8, mesh.order), 0.0, 0
+    for row in rows.tolist():
+        new, narrowing = slice(done, row + 1), engine.narrowing[min(done, len(engine.begins) - 1) :]
+        edges = cut(begin, times[new], times[row], (until, 0.0), False, mesh, narrowing)
+        evidence = Evidence(
+            times[new], table[:, new].copy(), depth[:, new].copy(), power, log_factor[new]
+        )
+        dynamics, ending = engine.dynamics(mesh.order), Ending(CENSORED, math.inf, until)
+        run = ForwardPass.run(chain, dynamics, mesh, edges, evidence, engine.no_risk, ending)
+        chain, begin, done = run.chain, times[row], row + 1
+        yield _at_nodes(engine, chain, run.readouts[-1, :-2])
+
+
+def _at_nodes(engine: Engine, chain: Chain, probability: Floats) -> Sojourns:
+    """Equation (14) by the Gauss nodes of the live entries, scaled to each state's probability."""
+    order, dynamics = chain.mass.shape[2], engine.dynamics(chain.mass.shape[2])
+    now, last = chain.end[chain.counts[CELLS] - 1], len(dynamics.begins) - 1
+
+    def clock(i: int, rows_before: Ints, time: Floats) -> Floats:
+        period = np.minimum(rows_before, last)
+        return dynamics.clock[period, i] + dynamics.speed[period, i] * (
+            time - dynamics.begins[period]
+        )
+
+    parts = [(np.zeros(1), np.zeros(1, np.int64), np.zeros(1), np.zeros(1), np.zeros(1, np.int64))]
+    for i in np.flatnonzero(probability > 0):
+        cells = chain.live[: chain.n_live[i], i]
+        low, high = chain.start[cells, None], chain.end[cells, None]
+        began, first = (low + (high - low) * NODES[order, :order]).ravel(), chain.seen[cells]
+        first, latest = first.repeat(order), chain.seen[chain.counts[CELLS] - 1]
+        age = np.maximum(clock(i, latest, now) - clock(i, first, began), 1e-300)
+        log_weight = chain.log_weight[cells, i].repeat(order) + engine.laws[i].log_survival(age)
+        weight = np.maximum(chain.mass[cells, i].ravel(), 0) * np.exp(log_weight - log_weight.max())
+        share = np.nan_to_num(weight / max(weight.sum(), 1e-300))
+        parts.append((probability[i] * share, np.full(len(age), i), began, age, first))
+    return Sojourns(*map(np.concatenate, zip(*parts, strict=True)))
