@@ -31,7 +31,7 @@ from hasmm_ppl.exact.forecast.origins import Origins
 from hasmm_ppl.exact.forecast.outlook import Outlook
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.parameters import log_patterns
-from hasmm_ppl.seams import Family
+from hasmm_ppl.seams import Family, Rows, Values
 from hasmm_ppl.stays import LogNormal, Weibull
 
 CELLS = 20
@@ -149,9 +149,20 @@ def _forecast_quantile(
             )
             u = block.forecast_cdf(single.times[rows], values, parameters)[lags]
             if not block.continuous:
-                u = u - within_jump[streams] * np.exp(block.log_density(values[-1:], parameters))
+                jump = _jumps(block, single.times[rows], values, parameters, lags)
+                u = u - within_jump[streams] * jump
             quantile[np.ix_(state == i, streams)] = np.where(seen[streams], u, np.nan)
     return softmax(log_weight[state]) @ quantile
+
+
+def _jumps(block: Family, times: Floats, values: Floats, p: Values, lags: Ints) -> Floats:
+    """(lags, d) the probability of each of the last row's values, given so many rows before it."""
+    jumps = []
+    for alone in np.where(np.eye(values.shape[1]), values[-1], np.nan):
+        rows = Rows.of_episode(times, np.vstack([values[:-1], alone]))
+        by_lag = block.conditionals(rows, p, np.arange(len(times)))[-1]
+        jumps.append(np.exp(by_lag[np.minimum(lags, len(by_lag) - 1)]))
+    return np.column_stack(jumps)
 
 
 def _lags(block: Family, in_sojourn: Ints, in_episode: int) -> Ints:

@@ -7,6 +7,7 @@ from scipy.stats import binom
 import hasmm_ppl as hp
 from hasmm_ppl import checks
 from hasmm_ppl.data.survival import incidence
+from hasmm_ppl.seams import Family, Parameter, register
 from tests.examples import one_episode, random_model
 
 MODEL = random_model(5, kernel="matern12", informative=True, covariates=True, separation=1.5)
@@ -76,3 +77,48 @@ def test_incidence_worked_by_hand():
     time, outcome = np.array([1.0, 2.0, 3.0, 3.0, 4.0]), np.array([0, -1, 1, 0, -1])
     curves = incidence(time, outcome, np.array([0, 1]), np.array([0.5, 1.0, 3.5]))
     np.testing.assert_allclose(curves, [[0, 0.2, 0.2 + 0.8 / 3], [0, 0, 0.8 / 3]])
+
+
+@register
+class StickyFlag(Family):
+    """A flag that is first 0 or 1 at random, and then repeats itself with a fixed probability."""
+
+    name, continuous = "sticky_flag", False
+    parameters = (Parameter("odds_of_repeating", "positive", dims=("stream",)),)
+
+    def log_density(self, values, p):
+        return np.full(values.shape, np.log(0.5))
+
+    def moments(self, p):
+        return np.full(1, 0.5), np.full(1, 0.25)
+
+    def start(self, units):
+        return {"odds_of_repeating": np.ones(1)}
+
+    def draw(self, times, p, rng):
+        changes = rng.random(len(times)) < 1 / (1 + p.odds_of_repeating)
+        return (rng.integers(2) + changes.cumsum()[:, None]) % 2.0
+
+    def depth(self, rows, p, negligible):
+        return 1 * (np.diff(rows.episode, prepend=-1) == 0)
+
+    def conditionals(self, rows, p, depth):
+        repeats = rows.values == np.roll(rows.values, 1)
+        after_one = np.where(repeats, p.odds_of_repeating, 1) / (1 + p.odds_of_repeating)
+        return np.log(np.hstack([np.full(repeats.shape, 0.5), after_one]))
+
+    def forecast_cdf(self, times, values, p):
+        table = self.conditionals(hp.seams.Rows.of_episode(times, values), p, None)
+        of_zero = np.exp(table[-1, np.arange(len(times)).clip(max=1), None])
+        return np.where(values[-1] == 1, 1.0, of_zero)
+
+
+@pytest.mark.slow
+def test_residuals_follow_the_memory_of_a_users_family(monkeypatch):
+    plain = checks.example_model()
+    blocks = [(hp.emissions.GaussianProcess((0,), kernel="white"), StickyFlag((1,)))] * 4
+    model = plain.replace(blocks=blocks, odds_of_repeating=9.0)
+    cohort, options = hp.simulate(model, 60, seed=1).cohort, {"observations": 500, "draws": 20}
+    checks.assert_passes(checks.check_residuals(model, cohort, **options, **QUICK))
+    monkeypatch.setattr("hasmm_ppl.checks.goodness_of_fit._jumps", lambda *_: 0.5)  # No memory.
+    checks.assert_fails(checks.check_residuals(model, cohort, **options, **QUICK))
