@@ -102,18 +102,25 @@ class Surface:
         """(E, coordinates) the gradient of each episode's log-likelihood, at `top`."""
         return self._new_mesh(self.top.vector)[1].scores()
 
+    def variance(self, directions: Floats) -> Floats:
+        """Along each row, by the normal approximation."""
+        return np.sum(directions @ self.covariance * directions, axis=1)
+
     def is_weak(self, directions: Floats) -> Bools:
         """Whether the normal approximation fails along each row, whose largest entry is 1."""
-        return np.sum(directions @ self.covariance * directions, axis=1) > 1 / _WEAK
+        return self.variance(directions) > 1 / _WEAK
 
-    def end(self, direction: Floats, fall: float) -> End:
-        """The highest ``direction @ point`` at which the objective is within `fall` of `top`."""
-        if (key := (fall, *direction)) not in self._ends:
+    def end(self, direction: Floats, fall: float, via: Floats | None = None) -> End:
+        """The highest ``direction @ point`` at which the objective is within `fall` of `top`.
+
+        The search begins at `top`, or at a point `via` that is known to lie further out.
+        """
+        if (key := (fall, *direction, *(() if via is None else via))) not in self._ends:
             self._mesh = self._top_mesh
-            self._ends[key] = self._profile(direction, fall)
+            self._ends[key] = self._profile(direction, fall, via)
         return self._ends[key]
 
-    def _profile(self, direction: Floats, fall: float) -> End:
+    def _profile(self, direction: Floats, fall: float, via: Floats | None) -> End:
         """Follow the ridge outward, by Newton's method on the logarithm of its fall.
 
         That is linear where no event is seen, and concave for a parabola, so steps stay inside.
@@ -122,7 +129,8 @@ class Surface:
 
         top, across = self.top, self._whitening(null_space(direction[None]))
         pace = onward = self.covariance @ direction / (direction @ self.covariance @ direction)
-        point, far, longest = top, top, _STRIDE
+        point, across = (top, across) if via is None else self._climb(via, across)
+        far, longest, latest = point, _STRIDE, onward
         for _ in range(_MOST_STEPS):
             fallen, slope = top.value - point.value, -self._inward(point) @ pace
             is_falling = fallen > 2 * _NEGLIGIBLE and slope > 0
@@ -142,14 +150,15 @@ class Surface:
             if trial.value > top.value + _MATERIAL:
                 return End(self._inside(trial.vector), trial.value - top.value)
             far = trial if direction @ (far.vector - top.vector) < _STRIDE - _CLOSE else far
-            pace = (trial.vector - point.vector) / step if is_falling else onward
+            latest = (trial.vector - point.vector) / step
+            pace = latest if is_falling else onward
             point, across, longest = trial, turned, min(2 * longest, _STRIDE)
             beyond = direction @ (point.vector - self._inside(point.vector))
             has_left = beyond > 1 or direction @ (point.vector - top.vector) > _FARTHEST
             if has_left and point.value > top.value - fall:
                 break
-        far = far if far.value > top.value - fall else top
-        return End(self._inside(far.vector), point.value - top.value, onward)
+        far = far if far.value > top.value - fall - _NEGLIGIBLE else top
+        return End(self._inside(far.vector), point.value - top.value, latest)
 
     def _climb(
         self, start: Floats, basis: Floats, enough: float = math.inf
@@ -172,7 +181,8 @@ class Surface:
             return min(origin.value - point.value, 1e6), -self._inward(point) @ basis
 
         if -math.inf < origin.value < enough and basis.size:
-            options = {"gtol": 0.1, "norm": 2, "maxiter": 30}
+            # In standard errors. On a mesh the last digit would cost as much as the rest.
+            options = {"gtol": 0.01 if self.problem.markov else 0.1, "norm": 2, "maxiter": 30}
             run = minimize(loss, np.zeros(basis.shape[1]), jac=True, method="BFGS", options=options)
             variances, axes = np.linalg.eigh(run.hess_inv)
             basis = basis @ axes * np.sqrt(np.clip(variances, 1e-2, 10))

@@ -142,6 +142,8 @@ def _of_families(model: HASMM) -> Iterator[_Quantity]:
 
 _STEP = 1e-5
 _ROUNDING = 1e-9
+_RUNAWAY = 2.0
+"""In natural units."""
 _DIRECTIONS = 20
 """Directions are rounded to one part in so many, so that like quantities share a profile."""
 _DRAWS = 400
@@ -258,17 +260,20 @@ class Intervals:
         """Mend the rows that the data say little about. Returns those whose profile rises.
 
         Such a quantity is profiled along its gradient. All limits also take in the values at the
-        ends of each weak coordinate's profile, to which a quantity's gradient can be blind.
+        ends of each weak coordinate's profile, to which a quantity's gradient can be blind. A
+        quantity that has run far by one of those ends is profiled on from there.
         """
         surface, axes = self._surface, np.eye(gradients.shape[1])
         largest = np.abs(gradients).max(axis=1, initial=0.0, keepdims=True)
         directions = gradients / np.where(largest > 0, largest, 1.0)
         weak, astray = surface.is_weak(directions), np.zeros(len(table), bool)
+        reach = np.sqrt(2 * fall * surface.variance(directions))
         directions = np.round(directions * _DIRECTIONS) / _DIRECTIONS
         wanted = np.unique(np.vstack([directions[weak], axes[surface.is_weak(axes)]]), axis=0)
         lowest, highest = table[:, 2], table[:, 3]
         at_top = evaluate(surface.top.vector)
         lowest[weak] = highest[weak] = at_top[weak]
+        runaways = []
         for direction in tracked(wanted, "profiles"):
             ends = surface.end(-direction, fall), surface.end(direction, fall)
             rows = np.flatnonzero(weak & (directions == direction).all(axis=1))
@@ -276,31 +281,40 @@ class Intervals:
                 astray[rows] = True
                 continue
             for side, end in enumerate(ends):
-                values = _values_at(end, evaluate, rows, scales, side)
+                values = self._values_at(end, evaluate, rows, scales, side)
                 moved = np.abs(values - at_top) > _ROUNDING * np.abs(at_top)
                 lowest[moved] = np.minimum(lowest, values)[moved]
                 highest[moved] = np.maximum(highest, values)[moved]
                 if end.is_supremum and ends[1 - side].onward is None:
                     table[rows, 0] = values[rows]
+                travel = directions @ (end.point - surface.top.vector)
+                far = ~weak & (np.abs(travel) > np.maximum(_RUNAWAY, reach)) & (end.onward is None)
+                runaways += [(row, int(travel[row] > 0), end.point) for row in np.flatnonzero(far)]
             if n_open := sum(end.onward is not None for end in ends):
                 table[rows, 1] = np.inf if n_open == 2 else np.nan
+        for row, side, via in tracked(runaways, "profiles"):
+            end = surface.end((2 * side - 1) * directions[row], fall, via)
+            value = self._values_at(end, evaluate, np.array([row]), scales, side)[row]
+            lowest[row], highest[row] = min(lowest[row], value), max(highest[row], value)
+            astray[row] |= end.is_higher
         return astray
 
-
-def _values_at(
-    end: End, evaluate: Callable[[Floats], Floats], rows: Ints, scales: Any, side: int
-) -> Floats:
-    """The values at a profile's end. Its own `rows` end their range if they go on for ever."""
-    values = evaluate(end.point).copy()
-    if end.onward is not None and rows.size:
-        path = np.array([evaluate(end.point - k * end.onward) for k in (1.0, 0.5)] + [values])
-        for row in rows:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                on_scale = _on_scale(path[:, row], scales[row])
-                earlier, later = np.abs(np.diff(on_scale))
-                settles = later <= 0.9 * earlier + _ROUNDING * abs(on_scale[-1])
-            values[row] = values[row] if settles else SCALES[scales[row]][side]
-    return values
+    def _values_at(
+        self, end: End, evaluate: Callable[[Floats], Floats], rows: Ints, scales: Any, side: int
+    ) -> Floats:
+        """The values at a profile's end. Its own `rows` end their range unless they level off."""
+        values, top = evaluate(end.point).copy(), self._surface.top.vector
+        if end.onward is not None and rows.size:
+            half = end.onward / 2
+            points = top - half, top, end.point - 2 * half, end.point - half
+            path = np.array([*map(evaluate, points), values])
+            for row in rows:
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    on_scale = _on_scale(path[:, row], scales[row])
+                    first, _, earlier, last = np.abs(np.diff(on_scale))
+                    levels_off = last <= max(0.9 * earlier, 0.2 * first) < np.inf
+                values[row] = values[row] if levels_off else SCALES[scales[row]][side]
+        return values
 
 
 def _on_scale(values: Any, scale: str) -> Any:

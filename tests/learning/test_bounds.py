@@ -112,6 +112,8 @@ def test_a_transition_that_never_happens_has_a_rate_of_0_and_a_profile_limit(n, 
     np.testing.assert_allclose(sure, [1, np.exp(-FALL / died.sum()), 1], rtol=3e-3)
     seen = table.loc["transition_rate[alive, died]"]
     assert seen.standard_error == pytest.approx(died.sum() ** 0.5 / time.sum(), rel=0.01)
+    plain = fit.interval(lambda model: model.next_state_probability()[0, 0]).iloc[0]
+    np.testing.assert_allclose(plain[PARTS], [0, 0, 1 - sure.lower], atol=1e-5)
     shares = answers.bands(fit, answers.occupancy, [0.01]).sel(state="left").squeeze()
     assert (shares.estimate, shares.lower) == (0, 0)
     assert shares.upper == pytest.approx(0.01 * never.upper, rel=0.01)
