@@ -48,11 +48,11 @@ def count_workers(workers: int | None) -> int:
 
 
 def split_records(
-    records: Episodes, most: int = _MOST_EPISODES_PER_SHARD
+    records: Episodes, most: int = _MOST_EPISODES_PER_SHARD, fewest: int = _FEWEST_SHARDS
 ) -> list[tuple[slice, Episodes]]:
-    """Consecutive runs of episodes, each with its positions in the whole."""
+    """The `fewest` runs, or more, of at `most` so many episodes, each with its positions."""
     count = records.n_episodes
-    size = int(np.clip(-(-count // _FEWEST_SHARDS), 1, most))
+    size = int(np.clip(-(-count // fewest), 1, most))
     runs = [slice(first, min(first + size, count)) for first in range(0, max(count, 1), size)]
     return [(run, records.take(run)) for run in runs]
 

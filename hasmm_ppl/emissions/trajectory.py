@@ -145,8 +145,9 @@ class Trajectory(GaussianProcess):
         normal = dense.information(self.correlation, self._process(p), windows, self._level(p))
         result = np.pad(normal, (0, d))
         if nu:
+            by_count = _information(np.arange(d + 1), nu)
             for _, values, weight in windows:
-                result[-d, -d] += weight * _information(_counts(values), nu).sum()
+                result[-d, -d] += weight * by_count[_counts(values)].sum()
         return result
 
     def identified(self, p: Values) -> Mapping[str, Bools | bool]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hasmm_ppl._arrays import softmax
+from hasmm_ppl._arrays import ranges, softmax
 from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.exact.complete_data import Sojourns
@@ -298,28 +298,24 @@ def _windows(
     Rows that are given the episode's earlier ones tell what both do, less what those alone do. So
     such a window takes in some earlier rows, which then come again with a negative weight.
     """
-    group = list(part.streams)
-    most_rows, candidates = int(np.clip(400 // len(group), 6, 48)), []
-    starts = records.offsets[sojourns.episode]
-    for start, first, rows, weight in zip(
-        starts, sojourns.first, sojourns.rows, sojourns.weight, strict=True
-    ):
-        since = start + first * (not part.across_stays)
-        used = since + np.flatnonzero(
-            ~np.isnan(records.values[since : start + first + rows, group]).all(axis=1)
-        )
-        for begin in range(np.searchsorted(used, start + first), len(used), most_rows):
-            earlier = used[max(begin - _EARLIER_ROWS * part.across_stays, 0) : begin]
-            candidates.append((earlier, used[begin : begin + most_rows], weight))
-    if not candidates:
-        return []
-    weights = np.array([weight for _, _, weight in candidates])
-    counts = np.array(
-        [(~np.isnan(records.values[window][:, group])).sum(axis=0) for _, window, _ in candidates]
+    values, most_rows = (
+        records.values[:, part.streams],
+        int(np.clip(400 // len(part.streams), 6, 48)),
     )
+    used = np.flatnonzero(~np.isnan(values).all(axis=1))
+    # These are positions among the rows that are used.
+    start = records.offsets[sojourns.episode]
+    edges = start, start + sojourns.first, start + sojourns.first + sojourns.rows
+    since, first, stop = np.searchsorted(used, edges)
+    pieces = -((first - stop) // most_rows)
+    owner = np.repeat(np.arange(len(pieces)), pieces)
+    begin = first[owner] + most_rows * ranges(0 * pieces, pieces)[1]
+    end, weights = np.minimum(begin + most_rows, stop[owner]), sojourns.weight[owner]
+    earliest = np.maximum(begin - _EARLIER_ROWS * part.across_stays, since[owner])
+    running = np.cumsum(np.vstack([np.zeros(values.shape[1]), ~np.isnan(values[used])]), axis=0)
+    counts = running[end] - running[begin]
     interest = counts @ (1 / np.maximum(weights @ counts, 1e-12))
     windows = []
     for k, weight in zip(*thin(weights, interest, _WINDOWS, rng), strict=True):
-        earlier, window, _ = candidates[k]
-        windows += [(np.append(earlier, window), weight), (earlier, -weight)]
-    return [(records.times[k], records.values[k][:, group], w) for k, w in windows if len(k)]
+        windows += [(used[earliest[k] : end[k]], weight), (used[earliest[k] : begin[k]], -weight)]
+    return [(records.times[k], values[k], w) for k, w in windows if len(k)]

@@ -5,6 +5,7 @@ its paths or its meshes, follows from the request alone. A worker that has lost 
 same again, so results never depend on the worker.
 """
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Hashable
@@ -82,7 +83,7 @@ class Point(NamedTuple):
 
 
 def add_up(gradients: list[Parameters]) -> Parameters:
-    return gradients[0].map(lambda *arrays: np.sum(arrays, axis=0), *gradients[1:])
+    return functools.reduce(Parameters.plus, gradients)
 
 
 def weighted_sum(weight: Floats, values: Floats) -> float:
@@ -107,7 +108,7 @@ def as_point(
         penalty, by_penalty = problem.speed_limit(model)
         value, gradient = value + share * penalty, gradient.plus(by_penalty, share)
     log_prior, by_prior = problem.log_prior(vector)
-    by_vector = problem.space.pull_back(vector, gradient) + share * by_prior
+    by_vector = problem.space.pull_back(model.parameters, gradient) + share * by_prior
     return Point(vector, value + share * log_prior, by_vector, ess)
 
 
@@ -135,8 +136,8 @@ class ExactObjective:
     def scores(self) -> Floats:
         """(E, coordinates) the gradient of each episode's log-likelihood at `model`."""
         space, parts = self.problem.space, self._parts.map(_scores, self._meshing)
-        vector = space.vector(self._meshing.model.parameters)
-        return np.array([space.pull_back(vector, score) for part in parts for score in part])
+        at = space.parameters(space.vector(self._meshing.model.parameters))
+        return np.array([space.pull_back(at, score) for part in parts for score in part])
 
     def _total(self, model: HASMM) -> Total:
         results = self._parts.map(_value_and_gradient, self._meshing, model.parameters)

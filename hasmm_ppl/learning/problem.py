@@ -114,8 +114,8 @@ class Problem:
         """Whether the engine can evaluate the model, which the bounds alone do not ensure."""
         try:
             for name, declared in model.declarations.items():
-                for matrix in model.parameters[name] if declared.support == "covariance" else ():
-                    declared.check(matrix)  # Rounding can make it singular.
+                if declared.support == "covariance":  # Rounding can make it singular.
+                    declared.check(model.parameters[name])
             for _, block, values in model.each_block():
                 block.check(values)
             # Effects and shapes multiply, so together they can make a clock too fast.

@@ -56,6 +56,8 @@ class Unconstrained:
         if constraints.depend_on_order or p.initial[self._first] == 0:
             self._first = np.argmax((p.initial > 0) * (2 - model.absorbing))
         self._free = {name: mask & loose[name] for name, mask in self._identified().items()}
+        ratios = {name for pair in self._ratios() for name in pair}
+        self._moving = [name for name, mask in self._free.items() if mask.any() or name in ratios]
         where = [(name, index) for name, mask in self._free.items() for index in np.argwhere(mask)]
         numbers: dict[Any, int] = {}
         keys = [
@@ -75,6 +77,13 @@ class Unconstrained:
         )
         self.below_diagonal = in_matrix & np.array([len(set(k[1:])) > 1 for _, k in where], bool)
         """The coordinates that correlate streams."""
+        self._sources: dict[str, Ints] = {}
+        """Where a block's first entry serves all streams, the flat position that each copies."""
+        for i, block, _ in model.each_block():
+            for name in block.shared:
+                own = np.arange(p[name].size).reshape(p[name].shape)
+                source = self._sources.setdefault(name, own)
+                source[i, list(block.streams)] = source[i, block.streams[0]]
         self._check_ties(ties)
 
     def __len__(self) -> int:
@@ -101,8 +110,9 @@ class Unconstrained:
         for name, over in self._ratios():
             held = declarations[over].coordinate(base[over], self.units)
             z[name] = np.where(self._free[over], z[over], held) - z[name]
-        moved = {}
-        for name, declared in declarations.items():
+        moved = {name: array.copy() for name, array in base.items()}
+        for name in (name for name in self._moving if name not in self._sharing):
+            declared = declarations[name]
             free: Any = self._free[name]
             if declared.support == "covariance":
                 free = free.any(axis=(1, 2), keepdims=True)
@@ -114,10 +124,8 @@ class Unconstrained:
             moved[name] = np.where(
                 moves, share * (base[name] * sharing).sum(axis=-1, keepdims=True), base[name]
             )
-        for i, blocks in enumerate(self.base.blocks):
-            for block in blocks:
-                for name in block.shared:
-                    moved[name][i, list(block.streams)] = moved[name][i, block.streams[0]]
+        for name, source in self._sources.items():
+            moved[name] = moved[name].take(source)
         return Parameters(**moved)
 
     def model(self, vector: Floats) -> HASMM:
@@ -128,11 +136,13 @@ class Unconstrained:
         numbered = self._scatter(np.arange(1.0, len(self) + 1))
         return {name: array.astype(np.int64) - 1 for name, array in numbered.items()}
 
-    def pull_back(self, vector: Floats, gradient: Parameters) -> Floats:
-        """Turn a gradient with respect to `parameters(vector)` into one in `vector`."""
-        p = self.parameters(vector)
-        declarations = self.base.declarations
-        by = {name: declarations[name].pull_back(p[name], gradient[name], self.units) for name in p}
+    def pull_back(self, at: Floats | Parameters, gradient: Parameters) -> Floats:
+        """Turn a gradient in the parameters into one in the vector, `at` the one or the other."""
+        p, declarations = (
+            at if isinstance(at, Parameters) else self.parameters(at),
+            self.base.declarations,
+        )
+        by = {k: declarations[k].pull_back(p[k], gradient[k], self.units) for k in self._moving}
         self.through_ratios(by, slice(None))
         for name, sharing in self._sharing.items():
             share, by_value = p[name] * sharing, np.where(sharing, gradient[name], 0)
@@ -211,7 +221,7 @@ class Unconstrained:
 
     def _gather(self, z: dict[str, Floats]) -> Floats:
         """For each coordinate, the sum over its entries."""
-        each = np.concatenate([z[name][mask] for name, mask in self._free.items()])
+        each = np.concatenate([np.zeros(0), *(z[name][self._free[name]] for name in self._moving)])
         return np.bincount(self._coordinate, each).astype(float)
 
     def _scatter(self, vector: Floats) -> dict[str, Floats]:

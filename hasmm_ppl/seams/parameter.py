@@ -12,7 +12,7 @@ from hasmm_ppl.errors import InputError
 
 SUPPORTS = ("real", "positive", "non-negative", "probability", "simplex", "covariance")
 UNITS = (None, "time", "rate", "log time", "value", "spread", "variance")
-_STEP = 1e-5
+_STEP, _TINY = 1e-5, np.finfo(float).tiny
 
 
 class Units(NamedTuple):
@@ -110,16 +110,11 @@ class Parameter:
     def typical(self, units: Units) -> tuple[Any, Any]:
         """The origin and the scale in which the parameter is of order one."""
         spread = units.spread[:, None] if "term" in self.dims else units.spread
-        typical: dict[Any, tuple[Any, Any]] = {
-            None: (0.0, 1.0),
-            "time": (0.0, units.time),
-            "rate": (0.0, 1 / units.time),
-            "log time": (math.log(units.time), 1.0),
-            "value": (units.centre, spread),
-            "spread": (0.0, spread),
-            "variance": (0.0, spread**2),
-        }
-        origin, scale = typical[self.unit]
+        origin = units.centre if self.unit == "value" else 0.0
+        if self.unit == "log time":
+            origin = math.log(units.time)
+        power = {"value": 1, "spread": 1, "variance": 2}.get(self.unit or "")
+        scale = spread**power if power else units.time**self.time_power
         if self.support == "covariance":
             return origin, np.sqrt(np.multiply.outer(scale, scale))
         return origin, scale / units.term_spread if "term" in self.dims else scale
@@ -173,7 +168,7 @@ class Parameter:
         return value * math.e ** (self.time_power * log_factor) if self.time_power else value
 
     def check(self, value: Floats) -> None:
-        """Refuse one state's value if it is outside the support."""
+        """Refuse a value that is outside the support."""
         if not np.isfinite(value).all():
             raise InputError(f"{self.name} must be finite")
         if self.support == "positive" and (value <= 0).any():
@@ -183,11 +178,11 @@ class Parameter:
         if self.support == "probability" and (value > 1 + 1e-6).any():
             raise InputError(f"{self.name} must be probabilities, not {value.max():g}")
         if self.support == "covariance":
-            spread = np.sqrt(np.abs(np.diag(value)))
-            correlation = value / np.maximum(np.outer(spread, spread), np.finfo(float).tiny)
-            if np.abs(correlation - correlation.T).max() > 1e-8:
+            spread = np.sqrt(np.abs(_diagonal(value)))
+            correlation = value / np.maximum(spread[..., None] * spread[..., None, :], _TINY)
+            if np.abs(correlation - correlation.swapaxes(-1, -2)).max() > 1e-8:
                 raise InputError(f"{self.name} is not symmetric")
-            if np.linalg.eigvalsh(correlation)[0] <= 1e-15:
+            if np.linalg.eigvalsh(correlation).min() <= 1e-15:
                 raise InputError(f"{self.name} is not positive definite")
 
     def differentiate(self, function: Callable[[Any], Any], value: Any, size: Any = 1.0) -> Any:

@@ -5,7 +5,7 @@ With measurements of covariance C = K (x) covariance + I (x) diag(noise), and W 
     information(a, b) = tr(W dC/da W dC/db) / 2,      information(means) = sums of W by stream.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -17,6 +17,7 @@ from hasmm_ppl.errors import InputError
 from hasmm_ppl.seams import Kernel
 
 MAX_MEASUREMENTS = 4000
+_ENTRIES_A_BATCH = 10_000
 
 
 def covariance(kernel: Kernel, process: Process, times: Floats, streams: Ints) -> Floats:
@@ -113,46 +114,75 @@ def information(
     matrices = [process.covariance] if level is None else [process.covariance, level]
     result = np.zeros((d * (d * len(matrices) + 3),) * 2)
     rest = slice(d, len(result) - d + 1)
-    for times, values, weight in windows:
-        seen = ~np.isnan(values)
-        by_mean, by_rest = _window_information(kernel, matrices, process.noise, times / scale, seen)
-        result[:d, :d] += weight * by_mean
-        result[rest, rest] += weight * by_rest
+    for times, seen, weight in _padded(windows, d):
+        by_mean, by_rest = _information(
+            kernel, matrices, process.noise, times / scale, seen, weight
+        )
+        result[:d, :d] += by_mean
+        result[rest, rest] += by_rest
     result[rest.stop - 1] /= scale
     result[:, rest.stop - 1] /= scale
     return result
 
 
-def _window_information(
-    kernel: Kernel, matrices: list[Floats], noise: Floats, times: Floats, seen: Bools
+def _padded(
+    windows: Sequence[tuple[Floats, Floats, float]], d: int
+) -> Iterator[tuple[Floats, Bools, Floats]]:
+    """Batches of like lengths: (B, n) times, (B, n, d) what was measured, (B,) weights."""
+    left = sorted(windows, key=lambda window: -len(window[0]))
+    while left:
+        n = len(left[0][0])
+        size = max(_ENTRIES_A_BATCH // max(n * d, 1) ** 2, 1)
+        batch, left = left[:size], left[size:]
+        times, seen = np.zeros((len(batch), n)), np.zeros((len(batch), n, d), bool)
+        for b, (own, values, _) in enumerate(batch):
+            times[b, : len(own)], seen[b, : len(own)] = own, ~np.isnan(values)
+        yield times, seen, np.array([weight for _, _, weight in batch])
+
+
+def _information(
+    kernel: Kernel,
+    matrices: list[Floats],
+    noise: Floats,
+    times: Floats,
+    seen: Bools,
+    weight: Floats,
 ) -> tuple[Floats, Floats]:
-    """For the means, and for (covariance entries, noise, log length scale)."""
-    (n, d), (row, stream) = seen.shape, np.nonzero(seen)
-    distance = np.abs(times[:, None] - times)
-    in_time = [kernel.correlation(distance), np.ones((n, n))][: len(matrices)]
-    k_slope, covariance, joint = kernel.slope(distance), matrices[0], np.diag(noise[stream])
-    for k, matrix in zip(in_time, matrices, strict=True):
-        joint = joint + k[np.ix_(row, row)] * matrix[np.ix_(stream, stream)]
+    """Summed over a batch: for the means, and for (covariance entries, noise, log length scale)."""
+    (size, n, d), flat = seen.shape, seen.reshape(len(seen), -1)
+    # Each window's measurements, and then missing ones, up to the most that any has.
+    order = np.argsort(~flat, axis=1, kind="stable")[:, : flat.sum(axis=1).max()]
+    (row, stream), real = np.divmod(order, d), np.take_along_axis(flat, order, axis=1)
+    rows = np.arange(size)[:, None, None], row[..., None], row[:, None]
+    streams, both = (stream[..., None], stream[:, None]), real[..., None] & real[:, None]
+    distance = np.abs(times[..., None] - times[:, None])
+    in_time = [kernel.correlation(distance), np.ones(distance.shape)][: len(matrices)]
+    joint = both * sum(
+        k[rows] * matrix[streams] for k, matrix in zip(in_time, matrices, strict=True)
+    )
+    variance = np.einsum("bkk->bk", joint)
+    variance[:] = np.where(real, (variance + noise[stream]) * (1 + 1e-9), 1.0)
 
-    # Axes are (stream, stream, time, time); a missing measurement has zero precision.
-    w: Floats = np.zeros((d, d, n, n))
-    jitter = np.diag(1e-9 * np.diag(joint))
-    w[stream[:, None], stream, row[:, None], row] = np.linalg.inv(joint + jitter)
-    by_entry = [(w.reshape(-1, n) @ k).reshape(w.shape) for k in in_time]
-    by_length = (covariance @ (w.reshape(-1, n) @ k_slope).reshape(d, d, -1)).reshape(w.shape)
-    length, length_back = by_length.reshape(d, d, -1), by_length.swapaxes(2, 3).reshape(d, d, -1)
-    w = w.reshape(d, d, -1)
+    # Axes are (stream, stream, window, time, time); a missing measurement has zero precision.
+    w: Floats = np.zeros((d, d, size, n, n))
+    w[*streams, *rows] = np.linalg.inv(joint) * both
+    by_entry = [w @ k for k in in_time]
+    by_length = (matrices[0] @ (w @ kernel.slope(distance)).reshape(d, d, -1)).reshape(w.shape)
 
-    entries = [each.reshape(d, d, -1) for each in by_entry]
-    entries_back = [each.swapaxes(2, 3).reshape(d, d, -1) for each in by_entry]
+    def back(array: Floats) -> Floats:
+        return (array.swapaxes(3, 4) * weight[:, None, None]).reshape(d, d, -1)
+
+    entries, entries_back = [x.reshape(d, d, -1) for x in by_entry], list(map(back, by_entry))
+    length, length_back = by_length.reshape(d, d, -1), back(by_length)
+    w, weighted = w.reshape(d, d, -1), (w * weight[:, None, None]).reshape(d, d, -1)
     traces = np.zeros((len(entries) * d * d + d + 1,) * 2)
     c, s = slice(-d - 1), slice(-d - 1, -1)
     pairs = np.array([[np.tensordot(a, b, (2, 2)) for b in entries_back] for a in entries])
     traces[c, c] = pairs.transpose(0, 3, 4, 1, 5, 2).reshape(traces[c, c].shape)
-    traces[s, c] = np.hstack([(a @ w.swapaxes(1, 2)).reshape(d, -1) for a in entries])
-    traces[s, s] = (w * w).sum(axis=2)
+    traces[s, c] = np.hstack([(a @ weighted.swapaxes(1, 2)).reshape(d, -1) for a in entries])
+    traces[s, s] = (w * weighted).sum(axis=2)
     traces[-1, c] = np.ravel([(a @ length_back.transpose(1, 2, 0)).sum(axis=0) for a in entries])
     traces[-1, s] = np.einsum("adx,dax->d", w, length_back)
     traces[-1, -1] = np.einsum("acx,cax->", length, length_back)
     traces[c, s], traces[:, -1] = traces[s, c].T, traces[-1]
-    return w.sum(axis=2), traces / 2
+    return weighted.sum(axis=2), traces / 2

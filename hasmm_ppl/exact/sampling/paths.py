@@ -149,7 +149,7 @@ def sample_paths(
     if check_count("draws", draws) * len(cohort) > MAX_PATHS:
         raise InputError(f"{draws:,} draws of {len(cohort):,} episodes exceed {MAX_PATHS:,} paths")
     rng, cases = generator(seed), Cases.of(model, records, check_tol(tol), workers)
-    with Shards(_seeded(cases.records, rng), executor, workers) as shards:
+    with Shards(_seeded(model, cases.records, rng), executor, workers) as shards:
         results = [r for part in shards.map(_accept_shard, model, draws, tol) for r in part]
     episodes = cohort.episodes[cases.owner]
     check_possible(np.array([value for _, value, _ in results]), episodes)
@@ -176,7 +176,7 @@ def propose_paths(
     An impossible episode has placeholder paths of weight zero.
     """
     check_lengths(model, records)
-    parts = Shards(_seeded(records, generator(rng)), workers=workers).map(
+    parts = Shards(_seeded(model, records, generator(rng)), workers=workers).map(
         _propose_shard, model, draws
     )
     log_weight = np.concatenate([part.log_weight for part in parts]).reshape(-1, draws)
@@ -188,18 +188,21 @@ def update_paths(
 ) -> Paths:
     """One independence Metropolis step on each episode's single path. It needs no tolerance."""
     check_lengths(model, records)
-    parts = Shards(_seeded(records, generator(rng)), workers=workers).map(
+    parts = Shards(_seeded(model, records, generator(rng)), workers=workers).map(
         _update_shard, model, paths
     )
     return _as_paths(parts, model, records, 1, paths.episodes)
 
 
+_MARKOV_SHARD = 256
 _Shard = tuple[slice, Records, list[int]]
 
 
-def _seeded(records: Records, rng: np.random.Generator) -> list[_Shard]:
+def _seeded(model: HASMM, records: Records, rng: np.random.Generator) -> list[_Shard]:
     seeds = rng.integers(2**63, size=records.n_episodes).tolist()
-    return [(positions, part, seeds[positions]) for positions, part in split_records(records)]
+    # A Markov model's rows are cheap compared with the calls, so its shards are larger.
+    parts = split_records(records, _MARKOV_SHARD, 1) if is_markov(model) else split_records(records)
+    return [(positions, part, seeds[positions]) for positions, part in parts]
 
 
 def _markov_draws(shard: _Shard, model: HASMM, draws: int) -> tuple[_Draws, Floats]:
