@@ -413,10 +413,13 @@ class Choice:
 
     @property
     def best(self) -> Fit:
-        """The fit with the lowest BIC."""
+        """The fit with the lowest BIC. One that a bound held back wins only if all were.
+
+        Its likelihood may have no maximum, as when a state collapses on a few equal values.
+        """
         if unknown := [n for n, result in self.fits.items() if math.isnan(result.bic)]:
             raise InputError(f"the log-likelihood with {unknown[0]} states is unknown; see table")
-        return min(self.fits.values(), key=lambda result: result.bic)
+        return min(self.fits.values(), key=lambda each: (each.stop_reason == "bound", each.bic))
 
     @property
     def table(self) -> "pd.DataFrame":

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 import hasmm_ppl as hp
 from hasmm_ppl import answers
-from hasmm_ppl.learning import objective
+from hasmm_ppl.learning import Choice, objective
 from tests.answers.models import chain, lifetimes, state
 from tests.examples import slow_except
 
@@ -24,7 +24,7 @@ PARTS = ["estimate", "lower", "upper"]
 
 
 def ward_and_home(days, n=60):
-    """Seen every 0.4 mean stays until discharge, so the estimate is that of a geometric law."""
+    """Seen every 0.4 mean stays until discharge, so the estimate is a geometric one."""
     checks, rows = np.ceil(np.random.default_rng(2).exponential(2.5, n)).astype(int), []
     for i, k in enumerate(checks):
         rows += [(i, 0.4 * days * j, "ward" if j < k else "home") for j in range(k + 1)]
@@ -74,6 +74,15 @@ def test_equal_sojourns_have_no_maximum_so_the_fit_does_not_converge():
     assert "NOT converged" in repr(fit) and fit.model.parameters.shape[0] > 1000
     with pytest.warns(hp.AccuracyWarning, match="not at a maximum"):
         assert fit.intervals().loc["mean_stay[alive]"][1:].isna().all()
+
+
+def test_a_state_that_collapses_on_the_floor_does_not_win_by_bic():
+    rng = np.random.default_rng(0)
+    values = np.append(rng.normal(size=34), np.full(6, 3.0))
+    cohort = lifetimes(rng.exponential(size=40), np.ones(40, bool)).replace(values=values[:, None])
+    choice = hp.choose_n_states(cohort, [2, 3], **MARKOV | {"families": None, "kernel": "white"})
+    assert choice.table.stop_reason.tolist() == ["converged", "bound"]
+    assert choice.table.bic.idxmin() == 3 and choice.best is choice.fits[2]
 
 
 def test_the_variance_floor_does_not_pass_for_an_estimate():
@@ -224,7 +233,7 @@ def test_a_log_likelihood_whose_error_could_mislead_is_nan(error, is_given, monk
         fit = hp.fit(lifetimes(*censored_lives(10)), start=start, fixed=["shape"], **ONCE)
     assert np.isfinite(fit.bic) == is_given
     if not is_given:
-        choice = hp.learning.fitting.Choice({2: fit})
+        choice = Choice({2: fit})
         assert "no number of states" in repr(choice)
         with pytest.raises(hp.InputError, match="with 2 states is unknown"):
             _ = choice.best
