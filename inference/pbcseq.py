@@ -1,21 +1,22 @@
 """Cross-validate the paper's model, the general one and Cox's on pbcseq, and residuals on fev.
 
-    python inference/pbcseq.py FOLDER [--work FOLDER] [--stages main parts splits fev]
+    python inference/pbcseq.py FOLDER [--work FOLDER] [--stages whole main splits fev]
 
-FOLDER holds pbcseq.csv and the two fev tables. Each fold is kept in --work when it is done, so the
+FOLDER holds pbcseq.csv and the two fev tables. Each fit is kept in --work when it is done, so the
 command resumes. At 1, 3, 5 and 7 years, every patient still followed gets the risk of death within
 two years, and a transplant competes. Metrics are over the pooled folds.
 
-    main     the three models, and three tries at beating Cox's, on five folds by id modulo 5
-    parts    the parts of the general model, added one by one
-    splits   those of main but the paper's, on other, random splits into folds
+    whole    the Markov model of all patients, which is models/pbcseq.json
+    main     Cox's model and the three others, on five folds by id modulo 5
+    splits   Cox's and the Markov model, on two random splits into folds
     fev      held-out residuals on the lung-transplant data
 """
 
 import argparse
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ import hasmm_ppl as hp
 from hasmm_ppl import checks, prognosis
 from hasmm_ppl._files import read_json, write_json
 
-STAGES = ("main", "parts", "splits", "fev")
+STAGES = ("whole", "main", "splits", "fev")
 FOLDS, OTHER_SPLITS = 5, (1, 2)
 LANDMARKS, HORIZON = (1, 3, 5, 7), 2.0
 TRAINING_LANDMARKS = tuple(range(11))
@@ -35,38 +36,25 @@ LOGGED = ("bili", "protime", "platelet")
 STREAMS = (*LOGGED, "albumin")
 
 PAPER = {"n_states": 4, "kernel": "matern12", "log": LOGGED}
-PARTS = {
-    "a weak prior": {"prior": "weak"},
-    "trajectories": {"families": "trajectory"},
-    "heavy tails": {"heavy_tails": True},
-    "instant endings": {"n_states": 5, "endings": "instant"},
-    "age on hazards": {"covariates": ["age"], "effects": ["hazard"]},
-    "readings on hazards": {"varying": STREAMS},
+GENERAL = PAPER | {
+    "n_states": 5,
+    "prior": "weak",
+    "families": "trajectory",
+    "heavy_tails": True,
+    "endings": "instant",
+    "covariates": ["age"],
+    "varying": STREAMS,
+    "effects": ["hazard"],
 }
-GENERAL = PAPER | {name: value for part in PARTS.values() for name, value in part.items()}
 MARKOV = {"fixed": ["shape", "beta"]}
-# These two go on from the Markov fit, in small steps, since the cohort is small.
-TRAINED = MARKOV | {
-    "start": "general, Markov",
-    "objective": "prognosis",
-    "horizon": HORIZON,
-    "options": hp.PrognosisOptions(passes=8, validation=0, dropout=0, learning_rate=0.003),
-}
-MAIN = {
-    "Cox": None,
-    "paper": PAPER,
-    "general": GENERAL,
-    "general, Markov": GENERAL | MARKOV,
-    "then trained for prognosis": TRAINED,
-    "then taught by Cox": TRAINED | {"teacher": "Cox"},
-}
+MAIN = {"Markov": GENERAL | MARKOV, "semi-Markov": GENERAL, "paper": PAPER}
 FEV = {
     "Markov and white": {"n_states": 3, "kernel": "white", **MARKOV},
     "general": GENERAL | {"n_states": 4, "log": (), "covariates": (), "varying": ["fev"]},
 }
 
-Options = Mapping[str, Any] | None
-"""Those of `hp.fit`, or None for Cox's model. A start or a teacher is named as in `MAIN`."""
+Options = Mapping[str, Any]
+"""Those of `hp.fit`."""
 
 
 def read_pbcseq(folder: Path) -> hp.Cohort:
@@ -80,15 +68,6 @@ def read_pbcseq(folder: Path) -> hp.Cohort:
         covariates=["age"],
         time_unit="years",
     )
-
-
-def one_by_one() -> dict[str, Options]:
-    """From the paper's model to the general one."""
-    models, options = {"paper": PAPER}, PAPER
-    for name, part in PARTS.items():
-        options = options | part
-        models["general" if options == GENERAL else f"with {name}"] = options
-    return models
 
 
 @dataclass
@@ -107,76 +86,82 @@ class CrossValidation:
         return np.random.default_rng(self.split).permutation(len(self.cohort)) % FOLDS
 
     def table(self, models: Mapping[str, Options]) -> pd.DataFrame:
-        """A row for each model. Differences in the metrics are from the first."""
-        folds = {
-            name: [self._kept(name, options, k) for k in range(FOLDS)]
-            for name, options in models.items()
+        """A row for each model, and for each of its risks. Differences are from Cox's."""
+        fits = {
+            name: self._kept(name, partial(self._fit, options)) for name, options in models.items()
         }
-        table = pd.DataFrame({name: _pooled(each) for name, each in folds.items()}).T
+        table = pd.DataFrame({name: _pooled(each) for name, each in fits.items()}).T
         if not self.landmarks:
             return table
+        by_fold = {"Cox": self._kept("Cox", self._cox)}
+        for name, each in fits.items():
+            for future in ("held", "forecast") if "varying" in models[name] else (None,):
+                label = f"{name}, {future}" if future else f"{name}, exact"
+                by_fold[label] = self._kept(label, partial(self._risk, each, future))
         scored = prognosis.with_landmarks(self.cohort, self.landmarks)
-        risks = {name: np.empty(scored.n_observations) for name in models}
-        for name, each in folds.items():
+        risks = {name: np.empty(scored.n_observations) for name in by_fold}
+        for name, each in by_fold.items():
             for k, result in enumerate(each):
                 risks[name][self.fold[scored.episode_of_observation] == k] = result["risk"]
         task = {"adverse": "died", "horizon": HORIZON, "landmarks": self.landmarks}
         judged = prognosis.evaluate(scored, risks, **task)
+        at_landmarks = np.isin(scored.times, self.landmarks)
+        columns = {"mean risk": [risk[at_landmarks].mean() for risk in risks.values()]}
         for label, metric in {"AUC": "landmark_auroc", "Brier": "landmark_brier"}.items():
-            own = judged.sel(metric=metric)
-            table[label] = own["estimate"]
-            for limit in ("lower", "upper") if len(models) > 1 else ():
-                table[f"difference, {limit} ({label})"] = own[f"difference_{limit}"]
-        return table
+            figures = judged.sel(metric=metric, scorer=list(risks))
+            columns[label] = figures["estimate"].values
+            for limit in ("", "_lower", "_upper"):
+                columns[f"difference{limit} ({label})"] = figures[f"difference{limit}"].values
+        return pd.concat([table, pd.DataFrame(columns, list(risks))])
 
-    def _kept(self, name: str, options: Options, k: int) -> dict[str, Any]:
-        path = self.work / f"split {self.split}" / f"{name} {k}.json"
-        if not path.exists():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            write_json(path, self._run(options, k))
-            print(f"done: {path}", flush=True)
-        return read_json(path)
+    def _kept(self, name: str, run: Callable[[int], dict[str, Any]]) -> list[dict[str, Any]]:
+        """Each fold's result."""
+        paths = [self.work / f"split {self.split}" / f"{name} {k}.json" for k in range(FOLDS)]
+        for k, path in enumerate(paths):
+            if not path.exists():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                write_json(path, run(k))
+                print(f"done: {path}", flush=True)
+        return list(map(read_json, paths))
 
-    def _run(self, options: Options, k: int) -> dict[str, Any]:
-        training, test = (self.cohort.take(own) for own in (self.fold != k, self.fold == k))
-        scored = prognosis.with_landmarks(test, self.landmarks) if self.landmarks else None
-        if options is None:
-            cox = _cox().fit(training)
-            lessons = cox.risk(prognosis.with_landmarks(training, TRAINING_LANDMARKS))
-            return {"risk": cox.risk(scored).tolist(), "training risk": lessons.tolist()}
-        began, options = time.process_time(), dict(options)
-        if start := options.get("start"):
-            options["start"] = hp.HASMM.from_dict(self._kept(start, MAIN[start], k)["model"])
-            training = prognosis.with_landmarks(training, TRAINING_LANDMARKS)
-        if teacher := options.get("teacher"):
-            options["teacher"] = np.array(self._kept(teacher, MAIN[teacher], k)["training risk"])
-        fit = hp.fit(training, adverse="died", seed=k, workers=self.workers, **options)
-        if fit.stop_reason == "interrupted":
-            raise KeyboardInterrupt
+    def _fit(self, options: Options, k: int) -> dict[str, Any]:
+        began, test = time.process_time(), self.cohort.take(self.fold == k)
+        fit = _fitted(self.cohort.take(self.fold != k), options, k, self.workers)
         seconds, model = time.process_time() - began, fit.model
         residuals = checks.check_residuals(model, test, seed=k)["residual"]
-        result = {
+        return {
             "model": model.to_dict(),
             "maxima": fit.maxima.to_numpy().tolist(),
             "seconds": seconds,
             "log_likelihood": hp.log_likelihood(model, test, workers=self.workers).sum().item(),
             "residuals": {s: own.dropna().tolist() for s, own in residuals.to_pandas().items()},
         }
-        if scored is not None:
-            risk = hp.forward_filter(model, scored, horizon=HORIZON, workers=self.workers).risk
-            result["risk"] = risk.values.tolist()
-        return result
+
+    def _risk(self, fits: list[dict[str, Any]], future: str | None, k: int) -> dict[str, Any]:
+        model, options = hp.HASMM.from_dict(fits[k]["model"]), {"workers": self.workers}
+        scores = hp.forward_filter(
+            model, self._scored(k), horizon=HORIZON, future=future, **options
+        )
+        return {"risk": scores.risk.values.tolist()}
+
+    def _cox(self, k: int) -> dict[str, Any]:
+        task = {"adverse": "died", "horizon": HORIZON, "landmarks": TRAINING_LANDMARKS}
+        cox = prognosis.LandmarkCox(**task, log=LOGGED, covariates=("age",))
+        return {"risk": cox.fit(self.cohort.take(self.fold != k)).risk(self._scored(k)).tolist()}
+
+    def _scored(self, k: int) -> hp.Cohort:
+        return prognosis.with_landmarks(self.cohort.take(self.fold == k), self.landmarks)
 
 
-def _cox() -> prognosis.LandmarkCox:
-    task = {"adverse": "died", "horizon": HORIZON, "landmarks": TRAINING_LANDMARKS}
-    return prognosis.LandmarkCox(**task, log=LOGGED, covariates=("age",))
+def _fitted(cohort: hp.Cohort, options: Options, seed: int, workers: int | None) -> hp.Fit:
+    fit = hp.fit(cohort, adverse="died", seed=seed, workers=workers, **options)
+    if fit.stop_reason == "interrupted":
+        raise KeyboardInterrupt
+    return fit
 
 
 def _pooled(folds: list[dict[str, Any]]) -> pd.Series:
     """A stream's departure is the largest gap between its residuals' ECDF and the right one."""
-    if "model" not in folds[0]:
-        return pd.Series(dtype=float)
     row = {name: sum(fold[name] for fold in folds) for name in ("log_likelihood", "seconds")}
     for stream in folds[0]["residuals"]:
         residuals = np.concatenate([fold["residuals"][stream] for fold in folds])
@@ -188,11 +173,16 @@ def run(stage: str, data: Path, work: Path, workers: int | None) -> pd.DataFrame
     if stage == "fev":
         fev = hp.read_cohort(data / "fev-observations.csv", data / "fev-episodes.csv")
         return CrossValidation(fev, work / "fev", workers, landmarks=()).table(FEV)
-    given = read_pbcseq(data), work, workers
+    cohort, markov = read_pbcseq(data), {"Markov": MAIN["Markov"]}
+    if stage == "whole":
+        if not (path := work / "pbcseq.json").exists():
+            work.mkdir(parents=True, exist_ok=True)
+            _fitted(cohort, MAIN["Markov"], 1, workers).model.save(path)
+        return hp.answers.hazard_ratios(hp.HASMM.load(path)).to_pandas()
     if stage == "splits":
-        models = {name: options for name, options in MAIN.items() if name != "paper"}
-        return pd.concat({k: CrossValidation(*given, k).table(models) for k in OTHER_SPLITS})
-    return CrossValidation(*given).table(MAIN if stage == "main" else one_by_one())
+        splits = {k: CrossValidation(cohort, work, workers, k) for k in OTHER_SPLITS}
+        return pd.concat({k: split.table(markov) for k, split in splits.items()})
+    return CrossValidation(cohort, work, workers).table(MAIN)
 
 
 def main() -> None:

@@ -1,7 +1,7 @@
 """The work that benchmark.py times. Unless it says otherwise, it runs under the first release too.
 
 Each function takes a size and returns the work. Work that returns a float gives its own cost.
-All cohorts but sepsis, fev and cav are synthetic.
+All cohorts but sepsis, fev, cav and pbcseq are synthetic.
 """
 
 import math
@@ -77,6 +77,15 @@ def hourly(episodes: int) -> Call:
     return partial(hp.forward_filter, model, sepsis_stays().take(np.arange(episodes)), workers=1)
 
 
+def liver(future: str, episodes: int) -> Call:
+    """Death within two years. All 312 patients have 1,945 visits."""
+    from pbcseq import read_pbcseq
+
+    model = hp.HASMM.load(ROOT / "models" / "pbcseq.json")
+    cohort = read_pbcseq(public()).take(np.arange(episodes))
+    return partial(hp.forward_filter, model, cohort, horizon=2, future=future, workers=1)
+
+
 def one_episode(times: np.ndarray) -> hp.Cohort:
     """Of noise, for the example model."""
     values, end = np.random.default_rng(1).normal(size=(len(times), 2)), times[-1:] + 1
@@ -150,6 +159,8 @@ WORKS = {
     "fev-fit": Work(fev_fit, (1,), 1),
     "cav-fit": Work(cav_fit, (1,), 1, released=0),
     "hourly": Work(hourly, (4096,), 8),
+    "liver-forecast": Work(partial(liver, "forecast"), (312,), 2, released=0),
+    "liver-held": Work(partial(liver, "held"), (312,), 2, released=0),
     "silence": Work(silence, (2000, 20_000), 20),
     "long-episode": Work(partial(long_episode, None, 1.0), (100, 1000, 10_000), 10),
     "dense-episode": Work(partial(long_episode, 0.2, 0.1), (100, 1000, 10_000), 10, 1000),
