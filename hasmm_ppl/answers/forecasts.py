@@ -14,6 +14,8 @@ from hasmm_ppl.data.records import as_data
 from hasmm_ppl.exact.forecast.outlook import Forecasting, Outlook, check_lost
 from hasmm_ppl.model import HASMM
 
+_MOST_LOSS = 10
+
 
 def forecast(
     model: HASMM,
@@ -35,14 +37,16 @@ def forecast(
         The probability that a measurement falls within the band, which allows for its noise.
     **forecasting
         `future`, `visits`, `standard_error` and `seed`, as in `forward_filter`. The standard error
-        is that of the probability below a limit, and it grows as few futures are left.
+        is that of the probability below a limit, at horizons that nearly every future reaches.
 
     Returns
     -------
     xarray.Dataset
         `median`, `lower` and `upper` over `horizon` and `stream`, in the data's units; a level of
-        text is its position. `ending` has the `ending_curves`. If streams are categorical,
-        `probability` is over `horizon` and `level`, which reads "stream=level".
+        text is its position. `error` bounds the standard error at each horizon, and where it would
+        be ten times that asked for, too few futures are left and the result is NaN. `ending` has
+        the `ending_curves`. If streams are categorical, `probability` is over `horizon` and
+        `level`, which reads "stream=level".
 
     Raises
     ------
@@ -75,10 +79,12 @@ def forecast(
 
     levels = _levels(model)
     limits = np.full((3, len(ahead), len(model.streams)), np.nan)
-    shares = np.full((len(ahead), len(levels)), np.nan)
+    shares, error = np.full((len(ahead), len(levels)), np.nan), np.full(len(ahead), np.nan)
     for g, rows in enumerate(map(np.vstack, drawn)):
         weight, values = rows[rows[:, 0] > 0, 0], rows[rows[:, 0] > 0, 1:]
         if len(weight):
+            error[g] = np.linalg.norm(weight / weight.sum()) / 2
+        if error[g] <= _MOST_LOSS * outlook.standard_error:
             quantiles = np.quantile(values, tails, axis=0, method="inverted_cdf", weights=weight)
             limits[:, g] = as_data(model, quantiles)["values"]
             shares[g] = [
@@ -89,11 +95,13 @@ def forecast(
         for name, values in zip(("median", "lower", "upper"), limits, strict=True)
     }
     result = xr.Dataset(variables | {"ending": curves}, {"stream": list(model.streams)})
+    result["error"] = "horizon", error[order]
     if levels:
         result["probability"] = xr.DataArray(
             shares[order], {"level": list(levels)}, ("horizon", "level")
         )
-    return result.assign_attrs(curves.attrs | {"level": level})
+    about = {name: value for name, value in curves.attrs.items() if name not in ("error", "scale")}
+    return result.assign_attrs(about | {"level": level})
 
 
 def _levels(model: HASMM) -> Mapping[str, tuple[int, float]]:

@@ -93,6 +93,12 @@ def test_forecast_measurements_are_those_of_the_survivors():
         assert below @ alive / alive.sum() == pytest.approx(share, abs=0.02)
 
 
+def test_no_forecast_is_given_where_too_few_futures_are_left():
+    ahead = answers.forecast(MODEL, patient(), [0.01, 150], standard_error=0.02)
+    assert ahead["error"][0] == pytest.approx(0.02, rel=0.01) and ahead["error"][1] > 0.2
+    np.testing.assert_array_equal(ahead["median"].isnull(), [[False], [True]])
+
+
 def test_a_forecast_of_levels_and_its_plot():
     plots, (model, cohort) = pytest.importorskip("hasmm_ppl.plots"), with_feature("categorical")
     e = np.diff(cohort.offsets).argmax()
