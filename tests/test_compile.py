@@ -31,6 +31,8 @@ for model in [*(random_model(1, 3, 2, k, independent=alone) for k, alone in kind
     run = MeshRisk(model, records, workers=1)
     value, gradient = Likelihood(model, records, level=0).value_and_gradient(model.parameters)
     results += [*run.risk, *value, *gradient.plus(run.pull_back(np.ones(3))[0]).flatten()]
+    value, gradient = Likelihood(model, records, 1e-2).value_and_gradient(model.parameters)
+    results += [*value, *gradient.flatten()]
     results.append(float(hp.log_likelihood(model, cohort, workers=1).sum()))
 results += list(hp.sample_paths(model, cohort, 2, seed=1, tol=0.1, workers=1).duration)
 print(json.dumps([WIDTH, results]))

@@ -96,7 +96,8 @@ def _gradients() -> None:
 
     model, cohort = _example()
     forward_filter(model, cohort, horizon=1)
-    Likelihood(model, bind(model, cohort)).value_and_gradient(model.parameters)
+    for level in (None, 0):  # The frozen recursion, and the general passes.
+        Likelihood(model, bind(model, cohort), level=level).value_and_gradient(model.parameters)
 
 
 def _forecasts() -> None:

@@ -7,7 +7,7 @@ take an episode that may have ended as censored. `Ends` corrects their results f
 import functools
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,23 +16,16 @@ from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.exact.engine import (
-    Engine,
     EpisodeRunner,
-    add_gradient,
     check_lengths,
     check_possible,
     each_episode,
-    measuring_rates,
-    no_gradient,
     piloted,
     split_for,
 )
-from hasmm_ppl.exact.forward.dynamics import SojournTable
-from hasmm_ppl.exact.forward.links import no_links
-from hasmm_ppl.exact.gradient.recursion import chain_log_likelihoods
+from hasmm_ppl.exact.frozen.route import MeshRoute
 from hasmm_ppl.exact.groups import as_stretches, from_stretches, shared_by_groups
 from hasmm_ppl.exact.markov import MarkovFilter, Timeline, is_markov, remains_markov
-from hasmm_ppl.exact.mesh import Resolution
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FINEST_LEVEL,
@@ -42,17 +35,13 @@ from hasmm_ppl.exact.resolution import (
     warn_if_inaccurate,
     with_rounding,
 )
-from hasmm_ppl.exact.tables import ROUNDING_ACCURACY, Emissions, batches, sojourn_table
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.constraints import Constraints
-from hasmm_ppl.model.parameters import by_group, chain_at
+from hasmm_ppl.model.parameters import by_group
 
 if TYPE_CHECKING:
     import xarray as xr
 
-# On a fixed mesh, merging and pruning still follow the parameters, in steps too small to see.
-_NEGLIGIBLE = 1e-11
-_ROUGH_WIDENING = 2.0
 # In rows times streams squared, to which the memory of the emissions' gradient is proportional.
 _MARKOV_BATCH = 200_000
 
@@ -155,15 +144,15 @@ def _markov_shard(records: Records, model: HASMM, tol: float) -> Floats:
 
 def _refine_shard(records: Records, model: HASMM, tol: float) -> Floats:
     rows = [_refine(runner, tol) for runner in piloted(each_episode(model, records, tol))]
-    return np.array(rows, float).reshape(-1, 2 + len(Resolution._fields))
+    return np.array(rows, float).reshape(-1, 3)
 
 
-def _refine(runner: EpisodeRunner, tol: float) -> tuple[float, ...]:
-    """The value, its estimated error, and the coarsest resolution that came within `tol` of it."""
+def _refine(runner: EpisodeRunner, tol: float) -> tuple[float, float, int]:
+    """The value, its estimated error, and the coarsest level that came within `tol` of it."""
     run = runner.whole(FIRST_CHECKED_LEVEL - 1)
     previous = runner.log_likelihood(run)
     if not np.isfinite(run.shifts).all():  # The emissions failed, so a finer mesh cannot help.
-        return previous, 0.0, *run.resolution
+        return previous, 0.0, FIRST_CHECKED_LEVEL - 1
     values = {FIRST_CHECKED_LEVEL - 1: previous}
     for level in range(FIRST_CHECKED_LEVEL, FINEST_LEVEL + 1):
         value = values[level] = runner.log_likelihood(runner.whole(level))
@@ -172,14 +161,14 @@ def _refine(runner: EpisodeRunner, tol: float) -> tuple[float, ...]:
             break
         previous = value
     enough = [k for k, rough in values.items() if rough == value or abs(rough - value) <= tol / 2]
-    return value, error, *runner.engine.resolution(min(enough, default=level))
+    return value, error, min(enough, default=level)
 
 
 class Likelihood:
     """The likelihood of fixed records as a smooth function of the parameters, near `model`.
 
     Each episode keeps the mesh that met `tol` under `model`, so the gradient is exactly that of
-    the values. Far from `model` the mesh may no longer be fine enough: build a new one there.
+    the values. Far from `model` it takes a finer one, so the values have small steps there.
     Parameters may differ between the records' groups, as `groups` describes.
 
     Parameters
@@ -208,11 +197,15 @@ class Likelihood:
         self.model, self.records, self.workers, self._fixed = model, records, workers, fixed
         self.entry = Ends(model, records, tol, workers, fixed)
         self.markov = remains_markov(model.with_parameters(model.parameters.of_group(0)), fixed)
-        self._route: _MarkovRoute | _MeshRoute = (
-            _MarkovRoute(model, records)
-            if self.markov
-            else _MeshRoute(model, records, tol, workers, level)
-        )
+        self._route: _MarkovRoute | MeshRoute
+        if self.markov:
+            self._route = _MarkovRoute(model, records)
+        elif level is None:
+            levels = _levels(model, records, tol, workers)
+            self._route = MeshRoute(model, records, tol, levels, reused=True)
+        else:
+            levels = np.full(records.n_episodes, level)
+            self._route = MeshRoute(model, records, tol, levels, reused=False)
         self._batches = [self._route.prepare(positions) for positions in self._route.batches()]
 
     def values(self, p: Parameters, workers: int | None = None) -> Floats:
@@ -373,89 +366,10 @@ class _MarkovRoute:
         return run.values, run.gradient(weights[positions])
 
 
-class _MeshBatch(NamedTuple):
-    """A batch of episodes, with its periods of constant covariates."""
-
-    positions: slice
-    records: Records
-    first: Ints
-    begins: Floats
-    terms: Floats
-    narrowing: Floats
-
-
-class _MeshRoute:
-    """Log-likelihoods from time 0 on a fixed mesh for each episode."""
-
-    def __init__(
-        self, model: HASMM, records: Records, tol: float, workers: int | None, level: int | None
-    ):
-        self.model, self.records, self._engine = model, records, Engine(model, 1.0)
-        self._resolutions = _choose_resolutions(model, records, tol, workers, level)
-        self._accuracy = max(min(tol, 1e-3) * 1e-5, ROUNDING_ACCURACY)
-        self._terms = np.unique(records.periods()[2], axis=0)
-
-    def batches(self) -> list[slice]:
-        return batches(self.records)
-
-    def prepare(self, positions: slice) -> _MeshBatch:
-        records, engine = self.records.take(positions), self._engine
-        first, begins, terms = records.periods()
-        scale = engine.scales(chain_at(self.model.parameters, terms, engine.allowed).log_stretch)
-        narrowing = np.minimum(scale / np.repeat(scale[first[:-1]], np.diff(first)), 1.0)
-        return _MeshBatch(positions, records, first, begins, terms, narrowing)
-
-    def evaluate(
-        self, shards: Shards, p: Parameters, weights: Floats
-    ) -> list[tuple[Floats, Parameters]]:
-        fastest = np.exp(-chain_at(p, self._terms, self.model.allowed).log_stretch.min(initial=0))
-        oldest = float(fastest * self.records.end_time.max(initial=0))
-        sojourns = sojourn_table(self.model.laws(p), self._accuracy, oldest)
-        return shards.map(self._batch, p, sojourns, weights)
-
-    def _batch(
-        self, batch: _MeshBatch, p: Parameters, sojourns: SojournTable, weights: Floats
-    ) -> tuple[Floats, Parameters]:
-        (positions, records, first, begins, terms, narrowing), model = batch, self.model
-        resolutions, weights = self._resolutions[positions], weights[positions]
-        mean_rate, excess_rate = measuring_rates(model, p)
-        emissions = Emissions(model, p, records)
-        evidence = emissions.evidence(emissions.depth(resolutions[:, -1].min(initial=1.0)))
-        until = records.observed_until * model.informative
-        endings = records.end_time, records.outcome, records.interval_start(), until
-        by_chain, table_bar = no_gradient(model, len(terms)), np.zeros(evidence.table.shape)
-        values = chain_log_likelihoods(
-            (first, begins, narrowing, *chain_at(p, terms, model.allowed)),
-            (model.allowed.copy(), sojourns, p.beta.copy(), excess_rate),
-            (records.offsets, *endings, resolutions),
-            evidence,
-            no_links(model.n_states),
-            weights,
-            by_chain,
-            table_bar,
-        )
-        gradient = p.map(np.zeros_like)
-        if weights.any():
-            add_gradient(model, p, terms, by_chain, gradient)
-            emissions.pull_back(evidence.depth, table_bar, table_bar.sum(axis=2).T, gradient)
-        return values - mean_rate * until, gradient
-
-
-def _choose_resolutions(
-    model: HASMM, records: Records, tol: float, workers: int | None, level: int | None
-) -> Floats:
-    """A `Resolution` for each episode, as a row that ends in `negligible`."""
-    engines = (runner.engine for runner in each_episode(model, records, tol))
-    if level is not None:
-        return np.array([engine.resolution(level) for engine in engines], float)
+def _levels(model: HASMM, records: Records, tol: float, workers: int | None) -> Ints:
+    """(E,) the coarsest levels that meet `tol`."""
     check_lengths(model, records)
-    if tol < math.inf:
-        shards = Shards(split_for(model, records), workers=workers)
-        rows = np.concatenate(shards.map(_refine_shard, model, check_tol(tol)))[:, 2:].copy()
-    else:
-        rough = (engine.resolution(FIRST_CHECKED_LEVEL - 1) for engine in engines)
-        rows = np.array(
-            [mesh._replace(width=_ROUGH_WIDENING * mesh.width) for mesh in rough], float
-        )
-    rows[:, -1] = np.minimum(rows[:, -1], _NEGLIGIBLE)
-    return rows
+    if tol == math.inf:
+        return np.full(records.n_episodes, FIRST_CHECKED_LEVEL - 1)
+    shards = Shards(split_for(model, records), workers=workers)
+    return np.concatenate(shards.map(_refine_shard, model, check_tol(tol)))[:, 2].astype(int)

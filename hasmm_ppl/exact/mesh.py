@@ -281,7 +281,7 @@ def find_neighbours(
                 if from_zero and not bounded:
                     near.rule[b], age[b, 1], weight = block, every(length), every(length)
                 rule = (order + 1, point, point + 1) if apart else (points, point, points)
-                age[b, 2] = _overlap(
+                age[b, 2] = overlap_at(
                     offset, weight, source, target, rule, near.basis, near.overlap[b]
                 )
                 b += 1
@@ -289,7 +289,7 @@ def find_neighbours(
 
 
 @inlined
-def _overlap(
+def overlap_at(
     offset: Vector,
     weight: Vector,
     source: float,

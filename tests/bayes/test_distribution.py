@@ -130,3 +130,15 @@ def test_draws_do_not_keep_the_power_of_the_template(truth, cohort):
         rate = pm.LogNormal("rate", -1, 0.1, shape=truth.n_states)
         bayes.CohortDistribution("episodes", truth.replace(emission_power=0.2), cohort, rate=rate)
     assert bayes.prior_models(model, 1, seed=1)[0].emission_power == 1
+
+
+def test_the_density_is_right_for_sojourns_much_briefer_than_the_templates():
+    template = random_model(1, kernel="white").replace(shape=2, rate=0.3)
+    cohort = hp.simulate(template, 10, seed=1, rate=0.3).cohort
+    other = template.replace(shape=[2, 10, 2, 2], rate=[0.3, 9, 0.3, 0.3])
+    with pm.Model() as model:
+        free = {name: pm.Flat(name, shape=template.n_states) for name in ("shape", "rate")}
+        episodes = bayes.CohortDistribution("episodes", template, cohort, **free)
+    point = {name: other.parameters[name].copy() for name in free}
+    density = model.compile_logp([episodes], mode="FAST_COMPILE")(point)
+    assert density == pytest.approx(hp.log_likelihood(other, cohort).sum().item(), abs=0.01)

@@ -270,18 +270,20 @@ def chain_log_likelihoods(
     batch: Evidence,
     links: Links,
     weight: Floats,
+    chosen: Ints,
+    values: Floats,
     by_chain: ChainGradient,
     table_bar: Floats,
-) -> Floats:
-    """(E,) log-likelihoods; -inf if an episode is impossible, or its mesh cannot resolve it.
+) -> None:
+    """Find the `values` of the `chosen` episodes: -inf if impossible, or not resolved by the mesh.
 
     `by_chain` and `table_bar` receive the gradient of each times its weight, unless that is 0.
     """
     first, begins, narrowing, initial, log_stretch, eta = periods
     allowed, sojourns, beta, excess_rate = shared
     offsets, end_time, outcome, after, until, resolution = episodes
-    values, no_risk = np.empty(len(weight)), RiskTable(1.0, 1.0, np.empty((len(beta), 0)))
-    for e in range(len(weight)):
+    no_risk = RiskTable(1.0, 1.0, np.empty((len(beta), 0)))
+    for e in chosen:
         r, low, high = resolution[e], offsets[e], offsets[e + 1]
         mesh = Resolution(
             int(r[0]), r[1], int(r[2]), int(r[3]), int(r[4]), int(r[5]), r[6] != 0, r[7]
@@ -335,7 +337,6 @@ def chain_log_likelihoods(
         _copy(by.silence_rate, by_chain.silence_rate[part])
         for i in range(len(beta)):
             _copy(by_table[i], table_bar[i, low:high])
-    return values
 
 
 @inlined

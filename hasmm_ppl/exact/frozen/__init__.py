@@ -1,0 +1,1 @@
+"""The likelihood and its gradient on meshes that are chosen once. Start at `route`."""
