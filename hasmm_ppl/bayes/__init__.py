@@ -7,7 +7,7 @@ require("pymc", "bayes")
 
 from hasmm_ppl.bayes.building import build_model
 from hasmm_ppl.bayes.distribution import CohortDistribution
-from hasmm_ppl.bayes.inference.steps import FFBS
+from hasmm_ppl.bayes.inference.steps import FFBS, DenseNUTS
 from hasmm_ppl.bayes.predictive import (
     posterior_predictive,
     prior_models,
@@ -24,6 +24,7 @@ from hasmm_ppl.bayes.versions import for_arviz
 __all__ = [
     "FFBS",
     "CohortDistribution",
+    "DenseNUTS",
     "Sampler",
     "Scales",
     "build_model",

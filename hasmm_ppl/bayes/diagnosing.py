@@ -1,110 +1,22 @@
-"""A PyMC model at draws from any sampler, and the diagnostics of those draws."""
+"""The diagnostics of draws from any sampler."""
 
 import itertools
 import math
-import threading
 import warnings
-from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import arviz as az
 import numpy as np
-import pymc as pm
 import xarray as xr
-from pymc.logprob.basic import conditional_logp
-from pytensor.graph.replace import graph_replace
 
 from hasmm_ppl._types import Floats
 from hasmm_ppl.bayes import versions
-from hasmm_ppl.bayes.distribution import cohort_variable
 from hasmm_ppl.bayes.inference.densities import LogPosterior
-from hasmm_ppl.bayes.likelihood import models_of
-from hasmm_ppl.errors import InputError
-from hasmm_ppl.model import HASMM
+from hasmm_ppl.bayes.inference.graph import SAMPLE
 
-SAMPLE = ("chain", "draw")
-_ONE_AT_A_TIME = threading.Lock()  # A PyTensor function keeps its work in shared storage.
-
-
-class ModelAtDraws:
-    """What `LogPosterior` tells about a draw, from the values of the free variables themselves.
-
-    It needs no gradient and no unconstrained form, so the variables may be discrete. A draw x is an
-    array of objects, one for each free variable.
-    """
-
-    workers = 1
-
-    def __init__(self, model: pm.Model) -> None:
-        self.model = model
-        self.variable, self.likelihood, self._packed = cohort_variable(model)
-        self._free = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
-        self._values = self._free | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-
-    def draws(self, posterior: xr.Dataset) -> np.ndarray:
-        """(chains, draws, free variables) the x of each draw, if they can be of this model."""
-        missing = [rv.name for rv in self._free if rv.name not in posterior]
-        if missing:
-            raise InputError(f"the draws lack {missing}: they are of another model, or a part")
-        for dim, labels in self.model.coords.items():
-            if labels and dim in posterior.coords and list(posterior[dim].values) != list(labels):
-                raise InputError(f"the draws and the PyMC model differ in the labels of {dim!r}")
-        x = np.empty([*(posterior.sizes[dim] for dim in SAMPLE), len(self._free)], object)
-        for k, rv in enumerate(self._free):
-            values = posterior[rv.name].transpose(*SAMPLE, ...).values.astype(rv.dtype)
-            for chain, draw in np.ndindex(x.shape[:2]):
-                x[chain, draw, k] = values[chain, draw]
-        return x
-
-    def rows(self, x: np.ndarray) -> Floats:
-        """(groups, size) packed parameters."""
-        return self._rows(*x)[0]
-
-    def models(self, x: np.ndarray) -> list[HASMM]:
-        """The HASMM of each group."""
-        return models_of(self.likelihood.template, self.rows(x))
-
-    def log_likelihoods(self, x: np.ndarray) -> Floats:
-        """(E,) on the mesh that `pm.sample` has, which is the template's."""
-        return self._log_likelihoods(*x)[0]
-
-    def log_priors(self, posterior: xr.Dataset) -> xr.Dataset:
-        """Each free variable's log prior at each draw, with no Jacobian, as PyMC defines it."""
-        x = self.draws(posterior)
-        with _ONE_AT_A_TIME:
-            by_draw = [self._log_priors(*draw) for draw in np.concatenate(x)]
-        variables = {}
-        for rv, terms in zip(self._free, zip(*by_draw, strict=True), strict=True):
-            values = np.reshape(terms, (*x.shape[:2], *terms[0].shape))
-            # A joint density, such as a Dirichlet's, has no value along its last dimensions.
-            variables[rv.name] = (
-                posterior[rv.name].transpose(*SAMPLE, ...).dims[: values.ndim],
-                values,
-            )
-        dataset = xr.Dataset(variables)
-        return dataset.assign_coords({d: posterior[d] for d in dataset.dims if d in posterior})
-
-    @cached_property
-    def _rows(self) -> Callable[..., Any]:
-        return self._compile(graph_replace([self._packed], self._values, strict=False))
-
-    @cached_property
-    def _log_likelihoods(self) -> Callable[..., Any]:
-        return self._compile(self._log_densities([self.variable]))
-
-    @cached_property
-    def _log_priors(self) -> Callable[..., Any]:
-        return self._compile(self._log_densities(self.model.free_RVs))
-
-    def _log_densities(self, variables: list[Any]) -> list[Any]:
-        # pm.compute_log_prior would do, but PyMC 5's refuses a model that has starting values.
-        terms = conditional_logp(self._values)
-        return [terms[self._values[rv]] for rv in variables]
-
-    def _compile(self, outputs: Any) -> Callable[..., Any]:
-        inputs = list(self._free.values())
-        return pm.compile(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+MESH_PROBES = 8
+FEWEST_DRAWS = 50
+MAX_R_HAT, MIN_ESS = 1.01, 400
 
 
 def evenly(total: int, wanted: int) -> list[int]:
@@ -113,12 +25,7 @@ def evenly(total: int, wanted: int) -> list[int]:
     return [k * total // count for k in range(count)]
 
 
-MESH_PROBES = 8
-FEWEST_DRAWS = 50
-MAX_R_HAT, MIN_ESS = 1.01, 400
-
-
-def diagnose(tree: xr.DataTree, density: LogPosterior | ModelAtDraws, x: Floats) -> xr.Dataset:
+def diagnose(tree: xr.DataTree, density: LogPosterior, x: Floats) -> xr.Dataset:
     """Diagnostics of the (chains, draws, size) draws in `tree`."""
     statistics = tree["sample_stats"].to_dataset()
     variables: dict[str, Any] = {"mesh_error": _mesh_error(density, x.reshape(-1, x.shape[2]))}
@@ -127,12 +34,16 @@ def diagnose(tree: xr.DataTree, density: LogPosterior | ModelAtDraws, x: Floats)
         warnings.simplefilter("ignore")  # The report says the same, in this model's terms.
         if "lq" in statistics:
             ratios = (statistics["lp"] - statistics["lq"]).values.ravel()
-            variables["approximation_k"] = versions.pareto_k(ratios[np.isfinite(ratios)])
+            possible = np.isfinite(ratios)
+            variables["approximation_k"] = versions.smoothed(ratios[possible])[1]
+            [log_likelihood] = tree["log_likelihood"].data_vars.values()
+            by_episode = np.concatenate(log_likelihood.values)[possible].T
+            elpd, pareto_k = _approximate_leave_one_out(by_episode, ratios[possible])
         else:
             coords["quantity"], mixing = _mixing(tree["posterior"].to_dataset())
             variables |= {name: ("quantity", values) for name, values in mixing.items()}
             variables |= _of_hamiltonian_steps(statistics)
-        elpd, pareto_k = _leave_one_out(tree)
+            elpd, pareto_k = _leave_one_out(tree)
     variables |= {"elpd_loo": ("episode", elpd), "pareto_k": ("episode", pareto_k)}
     return xr.Dataset(variables, coords)
 
@@ -180,6 +91,15 @@ def _leave_one_out(tree: xr.DataTree) -> tuple[Floats, Floats]:
     return elpd, pareto_k
 
 
+def _approximate_leave_one_out(log_likelihood: Floats, log_ratios: Floats) -> Floats:
+    """Weights that also correct (E, draws) draws of an approximation (Magnusson et al. 2019)."""
+    results = []
+    for values in log_likelihood:
+        log_weights, pareto_k = versions.smoothed(log_ratios - values)
+        results.append((np.logaddexp.reduce(log_weights + values), pareto_k))
+    return np.transpose(results)
+
+
 def _mixing(posterior: xr.Dataset) -> tuple[Any, dict[str, Floats]]:
     """The names of all scalar quantities that vary, and how well each has mixed."""
     names = []
@@ -191,7 +111,7 @@ def _mixing(posterior: xr.Dataset) -> tuple[Any, dict[str, Floats]]:
     varies |= not varies.any()  # Chains that never moved must not pass for want of quantities.
     draws = xr.Dataset({"x": (("chain", "draw", "quantity"), values[..., varies])})
     measures = {
-        "r_hat": az.rhat(draws),
+        "r_hat": az.rhat(draws) if len(values) > 1 else np.nan * draws.mean(SAMPLE),
         "ess_bulk": az.ess(draws, method="bulk"),
         "ess_tail": az.ess(draws, method="tail", prob=(0.05, 0.95)),
         "mcse_mean": az.mcse(draws, method="mean"),
@@ -201,7 +121,7 @@ def _mixing(posterior: xr.Dataset) -> tuple[Any, dict[str, Floats]]:
     }
 
 
-def _mesh_error(density: LogPosterior | ModelAtDraws, x: Floats) -> xr.DataArray:
+def _mesh_error(density: LogPosterior, x: Floats) -> xr.DataArray:
     """At a few draws, each episode's log-likelihood on the fixed mesh less its refined value."""
     errors = [
         density.log_likelihoods(draw)

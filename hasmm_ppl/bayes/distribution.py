@@ -27,14 +27,22 @@ class LogLikelihoodOp(DifferentiableOp):
     """(groups, size) rows and (E,) weights -> (E,) log-likelihoods, and their weighted gradient.
 
     One pass gives both. The pullback is the Op again, with the cotangents as weights; those of a
-    model's density are all 1, as are the first pass's, so it finds that pass's result waiting.
+    model's density are all 1, as are the first pass's, so it finds that pass's result waiting. So
+    does NUTS, when it starts a trajectory from a point of the last one.
     """
 
     __props__ = ("likelihood",)
+    _REMEMBERED = 32
 
     def __init__(self, likelihood: CohortLikelihood) -> None:
         self.likelihood = likelihood
-        self._latest: tuple[bytes, Any] = b"", None
+        self._compute: Callable[..., Any] = likelihood
+        self._recent: dict[bytes, tuple[Floats, Floats]] = {}
+
+    def use(self, compute: Callable[..., Any], changed: bool = False) -> None:
+        """Call `compute` in place of the likelihood, so that one compiled graph serves many."""
+        if changed or compute != self._compute:
+            self._compute, self._recent = compute, {}
 
     def __str__(self) -> str:
         # PyTensor quotes this when a JAX sampler asks for a conversion.
@@ -42,14 +50,15 @@ class LogLikelihoodOp(DifferentiableOp):
 
     def make_node(self, *inputs: Any) -> Apply:
         rows, weights = (pt.as_tensor(value).astype("float64") for value in inputs)
-        values = pt.tensor(dtype="float64", shape=(len(self.likelihood.cohort),))
-        return Apply(self, [rows, weights], [values, rows.type()])
+        return Apply(self, [rows, weights], [pt.dvector(), rows.type()])
 
     def evaluate(self, rows: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        key, latest = rows.tobytes() + weights.tobytes(), self._latest
-        if latest[0] != key:
-            latest = self._latest = key, self.likelihood(np.array(rows), weights)
-        return latest[1][0].copy(), latest[1][1].copy()
+        key = rows.tobytes() + (b"" if (weights == 1).all() else weights.tobytes())
+        recent = self._recent  # nutpie's threads share the Op, so this is never changed in place.
+        values, gradient = self.latest = recent.get(key) or self._compute(np.array(rows), weights)
+        if key not in recent:
+            self._recent = dict([*recent.items(), (key, (values, gradient))][-self._REMEMBERED :])
+        return values.copy(), gradient.copy()
 
     def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
         output_storage[0][0], output_storage[1][0] = self.evaluate(*inputs)

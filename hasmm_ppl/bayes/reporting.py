@@ -1,5 +1,6 @@
 """The diagnostics in plain words, and the comparison of posteriors by LOO."""
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from hasmm_ppl.bayes.result import (
 )
 from hasmm_ppl.errors import InputError
 
-MIN_BFMI, MAX_PARETO_K = 0.3, 0.7
+MIN_BFMI = 0.3
 # An error that is the same at every draw cancels. One that varies by 0.1 misweights draws by 10%.
 MAX_MESH_SPREAD = 0.1
 
@@ -58,17 +59,19 @@ def report(tree: Any) -> str:
 
 
 def findings(tree: xr.DataTree) -> Iterator[Finding]:
-    d = diagnostics_of(tree)
+    d, good_k = diagnostics_of(tree), _good_k(tree)
+    if tree.attrs.get("stopped") == "interrupted":
+        yield Finding(False, "Sampling was interrupted", "These are the draws that had been made")
     if "approximation_k" in d:
         k = float(d["approximation_k"])
         yield Finding(
-            k <= MAX_PARETO_K,
+            k <= good_k,
             f"The importance ratios of posterior to Gaussian have a Pareto k of {k:.2f}",
-            f"Above {MAX_PARETO_K} the approximation is only rough: use the marginal route",
+            f"Above {good_k:.2f} the approximation is only rough: use the marginal route",
         )
     else:
-        chains = part_of(tree, "posterior").sizes["chain"]
-        yield from _of_chains(d, part_of(tree, "sample_stats"), chains)
+        yield from _of_chains(d, part_of(tree, "posterior").sizes["chain"])
+        yield from _of_steps(d, part_of(tree, "sample_stats"), tree.attrs)
         yield from _of_the_run(tree.attrs)
     totals = d["mesh_error"].values.sum(axis=1)
     spread = totals.std(ddof=1) if np.isfinite(totals).all() else np.inf
@@ -81,25 +84,32 @@ def findings(tree: xr.DataTree) -> Iterator[Finding]:
         else f"At {d.sizes['probe']} draws the likelihood had no mesh error",
         f"Build the model with a tol below {tree.attrs['tol']:g}",
     )
-    influential = d["episode"].values[~(d["pareto_k"].values <= MAX_PARETO_K)]
+    influential = d["episode"].values[~(d["pareto_k"].values <= good_k)]
     yield Finding(
         not len(influential),
         f"Leave-one-out log density {float(d['elpd_loo'].sum()):.1f}; Pareto k is at most "
         f"{d['pareto_k'].values.max():.2f}",
-        f"It is unreliable for {len(influential)} of the episodes, which sway the posterior: "
+        f"Above {good_k:.2f} it is unreliable, as for {len(influential)} of the episodes: "
         + ", ".join(map(str, influential[:5]))
         + (" and more" if len(influential) > 5 else ""),
     )
+
+
+def _good_k(tree: xr.DataTree) -> float:
+    """The largest Pareto k that so many draws can bear (Vehtari et al. 2024)."""
+    sizes = part_of(tree, "posterior").sizes
+    return min(1 - 1 / math.log10(max(sizes["chain"] * sizes["draw"], 10)), 0.7)
 
 
 def _of_the_run(attrs: Mapping[Any, Any]) -> Iterator[Finding]:
     if attrs.get("modes", 1) > 1:
         yield Finding(
             False,
-            f"The posterior has {attrs['modes']} substantial modes; chains were started in each",
+            f"The posterior has {attrs['modes']} substantial modes; chains were started in "
+            + ("each" if attrs["modes"] <= attrs["chains"] else "the heaviest"),
             "Unless R-hat is fine, the draws do not weigh the modes: look at each chain alone",
         )
-    if "stopped" in attrs:
+    if attrs.get("stopped") in ("enough", "limit"):
         yield Finding(
             attrs["stopped"] == "enough",
             f"The chains stopped at {attrs['draws']} draws, which was "
@@ -108,7 +118,7 @@ def _of_the_run(attrs: Mapping[Any, Any]) -> Iterator[Finding]:
         )
 
 
-def _of_chains(d: xr.Dataset, statistics: xr.Dataset, chains: int) -> Iterator[Finding]:
+def _of_chains(d: xr.Dataset, chains: int) -> Iterator[Finding]:
     def worst(name: str, sign: int) -> tuple[float, str]:
         at = int(np.argmax(sign * d[name].values))  # A NaN counts as the worst.
         return float(d[name][at]), str(d["quantity"].values[at])
@@ -129,6 +139,19 @@ def _of_chains(d: xr.Dataset, statistics: xr.Dataset, chains: int) -> Iterator[F
             f"The {part} effective sample size is at least {ess:.0f}, for {where}",
             f"Below {MIN_ESS}, {'means' if part == 'bulk' else 'intervals'} are noisy: draw more",
         )
+
+
+def _of_steps(d: xr.Dataset, statistics: xr.Dataset, attrs: Mapping[Any, Any]) -> Iterator[Finding]:
+    # Posteriors of version 1 can hold draws of a Metropolis step, with made-up statistics.
+    depth = statistics.get("tree_depth") if attrs["version"] == 1 else None
+    if depth is not None and not (depth > 0).all():
+        yield Finding(
+            False,
+            f"NUTS made {int((depth > 0).sum())} of the {depth.size} draws, of which "
+            f"{int(d['divergences'].sum())} diverged; the others could not have",
+            "Divergences and BFMI say little about such a posterior: sample it again",
+        )
+        d = d.drop_vars(["divergences", "bfmi"], errors="ignore")
     if "divergences" in d:
         divergences = int(d["divergences"].sum())
         yield Finding(
@@ -143,6 +166,12 @@ def _of_chains(d: xr.Dataset, statistics: xr.Dataset, chains: int) -> Iterator[F
             f"BFMI is at least {bfmi:.2f}",
             f"Below {MIN_BFMI} the chains explore the tails slowly: draw more, or tighten the "
             "priors",
+        )
+    if cut := int(np.sum(statistics.get("reached_max_treedepth", 0))):
+        yield Finding(
+            False,
+            f"{cut} trajectories were cut short at the largest tree depth",
+            "The chains move slowly: tune for longer, or reparameterise the model",
         )
     renamed = int(statistics["relabelled"].sum()) if "relabelled" in statistics else 0
     if renamed:
@@ -172,7 +201,7 @@ def compare(posteriors: Mapping[str, Any]) -> pd.DataFrame:
         A row for each. `elpd_loo` is the expected log density of the cohort's episodes, each held
         out in turn, and `se` its standard error. `difference` is its shortfall from the best, and
         is clear when over twice `difference_se`. `unreliable` counts the episodes whose Pareto k is
-        above 0.7.
+        above the limit for so many draws, which is at most 0.7.
 
     Raises
     ------
@@ -212,7 +241,10 @@ def compare(posteriors: Mapping[str, Any]) -> pd.DataFrame:
         "se": np.sqrt(len(elpd) * elpd.var()),
         "difference": shortfall.sum(),
         "difference_se": np.sqrt(len(elpd) * shortfall.var()),
-        "unreliable": {name: int((~(d["pareto_k"] <= 0.7)).sum()) for name, d in by_name.items()},
+        "unreliable": {
+            name: int((~(d["pareto_k"] <= _good_k(posteriors[name]))).sum())
+            for name, d in by_name.items()
+        },
     }
     return pd.DataFrame(table).sort_values("difference")
 

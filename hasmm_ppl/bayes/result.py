@@ -2,11 +2,10 @@
 
 import hashlib
 import json
-import warnings
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from importlib.metadata import version
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -16,40 +15,67 @@ from hasmm_ppl._arguments import check_count
 from hasmm_ppl._files import check_stamp, open_netcdf, write_netcdf
 from hasmm_ppl._types import Floats, PathLike
 from hasmm_ppl._version import __version__
-from hasmm_ppl.bayes.diagnosing import FEWEST_DRAWS, SAMPLE, ModelAtDraws, diagnose, evenly
+from hasmm_ppl.bayes.diagnosing import FEWEST_DRAWS, diagnose, evenly
 from hasmm_ppl.bayes.inference.densities import LogPosterior
+from hasmm_ppl.bayes.inference.graph import SAMPLE, ModelGraph
+from hasmm_ppl.bayes.inference.labels import relabel
+from hasmm_ppl.bayes.inference.steps import BY_EPISODE
 from hasmm_ppl.bayes.likelihood import CohortLikelihood, Grouping
 from hasmm_ppl.bayes.versions import as_tree
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
 
-FORMAT, VERSION = "hasmm-posterior", 1
+FORMAT, VERSION = "hasmm-posterior", 2
+_NUTPIE_NAMES = {
+    "logp": "lp",
+    "depth": "tree_depth",
+    "mean_tree_accept": "acceptance_rate",
+    "maxdepth_reached": "reached_max_treedepth",
+}
 
 
 def assemble(
     density: LogPosterior,
-    at_draws: ModelAtDraws,
-    x: Floats,
-    statistics: Mapping[str, np.ndarray],
-    log_likelihood: Floats,
+    posterior: xr.Dataset,
+    statistics: xr.Dataset,
+    reference: Floats,
     attrs: Mapping[str, Any],
-) -> xr.DataTree:
-    """The tree of our own samplers' (chains, draws, size) draws."""
-    library = "hasmm-ppl" if attrs["route"] == "laplace" else attrs["nuts_sampler"]
-    sampling = {
-        "inference_library": library,
-        "inference_library_version": __version__ if library == "hasmm-ppl" else version(library),
-        "sampling_time": attrs["seconds"],
-        "tuning_steps": 0 if attrs["route"] == "laplace" else attrs["tune"],
-    }
-    sample = {dim: np.arange(size) for dim, size in zip(SAMPLE, x.shape, strict=False)}
-    posterior = variables_at(density, x).assign_coords(sample).assign_attrs(sampling)
+) -> tuple[xr.DataTree, Floats]:
+    """The tree of what `pm.sample` drew, with the labels of states that x has at `reference`.
+
+    It has no densities until it is `complete`. The (chains, draws, size) x comes with it.
+    """
+    posterior, statistics = _storable(posterior).copy(deep=True), _storable(statistics)
+    statistics = statistics.rename({k: v for k, v in _NUTPIE_NAMES.items() if k in statistics})
+    x = density.graph.draws(posterior)
+    if attrs["route"] != "laplace":
+        flat, renamed = relabel(density, np.concatenate(x), reference)
+        x, statistics["relabelled"] = flat.reshape(x.shape), (SAMPLE, renamed.reshape(x.shape[:2]))
+        for chain, draw in np.argwhere(statistics["relabelled"].values):
+            for name, value in density.graph.variables(x[chain, draw]).items():
+                if name in posterior:
+                    posterior[name].values[chain, draw] = value
+    attrs = {**attrs, "chains": x.shape[0], "draws": x.shape[1]}
     tree = _tree(density.likelihood, posterior, _parameters(density, x), attrs)
-    by_step = {name: ((*SAMPLE, "step")[: s.ndim], s) for name, s in statistics.items()}
-    add_group(tree, "sample_stats", xr.Dataset(by_step, attrs=sampling))
-    _add_densities(tree, at_draws, log_likelihood)
-    return tree
+    add_group(tree, "sample_stats", statistics)
+    return tree, x
+
+
+def complete(tree: xr.DataTree, density: LogPosterior, x: Floats, diagnosed: bool = True) -> None:
+    """Add the log-likelihoods, the log priors and, if there are enough draws, the diagnostics."""
+    statistics, graph = part_of(tree, "sample_stats"), density.graph
+    if BY_EPISODE in statistics:
+        values = statistics[BY_EPISODE].values
+        tree["sample_stats"] = xr.DataTree(statistics.drop_dims(statistics[BY_EPISODE].dims[2]))
+    else:
+        values = np.array([[density.log_likelihoods(draw) for draw in chain] for chain in x])
+    by_episode = {graph.episodes.name: ((*SAMPLE, "episode"), values)}
+    episodes = {"episode": tree["observed_data"]["episode"].values}
+    add_group(tree, "log_likelihood", xr.Dataset(by_episode, episodes))
+    add_group(tree, "log_prior", _log_priors(graph, part_of(tree, "posterior"), x))
+    if diagnosed and x.shape[1] >= FEWEST_DRAWS:
+        add_group(tree, "diagnostics", diagnose(tree, density, x))
 
 
 def from_pymc(trace: Any, model: pm.Model | None = None) -> xr.DataTree:
@@ -68,7 +94,8 @@ def from_pymc(trace: Any, model: pm.Model | None = None) -> xr.DataTree:
     Returns
     -------
     xarray.DataTree
-        The same draws, under the same labels of states, and diagnosed if there are 50 or more.
+        The same draws, with any switched labels of states undone, and diagnosed if there are 50 or
+        more.
 
     Raises
     ------
@@ -77,10 +104,8 @@ def from_pymc(trace: Any, model: pm.Model | None = None) -> xr.DataTree:
     """
     if not is_plain_trace(trace):
         return as_posterior(trace)
-    tree, at_draws, x = _adopt(as_tree(trace), model)
-    _add_densities(tree, at_draws, np.array([list(map(at_draws.log_likelihoods, c)) for c in x]))
-    if x.shape[1] >= FEWEST_DRAWS:
-        add_group(tree, "diagnostics", diagnose(tree, at_draws, x))
+    tree, density, x = _adopt(as_tree(trace), model)
+    complete(tree, density, x)
     return tree
 
 
@@ -98,7 +123,7 @@ def as_posterior(result: Any, *, densities: bool = True) -> xr.DataTree:
     return tree
 
 
-def _adopt(trace: xr.DataTree, model: pm.Model | None) -> tuple[xr.DataTree, ModelAtDraws, Any]:
+def _adopt(trace: xr.DataTree, model: pm.Model | None) -> tuple[xr.DataTree, LogPosterior, Floats]:
     """A plain trace's tree, as yet without densities; its model; and its draws."""
     model = pm.Model.get_context(error_if_none=False) if model is None else model
     if model is None:
@@ -106,16 +131,14 @@ def _adopt(trace: xr.DataTree, model: pm.Model | None) -> tuple[xr.DataTree, Mod
             "a result of pm.sample needs its PyMC model: call this within `with model:`, or pass "
             "bayes.from_pymc(trace, model)"
         )
-    at_draws, posterior = ModelAtDraws(model), _storable(trace["posterior"].to_dataset())
-    x, known = at_draws.draws(posterior), [*model.named_vars, *(v.name for v in model.value_vars)]
-    if strangers := [name for name in posterior if name not in known]:
-        warnings.warn(f"the draws hold {strangers}: are they of this PyMC model?", stacklevel=4)
-    parameters = _parameters(cast(LogPosterior, at_draws), x)
-    attrs = {"route": "pm.sample", "chains": x.shape[0], "draws": x.shape[1]}
-    tree = _tree(at_draws.likelihood, posterior, parameters, attrs)
+    graph, posterior = ModelGraph(model), trace["posterior"].to_dataset()
+    density, start = LogPosterior(graph, graph.likelihood), graph.vector(graph.initial_point)
     statistics = trace.children.get("sample_stats", xr.DataTree()).to_dataset()
-    add_group(tree, "sample_stats", _storable(statistics))
-    return tree, at_draws, x
+    tree, x = assemble(density, posterior, statistics, start, {"route": "pm.sample"})
+    known = [*model.named_vars, *(v.name for v in model.value_vars)]
+    if strangers := [name for name in posterior if name not in known]:
+        raise InputError(f"the draws hold {strangers}, which this PyMC model lacks")
+    return tree, density, x
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:
@@ -148,11 +171,14 @@ def _tree(
     return tree
 
 
-def _add_densities(tree: xr.DataTree, at_draws: ModelAtDraws, log_likelihood: Floats) -> None:
-    by_episode = {at_draws.variable.name: ((*SAMPLE, "episode"), log_likelihood)}
-    episodes = {"episode": tree["observed_data"]["episode"].values}
-    add_group(tree, "log_likelihood", xr.Dataset(by_episode, episodes))
-    add_group(tree, "log_prior", at_draws.log_priors(tree["posterior"].to_dataset()))
+def _log_priors(graph: ModelGraph, posterior: xr.Dataset, x: Floats) -> xr.Dataset:
+    by_variable = zip(*map(graph.log_priors, np.concatenate(x)), strict=True)
+    dataset = xr.Dataset()
+    for rv, terms in zip(graph.model.free_RVs, by_variable, strict=True):
+        values = np.reshape(terms, (*x.shape[:2], *terms[0].shape))
+        # A joint density, such as a Dirichlet's, has no value along its last dimensions.
+        dataset[rv.name] = posterior[rv.name].dims[: values.ndim], values
+    return dataset.assign_coords({d: posterior[d] for d in dataset.dims if d in posterior})
 
 
 def add_group(tree: xr.DataTree, name: str, group: xr.Dataset) -> None:
@@ -171,24 +197,10 @@ def add_group(tree: xr.DataTree, name: str, group: xr.Dataset) -> None:
     tree[name] = xr.DataTree(group.assign_attrs(schema | group.attrs))
 
 
-def variables_at(density: LogPosterior, x: Floats) -> xr.Dataset:
-    model = density.graph.model
-    draws = [density.graph.variables(draw) for draw in x.reshape(-1, x.shape[2])]
-    variables, coords = {}, {}
-    for name, first in draws[0].items():
-        named = model.named_vars_to_dims.get(name) or [None] * first.ndim
-        dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named)]
-        values = np.reshape([draw[name] for draw in draws], (*x.shape[:2], *first.shape))
-        variables[name] = ((*SAMPLE, *dims), values)
-        for dim, size in zip(dims, first.shape, strict=True):
-            coords[dim] = list(model.coords.get(dim) or range(size))
-    return xr.Dataset(variables, coords)
-
-
 def _parameters(density: LogPosterior, x: Floats) -> xr.Dataset:
     """Every parameter. Only those that differ between groups have that dimension."""
     template, grouping = density.likelihood.template, density.likelihood.grouping
-    rows = np.array([[density.rows(draw) for draw in chain] for chain in x])
+    rows = np.array([[density.graph.rows(draw) for draw in chain] for chain in x])
     fields = {}
     for name, values in template.parameters.unflatten(rows).items():
         if values.size:

@@ -1,31 +1,35 @@
 """From a model to a diagnosed posterior."""
 
 import dataclasses
+import functools
 import math
+import threading
 import time
+from contextlib import suppress
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from hasmm_ppl._arguments import generator
-from hasmm_ppl._interrupts import clean_interrupts
-from hasmm_ppl._parallel import count_workers
+from hasmm_ppl._interrupts import clean_interrupts, uninterrupted
+from hasmm_ppl._parallel import count_workers, single_threaded_blas
 from hasmm_ppl._progress import progress_bar
 from hasmm_ppl._types import Seed
 from hasmm_ppl.bayes import diagnosing, result
 from hasmm_ppl.bayes.building import build_model
 from hasmm_ppl.bayes.chains import Plan, begin, run
-from hasmm_ppl.bayes.diagnosing import ModelAtDraws
 from hasmm_ppl.bayes.inference.densities import LogPosterior
 from hasmm_ppl.bayes.inference.graph import ModelGraph
-from hasmm_ppl.bayes.inference.labels import relabel
-from hasmm_ppl.bayes.inference.laplace import Gaussian, approximate, other_modes
+from hasmm_ppl.bayes.inference.laplace import Gaussian, approximate, substantial_modes
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError
+
+_STEPS_TO_COMPILE = 1000  # Fewer would not repay a first compilation of the priors.
+_ONE_AT_A_TIME = threading.Lock()  # PyTensor's functions and settings are shared between threads.
 
 
 @clean_interrupts()
@@ -34,13 +38,13 @@ def sample(
     /,
     *,
     draws: int | None = 1000,
-    tune: int = 300,
-    chains: int = 2,
-    searches: int = 2,
+    tune: int = 200,
+    chains: int = 4,
+    searches: int = 8,
     thin: int = 1,
     route: str = "marginal",
     nuts_sampler: str = "pymc",
-    target_accept: float = 0.9,
+    target_accept: float = 0.8,
     seed: Seed = None,
     workers: int | None = None,
     progress: bool | None = None,
@@ -48,6 +52,8 @@ def sample(
     **model_options: Any,
 ) -> xr.DataTree:
     """Draw from the posterior of a PyMC model, or of `build_model(cohort, **model_options)`.
+
+    Ctrl-C after tuning returns the draws so far, with ``attrs["stopped"] == "interrupted"``.
 
     Parameters
     ----------
@@ -59,19 +65,20 @@ def sample(
         Steps of each chain before any is kept.
     chains : int
     searches : int
-        Climbs from draws of the prior. If one finds another mode of weight, a chain starts there.
+        Optimisations from draws of the prior. Chains start in each substantial mode that is found.
     thin : int
         Steps for each draw that is kept.
     route : {"marginal", "ffbs", "laplace"}
         The first integrates the paths out on a mesh. The second draws them, so that no mesh error
         enters. The third draws from a Gaussian at the mode, for large cohorts.
     nuts_sampler : {"pymc", "nutpie"}
-        nutpie runs plain NUTS on the marginal route, from one mode.
+        nutpie serves the marginal route, with its own starts and its low-rank metric.
     target_accept : float
         The acceptance rate to which NUTS tunes its step size.
     seed : int or numpy.random.Generator, optional
     workers : int, optional
-        Threads, by default one for each core. The result does not depend on them.
+        The cores to use, by default all. Chains that run at once do so in processes of their own,
+        as in `pymc.sample`. The result does not depend on it.
     progress : bool, optional
         Whether to show a bar; by default, in a terminal or a notebook.
     diagnose : bool
@@ -116,10 +123,7 @@ def sample(
         source = build_model(source, seed=for_start, **model_options)
     elif model_options:
         raise InputError(f"the PyMC model is built, so {sorted(model_options)} cannot be used")
-    with progress_bar(progress) as bar:
-        begin(bar, "compiling the priors")
-        sampler = Sampler(source)
-    return sampler.sample(
+    return Sampler(source).sample(
         seed=for_chains,
         workers=workers,
         progress=progress,
@@ -134,21 +138,22 @@ class Sampler:
     Parameters
     ----------
     model : pymc.Model
-    mode : str, optional
-        A PyTensor mode, such as "FAST_RUN", in which to compile the priors. By default they are
-        interpreted, which starts at once and costs about a millisecond at each gradient.
+    mode : {"FAST_RUN", "FAST_COMPILE"}, optional
+        Whether PyTensor compiles the priors to C or runs them in Python. By default it compiles
+        them for a run of 1,000 steps or more, over all chains.
     """
 
     def __init__(self, model: pm.Model, mode: str | None = None) -> None:
-        self._graph = ModelGraph(model, mode)
-        self._at_draws = ModelAtDraws(model)
+        if mode not in (None, "FAST_RUN", "FAST_COMPILE"):
+            raise InputError(f'mode is "FAST_RUN" or "FAST_COMPILE", not {mode!r}')
+        self._graph, self._mode = ModelGraph(model), mode
 
-    def __getstate__(self) -> bytes:
-        return bytes(cloudpickle.dumps(self._graph))  # A PyMC model defeats plain pickle.
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (self._pickled,)
 
-    def __setstate__(self, state: bytes) -> None:
-        self._graph = cloudpickle.loads(state)
-        self._at_draws = ModelAtDraws(self._graph.model)
+    @functools.cached_property
+    def _pickled(self) -> bytes:
+        return bytes(cloudpickle.dumps((self._graph.model, self._mode)))  # Plain pickle cannot.
 
     @clean_interrupts()
     def sample(
@@ -170,38 +175,70 @@ class Sampler:
             As in `bayes.sample`, without the arguments of `build_model`.
         """
         plan, rng, began = Plan(**options), generator(seed), time.perf_counter()
+        if plan.route == "laplace":
+            plan = dataclasses.replace(plan, draws=plan.draws or Plan.draws, thin=1)
+        if plan.nuts_sampler == "nutpie" and cohort is not None:
+            raise InputError("nutpie samples only the cohort that the model was built on")
         likelihood = self._graph.likelihood if cohort is None else self._graph.likelihood.on(cohort)
-        with threadpool_limits(1, "blas"), progress_bar(progress) as bar:
-            density = LogPosterior(self._graph, likelihood, count_workers(workers))
+        density = LogPosterior(self._graph, likelihood, count_workers(workers), self._in_c(plan))
+        with _ONE_AT_A_TIME, single_threaded_blas, progress_bar(progress) as bar:
+            begin(bar, "compiling the priors")
+            self._graph.logp_dlogp(density.in_c)
             density, modes = _modes(density, plan, rng, bar)
-            attrs = dataclasses.asdict(plan) | {"modes": len(modes)}
-            for draws in run(density, modes, plan, rng, bar):
-                x, log_likelihood, statistics = draws
-                begin(bar, "examining the draws")
-                if plan.route == "laplace":
-                    break
-                flat, renamed = relabel(density, np.concatenate(x), modes[0].mean)
-                x, statistics["relabelled"] = flat.reshape(x.shape), renamed.reshape(x.shape[:2])
-                if plan.draws is None:
-                    enough = diagnosing.is_enough(result.variables_at(density, x))
-                    attrs["stopped"] = "enough" if enough else "limit"
-                    if enough:
-                        break
-            attrs |= {"draws": x.shape[1], "seconds": time.perf_counter() - began}
-            tree = result.assemble(density, self._at_draws, x, statistics, log_likelihood, attrs)
-            if diagnose and x.shape[1] >= diagnosing.FEWEST_DRAWS:
-                result.add_group(tree, "diagnostics", diagnosing.diagnose(tree, density, x))
+            tree, x = _drawn(density, modes, plan, rng, bar)
+            tree.attrs["seconds"] = time.perf_counter() - began
+            # The draws are safe from here on, and the end is near.
+            with suppress(KeyboardInterrupt), clean_interrupts(), uninterrupted():
+                result.complete(tree, density, x, diagnose)
         return tree
+
+    def _in_c(self, plan: Plan) -> bool:
+        steps = plan.chains * (plan.tune + (plan.draws or math.inf) * plan.thin)
+        long = steps >= _STEPS_TO_COMPILE and plan.route != "laplace"
+        wanted = long and plan.nuts_sampler == "pymc" and pytensor.config.mode != "FAST_COMPILE"
+        return wanted if self._mode is None else self._mode == "FAST_RUN"
+
+
+@functools.lru_cache(1)
+def _unpickled(state: bytes) -> Sampler:
+    """A process that is sent one sampler with task after task compiles it once."""
+    return Sampler(*cloudpickle.loads(state))
 
 
 def _modes(
     density: LogPosterior, plan: Plan, rng: np.random.Generator, bar: Any
 ) -> tuple[LogPosterior, list[Gaussian]]:
-    """The start's mode comes first. Others are sought only if an R-hat will be there to see."""
+    """Modes other than the start's are sought only if an R-hat will be there to see them."""
     begin(bar, "climbing to the mode")
     density, first = approximate(density, bar.update)
     too_few = plan.chains == 1 or (plan.draws or math.inf) < diagnosing.FEWEST_DRAWS
-    if too_few or plan.route == "laplace" or plan.nuts_sampler == "nutpie":
+    if too_few or not plan.searches or plan.route == "laplace" or plan.nuts_sampler == "nutpie":
         return density, [first]
     begin(bar, "looking for other modes")
-    return density, [first, *other_modes(density, first, plan.searches, rng, bar.update)]
+    return density, substantial_modes(density, first, plan.searches, rng, bar.update)
+
+
+def _drawn(
+    density: LogPosterior, modes: list[Gaussian], plan: Plan, rng: np.random.Generator, bar: Any
+) -> tuple[xr.DataTree, Any]:
+    """The tree of the draws, as yet without their densities; and their x."""
+    tree, attrs = None, dataclasses.asdict(plan) | {"modes": len(modes)}
+    try:
+        with clean_interrupts():
+            for posterior, statistics, interrupted in run(density, modes, plan, rng, bar):
+                with uninterrupted():
+                    begin(bar, "examining the draws")
+                    tree, x = result.assemble(density, posterior, statistics, modes[0].mean, attrs)
+                if interrupted:
+                    raise KeyboardInterrupt
+                if plan.draws is None:
+                    enough = diagnosing.is_enough(tree["posterior"].to_dataset())
+                    tree.attrs["stopped"] = "enough" if enough else "limit"
+                    if enough:
+                        break
+    except KeyboardInterrupt:
+        if tree is None:
+            raise
+        tree.attrs["stopped"] = "interrupted"
+    assert tree is not None
+    return tree, x

@@ -4,6 +4,7 @@ from typing import Any
 
 import arviz as az
 import numpy as np
+import pymc as pm
 import xarray as xr
 from pytensor.graph.op import Op
 
@@ -44,8 +45,20 @@ def pointwise_loo(tree: xr.DataTree) -> tuple[Floats, Floats]:
     return np.asarray(loo.elpd_i if _ARVIZ_READS_TREES else loo.loo_i), np.asarray(loo.pareto_k)
 
 
-def pareto_k(log_weights: Floats) -> float:
-    """The tail index of importance weights."""
+def smoothed(log_weights: Floats) -> tuple[Floats, float]:
+    """Log importance weights, Pareto-smoothed and normalised; and their tail index, k."""
+    if np.ptp(log_weights) < 1e-9:  # Equal weights have no tail to fit.
+        return np.full(len(log_weights), -np.log(len(log_weights))), 0.0
     if _ARVIZ_READS_TREES:  # This one takes log densities, and weights by their negative.
-        return float(xr.DataArray(-log_weights, dims="draw").azstats.psislw(dim="draw")[1])
-    return float(az.psislw(log_weights)[1])
+        log_weights, k = xr.DataArray(-log_weights, dims="draw").azstats.psislw(dim="draw")
+    else:
+        log_weights, k = az.psislw(log_weights)
+    return np.asarray(log_weights), float(k)
+
+
+def nutpie_options(target_accept: float) -> dict[str, Any]:
+    """The keywords of `pm.sample` that give nutpie its low-rank metric."""
+    if pm.__version__.startswith("5."):
+        low_rank = {"low_rank_modified_mass_matrix": True}
+        return {"target_accept": target_accept, "nuts_sampler_kwargs": low_rank}
+    return {"nuts": {"target_accept": target_accept, "adaptation": "low_rank"}}

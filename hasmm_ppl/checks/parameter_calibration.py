@@ -141,7 +141,7 @@ def calibrate_bayes(
     route: str = "marginal",
     tune: int = 100,
     chains: int = 1,
-    target_accept: float = 0.9,
+    target_accept: float = 0.8,
     mode: str | None = None,
     prior: Any = None,
     **options: Any,
@@ -158,7 +158,7 @@ def calibrate_bayes(
         As in `bayes.sample`. Several chains are pooled. With a `chain_length` of 50 or more they
         start in any other modes that are found, and each fit's `modes` and `r_hat` are kept.
     mode : str, optional
-        As in `bayes.Sampler`. "FAST_RUN" repays its compilation over some hundred replications.
+        As in `bayes.Sampler`. "FAST_RUN" repays its compilation over some twenty replications.
     prior : pymc.Model, optional
         The model whose prior gives the true parameters, if `pymc_model` is only meant to have the
         same: a reparametrisation, say, or a model with a ``pm.Potential``.
@@ -217,6 +217,8 @@ class _PosteriorRanks:
             if isinstance(answer, xr.DataTree):
                 from hasmm_ppl.bayes import posterior_models
 
+                if answer.attrs.get("stopped") == "interrupted":
+                    raise KeyboardInterrupt
                 drawn, facts = posterior_models(answer), _convergence(answer)
             else:
                 drawn = list(answer)

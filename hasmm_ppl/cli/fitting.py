@@ -91,9 +91,7 @@ def run_fit(arguments: argparse.Namespace) -> int:
             table, tried = None, [fit]
         with uninterrupted():
             interrupted = any(each.stop_reason == "interrupted" for each in tried)
-            out = Path(arguments.out)
-            while interrupted and out.exists():  # The older model may be a finished one.
-                out = out.with_stem(f"{out.stem}.unfinished")
+            out = _place_for(arguments.out, interrupted)
             fit.model.replace(reading=read.to_remember).save(out)
             say(f"wrote {out}")
     print(printable(repr(fit) if table is None else f"{table.to_string()}\n\n{fit!r}"))
@@ -104,6 +102,14 @@ def run_fit(arguments: argparse.Namespace) -> int:
 
         report.of_fit(fit, cohort, table).save(arguments.report)
     return 0
+
+
+def _place_for(out: str, interrupted: bool) -> Path:
+    """Unfinished work goes beside an older file, which may be a finished one."""
+    path = Path(out)
+    while interrupted and path.exists():
+        path = path.with_stem(f"{path.stem}.unfinished")
+    return path
 
 
 def _state_counts(text: str | None) -> list[int]:
@@ -167,14 +173,14 @@ def add_sample_arguments(parser: argparse.ArgumentParser) -> None:
     add("--route", choices=("marginal", "ffbs", "laplace"), help="default: marginal")
     add("--nuts-sampler", metavar="NAME", help="pymc (default) or nutpie")
     add("--draws", type=_draws, help='kept from each chain (default: 1000), or "enough"')
-    add("--tune", type=int, help="tuning steps (default: 300)")
-    add("--chains", type=int, help="default: 2")
-    add("--searches", type=int, help="optimisations that look for other modes (default: 2)")
+    add("--tune", type=int, help="tuning steps (default: 200)")
+    add("--chains", type=int, help="default: 4")
+    add("--searches", type=int, help="optimisations that look for other modes (default: 8)")
     add("--thin", type=int, help="steps for each draw kept (default: 1)")
-    add("--target-accept", type=float, help="default: 0.9")
+    add("--target-accept", type=float, help="default: 0.8")
     add("--tol", type=float, help="error allowed in an episode's log-likelihood")
     add("--seed", type=int, help="the same seed gives the same draws")
-    add("--workers", type=int, metavar="N", help="threads (default: every core)")
+    add("--workers", type=int, metavar="N", help="cores (default: all)")
     add("--quiet", action="store_true", help="show no progress bar")
 
 
@@ -200,16 +206,19 @@ def run_sample(arguments: argparse.Namespace) -> int:
     read = _read(arguments, start, None if arguments.groups == "episode" else arguments.groups)
     cohort = read.tell()
     tree = hp.bayes.sample(cohort, start=start, **options)
-    # Every model that is drawn from the posterior is a copy of this one.
-    template = hp.HASMM.from_dict(json.loads(tree.attrs["start"]))
-    tree.attrs["start"] = json.dumps(template.replace(reading=read.to_remember).to_dict())
+    interrupted = tree.attrs.get("stopped") == "interrupted"
     with uninterrupted():
-        hp.bayes.save_posterior(tree, arguments.out)
-        say(f"wrote {arguments.out}")
+        # Every model that is drawn from the posterior is a copy of this one.
+        template = hp.HASMM.from_dict(json.loads(tree.attrs["start"]))
+        tree.attrs["start"] = json.dumps(template.replace(reading=read.to_remember).to_dict())
+        hp.bayes.save_posterior(tree, out := _place_for(arguments.out, interrupted))
+        say(f"wrote {out}")
     if "diagnostics" in tree.children:
         print(printable(hp.bayes.report(tree)))
     else:
         say("there are too few draws to diagnose")
+    if interrupted:
+        return INTERRUPTED
     if arguments.report:
         from hasmm_ppl.cli import report
 

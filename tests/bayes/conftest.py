@@ -38,9 +38,9 @@ def two_unknowns(truth, cohort):
 
 @pytest.fixture(scope="session")
 def sampler(two_unknowns):
-    return bayes.Sampler(two_unknowns)
+    return bayes.Sampler(two_unknowns, "FAST_COMPILE")
 
 
 @pytest.fixture(scope="session")
 def tree(sampler):
-    return sampler.sample(draws=400, tune=45, seed=1, workers=1)
+    return sampler.sample(draws=200, tune=45, chains=2, searches=0, seed=1, workers=1)

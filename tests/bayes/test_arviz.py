@@ -22,7 +22,7 @@ OLD = az.__version__.startswith("0.")
 
 @pytest.fixture(scope="module")
 def predicted(tree, cohort):
-    return with_predictive(tree.isel(draw=slice(None, None, 16)), cohort, seed=1)
+    return with_predictive(tree.isel(draw=slice(None, None, 8)), cohort, seed=1)
 
 
 @pytest.fixture

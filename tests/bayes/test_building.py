@@ -76,7 +76,7 @@ def test_gradients_match_differences(everything, given_paths):
     rng = np.random.default_rng(1)
     x = x + rng.normal(0, 0.2, len(x))
     if given_paths:
-        density = LogPosteriorGivenPaths(density.graph, density.likelihood)
+        density = LogPosteriorGivenPaths(density)
         density.redraw(x, rng)
     for step in rng.normal(0, 1e-6, (3, len(x))):
         change = (density(x + step)[0] - density(x - step)[0]) / 2
@@ -88,33 +88,30 @@ def test_the_density_given_paths_is_each_groups_complete_data_density(everything
     start, cohort, _, marginal, x = everything
     rng = np.random.default_rng(2)
     x = x + rng.normal(0, 0.2, len(x))
-    density = LogPosteriorGivenPaths(marginal.graph, marginal.likelihood)
+    density = LogPosteriorGivenPaths(marginal)
     density.redraw(x, rng)
     density.redraw(x, rng)
-    expected = density.log_prior(x)[0]
+    expected = density.graph.log_prior(x)
     for g, (model, episodes) in enumerate(zip(density.models(x), ([0, 3], [1, 2]), strict=True)):
         records = bind(start, cohort.take(episodes))
         expected += complete_log_density(model, records, density.paths[g]).sum()
     assert density(x)[0] == pytest.approx(expected, rel=1e-10)
 
 
-@pytest.mark.parametrize("keep", [False, True])
 @pytest.mark.slow
-def test_weighted_paths_estimate_the_density_with_delayed_entry(truth, cohort, keep):
+def test_gradients_given_paths_average_to_the_marginal_with_delayed_entry(truth, cohort):
+    """Fisher's identity. Without the condition on entry, the gradient is far from it."""
     cohort = cohort.take(np.flatnonzero(np.diff(cohort.offsets)))
     late = cohort.replace(entry_time=np.minimum.reduceat(cohort.times, cohort.offsets[:-1]))
     marginal, x = at_start(bayes.build_model(late, start=truth, fixed=all_but("rate")))
-    density, rng = (
-        LogPosteriorGivenPaths(marginal.graph, marginal.likelihood),
-        np.random.default_rng(0),
-    )
-    errors = []
-    for _ in range(20):
+    density, rng, gradients = LogPosteriorGivenPaths(marginal), np.random.default_rng(0), []
+    for _ in range(150):
         density.redraw(x, rng)
-        errors.append(density.estimate(x, rng, keep)[0] - marginal(x)[0])
-    # With a posterior path among the draws, it is the reciprocal that has no bias.
-    ratios = np.exp(np.negative(errors) if keep else errors)
-    assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(len(ratios)) < 0.2
+        gradients.append(density(x)[1])
+    mean, error = np.mean(gradients, axis=0), stats.sem(gradients)
+    unconditional = LogPosterior(marginal.graph, marginal.likelihood.on(cohort))
+    assert abs((mean - marginal(x)[1]) / error).max() < 4
+    assert abs((mean - unconditional(x)[1]) / error).max() > 4
 
 
 @pytest.mark.slow
@@ -122,9 +119,6 @@ def test_a_markov_model_needs_no_mesh_and_has_the_same_density(truth, cohort, mo
     start = truth.replace(kernels=("white",) * 3)
     fast, x = at_start(bayes.build_model(cohort, start=start, markov=True))
     assert fast.likelihood.meshed[0].markov
-    given_paths, rng = LogPosteriorGivenPaths(fast.graph, fast.likelihood), np.random.default_rng(0)
-    given_paths.redraw(x, rng)
-    assert given_paths.estimate(x, rng, keep=True)[0] == pytest.approx(fast(x)[0])
     monkeypatch.setattr("hasmm_ppl.exact.likelihood.remains_markov", lambda *_: False)
     meshed = LogPosterior(fast.graph, fast.likelihood.on(cohort))
     np.testing.assert_allclose(np.r_[fast(x)], np.r_[meshed(x)], atol=0.01)

@@ -1,14 +1,15 @@
-"""The search for other modes trusts the frozen mesh only where it is right."""
+"""The search for other modes, and where the chains start."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
+import hasmm_ppl as hp
 from hasmm_ppl import bayes
 from hasmm_ppl.bayes.inference import laplace
-from hasmm_ppl.bayes.inference.densities import LogPosterior
-from hasmm_ppl.bayes.inference.graph import ModelGraph
+from tests.bayes.test_building import at_start
 
 pytestmark = pytest.mark.slow
 
@@ -19,13 +20,67 @@ def test_a_peak_where_a_stay_is_far_briefer_than_a_cell_is_no_mode(truth, cohort
         pm.Potential("lure", pt.switch(pace > 2.5, 1e4, 0.0))
         rate = truth.parameters.rate * pt.exp(pace * np.array([0, 1, 0]))
         bayes.CohortDistribution("episodes", truth, cohort, rate=rate)
-    graph = ModelGraph(model)
-    density, known = laplace.approximate(LogPosterior(graph, graph.likelihood))
+    density, known = laplace.approximate(at_start(model)[0])
 
     def found():
-        return laplace.other_modes(density, known, 2, np.random.default_rng(1))
+        return laplace.substantial_modes(density, known, 2, np.random.default_rng(1))
 
-    assert found() == []
+    assert [mode.mean for mode in found()] == [known.mean]
     monkeypatch.setattr(laplace, "_is_resolved", lambda *_: True)
     [peak] = found()
     assert (density.likelihood.refined(density.models(peak.mean), 1) == -np.inf).all()
+
+
+def squared(truth, cohort, centre):
+    """The data know only the square of `root`. A prior off centre leaves one sign no weight."""
+    with pm.Model() as model:
+        root = pm.Normal("root", centre, 1.5 if centre == 0 else 1.2, initval=2.0)
+        mean = truth.parameters.mean + root**2 - 4
+        bayes.CohortDistribution("episodes", truth, cohort, mean=mean)
+    return model
+
+
+@pytest.mark.parametrize(
+    ("searches", "centre", "signs"), [(8, 0, {-1, 1}), (0, 0, {1}), (8, 1.5, {1}), (8, -1.5, {-1})]
+)
+def test_chains_start_in_each_mode_of_weight_and_in_no_other(
+    truth, cohort, searches, centre, signs
+):
+    run = {"draws": 50, "tune": 5, "chains": 2, "searches": searches, "seed": 1, "workers": 1}
+    tree = bayes.sample(squared(truth, cohort, centre), **run)
+    assert set(np.sign(tree["posterior"]["root"].values.ravel())) == signs
+    assert (tree["diagnostics"]["r_hat"].item() > 1.5) == (len(signs) == 2)
+    assert ("2 substantial modes" in bayes.report(tree)) == (len(signs) == 2)
+
+
+def test_chains_are_shared_by_mass_and_start_overdispersed(truth, cohort):
+    density, known = laplace.approximate(at_start(squared(truth, cohort, 0.4))[0])
+    rng = np.random.default_rng(0)
+    modes = laplace.substantial_modes(density, known, 8, rng)
+    [starts] = laplace.dispersed_starts(density, modes, 200, rng).T
+    odds = np.exp(2 * 0.4 * known.mean.item() / 1.2**2)  # The prior's, since the data are alike.
+    assert np.mean(starts > 0) == pytest.approx(odds / (1 + odds), abs=0.02)
+    assert starts[starts > 0].std() > 1.5 * abs(known.root.item())
+
+
+def test_the_default_search_finds_a_second_mode_of_equal_weight():
+    """Three mirrored clusters and two states. Each search finds it with a probability of a half."""
+    noise, episodes = np.random.default_rng(0).normal(0, 0.5, 12), range(36)
+    x, ends = np.r_[noise - 4, noise - noise[::-1], 4 - noise], np.tile(np.arange(1.0, 13), 3)
+    rows = {"episode": episodes, "time": 0.0, "x": x, "end_time": ends, "outcome": "died"}
+    start = hp.HASMM(
+        states=("a", "b", "died"),
+        streams=("x",),
+        adverse="died",
+        allowed=np.array([[0, 0, 1], [0, 0, 1], [0, 0, 0]], bool),
+        kernels=("white",) * 3,
+        stays=("gamma", "gamma", "instant"),
+        parameters=hp.Parameters.neutral(
+            3, 1, initial=[0.4, 0.6, 0], rate=0.1, mean=[[-4], [2], [0]], noise_variance=0
+        ),
+    )
+    cohort = hp.read_cohort(pd.DataFrame(rows))
+    sampler = bayes.Sampler(bayes.build_model(cohort, start=start, markov=True, fixed=["rate"]))
+    tree = sampler.sample(seed=0, draws=50, tune=10, diagnose=False, workers=1)
+    low = tree["parameters"]["mean"].values[:, :, :2, 0].sum(axis=-1) < 0
+    assert tree.attrs["modes"] == 2 and low.mean() == 0.5

@@ -122,7 +122,7 @@ def test_a_missing_or_wrong_model_is_named(trace, built, two_unknowns, truth, co
     with pytest.raises(hp.InputError, match="labels of 'state'"):
         from_pymc(trace, reordered)
     smaller = bayes.build_model(cohort, start=truth, fixed=held)
-    with smaller, pytest.warns(UserWarning, match=r"hold \['initial'\]"):
+    with smaller, pytest.raises(hp.InputError, match=r"hold \['initial'\]"):
         bayes.posterior_models(trace, 1)
     with built, pytest.warns(UserWarning, match="all taken to be of the model in context"):
         bayes.compare({"one": trace, "another": trace})

@@ -31,13 +31,23 @@ def test_the_kept_file_opens():
     assert model.parameters.rate[1] == tree["parameters"]["rate"][0, 0, 0, 1]
 
 
+def test_an_old_posterior_claims_nothing_of_draws_that_nuts_did_not_make(tree):
+    old = tree.copy(deep=True)
+    old.attrs["version"] = 1
+    assert "ok     No draws diverged" in bayes.report(old)
+    old["sample_stats"]["tree_depth"].values[:, 10:] = 0
+    report = bayes.report(old)
+    assert "CHECK  NUTS made 20 of the 400 draws" in report
+    assert "No draws diverged" not in report and "BFMI is" not in report
+
+
 @pytest.mark.slow
 def test_other_files_are_refused(tree, tmp_path):
     newer = tree.copy()
-    newer.attrs = tree.attrs | {"version": 2}
+    newer.attrs = tree.attrs | {"version": 99}
     newer.to_netcdf(tmp_path / "newer.nc", engine="h5netcdf")
     (tmp_path / "text.nc").write_text("not netCDF")
-    for name, message in {"newer.nc": "version 2", "text.nc": "cannot read", "no": "read"}.items():
+    for name, message in {"newer.nc": "version 99", "text.nc": "cannot read", "no": "read"}.items():
         with pytest.raises(hp.InputError, match=message):
             bayes.load_posterior(tmp_path / name)
 
@@ -78,22 +88,25 @@ def rediagnosed(tree, model, **groups):
 
 
 @pytest.mark.slow
-def test_each_planted_fault_is_reported(tree, two_unknowns):
+def test_each_planted_fault_is_reported(tree, two_unknowns, monkeypatch):
     rng, dims = np.random.default_rng(0), ("chain", "draw")
-    ideal = {name: (dims, rng.normal(0, 0.2, (2, 400))) for name in ("pace", "level")}
+    ideal = {name: (dims, rng.normal(0, 0.2, (2, 200))) for name in ("pace", "level")}
+    monkeypatch.setattr("hasmm_ppl.bayes.reporting.MIN_ESS", 200)
     assert rediagnosed(tree, two_unknowns, posterior=ideal) == ""
     complaints = rediagnosed(
         tree,
         two_unknowns,
         posterior=ideal | {"level": (dims, ideal["level"][1] + [[0], [1]])},
         sample_stats={
-            "diverging": (dims, np.arange(800).reshape(2, 400) < 3),
-            "energy": (dims, rng.normal(size=(2, 400)).cumsum(axis=1)),
+            "diverging": (dims, np.arange(400).reshape(2, 200) < 3),
+            "reached_max_treedepth": (dims, np.arange(400).reshape(2, 200) < 2),
+            "energy": (dims, rng.normal(size=(2, 200)).cumsum(axis=1)),
         },
         log_likelihood={"episodes": 30 * tree["log_likelihood"]["episodes"]},
     )
     for expected in ("R-hat", "for level", "bulk", "tail", "3 draws diverged", "BFMI", "Pareto k"):
         assert expected in complaints
+    assert "2 trajectories were cut short" in complaints
 
 
 @pytest.mark.slow
@@ -111,8 +124,18 @@ def test_a_likelihood_without_mesh_error_is_not_said_to_be_off(tree):
 
 def test_pareto_k_is_that_of_the_weights():
     exponential = np.random.default_rng(0).exponential(size=20_000)
-    assert versions.pareto_k(0.9 * exponential) == pytest.approx(0.9, abs=0.2)
-    assert versions.pareto_k(-0.9 * exponential) < 0
+    assert versions.smoothed(0.9 * exponential)[1] == pytest.approx(0.9, abs=0.2)
+    assert versions.smoothed(-0.9 * exponential)[1] < 0
+
+
+@pytest.mark.parametrize(("draws", "limit"), [(50, 0.5), (200, 1 - 1 / np.log10(400))])
+def test_the_limit_of_pareto_k_falls_with_the_number_of_draws(tree, draws, limit):
+    """Vehtari et al. (2024): min(1 - 1 / log10(draws), 0.7), over all chains."""
+    few = tree.isel(draw=slice(draws)).copy(deep=True)
+    few["diagnostics"]["pareto_k"].values[:] = limit + np.linspace(-0.05, 0.02, 8) + 1e-3
+    [line] = [line for line in bayes.report(few).splitlines() if "Pareto" in line]
+    assert "CHECK" in line and line.endswith("3 of the episodes: 5, 6, 7.")
+    assert bayes.compare({"one": few, "another": few}).unreliable.tolist() == [3, 3]
 
 
 @pytest.mark.parametrize(

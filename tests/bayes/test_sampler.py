@@ -1,9 +1,8 @@
 """Every route against quadrature. Each check of four moments has a false-alarm rate of 3e-4."""
 
-import os
+import multiprocessing
 import pickle
 import signal
-import threading
 
 import arviz as az
 import numpy as np
@@ -15,8 +14,7 @@ from scipy.special import softmax
 import hasmm_ppl as hp
 from hasmm_ppl import bayes
 from hasmm_ppl.bayes import chains, diagnosing
-from hasmm_ppl.bayes.inference import densities, surrogate
-from hasmm_ppl.bayes.inference.nuts import DenseMetric
+from hasmm_ppl.bayes.inference.steps import DenseMetric, DenseNUTS
 from hasmm_ppl.bayes.likelihood import CohortLikelihood
 
 ONE_CHAIN = {"tune": 45, "chains": 1, "seed": 1, "workers": 1, "diagnose": False}
@@ -53,22 +51,22 @@ def test_the_marginal_route_draws_from_the_posterior(tree, exact):
     assert largest_z(tree, exact) < 4
 
 
-def test_surrogate_moves_do_most_of_the_work(tree):
+def test_every_draw_is_made_by_nuts(tree):
     statistics = tree["sample_stats"]
-    assert 0 < (statistics["tree_depth"] > 0).mean() < 0.1 and statistics["n_steps"].mean() < 3
+    assert (statistics["tree_depth"] > 0).all() and (statistics["energy"] > -statistics["lp"]).all()
     assert tree["diagnostics"]["ess_bulk"].min() > statistics["lp"].size / 2
 
 
-@pytest.mark.parametrize("corrected", [True, False])
 @pytest.mark.slow
-def test_a_wrong_surrogate_biases_nothing_unless_its_correction_is_lost(
-    sampler, exact, monkeypatch, corrected
-):
-    train, propose = surrogate.train, surrogate.Surrogate.propose
-    monkeypatch.setattr(surrogate, "train", lambda z, slopes, rng: train(z, slopes + 0.7, rng))
-    if not corrected:
-        monkeypatch.setattr(surrogate.Surrogate, "propose", lambda *a: (propose(*a)[0], 0.0))
-    assert (largest_z(sampler.sample(draws=250, **ONE_CHAIN), exact) < 4) == corrected
+def test_a_funnel_gives_divergences(truth, cohort):
+    """Neal's. Its density peaks at a width of -27, where no chain should start."""
+    truth = truth.replace(shape=1, beta=0, kernels=("white",) * 3)
+    with pm.Model() as model:
+        pm.Normal("neck", 0, np.exp(pm.Normal("width", 0, 3)), shape=3)
+        bayes.CohortDistribution("episodes", truth, cohort.take([0]), mean=pm.Normal("mean"))
+    tree = bayes.sample(model, draws=100, tune=40, chains=2, searches=2, seed=1, workers=1)
+    assert abs(tree["posterior"]["width"]).max() < 12
+    assert f"CHECK  {tree['sample_stats']['diverging'].sum().item()} draws" in bayes.report(tree)
 
 
 @pytest.mark.parametrize("route", ["marginal", "ffbs"])
@@ -89,16 +87,19 @@ def test_a_wrong_mesh_misleads_the_marginal_route_and_not_ffbs(
     assert min(float(ess[name]) for name in exact) > 200 / 4
 
 
+@pytest.mark.parametrize("step", [bayes.DenseNUTS, bayes.FFBS])
 @pytest.mark.slow
-def test_wrong_weights_of_paths_would_be_noticed(sampler, exact, monkeypatch):
-    def tempered(*arguments):
-        paths, log_weight = propose(*arguments)
-        return paths, 3 * log_weight
-
-    propose, weigh = densities.propose_paths, densities._log_weights
-    monkeypatch.setattr(densities, "propose_paths", tempered)
-    monkeypatch.setattr(densities, "_log_weights", lambda *a: 3 * weigh(*a))
-    assert largest_z(sampler.sample(route="ffbs", draws=80, **ONE_CHAIN), exact) > 4
+def test_a_step_in_pm_sample_records_the_models_density(two_unknowns, step):
+    options = {"chains": 1, "random_seed": 1, "quiet": True, "compute_convergence_checks": False}
+    with two_unknowns:
+        trace = pm.sample(10, tune=5, step=step(), **options)
+        tree, terms = bayes.from_pymc(trace), two_unknowns.compile_logp(sum=False)
+    for draw in range(10):
+        at = tree.isel(chain=0, draw=draw)
+        *priors, episodes = terms({name: at["posterior"][name].values for name in at["posterior"]})
+        np.testing.assert_allclose(at["log_likelihood"]["episodes"], episodes, atol=0.01)
+        assert at["sample_stats"]["lp"] == pytest.approx(sum(priors) + episodes.sum(), abs=0.01)
+    assert ("energy" in tree["sample_stats"]) == (step is bayes.DenseNUTS)
 
 
 @pytest.mark.slow
@@ -109,54 +110,69 @@ def test_nutpie_draws_from_the_posterior(sampler, exact):
 
 
 @pytest.mark.parametrize(
-    ("rounds", "draws", "why"), [((50, 200, 900), 200, "enough"), ((50, 60), 60, "limit")]
+    ("rounds", "draws", "why"), [((50, 150, 900), 150, "enough"), ((50, 60), 60, "limit")]
 )
 @pytest.mark.slow
-def test_chains_go_on_until_there_are_enough_draws(sampler, tree, monkeypatch, rounds, draws, why):
+def test_chains_go_on_until_there_are_enough_draws(sampler, monkeypatch, rounds, draws, why):
     monkeypatch.setattr(chains, "ROUNDS", rounds)
-    monkeypatch.setattr(diagnosing, "MIN_ESS", 150)
+    monkeypatch.setattr(diagnosing, "MIN_ESS", 130)
     monkeypatch.setattr(diagnosing, "MAX_R_HAT", 1.05)
-    found = sampler.sample(draws=None, tune=45, seed=1, workers=1)
+    found = sampler.sample(draws=None, tune=20, chains=2, searches=0, seed=1, workers=1)
     assert (found.attrs["draws"], found.attrs["stopped"]) == (draws, why)
     assert f"stopped at {draws} draws" in bayes.report(found)
-    first = {"draw": slice(60)}
-    assert found["posterior"].isel(first).equals(tree["posterior"].isel(first))
+    assert found["log_likelihood"]["draw"].values.tolist() == list(range(draws))
 
 
-@pytest.mark.parametrize(
-    ("searches", "centre", "seen"), [(6, 0, True), (0, 0, False), (6, 1.5, False)]
-)
+def press_ctrl_c(monkeypatch, *, at_step):
+    """Within that step of NUTS, counted over all chains."""
+
+    def astep(step, point):
+        taken.append(step)
+        if len(taken) == at_step:
+            signal.raise_signal(signal.SIGINT)
+        return whole(step, point)
+
+    whole, taken = DenseNUTS.astep, []
+    monkeypatch.setattr(DenseNUTS, "astep", astep)
+    return taken
+
+
+@pytest.mark.parametrize(("at_step", "kept"), [(12, (1, 6)), (45, (2, 14)), (27, (1, 20))])
 @pytest.mark.slow
-def test_r_hat_sees_a_second_mode_of_weight(truth, cohort, searches, centre, seen):
-    """The data know only the square of `root`. A prior off centre leaves one sign no weight."""
-    with pm.Model() as model:
-        root = pm.Normal("root", centre, 1.5 if centre == 0 else 1.2, initval=2.0)
-        mean = truth.parameters.mean + root**2 - 4
-        bayes.CohortDistribution("episodes", truth, cohort, mean=mean)
-    tree = bayes.sample(model, draws=50, tune=20, searches=searches, seed=1, workers=1)
-    assert (tree["diagnostics"]["r_hat"].item() > 1.5) == seen
-    assert ("2 substantial modes" in bayes.report(tree)) == seen
-
-
-@pytest.mark.slow
-def test_every_phase_shows_and_ctrl_c_leaves_no_thread(sampler, monkeypatch, capsys):
-    def advance(chain):
-        if chain.done == 5 and not pressed:
-            pressed.append(os.kill(os.getpid(), signal.SIGINT))
-        step(chain)
-
-    step, pressed, before = chains._Chain.advance, [], threading.enumerate()
-    monkeypatch.setattr(chains._Chain, "advance", advance)
-    with pytest.raises(KeyboardInterrupt):
-        sampler.sample(draws=10**6, tune=3, seed=1, workers=2, progress=True)
-    assert all(thread in before or thread.daemon for thread in threading.enumerate())
+def test_ctrl_c_keeps_the_draws_so_far(sampler, monkeypatch, capsys, at_step, kept):
+    """PyMC keeps the chains, cut to one length, that give the most draws."""
+    taken = press_ctrl_c(monkeypatch, at_step=at_step)
+    tree = sampler.sample(draws=20, tune=5, seed=1, workers=1, progress=True)
+    assert tree.attrs["stopped"] == "interrupted" and len(taken) <= at_step + 3
+    assert tree["log_likelihood"]["episodes"].shape == (*kept, 8)
     shown = capsys.readouterr().err
-    assert all(phase in shown for phase in ("climbing", "other modes", "tuning", "sampling"))
+    assert all(phase in shown for phase in ("climbing", "sampling", "examining"))
+
+
+@pytest.mark.slow
+def test_ctrl_c_while_tuning_is_raised(sampler, monkeypatch):
+    press_ctrl_c(monkeypatch, at_step=3)
+    with pytest.raises(KeyboardInterrupt):
+        sampler.sample(draws=20, tune=5, seed=1, workers=1)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")  # PyMC's, under pytest's threads
+@pytest.mark.slow
+def test_ctrl_c_stops_every_process_and_is_reported(sampler, monkeypatch):
+    def after_step():
+        if next(count) == 150:
+            signal.raise_signal(signal.SIGINT)
+
+    count = iter(range(10**6))
+    monkeypatch.setattr(chains, "raise_if_interrupted", after_step)
+    tree = sampler.sample(draws=10**5, tune=5, chains=2, searches=0, seed=1, workers=2)
+    assert "CHECK  Sampling was interrupted" in bayes.report(tree)
+    assert not multiprocessing.active_children()
 
 
 @pytest.mark.slow
 def test_the_laplace_approximation_is_close_and_says_so(sampler, exact):
-    tree = sampler.sample(route="laplace", draws=400, seed=1, workers=1)
+    tree = sampler.sample(route="laplace", draws=200, seed=1, workers=1)
     for name, (mean, variance) in exact.items():
         assert abs(tree["posterior"][name].mean() - mean) < 0.2 * np.sqrt(variance)
         assert tree["posterior"][name].std() == pytest.approx(np.sqrt(variance), rel=0.15)
@@ -168,7 +184,7 @@ def test_a_poor_laplace_approximation_is_reported(truth, cohort):
     with pm.Model() as model:
         pm.Cauchy("heavy", 0, 1, shape=30)
         bayes.CohortDistribution("episodes", truth, cohort, mean=pm.Normal("mean"))
-    tree = bayes.sample(model, route="laplace", draws=400, seed=1, workers=1)
+    tree = bayes.sample(model, route="laplace", draws=200, seed=1, workers=1)
     assert "CHECK  The importance ratios" in bayes.report(tree)
 
 
@@ -180,11 +196,14 @@ def test_stored_log_likelihoods_are_those_of_the_stored_models(tree, truth, coho
     np.testing.assert_allclose(stored, hp.log_likelihood(expected, cohort), atol=5e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize("route", ["marginal", "ffbs", "laplace"])
 @pytest.mark.slow
 def test_draws_depend_on_the_seed_and_not_on_the_workers(sampler, route):
-    def draws(tune=26, **options):
-        return sampler.sample(route=route, draws=2, tune=tune, thin=2, **options)["posterior"]
+    def draws(tune=21, **options):
+        return sampler.sample(route=route, draws=2, tune=tune, thin=2, chains=2, **options)[
+            "posterior"
+        ]
 
     first = draws(seed=1, workers=1)
     assert first.sizes == {"chain": 2, "draw": 2}
@@ -201,29 +220,12 @@ def test_a_pickled_sampler_takes_another_cohort(sampler, truth):
     assert abs(tree["posterior"]["level"].mean() - 1.5) < 0.4
 
 
-def test_the_surrogates_derivatives_match_differences():
-    rng = np.random.default_rng(0)
-    shapes = (3,), (3, 3), (3, 5), (5,), (5,)
-    network, step = (surrogate.Network(*(rng.normal(size=s) for s in shapes)) for _ in range(2))
-    for each in (network, step):
-        each.quadratic[:] += each.quadratic.T
-    z, by = rng.normal(size=(2, 4, 3))
-    change = (network.value(z + 1e-6 * by) - network.value(z - 1e-6 * by)) / 2e-6
-    np.testing.assert_allclose((network.slope(z) * by).sum(axis=1), change, rtol=1e-6)
-    up, down = (
-        surrogate.Network(*(a + h * b for a, b in zip(network, step, strict=True))).slope(z)
-        for h in (1e-6, -1e-6)
-    )
-    along = sum((a * b).sum() for a, b in zip(network.pull_back(z, by), step, strict=True))
-    assert along == pytest.approx(((up - down) * by).sum() / 2e-6, rel=1e-6)
-
-
 @pytest.mark.slow
 def test_the_metric_learns_a_gaussians_covariance():
     rng = np.random.default_rng(0)
     covariance = np.array([[4.0, 1.8], [1.8, 1.0]])
     for conditional in (False, True):
-        metric = DenseMetric(np.eye(2), until=2000, conditional=conditional, rng=0)
+        metric = DenseMetric(np.eye(2), until=2000, conditional=conditional)
         for x in rng.multivariate_normal([0, 0], covariance, 2000):
             metric.update(x, -np.linalg.solve(covariance, x), True)
         np.testing.assert_allclose(metric.velocity(np.eye(2)), covariance, rtol=0.12)

@@ -9,6 +9,7 @@ import hasmm_ppl as hp
 from hasmm_ppl import bayes
 from hasmm_ppl.cli import main
 from tests.bayes.test_building import all_but
+from tests.bayes.test_sampler import press_ctrl_c
 from tests.examples import ROOT
 
 pytestmark = pytest.mark.slow
@@ -123,3 +124,17 @@ def test_the_command_refuses_bad_input(
     monkeypatch.chdir(tmp_path)
     assert main(["sample", *write(tmp_path, truth, cohort)[1:], *options.split()]) == 2
     assert message in capsys.readouterr().err and not (tmp_path / "x.nc").exists()
+
+
+def test_ctrl_c_puts_the_draws_so_far_beside_a_finished_posterior(
+    tmp_path, truth, cohort, monkeypatch
+):
+    start, *data = write(tmp_path, truth, cohort)
+    (out := tmp_path / "posterior.nc").write_text("finished")
+    press_ctrl_c(monkeypatch, at_step=12)
+    options = ["--start", start, "--fixed", ",".join(all_but("rate")), "--out", str(out)]
+    options += ["--draws", "20", "--tune", "5", "--workers", "1"]
+    assert main(["sample", *data, *options]) == 130
+    kept = bayes.load_posterior(tmp_path / "posterior.unfinished.nc")
+    assert (kept.attrs["stopped"], kept.attrs["draws"]) == ("interrupted", 6)
+    assert out.read_text() == "finished"

@@ -23,6 +23,7 @@ def relabel(density: LogPosterior, x: Floats, mode: Floats) -> tuple[Floats, Boo
     if len(transient) < 2:
         return x, renamed
     features = np.array([_features(density, draw)[transient] for draw in (mode, *x)])
+    features = features[..., np.isfinite(features).all(axis=(0, 1))]  # Some are of nothing seen.
     symmetric: dict[tuple[int, ...], bool] = {}
     for index, match in enumerate(_matches(features[1:], features[0])):
         if (match == np.arange(len(match))).all():
@@ -40,7 +41,7 @@ def relabel(density: LogPosterior, x: Floats, mode: Floats) -> tuple[Floats, Boo
 def _features(density: LogPosterior, x: Floats) -> Floats:
     """(N, features) what tells states apart, averaged over the groups."""
     template, found = density.likelihood.template, []
-    for row in density.rows(x):
+    for row in density.graph.rows(x):
         p = template.parameters.unflatten(row)
         (mean, variance), power = (
             reading_moments(template, p),
@@ -90,5 +91,7 @@ def _swap(density: LogPosterior, x: Floats, states: Ints, sources: Ints) -> Floa
 def _same_density(density: LogPosterior, x: Floats, swapped: Floats) -> bool:
     if np.allclose(x, swapped, rtol=1e-9, atol=0):  # No variable has a dimension of states.
         return False
-    terms = [np.append(density.log_likelihoods(y), density.log_prior(y)[0]) for y in (x, swapped)]
+    terms = [
+        np.append(density.log_likelihoods(y), density.graph.log_prior(y)) for y in (x, swapped)
+    ]
     return bool(np.allclose(terms[0], terms[1], rtol=0, atol=1e-6))

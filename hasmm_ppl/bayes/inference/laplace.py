@@ -3,8 +3,9 @@
 Everything is done in whitened coordinates z, x = centre + root z, so no unit of the data matters.
 """
 
+import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from hasmm_ppl.learning.uncertainty import observed_information
 
 _ROUNDS, _ITERATIONS = 6, 40
 _FLAT_ENOUGH = 0.02  # The gradient in z, which is about the distance left in standard deviations.
-_LEAST_SHARE = 0.05  # Of the first mode's mass.
+_LEAST_SHARE = 0.05  # Of the heaviest mode's mass.
 _HOPELESS = 10.0  # In nats below the first mode.
 _MOST_MESH_ERROR = 1.0  # In nats, over the cohort.
 
@@ -30,6 +31,10 @@ class Gaussian(NamedTuple):
     mean: Floats
     root: Floats
 
+    def distance(self, x: Floats) -> float:
+        """In standard deviations."""
+        return float(np.linalg.norm(np.linalg.solve(self.root, x - self.mean)))
+
 
 def approximate(
     density: LogPosterior, tick: Callable[[], object] = bool
@@ -37,67 +42,79 @@ def approximate(
     """The density with its mesh fixed for the mode, and the Laplace approximation.
 
     The climb is by L-BFGS, with a new mesh and a new whitening after each round. It calls `tick`
-    at each gradient.
+    at each gradient. In a funnel the density peaks where there is next to no mass, so a point on
+    the way is taken in place of the mode if it has far more.
     """
     x = density.graph.vector(density.graph.initial_point)
     if not np.isfinite(density.log_likelihoods(x)).all():  # The template's mesh may be to blame.
         density = _meshed_at(density, x)
     _check_start(density, x)
-    rough = score_root(density, x)
+    path = [(density, Gaussian(x, score_root(density, x)))]
     for _ in range(_ROUNDS):
-        x, arrived = _climb(density, Gaussian(x, rough), tick)
+        x, arrived = _climb(*path[-1], tick)
         density = _meshed_at(density, x)
-        rough = score_root(density, x)
+        path.append((density, Gaussian(x, score_root(density, x))))
         if arrived:
             break
+    masses = [_log_mass(*each) for each in path]
+    density, (x, rough) = path[-1 if masses[-1] > max(masses) - _HOPELESS else np.argmax(masses)]
     return density, Gaussian(x, curvature_root(density, x, rough, tick=tick))
 
 
 def _meshed_at(density: LogPosterior, x: Floats) -> LogPosterior:
     meshed = density.likelihood.meshed_for(density.models(x), density.workers)
-    return LogPosterior(density.graph, meshed, density.workers)
+    return dataclasses.replace(density, likelihood=meshed)
 
 
-def other_modes(
+def substantial_modes(
     density: LogPosterior,
     known: Gaussian,
     searches: int,
     rng: np.random.Generator,
     tick: Callable[[], object] = bool,
 ) -> list[Gaussian]:
-    """Climb from draws of the prior. Gives the new modes that rival `known`, the heaviest first.
+    """`known` and the modes found from draws of the prior, less any of negligible mass.
 
-    A chain in a mode of no weight would only spoil the draws, and one in a copy of `known` with
-    other labels would add nothing.
+    A chain in a mode of no weight would only spoil the draws, and one in a copy of another mode
+    with other labels would add nothing.
     """
-    least = _log_mass(density, known) + math.log(_LEAST_SHARE)
-    floor, seen = density(known.mean)[0] - _HOPELESS, [known]
-    for _ in range(searches):
-        try:
-            x = density.graph.prior_draw(rng)
-        except NotImplementedError:
-            x = known.mean + 10 * known.root @ rng.standard_normal(len(known.mean))
-        for _ in range(10):  # The mesh is the known mode's, and may fail far from it.
-            if math.isfinite(value := density(x)[0]):
-                break
-            x = (x + known.mean) / 2
+    try:
+        starts = density.graph.prior_draws(rng, searches)
+    except NotImplementedError:
+        starts = [
+            known.mean + 10 * known.root @ z for z in rng.normal(size=(searches, len(known.mean)))
+        ]
+    seen, floor = [known], density(known.mean)[0] - _HOPELESS
+    for x in starts:
         with suppress(InputError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            arrived = False
-            for _ in range(_ROUNDS if math.isfinite(value) else 0):
-                rough, before = score_root(density, x), value
-                x, arrived = _climb(density, Gaussian(x, rough), tick)
-                value = density(x)[0]
-                if arrived or value + (value - before) < floor:
-                    break
-            if not (arrived and value > floor and _is_resolved(density, x)):
+            x, value = _search(density, x, known.mean, floor, tick)
+            if not (value > floor and _is_resolved(density, x)):
                 continue
-            [x], _ = relabel(density, x[None], known.mean)
-            if all(np.linalg.norm(np.linalg.solve(root, x - mean)) > 1 for mean, root in seen):
-                seen.append(
-                    Gaussian(x, curvature_root(density, x, score_root(density, x), tick=tick))
-                )
-    found = sorted(seen[1:], key=lambda mode: -_log_mass(density, mode))
-    return [mode for mode in found if _log_mass(density, mode) > least]
+            copies = (relabel(density, x[None], mode.mean)[0][0] for mode in seen)
+            if all(mode.distance(copy) > 1 for mode, copy in zip(seen, copies, strict=True)):
+                [x], _ = relabel(density, x[None], known.mean)
+                root = curvature_root(density, x, score_root(density, x), tick=tick)
+                seen.append(Gaussian(x, root))
+    masses = _masses(density, seen)
+    return [mode for mode, mass in zip(seen, masses, strict=True) if mass > _LEAST_SHARE]
+
+
+def _search(
+    density: LogPosterior, x: Floats, safe: Floats, floor: float, tick: Callable[[], object]
+) -> tuple[Floats, float]:
+    """A mode and its log density, which is -inf if the climb fails or will end below `floor`."""
+    for _ in range(10):
+        if math.isfinite(value := density(x)[0]):
+            break
+        x = (x + safe) / 2
+    for _ in range(_ROUNDS if math.isfinite(value) else 0):
+        x, arrived = _climb(density, Gaussian(x, score_root(density, x)), tick)
+        before, value = value, density(x)[0]
+        if arrived:
+            return x, value
+        if value + (value - before) < floor:
+            break
+    return x, -math.inf
 
 
 def _is_resolved(density: LogPosterior, x: Floats) -> bool:
@@ -107,7 +124,14 @@ def _is_resolved(density: LogPosterior, x: Floats) -> bool:
 
 
 def _log_mass(density: LogPosterior, mode: Gaussian) -> float:
+    """By Laplace's method."""
     return density(mode.mean)[0] + float(np.linalg.slogdet(mode.root)[1])
+
+
+def _masses(density: LogPosterior, modes: Sequence[Gaussian]) -> Floats:
+    """As shares of the heaviest."""
+    log_mass = np.array([_log_mass(density, mode) for mode in modes])
+    return np.exp(log_mass - log_mass.max())
 
 
 def _climb(
@@ -132,7 +156,7 @@ def _climb(
 
 def _check_start(density: LogPosterior, x: Floats) -> None:
     density.models(x)  # Names any parameter that is out of range.
-    if not math.isfinite(density.log_prior(x)[0]):
+    if not math.isfinite(density.graph.log_prior(x)):
         raise InputError("the prior density is zero at the starting values; see model.debug()")
     impossible = density.likelihood.cohort.episodes[~np.isfinite(density.log_likelihoods(x))]
     if len(impossible):
@@ -141,14 +165,14 @@ def _check_start(density: LogPosterior, x: Floats) -> None:
 
 def score_root(density: LogPosterior, x: Floats) -> Floats:
     """A rough root of the covariance, from one pass: outer products of scores, plus the prior."""
-    likelihood = density.likelihood
-    rows, (_, slope) = density.rows(x), density.log_prior(x)
+    graph, likelihood = density.graph, density.likelihood
+    rows, gradient = graph.rows(x), density.prior_gradient(x)
     by_row = likelihood.scores(rows, density.workers)
     scores, prior = np.empty((len(by_row), len(x))), np.empty(len(x))
     for k, step in enumerate(np.diag(1e-6 * np.maximum(np.abs(x), 1))):
-        change = (density.rows(x + step) - rows) / step[k]
+        change = (graph.rows(x + step) - rows) / step[k]
         scores[:, k] = np.einsum("ep,ep->e", by_row, change[likelihood.group])
-        prior[k] = abs(density.log_prior(x + step)[1][k] - slope[k]) / step[k]
+        prior[k] = abs(density.prior_gradient(x + step)[k] - gradient[k]) / step[k]
     precision = scores.T @ scores + np.diag(prior)
     scale = 1 / np.sqrt(np.where(np.diag(precision) > 0, np.diag(precision), 1.0))
     return scale[:, None] * _inverse_root(precision * np.outer(scale, scale), 1e-6)
@@ -178,10 +202,22 @@ def _inverse_root(matrix: Floats, floor: float) -> Floats:
     return vectors / np.sqrt(np.maximum(np.abs(values), floor))
 
 
-def dispersed_start(density: LogPosterior, around: Gaussian, rng: np.random.Generator) -> Floats:
-    """A draw of the approximation, pulled in until the posterior finds it plausible too."""
-    offset = around.root @ rng.standard_normal(len(around.mean))
-    least = density(around.mean)[0] - 2 * len(offset) - 5
-    while density(around.mean + offset)[0] < least:
-        offset /= 2
-    return around.mean + offset
+def dispersed_starts(
+    density: LogPosterior, modes: Sequence[Gaussian], chains: int, rng: np.random.Generator
+) -> Floats:
+    """(chains, size) draws of the approximations at twice their spread, as R-hat needs.
+
+    Each mode has a chain, and the rest are shared by mass. A draw is pulled in until the posterior
+    finds it nearly as plausible as the approximation does.
+    """
+    masses, counts, starts = _masses(density, modes), np.zeros(len(modes)), []
+    for _ in range(chains):
+        chosen = np.argmax(masses / (np.sqrt(counts * (counts + 1)) + 1e-9))
+        counts[chosen] += 1
+        mean, root = modes[chosen]
+        z = 2 * rng.standard_normal(len(mean))
+        least = density(mean)[0] - z @ z - 5
+        while density(mean + root @ z)[0] < least:
+            z *= 0.7
+        starts.append(mean + root @ z)
+    return np.array(starts)

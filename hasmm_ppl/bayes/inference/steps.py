@@ -1,113 +1,163 @@
-"""The step methods of the marginal and the FFBS route. Both mix NUTS with surrogate moves."""
+"""The step method of each route, for `pm.sample`."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 from pymc.blocking import RaveledVars
+from pymc.step_methods.arraystep import ArrayStepShared
+from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 
 from hasmm_ppl._types import Floats
-from hasmm_ppl.bayes.inference.densities import Evaluation, LogPosterior, LogPosteriorGivenPaths
+from hasmm_ppl.bayes.inference.densities import LogPosterior, LogPosteriorGivenPaths
 from hasmm_ppl.bayes.inference.graph import ModelGraph
-from hasmm_ppl.bayes.inference.laplace import curvature_root, score_root
-from hasmm_ppl.bayes.inference.moves import Schedule, SurrogateMoves
-from hasmm_ppl.bayes.inference.nuts import DenseMetric, DenseNUTS
+from hasmm_ppl.bayes.inference.laplace import Gaussian, approximate, curvature_root
 from hasmm_ppl.errors import InputError
 
+# Each draw's log-likelihoods go with its statistics, so that they need not be computed again.
+BY_EPISODE = "log_likelihoods"
 
-class Marginal(DenseNUTS):
-    """Surrogate moves with the paths integrated out, and NUTS in some steps.
 
-    A move costs one value of the likelihood, and NUTS several gradients. NUTS reaches what the
-    surrogate has not learned, and shows divergences. Once tuning ends, the mixture is fixed.
+class DenseMetric(QuadPotentialFull):
+    """A covariance for NUTS that starts at root root' and is corrected while tuning.
+
+    With A the covariance of the draws and B that of their gradients, it solves S B S = A, which a
+    Gaussian target meets exactly after few draws. `conditional` asks for S = 1 / B: the spread
+    within one Gibbs step, which the draws would overstate.
     """
 
-    def __init__(self, *, density: LogPosterior, root: Floats, **options: Any) -> None:
-        self.density, self.moves = density, SurrogateMoves()
-        self.settled: Schedule | None = None
-        self._known: dict[bytes, Evaluation] = {}
-        self._since_nuts, self._latest = math.inf, dict[str, Any]()
-        super().__init__(graph=density.graph, target=self._target, root=root, **options)
-        self.metric = self.potential
-        """Of the posterior with the paths integrated out."""
+    _EVERY = 20
 
-    def evaluate(self, x: Floats, gradient: bool = False) -> Evaluation:
-        """The log posterior, of which nothing is computed twice in a step.
+    def __init__(self, root: Floats, until: float, conditional: bool) -> None:
+        self.until, self.conditional, self.rng = until, conditional, np.random.default_rng(0)
+        self.restart(root)
 
-        While tuning, the surrogate learns from it all.
+    def restart(self, root: Floats) -> None:
+        self.root, self.history = root, list[tuple[Floats, Floats]]()
+        super().__init__(root @ root.T, rng=self.rng)
 
-        Parameters
-        ----------
-        x : ndarray
-            The free variables, unconstrained.
-        gradient : bool
-            Whether its gradient is wanted too.
-        """
-        key, gradient = x.tobytes(), gradient or self.tune
-        if key not in self._known or (gradient and self._known[key].slope is None):
-            method = self.density.with_gradient if gradient else self.density.without_gradient
-            value, slope, _ = self._known[key] = method(x)
-            if self.tune and slope is not None:
-                self.moves.learn(x, value, slope)
-        return self._known[key]
+    def update(self, sample: Floats, grad: Floats, tune: bool) -> None:
+        if not tune or len(self.history) >= self.until:
+            return
+        self.history.append((sample.copy(), grad.copy()))
+        if len(self.history) % self._EVERY == 0:
+            recent = self.history[len(self.history) // 5 :]
+            root = self.root @ _power(self._whitened(*np.stack(recent, axis=1)), 0.5)
+            super().__init__(root @ root.T, rng=self.rng)
 
-    def astep(self, q0: RaveledVars) -> Any:
-        x, schedule = q0.data, self.settled or self.moves.schedule(self.tune)
-        if not self.tune and self.settled is None:
-            if schedule.moves:
-                self.moves.fit(self.metric.latest_root, self.rng)
-            self.settled, self._since_nuts = schedule, math.inf
-        self._known = {key: known for key, known in self._known.items() if key == x.tobytes()}
-        self._since_nuts += 1
-        if with_nuts := self._since_nuts >= schedule.period:
-            point, [self._latest] = self._nuts(q0)
-            x, self._since_nuts = point.data, 0
-        statistics = dict(self._latest)
-        if not with_nuts:
-            statistics |= {"diverging": False, "tree_size": 0, "depth": 0, "warning": None}
-        if schedule.moves:
-            x, value = self._move(x, schedule.moves)
-            # The momentum is independent of the position, so a fresh one gives a true energy.
-            statistics["energy"] = self.rng.chisquare(len(x)) / 2 - value
-            statistics["mean_tree_accept"] = np.mean([*self.moves.acceptance][-schedule.moves :])
-            statistics["tree_size"] += schedule.moves
-        if self.tune:
-            value, slope, _ = self.evaluate(x)
-            if not with_nuts or self.metric is not self.potential:
-                self.metric.update(x, slope, True)
-            self.moves.end_tuning_step(value, self.metric.latest_root, self.rng)
-        return RaveledVars(x, q0.point_map_info), [statistics]
-
-    def _target(self, x: Floats) -> tuple[float, Any]:
-        return self.evaluate(x, gradient=True)[:2]
-
-    def _nuts(self, q0: RaveledVars) -> Any:
-        return super().astep(q0)
-
-    def _move(self, x: Floats, count: int) -> tuple[Floats, float]:
-        value = self.evaluate(x).value
-        for _ in range(count):
-            x, value = self.moves.move(x, value, lambda y: self.evaluate(y).value, self.rng)
-        return x, value
+    def _whitened(self, draws: Floats, gradients: Floats) -> Floats:
+        b = _shrunk_covariance(gradients @ self.root)
+        if self.conditional:
+            return _power(b, -1)
+        a = _shrunk_covariance(np.linalg.solve(self.root, draws.T).T)
+        half, inverse_half = _power(b, 0.5), _power(b, -0.5)
+        return inverse_half @ _power(half @ a @ half, 0.5) @ inverse_half
 
 
-class FFBS(Marginal):
-    """A step method with no mesh error, for any model with a `CohortDistribution`.
+def _shrunk_covariance(rows: np.ndarray) -> Floats:
+    """The starting metric, here the identity, counts as one draw for each dimension."""
+    count, size = rows.shape
+    centred = rows - rows.mean(axis=0)
+    return (centred.T @ centred + size * np.eye(size)) / (count - 1 + size)
 
-    It interweaves two updates. A Gibbs step draws every episode's path by forward filtering and
-    backward sampling, and moves all the free variables by NUTS given the paths. Pseudo-marginal
-    moves change the variables and the paths together, and are accepted by the paths' importance
-    weights. The likelihood on a mesh serves only to tune their proposals.
+
+def _power(matrix: Floats, exponent: float) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, 1e-12) ** exponent @ vectors.T
+
+
+class DenseNUTS(pm.NUTS):
+    """PyMC's NUTS, with a dense metric that starts from the curvature at the posterior's mode.
+
+    It is the step method of `bayes.sample`, for any model with a `CohortDistribution`.
 
     Parameters
     ----------
     vars : None
         All of the model's free variables are moved.
-    density : optional
+    density, modes, adapt_until : optional
         For `bayes.sample`'s own use.
     **options
         Keywords of `pymc.NUTS`, such as `model` and `target_accept`.
+
+    Raises
+    ------
+    InputError
+        If `vars` is given, or the model has discrete variables.
+
+    Examples
+    --------
+    >>> trace = pm.sample(step=bayes.DenseNUTS(), tune=300)  # doctest: +SKIP
+    """
+
+    stats_dtypes_shapes = pm.NUTS.stats_dtypes_shapes | {BY_EPISODE: (object, None)}
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        density: LogPosterior | None = None,
+        modes: Sequence[Gaussian] = (),
+        adapt_until: float = math.inf,
+        **options: Any,
+    ) -> None:
+        if vars is not None:
+            raise InputError("this step moves all of the model's free variables: leave `vars` out")
+        if density is None:
+            graph = ModelGraph(pm.modelcontext(options.get("model")))
+            in_c = pytensor.config.mode != "FAST_COMPILE"
+            density, mode = approximate(LogPosterior(graph, graph.likelihood, in_c=in_c))
+            modes = [mode]
+        self.density, self.modes = density, modes
+        super().__init__(
+            logp_dlogp_func=density.graph.logp_dlogp(density.in_c),
+            potential=DenseMetric(modes[0].root, adapt_until, isinstance(self, FFBS)),
+            initial_point=density.graph.initial_point,
+            **{"step_scale": 0.7, **options},
+        )
+
+    def astep(self, q0: RaveledVars) -> Any:
+        """One step, for PyMC to call: the new point and its statistics.
+
+        Parameters
+        ----------
+        q0 : RaveledVars
+            The current point.
+        """
+        with np.errstate(all="ignore"):
+            if self.iter_count == 0:
+                self._begin(q0.data, min(self.modes, key=lambda mode: mode.distance(q0.data)).root)
+            self._prepare(q0.data)
+            point, [statistics] = super().astep(q0)
+            return point, [self._completed(point.data, statistics)]
+
+    def _begin(self, x: Floats, root: Floats) -> None:
+        self.potential.restart(root)
+
+    def _prepare(self, x: Floats) -> None:
+        self.density.graph.op.use(self.density.data_term)
+
+    def _completed(self, x: Floats, statistics: dict[str, Any]) -> dict[str, Any]:
+        self.density(x)  # The Op remembers this point from the trajectory.
+        return statistics | {BY_EPISODE: self.density.graph.op.latest[0]}
+
+
+class FFBS(DenseNUTS):
+    """A Gibbs sampler with no mesh error, for any model with a `CohortDistribution`.
+
+    Each step draws every episode's path by forward filtering and backward sampling, and then moves
+    all the free variables by NUTS given the paths. Its `lp` has the paths integrated out. It
+    records no `energy`, since new paths change that at every step.
+
+    Parameters
+    ----------
+    vars : None
+        All of the model's free variables are moved.
+    **options
+        As for `DenseNUTS`.
 
     Raises
     ------
@@ -120,68 +170,45 @@ class FFBS(Marginal):
     """
 
     name = "ffbs"
+    stats_dtypes_shapes = {k: v for k, v in DenseNUTS.stats_dtypes_shapes.items() if k != "energy"}
 
-    def __init__(
-        self, vars: Any = None, *, density: LogPosterior | None = None, **options: Any
-    ) -> None:
-        if vars is not None:
-            raise InputError("FFBS moves all of the model's free variables: leave `vars` out")
-        if density is None:
-            graph = ModelGraph(pm.modelcontext(options.get("model")))
-            density = LogPosterior(graph, graph.likelihood)
-        self.given_paths = LogPosteriorGivenPaths(
-            density.graph, density.likelihood, density.workers
-        )
-        self._root: Floats | None = options.pop("root", None)
-        self._estimate: float | None = None
-        size = len(density.graph.vector(density.graph.initial_point))
-        super().__init__(density=density, root=np.eye(size), conditional=True, **options)
+    def __init__(self, vars: Any = None, **options: Any) -> None:
+        super().__init__(vars, **options)
+        self.given_paths = LogPosteriorGivenPaths(self.density)
 
-    def reset_tuning(self, start: Any = None) -> None:
-        """Forget the tuning and the paths, as PyMC asks before each chain.
+    def _begin(self, x: Floats, root: Floats) -> None:
+        self.given_paths.paths = {}
+        self.given_paths.redraw(x, self.rng)
+        # Known paths can only add to the information, hence the floor.
+        self.potential.restart(curvature_root(self.given_paths, x, root, floor=0.5))
 
-        Parameters
-        ----------
-        start : optional
-            Passed on to `pymc.NUTS`.
-        """
-        super().reset_tuning(start)
-        self.moves, self.settled, self._since_nuts = SurrogateMoves(), None, math.inf
-        self.metric, self.given_paths.paths = self.potential, {}
+    def _prepare(self, x: Floats) -> None:
+        self.given_paths.redraw(x, self.rng)
 
-    def _target(self, x: Floats) -> tuple[float, Floats]:
-        return self.given_paths(x)
+    def _completed(self, x: Floats, statistics: dict[str, Any]) -> dict[str, Any]:
+        del statistics["energy"]
+        return statistics | _densities(self.density, x)
 
-    def _nuts(self, q0: RaveledVars) -> Any:
-        x, given = q0.data, self.given_paths
-        given.redraw(x, self.rng)
-        if self.metric is self.potential:
-            rough = score_root(self.density, x) if self._root is None else self._root
-            self.metric = DenseMetric(rough, until=self.potential.until, conditional=False, rng=0)
-            # Known paths can only add to the information, hence the floor.
-            self.potential.restart(curvature_root(given, x, rough, floor=0.5))
-        self._estimate = None
-        return super()._nuts(q0)
 
-    def _move(self, x: Floats, count: int) -> tuple[Floats, float]:
-        given = self.given_paths
-        if self.tune:  # Tuning need not be exact, and has the likelihood on the mesh at hand.
-            given.paths = {}
-            return super()._move(x, count)
-        offered: dict[int, Any] = {}
+class Laplace(ArrayStepShared):
+    """Independent draws of a Gaussian, whose log density is `lq`."""
 
-        def estimate(y: Floats) -> float:
-            nonlocal offered
-            try:
-                value, offered = given.estimate(y, self.rng)
-            except InputError:  # Laws that no table holds, where the density counts as zero.
-                return -math.inf
-            return value
+    name, default_blocked = "laplace", True
+    stats_dtypes_shapes = {"model_logp": (float, []), "lq": (float, []), BY_EPISODE: (object, None)}
 
-        if self._estimate is None:
-            self._estimate, _ = given.estimate(x, self.rng, keep=True)
-        for _ in range(count):
-            y, self._estimate = self.moves.move(x, self._estimate, estimate, self.rng)
-            if y is not x:
-                x, given.paths = y, offered
-        return x, self._estimate
+    def __init__(self, *, density: LogPosterior, modes: Sequence[Gaussian], model: pm.Model):
+        super().__init__(model.value_vars, {})
+        self.density, [self.around] = density, modes
+        size = len(self.around.mean)
+        self._constant = np.linalg.slogdet(self.around.root)[1] + size * math.log(2 * math.pi) / 2
+
+    def astep(self, q0: RaveledVars) -> Any:
+        z = self.rng.standard_normal(len(self.around.mean))
+        x = self.around.mean + self.around.root @ z
+        statistics = _densities(self.density, x) | {"lq": -z @ z / 2 - self._constant}
+        return RaveledVars(x, q0.point_map_info), [statistics]
+
+
+def _densities(density: LogPosterior, x: Floats) -> dict[str, Any]:
+    by_episode = density.log_likelihoods(x)
+    return {"model_logp": density.graph.log_prior(x) + by_episode.sum(), BY_EPISODE: by_episode}
