@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pymc.model.core import ValueGradFunction
 from pytensor.compile.mode import Mode
@@ -109,8 +110,10 @@ class ModelGraph:
         return [self.unconstrain(dict(zip(names, draw(), strict=True))) for _ in range(count)]
 
     def _other_terms(self) -> Any:
-        terms = self.model.basic_RVs + self.model.potentials
-        return self.model.logp([term for term in terms if term is not self.episodes])
+        others = [v for v in self.model.basic_RVs + self.model.potentials if v is not self.episodes]
+        terms: Any = self.model.logp(others, sum=False)
+        # A plain sum would become one addition, and in Python PyTensor cannot add 32 terms at once.
+        return pt.stack([term.sum() for term in terms]) @ np.ones(len(terms))
 
     @cached_property
     def _rows(self) -> Callable[[Floats], Any]:

@@ -16,7 +16,7 @@ from hasmm_ppl._types import Floats
 from hasmm_ppl.bayes.inference.densities import LogPosterior
 from hasmm_ppl.bayes.inference.labels import relabel
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.learning.uncertainty import observed_information
+from hasmm_ppl.learning.profile import observed_information
 
 _ROUNDS, _ITERATIONS = 6, 40
 _FLAT_ENOUGH = 0.02  # The gradient in z, which is about the distance left in standard deviations.
