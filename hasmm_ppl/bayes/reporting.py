@@ -20,6 +20,7 @@ from hasmm_ppl.bayes.result import (
     start_of,
 )
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.model import Transform
 
 MIN_BFMI = 0.3
 # An error that is the same at every draw cancels. One that varies by 0.1 misweights draws by 10%.
@@ -206,8 +207,8 @@ def compare(posteriors: Mapping[str, Any]) -> pd.DataFrame:
     Raises
     ------
     InputError
-        If one has no diagnostics, or they differ in their cohorts, their transforms, or in whether
-        measurement is informative.
+        If one has no diagnostics, or they differ in their cohorts, their clipping, which streams
+        are discrete, or whether measurement is informative. They may differ in `log`.
 
     References
     ----------
@@ -229,10 +230,11 @@ def compare(posteriors: Mapping[str, Any]) -> pd.DataFrame:
     for name in others:
         if not same_cohort(data[name], data[first]):
             raise InputError(f"{first!r} and {name!r} were not fitted to the same cohort")
-        if _density_of(posteriors[name]) != _density_of(posteriors[first]):
+        one, other = _density_of(posteriors[first]), _density_of(posteriors[name])
+        if differing := [what for what in one if one[what] != other[what]]:
             raise InputError(
-                f"{first!r} and {name!r} differ in their transforms or in whether measurement is "
-                "informative, so their densities are of different things"
+                f"{first!r} and {name!r} differ in {differing[0]}, so their likelihoods are of "
+                "different things and cannot be ranked"
             )
     elpd = pd.DataFrame({name: diagnostics["elpd_loo"] for name, diagnostics in by_name.items()})
     shortfall = elpd.rsub(elpd[elpd.sum().idxmax()], axis=0)
@@ -249,6 +251,15 @@ def compare(posteriors: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(table).sort_values("difference")
 
 
-def _density_of(tree: xr.DataTree) -> tuple[Any, ...]:
+def _density_of(tree: xr.DataTree) -> dict[str, Any]:
+    """What settles the measure against which a model's likelihood is a density."""
     start = start_of(tree)
-    return dict(start.transforms), start.informative
+    transforms = [start.transforms.get(stream, Transform()) for stream in start.streams]
+    discrete = {
+        d for _, block, _ in start.each_block() if not block.continuous for d in block.streams
+    }
+    return {
+        "their clipping": [(each.lower, each.upper) for each in transforms],
+        "which streams have a probability and which a density": discrete,
+        "whether measurement is informative": start.informative,
+    }

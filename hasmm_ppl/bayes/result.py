@@ -120,7 +120,7 @@ def as_posterior(result: Any, *, densities: bool = True) -> xr.DataTree:
     if is_plain_trace(tree):
         return from_pymc(tree) if densities else _adopt(tree, None)[0]
     check_posterior(tree)
-    return tree
+    return _with_jacobian(tree)
 
 
 def _adopt(trace: xr.DataTree, model: pm.Model | None) -> tuple[xr.DataTree, LogPosterior, Floats]:
@@ -281,7 +281,33 @@ def load_posterior(path: PathLike) -> xr.DataTree:
     """
     with open_netcdf(path, "posterior") as tree:
         check_posterior(tree)
-        return tree.load()
+        return _with_jacobian(tree.load())
+
+
+def _with_jacobian(tree: xr.DataTree) -> xr.DataTree:
+    """Version 1 has densities of the transformed values. This makes them those of the data."""
+    if tree.attrs["version"] > 1 or "log_jacobian" in tree.attrs or "observed_data" not in tree:
+        return tree
+    observed, start = observed_cohort(tree), start_of(tree)
+    logged = [s for s in start.streams if s in start.transforms and start.transforms[s].log]
+    if not logged:
+        return tree
+    logs = [start.transforms[s].apply(observed["value"].sel(stream=s).values) for s in logged]
+    counts = observed["observations"].values
+    jacobian = -np.bincount(np.repeat(range(len(counts)), counts), np.nansum(logs, 0), len(counts))
+    tree, total = tree.copy(deep=True), float(jacobian.sum())
+    shifts = {
+        "diagnostics/elpd_loo": jacobian,
+        "sample_stats/lp": total,
+        "sample_stats/energy": -total,
+    }
+    for group, node in tree.children.items():
+        for name, values in node.data_vars.items():
+            shift = jacobian if group == "log_likelihood" else shifts.get(f"{group}/{name}")
+            if shift is not None:
+                values.values += shift
+    tree.attrs["log_jacobian"] = total
+    return tree
 
 
 def part_of(tree: xr.DataTree, name: str) -> xr.Dataset:

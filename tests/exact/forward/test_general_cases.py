@@ -122,7 +122,8 @@ def test_a_monitor_looks_far_ahead_when_covariates_vary():
 
 def test_the_kept_files_of_version_2_open():
     (model, cohort), folder = load_general("everything"), ROOT / "tests" / "formats"
-    assert hp.HASMM.load(folder / "model-v2.json") == model
+    every_kind = "initial", "stay", "transitions", "mean", "hazard"
+    assert hp.HASMM.load(folder / "model-v2.json") == model.replace(effects=every_kind)
     monitor = hp.Monitor.load(folder / "monitor-v2.json")
     assert monitor.time == cohort.times[3]
     assert monitor.risk == pytest.approx(
