@@ -202,8 +202,8 @@ def _aliased(space: Unconstrained, records: Records) -> tuple[Bools, list[str]]:
 
 def _never_measured(space: Unconstrained, records: Records) -> Bools:
     """The coordinates that describe only the values of a stream that has none."""
-    idle, unseen = np.zeros(len(space) + 1, bool), np.isnan(records.values).all(axis=0)
-    positions = space.positions()
+    idle, positions = np.zeros(len(space) + 1, bool), space.positions()
+    unseen = np.count_nonzero(~np.isnan(records.values), axis=0) == 0
     for i, block, _ in space.base.each_block() if unseen.any() else ():
         absent = [d for d in block.streams if unseen[d]]
         for declared in block.parameters:

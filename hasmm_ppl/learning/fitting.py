@@ -295,8 +295,8 @@ class _LikelihoodFit:
             held = pressed.any() or bounds.speeding(best) > negligible
             return "bound" if held else state.stop_reason
         wider = self._problem(start)
-        kept = {"iteration": state.iteration, "examples": state.examples}
-        self.problem, self.state = wider, State.at(wider.start, state.draws)._replace(**kept)
+        anew = State.at(wider.start, state.draws)._replace(examples=state.examples)
+        self.problem, self.state = wider, anew._replace(iteration=state.iteration)
         return None
 
     def _gradient(self, iterate: LBFGS | MonteCarloEM | MiniBatchEM, state: State) -> Floats:

@@ -14,7 +14,7 @@ from hasmm_ppl._progress import tracked
 from hasmm_ppl._types import Bools, Floats
 from hasmm_ppl.learning.objective import ExactObjective, Point, share_out_evenly
 from hasmm_ppl.learning.problem import Problem
-from hasmm_ppl.model.parameters import HAZARD, chain_at
+from hasmm_ppl.model.parameters import chain_at
 from hasmm_ppl.model.summaries import mean_stays
 
 _FLAT, _WEAK = 1e-4, 0.1
@@ -74,23 +74,20 @@ class Surface:
         start = np.zeros(len(self.sizes))
         typical = -math.log(problem.space.units.time)
         self._speed_limit = max(self._log_speed(start), typical) + _MOST_SPEEDING
-        self._on_clock = _on_clock(problem)[self.free]
         self._ends: dict[tuple[float, ...], End] = {}
 
-        self._mesh = self._new_mesh(start)
+        self._objective = ExactObjective(problem, self._parts, problem.space.base, tol)
         self.top = origin = self._at(start)
         self._measure()
         if self._promise(origin.gradient * ~self._blocked(origin)) > _NEGLIGIBLE:
             self.top = self._climb(start, self._whitening(np.eye(len(start))))[0]
-            self._remesh(self.top.vector)
-            self.top = self._at(self.top.vector)
             self._measure()
-        self._top_mesh = self._mesh
         self._top_push = self._push(self.top)
         # Sampling error alone costs half a nat for each parameter.
         near = self.top.value - origin.value < len(start) + _MATERIAL
-        self.is_maximum = near and self._promise(self.top.gradient) < _MATERIAL
-        """Whether the start is within its sampling error of a point where the gradient vanishes."""
+        is_saddle = (self._curvatures < -_MATERIAL).any()
+        self.is_maximum = near and not is_saddle and self._promise(self.top.gradient) < _MATERIAL
+        """Whether the start is within its sampling error of a maximum."""
 
     def vector(self, point: Floats) -> Floats:
         """The problem's coordinates."""
@@ -100,7 +97,8 @@ class Surface:
 
     def scores(self) -> Floats:
         """(E, coordinates) the gradient of each episode's log-likelihood, at `top`."""
-        return self._new_mesh(self.top.vector)[1].scores()
+        model = self.problem.model(self.vector(self.top.vector))
+        return ExactObjective(self.problem, self._parts, model, self._tol).scores()
 
     def variance(self, directions: Floats) -> Floats:
         """Along each row, by the normal approximation."""
@@ -116,7 +114,6 @@ class Surface:
         The search begins at `top`, or at a point `via` that is known to lie further out.
         """
         if (key := (fall, *direction, *(() if via is None else via))) not in self._ends:
-            self._mesh = self._top_mesh
             self._ends[key] = self._profile(direction, fall, via)
         return self._ends[key]
 
@@ -171,7 +168,6 @@ class Surface:
 
         if self._is_too_fast(start):
             return Point(start, -math.inf, 0 * start), basis
-        self._remesh(start)
         origin = best = self._at(start)
 
         def loss(z: Floats) -> tuple[float, Floats]:
@@ -202,7 +198,7 @@ class Surface:
         return point.gradient * (self._inside(point.vector) == point.vector)
 
     def _unbounded(self, point: Floats) -> Point:
-        _, value, gradient, _ = self._mesh[1](self.vector(point))
+        _, value, gradient, _ = self._objective(self.vector(point))
         return Point(point, value, gradient[self.free] / self.sizes)
 
     def _measure(self) -> None:
@@ -245,15 +241,6 @@ class Surface:
         with np.errstate(all="ignore"):
             return not self._log_speed(point) <= self._speed_limit
 
-    def _new_mesh(self, point: Floats) -> tuple[Floats, ExactObjective]:
-        model = self.problem.model(self.vector(point))
-        return point, ExactObjective(self.problem, self._parts, model, self._tol)
-
-    def _remesh(self, point: Floats) -> None:
-        point = self._inside(point)
-        if not self.problem.markov and (np.abs(point - self._mesh[0])[self._on_clock] > 1).any():
-            self._mesh = self._new_mesh(point)
-
 
 def _natural_sizes(problem: Problem) -> Floats:
     """The natural units in one of each coordinate.
@@ -272,10 +259,3 @@ def _natural_sizes(problem: Problem) -> Floats:
         elif name == "beta":
             sizes[positions] = np.minimum(mean_stays(model) / space.units.time, 1)[:, None]
     return sizes[:-1]
-
-
-def _on_clock(problem: Problem) -> Bools:
-    """The coordinates on which a mesh depends."""
-    of_laws = [k.name for law in problem.space.base.law_types for k in law.parameters]
-    others = ["beta", "sampling_rate", "stay_effect", HAZARD.name]
-    return np.isin(problem.space.fields, [*of_laws, *others])

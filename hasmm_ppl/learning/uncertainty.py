@@ -17,7 +17,7 @@ from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.errors import AccuracyWarning, InputError
 from hasmm_ppl.exact.forecast.outlook import forecasts_made
 from hasmm_ppl.learning.problem import Problem
-from hasmm_ppl.learning.profile import End, Surface, observed_information  # noqa: F401
+from hasmm_ppl.learning.profile import End, Surface
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import entry_name
 from hasmm_ppl.model.parameters import CORE, EFFECT_KINDS, entries
@@ -240,7 +240,7 @@ class Intervals:
         limits = np.reshape(list(map(_interval, centre, z * error, kinds)), (-1, 2))
         table = np.column_stack([estimate, error, limits])
 
-        astray = gradients.any(axis=1)
+        astray = np.count_nonzero(gradients, axis=1) > 0
         if self._is_maximum:
             fall = z**2 / 2 * self._design_effect
             astray = self._profile(

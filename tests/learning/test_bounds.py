@@ -222,6 +222,20 @@ def test_limits_are_those_of_the_maximum_when_the_fit_stops_short():
         assert stopped_at(3).isna().all()
 
 
+def test_a_saddle_has_no_limits():
+    """Two equal states sit between two clusters, where the gradient vanishes."""
+    values = np.outer(np.linspace(2, 4, 40), [-1, 1]).reshape(-1, 1)
+    cohort = lifetimes(np.ones(80), np.ones(80, bool)).replace(values=values)
+    moves = {"a": ["died"], "b": ["died"]}
+    fit = hp.fit(
+        cohort, moves=moves, **MARKOV | {"families": "gaussian_process", "kernel": "white"}
+    )
+    equal = fit.model.replace(mean=0, covariance=1, initial=[0.5, 0.5, 0], rate=1)
+    stuck = hp.fit(cohort, start=equal, fixed=["shape", "beta", "covariance"], **ONCE)
+    with pytest.warns(hp.AccuracyWarning, match="not at a maximum"):
+        assert stuck.intervals().loc["mean_stay[a]"][1:].isna().all()
+
+
 @pytest.mark.parametrize(("error", "is_given"), [(0.001, True), (1.0, False)])
 def test_a_log_likelihood_whose_error_could_mislead_is_nan(error, is_given, monkeypatch):
     def rough(model, records, **_):
