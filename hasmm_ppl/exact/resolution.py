@@ -60,9 +60,8 @@ def time_scale(
 ) -> Floats:
     """By period, the least time in which a density, a transition's odds or a rate changes."""
     fastest = (np.exp(-log_stretch) / [law.time_scale() for law in laws]).max(axis=-1)
-    for state in np.flatnonzero(allowed.any(axis=1)):
-        fastest = np.maximum(fastest, np.ptp(beta[state, allowed[state]]) / 2)
-    return 1 / np.maximum(fastest, np.ptp(excess_rate) / 2)
+    spread = (beta[:, :, None] - beta[:, None])[allowed[:, :, None] & allowed[:, None]]
+    return 1 / np.maximum(fastest, spread.max(initial=excess_rate.max() - excess_rate.min()) / 2)
 
 
 def resolution_at(level: int, scale: float, power: float, curved: bool, tol: float) -> Resolution:

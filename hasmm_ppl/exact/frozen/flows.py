@@ -20,6 +20,7 @@ class Exits:
     def __init__(self, model: HASMM):
         transient, states = model.allowed.any(axis=1), np.arange(model.n_states)
         source, target = np.nonzero(model.allowed | np.diag(model.timed & ~transient))
+        self.pairs = source[:, None], target[:, None]
         firsts, stops = (np.searchsorted(source, states, side) for side in ("left", "right"))
         self.of_state = {int(i): slice(firsts[i], stops[i]) for i in np.unique(source)}
         ends = (target == states[:, None]) & ((source == target) | ~model.timed[target])
@@ -34,7 +35,10 @@ class Exits:
 
 
 class Flows:
-    """Equation (1) at the ages of a tabulation, under the `chain` of each episode of its batch."""
+    """Equation (1) at the ages of a tabulation, under the `chain` of each episode of its batch.
+
+    Only this class knows how a state makes its q_ij and S_i.
+    """
 
     @np.errstate(all="ignore")
     def __init__(
@@ -45,44 +49,48 @@ class Flows:
         beta: Floats,
         part: Tabulation,
     ):
-        episodes, sizes, ages, censored = part.leaders, part.sizes, part.ages, part.censored
-        self._exits, self._laws, self._episodes, self._sizes = exits, laws, episodes, sizes
-        speed = np.repeat(np.exp(-chain.log_stretch[episodes].T), sizes, axis=1)
-        self._ages, self._clock, self._probabilities = ages, speed * ages, {}
-        self._values = np.zeros((1 + censored, len(exits.lanes.source), len(ages)))
+        self._exits, self._laws, self._part = exits, laws, part
+        speed = np.exp(-chain.log_stretch[part.leaders].T).repeat(part.sizes, axis=1)
+        eta, beta = chain.eta[part.leaders, *exits.pairs], beta[exits.pairs]
+        self._clock, self._probabilities = speed * part.ages, {}
+        self._values = np.zeros((1 + part.censored, len(exits.lanes.source), len(part.ages)))
         for i, lanes in exits.of_state.items():
-            q, targets = np.exp(laws[i].log_density(self._clock[i])), exits.lanes.target[lanes]
-            if len(targets) > 1:
-                odds = np.repeat(chain.eta[episodes, i].T[targets], sizes, axis=1)
-                odds += beta[i, targets, None] * ages
+            q = np.exp(laws[i].log_density(self._clock[i])) * speed[i]
+            if lanes.stop - lanes.start > 1:
+                odds = eta[lanes].repeat(part.sizes, axis=1)
+                odds += beta[lanes] * part.ages
                 np.exp(odds - odds.max(axis=0), out=odds)
                 odds /= odds.sum(axis=0)
                 self._probabilities[i], q = odds, q * odds
-            np.multiply(q, speed[i], out=self._values[0, lanes])
-            if censored:
+            self._values[0, lanes] = q
+            if part.censored:
                 self._values[1, lanes.start] = np.exp(laws[i].log_survival(self._clock[i]))
         self.table = self._values.transpose(0, 2, 1).copy()
 
     @np.errstate(all="ignore")
     def pull_back(self, table_bar: Floats, by: ChainGradient) -> None:
-        """Add the gradient of sum(table_bar * table), each part to that of its episode."""
-        by_log, episodes = self._values * table_bar.transpose(0, 2, 1), self._episodes
-        firsts = np.cumsum(self._sizes) - self._sizes
+        """Add the gradient of sum(table_bar * table), each kind's to that of its leader."""
+        part, pairs = self._part, self._exits.pairs
+        by_log = self._values * table_bar.transpose(0, 2, 1)
+        by_law = np.zeros((*by.sojourn.shape[1:], len(part.ages)))
+        slopes, by_logit = np.zeros(by_law.shape[:2]), np.zeros((2, len(pairs[0]), len(part.ages)))
         for i, lanes in self._exits.of_state.items():
             law, clock, by_density = self._laws[i], self._clock[i], by_log[0, lanes].sum(axis=0)
-            by_knot = _weighted(by_density, law.density_score(clock))
-            if len(by_log) > 1:
-                by_knot += _weighted(by_log[1, lanes.start], law.survival_score(clock))
-            by_law = np.add.reduceat(by_knot, firsts, axis=1)
-            by.sojourn[episodes, i, : len(by_law)] += by_law.T
-            by.log_stretch[episodes, i] += law.stretch_slopes() @ by_law
+            count = len(law.parameters)
+            # Where a density has underflowed, its score may be anything.
+            np.multiply(
+                by_density, law.density_score(clock), by_law[i, :count], where=by_density != 0
+            )
+            if part.censored:
+                weight = by_log[1, lanes.start]
+                by_law[i, :count] += np.where(weight != 0, weight * law.survival_score(clock), 0.0)
             if i in self._probabilities:
-                by_logit = by_log[0, lanes] - by_density * self._probabilities[i]
-                index = episodes, i, self._exits.lanes.target[lanes, None]
-                by.eta[index] += np.add.reduceat(by_logit, firsts, axis=1)
-                by.beta[index] += np.add.reduceat(by_logit * self._ages, firsts, axis=1)
-
-
-def _weighted(weight: Floats, score: Floats) -> Floats:
-    """Where a density has underflowed, its score may be anything."""
-    return np.where(weight == 0, 0.0, weight * score)
+                by_logit[0, lanes] = by_log[0, lanes] - by_density * self._probabilities[i]
+            slopes[i, :count] = law.stretch_slopes()
+        np.multiply(by_logit[0], part.ages, out=by_logit[1])
+        by_law, by_logit = (np.add.reduceat(x, part.firsts, axis=2) for x in (by_law, by_logit))
+        by.sojourn[part.leaders] += by_law.transpose(2, 0, 1)
+        by.log_stretch[part.leaders] += (slopes[:, None] @ by_law)[:, 0].T
+        index = part.leaders, *pairs
+        by.eta[index] += by_logit[0]
+        by.beta[index] += by_logit[1]

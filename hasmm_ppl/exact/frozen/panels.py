@@ -1,4 +1,4 @@
-"""The geometry of a frozen mesh, worked out once: equation (23a).
+"""The geometry of a frozen mesh, worked out once: equation (22a).
 
 Ages are cut into *panels*, on each of which q_ij is the polynomial through its values at eight
 knots. Every G of (10) and (12) is then a fixed weighted sum of those values, whatever q_ij is.

@@ -3,7 +3,7 @@
 A *lane* is one way of leaving a state: a transition, or the end of an absorbing state's sojourn.
 Each number here is a vector over the lanes, and a mass is repeated in every lane of its state.
 Nothing is pruned, and all states share one scale. That suits only short episodes, and can fail even
-there, so each episode's value comes with an estimate of its error, equation (23b).
+there, so each episode's value comes with an estimate of its error, equation (23a).
 """
 
 import math
@@ -179,9 +179,14 @@ def log_likelihoods(
 
 @inlined
 def _clear(array: Floats, rows: int) -> None:
-    for row in range(rows):
-        for z in range(array.shape[1] // WIDTH):
-            vectors(array)[row, z] = every(0.0)
+    for k in range(rows * array.shape[1]):
+        array.flat[k] = 0.0
+
+
+@inlined
+def _nodes(c: int, order: int) -> range:
+    """Those of cell c. Unsigned, they index arrays without a test for being negative."""
+    return range(np.uint64(c * order), np.uint64((c + 1) * order))
 
 
 @inlined
@@ -203,7 +208,7 @@ def _load(tape: Tape, joins: Sums, tables: Floats, first: int, stop: int) -> Non
 
 @inner
 def _interpolation_error(table: Floats, table_bar: Floats, first: int, stop: int) -> float:
-    """Equation (23b), from the last two Legendre terms of each panel and of its adjoint."""
+    """Equation (23a), from the last two Legendre terms of each panel and of its adjoint."""
     values, bars, error = vectors(table), vectors(table_bar), every(0.0)
     for z in range(values.shape[1]):
         for knot in range(first, stop, KNOTS):
@@ -269,18 +274,21 @@ def _observe(
     """Equation (13) for the episode's row m, which comes before cell c. Returns the shift."""
     row, deepest, top = first + m, min(m, tape.factor.shape[1] - 1), -math.inf
     for lane, i in enumerate(lanes.source):
-        for lag in range(deepest + 1):
-            value = evidence.table[i, row, min(lag, evidence.depth[i, row])]
-            tape.factor[m, lag, lane] = value + evidence.log_factor[row, i]
-            top = max(top, tape.factor[m, lag, lane])
+        table, depth = evidence.table[i, row], evidence.depth[i, row]
+        log_factor, column, highest = evidence.log_factor[row, i], tape.factor[m, :, lane], table[0]
+        for lag in range(np.uint64(deepest + 1)):
+            value = table[min(lag, np.uint64(depth))]
+            column[lag], highest = value + log_factor, max(highest, value)
+        top = max(top, highest + log_factor)
     factor, mass = vectors(tape.factor[m]), vectors(tape.mass)[nodes_before(c, order) :]
     largest = every(0.0)
     for z in range(mass.shape[1]):
         for lag in range(deepest + 1):
             factor[lag, z] = exp(factor[lag, z] - top)
         for b in range(c):
-            for node in range(b * order, (b + 1) * order):
-                mass[node, z] *= factor[min(m - seen[b], deepest), z]
+            share = factor[min(m - seen[b], deepest), z]
+            for node in _nodes(b, order):
+                mass[node, z] *= share
                 largest = maximum(_size(mass[node, z]), largest)
     norm = tape.norm[m] = greatest(largest)
     for z in range(mass.shape[1]):
@@ -350,20 +358,21 @@ def _reverse(
             decay, whole = exp(vectors(tape.rate)[0, z] * -observed), every(0.0)
             for b in range(c):
                 share = every(0.0)
-                for node in range(b * order, (b + 1) * order):
+                for node in _nodes(b, order):
                     share += mass[node, z] * bar[node, z]
                     exposed += _size(bar[node, z])
                     bar[node, z] *= decay
                 occupancy[b, z], whole = share, whole + share
             vectors(tape.rate_bar)[0, z] -= observed * whole
         for m in range(seen[c] - 1, seen[c - 1] - 1, -1):
-            factor, deepest = vectors(tape.factor[m]), min(m, tape.factor.shape[1] - 1)
+            factor, scale = vectors(tape.factor[m]), 1 / tape.norm[m]
+            deepest = min(m, len(factor) - 1)
             for z in range(bar.shape[1]):
                 for b in range(c):
-                    for node in range(b * order, (b + 1) * order):
-                        unscaled = bar[node, z] * (1 / tape.norm[m])
-                        exposed += _size(unscaled)
-                        bar[node, z] = unscaled * factor[min(m - seen[b], deepest), z]
+                    share = factor[min(m - seen[b], deepest), z]
+                    for node in _nodes(b, order):
+                        exposed += _size(bar[node, z] * scale)
+                        bar[node, z] *= scale * share
                 for lag in range(deepest + 1):
                     factor[lag, z] = every(0.0)
                 for b in range(c):
@@ -381,7 +390,7 @@ def _reverse_enter(
     for p in range(order if ending else 0):
         within = vectors(tape.flow)[flow_row(c, p, order) :]
         for z in range(bar.shape[1]):
-            for node in range(c * order, (c + 1) * order):
+            for node in _nodes(c, order):
                 bar[node, z] += ending * vectors(outcome)[z] * within[node, z]
     _clear(tape.system[c, pivots:], integer(1))
     for q in range(order):
@@ -436,6 +445,7 @@ def _collect(
             by.initial[position, i] += weight * tape.mass[q, lane] * tape.mass_bar[q, lane]
         for m in range(cells.seen[cells.first[e + 1] - 1]):
             row = episodes.first_row[e] + m
-            for lag in range(min(m + 1, tape.factor.shape[1])):
-                share = weight * tape.factor[m, lag, lane]
-                table_bar[i, row, min(lag, evidence.depth[i, row])] += share
+            into, depth = table_bar[i, row], np.uint64(evidence.depth[i, row])
+            column = tape.factor[m, : m + 1, lane]
+            for lag in range(np.uint64(len(column))):
+                into[min(lag, depth)] += weight * column[lag]

@@ -157,7 +157,8 @@ class MeshRoute:
         gradient = p.zeros()
         if weights.any():
             add_gradient(model, p, batch.terms, by_chain, gradient, batch.group)
-            emissions.pull_back(evidence.depth, table_bar, table_bar.sum(axis=2).T, gradient)
+            by_factor = (table_bar @ np.ones(table_bar.shape[2])).T
+            emissions.pull_back(evidence.depth, table_bar, by_factor, gradient)
         return values - mean_rate * batch.until, gradient
 
     def _rung(self, batch: _Batch, halvings: int, steeper: bool) -> _Rung:

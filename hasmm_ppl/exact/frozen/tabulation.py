@@ -18,7 +18,7 @@ from hasmm_ppl.exact.mesh import Resolution, cut
 _MOST_NODES, _MOST_SQUARED_NODES_TOGETHER = 256, 2**20
 _HIGHEST_ORDER, _NARROWEST_CELL = 5, 1e-12
 # Panels are one time scale wide at this `tol`, and their error goes as the power KNOTS - 1 of that.
-_TOL_AT_UNIT_WIDTH, _WIDEST_PANEL = 1e-3, 1.25
+_TOL_AT_UNIT_WIDTH, _WIDEST_PANEL = 1e-4, 1.5
 _MOST_BYTES = 2**29
 _kept: "weakref.WeakKeyDictionary[Tabulation, Sums]" = weakref.WeakKeyDictionary()
 _lock = threading.Lock()
@@ -81,12 +81,13 @@ class Tabulation:
         leaders, table = np.flatnonzero(new_kind), np.cumsum(new_kind) - 1
         oldest = np.maximum.reduceat(spans, leaders) * (1 + 1e-9)
         self.leaders = position[leaders]
-        """An episode of each kind. Each has a table, with `sizes` of the `ages`."""
+        """An episode of each kind. Each has a table, with `sizes` of the `ages`, from `firsts`."""
         self.sizes = KNOTS * np.searchsorted(self.panels.edges, oldest).clip(self.panels.heads)
         self.ages = np.concatenate(
             [unit[k] * self.panels.ages[:size] for k, size in zip(leaders, self.sizes, strict=True)]
         )
-        knots = (np.cumsum(self.sizes)[:, None] - np.outer(self.sizes, [1, 0]))[table]
+        self.firsts = np.cumsum(self.sizes) - self.sizes
+        knots = np.column_stack([self.firsts, self.firsts + self.sizes])[table]
         outcome = records.outcome[position]
         self.episodes = Episodes(position, records.offsets[position], outcome, knots)
         self.censored = bool((outcome == CENSORED).any())
