@@ -78,7 +78,7 @@ class Records(NamedTuple):
 
     def joined(self, other: "Records") -> "Records":
         """These episodes, and then the other's."""
-        fields = map(np.concatenate, zip(self[1:], other[1:], strict=True))
+        fields: Any = map(np.concatenate, zip(self[1:], other[1:], strict=True))
         return Records(np.append(self.offsets[:-1], other.offsets + self.offsets[-1]), *fields)
 
     def periods(self) -> tuple[Ints, Floats, Floats]:
@@ -327,7 +327,7 @@ def _open_rows(model: HASMM, cohort: Cohort, values: Floats, e: int, open_ended:
     rows = np.arange(cohort.offsets[e], cohort.offsets[e + 1])[::-1]
     sets = [cohort.known_states.get(row, ()) for row in rows.tolist()]
     named = np.array([[bool(match(state, known)) for state in model.states] for known in sets])
-    measured = ~np.isnan(values[rows][:, ~blank_streams(model)]).all(axis=1)
+    measured = np.isfinite(values[rows][:, ~blank_streams(model)]).sum(axis=1) > 0
     endings, last = named[0] & model.absorbing, "|".join(sorted(sets[0]))
     if (endings & model.timed).any() and not measured[0] and (named[0] & ~model.absorbing).any():
         problem = (

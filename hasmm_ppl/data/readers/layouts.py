@@ -254,7 +254,8 @@ def from_panel(frames: Frames) -> Frames | None:
         if is_text(cells_of(table, state)):  # Whole numbers saved as floats name the same states.
             columns[state] = columns[state].str.replace(r"^(\d+)\.0$", r"\1", regex=True)
         if perhaps.any():  # In a set, an ending goes by its outcome's name.
-            names = {code_key(code): name for code, name in options["outcomes"].items() if name}
+            outcomes = options.get("outcomes") or {}
+            names = {code_key(code): name for code, name in outcomes.items() if name}
             columns[state] = columns[state].astype(object)
             columns[state][perhaps] = [
                 "|".join(names.get(code_key(part), part) for part in cell.split("|"))
