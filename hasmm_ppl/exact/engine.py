@@ -186,12 +186,16 @@ def check_lengths(
     """Refuse an episode that needs too many cells. `spans` default to the end times."""
     episodes = range(records.n_episodes) if episodes is None else episodes
     spans = records.end_time if spans is None else spans
-    p, allowed, (first, _, terms) = model.parameters, model.allowed, records.periods()
+    p, allowed, (first, begins, terms) = model.parameters, model.allowed, records.periods()
     log_stretch, excess_rate = chain_at(p, terms, allowed).log_stretch, measuring_rates(model, p)[1]
     scales = time_scale(model.laws(), log_stretch, p.beta, allowed, excess_rate)
-    finest = np.minimum.reduceat(scales, first[:-1]) if len(spans) else scales
-    for e in np.argsort(spans / finest)[-1:]:
-        check_span(model, spans[e], finest[e], f"episode {episodes[e]}: its length")
+    # One wild measurement makes cells narrow until the next, and not throughout its episode.
+    owner, ends = np.repeat(np.arange(len(spans)), np.diff(first)), np.roll(begins, -1)
+    ends[first[1:] - 1] = spans
+    widths, lengths = np.minimum(scales, scales[first[owner]]), (ends - begins).clip(0)
+    cells = np.bincount(owner, lengths / np.where(lengths > 0, widths, 1.0), len(spans))
+    for e in np.argsort(cells)[-1:] if cells.any() else ():
+        check_span(model, spans[e], spans[e] / cells[e], f"episode {episodes[e]}: its length")
 
 
 class ForwardPass(NamedTuple):

@@ -19,6 +19,7 @@ from hasmm_ppl.exact.risk import MeshRisk
 from hasmm_ppl.exact.sampling.paths import propose_paths, update_paths
 from hasmm_ppl.model.unconstrained import Unconstrained
 from tests.examples import REFERENCE, on_the_mesh, one_episode, slow_except
+from tests.forecasting import marker_model, patient
 from validation import features
 
 FIXED = ("shape", "beta")
@@ -238,3 +239,11 @@ def test_a_batch_with_no_observation_has_no_risk_and_no_gradient():
     gradient, by_power = run.pull_back(np.zeros(0))
     assert run.risk.shape == (0,) and by_power == 0
     assert not gradient.flatten().any()
+
+
+def test_a_wild_measurement_counts_toward_the_limit_on_length_only_while_it_acts():
+    model = marker_model(hazard_effect=np.eye(4, k=1)[..., None] * [[[1]], [[0]], [[0]], [[0]]])
+    brief, lasting = (patient((0, 1, time, 20), (0, 13, 0, 0)) for time in (1.01, 19))
+    assert np.isfinite(hp.log_likelihood(model, brief)).all()
+    with pytest.raises(hp.InputError, match="cells, and the limit is"):
+        hp.log_likelihood(model, lasting)
