@@ -90,7 +90,11 @@ class CrossValidation:
         fits = {
             name: self._kept(name, partial(self._fit, options)) for name, options in models.items()
         }
-        table = pd.DataFrame({name: _pooled(each) for name, each in fits.items()}).T
+        judged_fits = {
+            name: self._kept(f"{name}, held out", partial(self._held_out, each))
+            for name, each in fits.items()
+        }
+        table = pd.DataFrame({name: _pooled(each) for name, each in judged_fits.items()}).T
         if not self.landmarks:
             return table
         by_fold = {"Cox": self._kept("Cox", self._cox)}
@@ -125,14 +129,16 @@ class CrossValidation:
         return list(map(read_json, paths))
 
     def _fit(self, options: Options, k: int) -> dict[str, Any]:
-        began, test = time.process_time(), self.cohort.take(self.fold == k)
+        began = time.process_time()
         fit = _fitted(self.cohort.take(self.fold != k), options, k, self.workers)
-        seconds, model = time.process_time() - began, fit.model
+        seconds, maxima = time.process_time() - began, fit.maxima.to_numpy().tolist()
+        return {"model": fit.model.to_dict(), "maxima": maxima, "seconds": seconds}
+
+    def _held_out(self, fits: list[dict[str, Any]], k: int) -> dict[str, Any]:
+        model, test = hp.HASMM.from_dict(fits[k]["model"]), self.cohort.take(self.fold == k)
         residuals = checks.check_residuals(model, test, seed=k)["residual"]
         return {
-            "model": model.to_dict(),
-            "maxima": fit.maxima.to_numpy().tolist(),
-            "seconds": seconds,
+            "seconds": fits[k]["seconds"],
             "log_likelihood": hp.log_likelihood(model, test, workers=self.workers).sum().item(),
             "residuals": {s: own.dropna().tolist() for s, own in residuals.to_pandas().items()},
         }

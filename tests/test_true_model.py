@@ -21,8 +21,9 @@ pytest.importorskip("pymc")
 from hasmm_ppl.bayes.replicates import replicate
 
 ADVERSE, HORIZON, GAP = "deteriorated", 3.0, 3.0
+EFFECTS = np.array([[-1.0], [0], [0], [1.5]])
 LIMIT = 4.5
-"""There are about 550 comparisons, so a false alarm has a probability of about 0.4%."""
+"""There are about 650 comparisons, so a false alarm has a probability of about 0.5%."""
 CASES = [
     ("censoring entry intervals sets", "markov"),
     ("censoring entry intervals scheduled", "markov"),
@@ -33,6 +34,8 @@ CASES = [
     ("censoring entry selected scheduled", "markov"),
     ("censoring entry selected", "informative"),
 ]
+MARKERS = [("censoring entry marker", "informative"), ("censoring scheduled marker", "semi-markov")]
+"""The stream also acts on the hazards, so that the answers are forecasts."""
 
 
 class Study(NamedTuple):
@@ -42,11 +45,14 @@ class Study(NamedTuple):
     """Those who entered, each followed to its exact ending."""
     seen: hp.Cohort
     times: np.ndarray
+    ahead: dict
+    """The options of a forecast."""
 
 
 def true_model(seed, way, kind):
     """Even seeds have covariates. Endings take time where sets need the four states."""
     options = {"informative": kind == "informative", "covariates": seed % 2 == 0}
+    options["covariates"] &= "marker" not in way
     model = random_model(seed, n_streams=1, kernel="white", shapes=(1, 3), separation=2, **options)
     if kind != "semi-markov":
         model = model.replace(shape=1, beta=0, rate=1 / model.mean_stays().values)
@@ -55,6 +61,10 @@ def true_model(seed, way, kind):
         model = model.replace(
             stays=["instant", "gamma", "gamma", "instant"], initial=[0, 0.5, 0.5, 0]
         )
+    if "marker" in way:
+        marker = {"covariates": [hp.Covariate("y1", varying=True)], "effects": ["hazard"]}
+        model = model.replace(**marker).replace(hazard_effect=model.allowed[..., None] * EFFECTS)
+        model = model.replace(mean=model.parameters.mean / 4, rate=model.parameters.rate / 3)
     return model
 
 
@@ -77,7 +87,7 @@ def cut(cohort, kept, **changes):
 
 @functools.cache
 def study(way, kind, n=800):
-    seed = CASES.index((way, kind))
+    seed = [*CASES, *MARKERS].index((way, kind))
     model, rng, scheduled = (
         true_model(seed, way, kind),
         np.random.default_rng(seed),
@@ -120,7 +130,8 @@ def study(way, kind, n=800):
         ended_after=np.where(ended, after, np.nan),
         outcome=np.where(ended, whole.outcome, None),
     )
-    return Study(model, simulation, whole, seen, GAP * np.arange(1, 5) - (not scheduled))
+    times, ahead = GAP * np.arange(1, 5) - (not scheduled), {"visits": GAP} if scheduled else {}
+    return Study(model, simulation, whole, seen, times, ahead)
 
 
 def z_of_means(values, expected):
@@ -129,8 +140,8 @@ def z_of_means(values, expected):
 
 
 def summaries(study):
-    model, simulation, whole, seen, times = study
-    expected = answers.expected_prevalence(model, seen, times)
+    model, simulation, whole, seen, times, ahead = study
+    expected = answers.expected_prevalence(model, seen, times, **ahead)
     alive = expected.sel(state=model.timed).sum("state").values
     # As if the number followed had never been more than the least that it has been.
     followed = np.minimum.accumulate(at_risk(seen.entry_time, seen.end_time, times) / alive)
@@ -139,17 +150,18 @@ def summaries(study):
     z = {"prevalence": (answers.observed_prevalence(model, seen, times) - expected) / error}
 
     paths, like = simulation.paths, {"age": 1.0, "site": "B"}
+    like |= {"y1": 0.0} if "future" in ahead else {}
     alike = (whole.covariates["age"] == 1) & (whole.covariates["site"] == "B")
-    alike |= not model.terms
+    alike |= "age" not in model.terms
     chosen, states = np.flatnonzero(alike & (whole.entry_time == 0)), np.eye(model.n_states)
     where = np.array([states[state_at(paths, e, times)] for e in chosen])
-    occupancy = answers.occupancy(model, times, covariates=like)
+    occupancy = answers.occupancy(model, times, covariates=like, **ahead)
     z["occupancy"] = (where.mean(axis=0) - occupancy) / np.sqrt(
         occupancy * (1 - occupancy) / len(chosen)
     )
     spent = np.add.reduceat(paths.duration[:, None] * states[paths.state], paths.offsets[:-1])
     z["time"] = z_of_means(
-        spent[chosen][:, model.timed], answers.expected_time(model, covariates=like)
+        spent[chosen][:, model.timed], answers.expected_time(model, covariates=like, **ahead)
     )
 
     chosen = np.flatnonzero(alike & (whole.entry_time == whole.entry_time.max()))
@@ -158,7 +170,7 @@ def summaries(study):
     first = {whole.known_states.get(row) for row in whole.offsets[chosen]}
     kept = (entrant.times == entrant.entry_time) & (len(first) == 1 and None not in first)
     entrant = cut(entrant.replace(values=np.nan * entrant.values), kept)
-    curves = answers.ending_curves(model, entrant, times).sel(outcome=ADVERSE)
+    curves = answers.ending_curves(model, entrant, times, **ahead).sel(outcome=ADVERSE)
     soon = (whole.end_time - whole.entry_time)[chosen, None] <= times
     soon &= (np.array(whole.outcome) == ADVERSE)[chosen, None]
     z["curves"] = (soon.mean(axis=0) - curves) / np.sqrt(curves * (1 - curves) / len(chosen))
@@ -166,13 +178,14 @@ def summaries(study):
 
 
 def metrics(study):
-    model, _, whole, seen, _ = study
+    model, _, whole, seen, _, ahead = study
     # A landmark must not fall within an ending's interval.
     is_exact = (seen.end_time <= whole.end_time).all()
     landmarks = [GAP] if is_exact or not (seen.times % GAP).any() else None
     if landmarks:
         whole, seen = (prognosis.with_landmarks(each, landmarks) for each in (whole, seen))
-    risk = hp.forward_filter(model, whole, 1e-2, HORIZON, workers=1)
+    horizon = 3 * GAP if model.varies else HORIZON  # A forecast needs visits within it.
+    risk = hp.forward_filter(model, whole, 1e-2, horizon, standard_error=0.02, workers=1, **ahead)
     task = {"adverse": ADVERSE, "landmarks": landmarks, "level": 2 * norm.cdf(1) - 1}
     judged = prognosis.evaluate(seen, risk, **task, draws=100).squeeze().to_dataframe()
     right = prognosis.evaluate(whole, risk, **task, draws=0).squeeze().estimate.to_series()
@@ -257,6 +270,14 @@ def test_summaries_under_every_way_of_observing_at_once():
 @pytest.mark.parametrize("case", CASES, ids=", ".join)
 def test_the_true_model_agrees_with_its_cohort(case, check):
     assert not discrepancies(check, study(*case))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("case", "check"), [(0, summaries), (0, metrics), (1, summaries)])
+def test_forecasts_agree_with_the_cohort_and_held_values_do_not(case, check):
+    true = study(*MARKERS[case], n=400)
+    assert not discrepancies(check, true)
+    assert discrepancies(check, true._replace(ahead={"future": "held"}))
 
 
 @pytest.mark.slow

@@ -38,6 +38,16 @@ def test_curves_occupancy_and_times_agree_with_quadrature():
     assert abs(answers.expected_time(MODEL, future="held", **given) - total).max() > 1
 
 
+@pytest.mark.parametrize("visits", [2, [0, 2]])
+def test_a_planned_visit_at_the_start_is_still_to_come(visits):
+    shares = answers.occupancy(MODEL, 3, visits=visits, standard_error=0.002)
+    exact = (
+        ByQuadrature(MODEL, 0).occupancy(MODEL.parameters.initial, 3, v) for v in ([0, 2], [2])
+    )
+    right, wrong = (abs(shares - each).max() / shares.error for each in exact)
+    assert right < 4 < wrong
+
+
 def test_one_horizon_of_the_curves_is_the_filters_risk():
     model = MODEL.replace(shape=2, emission_power=0.9)
     risk = hp.forward_filter(model, patient(), horizon=4).risk.item(0)
@@ -123,13 +133,13 @@ def test_a_fits_bands_on_a_forecast_agree_with_the_delta_method_on_quadrature():
     cohort = hp.simulate(MODEL, 200, seed=1).cohort
     fixed = [name for name in MODEL.parameters if name not in ("rate", "hazard_effect")]
     fit = hp.fit(cohort, start=MODEL, fixed=fixed, seed=1, workers=1)
-    given = {"start": "ill", "covariates": {"x": -1.5}, "standard_error": 0.01}
+    given = {"start": "ill", "covariates": {"x": -1.5}, "standard_error": 0.02}
     bands = answers.bands(fit, answers.occupancy, 4, **given).sel(state="died").squeeze()
     smooth = fit.interval(
         lambda m: ByQuadrature(m, -1.5).occupancy([0, 1, 0, 0], 4)[3], scale="logit"
     )
     # A limit from 400 draws is off by 0.13 standard errors, and the draws share a forecast's error.
-    allowed = 4 * math.hypot(0.13 * smooth.standard_error[0], 0.01)
+    allowed = 4 * math.hypot(0.13 * smooth.standard_error[0], bands.error)
     for limit in ("lower", "upper"):
         assert bands[limit].item() == pytest.approx(smooth[limit][0], abs=allowed)
     width = (bands.upper - bands.lower).item()

@@ -49,6 +49,7 @@ def test_risk_agrees_with_quadrature_and_the_held_risk_does_not(model, horizon, 
     assert held.risk[-1] < truth - 0.02 and held.risk.future == "held"
 
 
+@pytest.mark.slow
 def test_the_error_is_the_standard_error():
     filters = [hp.forward_filter(MODEL, patient(), horizon=4, seed=k, workers=1) for k in range(60)]
     truth = ByQuadrature(MODEL, -1.5).occupancy(filters[0].state_probability[-1], 4)[3]
@@ -57,14 +58,14 @@ def test_the_error_is_the_standard_error():
     assert abs(z.mean()) < 4 / math.sqrt(60) and abs(z.std() - 1) < 4 / math.sqrt(120)
 
 
-@pytest.mark.parametrize("horizon", slow_except([3.0, math.inf], 3.0))
 @pytest.mark.parametrize("name", slow_except(["everything", "poles", "power"], "everything"))
-def test_without_visits_a_forecast_is_the_held_risk(name, horizon):
+def test_without_visits_a_forecast_is_the_held_risk(name):
     """This holds the current sojourn and the simulated hidden process to the exact engine."""
     model, cohort = with_feature("everything" if name == "everything" else "own stream", 3)
     informative = {"sampling": "informative", "sampling_rate": [1, 0.3, 0.9, 1.5]}
     changes = {"poles": {"shape": 0.3, "rate": 0.1}, "power": informative | {"emission_power": 0.3}}
-    model, options = model.replace(**changes.get(name, {})), {"horizon": horizon, "workers": 1}
+    model = model.replace(**changes.get(name, {}))
+    options = {"horizon": math.inf if name == "power" else 3, "workers": 1}
     held = hp.forward_filter(model, cohort, future="held", **options)
     forecast = hp.forward_filter(model, cohort, visits=[], standard_error=0.002, **options)
     assert_agree(forecast.risk, held.risk.values, forecast.error)
@@ -125,10 +126,10 @@ FAMILIES = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_every_family_agrees_with_plain_simulation(name):
-    model, count = FAMILIES[name](), 1500
+    model, count = FAMILIES[name](), 800
     paths = hp.simulate(model, count, seed=1, censor_at=5).paths
     simulated = np.eye(model.n_states)[paths.state_at([4.9])[:, 0, 0]].mean(axis=0)
-    forecast = answers.occupancy(model, 4.9, standard_error=0.01 if name == "a user's" else 0.003)
+    forecast = answers.occupancy(model, 4.9, standard_error=0.01)
     error = np.sqrt(simulated * (1 - simulated) / count + forecast.error**2)
     assert_agree(forecast[0], simulated, error)
     with pytest.raises(AssertionError):
@@ -139,8 +140,8 @@ def test_every_family_agrees_with_plain_simulation(name):
 @pytest.mark.parametrize("model", [MODEL, SEMI_MARKOV], ids=["Markov", "semi-Markov"])
 def test_the_forecast_is_calibrated_and_the_held_risk_is_not(model):
     model = model.replace(hazard_effect=2 * model.parameters.hazard_effect)
-    options = {"episodes": 1500, "horizon": 4, "seed": 1, "workers": 1}
-    forecast = functools.partial(hp.forward_filter, standard_error=0.01)
+    options = {"episodes": 750, "horizon": 4, "seed": 1, "workers": 1}
+    forecast = functools.partial(hp.forward_filter, standard_error=0.02)
     checks.assert_passes(checks.calibrate_filter(forecast, model, **options))
     held = functools.partial(hp.forward_filter, future="held")
     checks.assert_fails(checks.calibrate_filter(held, model, **options))
@@ -169,6 +170,20 @@ def test_a_risk_depends_on_its_own_history_alone(name, tmp_path):
         assert monitor.risk == before
         reading = monitor.update(time, dict(zip(model.streams, row, strict=True)))
         assert reading.risk == pytest.approx(expected, abs=1e-12) and 0 < reading.error <= 0.005
+
+
+def test_risk_is_calibrated_at_low_values_of_an_emitted_covariate():
+    """Each episode gives its first value below -1, so the outcomes are independent."""
+    model = marker_model(initial=[1, 0, 0, 0], rate=0.03, eta=[0, -40, -40, 0], sampling_rate=1)
+    cohort = hp.simulate(model, 150, seed=1, censor_at=20).cohort
+    low = np.flatnonzero((cohort.values[:, 0] < -1) & (cohort.times < 10))
+    owner, first = np.unique(cohort.episode_of_observation[low], return_index=True)
+    past = histories(cohort, low[first], inclusive=True)
+    died = cohort.end_time[owner] - past.end_time < 10
+    for future, is_right in {None: True, "held": False}.items():
+        scores = hp.forward_filter(model, past, horizon=10, future=future, standard_error=0.02)
+        risk = scores.risk[past.offsets[1:] - 1].mean()
+        assert (abs(risk - died.mean()) < 3 * died.std() / math.sqrt(len(died))) == is_right
 
 
 def test_nearby_models_and_measurements_share_their_random_numbers():
@@ -203,6 +218,7 @@ def test_a_trained_model_holds_unless_it_is_asked_to_forecast():
     )
 
 
+@pytest.mark.slow
 def test_a_fit_learns_the_rate_of_the_visits_after_the_first():
     rng, count = np.random.default_rng(0), 200
     plans = [

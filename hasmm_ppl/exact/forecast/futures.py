@@ -103,12 +103,15 @@ class Simulator:
         return self.batches(origin, rng.integers(2**63, size=len(origin)), False, span)
 
     def next_planned(self, now: Floats, latest: Floats) -> Floats:
-        """The first planned visit after `now`, if the latest measurement was at these times."""
+        """The next planned visit from `now` on, after a `latest` measurement that may be NaN."""
         if self.visits is None:
             return np.full(len(now), math.inf)
         if np.ndim(self.visits) == 0:
-            return latest + self.visits * (np.floor((now - latest) / self.visits + 1e-9) + 1)
-        return np.append(self.visits, math.inf)[np.searchsorted(self.visits, now, "right")]
+            since = np.nan_to_num(latest)
+            count = np.maximum(np.ceil((now - since) / self.visits - 1e-9), ~np.isnan(latest))
+            return np.maximum(since + count * self.visits, now)
+        earliest = np.where(latest == now, np.nextafter(now, math.inf), now)
+        return np.append(self.visits, math.inf)[np.searchsorted(self.visits, earliest)]
 
 
 def _limits(model: HASMM, stream: str) -> tuple[float, float]:
@@ -176,7 +179,9 @@ class Futures:
         if simulator.visits is not None:
             measured = np.where(np.isnan(records.values).all(axis=1), -1, range(len(records.times)))
             latest = np.maximum.accumulate(measured)[self._last]
-            due = simulator.next_planned(now, records.times[latest] * (latest >= self._start))
+            due = simulator.next_planned(
+                now, np.where(latest < self._start, np.nan, records.times[latest])
+            )
             hidden.due[:] = np.where(simulator.visited[origin], due, math.inf)
 
     @property

@@ -24,7 +24,8 @@ from hasmm_ppl.exact.forecast.origins import Origins
 from hasmm_ppl.model import HASMM
 
 STANDARD_ERROR = 0.005
-_FEWEST_GROUPS, _SPARE, _MOST_GROWTH = 4, 1.1, 8
+_SPARE, _MOST_GROWTH = 1.1, 8
+_FIRST_ROUND = 2.5  # Futures at first, times the standard error: one unseen then counts little.
 _MOST_VARIANCE = 4.0  # Only an expected time, relative to its total, can have more than 1 / 4.
 _ORIGINS_AT_ONCE = 256
 _watched: ContextVar[list["Outlook"] | None] = ContextVar("forecasts", default=None)
@@ -143,8 +144,9 @@ class Outlook:
         enough, `relative` to the sum of its means if so asked. The variance counts one more future
         than was seen, as far from the mean as can be, since a rare course may not have been drawn.
         """
-        done, wanted = np.zeros(len(stops), np.int64), np.full(len(stops), _FEWEST_GROUPS)
-        most = max(math.ceil(_MOST_VARIANCE / self.standard_error**2 / GROUP), _FEWEST_GROUPS)
+        fewest = math.ceil(_FIRST_ROUND / self.standard_error / GROUP)
+        most = math.ceil(_MOST_VARIANCE / self.standard_error**2 / GROUP)
+        done, wanted = np.zeros(len(stops), np.int64), np.full(len(stops), fewest)
         sums, lost = np.empty(0), np.zeros(len(stops))
         while (wanted > done).any():
             for futures in self._further(simulator, done, wanted, stops[:, -1]):
