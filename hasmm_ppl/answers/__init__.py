@@ -4,7 +4,7 @@
 """
 
 from hasmm_ppl.answers.course import ending_curves, expected_time, occupancy
-from hasmm_ppl.answers.forecasts import forecast as forecast
+from hasmm_ppl.answers.forecasts import forecast
 from hasmm_ppl.answers.prevalence import expected_prevalence, observed_prevalence
 from hasmm_ppl.answers.ratios import hazard_ratios
 from hasmm_ppl.answers.uncertainty import bands
@@ -14,6 +14,7 @@ __all__ = [
     "ending_curves",
     "expected_prevalence",
     "expected_time",
+    "forecast",
     "hazard_ratios",
     "observed_prevalence",
     "occupancy",

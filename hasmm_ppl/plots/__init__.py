@@ -26,13 +26,7 @@ from hasmm_ppl.plots.diagnostics import (
     sampler_against_reference,
     trace,
 )
-from hasmm_ppl.plots.episodes import (
-    episode,
-    risk,
-    state_probabilities,
-    stream,
-)
-from hasmm_ppl.plots.episodes import forecast as forecast
+from hasmm_ppl.plots.episodes import episode, forecast, risk, state_probabilities, stream
 from hasmm_ppl.plots.models import (
     kernels,
     stay_distributions,
@@ -47,6 +41,7 @@ __all__ = [
     "episode",
     "expected_time",
     "filter_calibration",
+    "forecast",
     "hazard_ratios",
     "kernels",
     "lengths",

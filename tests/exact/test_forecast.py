@@ -18,6 +18,7 @@ from tests.examples import ROOT, slow_except, with_feature
 from tests.forecasting import ByQuadrature, marker_model, patient
 
 MODEL = marker_model()
+EFFECTS = MODEL.parameters.hazard_effect
 SEMI_MARKOV = marker_model(
     shape=[3, 0.6, 1, 1], rate=[0.45, 0.15, 1, 1], kernels=["matern12"] * 4, length_scale=1.5
 )
@@ -113,7 +114,7 @@ def two_streams():
 
 LEVELS = SEMI_MARKOV.parameters.replace(probabilities=[[[0.5, 0.4, 0.1]], [[0.1, 0.4, 0.5]]] * 2)
 FAMILIES = {
-    "Matérn": lambda: SEMI_MARKOV.replace(length_scale=8),
+    "Matérn": lambda: SEMI_MARKOV.replace(length_scale=5, hazard_effect=2 * EFFECTS),
     "squared exponential": lambda: with_block(GaussianProcess((0,)), length_scale=5),
     "trajectory": lambda: with_block(Trajectory((0,), heavy_tails=True), degrees_of_freedom=4),
     "categorical": lambda: with_block(Categorical((0,), (-2, 0, 2)), parameters=LEVELS),
@@ -139,7 +140,7 @@ def test_every_family_agrees_with_plain_simulation(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [MODEL, SEMI_MARKOV], ids=["Markov", "semi-Markov"])
 def test_the_forecast_is_calibrated_and_the_held_risk_is_not(model):
-    model = model.replace(hazard_effect=2 * model.parameters.hazard_effect)
+    model = model.replace(hazard_effect=2 * EFFECTS)
     options = {"episodes": 750, "horizon": 4, "seed": 1, "workers": 1}
     forecast = functools.partial(hp.forward_filter, standard_error=0.02)
     checks.assert_passes(checks.calibrate_filter(forecast, model, **options))
@@ -243,9 +244,9 @@ def test_the_kept_monitor_of_version_3_opens():
 
 
 def test_wild_measurements_and_endless_futures(monkeypatch):
-    cauchy = with_block(Trajectory((0,), heavy_tails=True), MODEL, degrees_of_freedom=2)
-    cauchy = cauchy.replace(hazard_effect=cauchy.parameters.hazard_effect * [[0], [0], [0], [30]])
-    assert 0 < hp.Monitor(cauchy, horizon=4).update(1.0, {"x": -1.0}).risk < 1
+    wild = with_block(Trajectory((0,), heavy_tails=True), MODEL, degrees_of_freedom=2)
+    wild = wild.replace(hazard_effect=EFFECTS * [[0], [0], [0], [30]])
+    assert 0 < hp.Monitor(wild, horizon=4).update(1.0, {"x": -1.0}).risk < 1
     monitor = hp.Monitor(MODEL, horizon=4)
     monkeypatch.setattr("hasmm_ppl.exact.forecast.futures.MOST_VISITS", 2)
     with pytest.raises(hp.InputError, match="had not ended after.*shorter horizon"):
