@@ -146,25 +146,27 @@ class _SingleThreadedBlas:
     def __enter__(self) -> None:
         with self._lock:
             if self._users == 0:
-                self._limit = _thread_pools("scipy.linalg" in sys.modules).limit(
-                    limits=1, user_api="blas"
-                )
+                libraries = _blas_libraries("scipy.linalg" in sys.modules)
+                self._before = [(library, library.get_num_threads()) for library in libraries]
+                for library in libraries:
+                    library.set_num_threads(1)
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if self._users == 0:
-                self._limit.restore_original_limits()
+                for library, threads in self._before:
+                    library.set_num_threads(threads)
 
 
 single_threaded_blas = _SingleThreadedBlas()
 
 
 @cache
-def _thread_pools(scipy_loaded: bool) -> ThreadpoolController:
+def _blas_libraries(scipy_loaded: bool) -> list[Any]:
     """Finding the libraries is slow, and SciPy brings a BLAS of its own."""
-    return ThreadpoolController()
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 @contextmanager
