@@ -37,7 +37,8 @@ def bands(
         For `answer`.
     level : float
     draws, group
-        For a posterior, as in `bayes.posterior_models`.
+        For a posterior, as in `bayes.posterior_models`. An answer that all groups share needs no
+        `group`.
 
     Returns
     -------
@@ -86,12 +87,10 @@ def bands(
     elif isinstance(source, HASMM):
         raise InputError("a model alone has no uncertainty; give its Fit, or a posterior")
     else:
-        from hasmm_ppl.bayes import posterior_models
+        from hasmm_ppl.bayes.predictive import models_for
 
-        sampled = [
-            in_range(at(model))
-            for model in tracked(posterior_models(source, draws, group=group), "draws")
-        ]
+        models = models_for(at, source, draws, group)
+        sampled = [in_range(at(model)) for model in tracked(models, "draws")]
         template, estimate = sampled[0], np.mean(sampled, axis=0)
         lower, upper = np.quantile(sampled, [(1 - level) / 2, (1 + level) / 2], axis=0)
     variables = {"estimate": estimate, "lower": lower, "upper": upper}

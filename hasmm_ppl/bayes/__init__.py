@@ -13,6 +13,7 @@ from hasmm_ppl.bayes.predictive import (
     prior_models,
     prior_predictive,
     risk_bands,
+    sample_prior,
     with_predictive,
 )
 from hasmm_ppl.bayes.priors import Scales
@@ -39,6 +40,7 @@ __all__ = [
     "report",
     "risk_bands",
     "sample",
+    "sample_prior",
     "save_posterior",
     "with_predictive",
 ]

@@ -1,17 +1,18 @@
 """The ready-made PyMC model of a cohort, and its hierarchical variants."""
 
+import dataclasses
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 
 from hasmm_ppl._types import Seed
 from hasmm_ppl.bayes import variables
 from hasmm_ppl.bayes.distribution import CohortDistribution
-from hasmm_ppl.bayes.likelihood import DEFAULT_TOL, Grouping
+from hasmm_ppl.bayes.groups import Grouping
+from hasmm_ppl.bayes.likelihood import DEFAULT_TOL
+from hasmm_ppl.bayes.pooling import DEFAULT_POOLED, pool
 from hasmm_ppl.bayes.priors import Entries, Priors, Scales
 from hasmm_ppl.bayes.variables import Moves
 from hasmm_ppl.data import Cohort
@@ -21,7 +22,6 @@ from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints, fixed_names
 from hasmm_ppl.model.summaries import mean_stays
 from hasmm_ppl.options.fitting import specified
-from hasmm_ppl.seams import Parameter
 
 
 def build_model(
@@ -36,7 +36,7 @@ def build_model(
     markov: bool = False,
     shrink_beta: bool = False,
     groups: str | None = None,
-    pooled: Collection[str] = ("mean_stay", "eta"),
+    pooled: Collection[str] = DEFAULT_POOLED,
     tol: float = DEFAULT_TOL,
     seed: Seed = None,
     **fit_options: Any,
@@ -63,9 +63,10 @@ def build_model(
     shrink_beta : bool
         Give each state's betas a scale of their own, which the data can take to 0.
     groups : str, optional
-        A covariate, such as the hospital, over whose values `pooled` are partially pooled.
+        A covariate, such as the hospital, or "episode". `pooled` differ between its values.
     pooled : collection of str
-        Any of "initial", "mean_stay", "eta" and "mean".
+        Parameters or entries of them, named as in `fixed`; "mean_stay", "spread" or "hazard"; or
+        transitions, such as "well -> ill", whose hazards then differ.
     tol : float
         The error allowed in each episode's log-likelihood when the mesh is chosen.
     seed : int or numpy.random.Generator, optional
@@ -84,6 +85,8 @@ def build_model(
         raise InputError("case weights are not supported in Bayesian models; use fit")
     fixed = (*fixed_names(fixed), *(("shape=1", "beta=0") if markov else ()))
     grouping = Grouping.learn(groups, cohort)
+    if groups is None and pooled is not DEFAULT_POOLED:
+        raise InputError('pooled needs groups, such as groups="site"')
     if specification is not None:
         fit_options["n_states"] = specified(specification, n_states=fit_options.get("n_states"))
     if start is None:
@@ -106,8 +109,6 @@ def build_model(
         template = template.replace(initial=initial / initial.sum())
     if shrink_beta and "beta" in held:
         raise InputError("shrink_beta has nothing to shrink, because beta is fixed")
-    if groups is not None:
-        check_pooled(template, _names(pooled), held)
 
     with pm.Model(coords=variables.coordinates(template)) as model:
         chosen = Priors(
@@ -123,15 +124,13 @@ def build_model(
             parameters |= shrunk_beta(template, chosen)
         if groups is not None:
             model.add_coord("group", grouping.levels)
-            parameters |= pool(template, chosen, parameters, _names(pooled))
+            pooling, by_group = pool(template, constraints, pooled, chosen, parameters)
+            parameters |= by_group
+            grouping = dataclasses.replace(grouping, pooling=pooling.to_json())
         chosen.check_all_used()
         chosen.entries.check_all_used()
-        CohortDistribution("episodes", template, cohort, groups=groups, tol=tol, **parameters)
+        CohortDistribution("episodes", template, cohort, groups=grouping, tol=tol, **parameters)
     return model
-
-
-def _names(names: Collection[str]) -> set[str]:
-    return {names} if isinstance(names, str) else set(names)
 
 
 def _fitted(cohort: Cohort, **options: Any) -> HASMM:
@@ -139,9 +138,6 @@ def _fitted(cohort: Cohort, **options: Any) -> HASMM:
     if fitted.stop_reason == "interrupted":
         raise KeyboardInterrupt
     return fitted.model
-
-
-POOLABLE = ("initial", "mean_stay", "eta", "mean")
 
 
 def shrunk_beta(template: HASMM, priors: Priors) -> dict[str, Any]:
@@ -156,54 +152,3 @@ def shrunk_beta(template: HASMM, priors: Priors) -> dict[str, Any]:
     )
     beta = moves.centring @ (scale[origin] * pm.Normal("beta_z", dims="move"))
     return {"beta": moves.to_matrix(pm.Deterministic("beta", beta, dims="move"))}
-
-
-def check_pooled(template: HASMM, pooled: Collection[str], held: Collection[str]) -> None:
-    for name in sorted(pooled):
-        if name not in POOLABLE:
-            raise InputError(f"{name!r} cannot be pooled; pooled takes any of {list(POOLABLE)}")
-        for field in set(held) & (
-            {declared.name for declared in _timing(template)} if name == "mean_stay" else {name}
-        ):
-            raise InputError(f"{field!r} is fixed, so leave {name!r} out of pooled")
-
-
-def _timing(template: HASMM) -> set[Parameter]:
-    """The parameters of the sojourn distributions that a stretch of time moves."""
-    return {declared for law in template.law_types for declared in law.parameters if declared.unit}
-
-
-def pool(
-    template: HASMM, priors: Priors, shared: dict[str, Any], pooled: Collection[str]
-) -> dict[str, Any]:
-    """Each group's own parameters: the shared ones, shifted by Normal(0, <name>_group_sd).
-
-    The shift is on the logit of `initial`, on the logarithm of `mean_stay`, on `eta` and on `mean`.
-    """
-    p, moves = template.parameters.replace(**shared), Moves(template)
-
-    def shift(name: str, dims: tuple[str, ...], sd_dims: tuple[str, ...] = ()) -> TensorVariable:
-        sd = priors.declare(
-            f"{name}_group_sd",
-            sd_dims,
-            None,
-            ("HalfNormal", 0.5 * priors.units.spread if sd_dims else 0.5),
-        )
-        z = pm.Normal(f"{name}_group_z", dims=("group", *dims))
-        value = sd * z @ moves.centring if dims == ("move",) else sd * z
-        return pm.Deterministic(f"{name}_group_shift", value, dims=("group", *dims))
-
-    by_group: dict[str, Any] = {}
-    if "initial" in pooled:
-        odds = pt.exp(shift("initial", ("state",))) * p.initial  # A logit would lose the zeros.
-        by_group["initial"] = odds / odds.sum(axis=1, keepdims=True)
-    if "mean_stay" in pooled:
-        log_stretch = shift("mean_stay", ("state",))
-        by_group |= {
-            k.name: k.stretched(pt.as_tensor(p[k.name]), log_stretch) for k in _timing(template)
-        }
-    if "eta" in pooled and moves.labels:
-        by_group["eta"] = moves.to_matrix(shift("eta", ("move",)).T).transpose(2, 0, 1) + p.eta
-    if "mean" in pooled:
-        by_group["mean"] = shift("mean", ("state", "stream"), ("stream",)) + p.mean
-    return by_group

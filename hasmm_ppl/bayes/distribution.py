@@ -16,7 +16,13 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from hasmm_ppl._types import Floats
-from hasmm_ppl.bayes.likelihood import DEFAULT_TOL, CohortLikelihood, Grouping, pack_expressions
+from hasmm_ppl.bayes.groups import Grouping
+from hasmm_ppl.bayes.likelihood import (
+    DEFAULT_TOL,
+    CohortLikelihood,
+    pack_expressions,
+    with_group_axis,
+)
 from hasmm_ppl.bayes.versions import DifferentiableOp
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError
@@ -105,7 +111,8 @@ class CohortDistribution:
     cohort : Cohort
     groups : str, optional
         A covariate of the cohort, or "episode". An expression can then have a leading axis over the
-        groups: the covariate's values as sorted text, or the episodes in order.
+        groups. They are matched by label to that axis's coordinate in the PyMC model, or to the one
+        with this name. Without either, they are the sorted values, or the episodes in order.
     tol : float
         The mesh is fixed at the template's values, to within this, so they should be plausible.
     **parameters
@@ -130,13 +137,16 @@ class CohortDistribution:
         template: HASMM,
         cohort: Cohort,
         *,
-        groups: str | None = None,
+        groups: str | Grouping | None = None,
         tol: float = DEFAULT_TOL,
         **parameters: Any,
     ) -> Any:
         model = pm.modelcontext(None)
         held = [field for field in ("shape", "beta") if field not in parameters]
-        likelihood = CohortLikelihood(template, cohort, Grouping.learn(groups, cohort), tol, held)
+        varying = with_group_axis(template, parameters)
+        if not isinstance(groups, Grouping):
+            groups = Grouping.matching(groups, cohort, varying.values())
+        likelihood = CohortLikelihood(template, cohort, groups, tol, held, varying)
         rows = pack_expressions(template, parameters, len(likelihood.grouping.levels))
         rng = pytensor.shared(np.random.default_rng())
         node = CohortRV(likelihood).make_node(rng, (len(cohort),), rows)

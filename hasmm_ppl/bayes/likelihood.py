@@ -5,9 +5,8 @@ A row is `Parameters.flatten`.
 
 import copy
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,16 +14,17 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from hasmm_ppl._arguments import check_positive
-from hasmm_ppl._names import named
-from hasmm_ppl._types import Floats, Ints
+from hasmm_ppl._types import Floats
+from hasmm_ppl.bayes.groups import Grouping
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.data.validity import check_start
 from hasmm_ppl.errors import AccuracyWarning, InputError
 from hasmm_ppl.exact.engine import Engine
+from hasmm_ppl.exact.groups import shared_by_groups
 from hasmm_ppl.exact.likelihood import Likelihood, episode_log_likelihoods
 from hasmm_ppl.exact.markov import is_markov
-from hasmm_ppl.model import HASMM
+from hasmm_ppl.model import HASMM, Parameters
 
 
 def pack_expressions(
@@ -40,6 +40,12 @@ def pack_expressions(
             full = _broadcast(name, value, (n_groups, *default.shape))
             columns.append(full.reshape((n_groups, default.size)))
     return pt.concatenate(columns, axis=1)
+
+
+def with_group_axis(template: HASMM, expressions: Mapping[str, Any]) -> dict[str, TensorVariable]:
+    """Those of the expressions that have one more axis than their parameter."""
+    p, tensors = template.parameters, {name: pt.as_tensor(x) for name, x in expressions.items()}
+    return {k: x for k, x in tensors.items() if k in p and p[k].size and x.ndim > p[k].ndim}
 
 
 def _broadcast(name: str, value: TensorVariable, shape: tuple[int, ...]) -> TensorVariable:
@@ -81,58 +87,12 @@ DEFAULT_TOL = 1e-3
 _MOST_TIMES_FASTER = 100
 
 
-@dataclass(frozen=True)
-class Grouping:
-    """Groups of episodes, by a covariate or by "episode". Without a name there is one group."""
-
-    name: str | None = None
-    levels: tuple[str, ...] = ("all",)
-
-    @classmethod
-    def learn(cls, name: str | None, cohort: Cohort) -> "Grouping":
-        if name is None:
-            return cls()
-        labels = _labels(name, cohort)
-        return cls(name, tuple(labels if name == "episode" else sorted(set(labels))))
-
-    def position(self, group: str | None) -> int:
-        """The position in `levels` of a group that the user asked for."""
-        if self.name is None and group is not None:
-            raise InputError(f"group is {group!r}, but the model has no groups")
-        if self.name is not None and str(group) not in self.levels:
-            raise InputError(f"group must be one of {list(self.levels)}, not {group!r}")
-        return 0 if self.name is None else self.levels.index(str(group))
-
-    def index(self, cohort: Cohort) -> Ints:
-        """(E,) each episode's position in `levels`."""
-        if self.name is None:
-            return np.zeros(len(cohort), np.int64)
-        position = {level: g for g, level in enumerate(self.levels)}
-        labels = _labels(self.name, cohort)
-        for episode, label in zip(cohort.episodes, labels, strict=True):
-            if label not in position:
-                raise InputError(f"episode {episode}: the model has no {self.name} {label!r}")
-        return np.array([position[label] for label in labels], np.int64)
-
-
-def _labels(name: str, cohort: Cohort) -> list[str]:
-    if name == "episode":
-        return [str(episode) for episode in cohort.episodes]
-    if (column := named(name, cohort.covariates)) is None:
-        raise InputError(
-            f"groups is {name!r}, but the cohort's covariates are {list(cohort.covariates)}"
-        )
-    values = list(column)
-    for episode, value in zip(cohort.episodes, values, strict=True):
-        if value is None or value != value:
-            raise InputError(f"episode {episode}: its group, {name!r}, is missing")
-    return [f"{value:.15g}" if isinstance(value, float) else str(value) for value in values]
-
-
 class CohortLikelihood:
     """Each group of episodes has its own row of parameters.
 
-    The parameters in `held` are fixed. If that keeps the model Markov, there is no mesh.
+    The parameters in `held` are fixed. If that keeps the model Markov, there is no mesh. Those that
+    are not `varying` are the same in all rows. One pass serves all groups, and reads those from the
+    first row, unless a parameter varies that all episodes of a pass must share.
     """
 
     def __init__(
@@ -142,8 +102,9 @@ class CohortLikelihood:
         grouping: Grouping,
         tol: float,
         held: Sequence[str] = (),
+        varying: Collection[str] = (),
     ) -> None:
-        self.held = held
+        self.held, self.varying = held, set(varying)
         self.records = bind(template, cohort, open_ended=True)
         # The likelihood knows nothing of training for prognosis, so its draws score without it.
         template = template.replace(emission_power=1.0, future="forecast")
@@ -154,18 +115,22 @@ class CohortLikelihood:
         self.tol = check_positive("tol", tol)
         self.lower, self.upper = row_bounds(template)
         self.group = grouping.index(cohort)
+        self.records = self.records._replace(group=self.group)
         self.members = {int(g): np.flatnonzero(self.group == g) for g in np.unique(self.group)}
         """The positions of each group's episodes, if it has any."""
-        self.meshed = self._mesh([template] * len(grouping.levels), 1)
+        self._together = not self.varying & shared_by_groups(template)
+        self._parts = {0: np.arange(len(cohort))} if self._together else self.members
+        self._mesh([template] * len(grouping.levels), 1)
 
     def on(self, cohort: Cohort) -> "CohortLikelihood":
         """The likelihood of another cohort under the same model."""
-        return CohortLikelihood(self.template, cohort, self.grouping, self.tol, self.held)
+        options = self.grouping, self.tol, self.held, self.varying
+        return CohortLikelihood(self.template, cohort, *options)
 
     def meshed_for(self, models: Sequence[HASMM], workers: int) -> "CohortLikelihood":
         """A copy whose mesh suits these models, one for each group."""
         other = copy.copy(self)
-        other.meshed = self._mesh(models, workers)
+        other._mesh(models, workers)
         return other
 
     def refined(self, models: Sequence[HASMM], workers: int) -> Floats:
@@ -175,16 +140,16 @@ class CohortLikelihood:
         and refined ones could take hours.
         """
         values = np.full(len(self.cohort), -np.inf)
-        for g, meshed in self.meshed.items():
-            faster = Engine(meshed.model, self.tol).scale / Engine(models[g], self.tol).scale
+        for g, positions in self.members.items():
+            faster = Engine(self._models[g], self.tol).scale / Engine(models[g], self.tol).scale
             if faster > _MOST_TIMES_FASTER and not is_markov(models[g]):
                 continue
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", AccuracyWarning)  # These aim below `tol`.
                 refined, _ = episode_log_likelihoods(
-                    models[g], meshed.records, self.tol / 10, workers
+                    models[g], self.records.take(positions), self.tol / 10, workers
                 )
-            values[self.members[g]] = refined
+            values[positions] = refined
         return values
 
     def admits(self, rows: Floats) -> bool:
@@ -199,23 +164,34 @@ class CohortLikelihood:
         # A trajectory can stray to laws that no table holds, where the density counts as zero.
         with np.errstate(all="ignore"), suppress(InputError):
             for g, meshed in self.meshed.items() if self.admits(rows) else ():
-                p, positions = self.template.parameters.unflatten(rows[g]), self.members[g]
-                values[positions], by_parameter = meshed.value_and_gradient(
-                    p, weights[positions], workers
+                positions = self._parts[g]
+                values[positions], by = meshed.value_and_gradient(
+                    self._parameters(rows, g), weights[positions], workers
                 )
-                gradient[g] = by_parameter.flatten()
+                for name, part in self._parameters(gradient, g).items():
+                    part[:] = by[name]
         return values, gradient
 
     def scores(self, rows: Floats, workers: int) -> Floats:
         """(E, size) each episode's gradient in its own group's row."""
         scores = np.zeros((len(self.cohort), rows.shape[1]))
         for g, meshed in self.meshed.items():
-            gradients = meshed.gradients(self.template.parameters.unflatten(rows[g]), workers)[1]
-            scores[self.members[g]] = [each.flatten() for each in gradients]
+            gradients = meshed.gradients(self._parameters(rows, g), workers)[1]
+            scores[self._parts[g]] = [each.flatten() for each in gradients]
         return scores
 
-    def _mesh(self, models: Sequence[HASMM], workers: int) -> dict[int, Likelihood]:
-        return {
-            g: Likelihood(models[g], self.records.take(positions), self.tol, workers, self.held)
-            for g, positions in self.members.items()
-        }
+    def _parameters(self, rows: Floats, g: int) -> Parameters:
+        """Views of those that a part of the cohort reads."""
+        p = self.template.parameters.unflatten(rows[g])
+        if not (self._together and self.varying):
+            return p
+        stacked = self.template.parameters.unflatten(rows)
+        return p.replace(**{name: stacked[name] for name in self.varying})
+
+    def _mesh(self, models: Sequence[HASMM], workers: int) -> None:
+        rows = np.array([model.parameters.flatten() for model in models])
+        self._models, self.meshed = models, dict[int, Likelihood]()
+        for g, positions in self._parts.items():
+            model = self.template.with_parameters(self._parameters(rows, g).map(np.array))
+            records = self.records.take(positions)
+            self.meshed[g] = Likelihood(model, records, self.tol, workers, self.held)

@@ -1,6 +1,6 @@
 """What the prior and the posterior predict: cohorts like a given one, and bands on a risk."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Unpack
 
 import numpy as np
@@ -18,6 +18,7 @@ from hasmm_ppl.bayes.result import (
     add_group,
     as_posterior,
     grouping_of,
+    models_of_group,
     observed_cohort,
     observed_data,
     part_of,
@@ -54,15 +55,18 @@ def prior_models(
     """
     _, likelihood, _ = cohort_variable(model)
     position = likelihood.grouping.position(group)
-    return [models[position] for models in _draw_prior(model, draws, generator(seed))]
+    rows = _draw_prior(model, draws, generator(seed))[0]
+    return models_of(likelihood.template, rows[:, position])
 
 
-def _draw_prior(model: pm.Model, draws: int, rng: np.random.Generator) -> list[list[HASMM]]:
-    _, likelihood, rows = cohort_variable(model)
+def _draw_prior(model: pm.Model, draws: int, rng: Any, *others: Any) -> list[np.ndarray]:
+    """(draws, groups, size) packed parameters, and then the draws of the `others`."""
     if model.potentials:
         raise InputError("a prior with a pm.Potential in it cannot be drawn from")
-    draw = pm.compile([], rows, random_seed=int(rng.integers(2**63)), mode="FAST_COMPILE")
-    return [models_of(likelihood.template, draw()) for _ in range(check_count("draws", draws))]
+    outputs, seed = [cohort_variable(model)[2], *others], int(rng.integers(2**63))
+    draw = pm.compile([], outputs, random_seed=seed, mode="FAST_COMPILE")
+    each = [draw() for _ in range(check_count("draws", draws))]
+    return list(map(np.array, zip(*each, strict=True)))
 
 
 def prior_predictive(model: pm.Model, draws: int = 20, *, seed: Seed = None) -> list[Cohort]:
@@ -75,11 +79,87 @@ def prior_predictive(model: pm.Model, draws: int = 20, *, seed: Seed = None) -> 
     """
     _, likelihood, _ = cohort_variable(model)
     rng = generator(seed)
-    drawn = _draw_prior(model, draws, rng)
-    return [
-        replicate(models, likelihood.cohort, likelihood.group, rng)
-        for models in tracked(drawn, "draws")
-    ]
+    return list(_replicates(likelihood, _draw_prior(model, draws, rng)[0], rng))
+
+
+def _replicates(
+    likelihood: Any, drawn: Floats, rng: Any, held_out: bool = False
+) -> Iterator[Cohort]:
+    for rows in tracked(drawn, "draws"):
+        models = models_of(likelihood.template, rows)
+        yield replicate(models, likelihood.cohort, likelihood.group, rng, held_out=held_out)
+
+
+def sample_prior(
+    model: pm.Model,
+    draws: int = 200,
+    statistic: Callable[[Cohort], Any] | None = None,
+    *,
+    posterior: Any = None,
+    seed: Seed = None,
+) -> xr.DataTree:
+    """ArviZ's groups `prior` and `prior_predictive`, as `pymc.sample_prior_predictive` gives them.
+
+    Parameters
+    ----------
+    model : pymc.Model
+    draws : int
+    statistic : callable, optional
+        As in `with_predictive`.
+    posterior : xarray.DataTree, optional
+        A posterior of this model. The result is then a copy of it with the new groups.
+    seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    xarray.DataTree
+        Those groups, each with one chain, and the statistic of the cohort in `observed_data`.
+
+    Raises
+    ------
+    InputError
+        As `prior_predictive` and `with_predictive` do, or if the posterior has another statistic.
+    """
+    (variable, likelihood, _), rng = cohort_variable(model), generator(seed)
+    tree = xr.DataTree() if posterior is None else as_posterior(posterior).copy()
+    observed = observed_data(likelihood.cohort, likelihood.template)
+    if posterior is not None and not same_cohort(observed_cohort(tree), observed):
+        raise InputError("the posterior was drawn for another cohort than the model's")
+    observed = _observed(observed, variable.name, likelihood.cohort, statistic)
+    if "posterior_predictive" in tree and not observed.equals(part_of(tree, "observed_data")):
+        raise InputError("the posterior's predictions are of another statistic; give the same one")
+    shown = [*model.free_RVs, *model.deterministics]
+    rows, *values = _draw_prior(model, draws, rng, *shown)
+    prior = xr.Dataset(coords={"chain": [0], "draw": np.arange(draws)})
+    for each, value in zip(shown, values, strict=True):
+        named = model.named_vars_to_dims.get(each.name) or [None] * each.ndim
+        dims = [dim or f"{each.name}_dim_{axis}" for axis, dim in enumerate(named)]
+        prior[each.name] = (*SAMPLE, *dims), value[None]
+    prior = prior.assign_coords(
+        {d: list(x) for d, x in model.coords.items() if x and d in prior.dims}
+    )
+    measured = [_measure(each, statistic) for each in _replicates(likelihood, rows, rng, True)]
+    predicted = {variable.name: ((*SAMPLE, "episode"), np.array([measured]))}
+    coords = {**{dim: prior[dim] for dim in SAMPLE}, "episode": observed["episode"].values}
+    add_group(tree, "prior", prior)
+    add_group(tree, "prior_predictive", xr.Dataset(predicted, coords))
+    add_group(tree, "observed_data", observed)
+    return tree
+
+
+def _measure(cohort: Cohort, statistic: Callable[[Cohort], Any] | None) -> Floats:
+    values = np.array(cohort.end_time if statistic is None else statistic(cohort), float)
+    if values.shape != (len(cohort),) or not np.isfinite(values).all():
+        raise InputError(
+            "the statistic must give one finite number for each episode, even for one with no "
+            "observations"
+        )
+    return values
+
+
+def _observed(arrays: xr.Dataset, name: Any, cohort: Cohort, statistic: Any) -> xr.Dataset:
+    """The statistic as the only variable, with the cohort's `arrays` as coordinates."""
+    return arrays.set_coords(list(arrays)).assign({name: ("episode", _measure(cohort, statistic))})
 
 
 def posterior_predictive(
@@ -102,7 +182,7 @@ def posterior_predictive(
     Raises
     ------
     InputError
-        If the cohort is empty, or has a group that the posterior lacks.
+        If the cohort is empty, or has a new group and the hierarchy is not `build_model`'s.
     """
     rng, (group, drawn) = generator(seed), _draw_posterior(tree, cohort, draws)
     return [replicate(models, cohort, group, rng) for models in tracked(drawn, "draws")]
@@ -147,19 +227,11 @@ def with_predictive(
     observed = observed_cohort(tree)
     if not same_cohort(observed, observed_data(cohort, start_of(tree))):
         raise InputError("this is not the cohort that the posterior was drawn for")
-
-    def measure(cohort: Cohort) -> Floats:
-        values = np.array(cohort.end_time if statistic is None else statistic(cohort), float)
-        if values.shape != (len(cohort),) or not np.isfinite(values).all():
-            raise InputError(
-                "the statistic must give one finite number for each episode, even for one with "
-                "no observations"
-            )
-        return values
-
-    observed = observed.set_coords(list(observed)).assign({name: ("episode", measure(cohort))})
+    observed = _observed(observed, name, cohort, statistic)
+    if "prior_predictive" in tree and not observed.equals(part_of(tree, "observed_data")):
+        raise InputError("the prior's predictions are of another statistic; give the same one")
     values = [
-        measure(replicate(models, cohort, group, rng, held_out=True))
+        _measure(replicate(models, cohort, group, rng, held_out=True), statistic)
         for models in tracked(drawn, "draws")
     ]
     predicted = {name: ((*SAMPLE, "episode"), np.reshape(values, log_likelihood.shape))}
@@ -174,9 +246,22 @@ def _draw_posterior(tree: Any, cohort: Cohort, draws: int) -> tuple[Ints, list[A
     grouping = grouping_of(tree)
     if not isinstance(cohort, Cohort) or not len(cohort):
         raise InputError("expected a Cohort with at least one episode")
-    present, group = np.unique(grouping.index(cohort), return_inverse=True)
-    names = [grouping.levels[g] if grouping.name else None for g in present]
-    return group, list(zip(*(posterior_models(tree, draws, group=g) for g in names), strict=True))
+    if grouping.pooling is None:
+        grouping.index(cohort)  # Only shifts that `build_model` declared can be drawn again.
+    present, group = np.unique(grouping.labels(cohort), return_inverse=True)
+    models = (models_of_group(tree, draws, own) for own in present.tolist())
+    return group, list(zip(*models, strict=True))
+
+
+def models_for(answer: Callable[[HASMM], Any], tree: Any, draws: int, group: Any) -> list[HASMM]:
+    """`posterior_models`, of any group if none is named and they all give this answer alike."""
+    tree = as_posterior(tree, densities=False)
+    if group is None and (grouping := grouping_of(tree)).name is not None:
+        each = ([*map(answer, models_of_group(tree, 2, own))] for own in grouping.levels)
+        first = np.array(next(each), float)
+        if all(np.allclose(other, first, 1e-7, 0, equal_nan=True) for other in each):
+            group = grouping.levels[0]
+    return posterior_models(tree, draws, group=group)
 
 
 def risk_bands(
@@ -192,7 +277,8 @@ def risk_bands(
 ) -> xr.Dataset:
     """At each observation, the posterior mean `risk`, and the central band `lower` to `upper`.
 
-    Each draw scores the episodes as `forward_filter` does, from their past alone.
+    Each draw scores the episodes as `forward_filter` does, from their past alone, with the
+    parameters of each one's group. A group that the posterior has not seen draws its shifts.
 
     Parameters
     ----------
@@ -222,7 +308,7 @@ def risk_bands(
     Raises
     ------
     InputError
-        As `forward_filter` does, or if the cohort is empty or has a group that the posterior lacks.
+        As `forward_filter` and `posterior_predictive` do.
     """
     check_probability("probability", probability)
     group, drawn = _draw_posterior(tree, cohort, draws)

@@ -16,11 +16,13 @@ from hasmm_ppl._files import check_stamp, open_netcdf, write_netcdf
 from hasmm_ppl._types import Floats, PathLike
 from hasmm_ppl._version import __version__
 from hasmm_ppl.bayes.diagnosing import FEWEST_DRAWS, diagnose, evenly
+from hasmm_ppl.bayes.groups import NEW, TYPICAL, Grouping, label
 from hasmm_ppl.bayes.inference.densities import LogPosterior
 from hasmm_ppl.bayes.inference.graph import SAMPLE, ModelGraph
 from hasmm_ppl.bayes.inference.labels import relabel
 from hasmm_ppl.bayes.inference.steps import BY_EPISODE
-from hasmm_ppl.bayes.likelihood import CohortLikelihood, Grouping
+from hasmm_ppl.bayes.likelihood import CohortLikelihood
+from hasmm_ppl.bayes.pooling import Pooling
 from hasmm_ppl.bayes.versions import as_tree
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError
@@ -162,6 +164,7 @@ def _tree(
         "start": json.dumps(likelihood.template.to_dict()),
         "tol": likelihood.tol,
         **({"groups": likelihood.grouping.name} if likelihood.grouping.name else {}),
+        **({"pooling": likelihood.grouping.pooling} if likelihood.grouping.pooling else {}),
         **attrs,
     }
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=about), "posterior": posterior})
@@ -183,7 +186,7 @@ def _log_priors(graph: ModelGraph, posterior: xr.Dataset, x: Floats) -> xr.Datas
 
 def add_group(tree: xr.DataTree, name: str, group: xr.Dataset) -> None:
     """Put a group in, with the posterior's labels of draws and the attributes of ArviZ's schema."""
-    posterior = part_of(tree, "posterior")
+    posterior = part_of(tree, "posterior") if "format" in tree.attrs else xr.Dataset()
     schema: dict[str, Any] = {
         "created_at": datetime.now(UTC).isoformat(),
         "creation_library": "hasmm-ppl",
@@ -192,7 +195,8 @@ def add_group(tree: xr.DataTree, name: str, group: xr.Dataset) -> None:
         **{key: v for key, v in posterior.attrs.items() if key.startswith("inference_library")},
     }
     if "draw" in group.dims:
-        group = group.assign_coords({dim: posterior[dim] for dim in SAMPLE})
+        if not name.startswith("prior"):
+            group = group.assign_coords({dim: posterior[dim] for dim in SAMPLE})
         schema["sample_dims"] = list(SAMPLE)
     tree[name] = xr.DataTree(group.assign_attrs(schema | group.attrs))
 
@@ -328,9 +332,8 @@ def grouping_of(tree: xr.DataTree) -> Grouping:
     check_posterior(tree)
     if "groups" not in tree.attrs:
         return Grouping()
-    return Grouping(
-        tree.attrs["groups"], tuple(part_of(tree, "parameters")["group"].values.tolist())
-    )
+    levels = part_of(tree, "parameters")["group"].values.tolist()
+    return Grouping(tree.attrs["groups"], tuple(levels), tree.attrs.get("pooling"))
 
 
 def posterior_models(
@@ -345,7 +348,8 @@ def posterior_models(
     draws : int, optional
         Take at most so many, evenly spaced.
     group : str, optional
-        Whose models, if there are groups.
+        Whose models, if there are groups. With those of `build_model` it may also be "new", for a
+        group that draws its shifts, or "typical", for one that has none.
 
     Raises
     ------
@@ -353,10 +357,24 @@ def posterior_models(
         If `group` is not one of its groups.
     """
     tree = as_posterior(tree, densities=False)
-    position = grouping_of(tree).position(group)
+    grouping = grouping_of(tree)
+    if not (grouping.pooling and group in (NEW, TYPICAL)):
+        group = grouping.levels[grouping.position(group)]
+    return models_of_group(tree, draws, label(group), typical=group == TYPICAL)
+
+
+def models_of_group(
+    tree: xr.DataTree, draws: int | None, group: str, typical: bool = False
+) -> list[HASMM]:
+    """A group that is not the posterior's has shifts that follow from its label and each draw."""
+    grouping, template = grouping_of(tree), start_of(tree)
+    position = grouping.levels.index(group) if group in grouping.levels else 0
     parameters = part_of(tree, "parameters").isel(group=position, missing_dims="ignore")
-    template = start_of(tree)
     fields = {str(name): np.concatenate(list(field.values)) for name, field in parameters.items()}
+    if grouping.pooling and group not in grouping.levels:
+        rng = None if typical else np.random.default_rng([*hashlib.sha256(group.encode()).digest()])
+        pooling = Pooling.from_json(template, grouping.pooling)
+        fields = pooling.of_another_group(fields, part_of(tree, "posterior"), rng)
     total = len(fields["rate"])
     chosen = evenly(total, total if draws is None else check_count("draws", draws))
     return [template.replace(**{name: v[k] for name, v in fields.items()}) for k in chosen]

@@ -169,6 +169,7 @@ def add_sample_arguments(parser: argparse.ArgumentParser) -> None:
     add("--markov", action="store_true", help="fix the shapes at 1 and beta at 0")
     add("--shrink-beta", action="store_true", help="shrink beta towards 0")
     add("--groups", metavar="COLUMN", help="pool partially over this covariate")
+    add("--pooled", metavar="NAME", action="append", help="what differs between groups; repeatable")
     add = parser.add_argument_group("sampling").add_argument
     add("--route", choices=("marginal", "ffbs", "laplace"), help="default: marginal")
     add("--nuts-sampler", metavar="NAME", help="pymc (default) or nutpie")
@@ -194,7 +195,8 @@ def run_sample(arguments: argparse.Namespace) -> int:
     if (arguments.start is None) == (arguments.states is None and not arguments.moves):
         raise InputError("give either --states or --start; --moves can stand for --states")
     start = None if arguments.start is None else hp.HASMM.load(arguments.start)
-    options = model_options(arguments) | keywords(arguments, "markov shrink_beta groups tol seed")
+    options = model_options(arguments) | keywords(arguments, "markov shrink_beta groups pooled")
+    options |= keywords(arguments, "tol seed")
     options |= keywords(arguments, "route nuts_sampler draws tune chains thin target_accept")
     options |= keywords(arguments, "searches workers")
     if arguments.draws == "enough":

@@ -237,12 +237,10 @@ class Likelihood:
             values, by = apart.value_and_gradient(p.replace(**own), None, workers)
             return values, [by.replace(**{k: by[k][e] for k in own}) for e in range(count)]
         singles = [self._route.prepare(slice(e, e + 1)) for e in range(count)]
-        stretched = as_stretches(self.model, p)
-        values, each = self._map(singles, stretched, None, workers)
-        values, each = self.entry.condition_each(stretched, values, each, workers)
-        each = [from_stretches(self.model, p, gradient) for gradient in each]
+        values, each = self._map(singles, as_stretches(self.model, p), None, workers)
         pairs = zip(each, self.records.group, strict=True)
-        return values, [gradient.of_group(g) for gradient, g in pairs]
+        each = [from_stretches(self.model, p, gradient).of_group(g) for gradient, g in pairs]
+        return self.entry.condition_each(p, values, each, workers)
 
     def _map(
         self, parts: list[Any], p: Parameters, weights: Floats | None, workers: int | None
@@ -367,7 +365,14 @@ class _MarkovRoute:
 
 
 def _levels(model: HASMM, records: Records, tol: float, workers: int | None) -> Ints:
-    """(E,) the coarsest levels that meet `tol`."""
+    """(E,) the coarsest levels that meet `tol`, each under its own group's parameters."""
+    p = model.parameters
+    if any(by_group(p, name) is array for name, array in p.items()):
+        levels = np.empty(records.n_episodes, int)
+        for g in np.unique(records.group):
+            own, members = model.with_parameters(p.of_group(g)), records.group == g
+            levels[members] = _levels(own, records.take(members), tol, workers)
+        return levels
     check_lengths(model, records)
     if tol == math.inf:
         return np.full(records.n_episodes, FIRST_CHECKED_LEVEL - 1)

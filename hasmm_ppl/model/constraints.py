@@ -103,7 +103,7 @@ def _parse_fixed(model: HASMM, fixed: Iterable[str]) -> tuple[dict[str, Bools], 
     held = {name: np.zeros(array.shape, bool) for name, array in model.parameters.items()}
     values: dict[str, Floats] = {}
     for item in fixed:
-        declared, indices = _find(model, item, "fix")
+        declared, indices = find_entries(model, item, "fix")
         name, text = declared.name, _parts(item)[2]
         if declared.support == "covariance" and len(indices[0]) > 1:
             raise InputError(f"cannot fix {item!r}: a state's {name} must be fixed as a whole")
@@ -128,7 +128,7 @@ def _parse_tied(
     """Entries that are fixed stay out of a tie."""
     ties: dict[str, Ints] = {}
     for group in tied:
-        matches = [_find(model, item, "tie") for item in group]
+        matches = [find_entries(model, item, "tie") for item in group]
         indices = [index for _, each in matches for index in each]
         kinds = {(declared.name, len(each[0])) for declared, each in matches}
         if len(kinds) > 1 or len(indices) < 2 or any(_parts(item)[2] for item in group):
@@ -175,16 +175,18 @@ def _parts(item: str) -> tuple[str, str | None, str | None]:
     return (parts[1].strip(), parts[2], parts[3]) if parts else (item, None, None)
 
 
-def _find(model: HASMM, item: str, verb: str) -> tuple[Parameter, list[Index]]:
-    """The parameter that a name means, and the leading indices of its entries."""
+def find_entries(
+    model: HASMM, item: str, verb: str, like: Parameter | None = None
+) -> tuple[Parameter, list[Index]]:
+    """The parameter that a name means, or is `like`, and the leading indices of its entries."""
     name, inside, _ = _parts(item)
-    if name not in model.declarations:
+    if like is None and name not in model.declarations:
         raise InputError(f"cannot {verb} {item!r}: the parameters are {list(model.declarations)}")
-    declared, inside = model.declarations[name], "*" if inside is None else inside
+    declared, inside = like or model.declarations[name], "*" if inside is None else inside
     labels = [inside] if match(inside, model.states) else [x.strip() for x in inside.split(",")]
     dims, indices = ("state", *declared.dims), [Index()]
     if len(labels) > len(dims):
-        raise InputError(f"cannot {verb} {item!r}: the labels of {declared.name} are {list(dims)}")
+        raise InputError(f"cannot {verb} {item!r}: the labels of {name} are {list(dims)}")
     for dim, label in zip(dims, labels, strict=False):
         axes = {index: _axis(model, declared, index) for index in indices}
         indices = [

@@ -201,7 +201,7 @@ def test_either_variance_can_be_held(truth, cohort, held):
         ({"priors": {"shape": pm.LogNormal}}, "prior of shape"),
         ({"fixed": ["shapes"]}, "cannot fix 'shapes'"),
         ({"markov": True, "shrink_beta": True}, "nothing to shrink"),
-        ({"groups": "episode", "pooled": ["shape"]}, "'shape' cannot be pooled"),
+        ({"groups": "episode", "pooled": ["speed"]}, "'speed' cannot be pooled"),
         ({"groups": "episode", "fixed": ["eta"]}, "'eta' is fixed"),
         ({"n_states": 3}, "there is no fit"),
         ({"scales": bayes.Scales(time=1, spread=[1, 2])}, "each of 1 streams"),

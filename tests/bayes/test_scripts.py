@@ -77,7 +77,7 @@ def test_the_command_pools_over_a_column(tmp_path, truth):
     options = ["--start", start, "--groups", "ward", "--fixed", ",".join(all_but("rate", "eta"))]
     run = ["--route", "laplace", "--draws", "2", "--out", str(tmp_path / "posterior.nc")]
     assert main(["sample", *data, *options, *run]) == 0
-    assert bayes.load_posterior(run[-1])["parameters"]["group"].values.tolist() == ["1", "10", "2"]
+    assert bayes.load_posterior(run[-1])["parameters"]["group"].values.tolist() == ["1", "2", "10"]
 
 
 def test_the_command_gives_the_model_its_categories_as_fit_does(tmp_path, truth):

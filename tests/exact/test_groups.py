@@ -7,7 +7,8 @@ from hasmm_ppl.data.records import bind
 from hasmm_ppl.exact.groups import shared_by_groups
 from hasmm_ppl.exact.likelihood import Likelihood
 from hasmm_ppl.model.unconstrained import Unconstrained
-from tests.exact.test_markov import FIXED, every_model, example
+from tests.exact.test_markov import FIXED, MIXED, VAGUE, every_model, example
+from validation.features import AGE, BASE, DOSE, with_effects, with_stays
 
 GROUP = np.array([2, 0, 0, 2, 3, 0, 2, 3])
 """Group 1 has no episodes."""
@@ -45,3 +46,11 @@ def test_one_markov_pass_gives_each_groups_values_and_gradient(name, names):
     model, cohort = example(name)
     names = (names or set(model.parameters)) - shared_by_groups(model)
     assert_one_pass_is_each_groups(model, cohort, FIXED, names, 1e-11)
+
+
+def test_one_pass_on_the_mesh_gives_each_groups_values_and_gradient():
+    model = with_effects(with_stays(BASE, MIXED), DOSE, AGE)
+    cohort = VAGUE.simulate(model, 8, np.random.default_rng(3)).cohort
+    names = set(model.parameters) - shared_by_groups(model)
+    assert names >= {"rate", "scale", "eta", "mean"} and not names & {"shape", "covariance"}
+    assert_one_pass_is_each_groups(model, cohort, (), names, 1e-6)
