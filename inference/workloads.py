@@ -1,27 +1,47 @@
-"""The work that benchmark.py times. Unless it says otherwise, it runs under the first release too.
+"""The work that benchmark.py times.
 
 Each function takes a size and returns the work. Work that returns a float gives its own cost.
-All cohorts but sepsis, fev, cav and pbcseq are synthetic.
+All cohorts but pbcseq, sepsis, fev, cav and pbcseq are synthetic.
 """
 
-import math
 import os
 import resource
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import hasmm_ppl as hp
 
 ROOT = Path(__file__).resolve().parent.parent
 WARD = ROOT / "models" / "ward.json"
 Call = Callable[[], object]
+
+TUTORIAL = {
+    "moves": {
+        "early": ["middle", "died"],
+        "middle": ["late", "died"],
+        "late": ["transplant", "died"],
+    },
+    "adverse": "died",
+    "endings": "instant",
+    "fixed": ["shape", "beta"],
+    "log": ["bili"],
+    "families": "trajectory",
+    "kernel": "matern12",
+    "heavy_tails": True,
+    "covariates": ["age"],
+    "effects": ["hazard"],
+    "prior": "weak",
+}
+GRADIENTS = 20
 
 README_EXAMPLE = """
 import hasmm_ppl as hp
@@ -38,8 +58,6 @@ class Work(NamedTuple):
     sizes: tuple[int, ...]
     warm_up: int | None
     """A size that compiles what the work needs."""
-    released: float = math.inf
-    """The largest size that the first release is asked to do."""
 
 
 def public(name: str = "") -> Path:
@@ -53,6 +71,67 @@ def posterior(_: int) -> Call:
     from bayes_routes import effective_draws_a_second
 
     return lambda: 1 / effective_draws_a_second()
+
+
+@cache
+def liver_patients() -> hp.Cohort:
+    """The tutorial's 234 training patients, with 1,457 visits."""
+    visits = pd.read_csv(public("pbcseq.csv"))
+    visits[["day", "futime"]] /= 365.25
+    cohort = hp.read_cohort(
+        visits[["id", "day", "futime", "status", "age", "bili", "albumin"]],
+        columns={"episode": "id", "time": "day", "end_time": "futime", "outcome": "status"},
+        outcomes={0: None, 1: "transplant", 2: "died"},
+        streams=["bili", "albumin"],
+        covariates=["age"],
+        time_unit="years",
+    )
+    return cohort.split(0.75, seed=1)[0]
+
+
+def liver_fit(_: int) -> Callable[[], hp.Fit]:
+    return partial(hp.fit, liver_patients(), **TUTORIAL, seed=1, workers=1)
+
+
+@cache
+def liver_model() -> hp.HASMM:
+    return liver_fit(1)().model
+
+
+def gradient(cohort: hp.Cohort, start: hp.HASMM, **options: object) -> Call:
+    """The cost is that of the call that the PyMC Op makes, each time at other rates."""
+    from hasmm_ppl.bayes.distribution import cohort_variable
+
+    _, likelihood, _ = cohort_variable(hp.bayes.build_model(cohort, start=start, **options))
+    rows = np.tile(likelihood.template.parameters.flatten(), (len(likelihood.grouping.levels), 1))
+    rate, rng = start.parameters.unflatten(rows).rate, np.random.default_rng(1)
+
+    def work() -> float:
+        began = time.process_time()
+        for _ in range(GRADIENTS):
+            rate[:] = start.parameters.rate * rng.lognormal(0, 0.05, rate.shape)
+            assert np.isfinite(likelihood(rows, 1.0)[0]).all()
+        return (time.process_time() - began) / GRADIENTS
+
+    work()
+    return work
+
+
+@cache
+def example_gradient(episodes: int) -> Call:
+    model = hp.checks.example_model()
+    return gradient(hp.simulate(model, episodes, seed=1).cohort, model)
+
+
+@cache
+def liver_gradient(groups: int) -> Call:
+    """Patients are dealt to so many groups, which differ in their mean sojourns and in eta."""
+    cohort = liver_patients()
+    site = {"site": np.arange(len(cohort)) % groups}
+    options = {"markov": True, "groups": "site" if groups > 1 else None}
+    return gradient(
+        cohort.replace(covariates={**cohort.covariates, **site}), liver_model(), **options
+    )
 
 
 def fev_fit(_: int) -> Call:
@@ -155,15 +234,18 @@ def compiling(_: int) -> Call:
 
 
 WORKS = {
+    "gradient": Work(example_gradient, (5, 100), None),
+    "markov-gradient": Work(liver_gradient, (1, 20, 234), None),
+    "pbcseq-fit": Work(liver_fit, (1,), 1),
     "posterior": Work(posterior, (100,), None),
     "fev-fit": Work(fev_fit, (1,), 1),
-    "cav-fit": Work(cav_fit, (1,), 1, released=0),
+    "cav-fit": Work(cav_fit, (1,), 1),
     "hourly": Work(hourly, (4096,), 8),
-    "liver-forecast": Work(partial(liver, "forecast"), (312,), 2, released=0),
-    "liver-held": Work(partial(liver, "held"), (312,), 2, released=0),
+    "liver-forecast": Work(partial(liver, "forecast"), (312,), 2),
+    "liver-held": Work(partial(liver, "held"), (312,), 2),
     "silence": Work(silence, (2000, 20_000), 20),
     "long-episode": Work(partial(long_episode, None, 1.0), (100, 1000, 10_000), 10),
-    "dense-episode": Work(partial(long_episode, 0.2, 0.1), (100, 1000, 10_000), 10, 1000),
+    "dense-episode": Work(partial(long_episode, 0.2, 0.1), (100, 1000, 10_000), 10),
     "ward-squared-exponential": Work(partial(ward_filter, "squared_exponential"), (300,), 1),
     "ward-matern12": Work(partial(ward_filter, "matern12"), (300,), 1),
     "ward-episode": Work(ward_episode, (1560, 15_600), 50),
