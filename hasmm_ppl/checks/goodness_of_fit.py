@@ -21,7 +21,7 @@ from hasmm_ppl.checks.evidence import Clocks
 from hasmm_ppl.checks.quantities import PathSampler, draw_paths
 from hasmm_ppl.checks.statistics import binomial_tests, rank_of_quantile, uniformity_tests
 from hasmm_ppl.data import Cohort
-from hasmm_ppl.data.records import Records, bind, blank_streams
+from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.data.simulation import outside_covariates, values_by_row
 from hasmm_ppl.data.survival import at_risk, incidence
 from hasmm_ppl.emissions import Count, GaussianProcess, Trajectory
@@ -85,7 +85,7 @@ def check_residuals(
     check_count("draws", draws, minimum=CELLS)
     check = Check("one-step-ahead residuals", "the model", seed, false_alarm_rate)
     records, rng = bind(model, cohort, open_ended=True), check.generator()
-    rows = np.flatnonzero(~np.isnan(records.values[:, ~blank_streams(model)]).all(axis=1))
+    rows = np.flatnonzero(~np.isnan(records.values).all(axis=1))
     if not rows.size:
         raise InputError(
             "the cohort has no measurements, so there are no residuals; use check_stays and "
@@ -104,7 +104,6 @@ def check_residuals(
         for k, sojourns in enumerate(zip(state, paths.last_entry, strict=True), first):
             quantile[k] = _forecast_quantile(model, records, episode[k], rows[k], *sojourns, rng)
 
-    quantile[:, blank_streams(model)] = np.nan
     ranks = rank_of_quantile(quantile.T, CELLS - 1)
     tests = uniformity_tests(ranks, model.streams, CELLS - 1, false_alarm_rate)
     inside = np.clip(quantile, np.finfo(float).epsneg, 1 - np.finfo(float).epsneg)

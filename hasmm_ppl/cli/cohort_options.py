@@ -17,6 +17,7 @@ _ENTRIES = {
     "columns": "ROLE=NAME",
     "levels": "NAME=A:B:C",
     "outcomes": "CODE=NAME",
+    "events": "STATE=TIME:STATUS",
     "missing": "[NAME=]CODE",
     "plausible": "NAME=LOW:HIGH",
 }
@@ -36,6 +37,9 @@ def add_cohort_arguments(parser: argparse.ArgumentParser, *, optional: bool = Fa
     group = parser.add_argument_group("reading the cohort")
     purposes = dict(re.findall(r"(\w+) : .*((?:\n .*)+)", inspect.getdoc(ReadOptions) or ""))
     for name in ReadOptions.__annotations__:
+        if kind(name) is bool:
+            group.add_argument(flag(name), action="store_true", default=None, help=purposes[name])
+            continue
         is_list = kind(name) in (Mapping, Sequence)
         entry = _ENTRIES.get(name, "NAME") + ",..." * (name != "sheet")
         group.add_argument(
@@ -74,7 +78,8 @@ def given_options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = {
         name: _parsed(name, getattr(arguments, name)) for name in ReadOptions.__annotations__
     }
-    return {name: value for name, value in options.items() if value}
+    no_streams = {} if arguments.streams is None else {"streams": []}
+    return no_streams | {name: value for name, value in options.items() if value}
 
 
 def _parsed(name: str, typed: Any) -> Any:
@@ -89,7 +94,7 @@ def _parsed(name: str, typed: Any) -> Any:
     entries = pairs(flag(name), typed).items()
     if name == "plausible":
         return {key: _limits(key, text) for key, text in entries}
-    if name == "levels":
+    if name in ("levels", "events"):
         return {key: list(map(str.strip, text.split(":"))) for key, text in entries}
     return {key: text or None for key, text in entries}
 

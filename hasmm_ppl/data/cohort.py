@@ -18,7 +18,7 @@ from hasmm_ppl._arguments import generator
 from hasmm_ppl._arrays import take_ranges
 from hasmm_ppl._html import standalone
 from hasmm_ppl._names import counted, listing, match
-from hasmm_ppl._types import Floats, Ints, Labels, Seed
+from hasmm_ppl._types import Bools, Floats, Ints, Labels, Seed
 from hasmm_ppl.data.validity import check_cohort
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.options.reading import ReadOptions, checked
@@ -36,6 +36,7 @@ _NUMBER_TYPES = {
     "observed_until": float,
     "entry_time": float,
     "ended_after": float,
+    "exact": bool,
 }
 
 
@@ -63,7 +64,7 @@ class Cohort:
     episodes: Labels
     """(E,) distinct ids."""
     streams: tuple[str, ...]
-    """The names of the D streams."""
+    """The names of the D streams. There may be none."""
     offsets: Ints
     """(E + 1,) episode e holds the observations offsets[e] to offsets[e + 1]."""
     times: Floats
@@ -84,6 +85,10 @@ class Cohort:
     than this. NaN, the default, means that it came at `end_time`."""
     known_states: Mapping[int, frozenset[str]] = field(default_factory=dict)
     """For some observations, by row, the states that the patient can have been in."""
+    exact: Bools = field(default_factory=lambda: np.zeros(0, bool))
+    """(n,) True where the previous row's known state lasted, unbroken, until this row. If this
+    row's differs, the transition was at this very time. By default nowhere. An exactly timed ending
+    follows such a row at `end_time`, which repeats the last state."""
     covariates: Mapping[str, Labels] = field(default_factory=dict)
     """Per name, (E,) numbers (NaN for missing) or text (None for missing)."""
     categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
@@ -109,6 +114,8 @@ class Cohort:
             normalised["ended_after"] = _read_only(
                 "ended_after", np.full(np.size(self.episodes), np.nan), float
             )
+        if not normalised["exact"].any():
+            normalised["exact"] = _read_only("exact", np.zeros(np.size(self.times)), bool)
         categories = {k: v for k, v in self.categories.items() if k in self.covariates}
         for name, column in self.covariates.items():
             order = getattr(getattr(column, "dtype", None), "categories", ())  # As pandas has it.
@@ -308,7 +315,7 @@ class Cohort:
         names = [streams] if isinstance(streams, str) else list(streams)
         return self.replace(
             streams=names,
-            values=np.transpose([self.column(name) for name in names]),
+            values=np.column_stack([self.values[:, :0], *map(self.column, names)]),
             levels={name: self.texts_of(name) for name in names if self.texts_of(name)},
         )
 
@@ -330,6 +337,7 @@ class Cohort:
         return self.replace(
             times=self.times[rows],
             values=self.values[rows],
+            exact=self.exact[rows],
             known_states={new: known[rows[new]] for new in marked.tolist()},
             **changes,
         )
@@ -341,9 +349,9 @@ class Cohort:
             np.array_equal(mine, theirs, equal_nan=True) for mine, theirs in numbers
         )
 
-    def _numbers(self) -> list[Floats]:
+    def _numbers(self) -> list[np.ndarray]:
         """Positions among `levels` are left out: the same texts can be listed in any order."""
-        numeric = [name not in self.levels for name in self.streams]
+        numeric = np.array([name not in self.levels for name in self.streams], bool)
         return [
             self.values[:, numeric],
             *(getattr(self, k) for k in _NUMBER_TYPES if k != "values"),
@@ -365,6 +373,7 @@ class Cohort:
             "outcomes": listing(f"{name} {count:,}" for name, count in outcomes),
             "covariates": listing(self.covariates),
             "known states": f"{len(self.known_states):,}" if self.known_states else "",
+            "exactly timed rows": f"{self.exact.sum():,}" if self.exact.any() else "",
         }
         lines = [f"{k}: {v}" for k, v in facts.items() if v] + [f"note: {n}" for n in self.notes]
         sizes = f"{counted(len(self), 'episode')}, {counted(self.n_observations, 'observation')}"

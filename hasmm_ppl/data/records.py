@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hasmm_ppl._arrays import ranges, take_ranges
-from hasmm_ppl._names import loose, match
+from hasmm_ppl._names import loose, match, option
 from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.validity import MAY_HAVE_ENDED
@@ -16,6 +16,10 @@ from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.covariates import is_missing
 from hasmm_ppl.options.reading import unit_name
 from hasmm_ppl.seams import Family
+
+BY_ROW = ("times", "values", "permitted", "row_terms", "exact")
+AT_RANDOM = -1
+"""The `start_state` of an episode that begins as the model's `initial` says."""
 
 
 class Records(NamedTuple):
@@ -31,10 +35,12 @@ class Records(NamedTuple):
     """(n, N) False where a known state rules a state out."""
     row_terms: Floats
     """(n, C) the covariate terms from each row's time on; (n, 0) unless some vary."""
+    exact: Bools
+    """(n,) whether the previous row's state lasted, unbroken, until this row."""
     end_time: Floats
     """(E,)"""
     outcome: Ints
-    """(E,) index of the absorbing state, or CENSORED."""
+    """(E,) index of the absorbing state, or CENSORED. N + j ends a piece by a transition to j."""
     observed_until: Floats
     """(E,)"""
     terms: Floats
@@ -52,10 +58,26 @@ class Records(NamedTuple):
     """
     group: Ints = np.zeros(1, np.int64)
     """(E,) whose values each episode takes, where parameters differ between groups."""
+    start_state: Ints = np.full(1, AT_RANDOM)
+    """(E,) the state that a piece of an episode is known to enter at its time 0."""
 
     @property
     def n_episodes(self) -> int:
         return len(self.end_time)
+
+    @property
+    def episode_of_row(self) -> Ints:
+        return np.repeat(np.arange(self.n_episodes), np.diff(self.offsets))
+
+    @property
+    def jumps(self) -> Bools:
+        """(n,) the rows that are at an exactly timed transition."""
+        return self.exact & (self.permitted != np.roll(self.permitted, 1, axis=0)).any(axis=1)
+
+    def initial(self, by_model: Floats) -> Floats:
+        """(E, N) the probability of each first state, from what the model says of each episode."""
+        state = self.start_state[:, None]
+        return np.where(state == AT_RANDOM, by_model, state == np.arange(by_model.shape[-1]))
 
     @property
     def exposure(self) -> float:
@@ -66,8 +88,8 @@ class Records(NamedTuple):
         """The episodes at these positions: a list, a slice or a mask."""
         chosen = np.atleast_1d(np.arange(self.n_episodes)[positions])
         offsets, rows = take_ranges(self.offsets, chosen)
-        by_row = {name: getattr(self, name)[rows] for name in self._fields[1:5]}
-        by_episode = {name: getattr(self, name)[chosen] for name in self._fields[5:]}
+        by_row = {name: getattr(self, name)[rows] for name in BY_ROW}
+        by_episode = {k: getattr(self, k)[chosen] for k in self._fields[1 + len(BY_ROW) :]}
         return Records(offsets, **by_row, **by_episode)
 
     def entry_states(self) -> Bools:
@@ -139,7 +161,7 @@ class Records(NamedTuple):
         offsets, rows = ranges(self.offsets[:-1], self.offsets[:-1] + count)
         return self._replace(
             offsets=offsets,
-            **{name: getattr(self, name)[rows] for name in self._fields[1:5]},
+            **{name: getattr(self, name)[rows] for name in BY_ROW},
             end_time=end,
             ended_after=after,
             outcome=outcome,
@@ -175,7 +197,7 @@ def bind(
             rows = cohort.rows(e)
             values[rows][-count:] = np.nan
             until[e] = min(until[e], cohort.times[rows][:-count].max(initial=cohort.entry_time[e]))
-    return Records(
+    records = Records(
         offsets=np.array(cohort.offsets, np.int64),
         times=np.array(cohort.times, float),
         values=values,
@@ -190,7 +212,54 @@ def bind(
         entry_time=np.array(cohort.entry_time, float),
         open_rows=open_rows,
         group=np.zeros(len(cohort), np.int64),
+        exact=np.array(cohort.exact),
+        start_state=np.full(len(cohort), AT_RANDOM),
     )
+    if records.exact.any():
+        _check_exact_rows(model, cohort, records)
+        raise InputError("the likelihood cannot yet use exactly timed rows")
+    return records
+
+
+def check_transition(model: HASMM, i: int, j: int) -> None:
+    """Refuse an exactly timed transition that the model cannot have, or cannot be cut at."""
+    if not model.allowed[i, j]:
+        raise InputError(
+            f"the transition from {model.states[i]!r} to {model.states[j]!r} is timed exactly, but "
+            f"the model does not allow it; add it to {option('moves')} or, if other states came "
+            "between, do not mark the row as exact"
+        )
+    for block in (block for blocks in model.blocks for block in blocks if block.across_stays):
+        if model.timed[j]:
+            raise InputError(
+                f"the family {block.name!r} links measurements across sojourns, so it cannot be "
+                "used with exactly timed transitions; choose another, or do not mark rows as exact"
+            )
+
+
+def _check_exact_rows(model: HASMM, cohort: Cohort, records: Records) -> None:
+    state, episode = records.permitted.argmax(axis=1), records.episode_of_row
+    outcome = records.outcome[episode]
+    ends = records.exact & (records.times == records.end_time[episode]) & (outcome != CENSORED)
+    ends &= outcome != state
+    for row in np.flatnonzero(records.exact & ~records.permitted.any(axis=1))[:1]:
+        raise InputError(
+            f"{_place(cohort, row)}: the known state {min(cohort.known_states[row])!r} is an "
+            "ending; give it as the outcome, with this time as the end_time"
+        )
+    for row in np.flatnonzero(ends & model.timed[outcome])[:1]:
+        raise InputError(
+            f"{_place(cohort, row)}: {model.states[outcome[row]]!r} follows "
+            f"{model.states[state[row]]!r} at once, but has a sojourn of its own in the model; set "
+            f"{option('endings', 'instant')}"
+        )
+    rows = np.flatnonzero(records.jumps | ends)
+    moves = np.where(ends, [state, outcome], [np.roll(state, 1), state])[:, rows]
+    for row, move in zip(*np.unique(moves.T, axis=0, return_index=True)[::-1], strict=True):
+        try:
+            check_transition(model, *move)
+        except InputError as error:
+            raise InputError(f"{_place(cohort, rows[row])}: {error}") from None
 
 
 def log_jacobians(model: HASMM, values: Floats) -> Floats:
@@ -212,12 +281,6 @@ def text_levels(model: HASMM) -> dict[str, tuple[str, ...]]:
     """The levels of each of the model's streams of text."""
     every = {name: getattr(_blocks_of(model, name)[0], "levels", ()) for name in model.streams}
     return {name: levels for name, levels in every.items() if levels and isinstance(levels[0], str)}
-
-
-def blank_streams(model: HASMM) -> Bools:
-    """(D,) the streams of one level, such as state_seen, which measure nothing."""
-    levels = (getattr(_blocks_of(model, name)[0], "levels", ()) for name in model.streams)
-    return np.array([len(each) == 1 for each in levels], bool)
 
 
 def model_value(model: HASMM, stream: str, value: Any) -> float:
@@ -327,7 +390,7 @@ def _open_rows(model: HASMM, cohort: Cohort, values: Floats, e: int, open_ended:
     rows = np.arange(cohort.offsets[e], cohort.offsets[e + 1])[::-1]
     sets = [cohort.known_states.get(row, ()) for row in rows.tolist()]
     named = np.array([[bool(match(state, known)) for state in model.states] for known in sets])
-    measured = np.isfinite(values[rows][:, ~blank_streams(model)]).sum(axis=1) > 0
+    measured = np.isfinite(values[rows]).sum(axis=1) > 0
     endings, last = named[0] & model.absorbing, "|".join(sorted(sets[0]))
     if (endings & model.timed).any() and not measured[0] and (named[0] & ~model.absorbing).any():
         problem = (

@@ -13,6 +13,7 @@ from hasmm_ppl._names import listing, match, option
 from hasmm_ppl._types import Floats, Ints, Labels
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.survival import TIE
+from hasmm_ppl.data.timing import with_rows
 from hasmm_ppl.errors import InputError
 
 
@@ -31,23 +32,13 @@ def latest_rows(cohort: Cohort, time: float) -> Ints:
 
 def with_empty_rows(cohort: Cohort, wanted: Mapping[float, Ints]) -> Cohort:
     """A copy in which, at each time, the episodes at these positions have an observation."""
-    episodes, times = [cohort.episode_of_observation], [cohort.times]
+    episodes, times = [np.zeros(0, np.int64)], [np.zeros(0)]
     last = np.fmin(cohort.ended_after, cohort.end_time)
     for time, episode in wanted.items():
         latest = np.append(cohort.times, -1.0)[latest_rows(cohort, time)[episode]]
         episodes.append(new := episode[excess(latest, 0, time) < 0])
         times.append(np.clip(time, cohort.entry_time[new], last[new]))
-    owner, moments = np.concatenate(episodes), np.concatenate(times)
-    order = np.lexsort((moments, owner))
-    place = np.argsort(order)
-    values = np.full((len(order), len(cohort.streams)), np.nan)
-    values[place[: cohort.n_observations]] = cohort.values
-    return cohort.replace(
-        offsets=np.searchsorted(owner[order], np.arange(len(cohort) + 1)),
-        times=moments[order],
-        values=values,
-        known_states={place[row]: states for row, states in cohort.known_states.items()},
-    )
+    return with_rows(cohort, np.concatenate(episodes), np.concatenate(times))
 
 
 def checked_times(name: str, values: Any) -> Floats:

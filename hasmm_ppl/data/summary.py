@@ -123,8 +123,10 @@ def _remarks(cohort: Cohort, streams: dict[str, dict[str, Any]]) -> tuple[str, .
 
     counts = {
         "episodes without observations": (np.diff(cohort.offsets) == 0).sum(),
-        "observations without values": np.isnan(cohort.values).all(axis=1).sum(),
+        "observations without values": np.isnan(cohort.values).all(axis=1).sum()
+        * bool(cohort.streams),
         "observations with a known state": len(cohort.known_states),
+        "observations that are timed exactly": cohort.exact.sum(),
         "episodes whose measuring stops early": (cohort.observed_until < cohort.end_time).sum(),
         "episodes of length 0 that have an outcome": instant(cohort).sum(),
         "episodes that enter late": (cohort.entry_time > 0).sum(),

@@ -44,6 +44,7 @@ def check_cohort(cohort: Cohort) -> None:
     _check_episodes(cohort)
     _check_observations(cohort)
     _check_levels(cohort)
+    _check_exact_rows(cohort)
 
 
 def _check_shapes(cohort: Cohort) -> None:
@@ -52,6 +53,7 @@ def _check_shapes(cohort: Cohort) -> None:
         "episodes": (e,),
         "offsets": (e + 1,),
         "times": (n,),
+        "exact": (n,),
         "values": (n, len(cohort.streams)),
         "end_time": (e,),
         "observed_until": (e,),
@@ -70,8 +72,6 @@ def _check_shapes(cohort: Cohort) -> None:
 
 
 def _check_names(cohort: Cohort) -> None:
-    if not cohort.streams:
-        raise InputError("a cohort needs at least one stream")
     for name in (*cohort.streams, *cohort.covariates):
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"a stream's or covariate's name must be text, not {name!r}")
@@ -157,6 +157,28 @@ def _check_levels(cohort: Cohort) -> None:
             )
 
 
+def _check_exact_rows(cohort: Cohort) -> None:
+    episode, known = cohort.episode_of_observation, cohort.known_states
+    for k in np.flatnonzero(cohort.exact).tolist():
+        e = episode[k]
+        ends = cohort.outcome[e] and cohort.times[k] == cohort.end_time[e]
+        if k == cohort.offsets[e] or len(known.get(k - 1, ())) != 1:
+            problem = (
+                "an exact row says that the previous row's state lasted until then, but there is "
+                "no single known state before it; give one, or do not mark this row as exact"
+            )
+        elif len(known.get(k, ())) != 1:
+            problem = "an exact row needs a single known state; give one, or do not mark it exact"
+        elif ends and known[k] != known[k - 1]:
+            problem = (
+                f"the sojourn in {min(known[k])!r} has no length, since the episode ends as it "
+                "begins; correct one of the two times"
+            )
+        else:
+            continue
+        raise InputError(f"episode {cohort.episodes[e]}, time {cohort.times[k]:g}: {problem}")
+
+
 def is_first_seen_late(cohort: Cohort) -> bool:
     """Whether the typical wait for a first row exceeds the follow-up after it, and is no mere gap.
 
@@ -188,12 +210,11 @@ def check_endings_known(cohort: Cohort) -> None:
     if not cohort.known_states:
         return
     endings, episode = set(filter(None, cohort.outcome)), cohort.episode_of_observation
-    measuring = [len(cohort.texts_of(name)) != 1 for name in cohort.streams]
     for row in np.flatnonzero(cohort.times == cohort.end_time[episode]).tolist():
         states = cohort.known_states.get(row, ())
         if len(states) < 2 or cohort.outcome[episode[row]] is not None:
             continue
-        if any(match(s, endings) for s in states) and np.isnan(cohort.values[row, measuring]).all():
+        if any(match(s, endings) for s in states) and np.isnan(cohort.values[row]).all():
             raise InputError(
                 f"episode {cohort.episodes[episode[row]]}: the last known state is "
                 f"{'|'.join(sorted(states))}, {MAY_HAVE_ENDED}"

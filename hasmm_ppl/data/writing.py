@@ -29,6 +29,8 @@ def cohort_frames(cohort: Cohort) -> tuple[pd.DataFrame, pd.DataFrame]:
         for row, states in cohort.known_states.items():
             known[row] = "|".join(sorted(states))
         observations.append(("known_state", known))
+    if cohort.exact.any():
+        observations.append(("exact", cohort.exact))
     episodes: list[tuple[str, Any]] = [
         ("episode", cohort.episodes),
         ("end_time", cohort.end_time),

@@ -508,4 +508,5 @@ class _OnlineFilter:
         end_time, outcome, until = np.nan, CENSORED, self.observed_until
         episode: list[Any] = [end_time, outcome, until, self._engine.terms[0], 0.0, np.nan, 1.0]
         episode.append(np.zeros(self._engine.model.n_states, np.int64))
+        by_row = (*by_row, np.zeros(len(times), bool))
         return Records(np.array([0, len(times)]), times, *by_row, *(np.array([x]) for x in episode))

@@ -6,11 +6,9 @@ from typing import Any, Literal, TypedDict, cast, get_args, get_origin
 from hasmm_ppl._names import loose, match
 from hasmm_ppl.errors import InputError
 
-OBSERVATION_ROLES = ("episode", "time", "stream", "value", "known_state")
+OBSERVATION_ROLES = ("episode", "time", "stream", "value", "known_state", "exact")
 EPISODE_ROLES = ("start_time", "end_time", "outcome", "observed_until", "entry_time", "ended_after")
-_ROLES = (*OBSERVATION_ROLES, "unit", *EPISODE_ROLES)
-STATE_SEEN = "state_seen"
-"""The stream of a cohort that has known states alone. Its one level says nothing more."""
+_ROLES = (*OBSERVATION_ROLES, "unit", *EPISODE_ROLES, "from", "to")
 SEPSIS_STREAMS = (
     *("HR", "O2Sat", "Temp", "SBP", "MAP", "DBP", "Resp", "FiO2", "pH", "PaCO2", "BUN"),
     *("Creatinine", "Glucose", "Lactate", "Potassium", "Chloride", "HCO3", "Hgb", "WBC"),
@@ -42,11 +40,11 @@ class ReadOptions(TypedDict, total=False):
     ----------
     columns : mapping
         Your column's name for a role; None, or nothing in a flag, if no column has it. The roles
-        are episode, time, stream, value, unit, known_state, start_time, end_time, outcome,
-        observed_until, entry_time and ended_after.
+        are episode, time, stream, value, unit, known_state, exact, start_time, end_time, outcome,
+        observed_until, entry_time and ended_after; and in mstate's rows, from and to.
     streams : sequence of str
         The streams to read, of numbers or of text. Default: the other columns of numbers, but for
-        those that never vary within an episode, or only rise.
+        those that never vary within an episode, or only rise. With known states, it can be empty.
     levels : mapping
         Per stream of text, its levels in order. Any other is refused. Default: those present.
         For a categorical covariate, the first is the reference.
@@ -56,6 +54,12 @@ class ReadOptions(TypedDict, total=False):
         Covariates to read as text even though they look like numbers.
     outcomes : mapping
         The name of the outcome that each code stands for. None, or "censored", is censored.
+    exact : bool
+        Each known state lasted until the next row, so that every transition is timed exactly.
+    events : mapping
+        For a table with a row for each episode: per state, its columns of time and of status.
+    first_state : str
+        The state in which episodes begin, where the table gives only the events that follow.
     missing : sequence or mapping
         Further codes for a missing value: for all streams and covariates, or by name ("*": all).
     plausible : mapping
@@ -68,8 +72,9 @@ class ReadOptions(TypedDict, total=False):
     after_end : {"refuse", "drop", "extend"}
         What to do with one after the end, where "extend" moves the end. Default: refuse.
     zero_length : {"keep", "drop", "lengthen"}
-        What to do with an outcome at time 0, which no fit takes. "lengthen" gives the episode half
-        the shortest other length. Default: keep.
+        What to do with an episode that has an outcome at time 0, which no fit takes, or an exactly
+        timed sojourn of no length. "lengthen" gives it half the shortest other length. Default:
+        keep the first kind, and refuse the second.
     inequalities : {"refuse", "limit", "missing"}
         What to do with a value such as <0.1, where "limit" reads 0.1. Default: refuse.
     decimal : {".", ","}
@@ -102,6 +107,9 @@ class ReadOptions(TypedDict, total=False):
     covariates: Sequence[str] | None
     categories: Sequence[str] | None
     outcomes: Mapping[Any, str | None] | None
+    exact: bool | None
+    events: Mapping[str, tuple[str, str]] | None
+    first_state: str | None
     missing: Sequence[Any] | Mapping[str, Sequence[Any]] | None
     plausible: Mapping[str, tuple[float | None, float | None]] | None
     repeats: Literal["mean", "first", "last", "refuse"] | None
@@ -128,9 +136,9 @@ def choices(name: str) -> tuple[str, ...]:
 
 
 def kind(name: str) -> Any:
-    """What an option holds: Mapping, Sequence, Literal, or None for plain text."""
-    kinds = list(map(get_origin, get_args(ReadOptions.__annotations__[name])))
-    return next((origin for origin in (Mapping, Sequence, Literal) if origin in kinds), None)
+    """What an option holds: Mapping, Sequence, Literal, bool, or None for plain text."""
+    kinds = [get_origin(each) or each for each in get_args(ReadOptions.__annotations__[name])]
+    return next((origin for origin in (Mapping, Sequence, Literal, bool) if origin in kinds), None)
 
 
 def checked(options: Mapping[str, Any]) -> ReadOptions:
@@ -155,6 +163,13 @@ def _checked(name: str, value: Any) -> Any:
         )
     if choices(name) and value not in choices(name):
         raise InputError(f"{name} must be one of {list(choices(name))}, not {value!r}")
+    if kind(name) is bool:
+        if value not in (True, False):
+            raise InputError(
+                f"{name} is True or False, not {value!r}; name a column with "
+                f'columns={{"{name}": {value!r}}}'
+            )
+        return bool(value)
     if kind(name) is Sequence:
         return [str(item) for item in _as_list(value)]
     if kind(name) is not Mapping:
@@ -166,7 +181,9 @@ def _checked(name: str, value: Any) -> Any:
         raise InputError(f"{name} must be a dictionary, not {value!r}")
     if name == "columns":
         return {k: v if isinstance(v, IfPresent | None) else str(v) for k, v in value.items()}
-    if name == "levels":
+    if name == "events" and (not value or any(len(_as_list(v)) != 2 for v in value.values())):
+        raise InputError(f"events gives each state's columns of time and status, not {value!r}")
+    if name in ("levels", "events"):
         return {str(key): list(map(str, _as_list(texts))) for key, texts in value.items()}
     return value if name == "outcomes" else {str(key): limits for key, limits in value.items()}
 

@@ -1,5 +1,6 @@
 """From two tables to a cohort: the rules for starts, ends, gaps and repeats, and final notes."""
 
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -16,6 +17,7 @@ from hasmm_ppl.data.readers.roles import (
     mapped,
     read_categories,
     read_covariates,
+    read_flags,
     read_known_states,
     read_outcomes,
 )
@@ -86,7 +88,8 @@ def assemble(frames: Frames) -> Cohort:
     measured, informed = np.zeros((2, len(observations)), bool)
     for stream in streams.values():
         measured[stream.rows] = True
-    informed[list(known)] = True
+    exact = _read_exact(timeline, known, options)
+    informed[[*known, *np.flatnonzero(exact)]] = True
     untimed = np.isnan(timeline.time)
     needs_time = untimed & (measured | informed)
     refuse_any(observations, needs_time, roles.columns["time"][1], "but the row needs a time")
@@ -100,12 +103,15 @@ def assemble(frames: Frames) -> Cohort:
         kept &= ~endings | measured | informed
     kept &= ~_before_start(timeline, kept, options)
     _fill_in_ends(timeline, kept, outcome)
+    brief = _settle_exact_rows(timeline, kept, exact, known, endings, outcome, options)
     kept &= ~_after_end(timeline, kept, measured, options)
 
     if beyond := (timeline.observed_until > timeline.end_time).sum():
         note(f"moved observed_until back to the end of {counted(beyond, 'episode')}")
 
     observation, leaders = _group_rows(roles.episode, timeline.time, kept)
+    if gaps is None and "exact" in roles.columns:  # A long table need mark only one row of a time.
+        exact[leaders[observation[exact & kept]]] = True
     for name, (rows, values, levels) in streams.items():
         streams[name] = Measurements(rows[kept[rows]], values[kept[rows]], levels)
     cohort = Cohort(
@@ -121,6 +127,7 @@ def assemble(frames: Frames) -> Cohort:
         ended_after=timeline.ended_after,
         levels={name: read.levels for name, read in streams.items() if read.levels},
         known_states=_known_states(timeline, known, observation),
+        exact=exact[leaders],
         covariates=covariates,
         categories=read_categories(roles, covariates, options),
         time_unit=timeline.unit,
@@ -129,7 +136,77 @@ def assemble(frames: Frames) -> Cohort:
     _question(cohort, options)
     if gaps is not None and gaps.any():
         cohort = _split_at_gaps(cohort, timeline, gaps)
+    if brief.any():  # Gaps may have made several episodes of one.
+        ids = [re.sub(r"#\d+$", "", str(name)) for name in cohort.episodes]
+        cohort = cohort.take(~np.isin(ids, roles.ids[brief].astype(str)))
     return _settle_zero_lengths(cohort, options)
+
+
+def _read_exact(
+    timeline: _Timeline, known: dict[int, frozenset[str]], options: ReadOptions
+) -> Bools:
+    """The rows that are marked as exact. The option marks all but each episode's first."""
+    roles = timeline.roles
+    if "exact" in roles.columns:
+        if options.get("exact"):
+            raise InputError(f"a column says which rows are exact, so leave out {option('exact')}")
+        return read_flags(*roles.columns["exact"], "the previous row's state lasted until then")
+    exact = np.zeros(len(timeline.time), bool)
+    if options.get("exact"):
+        if not known:
+            raise InputError(f"exact needs a known_state; name its column with {option('columns')}")
+        order = np.lexsort((timeline.time, roles.episode))
+        exact[order[1:]] = np.diff(roles.episode[order]) == 0
+    return exact & ~np.isnan(timeline.time)
+
+
+def _settle_exact_rows(
+    timeline: _Timeline,
+    kept: Bools,
+    exact: Bools,
+    known: dict[int, frozenset[str]],
+    endings: Bools | None,
+    outcome: tuple[str | None, ...],
+    options: ReadOptions,
+) -> Bools:
+    """Make an exact ending repeat the last state, and apply the rule for sojourns of no length.
+
+    Returns the (E,) episodes to leave out. Their sojourns are lengthened, so that they are valid.
+    """
+    episode, time = timeline.roles.episode, timeline.time
+    brief, rows = np.zeros(len(outcome), bool), np.flatnonzero(kept & exact.any())
+    rows = rows[np.lexsort((time[rows], episode[rows]))]
+    gaps = np.diff(time[rows])[np.diff(episode[rows]) == 0]
+    step, rule = gaps[gaps > 0].min(initial=np.inf) / 2, options.get("zero_length")
+    entered = np.nan
+    for before, row in itertools.pairwise([-1, *rows.tolist()]):
+        e, state = episode[row], known.get(row)
+        if before < 0 or episode[before] != e or not exact[row] or before not in known:
+            entered = time[row] if before < 0 or episode[before] != e else entered
+            continue
+        if brief[e]:
+            time[row] = max(time[row], time[before])
+        ends = bool(endings is not None and endings[row]) or state == {outcome[e]}
+        if ends := ends and time[row] >= timeline.end_time[e]:
+            known[row] = known[before]
+        if not (outcome[e] if ends else state and state != known[before]):
+            continue
+        if time[row] == entered:
+            if rule not in ("drop", "lengthen") or step == np.inf:
+                raise InputError(
+                    f"{timeline.place(row)}: the sojourn in {min(known[before])!r} has no length; "
+                    f"correct a time, or set {option('zero_length', 'drop', 'lengthen')}"
+                )
+            # Each of several at one time takes half of the room that is left.
+            later = time[rows][(episode[rows] == e) & (time[rows] > entered)].min(initial=np.inf)
+            time[row], brief[e] = entered + min(step, (later - entered) / 2), True
+            timeline.end_time[e] = max(timeline.end_time[e], time[row])
+        entered = time[row]
+    if brief.any():
+        episodes = f"{counted(brief.sum(), 'episode')}, such as {timeline.roles.ids[first(brief)]}"
+        done = "left out" if rule == "drop" else f"gave a length of up to {step:g} in"
+        note(f"for a sojourn of no length, {done} {episodes}")
+    return brief & (rule == "drop")
 
 
 def _check_role(roles: Roles, role: str, options: ReadOptions) -> None:

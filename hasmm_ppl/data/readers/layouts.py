@@ -14,7 +14,7 @@ import pandas as pd
 from hasmm_ppl._names import counted, listing, option
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.readers import meds, physionet, shards
+from hasmm_ppl.data.readers import meds, physionet, shards, sojourns
 from hasmm_ppl.data.readers.assembly import assemble
 from hasmm_ppl.data.readers.cells import (
     MISSING_NUMBERS,
@@ -29,7 +29,6 @@ from hasmm_ppl.data.readers.cells import (
     place,
     refusal,
     refuse_any,
-    require,
     taking_notes,
 )
 from hasmm_ppl.data.readers.opening import Source
@@ -42,13 +41,10 @@ from hasmm_ppl.data.readers.roles import (
     outcome_by_row,
     with_roles,
 )
-from hasmm_ppl.data.readers.times import microseconds, read_times
+from hasmm_ppl.data.readers.times import read_times
 from hasmm_ppl.data.validity import first
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.options.reading import ReadOptions, unit_name
-
-_STARTS, _STOPS = ("start", "tstart"), ("stop", "tstop", "end")
-_ROUNDING = 1e-12
 
 
 def read_any(observations: Any, episodes: Any, options: ReadOptions) -> Cohort:
@@ -59,7 +55,7 @@ def read_any(observations: Any, episodes: Any, options: ReadOptions) -> Cohort:
 
 
 def _read(source: Source, episodes: Any, options: ReadOptions) -> Cohort:
-    others = () if mapped("episode", options) else ("id",)
+    others: tuple[str, ...] = () if mapped("episode", options) else ("id",)
     key = (column_name("episode", options), "episode", *meds.SUBJECTS, *others)
     if episodes is not None:
         end = column_name("end_time", options)
@@ -75,8 +71,9 @@ def _read(source: Source, episodes: Any, options: ReadOptions) -> Cohort:
                 raise InputError(f"{source.name} is PhysioNet data, which holds its own episodes")
             return physionet.read_challenge(challenge, source, options)
         time = column_name("time", options)
-        table = source.table([key, (time, "time", *_STARTS)], options)
-        table, options = _without_units(table, key, find(table, time, *_STARTS) or time, options)
+        others = (*sojourns.STARTS, *(pair[0] for pair in (options.get("events") or {}).values()))
+        table = source.table([key, (time, "time", *others)], options)
+        table, options = _without_units(table, key, find(table, time, *others) or time, options)
     del source  # Its bytes are no longer needed, unless the caller keeps it.
     frames = Frames(table, episodes, options)
     return assemble(next(filter(None, (layout(frames) for layout in _LAYOUTS)), frames))
@@ -106,104 +103,6 @@ def _without_units(
             raise refusal(table, 0, time, problem)
         options = options | {"time_unit": stated}
     return table.iloc[1:], options
-
-
-def from_start_stop(frames: Frames) -> Frames | None:
-    """Start and stop rows, as survival software has them: values that hold over an interval.
-
-    A row's values are observed at its start. The first start is the entry, and the last stop the
-    end. The rows are known by their columns' names or, if those are the user's, by their times.
-    """
-    table, episodes, options, *_ = frames
-    names = options.get("columns") or {}
-    time, end = (find(table, column_name(role, options)) for role in ("time", "end_time"))
-    event = find(table, names.get("outcome"), "outcome", "event", "status")
-    key = find(table, column_name("episode", options), None if "episode" in names else "id")
-    start, stop, usual_start, usual_stop = time, end, find(table, *_STARTS), find(table, *_STOPS)
-    if time is None and "time" not in names:
-        start, stop = usual_start, usual_stop or end
-    elif end is None and time == usual_start and event and episodes is None:
-        stop = usual_stop
-    if not (len(table) and key and start and stop and start != stop and names.get("end_time", 1)):
-        return None
-    certain = start == usual_start != find(table, names.get("start_time"))
-    certain &= stop == usual_stop or time is None
-    episode = coded(table, key)[0]
-    if not certain and not _varies(episode, table[stop].array):
-        return None
-
-    times = read_times({"time": (table, start), "end_time": (table, stop)}, options)
-    order = np.lexsort((times["end_time"].values, times["time"].values, episode))
-    table, episode = table.iloc[order], episode[order]
-    begins, ends = times["time"].values[order], times["end_time"].values[order]
-    follows = np.append(False, np.diff(episode) == 0)
-    # A long table repeats an interval for each stream.
-    fresh = follows & ((begins != np.roll(begins, 1)) | (ends != np.roll(ends, 1)))
-    gap = np.where(fresh, begins - np.roll(ends, 1), 0)
-    gap[np.abs(gap) < _ROUNDING * np.abs(begins)] = 0
-    for wrong, column, problem in (
-        (np.isnan(begins), start, "but every row needs its start"),
-        (~(ends >= begins), stop, f"but a row must stop at or after its {start!r}"),
-        (gap < 0, start, "which is before the stop of the episode's row before"),
-    ):
-        if wrong.any() and not certain:
-            return None
-        refuse_any(table, wrong, column, problem)
-    if state := find(table, names.get("known_state", "known_state")):
-        raise InputError(
-            f"{name_of(table)}: in start and stop rows, {state!r} lasts from start to stop, so its "
-            "transitions are timed exactly, which the likelihood cannot use. If it was seen "
-            f"only at each {start!r}, leave out {stop!r} and give the table as a panel; to ignore "
-            f"it, unset known_state with {option('columns')}"
-        )
-    note(f"read start and stop rows: values are observed at {start!r}; the last {stop!r} ends")
-    if not (event or "outcome" in names or find(episodes, "outcome")):
-        require(table, "event", f"name it as the outcome, or unset that, with {option('columns')}")
-
-    last = np.append(~follows[1:], True)
-    columns = {stop: table[stop].where(last)}
-    roles: dict[str, str | None] = {r: None for r in names if find(table, names[r]) == start}
-    roles |= {"episode": key, "time": start, "end_time": stop}
-    if not any(find(other, column_name("entry_time", options)) for other in (table, episodes)):
-        columns["entry_time"], roles["entry_time"] = table[start].where(~follows), "entry_time"
-    if event and names.get("outcome", "") is not None:
-        final = ends == ends[last][np.cumsum(~follows) - 1]
-        options = _checked_events(table, event, episode, final, options)
-        columns[event], roles["outcome"] = table[event].where(last), names.get("outcome") or event
-    gaps = gap / microseconds(options) if times["time"].dated else gap
-    return Frames(table.assign(**columns), episodes, with_roles(options, **roles), gaps=gaps)
-
-
-def _varies(episode: Ints, cells: Any) -> bool:
-    """Whether some episode has two different cells."""
-    return bool(pd.Series(cells).groupby(episode).nunique().max() > 1)
-
-
-def _checked_events(
-    table: pd.DataFrame, column: str, episode: Ints, final: Bools, options: ReadOptions
-) -> ReadOptions:
-    """The options under which 0 means no event, once it is clear that events end episodes."""
-    codes, cells = coded(table, column)
-    meanings = dict(options.get("outcomes") or {})
-    if not meanings and 0 in map(as_number, cells):
-        meanings = {
-            cell: None if as_number(cell) == 0 else cell.removesuffix(".0")
-            for cell in cells
-            if cell.lower() not in MISSING_NUMBERS
-        }
-    if meanings and "0" not in map(code_key, meanings):
-        meanings[0] = None
-    options = options | {"outcomes": meanings}
-    early = outcome_by_row(table, column, options).astype(bool) & ~final
-    early &= np.array([*(code_key(cell) != "0" for cell in cells), False])[codes]
-    # An outcome that is copied to every row of its episode is no early event.
-    if early.any() and _varies(episode, codes):
-        problem = (
-            "before the episode's last row, but an event ends an episode; give each spell an id of "
-            f"its own, or say which code is no event with {option('outcomes')}"
-        )
-        refuse_any(table, early, column, problem)
-    return options
 
 
 def from_panel(frames: Frames) -> Frames | None:
@@ -293,6 +192,8 @@ def _is_latest(times: Floats, episode: Ints) -> Bools:
 
 _LAYOUTS: tuple[Callable[[Frames], Frames | None], ...] = (
     meds.from_events,
-    from_start_stop,
+    sojourns.from_event_times,
+    sojourns.from_transitions,
+    sojourns.from_start_stop,
     from_panel,
 )

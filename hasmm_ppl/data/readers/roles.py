@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from hasmm_ppl._names import counted, listing, loose, match, option
-from hasmm_ppl._types import Ints, Labels
+from hasmm_ppl._types import Bools, Ints, Labels
 from hasmm_ppl.data.readers.cells import (
     as_number,
     blanks_of,
@@ -186,6 +186,16 @@ def read_known_states(roles: Roles) -> dict[int, frozenset[str]]:
     codes, cells = coded(*roles.columns["known_state"], blanks_of(roles.observations))
     states = [frozenset(filter(None, map(str.strip, cell.split("|")))) for cell in cells]
     return {row: states[codes[row]] for row in np.flatnonzero(codes >= 0).tolist()}
+
+
+def read_flags(table: pd.DataFrame, column: str, meaning: str) -> Bools:
+    """A column of true and false, 1 and 0, or yes and no. An empty cell is false."""
+    codes, cells = coded(table, column, blanks_of(table))
+    keys = [code_key(cell) for cell in cells]
+    no, yes = ({*words} for words in zip(("0", "1"), *map(sorted, _NO_AND_YES), strict=True))
+    strange = np.array([*(key not in no | yes for key in keys), False])[codes]
+    refuse_any(table, strange, column, f"but it must be 1 or true if {meaning}, or else 0 or false")
+    return np.array([*(key in yes for key in keys), False])[codes]
 
 
 def read_outcomes(roles: Roles, options: ReadOptions) -> tuple[str | None, ...]:

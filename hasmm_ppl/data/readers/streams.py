@@ -35,10 +35,12 @@ from hasmm_ppl.data.readers.roles import Roles
 from hasmm_ppl.data.readers.times import Column
 from hasmm_ppl.data.validity import check_size, first
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.options.reading import STATE_SEEN, IfPresent, ReadOptions, named_covariates
+from hasmm_ppl.options.reading import IfPresent, ReadOptions, named_covariates
 
 UNITS = ("unit", "units", "uom", "valueuom")
 _VALUES = ("value", "numericvalue", "valuenum", "result")
+_PLACEHOLDER = "state_seen"
+"""Stored models of known states alone have this stream, of the one level "yes". It is empty."""
 _LONG_RISE = 10
 """So many rises in a row are no accident."""
 
@@ -86,6 +88,8 @@ def read_streams(
         seen = ~np.isnan(values)
         streams[name] = Measurements(rows_of[name][seen], values[seen], levels)
         used[rows_of[name]] = True
+    if _PLACEHOLDER in streams and not find(table, _PLACEHOLDER):
+        streams[_PLACEHOLDER] = streams[_PLACEHOLDER]._replace(levels=("yes",))
     if not is_long and options.get("streams") is None:
         left_out = _not_streams(roles, time, streams, options)
         streams = {name: read for name, read in streams.items() if name not in left_out}
@@ -94,7 +98,7 @@ def read_streams(
         if not streams:
             raise InputError(f"{name_of(table)} has no stream: {next(iter(left_out.values()))}")
     _check_units(table, streams, is_long, options)
-    return streams, used
+    return streams, used | (not is_long)
 
 
 def _not_streams(
@@ -145,12 +149,11 @@ def _wide_columns(roles: Roles, options: ReadOptions) -> dict[str, Column]:
             )
             spare = [name for name in spare if name not in words]
         chosen = spare
-    if "known_state" in roles.columns and (not chosen or STATE_SEEN in chosen):
-        chosen = chosen or [STATE_SEEN]
-        if not find(table, STATE_SEEN):
-            known = coded(*roles.columns["known_state"], blanks_of(table))[0] >= 0
-            table = table.assign(**{STATE_SEEN: np.where(known, "yes", "")})
-    if not chosen:
+    if "known_state" in roles.columns:
+        chosen = chosen or [_PLACEHOLDER]
+    if _PLACEHOLDER in chosen and not find(table, _PLACEHOLDER):
+        table = table.assign(**{_PLACEHOLDER: np.nan})
+    if not chosen and options.get("streams") is None and "known_state" not in roles.columns:
         raise InputError(f"{name_of(table)} has no column left to be a stream")
     advice = "if that stream was never measured, give it an empty column"
     columns = {name: require(table, name, advice) for name in chosen}
@@ -176,7 +179,7 @@ def _long_rows(roles: Roles, options: ReadOptions) -> dict[str, Ints]:
     position = {loose(name): d for d, name in enumerate(chosen)}
     exact = {name: d for d, name in enumerate(chosen)}
     index = [exact.get(name, position.get(loose(name), -1)) for name in spellings]
-    if max(index, default=-1) < 0 and (spellings or not chosen):
+    if max(index, default=-1) < 0 and (spellings or not chosen) and options.get("streams") != []:
         raise InputError(f"{name_of(table)} has none of the streams; it has {listing(spellings)}")
     remarks = {
         "did not use": [name for name, d in zip(spellings, index, strict=True) if d < 0],
@@ -240,7 +243,7 @@ def _text_values(
     cells = one_spelling(table, cells, caseless) if is_from_file(table) and not declared else cells
     present = set(filter(None, cells))
     levels = declared or sorted(present)
-    if not declared and name != STATE_SEEN:
+    if not declared:
         note(f"{name}: read as text, with the levels {listing(levels)}")
     position = {text: levels.index(level) for text in present if (level := match(text, levels))}
     values = np.array([position.get(cell, np.nan) for cell in cells], float)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
-from hasmm_ppl.data.records import Records
+from hasmm_ppl.data.records import BY_ROW, Records
 from hasmm_ppl.exact.engine import (
     Engine,
     EpisodeRunner,
@@ -81,10 +81,10 @@ class Origins(NamedTuple):
         so_far = np.bincount(owner[kept], minlength=count)
         lacking = ~np.isin(range(count), owner[records.times == times[owner]])
         in_force = terms[first[:-1] + so_far * model.varies, : records.row_terms.shape[1]]
-        empty = times[lacking], np.nan, model.timed, in_force[lacking]
+        empty = times[lacking], np.nan, model.timed, in_force[lacking], False
         by_row = {
             name: np.insert(getattr(records, name)[kept], so_far.cumsum()[lacking], new, axis=0)
-            for name, new in zip(("times", "values", "permitted", "row_terms"), empty, strict=True)
+            for name, new in zip(BY_ROW, empty, strict=True)
         }
         past = records._replace(offsets=np.append(0, np.cumsum(so_far + lacking)), **by_row)
         check_lengths(model, past, episodes, times)

@@ -1,0 +1,86 @@
+"""Exactly timed rows: the sojourns that they show, and how they are made from true paths."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hasmm_ppl._types import Floats, Ints, Labels
+from hasmm_ppl.data.cohort import Cohort
+from hasmm_ppl.data.paths import Paths
+
+
+class Watched(NamedTuple):
+    """The K stretches of time in which an episode is known to have stayed in one state."""
+
+    episode: Ints
+    """(K,) its position."""
+    state: Labels
+    start: Floats
+    stop: Floats
+    following: Labels
+    """(K,) the state or the outcome that came at `stop`, or None if none is known to have."""
+    entered: Floats
+    """(K,) when the sojourn began, or NaN if that is not known."""
+
+
+def watched(cohort: Cohort) -> Watched:
+    """The stretch before each exact row. A sojourn with several rows has several."""
+    rows, episode, times = np.flatnonzero(cohort.exact), cohort.episode_of_observation, cohort.times
+    known, owner = cohort.known_states, episode[rows]
+    state, now = (np.array([min(known[k]) for k in each], object) for each in (rows - 1, rows))
+    outcome = np.array(cohort.outcome, object)[owner]
+    ending = np.where((times[rows] == cohort.end_time[owner]) & (outcome != now), outcome, None)
+    opens = ~cohort.exact
+    opens[rows] = state != now
+    opening = np.maximum.accumulate(np.where(opens, np.arange(len(times)), 0))[rows - 1]
+    entered = np.where(cohort.exact[opening] | (times[opening] == 0), times[opening], np.nan)
+    following = np.where(state != now, now, ending)
+    return Watched(owner, state, times[rows - 1], times[rows], following, entered)
+
+
+def with_rows(cohort: Cohort, episode: Ints, times: Floats) -> Cohort:
+    """A copy that has a row at each of these times of these episodes. New ones have no values.
+
+    One that falls within an exactly timed sojourn is exact too, in that sojourn's state.
+    """
+    # Complex numbers sort by episode, then by time.
+    old = cohort.episode_of_observation + 1j * cohort.times
+    keys = np.union1d(old, episode + 1j * times)
+    place, following = np.searchsorted(keys, old), np.searchsorted(old, keys)
+    values = np.full((len(keys), len(cohort.streams)), np.nan)
+    values[place] = cohort.values
+    exact = np.append(cohort.exact, False)[following]
+    known = {row: cohort.known_states[following[row] - 1] for row in np.flatnonzero(exact)}
+    return cohort.replace(
+        offsets=np.searchsorted(keys.real, np.arange(len(cohort) + 1)),
+        times=keys.imag,
+        values=values,
+        exact=exact,
+        known_states=known | {place[row]: states for row, states in cohort.known_states.items()},
+    )
+
+
+def timed_exactly(
+    cohort: Cohort, paths: Paths, episode: Ints, start: Floats, stop: Floats
+) -> Cohort:
+    """The cohort of these true paths, had each `episode` been watched from `start` until `stop`.
+
+    An episode may have several such windows, which do not overlap. Watching stops at the last
+    contact before an ending that is known only to an interval.
+    """
+    start = np.maximum(start, cohort.entry_time[episode])
+    stop = np.minimum(stop, np.fmin(cohort.ended_after, cohort.end_time)[episode])
+    opens, closes = (np.sort((episode + 1j * edge)[start < stop]) for edge in (start, stop))
+
+    def is_within(keys: np.ndarray) -> np.ndarray:
+        return np.searchsorted(opens, keys) > np.searchsorted(closes, keys)
+
+    lasting = paths.duration > 0
+    sojourns = (paths.path_of_stay + 1j * paths.start)[lasting]
+    new = np.concatenate([opens, closes, sojourns[is_within(sojourns)]])
+    cohort = with_rows(cohort, new.real.astype(np.int64), new.imag)
+    keys = cohort.episode_of_observation + 1j * cohort.times
+    state = paths.state[lasting][np.searchsorted(sojourns, keys, "right") - 1]
+    exact = is_within(keys)
+    known = {k: paths.states[state[k]] for k in np.flatnonzero(exact | np.roll(exact, -1)).tolist()}
+    return cohort.replace(exact=exact, known_states={**cohort.known_states, **known})
