@@ -17,8 +17,9 @@ from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.records import as_data, model_value
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM, Parameters
+from hasmm_ppl.model.effects import HAZARDS
 from hasmm_ppl.model.parameters import chain_at, silence_rates, values_of
-from hasmm_ppl.model.summaries import transition_function
+from hasmm_ppl.model.summaries import exit_probabilities
 from hasmm_ppl.seams import Family, StayLaw, Values
 
 MAX_TRIES = 20_000
@@ -146,7 +147,7 @@ def draw_path(
             now += length
             if now >= censor_at or not model.allowed[state].any():
                 break
-            probability = transition_function(p, model.allowed, state, length)
+            probability = exit_probabilities(model, p, state, length)
         else:
             raise InputError(_ENDLESS)
         if entry > 0 and model.informative:
@@ -205,8 +206,10 @@ def _draw_row_by_row(
 
     A sojourn lasts until its clock, whose speed changes at each row, reaches the length drawn.
     """
-    p, laws, (entry, censor_at, until, _) = model.parameters, model.laws(), follow_up
-    chain, rates = chain_at(p, terms, model.allowed), silence_rates(p)
+    p, (entry, censor_at, until, _) = model.parameters, follow_up
+    chain, rates = chain_at(p, terms, model.exits), silence_rates(p)
+    steady = p.replace(eta=np.where(model.exits == HAZARDS, chain.eta, p.eta))
+    laws = model.laws(steady)
     opens = 0.0 if model.informative else entry
     times, values = np.empty(0), np.empty((0, len(model.streams) + len(sources)))
     terms_before = np.empty((0, len(terms)))
@@ -240,15 +243,14 @@ def _draw_row_by_row(
             values = np.vstack([values, [*row, *outside.values()]])
             if model.varies:
                 terms = _terms_after(model, terms, row, outside)
-                chain = chain_at(p, terms, model.allowed)
+                chain = chain_at(p, terms, model.exits)
         states.append(state)
         durations.append(length + min(age_left * stretch, censor_at - now))
         now += age_left * stretch
         if now >= censor_at or not model.allowed[state].any():
             episode = Episode(np.array(states), np.array(durations), now < censor_at, times, values)
             return episode if follow_up.admits(*episode[:3]) else None
-        current = p.replace(eta=chain.eta)
-        probability = transition_function(current, model.allowed, state, durations[-1])
+        probability = exit_probabilities(model, p.at(terms, model.allowed), state, durations[-1])
     raise InputError(_ENDLESS)
 
 

@@ -43,6 +43,7 @@ from hasmm_ppl.exact.resolution import (
 )
 from hasmm_ppl.exact.tables import Emissions, batches, sojourn_table
 from hasmm_ppl.model import HASMM, Parameters
+from hasmm_ppl.model.effects import HAZARDS
 from hasmm_ppl.model.parameters import (
     ChainParameters,
     add_chain_gradient,
@@ -71,6 +72,8 @@ class Engine:
     """The hidden process under some covariate terms, which are 0 until `at` gives others."""
 
     def __init__(self, model: HASMM, tol: float):
+        if HAZARDS in model.exits:
+            raise InputError("the mesh cannot yet take hazards other than exponential ones")
         self.model, self.tol, self.laws = model, tol, model.laws()
         self.sojourns, self.allowed = sojourn_table(self.laws), model.allowed.copy()
         self.beta = model.parameters.beta.copy()
@@ -89,7 +92,9 @@ class Engine:
     def _apply(self, begins: Floats, terms: Floats) -> None:
         self.begins, self.terms, self._dynamics = begins, terms, dict[int, Dynamics]()
         self._links: dict[tuple[Resolution, int], tuple[Links, RiskTable]] = {}
-        initial, self.log_stretch, self.eta = chain_at(self.model.parameters, terms, self.allowed)
+        initial, self.log_stretch, self.eta = chain_at(
+            self.model.parameters, terms, self.model.exits
+        )
         scales = self.scales(self.log_stretch)
         self.initial, self.scale = initial[0], float(scales[0])
         self.narrowing = np.minimum(scales / self.scale, 1.0)
@@ -187,7 +192,10 @@ def check_lengths(
     episodes = range(records.n_episodes) if episodes is None else episodes
     spans = records.end_time if spans is None else spans
     p, allowed, (first, begins, terms) = model.parameters, model.allowed, records.periods()
-    log_stretch, excess_rate = chain_at(p, terms, allowed).log_stretch, measuring_rates(model, p)[1]
+    log_stretch, excess_rate = (
+        chain_at(p, terms, model.exits).log_stretch,
+        measuring_rates(model, p)[1],
+    )
     scales = time_scale(model.laws(), log_stretch, p.beta, allowed, excess_rate)
     # One wild measurement makes cells narrow until the next, and not throughout its episode.
     owner, ends = np.repeat(np.arange(len(spans)), np.diff(first)), np.roll(begins, -1)
@@ -375,7 +383,8 @@ def _needed_depth(runner: EpisodeRunner) -> Ints:
 
 def no_gradient(model: HASMM, periods: int) -> ChainGradient:
     """A gradient of zeros in the chain of so many periods."""
-    n, most = model.n_states, max(len(law.parameters) for law in model.law_types)
+    laws = [*model.law_types, *(law for laws in model.hazard_types for law in laws.values())]
+    n, most = model.n_states, max(len(law.parameters) for law in laws)
     shapes = (n,), (n,), (n, most), (n, n), (n, n), (n,)
     return ChainGradient(*(np.zeros((periods, *shape)) for shape in shapes))
 
@@ -392,7 +401,7 @@ def add_gradient(
     add_chain_gradient(
         p,
         terms,
-        model.allowed,
+        model.exits,
         ChainParameters(by.log_initial, by.log_stretch, by.eta),
         into,
         group,

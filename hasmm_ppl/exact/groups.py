@@ -11,6 +11,7 @@ import numpy as np
 from hasmm_ppl._types import Bools
 from hasmm_ppl.emissions.stacks import stack_of
 from hasmm_ppl.model import HASMM, Parameters
+from hasmm_ppl.model.effects import HAZARDS
 from hasmm_ppl.model.parameters import LOG_STRETCH, SAMPLING
 from hasmm_ppl.seams import Parameter
 
@@ -21,6 +22,7 @@ def shared_by_groups(model: HASMM) -> set[str]:
     for law in model.law_types:
         scales = [declared for declared in law.parameters if declared.unit]
         shared |= {k.name for k in law.parameters if [k] != scales}
+    shared |= {k for k, uses in model.hazard_parameters.items() if HAZARDS in model.exits[uses]}
     for block in (block for blocks in model.blocks for block in blocks):
         shared |= {k.name for k in block.parameters} - stack_of(block).by_group(block)
     return shared

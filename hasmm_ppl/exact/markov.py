@@ -21,6 +21,7 @@ from hasmm_ppl.exact.resolution import MAX_CELLS, ROUNDING
 from hasmm_ppl.exact.tables import Emissions
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.constraints import Constraints
+from hasmm_ppl.model.effects import CONSTANT, ODDS
 from hasmm_ppl.model.parameters import (
     ChainParameters,
     add_chain_gradient,
@@ -40,8 +41,8 @@ def is_markov(model: HASMM) -> bool:
     """Whether no hazard, transition probability or emission depends on the age of a sojourn."""
     p = model.parameters
     exponential = all(
-        law.instant or (law in EXPONENTIAL_AT_SHAPE_ONE and shape == 1)
-        for law, shape in zip(model.law_types, p.shape, strict=True)
+        law.instant or CONSTANT in exits or (law in EXPONENTIAL_AT_SHAPE_ONE and shape == 1)
+        for law, exits, shape in zip(model.law_types, model.exits, p.shape, strict=True)
     )
     return (
         exponential
@@ -55,10 +56,9 @@ def remains_markov(model: HASMM, fixed: Iterable[str] | Constraints) -> bool:
     if not is_markov(model):
         return False
     is_fixed = Constraints.of(model, fixed).held
-    has_choice = model.allowed.sum(axis=1, keepdims=True) > 1
-    return bool(
-        is_fixed["shape"][model.timed].all() and is_fixed["beta"][model.allowed & has_choice].all()
-    )
+    has_choice = (model.exits == ODDS) & (model.allowed.sum(axis=1, keepdims=True) > 1)
+    has_shape = model.timed & ~model.has_hazards
+    return bool(is_fixed["shape"][has_shape].all() and is_fixed["beta"][has_choice].all())
 
 
 def has_depth_zero(block: Family) -> bool:
@@ -161,7 +161,7 @@ class MarkovFilter:
         self.model, self.p, self.timeline, records = model, p, timeline, timeline.records
         self._timed = timed = timeline.graph.timed
         chain, self._laws = (
-            chain_at(p, timeline.terms, model.allowed, timeline.group),
+            chain_at(p, timeline.terms, model.exits, timeline.group),
             model.laws(p),
         )
         self.rates, least_silence = self._rates(chain)
@@ -269,10 +269,10 @@ class MarkovFilter:
         by.eta.reshape(periods, n * n)[:, graph.move] = (
             expected.transitions - left * self._probability
         )
-        add_chain_gradient(p, timeline.terms, model.allowed, by, gradient, timeline.group)
+        add_chain_gradient(p, timeline.terms, model.exits, by, gradient, timeline.group)
         for i, derivative in enumerate(np.ones(periods) @ by.log_stretch):
-            law = self._laws[i]
-            for parameter, stretch in zip(law.parameters, law.stretch_slopes(), strict=True):
+            slopes = self._laws[i].stretch_slopes()
+            for parameter, stretch in zip(model.law_types[i].parameters, slopes, strict=False):
                 gradient[parameter.name][i] = derivative / stretch if stretch else 0.0
         if model.informative:
             add_silence_gradient(p, -self._by_state(expected.watched), gradient)

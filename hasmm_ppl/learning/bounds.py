@@ -46,7 +46,7 @@ class SpeedLimit:
 
     def excess(self, model: HASMM) -> Floats:
         """(periods, N) by how many e-folds each mean sojourn is too short, or 0."""
-        log_stretch = chain_at(model.parameters, self._terms, model.allowed).log_stretch
+        log_stretch = chain_at(model.parameters, self._terms, model.exits).log_stretch
         log_sojourn = log_stretch + np.log(np.where(model.timed, mean_stays(model), np.inf))
         return np.maximum(self._log_shortest - log_sojourn, 0.0)
 
@@ -56,7 +56,7 @@ class SpeedLimit:
         gradient, by_log_sojourn = p.map(np.zeros_like), _STIFFNESS * excess
         if excess.any():
             by = ChainParameters(0 * excess, by_log_sojourn, np.zeros((len(excess), *p.eta.shape)))
-            add_chain_gradient(p, self._terms, model.allowed, by, gradient)
+            add_chain_gradient(p, self._terms, model.exits, by, gradient)
             for i, law in enumerate(model.laws()):
                 by_parameter = law.differentiate(lambda nudged: math.log(nudged.mean()))
                 for declared, derivative in zip(law.parameters, by_parameter, strict=True):

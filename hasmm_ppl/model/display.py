@@ -39,7 +39,7 @@ def state_colours(model: HASMM) -> dict[str, str]:
     colours = {
         **_assign(transient, palette, [_YELLOW, _PINK, _INDIGO]),
         **_assign(endings, [_BLUE, _GREEN, _BLACK], [_MINT, _GREEN, _BLACK]),
-        model.adverse: _VERMILION,
+        **({model.adverse: _VERMILION} if model.adverse else {}),
     }
     return {name: colours[name] for name in model.states}
 
@@ -55,32 +55,36 @@ def _assign(names: list[str], palette: list[str], scale: list[str]) -> dict[str,
 
 def model_html(model: HASMM) -> _html.Html:
     marks = [_html.swatch(*state) for state in state_colours(model).items()]
-    title = f" of {model.n_states} states, for the risk of {model.adverse}"
+    title = f" of {model.n_states} states" + f", for the risk of {model.adverse}" * bool(
+        model.adverse
+    )
     facts = [f"{name.capitalize()}: {fact}" for name, fact in _facts(model).items()]
     if model.covariates:
         facts.append("The tables are for the covariates' reference values.")
+    streams = _html.details(
+        "Streams: mean ± standard deviation of a measurement",
+        _html.table(_stream_table(model, marks)),
+        unfolded=len(model.streams) <= 5,
+    )
     return _html.join(
         [
             _html.headline("HASMM", title),
             _html.table(_state_table(model).assign(state=pd.Series(marks, dtype=object))),
             _html.bullets(facts),
-            _html.details(
-                "Streams: mean ± standard deviation of a measurement",
-                _html.table(_stream_table(model, marks)),
-                unfolded=len(model.streams) <= 5,
-            ),
+            *([streams] if model.streams else []),
         ]
     )
 
 
 def describe(model: HASMM) -> str:
     table = _state_table(model)
-    forms = ["", ".3f", ".4g", ".3g", ".3f", "", ""]
+    forms = [{"initial": ".3f", "shape": ".3g", "risk": ".3f"}.get(k, ".4g") for k in table]
     rows = [list(table.columns), *(list(map(_text, row, forms)) for row in table.values)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     streams = ", ".join(model.streams[:8]) + (", ..." if len(model.streams) > 8 else "")
-    title = f"HASMM: {model.n_states} states, risk of {model.adverse!r}; streams {streams}"
+    title = f"HASMM: {model.n_states} states" + f", risk of {model.adverse!r}" * bool(model.adverse)
+    title += f"; streams {streams}" * bool(streams)
     return "\n".join([title, *lines, *(f"  {k}: {v}" for k, v in _facts(model).items())])
 
 
@@ -108,8 +112,11 @@ def _state_table(model: HASMM) -> pd.DataFrame:
         "state": model.states,
         "initial": model.parameters.initial.round(3),
         f"mean stay{unit}": [law.mean() for law in laws],
-        "shape" if gamma else "law": [round(law.power, 3) if gamma else repr(law) for law in laws],
-        "risk": eventual_risk(model).round(3),
+        "shape" if gamma else "law": [
+            round(law.power, 3) if gamma else _hazards(model, i) or repr(law)
+            for i, law in enumerate(laws)
+        ],
+        "risk": eventual_risk(model).round(3) if model.adverse else None,
         "kernel" if model.has_one_process else "emission": [
             ", ".join(getattr(block, "kernel", block.name) for block in blocks)
             for blocks in model.blocks
@@ -119,7 +126,16 @@ def _state_table(model: HASMM) -> pd.DataFrame:
             for row, allowed in zip(jumps, model.allowed, strict=True)
         ],
     }
-    return pd.DataFrame(columns)
+    lacking = ["risk"] * (not model.adverse) + ["kernel"] * (not model.streams)
+    return pd.DataFrame(columns).drop(columns=lacking)
+
+
+def _hazards(model: HASMM, i: int) -> str:
+    ratios = np.exp(model.parameters.eta[i])
+    return ", ".join(
+        f"{model.states[j]}:\xa0" + f"{ratios[j]:.4g}\xa0×\xa0" * bool(ratios[j] != 1) + repr(law)
+        for j, law in model.hazard_laws(i).items()
+    )
 
 
 def _stream_table(model: HASMM, marks: list[_html.Html]) -> pd.DataFrame:

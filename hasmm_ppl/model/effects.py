@@ -1,7 +1,9 @@
 """The compiled loops of `parameters.chain_at`: what covariates and groups make of the chain.
 
-An effect on the hazard of i -> j adds to eta_ij, and speeds i's clock by the mean of its
-exponential over the transitions.
+An effect on the hazard of i -> j adds to eta_ij. In a state of the paper's kind it also speeds i's
+clock by the mean of its exponential over the transitions. A state whose hazards are all constant is
+of that kind too, with the log intensities for eta. Under other hazards eta is the log of their
+factors, and the clock is steady.
 """
 
 import math
@@ -10,7 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hasmm_ppl._compile import compiled, inlined
-from hasmm_ppl._types import Bools, Floats, Ints
+from hasmm_ppl._types import Floats, Ints
+
+ODDS, CONSTANT, HAZARDS = 1, 2, 3
+"""The kinds of transition in `HASMM.exits`, where 0 is none. Those of a state are of one kind."""
 
 
 class Effects(NamedTuple):
@@ -39,33 +44,38 @@ class ChainParameters(NamedTuple):
 
 
 @compiled
-def apply(p: Effects, terms: Floats, group: Ints, allowed: Bools, chain: ChainParameters) -> None:
+def apply(p: Effects, terms: Floats, group: Ints, exits: Ints, chain: ChainParameters) -> None:
     """Fill in the chain of each of K periods."""
-    n = len(allowed)
+    n, kinds = len(exits), _kinds(exits)
     usual, tilted = np.empty(n), np.empty(n)
     for k in range(len(terms)):
         g = group[k]
         _initial(p, terms, k, g, chain.initial[k])
         for i in range(n):
-            stretch = _effect(p.stay_effect, g, i, terms, k)
+            stretch = _effect(p.stay_effect, g, i, terms, k) if kinds[i] == ODDS else 0.0
             if len(p.log_stretch):
                 stretch += p.log_stretch[g, i]
             for j in range(n):
                 chain.eta[k, i, j] = p.eta[min(g, len(p.eta) - 1), i, j]
-                if allowed[i, j]:
+                if exits[i, j] == ODDS:
                     chain.eta[k, i, j] += _effect(p.transition_effect, g, i * n + j, terms, k)
+                if exits[i, j]:
                     chain.eta[k, i, j] += _effect(p.hazard_effect, g, i * n + j, terms, k)
-            if p.hazard_effect.size:
-                stretch -= _shares(p, terms, k, g, allowed, i, usual, tilted)
+            if _moves_clock(p, kinds[i]):
+                stretch -= _shares(p, terms, k, g, exits, i, usual, tilted)
             chain.log_stretch[k, i] = stretch
 
 
 @compiled
 def pull_back(
-    p: Effects, terms: Floats, group: Ints, allowed: Bools, by: ChainParameters, into: Effects
+    p: Effects, terms: Floats, group: Ints, exits: Ints, by: ChainParameters, into: Effects
 ) -> None:
-    """Reverse `apply`. `by.initial` is the gradient in the logarithm."""
-    n = len(allowed)
+    """Reverse `apply`. `by.initial` is the gradient in the logarithm.
+
+    Under constant hazards the sojourn distribution and the usual speed cancel, so both count as
+    fixed, and the whole gradient in the intensities is that in eta.
+    """
+    n, kinds = len(exits), _kinds(exits)
     usual, tilted, initial = np.empty(n), np.empty(n), np.empty(n)
     for k in range(len(terms)):
         g, whole = group[k], 0.0
@@ -76,21 +86,39 @@ def pull_back(
             by_log, own = by.initial[k, i] - whole * initial[i], min(g, len(p.initial) - 1)
             into.initial[own, i] += by_log / (p.initial[own, i] if p.initial[own, i] > 0 else 1.0)
             _add(into.initial_effect, g, i, terms, k, by_log)
-            _add(into.stay_effect, g, i, terms, k, by.log_stretch[k, i])
+            if kinds[i] == ODDS:
+                _add(into.stay_effect, g, i, terms, k, by.log_stretch[k, i])
             if len(p.log_stretch):
                 into.log_stretch[g, i] += by.log_stretch[k, i]
-            if p.hazard_effect.size:
-                _shares(p, terms, k, g, allowed, i, usual, tilted)
+            if _moves_clock(p, kinds[i]):
+                _shares(p, terms, k, g, exits, i, usual, tilted)
             for j in range(n):
-                if not allowed[i, j]:
+                if not exits[i, j]:
                     continue
                 by_logit = by.eta[k, i, j]
-                _add(into.transition_effect, g, i * n + j, terms, k, by_logit)
-                if p.hazard_effect.size:
+                if kinds[i] == ODDS:
+                    _add(into.transition_effect, g, i * n + j, terms, k, by_logit)
+                if _moves_clock(p, kinds[i]):
                     by_logit -= by.log_stretch[k, i] * tilted[j]
+                if p.hazard_effect.size:
                     _add(into.hazard_effect, g, i * n + j, terms, k, by_logit)
-                    by_logit += by.log_stretch[k, i] * usual[j]
+                    by_logit += by.log_stretch[k, i] * usual[j] if kinds[i] == ODDS else 0.0
                 into.eta[min(g, len(p.eta) - 1), i, j] += by_logit
+
+
+@compiled
+def _kinds(exits: Ints) -> Ints:
+    kinds = np.empty(len(exits), np.int64)
+    for i in range(len(exits)):
+        kinds[i] = ODDS
+        for kind in exits[i]:
+            kinds[i] = max(kinds[i], kind)
+    return kinds
+
+
+@inlined
+def _moves_clock(p: Effects, kind: int) -> bool:
+    return kind == CONSTANT or (kind == ODDS and p.hazard_effect.size > 0)
 
 
 @inlined
@@ -127,15 +155,16 @@ def _initial(p: Effects, terms: Floats, k: int, g: int, out: Floats) -> None:
 
 @inlined
 def _shares(
-    p: Effects, terms: Floats, k: int, g: int, allowed: Bools, i: int, usual: Floats, tilted: Floats
+    p: Effects, terms: Floats, k: int, g: int, exits: Ints, i: int, usual: Floats, tilted: Floats
 ) -> float:
     """Each transition's share of i's hazard, without the effects and with them; the log speed."""
     n = len(usual)
     for j in range(n):
         usual[j] = tilted[j] = -math.inf
-        if allowed[i, j]:
-            usual[j] = p.eta[min(g, len(p.eta) - 1), i, j]
-            tilted[j] = usual[j] + _effect(p.hazard_effect, g, i * n + j, terms, k)
+        if exits[i, j]:
+            own = p.eta[min(g, len(p.eta) - 1), i, j]
+            usual[j] = p.eta[0, i, j] if exits[i, j] == CONSTANT else own
+            tilted[j] = own + _effect(p.hazard_effect, g, i * n + j, terms, k)
     return _softmax(tilted) - _softmax(usual)
 
 

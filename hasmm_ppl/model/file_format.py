@@ -30,6 +30,8 @@ from hasmm_ppl.model.parameters import (
 from hasmm_ppl.model.validity import MAX_STATES, MAX_STREAMS, check_names
 from hasmm_ppl.seams import Family, Values
 from hasmm_ppl.seams.registry import DECLARED, look_up
+from hasmm_ppl.seams.stay_law import of_transition
+from hasmm_ppl.stays import Competing, hazard_law
 
 if TYPE_CHECKING:
     from hasmm_ppl.model.hasmm import HASMM
@@ -45,11 +47,15 @@ def encode(model: HASMM) -> dict[str, Any]:
     )
     version = 1 if is_paper and not model.varies and not model.reading else 2
     content: dict[str, Any] = {"format": FORMAT, "version": version}
+    if model.hazards or not model.streams or not model.outcomes:
+        content["version"] = 3
     if model.internal and (model.future == "held" or model.emission_power != 1):
         content |= {"version": 3, "future": model.future}
     if model.time_unit is not None:
         content["time_unit"] = model.time_unit
-    content |= {"streams": list(model.streams), "adverse": model.adverse}
+    content["streams"] = list(model.streams)
+    if model.adverse is not None:
+        content["adverse"] = model.adverse
     if model.horizon is not None:
         content["horizon"] = float(model.horizon)
     if model.emission_power != 1:
@@ -67,7 +73,7 @@ def encode(model: HASMM) -> dict[str, Any]:
             | ({"varying": True} if c.varying else {})
             for c in model.covariates
         ]
-    if model.effects != DEFAULT_EFFECTS:
+    if model.effects != DEFAULT_EFFECTS or (model.hazards and model.terms):
         content["effects"] = list(model.effects)
     return content | {"states": [_encode_state(model, i) for i in range(model.n_states)]}
 
@@ -75,12 +81,16 @@ def encode(model: HASMM) -> dict[str, Any]:
 def _encode_state(model: HASMM, i: int) -> dict[str, Any]:
     p, law = model.parameters, model.laws()[i]
     targets = {model.states[j]: j for j in np.flatnonzero(model.allowed[i])}
-    state: dict[str, Any] = {
-        "name": model.states[i],
-        "initial": float(p.initial[i]),
-        "sojourn": ({} if model.has_gamma_sojourns else {"law": law.name}) | law.values,
-    }
-    if targets:
+    state: dict[str, Any] = {"name": model.states[i], "initial": float(p.initial[i])}
+    if hazards := model.hazard_laws(i):
+        state["hazards"] = {
+            model.states[j]: {"law": law.name, **law.values}
+            | ({"log_ratio": float(p.eta[i, j])} if p.eta[i, j] else {})
+            for j, law in hazards.items()
+        }
+    else:
+        state["sojourn"] = ({} if model.has_gamma_sojourns else {"law": law.name}) | law.values
+    if targets and not hazards:
         state["transitions"] = {
             name: {"eta": float(p.eta[i, j]), "beta": float(p.beta[i, j])}
             for name, j in targets.items()
@@ -97,6 +107,8 @@ def _encode_state(model: HASMM, i: int) -> dict[str, Any]:
     if model.terms:
         state["effects"] = {term: {} for term in model.terms}
         for kind in model.effects:
+            if hazards and kind in ("stay", "transitions"):
+                continue
             parameter = EFFECT_KINDS[kind]
             for term, effect in zip(model.terms, p[parameter.name][i].T.tolist(), strict=True):
                 if "next_state" in parameter.dims:
@@ -142,8 +154,9 @@ def decode(content: Mapping[str, Any]) -> dict[str, Any]:
     _check_keys(
         content,
         "the model",
-        "format version streams adverse states",
-        "time_unit sampling transforms covariates horizon emission_power future reading effects",
+        "format version streams states",
+        "adverse time_unit sampling transforms covariates horizon emission_power future reading "
+        "effects",
     )
     streams, states = (
         _sequence(content["streams"], "streams"),
@@ -151,11 +164,14 @@ def decode(content: Mapping[str, Any]) -> dict[str, Any]:
     )
     for state in states:
         _check_keys(
-            state, "a state", "name initial sojourn", "emission transitions sampling effects"
+            state,
+            "a state",
+            "name initial",
+            "sojourn transitions hazards emission sampling effects",
         )
     names = [state["name"] for state in states]
     check_names("state", names, MAX_STATES)
-    check_names("stream", streams, MAX_STREAMS)
+    check_names("stream", streams, MAX_STREAMS, fewest=0)
     covariates = [
         _decode_covariate(c) for c in _sequence(content.get("covariates", []), "covariates")
     ]
@@ -164,12 +180,15 @@ def decode(content: Mapping[str, Any]) -> dict[str, Any]:
     sizes = len(names), len(streams), len(terms), _most_levels(states)
     every = {name: k.neutral(shape_of(k, *sizes)) for name, k in DECLARED.items()}
     p, allowed, stays, blocks = Parameters(**every), np.zeros((len(names),) * 2, bool), [], []
+    hazards = []
     for i, state in enumerate(states):
         try:
-            stays.append(_decode_sojourn(state["sojourn"], p, i))
+            hazards.append(_decode_hazards(state, names, p, allowed, i))
+            own = any(hazards[-1])
+            stays.append(Competing.name if own else _decode_sojourn(state["sojourn"], p, i))
             _decode_transitions(state, names, p, allowed, i)
-            instant = look_up("stay law", stays[-1]).instant
-            if instant == ("emission" in state):
+            instant = not own and look_up("stay law", stays[-1]).instant
+            if instant == ("emission" in state) and (instant or streams):
                 raise InputError(
                     "an instant state has no emission" if instant else "it lacks 'emission'"
                 )
@@ -187,9 +206,10 @@ def decode(content: Mapping[str, Any]) -> dict[str, Any]:
         "effects": _sequence(content.get("effects", sorted(set(kinds))), "effects"),
         "states": names,
         "streams": streams,
-        "adverse": content["adverse"],
+        "adverse": content.get("adverse"),
         "allowed": allowed,
         "stays": stays,
+        "hazards": hazards,
         "blocks": blocks,
         "sampling": _decode_sampling(content, p),
         "parameters": p,
@@ -210,6 +230,30 @@ def _decode_sojourn(sojourn: Any, p: Parameters, i: int) -> str:
     for name in names:
         p[name][i] = _numbers(sojourn[name], name)
     return law.name
+
+
+def _decode_hazards(
+    state: Any, names: list[str], p: Parameters, allowed: Bools, i: int
+) -> list[str]:
+    """The law of the hazard into each state."""
+    laws, hazards = [""] * len(names), _mapping(state.get("hazards", {}), "hazards")
+    if bool(hazards) == ("sojourn" in state) or (hazards and "transitions" in state):
+        raise InputError(
+            "'hazards' take the place of 'sojourn' and 'transitions', so it cannot have both"
+            if hazards
+            else "it lacks 'sojourn', or else 'hazards' with a law for each next state"
+        )
+    for target, keys in hazards.items():
+        if target not in names:
+            raise InputError(f"hazards lead to {target!r}, which is not a state")
+        what, j = f"the hazard of {target!r}", names.index(target)
+        law = hazard_law(_mapping(keys, what).get("law"))
+        _check_keys(keys, what, " ".join(k.name for k in law.parameters), "law log_ratio")
+        for declared in law.parameters:
+            p[of_transition(declared).name][i, j] = _numbers(keys[declared.name], declared.name)
+        p.eta[i, j] = _numbers(keys.get("log_ratio", 0.0), "log_ratio")
+        laws[j], allowed[i, j] = law.name, True
+    return laws
 
 
 def _decode_transitions(

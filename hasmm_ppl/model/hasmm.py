@@ -12,17 +12,20 @@ import numpy as np
 from hasmm_ppl._files import read_json, write_json
 from hasmm_ppl._html import standalone
 from hasmm_ppl._names import match, named
-from hasmm_ppl._types import Bools, Floats, PathLike
+from hasmm_ppl._types import Bools, Floats, Ints, PathLike
 from hasmm_ppl.emissions import GaussianProcess
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import file_format, summaries
 from hasmm_ppl.model.covariates import Covariate, Transform
+from hasmm_ppl.model.effects import CONSTANT, HAZARDS, ODDS
 from hasmm_ppl.model.parameters import (
     CORE,
     DEFAULT_EFFECTS,
     EFFECT_KINDS,
     HAZARD,
+    INTENSITY,
     Parameters,
+    by_group,
     entries,
     put,
     shape_of,
@@ -32,6 +35,8 @@ from hasmm_ppl.model.validity import check_model
 from hasmm_ppl.seams import Family, Parameter, StayLaw, register, registered
 from hasmm_ppl.seams.family import Values
 from hasmm_ppl.seams.registry import DECLARED, is_built_in, look_up
+from hasmm_ppl.seams.stay_law import of_transition
+from hasmm_ppl.stays import Competing, Exponential, hazard_law
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -79,15 +84,17 @@ class HASMM:
     states: tuple[str, ...]
     """The names of the N states."""
     streams: tuple[str, ...]
-    """The names of the D streams."""
-    adverse: str
-    """The absorbing state that risk refers to."""
+    """The names of the D streams, if it has any."""
+    adverse: str | None
+    """The absorbing state that risk refers to, or None if no state is absorbing."""
     allowed: Bools
     """(N, N) which transitions can happen. A state with none is absorbing."""
     parameters: Parameters
     """Every continuous parameter, in read-only arrays."""
     stays: tuple[str, ...]
-    """The name of each state's sojourn distribution."""
+    """The name of each state's sojourn distribution, or "hazards" if the state has those."""
+    hazards: tuple[tuple[str, ...], ...]
+    """(N, N) the law of each transition's hazard, or "" if it has none. Empty if none has."""
     blocks: tuple[tuple[Family, ...], ...]
     """Each state's blocks of streams. An instant state has none."""
     effects: tuple[str, ...]
@@ -115,12 +122,13 @@ class HASMM:
         *,
         states: Sequence[str],
         streams: Sequence[str],
-        adverse: str,
+        adverse: str | None = None,
         allowed: Any,
         parameters: Mapping[str, Any],
         kernels: Sequence[str] = (),
         independent: Sequence[bool] = (),
         stays: Sequence[str] = (),
+        hazards: Sequence[Sequence[str]] = (),
         blocks: Sequence[Sequence[Family]] = (),
         effects: Sequence[str] = (),
         sampling: str | None = None,
@@ -140,16 +148,23 @@ class HASMM:
             "blocks": blocks,
         }
         for name, values in by_state.items():
-            if len(values) not in (0, n) or not (len(kernels) or len(blocks)):
+            if len(values) not in (0, n) or (len(streams) and not (len(kernels) or len(blocks))):
                 raise InputError(f"{name} must cover the {n} states")
         for kind in set(effects) - set(EFFECT_KINDS):
             raise InputError(f"the kinds of effect are {list(EFFECT_KINDS)}, not {kind!r}")
+        if len(hazards) and np.shape(np.array(hazards, object)) != (n, n):
+            raise InputError(f"hazards must have a row and a column for each of the {n} states")
+        hazards = tuple(tuple(str(law or "") for law in row) for row in hazards)
+        stays = tuple(stays) or ("gamma",) * n
         vars(self).update(
             states=tuple(states),
             streams=tuple(streams),
             adverse=adverse,
             allowed=_read_only(allowed, bool),
-            stays=tuple(stays) or ("gamma",) * n,
+            stays=tuple(
+                Competing.name if hazards and any(hazards[i]) else stays[i] for i in range(n)
+            ),
+            hazards=hazards if any(map(any, hazards)) else (),
             effects=tuple(kind for kind in EFFECT_KINDS if kind in effects) or DEFAULT_EFFECTS,
             sampling=sampling,
             transforms=MappingProxyType(dict(transforms or {})),
@@ -168,6 +183,7 @@ class HASMM:
         self, blocks: Sequence[Any], kernels: Sequence[str], independent: Sequence[bool]
     ) -> tuple[tuple[Family, ...], ...]:
         default, explicit = [GaussianProcess(tuple(range(len(self.streams))))], []
+        default = default if self.streams else []
         for i, timed in enumerate(self.timed):
             in_state: list[Any] = list(blocks[i] if len(blocks) else default) if timed else []
             changes: dict[str, Any] = {"kernel": kernels[i]} if len(kernels) else {}
@@ -265,6 +281,7 @@ class HASMM:
         return self.replace(
             **{k: [getattr(self, k)[i] for i in index] for k in ("states", "stays", "blocks")},
             allowed=self.allowed[np.ix_(index, index)],
+            hazards=[[self.hazards[i][j] for j in index] for i in index] if self.hazards else (),
             parameters=arrays,
         )
 
@@ -299,11 +316,16 @@ class HASMM:
 
         :meta private:
         """
+        p = self.parameters.at(terms, self.allowed).map(np.array)
+        for i in np.flatnonzero(self.has_hazards):
+            for j, law in self.hazard_laws(i).items():
+                if same_kind := law.proportional(p.eta[i, j]):
+                    _put_hazard(p, i, j, same_kind, 0.0)
         return self.replace(
             covariates=(),
             effects=(),
             transforms={k: t for k, t in self.transforms.items() if k in self.streams},
-            parameters=self.parameters.at(terms, self.allowed),
+            parameters=p,
         )
 
     def encode(self, covariates: Mapping[str, Any]) -> Floats:
@@ -417,7 +439,67 @@ class HASMM:
 
         :meta private:
         """
-        return tuple(look_up("stay law", name) for name in self.stays)
+        return tuple(
+            Competing if own else look_up("stay law", name)
+            for name, own in zip(self.stays, self.has_hazards, strict=True)
+        )
+
+    @cached_property
+    def hazard_types(self) -> tuple[dict[int, type[StayLaw]], ...]:
+        """For each state, the class of each of its hazards by the next state.
+
+        :meta private:
+        """
+        rows = self.hazards or [()] * self.n_states
+        return tuple({j: hazard_law(name) for j, name in enumerate(row) if name} for row in rows)
+
+    @cached_property
+    def has_hazards(self) -> Bools:
+        """(N,) which states have a hazard for each transition."""
+        return _read_only([bool(laws) for laws in self.hazard_types], bool)
+
+    @cached_property
+    def exits(self) -> Ints:
+        """(N, N) `allowed`, with the kind of each transition, as `effects` numbers them.
+
+        :meta private:
+        """
+        kinds = [
+            ODDS if not laws else CONSTANT if {*laws.values()} == {Exponential} else HAZARDS
+            for laws in self.hazard_types
+        ]
+        return _read_only(self.allowed * np.c_[kinds], np.int64)
+
+    @cached_property
+    def hazard_parameters(self) -> dict[str, Bools]:
+        """The parameters of the hazards, each with the (N, N) transitions that use it.
+
+        :meta private:
+        """
+        uses: dict[str, Bools] = {}
+        for i, laws in enumerate(self.hazard_types):
+            for j, law in laws.items():
+                for declared in map(of_transition, law.parameters):
+                    uses.setdefault(declared.name, np.zeros((self.n_states,) * 2, bool))[i, j] = 1
+        return uses
+
+    def hazard_laws(self, state: int, p: Parameters | None = None) -> dict[int, StayLaw]:
+        """The law of each of a state's hazards, by the position of the next state.
+
+        Parameters
+        ----------
+        state : int
+            Its position.
+        p : Parameters, optional
+            By default, the model's own.
+        """
+        p = self.parameters if p is None else p
+        return {
+            j: law(
+                **{k.name: by_group(p, of_transition(k).name)[0, state, j] for k in law.parameters}
+            )
+            for j, law in self.hazard_types[state].items()
+        }
 
     def laws(self, p: Parameters | None = None) -> tuple[StayLaw, ...]:
         """Each state's sojourn distribution.
@@ -429,9 +511,19 @@ class HASMM:
         """
         values = self.parameters if p is None else p
         return tuple(
-            law(**{declared.name: values[declared.name][i] for declared in law.parameters})
+            self._first_transition(i, values)
+            if law is Competing
+            else law(**{declared.name: values[declared.name][i] for declared in law.parameters})
             for i, law in enumerate(self.law_types)
         )
+
+    def _first_transition(self, i: int, p: Parameters) -> StayLaw:
+        """The sojourn distribution that a state's hazards make, in the first of any groups."""
+        to = self.allowed[i]
+        log_ratios = by_group(p, "eta")[0, i, to]
+        if CONSTANT in self.exits[i]:
+            return Exponential(rate=by_group(p, INTENSITY)[0, i, to] @ np.exp(log_ratios))
+        return Competing(list(self.hazard_laws(i, p).values()), log_ratios)
 
     @cached_property
     def declarations(self) -> dict[str, Parameter]:
@@ -445,7 +537,8 @@ class HASMM:
         ]
         added = sorted({declared.name for each in members for declared in each.parameters})
         hazard = [HAZARD.name] * ("hazard" in self.effects)
-        return {name: DECLARED[name] for name in (*CORE, *hazard, *added)}
+        by_transition = sorted(self.hazard_parameters)
+        return {name: DECLARED[name] for name in (*CORE, *hazard, *added, *by_transition)}
 
     def shape_of(self, declared: Parameter) -> tuple[int, ...]:
         """The shape of a parameter's array in this model.
@@ -471,12 +564,22 @@ class HASMM:
     ) -> Parameters:
         """The parameters with these distributions by state, and these values by `each_block`.
 
+        Hazards that are given an exponential sojourn share its rate as they share their own.
+
         :meta private:
         """
         p = self.parameters.map(np.array)
         for i, law in enumerate(laws):
-            for name, value in law.values.items():
-                p[name][i] = value
+            if isinstance(law, Competing):
+                for j, *hazard in zip(self.hazard_types[i], law.laws, law.log_ratios, strict=True):
+                    _put_hazard(p, i, j, *hazard)
+            elif self.has_hazards[i]:
+                shares = summaries.jump_probabilities(self, self.parameters, i)
+                for j, kind in self.hazard_types[i].items():
+                    _put_hazard(p, i, j, kind.start(law.mean() / max(shares[j], 1e-12)), 0.0)
+            else:
+                for name, value in law.values.items():
+                    p[name][i] = value
         for (i, block, _), block_values in zip(self.each_block(), values, strict=True):
             for declared in block.parameters:
                 put(p, declared, i, block.streams, block_values[declared.name])
@@ -601,6 +704,7 @@ class HASMM:
             registered("kernel")[getattr(b, "kernel", "white")] for _, b, _ in self.each_block()
         ]
         members = {*self.law_types, *kernels, *(type(block) for _, block, _ in self.each_block())}
+        members |= {law for laws in self.hazard_types for law in laws.values()}
         foreign = sorted((each for each in members if not is_built_in(each)), key=repr)
         return _with_extensions, (foreign, self.to_dict())
 
@@ -619,6 +723,12 @@ def check_in_the_paper(model: HASMM, what: str) -> None:
     }
     for reason in filter(beyond.get, beyond):
         raise InputError(f"{what} is written for {reason}; use the functions of hasmm_ppl itself")
+
+
+def _put_hazard(p: Parameters, i: int, j: int, law: StayLaw, log_ratio: float) -> None:
+    p.eta[i, j] = log_ratio
+    for declared in law.parameters:
+        p[of_transition(declared).name][i, j] = law.values[declared.name]
 
 
 def _read_only(values: Any, dtype: type) -> np.ndarray:

@@ -10,7 +10,7 @@ from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.emissions import GaussianProcess
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import effects
-from hasmm_ppl.model.effects import ChainParameters, Effects
+from hasmm_ppl.model.effects import CONSTANT, ChainParameters, Effects
 from hasmm_ppl.seams import Family, Parameter, Values, registered
 from hasmm_ppl.seams.registry import DECLARED, declare
 from hasmm_ppl.stays import Gamma
@@ -71,8 +71,9 @@ class Parameters(Mapping[str, Floats]):
     """Every continuous parameter, as a mapping of arrays that are attributes too.
 
     The parameters below are always there, and other sojourn distributions and emission families add
-    theirs. A gradient has the same names and shapes. Entries that the model's structure leaves
-    unused are ignored, and have gradient zero.
+    theirs. The laws of `HASMM.hazards` add theirs as (N, N) arrays, named as in `transition_rate`.
+    A gradient has the same names and shapes. Entries that the model's structure leaves unused are
+    ignored, and have gradient zero.
 
     Parameters
     ----------
@@ -87,7 +88,8 @@ class Parameters(Mapping[str, Floats]):
     rate: Floats
     """(N,) Gamma rate of a sojourn."""
     eta: Floats
-    """(N, N) logit of moving from i to j after a sojourn of length 0."""
+    """(N, N) logit of moving from i to j after a sojourn of length 0. If i has `hazards`, the log
+    of a factor on that transition's hazard, which is 0 until covariates are `given`."""
     beta: Floats
     """(N, N) growth of that logit per unit of time in i."""
     mean: Floats
@@ -205,7 +207,13 @@ class Parameters(Mapping[str, Floats]):
         """
         if terms.size == 0:
             return self
-        initial, log_stretch, eta = chain_at(self, terms, allowed)
+        if allowed is None and HAZARD.name in self:
+            raise InputError(
+                "effects on hazards depend on the allowed transitions; use HASMM.given"
+            )
+        # A state with hazards takes its factors from eta, and ignores the stretch.
+        exits = np.ones(self.eta.shape, np.int64) if allowed is None else allowed.astype(np.int64)
+        initial, log_stretch, eta = chain_at(self, terms, exits)
         names = (effect.name for effect in EFFECT_KINDS.values() if effect.name in self)
         return self.replace(
             **{k.name: k.stretched(self[k.name], log_stretch) for k in _sojourn_parameters(self)},
@@ -259,6 +267,7 @@ def values_of(p: Parameters, state: int, block: Family) -> Values:
     return Values(**parts)
 
 
+INTENSITY = "transition_rate"
 LOG_STRETCH = "log_stretch"
 """The (G, N) entry of `Parameters` by which groups' sojourn distributions differ in scale."""
 _RANKS = dict(zip(Effects._fields, (1, 2, 2, 2, 3, 3, 1), strict=True))
@@ -271,11 +280,14 @@ def by_group(p: Parameters, name: str) -> Floats:
 
 
 def chain_at(
-    p: Parameters, terms: Floats, allowed: Bools | None, group: Ints | None = None
+    p: Parameters, terms: Floats, exits: Ints, group: Ints | None = None
 ) -> ChainParameters:
-    """The chain at (..., C) terms. Parameters with an axis of groups need each one's `group`."""
+    """The chain of a model with these `exits`, at (..., C) terms.
+
+    Parameters with an axis of groups need each one's `group`.
+    """
     n, shape = p.eta.shape[-1], terms.shape[:-1]
-    arguments = _arguments(p, terms.reshape(math.prod(shape), terms.shape[-1]), allowed, group)
+    arguments = _arguments(p, terms.reshape(math.prod(shape), terms.shape[-1]), exits, group)
     chain = ChainParameters(*(np.empty((math.prod(shape), *[n] * k)) for k in (1, 1, 2)))
     effects.apply(*arguments, chain)
     return ChainParameters(*(array.reshape(*shape, *array.shape[1:]) for array in chain))
@@ -284,14 +296,21 @@ def chain_at(
 def add_chain_gradient(
     p: Parameters,
     terms: Floats,
-    allowed: Bools | None,
+    exits: Ints,
     by: ChainParameters,
     gradient: Parameters,
     group: Ints | None = None,
 ) -> None:
     """Reverse `chain_at` for (K, C) terms. `by.initial` is the gradient in the logarithm."""
     by = ChainParameters(*map(np.ascontiguousarray, by))
-    effects.pull_back(*_arguments(p, terms, allowed, group), by, Effects(*_views(gradient)))
+    arguments, into = _arguments(p, terms, exits, group), Effects(*_views(gradient))
+    if INTENSITY not in p:
+        return effects.pull_back(*arguments, by, into)
+    by_eta = np.zeros(arguments[0].eta.shape)
+    effects.pull_back(*arguments, by, into._replace(eta=by_eta))
+    by_rate = by_eta * (exits == CONSTANT) / p[INTENSITY]
+    for whole, part in (into.eta, by_eta), (by_group(gradient, INTENSITY), by_rate):
+        whole += part if len(whole) == len(part) else part.sum(axis=0)
 
 
 def _views(p: Parameters) -> Iterator[Floats]:
@@ -303,15 +322,16 @@ def _views(p: Parameters) -> Iterator[Floats]:
 
 
 def _arguments(
-    p: Parameters, terms: Floats, allowed: Bools | None, group: Ints | None
-) -> tuple[Effects, Floats, Ints, Bools]:
+    p: Parameters, terms: Floats, exits: Ints, group: Ints | None
+) -> tuple[Effects, Floats, Ints, Ints]:
     """As new arrays, since Numba compiles anew for a strided or read-only one."""
     arrays = Effects(*(np.array(view, float, order="C") for view in _views(p)))
-    if allowed is None and arrays.hazard_effect.size:
-        raise InputError("effects on hazards depend on the allowed transitions; use HASMM.given")
-    allowed = np.ones(p.eta.shape[-2:], bool) if allowed is None else allowed.copy()
+    if exits.dtype == bool and any(k.startswith("transition_") for k in {*p} - {*CORE}):
+        raise InputError("this cannot yet take a model with a hazard for each transition")
+    if INTENSITY in p:
+        arrays = arrays._replace(eta=arrays.eta + np.log(p[INTENSITY]) * (exits == CONSTANT))
     group = np.zeros(len(terms), np.int64) if group is None else group
-    return arrays, np.array(terms, float, order="C"), group, allowed
+    return arrays, np.array(terms, float, order="C"), group, exits.astype(np.int64)
 
 
 def log_patterns(p: Parameters, values: Floats) -> Floats:

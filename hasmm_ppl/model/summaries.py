@@ -9,7 +9,9 @@ import numpy as np
 from hasmm_ppl._arrays import softmax
 from hasmm_ppl._types import Bools, Floats
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.model.parameters import Parameters
+from hasmm_ppl.model.effects import CONSTANT
+from hasmm_ppl.model.parameters import INTENSITY, Parameters
+from hasmm_ppl.stays import Competing
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,25 +25,46 @@ def transition_function(p: Parameters, allowed: Bools, state: int, sojourn: Any)
     return softmax(np.where(allowed[state], logit, -np.inf))
 
 
+def exit_probabilities(model: HASMM, p: Parameters, state: int, sojourn: Any) -> Floats:
+    """g_ij(s) in a state of either kind. Under hazards it is each one's share of their sum."""
+    to = model.allowed[state]
+    if CONSTANT in model.exits[state]:
+        p = p.replace(eta=p.eta + np.log(p[INTENSITY]))
+    elif model.has_hazards[state]:
+        law = Competing(list(model.hazard_laws(state, p).values()), p.eta[state, to])
+        return law.shares(np.asarray(sojourn, float)) @ np.eye(len(to))[to]
+    return transition_function(p, model.allowed, state, sojourn)
+
+
+def jump_probabilities(model: HASMM, p: Parameters, state: int) -> Floats:
+    """(N,) P_ij = E g_ij(S) for a sojourn S in a transient state."""
+    sojourn, weight = model.laws(p)[state].quadrature()
+    return weight @ exit_probabilities(model, p, state, sojourn)
+
+
 def mean_stays(model: HASMM, p: Parameters | None = None) -> Floats:
     """(N,) under the model's own parameters, or under `p`."""
     return np.array([law.mean() for law in model.laws(p)])
 
 
 def jump_matrix(model: HASMM, p: Parameters | None = None) -> Floats:
-    """P_ij = E g_ij(S) for a sojourn S in i. Rows of absorbing states are zero."""
+    """(N, N) the `jump_probabilities`. Rows of absorbing states are zero."""
     p, jumps = model.parameters if p is None else p, np.zeros(model.allowed.shape)
-    for i, law in enumerate(model.laws(p)):
-        if model.allowed[i].any():
-            sojourn, weight = law.quadrature()
-            jumps[i] = weight @ transition_function(p, model.allowed, i, sojourn)
+    for i in np.flatnonzero(~model.absorbing).tolist():
+        jumps[i] = jump_probabilities(model, p, i)
     return jumps
 
 
 def ending_chances(model: HASMM) -> Floats:
     """(N, outcomes) absorption probabilities by state: F = P F, with F = I at endings."""
-    identity = np.eye(model.n_states)
-    return np.linalg.solve(identity - jump_matrix(model), identity[:, model.absorbing])
+    return _until_the_end(model, np.eye(model.n_states)[:, model.absorbing])
+
+
+def _until_the_end(model: HASMM, by_state: Floats) -> Floats:
+    """On entering each state, the expected sum of `by_state` over the sojourns to come."""
+    if not model.outcomes:
+        raise InputError("the model has no absorbing state, so its episodes never end")
+    return np.linalg.solve(np.eye(model.n_states) - jump_matrix(model), by_state)
 
 
 def eventual_risk(model: HASMM) -> Floats:
@@ -51,7 +74,7 @@ def eventual_risk(model: HASMM) -> Floats:
 
 def time_to_end(model: HASMM) -> Floats:
     """(N,) mean time left on entering each state: T = mean sojourn + P T."""
-    return np.linalg.solve(np.eye(model.n_states) - jump_matrix(model), mean_stays(model))
+    return _until_the_end(model, mean_stays(model))
 
 
 def reading_moments(model: HASMM, p: Parameters | None = None) -> Floats:
@@ -64,14 +87,14 @@ def reading_moments(model: HASMM, p: Parameters | None = None) -> Floats:
 
 
 def next_state_probability(model: HASMM, time_in_state: Any) -> xr.DataArray:
-    p, allowed = model.parameters, model.allowed
+    p = model.parameters
     if time_in_state is None:
         probability = labelled(model, jump_matrix(model), "state", "next_state")
     else:
         sojourn = np.asarray(time_in_state, float)
         if sojourn.ndim > 1 or not (np.isfinite(sojourn) & (sojourn >= 0)).all():
             raise InputError("time_in_state must be a non-negative number or a list of them")
-        curves = [transition_function(p, allowed, i, sojourn) for i in range(model.n_states)]
+        curves = [exit_probabilities(model, p, i, sojourn) for i in range(model.n_states)]
         dims = ("state", *["time_in_state"] * sojourn.ndim, "next_state")
         probability = labelled(model, np.array(curves), *dims).assign_coords(time_in_state=sojourn)
     return probability.isel(state=~model.absorbing)

@@ -17,8 +17,9 @@ from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model.constraints import RELATIVE, Constraints, entry_name
 from hasmm_ppl.model.hasmm import HASMM, entries
-from hasmm_ppl.model.parameters import DEFAULT_EFFECTS, EFFECT_KINDS, Parameters
+from hasmm_ppl.model.parameters import DEFAULT_EFFECTS, EFFECT_KINDS, HAZARD, Parameters
 from hasmm_ppl.model.summaries import mean_stays, reading_moments
+from hasmm_ppl.model.validity import check_steady
 from hasmm_ppl.seams import Parameter, Units
 
 
@@ -56,6 +57,8 @@ class Unconstrained:
         if constraints.depend_on_order or p.initial[self._first] == 0:
             self._first = np.argmax((p.initial > 0) * (2 - model.absorbing))
         self._free = {name: mask & loose[name] for name, mask in self._identified().items()}
+        if HAZARD.name in p:
+            check_steady(model, self._free[HAZARD.name])
         ratios = {name for pair in self._ratios() for name in pair}
         self._moving = [name for name, mask in self._free.items() if mask.any() or name in ratios]
         where = [(name, index) for name, mask in self._free.items() for index in np.argwhere(mask)]
@@ -196,8 +199,8 @@ class Unconstrained:
                     declared.name, True
                 )
         other_state, other_move = np.arange(model.n_states) != self._first, model.allowed.copy()
-        other_move[self._usual_move] = False
-        chain = {
+        other_move[self._usual_move] = other_move[model.has_hazards] = False
+        chain = model.hazard_parameters | {
             "initial": True,
             "eta": other_move,
             "beta": other_move,
@@ -205,7 +208,7 @@ class Unconstrained:
             "sampling_observed": (model.informative and len(model.streams) > 1)
             & model.timed[:, None],
             "initial_effect": ((p.initial > 0) & other_state)[:, None] & ~model.varying,
-            "stay_effect": model.timed[:, None],
+            "stay_effect": (model.timed & ~model.has_hazards)[:, None],
             "hazard_effect": model.allowed[..., None],
             "transition_effect": other_move[..., None],
             "mean_effect": masks["mean"][..., None],

@@ -11,7 +11,8 @@ import numpy as np
 from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._types import Bools
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.model.parameters import EFFECT_KINDS, SAMPLING, values_of
+from hasmm_ppl.model.effects import HAZARDS
+from hasmm_ppl.model.parameters import EFFECT_KINDS, HAZARD, SAMPLING, values_of
 from hasmm_ppl.seams.registry import look_up
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ MAX_STREAMS = 512
 
 def check_model(model: HASMM) -> None:
     check_names("state", model.states, MAX_STATES)
-    check_names("stream", model.streams, MAX_STREAMS)
+    check_names("stream", model.streams, MAX_STREAMS, fewest=0)
     _check_sizes(model)
     _check_moves(model)
     for i, name in enumerate(model.states):
@@ -31,18 +32,31 @@ def check_model(model: HASMM) -> None:
             _check_state(model, i)
         except InputError as error:
             raise InputError(f"state {name!r}: {error}") from None
+    if HAZARD.name in model.parameters:
+        check_steady(model, model.parameters[HAZARD.name] != 0)
     _check_top_level(model)
 
 
-def check_names(kind: str, names: Sequence[str], limit: int) -> None:
-    if not 1 <= len(names) <= limit:
-        raise InputError(f"a model has between 1 and {limit} {kind}s, not {len(names)}")
+def check_steady(model: HASMM, acting: Bools) -> None:
+    """Refuse varying terms among these (N, N, C) effects, where a hazard depends on the age."""
+    for i, j, c in np.argwhere(acting & (model.exits == HAZARDS)[..., None] & model.varying)[:1]:
+        raise InputError(
+            f"{model.terms[c]!r} varies in time, so it cannot act on {model.states[i]} -> "
+            f"{model.states[j]}: a sojourn's survival would depend on when it began, and not only "
+            f"on its age. Make every hazard out of {model.states[i]!r} exponential, or keep this "
+            "covariate off them"
+        )
+
+
+def check_names(kind: str, names: Sequence[str], limit: int, fewest: int = 1) -> None:
+    if not fewest <= len(names) <= limit:
+        raise InputError(f"a model has between {fewest} and {limit} {kind}s, not {len(names)}")
     for name in names:
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"a {kind}'s name must be non-empty text, not {name!r}")
-    name, count = Counter(names).most_common(1)[0]
-    if count > 1:
-        raise InputError(f"the {kind} name {name!r} appears {count} times")
+    for name, count in Counter(names).most_common(1):
+        if count > 1:
+            raise InputError(f"the {kind} name {name!r} appears {count} times")
 
 
 def reachable(allowed: Bools) -> Bools:
@@ -69,9 +83,9 @@ def _check_moves(model: HASMM) -> None:
     for i, name in enumerate(model.states):
         if model.allowed[i, i]:
             raise InputError(f"state {name!r}: transitions cannot lead from a state to itself")
-        if not can_end[i]:
+        if model.outcomes and not can_end[i]:
             raise InputError(f"state {name!r}: its transitions never lead to an absorbing state")
-    if model.adverse not in model.outcomes:
+    if model.adverse not in (model.outcomes or [None]):
         raise InputError(
             f"adverse is {model.adverse!r}, but the absorbing states are {list(model.outcomes)}"
         )
@@ -80,7 +94,7 @@ def _check_moves(model: HASMM) -> None:
 def _check_state(model: HASMM, i: int) -> None:
     p, blocks = model.parameters, model.blocks[i]
     for declared, values in zip(model.declarations.values(), p.values(), strict=True):
-        if (
+        if values[i].size and (
             model.sampling is not None
             or declared not in SAMPLING
             or not np.isfinite(values[i]).all()
@@ -88,6 +102,8 @@ def _check_state(model: HASMM, i: int) -> None:
             declared.check(values[i])
     if model.sampling is not None and not p.sampling_observed[i].any():
         raise InputError("sampling observed must be probabilities, not all of them zero")
+    if model.has_hazards[i]:
+        _check_hazards(model, i)
     if not model.timed[i]:
         if not model.absorbing[i] or p.initial[i] > 0:
             raise InputError("an instant state must be absorbing, with an initial of 0")
@@ -105,6 +121,16 @@ def _check_state(model: HASMM, i: int) -> None:
             raise InputError(
                 f"the family {block.name!r} has no location for a covariate to move, so the mean "
                 f"effect on {model.streams[block.streams[0]]!r} must be 0"
+            )
+
+
+def _check_hazards(model: HASMM, i: int) -> None:
+    if list(model.hazard_types[i]) != np.flatnonzero(model.allowed[i]).tolist():
+        raise InputError("its hazards must be those of its allowed transitions, or it has none")
+    for name in ("beta", "stay_effect", "transition_effect"):
+        if model.parameters[name][i].any():
+            raise InputError(
+                f"{name} must be 0 in a state with hazards, on which covariates act by 'hazard'"
             )
 
 

@@ -13,7 +13,7 @@ from hasmm_ppl.emissions.kernels import correlation
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.display import state_colours
-from hasmm_ppl.model.summaries import transition_function
+from hasmm_ppl.model.summaries import exit_probabilities
 from hasmm_ppl.plots import canvas
 
 _POINTS = 400
@@ -81,7 +81,7 @@ def transition_functions(
         density = np.exp(laws[i].log_density(time))
         height = 0.3 * density / (density[_POINTS // 40 :].max() or 1)
         ax.fill_between(time, height, color=canvas.PALE, linewidth=0)
-        probability = transition_function(model.parameters, model.allowed, i, time)
+        probability = exit_probabilities(model, model.parameters, i, time)
         entries = {}
         for j in np.flatnonzero(model.allowed[i]):
             name = model.states[j]

@@ -8,7 +8,7 @@ import numpy as np
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.seams.family import Family, Kernel
 from hasmm_ppl.seams.parameter import Parameter
-from hasmm_ppl.seams.stay_law import StayLaw
+from hasmm_ppl.seams.stay_law import StayLaw, of_transition
 
 Subclass = TypeVar("Subclass", bound=type)
 
@@ -44,6 +44,8 @@ def register(member: Subclass) -> Subclass:
     if not is_built_in(cls):
         _CHECKS[cls.seam](cls)
     declare(*getattr(cls, "parameters", ()))
+    if cls.seam == StayLaw.seam:
+        declare(*map(of_transition, cls.parameters))
     _CLASSES[cls.seam][cls.name] = cls
     return member
 

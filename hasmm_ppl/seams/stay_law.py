@@ -1,5 +1,7 @@
 """The base class for the distribution of a sojourn's length."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -14,6 +16,25 @@ from hasmm_ppl.seams.parameter import Limits, Parameter
 _T = np.linspace(-3, 3, 769)
 _PROBABILITIES = 1 / (1 + np.exp(-np.pi * np.sinh(_T)))
 _WEIGHTS = np.cosh(_T) * _PROBABILITIES * (1 - _PROBABILITIES)
+_NEVER = 30.0  # The log of a time, in typical times, for a transition that does not happen.
+
+
+@functools.cache
+def of_transition(declared: Parameter) -> Parameter:
+    """A distribution's parameter as that of a transition's hazard, such as `transition_rate`."""
+    changes: dict[str, Any] = {"name": f"transition_{declared.name}", "dims": ("next_state",)}
+    if declared.unit:
+        bounds = _rate_bounds if declared.unit == "rate" else _time_bounds
+        changes |= {"bounds": bounds, "prior": (declared.prior[0], 1.5)}
+    return dataclasses.replace(declared, ratio=None, **changes)
+
+
+def _time_bounds(limits: Limits) -> tuple[float, float]:
+    return -math.log(limits.most_stays), _NEVER
+
+
+def _rate_bounds(limits: Limits) -> tuple[float, float]:
+    return -_NEVER, math.log(limits.most_stays)
 
 
 class StayLaw:
@@ -105,6 +126,20 @@ class StayLaw:
     # The rest is not public, and follows from the methods above.
 
     instant: ClassVar[bool] = False  # True only of `Instant`, whose sojourns have no length.
+
+    def log_hazard(self, age: Floats) -> Floats:
+        """log v - log S.
+
+        :meta private:
+        """
+        return self.log_density(age) - self.log_survival(age)
+
+    def proportional(self, log_ratio: float) -> Self | None:
+        """The distribution whose hazard is exp(log_ratio) times this one's, if the class has it.
+
+        :meta private:
+        """
+        return None
 
     def time_scale(self) -> float:
         """The time over which the density changes, which sets the width of the mesh's cells.

@@ -100,8 +100,10 @@ class Weibull(StayLaw):
     scale: float
 
     def log_density(self, age: Floats) -> Floats:
-        x = self.shape * np.log(age / self.scale)
-        return np.log(self.shape / age) + x + self.log_survival(age)
+        return self.log_hazard(age) + self.log_survival(age)
+
+    def log_hazard(self, age: Floats) -> Floats:
+        return np.log(self.shape / age) + self.shape * np.log(age / self.scale)
 
     def log_survival(self, age: Floats) -> Floats:
         return -np.exp(np.minimum(self.shape * np.log(age / self.scale), 600))
@@ -119,6 +121,9 @@ class Weibull(StayLaw):
 
     def mean(self) -> float:
         return self.scale * math.gamma(1 + 1 / max(self.shape, 0.01))
+
+    def proportional(self, log_ratio: float) -> Self:
+        return self.stretched(-log_ratio / self.shape)
 
     def density_score(self, age: Floats) -> Floats:
         by_shape = 1 / self.shape + np.log(age / self.scale)

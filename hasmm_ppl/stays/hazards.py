@@ -1,0 +1,181 @@
+"""The sojourn in a state that has a hazard for each transition: equation (1a)."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from hasmm_ppl._arrays import softmax
+from hasmm_ppl._types import Floats
+from hasmm_ppl.errors import InputError
+from hasmm_ppl.seams import StayLaw
+from hasmm_ppl.seams.registry import look_up, registered
+from hasmm_ppl.stays.laws import Gamma
+
+# Beyond this cumulative hazard, a probability is too close to 1 for `quantile` to be accurate.
+_MOST_HAZARD = 15.0
+_MOST_LOG_AGE, _MOST_STEPS = 700.0, 100
+
+
+class Exponential(StayLaw):
+    """A constant hazard.
+
+    Parameters
+    ----------
+    **values : float
+        `rate`.
+    """
+
+    name = "exponential"
+    parameters = (Gamma.parameters[1],)
+    rate: float
+
+    def log_density(self, age: Floats) -> Floats:
+        return np.log(self.rate) - self.rate * age
+
+    def log_survival(self, age: Floats) -> Floats:
+        return -self.rate * age
+
+    def log_hazard(self, age: Floats) -> Floats:
+        return np.full(np.shape(age), np.log(self.rate))
+
+    def quantile(self, chance: Floats) -> Floats:
+        return -np.log1p(-chance) / self.rate
+
+    @classmethod
+    def start(cls, typical: float) -> Self:
+        return cls(rate=1 / typical)
+
+    @property
+    def decay(self) -> float:
+        return self.rate
+
+    def mean(self) -> float:
+        return 1 / self.rate if self.rate else math.inf
+
+    def time_scale(self) -> float:
+        return self.mean()
+
+    def density_score(self, age: Floats) -> Floats:
+        return np.array([self.mean() - age])
+
+    def survival_score(self, age: Floats) -> Floats:
+        return np.array([-age])
+
+    def proportional(self, log_ratio: float) -> Self:
+        return self.stretched(-log_ratio)
+
+
+def hazard_law(name: object) -> type[StayLaw]:
+    """The class that gives a transition its hazard."""
+    if name == Exponential.name:
+        return Exponential
+    laws = [Exponential.name, *(k for k, law in registered("stay law").items() if not law.instant)]
+    if name not in laws:
+        raise InputError(
+            f"the law of a hazard is one of {laws}, not {name!r}; if it is your own, first import "
+            "the file that registers it"
+        )
+    return look_up("stay law", name)
+
+
+class Competing(StayLaw):
+    """The time until the first of several transitions. The parameters are those of their laws.
+
+    Parameters
+    ----------
+    laws : sequence of StayLaw
+        The law whose hazard each transition has.
+    log_ratios : sequence of float
+        The logarithm of the factor that multiplies each hazard.
+    """
+
+    name = "hazards"
+
+    def __init__(self, laws: Sequence[StayLaw], log_ratios: Any) -> None:
+        self.laws, self.log_ratios, self.values = tuple(laws), np.array(log_ratios, float), {}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Competing) and self._pairs() == other._pairs()
+
+    def __hash__(self) -> int:
+        return hash(self._pairs())
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{math.exp(x):.4g} " * (x != 0) + repr(law) for law, x in self._pairs())
+
+    def _pairs(self) -> tuple[tuple[StayLaw, float], ...]:
+        return tuple(zip(self.laws, self.log_ratios.tolist(), strict=True))
+
+    def log_hazards(self, age: Floats) -> Floats:
+        """(transitions, ...) log h_ij at positive ages."""
+        return np.array([x + law.log_hazard(age) for law, x in self._pairs()])
+
+    def shares(self, age: Floats) -> Floats:
+        """(..., transitions) g_ij, the probability of each after a sojourn of this length."""
+        return softmax(np.moveaxis(self.log_hazards(np.maximum(age, 1e-300)), 0, -1))
+
+    def log_hazard(self, age: Floats) -> Floats:
+        return np.logaddexp.reduce(self.log_hazards(age))
+
+    def log_density(self, age: Floats) -> Floats:
+        return self.log_hazard(age) + self.log_survival(age)
+
+    def log_survival(self, age: Floats) -> Floats:
+        return np.sum([np.exp(x) * law.log_survival(age) for law, x in self._pairs()], axis=0)
+
+    def quantile(self, chance: Floats) -> Floats:
+        return self._age_at(-np.log1p(-chance))
+
+    @classmethod
+    def start(cls, typical: float) -> Any:
+        """`HASMM.with_values` shares this among the transitions."""
+        return Exponential.start(typical)
+
+    @property
+    def power(self) -> float:
+        return min(law.power for law in self.laws)
+
+    def draw(self, rng: np.random.Generator, size: int | None = None) -> Any:
+        """The earliest of a time for each transition."""
+        times = []
+        for law, log_ratio in self._pairs():
+            hazard = np.asarray(rng.exponential(size=size) * np.exp(-log_ratio))
+            plain = (hazard < _MOST_HAZARD).all()
+            alone = Competing([law], [0.0])
+            times.append(law.quantile(-np.expm1(-hazard)) if plain else alone._age_at(hazard))
+        return np.min(times, axis=0)
+
+    def time_scale(self) -> float:
+        return 1 / float(self.pace(self.log_ratios))
+
+    def pace(self, log_ratios: Floats) -> Floats:
+        """(...) one over the time scale, under these (..., transitions) ratios in its own place.
+
+        A larger hazard reaches a given cumulative value sooner, as the law's power has it near age
+        0. A smaller one still changes its shape as fast.
+        """
+        powers, scales = np.transpose([(law.power, law.time_scale()) for law in self.laws])
+        return np.exp(np.maximum(log_ratios, 0) / powers) @ (1 / scales)
+
+    def stretched(self, log_factor: float) -> Self:
+        return type(self)([law.stretched(log_factor) for law in self.laws], self.log_ratios)
+
+    @np.errstate(all="ignore")
+    def _age_at(self, hazard: Floats) -> Floats:
+        """Where the cumulative hazard has these values: Newton's method in logs, in a bracket."""
+        alone = [
+            law.quantile(-np.expm1(-np.minimum(hazard * np.exp(-x), _MOST_HAZARD)))
+            for law, x in self._pairs()
+        ]
+        low, high = (np.full(np.shape(hazard), sign * _MOST_LOG_AGE) for sign in (-1, 1))
+        x = np.clip(np.log(np.min(alone, axis=0)), low, high)
+        for _ in range(_MOST_STEPS):
+            total = -self.log_survival(np.exp(x))
+            if (found := np.isclose(total, hazard, 1e-12, 1e-15) | np.isinf(hazard)).all():
+                break
+            low, high = np.where(total < hazard, x, low), np.where(total > hazard, x, high)
+            new = x - np.log(total / hazard) * total * np.exp(-x - self.log_hazard(np.exp(x)))
+            x = np.where(found, x, np.where((low < new) & (new < high), new, (low + high) / 2))
+        return np.where(np.isinf(hazard), np.inf, np.exp(x) * (hazard > 0))
