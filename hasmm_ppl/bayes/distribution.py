@@ -114,7 +114,7 @@ class CohortDistribution:
         groups. They are matched by label to that axis's coordinate in the PyMC model, or to the one
         with this name. Without either, they are the sorted values, or the episodes in order.
     tol : float
-        The mesh is fixed at the template's values, to within this, so they should be plausible.
+        The mesh meets this at the template's values, and is refined for much briefer sojourns.
     **parameters
         PyTensor expressions for parameters.
 

@@ -76,7 +76,7 @@ class MeshRoute:
         self.model, self.records, self._tol = model, records, tol
         self._origin, self._allowed = as_stretches(model, model.parameters), model.allowed.copy()
         self._laws, self._exits = model.laws(self._origin), Exits(model)
-        self._power = min(1.0, *(law.power for law in self._laws))
+        self._powers = np.minimum([law.power for law in self._laws], 1.0)
         self._curved = bool(sojourn_table(self._laws).curved.any())
         finer = int(math.log(max(_TOL_OF_FIRST_LEVEL / tol, 1), _GAIN_A_LEVEL))
         self._least_level = min(1 + finer, FINEST_LEVEL - 1)
@@ -111,13 +111,13 @@ class MeshRoute:
         chain, emissions = chain_at(p, batch.terms, allowed, batch.group), batch.emissions.at(p)
         evidence = emissions.evidence(emissions.depth(self._negligible))
         by_chain, table_bar = no_gradient(model, len(batch.terms)), np.zeros(evidence.table.shape)
-        values, power = np.full(len(weights), -np.inf), min(law.power for law in laws)
+        values, powers = np.full(len(weights), -np.inf), np.array([law.power for law in laws])
         scale = time_scale(laws, chain.log_stretch, p.beta, allowed, excess_rate)
-        halvings, steeper = _halvings(batch, scale), _STEEPER * power < self._power
+        halvings, steeper = _halvings(batch, scale), bool((_STEEPER * powers < self._powers).any())
         for count in sorted(set(halvings.tolist()) - {math.inf}):
             rung = self._rung(batch, int(count), steeper and self._tol < math.inf)
             waiting = halvings == count
-            for part in rung.tabulations if power >= LEAST_POWER else ():
+            for part in rung.tabulations if powers.min() >= LEAST_POWER else ():
                 flows = Flows(self._exits, laws, chain, p.beta, part)
                 table = np.zeros(flows.table.shape)
                 log_likelihoods(
@@ -163,7 +163,7 @@ class MeshRoute:
 
     def _rung(self, batch: _Batch, halvings: int, steeper: bool) -> _Rung:
         if (halvings, steeper) not in batch.rungs:
-            tol, records, power = self._tol, batch.records, self._power / _STEEPER**steeper
+            tol, records, power = self._tol, batch.records, self._powers.min() / _STEEPER**steeper
             levels = np.maximum(self._levels[batch.positions], steeper * (self._least_level + 1))
             widening = _ROUGH_WIDENING if tol == math.inf else 1.0
             scales, meshes = widening * batch.scale[batch.first[:-1]] / 2.0**halvings, []
@@ -180,7 +180,7 @@ def _halvings(batch: _Batch, scale: Floats) -> Floats:
     """(E,) how often to halve the cells under these time scales, or inf if that is too often."""
     briefer = np.maximum.reduceat(batch.scale / scale, batch.first[:-1])
     halvings = np.ceil(np.log2(np.maximum(briefer / _BRIEFER, 1)))
-    if not halvings.max() <= _MOST_HALVINGS:
+    if not halvings.max(initial=0) <= _MOST_HALVINGS:
         span = batch.records.end_time / np.minimum.reduceat(scale, batch.first[:-1])
         halvings[~((halvings <= _MOST_HALVINGS) | (span < _MOST_TIME_SCALES))] = math.inf
     return halvings

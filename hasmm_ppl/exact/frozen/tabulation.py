@@ -15,7 +15,7 @@ from hasmm_ppl.exact.frozen.recursion import Episodes
 from hasmm_ppl.exact.mesh import Resolution, cut
 
 # The recursion prunes nothing, so its time and memory grow as the square of an episode's nodes.
-_MOST_NODES, _MOST_SQUARED_NODES_TOGETHER = 256, 2**20
+_MOST_NODES, _MOST_SQUARED_NODES_TOGETHER = 512, 2**20
 _HIGHEST_ORDER, _NARROWEST_CELL = 5, 1e-12
 # Panels are one time scale wide at this `tol`, and their error goes as the power KNOTS - 1 of that.
 _TOL_AT_UNIT_WIDTH, _WIDEST_PANEL = 1e-4, 1.5
