@@ -99,17 +99,19 @@ def liver_model() -> hp.HASMM:
 
 
 def gradient(cohort: hp.Cohort, start: hp.HASMM, **options: object) -> Call:
-    """The cost is that of the call that the PyMC Op makes, each time at other rates."""
+    """The cost is that of the call that the PyMC Op makes, at points near the start."""
     from hasmm_ppl.bayes.distribution import cohort_variable
 
-    _, likelihood, _ = cohort_variable(hp.bayes.build_model(cohort, start=start, **options))
-    rows = np.tile(likelihood.template.parameters.flatten(), (len(likelihood.grouping.levels), 1))
-    rate, rng = start.parameters.unflatten(rows).rate, np.random.default_rng(1)
+    model, rng = hp.bayes.build_model(cohort, start=start, **options), np.random.default_rng(1)
+    (_, likelihood, packed), point = cohort_variable(model), model.initial_point()
+    [packed] = model.replace_rvs_by_values([packed])
+    plainly = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
+    rows_at = model.compile_fn(packed, inputs=model.value_vars, **plainly)
 
     def work() -> float:
-        began = time.process_time()
-        for _ in range(GRADIENTS):
-            rate[:] = start.parameters.rate * rng.lognormal(0, 0.05, rate.shape)
+        near = ({k: rng.normal(v, 0.02) for k, v in point.items()} for _ in range(GRADIENTS))
+        drawn, began = list(map(rows_at, near)), time.process_time()
+        for rows in drawn:
             assert np.isfinite(likelihood(rows, 1.0)[0]).all()
         return (time.process_time() - began) / GRADIENTS
 
