@@ -92,13 +92,11 @@ def _forecast_shares(
     entered = np.searchsorted(np.sort(entry), entry, "right")
     wanted = (1 + (np.ptp(entry) > 0)) / 4 / outlook.standard_error**2 / _REPLICATES
     copies, rng = np.ceil(wanted / entered).astype(np.int64), np.random.default_rng(outlook.seed)
-    simulator, stops = (
-        outlook.simulator(model, origins),
-        origins.times + (grid[:, None] - entry).clip(0),
-    )
+    simulator = outlook.simulator(model, origins)
+    stops = origins.times + (grid[:, None] - entry).clip(0)
     for _ in range(_REPLICATES):
         courses, lost = np.zeros((len(entry), len(grid), 2, model.n_states)), 0.0
-        for futures in simulator.copies(copies, rng, np.ptp(grid)):
+        for futures in simulator.copies(copies, rng, grid[-1] - grid[0]):
             for g, stop in enumerate(stops):
                 futures.run_until(stop)
                 both = np.stack([futures.staying, futures.hidden.ended], axis=1)

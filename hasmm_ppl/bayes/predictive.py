@@ -1,6 +1,7 @@
 """What the prior and the posterior predict: cohorts like a given one, and bands on a risk."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -302,8 +303,8 @@ def risk_bands(
     Returns
     -------
     xarray.Dataset
-        The three over `observation`, which has the coordinates `episode` and `time`, and the mean
-        `error` of the draws' risks.
+        The three over `observation`, which has the coordinates `episode` and `time`. A forecast
+        adds `error`, the mean of the draws' standard errors.
 
     Raises
     ------
@@ -315,24 +316,17 @@ def risk_bands(
     episode = cohort.episode_of_observation
     model, (risk, error) = drawn[0][0], np.empty((2, len(drawn), cohort.n_observations))
     outlook = Outlook.of(model, **forecasting)
-    options = {
-        "tol": tol,
-        "horizon": horizon,
-        "workers": workers,
-        **forecasting,
-        "seed": outlook.seed,
-    }
+    forecasting["seed"] = outlook.seed
+    scored = partial(score, tol=tol, horizon=horizon, workers=workers, **forecasting)
     for g in np.unique(group):
         part, rows = cohort.take(group == g), group[episode] == g
         for k, models in enumerate(tracked(drawn, "draws")):
-            _, risk[k, rows], error[k, rows] = score(models[g], part, **options)
+            _, risk[k, rows], error[k, rows] = scored(models[g], part)
     lower, upper = np.quantile(risk, [(1 - probability) / 2, (1 + probability) / 2], axis=0)
-    bands = {"risk": risk.mean(axis=0), "lower": lower, "upper": upper, "error": error.mean(axis=0)}
-    about = {
-        "adverse": model.adverse,
-        **outlook.about(model),
-        "horizon": resolve_horizon(model, horizon),
-    }
+    bands = {"risk": risk.mean(axis=0), "lower": lower, "upper": upper}
+    bands |= {"error": error.mean(axis=0)} if outlook.forecasts else {}
+    about: dict[str, Any] = {"adverse": model.adverse, "horizon": resolve_horizon(model, horizon)}
+    about |= outlook.about(model)
     return xr.Dataset(
         {name: ("observation", values, about) for name, values in bands.items()},
         {

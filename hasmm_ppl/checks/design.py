@@ -144,10 +144,10 @@ class Design:
         if self.intervals:
             every = np.where(rng.random(episodes) < self.intervals, length / 2, np.inf)
         covariates = self._covariates(like, episodes, rng)
-        for name in outside_covariates(model) if changing is not None else ():
-            key = match(name, list(covariates)) or name
-            sources = zip(np.broadcast_to(covariates[key], episodes), changing, strict=True)
-            covariates[key] = [partial(_at_first, *source) for source in sources]
+        if changing is not None:
+            for key in (match(name, covariates) or name for name in outside_covariates(model)):
+                sources = zip(np.broadcast_to(covariates[key], episodes), changing, strict=True)
+                covariates[key] = [partial(_at_first, *source) for source in sources]
         simulation = simulate(
             model,
             episodes,

@@ -56,7 +56,7 @@ def drawing(block: Family, p: Values, effect: Floats) -> Draw:
 
     def fill(tree: Tree, visit: Visit) -> None:
         values = draw(block, p, effect, tree, visit)
-        tree.values[np.ix_(visit.rows, columns)] = np.where(visit.seen[:, columns], values, np.nan)
+        tree.values[visit.rows[:, None], columns] = np.where(visit.seen[:, columns], values, np.nan)
 
     return fill
 
@@ -64,7 +64,8 @@ def drawing(block: Family, p: Values, effect: Floats) -> Draw:
 class _GaussianDraw:
     def __init__(self, block: GaussianProcess, p: Values, effect: Floats):
         kernel, d, across = block.correlation, len(block.streams), isinstance(block, Trajectory)
-        self._columns, self._kernel = list(block.streams), type(kernel)
+        self._columns: list[int] = list(block.streams)
+        self._kernel: Any = type(kernel)
         self._order = max(kernel.state_dimension, int(across))
         self._freedom = float(p.degrees_of_freedom[0]) if getattr(block, "heavy_tails", 0) else 0.0
         level = p.level_covariance if getattr(block, "personal_levels", 0) else np.zeros((d, d))

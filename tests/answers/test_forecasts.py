@@ -147,6 +147,19 @@ def test_a_fits_bands_on_a_forecast_agree_with_the_delta_method_on_quadrature():
 
 
 @pytest.mark.slow
+def test_a_posteriors_bands_are_quantiles_of_its_draws_forecasts():
+    bayes, start = pytest.importorskip("hasmm_ppl.bayes"), MODEL.replace(future="held")
+    fixed = ["shape", "beta", "initial", "eta", "mean", "covariance", "noise_variance"]
+    options = {"route": "laplace", "draws": 20, "chains": 1, "seed": 1, "workers": 1}
+    tree = bayes.sample(hp.simulate(MODEL, 40, seed=1).cohort, start=start, fixed=fixed, **options)
+    bands = bayes.risk_bands(tree, patient(), horizon=4, visits=1, workers=1)
+    models = bayes.posterior_models(tree)
+    risks = [hp.forward_filter(model, patient(), horizon=4, visits=1).risk for model in models]
+    np.testing.assert_allclose(bands["upper"], np.quantile(risks, 0.95, axis=0))
+    assert bands["error"].max() <= 0.005 and models[0].future == "forecast"
+
+
+@pytest.mark.slow
 def test_the_endings_pass_their_check_when_forecast_and_fail_when_held():
     model = MODEL.replace(hazard_effect=2 * MODEL.parameters.hazard_effect)
     cohort = hp.simulate(model, 500, seed=1, censor_at=12, entry_time=np.arange(500) % 3).cohort

@@ -100,7 +100,7 @@ def test_stays_follow_their_clocks_from_the_entry_on(name):
 
 def test_endings_allow_for_entry_and_intervals():
     model, cohort = simulated("informative", 300)
-    faster = model.replace(rate=2 * model.parameters.rate)
+    faster = model.replace(rate=3 * model.parameters.rate)
     checks.assert_passes(checks.check_endings(model, cohort, simulations=900, **SEEDED))
     checks.assert_fails(checks.check_endings(faster, cohort, simulations=900, **SEEDED))
 

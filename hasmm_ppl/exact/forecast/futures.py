@@ -20,7 +20,7 @@ from hasmm_ppl.model.parameters import chain_at, silence_rates
 MOST_VISITS = 5000
 LEAST_WEIGHT = 0.02
 _NUMBERS_A_BATCH, _MOST_GROUPS, _USUAL_VISITS = 2**24, 64, 500
-_WILDEST = 1e100
+_WILDEST = 1e100  # A term must stay finite, however heavy the tails.
 
 
 class Simulator:
@@ -55,12 +55,11 @@ class Simulator:
         self.model, self.origins, self.visits, p = model, origins, visits, model.parameters
         exits = model.allowed | np.diag(model.absorbing)
         ends = exits & (np.diag(model.absorbing) | ~model.timed | (model.absorbing & eventual))
-        self.process = Process(
-            *hazard_knots(model.laws()), exits, ends, p.beta.copy(), least_weight
-        )
+        knots = hazard_knots(model.laws())
+        self.process = Process(*knots, exits, ends, p.beta.copy(), least_weight)
 
         internal = model.internal if acting else {}
-        self.terms = [model.terms.index(name) for name in internal]
+        self.terms = np.array([model.terms.index(name) for name in internal], np.int64)
         self.acting = [model.streams.index(stream) for stream in internal.values()]
         self.centres = np.array([c.centre for c in model.covariates if c.name in internal])
         self.limits = np.reshape([_limits(model, s) for s in internal.values()], (-1, 2)).T
@@ -134,7 +133,7 @@ def _needed_streams(model: HASMM, acting: list[int], probed: bool) -> Bools:
     needed = np.isin(range(len(model.streams)), acting)
     for _, block, _ in model.each_block():
         needed[list(block.streams)] |= probed and block.across_stays
-    for streams in parts * model.n_states:
+    for streams in parts * model.n_states:  # States may group the streams differently.
         needed[streams] = needed[streams].any()
     return needed
 
@@ -145,27 +144,25 @@ class Futures:
     def __init__(self, simulator: Simulator, origin: Ints, keys: Ints, paired: bool):
         self._simulator, self.origin, origins = simulator, origin, simulator.origins
         count, n, records = len(origin), simulator.model.n_states, origins.records
-        self._everyone, self._carried = np.arange(count), dict[Any, Any]()
+        self._everyone: Ints = np.arange(count)
+        self._carried: dict[Any, Any] = {}
         for column in simulator.rows:
             column.size = len(records.times)
         self._last, self._start = origins.rows[origin], records.offsets[origins.episode[origin]]
         self._terms, now = origins.terms[origin], origins.times[origin]
+        zeros: dict[str, Any] = {k: np.zeros(count, np.int64) for k in ("visits", "draws", "state")}
+        zeros |= {k: np.zeros(count) for k in ("began", "age", "wait", "lost")}
+        zeros |= {k: np.zeros((count, n)) for k in ("speed", "ended", "time_in")}
         self.hidden = hidden = Hidden(
-            keys.copy(),
-            (self._everyone % 2 == 1) & paired,
-            *np.zeros((2, count), np.int64),
-            now,
-            np.ones(count),
-            np.empty(count, np.int64),
-            *np.empty((2, count)),
-            self._start.copy(),
-            np.full(count, math.inf),
-            np.empty(count),
-            np.outer(simulator.visited[origin], simulator.rate),
-            np.empty((count, n)),
-            np.empty((count, n, n)),
-            *np.zeros((2, count, n)),
-            np.zeros(count),
+            key=keys.copy(),
+            mirrored=(self._everyone % 2 == 1) & paired,
+            now=now,
+            weight=np.ones(count),
+            first=self._start.copy(),
+            due=np.full(count, math.inf),
+            rate=np.outer(simulator.visited[origin], simulator.rate),
+            eta=np.empty((count, n, n)),
+            **zeros,
         )
         lot = uniforms(hidden, self._everyone, 1)[:, 0]
         hidden.visits[:] = 1
@@ -179,17 +176,15 @@ class Futures:
         if simulator.visits is not None:
             measured = np.where(np.isnan(records.values).all(axis=1), -1, range(len(records.times)))
             latest = np.maximum.accumulate(measured)[self._last]
-            due = simulator.next_planned(
-                now, np.where(latest < self._start, np.nan, records.times[latest])
-            )
+            measured_at = np.where(latest < self._start, np.nan, records.times[latest])
+            due = simulator.next_planned(now, measured_at)
             hidden.due[:] = np.where(simulator.visited[origin], due, math.inf)
 
     @property
     def staying(self) -> Floats:
         """(B, N) the probability of being in each state."""
-        return (
-            np.eye(self._simulator.model.n_states)[self.hidden.state] * self.hidden.weight[:, None]
-        )
+        state, weight = self.hidden.state, self.hidden.weight
+        return np.eye(self._simulator.model.n_states)[state] * weight[:, None]
 
     def run_until(self, stops: Floats) -> None:
         """Go on to these (R,) times, one for each origin."""
@@ -204,10 +199,8 @@ class Futures:
     def probe(self) -> Floats:
         """(B, D) what measuring every stream now would give. It leaves the futures unchanged."""
         futures, simulator = np.flatnonzero(self.hidden.weight), self._simulator
-        size, values = (
-            simulator.rows[0].size,
-            np.full((len(self.origin), len(simulator.drawn)), np.nan),
-        )
+        size = simulator.rows[0].size
+        values = np.full((len(self.origin), len(simulator.drawn)), np.nan)
         values[futures] = self._measure(futures, kept=False)
         for column in simulator.rows:
             column.size = size
@@ -217,7 +210,7 @@ class Futures:
         simulator, hidden = self._simulator, self.hidden
         rows = simulator.rows[0].size + np.arange(len(futures))
         acting = self._measure(futures, kept=True)[:, simulator.acting]
-        self._last[futures], where = rows, np.ix_(futures, simulator.terms)
+        self._last[futures], where = rows, (futures[:, None], simulator.terms)
         new = acting.clip(*simulator.limits) - simulator.centres
         self._terms[where] = np.where(np.isnan(new), self._terms[where], new)
         hidden.speed[futures], hidden.eta[futures] = self._chain(self._terms[futures])
@@ -240,9 +233,8 @@ class Futures:
         new = hidden.now[futures], np.full(seen.shape, np.nan), self._terms[futures]
         for column, part in zip(simulator.rows, (*new, self._last[futures]), strict=True):
             column.extend(part)
-        tree = Tree(
-            *(column.array for column in simulator.rows), len(simulator.origins.records.times)
-        )
+        times, values, terms, previous = (column.array for column in simulator.rows)
+        tree = Tree(times, values, terms, previous, len(simulator.origins.records.times))
         for i, across_stays, draw in simulator.draws:
             if len(k := np.flatnonzero(state == i)):
                 some, noise = futures[k], numbers[k, : 2 * d].reshape(-1, 2, d)
