@@ -22,12 +22,15 @@ if TYPE_CHECKING:
     )
     from hasmm_ppl.learning import (
         Choice,
+        Estimates,
         Fit,
         FitOptions,
+        LikelihoodRatio,
         PrognosisOptions,
         Specification,
         choose_n_states,
         fit,
+        likelihood_ratio_test,
     )
     from hasmm_ppl.model import HASMM, Covariate, Parameters, Transform
 
@@ -37,9 +40,11 @@ __all__ = [
     "Choice",
     "Cohort",
     "Covariate",
+    "Estimates",
     "Fit",
     "FitOptions",
     "InputError",
+    "LikelihoodRatio",
     "Monitor",
     "Parameters",
     "Paths",
@@ -52,6 +57,7 @@ __all__ = [
     "choose_n_states",
     "fit",
     "forward_filter",
+    "likelihood_ratio_test",
     "log_likelihood",
     "most_probable_states",
     "read_cohort",

@@ -9,6 +9,7 @@ from tests.examples import ROOT
 DIGESTS = {
     "check-v1.nc": "014e24911da09f60",
     "fit-checkpoint-1.json": "78e09461cc0688dc",
+    "fit-v1.json": "fab8f20013bd7467",
     "model-v1.json": "214e2d6032b3821b",
     "model-v2.json": "8c62e25fd12f4a45",
     "model-v3.json": "fa6f2670129b4943",

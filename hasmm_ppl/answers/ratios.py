@@ -11,6 +11,7 @@ from hasmm_ppl._names import listing
 from hasmm_ppl._types import Floats
 from hasmm_ppl.answers.course import check_model, labelled
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.learning import Fit
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.seams import StayLaw
 from hasmm_ppl.stays import Gamma, Weibull
@@ -19,7 +20,10 @@ HAZARD_RATIO = "hazard ratio"
 
 
 def hazard_ratios(
-    model: HASMM, *, time_in_state: float | None = None, per: Mapping[str, float] | None = None
+    model: HASMM | Fit,
+    *,
+    time_in_state: float | None = None,
+    per: Mapping[str, float] | None = None,
 ) -> xr.DataArray:
     """The factor by which a rise in each term, from the reference, multiplies each hazard.
 
@@ -28,7 +32,9 @@ def hazard_ratios(
 
     Parameters
     ----------
-    model : HASMM
+    model : HASMM or Fit
+        A fit gives NaN for a term that it could not estimate, such as a collinear one. In its
+        model, that term has no effect.
     time_in_state : float, optional
         The time at which hazards are compared. It is needed unless they are proportional.
     per : mapping, optional
@@ -45,6 +51,12 @@ def hazard_ratios(
     InputError
         If the model has no covariates, `per` names no term, or `time_in_state` is needed.
     """
+    if isinstance(model, Fit):
+        ratios, nudged = (
+            hazard_ratios(each, time_in_state=time_in_state, per=per)
+            for each in (model.model, model._nudged_where_unidentified())
+        )
+        return ratios.where(np.isclose(ratios, nudged, 1e-12, 0))
     check_model(model)
     if not model.terms:
         raise InputError("the model has no covariates, so it has no hazard ratios")

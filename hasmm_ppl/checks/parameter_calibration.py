@@ -33,7 +33,7 @@ from hasmm_ppl.checks.statistics import (
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact import log_likelihood
-from hasmm_ppl.learning.uncertainty import named_quantities
+from hasmm_ppl.learning.quantities import named_quantities
 from hasmm_ppl.model import HASMM
 
 ParameterSampler: TypeAlias = Callable[..., Sequence[HASMM] | xr.DataTree]

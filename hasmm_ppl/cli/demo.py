@@ -85,7 +85,7 @@ def run_demo(arguments: argparse.Namespace) -> int:
     page.picture(caption, "episode", model, test, longest, truth=true_paths)
     risks = {name: dataset["risk"].values for name, dataset in scores.items()}
     report.add_curves(page, test, risks, truth.adverse, horizon=None)
-    report.add_fit(page, fit)
+    report.add_fit(page, fit, training)
     hidden = "The fit saw none of this, and gives the transient states names of its own."
     page.section("The true model", tag("p", hidden), model_html(truth))
     report.add_cohort(page, training, model)

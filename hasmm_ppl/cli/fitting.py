@@ -37,6 +37,9 @@ _TUNING: dict[str, type] = {"likelihood": FitOptions, "prognosis": PrognosisOpti
 
 def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="MODEL", required=True, help="the model file to write")
+    parser.add_argument(
+        "--save-fit", metavar="FIT", help="also save the fit with its covariance, and print a table"
+    )
     add_report_argument(parser)
     model = parser.add_argument_group("the model")
     model.add_argument(
@@ -66,7 +69,11 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
 def run_fit(arguments: argparse.Namespace) -> int:
     """Learn a model from a cohort, and save it."""
     inputs = [arguments.observations, arguments.episodes, arguments.start, arguments.teacher]
-    check_outputs([arguments.out, arguments.checkpoint, arguments.report], inputs)
+    check_outputs(
+        [arguments.out, arguments.save_fit, arguments.checkpoint, arguments.report], inputs
+    )
+    if arguments.save_fit and arguments.objective == "prognosis":
+        raise InputError("--save-fit goes with --objective likelihood, which has a covariance")
     if arguments.states is None and arguments.start is None and not arguments.moves:
         raise InputError(
             "give the number of states with --states, their --moves, or a model with --start"
@@ -92,15 +99,22 @@ def run_fit(arguments: argparse.Namespace) -> int:
         with uninterrupted():
             interrupted = any(each.stop_reason == "interrupted" for each in tried)
             out = _place_for(arguments.out, interrupted)
-            fit.model.replace(reading=read.to_remember).save(out)
+            fit.model = fit.model.replace(reading=read.to_remember)
+            fit.model.save(out)
             say(f"wrote {out}")
     print(printable(repr(fit) if table is None else f"{table.to_string()}\n\n{fit!r}"))
     if interrupted:
         return INTERRUPTED
+    estimates = None
+    if arguments.save_fit:
+        estimates = fit.summary()
+        print(printable(f"\n{estimates._text_tables()}"))
+        fit.save(arguments.save_fit)
+        say(f"wrote {arguments.save_fit}")
     if arguments.report:
         from hasmm_ppl.cli import report
 
-        report.of_fit(fit, cohort, table).save(arguments.report)
+        report.of_fit(fit, cohort, table, estimates).save(arguments.report)
     return 0
 
 

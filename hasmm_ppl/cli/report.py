@@ -27,7 +27,7 @@ from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.forecast.outlook import Outlook
 from hasmm_ppl.exact.risk import resolve_horizon
 from hasmm_ppl.exact.scoring import Scores
-from hasmm_ppl.learning import Fit
+from hasmm_ppl.learning import Estimates, Fit
 from hasmm_ppl.learning.result import fit_html
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.display import model_html
@@ -116,11 +116,13 @@ def _image(axes: Any, caption: str) -> _html.Html:
     return tag("img", src=source, alt=caption, width=str(width))
 
 
-def of_fit(fit: Fit, cohort: Cohort, candidates: pd.DataFrame | None) -> Page:
+def of_fit(
+    fit: Fit, cohort: Cohort, candidates: pd.DataFrame | None, estimates: Estimates | None
+) -> Page:
     page = Page("A fitted HASMM")
     if candidates is not None:
         page.section("The number of states", _html.table(candidates.reset_index(names="states")))
-    add_fit(page, fit)
+    add_fit(page, fit, cohort, estimates)
     add_cohort(page, cohort, fit.model)
     return page
 
@@ -131,9 +133,11 @@ def add_cohort(page: Page, cohort: Cohort, model: HASMM) -> None:
     page.picture("Endings over time.", "endings", cohort, model)
 
 
-def add_fit(page: Page, fit: Fit) -> None:
+def add_fit(page: Page, fit: Fit, cohort: Cohort, estimates: Estimates | None = None) -> None:
     model = fit.model
     page.section("The fit", fit_html(fit._lines(), fit.trace, fit.model))
+    if estimates is not None:
+        page.section("The estimates", estimates._html_tables())
     page.picture("The course of the fit.", "trace", fit)
     page.picture("The distribution of the sojourn time.", "stay_distributions", model)
     processes = [block for _, block, _ in model.each_block() if hasattr(block, "kernel")]
@@ -143,11 +147,12 @@ def add_fit(page: Page, fit: Fit) -> None:
     page.picture(caption, "transition_functions", model)
     if any(len(part.streams) > 1 for block in processes for part in block.parts()):
         page.picture("How the streams move together.", "stream_correlations", model)
-    _add_answers(page, model, fit.cohort)
+    _add_answers(page, fit, cohort)
 
 
-def _add_answers(page: Page, model: HASMM, cohort: Cohort) -> None:
+def _add_answers(page: Page, fit: Fit, cohort: Cohort) -> None:
     """At the estimates alone, since intervals can cost more than the fit."""
+    model = fit.model
     reference = " at the covariates' reference values" * bool(model.terms)
     page.section(f"Time in each state{reference}")
     try:
@@ -172,7 +177,7 @@ def _add_answers(page: Page, model: HASMM, cohort: Cohort) -> None:
     if model.terms:
         typical = float(f"{np.median(model.mean_stays()[~model.absorbing]):.2g}")
         time = typical if not_proportional(model) else None
-        ratios: pd.DataFrame = answers.hazard_ratios(model, time_in_state=time).to_pandas()
+        ratios: pd.DataFrame = answers.hazard_ratios(fit, time_in_state=time).to_pandas()
         table = _html.table(ratios.reset_index(names="transition"))
         when = f", at a time of {time:g} in the state" if time else ""
         page.section(f"Hazard ratios, for one unit of each term{when}", table)

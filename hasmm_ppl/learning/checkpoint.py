@@ -233,14 +233,18 @@ def finite(stored: Any, shape: tuple[int, ...]) -> Floats:
     return array
 
 
-def digest(cohort: Cohort, model: HASMM, weights: str | None = None) -> str:
-    """A hash of all that `model` reads in the cohort."""
-    varying = [covariate.name for covariate in model.covariates if covariate.varying]
-    constant = [covariate.name for covariate in model.covariates if not covariate.varying]
+def digest(
+    cohort: Cohort, model: HASMM, weights: str | None = None, only: list[str] | None = None
+) -> str:
+    """A hash of all that `model` reads in the cohort, perhaps with `only` some covariates."""
+    read = [each for each in model.covariates if only is None or each.name in only]
+    varying = [covariate.name for covariate in read if covariate.varying]
+    constant = [covariate.name for covariate in read if not covariate.varying]
     columns = [cohort.column(stream) for stream in (*model.streams, *varying)]
     numbers = [cohort.offsets, cohort.times, cohort.end_time, cohort.observed_until, *columns]
     numbers += [cohort.entry_time] if cohort.entry_time.any() else []
     numbers += [cohort.ended_after] if np.isfinite(cohort.ended_after).any() else []
+    numbers += [cohort.exact] if cohort.exact.any() else []
     numbers += [] if weights is None else [episode_weights(cohort, weights)]
     known = sorted((row, sorted(names)) for row, names in cohort.known_states.items())
     covariates = [named(name, cohort.covariates).tolist() for name in constant]

@@ -17,7 +17,7 @@ from hasmm_ppl.learning.problem import Problem
 from hasmm_ppl.model.parameters import chain_at
 from hasmm_ppl.model.summaries import mean_stays
 
-_FLAT, _WEAK = 1e-4, 0.1
+_FLAT, WEAK = 1e-4, 0.1
 """Curvatures below which the data say nothing, and too little for a normal approximation."""
 _NEGLIGIBLE, _MATERIAL = 0.02, 1.0
 """In nats."""
@@ -57,6 +57,11 @@ class End(NamedTuple):
         """Whether the maximum that it left was none, or only a local one."""
         return self.rise > _MATERIAL
 
+    @property
+    def is_unknown(self) -> bool:
+        """Whether it could not be followed, for want of the cohort."""
+        return math.isnan(self.rise)
+
 
 class Surface:
     """The objective near the problem's start, over the identified coordinates in natural units.
@@ -68,13 +73,12 @@ class Surface:
         self.problem, self._tol, self.free = problem, tol, ~problem.bounds.unidentified
         self.sizes = _natural_sizes(problem)[self.free]
         self._parts = share_out_evenly(problem.records, None, workers, problem.markov)
-        self._box = (np.array([problem.lower, problem.upper]) - problem.start)[:, self.free]
-        self._box *= self.sizes
+        self.box = (np.array([problem.lower, problem.upper]) - problem.start)[:, self.free]
+        self.box *= self.sizes
         self._terms = np.unique(problem.records.periods()[2], axis=0)
         start = np.zeros(len(self.sizes))
         typical = -math.log(problem.space.units.time)
         self._speed_limit = max(self._log_speed(start), typical) + _MOST_SPEEDING
-        self._ends: dict[tuple[float, ...], End] = {}
 
         self._objective = ExactObjective(problem, self._parts, problem.space.base, tol)
         self.top = origin = self._at(start)
@@ -83,8 +87,9 @@ class Surface:
             self.top = self._climb(start, self._whitening(np.eye(len(start))))[0]
             self._measure()
         self._top_push = self._push(self.top)
+        self.rise = self.top.value - origin.value
         # Sampling error alone costs half a nat for each parameter.
-        near = self.top.value - origin.value < len(start) + _MATERIAL
+        near = self.rise < len(start) + _MATERIAL
         is_saddle = (self._curvatures < -_MATERIAL).any()
         self.is_maximum = near and not is_saddle and self._promise(self.top.gradient) < _MATERIAL
         """Whether the start is within its sampling error of a maximum."""
@@ -100,27 +105,12 @@ class Surface:
         model = self.problem.model(self.vector(self.top.vector))
         return ExactObjective(self.problem, self._parts, model, self._tol).scores()
 
-    def variance(self, directions: Floats) -> Floats:
-        """Along each row, by the normal approximation."""
-        return np.sum(directions @ self.covariance * directions, axis=1)
-
-    def is_weak(self, directions: Floats) -> Bools:
-        """Whether the normal approximation fails along each row, whose largest entry is 1."""
-        return self.variance(directions) > 1 / _WEAK
-
     def end(self, direction: Floats, fall: float, via: Floats | None = None) -> End:
         """The highest ``direction @ point`` at which the objective is within `fall` of `top`.
 
-        The search begins at `top`, or at a point `via` that is known to lie further out.
-        """
-        if (key := (fall, *direction, *(() if via is None else via))) not in self._ends:
-            self._ends[key] = self._profile(direction, fall, via)
-        return self._ends[key]
-
-    def _profile(self, direction: Floats, fall: float, via: Floats | None) -> End:
-        """Follow the ridge outward, by Newton's method on the logarithm of its fall.
-
-        That is linear where no event is seen, and concave for a parabola, so steps stay inside.
+        The search begins at `top`, or at a point `via` that is known to lie further out. It follows
+        the ridge by Newton's method on the logarithm of its fall. That is linear where no event is
+        seen, and concave for a parabola, so steps stay inside.
         """
         from scipy.linalg import null_space
 
@@ -191,7 +181,7 @@ class Surface:
         return self._unbounded(self._inside(point))._replace(vector=point)
 
     def _inside(self, point: Floats) -> Floats:
-        return np.clip(point, self._box[0], self._box[1])
+        return np.clip(point, self.box[0], self.box[1])
 
     def _inward(self, point: Point) -> Floats:
         """The gradient, which is 0 beyond the bounds."""
@@ -213,12 +203,12 @@ class Surface:
     def _whitening(self, basis: Floats) -> Floats:
         """Columns that span those of `basis`, and along which the curvature is about 1."""
         turned = self._axes.T @ basis
-        values, axes = np.linalg.eigh(turned.T * np.maximum(self._curvatures, _WEAK) @ turned)
+        values, axes = np.linalg.eigh(turned.T * np.maximum(self._curvatures, WEAK) @ turned)
         return basis @ axes / np.sqrt(values)
 
     def _promise(self, gradient: Floats) -> float:
         """The gain of a step of Newton's method, damped along the flat axes."""
-        return float(np.sum((gradient @ self._axes) ** 2 / np.maximum(self._curvatures, _WEAK)) / 2)
+        return float(np.sum((gradient @ self._axes) ** 2 / np.maximum(self._curvatures, WEAK)) / 2)
 
     def _blocked(self, point: Point) -> Bools:
         gradient = np.zeros(len(self.free))
@@ -234,7 +224,7 @@ class Surface:
 
     def _log_speed(self, point: Floats) -> float:
         model = self.problem.model(self.vector(self._inside(point)))
-        log_stretch = chain_at(model.parameters, self._terms, model.allowed).log_stretch.min(axis=0)
+        log_stretch = chain_at(model.parameters, self._terms, model.exits).log_stretch.min(axis=0)
         return -float((log_stretch[model.timed] + np.log(mean_stays(model)[model.timed])).min())
 
     def _is_too_fast(self, point: Floats) -> bool:

@@ -1,26 +1,30 @@
-"""The result of a fit."""
+"""The result of a fit, and its file."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from hasmm_ppl import _html
 from hasmm_ppl._arguments import check_probability
+from hasmm_ppl._files import check_format, read_json, write_json
 from hasmm_ppl._html import standalone
 from hasmm_ppl._names import counted, listing
+from hasmm_ppl._types import PathLike
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.learning.checkpoint import State
+from hasmm_ppl.learning.checkpoint import State, digest
+from hasmm_ppl.learning.estimates import Estimates
 from hasmm_ppl.learning.objective import share_out_evenly, total_log_likelihood
 from hasmm_ppl.learning.problem import Problem, Request, episode_weights
+from hasmm_ppl.learning.quantities import quantity_labels, quantity_values
 from hasmm_ppl.learning.search import describe_maxima, maxima_table
 from hasmm_ppl.learning.starting_values import arranged
-from hasmm_ppl.learning.uncertainty import SCALES, Intervals, quantity_labels, quantity_values
+from hasmm_ppl.learning.uncertainty import SCALES, Intervals
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints
 from hasmm_ppl.model.display import model_html
@@ -30,6 +34,7 @@ from hasmm_ppl.options.fitting import FitOptions
 if TYPE_CHECKING:
     import pandas as pd
 
+FORMAT, VERSION = "hasmm-fit", 1
 _LAST_ROWS = 10
 
 
@@ -62,14 +67,20 @@ _ENDINGS = {
 }
 
 
+class _Size(NamedTuple):
+    episodes: int
+    observations: int
+    mean_weight: float
+
+
 @dataclass(eq=False, repr=False, kw_only=True)
 class Fit:
     """A fitted model, how the fit went, and its uncertainty."""
 
     model: HASMM
     """The estimate."""
-    cohort: Cohort
-    """The one that it was fitted to."""
+    cohort: Cohort | None
+    """The one that it was fitted to; None if the fit was loaded without it."""
     method: str
     """One of mcem and lbfgs; adam for prognosis; or published."""
     trace: "pd.DataFrame"
@@ -123,13 +134,17 @@ class Fit:
         `below_best` is in nats of the search's objective, and `starts` counts the starts that
         reached each. It is empty if the search did not use the exact likelihood.
         """
-        return maxima_table(self.trace, self._mean_weight)
+        return maxima_table(self.trace, self._size.mean_weight)
 
     @property
     def n_parameters(self) -> int:
         """The number of identified parameters that were free."""
-        space = Unconstrained(self.model, Constraints.of(self.model, self.fixed, self.tied))
-        return len(space) - len(self.unidentified)
+        return len(self._space()) - len(self.unidentified)
+
+    @property
+    def aic(self) -> float:
+        """-2 log_likelihood + 2 n_parameters. Lower is better. Weights are scaled as in `bic`."""
+        return -2 * self.log_likelihood / self._size.mean_weight + 2 * self.n_parameters
 
     @property
     def bic(self) -> float:
@@ -137,12 +152,31 @@ class Fit:
 
         Case weights are scaled to a mean of 1, so that their scale does not choose the model.
         """
-        size = self.cohort.n_observations + len(self.cohort)
-        return -2 * self.log_likelihood / self._mean_weight + self.n_parameters * math.log(size)
+        episodes, observations, _ = self._size
+        return self.aic + self.n_parameters * (math.log(observations + episodes) - 2)
 
-    @property
-    def _mean_weight(self) -> float:
-        return float(episode_weights(self.cohort, self.weights).mean())
+    def summary(self, level: float = 0.95) -> Estimates:
+        """The estimates as tables to print or to show in a notebook, with a test of each effect.
+
+        Parameters
+        ----------
+        level : float
+            The intervals' coverage.
+        """
+        intervals, _ = self.intervals(level), self.log_likelihood
+        return Estimates.of(self.model, intervals, level, self._lines())
+
+    def covariance(self) -> "pd.DataFrame":
+        """The covariance matrix of the estimates in `intervals`, by the delta method.
+
+        A quantity that has no finite standard error has NaN throughout.
+        """
+        import pandas as pd
+
+        errors = self.intervals()["standard_error"]
+        known = np.where(np.isfinite(errors), 1.0, np.nan)
+        matrix = self._intervals.covariance_of(quantity_values) * np.outer(known, known)
+        return pd.DataFrame(matrix, errors.index, errors.index)
 
     def intervals(self, level: float = 0.95) -> "pd.DataFrame":
         """Estimate, standard error and interval of the parameters and of what follows from them.
@@ -200,9 +234,88 @@ class Fit:
         labelled = hasattr(value, "to_series") and value.ndim > 0
         return table.set_axis(value.to_series().index) if labelled else table
 
+    def save(self, path: PathLike) -> None:
+        """Write a JSON file of the model, its covariance and its profiles, with no episode's data.
+
+        The profiles are those of the 95% `intervals`, and of any limits that were asked for so far.
+        An existing file is replaced whole or not at all.
+
+        Raises
+        ------
+        InputError
+            If the fit was for prognosis, or the folder does not exist.
+        """
+        self.intervals()
+        if self.model.internal and self._intervals.is_maximum:
+            self._intervals.steps_of_draws(0.95)
+        trace = self.trace.replace([np.inf, -np.inf, np.nan], None)
+        content = {
+            "format": FORMAT,
+            "version": VERSION,
+            "model": self.model.to_dict(),
+            **{name: getattr(self, name) for name in _STORED},
+            "log_likelihood": self.log_likelihood if math.isfinite(self.log_likelihood) else None,
+            "cohort": self._size._asdict() | {"digests": self._digests},
+            "uncertainty": self._intervals.encode(),
+            "trace": trace.to_dict("list"),
+        }
+        write_json(path, content)
+
+    @classmethod
+    def load(cls, path: PathLike, cohort: Cohort | None = None) -> "Fit":
+        """Read a saved fit. It gives the same intervals and bands as it did before it was saved.
+
+        Parameters
+        ----------
+        path : path
+        cohort : Cohort, optional
+            The one that it was fitted to. It is needed only for profile limits that were not
+            saved, which are otherwise NaN, with a warning.
+
+        Raises
+        ------
+        InputError
+            If the file is not a saved fit, or is damaged, or the cohort is another.
+        """
+        content = read_json(path)
+        try:
+            check_format(content, FORMAT, VERSION)
+            fit = _decode(content)
+            if cohort is not None and _digests_of(cohort, fit.model, fit.weights) != fit._digests:
+                raise InputError("it was fitted to another cohort")
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            raise InputError(f"{path} is a damaged fit: {error!r}") from error
+        if cohort is not None:
+            fit.cohort = cohort
+            del fit._intervals
+        return fit
+
+    def _space(self) -> Unconstrained:
+        return Unconstrained(self.model, Constraints.of(self.model, self.fixed, self.tied))
+
+    def _nudged_where_unidentified(self) -> HASMM:
+        """A model that fits as well, or would if the other effects made up for the change."""
+        space = self._space()
+        nudge = 0.01 * np.isin(space.names, self.unidentified)
+        return space.model(space.vector(self.model.parameters) + nudge)
+
+    @cached_property
+    def _size(self) -> _Size:
+        assert self.cohort is not None
+        weight = float(episode_weights(self.cohort, self.weights).mean())
+        return _Size(len(self.cohort), self.cohort.n_observations, weight)
+
+    @cached_property
+    def _digests(self) -> dict[str, str]:
+        assert self.cohort is not None
+        return _digests_of(self.cohort, self.model, self.weights)
+
     @cached_property
     def _records(self) -> Records:
         """The states may have been reordered since the fit bound the cohort."""
+        assert self.cohort is not None
         weight = episode_weights(self.cohort, self.weights)
         return bind(self.model, self.cohort, open_ended=True)._replace(weight=weight)
 
@@ -211,11 +324,13 @@ class Fit:
         if self.method == "adam":
             raise InputError("standard errors need a fit of the likelihood, not one for prognosis")
         constraints = Constraints.of(self.model, self.fixed, self.tied)
+        if self.cohort is None:
+            return Intervals.decode(vars(self)["_saved"], self.model, constraints)
         problem = Problem.at_unit_weight(
             self.model, self._records, constraints, self.prior, self.variance_floor
         )
         tol, sandwich = max(self.tol, 1e-3), self.weights is not None
-        return Intervals(problem, tol, self.workers, sandwich, self.stop_reason == "bound")
+        return Intervals.around(problem, tol, self.workers, sandwich, self.stop_reason == "bound")
 
     def __getstate__(self) -> dict[str, Any]:
         """The intervals' meshes are large, and are made again when wanted."""
@@ -229,14 +344,15 @@ class Fit:
 
     def _lines(self) -> list[str]:
         lines = [
-            f"Fit by {self.method} to {counted(len(self.cohort), 'episode')}, "
+            f"Fit by {self.method} to {counted(self._size.episodes, 'episode')}, "
             f"{counted(len(self.trace), 'iteration')}, "
             f"{_ENDINGS.get(self.stop_reason, self.stop_reason)}"
         ]
         if "log_likelihood" in vars(self):  # Looking at a fit should cost nothing.
             lines.append(
                 f"  log-likelihood {self.log_likelihood:,.2f}, "
-                f"{counted(self.n_parameters, 'parameter')}, BIC {self.bic:,.1f}"
+                f"{counted(self.n_parameters, 'parameter')}, "
+                f"AIC {self.aic:,.1f}, BIC {self.bic:,.1f}"
             )
         if self.fixed:
             lines.append(f"  fixed: {', '.join(self.fixed)}")
@@ -244,6 +360,50 @@ class Fit:
         if self.weights:
             lines.append(f"  weighted by {self.weights}")
         return [*lines, *(f"  {note}" for note in (*describe_maxima(self.maxima), *self.notes))]
+
+
+_STORED: dict[str, Callable[[Any], Any]] = {
+    "method": str,
+    "stop_reason": str,
+    "fixed": tuple,
+    "tied": lambda groups: tuple(map(tuple, groups)),
+    "weights": lambda name: name and str(name),
+    "prior": dict,
+    "at_bounds": tuple,
+    "unidentified": tuple,
+    "notes": tuple,
+    "tol": float,
+    "variance_floor": float,
+}
+"""The fields that a file has as they are, each with the function that reads it."""
+
+
+def _decode(content: Mapping[str, Any]) -> Fit:
+    import pandas as pd
+
+    model, cohort, value = (content[name] for name in ("model", "cohort", "log_likelihood"))
+    fields = {name: read(content[name]) for name, read in _STORED.items()}
+    trace = pd.DataFrame(content["trace"])
+    fit = Fit(model=HASMM.from_dict(model), cohort=None, trace=trace, **fields)
+    constraints = Constraints.of(fit.model, fit.fixed, fit.tied)
+    counts = int(cohort["episodes"]), int(cohort["observations"])
+    vars(fit).update(
+        log_likelihood=math.nan if value is None else float(value),
+        _size=_Size(*counts, float(cohort["mean_weight"])),
+        _digests=dict(cohort["digests"]),
+        _saved=content["uncertainty"],
+        _intervals=Intervals.decode(content["uncertainty"], fit.model, constraints),
+    )
+    return fit
+
+
+def _digests_of(cohort: Cohort, model: HASMM, weights: str | None) -> dict[str, str]:
+    """Under "", a hash of what the likelihood explains; and one with each covariate."""
+    if not isinstance(cohort, Cohort):
+        raise InputError(f"cohort must be a Cohort, not {cohort!r:.60}")
+    bind(model, cohort, open_ended=True)
+    names = ["", *(covariate.name for covariate in model.covariates)]
+    return {name: digest(cohort, model, weights, only=[name]) for name in names}
 
 
 def finished_fit(
@@ -289,7 +449,7 @@ def _with_rate_of_visits(model: HASMM, records: Records, constraints: Constraint
         return model
     later = records.times > records.entry_time.repeat(np.diff(records.offsets))
     seen = ~np.isnan(records.values[later])
-    visits = np.count_nonzero(seen.any(axis=1))
+    visits = int(np.count_nonzero(seen.any(axis=1)))
     return model.replace(
         sampling="simulation",
         sampling_rate=max(visits, 0.5) / records.exposure,

@@ -200,6 +200,7 @@ def test_constant_and_collinear_terms_are_named_and_not_counted():
     few, all_four = (answers.bands(fit, answers.hazard_ratios) for fit in (plain, padded))
     np.testing.assert_allclose(all_four.to_array()[..., :2], few.to_array(), rtol=2e-3)
     assert all_four.to_array()[..., 2:].isnull().all()
+    np.testing.assert_allclose(answers.hazard_ratios(padded), all_four.estimate)
     # Once x has no effect, their sum is no longer a combination of the terms before it.
     asked = MARKOV | {"fixed": ["shape", "beta", "hazard_effect[*, *, x]"]}
     other = hp.fit(cohort, covariates=list(columns), effects=["hazard"], **ALIVE, **asked)

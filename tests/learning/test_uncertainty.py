@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import hasmm_ppl as hp
-from hasmm_ppl.learning.uncertainty import named_quantities
+from hasmm_ppl.learning.quantities import named_quantities
 from tests.examples import REFERENCE
 from tests.learning.cohorts import quick_fit, small
 

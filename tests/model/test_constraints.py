@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hasmm_ppl as hp
-from hasmm_ppl.learning.uncertainty import named_quantities
+from hasmm_ppl.learning.quantities import named_quantities
 from hasmm_ppl.model.constraints import Constraints
 from hasmm_ppl.model.unconstrained import Unconstrained
 from tests.examples import random_model
