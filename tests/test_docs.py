@@ -41,8 +41,8 @@ def test_links_resolve(page):
 
 def test_each_equation_leads_to_a_function_that_names_it_and_to_a_test():
     page = (ROOT / "docs" / "algorithms.md").read_text()
-    rows = re.findall(r"^\| \((\d+a?)\) \| (.*) \| `(.*)::(.*)` \|$", page, re.MULTILINE)
-    assert [row[0] for row in rows] == re.findall(r"\\tag\{(\d+a?)\}", page) != []
+    rows = re.findall(r"^\| \((\d+[ab]?)\) \| (.*) \| `(.*)::(.*)` \|$", page, re.MULTILINE)
+    assert [row[0] for row in rows] == re.findall(r"\\tag\{(\d+[ab]?)\}", page) != []
     for number, functions, file, test in rows:
         assert f"def {test}(" in (ROOT / "tests" / file).read_text(), test
         for name in re.findall("`(.*?)`", functions):

@@ -27,7 +27,8 @@ class Exits:
         outcome = np.vstack([ends, np.diff(source, prepend=-1) > 0])
         padding = -len(source) % WIDTH
         self.lanes = Lanes(
-            *(np.append(each, np.full(padding, source[0])) for each in (source, target)),
+            np.append(source, np.full(padding, source[0])),
+            np.append(target, np.full(padding, source[0])),
             np.argsort(np.argsort(~transient, kind="stable")),
             int(transient.sum()),
             np.pad(1.0 * outcome, ((0, 0), (0, padding))),

@@ -1,4 +1,4 @@
-"""The geometry of a frozen mesh, worked out once: equation (22a).
+"""The geometry of a frozen mesh, worked out once: equation (23a).
 
 Ages are cut into *panels*, on each of which q_ij is the polynomial through its values at eight
 knots. Every G of (10) and (12) is then a fixed weighted sum of those values, whatever q_ij is.
@@ -60,7 +60,7 @@ def cut_panels(depth: int, width: float, oldest: int) -> Panels:
     ages, weights = edges[:-1, None] + widths * x, widths * w
     ages[0], weights[0] = edges[1] * x**_SMOOTHING, weights[0] * _SMOOTHING * x ** (_SMOOTHING - 1)
 
-    heads, sources, rows, projections = int(np.searchsorted(edges, 1.0)), [], [], []
+    heads, sources, rows, projections = int(np.searchsorted(edges, 1.0)), [], list[int](), []
     for n, end in enumerate(edges[1 : heads + 1]):
         parts = [(heads + n, ages[n], weights[n]), (n - 1, edges[n] * x, edges[n] * w)]
         for panel, at, weight in parts[: n + 1]:
@@ -68,8 +68,8 @@ def cut_panels(depth: int, width: float, oldest: int) -> Panels:
             projections.append((basis @ LEGENDRE).T * weight / end)
             sources.append(panel)
             rows += range(n * KNOTS, (n + 1) * KNOTS)
-    first, rows = KNOTS * np.arange(len(sources) + 1), np.array(rows, np.uint32)
-    joins = Sums(first, np.array(sources), rows, np.concatenate(projections))
+    first = KNOTS * np.arange(len(sources) + 1)
+    joins = Sums(first, np.array(sources), np.array(rows, np.uint32), np.concatenate(projections))
     return Panels(edges, ages.ravel(), heads, joins)
 
 

@@ -3,7 +3,7 @@
 A *lane* is one way of leaving a state: a transition, or the end of an absorbing state's sojourn.
 Each number here is a vector over the lanes, and a mass is repeated in every lane of its state.
 Nothing is pruned, and all states share one scale. That suits only short episodes, and can fail even
-there, so each episode's value comes with an estimate of its error, equation (23a).
+there, so each episode's value comes with an estimate of its error, equation (23b).
 """
 
 import math
@@ -208,7 +208,7 @@ def _load(tape: Tape, joins: Sums, tables: Floats, first: int, stop: int) -> Non
 
 @inner
 def _interpolation_error(table: Floats, table_bar: Floats, first: int, stop: int) -> float:
-    """Equation (23a), from the last two Legendre terms of each panel and of its adjoint."""
+    """Equation (23b), from the last two Legendre terms of each panel and of its adjoint."""
     values, bars, error = vectors(table), vectors(table_bar), every(0.0)
     for z in range(values.shape[1]):
         for knot in range(first, stop, KNOTS):
