@@ -194,6 +194,7 @@ def grid_step(model: HASMM, step: float | None) -> float:
 def each_episode(model: HASMM, records: Records, step: float | None) -> Iterator[Forward]:
     if records.entry_time.any() or np.isfinite(records.interval_start()).any():
         raise InputError("the textbook has only the paper's model: no delayed entry or ended_after")
+    records.refuse_exact("the textbook", rows=True)
     step = grid_step(model, step)
     for e in range(records.n_episodes):
         forward = Forward(model, records.take([e]), step)

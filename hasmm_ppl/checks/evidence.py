@@ -21,7 +21,7 @@ from scipy.special import xlogy
 from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._arrays import softmax
 from hasmm_ppl._progress import tracked
-from hasmm_ppl._types import Floats, Ints
+from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.paths import Paths
 from hasmm_ppl.data.records import Records, bind
@@ -144,19 +144,26 @@ class Evidence:
     observed_until: float
     log_density: Floats
     """(N, n + 1, n + 1) at [i, a, b], the log factor of rows a to b - 1 as one sojourn in i."""
+    jumps: Bools
+    """(n,) the rows that are at an exactly timed transition."""
     silence_rate: Floats
     """(N,) a sojourn also has the factor exp(-silence_rate * its time before `observed_until`)."""
 
 
 def evidence_by_episode(
-    model: HASMM, cohort: Cohort, *, scoring: bool = False
+    model: HASMM, cohort: Cohort, *, scoring: bool = False, jumps: bool = False
 ) -> Iterator[Evidence]:
     """When `scoring`, outcomes are ignored and the model's emission power applies."""
     records = bind(model, cohort, outcomes=not scoring)
-    return evidence_of(model, records, model.emission_power if scoring else 1.0)
+    return evidence_of(model, records, model.emission_power if scoring else 1.0, jumps)
 
 
-def evidence_of(model: HASMM, records: Records, power: float = 1.0) -> Iterator[Evidence]:
+def evidence_of(
+    model: HASMM, records: Records, power: float = 1.0, jumps: bool = False
+) -> Iterator[Evidence]:
+    """Only a reference that takes `jumps` can have exactly timed transitions."""
+    if not jumps:
+        records.refuse_exact("unlike the matrix exponential, a reference that draws paths")
     for e in tracked(range(records.n_episodes), "episodes"):
         episode = records.take([e])
         p = model.parameters.at(episode.terms[0], model.allowed)
@@ -172,6 +179,7 @@ def evidence_of(model: HASMM, records: Records, power: float = 1.0) -> Iterator[
             outcome=int(episode.outcome[0]),
             observed_until=float(episode.observed_until[0]),
             log_density=np.array(tables),
+            jumps=episode.jumps,
             silence_rate=nonempty * model.informative,
         )
 
@@ -185,6 +193,7 @@ def until_entry(cohort: Cohort) -> Cohort:
         offsets=np.arange(len(late) + 1),
         times=late.entry_time,
         values=np.full((len(late), len(late.streams)), np.nan),
+        exact=np.zeros(len(late), bool),
         known_states={episode[k]: late.known_states[k] for k in at_entry if k in late.known_states},
         end_time=late.entry_time,
         ended_after=np.full(len(late), np.nan),
@@ -223,4 +232,5 @@ def _sojourn_table(model: HASMM, state: int, episode: Records, power: float) -> 
     for first in range(n):
         within = sum(conditionals(block, first) for block in blocks if not block.across_stays)
         table[first, first + 1 :] = np.cumsum(factor[first:] + within)
+    table[:-1][episode.exact & ~episode.jumps] = -np.inf  # No sojourn begins before such a row.
     return table

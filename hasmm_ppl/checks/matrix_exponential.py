@@ -49,7 +49,10 @@ def log_likelihood(model: HASMM, cohort: Cohort) -> Floats:
 
     def each(records: Records) -> Floats:
         return np.array(
-            [_Passes.run(model, e).log_likelihood() for e in evidence_of(model, records)]
+            [
+                _Passes.run(model, e).log_likelihood()
+                for e in evidence_of(model, records, jumps=True)
+            ]
         )
 
     records = bind(model, cohort, open_ended=True)
@@ -86,7 +89,7 @@ def forward_filter(
         As `log_likelihood` does, or if an episode is impossible.
     """
     probability, risk = [], []
-    for evidence in evidence_by_episode(model, cohort, scoring=True):
+    for evidence in evidence_by_episode(model, cohort, scoring=True, jumps=True):
         passes = _Passes.run(model, evidence)
         phase = _normalised(passes.filtered())
         probability.append(phase @ passes.chains[0].membership)
@@ -111,7 +114,7 @@ def smooth(model: HASMM, cohort: Cohort) -> Floats:
     InputError
         As `log_likelihood` does, or if an episode is impossible.
     """
-    passes = (_Passes.run(model, evidence) for evidence in evidence_by_episode(model, cohort))
+    passes = (_Passes.run(model, each) for each in evidence_by_episode(model, cohort, jumps=True))
     return np.concatenate(
         [_normalised(each.smoothed()) @ each.chains[0].membership for each in passes]
     )
@@ -140,10 +143,13 @@ class _Chain:
         self.between = np.outer(rate * last, first) * transitions[np.ix_(state, state)]
         # (N, P) the rate of each ending, which follows a sojourn in that state or is instant.
         ends = self.membership * model.absorbing + transitions[state] * ~model.timed
-        self.endings, self.adverse = ends.T * rate * last, model.states.index(model.adverse)
+        self.endings = ends.T * rate * last
+        self.adverse = model.states.index(model.adverse) if model.adverse else None
 
     def risk(self, horizon: float) -> Floats:
         """(P,) probability of the adverse ending within the horizon."""
+        if self.adverse is None:
+            return np.full(len(self.state), np.nan)
         if horizon == math.inf:
             return np.linalg.solve(-self.within - self.between, self.endings[self.adverse])
         return expm(self.with_ending(self.adverse) * horizon)[:-1, -1]
@@ -220,6 +226,8 @@ class _Passes:
             ]
         )
         stayed, moved = gaps[:, :size, :size], gaps[:, :size, size:]
+        for k in np.flatnonzero(evidence.jumps):  # The one transition is at the very end.
+            moved[k], stayed[k] = _log_product(stayed[k], _log(chains[k].between)), -np.inf
         density = evidence.log_density[chain.state].transpose(1, 2, 0)
 
         forward = [_log_product(_log(chain.initial)[None], np.logaddexp(stayed[0], moved[0]))]

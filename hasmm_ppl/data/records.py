@@ -72,12 +72,23 @@ class Records(NamedTuple):
     @property
     def jumps(self) -> Bools:
         """(n,) the rows that are at an exactly timed transition."""
+        if not self.exact.any():
+            return self.exact
         return self.exact & (self.permitted != np.roll(self.permitted, 1, axis=0)).any(axis=1)
 
     def initial(self, by_model: Floats) -> Floats:
         """(E, N) the probability of each first state, from what the model says of each episode."""
         state = self.start_state[:, None]
+        if (state == AT_RANDOM).all():
+            return by_model
         return np.where(state == AT_RANDOM, by_model, state == np.arange(by_model.shape[-1]))
+
+    def refuse_exact(self, method: str, *, rows: bool = False) -> None:
+        """For a method that takes no exactly timed transition or, with `rows`, no exact row."""
+        if self.exact.any() and (rows or self.jumps.any()):
+            raise InputError(
+                f"{method} cannot take exactly timed {'rows' if rows else 'transitions'}"
+            )
 
     @property
     def exposure(self) -> float:
@@ -217,7 +228,6 @@ def bind(
     )
     if records.exact.any():
         _check_exact_rows(model, cohort, records)
-        raise InputError("the likelihood cannot yet use exactly timed rows")
     return records
 
 
@@ -331,6 +341,8 @@ def _check_units(model_unit: str | None, cohort_unit: str | None) -> None:
 
 def _transformed(model: HASMM, cohort: Cohort, stream: str) -> Floats:
     """`model_value` of a whole stream."""
+    if not match(stream, cohort.streams) and len(text_levels(model).get(stream, ())) == 1:
+        return np.full(cohort.n_observations, np.nan)  # With one level, it could say nothing.
     raw, texts = cohort.column(stream), cohort.texts_of(stream)
     transform = model.transforms.get(stream)
 

@@ -21,6 +21,7 @@ from hasmm_ppl.data.simulation import (
     draw_path,
     outside_covariates,
 )
+from hasmm_ppl.data.timing import timed_exactly
 from hasmm_ppl.data.validity import MAX_CELLS, check_size
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
@@ -60,6 +61,7 @@ def simulate(
     entry_state: Any = None,
     checked_every: Any = None,
     visits: Iterable[Visits] | None = None,
+    exact: Any = False,
 ) -> Simulation:
     """Simulate a cohort. An episode depends on the seed and its position, not on their number.
 
@@ -93,6 +95,9 @@ def simulate(
     visits : iterable, optional
         Each episode's planned observations, in place of random ones: a pair of their times, from
         the entry on, and a (times, streams) mask of what is measured.
+    exact : bool or array_like
+        True watches the state throughout follow-up, so that every transition is timed exactly. A
+        pair of times, or one pair for each episode, watches it from the first until the second.
 
     Raises
     ------
@@ -123,6 +128,9 @@ def simulate(
         or not ((entry >= 0) & (entry <= censor) & (entry < np.inf)).all()
     ):
         raise InputError("entry_time must be times from 0 up to censor_at")
+    if not model.outcomes and np.isinf(censor).any():
+        raise InputError("the model has no ending, so its episodes never end; set censor_at")
+    windows = _windows(exact, count)
     every = _time_limits("checked_every", checked_every, count)
     if checked_every is not None and model.informative and model.varies:
         raise InputError(
@@ -184,7 +192,23 @@ def simulate(
     paths = Paths.from_stays(
         sojourns, episodes=cohort.episodes, states=model.states, end_time=end_time
     )
+    if windows.any():
+        cohort = timed_exactly(cohort, paths, np.arange(count), *windows.T)
     return Simulation(cohort, paths)
+
+
+def _windows(exact: Any, count: int) -> Floats:
+    """(E, 2) from when until when each episode's state is watched."""
+    given = np.asarray(exact)
+    if given.dtype == bool and given.shape in ((), (count,)):
+        given = np.where(given[..., None], [0, np.inf], 0)
+    if (
+        given.dtype.kind not in "iuf"
+        or given.shape not in ((2,), (count, 2))
+        or not (given >= 0).all()
+    ):
+        raise InputError("exact must be True, a pair of times, or either for each episode")
+    return np.broadcast_to(given, (count, 2)).astype(float)
 
 
 def _check_expected_size(model: HASMM, columns: Mapping[str, np.ndarray], limits: Floats) -> None:

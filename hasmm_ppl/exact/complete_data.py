@@ -15,14 +15,15 @@ from typing import NamedTuple
 import numpy as np
 
 from hasmm_ppl._arrays import softmax
-from hasmm_ppl._types import CENSORED, Floats, Ints
+from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
 from hasmm_ppl.data.paths import Paths
-from hasmm_ppl.data.records import Records
+from hasmm_ppl.data.records import AT_RANDOM, Records
+from hasmm_ppl.data.survival import TIE
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.engine import add_gradient, no_gradient
 from hasmm_ppl.exact.tables import Emissions
 from hasmm_ppl.model import HASMM, Parameters
-from hasmm_ppl.model.parameters import chain_at, silence_rates
+from hasmm_ppl.model.parameters import LOG_STRETCH, chain_at, silence_rates
 from hasmm_ppl.seams import StayLaw
 
 _NO_TIME = np.finfo(float).tiny
@@ -49,6 +50,8 @@ class Sojourns(NamedTuple):
     """(2, sojourns) the periods of constant covariates in which it begins and ends."""
     part: Floats
     """(2, sojourns) its time in the first of them, and in the last if that is another."""
+    broken: Bools
+    """(sojourns,) whether it begins while exact rows say that the one before went on."""
 
 
 def complete_log_density(model: HASMM, records: Records, paths: Paths) -> Floats:
@@ -69,10 +72,16 @@ def complete_gradient(
     by_segment = np.bincount(sojourns.segment, w, len(sojourns.segments)).astype(float)
     log_segment = Emissions(model, p, records).segments(sojourns.segments, by_segment, gradient)
     value += log_segment[sojourns.segment]
-    outcome = records.outcome[sojourns.path // weight.shape[1]]
+    episode = sojourns.path // weight.shape[1]
+    outcome, first = (
+        records.outcome[episode],
+        first[records.start_state[episode[first]] == AT_RANDOM],
+    )
     with np.errstate(all="ignore"):  # An impossible path has the density 0, and the weight 0.
         value[first] += np.log(density.chain.initial[opening[first], state[first]])
-        value[(sojourns.following == model.n_states) & (state != outcome)] = -math.inf
+        value[
+            (sojourns.following == model.n_states) & (state != outcome) | sojourns.broken
+        ] = -math.inf
         for i, law in enumerate(model.laws(p)):
             density.add_lengths(i, law)
             if not law.instant:
@@ -82,8 +91,8 @@ def complete_gradient(
         np.add.at(density.by.silence_rate, (opening, state), -w * sojourns.watched)
     if weight.any():
         np.add.at(density.by.log_initial, (opening[first], state[first]), w[first])
-        add_gradient(model, p, density.terms, density.by, gradient)
-    return np.add.reduceat(value, first).reshape(weight.shape), gradient
+        add_gradient(model, p, density.terms, density.by, gradient, density.group)
+    return np.add.reduceat(value, sojourns.offsets[:-1]).reshape(weight.shape), gradient
 
 
 class _Density:
@@ -96,10 +105,11 @@ class _Density:
         self, model: HASMM, p: Parameters, records: Records, sojourns: Sojourns, weight: Floats
     ):
         self.model, self.p, self.sojourns = model, p, sojourns
-        _, begins, self.terms = records.periods()
+        first, begins, self.terms = records.periods()
+        self.group = records.group.repeat(np.diff(first))
         self.w, self._weighted = weight.ravel()[sojourns.path], weight.any()
         self.value, self.by = np.zeros(len(self.w)), no_gradient(model, len(self.terms))
-        self.chain = chain_at(p, self.terms, model.allowed)
+        self.chain = chain_at(p, self.terms, model.allowed, self.group)
         self._length = np.maximum(np.diff(begins, append=0.0), 0.0)
         self._speed = np.exp(-self.chain.log_stretch)
         elapsed = self._speed * self._length[:, None]
@@ -127,7 +137,7 @@ class _Density:
         score[:, ended] = law.density_score(age[ended])
         score[:, lasted] = law.survival_score(age[lasted])
         self._add(self.by.sojourn[:, i], chosen, score)
-        if self.model.terms:  # A later age is the same as a shorter law.
+        if self.model.terms or LOG_STRETCH in self.p:  # A later age is the same as a shorter law.
             w = self.w[chosen]
             by_age = -(law.stretch_slopes() @ score + ended) * w / age
             self._add_clock(i, chosen, np.where((w != 0) & (age > 0), by_age, 0), w * ended)
@@ -177,15 +187,21 @@ def collapse(records: Records, paths: Paths) -> Sojourns:
     episode = path // paths.draws
 
     # Complex numbers sort by episode, then by time.
-    row_episode = np.repeat(np.arange(records.n_episodes), np.diff(records.offsets))
-    first = np.searchsorted(row_episode + 1j * records.times, episode + 1j * start)
+    first = np.searchsorted(records.episode_of_row + 1j * records.times, episode + 1j * start)
+    broken = np.zeros(len(first), bool)
+    if records.exact.any():  # Durations add up to the time of a transition only to within rounding.
+        times, exact = np.append(records.times, np.inf), np.append(records.exact, False)
+        near = np.append(records.jumps, False)[first - 1] & (start <= times[first - 1] * (1 + TIE))
+        first -= near & records.permitted[first - 1, state] & (first > records.offsets[episode])
+        broken = exact[first] & (start < times[first] * (1 - TIE))
     first[offsets[:-1]] = records.offsets[episode[last]]
     # An observation at an instant ending belongs to the sojourn before.
-    at_once = last[(duration[last] <= _NO_TIME) & (np.diff(offsets) > 1)]
+    outcome = records.outcome[episode[last]]
+    at_once = last[(duration[last] <= _NO_TIME) & (np.diff(offsets) > 1) & (outcome != CENSORED)]
     first[at_once] = records.offsets[episode[at_once] + 1]
     stop, following = np.roll(first, -1), np.roll(state, -1)
     stop[last] = records.offsets[episode[last] + 1]
-    following[last] = np.where(records.outcome[episode[last]] == CENSORED, CENSORED, n)
+    following[last] = np.select([outcome == CENSORED, outcome >= n], [CENSORED, outcome - n], n)
     keys, segment = np.unique((first * size + stop) * n + state, return_inverse=True)
     segments = np.column_stack([keys % n, *np.divmod(keys // n, size)])
     watched = np.minimum(duration, np.maximum(records.observed_until[episode] - start, 0.0))
@@ -198,5 +214,5 @@ def collapse(records: Records, paths: Paths) -> Sojourns:
         part[0, crosses] = begins[period[0, crosses] + 1] - start[crosses]
         part[1, crosses] = np.maximum((start + duration - begins[period[1]])[crosses], 0.0)
     return Sojourns(
-        offsets, state, duration, watched, segment, segments, path, following, period, part
+        offsets, state, duration, watched, segment, segments, path, following, period, part, broken
     )

@@ -16,7 +16,7 @@ import numpy as np
 from hasmm_ppl._interrupts import raise_if_interrupted
 from hasmm_ppl._parallel import split_records
 from hasmm_ppl._types import Floats, Ints
-from hasmm_ppl.data.records import Records
+from hasmm_ppl.data.records import AT_RANDOM, Records
 from hasmm_ppl.emissions import GaussianProcess
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.forward.chain import (
@@ -89,6 +89,14 @@ class Engine:
         other._apply(begins, terms)
         return other
 
+    def starting_in(self, state: int) -> "Engine":
+        """The same for a piece with this `start_state`."""
+        if state == AT_RANDOM:
+            return self
+        other = copy.copy(self)
+        other.initial = 1.0 * (np.arange(len(self.initial)) == state)
+        return other
+
     def _apply(self, begins: Floats, terms: Floats) -> None:
         self.begins, self.terms, self._dynamics = begins, terms, dict[int, Dynamics]()
         self._links: dict[tuple[Resolution, int], tuple[Links, RiskTable]] = {}
@@ -159,6 +167,7 @@ def each_episode(
     model: HASMM, records: Records, tol: float, refining: bool = True
 ) -> Iterator["EpisodeRunner"]:
     """A runner for each episode in turn. Those with equal covariates share an engine."""
+    records.refuse_exact("a pass over whole episodes")
     plain = Engine(model, tol)
     engines: dict[object, Engine] = {}
     linked = refining and _is_linked(model, records)
@@ -169,7 +178,8 @@ def each_episode(
             if (key := terms[periods].tobytes()) not in engines or model.varies:
                 engines = {} if model.varies else engines
                 engines[key] = plain.at(begins[periods], terms[periods]) if model.terms else plain
-            yield EpisodeRunner(engines[key], batch, e, linked)
+            engine = engines[key].starting_in(batch.records.start_state[e])
+            yield EpisodeRunner(engine, batch, e, linked)
 
 
 def split_for(model: HASMM, records: Records) -> list[Records]:

@@ -34,6 +34,7 @@ from hasmm_ppl.exact.forward.chain import (
     with_room,
 )
 from hasmm_ppl.exact.likelihood import episode_log_likelihoods
+from hasmm_ppl.exact.pieces import Pieces
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FINEST_LEVEL,
@@ -135,6 +136,15 @@ def _of_the_best_cases(cases: Cases, rows: Floats, whole: Floats) -> Floats:
 
 def _label_shard(records: Records, model: HASMM, tol: float) -> Floats:
     """For each row its label, the joint log density of data and labels, and its error."""
+    pieces = Pieces.of(records)
+    rows, counts = _label_pieces(pieces.records, model, tol), np.diff(pieces.records.offsets)
+    owner, first = pieces.owner[counts > 0], pieces.records.offsets[:-1][counts > 0]
+    for column in rows.T[1:]:
+        column[:] = np.bincount(owner, column[first])[np.repeat(pieces.owner, counts)]
+    return rows[pieces.rows]
+
+
+def _label_pieces(records: Records, model: HASMM, tol: float) -> Floats:
     rows = np.empty((len(records.times), 3))
     for e, runner in enumerate(each_episode(model, records, tol)):
         episode = rows[records.offsets[e] : records.offsets[e + 1]]

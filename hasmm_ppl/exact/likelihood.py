@@ -2,6 +2,7 @@
 
 A Markov model needs no mesh and goes through the Markov filter. Both routes start at time 0, and
 take an episode that may have ended as censored. `Ends` corrects their results for both.
+Exactly timed transitions cut an episode into `pieces`, which go through the same routes.
 """
 
 import functools
@@ -26,6 +27,7 @@ from hasmm_ppl.exact.engine import (
 from hasmm_ppl.exact.frozen.route import MeshRoute
 from hasmm_ppl.exact.groups import as_stretches, from_stretches, shared_by_groups
 from hasmm_ppl.exact.markov import MarkovFilter, Timeline, is_markov, remains_markov
+from hasmm_ppl.exact.pieces import Pieces, PiecewiseRoute, Seen
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FINEST_LEVEL,
@@ -122,14 +124,22 @@ def episode_log_likelihoods(
     `episodes` names the episodes in messages.
     """
     tol = check_tol(tol)
-    check_lengths(model, records, episodes)
     each = _markov_shard if is_markov(model) else _refine_shard
 
-    def from_time_zero(records: Records) -> Floats:
-        with Shards(split_for(model, records), executor, workers) as shards:
-            return np.concatenate(shards.map(each, model, tol))[:, :2].T.copy()
+    def from_time_zero(records: Records, names: Any = None) -> Floats:
+        pieces = Pieces.of(records)
+        hidden, rows = pieces.hidden, np.zeros((len(pieces.owner), 2))
+        owner, unseen = pieces.owner[hidden], pieces.records.take(hidden)
+        check_lengths(model, unseen, owner if names is None else np.asarray(names)[owner])
+        share = tol / np.bincount(owner).max(initial=1)
+        with Shards(split_for(model, unseen), executor, workers) as shards:
+            rows[hidden] = np.concatenate(shards.map(each, model, share))[:, :2]
+        if not hidden.all():
+            seen = Seen.of(model, pieces.records.take(~hidden))
+            rows[~hidden, 0] = seen.evaluate(model, model.parameters)[0]
+        return np.array([pieces.summed(column) for column in rows.T])
 
-    values, errors = from_time_zero(records)
+    values, errors = from_time_zero(records, episodes)
     if (ends := Ends(model, records)).owner.size:
         log_cases, case_errors = from_time_zero(ends.cases)
         values = ends.corrected(values, log_cases)
@@ -197,15 +207,19 @@ class Likelihood:
         self.model, self.records, self.workers, self._fixed = model, records, workers, fixed
         self.entry = Ends(model, records, tol, workers, fixed)
         self.markov = remains_markov(model.with_parameters(model.parameters.of_group(0)), fixed)
-        self._route: _MarkovRoute | MeshRoute
-        if self.markov:
-            self._route = _MarkovRoute(model, records)
-        elif level is None:
-            levels = _levels(model, records, tol, workers)
-            self._route = MeshRoute(model, records, tol, levels, reused=True)
+
+        def route(records: Records) -> Any:
+            if self.markov:
+                return _MarkovRoute(model, records)
+            if level is None:
+                return MeshRoute(model, records, tol, _levels(model, records, tol, workers), True)
+            return MeshRoute(model, records, tol, np.full(records.n_episodes, level), reused=False)
+
+        if records.exact.any():
+            pieces = Pieces.of(records)
+            self._route: Any = PiecewiseRoute(model, pieces, pieces.hidden | self.markov, route)
         else:
-            levels = np.full(records.n_episodes, level)
-            self._route = MeshRoute(model, records, tol, levels, reused=False)
+            self._route = route(records)
         self._batches = [self._route.prepare(positions) for positions in self._route.batches()]
 
     def values(self, p: Parameters, workers: int | None = None) -> Floats:

@@ -9,11 +9,11 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_softmax
+from scipy.special import log_softmax, xlogy
 
 from hasmm_ppl._arrays import softmax
 from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
-from hasmm_ppl.data.records import Records
+from hasmm_ppl.data.records import AT_RANDOM, Records
 from hasmm_ppl.emissions import GaussianProcess
 from hasmm_ppl.exact import markov_recursion as recursion
 from hasmm_ppl.exact.markov_recursion import LONGEST_STEP, Expected, Rates, Steps
@@ -92,6 +92,15 @@ class _Graph(NamedTuple):
         return cls(timed, source, target, np.where(ends, following, -1), move, 1.0 * together)
 
 
+class _Counts(NamedTuple):
+    """Times in states, or transitions, that exact rows show. They need no filter."""
+
+    episode: Ints
+    index: tuple[Ints, Ints]
+    """The period, and the state or the transition."""
+    amount: Floats
+
+
 class Timeline(NamedTuple):
     """Records cut into steps. It does not depend on the parameters."""
 
@@ -106,6 +115,7 @@ class Timeline(NamedTuple):
     """That of each period."""
     graph: _Graph
     emissions: Emissions
+    seen: tuple[_Counts, _Counts] | None
 
     @classmethod
     def of(cls, model: HASMM, records: Records) -> "Timeline":
@@ -113,6 +123,9 @@ class Timeline(NamedTuple):
 
         One more, of no length, takes the ending itself.
         """
+        records.refuse_exact("a pass over whole episodes")
+        entered, graph = records.outcome - model.n_states, _Graph.of(model)
+        records = records._replace(outcome=np.where(entered < 0, records.outcome, CENSORED))
         (first, _, terms), count = records.periods(), records.n_episodes
         until = np.minimum(records.observed_until, records.end_time) * model.informative
         after, every = records.interval_start(), np.arange(count)
@@ -138,8 +151,21 @@ class Timeline(NamedTuple):
             np.argsort(order)[: len(row_episode)],
             records.group.repeat(np.diff(first)),
         )
-        emissions = Emissions(model, model.parameters, records)
-        return cls(records, steps, row_step, first, terms, group, _Graph.of(model), emissions)
+        emissions, seen = Emissions(model, model.parameters, records), None
+        if records.exact.any():
+            row, state = (
+                np.searchsorted(row_step, range(len(gap))),
+                records.permitted.argmax(axis=1),
+            )
+            held, cut = np.append(records.exact, False)[row], np.flatnonzero(entered >= 0)
+            last, where = records.offsets[cut + 1] - 1, graph.timed.searchsorted(state[row[held]])
+            move = graph.move.searchsorted(state[last] * model.n_states + entered[cut])
+            seen = (
+                _Counts(episode[held], (period[held], where), gap[held]),
+                _Counts(cut, (period[row_step[last]], move), np.ones(len(cut))),
+            )
+            gap[held] = 0.0
+        return cls(records, steps, row_step, first, terms, group, graph, emissions, seen)
 
 
 def until_last_row(records: Records) -> Records:
@@ -180,9 +206,14 @@ class MarkovFilter:
             )
         self._weights[self._last_step[records.outcome != CENSORED], :-1] = -np.inf
         with np.errstate(divide="ignore"):
-            self._start = np.log(_padded(chain.initial[timeline.first[:-1, None], timed]))
+            initial = records.initial(chain.initial[timeline.first[:-1]])
+            self._start = np.log(_padded(initial[:, timed]))
         watched = np.add.reduceat(timeline.steps.watched, timeline.steps.offsets[:-1])
         self.values = np.where(too_long, -np.inf, -least_silence * watched)
+        if timeline.seen:
+            (held, where, time), (cut, move, _) = timeline.seen
+            np.subtract.at(self.values, held, time * self.rates.leaving[where])
+            self.values[cut] += xlogy(1, self.rates.transition[move])
         recursion.forward(*self._arguments(), self._order, self.values)
 
     @classmethod
@@ -232,7 +263,11 @@ class MarkovFilter:
         """The gradient of the finite `values`, weighted. It is 0 in the shapes and in beta."""
         if not weights.any():
             return self.p.zeros()
-        return self._pull_back(self._expected(weights))
+        expected = self._expected(weights)
+        totals = expected.time, expected.transitions
+        for (episode, index, amount), into in zip(self.timeline.seen or (), totals, strict=False):
+            np.add.at(into, index, amount * (weights * np.isfinite(self.values))[episode])
+        return self._pull_back(expected)
 
     def draw(self, draws: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
         """Exact posterior paths: their offsets, and rows (state, start, duration), the last first.
@@ -263,6 +298,7 @@ class MarkovFilter:
         graph, gradient, periods = timeline.graph, p.zeros(), len(self.rates.transition)
         by = ChainParameters(*(np.zeros((periods, *[n] * k)) for k in (1, 1, 2)))
         by.initial[timeline.first[:-1, None], graph.timed] = expected.start[:, :-1]
+        by.initial[timeline.first[:-1][timeline.records.start_state != AT_RANDOM]] = 0.0
         left = expected.transitions @ graph.same_source
         by.log_stretch[:, graph.timed] = (expected.time * self.rates.leaving)[:, :-1]
         by.log_stretch[:, graph.timed[graph.source]] -= left

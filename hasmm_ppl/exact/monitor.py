@@ -16,7 +16,7 @@ from hasmm_ppl._arrays import Growing
 from hasmm_ppl._files import check_format, read_json, write_json
 from hasmm_ppl._names import match
 from hasmm_ppl._types import CENSORED, Bools, Floats, Ints, PathLike, Seed
-from hasmm_ppl.data.records import Records, model_value
+from hasmm_ppl.data.records import Records, check_transition, model_value
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.engine import Batch, Engine, EpisodeRunner, ForwardPass, impossible
 from hasmm_ppl.exact.forecast.outlook import STANDARD_ERROR, Outlook
@@ -29,6 +29,7 @@ from hasmm_ppl.exact.forward.chain import (
     with_room,
 )
 from hasmm_ppl.exact.mesh import RECENT_ROWS, cut
+from hasmm_ppl.exact.pieces import Pieces
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FINEST_LEVEL,
@@ -39,14 +40,14 @@ from hasmm_ppl.exact.resolution import (
 )
 from hasmm_ppl.exact.risk import Risk, resolve_horizon
 from hasmm_ppl.exact.scoring import as_probabilities
-from hasmm_ppl.exact.tables import Emissions, add_block
+from hasmm_ppl.exact.tables import BROKEN, Emissions, add_block
 from hasmm_ppl.model import HASMM
 
 if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT = "hasmm-monitor"
-VERSION = 3
+VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Reading:
     time: float
     """The time since the episode's start."""
     risk: float
-    """The probability of the adverse ending within the monitor's horizon."""
+    """The probability of the adverse ending within the monitor's horizon; NaN if there is none."""
     probabilities: dict[str, float]
     """The probability of each state, by name."""
     error: float
@@ -161,6 +162,7 @@ class Monitor:
         values: Mapping[str, float | str | None],
         *,
         state: str | Collection[str] | None = None,
+        exact: bool = False,
     ) -> Reading:
         """Add all that was measured at one time.
 
@@ -172,6 +174,9 @@ class Monitor:
             By stream, in raw units. One that is left out, None or NaN is missing.
         state : str or collection of str, optional
             The state if it is known, or those that are possible.
+        exact : bool
+            The last observation's known state lasted, unbroken, until now. If `state` differs, the
+            transition is at this very time.
 
         Raises
         ------
@@ -190,7 +195,10 @@ class Monitor:
                 terms[self._model.terms.index(known.name)] = measured[known.name] - known.centre
         if time > self._filter.observed_until and not np.isnan(row).all():
             raise InputError(f"measuring was stopped at time {self._filter.observed_until:g}")
-        return self._report(time, self._filter.observe(time, row, self._permitted(state), terms))
+        permitted = self._permitted(state)
+        if exact:
+            self._check_exact(np.vstack([self._filter.permitted.array[-1:], permitted]))
+        return self._report(time, self._filter.observe(time, row, permitted, terms, bool(exact)))
 
     def advance(self, time: float) -> Reading:
         """Advance to a time at which the episode is still going, with nothing new measured.
@@ -232,7 +240,7 @@ class Monitor:
         return monitor
 
     def __getstate__(self) -> dict[str, Any]:
-        history = self._filter
+        history, exact = self._filter, self._filter.exact.array
         terms = {"terms": [self._engine.terms[0].tolist(), *history.row_terms.array.tolist()]}
         forecast = {"version": 3, "forecast": asdict(self._outlook)}
         return (
@@ -252,6 +260,7 @@ class Monitor:
             }
             | (terms if self._model.varies else {})
             | (forecast if self._outlook.forecasts else {})
+            | ({"version": 4, "exact": exact.tolist()} if exact.any() else {})
         )
 
     def __setstate__(self, content: Mapping[str, Any]) -> None:
@@ -280,6 +289,10 @@ class Monitor:
                 raise ValueError("its permitted states must be true or false")
             self._check_time(times[0])
             self._check_time(times[-1])
+            exact = np.array(content.get("exact", [False] * len(times)), bool).reshape(len(times))
+            for row in np.flatnonzero(exact):
+                self._check_exact(permitted[max(row - 1, 0) : row + 1])
+            history.exact.extend(exact)
             history.times.extend(times)
             history.values.extend(values)
             history.permitted.extend(permitted)
@@ -291,7 +304,18 @@ class Monitor:
 
     def __repr__(self) -> str:
         states = ", ".join(f"{k} {p:.3f}" for k, p in self._reading.probabilities.items())
-        return f"Monitor at time {self.time:g}: risk {self.risk:.4f}; {states}"
+        risk = f"risk {self.risk:.4f}; " if self._model.adverse else ""
+        return f"Monitor at time {self.time:g}: {risk}{states}"
+
+    def _check_exact(self, permitted: Bools) -> None:
+        """Given the states that the last row and the new one permit."""
+        if permitted.sum(axis=1).tolist() != [1, 1]:
+            raise InputError(
+                "an exact observation needs a single known state, and so does the one before it; "
+                "give both a state, or leave out exact"
+            )
+        if len(set(states := permitted.argmax(axis=1))) > 1:
+            check_transition(self._model, *states)
 
     def _check_time(self, time: Any) -> float:
         if isinstance(time, bool) or not isinstance(time, Real) or not 0 <= float(time) < math.inf:
@@ -328,7 +352,7 @@ class Monitor:
         if not np.isfinite(row[:-1]).all():
             raise impossible(f"at time {time:g}", row[-1])
         by_state = zip(self._model.states, as_probabilities(row[:-2]).tolist(), strict=True)
-        risk = min(max(float(row[-2]), 0.0), 1.0)
+        risk = min(max(float(row[-2]), 0.0), 1.0) if self._model.adverse else math.nan
         self._reading = Reading(time, risk, dict(by_state), float(row[-1]))
         return self._reading
 
@@ -360,7 +384,7 @@ class _Track:
         """
         mesh, begin = self._resolution, times[-1] if len(times) else 0.0
         period = min(self._chain.counts[OBSERVATIONS], len(engine.begins) - 1)
-        times, narrowing = times[-RECENT_ROWS:], engine.narrowing[period:]
+        narrowing = engine.narrowing[period:]
         edges = cut(begin, times, end, (until, 0.0), False, mesh, narrowing[:1])
         chain = self._chain = with_room(self._chain, len(edges))
         if not len(evidence.times):
@@ -377,23 +401,28 @@ class _Track:
 class _OnlineFilter:
     """Two neighbouring levels run side by side. If they disagree, finer ones replay the history.
 
-    Results are rows of state probabilities, risk and error, as `Risk.refine` gives them.
+    Results are rows of state probabilities, risk and error, as `Risk.refine` gives them. After an
+    exactly timed transition, the levels follow only the latest piece, on its own clock.
     """
 
     def __init__(self, engine: Engine, horizon: float, outlook: Outlook):
-        self._engine, self._horizon, self._outlook = engine, horizon, outlook
+        self._engine = self._at_start = engine
+        self._horizon, self._outlook = horizon, outlook
         self._risk = Risk(0.0 if outlook.forecasts else horizon)
         n, d = engine.model.parameters.mean.shape
         self.times, self.values = Growing(float), Growing(float, d)
-        self.permitted = Growing(bool, n)
+        self.permitted, self.exact = Growing(bool, n), Growing(bool)
         self.row_terms = Growing(float, engine.terms.shape[1] * engine.model.varies)
-        self.history = self.times, self.values, self.permitted, self.row_terms
+        self.history = self.times, self.values, self.permitted, self.row_terms, self.exact
         self.observed_until = np.inf
         self.replay()
 
     def replay(self) -> Floats:
-        """Start afresh from the stored history, and return the results for all of it."""
-        runner = self._runner(self._records())
+        """Start afresh from the stored history, and return the results for its latest piece."""
+        records = self._records()
+        self._first = int(np.flatnonzero(records.jumps).max(initial=0))
+        self._origin = float(records.times[self._first]) if self._first else 0.0
+        runner = self._runner(records)
         self._engine = runner.engine
         rows, self._level = self._risk.refine(runner)
         self._tracks = [_Track(runner, self._risk, self._level - k) for k in (1, 0)]
@@ -404,13 +433,15 @@ class _OnlineFilter:
         }
         return rows
 
-    def observe(self, time: float, values: Floats, permitted: Bools, terms: Floats) -> Floats:
-        """Add an observation. If the result is NaN, the observation is not kept."""
-        for column, item in zip(self.history, (time, values, permitted, terms), strict=True):
+    def observe(self, time: float, *rest: Any) -> Floats:
+        """Add a row of the `history`. If the result is NaN, the row is not kept."""
+        for column, item in zip(self.history, (time, *rest), strict=True):
             column.extend([item])
         try:
-            self._engine = self._engine_of(self._records())
-            row = self._compare(self.times.array[:-1], time, self._newest_evidence())
+            row = None
+            if not self._records(slice(-2, None)).jumps[-1]:
+                self._engine = self._engine_of(self._latest(self._records()))
+                row = self._compare(self.times.array[:-1], time, self._newest_evidence())
             row = self.completed(self.replay()[-1] if row is None else row, time)
         except BaseException:
             self._forget_last()
@@ -431,7 +462,7 @@ class _OnlineFilter:
         if not np.isfinite(row[:-1]).all():
             return row
         warn_if_inaccurate(row[-1:], self._engine.tol, [f"at time {time:g}"])
-        if not self._outlook.forecasts:
+        if not (self._outlook.forecasts and self._engine.model.adverse):
             return row
         records, model = self._until(time), self._engine.model
         [(risk, error)] = self._outlook.risk(
@@ -444,7 +475,7 @@ class _OnlineFilter:
         if time in self.times.array[-1:]:
             return self._records()
         n, d = self._engine.model.parameters.mean.shape
-        empty_row = time, np.full(d, np.nan), np.ones(n, bool), self.terms
+        empty_row = time, np.full(d, np.nan), np.ones(n, bool), self.terms, False
         pairs = zip(self.history, empty_row, strict=True)
         return self._episode(*(np.concatenate([column.array, [x]]) for column, x in pairs))
 
@@ -464,7 +495,7 @@ class _OnlineFilter:
         for (i, streams), column in self._columns.items():
             # The followers know nothing of covariates, so their effect is taken off the values.
             new, columns = np.arange(column.size, len(times)), list(streams)
-            terms = self._engine.terms[np.minimum(new, len(self._engine.terms) - 1)]
+            terms = self._engine.terms.take(new - self._first, axis=0, mode="clip")
             column.extend(
                 values[column.size :, columns] - terms @ model.parameters.mean_effect[i, columns].T
             )
@@ -473,12 +504,16 @@ class _OnlineFilter:
         for i, columns, follower in self._followers:
             row = follower(times, self._columns[i, tuple(columns)].array, int(depth[i, 0]))
             add_block(table[i], log_factor[:, i], row[None])
-        power = float(model.emission_power)
-        return [Evidence(times[-1:], table, t.depth, power, log_factor) for t in self._tracks]
+        table[:, 0, 0] += BROKEN * self.exact.array[-1]
+        power, now = float(model.emission_power), times[-1:] - self._origin
+        return [Evidence(now, table, t.depth, power, log_factor) for t in self._tracks]
 
     def _compare(self, times: Floats, end: float, evidence: list[Evidence]) -> Floats | None:
         """The finer track's result, or None if a finer level is needed."""
-        until = self.observed_until if self._engine.model.informative else 0.0
+        times, end = times[self._first :][-RECENT_ROWS:] - self._origin, end - self._origin
+        until = (
+            max(self.observed_until - self._origin, 0.0) if self._engine.model.informative else 0.0
+        )
         pairs = zip(self._tracks, evidence, strict=True)
         coarse, fine = (
             track.extend(self._engine, times, end, until, newest) for track, newest in pairs
@@ -493,12 +528,17 @@ class _OnlineFilter:
         self.replay()
 
     def _runner(self, records: Records) -> EpisodeRunner:
+        records = self._latest(records)
         engine = self._engine_of(records)
         return EpisodeRunner(engine, Batch(engine.model, records, engine.tol), 0)
 
-    def _engine_of(self, records: Records) -> Engine:
-        engine = self._engine
-        return engine.at(*records.periods()[1:]) if engine.model.varies else engine
+    def _latest(self, records: Records) -> Records:
+        return Pieces.of(records).records.take(-1) if self._first else records
+
+    def _engine_of(self, piece: Records) -> Engine:
+        engine = self._at_start
+        engine = engine.at(*piece.periods()[1:]) if engine.model.varies else engine
+        return engine.starting_in(int(piece.start_state[0]))
 
     def _records(self, rows: slice = slice(None)) -> Records:
         return self._episode(*(column.array[rows] for column in self.history))
@@ -506,7 +546,6 @@ class _OnlineFilter:
     def _episode(self, times: Floats, *by_row: Any) -> Records:
         """These rows, as an episode that has not ended."""
         end_time, outcome, until = np.nan, CENSORED, self.observed_until
-        episode: list[Any] = [end_time, outcome, until, self._engine.terms[0], 0.0, np.nan, 1.0]
+        episode: list[Any] = [end_time, outcome, until, self._at_start.terms[0], 0.0, np.nan, 1.0]
         episode.append(np.zeros(self._engine.model.n_states, np.int64))
-        by_row = (*by_row, np.zeros(len(times), bool))
         return Records(np.array([0, len(times)]), times, *by_row, *(np.array([x]) for x in episode))

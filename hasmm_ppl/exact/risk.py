@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from hasmm_ppl._parallel import Shards
-from hasmm_ppl._types import CENSORED, Floats
+from hasmm_ppl._types import CENSORED, Floats, Ints
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.engine import (
@@ -40,7 +40,7 @@ from hasmm_ppl.exact.forward.chain import (
     starting_chain,
     with_room,
 )
-from hasmm_ppl.exact.forward.dynamics import RiskTable
+from hasmm_ppl.exact.forward.dynamics import STENCIL, RiskTable
 from hasmm_ppl.exact.gradient.recursion import ChainGradient
 from hasmm_ppl.exact.markov import (
     MarkovFilter,
@@ -50,6 +50,7 @@ from hasmm_ppl.exact.markov import (
     until_last_row,
 )
 from hasmm_ppl.exact.mesh import Resolution, cut
+from hasmm_ppl.exact.pieces import Pieces
 from hasmm_ppl.exact.resolution import DEFAULT_TOL, FINEST_LEVEL, FIRST_CHECKED_LEVEL, finished
 from hasmm_ppl.exact.risk_tables import RiskByAge
 from hasmm_ppl.model import HASMM, Parameters
@@ -61,6 +62,8 @@ _MOST_CELLS_AHEAD = 4000
 
 def resolve_horizon(model: HASMM, horizon: float | None) -> float:
     """The horizon as a number. None means the one that the model was trained for, or `inf`."""
+    if model.adverse is None and horizon not in (None, math.inf):
+        raise InputError("the model has no ending, and so no risk; leave out the horizon")
     if horizon is None:
         if model.horizon is None and len(model.outcomes) == 1:
             warnings.warn(
@@ -87,13 +90,15 @@ class Risk:
 
     def score(self, records: Records, model: HASMM, tol: float) -> Floats:
         """The result at each row of some episodes, to within `tol`."""
+        records, _, _, wanted = Pieces.of(records)
         if is_markov(model):
             run = MarkovFilter.of(model, until_last_row(records), model.emission_power)
-            return run.with_errors(np.column_stack([run.filtered(), run.risk_within(self.horizon)]))
+            ahead = run.risk_within(self.horizon) if model.adverse else 0 * records.times
+            return run.with_errors(np.column_stack([run.filtered(), ahead]))[wanted]
         # With covariates each episode may need its own tables, so they are not kept.
         risk = Risk(self.horizon) if model.terms else self
         rows = [risk.refine(runner)[0] for runner in piloted(each_episode(model, records, tol))]
-        return np.concatenate([np.empty((0, model.n_states + 2)), *rows])
+        return np.concatenate([np.empty((0, model.n_states + 2)), *rows])[wanted]
 
     def refine(self, runner: EpisodeRunner) -> tuple[Floats, int]:
         """The result at each row of one episode, and the last level used.
@@ -130,13 +135,22 @@ class Risk:
 
     def table(self, engine: Engine, level: int) -> RiskTable:
         """The table for a forward pass. It is empty if covariates vary."""
-        return engine.no_risk if engine.model.varies else self.by_age(engine, level).table
+        if engine.model.varies:
+            return engine.no_risk
+        if engine.model.adverse is None:
+            return _zero_risk(engine.model.n_states)
+        return self.by_age(engine, level).table
 
     def by_age(self, engine: Engine, level: int) -> RiskByAge:
         key = engine.terms.tobytes(), level
         if key not in self._built:
             self._built[key] = RiskByAge(engine, level, self.horizon)
         return self._built[key]
+
+
+@functools.cache
+def _zero_risk(n_states: int) -> RiskTable:
+    return RiskTable(1.0, 1.0, np.zeros((n_states, STENCIL)))
 
 
 class DifferentiableRisk:
@@ -157,10 +171,23 @@ class DifferentiableRisk:
         within_reach = (model.horizon or math.inf) <= records.end_time.max()
         self._markov, self._workers = within_reach and remains_markov(model, fixed), workers
 
-    def __call__(self, model: HASMM, batch: Records) -> "MarkovRisk | MeshRisk":
+    def __call__(self, model: HASMM, batch: Records) -> "_AtRows":
+        pieces = Pieces.of(batch)
         if self._markov:
-            return MarkovRisk(model, batch)
-        return MeshRisk(model, batch, workers=self._workers)
+            return _AtRows(MarkovRisk(model, pieces.records), pieces.rows)
+        return _AtRows(MeshRisk(model, pieces.records, workers=self._workers), pieces.rows)
+
+
+class _AtRows:
+    """The risk of some pieces, at those of their rows that are the episodes' own."""
+
+    def __init__(self, run: "MarkovRisk | MeshRisk", rows: Ints):
+        self.run, self._rows, self.risk = run, rows, run.risk[rows]
+
+    def pull_back(self, by_risk: Floats) -> tuple[Parameters, float]:
+        return self.run.pull_back(
+            np.bincount(self._rows, by_risk, len(self.run.risk)).astype(float)
+        )
 
 
 class MeshRisk:
@@ -241,8 +268,9 @@ class _LookAhead:
     """Passes without data from a chain's present time."""
 
     def __init__(self, engine: Engine, mesh: Resolution, horizon: float):
-        self._engine, self._mesh, self._horizon = engine, mesh, horizon
-        self._adverse = engine.model.states.index(engine.model.adverse)
+        self._engine, self._mesh, adverse = engine, mesh, engine.model.adverse
+        self._horizon = horizon if adverse else 0.0
+        self._adverse = engine.model.states.index(adverse) if adverse else CENSORED
 
     def read(self, chain: Chain) -> tuple[Floats, Floats]:
         """A row of readouts as `read` gives it, and the edges that the risk needed."""

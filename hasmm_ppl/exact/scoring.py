@@ -21,6 +21,7 @@ from hasmm_ppl.exact.engine import (
 from hasmm_ppl.exact.forecast.outlook import STANDARD_ERROR, Forecasting, Outlook
 from hasmm_ppl.exact.likelihood import episode_log_likelihoods
 from hasmm_ppl.exact.markov import MarkovFilter, is_markov
+from hasmm_ppl.exact.pieces import Pieces
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FINEST_LEVEL,
@@ -41,7 +42,7 @@ class Scores(NamedTuple):
     state_probability: Floats
     """(n, N) given the data so far, and that the episode has not ended."""
     risk: Floats
-    """(n,) probability of the adverse ending, given the same."""
+    """(n,) probability of the adverse ending, given the same. NaN if the model has no ending."""
     error: Floats
     """(n,) estimate of the largest error among them. For a forecast risk it is a standard error."""
 
@@ -94,7 +95,7 @@ def forward_filter(
     xarray.Dataset
         `state_probability` over `observation` and `state`; `risk` and the estimated `error` over
         `observation`, which has the coordinates `episode` and `time`. In a forecast, `error` is the
-        risk's standard error.
+        risk's standard error. A model with no absorbing state gives no `risk`.
 
     Raises
     ------
@@ -122,7 +123,8 @@ def forward_filter(
     )
     about = Outlook.of(model, future, visits).about(model)
     dataset = filter_dataset(model, cohort, scores.state_probability).assign_attrs(about)
-    dataset = with_risk(dataset, scores.risk, resolve_horizon(model, horizon))
+    if model.adverse is not None:
+        dataset = with_risk(dataset, scores.risk, resolve_horizon(model, horizon))
     return dataset.assign(error=("observation", scores.error)).assign_attrs(tol=tol)
 
 
@@ -146,7 +148,9 @@ def score(
         exact, tol = Risk(0.0 if outlook.forecasts else horizon), check_tol(tol)
         rows = with_rounding(lambda m: np.vstack(shards.map(exact.score, m, tol)), model, tol)
         rows = _checked(rows, cohort, tol)
-        if outlook.forecasts:
+        if model.adverse is None:
+            rows[:, -2] = np.nan
+        elif outlook.forecasts:
             risk, error = np.vstack(shards.map(outlook.risk, model, horizon)).T
             rows[:, -2:] = np.column_stack([risk, np.maximum(rows[:, -1], error)])
     return Scores(as_probabilities(rows[:, :-2]), np.clip(rows[:, -2], 0, 1), rows[:, -1].copy())
@@ -215,7 +219,7 @@ def filter_dataset(model: HASMM, cohort: Cohort, state_probability: Floats) -> "
             "episode": ("observation", cohort.episodes[cohort.episode_of_observation]),
             "time": ("observation", np.array(cohort.times)),
         },
-        attrs={"adverse": model.adverse},
+        attrs={} if model.adverse is None else {"adverse": model.adverse},
     )
 
 
@@ -241,11 +245,13 @@ def _checked(rows: Floats, cohort: Cohort, tol: float) -> Floats:
 
 
 def _smooth_shard(records: Records, model: HASMM, tol: float) -> Floats:
+    pieces = Pieces.of(records)
     if is_markov(model):
-        run = MarkovFilter.of(model, records)
-        return run.with_errors(run.smoothed())
-    rows = [_smooth(runner, tol) for runner in piloted(each_episode(model, records, tol))]
-    return np.concatenate([np.empty((0, model.n_states + 1)), *rows])
+        run = MarkovFilter.of(model, pieces.records)
+        return run.with_errors(run.smoothed())[pieces.rows]
+    runners = piloted(each_episode(model, pieces.records, tol))
+    rows = [_smooth(runner, tol) for runner in runners]
+    return np.concatenate([np.empty((0, model.n_states + 1)), *rows])[pieces.rows]
 
 
 def _smooth(runner: EpisodeRunner, tol: float) -> Floats:

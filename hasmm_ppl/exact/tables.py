@@ -3,7 +3,7 @@
 In the emission table of equation (18), table[i, m, lag] is the log density of row m given the `lag`
 rows before it, all in one sojourn in state i, for lags up to depth[i, m]. Sums along a diagonal
 give log L_i of any run of rows. Blocks of streams are independent given the path, so their tables
-add.
+add. An exact row is in the same sojourn as the row before, so the table rules out a lag of 0 there.
 
 The sojourn table of equation (16) splits each log density into a Gamma-like factor and a smooth
 remainder, which is interpolated over log age.
@@ -31,6 +31,9 @@ from hasmm_ppl.seams.family import Gradient, Values
 MAX_TABLE_BYTES = 4 * 2**30
 _MEASUREMENTS_A_BATCH = 2048
 ROUNDING_ACCURACY = 1e-12
+BROKEN = -1e5
+"""The log factor of a sojourn that begins where the last one is known to have gone on. It is finite
+so that the reverse pass can take it off again."""
 # In time scales.
 _YOUNGEST, _OLDEST = 1e-13, 1e7
 _LEAST_LOG = -1e8
@@ -120,7 +123,7 @@ class Emissions:
 
     def depth(self, negligible: float) -> Ints:
         """(N, M) how many earlier rows each row is conditioned on."""
-        depth = np.zeros(self._known.shape[::-1], np.int64)
+        depth = np.zeros(self._known.shape[::-1], np.int64) + self.records.exact
         for shared, stack in self._stacks:
             depth[shared.among] = np.maximum(depth[shared.among], stack.depth(negligible))
         return depth
@@ -139,6 +142,8 @@ class Emissions:
             each = stack.conditionals(depth[shared.among])
             for i, conditionals in zip(shared.states.tolist(), each, strict=True):
                 add_block(table[i], log_factor[:, i], conditionals)
+        if window > 1:
+            table[:, :, 0] += BROKEN * (self.records.exact & (depth > 0))
         return Evidence(self.records.times, table, depth, 1.0, log_factor)
 
     def pull_back(

@@ -14,6 +14,7 @@ from hasmm_ppl._types import Bools
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.data.scales import units_of
+from hasmm_ppl.data.timing import watched
 from hasmm_ppl.emissions.starts import blocks_for
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.starting_values import known_names
@@ -41,7 +42,8 @@ def check_agrees(start: HASMM, specification: Specification) -> None:
     kernels = {kernel for kernel, timed in zip(start.kernels, start.timed, strict=True) if timed}
     agrees = {
         "n_states": specification.n_states in (None, start.n_states),
-        "adverse": specification.adverse is None or match(specification.adverse, [start.adverse]),
+        "adverse": specification.adverse is None
+        or match(specification.adverse, [start.adverse or ""]),
         "kernel": specification.kernel is None or {specification.kernel} == kernels,
         "log": all(match(name, logged) for name in specification.log),
         "clip": specification.clip is None,
@@ -105,6 +107,7 @@ def blank_model(cohort: Cohort, specification: Specification) -> tuple[HASMM, Re
     The states are the other outcomes, the transient states, then the adverse outcome. Also
     returns the cohort bound to it, which serves every model of the same structure.
     """
+    specification = _as_watched(cohort, specification)
     states, allowed = _states_and_moves(cohort, specification)
     emitted = _families(cohort, specification.families)
     varying = [_spelled(name, cohort.streams, "varying") for name in specification.varying]
@@ -118,7 +121,7 @@ def blank_model(cohort: Cohort, specification: Specification) -> tuple[HASMM, Re
     model = HASMM(
         states=tuple(states),
         streams=tuple(emitted),
-        adverse=states[-1],
+        adverse=None if allowed[-1].any() else states[-1],
         allowed=allowed,
         kernels=() if specification.kernel is None else (specification.kernel,) * n,
         stays=tuple(stays),
@@ -140,6 +143,21 @@ def blank_model(cohort: Cohort, specification: Specification) -> tuple[HASMM, Re
     values = [block.start(units.of_streams(block.streams)) for _, block, _ in model.each_block()]
     sampling = _sampling(records, specification.informative, units.time)
     return model.replace(parameters=model.with_values(laws, values), **sampling), records
+
+
+def _as_watched(cohort: Cohort, specification: Specification) -> Specification:
+    """With what exact rows settle: that endings are instant, and which transitions there are."""
+    stretches, changes = watched(cohort), dict[str, Any]()
+    seen = {(i, j) for i, j in zip(stretches.state, stretches.following, strict=True) if j}
+    if specification.endings is None and {j for _, j in seen} & set(cohort.outcome):
+        changes["endings"] = "instant"
+    unwatched = cohort.end_time - np.bincount(
+        stretches.episode, stretches.stop - stretches.start, len(cohort)
+    )
+    whole = np.allclose(unwatched, 0) and {i for i, _ in seen} == set(known_names(cohort))
+    if seen and whole and specification.moves is None and specification.n_states is None:
+        changes["moves"] = {i: sorted(j for k, j in seen if k == i) for i in known_names(cohort)}
+    return dataclasses.replace(specification, **changes) if changes else specification
 
 
 def _first_states(model: HASMM, records: Records) -> Bools:
@@ -164,13 +182,13 @@ def _states_and_moves(cohort: Cohort, specification: Specification) -> tuple[lis
         onward = {i: to for i, to in specification.moves.items() if to}
         moves = {i: [match(j, [*onward, *seen]) or j for j in to] for i, to in onward.items()}
         ends = sorted({j for to in moves.values() for j in to} - set(moves))
-        if not ends or set(seen) - set(ends):
+        if set(seen) - set(ends):
             raise InputError(
-                f"moves must lead to an ending, and to each of the cohort's outcomes, {seen}; the "
-                f"states that they enter and never leave are {ends}"
+                f"moves must lead to each of the cohort's outcomes, {seen}; the states that they "
+                f"enter and never leave are {ends}"
             )
         outcomes = _adverse_last(ends, specification.adverse)
-    states = [*outcomes[:-1], *moves, outcomes[-1]]
+    states = [*outcomes[:-1], *moves, *outcomes[-1:]]
     if specification.n_states not in (None, len(states)):
         raise InputError(
             f"n_states is {specification.n_states}, but moves names {states}; leave it out"
@@ -211,8 +229,6 @@ def _families(cohort: Cohort, choice: Any) -> dict[str, str]:
 
 
 def _blocks(cohort: Cohort, emitted: dict[str, str], heavy_tails: bool) -> tuple[Family, ...]:
-    if not emitted:
-        raise InputError("a model emits at least one stream, but every family is None")
     families, blocks = [look_up("family", name) for name in emitted.values()], []
     for family in dict.fromkeys(families):
         streams = tuple(d for d, each in enumerate(families) if each is family)
@@ -231,10 +247,13 @@ def _spelled(name: object, among: Collection[str], option: str) -> str:
 
 
 def _adverse_last(seen: list[str], adverse: str | None) -> list[str]:
-    if adverse is None and len(seen) != 1:
-        have = f"the outcomes are {seen}" if seen else "no episode has an outcome"
-        raise InputError(f"adverse must name the outcome that risk refers to; {have}")
-    last = seen[0] if adverse is None else _spelled(adverse, seen or [str(adverse)], "adverse")
+    if adverse is None and len(seen) > 1:
+        raise InputError(
+            f"adverse must name the outcome that risk refers to; the outcomes are {seen}"
+        )
+    if adverse is None:
+        return seen
+    last = _spelled(adverse, seen or [str(adverse)], "adverse")
     return [outcome for outcome in seen if outcome != last] + [last]
 
 

@@ -181,7 +181,7 @@ class GaussianProcessTest(Scorer):
         kinds = [rng.permutation(np.flatnonzero(ending == kind))[:most] for kind in (0, 1)]
         state = np.repeat([0, 1], list(map(len, kinds)))
         sample = cohort.take(chosen := np.concatenate(kinds))
-        sample = sample.replace(outcome=[_OUTCOMES[i] for i in state], known_states={})
+        sample = sample.replace(outcome=[_OUTCOMES[i] for i in state], known_states={}, exact=())
         specification = Specification(
             2, adverse="adverse", kernel=self.kernel, log=self.log, clip=self.clip
         )
@@ -202,7 +202,7 @@ class GaussianProcessTest(Scorer):
         )
 
     def _risk(self, cohort: Cohort) -> Floats:
-        records = bind(self.model_, cohort.replace(known_states={}), outcomes=False)
+        records = bind(self.model_, cohort.replace(known_states={}, exact=()), outcomes=False)
         ratio = np.zeros(cohort.n_observations)
         for e in range(len(cohort)):
             episode = records.take([e])

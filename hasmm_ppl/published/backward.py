@@ -72,6 +72,7 @@ def sample_paths(
     Alaa and van der Schaar (2018), Journal of Machine Learning Research 19, Algorithm 6.
     """
     records = bind(model, cohort)
+    records.refuse_exact("the published algorithm", rows=True)
     check_lengths(model, records, cohort.episodes, records.end_time)
     if check_count("draws", draws) * len(cohort) > MAX_PATHS:
         raise InputError(f"{draws:,} draws of {len(cohort):,} episodes exceed {MAX_PATHS:,} paths")

@@ -90,6 +90,7 @@ def forward_filter(
     Alaa and van der Schaar (2018), Journal of Machine Learning Research 19, Algorithm 3.
     """
     records = bind(model, cohort, outcomes=False)
+    records.refuse_exact("the published algorithm", rows=True)
     horizon = resolve_horizon(model, horizon)
     last_time = np.append(0.0, records.times)[records.offsets[1:]] * (np.diff(records.offsets) > 0)
     probability, risk = np.empty(records.permitted.shape), np.empty(len(records.times))

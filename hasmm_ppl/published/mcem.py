@@ -81,6 +81,7 @@ def fit(
     check_positive("tolerance", tolerance)
     check_count("max_iterations", max_iterations)
     records = bind(start, cohort)
+    records.refuse_exact("the published algorithm", rows=True)
     if records.entry_time.any():
         raise InputError("the paper has no delayed entry, so its fit would be biased; use hp.fit")
     model, rng, rows, stop_reason = start, generator(seed), [], "max_iterations"

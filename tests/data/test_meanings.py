@@ -198,7 +198,7 @@ def test_a_row_number_a_clock_and_a_copy_of_the_outcome_are_streams_only_if_name
     assert read_cohort(rows, streams=["los", "age"]).streams == ("los", "age")
     with pytest.raises(hp.InputError, match="has no stream: 'dead' never varies.*--streams"):
         read_cohort(rows[["episode", "time", "dead"]])
-    assert read_cohort(rows.assign(known_state="a").drop(columns="x")).streams == ("state_seen",)
+    assert read_cohort(rows.assign(known_state="a").drop(columns="x")).streams == ()
 
 
 SMOKING = pd.Categorical(["heavy", "none", "light"], ["never", "none", "light", "heavy"], True)

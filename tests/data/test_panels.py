@@ -31,7 +31,7 @@ def test_a_panel_of_known_states_needs_no_stream():
     assert cohort.times.tolist() == [0, 1, 0, 3] and cohort.covariates["w"].tolist() == [2, 1]
     assert list(cohort.known_states.values()) == [{"1"}, {"2"}, {"1"}, {"1"}]
     assert panel(PANEL.replace("a,1,2,", "a,1,2.0,"), streams=[], covariates=["w"]).equals(cohort)
-    assert cohort.levels == {"state_seen": ("yes",)}
+    assert cohort.streams == () and hp.Cohort.from_frames(*cohort.to_frames()).equals(cohort)
 
 
 def test_a_panel_of_grades_keeps_other_readings_at_the_ending():

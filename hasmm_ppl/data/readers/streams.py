@@ -93,9 +93,7 @@ def read_streams(
     if not is_long and options.get("streams") is None:
         left_out = _not_streams(roles, time, streams, options)
         streams = {name: read for name, read in streams.items() if name not in left_out}
-        if not streams and "known_state" in roles.columns:
-            return read_streams(roles, time, options | {"streams": []})
-        if not streams:
+        if not streams and "known_state" not in roles.columns:
             raise InputError(f"{name_of(table)} has no stream: {next(iter(left_out.values()))}")
     _check_units(table, streams, is_long, options)
     return streams, used | (not is_long)
@@ -149,8 +147,6 @@ def _wide_columns(roles: Roles, options: ReadOptions) -> dict[str, Column]:
             )
             spare = [name for name in spare if name not in words]
         chosen = spare
-    if "known_state" in roles.columns:
-        chosen = chosen or [_PLACEHOLDER]
     if _PLACEHOLDER in chosen and not find(table, _PLACEHOLDER):
         table = table.assign(**{_PLACEHOLDER: np.nan})
     if not chosen and options.get("streams") is None and "known_state" not in roles.columns:

@@ -20,6 +20,7 @@ from hasmm_ppl.exact.engine import (
 from hasmm_ppl.exact.forward.chain import CELLS, Chain, Ending, Evidence, starting_chain
 from hasmm_ppl.exact.markov import MarkovFilter, is_markov, until_last_row
 from hasmm_ppl.exact.mesh import NODES, cut
+from hasmm_ppl.exact.pieces import Pieces
 from hasmm_ppl.exact.resolution import DEFAULT_TOL, FIRST_CHECKED_LEVEL
 from hasmm_ppl.model import HASMM
 
@@ -54,19 +55,26 @@ class Origins(NamedTuple):
     def of(cls, model: HASMM, records: Records, rows: Ints) -> "Origins":
         """At these increasing rows of censored records. None depends on a later row."""
         episode = np.searchsorted(records.offsets, rows, "right") - 1
+        pieces, _, origin, place = Pieces.of(records)
+        at = place[rows]
         if is_markov(model):
-            run = MarkovFilter.of(model, until_last_row(records), model.emission_power)
+            run = MarkovFilter.of(model, until_last_row(pieces), model.emission_power)
             states, nothing = np.arange(model.n_states), np.zeros(model.n_states, np.int64)
             sojourns = [
                 Sojourns(probability, states, time + nothing, 0.0 * nothing, nothing)
-                for probability, time in zip(run.filtered()[rows], records.times[rows], strict=True)
+                for probability, time in zip(run.filtered()[at], records.times[rows], strict=True)
             ]
         else:
-            wanted = np.split(
-                rows - records.offsets[episode], rows.searchsorted(records.offsets[1:])
-            )
-            runners = each_episode(model, records, DEFAULT_TOL)
-            sojourns = [s for pair in zip(runners, wanted, strict=False) for s in _on_mesh(*pair)]
+            piece = np.searchsorted(pieces.offsets, at, "right") - 1
+            within = at - pieces.offsets[piece]
+            wanted = np.split(within, at.searchsorted(pieces.offsets[1:]))
+            runners = each_episode(model, pieces, DEFAULT_TOL)
+            own = (s for pair in zip(runners, wanted, strict=False) for s in _on_mesh(*pair))
+            earlier = rows - records.offsets[episode] - within
+            sojourns = [
+                s._replace(began=s.began + time, first=s.first + count)
+                for s, time, count in zip(own, origin[piece], earlier, strict=True)
+            ]
         measured = np.append(np.flatnonzero(~np.isnan(records.values).all(axis=1)), 2**62)
         first = measured[measured.searchsorted(records.offsets[episode])]
         keys = [_key(records, m) if m <= row else 0 for m, row in zip(first, rows, strict=True)]

@@ -9,6 +9,7 @@ system (11). Under informative measurement a sojourn also decays at its excess r
 observed. Masses are then stored as if they had entered at the start of their cell.
 
 An outcome occurs when a sojourn in its state ends or, if that state is instant, when it is entered.
+The outcome N + j is the entry into any state j, at which a piece of an episode ends.
 The sums for endings are returned as (log scale, value), since a coarse mesh can leave a part of one
 negative. `read` gives the filter and the risk from the same terms.
 """
@@ -256,8 +257,10 @@ def ending_in_cell(
 @inlined
 def last_exit(dynamics: Dynamics, i: int, outcome: int) -> int:
     """Which of state i's exits brings the outcome, or -1 if none does."""
+    j = outcome % len(dynamics.n_exits)
+    on_entry = j != outcome or dynamics.sojourns.instant[j]
     for k in range(dynamics.n_exits[i]):
-        if dynamics.exits[i, k] == outcome and (i == outcome) != dynamics.sojourns.instant[outcome]:
+        if dynamics.exits[i, k] == j and (i == j) != on_entry:
             return k
     return -1
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import Floats, Ints
-from hasmm_ppl.data.records import Records
+from hasmm_ppl.data.records import AT_RANDOM, Records
 from hasmm_ppl.exact.engine import add_gradient, measuring_rates, no_gradient
 from hasmm_ppl.exact.forward.links import no_links
 from hasmm_ppl.exact.frozen.flows import Exits, Flows
@@ -109,6 +109,8 @@ class MeshRoute:
         model, records, allowed = self.model, batch.records, self._allowed
         (mean_rate, excess_rate), weights = measuring_rates(model, p), weights[batch.positions]
         chain, emissions = chain_at(p, batch.terms, allowed, batch.group), batch.emissions.at(p)
+        opening = batch.first[:-1]
+        chain.initial[opening] = records.initial(chain.initial[opening])
         evidence = emissions.evidence(emissions.depth(self._negligible))
         by_chain, table_bar = no_gradient(model, len(batch.terms)), np.zeros(evidence.table.shape)
         values, powers = np.full(len(weights), -np.inf), np.array([law.power for law in laws])
@@ -156,6 +158,7 @@ class MeshRoute:
                 )
         gradient = p.zeros()
         if weights.any():
+            by_chain.log_initial[opening[records.start_state != AT_RANDOM]] = 0.0
             add_gradient(model, p, batch.terms, by_chain, gradient, batch.group)
             by_factor = (table_bar @ np.ones(table_bar.shape[2])).T
             emissions.pull_back(evidence.depth, table_bar, by_factor, gradient)

@@ -5,6 +5,7 @@ import math
 import threading
 import weakref
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,8 @@ def tabulations(
     for e, mesh in enumerate(meshes):
         times, end = records.times[records.offsets[e] : records.offsets[e + 1]], records.end_time[e]
         if mesh.order > _HIGHEST_ORDER or not 0 < end < _MOST_NODES * mesh.width:
+            continue
+        if records.outcome[e] >= records.permitted.shape[1]:  # No lane brings a piece's ending.
             continue
         cuts = cut(0.0, times, end, (until[e], after[e]), True, mesh, np.ones(1))
         nodes = len(cuts) * mesh.order
@@ -62,7 +65,7 @@ class Tabulation:
         counts = np.array([len(edges[e]) + 1 for e in position])
         start = np.concatenate([part for e in position for part in ([0.0], edges[e])])
         end = np.concatenate([part for e in position for part in (edges[e], edges[e][-1:])])
-        seen = []
+        seen: list[Any] = []
         for e in position:
             times = records.times[records.offsets[e] : records.offsets[e + 1]]
             seen += [[0], np.searchsorted(times, edges[e], "right")]

@@ -1,6 +1,7 @@
 """Posterior paths: importance-weighted, unweighted to within `tol`, or as one exact Gibbs step."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.cases import Cases
 from hasmm_ppl.exact.engine import EpisodeRunner, check_lengths, check_possible, each_episode
 from hasmm_ppl.exact.markov import MarkovFilter, is_markov
+from hasmm_ppl.exact.pieces import Pieces, Seen
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FIRST_CHECKED_LEVEL,
@@ -207,57 +209,115 @@ def _seeded(model: HASMM, records: Records, rng: np.random.Generator) -> list[_S
 
 def _markov_draws(shard: _Shard, model: HASMM, draws: int) -> tuple[_Draws, Floats]:
     """Exact draws, each of which weighs its episode's likelihood; and the log-likelihoods."""
-    run = MarkovFilter.of(model, shard[1])
+    pieces = Pieces.of(shard[1])
+    run = MarkovFilter.of(model, pieces.records)
     log_weight = np.repeat(np.where(np.isfinite(run.values), run.values, -np.inf), draws)
-    return _Draws(*run.draw(draws, np.random.default_rng(shard[2])), log_weight), run.values
+    drawn = _Draws(*run.draw(draws, np.random.default_rng(shard[2])), log_weight)
+    return _stitched(pieces, drawn, draws), pieces.summed(run.values)
+
+
+_Result = tuple[_Draws, float, float]
+"""Paths, a rough log-likelihood, and an estimate of their bias."""
+
+
+def _by_piece(
+    shard: _Shard,
+    model: HASMM,
+    draws: int,
+    tol: float,
+    sample: Callable[[EpisodeRunner, np.random.Generator, int, float], _Result],
+) -> list[_Result]:
+    """Each episode's result, from `sample(runner, rng, episode, origin)` on its hidden pieces."""
+    pieces, rngs = Pieces.of(shard[1]), [np.random.default_rng(seed) for seed in shard[2]]
+    hidden, results = pieces.hidden, dict[int, _Result]()
+    runners = each_episode(model, pieces.records.take(hidden), tol) if hidden.any() else ()
+    for k, runner in zip(np.flatnonzero(hidden).tolist(), runners, strict=True):
+        results[k] = sample(runner, rngs[pieces.owner[k]], pieces.owner[k], pieces.origin[k])
+    if not shard[1].exact.any():
+        return list(results.values())
+    if not hidden.all():
+        seen = Seen.of(model, pieces.records.take(~hidden))
+        values, (offsets, state, duration, *_) = seen.evaluate(model, model.parameters)[0], seen[1]
+        rows = np.column_stack([state, np.where(duration, 0, np.roll(duration, 1)), duration])
+        rows[offsets[:-1], 1] = 0.0
+        only = _Draws(offsets, rows[_flipped(offsets)], values)
+        for place, k in enumerate(np.flatnonzero(~hidden).tolist()):
+            results[k] = only.take(np.full(draws, place)), values[place], 0.0
+    parts, values, biases = zip(*(results[k] for k in range(len(hidden))), strict=True)
+    whole = _stitched(pieces, _join(list(parts)), draws)
+    totals = zip(pieces.summed(np.array(values)), pieces.summed(np.array(biases)), strict=True)
+    return [(whole.take(e * draws + np.arange(draws)), *each) for e, each in enumerate(totals)]
+
+
+def _stitched(pieces: Pieces, drawn: _Draws, draws: int) -> _Draws:
+    """The episodes' paths, from as many of each piece."""
+    if not pieces.origin.any():
+        return drawn
+    whole = (pieces.owner[:, None] * draws + np.arange(draws)).ravel()
+    path = np.repeat(np.arange(len(whole)), np.diff(drawn.offsets))
+    sojourns, origin = drawn.sojourns.copy(), pieces.origin[path // draws]
+    # Rounding must not carry a later entry back to the row that opens its piece.
+    later = np.maximum(sojourns[:, 1] + origin, np.nextafter(origin, np.inf))
+    sojourns[:, 1] = np.where(sojourns[:, 1] > 0, later, origin)
+    order = np.lexsort((-path, whole[path]))
+    order = order[sojourns[order, 0] < pieces.records.permitted.shape[1]]
+    offsets = np.searchsorted(whole[path[order]], np.arange(whole[-1] + 2))
+    return _Draws(offsets, sojourns[order], np.bincount(whole, drawn.log_weight).astype(float))
+
+
+def _flipped(offsets: Ints) -> Ints:
+    """The positions that reverse each path."""
+    return np.repeat(offsets[:-1] + offsets[1:] - 1, np.diff(offsets)) - np.arange(offsets[-1])
 
 
 def _propose_shard(shard: _Shard, model: HASMM, draws: int) -> _Draws:
-    _, records, seeds = shard
     if is_markov(model):
         return _markov_draws(shard, model, draws)[0]
-    pairs = zip(each_episode(model, records, DEFAULT_TOL), seeds, strict=True)
-    return _join([EpisodeSampler(runner, seed).draw(draws) for runner, seed in pairs])
+
+    def propose(runner: EpisodeRunner, rng: np.random.Generator, *_: Any) -> _Result:
+        return EpisodeSampler(runner, rng).draw(draws), 0.0, 0.0
+
+    return _join([drawn for drawn, _, _ in _by_piece(shard, model, draws, DEFAULT_TOL, propose)])
 
 
 def _update_shard(shard: _Shard, model: HASMM, paths: Paths) -> _Draws:
     if is_markov(model):
         return _markov_draws(shard, model, 1)[0]
-    (positions, records, seeds), kept = shard, []
-    for k, runner in enumerate(each_episode(model, records, DEFAULT_TOL)):
-        rows = slice(*paths.offsets[positions.start + k : positions.start + k + 2])
-        state, start, duration = paths.state[rows], paths.start[rows], paths.duration[rows]
-        sampler = EpisodeSampler(runner, seeds[k])
+
+    def update(runner: EpisodeRunner, rng: np.random.Generator, e: int, origin: float) -> _Result:
+        rows = slice(*paths.offsets[shard[0].start + e :][:2])
+        state, start, duration = paths.state[rows], paths.start[rows] - origin, paths.duration[rows]
+        is_cut = runner.outcome >= model.n_states
+        own = (start >= 0) & ((start <= runner.end_time) | (not is_cut))
+        state, start, duration = state[own], start[own], duration[own]
+        state[-1] = runner.outcome if is_cut else state[-1]
+        sampler = EpisodeSampler(runner, rng)
         new, current = sampler.draw(1), sampler.weigh(state, start, duration)
         # A path that the proposal cannot reach (NaN) has negligible posterior, and is always left.
         log_ratio = new.log_weight[0] - (current if math.isfinite(current) else -1e300)
         if not log_ratio > -sampler.rng.exponential():
             sojourns = np.column_stack([state, start, duration])[::-1]
             new = _Draws(np.array([0, len(sojourns)]), sojourns, np.array([current]))
-        kept.append(new)
-    return _join(kept)
+        return new, 0.0, 0.0
+
+    return _join([drawn for drawn, _, _ in _by_piece(shard, model, 1, DEFAULT_TOL, update)])
 
 
-def _accept_shard(
-    shard: _Shard, model: HASMM, draws: int, tol: float
-) -> list[tuple[_Draws, float, float]]:
-    _, records, seeds = shard
+def _accept_shard(shard: _Shard, model: HASMM, draws: int, tol: float) -> list[_Result]:
     if is_markov(model):
         drawn, values = _markov_draws(shard, model, draws)
         return [(drawn.take(e * draws + np.arange(draws)), x, 0.0) for e, x in enumerate(values)]
-    pairs = zip(each_episode(model, records, tol), seeds, strict=True)
-    return [_accept(runner, np.random.default_rng(seed), draws, tol) for runner, seed in pairs]
+    return _by_piece(shard, model, draws, tol, lambda run, rng, *_: _accept(run, rng, draws, tol))
 
 
-def _accept(
-    runner: EpisodeRunner, rng: np.random.Generator, draws: int, tol: float
-) -> tuple[_Draws, float, float]:
-    """Equation (27), by rejection: the paths, a rough log-likelihood, and the estimated bias."""
+def _accept(runner: EpisodeRunner, rng: np.random.Generator, draws: int, tol: float) -> _Result:
+    """Equation (27), by rejection."""
     for halvings in range(_MOST_HALVINGS + 1):
         sampler = EpisodeSampler(runner, rng, halvings)
         pilot = sampler.draw(_PILOT)
         if not np.isfinite(pilot.log_weight).any():
-            return pilot, -math.inf if sampler.log_likelihood == -math.inf else math.nan, 0.0
+            value = -math.inf if sampler.log_likelihood == -math.inf else math.nan
+            return pilot.take(np.zeros(draws, np.int64)), value, 0.0
         log_mean = np.logaddexp.reduce(pilot.log_weight) - math.log(_PILOT)
         log_bound = _log_bound(pilot.log_weight - log_mean, tol)
         efficient = log_bound < -math.log(_GOOD_ACCEPTANCE) or _tail(pilot.log_weight)[1] < 0.1
@@ -313,7 +373,7 @@ def _as_paths(
     parts: list[_Draws], model: HASMM, records: Records, draws: int, episodes: Any = None
 ) -> Paths:
     offsets, sojourns, _ = _join(parts)
-    flipped = np.repeat(offsets[:-1] + offsets[1:] - 1, np.diff(offsets)) - np.arange(len(sojourns))
+    flipped = _flipped(offsets)
     return Paths(
         episodes=np.arange(records.n_episodes) if episodes is None else episodes,
         states=model.states,

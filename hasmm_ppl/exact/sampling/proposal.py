@@ -63,7 +63,8 @@ class Proposal(NamedTuple):
     segments: Segments
     ending: Ending
     instant_outcome: int
-    """The state that follows the last sojourn of any length: an instant outcome, or else -1."""
+    """What follows the last sojourn of any length: an instant outcome, N + j where a piece ends in
+    a transition to j, or else -1."""
 
 
 @inlined
@@ -126,6 +127,9 @@ def new_proposal(
             through = dynamics.power[i] + (0.0 if initial[i] > 0 else power[i])
             for j in dynamics.exits[i, : dynamics.n_exits[i]]:
                 power[j] = power[j] if j == i else min(power[j], through)
+    on_entry = ending.outcome >= n or (
+        ending.outcome >= 0 and dynamics.sojourns.instant[ending.outcome]
+    )
     return Proposal(
         chain.start,
         chain.end,
@@ -136,7 +140,7 @@ def new_proposal(
         power,
         _segments(evidence),
         ending,
-        ending.outcome if ending.outcome >= 0 and dynamics.sojourns.instant[ending.outcome] else -1,
+        ending.outcome if on_entry else -1,
     )
 
 
@@ -213,10 +217,11 @@ def _log_transition(
 ) -> Vector:
     """log g_ij, found from that of the likeliest transition, as g_ij itself can underflow."""
     largest, exits = every(-math.inf), dynamics.exits[i, : dynamics.n_exits[i]]
+    to = j % len(dynamics.n_exits)
     for k in exits:
         largest = maximum(dynamics.eta[period, i, k] + dynamics.beta[i, k] * sojourn, largest)
     likeliest = transition_odds(dynamics, period, i, sojourn, vectors(pieces.odds))
-    return dynamics.eta[period, i, j] + dynamics.beta[i, j] * sojourn - largest + log(likeliest)
+    return dynamics.eta[period, i, to] + dynamics.beta[i, to] * sojourn - largest + log(likeliest)
 
 
 @inner
@@ -244,7 +249,7 @@ def _can_precede(proposal: Proposal, dynamics: Dynamics, i: int, j: int) -> bool
         return proposal.ending.outcome in (CENSORED, i) and not dynamics.sojourns.instant[i]
     allowed = False
     for k in dynamics.exits[i, : dynamics.n_exits[i]]:
-        allowed |= k == j and k != i
+        allowed |= k == j % len(dynamics.n_exits) and k != i
     return allowed
 
 
