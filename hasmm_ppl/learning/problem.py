@@ -215,7 +215,8 @@ _WILDEST = 1e7
 
 def check_fittable(problem: Problem, cohort: Cohort) -> None:
     model, records = problem.space.base, problem.records
-    widest = max(len(part.streams) for _, block, _ in model.each_block() for part in block.parts())
+    parts = [part for _, block, _ in model.each_block() for part in block.parts()]
+    widest = max((len(part.streams) for part in parts), default=0)
     if widest > MOST_CORRELATED_STREAMS:
         raise InputError(
             f"a fit takes at most {MOST_CORRELATED_STREAMS} correlated streams, not "

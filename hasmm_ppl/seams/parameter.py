@@ -177,7 +177,7 @@ class Parameter:
             raise InputError(f"{self.name} cannot be negative: {value.min():g}")
         if self.support == "probability" and (value > 1 + 1e-6).any():
             raise InputError(f"{self.name} must be probabilities, not {value.max():g}")
-        if self.support == "covariance":
+        if self.support == "covariance" and value.size:
             spread = np.sqrt(np.abs(_diagonal(value)))
             correlation = value / np.maximum(spread[..., None] * spread[..., None, :], _TINY)
             if np.abs(correlation - correlation.swapaxes(-1, -2)).max() > 1e-8:

@@ -38,7 +38,6 @@ HISTORIES = [
 
 def illness(rates=RATES, shape=1):
     def state(name, initial, rates):
-        blank = {"family": "categorical", "streams": ["state_seen"], "levels": ["yes"]}
         return {
             "name": name,
             "initial": initial,
@@ -46,11 +45,10 @@ def illness(rates=RATES, shape=1):
             "transitions": {
                 to: {"eta": np.log(q)} for to, q in zip(MOVES[name], rates, strict=True)
             },
-            "emission": [blank | {"probabilities": [1]}],
         }
 
     died = {"name": "died", "initial": 0, "sojourn": {"law": "instant"}}
-    head = {"format": "hasmm-model", "version": 2, "streams": ["state_seen"], "adverse": "died"}
+    head = {"format": "hasmm-model", "version": 3, "streams": [], "adverse": "died"}
     states = [state("well", 1, rates[:2]), state("ill", 0, rates[2:]), died]
     return hp.HASMM.from_dict(head | {"states": states})
 

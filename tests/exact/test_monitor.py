@@ -131,7 +131,8 @@ def test_a_version_1_file_opens():
 @pytest.mark.parametrize(
     "change",
     [
-        {"version": 4},
+        {"version": 5},
+        {"version": 4, "exact": [True, False, False]},
         {"version": 3, "forecast": {"visits": "often"}},
         {"times": [3.0, 2.0, 1.0]},
         {"times": []},
