@@ -88,9 +88,12 @@ def _shifted(model: HASMM, p: Mapping[str, Any], name: str, u: Any, xp: Any) -> 
         return {name: factor * value / (factor * value + 1 - value)}
     if support == "simplex":  # Through odds, since a logit would lose the zeros.
         return {name: factor * value / (factor * value).sum(axis=-1, keepdims=True)}
-    # A Gamma's rate goes with its shape, so that the mean sojourn stays as it is.
-    along = [k.name for k in model.declarations.values() if k.ratio and k.ratio[0] == name]
-    return {moved: factor * p[moved] for moved in (name, *along)}
+    return {moved: factor * p[moved] for moved in _with_ratios(model, name)}
+
+
+def _with_ratios(model: HASMM, name: str) -> list[str]:
+    """A Gamma's rate goes with its shape, so that the mean sojourn stays as it is."""
+    return [name, *(k.name for k in model.declarations.values() if k.ratio and k.ratio[0] == name)]
 
 
 def _moved(model: HASMM, name: str) -> list[Parameter]:
@@ -135,7 +138,7 @@ def _chosen(
             raise InputError(f"cannot pool {given!r}: this model does not use it")
         chosen &= ~_held(model, constraints, name)
         if not chosen.any():
-            raise InputError(f"{given!r} is fixed, so leave it out of pooled")
+            raise InputError(f"{given!r} is fixed, or moves what is, so leave it out of pooled")
         before, named = result.get(name, (False, False))
         result[name] = chosen | before, named or "[" in item
     if not result:
@@ -174,7 +177,13 @@ def _held(model: HASMM, constraints: Constraints, name: str) -> Bools:
     if name == "mean_stay":
         timing = enumerate([k for k in law.parameters if k.unit] for law in model.law_types)
         return np.array([any(constraints.held[k.name][i] for k in own) for i, own in timing])
-    held = constraints.held[name := "covariance" if name == "spread" else name].copy()
+    if name == "spread":  # A variance of 0 stays so in any case.
+        moved = (k.name for k in _moved(model, name))
+        each = [
+            _by_stream(model, k, constraints.held[k] & (model.parameters[k] > 0)) for k in moved
+        ]
+        return np.any(each, axis=0)
+    held = np.any([constraints.held[k] for k in _with_ratios(model, name)], axis=0)
     if model.declarations[name].support == "simplex":
         held |= (held & (model.parameters[name] > 0)).any(axis=-1, keepdims=True)
     if name in RELATIVE and "next_state" in model.declarations[name].dims:
