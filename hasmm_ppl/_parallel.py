@@ -147,8 +147,9 @@ class _SingleThreadedBlas:
         with self._lock:
             if self._users == 0:
                 libraries = _blas_libraries("scipy.linalg" in sys.modules)
-                self._before = [(library, library.get_num_threads()) for library in libraries]
-                for library in libraries:
+                counts = [(library, library.get_num_threads()) for library in libraries]
+                self._before = [(library, threads) for library, threads in counts if threads != 1]
+                for library, _ in self._before:
                     library.set_num_threads(1)
             self._users += 1
 

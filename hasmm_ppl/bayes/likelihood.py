@@ -119,6 +119,8 @@ class CohortLikelihood:
         self.members = {int(g): np.flatnonzero(self.group == g) for g in np.unique(self.group)}
         """The positions of each group's episodes, if it has any."""
         self._together = not self.varying & shared_by_groups(template)
+        ends = np.cumsum([0, *(array.size for array in template.parameters.values())]).tolist()
+        self._columns = dict(zip(template.parameters, map(slice, ends, ends[1:]), strict=True))
         self._parts = {0: np.arange(len(cohort))} if self._together else self.members
         self._mesh([template] * len(grouping.levels), 1)
 
@@ -160,7 +162,7 @@ class CohortLikelihood:
     ) -> tuple[Floats, Floats]:
         """(E,) log-likelihoods, and the gradient in `rows` of their weighted sum."""
         values, gradient = np.full(len(self.cohort), -np.inf), np.zeros(rows.shape)
-        weights = np.broadcast_to(weights, len(values))
+        weights = np.full(len(values), weights, float)
         # A trajectory can stray to laws that no table holds, where the density counts as zero.
         with np.errstate(all="ignore"), suppress(InputError):
             for g, meshed in self.meshed.items() if self.admits(rows) else ():
@@ -168,8 +170,10 @@ class CohortLikelihood:
                 values[positions], by = meshed.value_and_gradient(
                     self._parameters(rows, g), weights[positions], workers
                 )
-                for name, part in self._parameters(gradient, g).items():
-                    part[:] = by[name]
+                stacked = self.varying if self._together else ()
+                gradient[g] = (by.of_group(g) if stacked else by).flatten()
+                for name in stacked:
+                    gradient[:, self._columns[name]] = by[name].reshape(len(rows), -1)
         return values, gradient
 
     def scores(self, rows: Floats, workers: int) -> Floats:
@@ -183,10 +187,11 @@ class CohortLikelihood:
     def _parameters(self, rows: Floats, g: int) -> Parameters:
         """Views of those that a part of the cohort reads."""
         p = self.template.parameters.unflatten(rows[g])
-        if not (self._together and self.varying):
-            return p
-        stacked = self.template.parameters.unflatten(rows)
-        return p.replace(**{name: stacked[name] for name in self.varying})
+        stacked = {
+            name: rows[:, self._columns[name]].reshape(len(rows), *p[name].shape)
+            for name in (self.varying if self._together else ())
+        }
+        return p.replace(**stacked)
 
     def _mesh(self, models: Sequence[HASMM], workers: int) -> None:
         rows = np.array([model.parameters.flatten() for model in models])

@@ -209,8 +209,11 @@ class _Processes(Stack):
         row, d = np.arange(len(times)), values.shape[1]
         oldest, each = row - deepest, first[1:] - first[row - depth]
         # A row that looks back to no other begins an episode, for all that the recursion needs.
-        window, starts = each.max(axis=0), np.append(row[deepest == 0], len(row))
-        longest, most = window.max(initial=0), np.diff(first[starts]).max(initial=0)
+        window, starts = each.max(axis=0), np.concatenate([row[deepest == 0], [len(row)]])
+        longest, most = (
+            window.max(initial=0),
+            (first[starts[1:]] - first[starts[:-1]]).max(initial=0),
+        )
         slower = window @ window * -(-self.size // WIDTH) > _SHORT_WINDOW * each.sum()
         if kernel.has_length_scale and (slower or most * longest > _MOST_VECTORS):
             return None

@@ -122,6 +122,9 @@ class Parameters(Mapping[str, Floats]):
     def __iter__(self) -> Iterator[str]:
         return iter(vars(self))
 
+    def __contains__(self, name: object) -> bool:
+        return name in vars(self)
+
     def __len__(self) -> int:
         return len(vars(self))
 
@@ -189,10 +192,10 @@ class Parameters(Mapping[str, Floats]):
 
     def unflatten(self, vector: Floats) -> "Parameters":
         """The inverse of `flatten`, in these names and shapes. Leading axes are kept."""
-        arrays, start = {}, 0
+        arrays, start, leading = {}, 0, vector.shape[:-1]
         for name, array in vars(self).items():
             part, start = vector[..., start : start + array.size], start + array.size
-            arrays[name] = part.reshape(*vector.shape[:-1], *array.shape)
+            arrays[name] = part.reshape(leading + array.shape)
         return Parameters(**arrays)
 
     def at(self, terms: Floats, allowed: Bools | None = None) -> "Parameters":
@@ -270,7 +273,7 @@ def values_of(p: Parameters, state: int, block: Family) -> Values:
 INTENSITY = "transition_rate"
 LOG_STRETCH = "log_stretch"
 """The (G, N) entry of `Parameters` by which groups' sojourn distributions differ in scale."""
-_RANKS = dict(zip(Effects._fields, (1, 2, 2, 2, 3, 3, 1), strict=True))
+_ABSENT = Effects(*(np.empty((0,) * rank) for rank in (2, 3, 3, 3, 4, 4, 2)))._asdict()
 
 
 def by_group(p: Parameters, name: str) -> Floats:
@@ -290,7 +293,7 @@ def chain_at(
     arguments = _arguments(p, terms.reshape(math.prod(shape), terms.shape[-1]), exits, group)
     chain = ChainParameters(*(np.empty((math.prod(shape), *[n] * k)) for k in (1, 1, 2)))
     effects.apply(*arguments, chain)
-    return ChainParameters(*(array.reshape(*shape, *array.shape[1:]) for array in chain))
+    return ChainParameters(*[array.reshape(shape + array.shape[1:]) for array in chain])
 
 
 def add_chain_gradient(
@@ -313,19 +316,18 @@ def add_chain_gradient(
         whole += part if len(whole) == len(part) else part.sum(axis=0)
 
 
-def _views(p: Parameters) -> Iterator[Floats]:
-    for name, rank in _RANKS.items():
-        array = vars(p).get(name)
-        yield (
-            np.empty((0,) * (rank + 1)) if array is None else array[(None,) * (array.ndim == rank)]
-        )
+def _views(p: Parameters) -> list[Floats]:
+    arrays = [vars(p).get(name, absent) for name, absent in _ABSENT.items()]
+    return [
+        x if x.ndim == a.ndim else x[None] for x, a in zip(arrays, _ABSENT.values(), strict=True)
+    ]
 
 
 def _arguments(
     p: Parameters, terms: Floats, exits: Ints, group: Ints | None
 ) -> tuple[Effects, Floats, Ints, Ints]:
     """As new arrays, since Numba compiles anew for a strided or read-only one."""
-    arrays = Effects(*(np.array(view, float, order="C") for view in _views(p)))
+    arrays = Effects(*[view.astype(float, order="C") for view in _views(p)])
     if exits.dtype == bool and any(k.startswith("transition_") for k in {*p} - {*CORE}):
         raise InputError("this cannot yet take a model with a hazard for each transition")
     if INTENSITY in p:

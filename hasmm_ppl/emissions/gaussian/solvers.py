@@ -48,7 +48,7 @@ def memory_depth(kernel: Kernel, process: Process, rows: Rows, negligible: float
     shape, signal = (*scale.shape[:-1], len(rows.times)), np.array(math.inf)
     # The processes take the rows one after another, as further episodes.
     shifts = np.arange(scale.size)[:, None] * len(rows.times)
-    times, offsets = np.tile(rows.times, scale.size), (rows.offsets + shifts).ravel()
+    times, offsets = np.concatenate([rows.times] * scale.size), (rows.offsets + shifts).ravel()
 
     def within(memory: Floats, spare_rows: int) -> Ints:
         memory = (np.zeros(shape) + memory).ravel()
