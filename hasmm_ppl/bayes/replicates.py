@@ -8,9 +8,10 @@ import numpy as np
 from hasmm_ppl._arrays import take_ranges
 from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
 from hasmm_ppl.data import Cohort, Simulation, simulate
-from hasmm_ppl.data.records import Records, bind
+from hasmm_ppl.data.records import BY_ROW, Records, bind
 from hasmm_ppl.data.simulation import Visits
 from hasmm_ppl.data.survival import TIE, censoring_hazard, censoring_origin
+from hasmm_ppl.data.timing import timed_exactly, windows_of
 from hasmm_ppl.model import HASMM
 
 _REPEATS = 10
@@ -35,7 +36,7 @@ def replicate(
     censor_at = _limits(entry, records.end_time, records.outcome == CENSORED, rng, held_out)
     until = _limits(entry, np.maximum(watched, entry), watched < after, rng, held_out)
     every = None if model.informative and model.varies else _spacing_of_checks(records)
-    schedule = _Schedule(records, every, rng, held_out)
+    schedule = _Schedule(_planned(records), every, rng, held_out)
     covariates = dict(like.covariates)
     for covariate in model.covariates:
         if covariate.varying and covariate.name not in model.streams:
@@ -72,8 +73,18 @@ def replicate(
         if like.known_states and not model.informative:
             known = schedule.known_states(simulation, chosen, model)
             cohort = cohort.replace(known_states={**known, **cohort.known_states})
+        if like.exact.any():
+            cohort = timed_exactly(cohort, simulation.paths, *windows_of(like.take(chosen)))
         parts.append(cohort)
     return _interleave(parts, np.argsort(np.argsort(group, kind="stable")), like)
+
+
+def _planned(records: Records) -> Records:
+    """Without the empty rows that only mark an exact transition or the end, which are no visits."""
+    at_end = records.exact & (records.times == records.end_time[records.episode_of_row])
+    kept = ~((records.jumps | at_end) & np.isnan(records.values).all(axis=1))
+    offsets = np.append(0, np.cumsum(kept))[records.offsets]
+    return records._replace(offsets=offsets, **{k: getattr(records, k)[kept] for k in BY_ROW})
 
 
 def _course(like: Cohort, episode: int, stream: str) -> Callable[[Floats, Any], Floats]:
@@ -231,6 +242,7 @@ def _interleave(parts: Sequence[Cohort], order: Ints, like: Cohort) -> Cohort:
         offsets=offsets,
         times=joined("times")[rows],
         values=joined("values")[rows],
+        exact=joined("exact")[rows],
         end_time=joined("end_time")[order],
         outcome=tuple(outcomes[e] for e in order),
         ended_after=joined("ended_after")[order],

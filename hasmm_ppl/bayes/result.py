@@ -223,7 +223,8 @@ def _parameters(density: LogPosterior, x: Floats) -> xr.Dataset:
 def observed_data(cohort: Cohort, template: HASMM) -> xr.Dataset:
     """The cohort as arrays, with a digest of the rest that its likelihood is of."""
     known = sorted((row, sorted(states)) for row, states in cohort.known_states.items())
-    rest = json.dumps([known, cohort.entry_time.tolist(), cohort.ended_after.tolist()])
+    arrays = [cohort.entry_time, cohort.ended_after] + [cohort.exact] * bool(cohort.exact.any())
+    rest = json.dumps([known, *(array.tolist() for array in arrays)])
     return xr.Dataset(
         {
             "value": (

@@ -1,12 +1,15 @@
 """Exactly timed rows: the sojourns that they show, and how they are made from true paths."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from hasmm_ppl._names import match
 from hasmm_ppl._types import Floats, Ints, Labels
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.paths import Paths
+from hasmm_ppl.data.survival import TIE
 
 
 class Watched(NamedTuple):
@@ -36,6 +39,49 @@ def watched(cohort: Cohort) -> Watched:
     entered = np.where(cohort.exact[opening] | (times[opening] == 0), times[opening], np.nan)
     following = np.where(state != now, now, ending)
     return Watched(owner, state, times[rows - 1], times[rows], following, entered)
+
+
+def is_watched_throughout(cohort: Cohort) -> bool:
+    """Whether exact rows cover all follow-up, so that no transition can have been missed."""
+    seen, length = watched(cohort), cohort.end_time - cohort.entry_time
+    covered = np.bincount(seen.episode, seen.stop - seen.start, len(cohort))
+    return bool(cohort.exact.any() and (length - covered <= TIE * cohort.end_time).all())
+
+
+def aalen_johansen(cohort: Cohort, states: Sequence[str], times: Floats) -> Floats:
+    """(times, N) the share in each state, of a cohort that `is_watched_throughout`.
+
+    It starts from the states at the earliest entry. At each transition, the share in the state that
+    is left loses the fraction of those at risk in it who moved. Beyond all follow-up it is NaN,
+    unless nobody is left.
+    """
+    seen, n = watched(cohort), len(states)
+    names = {*seen.state, *seen.following} - {None}
+    index = {name: states.index(match(name, states) or name) for name in names} | {None: -1}
+    source, target = (np.array([index[k] for k in each]) for each in (seen.state, seen.following))
+    moved = target >= 0
+    moments, moment = np.unique(seen.stop[moved], return_inverse=True)
+    counts, change = np.zeros((len(moments), n, n)), np.zeros((len(moments) + 1, n))
+    np.add.at(counts, (moment, source[moved], target[moved]), 1)
+    for edge, sign in (seen.start, 1), (seen.stop, -1):
+        np.add.at(change, (np.searchsorted(moments, edge, "right"), source), sign)
+    first = source[seen.start == seen.start.min()]
+    shares = [np.bincount(first, minlength=n) / len(first)]
+    for hazard in counts / np.maximum(change.cumsum(axis=0), 1)[:-1, :, None]:
+        shares.append(shares[-1] * (1 - hazard.sum(axis=1)) + shares[-1] @ hazard)
+    result = np.array(shares)[np.searchsorted(moments, times * (1 + TIE), "right")]
+    if None in np.array(cohort.outcome, object)[cohort.end_time == cohort.end_time.max()]:
+        result[times > cohort.end_time.max() * (1 + TIE)] = np.nan
+    return result
+
+
+def windows_of(cohort: Cohort) -> tuple[Ints, Floats, Floats]:
+    """The episode, start and stop of each run of exact rows. One to the very end has no stop."""
+    exact, episode = cohort.exact, cohort.episode_of_observation
+    opens, closes = ~exact & np.roll(exact, -1), exact & ~np.roll(exact, -1)
+    stop = cohort.times[closes]
+    to_the_end = stop == np.fmin(cohort.ended_after, cohort.end_time)[episode[closes]]
+    return episode[opens], cohort.times[opens], np.where(to_the_end, np.inf, stop)
 
 
 def with_rows(cohort: Cohort, episode: Ints, times: Floats) -> Cohort:
