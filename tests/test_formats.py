@@ -16,6 +16,7 @@ DIGESTS = {
     "monitor-v1.json": "e983065846d256c3",
     "monitor-v2.json": "4ee1a9fa71183f31",
     "monitor-v3.json": "2984adba9f1f221b",
+    "monitor-v4.json": "814b1cbaaba45714",
     "posterior-v1.nc": "8a39866be9c95fc8",
     "posterior-v2.nc": "1f3c0025f3465cc5",
     "prognosis-checkpoint-v1.json": "ebcfe4c6cc72d9cb",

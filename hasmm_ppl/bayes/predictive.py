@@ -315,6 +315,8 @@ def risk_bands(
     group, drawn = _draw_posterior(tree, cohort, draws)
     episode = cohort.episode_of_observation
     model, (risk, error) = drawn[0][0], np.empty((2, len(drawn), cohort.n_observations))
+    if model.adverse is None:
+        raise InputError("the model has no ending, and so no risk")
     outlook = Outlook.of(model, **forecasting)
     forecasting["seed"] = outlook.seed
     scored = partial(score, tol=tol, horizon=horizon, workers=workers, **forecasting)

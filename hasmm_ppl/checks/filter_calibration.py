@@ -85,6 +85,7 @@ def calibrate_filter(
     runs = runs.isel(replication=runs.resembles.values >= 0)
 
     frame = _grouped_forecasts(runs, model.states)
+    frame = frame if model.adverse else frame[frame.target != "risk"]
     count, predicted, events = frame[["count", "predicted", "events"]].to_numpy(float).T
     names, measure = frame.target + ", " + frame.group, "observed share less the mean forecast"
     tests = binomial_tests(list(names), measure, events, count, predicted, false_alarm_rate)
@@ -127,15 +128,18 @@ class _Forecasts:
         simulation = self.design.simulate(model, count, rng, changing=cut + 1)
         cohort = simulation.cohort
         rows = cohort.offsets[:-1] + cut
-        reached = rows < cohort.offsets[1:]
+        # An exact row at the very end is there only because the episode ends.
+        at_end = cohort.times == cohort.end_time[cohort.episode_of_observation]
+        closing = np.append(cohort.exact & at_end, False)
+        reached = rows < cohort.offsets[1:] - closing[cohort.offsets[1:] - 1]
         rows = rows[reached]
         forecast, happened = np.zeros((2, count, model.n_states + 1))
         resembles = np.full(count, -1)
         if len(rows):
             forecast[reached] = self._latest_forecasts(histories(cohort, rows, inclusive=True))
             records = bind(model, cohort)
-            ending, end = records.outcome[reached], records.end_time[reached]
-            adverse = ending == model.states.index(model.adverse)
+            ending, end = np.array(cohort.outcome, object)[reached], records.end_time[reached]
+            adverse = (ending == model.adverse) & bool(model.adverse)
             soon = end - cohort.times[rows] <= horizon_of(model, self.horizon)
             state = states_at_observations(simulation)[rows]
             happened[reached] = np.column_stack([np.eye(model.n_states)[state], adverse & soon])
@@ -147,7 +151,8 @@ class _Forecasts:
     def _latest_forecasts(self, cohort: Cohort) -> Floats:
         options = {} if self.horizon is None else {"horizon": self.horizon}
         scores = self.forward_filter(self.model, cohort, **options)
-        forecast = np.column_stack([scores["state_probability"], scores["risk"]])
+        risk = scores["risk"] if self.model.adverse else np.zeros(cohort.n_observations)
+        forecast = np.column_stack([scores["state_probability"], risk])
         if forecast.shape != (cohort.n_observations, self.model.n_states + 1):
             raise InputError("the filter must give every state, and a risk, at every observation")
         if not (np.abs(forecast - 0.5) <= 0.5 + 1e-6).all():

@@ -258,7 +258,8 @@ def of_posterior(tree: xr.DataTree, cohort: Cohort) -> Page:
         page.add(_html.details(name, _html.table(table), unfolded=len(table) <= 8))
     longest = cohort.take([np.diff(cohort.offsets).argmax()])
     caption = f"The risk of episode {longest.episodes[0]}, which has the most observations."
-    page.picture(caption, "risk", bayes.risk_bands(tree, longest))
+    if any(cohort.outcome):
+        page.picture(caption, "risk", bayes.risk_bands(tree, longest))
     page.section("The cohort", cohort_html(cohort))
     return page
 

@@ -52,6 +52,8 @@ def run_score(arguments: argparse.Namespace) -> int:
     inputs = [arguments.model, arguments.observations, arguments.episodes]
     check_outputs([arguments.report], inputs, table=arguments.out)
     model = hp.HASMM.load(arguments.model)
+    if arguments.report and model.adverse is None:
+        raise InputError("the model has no ending, and so no risk to report; leave out --report")
     forecasting = keywords(arguments, "future standard_error seed")
     if arguments.visits is not None:
         times = _times(arguments.visits, "--visits")
@@ -63,8 +65,7 @@ def run_score(arguments: argparse.Namespace) -> int:
     leading = {
         "episode": cohort.episodes[cohort.episode_of_observation],
         "time": cohort.times,
-        "risk": scores.risk,
-    }
+    } | ({"risk": scores.risk} if model.adverse else {})
     trailing = {"error": scores.error} if outlook.forecasts else {}
     taken = (*leading, *trailing, "horizon")
     names = [f"state {name}" if name in taken else name for name in model.states]

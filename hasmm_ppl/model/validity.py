@@ -100,7 +100,7 @@ def _check_state(model: HASMM, i: int) -> None:
             or not np.isfinite(values[i]).all()
         ):
             declared.check(values[i])
-    if model.sampling is not None and not p.sampling_observed[i].any():
+    if model.sampling is not None and model.streams and not p.sampling_observed[i].any():
         raise InputError("sampling observed must be probabilities, not all of them zero")
     if model.has_hazards[i]:
         _check_hazards(model, i)

@@ -102,7 +102,7 @@ def episode(
     if posterior is not None:
         from hasmm_ppl.bayes import risk_bands
 
-        risks = risk_bands(posterior, one, horizon=scores.attrs["horizon"], **ahead)
+        risks = risk_bands(posterior, one, horizon=scores.attrs.get("horizon"), **ahead)
     strips = []
     if check_count("draws", draws, minimum=0):
         strips.append(("sampled paths", 1.0, sample_paths(model, one, draws, seed)))
@@ -110,15 +110,16 @@ def episode(
         strips.append(("true path", 0.22, truth))
     chosen = [choose_paths(model, drawn, one.episodes[0]) for _, _, drawn in strips]
 
-    heights = [0.85 if len(names) <= 6 else 0.55] * len(names) + [1.0, 1.0]
+    heights = [0.85 if len(names) <= 6 else 0.55] * len(names) + [1.0] * (1 + ("risk" in risks))
     panels = canvas.stack(axes, heights + [height for _, height, _ in strips])
-    filter_ax, risk_ax, *path_axes = panels[len(names) :]
+    filter_ax, *path_axes = panels[len(names) :]
     end = float(one.end_time[0])
     for ax, name in zip(panels, names, strict=False):
         stream(one, name, model=model, ax=ax)
     _draw_probabilities(filter_ax, colours, scores, end)
     unit = model.time_unit or one.time_unit
-    risk(risks.assign_attrs(time_unit=unit), until=end, ax=risk_ax)
+    if "risk" in risks:
+        risk(risks.assign_attrs(time_unit=unit), until=end, ax=path_axes.pop(0))
     for ax, (label, _, drawn), rows in zip(path_axes, strips, chosen, strict=True):
         draw_paths(ax, colours, drawn, rows)
         ax.set_ylabel(label)

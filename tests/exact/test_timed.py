@@ -3,6 +3,7 @@
 All data are invented, but for the public cohorts.
 """
 
+import json
 import math
 
 import numpy as np
@@ -19,7 +20,7 @@ from hasmm_ppl.exact.pieces import Pieces
 from hasmm_ppl.exact.risk import DifferentiableRisk
 from hasmm_ppl.exact.sampling.paths import propose_paths, update_paths
 from hasmm_ppl.model.unconstrained import Unconstrained
-from tests.examples import random_covariates, random_model, slow_except
+from tests.examples import ROOT, random_covariates, random_model, slow_except
 
 KINDS = ["phases", "markov", "timed endings", "informative", "varying", "varying markov"]
 WINDOWS = [(0, math.inf), (1, 6), (2, math.inf), (0, 3), (0, 0), (0.5, 9)]
@@ -222,3 +223,33 @@ def test_what_the_model_cannot_do_is_refused_by_episode():
     timed = example("timed endings")[0]
     with pytest.raises(hp.InputError, match=r"episode \d, time .* sojourn of its own.*--endings"):
         hp.log_likelihood(timed, cohort)
+
+
+def test_the_kept_monitor_of_version_4_opens():
+    path = ROOT / "tests" / "formats" / "monitor-v4.json"
+    monitor = hp.Monitor.load(path)
+    assert json.loads(json.dumps(monitor.__getstate__())) == json.loads(path.read_text())
+    afresh = hp.Monitor(hp.checks.example_model().replace(initial=[0, 0, 1, 0]), horizon=5)
+    afresh.update(0, {"x": 0.5})
+    assert monitor.time == 3 and monitor.risk == pytest.approx(afresh.advance(1).risk, abs=1e-4)
+
+
+@pytest.mark.parametrize("shape", [1, 2])
+def test_a_model_with_no_ending_has_a_filter_and_no_risk(shape):
+    model = random_model(1, n_streams=1, kernel="white")
+    cycle = np.roll(np.eye(4, dtype=bool), 1, axis=1)
+    model = model.replace(allowed=cycle, adverse=None, shape=shape, rate=1, beta=0)
+    with pytest.raises(hp.InputError, match="never end; set censor_at"):
+        hp.simulate(model, 1)
+    cohort = hp.simulate(model, 2, seed=1, rate=1, censor_at=6, exact=(2, 4)).cohort
+    right = matrix_exponential.log_likelihood(model, cohort)
+    assert hp.log_likelihood(model, cohort).values == pytest.approx(right, abs=1e-4)
+    scores, right = (
+        hp.forward_filter(model, cohort),
+        matrix_exponential.forward_filter(model, cohort),
+    )
+    assert "risk" not in scores
+    assert scores.state_probability.values == pytest.approx(right[0], abs=1e-4)
+    assert math.isnan(hp.Monitor(model).update(1, {"y1": 0}).risk)
+    with pytest.raises(hp.InputError, match="no risk"):
+        hp.forward_filter(model, cohort, horizon=1)

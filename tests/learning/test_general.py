@@ -122,7 +122,6 @@ def test_ties_and_held_entries_last_through_a_fit(objective):
         ({"n_states": 3}, "leave it out"),
         ({"effects": "hazard"}, "nothing to act on"),
         ({"varying": "w"}, "varying names 'w'"),
-        ({"families": {"*": None}}, "at least one stream"),
         ({"weights": "x"}, "weights must name"),
         ({"weights": "bad"}, "episode 0: 'bad' is -0.5"),
         (

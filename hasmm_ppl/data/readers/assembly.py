@@ -149,7 +149,7 @@ def _read_exact(
     roles = timeline.roles
     if "exact" in roles.columns:
         if options.get("exact"):
-            raise InputError(f"a column says which rows are exact, so leave out {option('exact')}")
+            note(f"a column says which rows are exact, so {option('exact')} was not used")
         return read_flags(*roles.columns["exact"], "the previous row's state lasted until then")
     exact = np.zeros(len(timeline.time), bool)
     if options.get("exact"):
