@@ -42,7 +42,8 @@ def main() -> None:
     parser.add_argument("--replications", type=int, default=1)
     replications = parser.parse_args().replications
     truths = {"semi-Markov": synthetic_model(3.0, 0.15), "Markov": synthetic_model(1.0, 0.0)}
-    options = {"n_states": 3, "adverse": "died", "kernel": "white", "draws": 250, "tune": 100}
+    options = {"n_states": 3, "adverse": "died", "kernel": "white", "workers": 1}
+    options |= {"chains": 2, "draws": 250, "tune": 100}
     print("data         seed  gain of semi-Markov     se  preferred    R-hat  divergences  k > 0.7")
     for seed in range(1, replications + 1):
         for name, truth in truths.items():

@@ -30,7 +30,7 @@ def main() -> None:
     )
     wall, cpu = time.perf_counter(), time.process_time()
     model = {"n_states": 4, "adverse": "died", "kernel": "matern12", "log": ["bili"]}
-    tree = bayes.sample(cohort, **model, draws=arguments.draws, tune=150, seed=1)
+    tree = bayes.sample(cohort, **model, draws=arguments.draws, seed=1, workers=1)
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     if arguments.out:
         bayes.save_posterior(tree, arguments.out)

@@ -1,9 +1,10 @@
-"""Sample one synthetic cohort (100 episodes, 4 states, 2 streams) by both routes, and compare them.
+"""Compare the marginal and the FFBS route on one synthetic cohort, or time the default sampler.
 
-    python inference/bayes_routes.py FOLDER
+    python inference/bayes_routes.py agreement FOLDER
+    python inference/bayes_routes.py speed    (HASMM_DATA holds pbcseq.csv)
 
-Each posterior is stored in FOLDER, and is not sampled again if it is there. The time of a route
-is that of the whole call, the EM fit and the diagnostics included.
+Each posterior of the comparison is stored in FOLDER, and is not sampled again if it is there. A
+time is that of the whole call, the search for modes and the diagnostics included.
 """
 
 import argparse
@@ -18,10 +19,7 @@ from scipy import stats
 import hasmm_ppl as hp
 from hasmm_ppl import bayes
 
-RUNS = {
-    "marginal": {"draws": 900, "tune": 150, "target_accept": 0.85},
-    "ffbs": {"draws": 250, "tune": 150, "target_accept": 0.85},
-}
+RUNS = {"marginal": {"draws": 500}, "ffbs": {"draws": 500}}
 FALSE_ALARM_RATE = 0.01
 
 
@@ -55,40 +53,41 @@ def synthetic_model() -> hp.HASMM:
     )
 
 
-def effective_draws_a_second(seed: int = 1) -> float:
-    """The least bulk ESS for a CPU second of the whole call, on 100 episodes of the example model.
-
-    It runs under the first release too, so that the two can be timed side by side.
-    """
-    model = hp.checks.example_model()
-    cohort = hp.simulate(model, 100, seed=1).cohort
-    quiet = {"start": model, "workers": 1, "progress": False}
-    bayes.sample(cohort.take([0, 1]), route="laplace", draws=1, **quiet)  # Compiles the engine.
+def timed(cohort: hp.Cohort, **options: object) -> xr.DataTree:
     began = time.process_time()
-    tree = bayes.sample(cohort, seed=seed, **quiet, **RUNS["marginal"])
+    tree = bayes.sample(cohort, seed=1, workers=1, progress=False, **options)
+    if tree.attrs.get("stopped") == "interrupted":
+        raise KeyboardInterrupt
     tree.attrs["cpu"] = time.process_time() - began
-    return describe(tree)
+    return tree
+
+
+def effective_draws_a_second(cohort: hp.Cohort | None = None, **options: object) -> float:
+    """Of the default sampler with half its draws. Without a cohort, for the example model."""
+    if cohort is None:
+        options["start"] = model = hp.checks.example_model()
+        cohort = hp.simulate(model, 100, seed=1).cohort
+    compiled = bayes.Sampler(bayes.build_model(cohort, **options), "FAST_RUN")
+    compiled.sample(route="laplace", draws=1, workers=1)  # Fills Numba's and PyTensor's caches.
+    return describe(timed(cohort, **options, **RUNS["marginal"]))
 
 
 def describe(tree: xr.DataTree) -> float:
-    """Prints the diagnostics and the cost. Returns the least bulk ESS for a CPU second."""
-    ess, statistics = tree["diagnostics"]["ess_bulk"].min().item(), tree["sample_stats"]
+    """Prints the diagnostics and the cost. Returns the least bulk or tail ESS for a CPU second."""
+    ess = min(tree["diagnostics"][name].min().item() for name in ("ess_bulk", "ess_tail"))
+    steps, cpu = tree["sample_stats"]["n_steps"], tree.attrs["cpu"]
     print(
-        f"{bayes.report(tree)}\n  {tree.attrs['cpu']:.0f} s of CPU; "
-        f"{statistics['n_steps'].mean():.1f} evaluations a draw; least bulk ESS "
-        f"{ess / statistics['lp'].size:.2f} a draw, {ess / tree.attrs['cpu']:.2f} a CPU second\n",
+        f"{bayes.report(tree)}\n  {cpu:.0f} s of CPU; {steps.mean():.1f} gradients a draw; least "
+        f"ESS {ess / steps.sum():.3f} a gradient, {ess / cpu:.2f} a CPU second\n",
         flush=True,
     )
-    return ess / tree.attrs["cpu"]
+    return ess / cpu
 
 
 def posterior(cohort: hp.Cohort, route: str, folder: Path) -> xr.DataTree:
     path = folder / f"{route}.nc"
     if not path.exists():
-        began = time.process_time()
-        run = {"route": route, "seed": 1, "workers": 1, **RUNS[route]}
-        tree = bayes.sample(cohort, n_states=4, adverse="died", **run)
-        tree.attrs["cpu"] = time.process_time() - began
+        tree = timed(cohort, n_states=4, adverse="died", route=route, **RUNS[route])
         bayes.save_posterior(tree, path)
     describe(tree := bayes.load_posterior(path))
     return tree
@@ -106,10 +105,16 @@ def standard_scores(first: xr.Dataset, second: xr.Dataset) -> np.ndarray:
     return np.concatenate(scores)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path)
-    folder = parser.parse_args().folder
+def speed() -> None:
+    from workloads import liver_model, liver_patients
+
+    effective_draws_a_second(
+        liver_patients(), start=liver_model(), markov=True, fixed=["length_scale"]
+    )
+    effective_draws_a_second()
+
+
+def agreement(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     cohort = hp.simulate(synthetic_model(), 100, seed=1).cohort
     print(f"{len(cohort)} synthetic episodes, {cohort.n_observations} observations")
@@ -123,4 +128,8 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("study", choices=("agreement", "speed"))
+    parser.add_argument("folder", type=Path, nargs="?", default=Path("route-posteriors"))
+    arguments = parser.parse_args()
+    speed() if arguments.study == "speed" else agreement(arguments.folder)

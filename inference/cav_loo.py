@@ -10,7 +10,6 @@ posterior is stored in --out, and is not sampled again if it is there.
 
 import argparse
 import os
-import time
 from pathlib import Path
 
 import numpy as np
@@ -46,12 +45,14 @@ def read(folder: Path) -> hp.Cohort:
 def posterior(cohort: hp.Cohort, name: str, folder: Path, workers: int) -> xr.DataTree:
     path = folder / f"cav-{name}.nc"
     if not path.exists():
-        began = time.process_time()
+        began = sum(os.times()[:4])  # With the time of the chains' processes.
         model = {"moves": MOVES, "endings": "instant", "families": "categorical", "fixed": HELD}
         start = {"method": "lbfgs", "options": hp.FitOptions(restarts=1, tol=1e-3)}
-        run = {"draws": 400, "tune": 80, "searches": 1, "seed": 1, "workers": workers}
+        run = {"draws": 250, "tune": 100, "searches": 1, "seed": 1, "workers": workers}
         tree = bayes.sample(cohort, **model, **MODELS[name], **start, **run)
-        tree.attrs["cpu"] = time.process_time() - began
+        if tree.attrs.get("stopped") == "interrupted":
+            raise KeyboardInterrupt
+        tree.attrs["cpu"] = sum(os.times()[:4]) - began
         bayes.save_posterior(tree, path)
     tree = bayes.load_posterior(path)
     print(f"{name}: {bayes.report(tree)}\n", flush=True)

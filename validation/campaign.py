@@ -1,9 +1,11 @@
 """What the campaigns share: their options, their checkpoints and where their results go."""
 
 import argparse
+import os
 import platform
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -92,6 +94,9 @@ def main(description: str | None, parts: Mapping[str, Part]) -> int:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of: {', '.join(parts)}")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument(
+        "--processes", type=int, metavar="N", help="run in so many, on this machine"
+    )
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     parser.add_argument("--out", type=Path, default=RESULTS, metavar="FOLDER")
     arguments = parser.parse_args()
@@ -99,14 +104,14 @@ def main(description: str | None, parts: Mapping[str, Part]) -> int:
         parser.error(f"there is no part {min(unknown)!r}; choose from {', '.join(parts)}")
     arguments.out.mkdir(parents=True, exist_ok=True)
     verdicts = []
-    with connect(arguments.scheduler) as client:
-        campaign = Campaign(arguments.seed, arguments.workers, client, arguments.out)
-        for name in arguments.parts or parts:
-            began = time.process_time()
+    for name in arguments.parts or parts:
+        began, count = sum(os.times()[:4]), arguments.processes
+        with ProcessPoolExecutor(count) if count else connect(arguments.scheduler) as executor:
+            campaign = Campaign(arguments.seed, arguments.workers, executor, arguments.out)
             result = parts[name](campaign)
-            seconds = round(time.process_time() - began)
-            result.attrs |= {"cpu_seconds": seconds, "machine": platform.machine()}
-            checks.save_result(result, arguments.out / f"{name}.nc")
-            print(checks.describe_result(result), f"({name}: {seconds} s of CPU)\n", flush=True)
-            verdicts.append(result.attrs["verdict"])
+        seconds = round(sum(os.times()[:4]) - began)  # With that of the processes.
+        result.attrs |= {"cpu_seconds": seconds, "machine": platform.machine()}
+        checks.save_result(result, arguments.out / f"{name}.nc")
+        print(checks.describe_result(result), f"({name}: {seconds} s of CPU)\n", flush=True)
+        verdicts.append(result.attrs["verdict"])
     return 0 if set(verdicts) == {"pass"} else 1

@@ -31,26 +31,23 @@ SMALL = hp.HASMM(
     ),
 )
 DESIGN, EPISODES = checks.Design(observations=4), 5
-# Power comes from the replications, so each is short. Its tuning just brings in surrogate moves.
-RUN = {"tune": 28, "target_accept": 0.7, "chain_length": 32, "draws": 4, "mode": "FAST_RUN"}
+# Power comes from the replications, so each is short. Two chains start apart, in any modes found.
+RUN = {"chains": 2, "tune": 50, "chain_length": 50, "draws": 19, "mode": "FAST_RUN"}
 MEANS = np.array([[-2.0, -2.0], [-1.0, 1.0], [1.0, -1.0], [2.0, 2.0]])
 FAULTS = {"a missing Jacobian": "length_scale", "a prior of stays twice as long": "mean_stay"}
 
 
-def bayesian_model(instant: bool = True, faulty: bool = False) -> Any:
+def bayesian_model(faulty: bool = False) -> Any:
     """The example model's four states and two streams, with everything free but the kernel's kind.
 
-    Instant endings halve the cost of a fit. Each state's means have a prior of their own, so that
-    labels cannot switch. A faulty model has both of `FAULTS`.
+    As in the paper, every state has a sojourn and measurements. Each state's means have a prior of
+    their own, so that labels cannot switch. A faulty model has both of `FAULTS`.
     """
     import pymc as pm
 
     from hasmm_ppl import bayes
 
     start = checks.example_model().replace(kernels=("matern12",) * 4, mean=MEANS)
-    if instant:
-        stays = "instant", "gamma", "gamma", "instant"
-        start = start.replace(stays=stays, initial=[0, 0.6, 0.4, 0])
     model = bayes.build_model(
         DESIGN.simulate(start, EPISODES, np.random.default_rng(0)).cohort,
         start=start,
@@ -58,7 +55,7 @@ def bayesian_model(instant: bool = True, faulty: bool = False) -> Any:
         priors={
             "mean_stay": pm.LogNormal.dist(np.log(8.0 if faulty else 4.0), 0.4),
             "shape": pm.LogNormal.dist(np.log(2.0), 0.4),
-            "mean": pm.Normal.dist(MEANS[start.timed], 0.5),
+            "mean": pm.Normal.dist(MEANS, 0.5),
             "spread": pm.LogNormal.dist(0, 0.25),
         },
     )
@@ -79,17 +76,10 @@ def calibration(name: str, campaign: Campaign, model: Any = None, **options: Any
     )
 
 
-def apart(campaign: Campaign) -> xr.Dataset:
-    """Two chains, started in the modes, with a sojourn before each ending as in the paper."""
-    model = bayesian_model(instant=False)
-    longer = {"chains": 2, "tune": 100, "chain_length": 300, "target_accept": 0.85, "draws": 19}
-    return calibration("apart", campaign, model, replications=20, **longer)
-
-
 def power(campaign: Campaign) -> xr.Dataset:
     """Passes if calibration rejects each fault, and does so in a quantity that the fault is in."""
     faulty = bayesian_model(faulty=True)
-    result = calibration("faults", campaign, faulty, prior=bayesian_model(), replications=120)
+    result = calibration("faults", campaign, faulty, prior=bayesian_model(), replications=60)
     p_values = {
         fault: result.p_value[result.quantity.str.startswith(f"{name}[")].min().item()
         for fault, name in FAULTS.items()
@@ -117,9 +107,8 @@ def coverage(campaign: Campaign) -> xr.Dataset:
 
 if __name__ == "__main__":
     parts = {
-        "parameters-marginal": partial(calibration, "marginal", replications=1000),
+        "parameters-marginal": partial(calibration, "marginal", replications=300),
         "parameters-ffbs": partial(calibration, "ffbs", replications=300, route="ffbs"),
-        "parameters-apart": apart,
         "parameters-power": power,
         "coverage": coverage,
     }

@@ -23,7 +23,7 @@ from hasmm_ppl.errors import InputError
 
 STEPS = {"marginal": DenseNUTS, "ffbs": FFBS, "laplace": Laplace}
 # With draws=None, the lengths at which the chains are examined.
-ROUNDS = (400, 800, 1500, 2500, 4000)
+ROUNDS = (500, 1000, 2000, 4000)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -72,7 +72,7 @@ class Draws(NamedTuple):
 def run(
     density: LogPosterior, modes: Sequence[Gaussian], plan: Plan, rng: np.random.Generator, bar: Any
 ) -> Iterator[Draws]:
-    """All the draws so far, after each round."""
+    """All the draws so far, after each round. A round tunes afresh, from where the last ended."""
     graph, done = density.graph, None
     starts = dispersed_starts(density, modes, plan.chains, rng)
     for length in ROUNDS if plan.draws is None else [plan.draws]:

@@ -1,7 +1,6 @@
 """The diagnostics in plain words, and the comparison of posteriors by LOO."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -208,7 +207,8 @@ def compare(posteriors: Mapping[str, Any]) -> pd.DataFrame:
     ------
     InputError
         If one has no diagnostics, or they differ in their cohorts, their clipping, which streams
-        are discrete, or whether measurement is informative. They may differ in `log`.
+        are discrete, or whether measurement is informative. They may differ in `log`. Or if more
+        than one is a plain result of `pm.sample`.
 
     References
     ----------
@@ -218,10 +218,9 @@ def compare(posteriors: Mapping[str, Any]) -> pd.DataFrame:
     if len(posteriors) < 2:
         raise InputError("compare takes a dictionary of two or more posteriors")
     if sum(map(is_plain_trace, posteriors.values())) > 1:
-        warnings.warn(
-            "these results of pm.sample are all taken to be of the model in context; if their "
-            "models differ, pass bayes.from_pymc(trace, model) for each",
-            stacklevel=2,
+        raise InputError(
+            "results of pm.sample do not say which model they are of: pass "
+            "bayes.from_pymc(trace, model) for each"
         )
     posteriors = {name: as_posterior(tree) for name, tree in posteriors.items()}
     by_name = {name: diagnostics_of(tree) for name, tree in posteriors.items()}

@@ -202,7 +202,9 @@ class Sampler:
 @functools.lru_cache(1)
 def _unpickled(state: bytes) -> Sampler:
     """A process that is sent one sampler with task after task compiles it once."""
-    return Sampler(*cloudpickle.loads(state))
+    sampler = Sampler(*cloudpickle.loads(state))
+    sampler._pickled = state
+    return sampler
 
 
 def _modes(

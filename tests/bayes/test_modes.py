@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 
 import hasmm_ppl as hp
@@ -12,23 +11,6 @@ from hasmm_ppl.bayes.inference import laplace
 from tests.bayes.test_building import at_start
 
 pytestmark = pytest.mark.slow
-
-
-def test_a_peak_where_a_stay_is_far_briefer_than_a_cell_is_no_mode(truth, cohort, monkeypatch):
-    with pm.Model() as model:
-        pace = pm.NormalMixture("pace", [0.01, 0.99], [0, 5], 0.01, initval=0.0)
-        pm.Potential("lure", pt.switch(pace > 2.5, 1e4, 0.0))
-        rate = truth.parameters.rate * pt.exp(pace * np.array([0, 1, 0]))
-        bayes.CohortDistribution("episodes", truth, cohort, rate=rate)
-    density, known = laplace.approximate(at_start(model)[0])
-
-    def found():
-        return laplace.substantial_modes(density, known, 2, np.random.default_rng(1))
-
-    assert [mode.mean for mode in found()] == [known.mean]
-    monkeypatch.setattr(laplace, "_is_resolved", lambda *_: True)
-    [peak] = found()
-    assert (density.likelihood.refined(density.models(peak.mean), 1) == -np.inf).all()
 
 
 def squared(truth, cohort, centre):

@@ -124,5 +124,5 @@ def test_a_missing_or_wrong_model_is_named(trace, built, two_unknowns, truth, co
     smaller = bayes.build_model(cohort, start=truth, fixed=held)
     with smaller, pytest.raises(hp.InputError, match=r"hold \['initial'\]"):
         bayes.posterior_models(trace, 1)
-    with built, pytest.warns(UserWarning, match="all taken to be of the model in context"):
+    with built, pytest.raises(hp.InputError, match="do not say which model"):
         bayes.compare({"one": trace, "another": trace})

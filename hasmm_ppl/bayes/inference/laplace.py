@@ -22,7 +22,6 @@ _ROUNDS, _ITERATIONS = 6, 40
 _FLAT_ENOUGH = 0.02  # The gradient in z, which is about the distance left in standard deviations.
 _LEAST_SHARE = 0.05  # Of the heaviest mode's mass.
 _HOPELESS = 10.0  # In nats below the first mode.
-_MOST_MESH_ERROR = 1.0  # In nats, over the cohort.
 
 
 class Gaussian(NamedTuple):
@@ -46,9 +45,7 @@ def approximate(
     the way is taken in place of the mode if it has far more.
     """
     x = density.graph.vector(density.graph.initial_point)
-    if not np.isfinite(density.log_likelihoods(x)).all():  # The template's mesh may be to blame.
-        density = _meshed_at(density, x)
-    _check_start(density, x)
+    _check_start(density := _meshed_at(density, x), x)
     path = [(density, Gaussian(x, score_root(density, x)))]
     for _ in range(_ROUNDS):
         x, arrived = _climb(*path[-1], tick)
@@ -88,7 +85,7 @@ def substantial_modes(
     for x in starts:
         with suppress(InputError, np.linalg.LinAlgError), np.errstate(all="ignore"):
             x, value = _search(density, x, known.mean, floor, tick)
-            if not (value > floor and _is_resolved(density, x)):
+            if value < floor:
                 continue
             copies = (relabel(density, x[None], mode.mean)[0][0] for mode in seen)
             if all(mode.distance(copy) > 1 for mode, copy in zip(seen, copies, strict=True)):
@@ -115,12 +112,6 @@ def _search(
         if value + (value - before) < floor:
             break
     return x, -math.inf
-
-
-def _is_resolved(density: LogPosterior, x: Floats) -> bool:
-    """A stay far briefer than a cell can make a peak that belongs to the mesh alone."""
-    refined = density.likelihood.refined(density.models(x), density.workers)
-    return bool(abs(density.log_likelihoods(x).sum() - refined.sum()) < _MOST_MESH_ERROR)
 
 
 def _log_mass(density: LogPosterior, mode: Gaussian) -> float:
