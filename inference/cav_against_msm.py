@@ -25,7 +25,7 @@ Figures = dict[str, tuple[float, float]]
 
 COMMAND = (
     "--columns episode=PTNUM,time=years,known_state=state,outcome=state --outcomes 4=died "
-    "--time-unit years --streams state_seen --moves 1:2,2:1,2:3,3:2,1:died,2:died,3:died "
+    "--time-unit years --streams= --moves 1:2,2:1,2:3,3:2,1:died,2:died,3:died "
     "--endings instant --fixed shape,beta --method lbfgs --restarts 1 --seed 1"
 )
 MOVES = {"1": ["2", "died"], "2": ["1", "3", "died"], "3": ["2", "died"]}
@@ -36,7 +36,7 @@ DEVIANCE = "-2 log L"
 def read(folder: Path, columns: dict[str, str] | None = None, **options) -> hp.Cohort:
     roles = {"episode": "PTNUM", "time": "years", "outcome": "state"}
     roles |= {"known_state": "state"} if columns is None else columns
-    options = {"streams": ["state_seen"], "outcomes": {4: "died"}, "time_unit": "years"} | options
+    options = {"streams": [], "outcomes": {4: "died"}, "time_unit": "years"} | options
     return hp.read_cohort(folder / "cav.csv", columns=roles, **options)
 
 
@@ -107,7 +107,7 @@ def sex(folder: Path) -> Figures:
 def rejections(folder: Path) -> Figures:
     """The number of rejections so far acts on the moves to a higher grade."""
     result = fit(
-        read(folder, streams=["state_seen", "cumrej"]),
+        read(folder, streams=["cumrej"]),
         varying="cumrej",
         families={"cumrej": None},
         effects="hazard",

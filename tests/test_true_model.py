@@ -15,6 +15,7 @@ from scipy.stats import norm
 import hasmm_ppl as hp
 from hasmm_ppl import answers, prognosis
 from hasmm_ppl.data.survival import at_risk
+from hasmm_ppl.data.timing import timed_exactly
 from tests.examples import random_model
 
 pytest.importorskip("pymc")
@@ -36,6 +37,8 @@ CASES = [
 ]
 MARKERS = [("censoring entry marker", "informative"), ("censoring scheduled marker", "semi-markov")]
 """The stream also acts on the hazards, so that the answers are forecasts."""
+WATCHED = [("censoring entry watched", "markov"), ("censoring glimpsed", "semi-markov")]
+"""Transitions are timed exactly, throughout follow-up or for a while."""
 
 
 class Study(NamedTuple):
@@ -87,7 +90,7 @@ def cut(cohort, kept, **changes):
 
 @functools.cache
 def study(way, kind, n=800):
-    seed = [*CASES, *MARKERS].index((way, kind))
+    seed = [*CASES, *MARKERS, *WATCHED].index((way, kind))
     model, rng, scheduled = (
         true_model(seed, way, kind),
         np.random.default_rng(seed),
@@ -130,6 +133,9 @@ def study(way, kind, n=800):
         ended_after=np.where(ended, after, np.nan),
         outcome=np.where(ended, whole.outcome, None),
     )
+    if "watched" in way or "glimpsed" in way:
+        window = np.outer((0, np.inf) if "watched" in way else (GAP, 3 * GAP), np.ones(n))
+        seen = timed_exactly(seen, simulation.paths, np.arange(n), *window)
     times, ahead = GAP * np.arange(1, 5) - (not scheduled), {"visits": GAP} if scheduled else {}
     return Study(model, simulation, whole, seen, times, ahead)
 
@@ -212,6 +218,7 @@ def features(cohort):
             "visits": np.diff(cohort.offsets),
             "at entry": np.bincount(owner, cohort.times == cohort.entry_time[owner], count),
             "on schedule": np.bincount(owner, cohort.times % GAP == 0, count),
+            "exact": np.bincount(owner, cohort.exact, count),
             "known": np.bincount(owner, known, count),
             "values": np.bincount(owner, np.nan_to_num(cohort.values[:, 0]), count),
         }
@@ -278,6 +285,14 @@ def test_forecasts_agree_with_the_cohort_and_held_values_do_not(case, check):
     true = study(*MARKERS[case], n=400)
     assert not discrepancies(check, true)
     assert discrepancies(check, true._replace(ahead={"future": "held"}))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "check"), [(0, summaries), (0, replicates), (1, replicates), (1, scores)]
+)
+def test_exactly_timed_transitions_agree_with_the_true_model(case, check):
+    assert not discrepancies(check, study(*WATCHED[case], n=400))
 
 
 @pytest.mark.slow

@@ -192,9 +192,10 @@ def test_the_commands_read_the_layouts_and_remember_how(tmp_path, capsys):
         "events.csv": "--events ill=onset:fell,died=last:dead --first-state well",
         "panel.csv": "--exact --columns known_state=s,outcome=s --outcomes died=died --streams=",
     }
+    markov = "--moves well:ill,well:died,ill:died --fixed shape,beta"
     for name, reading in flags.items():
         table, model, scores = (tmp_path / each for each in (name, "model.json", "scores.csv"))
-        assert hasmm(capsys, f"fit {table} {reading} --fixed shape,beta --out {model}").status == 0
+        assert hasmm(capsys, f"fit {table} {reading} {markov} --out {model}").status == 0
         assert hp.HASMM.load(model).mean_stays().sel(state="well") == pytest.approx(10 / 3, 0.01)
         assert hasmm(capsys, f"score {model} {table} --horizon 1 --out {scores}").status == 0
         assert pd.read_csv(scores).time.tolist() == RIGHT.times.tolist()
