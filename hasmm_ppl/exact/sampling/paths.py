@@ -1,5 +1,6 @@
 """Posterior paths: importance-weighted, unweighted to within `tol`, or as one exact Gibbs step."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from hasmm_ppl.data.paths import Paths
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.cases import Cases
-from hasmm_ppl.exact.engine import EpisodeRunner, check_lengths, check_possible, each_episode
+from hasmm_ppl.exact.engine import EpisodeRunner, check_possible, each_episode
 from hasmm_ppl.exact.markov import MarkovFilter, is_markov
 from hasmm_ppl.exact.pieces import Pieces, Seen
 from hasmm_ppl.exact.resolution import (
@@ -147,7 +148,7 @@ def sample_paths(
     (3, 10, 2)
     """
     records = bind(model, cohort, open_ended=True)
-    check_lengths(model, records, cohort.episodes)
+    Pieces.of(records).check_lengths(model, cohort.episodes)
     if check_count("draws", draws) * len(cohort) > MAX_PATHS:
         raise InputError(f"{draws:,} draws of {len(cohort):,} episodes exceed {MAX_PATHS:,} paths")
     rng, cases = generator(seed), Cases.of(model, records, check_tol(tol), workers)
@@ -177,7 +178,7 @@ def propose_paths(
 
     An impossible episode has placeholder paths of weight zero.
     """
-    check_lengths(model, records)
+    Pieces.of(records).check_lengths(model)
     parts = Shards(_seeded(model, records, generator(rng)), workers=workers).map(
         _propose_shard, model, draws
     )
@@ -189,7 +190,7 @@ def update_paths(
     model: HASMM, records: Records, paths: Paths, rng: Seed, workers: int | None = None
 ) -> Paths:
     """One independence Metropolis step on each episode's single path. It needs no tolerance."""
-    check_lengths(model, records)
+    Pieces.of(records).check_lengths(model)
     parts = Shards(_seeded(model, records, generator(rng)), workers=workers).map(
         _update_shard, model, paths
     )
@@ -207,46 +208,53 @@ def _seeded(model: HASMM, records: Records, rng: np.random.Generator) -> list[_S
     return [(positions, part, seeds[positions]) for positions, part in parts]
 
 
-def _markov_draws(shard: _Shard, model: HASMM, draws: int) -> tuple[_Draws, Floats]:
-    """Exact draws, each of which weighs its episode's likelihood; and the log-likelihoods."""
-    pieces = Pieces.of(shard[1])
-    run = MarkovFilter.of(model, pieces.records)
-    log_weight = np.repeat(np.where(np.isfinite(run.values), run.values, -np.inf), draws)
-    drawn = _Draws(*run.draw(draws, np.random.default_rng(shard[2])), log_weight)
-    return _stitched(pieces, drawn, draws), pieces.summed(run.values)
-
-
 _Result = tuple[_Draws, float, float]
 """Paths, a rough log-likelihood, and an estimate of their bias."""
 
 
-def _by_piece(
+def _draw_shard(
     shard: _Shard,
     model: HASMM,
     draws: int,
     tol: float,
-    sample: Callable[[EpisodeRunner, np.random.Generator, int, float], _Result],
-) -> list[_Result]:
-    """Each episode's result, from `sample(runner, rng, episode, origin)` on its hidden pieces."""
-    pieces, rngs = Pieces.of(shard[1]), [np.random.default_rng(seed) for seed in shard[2]]
-    hidden, results = pieces.hidden, dict[int, _Result]()
-    runners = each_episode(model, pieces.records.take(hidden), tol) if hidden.any() else ()
-    for k, runner in zip(np.flatnonzero(hidden).tolist(), runners, strict=True):
-        results[k] = sample(runner, rngs[pieces.owner[k]], pieces.owner[k], pieces.origin[k])
-    if not shard[1].exact.any():
-        return list(results.values())
-    if not hidden.all():
-        seen = Seen.of(model, pieces.records.take(~hidden))
-        values, (offsets, state, duration, *_) = seen.evaluate(model, model.parameters)[0], seen[1]
-        rows = np.column_stack([state, np.where(duration, 0, np.roll(duration, 1)), duration])
-        rows[offsets[:-1], 1] = 0.0
-        only = _Draws(offsets, rows[_flipped(offsets)], values)
-        for place, k in enumerate(np.flatnonzero(~hidden).tolist()):
-            results[k] = only.take(np.full(draws, place)), values[place], 0.0
-    parts, values, biases = zip(*(results[k] for k in range(len(hidden))), strict=True)
-    whole = _stitched(pieces, _join(list(parts)), draws)
-    totals = zip(pieces.summed(np.array(values)), pieces.summed(np.array(biases)), strict=True)
-    return [(whole.take(e * draws + np.arange(draws)), *each) for e, each in enumerate(totals)]
+    on_mesh: Callable[[EpisodeRunner, np.random.Generator, int, float], _Result],
+) -> tuple[_Draws, Floats]:
+    """All the episodes' paths, and the (2, E) rest of their results.
+
+    Only the hidden pieces of a model that is not Markov need `on_mesh(runner, rng, episode,
+    origin)`. Other paths are exact, so each weighs its piece's likelihood.
+    """
+    pieces, seeds = Pieces.of(shard[1]), shard[2]
+    hidden, figures = pieces.hidden, np.zeros((2, len(pieces.owner)))
+    if is_markov(model):
+        run = MarkovFilter.of(model, pieces.records)
+        log_weight = np.repeat(np.where(np.isfinite(run.values), run.values, -np.inf), draws)
+        drawn, figures[0] = (
+            _Draws(*run.draw(draws, np.random.default_rng(seeds)), log_weight),
+            run.values,
+        )
+    else:
+        rng_of, parts = functools.cache(lambda e: np.random.default_rng(seeds[e])), []
+        runners = each_episode(model, pieces.records.take(hidden), tol) if hidden.any() else ()
+        for k, runner in zip(np.flatnonzero(hidden), runners, strict=True):
+            e = pieces.owner[k]
+            part, *figures[:, k] = on_mesh(runner, rng_of(e), e, pieces.origin[k])
+            parts.append(part)
+        drawn = _join(parts)
+        if not hidden.all():
+            seen = Seen.of(model, pieces.records.take(~hidden))
+            figures[0, ~hidden] = seen.evaluate(model, model.parameters)[0]
+            offsets, rows = (
+                seen.paths.offsets,
+                [seen.paths.state, seen.paths.start, seen.paths.duration],
+            )
+            only = _Draws(offsets, np.column_stack(rows)[_flipped(offsets)], figures[0, ~hidden])
+            hidden = hidden.repeat(draws)
+            place = np.where(
+                hidden, hidden.cumsum() - 1, hidden.sum() + ((~hidden).cumsum() - 1) // draws
+            )
+            drawn = _join([drawn, only]).take(place)
+    return _stitched(pieces, drawn, draws), np.array([*map(pieces.summed, figures)])
 
 
 def _stitched(pieces: Pieces, drawn: _Draws, draws: int) -> _Draws:
@@ -271,19 +279,13 @@ def _flipped(offsets: Ints) -> Ints:
 
 
 def _propose_shard(shard: _Shard, model: HASMM, draws: int) -> _Draws:
-    if is_markov(model):
-        return _markov_draws(shard, model, draws)[0]
-
     def propose(runner: EpisodeRunner, rng: np.random.Generator, *_: Any) -> _Result:
         return EpisodeSampler(runner, rng).draw(draws), 0.0, 0.0
 
-    return _join([drawn for drawn, _, _ in _by_piece(shard, model, draws, DEFAULT_TOL, propose)])
+    return _draw_shard(shard, model, draws, DEFAULT_TOL, propose)[0]
 
 
 def _update_shard(shard: _Shard, model: HASMM, paths: Paths) -> _Draws:
-    if is_markov(model):
-        return _markov_draws(shard, model, 1)[0]
-
     def update(runner: EpisodeRunner, rng: np.random.Generator, e: int, origin: float) -> _Result:
         rows = slice(*paths.offsets[shard[0].start + e :][:2])
         state, start, duration = paths.state[rows], paths.start[rows] - origin, paths.duration[rows]
@@ -300,14 +302,14 @@ def _update_shard(shard: _Shard, model: HASMM, paths: Paths) -> _Draws:
             new = _Draws(np.array([0, len(sojourns)]), sojourns, np.array([current]))
         return new, 0.0, 0.0
 
-    return _join([drawn for drawn, _, _ in _by_piece(shard, model, 1, DEFAULT_TOL, update)])
+    return _draw_shard(shard, model, 1, DEFAULT_TOL, update)[0]
 
 
 def _accept_shard(shard: _Shard, model: HASMM, draws: int, tol: float) -> list[_Result]:
-    if is_markov(model):
-        drawn, values = _markov_draws(shard, model, draws)
-        return [(drawn.take(e * draws + np.arange(draws)), x, 0.0) for e, x in enumerate(values)]
-    return _by_piece(shard, model, draws, tol, lambda run, rng, *_: _accept(run, rng, draws, tol))
+    drawn, figures = _draw_shard(
+        shard, model, draws, tol, lambda runner, rng, *_: _accept(runner, rng, draws, tol)
+    )
+    return [(drawn.take(e * draws + np.arange(draws)), *each) for e, each in enumerate(figures.T)]
 
 
 def _accept(runner: EpisodeRunner, rng: np.random.Generator, draws: int, tol: float) -> _Result:
