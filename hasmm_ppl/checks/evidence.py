@@ -6,6 +6,9 @@ linear algebra. With covariates x that may change over time, the chain is
     speed   c_i = exp(-stay_i . x) sum_j p_ij exp(hazard_ij . x),  with p_ij = softmax(eta_i)
     age     A_i(r, u) = the integral of c_i from r to u
     q_ij(r, u) = v_i(A_i(r, u)) c_i(u) softmax_j(eta_ij + beta_ij (u - r) + effects_ij . x(u))
+
+Constant hazards are of that form, with their logarithms for eta. Other hazards have a steady clock,
+and q_ij = h_ij S_i with each h_ij multiplied by exp(hazard_ij . x).
 """
 
 import dataclasses
@@ -27,7 +30,9 @@ from hasmm_ppl.data.paths import Paths
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.data.simulation import values_by_row
 from hasmm_ppl.model import HASMM, Parameters
+from hasmm_ppl.model.effects import CONSTANT
 from hasmm_ppl.seams import Family, StayLaw
+from hasmm_ppl.stays import Competing
 
 TINY = np.finfo(float).tiny
 
@@ -51,19 +56,23 @@ class Clocks:
     def of(cls, model: HASMM, episode: Records) -> Self:
         """Of the records of one episode."""
         p, terms = model.parameters, episode.periods()[-1]
-        eta = np.where(model.allowed, p.eta, -np.inf)
+        plain = cls.constant(model, p)
         hazard = getattr(p, "hazard_effect", 0 * p.transition_effect)
         on_hazard, on_transition = (
             np.einsum("ijc,kc->kij", b, terms) for b in (hazard, p.transition_effect)
         )
-        tilt = 1 + (softmax(eta) * np.expm1(on_hazard)).sum(axis=2)
+        tilt = 1 + (softmax(plain.eta) * np.expm1(on_hazard)).sum(axis=2)
+        laws, eta = list(plain.laws), plain.eta + on_transition + on_hazard
+        for i, law in enumerate(laws):
+            if isinstance(law, Competing):
+                laws[i], tilt[:, i] = law.under(eta[0, i, model.allowed[i]]), 1.0
         initial = p.initial * np.exp(p.initial_effect @ terms[0])
         return cls(
-            laws=model.laws(),
+            laws=tuple(laws),
             initial=initial / initial.sum(),
             changes=episode.times[: len(terms) - 1],
             speed=np.exp(-terms @ p.stay_effect.T) * tilt,
-            eta=eta + on_transition + on_hazard,
+            eta=eta,
             beta=p.beta,
         )
 
@@ -71,6 +80,8 @@ class Clocks:
     def constant(cls, model: HASMM, p: Parameters) -> Self:
         """Of parameters that have no effects left."""
         eta, speed = np.where(model.allowed, p.eta, -np.inf), np.ones((1, model.n_states))
+        for i, j in np.argwhere(model.exits == CONSTANT):
+            eta[i, j] += np.log(p["transition_rate"][i, j])
         return cls(model.laws(p), p.initial, np.zeros(0), speed, eta[None], p.beta)
 
     def fixed_after(self, rows: int) -> Self:
@@ -109,7 +120,12 @@ class Clocks:
     def transition_probabilities(self, state: Ints, duration: Floats, end: Floats) -> Floats:
         """(sojourns, N) the probability of each next state."""
         period = np.searchsorted(self.changes, end)
-        return softmax(self.eta[period, state] + self.beta[state] * duration[:, None])
+        logit = self.eta[period, state] + self.beta[state] * duration[:, None]
+        for i, law in enumerate(self.laws):
+            if isinstance(law, Competing):
+                exits = np.ix_(state == i, np.isfinite(self.eta[0, i]))
+                logit[exits] = law.log_hazards(duration[state == i]).T
+        return softmax(logit)
 
     def log_density(self, paths: Paths) -> Floats:
         """(paths,) of paths that reach their ending at `end_time`, given their first state."""

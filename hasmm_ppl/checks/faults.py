@@ -76,6 +76,12 @@ def small_errors(model: HASMM) -> list[tuple[str, str, float]]:
         if declared.logarithmic
     ]
     errors += [
+        (name, model.states[i], SOJOURN_ERROR)
+        for name, uses in model.hazard_parameters.items()
+        for i in np.flatnonzero(uses.any(axis=1))
+        if model.declarations[name].logarithmic
+    ]
+    errors += [
         (name, model.states[i], PROCESS_ERROR)
         for i, block, values in model.each_block()
         for name in ("covariance", "length_scale")

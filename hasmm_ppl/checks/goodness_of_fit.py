@@ -212,15 +212,17 @@ def check_stays(
     paths = draw_paths(sampler, model, cohort, 1, rng)
     ages, entry = np.empty((2, len(paths.state))), records.entry_time[paths.path_of_stay]
     before_entry = np.clip(entry - paths.start, 0.0, paths.duration)
+    survival = np.ones(len(paths.state))
     for e in range(len(cohort)):
         episode, span = records.take([e]), slice(paths.offsets[e], paths.offsets[e + 1])
         clocks = Clocks.of(model, episode)
         for age, length in zip(ages, (paths.duration, before_entry), strict=True):
             age[span] = clocks.age(paths.state[span], paths.start[span], length[span])
-    timed, survival = np.flatnonzero(model.timed), np.ones(len(paths.state))
-    for i in timed:
-        whole, lived = model.laws()[i].log_survival(np.maximum(ages[:, paths.state == i], 1e-300))
-        survival[paths.state == i] = np.exp(whole - lived * (ages[1, paths.state == i] > 0))
+        for i in np.unique(paths.state[span][model.timed[paths.state[span]]]):
+            own = span.start + np.flatnonzero(paths.state[span] == i)
+            whole, lived = clocks.laws[i].log_survival(np.maximum(ages[:, own], 1e-300))
+            survival[own] = np.exp(whole - lived * (ages[1, own] > 0))
+    timed = np.flatnonzero(model.timed)
     cut = paths.offsets[1:][records.outcome == CENSORED] - 1
     survival[cut] *= rng.random(len(cut))
     rank = rank_of_quantile(1 - survival, CELLS - 1)
@@ -389,7 +391,8 @@ def _remedies_for_sojourns(result: xr.Dataset, model: HASMM) -> xr.Dataset:
     options = {
         "leaving shape out of fixed": markov,
         'endings="instant"': bool(model.absorbing[off].any()),
-        f"another distribution, as in stays={others}": True,
+        f"another distribution, as in stays={others}": not model.has_hazards[off].all(),
+        "other laws in hazards": bool(model.has_hazards[off].any()),
     }
     return _advised(result, options)
 
@@ -398,7 +401,9 @@ def _remedies_for_endings(result: xr.Dataset, model: HASMM) -> xr.Dataset:
     options = {
         'endings="instant"': bool((model.absorbing & model.timed).any()),
         'covariates with effects=["hazard"]': "hazard" not in model.effects,
-        'another distribution, as in stays="weibull"': Weibull not in model.law_types,
+        'another distribution, as in stays="weibull"': not model.hazards
+        and Weibull not in model.law_types,
+        "other laws in hazards": bool(model.hazards),
     }
     return _advised(result, options)
 

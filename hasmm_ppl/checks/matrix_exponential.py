@@ -25,7 +25,7 @@ from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM, Parameters
-from hasmm_ppl.model.summaries import transition_function
+from hasmm_ppl.model.summaries import exit_probabilities
 
 __all__ = ["forward_filter", "log_likelihood", "smooth"]
 
@@ -124,19 +124,20 @@ class _Chain:
     """The Markov chain over P phases."""
 
     def __init__(self, model: HASMM, p: Parameters) -> None:
-        transitions = np.array(
-            [transition_function(p, model.allowed, i, 0) for i in range(model.n_states)]
-        )
+        transitions = np.array([exit_probabilities(model, p, i, 0) for i in range(model.n_states)])
         beta_ranges = [np.ptp(p.beta[i, row]) for i, row in enumerate(model.allowed) if row.any()]
-        shape, other_laws = p.shape * model.timed, set(model.stays) - {"gamma", "instant"}
+        laws = model.laws(p)
+        shape = np.array([law.power for law in laws]) * model.timed
+        other_laws = {law.name for law in laws} - {"gamma", "exponential", "instant"}
         if other_laws or (shape % 1).any() or any(beta_ranges) or shape.sum() > MAX_PHASES:
             raise InputError(
-                "the matrix exponential needs Gamma sojourns with beta = 0 and whole-number shapes "
-                f"that sum to at most {MAX_PHASES}; the Monte Carlo reference takes any model"
+                "the matrix exponential needs exponential hazards, or Gamma sojourns with beta = 0 "
+                f"and whole-number shapes that sum to at most {MAX_PHASES}; the Monte Carlo "
+                "reference takes any model"
             )
         self.state = state = np.repeat(np.arange(model.n_states), shape.astype(int))
         first, last = np.diff(state, prepend=-1) != 0, np.diff(state, append=-1) != 0
-        rate = p.rate[state]
+        rate = np.array([law.decay for law in laws])[state]
         self.membership = np.eye(model.n_states)[state]
         self.initial = p.initial[state] * first
         self.within = np.diag((rate * ~last)[:-1], 1) - np.diag(rate)

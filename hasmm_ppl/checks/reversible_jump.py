@@ -19,7 +19,7 @@ from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
 from hasmm_ppl.checks.evidence import Clocks, Evidence
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.seams import StayLaw
-from hasmm_ppl.stays import Gamma, Instant
+from hasmm_ppl.stays import Competing, Gamma, Instant
 from hasmm_ppl.stays.incomplete_gamma import log_survival
 
 NONE = -1
@@ -61,6 +61,11 @@ class Target(NamedTuple):
 
 def target_of(episode: Evidence, allowed: Bools) -> Target:
     clocks, outcome, table = episode.clocks, episode.outcome, episode.log_density
+    if any(isinstance(law, Competing) for law in clocks.laws):
+        raise InputError(
+            "the reference sampler draws the next state from a softmax, so the hazards of a state "
+            "must all be exponential; the Monte Carlo reference takes any model"
+        )
     silence_rate, width = episode.silence_rate, episode.end_time - episode.ended_after
     instant = outcome != CENSORED and clocks.laws[outcome].instant
     if width and not instant:

@@ -25,6 +25,7 @@ from hasmm_ppl.exact.tables import Emissions
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.parameters import LOG_STRETCH, chain_at, silence_rates
 from hasmm_ppl.seams import StayLaw
+from hasmm_ppl.stays.hazards import Competing, by_row
 
 _NO_TIME = np.finfo(float).tiny
 
@@ -82,7 +83,11 @@ def complete_gradient(
         value[
             (sojourns.following == model.n_states) & (state != outcome) | sojourns.broken
         ] = -math.inf
-        for i, law in enumerate(model.laws(p)):
+        first_hazard = by_row(laws := model.laws(p))[1]
+        for i, law in enumerate(laws):
+            if isinstance(law, Competing):
+                density.add_hazards(i, law, first_hazard[i])
+                continue
             density.add_lengths(i, law)
             if not law.instant:
                 density.add_transitions(i)
@@ -109,7 +114,7 @@ class _Density:
         self.group = records.group.repeat(np.diff(first))
         self.w, self._weighted = weight.ravel()[sojourns.path], weight.any()
         self.value, self.by = np.zeros(len(self.w)), no_gradient(model, len(self.terms))
-        self.chain = chain_at(p, self.terms, model.allowed, self.group)
+        self.chain = chain_at(p, self.terms, model.exits, self.group)
         self._length = np.maximum(np.diff(begins, append=0.0), 0.0)
         self._speed = np.exp(-self.chain.log_stretch)
         elapsed = self._speed * self._length[:, None]
@@ -137,7 +142,8 @@ class _Density:
         score[:, ended] = law.density_score(age[ended])
         score[:, lasted] = law.survival_score(age[lasted])
         self._add(self.by.sojourn[:, i], chosen, score)
-        if self.model.terms or LOG_STRETCH in self.p:  # A later age is the same as a shorter law.
+        if self.model.terms or self.model.hazards or LOG_STRETCH in self.p:
+            # A later age is the same as a shorter law.
             w = self.w[chosen]
             by_age = -(law.stretch_slopes() @ score + ended) * w / age
             self._add_clock(i, chosen, np.where((w != 0) & (age > 0), by_age, 0), w * ended)
@@ -158,6 +164,25 @@ class _Density:
             by_logit = ((j[:, None] == np.arange(n)) - g).T * allowed[j]
             self._add(self.by.eta[:, i], chosen, by_logit)
             self._add(self.by.beta[:, i], chosen, by_logit * s)
+
+    def add_hazards(self, i: int, law: Competing, first_row: int) -> None:
+        """log q_ij of each sojourn in a state with hazards, or log S_i if it is censored."""
+        chosen, exits = (
+            np.flatnonzero(self.sojourns.state == i),
+            np.flatnonzero(self.model.allowed[i]),
+        )
+        following, age = self.sojourns.following[chosen], np.maximum(self._ages[chosen], _NO_TIME)
+        law, taken = (
+            law.under(self.chain.eta[self._closing[chosen], i, exits[:, None]]),
+            following == exits[:, None],
+        )
+        self.value[chosen] += law.log_survival(age) + law.log_hazards(age).sum(axis=0, where=taken)
+        self.value[chosen[~taken.any(axis=0) & (following != CENSORED)]] = -math.inf
+        if self._weighted:
+            by_ratios, by_laws = law.pull_back(age, 1.0 * taken, np.ones(len(age)))
+            for k, j in enumerate(exits):
+                self._add(self.by.eta[:, i, j, None], chosen, by_ratios[k, None])
+                self._add(self.by.sojourn[:, first_row + k], chosen, by_laws[k])
 
     def _add(self, into: Floats, chosen: Ints, derivatives: Floats) -> None:
         """Sum (P, sojourns) derivatives into (K, P), by the period in which each sojourn ends."""

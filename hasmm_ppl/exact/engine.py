@@ -51,6 +51,8 @@ from hasmm_ppl.model.parameters import (
     chain_at,
     silence_rates,
 )
+from hasmm_ppl.seams.stay_law import of_transition
+from hasmm_ppl.stays import Competing
 
 _FEWEST_LINKED_ROWS = 200
 # Each shard finds its own links, so that no result depends on the workers. So shards are large.
@@ -72,8 +74,6 @@ class Engine:
     """The hidden process under some covariate terms, which are 0 until `at` gives others."""
 
     def __init__(self, model: HASMM, tol: float):
-        if HAZARDS in model.exits:
-            raise InputError("the mesh cannot yet take hazards other than exponential ones")
         self.model, self.tol, self.laws = model, tol, model.laws()
         self.sojourns, self.allowed = sojourn_table(self.laws), model.allowed.copy()
         self.beta = model.parameters.beta.copy()
@@ -100,15 +100,15 @@ class Engine:
     def _apply(self, begins: Floats, terms: Floats) -> None:
         self.begins, self.terms, self._dynamics = begins, terms, dict[int, Dynamics]()
         self._links: dict[tuple[Resolution, int], tuple[Links, RiskTable]] = {}
-        initial, self.log_stretch, self.eta = chain_at(
-            self.model.parameters, terms, self.model.exits
+        chain = chain_at(self.model.parameters, terms, self.model.exits)
+        initial, self.log_stretch, self.eta = chain
+        self.laws = tuple(
+            law.under(self.eta[0, i, self.allowed[i]]) if isinstance(law, Competing) else law
+            for i, law in enumerate(self.laws)
         )
-        scales = self.scales(self.log_stretch)
+        scales = time_scale(self.laws, chain, self.beta, self.allowed, self.excess_rate)
         self.initial, self.scale = initial[0], float(scales[0])
         self.narrowing = np.minimum(scales / self.scale, 1.0)
-
-    def scales(self, log_stretch: Floats) -> Floats:
-        return time_scale(self.laws, log_stretch, self.beta, self.allowed, self.excess_rate)
 
     def resolution(self, level: int) -> Resolution:
         mesh = resolution_at(
@@ -202,11 +202,8 @@ def check_lengths(
     episodes = range(records.n_episodes) if episodes is None else episodes
     spans = records.end_time if spans is None else spans
     p, allowed, (first, begins, terms) = model.parameters, model.allowed, records.periods()
-    log_stretch, excess_rate = (
-        chain_at(p, terms, model.exits).log_stretch,
-        measuring_rates(model, p)[1],
-    )
-    scales = time_scale(model.laws(), log_stretch, p.beta, allowed, excess_rate)
+    chain, excess_rate = chain_at(p, terms, model.exits), measuring_rates(model, p)[1]
+    scales = time_scale(model.laws(), chain, p.beta, allowed, excess_rate)
     # One wild measurement makes cells narrow until the next, and not throughout its episode.
     owner, ends = np.repeat(np.arange(len(spans)), np.diff(first)), np.roll(begins, -1)
     ends[first[1:] - 1] = spans
@@ -395,7 +392,7 @@ def no_gradient(model: HASMM, periods: int) -> ChainGradient:
     """A gradient of zeros in the chain of so many periods."""
     laws = [*model.law_types, *(law for laws in model.hazard_types for law in laws.values())]
     n, most = model.n_states, max(len(law.parameters) for law in laws)
-    shapes = (n,), (n,), (n, most), (n, n), (n, n), (n,)
+    shapes = (n,), (n,), (n + (model.exits == HAZARDS).sum(), most), (n, n), (n, n), (n,)
     return ChainGradient(*(np.zeros((periods, *shape)) for shape in shapes))
 
 
@@ -417,10 +414,14 @@ def add_gradient(
         group,
     )
     into.beta[:] += by.beta.sum(axis=0)
-    for i, (law, derivatives) in enumerate(
-        zip(model.law_types, by.sojourn.sum(axis=0), strict=True)
-    ):
-        for parameter, derivative in zip(law.parameters, derivatives, strict=False):
+    by_states, by_hazards = np.split(by.sojourn.sum(axis=0), [model.n_states])
+    for i, law in enumerate(model.law_types):
+        for parameter, derivative in zip(law.parameters, by_states[i], strict=False):
             into[parameter.name][i] += derivative
+    for (i, j), derivatives in zip(np.argwhere(model.exits == HAZARDS), by_hazards, strict=True):
+        for parameter, derivative in zip(
+            model.hazard_types[i][j].parameters, derivatives, strict=False
+        ):
+            into[of_transition(parameter).name][i, j] += derivative
     if model.informative:
         add_silence_gradient(p, by.silence_rate.sum(axis=0), into)

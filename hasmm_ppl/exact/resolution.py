@@ -17,7 +17,9 @@ from hasmm_ppl._types import Bools, Floats
 from hasmm_ppl.errors import AccuracyWarning, InputError
 from hasmm_ppl.exact.mesh import Resolution
 from hasmm_ppl.model import HASMM
+from hasmm_ppl.model.parameters import ChainParameters
 from hasmm_ppl.seams import StayLaw
+from hasmm_ppl.stays import Competing
 
 DEFAULT_TOL = 1e-4
 MAX_CELLS = 100_000
@@ -56,12 +58,23 @@ FINEST_LEVEL = len(LEVELS) - 1
 
 
 def time_scale(
-    laws: Sequence[StayLaw], log_stretch: Floats, beta: Floats, allowed: Bools, excess_rate: Floats
+    laws: Sequence[StayLaw],
+    chain: ChainParameters,
+    beta: Floats,
+    allowed: Bools,
+    excess_rate: Floats,
 ) -> Floats:
     """By period, the least time in which a density, a transition's odds or a rate changes."""
-    fastest = (np.exp(-log_stretch) / [law.time_scale() for law in laws]).max(axis=-1)
+    paces = [
+        law.pace(chain.eta[:, i, allowed[i]])
+        if isinstance(law, Competing)
+        else np.exp(-chain.log_stretch[:, i]) / law.time_scale()
+        for i, law in enumerate(laws)
+    ]
     spread = (beta[:, :, None] - beta[:, None])[allowed[:, :, None] & allowed[:, None]]
-    return 1 / np.maximum(fastest, spread.max(initial=excess_rate.max() - excess_rate.min()) / 2)
+    return 1 / np.maximum(
+        np.max(paces, axis=0), spread.max(initial=excess_rate.max() - excess_rate.min()) / 2
+    )
 
 
 def resolution_at(level: int, scale: float, power: float, curved: bool, tol: float) -> Resolution:

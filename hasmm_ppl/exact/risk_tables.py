@@ -1,6 +1,7 @@
 """Risk against the age of a sojourn: equations (19) and (20). It never depends on data."""
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -14,13 +15,14 @@ from hasmm_ppl.exact.mesh import NODES, WEIGHTS, Resolution, cut
 from hasmm_ppl.exact.resolution import LEVELS, MAX_CELLS, check_span
 from hasmm_ppl.exact.tables import oldest_age, sojourn_table, timed_laws
 from hasmm_ppl.model.summaries import transition_function
-from hasmm_ppl.stays import Instant
+from hasmm_ppl.stays import Competing, Instant
+from hasmm_ppl.stays.hazards import by_row
 
 # In time scales.
 _YOUNGEST, _OLDEST = 1e-13, 10.0 * MAX_CELLS
 # By Markov's inequality, an episode outlasts this many mean remaining times with probability e^-30.
 _AS_GOOD_AS_FOREVER = 30 * math.e
-_PANEL_NODES = 24
+_PANEL_NODES, _SMOOTHING = 24, 8
 _PANEL_E_FOLDS = 36.0
 _HIGHEST_ORDER = 9
 # A sojourn this far beyond its law's exponential tail ends faster than any cell can follow.
@@ -65,7 +67,7 @@ class RiskByAge:
     def __init__(self, engine: Engine, level: int, horizon: float):
         step, ages, self._columns, self._weights = _knots(engine, level)
         oldest = np.array([[oldest_age(law)] for law in timed_laws(engine.laws)])
-        self._laws = timed_laws(engine.laws)
+        self._engine, self._laws = engine, timed_laws(engine.laws)
         self._clock = np.minimum(ages[1:] * np.exp(-engine.log_stretch.T), oldest)
         log_survival = np.zeros((len(oldest), len(ages)))
         log_survival[:, 1:] = [
@@ -87,11 +89,33 @@ class RiskByAge:
         computed_bar = np.zeros(self._risk.values.shape)
         np.add.at(computed_bar.T, self._columns, self._weights[..., None] * values_bar.T[:, None])
         by, log_survival_bar = self._risk.pull_back(computed_bar)
-        for i, law in enumerate(self._laws):
+        for i, law in enumerate(self._engine.laws):
+            if isinstance(law, Competing):
+                by_log_hazards = np.zeros((len(law.laws), self._clock.shape[1]))
+                _add_hazards(
+                    self._engine, i, self._clock[i], by_log_hazards, log_survival_bar[i, 1:], by
+                )
+            if law.instant or isinstance(law, Competing):
+                continue
             by_law = law.survival_score(self._clock[i]) @ log_survival_bar[i, 1:]
             by.sojourn[0, i, : len(by_law)] += by_law
             by.log_stretch[0, i] += by_law @ law.stretch_slopes()
         return by
+
+
+def _add_hazards(
+    engine: Engine,
+    i: int,
+    age: Floats,
+    by_log_hazards: Floats,
+    by_log_survival: Floats,
+    by: ChainGradient,
+) -> None:
+    """Sum `Competing.pull_back` over these ages, for a state with hazards."""
+    law, first = cast(Competing, engine.laws[i]), by_row(engine.laws)[1][i]
+    by_ratios, by_laws = law.pull_back(age, by_log_hazards, by_log_survival)
+    by.eta[0, i, engine.allowed[i]] += by_ratios.sum(axis=-1)
+    by.sojourn[0, first : first + len(by_laws), : by_laws.shape[1]] += by_laws.sum(axis=-1)
 
 
 class EventualRisk:
@@ -134,13 +158,26 @@ class EventualRisk:
         engine, ages, law = self._engine, self._ages, self._engine.laws[i]
         speed, oldest = math.exp(-engine.log_stretch[0, i]), oldest_age(law)
         clock = np.minimum(speed * np.maximum(ages, ages[1]), oldest)
-        log_hazard = np.maximum(law.log_density(clock) - law.log_survival(clock), -700)
+        log_hazard = np.maximum(law.log_hazard(clock), -700)
         width = np.minimum(
             np.diff(ages, append=np.inf), _PANEL_E_FOLDS / speed / np.exp(log_hazard)
         )
-        x = ages[:, None] + width[:, None] * NODES[_PANEL_NODES, :_PANEL_NODES]
+        nodes, log_weights = (
+            NODES[_PANEL_NODES, :_PANEL_NODES],
+            np.log(WEIGHTS[_PANEL_NODES, :_PANEL_NODES]),
+        )
+        # The first panel's nodes are raised to a power, which smooths the poles of all transitions.
+        power = np.where(ages > 0, 1, _SMOOTHING)[:, None]
+        x = ages[:, None] + width[:, None] * nodes**power
         clock = np.minimum(speed * x, oldest)
-        weight = softmax(law.log_density(clock) + np.log(WEIGHTS[_PANEL_NODES, :_PANEL_NODES]))
+        weight = softmax(law.log_density(clock) + log_weights + (power - 1) * np.log(nodes))
+        if isinstance(law, Competing):
+            return (
+                x,
+                clock,
+                weight,
+                law.shares(clock) @ np.eye(len(self._allowed))[self._allowed[i]],
+            )
         p = engine.model.parameters.replace(eta=engine.eta[0])
         return x, clock, weight, transition_function(p, self._allowed, i, x)
 
@@ -161,11 +198,17 @@ class EventualRisk:
             log_survival_bar[i] = -np.diff(step, prepend=0, append=0)
             weight *= (carried[i] * (1 - self._survives[i]))[:, None]
             by_log_density = weight * (risk - panel_risk[:, None])
-            law = self._engine.laws[i]
+            by_logit = weight[..., None] * probability * (self._on_entry - risk[..., None])
+            if isinstance(law := self._engine.laws[i], Competing):
+                by_log_hazards = (by_logit + by_log_density[..., None] * probability).reshape(
+                    x.size, -1
+                )
+                by_ages = by_log_hazards.T[self._allowed[i]], by_log_density.ravel()
+                _add_hazards(self._engine, i, clock.ravel(), *by_ages, by)
+                continue
             by_law = (by_log_density * law.density_score(clock)).sum(axis=(1, 2))
             by.sojourn[0, i, : len(by_law)] = by_law
             by.log_stretch[0, i] = by_law @ law.stretch_slopes()
-            by_logit = weight[..., None] * probability * (self._on_entry - risk[..., None])
             by.eta[0, i] += by_logit.sum(axis=(0, 1))
             by.beta[0, i] += np.einsum("kxj,kx->j", by_logit, x)
         return by, log_survival_bar
@@ -203,7 +246,8 @@ class HorizonRisk:
         self._ages, self._log_survival = ages, log_survival
         # Ages that no sojourn reaches take the risk of the oldest that one does.
         beyond = (
-            log_survival + (self._dynamics.decay * self._dynamics.speed[0])[:-1, None] * ages
+            log_survival
+            + (self._dynamics.decay[: len(allowed)] * self._dynamics.speed[0])[:-1, None] * ages
             < _LEAST_LOG_SURVIVAL
         )
         self._source = np.arange(len(allowed) - 1)[:, None], np.cumsum(~beyond, axis=1) - 1
@@ -231,7 +275,11 @@ class HorizonRisk:
         by, nothing = self._sweep(mass)[1], np.zeros((1, len(mass)))
         transitions = by.eta[:, :-1, :-1], by.beta[:, :-1, :-1]
         by_chain = ChainGradient(
-            nothing, by.log_stretch[:, :-1], by.sojourn[:, :-1], *transitions, nothing
+            nothing,
+            by.log_stretch[:, :-1],
+            np.delete(by.sojourn, len(mass), 1),
+            *transitions,
+            nothing,
         )
         return by_chain, -mass * self._shares
 

@@ -10,6 +10,7 @@ remainder, which is interpolated over log age.
 """
 
 import copy
+import itertools
 import math
 from collections.abc import Sequence
 from functools import lru_cache
@@ -22,11 +23,12 @@ from hasmm_ppl.data.records import Records, log_jacobians
 from hasmm_ppl.emissions.stacks import Stack, stack_of
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.forward.chain import Evidence
-from hasmm_ppl.exact.forward.dynamics import STENCIL, SojournTable
+from hasmm_ppl.exact.forward.dynamics import DECAY, POWER, STENCIL, VALUE, SojournTable
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.parameters import add_pattern_gradient, by_group, log_patterns
 from hasmm_ppl.seams import Family, Rows, StayLaw
 from hasmm_ppl.seams.family import Gradient, Values
+from hasmm_ppl.stays.hazards import Competing, by_row
 
 MAX_TABLE_BYTES = 4 * 2**30
 _MEASUREMENTS_A_BATCH = 2048
@@ -242,7 +244,10 @@ def sojourn_table(
 
     The accuracy is relative to 1 + |log v|. No age beyond `oldest` will be asked for.
     """
-    each, columns = [_tabulate(law, accuracy, oldest) for law in timed_laws(laws)], []
+    (rows, first_hazard), columns = by_row(laws), []
+    each = [
+        _tabulate(law, accuracy, oldest, k >= len(laws)) for k, law in enumerate(timed_laws(rows))
+    ]
     for values in zip(*each, strict=True):
         if not isinstance(values[0], np.ndarray):
             columns.append(np.array(values))
@@ -251,7 +256,10 @@ def sojourn_table(
         columns.append(np.zeros((len(each), *widest)))
         for padded, value in zip(columns[-1], values, strict=True):
             padded[tuple(map(slice, value.shape))] = value
-    return SojournTable(np.array([law.instant for law in laws]), *columns)
+    table = SojournTable(np.array([law.instant for law in laws]), first_hazard, *columns)
+    for i in np.flatnonzero(first_hazard):
+        table.factor[i, VALUE, [POWER, DECAY]], table.curved[i] = (laws[i].power, 0.0), True
+    return table
 
 
 def timed_laws(laws: Sequence[StayLaw]) -> list[StayLaw]:
@@ -262,12 +270,14 @@ def timed_laws(laws: Sequence[StayLaw]) -> list[StayLaw]:
 
 def oldest_age(law: StayLaw) -> float:
     """The age up to which the law is tabulated. Beyond it the law counts as impossible."""
-    table = _tabulate(law, ROUNDING_ACCURACY, math.inf)
+    if isinstance(law, Competing):
+        return min(map(oldest_age, law.laws))
+    table = _tabulate(law, ROUNDING_ACCURACY, math.inf, False)
     return math.exp(table.first_log_age + (table.size - 1) / table.knots_an_e_fold)
 
 
 @lru_cache(maxsize=256)
-def _tabulate(law: StayLaw, accuracy: float, oldest: float) -> _Tabulated:
+def _tabulate(law: StayLaw, accuracy: float, oldest: float, of_transition: bool) -> _Tabulated:
     a, b, scale = law.power, law.decay, law.time_scale()
     by_a, by_b = law.differentiate(lambda nudged: (nudged.power, nudged.decay)).T[..., None]
     # rho counts as constant before the first knot, so under a pole the knots must start early.
@@ -311,9 +321,11 @@ def _tabulate(law: StayLaw, accuracy: float, oldest: float) -> _Tabulated:
     noise = 1e-9 * np.vstack([1e-3 * size, size + np.abs(score) + np.abs(middle[1:])])
     curved = bool((np.abs(remainder - middle) > noise).any())
     factor = np.hstack([np.vstack([a, 0, by_a]), np.vstack([b, 0, by_b]), middle * (not curved)])
-    envelope = np.zeros((2, len(age)))
-    for side, extreme in zip(envelope, (np.maximum, np.minimum) * curved, strict=False):
-        rise = extreme.accumulate((np.diff(rho) / np.diff(age))[::-1])[::-1]
+    bounded = [law.log_hazard(age), log_s] if of_transition else [rho] * curved
+    envelope = np.zeros((2 + 2 * of_transition, len(age)))
+    sides = itertools.product(bounded, (np.maximum, np.minimum))
+    for side, (values, extreme) in zip(envelope, sides, strict=False):
+        rise = extreme.accumulate((np.diff(values) / np.diff(age))[::-1])[::-1]
         side[1:] = np.cumsum(rise * np.diff(age))
     tables = np.nan_to_num(remainder) * curved, np.nan_to_num(survivals), envelope
     return _Tabulated(factor, curved, x[0], float(knots), len(x), *tables)

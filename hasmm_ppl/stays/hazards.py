@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from hasmm_ppl._arrays import softmax
-from hasmm_ppl._types import Floats
+from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.seams import StayLaw
 from hasmm_ppl.seams.registry import look_up, registered
@@ -80,6 +80,19 @@ def hazard_law(name: object) -> type[StayLaw]:
     return look_up("stay law", name)
 
 
+def by_row(laws: Sequence[StayLaw]) -> tuple[list[StayLaw], Ints]:
+    """The laws of the states and then of their transitions, and each state's first row of those.
+
+    That row is 0 unless the state is `Competing`. Its own row then repeats a transition's law.
+    """
+    rows, first = list(laws), np.zeros(len(laws), np.int64)
+    for i, law in enumerate(laws):
+        if isinstance(law, Competing):
+            rows[i], first[i] = law.laws[0], len(rows)
+            rows += law.laws
+    return rows, first
+
+
 class Competing(StayLaw):
     """The time until the first of several transitions. The parameters are those of their laws.
 
@@ -87,8 +100,8 @@ class Competing(StayLaw):
     ----------
     laws : sequence of StayLaw
         The law whose hazard each transition has.
-    log_ratios : sequence of float
-        The logarithm of the factor that multiplies each hazard.
+    log_ratios : array_like
+        The logarithm of the factor that multiplies each hazard. Further axes are the ages'.
     """
 
     name = "hazards"
@@ -103,10 +116,14 @@ class Competing(StayLaw):
         return hash(self._pairs())
 
     def __repr__(self) -> str:
-        return " + ".join(f"{math.exp(x):.4g} " * (x != 0) + repr(law) for law, x in self._pairs())
+        return " + ".join(f"{math.exp(x):.4g} " * bool(x) + repr(law) for law, x in self._pairs())
 
-    def _pairs(self) -> tuple[tuple[StayLaw, float], ...]:
-        return tuple(zip(self.laws, self.log_ratios.tolist(), strict=True))
+    def _pairs(self) -> tuple[tuple[StayLaw, Any], ...]:
+        return tuple(zip(self.laws, self.log_ratios, strict=True))
+
+    def under(self, log_ratios: Floats) -> Self:
+        """The same laws with other ratios."""
+        return type(self)(self.laws, log_ratios)
 
     def log_hazards(self, age: Floats) -> Floats:
         """(transitions, ...) log h_ij at positive ages."""
@@ -124,6 +141,28 @@ class Competing(StayLaw):
 
     def log_survival(self, age: Floats) -> Floats:
         return np.sum([np.exp(x) * law.log_survival(age) for law, x in self._pairs()], axis=0)
+
+    @np.errstate(all="ignore")
+    def pull_back(
+        self, age: Floats, by_log_hazards: Floats, by_log_survival: Floats
+    ) -> tuple[Floats, Floats]:
+        """From gradients in `log_hazards` and in `log_survival`, to those of each age's terms.
+
+        They are (transitions, ...) in the log ratios, and (transitions, P, ...) in the laws.
+        """
+        most = max(len(law.parameters) for law in self.laws)
+        by_ratios, by_laws = np.array(by_log_hazards), np.zeros((len(self.laws), most, *age.shape))
+        for k, (law, log_ratio) in enumerate(self._pairs()):
+            by_own, by_law = by_log_survival * np.exp(log_ratio), by_laws[k, : len(law.parameters)]
+            # Where a flow has underflowed, its score may be anything.
+            for weight, function, into in (
+                (by_own, law.log_survival, by_ratios[k]),
+                (by_own - by_log_hazards[k], law.survival_score, by_law),
+                (by_log_hazards[k], law.density_score, by_law),
+            ):
+                if weight.any():
+                    into += np.where(weight != 0, weight * function(age), 0.0)
+        return by_ratios, by_laws
 
     def quantile(self, chance: Floats) -> Floats:
         return self._age_at(-np.log1p(-chance))

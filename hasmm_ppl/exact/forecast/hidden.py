@@ -17,18 +17,21 @@ import numpy as np
 from hasmm_ppl._compile import compiled, inlined, inner
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.seams import StayLaw
+from hasmm_ppl.stays.hazards import by_row
 
 MOST_TRANSITIONS = 20_000
 """Between two visits. Only wild covariates make more, and the future is then given up."""
 _KNOTS, _TAIL, _E_FOLDS_BEYOND = 8192, 1e-9, 4.0
+_HALVINGS, _NEARBY = 26, 1.0001
 _FOR_MEASUREMENTS = 2**31
 
 
 class Process(NamedTuple):
     """The hidden process of N states, apart from what covariates change."""
 
+    first_hazard: Ints
     offsets: Ints
-    """(N + 1,) where each state's knots begin."""
+    """The rows of `by_row`, and where each row's knots begin."""
     log_age: Floats
     log_hazard: Floats
     """The knots of log(-log S), which is a straight line for exponential and Weibull sojourns."""
@@ -74,11 +77,12 @@ class Hidden(NamedTuple):
     """The weight with which it was given up."""
 
 
-def hazard_knots(laws: Sequence[StayLaw]) -> tuple[Ints, Floats, Floats]:
-    """The first three fields of a `Process`."""
-    each = [np.empty((2, 0)) if law.instant else _knots(law) for law in laws]
+def hazard_knots(laws: Sequence[StayLaw]) -> tuple[Ints, Ints, Floats, Floats]:
+    """The first four fields of a `Process`."""
+    rows, first_hazard = by_row(laws)
+    each = [np.empty((2, 0)) if law.instant else _knots(law) for law in rows]
     log_age, log_hazard = np.hstack(each)
-    return np.cumsum([0, *(knots.shape[1] for knots in each)]), log_age, log_hazard
+    return first_hazard, np.cumsum([0, *(knots.shape[1] for knots in each)]), log_age, log_hazard
 
 
 @lru_cache(maxsize=64)
@@ -102,6 +106,37 @@ def _power_law(process: Process, xs: Floats, ys: Floats, i: int, value: float) -
         middle = (low + high) // 2
         low, high = (middle, high) if xs[middle] <= x else (low, middle)
     return np.exp(ys[low] + (x - xs[low]) * (ys[high] - ys[low]) / (xs[high] - xs[low]))
+
+
+@inner
+def _cumulative(process: Process, eta: Floats, i: int, age: float) -> float:
+    """-log S_i at an age on the state's clock. Under hazards, eta has the logs of their ratios."""
+    x, y, row, result = process.log_age, process.log_hazard, process.first_hazard[i], 0.0
+    if not row:
+        return _power_law(process, x, y, i, age)
+    for j in range(len(eta)):
+        if process.exits[i, j]:
+            result, row = result + np.exp(eta[j]) * _power_law(process, x, y, row, age), row + 1
+    return result
+
+
+@inner
+def _age_at(process: Process, eta: Floats, i: int, cumulative: float) -> float:
+    """The inverse of `_cumulative`. Each hazard alone gives bounds for a bisection."""
+    x, y, row = process.log_age, process.log_hazard, process.first_hazard[i]
+    if not row:
+        return _power_law(process, y, x, i, cumulative)
+    low = high = math.inf
+    for j in range(len(eta)):
+        if process.exits[i, j]:
+            alone = cumulative * np.exp(-eta[j])
+            low = min(low, _power_law(process, y, x, row, alone / len(eta)))
+            high, row = min(high, _power_law(process, y, x, row, alone)), row + 1
+    for _ in range(_HALVINGS):
+        middle = np.sqrt(low) * np.sqrt(high)
+        early = _cumulative(process, eta, i, middle) < cumulative
+        low, high = (middle, high) if early else (low, middle)
+    return high
 
 
 @inlined
@@ -161,15 +196,20 @@ def _stays(process: Process, hidden: Hidden, b: int, until: float, rows: int, od
     """One step of equation (38), to `until` or to the end of the sojourn if that comes first."""
     i, now, age, weight = hidden.state[b], hidden.now[b], hidden.age[b], hidden.weight[b]
     gap, speed, x, y = until - now, hidden.speed[b, i], process.log_age, process.log_hazard
-    so_far = _power_law(process, x, y, i, age)
-    leaving = -np.expm1(so_far - _power_law(process, x, y, i, age + speed * gap))
-    at_exit = _power_law(process, y, x, i, so_far - np.log1p(-leaving * _next_uniform(hidden, b)))
+    eta, row = hidden.eta[b, i], process.first_hazard[i]
+    so_far = _cumulative(process, eta, i, age)
+    leaving = -np.expm1(so_far - _cumulative(process, eta, i, age + speed * gap))
+    at_exit = _age_at(process, eta, i, so_far - np.log1p(-leaving * _next_uniform(hidden, b)))
     left = min(max((at_exit - age) / speed, 0.0), gap)
     hidden.time_in[b, i] += weight * (leaving * left + (1 - leaving) * (gap if leaving < 1 else 0))
 
     largest, whole, going_on = -math.inf, 0.0, 1 - leaving
     for j in range(len(odds)):
-        odds[j] = hidden.eta[b, i, j] + process.beta[i, j] * (now + left - hidden.began[b])
+        odds[j] = eta[j] + process.beta[i, j] * (now + left - hidden.began[b])
+        if row and process.exits[i, j]:
+            rise = _power_law(process, x, y, row, at_exit * _NEARBY)
+            rise -= _power_law(process, x, y, row, at_exit / _NEARBY)
+            odds[j], row = odds[j] + np.log(max(rise, 1e-300)), row + 1
         largest = max(largest, odds[j]) if process.exits[i, j] else largest
     for j in range(len(odds)):
         odds[j] = np.exp(odds[j] - largest) if process.exits[i, j] else 0.0

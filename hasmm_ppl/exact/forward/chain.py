@@ -187,8 +187,8 @@ def log_density(chain: Chain, evidence: Evidence, c: int, i: int, m: int) -> flo
 
 
 @inner
-def observe(chain: Chain, evidence: Evidence, m: int) -> float:
-    """Equation (13) for row m. Returns the shift."""
+def observe(chain: Chain, evidence: Evidence, m: int, shifting: bool) -> float:
+    """Equation (13) for row m. Returns the shift, which is 0 unless it is `shifting`."""
     shift = -math.inf
     for i in range(len(chain.n_live)):
         chain.merged[i] = chain.counts[OBSERVATIONS] - evidence.depth[i, m]
@@ -201,6 +201,7 @@ def observe(chain: Chain, evidence: Evidence, m: int) -> float:
             weight = chain.log_weight[c, i] + log_density(chain, evidence, c, i, m)
             chain.log_weight[c, i] = weight
             shift = weight if weight > shift or math.isnan(weight) else shift
+    shift = shift if shifting else 0.0
     for i in range(len(chain.n_live)):
         for k in range(chain.n_live[i]):
             chain.log_weight[chain.live[k, i], i] -= shift

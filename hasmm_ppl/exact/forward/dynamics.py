@@ -2,6 +2,9 @@
 
 A sojourn ages by its state's *clock*, which covariates speed up or slow down: equation (30). They
 are constant within a *period*. There is one period or, if they vary, a new one at each row.
+
+A state with hazards that depend on the age has a steady clock. Each of its transitions has a row of
+the tables after those of the N states, and equation (1a) makes q_ij and S_i of those rows.
 """
 
 import math
@@ -9,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hasmm_ppl._compile import compiled, inlined
+from hasmm_ppl._compile import compiled, inlined, inner, integer
 from hasmm_ppl._simd import WIDTH, Vector, every, exp, floor, log, look_up, maximum, minimum
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.exact.mesh import power_rule, rule_blocks
 
 POWER, DECAY, CONSTANT = 0, 1, 2
-RISING, FALLING = 0, 1
+RISING, FALLING, OF_SURVIVAL = 0, 1, 2
 VALUE, BY_LOG_AGE, BY_LAW = 0, 1, 2
 STENCIL = 6
 # Beyond its table a density underflows any double, so its logarithm just falls steeply.
@@ -34,20 +37,23 @@ class SojournTable(NamedTuple):
 
     instant: Bools
     """(N,) whether the episode ends on entering the state, whose other entries mean nothing."""
+    first_hazard: Ints
+    """(N,) the row of the state's first transition if it has hazards, or else 0."""
     factor: Floats
-    """(N, 2 + P, 3) the POWER a, the DECAY b and the CONSTANT c."""
+    """(R, 2 + P, 3) the POWER a, the DECAY b and the CONSTANT c."""
     curved: Bools
-    """(N,) whether rho is anything but 0. If it is not, it is never looked up."""
+    """(R,) whether rho is anything but 0. If it is not, it is never looked up."""
     first_log_age: Floats
     knots_an_e_fold: Floats
     size: Ints
-    """(N,) the knots, which are evenly spaced in log age."""
+    """(R,) the knots, which are evenly spaced in log age."""
     remainder: Floats
-    """(N, 2 + P, knots) rho."""
+    """(R, 2 + P, knots) rho."""
     survival: Floats
-    """(N, 2 + P, knots) log S + b s, then the derivatives of log S."""
+    """(R, 2 + P, knots) log S + b s, then the derivatives of log S."""
     envelope: Floats
-    """(N, 2, knots) integrals of the greatest and of the least slope that rho has at later ages."""
+    """(R, 2 or 4, knots) integrals of the greatest and of the least slope that rho has at later
+    ages. A transition has those of its log hazard, and then those OF_SURVIVAL."""
 
 
 class RiskTable(NamedTuple):
@@ -66,7 +72,9 @@ class Dynamics(NamedTuple):
     power: Floats
     decay: Floats
     log_constant: Floats
-    """(N,) a, b and c of equation (16)."""
+    """(R,) a, b and c of equation (16). A transition's c includes the log of its ratio."""
+    ratio: Floats
+    """(R,) the factor on a transition's hazard."""
     begins: Floats
     """(K,) the time at which each period begins."""
     speed: Floats
@@ -85,7 +93,7 @@ class Dynamics(NamedTuple):
     leads_to: Bools
     """(N, N) whether j can be entered, in one transition or several, after i."""
     power_rule: Floats
-    """(N, 2, nodes) weights, then their derivatives, for integrals that start at age 0."""
+    """(R, 2, nodes) weights, then their derivatives, for integrals that start at age 0."""
 
 
 @compiled
@@ -100,23 +108,28 @@ def new_dynamics(
     order: int,
 ) -> Dynamics:
     n, speed, clock = len(beta), np.empty(log_stretch.shape), np.zeros(log_stretch.shape)
-    a, b, c = np.empty(n), np.empty(n), np.empty(n)
+    rows = len(sojourns.factor)
+    a, b, c, ratio = np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows)
     exits, n_exits = np.empty((n, n), np.int64), np.empty(n, np.int64)
-    leads_to, rule = np.empty((n, n), np.bool_), np.empty((n, 2, WIDTH * rule_blocks(order)))
+    leads_to, rule = np.empty((n, n), np.bool_), np.empty((rows, 2, WIDTH * rule_blocks(order)))
     swing = _LEAST_SWING if len(begins) > 1 else 0.0
+    for row in range(rows):
+        factor = sojourns.factor[row, VALUE]
+        a[row], b[row], c[row] = factor[POWER], factor[DECAY], factor[CONSTANT]
+        power_rule(a[row], rule[row, 0], rule[row, 1])
     for i in range(n):
-        factor = sojourns.factor[i, VALUE]
-        a[i], b[i], c[i] = factor[POWER], factor[DECAY], factor[CONSTANT]
         for k in range(len(begins)):
             speed[k, i] = np.exp(-log_stretch[k, i])
             if k > 0:
                 clock[k, i] = clock[k - 1, i] + speed[k - 1, i] * (begins[k] - begins[k - 1])
-        power_rule(a[i], rule[i, 0], rule[i, 1])
         exits[i, 0], count = i, 0
         for j in range(n):
             leads_to[i, j] = allowed[i, j]
             if allowed[i, j]:
                 exits[i, count] = j
+                if sojourns.first_hazard[i]:
+                    row = sojourns.first_hazard[i] + count
+                    c[row], ratio[row] = c[row] + eta[0, i, j], np.exp(eta[0, i, j])
                 count += 1
                 for k in range(len(begins)):
                     swing = max(swing, abs(eta[k, i, j] - eta[0, i, j]))
@@ -130,6 +143,7 @@ def new_dynamics(
         a,
         b,
         c,
+        ratio,
         begins,
         speed,
         clock,
@@ -209,9 +223,37 @@ def log_remainder(dynamics: Dynamics, i: int, age: Vector) -> Vector:
 @inlined
 def log_survival(dynamics: Dynamics, i: int, age: Vector) -> Vector:
     """log S_i."""
+    if dynamics.sojourns.first_hazard[i]:
+        return log_flow(dynamics, i, integer(-1), age)
     return (
         _tabulated(dynamics, i, dynamics.sojourns.survival[i, VALUE], age) - dynamics.decay[i] * age
     )
+
+
+@inner
+def hazard_at(dynamics: Dynamics, row: int, age: Vector) -> tuple[Vector, Vector]:
+    """A transition's log hazard without its power of the age, and its part of log S_i."""
+    sojourns, knot = dynamics.sojourns, knot_of(dynamics, row, age)
+    first, weights = stencil(knot, sojourns.size[row])
+    survival = interpolate(sojourns.survival[row, VALUE], first, weights)
+    log_hazard = dynamics.log_constant[row] - survival
+    if sojourns.curved[row]:
+        log_hazard += interpolate(sojourns.remainder[row, VALUE], first, weights)
+    survival -= _FALL_A_KNOT * maximum(knot - (sojourns.size[row] - 1), 0.0)
+    return log_hazard, dynamics.ratio[row] * (survival - dynamics.decay[row] * age)
+
+
+@inner
+def log_flow(dynamics: Dynamics, i: int, j: int, age: Vector) -> Vector:
+    """Equation (1a), for a state with hazards: log q_ij, or log S_i if j is negative."""
+    result = every(0.0)
+    for k in range(dynamics.n_exits[i]):
+        row = dynamics.sojourns.first_hazard[i] + k
+        log_hazard, survival = hazard_at(dynamics, row, age)
+        result += survival
+        if dynamics.exits[i, k] == j:
+            result += log_hazard + (dynamics.power[row] - 1) * log(age)
+    return result
 
 
 @inlined

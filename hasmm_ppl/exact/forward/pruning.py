@@ -13,16 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hasmm_ppl._compile import inlined, inner
+from hasmm_ppl._compile import inlined, inner, integer
 from hasmm_ppl._simd import every, greatest
 from hasmm_ppl.exact.forward.chain import OBSERVATIONS, Chain, drop, peers_end, sweep
 from hasmm_ppl.exact.forward.dynamics import (
     FALLING,
+    OF_SURVIVAL,
     RISING,
     Dynamics,
     clock_age,
     knot_of,
     largest_logit,
+    log_flow,
     log_remainder,
     period_after,
 )
@@ -55,8 +57,8 @@ def prune(
             for k in range(first, stop):
                 c, outdone = chain.live[k, i], True
                 for e in range(dynamics.n_exits[i]):
-                    j, leader = dynamics.exits[i, e], work.leader[e]
-                    outdone = outdone and _most_gain(chain, dynamics, i, j, c, leader, now) < bound
+                    leader = work.leader[e]
+                    outdone = outdone and _most_gain(chain, dynamics, i, e, c, leader, now) < bound
                 if outdone:
                     drop(chain, c, i)
         first = stop
@@ -79,35 +81,51 @@ def _find_leaders(
         if dynamics.sojourns.curved[i]:
             score += greatest(log_remainder(dynamics, i, every(oldest)))
         for e in range(dynamics.n_exits[i]):
-            exit_score = score + dynamics.beta[i, dynamics.exits[i, e]] * age
+            j = dynamics.exits[i, e]
+            exit_score = score + dynamics.beta[i, j] * age
+            if dynamics.sojourns.first_hazard[i]:
+                exit_score = chain.log_weight[c, i] + greatest(log_flow(dynamics, i, j, every(age)))
             if exit_score > best[e]:
                 work.leader[e], best[e] = c, exit_score
 
 
 @inner
 def _most_gain(
-    chain: Chain, dynamics: Dynamics, i: int, j: int, c: int, leader: int, now: float
+    chain: Chain, dynamics: Dynamics, i: int, e: int, c: int, leader: int, now: float
 ) -> float:
-    """An upper bound, from now on, on the log of what c sends to j over what the leader does.
+    """An upper bound, from now on, on the log of what c sends by exit e over what the leader does.
 
     The ratio of their factors s^(a - 1) exp(-b s) moves monotonically from its present value
-    to its limit. To the larger of those come bounds for rho and for g_ij.
+    to its limit. To the larger of those come bounds for rho and for g_ij. Under hazards the bound
+    is the sum of those for the exit's hazard and for each transition's part of the survival.
     """
     if c == leader:
         return 0.0
     oldest, youngest = _ages(chain, dynamics, i, c, now)
     age, newest = _ages(chain, dynamics, i, leader, now)
     gain = chain.log_weight[c, i] - chain.log_weight[leader, i]
+    side, ages = RISING if c < leader else FALLING, (youngest, oldest, newest, age)
+    first = dynamics.sojourns.first_hazard[i]
+    if first > 0:
+        for row in range(first, first + dynamics.n_exits[i]):
+            gain += dynamics.ratio[row] * _most_rise(dynamics, row, OF_SURVIVAL + side, ages)
+        return gain + _most_rise(dynamics, first + e, side, ages)
+    j = dynamics.exits[i, e]
     gain += dynamics.decay[i] * (age - youngest) + _odds_gain(chain, dynamics, i, j, c, leader, now)
     if not (gain < 0 or dynamics.sojourns.curved[i]):
         return gain
     power = dynamics.power[i] - 1
     gain += max(power * np.log(oldest / newest if power > 0 else youngest / age), 0.0)
-    if dynamics.sojourns.curved[i]:
-        side = RISING if c < leader else FALLING
-        gain += _envelope(dynamics, i, side, youngest, oldest)[1]
-        gain -= _envelope(dynamics, i, side, newest, age)[0]
-    return gain
+    return gain + _most_rise(dynamics, i, side, ages) if dynamics.sojourns.curved[i] else gain
+
+
+@inlined
+def _most_rise(
+    dynamics: Dynamics, row: int, side: int, ages: tuple[float, float, float, float]
+) -> float:
+    """How much an envelope can be higher between the first two ages than between the last two."""
+    most = _envelope(dynamics, row, side, ages[0], ages[1])[1]
+    return most - _envelope(dynamics, row, side, ages[2], ages[3])[0]
 
 
 @inlined
@@ -209,6 +227,15 @@ def _remains_far(chain: Chain, mesh: Resolution, c: int, i: int, now: float) -> 
 def _sharpness(dynamics: Dynamics, i: int, age: float, negligible: float) -> float:
     """One over the time in which q_ij exp(b s) changes, from this age on."""
     speed, sojourns = dynamics.speed[0, i], dynamics.sojourns
+    first = sojourns.first_hazard[i]
+    if first > 0:
+        result = 1 / age
+        for row in range(first, first + dynamics.n_exits[i]):
+            result += (
+                dynamics.ratio[row] * _slope(dynamics, row, integer(OF_SURVIVAL), age) / (3 * age)
+            )
+            result += _slope(dynamics, row, integer(0), age) / (3 * age)
+        return result
     result = (1 + abs(dynamics.power[i] - 1) / 3) / age + dynamics.decay[i] * speed / _MOST_E_FOLDS
     # A transition that has become negligible, and grows no likelier, no longer affects the others.
     steepest, flattest = -math.inf, math.inf
@@ -219,15 +246,18 @@ def _sharpness(dynamics: Dynamics, i: int, age: float, negligible: float) -> flo
             flattest = min(flattest, dynamics.beta[i, j])
     result += (steepest - flattest) / 2
     if sojourns.curved[i]:
-        knot = min(
-            max(int(greatest(knot_of(dynamics, i, every(speed * age)))), 0), sojourns.size[i] - 2
-        )
-        rise = max(
-            sojourns.envelope[i, 0, knot + 1] - sojourns.envelope[i, 0, knot],
-            sojourns.envelope[i, 1, knot] - sojourns.envelope[i, 1, knot + 1],
-        )
-        result += rise * sojourns.knots_an_e_fold[i] / (3 * age)
+        result += _slope(dynamics, i, integer(0), speed * age) / (3 * age)
     return result
+
+
+@inlined
+def _slope(dynamics: Dynamics, row: int, pair: int, age: float) -> float:
+    """The steeper of a pair of envelopes at this age, in the log age."""
+    sojourns, envelope = dynamics.sojourns, dynamics.sojourns.envelope[row, pair:]
+    knot = min(max(int(greatest(knot_of(dynamics, row, every(age)))), 0), sojourns.size[row] - 2)
+    rise = envelope[RISING, knot + 1] - envelope[RISING, knot]
+    fall = envelope[FALLING, knot] - envelope[FALLING, knot + 1]
+    return max(rise, fall) * sojourns.knots_an_e_fold[row]
 
 
 @inlined

@@ -96,7 +96,8 @@ def _advance(
                     ended, ending_in_cell(chain, dynamics, work, mesh, ending.outcome)
                 )
         while m < len(shifts) and evidence.times[m] <= edges[k]:
-            shifts[m] = observe(chain, evidence, m)
+            # Within an ending's interval, a shift would miss the part that has already ended.
+            shifts[m] = observe(chain, evidence, m, evidence.times[m] <= ending.after)
             if risk.values.shape[1]:
                 read(chain, dynamics, work, links, mesh, risk, readouts[m])
             m += 1

@@ -30,6 +30,7 @@ from hasmm_ppl.exact.forward.dynamics import (
     Dynamics,
     RiskTable,
     clock_age,
+    hazard_at,
     interpolate,
     log_remainder,
     log_survival,
@@ -239,6 +240,8 @@ def _gather_far(far: Floats, cells: Ints, chain: Chain, i: int, target: Target) 
 @inner
 def add_log_density(terms: Terms, count: int, dynamics: Dynamics, period: int, i: int) -> float:
     """Add log v_i, equation (16), to the exponents, and return the largest. POWERED is logged."""
+    if dynamics.sojourns.first_hazard[i]:
+        return _add_log_flows(terms, count, dynamics, i)
     value, largest = vectors(terms.value), every(-math.inf)
     a, b = dynamics.power[i], dynamics.decay[i]
     c = dynamics.log_constant[i] + np.log(dynamics.speed[period, i])
@@ -253,15 +256,44 @@ def add_log_density(terms: Terms, count: int, dynamics: Dynamics, period: int, i
 
 
 @inner
+def _add_log_flows(terms: Terms, count: int, dynamics: Dynamics, i: int) -> float:
+    """The same under hazards, for the largest q_ij. The PROBABILITIES become each q_ij over that.
+
+    Each transition has its own pole, so they also take in the weights of its power rule.
+    """
+    value, largest = vectors(terms.value), every(-math.inf)
+    first = dynamics.sojourns.first_hazard[i]
+    for t in range(count):
+        value[t, POWERED], odds, top = (
+            log(value[t, POWERED]),
+            value[t, PROBABILITIES:],
+            every(-math.inf),
+        )
+        for k in range(dynamics.n_exits[i]):
+            log_hazard, survival = hazard_at(dynamics, first + k, value[t, AGE])
+            odds[k] = log_hazard + (dynamics.power[first + k] - 1) * value[t, POWERED]
+            value[t, EXPONENT] += survival
+            top = maximum(odds[k], top)
+        for k in range(dynamics.n_exits[i]):
+            odds[k] = exp(odds[k] - top)
+            if terms.label[t, RULE] != REGULAR:
+                odds[k] *= vectors(dynamics.power_rule)[first + k, 0, terms.label[t, RULE]]
+        value[t, EXPONENT] += top
+        largest = maximum(value[t, EXPONENT], largest)
+    return greatest(largest)
+
+
+@inner
 def weigh(terms: Terms, count: int, dynamics: Dynamics, period: int, i: int, scale: float) -> None:
     """Turn the exponents, less `scale`, into densities, and find the probability of each exit."""
     value = vectors(terms.value)
     for b in range(count):
-        probabilities = value[b, PROBABILITIES:]
-        factor = transition_odds(dynamics, period, i, value[b, AGE], probabilities)
         value[b, DENSITY] = exp(value[b, EXPONENT] - scale)
-        for k in range(dynamics.n_exits[i]):
-            probabilities[k] *= factor
+        if not dynamics.sojourns.first_hazard[i]:
+            probabilities = value[b, PROBABILITIES:]
+            factor = transition_odds(dynamics, period, i, value[b, AGE], probabilities)
+            for k in range(dynamics.n_exits[i]):
+                probabilities[k] *= factor
 
 
 @inner
@@ -277,7 +309,7 @@ def sum_exits(
     for b in range(count):
         first, target = terms.label[b, FIRST_LOAD], terms.label[b, FIRST_TARGET]
         density = value[b, DENSITY]
-        if terms.label[b, RULE] != REGULAR:
+        if terms.label[b, RULE] != REGULAR and not dynamics.sojourns.first_hazard[i]:
             density *= vectors(dynamics.power_rule)[i, 0, terms.label[b, RULE]]
         for t in range(terms.label[b, N_LOADS]):
             carried = density * load[first + t, LOAD]

@@ -12,6 +12,7 @@ from hasmm_ppl.exact.gradient.recursion import ChainGradient
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.parameters import ChainParameters
 from hasmm_ppl.seams import StayLaw
+from hasmm_ppl.stays.hazards import Competing, by_row
 
 
 class Exits:
@@ -55,7 +56,14 @@ class Flows:
         eta, beta = chain.eta[part.leaders, *exits.pairs], beta[exits.pairs]
         self._clock, self._probabilities = speed * part.ages, {}
         self._values = np.zeros((1 + part.censored, len(exits.lanes.source), len(part.ages)))
+        self._hazards: dict[int, Competing] = {}
         for i, lanes in exits.of_state.items():
+            if isinstance(law := laws[i], Competing):
+                law = self._hazards[i] = law.under(eta[lanes].repeat(part.sizes, axis=1))
+                log_survival = law.log_survival(part.ages)
+                self._values[0, lanes] = np.exp(law.log_hazards(part.ages) + log_survival)
+                self._values[1:, lanes.start] = np.exp(log_survival)
+                continue
             q = np.exp(laws[i].log_density(self._clock[i])) * speed[i]
             if lanes.stop - lanes.start > 1:
                 odds = eta[lanes].repeat(part.sizes, axis=1)
@@ -71,12 +79,19 @@ class Flows:
     @np.errstate(all="ignore")
     def pull_back(self, table_bar: Floats, by: ChainGradient) -> None:
         """Add the gradient of sum(table_bar * table), each kind's to that of its leader."""
-        part, pairs = self._part, self._exits.pairs
+        part, pairs, first = self._part, self._exits.pairs, by_row(self._laws)[1]
         by_log = self._values * table_bar.transpose(0, 2, 1)
         by_law = np.zeros((*by.sojourn.shape[1:], len(part.ages)))
         slopes, by_logit = np.zeros(by_law.shape[:2]), np.zeros((2, len(pairs[0]), len(part.ages)))
         for i, lanes in self._exits.of_state.items():
             law, clock, by_density = self._laws[i], self._clock[i], by_log[0, lanes].sum(axis=0)
+            if hazards := self._hazards.get(i):
+                by_survival = by_density + by_log[1:, lanes.start].sum(axis=0)
+                by_logit[0, lanes], each = hazards.pull_back(
+                    part.ages, by_log[0, lanes], by_survival
+                )
+                by_law[first[i] : first[i] + len(each), : each.shape[1]] = each
+                continue
             count = len(law.parameters)
             # Where a density has underflowed, its score may be anything.
             np.multiply(
@@ -91,7 +106,7 @@ class Flows:
         np.multiply(by_logit[0], part.ages, out=by_logit[1])
         by_law, by_logit = (np.add.reduceat(x, part.firsts, axis=2) for x in (by_law, by_logit))
         by.sojourn[part.leaders] += by_law.transpose(2, 0, 1)
-        by.log_stretch[part.leaders] += (slopes[:, None] @ by_law)[:, 0].T
+        by.log_stretch[part.leaders] += (slopes[:, None] @ by_law)[: len(first), 0].T
         index = part.leaders, *pairs
         by.eta[index] += by_logit[0]
         by.beta[index] += by_logit[1]

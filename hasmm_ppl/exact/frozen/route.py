@@ -30,6 +30,7 @@ from hasmm_ppl.exact.tables import ROUNDING_ACCURACY, Emissions, batches, sojour
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.parameters import chain_at
 from hasmm_ppl.seams import StayLaw
+from hasmm_ppl.stays.hazards import by_row
 
 # Merging and pruning still follow the parameters, in steps too small to see.
 _NEGLIGIBLE = 1e-11
@@ -76,7 +77,7 @@ class MeshRoute:
         self.model, self.records, self._tol = model, records, tol
         self._origin, self._allowed = as_stretches(model, model.parameters), model.allowed.copy()
         self._laws, self._exits = model.laws(self._origin), Exits(model)
-        self._powers = np.minimum([law.power for law in self._laws], 1.0)
+        self._powers = np.minimum([law.power for law in by_row(self._laws)[0]], 1.0)
         self._curved = bool(sojourn_table(self._laws).curved.any())
         finer = int(math.log(max(_TOL_OF_FIRST_LEVEL / tol, 1), _GAIN_A_LEVEL))
         self._least_level = min(1 + finer, FINEST_LEVEL - 1)
@@ -92,9 +93,9 @@ class MeshRoute:
         first, begins, terms = records.periods()
         until = records.observed_until * model.informative
         group = records.group.repeat(np.diff(first))
-        log_stretch = chain_at(p, terms, self._allowed, group).log_stretch
+        chain = chain_at(p, terms, model.exits, group)
         rates = measuring_rates(model, p)[1]
-        scale = time_scale(self._laws, log_stretch, p.beta, self._allowed, rates)
+        scale = time_scale(self._laws, chain, p.beta, self._allowed, rates)
         periods = first, begins, terms, group, scale
         return _Batch(positions, records, Emissions(model, p, records), until, *periods, {})
 
@@ -108,13 +109,16 @@ class MeshRoute:
     ) -> tuple[Floats, Parameters]:
         model, records, allowed = self.model, batch.records, self._allowed
         (mean_rate, excess_rate), weights = measuring_rates(model, p), weights[batch.positions]
-        chain, emissions = chain_at(p, batch.terms, allowed, batch.group), batch.emissions.at(p)
+        chain, emissions = chain_at(p, batch.terms, model.exits, batch.group), batch.emissions.at(p)
         opening = batch.first[:-1]
         chain.initial[opening] = records.initial(chain.initial[opening])
         evidence = emissions.evidence(emissions.depth(self._negligible))
         by_chain, table_bar = no_gradient(model, len(batch.terms)), np.zeros(evidence.table.shape)
-        values, powers = np.full(len(weights), -np.inf), np.array([law.power for law in laws])
-        scale = time_scale(laws, chain.log_stretch, p.beta, allowed, excess_rate)
+        values, powers = (
+            np.full(len(weights), -np.inf),
+            np.array([law.power for law in by_row(laws)[0]]),
+        )
+        scale = time_scale(laws, chain, p.beta, allowed, excess_rate)
         halvings, steeper = _halvings(batch, scale), bool((_STEEPER * powers < self._powers).any())
         for count in sorted(set(halvings.tolist()) - {math.inf}):
             rung = self._rung(batch, int(count), steeper and self._tol < math.inf)

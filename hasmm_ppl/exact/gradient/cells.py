@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hasmm_ppl._compile import flag, inlined, inner
-from hasmm_ppl._simd import WIDTH, Vector, exp, total, vectors
+from hasmm_ppl._simd import WIDTH, Vector, every, exp, total, vectors
 from hasmm_ppl._types import Floats
 from hasmm_ppl.exact.forward.cells import (
     choose_scales,
@@ -56,7 +56,13 @@ from hasmm_ppl.exact.forward.terms import (
     weigh,
     weigh_within,
 )
-from hasmm_ppl.exact.gradient.terms import Derivatives, add_log_ages, reverse_exits, scatter
+from hasmm_ppl.exact.gradient.terms import (
+    Derivatives,
+    add_log_ages,
+    reverse_exits,
+    reverse_hazard,
+    scatter,
+)
 from hasmm_ppl.exact.mesh import NODES, Resolution
 
 
@@ -257,6 +263,10 @@ def reverse_read(
             value[b, LOG_AGE_BAR] = through * interpolate(survival[BY_LOG_AGE], knot, weights)
             for k in range(BY_LAW, len(survival)):
                 sums[len(sums) - k] += through * interpolate(survival[k], knot, weights)
+            for k in range(dynamics.n_exits[i] if sojourns.first_hazard[i] else 0):
+                reverse_hazard(
+                    dynamics, i, k, age, every(0.0), through, derivatives.sums[now.period]
+                )
             if risk.values.shape[1]:
                 _spread(risk, age, share * out_bar[n] * load[b, LOAD], work.sums[0], risk_bar[i])
         scatter(terms, count, chain, dynamics, work.near, now, i, mass_bar, derivatives)

@@ -72,7 +72,7 @@ class ChainGradient(NamedTuple):
     """(K, N) zero but in an episode's first period."""
     log_stretch: Floats
     sojourn: Floats
-    """(K, N, P) the parameters of each state's law."""
+    """(K, R, P) the parameters of the law in each row of the `SojournTable`."""
     eta: Floats
     beta: Floats
     silence_rate: Floats
@@ -99,15 +99,15 @@ def reverse_pass(
     the adjoint of those that remain. Also gives the adjoints of the powered table, which under the
     likelihood are posterior probabilities of sojourns, and of the risk table.
     """
-    (periods, n), columns = dynamics.speed.shape, dynamics.sojourns.factor.shape[1]
+    (periods, n), (rows, columns, _) = dynamics.speed.shape, dynamics.sojourns.factor.shape
     work = new_workspace(chain, chain.counts[CELLS], periods > 1)
-    sums = np.zeros((periods, n, WIDTH * (BY_EXIT + 2 * n + columns)))
+    sums = np.zeros((periods, rows, WIDTH * (BY_EXIT + 2 * n + columns)))
     derivatives = Derivatives(sums, np.zeros((periods, n)), np.zeros((periods, n)), np.zeros(n))
     table_bar, risk_bar = np.zeros(evidence.table.shape), np.zeros(risk.values.shape)
     by = ChainGradient(
         np.zeros((periods, n)),
         np.zeros((periods, n)),
-        np.zeros((periods, n, columns - BY_LAW)),
+        np.zeros((periods, rows, columns - BY_LAW)),
         np.zeros((periods, n, n)),
         np.zeros((periods, n, n)),
         np.zeros((periods, n)),
@@ -239,24 +239,34 @@ def _gather_derivatives(
         for node in range(mass_bar.shape[2]):
             by.log_initial[0, i] += mass_bar[0, i, node] * chain.mass[0, i, node]
         _collect(dynamics, i, derivatives, by)
+    for row in range(len(dynamics.power)):
+        _collect_law(dynamics.sojourns.factor[row], row, derivatives, by)
+
+
+@inlined
+def _collect_law(factor: Floats, row: int, derivatives: Derivatives, by: ChainGradient) -> None:
+    """From a row's sums to its law's parameters, through a, b and c of equation (16)."""
+    for period in range(len(by.sojourn)):
+        sums = vectors(derivatives.sums[period, row])
+        by_a, by_b, by_c = total(sums[BY_POWER]), -total(sums[BY_AGE]), total(sums[BY_CONSTANT])
+        for k in range(BY_LAW, len(factor)):
+            through = by_a * factor[k, POWER] + by_b * factor[k, DECAY] + by_c * factor[k, CONSTANT]
+            by.sojourn[period, row, k - BY_LAW] = through + total(sums[len(sums) - k])
 
 
 @inlined
 def _collect(dynamics: Dynamics, i: int, derivatives: Derivatives, by: ChainGradient) -> None:
-    """From state i's sums to its parameters, through its clock and a, b and c of equation (16)."""
-    factor, begins, later_clocks = dynamics.sojourns.factor[i], dynamics.begins, 0.0
+    """From state i's sums to its clock and its transitions."""
+    begins, later_clocks = dynamics.begins, 0.0
     for period in range(len(begins) - 1, -1, -1):
         sums = vectors(derivatives.sums[period, i])
-        by_a, by_b, by_c = total(sums[BY_POWER]), -total(sums[BY_AGE]), total(sums[BY_CONSTANT])
+        by_c = total(sums[BY_CONSTANT])
         length = begins[min(period + 1, len(begins) - 1)] - begins[period]
         by_speed = derivatives.speed[period, i] + later_clocks * length
         by.log_stretch[period, i] = (
             -by_speed * dynamics.speed[period, i] - by_c - total(sums[BY_LOG_AGES])
         )
         later_clocks += derivatives.clock[period, i]
-        for k in range(BY_LAW, len(factor)):
-            through = by_a * factor[k, POWER] + by_b * factor[k, DECAY] + by_c * factor[k, CONSTANT]
-            by.sojourn[period, i, k - BY_LAW] = through + total(sums[len(sums) - k])
         for k in range(dynamics.n_exits[i]):
             by.eta[period, i, dynamics.exits[i, k]] = total(sums[BY_EXIT + 2 * k])
             by.beta[period, i, dynamics.exits[i, k]] = total(sums[BY_EXIT + 2 * k + 1])

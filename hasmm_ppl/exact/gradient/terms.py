@@ -6,12 +6,13 @@ A name that ends in _bar is an adjoint: the derivative of the final result in th
 from typing import NamedTuple
 
 from hasmm_ppl._compile import inlined, inner
-from hasmm_ppl._simd import WIDTH, every, total, vectors
+from hasmm_ppl._simd import WIDTH, Vector, every, total, vectors
 from hasmm_ppl._types import Floats
 from hasmm_ppl.exact.forward.chain import Chain
 from hasmm_ppl.exact.forward.dynamics import (
     BY_LAW,
     BY_LOG_AGE,
+    VALUE,
     Dynamics,
     interpolate,
     knot_of,
@@ -48,7 +49,7 @@ class Derivatives(NamedTuple):
     """Derivatives, summed over a whole reverse pass."""
 
     sums: Floats
-    """(K, N, columns) vectors, by the period in which sojourns end."""
+    """(K, R, columns) vectors, by the period in which sojourns end."""
     speed: Floats
     clock: Floats
     """(K, N) through the ages of sojourns, if covariates vary."""
@@ -67,6 +68,9 @@ def reverse_exits(
     derivatives: Derivatives,
 ) -> None:
     """Equation (22): from `seed`, the adjoint of `sum_exits`, to the loads and `derivatives`."""
+    if dynamics.sojourns.first_hazard[i]:
+        _reverse_flows(terms, count, dynamics, i, room, seed, derivatives.sums[period])
+        return
     value, load, sums = (
         vectors(terms.value),
         vectors(terms.load),
@@ -106,6 +110,64 @@ def reverse_exits(
             by_logit = probabilities[k] * (density * wanted[k] - through)
             sums[BY_EXIT + 2 * k] += by_logit
             sums[BY_EXIT + 2 * k + 1] += by_logit * age
+
+
+@inner
+def _reverse_flows(
+    terms: Terms, count: int, dynamics: Dynamics, i: int, room: Floats, seed: Floats, sums: Floats
+) -> None:
+    """The same for a state with hazards."""
+    value, load, by_flow = vectors(terms.value), vectors(terms.load), vectors(room[0])
+    exits, rules = dynamics.n_exits[i], vectors(dynamics.power_rule)
+    for b in range(count):
+        first, target, age = terms.label[b, FIRST_LOAD], terms.label[b, FIRST_TARGET], value[b, AGE]
+        value[b, LOG_AGE_BAR] = through = every(0.0)
+        for k in range(exits):
+            by_flow[k] = every(0.0)
+        for t in range(terms.label[b, N_LOADS]):
+            load[first + t, LOAD_BAR] = every(0.0)
+            for k in range(exits):
+                flow = seed[k, target + t] * value[b, DENSITY] * value[b, PROBABILITIES + k]
+                load[first + t, LOAD_BAR] += flow
+                by_flow[k] += flow * load[first + t, LOAD]
+            through += load[first + t, LOAD_BAR] * load[first + t, LOAD]
+        for k in range(exits):
+            row, rule, by_power = (
+                dynamics.sojourns.first_hazard[i] + k,
+                terms.label[b, RULE],
+                value[b, POWERED],
+            )
+            if rule != REGULAR:
+                by_power += rules[row, 1, rule] / rules[row, 0, rule]
+            own = vectors(sums[row])
+            own[BY_CONSTANT] += by_flow[k]
+            own[BY_POWER] += by_flow[k] * by_power
+            own[BY_AGE] += by_flow[k] * age
+            reverse_hazard(dynamics, i, k, age, by_flow[k], through, sums)
+
+
+@inner
+def reverse_hazard(
+    dynamics: Dynamics,
+    i: int,
+    k: int,
+    age: Vector,
+    by_log_hazard: Vector,
+    by_log_survival: Vector,
+    sums: Floats,
+) -> None:
+    """From the adjoints of exit k's log hazard and of log S_i, to its ratio and its tables."""
+    sojourns, row = dynamics.sojourns, dynamics.sojourns.first_hazard[i] + k
+    knot, weights = stencil(knot_of(dynamics, row, age), sojourns.size[row])
+    survival, own = sojourns.survival[row], vectors(sums[row])
+    by_own = by_log_survival * dynamics.ratio[row]
+    log_survival = interpolate(survival[VALUE], knot, weights) - dynamics.decay[row] * age
+    vectors(sums[i])[BY_EXIT + 2 * k] += by_log_hazard + by_own * log_survival
+    for column in range(BY_LAW, len(survival)):
+        change = (by_own - by_log_hazard) * interpolate(survival[column], knot, weights)
+        if sojourns.curved[row]:
+            change += by_log_hazard * interpolate(sojourns.remainder[row, column], knot, weights)
+        own[len(own) - column] += change
 
 
 @inner

@@ -41,12 +41,14 @@ _TINY = 1e-290
 
 
 @inner
-def _power_law(pieces: Pieces, k: int, dynamics: Dynamics, period: int) -> tuple[float, float]:
+def _power_law(
+    pieces: Pieces, k: int, dynamics: Dynamics, period: int, j: int
+) -> tuple[float, float]:
     """The piece's width in log length, and how far the log density of log length rises on it."""
     i, low, high = pieces.label[k, STATE], pieces.value[SHORTEST, k], pieces.value[LONGEST, k]
     span = min(np.log1p((high - low) / low), LOG_RANGE)
     offset, speed = every(pieces.value[OFFSET, k]), every(pieces.value[SPEED, k])
-    rise = greatest(power_law(dynamics, period, i, every(low), every(high), offset, speed)[2])
+    rise = greatest(power_law(dynamics, period, i, j, every(low), every(high), offset, speed)[2])
     return span, rise if abs(rise) > 1e-9 else 1e-9
 
 
@@ -58,7 +60,7 @@ def _draw_sojourn(
     dynamics: Dynamics,
     period: int,
     u: float,
-    flat: bool,
+    j: int,
     x: float,
 ) -> tuple[float, float]:
     """Equation (25): entry and length from the uniform x. The smaller is drawn directly."""
@@ -69,10 +71,10 @@ def _draw_sojourn(
     if kind == FROM_ZERO:
         entry = max(min(proposal.end[c], u) / 2 * x ** (1 / proposal.entry_power[i]), _TINY)
         return entry, max(u - entry, _TINY)
-    if flat:
+    if j < 0 and proposal.ending.outcome == CENSORED:
         sojourn = low + x * (high - low)
     else:
-        span, rise = _power_law(pieces, k, dynamics, period)
+        span, rise = _power_law(pieces, k, dynamics, period, j)
         from_peak = np.log1p(x * np.expm1(-abs(rise))) / -abs(rise)
         sojourn = high * np.exp(-span * (from_peak if rise > 0 else 1 - from_peak))
     # Rounding must not carry the entry over an observation.
@@ -107,7 +109,7 @@ def _log_weight(
         return result - np.log(power / entry) - power * np.log(entry / half)
     if j < 0 and censored:
         return result + np.log(high - low)
-    span, rise = _power_law(pieces, k, dynamics, period)
+    span, rise = _power_law(pieces, k, dynamics, period, j)
     log_peak = np.log(-abs(rise) / np.expm1(-abs(rise)) / span) + min(rise, 0.0)
     return result - log_peak - rise * np.log(sojourn / high) / span + np.log(sojourn)
 
@@ -167,10 +169,9 @@ def draw_paths(
             if k < 0:
                 log_weight[draw] = -math.inf
                 break
-            flat = j < 0 and outcome == CENSORED
             period = period_after(dynamics, proposal.seen[cell])
             entry, sojourn = _draw_sojourn(
-                offered, k, proposal, dynamics, period, u, flat, rng.random()
+                offered, k, proposal, dynamics, period, u, j, rng.random()
             )
             log_weight[draw] += _log_weight(
                 offered, k, proposal, dynamics, cell, u, j, entry, sojourn

@@ -28,6 +28,7 @@ from hasmm_ppl.exact.forward.chain import CELLS, Chain, Ending, Evidence
 from hasmm_ppl.exact.forward.dynamics import (
     Dynamics,
     clock_age,
+    log_flow,
     log_remainder,
     log_survival,
     period_after,
@@ -124,8 +125,12 @@ def new_proposal(
     # The power is the least total power over the routes from a starting state.
     for _ in range(n):
         for i in range(n):
-            through = dynamics.power[i] + (0.0 if initial[i] > 0 else power[i])
-            for j in dynamics.exits[i, : dynamics.n_exits[i]]:
+            before, first = 0.0 if initial[i] > 0 else power[i], dynamics.sojourns.first_hazard[i]
+            for k in range(dynamics.n_exits[i]):
+                j, through = (
+                    dynamics.exits[i, k],
+                    dynamics.power[first + k if first else i] + before,
+                )
                 power[j] = power[j] if j == i else min(power[j], through)
     on_entry = ending.outcome >= n or (
         ending.outcome >= 0 and dynamics.sojourns.instant[ending.outcome]
@@ -204,8 +209,10 @@ def log_evidence(
 
 
 @inlined
-def _log_density(dynamics: Dynamics, period: int, i: int, age: Vector) -> Vector:
-    """log v_i at an age on its clock, times the clock's speed."""
+def _log_density(dynamics: Dynamics, period: int, i: int, j: int, age: Vector) -> Vector:
+    """log v_i at an age on its clock, times the clock's speed. Under hazards it is log q_ij."""
+    if dynamics.sojourns.first_hazard[i]:
+        return log_flow(dynamics, i, j % len(dynamics.n_exits), age)
     result = (dynamics.power[i] - 1) * log(age) - dynamics.decay[i] * age
     result += dynamics.log_constant[i] + np.log(dynamics.speed[period, i])
     return result + log_remainder(dynamics, i, age) if dynamics.sojourns.curved[i] else result
@@ -216,6 +223,8 @@ def _log_transition(
     pieces: Pieces, dynamics: Dynamics, period: int, i: int, j: int, sojourn: Vector
 ) -> Vector:
     """log g_ij, found from that of the likeliest transition, as g_ij itself can underflow."""
+    if dynamics.sojourns.first_hazard[i]:
+        return every(0.0)
     largest, exits = every(-math.inf), dynamics.exits[i, : dynamics.n_exits[i]]
     to = j % len(dynamics.n_exits)
     for k in exits:
@@ -235,7 +244,7 @@ def log_exit(
     )
     if j < 0 and censored:
         return greatest(log_survival(dynamics, i, age))
-    result = _log_density(dynamics, period, i, age)
+    result = _log_density(dynamics, period, i, j, age)
     return greatest(
         result
         if j < 0
@@ -260,7 +269,7 @@ def list_and_weigh(
     """Equation (24): list and weigh the pieces for an exit into j at the time u, in `cell`."""
     rows, count, censored = rows_before(proposal, cell, j), 0, proposal.ending.outcome == CENSORED
     period = period_after(dynamics, proposal.seen[cell])
-    for i in range(len(dynamics.power)):
+    for i in range(len(dynamics.n_exits)):
         if not _can_precede(proposal, dynamics, i, j):
             continue
         # A power law follows a curved density only over a short range of lengths.
@@ -330,7 +339,7 @@ def _weigh(
             value[_LOG_WEIGHT, b] += log_survival(dynamics, i, offset + speed * 0.5 * (low + high))
             value[WEIGHT, b] = high - low
             continue
-        span, at_high, rise = power_law(dynamics, period, i, low, high, offset, speed)
+        span, at_high, rise = power_law(dynamics, period, i, j, low, high, offset, speed)
         steepness = maximum(maximum(rise, 0 - rise), 1e-6)
         value[_LOG_WEIGHT, b] += at_high + maximum(0 - rise, 0.0)
         value[WEIGHT, b] = span * (1 - exp(0 - steepness)) / steepness
@@ -350,6 +359,7 @@ def power_law(
     dynamics: Dynamics,
     period: int,
     i: int,
+    j: int,
     low: Vector,
     high: Vector,
     offset: Vector,
@@ -357,8 +367,8 @@ def power_law(
 ) -> tuple[Vector, Vector, Vector]:
     """Equation (25): a range's log width, log(s v(s)) at its end, and how far that rose."""
     low, log_high = maximum(low, maximum(high * _NARROWEST, 1e-300)), log(high)
-    span, at_high = log_high - log(low), _log_density(dynamics, period, i, offset + speed * high)
-    rise = span + at_high - _log_density(dynamics, period, i, offset + speed * low)
+    span, at_high = log_high - log(low), _log_density(dynamics, period, i, j, offset + speed * high)
+    rise = span + at_high - _log_density(dynamics, period, i, j, offset + speed * low)
     return span, at_high + log_high, rise
 
 
