@@ -17,7 +17,7 @@ from hasmm_ppl.data.paths import Paths
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.cases import Cases
-from hasmm_ppl.exact.engine import EpisodeRunner, check_possible, each_episode
+from hasmm_ppl.exact.engine import EpisodeRunner, check_lengths, check_possible, each_episode
 from hasmm_ppl.exact.markov import MarkovFilter, is_markov
 from hasmm_ppl.exact.pieces import Pieces, Seen
 from hasmm_ppl.exact.resolution import (
@@ -148,7 +148,7 @@ def sample_paths(
     (3, 10, 2)
     """
     records = bind(model, cohort, open_ended=True)
-    Pieces.of(records).check_lengths(model, cohort.episodes)
+    _check_lengths(model, records, cohort.episodes)
     if check_count("draws", draws) * len(cohort) > MAX_PATHS:
         raise InputError(f"{draws:,} draws of {len(cohort):,} episodes exceed {MAX_PATHS:,} paths")
     rng, cases = generator(seed), Cases.of(model, records, check_tol(tol), workers)
@@ -161,6 +161,12 @@ def sample_paths(
     for own in map(slice, first, first[1:]):
         kept.append(_mixed([drawn for drawn, _, _ in results[own]], cases.share[own], rng))
     return _as_paths(kept, model, records, draws, cohort.episodes)
+
+
+def _check_lengths(model: HASMM, records: Records, episodes: Any = None) -> None:
+    pieces = Pieces.of(records)
+    names = pieces.owner if episodes is None else episodes[pieces.owner]
+    check_lengths(model, pieces.records.take(pieces.hidden), names[pieces.hidden])
 
 
 def _mixed(parts: list[_Draws], share: Floats, rng: np.random.Generator) -> _Draws:
@@ -178,7 +184,7 @@ def propose_paths(
 
     An impossible episode has placeholder paths of weight zero.
     """
-    Pieces.of(records).check_lengths(model)
+    _check_lengths(model, records)
     parts = Shards(_seeded(model, records, generator(rng)), workers=workers).map(
         _propose_shard, model, draws
     )
@@ -190,7 +196,7 @@ def update_paths(
     model: HASMM, records: Records, paths: Paths, rng: Seed, workers: int | None = None
 ) -> Paths:
     """One independence Metropolis step on each episode's single path. It needs no tolerance."""
-    Pieces.of(records).check_lengths(model)
+    _check_lengths(model, records)
     parts = Shards(_seeded(model, records, generator(rng)), workers=workers).map(
         _update_shard, model, paths
     )
@@ -244,11 +250,10 @@ def _draw_shard(
         if not hidden.all():
             seen = Seen.of(model, pieces.records.take(~hidden))
             figures[0, ~hidden] = seen.evaluate(model, model.parameters)[0]
-            offsets, rows = (
-                seen.paths.offsets,
-                [seen.paths.state, seen.paths.start, seen.paths.duration],
-            )
-            only = _Draws(offsets, np.column_stack(rows)[_flipped(offsets)], figures[0, ~hidden])
+            offsets, state, duration, *_ = seen.sojourns
+            rows = np.column_stack([state, np.roll(duration, 1), duration])
+            rows[offsets[:-1], 1] = 0.0
+            only = _Draws(offsets, rows[_flipped(offsets)], figures[0, ~hidden])
             hidden = hidden.repeat(draws)
             place = np.where(
                 hidden, hidden.cumsum() - 1, hidden.sum() + ((~hidden).cumsum() - 1) // draws
