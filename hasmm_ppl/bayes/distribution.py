@@ -69,6 +69,9 @@ class LogLikelihoodOp(DifferentiableOp):
     def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
         output_storage[0][0], output_storage[1][0] = self.evaluate(*inputs)
 
+    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+        return False  # Even at constant parameters, the value changes with `use`.
+
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True, True], [False, False]]
 

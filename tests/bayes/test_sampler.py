@@ -221,6 +221,17 @@ def test_a_pickled_sampler_takes_another_cohort(sampler, truth):
 
 
 @pytest.mark.slow
+def test_another_cohort_is_used_even_if_no_variable_bears_on_it(truth, cohort):
+    with pm.Model() as model:
+        pm.Normal("unrelated")
+        bayes.CohortDistribution("episodes", truth, cohort)
+    other = cohort.take([5, 1])
+    tree = bayes.Sampler(model).sample(other, draws=2, tune=2, chains=1, seed=1, workers=1)
+    stored = tree["log_likelihood"]["episodes"][0, -1]
+    np.testing.assert_allclose(stored, hp.log_likelihood(truth, other), atol=5e-3)
+
+
+@pytest.mark.slow
 def test_the_metric_learns_a_gaussians_covariance():
     rng = np.random.default_rng(0)
     covariance = np.array([[4.0, 1.8], [1.8, 1.0]])
