@@ -69,6 +69,7 @@ AS_PANEL = {"columns": {"known_state": "s", "outcome": "s"}, "outcomes": {"died"
 LAYOUTS = {
     "mstate": (MSTATE, {}),
     "renamed": (MSTATE.replace("from,to", "old,new"), {"columns": {"from": "old", "to": "new"}}),
+    "other case": (MSTATE.replace("d,well,ill", "d,well,Ill"), {}),
     "spells": (SPELLS, DIED),
     "survival": (SURVIVAL, {}),
     "first state": (SURVIVAL.replace("istate", "note"), {"first_state": "well"}),
@@ -84,6 +85,13 @@ def test_every_layout_gives_the_same_cohort(name):
     assert read_text(text, **options).equals(RIGHT)
     shuffled = pd.read_csv(io.StringIO(text)).sample(frac=1, random_state=0)
     assert hp.read_cohort(shuffled, **options).select(RIGHT.episodes).equals(RIGHT)
+
+
+@pytest.mark.parametrize("name", ["mstate", "spells", "events"])
+def test_an_episode_can_be_read_alone(name):
+    header, *lines = LAYOUTS[name][0].splitlines(keepends=True)
+    text = "".join([header, *(line for line in lines if line.startswith("c"))])
+    assert read_text(text, **LAYOUTS[name][1]).equals(RIGHT.take([2]))
 
 
 def test_exact_rows_survive_frames_subsets_and_new_rows():

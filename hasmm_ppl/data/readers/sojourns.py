@@ -17,11 +17,14 @@ from hasmm_ppl.data.readers.cells import (
     Frames,
     as_number,
     blanks_of,
+    caseless,
     coded,
     find,
     labels,
     name_of,
     note,
+    one_spelling,
+    plain_array,
     refusal,
     refuse_any,
     require,
@@ -44,7 +47,7 @@ STARTS, _STOPS = ("start", "tstart"), ("stop", "tstop", "end")
 _STATES, _NO_EVENT = ("known_state", "istate"), ("0", "censor", "censored")
 _ROUNDING = 1e-12
 # The columns that the conversions write.
-_STATE, _ENDING, _EXACT = "state from the start", "ending at the stop", "timed exactly"
+_STATE, _ENDING, _EXACT = "state from the start", "event at the stop", "timed exactly"
 
 
 def from_event_times(frames: Frames) -> Frames | None:
@@ -149,7 +152,7 @@ def from_transitions(frames: Frames) -> Frames | None:
     if len(set(columns)) < len(found) or not key or not len(table):
         return None
     source, target, start, stop, status = columns
-    state, following = (_states(table, column) for column in (source, target))
+    state, following = _alike(table, _states(table, source), _states(table, target))
     came = read_flags(table, status, "this transition ended the sojourn")
     unknown = coded(table, status, blanks_of(table))[0] < 0
     refuse_any(table, unknown, status, "but it must say whether this transition came")
@@ -161,10 +164,11 @@ def from_transitions(frames: Frames) -> Frames | None:
         raise refusal(table, row, status, problem)
     chosen = np.unique(sojourn, return_index=True)[1]
     chosen[sojourn[came]] = np.flatnonzero(came)
-    note(f"read a row for each possible transition, from {source!r} to {target!r}")
+    endings = np.setdiff1d(following, state)
+    note(f"read a row for each possible transition; the endings are {listing(endings) or 'none'}")
     entered = np.where(came, following, None)[chosen]
     rows = table.iloc[chosen].drop(columns=[source, target, status])
-    options = _explaining({"streams": []} | options, np.setdiff1d(following, state))
+    options = _explaining({"streams": []} | options, endings)
     rows = _with_entries(rows, (key, start, stop), state[chosen], entered, set(state))
     return _read_sojourns(Frames(rows, episodes, options), key, start, stop)
 
@@ -178,6 +182,11 @@ def _states(table: pd.DataFrame, column: str) -> Labels:
     states = labels(table, column, blanks_of(table))
     refuse_any(table, ~states.astype(bool), column, "but every row needs its state")
     return np.array([re.sub(r"^(\d+)\.0$", r"\1", state) for state in states], object)
+
+
+def _alike(table: pd.DataFrame, *columns: Labels) -> list[Labels]:
+    """These columns of states, with one spelling for those that differ only in letter case."""
+    return np.split(one_spelling(table, np.concatenate(columns), caseless), len(columns))
 
 
 def _explaining(options: ReadOptions, endings: Labels) -> ReadOptions:
@@ -201,7 +210,11 @@ def _with_entries(
 def _interleaved(table: pd.DataFrame, new: pd.DataFrame, after: Bools) -> tuple[pd.DataFrame, Ints]:
     """The table with a new row after each of these, and each row's position among old and new."""
     order = np.argsort(np.append(np.arange(len(table)), np.flatnonzero(after)), kind="stable")
-    return pd.concat([table, new]).iloc[order], order
+    rows = pd.concat([table, new]).iloc[order]
+    for k, (_, column) in enumerate(rows.items()):
+        if isinstance(column.dtype, pd.ArrowDtype):  # Cells are read from one chunk.
+            rows.isetitem(k, pd.arrays.ArrowExtensionArray(plain_array(column.array)))
+    return rows, order
 
 
 def _read_sojourns(frames: Frames, key: str, start: str, stop: str) -> Frames:
@@ -303,6 +316,7 @@ def _from_entered_states(
     entered = labels(table, event, [*blanks_of(table), *_NO_EVENT])
     before = np.where(follows, np.roll(entered, 1), options.get("first_state"))
     states = _states(table, state) if state else pd.Series(before).ffill().to_numpy()
+    states, before, entered = _alike(table, states, before, entered)
     early = (follows & before.astype(bool)).nonzero()[0]
     # Numbers could be mere flags, unless they are seen to name the states that follow.
     named = (before[early] == states[early]).all() if early.size else None
