@@ -36,6 +36,7 @@ from hasmm_ppl.exact.gradient.recursion import ChainGradient, reverse_pass
 from hasmm_ppl.exact.mesh import Resolution, cut
 from hasmm_ppl.exact.resolution import (
     FIRST_CHECKED_LEVEL,
+    MAX_CELLS,
     check_span,
     negligible_at,
     resolution_at,
@@ -196,7 +197,11 @@ def _is_linked(model: HASMM, records: Records) -> bool:
 
 
 def check_lengths(
-    model: HASMM, records: Records, episodes: Any = None, spans: Floats | None = None
+    model: HASMM,
+    records: Records,
+    episodes: Any = None,
+    spans: Floats | None = None,
+    most: int = MAX_CELLS,
 ) -> None:
     """Refuse an episode that needs too many cells. `spans` default to the end times."""
     episodes = range(records.n_episodes) if episodes is None else episodes
@@ -210,7 +215,7 @@ def check_lengths(
     widths, lengths = np.minimum(scales, scales[first[owner]]), (ends - begins).clip(0)
     cells = np.bincount(owner, lengths / np.where(lengths > 0, widths, 1.0), len(spans))
     for e in np.argsort(cells)[-1:] if cells.any() else ():
-        check_span(model, spans[e], spans[e] / cells[e], f"episode {episodes[e]}: its length")
+        check_span(model, spans[e], spans[e] / cells[e], f"episode {episodes[e]}: its length", most)
 
 
 class ForwardPass(NamedTuple):

@@ -26,7 +26,7 @@ from hasmm_ppl.exact.engine import (
 )
 from hasmm_ppl.exact.frozen.route import MeshRoute
 from hasmm_ppl.exact.groups import as_stretches, from_stretches, shared_by_groups
-from hasmm_ppl.exact.markov import MarkovFilter, Timeline, is_markov, remains_markov
+from hasmm_ppl.exact.markov import MarkovFilter, Timeline, is_markov, most_cells, remains_markov
 from hasmm_ppl.exact.pieces import Pieces, PiecewiseRoute, Seen
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
@@ -130,7 +130,12 @@ def episode_log_likelihoods(
         pieces = Pieces.of(records)
         hidden, rows = pieces.hidden, np.zeros((len(pieces.owner), 2))
         owner, unseen = pieces.owner[hidden], pieces.records.take(hidden)
-        check_lengths(model, unseen, owner if names is None else np.asarray(names)[owner])
+        check_lengths(
+            model,
+            unseen,
+            owner if names is None else np.asarray(names)[owner],
+            most=most_cells(model),
+        )
         share = tol / np.bincount(owner).max(initial=1)
         with Shards(split_for(model, unseen), executor, workers) as shards:
             rows[hidden] = np.concatenate(shards.map(each, model, share))[:, :2]

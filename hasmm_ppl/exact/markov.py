@@ -33,8 +33,8 @@ from hasmm_ppl.seams import Family
 from hasmm_ppl.stays import Gamma, Weibull
 
 EXPONENTIAL_AT_SHAPE_ONE = (Gamma, Weibull)
-# More than any episode that `check_lengths` admits. Only a wild step of an optimiser gets here.
-_MOST_EVENTS = 4.0 * MAX_CELLS
+_EVENTS_A_CELL = 4.0  # More than `check_lengths` admits. Only an optimiser's wild step gets here.
+_ROOM_FOR_OUTLIERS = 100
 
 
 def is_markov(model: HASMM) -> bool:
@@ -49,6 +49,15 @@ def is_markov(model: HASMM) -> bool:
         and all(len(set(beta[row])) < 2 for beta, row in zip(p.beta, model.allowed, strict=True))
         and all(has_depth_zero(block) for blocks in model.blocks for block in blocks)
     )
+
+
+def most_cells(model: HASMM) -> int:
+    """The limit on an episode's length outside a fit, in time scales.
+
+    A new patient's outlying covariate can make a clock far faster than any in training. Without a
+    mesh that costs only time.
+    """
+    return MAX_CELLS * (_ROOM_FOR_OUTLIERS if model.terms and is_markov(model) else 1)
 
 
 def remains_markov(model: HASMM, fixed: Iterable[str] | Constraints) -> bool:
@@ -183,7 +192,14 @@ class MarkovFilter:
         (E,) log-likelihoods from time 0; -inf where an episode is impossible.
     """
 
-    def __init__(self, model: HASMM, p: Parameters, timeline: Timeline, power: float = 1.0):
+    def __init__(
+        self,
+        model: HASMM,
+        p: Parameters,
+        timeline: Timeline,
+        power: float = 1.0,
+        most: int = MAX_CELLS,
+    ):
         self.model, self.p, self.timeline, records = model, p, timeline, timeline.records
         self._timed = timed = timeline.graph.timed
         chain, self._laws = (
@@ -192,7 +208,7 @@ class MarkovFilter:
         )
         self.rates, least_silence = self._rates(chain)
         self._series = recursion.new_series(self.rates)
-        self.steps, last_piece, too_long = shortened(timeline.steps, self.rates)
+        self.steps, last_piece, too_long = shortened(timeline.steps, self.rates, most)
         self._row_step, self._last_step = last_piece[timeline.row_step], self.steps.offsets[1:] - 1
 
         self._order, self._emissions = recursion.longest_first(self.steps), timeline.emissions.at(p)
@@ -219,7 +235,7 @@ class MarkovFilter:
     @classmethod
     def of(cls, model: HASMM, records: Records, power: float = 1.0) -> "MarkovFilter":
         """The pass under the model's parameters."""
-        return cls(model, model.parameters, Timeline.of(model, records), power)
+        return cls(model, model.parameters, Timeline.of(model, records), power, most_cells(model))
 
     def filtered(self) -> Floats:
         """(M, N) state probabilities at each row, given the data so far. NaN if impossible."""
@@ -372,11 +388,11 @@ def _padded(values: Floats) -> Floats:
     return whole
 
 
-def shortened(steps: Steps, rates: Rates) -> tuple[Steps, Ints, Bools]:
+def shortened(steps: Steps, rates: Rates, most: int = MAX_CELLS) -> tuple[Steps, Ints, Bools]:
     """Long steps cut into equal pieces; each one's last piece; the episodes that need too many."""
     events = np.ascontiguousarray(rates.leaving.T).max(axis=0)[steps.period] * steps.gap
     events += rates.silence.max() * steps.watched
-    too_long = ~(np.add.reduceat(events, steps.offsets[:-1]) <= _MOST_EVENTS)
+    too_long = ~(np.add.reduceat(events, steps.offsets[:-1]) <= _EVENTS_A_CELL * most)
     if (events < LONGEST_STEP).all():
         return steps, np.arange(len(events)), too_long
     hopeless = np.repeat(too_long, np.diff(steps.offsets))

@@ -105,13 +105,13 @@ def check_tol(tol: float) -> float:
     return check_positive("tol", tol)
 
 
-def check_span(model: HASMM, span: float, scale: float, what: str) -> None:
+def check_span(model: HASMM, span: float, scale: float, what: str, most: int = MAX_CELLS) -> None:
     """Refuse, before any memory is taken, a stretch of time that needs too many cells."""
-    if not span <= MAX_CELLS * scale:
+    if not span <= most * scale:
         unit = f" {model.time_unit}" if model.time_unit else ""
         raise InputError(
             f"{what} is {span:g}, but the model changes on a time scale of {scale:.3g}{unit}; "
-            f"that needs {span / scale:.3g} cells, and the limit is {MAX_CELLS:,}. "
+            f"that needs {span / scale:.3g} cells, and the limit is {most:,}. "
             "Check the times and their unit."
         )
 

@@ -242,8 +242,9 @@ def test_a_batch_with_no_observation_has_no_risk_and_no_gradient():
 
 
 def test_a_wild_measurement_counts_toward_the_limit_on_length_only_while_it_acts():
+    """The brief one takes a million time scales, which only a Markov model can afford."""
     model = marker_model(hazard_effect=np.eye(4, k=1)[..., None] * [[[1]], [[0]], [[0]], [[0]]])
-    brief, lasting = (patient((0, 1, time, 20), (0, 13, 0, 0)) for time in (1.01, 19))
+    brief, lasting = (patient((0, 1, time, 20), (0, 17, 0, 0)) for time in (1.5, 19))
     assert np.isfinite(hp.log_likelihood(model, brief)).all()
     with pytest.raises(hp.InputError, match="cells, and the limit is"):
         hp.log_likelihood(model, lasting)

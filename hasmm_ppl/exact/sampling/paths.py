@@ -18,7 +18,7 @@ from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.cases import Cases
 from hasmm_ppl.exact.engine import EpisodeRunner, check_lengths, check_possible, each_episode
-from hasmm_ppl.exact.markov import MarkovFilter, is_markov
+from hasmm_ppl.exact.markov import MarkovFilter, is_markov, most_cells
 from hasmm_ppl.exact.pieces import Pieces, Seen
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
@@ -166,7 +166,9 @@ def sample_paths(
 def _check_lengths(model: HASMM, records: Records, episodes: Any = None) -> None:
     pieces = Pieces.of(records)
     names = pieces.owner if episodes is None else episodes[pieces.owner]
-    check_lengths(model, pieces.records.take(pieces.hidden), names[pieces.hidden])
+    check_lengths(
+        model, pieces.records.take(pieces.hidden), names[pieces.hidden], most=most_cells(model)
+    )
 
 
 def _mixed(parts: list[_Draws], share: Floats, rng: np.random.Generator) -> _Draws:
