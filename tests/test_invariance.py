@@ -157,7 +157,8 @@ def terms_left_unscaled(patch):
 
 
 def weights_as_counts_in_bic(patch):
-    patch.setattr(result.Fit, "_mean_weight", 1.0)
+    size = result.Fit._size.func
+    patch.setattr(result.Fit, "_size", property(lambda fit: size(fit)._replace(mean_weight=1.0)))
     return Writing(weight=1000.0)
 
 

@@ -28,7 +28,8 @@ def hazard_ratios(
     """The factor by which a rise in each term, from the reference, multiplies each hazard.
 
     The hazard is that of a transition, at a given time in its state. The ratio is the same at all
-    times under exponential or Weibull sojourns, if the next state does not depend on that time.
+    times in a state with `hazards`. So it is under exponential or Weibull sojourns, if the next
+    state does not depend on that time.
 
     Parameters
     ----------
@@ -70,8 +71,7 @@ def hazard_ratios(
     elif states := not_proportional(model):
         raise InputError(
             f"hazards are not proportional in {listing(states)}, so their ratios change with the "
-            "time in the state; give time_in_state, or fit exponential or Weibull sojourns with "
-            "beta fixed"
+            "time in the state; give time_in_state, or fit with hazards, which are proportional"
         )
     sizes, origins = np.array(list(rises.values())), np.flatnonzero(~model.absorbing).tolist()
     logs = [_log_ratios(model, i, sizes, time_in_state) for i in origins]
@@ -84,7 +84,7 @@ def hazard_ratios(
 def not_proportional(model: HASMM) -> list[str]:
     """The states in which some ratio of hazards changes with the time in the state."""
     states = []
-    for i in np.flatnonzero(~model.absorbing).tolist():
+    for i in np.flatnonzero(~model.absorbing & ~model.has_hazards).tolist():
         on_stay, on_hazard, on_odds = _effects(model, i)
         by_clock = _power(model.laws()[i]) is None and (on_stay.any() or on_hazard.any())
         tilted = np.ptp(on_hazard + on_odds, axis=0).any()
@@ -110,6 +110,8 @@ def _power(law: StayLaw) -> float | None:
 def _log_ratios(model: HASMM, state: int, rise: Floats, time: float | None) -> Floats:
     """(K, C) of h(s) g_j(s): the hazard of leaving, times the probability of the next state."""
     on_stay, on_hazard, on_odds = (effect * rise for effect in _effects(model, state))
+    if model.has_hazards[state]:
+        return on_hazard
     p, law, to = model.parameters, model.laws()[state], model.allowed[state]
 
     def log_mean(logits: Floats, shift: Floats) -> Floats:

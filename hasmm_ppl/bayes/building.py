@@ -20,6 +20,7 @@ from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning import Specification, fit
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints, fixed_names
+from hasmm_ppl.model.effects import HAZARDS
 from hasmm_ppl.model.summaries import mean_stays
 from hasmm_ppl.options.fitting import specified
 
@@ -55,7 +56,8 @@ def build_model(
     tied : collection
         Entries that are equal, as in `fit`.
     priors : mapping, optional
-        By name, a PyMC ``.dist(...)``, fixed values, or a function of (name, dims).
+        By name, a PyMC ``.dist(...)``, fixed values, or a function of (name, dims). Entries of a
+        hazard's parameters can be named too, as in "transition_rate[well, ill]".
     scales : Scales, optional
         The magnitudes in the default priors. Unless given, they are read off the cohort.
     markov : bool
@@ -66,7 +68,8 @@ def build_model(
         A covariate, such as the hospital, or "episode". `pooled` differ between its values.
     pooled : collection of str
         Parameters or entries of them, named as in `fixed`; "mean_stay", "spread" or "hazard"; or
-        transitions, such as "well -> ill", whose hazards then differ.
+        transitions, such as "well -> ill", whose hazards then differ. In a model with `hazards`,
+        all of them do by default.
     tol : float
         The error allowed in each episode's log-likelihood when the mesh is chosen.
     seed : int or numpy.random.Generator, optional
@@ -90,7 +93,10 @@ def build_model(
     if specification is not None:
         fit_options["n_states"] = specified(specification, n_states=fit_options.get("n_states"))
     if start is None:
-        template = _fitted(cohort, fixed=sorted(fixed), tied=tied, seed=seed, **fit_options)
+        fitted = fit(cohort, fixed=sorted(fixed), tied=tied, seed=seed, **fit_options)
+        if fitted.stop_reason == "interrupted":
+            raise KeyboardInterrupt
+        template, fixed = fitted.model, fitted.fixed  # With what `covariates` leaves out.
     elif not isinstance(start, HASMM):
         raise InputError(f"start must be a HASMM, such as fit.model, not {type(start).__name__}")
     elif fit_options:
@@ -98,6 +104,8 @@ def build_model(
     else:
         template = start
     if markov:
+        if HAZARDS in template.exits:
+            raise InputError('markov=True conflicts with these hazards; use hazards="exponential"')
         laws = ["gamma" if timed else "instant" for timed in template.timed]
         rate = 1 / np.where(template.timed, mean_stays(template), 1)
         template = template.replace(stays=laws, shape=1, rate=rate, beta=0)
@@ -124,6 +132,8 @@ def build_model(
             parameters |= shrunk_beta(template, chosen)
         if groups is not None:
             model.add_coord("group", grouping.levels)
+            if pooled is DEFAULT_POOLED and template.hazards:
+                pooled = ("hazard",)
             pooling, by_group = pool(template, constraints, pooled, chosen, parameters)
             parameters |= by_group
             grouping = dataclasses.replace(grouping, pooling=pooling.to_json())
@@ -131,13 +141,6 @@ def build_model(
         chosen.entries.check_all_used()
         CohortDistribution("episodes", template, cohort, groups=grouping, tol=tol, **parameters)
     return model
-
-
-def _fitted(cohort: Cohort, **options: Any) -> HASMM:
-    fitted = fit(cohort, **options)
-    if fitted.stop_reason == "interrupted":
-        raise KeyboardInterrupt
-    return fitted.model
 
 
 def shrunk_beta(template: HASMM, priors: Priors) -> dict[str, Any]:

@@ -71,7 +71,8 @@ def _shifted(model: HASMM, p: Mapping[str, Any], name: str, u: Any, xp: Any) -> 
     if name == "hazard":  # As an effect on hazards: the clock speeds up by their weighted mean.
         odds = xp.exp(p["eta"] * model.allowed) * model.allowed
         before, after = (x.sum(axis=-1) + model.absorbing for x in (odds, xp.exp(u) * odds))
-        return _shifted(model, p, "mean_stay", xp.log(before / after), xp) | {"eta": u + p["eta"]}
+        stretch = xp.log(before / after) * ~model.has_hazards  # There, eta is all it takes.
+        return _shifted(model, p, "mean_stay", stretch, xp) | {"eta": u + p["eta"]}
     if name == "mean_stay":
         return {k.name: k.stretched(p[k.name], u) for k in _moved(model, name)}
     if name == "spread":
@@ -159,7 +160,7 @@ def _by_stream(model: HASMM, name: str, mask: Any) -> Any:
 
 def _used(model: HASMM, name: str) -> Bools:
     if name in ("mean_stay", "hazard"):
-        return model.timed if name == "mean_stay" else model.allowed
+        return model.timed & ~model.has_hazards if name == "mean_stay" else model.allowed
     name = "covariance" if name == "spread" else name
     value, free = model.parameters[name], Unconstrained(model).positions()[name] >= 0
     if model.declarations[name].support == "simplex":
@@ -173,7 +174,10 @@ def _held(model: HASMM, constraints: Constraints, name: str) -> Bools:
     """The entries whose shift would move what is fixed."""
     if name == "hazard":
         has_choice = (constraints.held["eta"] & Moves(model).mask).any(axis=1)
-        return (_held(model, constraints, "mean_stay") | has_choice)[:, None]
+        held = (_held(model, constraints, "mean_stay") | has_choice)[:, None]
+        for key, uses in model.hazard_parameters.items():
+            held = held | (constraints.held[key] & uses & bool(model.declarations[key].unit))
+        return held
     if name == "mean_stay":
         timing = enumerate([k for k in law.parameters if k.unit] for law in model.law_types)
         return np.array([any(constraints.held[k.name][i] for k in own) for i, own in timing])

@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor import TensorVariable
 
-from hasmm_ppl._types import Floats
+from hasmm_ppl._types import Bools, Floats
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.data.scales import units_of
@@ -172,6 +172,11 @@ class Entries:
 
     def __contains__(self, name: str) -> bool:
         return name in self._asked
+
+    def free_with_ties(self, name: str, chosen: Bools) -> Bools:
+        """Those of the `chosen` entries that are not fixed, and all that are tied to them."""
+        tie = self._ties.get(name, np.full(chosen.shape, -1))
+        return (chosen | np.isin(tie, tie[chosen & (tie >= 0)])) & ~self._held[name]
 
     def impose(self, name: str, where: Any, start: Floats, free: Any) -> Any:
         """`free`, which covers the entries `where` of a parameter, with the constraints met."""

@@ -16,7 +16,10 @@ from pytensor.tensor import TensorVariable
 from hasmm_ppl._types import Bools, Floats
 from hasmm_ppl.bayes.families import family_variables
 from hasmm_ppl.bayes.priors import Law, Priors, default_prior
+from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
+from hasmm_ppl.model.constraints import entry_name, find_entries
+from hasmm_ppl.model.effects import ODDS
 from hasmm_ppl.model.parameters import EFFECT_KINDS, HAZARD, SAMPLING
 from hasmm_ppl.seams import Parameter
 from hasmm_ppl.seams.family import Values
@@ -28,10 +31,10 @@ def move_label(state: str, next_state: str) -> str:
 
 
 class Moves:
-    """The transitions out of states that have a choice. Only these have an eta and a beta."""
+    """The transitions that have an eta and a beta: those of a choice without hazards."""
 
     def __init__(self, template: HASMM) -> None:
-        self.mask = template.allowed & (template.allowed.sum(axis=1, keepdims=True) > 1)
+        self.mask = (template.exits == ODDS) & (template.allowed.sum(axis=1, keepdims=True) > 1)
         self.origin, target = np.nonzero(self.mask)
         names = template.states
         self.labels = [
@@ -216,6 +219,9 @@ def all_parameters(template: HASMM, priors: Priors, fixed: Collection[str]) -> d
         if declared.ratio and declared.ratio[0] in expressions:
             declare.known[declared.ratio[0]] = expressions[declared.ratio[0]][[i for i, _ in using]]
         declare.place(declare.each([declared]), expressions)
+    for name, uses in template.hazard_parameters.items():
+        if name not in fixed:
+            expressions[name] = _by_transition(template, priors, DECLARED[name], uses)
     for name in ("eta", "beta"):
         if name not in fixed and moves.labels:
             expressions[name] = moves.declare(priors, name, p[name])
@@ -263,7 +269,10 @@ def _effects(
         expressions["initial_effect"] = pm.Deterministic(
             "initial_effect", centring @ free, dims=dims
         )
-    if "stay_effect" not in fixed:
+    stretched = [(i, None) for i in np.flatnonzero(template.timed & ~template.has_hazards).tolist()]
+    if "stay_effect" not in fixed and stretched:
+        if template.hazards:
+            declare = Declarer(template, priors, fixed, "stay_effect", stretched)
         declare.place(declare.each([DECLARED["stay_effect"]]), expressions)
     if "transition_effect" not in fixed and moves.labels:
         effect = moves.declare(priors, "transition_effect", p.transition_effect, "term")
@@ -273,18 +282,46 @@ def _effects(
         with_mean = Declarer(template, priors, fixed, "mean_effect", blocks)
         with_mean.place(with_mean.each([DECLARED["mean_effect"]]), expressions)
     if HAZARD.name not in fixed:
-        expressions[HAZARD.name] = _hazard_effect(template, priors)
+        expressions[HAZARD.name] = _by_transition(template, priors, HAZARD, template.allowed)
     return expressions
 
 
-def _hazard_effect(template: HASMM, priors: Priors) -> TensorVariable:
-    """Every allowed transition has a hazard, even if it is its state's only one."""
-    name, allowed, dims = HAZARD.name, template.allowed, ("allowed_move", "term")
-    labels = [move_label(*(template.states[i] for i in move)) for move in np.argwhere(allowed)]
-    pm.modelcontext(None).add_coord(dims[0], labels)
-    start, prior = template.parameters[name][allowed], default_prior(HAZARD, priors.units)
-    if name not in priors.entries:
-        return _scatter(priors.declare(name, dims, start, prior), allowed)
-    free = priors.declare(name, dims, start, prior, f"{name}_free")
-    effect = pm.Deterministic(name, priors.entries.impose(name, allowed, start, free), dims=dims)
-    return _scatter(effect, allowed)
+def _by_transition(template: HASMM, priors: Priors, declared: Parameter, uses: Bools) -> Any:
+    """A parameter of these (N, N) transitions' hazards. Entries may have their own priors."""
+    name, whole = declared.name, template.parameters[declared.name]
+    dim = "allowed_move" if (uses == template.allowed).all() else f"{name}_move"
+    labels = [move_label(*(template.states[i] for i in move)) for move in np.argwhere(uses)]
+    pm.modelcontext(None).add_coord(dim, labels)
+    dims, prior = (dim, *declared.dims[1:]), default_prior(declared, priors.units)
+    start = whole
+    if declared is not HAZARD:  # A transition that never happened has an estimate of 0.
+        centre, reach = declared.prior[0], 3 * declared.prior[1]
+        inside = declared.coordinate(whole, priors.units).clip(centre - reach, centre + reach)
+        start = declared.value(inside, priors.units)
+    singled_out = [key for key in priors.supplied if key.startswith(f"{name}[")]
+    if name not in priors.entries and not singled_out:
+        value = priors.declare(name, dims, start[uses], prior)
+    else:
+        value = priors.declare(name, dims, start[uses], prior, f"{name}_free")
+        taken = np.zeros(whole.shape, bool)
+        for k, key in enumerate(singled_out, 1):
+            chosen = _singled_out(template, priors, key, uses, taken)
+            entries = [entry_name(template, declared, index) for index in np.argwhere(chosen)]
+            pm.modelcontext(None).add_coord(f"{name}_{k}_entry", entries)
+            own = priors.declare(key, (f"{name}_{k}_entry",), start[chosen], (), f"{name}_{k}")
+            value, taken = value[np.nonzero(chosen[uses])].set(own), taken | chosen
+        value = priors.entries.impose(name, uses, whole[uses], value)
+        value = pm.Deterministic(name, value, dims=dims)
+    return _scatter(value, uses) + (whole.T * ~uses.T).T
+
+
+def _singled_out(template: HASMM, priors: Priors, key: str, uses: Bools, taken: Bools) -> Bools:
+    """The free entries that a prior's key names, with those that are tied to them."""
+    declared, indices = find_entries(template, key.replace("->", ","), "give a prior to")
+    named = np.zeros(taken.shape, bool)
+    for index in indices:
+        named[index] = True
+    chosen = (priors.entries.free_with_ties(declared.name, named).T & uses.T).T
+    if not chosen.any() or (chosen & taken).any():
+        raise InputError(f"cannot give a prior to {key!r}: it is fixed or unused, or has a prior")
+    return chosen

@@ -10,7 +10,7 @@ from typing import Any
 
 from hasmm_ppl.cli.console import flag
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.options.reading import ReadOptions, choices, kind, named_covariates
+from hasmm_ppl.options.reading import ReadOptions, choices, kind
 
 # How an entry of each option that is a mapping is typed.
 _ENTRIES = {
@@ -48,11 +48,6 @@ def add_cohort_arguments(parser: argparse.ArgumentParser, *, optional: bool = Fa
             metavar=entry if is_list else "|".join(choices(name)) or name.split("_")[-1].upper(),
             help=purposes.get(name),
         )
-
-
-def acting_covariates(arguments: argparse.Namespace) -> list[str]:
-    """The covariates that the user named, and so wants a new model to have."""
-    return named_covariates(given_options(arguments))
 
 
 def items(values: Iterable[str] | None) -> list[str]:

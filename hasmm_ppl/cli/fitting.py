@@ -14,7 +14,7 @@ from hasmm_ppl._interrupts import uninterrupted
 from hasmm_ppl._names import match
 from hasmm_ppl._parallel import connect
 from hasmm_ppl._types import Floats
-from hasmm_ppl.cli.cohort_options import acting_covariates, add_cohort_arguments, items
+from hasmm_ppl.cli.cohort_options import add_cohort_arguments, items
 from hasmm_ppl.cli.console import (
     INTERRUPTED,
     add_compute_arguments,
@@ -74,7 +74,7 @@ def run_fit(arguments: argparse.Namespace) -> int:
     )
     if arguments.save_fit and arguments.objective == "prognosis":
         raise InputError("--save-fit goes with --objective likelihood, which has a covariance")
-    if arguments.states is None and arguments.start is None and not arguments.moves:
+    if arguments.states is None and arguments.start is None and not _names_states(arguments):
         raise InputError(
             "give the number of states with --states, their --moves, or a model with --start"
         )
@@ -84,9 +84,9 @@ def run_fit(arguments: argparse.Namespace) -> int:
     options |= model_options(arguments) | {"options": _tuning(arguments)}
     if start is not None:
         options["start"] = start
+    options["covariates"] = _acting(arguments)
     read = _read(arguments, start)
     cohort = read.tell()
-    options["covariates"] = acting_covariates(arguments)
     if arguments.teacher is not None:
         options["teacher"] = _teacher(arguments.teacher, cohort)
     with connect(arguments.scheduler) as executor:
@@ -106,9 +106,10 @@ def run_fit(arguments: argparse.Namespace) -> int:
     if interrupted:
         return INTERRUPTED
     estimates = None
-    if arguments.save_fit:
+    if arguments.save_fit or (fit.model.hazards and fit.method != "adam"):
         estimates = fit.summary()
         print(printable(f"\n{estimates._text_tables()}"))
+    if arguments.save_fit:
         fit.save(arguments.save_fit)
         say(f"wrote {arguments.save_fit}")
     if arguments.report:
@@ -116,6 +117,33 @@ def run_fit(arguments: argparse.Namespace) -> int:
 
         report.of_fit(fit, cohort, table, estimates).save(arguments.report)
     return 0
+
+
+def _names_states(arguments: argparse.Namespace) -> bool:
+    """With --hazards alone, the states are those that the cohort knows."""
+    return bool(arguments.moves or arguments.hazards)
+
+
+def _by_transition(arguments: argparse.Namespace) -> list[tuple[str, str]]:
+    """Each entry of --covariates as its transitions, or "", and its name."""
+    entries = []
+    for item in items(arguments.covariates):
+        left, _, name = map(str.strip, item.partition("="))
+        is_transition = name and (left == "*" or "->" in left or ":" in left)
+        entries.append((left, name) if is_transition else ("", item))
+    return entries
+
+
+def _acting(arguments: argparse.Namespace, groups: str = "") -> list[str] | dict[str, list[str]]:
+    """The covariates of a new model, by transition if any is written as in `*:died=age`."""
+    entries = _by_transition(arguments)
+    named = [name for _, name in entries]
+    rest = [("", name) for name in items(arguments.categories) if not match(name, named)]
+    acting: dict[str, list[str]] = {}
+    for transitions, name in entries + rest:
+        if not match(name, [groups]):
+            acting.setdefault(transitions or "*", []).append(name)
+    return acting if any(transitions for transitions, _ in entries) else acting.get("*", [])
 
 
 def _place_for(out: str, interrupted: bool) -> Path:
@@ -163,11 +191,13 @@ def _read(arguments: argparse.Namespace, start: hp.HASMM | None, groups: str | N
     """The cohort, with the weights and the groups read as covariates that do not act."""
     from hasmm_ppl.cli.reading import read_for
 
+    streams = items(arguments.varying)
+    names = [name for _, name in _by_transition(arguments) if not match(name, streams)]
     if extra := [name for name in (arguments.weights, groups) if name]:
         of_start = [] if start is None else [c.name for c in start.covariates if not c.varying]
-        names = dict.fromkeys([*(items(arguments.covariates) or of_start), *extra])
-        quoted = ['"' + name.replace('"', '""') + '"' for name in names]
-        arguments = argparse.Namespace(**vars(arguments) | {"covariates": quoted})
+        names = [*(names or of_start), *extra]
+    quoted = ['"' + name.replace('"', '""') + '"' for name in dict.fromkeys(names)]
+    arguments = argparse.Namespace(**vars(arguments) | {"covariates": quoted or None})
     return read_for(arguments, start)
 
 
@@ -206,7 +236,7 @@ def run_sample(arguments: argparse.Namespace) -> int:
     """
     inputs = [arguments.observations, arguments.episodes, arguments.start]
     check_outputs([arguments.out, arguments.report], inputs)
-    if (arguments.start is None) == (arguments.states is None and not arguments.moves):
+    if (arguments.start is None) == (arguments.states is None and not _names_states(arguments)):
         raise InputError("give either --states or --start; --moves can stand for --states")
     start = None if arguments.start is None else hp.HASMM.load(arguments.start)
     options = model_options(arguments) | keywords(arguments, "markov shrink_beta groups pooled")
@@ -216,8 +246,7 @@ def run_sample(arguments: argparse.Namespace) -> int:
     if arguments.draws == "enough":
         options["draws"] = None
     if start is None:
-        groups = [arguments.groups or ""]
-        covariates = [name for name in acting_covariates(arguments) if not match(name, groups)]
+        covariates = _acting(arguments, arguments.groups or "")
         options |= {"n_states": arguments.states, "covariates": covariates}
     read = _read(arguments, start, None if arguments.groups == "episode" else arguments.groups)
     cohort = read.tell()

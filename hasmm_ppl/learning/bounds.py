@@ -13,8 +13,13 @@ from hasmm_ppl.data.records import Records
 from hasmm_ppl.data.scales import typical_gap
 from hasmm_ppl.exact.resolution import MAX_CELLS
 from hasmm_ppl.model import HASMM, Parameters
-from hasmm_ppl.model.parameters import HAZARD, ChainParameters, add_chain_gradient, chain_at
-from hasmm_ppl.model.summaries import mean_stays
+from hasmm_ppl.model.parameters import (
+    HAZARD,
+    INTENSITY,
+    ChainParameters,
+    add_chain_gradient,
+    chain_at,
+)
 from hasmm_ppl.model.unconstrained import Unconstrained
 from hasmm_ppl.seams import StayLaw
 from hasmm_ppl.seams.parameter import Limits
@@ -38,6 +43,7 @@ class SpeedLimit:
 
     Effects multiply, so one wild measurement can shorten a sojourn to minutes in a follow-up of
     years. The likelihood barely changes, but every pass must then resolve each of those minutes.
+    States with `hazards` are exempt, and have only the engine's own limit.
     """
 
     def __init__(self, terms: Floats, spread: Floats, shortest: float):
@@ -47,7 +53,8 @@ class SpeedLimit:
     def excess(self, model: HASMM) -> Floats:
         """(periods, N) by how many e-folds each mean sojourn is too short, or 0."""
         log_stretch = chain_at(model.parameters, self._terms, model.exits).log_stretch
-        log_sojourn = log_stretch + np.log(np.where(model.timed, mean_stays(model), np.inf))
+        limited = zip(model.laws(), model.timed & ~model.has_hazards, strict=True)
+        log_sojourn = log_stretch + np.log([law.mean() if own else np.inf for law, own in limited])
         return np.maximum(self._log_shortest - log_sojourn, 0.0)
 
     def __call__(self, model: HASMM) -> tuple[float, Parameters]:
@@ -57,7 +64,8 @@ class SpeedLimit:
         if excess.any():
             by = ChainParameters(0 * excess, by_log_sojourn, np.zeros((len(excess), *p.eta.shape)))
             add_chain_gradient(p, self._terms, model.exits, by, gradient)
-            for i, law in enumerate(model.laws()):
+            for i in np.flatnonzero(excess.any(axis=0)):
+                law = model.laws()[i]
                 by_parameter = law.differentiate(lambda nudged: math.log(nudged.mean()))
                 for declared, derivative in zip(law.parameters, by_parameter, strict=True):
                     gradient[declared.name][i] = derivative * by_log_sojourn[:, i].sum()
@@ -113,13 +121,15 @@ class Bounds:
         sojourn = np.array([k.bounds is StayLaw.time_bounds for k in space.declarations], bool)
         self.speed_limit = None
         if widening and markov:
-            rates = sojourn | np.isin(space.fields, ("stay_effect", HAZARD.name))
+            rates = sojourn | np.isin(space.fields, ("stay_effect", HAZARD.name, INTENSITY))
             self.lower[rates], self.upper[rates] = -math.inf, math.inf
             longest = max(records.end_time.max() / units.time, 1.0)
-            self.lower[sojourn] = np.minimum(math.log(longest / MAX_CELLS) + _NEAR, start[sojourn])
+            shortest, intensity = math.log(longest / MAX_CELLS) + _NEAR, space.fields == INTENSITY
+            self.lower[sojourn] = np.minimum(shortest, start[sojourn])
+            self.upper[intensity] = np.maximum(-shortest, start[intensity])
             self.room[rates] = 0.0
             self.declared = np.where(rates, (self.lower, self.upper), (lower, upper))
-        elif HAZARD.name in space.fields:
+        elif HAZARD.name in space.fields and not space.base.has_hazards[space.base.timed].all():
             least = self.lower[sojourn & (room > 0)].min(initial=-math.log(most_sojourns))
             shortest = units.time * math.exp(least) / _MOST_SPEEDING
             self.speed_limit = SpeedLimit(terms, units.term_spread, shortest)

@@ -34,7 +34,7 @@ VERSION = 1
 _UNLESS_STORED: dict[str, Any] = {
     "cohort": None,
     "known states at entry": False,
-    **{name: [] for name in ("stays", "families", "tied", "effects", "moves")},
+    **{name: [] for name in ("stays", "hazards", "families", "tied", "effects", "moves")},
     **{"teacher": None, "late_after": None, "acute_states": 0},
 }
 

@@ -22,6 +22,7 @@ from hasmm_ppl.data.records import bind, log_jacobians
 from hasmm_ppl.data.scales import count_readings
 from hasmm_ppl.data.validity import check_start
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.exact.markov import has_depth_zero
 from hasmm_ppl.learning.bounds import NEGLIGIBLE_PUSH
 from hasmm_ppl.learning.checkpoint import TRACE_COLUMNS, Checkpoint, State, Trace
 from hasmm_ppl.learning.direct import LBFGS
@@ -44,6 +45,7 @@ from hasmm_ppl.learning.problem import (
 from hasmm_ppl.learning.result import Fit, finished_fit
 from hasmm_ppl.learning.search import Search, can_search_exactly
 from hasmm_ppl.learning.specification import Specification, blank_model, check_agrees, with_families
+from hasmm_ppl.learning.transitions import effects_left_out
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints, fixed_names, tied_names
 from hasmm_ppl.model.parameters import DEFAULT_EFFECTS
@@ -97,8 +99,9 @@ def fit(
         use the sandwich, as suits sampling weights.
     method : {"auto", "mcem", "lbfgs"}
         "mcem" is FFBS-MCEM, which takes mini-batches in a large cohort. "lbfgs" maximises the exact
-        likelihood. "auto" chooses "lbfgs" where exact gradients are cheap: if `fixed` keeps the
-        model Markov, or if a small cohort is searched for its highest maximum.
+        likelihood. "auto" chooses "lbfgs" where exact gradients are cheap: in a Markov model, in
+        one with `hazards` or exact rows and no measurements that depend on each other within a
+        sojourn, or if a small cohort is searched for its highest maximum.
     prior : "weak" or mapping, optional
         For a posterior mode: standard deviations of coordinates, such as ``{"beta": 0.5}``.
         "weak" also draws the effects on the hazards of entering a state toward a shared one.
@@ -119,7 +122,7 @@ def fit(
     options : FitOptions or PrognosisOptions, optional
         Rarely needed tuning.
     **structure
-        Fields of `Specification`, such as `adverse`, `kernel`, `log` and `covariates`.
+        Fields of `Specification`, such as `adverse`, `kernel`, `covariates` and `hazards`.
 
     Raises
     ------
@@ -165,8 +168,8 @@ def fit(
         records=records._replace(weight=episode_weights(cohort, weights)),
         start=model,
         is_blank=start is None,
-        reorder=start is None and specification.moves is None,
-        fixed=fixed_names(fixed),
+        reorder=start is None and specification.moves is None and bool(model.outcomes),
+        fixed=tuple(dict.fromkeys([*fixed_names(fixed), *effects_left_out(specification, model)])),
         tied=tied_names(tied),
         weights=weights,
         seed=seed,
@@ -219,7 +222,7 @@ class _LikelihoodFit:
         wants_draws = options.batch_size or options.max_draws
         affordable = request.is_blank and can_search_exactly(request.records, options.restarts)
         sampled = method == "mcem" or (method == "auto" and wants_draws)
-        self.exact = not sampled and (self.problem.markov or affordable)
+        self.exact = not sampled and (self._is_multistate or affordable)
         """Whether the search maximises the exact likelihood. If so, "auto" then does too."""
         self.stage = "lbfgs" if self.exact or method == "lbfgs" else "mcem"
         self.entropy = int(generator(request.seed).integers(2**53))
@@ -229,6 +232,13 @@ class _LikelihoodFit:
         self.stop_reason = "interrupted"
         self.log_likelihood: float | None = None
         self.checkpoint.resume(self._settings(), self._restore)
+
+    @property
+    def _is_multistate(self) -> bool:
+        """Whether the model is of the kind that msm and flexsurv fit, with cheap gradients."""
+        model, records = self.request.start, self.request.records
+        plain = all(has_depth_zero(block) for _, block, _ in model.each_block())
+        return self.problem.markov or (plain and bool(model.hazards or records.exact.any()))
 
     def run(self) -> Fit:
         request = self.request
@@ -318,7 +328,7 @@ class _LikelihoodFit:
         draws = int(np.clip(2000 * count / max(count_readings(records), 1), 1, 8))
         if self.stage == "lbfgs":
             # On a mesh the last hundredths of a nat cost as much as the rest, so they are optional.
-            precise = problem.markov or self.method == "lbfgs"
+            precise = self._is_multistate or self.method == "lbfgs"
             tolerance = options.tolerance or (1e-3 if precise else 0.05)
             parts = share_out_evenly(records, *workers, problem.markov)
             direct = LBFGS(problem, parts, seed, tolerance, options.tol)
@@ -388,6 +398,7 @@ class _LikelihoodFit:
             "streams": model.streams,
             "kernel": model.kernels,
             "stays": () if model.has_gamma_sojourns else model.stays,
+            "hazards": model.hazards,
             "families": [] if model.has_one_process else [list(map(repr, k)) for k in model.blocks],
             "transforms": transforms,
             "independent": model.independent,

@@ -18,6 +18,7 @@ from hasmm_ppl.model.parameters import chain_at, entries, values_of
 from hasmm_ppl.model.summaries import transition_function
 from hasmm_ppl.model.unconstrained import Unconstrained
 from hasmm_ppl.seams import Family, Units
+from hasmm_ppl.seams.stay_law import of_transition
 
 
 class WeightedSojourns(NamedTuple):
@@ -97,6 +98,9 @@ def thin(
 
 _WINDOWS = 32
 _EARLIER_ROWS = 4
+_MOST_HAZARD = 15.0
+_NODES, _WEIGHTS = np.array([0.113, 0.5, 0.887]), np.array([5, 8, 5]) / 18
+"""Gauss's rule, over the share of a sojourn's cumulative hazard."""
 
 
 class Block(NamedTuple):
@@ -130,7 +134,10 @@ def information_blocks(
             in_state.first + (in_state.rows + 1) // 2
         )
         features = np.column_stack([np.ones(len(period)), terms[period] / units.term_spread])
-        blocks.append(_sojourn_block(space, model, at, i, in_state, features[:, 1:]))
+        if model.has_hazards[i]:
+            blocks += _hazard_blocks(model, at, i, in_state, features[:, 1:], units)
+        else:
+            blocks.append(_sojourn_block(space, model, at, i, in_state, features[:, 1:]))
         blocks += _chain_blocks(model, at, i, in_state, features, units)
         for part in (part for block in model.blocks[i] for part in block.parts()):
             windows = _windows(records, in_state, part, rng)
@@ -187,7 +194,7 @@ def _sojourn_block(
         for k, s in zip(law.parameters, score, strict=True)
     }
     space.through_ratios(by, i)
-    log_stretch = chain_at(model.parameters, terms * units.term_spread, model.allowed).log_stretch
+    log_stretch = chain_at(model.parameters, terms * units.term_spread, model.exits).log_stretch
     age = sojourns.duration * np.exp(-log_stretch[:, i])
     worth = sojourns.weight * np.where(
         sojourns.complete, 1.0, -law.log_survival(np.maximum(age, 1e-300))
@@ -206,6 +213,37 @@ def _sojourn_block(
     return Block(np.array(coordinates), information)
 
 
+def _hazard_blocks(
+    model: HASMM,
+    at: dict[str, Ints],
+    i: int,
+    sojourns: WeightedSojourns,
+    terms: Floats,
+    units: Units,
+) -> Iterator[Block]:
+    """For each transition, the integral of score score' dH, where the score is that of log h."""
+    p, duration = model.parameters, np.maximum(sojourns.duration, 1e-12 * units.time)
+    for j, law in model.hazard_laws(i).items():
+        hazard = -law.log_survival(duration)
+        shares = -np.expm1(-np.outer(_NODES, np.clip(hazard, 1e-200, _MOST_HAZARD)))
+        ages = np.maximum(law.quantile(shares.ravel()), 1e-200)
+        by_value = law.density_score(ages) - law.survival_score(ages)
+        declared = list(map(of_transition, law.parameters))
+        coordinates = [at[k.name][i, j] for k in declared]
+        scores = [
+            k.pull_back(p[k.name][i, j], by, units)
+            for k, by in zip(declared, by_value, strict=True)
+        ]
+        log_ratio = p.eta[i, j]
+        if "hazard_effect" in at:
+            coordinates += list(at["hazard_effect"][i, j])
+            scores += list(np.tile(terms.T, len(_NODES)))
+            log_ratio = log_ratio + terms * units.term_spread @ p["hazard_effect"][i, j]
+        events = sojourns.weight * np.minimum(hazard * np.exp(log_ratio), _MOST_HAZARD)
+        weighted = np.array(scores) * np.outer(_WEIGHTS, events).ravel()
+        yield Block(np.array(coordinates), weighted @ np.transpose(scores))
+
+
 def _chain_blocks(
     model: HASMM,
     at: dict[str, Ints],
@@ -215,8 +253,8 @@ def _chain_blocks(
     units: Units,
 ) -> Iterator[Block]:
     p, terms = model.parameters, features[:, 1:] * units.term_spread
-    if model.allowed[i].any():
-        logit = chain_at(p, terms, model.allowed).eta[:, i] + np.outer(sojourns.duration, p.beta[i])
+    if model.allowed[i].any() and not model.has_hazards[i]:
+        logit = chain_at(p, terms, model.exits).eta[:, i] + np.outer(sojourns.duration, p.beta[i])
         probability = softmax(np.where(model.allowed[i], logit, -np.inf))
         effects = [at[name][i] for name in ("transition_effect", "hazard_effect") if name in at]
         with_time = np.column_stack(

@@ -18,7 +18,7 @@ from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.parameters import EFFECT_KINDS
 
 _NEUTRAL = {
-    **dict.fromkeys(("beta", "next_state_probability", "transition_rate"), 0.0),
+    **dict.fromkeys(("beta", "next_state_probability"), 0.0),
     **dict.fromkeys((kind.name for kind in EFFECT_KINDS.values()), 0.0),
     **dict.fromkeys(("shape", "transition_shape"), 1.0),
 }
@@ -127,7 +127,7 @@ def _difference(small: HASMM, large: HASMM) -> str:
     for name in ("blocks", "transforms", "informative"):
         if getattr(small, name) != getattr(large, name):
             return "their emission families, transforms or models of measurement differ"
-    for i, j in np.argwhere(small.allowed | np.diag(small.absorbing)).tolist():
+    for i, j in np.argwhere((small.allowed & large.allowed) | np.diag(small.absorbing)).tolist():
         (law, shape), (other, _) = _law(small, i, j), _law(large, i, j)
         if law != other and not (shape == 1 and {law, other} <= _WITH_EXPONENTIAL):
             return f"{small.states[i]!r} has a {law} law in one, and a {other} law in the other"
@@ -136,7 +136,7 @@ def _difference(small: HASMM, large: HASMM) -> str:
 
 def _law(model: HASMM, i: int, j: int) -> tuple[str, float]:
     """The name of the law that times the transition, and its shape."""
-    law = model.laws()[i]
+    law = model.hazard_laws(i).get(j) or model.laws()[i]
     return law.name, law.values.get("shape", 1.0)
 
 

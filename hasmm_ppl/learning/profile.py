@@ -16,6 +16,7 @@ from hasmm_ppl.learning.objective import ExactObjective, Point, share_out_evenly
 from hasmm_ppl.learning.problem import Problem
 from hasmm_ppl.model.parameters import chain_at
 from hasmm_ppl.model.summaries import mean_stays
+from hasmm_ppl.stays import Competing
 
 _FLAT, WEAK = 1e-4, 0.1
 """Curvatures below which the data say nothing, and too little for a normal approximation."""
@@ -224,8 +225,13 @@ class Surface:
 
     def _log_speed(self, point: Floats) -> float:
         model = self.problem.model(self.vector(self._inside(point)))
-        log_stretch = chain_at(model.parameters, self._terms, model.exits).log_stretch.min(axis=0)
-        return -float((log_stretch[model.timed] + np.log(mean_stays(model)[model.timed])).min())
+        chain, speeds = chain_at(model.parameters, self._terms, model.exits), []
+        for i, law in enumerate(model.laws()):
+            if isinstance(law, Competing):
+                speeds.append(np.log(law.pace(chain.eta[:, i, model.allowed[i]]).max()))
+            elif not law.instant:
+                speeds.append(-chain.log_stretch[:, i].min() - np.log(law.mean()))
+        return float(np.max(speeds))
 
     def _is_too_fast(self, point: Floats) -> bool:
         with np.errstate(all="ignore"):

@@ -8,7 +8,7 @@ import numpy as np
 from hasmm_ppl._types import Bools, Floats
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import entry_name
-from hasmm_ppl.model.parameters import CORE, EFFECT_KINDS, entries
+from hasmm_ppl.model.parameters import CORE, EFFECT_KINDS, INTENSITY, entries
 from hasmm_ppl.model.summaries import jump_matrix, mean_stays
 from hasmm_ppl.seams import Family, Parameter, Values
 
@@ -57,8 +57,8 @@ def _mask(quantity: _Quantity) -> Bools:
 def _quantities(model: HASMM) -> Iterator[_Quantity]:
     p, allowed, states = model.parameters, model.allowed, np.arange(model.n_states)
     jumps, mean_stay, dims = jump_matrix(model), mean_stays(model), ("next_state",)
-    visits = np.linalg.solve(np.eye(model.n_states) - jumps.T, p.initial)
-    later_transition = allowed & (allowed.cumsum(axis=1) > 1)
+    by_sojourn, hazards = allowed & ~model.has_hazards[:, None], model.hazard_parameters
+    later_transition = by_sojourn & (allowed.cumsum(axis=1) > 1)
 
     def field(name: str, shown: Bools | bool = True, less: Any = 0.0) -> _Quantity:
         return _Quantity(model.declarations[name], p[name] - less, shown)
@@ -73,8 +73,16 @@ def _quantities(model: HASMM) -> Iterator[_Quantity]:
         yield field(name, np.array([name in names for names in laws]))
     yield _Quantity(Parameter("next_state_probability", "probability", dims=dims), jumps, allowed)
     rates = jumps / np.where(model.timed, mean_stay, 1.0)[:, None]
-    yield _Quantity(Parameter("transition_rate", "positive", dims=dims), rates, allowed)
-    yield _Quantity(Parameter("ending_probability", "probability"), visits, model.absorbing)
+    if INTENSITY in hazards:
+        by_sojourn, rates = (
+            by_sojourn | hazards[INTENSITY],
+            np.where(by_sojourn, rates, p[INTENSITY]),
+        )
+    yield _Quantity(Parameter(INTENSITY, "positive", dims=dims), rates, by_sojourn)
+    yield from (field(name, uses) for name, uses in hazards.items() if name != INTENSITY)
+    if model.outcomes:
+        visits = np.linalg.solve(np.eye(model.n_states) - jumps.T, p.initial)
+        yield _Quantity(Parameter("ending_probability", "probability"), visits, model.absorbing)
     yield against_first_transition("eta", later_transition)
     yield against_first_transition("beta", later_transition)
     yield from _of_families(model)
@@ -94,7 +102,8 @@ def _quantities(model: HASMM) -> Iterator[_Quantity]:
         elif kind == "transitions":
             yield against_first_transition(name, later_transition[..., None])
         else:
-            shown = {"stay": model.timed, "mean": with_mean, "hazard": allowed}[kind]
+            with_sojourn = model.timed & ~model.has_hazards
+            shown = {"stay": with_sojourn, "mean": with_mean, "hazard": allowed}[kind]
             yield field(name, shown[..., None])
 
 

@@ -32,6 +32,7 @@ from hasmm_ppl.learning.starting_values import (
 )
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints
+from hasmm_ppl.stays import Competing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,16 +89,18 @@ class Search:
         measurements = count_readings(subset) / subset.n_episodes
         long = measurements > _LONG_EPISODE
         self._draws = 2 if exact else int(np.clip(600 / max(measurements, 1), 1, 4))
-        # Where every observation's state is known, all starts are alike.
-        self._hidden = bool((subset.permitted.sum(axis=1) > 1).any())
+        # Where every observation's state is known, or nothing is measured, all starts are alike.
+        self._hidden = bool(model.streams and (subset.permitted.sum(axis=1) > 1).any())
         if exact:
             self._restarts = restarts or (_RESTARTS if self._hidden else 1)
         else:
             self._restarts = restarts or (4 if long else 8)
 
         # The search uses a cheaper model where it can: a Markov one, or one with a rough kernel.
-        markov = exact and is_markov(model)
+        self._hazards, constant = model.hazards, _with_constant_hazards(model, constraints)
+        markov = exact and is_markov(constant)
         if markov:
+            model = constant
             fixed = (*constraints.fixed, "shape", "beta")
             constraints = Constraints.of(model, fixed, constraints.tied)
         self._rough_kernel = long and not exact and _can_swap_kernel(model, constraints)
@@ -112,7 +115,8 @@ class Search:
 
     @property
     def leader(self) -> HASMM:
-        return _with_smooth_kernel(self._leader) if self._rough_kernel else self._leader
+        model = _with_hazards(self._leader, self._hazards)
+        return _with_smooth_kernel(model) if self._rough_kernel else model
 
     def run(self) -> None:
         blank, values = self._blank, []
@@ -216,6 +220,27 @@ def _subset(records: Records, rng: np.random.Generator) -> Ints:
     chosen = [order[records.outcome[order] == kind][: wanted // (2 * len(kinds))] for kind in kinds]
     assured = np.concatenate(chosen)
     return np.sort(np.append(assured, order[~np.isin(order, assured)][: wanted - len(assured)]))
+
+
+def _with_constant_hazards(model: HASMM, constraints: Constraints) -> HASMM:
+    """Unless a constraint names a parameter of the hazards' laws."""
+    names = [*constraints.fixed, *itertools.chain(*constraints.tied)]
+    if any(name.strip().startswith(tuple(model.hazard_parameters)) for name in names):
+        return model
+    return _with_hazards(model, tuple(tuple(x and "exponential" for x in k) for k in model.hazards))
+
+
+def _with_hazards(model: HASMM, hazards: tuple[tuple[str, ...], ...]) -> HASMM:
+    """With other laws, each nearly exponential and as long on average as the one it replaces."""
+    if hazards == model.hazards:
+        return model
+    other, laws = model.replace(hazards=hazards), list(model.laws())
+    for i in np.flatnonzero(model.has_hazards).tolist():
+        old, kinds = model.hazard_laws(i), other.hazard_types[i]
+        laws[i] = Competing([kinds[j].start(old[j].mean()) for j in old], np.zeros(len(old)))
+    return other.replace(
+        parameters=other.with_values(laws, [vars(v) for *_, v in other.each_block()])
+    )
 
 
 def _can_swap_kernel(model: HASMM, constraints: Constraints) -> bool:

@@ -18,6 +18,7 @@ from hasmm_ppl.data.timing import watched
 from hasmm_ppl.emissions.starts import blocks_for
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.starting_values import known_names
+from hasmm_ppl.learning.transitions import hazard_laws
 from hasmm_ppl.model import HASMM, Covariate, Parameters, Transform
 from hasmm_ppl.model.validity import MAX_STATES, reachable
 from hasmm_ppl.options.fitting import Specification
@@ -50,8 +51,10 @@ def check_agrees(start: HASMM, specification: Specification) -> None:
         "independent": (start.independent | ~start.timed).all() or not specification.independent,
         "informative": start.informative or not specification.informative,
         "covariates": all(
-            match(n, [c.name for c in start.covariates]) for n in specification.covariates
+            match(n, [c.name for c in start.covariates]) for n in specification.covariate_names
         ),
+        "hazards": specification.hazards is None
+        or np.array_equal(hazard_laws(specification, start.states, start.allowed), start.hazards),
         "stays": specification.stays is None
         or [specification.stays] == list({*laws.values()} - {"instant"}),
         "families": specification.families is None or [specification.families] == list(families),
@@ -112,11 +115,17 @@ def blank_model(cohort: Cohort, specification: Specification) -> tuple[HASMM, Re
     emitted = _families(cohort, specification.families)
     varying = [_spelled(name, cohort.streams, "varying") for name in specification.varying]
     transforms = _transforms(cohort, specification.log, specification.clip, emitted)
-    learned = _covariates(cohort, specification.covariates, varying, transforms)
+    constant = specification.covariate_names
+    if isinstance(specification.covariates, Mapping):  # It can name varying ones too.
+        constant = tuple(name for name in constant if not match(name, varying))
+    learned = _covariates(cohort, constant, varying, transforms)
     n, terms = len(states), sum(len(covariate.terms) for covariate in learned)
     if specification.effects and not learned:
         raise InputError("effects has nothing to act on; name some covariates, fixed or varying")
-    stays = _stays(specification, states, allowed)
+    stays, hazards = (
+        _stays(specification, states, allowed),
+        hazard_laws(specification, states, allowed),
+    )
     timed = np.array([not look_up("stay law", name).instant for name in stays])
     model = HASMM(
         states=tuple(states),
@@ -125,6 +134,7 @@ def blank_model(cohort: Cohort, specification: Specification) -> tuple[HASMM, Re
         allowed=allowed,
         kernels=() if specification.kernel is None else (specification.kernel,) * n,
         stays=tuple(stays),
+        hazards=hazards.tolist(),
         blocks=(_blocks(cohort, emitted, specification.heavy_tails),) * n,
         independent=(specification.independent,) * n,
         parameters=Parameters.neutral(
@@ -132,7 +142,7 @@ def blank_model(cohort: Cohort, specification: Specification) -> tuple[HASMM, Re
         ),
         transforms={s: t for s, t in transforms.items() if s in (*emitted, *varying)},
         covariates=learned,
-        effects=tuple(specification.effects),
+        effects=_effects(specification, hazards, timed) if learned else (),
         time_unit=cohort.time_unit,
     )
     records = bind(model, cohort, open_ended=True)
@@ -204,12 +214,22 @@ def _stays(specification: Specification, states: list[str], allowed: Bools) -> l
         if isinstance(specification.stays, Mapping)
         else []
     )
+    endings = specification.endings or ("instant" if specification.hazards else None)
     return [
-        law
-        if specification.endings is None or onward.any() or state in named
-        else specification.endings
+        law if endings is None or onward.any() or state in named else endings
         for state, law, onward in zip(states, laws, allowed, strict=True)
     ]
+
+
+def _effects(specification: Specification, hazards: np.ndarray, timed: Bools) -> tuple[str, ...]:
+    by_transition = specification.hazards or isinstance(specification.covariates, Mapping)
+    kinds = tuple(specification.effects) or (("hazard",) if by_transition else ())
+    if (hazards != "").any(axis=1)[timed].all() and {"stay", "transitions"} & {*kinds}:
+        raise InputError(
+            "under hazards, covariates act on the transitions through the effect 'hazard', so "
+            "effects cannot have 'stay' or 'transitions'"
+        )
+    return kinds
 
 
 def _by_name(choice: Any, names: Collection[str], default: str, option: str) -> list[Any]:

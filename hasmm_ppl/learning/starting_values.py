@@ -61,8 +61,9 @@ def starting_model(problem: Problem, restart: int, rng: np.random.Generator) -> 
         values.append(by_block[block][i])
     typical = units.time * np.where(blank.absorbing, last_part, (1 - last_part) / 2)
     laws = [law.start(length) for law, length in zip(blank.law_types, typical, strict=True)]
-    guess = blank.replace(parameters=blank.with_values(laws, values), **_chain(blank, records))
-    return problem.constraints.apply(guess)
+    # Hazards share their state's rate as the chain's odds do.
+    guess = blank.replace(**_chain(blank, records))
+    return problem.constraints.apply(guess.replace(parameters=guess.with_values(laws, values)))
 
 
 def _mean(values: Floats, pseudo_count: float) -> Floats:
@@ -96,7 +97,7 @@ def _cluster(
     from scipy.cluster.vq import vq
 
     transient, open_rows = np.flatnonzero(~blank.absorbing), label == _UNLABELLED
-    if transient.size == 0 or not open_rows.any():
+    if transient.size == 0 or not open_rows.any() or not blank.streams:
         return np.where(open_rows, rng.integers(blank.n_states, size=len(label)), label)
     points = features[open_rows]
     centres = points[rng.integers(len(points), size=len(transient))]

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from hasmm_ppl._names import match, names_in
+from hasmm_ppl._names import listing, match, names_in
 from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model.hasmm import HASMM
@@ -183,8 +183,10 @@ def find_entries(
     if like is None and name not in model.declarations:
         raise InputError(f"cannot {verb} {item!r}: the parameters are {list(model.declarations)}")
     declared, inside = like or model.declarations[name], "*" if inside is None else inside
-    labels = [inside] if match(inside, model.states) else [x.strip() for x in inside.split(",")]
     dims, indices = ("state", *declared.dims), [Index()]
+    # A term can have a comma in it, as "age=(20, 40]" has.
+    split = [x.strip() for x in inside.split(",", len(dims) - 1 if dims[-1] == "term" else -1)]
+    labels = [inside] if match(inside, model.states) else split
     if len(labels) > len(dims):
         raise InputError(f"cannot {verb} {item!r}: the labels of {name} are {list(dims)}")
     for dim, label in zip(dims, labels, strict=False):
@@ -200,9 +202,23 @@ def find_entries(
             if label == "*":
                 raise InputError(f"cannot {verb} {item!r}: the model has no {dim}")
             raise InputError(f"cannot {verb} {item!r}: the {dim.split('_')[-1]}s are {choices}")
+    if like is None and (verb != "fix" or item.strip() != name):
+        _check_is_used(model, name, indices, f"cannot {verb} {item!r}")
     return declared, list(
         dict.fromkeys(k for index in indices for k in _alike(model, declared, index))
     )
+
+
+def _check_is_used(model: HASMM, name: str, indices: list[Index], refusal: str) -> None:
+    """A name that misses the hazards that it was meant for would constrain nothing."""
+    uses = model.hazard_parameters
+    if name in uses and not any(uses[name][index].any() for index in indices):
+        declared = model.declarations[name]
+        entries = [entry_name(model, declared, index) for index in np.argwhere(uses[name])]
+        raise InputError(f"{refusal}: the model's entries are {listing(entries)}")
+    states = [index[0] for index in indices if model.timed[index[0]]]
+    if f"transition_{name}" in uses and states and model.has_hazards[states].all():
+        raise InputError(f"{refusal}: under hazards that parameter is transition_{name}")
 
 
 def _alike(model: HASMM, declared: Parameter, index: Index) -> list[Index]:

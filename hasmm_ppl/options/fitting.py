@@ -36,8 +36,13 @@ class Specification:
         Uncorrelated streams with a length scale each, for wide, sparse records.
     informative : bool
         Let the times and patterns of measurement depend on the state.
-    covariates : iterable of str
-        Those of the cohort's covariates that act on the model.
+    covariates : iterable of str, or mapping
+        Those of the cohort's covariates that act on the model. A mapping gives them by transition,
+        as in ``{"* -> died": ["age"], "well -> ill": ["treatment"]}``, and they act on hazards.
+    hazards : str or mapping, optional
+        The law of a hazard for each transition: "exponential", "weibull" or any other sojourn
+        distribution. It is one for all, or by transition, where "*" stands for any state or for all
+        the rest. Endings are then instant, and covariates have proportional hazards.
     stays : str or mapping, optional
         The name of a sojourn distribution, for all states or by state. The default is "gamma".
     families : str or mapping, optional
@@ -75,7 +80,8 @@ class Specification:
     clip: float | Mapping[str, float] | None = None
     independent: bool = False
     informative: bool = False
-    covariates: Iterable[str] = ()
+    covariates: Iterable[str] | Mapping[str, Iterable[str]] = ()
+    hazards: str | Mapping[str, str] | None = None
     stays: str | Mapping[str, str] | None = None
     families: str | Mapping[str, str | None] | None = None
     heavy_tails: bool = False
@@ -86,13 +92,30 @@ class Specification:
 
     def __post_init__(self) -> None:
         for name in ("log", "covariates", "varying", "effects"):
-            vars(self)[name] = names_in(vars(self)[name], name)
+            if name == "covariates" and isinstance(given := self.covariates, Mapping) and given:
+                vars(self)[name] = {str(k): names_in(each, name) for k, each in given.items()}
+            else:
+                vars(self)[name] = names_in(vars(self)[name], name)
+        laws = self.hazards if isinstance(self.hazards, Mapping) else {"*": self.hazards}
+        named = laws and all(isinstance(x, str) and x for pair in laws.items() for x in pair)
+        if self.hazards is not None and not named:
+            raise InputError(
+                'hazards must be like "weibull" or {"well -> ill": "weibull", "*": "exponential"}, '
+                f"not {self.hazards!r}"
+            )
         if self.moves is not None:
             if not isinstance(self.moves, Mapping) or not self.moves:
                 raise InputError(
                     f'moves must be like {{"well": ["ill", "died"]}}, not {self.moves!r}'
                 )
             vars(self)["moves"] = {str(k): names_in(to, "moves") for k, to in self.moves.items()}
+
+    @property
+    def covariate_names(self) -> tuple[str, ...]:
+        """All that `covariates` names, for whichever transition."""
+        given = self.covariates
+        lists = given.values() if isinstance(given, Mapping) else [given]
+        return tuple(dict.fromkeys(name for names in lists for name in names))
 
 
 def specified(first: "Specification | int | None", **keywords: Any) -> Specification:
