@@ -74,10 +74,6 @@ def run_fit(arguments: argparse.Namespace) -> int:
     )
     if arguments.save_fit and arguments.objective == "prognosis":
         raise InputError("--save-fit goes with --objective likelihood, which has a covariance")
-    if arguments.states is None and arguments.start is None and not _names_states(arguments):
-        raise InputError(
-            "give the number of states with --states, their --moves, or a model with --start"
-        )
     counts = _state_counts(arguments.states)
     start = None if arguments.start is None else hp.HASMM.load(arguments.start)
     options = keywords(arguments, "method prior objective horizon seed checkpoint workers")
@@ -86,7 +82,7 @@ def run_fit(arguments: argparse.Namespace) -> int:
         options["start"] = start
     options["covariates"] = _acting(arguments)
     read = _read(arguments, start)
-    cohort = read.tell()
+    _check_has_states(arguments, cohort := read.tell())
     if arguments.teacher is not None:
         options["teacher"] = _teacher(arguments.teacher, cohort)
     with connect(arguments.scheduler) as executor:
@@ -119,9 +115,13 @@ def run_fit(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _names_states(arguments: argparse.Namespace) -> bool:
-    """With --hazards alone, the states are those that the cohort knows."""
-    return bool(arguments.moves or arguments.hazards)
+def _check_has_states(arguments: argparse.Namespace, cohort: hp.Cohort) -> None:
+    """A cohort's known states are enough."""
+    given = arguments.states is not None or arguments.start or arguments.moves
+    if not (given or cohort.known_states):
+        raise InputError(
+            "give the number of states with --states, their --moves, or a model with --start"
+        )
 
 
 def _by_transition(arguments: argparse.Namespace) -> list[tuple[str, str]]:
@@ -236,7 +236,7 @@ def run_sample(arguments: argparse.Namespace) -> int:
     """
     inputs = [arguments.observations, arguments.episodes, arguments.start]
     check_outputs([arguments.out, arguments.report], inputs)
-    if (arguments.start is None) == (arguments.states is None and not _names_states(arguments)):
+    if arguments.start is not None and (arguments.states is not None or arguments.moves):
         raise InputError("give either --states or --start; --moves can stand for --states")
     start = None if arguments.start is None else hp.HASMM.load(arguments.start)
     options = model_options(arguments) | keywords(arguments, "markov shrink_beta groups pooled")
@@ -249,7 +249,7 @@ def run_sample(arguments: argparse.Namespace) -> int:
         covariates = _acting(arguments, arguments.groups or "")
         options |= {"n_states": arguments.states, "covariates": covariates}
     read = _read(arguments, start, None if arguments.groups == "episode" else arguments.groups)
-    cohort = read.tell()
+    _check_has_states(arguments, cohort := read.tell())
     tree = hp.bayes.sample(cohort, start=start, **options)
     interrupted = tree.attrs.get("stopped") == "interrupted"
     with uninterrupted():
