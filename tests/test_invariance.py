@@ -14,9 +14,10 @@ import pytest
 import hasmm_ppl as hp
 from hasmm_ppl import answers
 from hasmm_ppl.data import scales
+from hasmm_ppl.data.records import bind
 from hasmm_ppl.learning import fitting, problem, result
 from tests.examples import slow_except
-from tests.test_true_model import ADVERSE, CASES, study
+from tests.test_true_model import ADVERSE, CASES, WATCHED, study
 
 EPISODES = 120
 LIMIT = 0.03
@@ -52,7 +53,7 @@ def rewritten(cohort, writing):
 
 def results(case, writing):
     """A table of estimates and limits, in the cohort's original units."""
-    (way, kind), (_, _, _, seen, times) = case, study(*case, n=EPISODES)
+    (way, kind), (_, _, _, seen, times, _) = case, study(*case, n=EPISODES)
     cohort, unit, scale = rewritten(seen, writing), writing.unit, writing.scale
     fit = hp.fit(
         cohort,
@@ -87,7 +88,8 @@ def results(case, writing):
     weight = cohort.covariates["w"] / cohort.covariates["w"].mean()
     densities = np.isnan(cohort.ended_after) & pd.notna(np.array(cohort.outcome))
     measured = np.bincount(cohort.episode_of_observation, ~np.isnan(cohort.values[:, 0]), EPISODES)
-    densities = densities + measured * (kind == "informative")
+    jumps = np.bincount(cohort.episode_of_observation, bind(fit.model, cohort).jumps, EPISODES)
+    densities = densities + jumps + measured * (kind == "informative")
     risk = hp.forward_filter(fit.model, cohort, 1e-3, 3 * unit, workers=1).risk.values
     for name, (values, width) in {
         "bic": (fit.bic - 2 * np.log(unit) * weight @ densities, 1.0),
@@ -117,12 +119,12 @@ def discrepancies(first, second):
 
 def everything_changed(case):
     """Alternate cases change in opposite directions."""
-    sign = (-1) ** CASES.index(case)
+    sign = (-1) ** [*CASES, *WATCHED].index(case)
     return Writing(86_400.0**sign, 1000.0, 1e6 if sign > 0 else 1e-3, 1000.0**sign, True)
 
 
 @pytest.mark.parametrize(
-    "case", slow_except([CASES[k] for k in (1, 0, 4, 7)], CASES[1]), ids=", ".join
+    "case", slow_except([*(CASES[k] for k in (1, 0, 4, 7)), WATCHED[0]], CASES[1]), ids=", ".join
 )
 def test_results_do_not_depend_on_how_the_cohort_is_written(case):
     """Among them, these cases have every way of observing and every kind of model."""

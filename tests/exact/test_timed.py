@@ -253,3 +253,25 @@ def test_a_model_with_no_ending_has_a_filter_and_no_risk(shape):
     assert math.isnan(hp.Monitor(model).update(1, {"y1": 0}).risk)
     with pytest.raises(hp.InputError, match="no risk"):
         hp.forward_filter(model, cohort, horizon=1)
+
+
+@pytest.mark.slow
+def test_a_dask_cluster_gives_the_same_answers():
+    distributed = pytest.importorskip("distributed")
+    model, cohort, _ = example("phases")
+    with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
+        for answer in (hp.log_likelihood, hp.smooth, hp.forward_filter):
+            assert answer(model, cohort, executor=client).equals(answer(model, cohort, workers=1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["marginal", "ffbs"])
+def test_a_posterior_has_the_engines_likelihood(route):
+    bayes = pytest.importorskip("hasmm_ppl.bayes")
+    model, cohort, _ = example("markov")
+    model, cohort = model.given({"age": 0, "site": "A"}).replace(shape=2), cohort.take(range(5))
+    short = {"draws": 4, "tune": 4, "chains": 1, "diagnose": False, "seed": 1}
+    free = {"rate", "eta"}
+    tree = bayes.sample(cohort, start=model, fixed={*model.parameters} - free, route=route, **short)
+    right = [hp.log_likelihood(each, cohort) for each in bayes.posterior_models(tree)]
+    assert tree["log_likelihood"]["episodes"].values[0] == pytest.approx(np.array(right), abs=0.01)
