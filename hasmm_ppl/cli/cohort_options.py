@@ -73,7 +73,7 @@ def given_options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = {
         name: _parsed(name, getattr(arguments, name)) for name in ReadOptions.__annotations__
     }
-    no_streams = {} if arguments.streams is None else {"streams": []}
+    no_streams: dict[str, Any] = {} if arguments.streams is None else {"streams": []}
     return no_streams | {name: value for name, value in options.items() if value}
 
 

@@ -32,7 +32,8 @@ def latest_rows(cohort: Cohort, time: float) -> Ints:
 
 def with_empty_rows(cohort: Cohort, wanted: Mapping[float, Ints]) -> Cohort:
     """A copy in which, at each time, the episodes at these positions have an observation."""
-    episodes, times = [np.zeros(0, np.int64)], [np.zeros(0)]
+    episodes: list[Ints] = [np.zeros(0, np.int64)]
+    times = [np.zeros(0)]
     last = np.fmin(cohort.ended_after, cohort.end_time)
     for time, episode in wanted.items():
         latest = np.append(cohort.times, -1.0)[latest_rows(cohort, time)[episode]]

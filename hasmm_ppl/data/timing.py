@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hasmm_ppl._names import match
-from hasmm_ppl._types import Floats, Ints, Labels
+from hasmm_ppl._types import Bools, Floats, Ints, Labels
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.paths import Paths
 from hasmm_ppl.data.survival import TIE
@@ -26,13 +26,19 @@ class Watched(NamedTuple):
     """(K,) when the sojourn began, or NaN if that is not known."""
 
 
+def only_where(kept: Bools, names: Labels) -> Labels:
+    """These names, with None for the others."""
+    return np.where(kept, names, np.array(None))
+
+
 def watched(cohort: Cohort) -> Watched:
     """The stretch before each exact row. A sojourn with several rows has several."""
     rows, episode, times = np.flatnonzero(cohort.exact), cohort.episode_of_observation, cohort.times
     known, owner = cohort.known_states, episode[rows]
-    state, now = (np.array([min(known[k]) for k in each], object) for each in (rows - 1, rows))
+    state = np.array([min(known[k - 1]) for k in rows.tolist()], object)
+    now = np.array([min(known[k]) for k in rows.tolist()], object)
     outcome = np.array(cohort.outcome, object)[owner]
-    ending = np.where((times[rows] == cohort.end_time[owner]) & (outcome != now), outcome, None)
+    ending = only_where((times[rows] == cohort.end_time[owner]) & (outcome != now), outcome)
     opens = ~cohort.exact
     opens[rows] = state != now
     opening = np.maximum.accumulate(np.where(opens, np.arange(len(times)), 0))[rows - 1]

@@ -105,7 +105,7 @@ class _Counts(NamedTuple):
     """Times in states, or transitions, that exact rows show. They need no filter."""
 
     episode: Ints
-    index: tuple[Ints, Ints]
+    place: tuple[Ints, Ints]
     """The period, and the state or the transition."""
     amount: Floats
 

@@ -142,6 +142,8 @@ class _Trainer:
             request.workers,
         )
         whole = request.records._replace(weight=request.records.weight / request.mean_weight)
+        if start.adverse is None:
+            raise InputError("the model has no ending, and so no risk to train")
         self.targets = partial(
             observation_targets, cohort, start.adverse, start.horizon, options.window
         )

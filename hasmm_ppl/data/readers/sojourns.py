@@ -39,6 +39,7 @@ from hasmm_ppl.data.readers.roles import (
     with_roles,
 )
 from hasmm_ppl.data.readers.times import microseconds, read_times
+from hasmm_ppl.data.timing import only_where
 from hasmm_ppl.data.validity import first
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.options.reading import ReadOptions
@@ -75,7 +76,7 @@ def from_event_times(frames: Frames) -> Frames | None:
         refuse_any(table, unknown, flag, "but it must say whether the event came")
         problem = "but an event that came needs a time within follow-up"
         refuse_any(table, came[:, k] & ~(times[:, k] >= begin), clock, problem)
-    refuse_any(table, np.isnan(times).all(axis=1), clocks[-1], "but follow-up needs an end")
+    refuse_any(table, np.isfinite(times).sum(axis=1) == 0, clocks[-1], "but follow-up needs an end")
     at, names = np.where(came, times, np.nan), np.array([*events], object)
     is_ending = _endings(names, at, np.nanmax(times, axis=1), options)
     ended = np.fmin.reduce(at[:, is_ending], axis=1, initial=np.inf)
@@ -90,12 +91,12 @@ def from_event_times(frames: Frames) -> Frames | None:
     order = np.lexsort((start, row))
     row, event, start = row[order], event[order], start[order]
     last = np.append(np.diff(row) > 0, True)
-    outcome = np.where(np.isfinite(ended), names[(came & is_ending).argmax(axis=1)], None)
+    outcome = only_where(np.isfinite(ended), names[(came & is_ending).argmax(axis=1)])
     columns = {
         "start": start,
         "stop": np.where(last, end[row], np.roll(start, -1)),
         _STATE: np.append(initial, names[~is_ending])[event],
-        _ENDING: np.where(last, outcome[row], None),
+        _ENDING: only_where(last, outcome[row]),
     }
     rows = table[[key]].iloc[row].assign(**columns)
     others = table.drop(columns=[*clocks, *flags, *filter(None, [origin, entry])])
@@ -166,7 +167,7 @@ def from_transitions(frames: Frames) -> Frames | None:
     chosen[sojourn[came]] = np.flatnonzero(came)
     endings = np.setdiff1d(following, state)
     note(f"read a row for each possible transition; the endings are {listing(endings) or 'none'}")
-    entered = np.where(came, following, None)[chosen]
+    entered = only_where(came, following)[chosen]
     rows = table.iloc[chosen].drop(columns=[source, target, status])
     options = _explaining({"streams": []} | options, endings)
     rows = _with_entries(rows, (key, start, stop), state[chosen], entered, set(state))
@@ -203,7 +204,7 @@ def _with_entries(
     goes_on, (_, start, stop) = np.array([name in transient for name in entered], bool), kept
     entries = table[list(kept)][goes_on]
     entries = entries.assign(**{start: entries[stop], _STATE: entered[goes_on]})
-    table = table.assign(**{_STATE: state, _ENDING: np.where(goes_on, None, entered)})
+    table = table.assign(**{_STATE: state, _ENDING: only_where(~goes_on, entered)})
     return _interleaved(table, entries, goes_on)[0]
 
 
@@ -314,7 +315,7 @@ def _from_entered_states(
 ) -> pd.DataFrame | None:
     """`_with_entries`, if the event names the state that is entered, as in R's survival."""
     entered = labels(table, event, [*blanks_of(table), *_NO_EVENT])
-    before = np.where(follows, np.roll(entered, 1), options.get("first_state"))
+    before = np.where(follows, np.roll(entered, 1), np.array(options.get("first_state")))
     states = _states(table, state) if state else pd.Series(before).ffill().to_numpy()
     states, before, entered = _alike(table, states, before, entered)
     early = (follows & before.astype(bool)).nonzero()[0]

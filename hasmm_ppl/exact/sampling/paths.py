@@ -316,7 +316,8 @@ def _accept_shard(shard: _Shard, model: HASMM, draws: int, tol: float) -> list[_
     drawn, figures = _draw_shard(
         shard, model, draws, tol, lambda runner, rng, *_: _accept(runner, rng, draws, tol)
     )
-    return [(drawn.take(e * draws + np.arange(draws)), *each) for e, each in enumerate(figures.T)]
+    own = np.arange(len(drawn.log_weight)).reshape(-1, draws)
+    return list(zip(map(drawn.take, own), figures[0], figures[1], strict=True))
 
 
 def _accept(runner: EpisodeRunner, rng: np.random.Generator, draws: int, tol: float) -> _Result:
