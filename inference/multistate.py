@@ -6,8 +6,9 @@ Each case reads its file, fits, and finds the intervals. The exit status is 1 if
 more than 0.02, any other figure by more than 1%, or the CPU time is over its target. A "scaling-"
 case fits ten copies of each episode, in at most 12 times the time and the memory.
 
-The Markov figures are from msm 1.7, and those of `bosms3` and `ebmt3` from R's survreg, a
-transition at a time. Those of `paq1000` are by quadrature over the time of onset.
+The Markov figures are from msm 1.7 or, for `cav-growing`, from matrix exponentials, and those of
+`bosms3` and `ebmt3` from R's survreg, a transition at a time. Those of `paq1000` are by
+quadrature over the time of onset.
 """
 
 import argparse
@@ -34,6 +35,12 @@ BOS = {"1": ["2", "died"], "2": ["3", "died"], "3": ["4", "died"], "4": ["died"]
 def cav(folder: Path) -> hp.Cohort:
     columns = {"episode": "PTNUM", "time": "years", "known_state": "state", "outcome": "state"}
     return hp.read_cohort(folder / "cav.csv", columns=columns, outcomes={4: "died"}, streams=[])
+
+
+def cav_with_age(folder: Path) -> hp.Cohort:
+    """The age is that of each patient's first row."""
+    cohort, first = cav(folder), pd.read_csv(folder / "cav.csv").groupby("PTNUM")["age"].first()
+    return cohort.replace(covariates={"age": first[cohort.episodes.astype(int)].to_numpy()})
 
 
 def bos(folder: Path) -> hp.Cohort:
@@ -113,6 +120,34 @@ CASES = {
         },
         {LOG_L: -4013.6621 / 2}
         | rates(q1_2=0.162649, q2_3=0.162649, q2_1=0.270139, q3_died=0.235845),
+        MSM_SECONDS,
+    ),
+    "cav-cut": Case(
+        cav,
+        {"moves": CAV, "hazards": "exponential", "cuts": [5]},
+        {LOG_L: -3919.9960 / 2}
+        | rates(q1_2=0.104164, q3_died=0.187124)
+        | {
+            "ratio of hazard_effect[1, 2, period=5+]": 2.19804,
+            "ratio of hazard_effect[3, died, period=5+]": 1.72142,
+        },
+        MSM_SECONDS,
+    ),
+    "cav-growing": Case(
+        cav_with_age,
+        {
+            "moves": CAV,
+            "hazards": "exponential",
+            "growing": {"age": 1},
+            "covariates": {"* -> died": ["age"]},
+            "tied": [[f"hazard_effect[{i}, died, age]" for i in CAV]],
+        },
+        {
+            LOG_L: -3948.2369 / 2,
+            "ratio of hazard_effect[1, died, age]": 1.031353,
+            "ratio_lower of hazard_effect[1, died, age]": 1.017032,
+            "ratio_upper of hazard_effect[1, died, age]": 1.045875,
+        },
         MSM_SECONDS,
     ),
     "bos": Case(

@@ -3,8 +3,18 @@
 `bands` gives any of them intervals from a fit, or bands from a posterior.
 """
 
-from hasmm_ppl.answers.course import ending_curves, expected_time, occupancy
+from hasmm_ppl.answers.course import (
+    ending_curves,
+    expected_time,
+    expected_visits,
+    life_expectancy,
+    occupancy,
+    reach_probability,
+    time_to_reach,
+    transition_probabilities,
+)
 from hasmm_ppl.answers.forecasts import forecast
+from hasmm_ppl.answers.hazards import hazard_curves, nelson_aalen
 from hasmm_ppl.answers.prevalence import expected_prevalence, observed_prevalence
 from hasmm_ppl.answers.ratios import hazard_ratios
 from hasmm_ppl.answers.uncertainty import bands
@@ -14,8 +24,15 @@ __all__ = [
     "ending_curves",
     "expected_prevalence",
     "expected_time",
+    "expected_visits",
     "forecast",
+    "hazard_curves",
     "hazard_ratios",
+    "life_expectancy",
+    "nelson_aalen",
     "observed_prevalence",
     "occupancy",
+    "reach_probability",
+    "time_to_reach",
+    "transition_probabilities",
 ]

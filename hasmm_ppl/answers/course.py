@@ -1,35 +1,27 @@
 """The course of an episode: where it will be, for how long, and how it will end.
 
-To use the exact engine, each ending is made to lead into a state that lasts for ever. The
-probability of having ended is then a state probability, read at empty observations in the future.
-Where measurements are forecast, an answer is an average over simulated futures instead.
+Each answer reads one of the quantities of `exact.ahead`. Where measurements are forecast, it is the
+same quantity averaged over simulated futures.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
-from hasmm_ppl._arguments import check_positive
-from hasmm_ppl._names import match, named
 from hasmm_ppl._types import Floats
+from hasmm_ppl.answers.questions import Beginning, Question, averaged, labelled, outlook_of
 from hasmm_ppl.data import Cohort
-from hasmm_ppl.data.records import bind, model_value
+from hasmm_ppl.data.records import bind
 from hasmm_ppl.data.scores import checked_times
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.exact import forward_filter, smooth
-from hasmm_ppl.exact.forecast.futures import Futures
+from hasmm_ppl.exact.ahead import ENDED, ENTRIES, ENTRY_TIMES, STAYING, TIME_IN, from_last_rows
 from hasmm_ppl.exact.forecast.origins import Origins
-from hasmm_ppl.exact.forecast.outlook import Forecasting, Outlook
-from hasmm_ppl.model import HASMM, Parameters
-from hasmm_ppl.model.summaries import jump_matrix, mean_stays
-
-_TOL = 1e-6
-"""This is tight because intervals take finite differences of the answers."""
-_FOREVER = 1e12
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+from hasmm_ppl.exact.forecast.outlook import Forecasting
+from hasmm_ppl.model import HASMM
+from hasmm_ppl.model.validity import reachable
 
 
 def occupancy(
@@ -37,6 +29,8 @@ def occupancy(
     times: Any,
     *,
     start: str | None = None,
+    time: float = 0.0,
+    time_in_state: float = 0.0,
     covariates: Mapping[str, Any] | None = None,
     **forecasting: Unpack[Forecasting],
 ) -> xr.DataArray:
@@ -46,13 +40,17 @@ def occupancy(
     ----------
     model : HASMM
     times : array_like
-        Times since the episode's start.
+        Counted from `time`.
     start : str, optional
-        The state that is entered at time 0. By default it is drawn from `initial`.
+        The state at `time`. By default an episode begins, in a state drawn from `initial`.
+    time : float
+        The time since the episode's start. It matters only under `cuts` or a growing age.
+    time_in_state : float
+        How long the sojourn in `start` has lasted by then.
     covariates : mapping, optional
-        A value for each covariate, as in `HASMM.given`. By default, the reference values.
-        For one that is forecast it is a measurement at time 0, which may be left out, and which
-        does not change the probabilities of starting in each state.
+        A value for each covariate, as in a cohort, so a growing age is that at time 0. By default,
+        the reference values. A varying one is held at its value. If it is forecast, the value is a
+        measurement at `time`, which may be left out, and does not change the first state.
     **forecasting
         `future`, `visits`, `standard_error` and `seed`, as in `forward_filter`.
 
@@ -74,67 +72,217 @@ def occupancy(
     >>> probability.sel(state="settled").values.round(2)
     array([1.  , 0.42])
     """
-    outlook, times = outlook_of(model, forecasting), np.ravel(checked_times("times", times))
-    if outlook.forecasts:
-        origin = _new_episode(model, start, covariates)
-        shares, about = _averaged(
-            model, outlook, origin, times, lambda f: f.staying + f.hidden.ended
-        )
-    else:
-        conditioned, about = _conditioned(model, start, covariates), outlook.about(model)
-        shares = _look_ahead(conditioned, empty_episodes(conditioned), 0.0, times).sum(axis=0)
+    question = Question.of(model, time, time_in_state, covariates, **forecasting)
+    times = np.ravel(checked_times("times", times))
+    [shares], about = question.ask(question.starting_in(start), times, _occupancy)
     coords = {"time": times, "state": list(model.states)}
     return labelled(model, "occupancy", "logit", np.minimum(shares, 1), coords).assign_attrs(about)
 
 
+def transition_probabilities(
+    model: HASMM, times: Any, **options: Unpack[Beginning]
+) -> xr.DataArray:
+    """`occupancy` from each state that is not absorbing: msm's ``pmatrix``, for any sojourns.
+
+    Parameters
+    ----------
+    model : HASMM
+    times : array_like
+    **options
+        `time`, `time_in_state`, `covariates` and those for forecasts, as in `occupancy`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over `time`, `start` and `state`.
+
+    Examples
+    --------
+    >>> import hasmm_ppl as hp
+    >>> matrix = hp.answers.transition_probabilities(hp.checks.example_model(), 5, time_in_state=2)
+    >>> matrix.dims, matrix.sum("state").values.round(6)
+    (('time', 'start', 'state'), array([[1., 1.]]))
+    """
+    question, times = Question.of(model, **options), np.ravel(checked_times("times", times))
+    shares, about = question.ask(np.eye(model.n_states)[~model.absorbing], times, _occupancy)
+    coords = {"time": times, "start": _transient(model), "state": list(model.states)}
+    shares = np.minimum(shares.swapaxes(0, 1), 1)
+    return labelled(model, "transition probability", "logit", shares, coords).assign_attrs(about)
+
+
+def _occupancy(course: Floats) -> Floats:
+    return course[..., STAYING, :] + course[..., ENDED, :]
+
+
+def _transient(model: HASMM) -> list[str]:
+    return [state for state in model.states if state not in model.outcomes]
+
+
 def expected_time(
-    model: HASMM,
-    until: float = math.inf,
-    *,
-    start: str | None = None,
-    covariates: Mapping[str, Any] | None = None,
-    **forecasting: Unpack[Forecasting],
+    model: HASMM, until: Any = math.inf, *, start: str | None = None, **options: Unpack[Beginning]
 ) -> xr.DataArray:
     """The expected total time in each state, over all of its sojourns.
 
     Parameters
     ----------
     model : HASMM
-    until : float
-        Only the time up to this counts.
-    start, covariates, **forecasting
+    until : float or array_like
+        Only this much time counts, from `time` on.
+    start, **options
         As in `occupancy`. Here `standard_error` is a share of the total time.
 
     Returns
     -------
     xarray.DataArray
-        Over `state`, without the instant endings.
+        Over `until`, if that is a list, and `state`, without the instant endings.
 
     Raises
     ------
     InputError
-        If `until` is not positive, or as `occupancy` does.
+        If `until` is negative, or as `occupancy` does.
     """
-    outlook = outlook_of(model, forecasting)
-    until = until if until == math.inf else check_positive("until", until)
-    if outlook.forecasts:
-        origin, ahead = _new_episode(model, start, covariates), np.array([until])
-        [total], about = _averaged(model, outlook, origin, ahead, lambda f: f.hidden.time_in, True)
-    else:
-        total, about = (
-            _exact_time(_conditioned(model, start, covariates), until),
-            outlook.about(model),
-        )
-    times = labelled(model, "expected time", "log", total, {"state": list(model.states)})
-    return times.isel(state=model.timed).assign_attrs(about)
+    question = Question.of(model, **options)
+    [total], about = question.total(question.starting_in(start), _limits(until), TIME_IN)
+    return _by_limit(model, "expected time", "log", total, until, about).isel(state=model.timed)
 
 
-def _exact_time(model: HASMM, until: float) -> Floats:
-    if until == math.inf:
-        system = np.eye(model.n_states) - jump_matrix(model).T
-        return np.maximum(np.linalg.solve(system, model.parameters.initial), 0) * mean_stays(model)
-    times, weights = _quadrature(until, min(law.time_scale() for law in model.laws()))
-    return weights @ _look_ahead(model, empty_episodes(model), 0.0, times)[0]
+def life_expectancy(
+    model: HASMM, until: Any = math.inf, **options: Unpack[Beginning]
+) -> xr.DataArray:
+    """`expected_time` from each state that is not absorbing, and the total until the ending.
+
+    Parameters
+    ----------
+    model, until, **options
+        As in `expected_time`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over `until`, if that is a list, `start` and `state`, whose last entry is "total".
+    """
+    question, starts = Question.of(model, **options), np.eye(model.n_states)[~model.absorbing]
+    time_in, about = question.total(starts, _limits(until), TIME_IN)
+    time_in = np.dstack([time_in[..., model.timed], time_in.sum(axis=2)]).swapaxes(0, 1)
+    states = [*np.array(model.states)[model.timed].tolist(), "total"]
+    coords = {"start": _transient(model), "state": states}
+    return _by_limit(model, "life expectancy", "log", time_in, until, about, coords)
+
+
+def expected_visits(
+    model: HASMM, until: Any = math.inf, *, start: str | None = None, **options: Unpack[Beginning]
+) -> xr.DataArray:
+    """The expected number of transitions into each state. The first sojourn does not count.
+
+    Parameters
+    ----------
+    model, until, start, **options
+        As in `expected_time`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over `until`, if that is a list, and `state`.
+    """
+    question = Question.of(model, **options)
+    [visits], about = question.total(question.starting_in(start), _limits(until), ENTRIES)
+    return _by_limit(model, "expected visits", "log", visits, until, about)
+
+
+def reach_probability(
+    model: HASMM, until: Any = math.inf, *, start: str | None = None, **options: Unpack[Beginning]
+) -> xr.DataArray:
+    """The probability of having been in each state, ever or by a time. For `start` it is 1.
+
+    Parameters
+    ----------
+    model, until, start, **options
+        As in `expected_time`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over `until`, if that is a list, and `state`.
+
+    Examples
+    --------
+    >>> import hasmm_ppl as hp
+    >>> model = hp.checks.example_model()
+    >>> ever = hp.answers.reach_probability(model, start="settled")
+    >>> round(ever.sel(state=list(model.outcomes)).sum().item(), 6)
+    1.0
+    """
+    (reached,), about = _first_passages(Question.of(model, **options), start, until, [ENTRIES])
+    return _by_limit(model, "probability of reaching", "logit", reached.clip(0, 1), until, about)
+
+
+def time_to_reach(
+    model: HASMM, until: Any = math.inf, *, start: str | None = None, **options: Unpack[Beginning]
+) -> xr.DataArray:
+    """The expected time until each state is first reached, among those who reach it by `until`.
+
+    Parameters
+    ----------
+    model, until, start, **options
+        As in `expected_time`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over `until`, if that is a list, and `state`. It is NaN for a state that cannot be reached.
+    """
+    question = Question.of(model, **options)
+    (reached, time), about = _first_passages(question, start, until, [ENTRIES, ENTRY_TIMES])
+    about.pop("error", None)  # It is that of the sum over all, before the division.
+    mean = time / np.where(reached > 0, reached, np.nan)
+    return _by_limit(model, "time to reach", "log", mean, until, about)
+
+
+def _first_passages(
+    question: Question, start: str | None, until: Any, wanted: list[int]
+) -> tuple[Floats, dict[str, Any]]:
+    """(wanted, K, N) of each state, if episodes ended on entering it. To start in it counts too."""
+    model, limits, [first] = question.model, _limits(until), question.starting_in(start)
+    passages, leads = np.zeros((len(wanted), len(limits), model.n_states)), reachable(model.allowed)
+    passages[0], about = first, question.about()
+    for j in range(model.n_states):
+        if share := first @ (before := leads[:, j] & (np.arange(model.n_states) != j)):
+            [found], told = question._replace(model=_ended_outside(model, before, j)).ask(
+                (first * before / share)[None],
+                limits,
+                lambda course, j=j: course[..., wanted, j],  # type: ignore[misc]
+                relative=len(wanted) > 1,
+            )
+            passages[..., j] += share * found.T
+            about = max(about, told, key=lambda each: each.get("error", -1))
+    return passages, about
+
+
+def _ended_outside(model: HASMM, kept: Floats, adverse: int) -> HASMM:
+    """The model in which all but the `kept` states are instant endings."""
+    hazards = np.where(kept[:, None], model.hazards, "") if model.hazards else ()
+    return model.replace(
+        allowed=model.allowed & kept[:, None],
+        stays=np.where(kept, model.stays, "instant").tolist(),
+        hazards=hazards,
+        initial=kept / kept.sum(),
+        adverse=model.states[adverse],
+    )
+
+
+def _limits(until: Any) -> Floats:
+    limits = np.asarray(until)
+    if limits.dtype.kind not in "iuf" or limits.ndim > 1 or not (limits.size and limits.min() >= 0):
+        raise InputError(f"until must be a time, inf or a list of them, not {until!r:.60}")
+    return np.ravel(limits).astype(float)
+
+
+def _by_limit(
+    model: HASMM, name: str, scale: str, values: Floats, until: Any, about: Any, coords: Any = None
+) -> xr.DataArray:
+    coords = {"until": _limits(until)} | (coords or {"state": list(model.states)})
+    answer = labelled(model, name, scale, values, coords).assign_attrs(about)
+    return answer if np.ndim(until) else answer.isel(until=0, drop=True)
 
 
 def ending_curves(
@@ -181,174 +329,19 @@ def ending_curves(
     latest = one.times.max(initial=one.entry_time[0])
     now = latest if time is None else checked_times("time", time).item()
     horizons = np.ravel(checked_times("horizons", horizons))
+    origin = latest_origin(model, one, now)
+    ahead, order = np.unique(horizons, return_inverse=True)
     if outlook.forecasts:
-        origin = latest_origin(model, one, now)
-        ended, about = _averaged(model, outlook, origin, horizons, lambda f: f.hidden.ended)
+        ended, about = averaged(model, outlook, origin, ahead, lambda course: course[:, ENDED])
     else:
-        ended, about = _look_ahead(model, one, now, horizons)[1], outlook.about(model)
+        ended = from_last_rows(model, origin.records, ahead[None])[0, :, ENDED]
+        about = outlook.about(model)
     coords = {"horizon": horizons, "outcome": list(model.outcomes)}
-    curves = labelled(model, "chance of having ended", "logit", ended[:, model.absorbing], coords)
+    ended = np.minimum(ended[order][:, model.absorbing], 1)
+    curves = labelled(model, "chance of having ended", "logit", ended, coords)
     return curves.assign_attrs({"episode": str(one.episodes[0]), "time": now, "note": ""} | about)
 
 
 def latest_origin(model: HASMM, one: Cohort, now: float) -> Origins:
-    return Origins.at(model, bind(model, one, outcomes=False), np.array([now]), one.episodes)
-
-
-def _new_episode(model: HASMM, start: str | None, covariates: Mapping[str, Any] | None) -> Origins:
-    """The origin at time 0. Its row holds the values that are given, but the filter sees none."""
-    before = np.zeros(len(model.terms)) if covariates is None else model.encode(covariates)
-    terms, values = before.copy(), np.full(len(model.streams), np.nan)
-    for covariate in model.covariates if covariates is not None else ():
-        if covariate.varying:
-            stream = model.internal.get(name := covariate.name)
-            value = model_value(model, stream or name, named(name, covariates))
-            if stream:
-                values[model.streams.index(stream)] = value
-            if not (stream and math.isnan(value)):
-                terms[model.terms.index(name)] = covariate.encode(value)[0]
-    records = bind(model.at(before), empty_episodes(model, 1, [0.0]), outcomes=False)
-    records = records._replace(terms=before[None], row_terms=terms[None])
-    origin = Origins.of(_started(model, start), records, np.zeros(1, np.int64))
-    return origin._replace(records=records._replace(values=values[None]))
-
-
-def _averaged(
-    model: HASMM,
-    outlook: Outlook,
-    origin: Origins,
-    ahead: Floats,
-    read: Callable[[Futures], Floats],
-    relative: bool = False,
-) -> tuple[Floats, dict[str, Any]]:
-    """`Outlook.average` at any times ahead of one origin, and the answer's attributes."""
-    distinct, order = np.unique(ahead, return_inverse=True)
-    stops = origin.times[:, None] + distinct
-    [mean], [error] = outlook.average(outlook.simulator(model, origin), stops, read, relative)
-    return mean[order], outlook.about(model) | {"error": float(error)}
-
-
-def labelled(model: HASMM, name: str, scale: str, values: Floats, coords: Any) -> xr.DataArray:
-    """An answer, which records the `scale` on which `bands` takes its estimate to be normal."""
-    about = {"scale": scale, "time_unit": model.time_unit or ""}
-    return xr.DataArray(values, coords, list(coords), name, about)
-
-
-def check_model(model: HASMM) -> None:
-    if not isinstance(model, HASMM):
-        raise InputError(
-            f"expected a HASMM, not {type(model).__name__}; bands takes a fit or a posterior"
-        )
-
-
-def outlook_of(model: HASMM, forecasting: Forecasting) -> Outlook:
-    check_model(model)
-    return Outlook.of(model, **forecasting)
-
-
-def _conditioned(model: HASMM, start: str | None, covariates: Mapping[str, Any] | None) -> HASMM:
-    """The model at these covariates, with all its initial probability on `start`."""
-    at = model.at(np.zeros(len(model.terms))) if covariates is None else model.given(covariates)
-    return _started(at.replace(transforms={}), start)
-
-
-def _started(model: HASMM, start: str | None) -> HASMM:
-    if start is None:
-        return model
-    timed = np.array(model.states)[model.timed].tolist()
-    if (state := match(str(start), timed)) is None:
-        raise InputError(f"start must be one of {timed}, not {start!r}")
-    return model.replace(initial=np.array(model.states) == state)
-
-
-def _quadrature(until: float, shortest: float) -> tuple[Floats, Floats]:
-    """Gauss-Legendre on even panels, refined toward 0, where a sojourn density can have a pole."""
-    even = np.linspace(0, until, 2 + min(int(until / shortest), 2000))
-    edges = np.union1d(even, even[1] / 3.0 ** np.arange(8))
-    half = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel()
-
-
-def _look_ahead(model: HASMM, past: Cohort, now: float, ahead: Floats) -> Floats:
-    """(2, K, N) `staying_and_ended` at K times `ahead` of `now`.
-
-    It is given one episode's rows up to then, and that it had not ended.
-    """
-    rows = np.count_nonzero(past.times <= now)
-    times = np.union1d(past.times[:rows], now + np.append(0, ahead))
-    values = np.full((len(times), len(past.streams)), np.nan)
-    values[:rows] = past.values[:rows]
-    living = frozenset(np.array(model.states)[model.timed].tolist())
-    instant = set(model.states) - living  # A known set may leave open whether it had ended.
-    known = {m: [s for s in each if not match(s, instant)] for m, each in past.known_states.items()}
-    future = past.replace(
-        offsets=[0, len(times)],
-        times=times,
-        values=values,
-        end_time=times[-1:],
-        outcome=(None,),
-        observed_until=np.minimum(past.observed_until, now),
-        entry_time=[0.0],
-        ended_after=[np.nan],
-        known_states={m: known.get(m, living) for m in range(sum(times <= now))},
-    )
-    return staying_and_ended(model, future)[:, np.searchsorted(times, now + ahead)]
-
-
-def staying_and_ended(model: HASMM, future: Cohort) -> Floats:
-    """(2, n, N) the probabilities of being in each state, and of having ended in it, by row."""
-    span = future.end_time.max() or 1
-    extended = _with_lasting_endings(model, _FOREVER * span)
-    # Filter and smoother agree at the empty rows, but only the filter applies an emission power.
-    # Its risk is not used, so the horizon is whichever costs least.
-    if model.emission_power == 1:
-        run = smooth(extended, future, _TOL, workers=1)
-    else:
-        horizon = _TOL * span if model.varies else math.inf
-        run = forward_filter(extended, future, _TOL, horizon, future="held", workers=1)
-    result = np.zeros((2, future.n_observations, model.n_states))
-    result[0][:, model.timed], result[1][:, model.absorbing] = np.hsplit(
-        run["state_probability"].values, [model.timed.sum()]
-    )
-    return result
-
-
-def empty_episodes(model: HASMM, count: int = 1, times: Any = ()) -> Cohort:
-    """Episodes of which nothing is known, each with an empty observation at each of `times`."""
-    return Cohort(
-        episodes=np.arange(count),
-        streams=model.streams,
-        offsets=np.arange(count + 1) * len(times),
-        times=np.tile(times, count),
-        values=np.full((count * len(times), len(model.streams)), np.nan),
-        end_time=np.full(count, max(times, default=0.0)),
-        outcome=(None,) * count,
-        observed_until=np.zeros(count),
-    )
-
-
-def _with_lasting_endings(model: HASMM, forever: float) -> HASMM:
-    """The states that take time, then one for each ending, with the first state's emissions."""
-    timed, endings = np.flatnonzero(model.timed), np.flatnonzero(model.absorbing)
-    source, target = np.append(timed, 0 * endings + timed[0]), np.append(timed, endings)
-    added = np.arange(len(source)) >= len(timed)
-    allowed = (
-        model.allowed[np.ix_(source, target)] & ~added[:, None] & ~(added & model.timed[target])
-    )
-    p = {}
-    for declared, array in zip(model.declarations.values(), model.parameters.values(), strict=True):
-        p[declared.name] = array[source]
-        if "next_state" in declared.dims:
-            p[declared.name] = array[np.ix_(source, target)]
-            p[declared.name][~allowed] = 0
-    p["initial"][added], p["shape"][added], p["rate"][added] = 0, 1, 1 / forever
-    p["stay_effect"][added] = 0
-    laws = [model.stays[i] for i in timed] + ["gamma"] * len(endings)
-    return model.replace(
-        states=[*(model.states[i] for i in timed), *(f"ended in {k}" for k in model.outcomes)],
-        adverse=f"ended in {model.adverse}",
-        allowed=allowed | (~added[:, None] & added & (source[:, None] == target)),
-        stays=laws,
-        blocks=[model.blocks[i] for i in source],
-        parameters=Parameters(**p),
-    )
+    records = bind(model, one, outcomes=False, changes=False)
+    return Origins.at(model, records, np.array([now]), one.episodes)

@@ -7,17 +7,21 @@ import numpy as np
 import xarray as xr
 
 from hasmm_ppl._types import CENSORED, Floats, Ints
-from hasmm_ppl.answers.course import empty_episodes, labelled, outlook_of, staying_and_ended
+from hasmm_ppl.answers.questions import labelled, outlook_of
 from hasmm_ppl.data import Cohort
+from hasmm_ppl.data.changes import seen_until, with_changes
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.data.scores import checked_times, excess, latest_rows, with_empty_rows
+from hasmm_ppl.data.simulation import outside_covariates
 from hasmm_ppl.data.survival import incidence
+from hasmm_ppl.data.timing import aalen_johansen, is_watched_throughout
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact import log_likelihood, smooth
+from hasmm_ppl.exact.ahead import ENDED, STAYING, from_last_rows
+from hasmm_ppl.exact.engine import check_lengths, check_possible
 from hasmm_ppl.exact.forecast.origins import Origins
 from hasmm_ppl.exact.forecast.outlook import Forecasting, Outlook, check_lost
 from hasmm_ppl.model import HASMM
-from hasmm_ppl.model.covariates import Covariate
 
 _MOST_ENTRIES = 64
 _REPLICATES = 16
@@ -58,13 +62,13 @@ def expected_prevalence(
     grid = np.union1d(entry, times)
     if outlook.forecasts:
         origins = Origins.at(model, records, records.entry_time, cohort.episodes)
-        held = ~np.isin(model.terms, list(model.internal))
+        held = np.isin(model.terms, outside_covariates(model))
         origins.records.row_terms[np.ix_(origins.rows, held)] = terms[:, held]
         replicates = list(_forecast_shares(model, outlook, origins, entry, grid))
         shares = np.mean(replicates, axis=0)
         about["error"] = float(np.std(replicates, axis=0, ddof=1).max() / np.sqrt(len(replicates)))
     else:
-        shares = _shares(grid, *_courses(model, records, terms, entry, grid))
+        shares = _shares(grid, *_courses(model, records, terms, entry, grid, cohort.episodes))
     coords = {"time": times, "state": list(model.states)}
     shares = shares[np.searchsorted(grid, times)].clip(0, 1)
     return labelled(model, "expected prevalence", "logit", shares, coords).assign_attrs(about)
@@ -99,8 +103,7 @@ def _forecast_shares(
         for futures in simulator.copies(copies, rng, grid[-1] - grid[0]):
             for g, stop in enumerate(stops):
                 futures.run_until(stop)
-                both = np.stack([futures.staying, futures.hidden.ended], axis=1)
-                np.add.at(courses[:, g], futures.origin, both)
+                np.add.at(courses[:, g], futures.origin, futures.course[:, [STAYING, ENDED]])
             lost += futures.hidden.lost.sum()
         check_lost(np.array(lost / copies.sum()), outlook.standard_error)
         courses = np.moveaxis(courses, 2, 0) / copies[:, None, None]
@@ -108,30 +111,29 @@ def _forecast_shares(
 
 
 def _courses(
-    model: HASMM, records: Records, terms: Floats, entry: Floats, grid: Floats
+    model: HASMM, records: Records, terms: Floats, entry: Floats, grid: Floats, episodes: Any
 ) -> tuple[Floats, Ints, Floats]:
-    """The entry and the number of P kinds of episode, and (2, P, G, N) `staying_and_ended`."""
+    """The entry and the number of P kinds of episode, and (2, P, G, N) STAYING and ENDED."""
+    at_entry = seen_until(model, records, records.entry_time)
+    known = np.where(entry[:, None] > 0, at_entry.permitted, model.timed)
     silent_until = np.minimum(records.observed_until, entry) * model.informative
-    owner = np.repeat(np.arange(records.n_episodes), np.diff(records.offsets))
-    at_entry = (records.times == records.entry_time[owner]) & (records.times > 0)
-    known = np.tile(model.timed, (records.n_episodes, 1))
-    known[owner[at_entry]] = records.permitted[at_entry]
     kinds = np.column_stack([entry, silent_until, known, terms])
     _, chosen, counts = np.unique(kinds, axis=0, return_index=True, return_counts=True)
-    entry = entry[chosen]
-    rows = np.arange(len(chosen)) * len(grid) + np.searchsorted(grid, entry)
-    names = [f"term {c}" for c in range(terms.shape[1])]
-    future = empty_episodes(model, len(chosen), grid).replace(
-        observed_until=silent_until[chosen],
-        covariates=dict(zip(names, terms[chosen].T, strict=True)),
-        known_states={
-            row: np.array(model.states)[each].tolist()
-            for row, each in zip(rows, known[chosen], strict=True)
-        },
-    )
-    plain = model.replace(covariates=[*map(Covariate, names)], transforms={}, emission_power=1.0)
-    courses = staying_and_ended(plain, future).reshape(2, len(chosen), len(grid), -1)
-    return entry, counts, courses
+    blank = at_entry._replace(
+        times=entry,
+        values=at_entry.values * np.nan,
+        permitted=known,
+        terms=terms,
+        row_terms=terms[:, : records.row_terms.shape[1]],
+        end_time=entry,
+        ended_after=entry,
+        observed_until=silent_until,
+    ).take(chosen)
+    past, entry = with_changes(model, blank, entry[chosen]), entry[chosen]
+    check_lengths(model, past, episodes[chosen])
+    courses = from_last_rows(model, past, (grid - entry[:, None]).clip(0))
+    check_possible(np.where(np.isnan(courses[:, 0, STAYING, 0]), -np.inf, 0.0), episodes[chosen])
+    return entry, counts, np.moveaxis(courses[:, :, [STAYING, ENDED]], 2, 0)
 
 
 def _rounded(entry: Floats) -> Floats:
@@ -149,7 +151,8 @@ def observed_prevalence(model: HASMM, cohort: Cohort, times: Any) -> xr.DataArra
     The endings are Aalen-Johansen estimates, or Turnbull's if some are known only to an interval.
     The episodes still followed share out the rest, and where there are none the shares are NaN.
     A known state is carried forward to the next observation, as in msm. Any other state counts by
-    its smoothed probability at the time itself, so it depends on the model.
+    its smoothed probability at the time itself, so it depends on the model. If every row is timed
+    exactly, all the shares are Aalen-Johansen estimates.
 
     Returns
     -------
@@ -162,6 +165,10 @@ def observed_prevalence(model: HASMM, cohort: Cohort, times: Any) -> xr.DataArra
         As `expected_prevalence` does, or if an episode is impossible under the model.
     """
     records, times = _records(model, cohort), np.ravel(checked_times("times", times))
+    coords = {"time": times, "state": list(model.states)}
+    if is_watched_throughout(cohort):
+        shares = aalen_johansen(cohort, model.states, times)
+        return labelled(model, "observed prevalence", "identity", shares, coords)
     states, after, end = np.arange(model.n_states), records.ended_after, records.end_time
     ended = incidence(end, records.outcome, states, times, records.entry_time, after).T
     followed = _followed(model, cohort, times, np.ones(len(cohort)))
@@ -175,13 +182,12 @@ def observed_prevalence(model: HASMM, cohort: Cohort, times: Any) -> xr.DataArra
     left = np.maximum(1 - ended.sum(axis=1, keepdims=True), 0)
     with np.errstate(invalid="ignore"):
         shares = np.where(left > 1e-12, left * followed / followed.sum(axis=1, keepdims=True), 0)
-    coords = {"time": times, "state": list(model.states)}
     return labelled(model, "observed prevalence", "identity", ended + shares, coords)
 
 
 def _followed(model: HASMM, cohort: Cohort, times: Floats, weight: Floats) -> Floats:
     """(K, N) the weighted number in each state, of the episodes known not to have ended."""
-    records = bind(model, cohort)
+    records = bind(model, cohort, changes=False)
     after, is_known = records.ended_after, np.append(records.permitted.sum(axis=1) == 1, False)
     seen_alive = (records.outcome == CENSORED) | (after < records.end_time)
     present = [
@@ -200,7 +206,7 @@ def _followed(model: HASMM, cohort: Cohort, times: Floats, weight: Floats) -> Fl
 
 
 def _records(model: HASMM, cohort: Cohort, outcomes: bool = True) -> Records:
-    records = bind(model, cohort, outcomes=outcomes)
+    records = bind(model, cohort, outcomes=outcomes, changes=False)
     if not len(cohort):
         raise InputError("the cohort has no episodes")
     return records

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._names import listing
 from hasmm_ppl._types import Floats
-from hasmm_ppl.answers.course import check_model, labelled
+from hasmm_ppl.answers.questions import check_model, labelled
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning import Fit
 from hasmm_ppl.model import HASMM

@@ -31,7 +31,7 @@ def replicate(
     An episode's own limits and visits tell of its ending, so one that is `held_out` has others.
     """
     model = models[0]
-    records = bind(model, like)
+    records = bind(model, like, changes=False)
     entry, after, watched = records.entry_time, records.ended_after, records.observed_until
     censor_at = _limits(entry, records.end_time, records.outcome == CENSORED, rng, held_out)
     until = _limits(entry, np.maximum(watched, entry), watched < after, rng, held_out)

@@ -184,7 +184,7 @@ class Design:
                 columns[covariate.name] = partial(
                     _covariate_values, covariate.centre, _spread(model, covariate.name), transform
                 )
-            elif covariate.varying or self.covariates:
+            elif not covariate.by_episode or self.covariates:
                 continue
             elif covariate.levels:
                 columns[covariate.name] = rng.choice(covariate.levels, episodes)
@@ -251,6 +251,7 @@ def histories(cohort: Cohort, rows: Ints, *, inclusive: bool) -> Cohort:
         offsets=offsets,
         times=cohort.times[kept],
         values=cohort.values[kept],
+        exact=cohort.exact[kept],
         end_time=cohort.times[rows],
         outcome=(None,) * len(rows),
         entry_time=np.zeros(len(rows)),

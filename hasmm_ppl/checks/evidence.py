@@ -29,6 +29,7 @@ from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.paths import Paths
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.data.simulation import values_by_row
+from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.effects import CONSTANT
 from hasmm_ppl.seams import Family, StayLaw
@@ -162,6 +163,8 @@ class Evidence:
     """(N, n + 1, n + 1) at [i, a, b], the log factor of rows a to b - 1 as one sojourn in i."""
     jumps: Bools
     """(n,) the rows that are at an exactly timed transition."""
+    added: Bools
+    """(n,) the rows that are not the cohort's, where the schedule changes."""
     silence_rate: Floats
     """(N,) a sojourn also has the factor exp(-silence_rate * its time before `observed_until`)."""
 
@@ -171,6 +174,10 @@ def evidence_by_episode(
 ) -> Iterator[Evidence]:
     """When `scoring`, outcomes are ignored and the model's emission power applies."""
     records = bind(model, cohort, outcomes=not scoring)
+    if scoring and model.schedule:
+        raise InputError(
+            "a reference's risk holds all covariates, so it takes no cuts or growing age"
+        )
     return evidence_of(model, records, model.emission_power if scoring else 1.0, jumps)
 
 
@@ -180,6 +187,8 @@ def evidence_of(
     """Only a reference that takes `jumps` can have exactly timed transitions."""
     if not jumps:
         records.refuse_exact("unlike the matrix exponential, a reference that draws paths")
+    if (records.added & (records.times > records.ended_after[records.episode_of_row])).any():
+        raise InputError("a reference cannot take a change of period within an ending's interval")
     for e in tracked(range(records.n_episodes), "episodes"):
         episode = records.take([e])
         p = model.parameters.at(episode.terms[0], model.allowed)
@@ -196,6 +205,7 @@ def evidence_of(
             observed_until=float(episode.observed_until[0]),
             log_density=np.array(tables),
             jumps=episode.jumps,
+            added=episode.added,
             silence_rate=nonempty * model.informative,
         )
 

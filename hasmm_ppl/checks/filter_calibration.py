@@ -137,7 +137,7 @@ class _Forecasts:
         resembles = np.full(count, -1)
         if len(rows):
             forecast[reached] = self._latest_forecasts(histories(cohort, rows, inclusive=True))
-            records = bind(model, cohort)
+            records = bind(model, cohort, changes=False)
             ending, end = np.array(cohort.outcome, object)[reached], records.end_time[reached]
             adverse = (ending == model.adverse) & bool(model.adverse)
             soon = end - cohort.times[rows] <= horizon_of(model, self.horizon)

@@ -85,7 +85,8 @@ def check_residuals(
     check_count("draws", draws, minimum=CELLS)
     check = Check("one-step-ahead residuals", "the model", seed, false_alarm_rate)
     records, rng = bind(model, cohort, open_ended=True), check.generator()
-    rows = np.flatnonzero(~np.isnan(records.values).all(axis=1))
+    own = np.flatnonzero(~records.added)
+    rows = np.flatnonzero(~np.isnan(records.values[own]).all(axis=1))
     if not rows.size:
         raise InputError(
             "the cohort has no measurements, so there are no residuals; use check_stays and "
@@ -102,7 +103,9 @@ def check_residuals(
         paths = draw_paths(sampler, model, past, draws, rng)
         state = paths.state[paths.offsets[1:] - 1].reshape(-1, draws)
         for k, sojourns in enumerate(zip(state, paths.last_entry, strict=True), first):
-            quantile[k] = _forecast_quantile(model, records, episode[k], rows[k], *sojourns, rng)
+            quantile[k] = _forecast_quantile(
+                model, records, episode[k], own[rows[k]], *sojourns, rng
+            )
 
     ranks = rank_of_quantile(quantile.T, CELLS - 1)
     tests = uniformity_tests(ranks, model.streams, CELLS - 1, false_alarm_rate)
@@ -317,7 +320,7 @@ def _simulate_endings(
     model: HASMM, outlook: Outlook, cohort: Cohort, copies: int, rng: np.random.Generator
 ) -> _Endings:
     """Futures of each episode from its entry, followed as long as the longest."""
-    records, longest = bind(model, cohort, outcomes=False), cohort.end_time.max()
+    records, longest = bind(model, cohort, outcomes=False, changes=False), cohort.end_time.max()
     if not outlook.forecasts:  # The first measurements are left out unless they must be continued.
         records.values[:] = np.nan
     origins = Origins.at(model, records, records.entry_time, cohort.episodes)

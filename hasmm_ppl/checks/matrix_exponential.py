@@ -114,10 +114,13 @@ def smooth(model: HASMM, cohort: Cohort) -> Floats:
     InputError
         As `log_likelihood` does, or if an episode is impossible.
     """
-    passes = (_Passes.run(model, each) for each in evidence_by_episode(model, cohort, jumps=True))
-    return np.concatenate(
-        [_normalised(each.smoothed()) @ each.chains[0].membership for each in passes]
-    )
+    probability = []
+    for evidence in evidence_by_episode(model, cohort, jumps=True):
+        passes = _Passes.run(model, evidence)
+        probability.append(
+            _normalised(passes.smoothed()[~evidence.added]) @ passes.chains[0].membership
+        )
+    return np.concatenate(probability)
 
 
 class _Chain:

@@ -168,7 +168,7 @@ def smooth(model: HASMM, cohort: Cohort, *, draws: int = 100_000, seed: Seed = N
     for evidence in evidence_by_episode(model, cohort):
         paths, log_weight = _weighted_episode(model, evidence, draws, rng)
         # A row at the time of an instant ending belongs to the sojourn before.
-        times = np.minimum(evidence.times, np.nextafter(evidence.end_time, 0))
+        times = np.minimum(evidence.times[~evidence.added], np.nextafter(evidence.end_time, 0))
         for state in paths.state_at(times)[0].T:
             probability.append(weighted_mean(log_weight, np.eye(model.n_states)[state]))
     return _stacked(probability, model.n_states)

@@ -308,7 +308,7 @@ def _redraw_values(model: HASMM, cohort: Cohort, paths: Paths, rng: np.random.Ge
     times, values, before = records.times, records.values, records.terms_before()
     free = ~np.isnan(values) & ~fixed
     for e, terms in enumerate(records.terms):
-        p, rows = model.parameters.at(terms, model.allowed), cohort.rows(e)
+        p, rows = model.parameters.at(terms, model.allowed), slice(*records.offsets[e : e + 2])
         sojourns = slice(paths.offsets[e], paths.offsets[e + 1])
         edges = [*(rows.start + np.searchsorted(times[rows], paths.start[sojourns])), rows.stop]
         for state, first, stop in zip(paths.state[sojourns], edges, edges[1:], strict=False):
@@ -322,7 +322,7 @@ def _redraw_values(model: HASMM, cohort: Cohort, paths: Paths, rng: np.random.Ge
                 new = draw_values(model, p, state, times[first:stop], rng)
                 np.copyto(values[first:stop], new, where=free[first:stop])
     # A simulated cohort lists the model's streams first.
-    outside = cohort.values[:, len(model.streams) :]
+    values, outside = values[~records.added], cohort.values[:, len(model.streams) :]
     return cohort.replace(values=np.hstack([as_data(model, values)["values"], outside]))
 
 

@@ -14,7 +14,7 @@ from hasmm_ppl._interrupts import uninterrupted
 from hasmm_ppl._names import match
 from hasmm_ppl._parallel import connect
 from hasmm_ppl._types import Floats
-from hasmm_ppl.cli.cohort_options import add_cohort_arguments, items
+from hasmm_ppl.cli.cohort_options import add_cohort_arguments, items, pairs
 from hasmm_ppl.cli.console import (
     INTERRUPTED,
     add_compute_arguments,
@@ -27,6 +27,7 @@ from hasmm_ppl.cli.console import (
 )
 from hasmm_ppl.cli.model_options import add_fields, add_model_arguments, field_values, model_options
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.model.covariates import PERIOD
 from hasmm_ppl.options.fitting import FitOptions, PrognosisOptions
 
 if TYPE_CHECKING:
@@ -191,10 +192,12 @@ def _read(arguments: argparse.Namespace, start: hp.HASMM | None, groups: str | N
     """The cohort, with the weights and the groups read as covariates that do not act."""
     from hasmm_ppl.cli.reading import read_for
 
-    streams = items(arguments.varying)
-    names = [name for _, name in _by_transition(arguments) if not match(name, streams)]
+    others = [*items(arguments.varying), *[PERIOD] * bool(arguments.cuts)]
+    names = [name for _, name in _by_transition(arguments) if not match(name, others)]
+    if start is None:
+        names += pairs("--growing", arguments.growing or [])
     if extra := [name for name in (arguments.weights, groups) if name]:
-        of_start = [] if start is None else [c.name for c in start.covariates if not c.varying]
+        of_start = [] if start is None else [c.name for c in start.covariates if c.by_episode]
         names = [*(names or of_start), *extra]
     quoted = ['"' + name.replace('"', '""') + '"' for name in dict.fromkeys(names)]
     arguments = argparse.Namespace(**vars(arguments) | {"covariates": quoted or None})

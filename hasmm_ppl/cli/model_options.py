@@ -16,6 +16,7 @@ from hasmm_ppl.options.fitting import Specification
 # The commands declare these two themselves, as --states and as a flag for reading the cohort.
 _DECLARED_ELSEWHERE = ("n_states", "covariates")
 _METAVARS = {int: "N", float: "X", str: "NAME"}
+_OF_NUMBERS = {"cuts": "TIME,...", "growing": "NAME=STEP,..."}
 
 
 class _Field(NamedTuple):
@@ -59,7 +60,7 @@ def add_fields(group: Any, options: type, skip: Collection[str] = ()) -> None:
             form = {"action": "append", "metavar": f"{value}|KEY={value},..."}
         else:
             metavar = "FROM:TO,..." if container is Mapping else "NAME,..."
-            form = {"action": "append", "metavar": metavar}
+            form = {"action": "append", "metavar": _OF_NUMBERS.get(name, metavar)}
         group.add_argument(flag(name), help=purpose.replace("%", "%%"), **form)
 
 
@@ -73,8 +74,10 @@ def field_values(
             continue
         if container is None:
             values[name] = words
-        elif scalar is not None:
-            values[name] = _one_or_named(name, words, scalar)
+        elif name == "cuts":
+            values[name] = [_one_or_named(name, [word], float) for word in items(words)]
+        elif scalar is not None or name in _OF_NUMBERS:
+            values[name] = _one_or_named(name, words, scalar or float)
         else:
             values[name] = _transitions(name, words) if container is Mapping else items(words)
     return values

@@ -68,7 +68,7 @@ def needs_of(model: HASMM | None) -> dict[str, Any]:
     return {
         "streams": tuple(dict.fromkeys([*model.streams, *varying])),
         "levels": text_levels(model) or None,
-        "covariates": [covariate.name for covariate in model.covariates if not covariate.varying],
+        "covariates": [covariate.name for covariate in model.covariates if covariate.by_episode],
         "categories": [covariate.name for covariate in model.covariates if covariate.levels],
         "time_unit": model.time_unit,
     }

@@ -59,7 +59,8 @@ def _covariates(model: "hp.HASMM", source: str | None) -> dict[str, Any]:
     from hasmm_ppl.data.readers.cells import MISSING_LABELS, labels, numbers
     from hasmm_ppl.data.readers.opening import Source
 
-    names = [covariate.name for covariate in model.covariates]
+    needed = [covariate for covariate in model.covariates if not covariate.cuts]
+    names = [covariate.name for covariate in needed]
     if source is None and names:
         raise InputError(f"the model needs {', '.join(names)}; give a table with --covariates")
     if source is None:
@@ -69,7 +70,7 @@ def _covariates(model: "hp.HASMM", source: str | None) -> dict[str, Any]:
     table = Source(source).table(names, {})
     return {
         c.name: labels(table, c.name, MISSING_LABELS) if c.levels else numbers(table, c.name)
-        for c in model.covariates
+        for c in needed
     }
 
 

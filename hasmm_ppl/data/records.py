@@ -9,6 +9,7 @@ import numpy as np
 from hasmm_ppl._arrays import ranges, take_ranges
 from hasmm_ppl._names import loose, match, option
 from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
+from hasmm_ppl.data.changes import with_changes
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.validity import MAY_HAVE_ENDED
 from hasmm_ppl.errors import InputError
@@ -17,7 +18,7 @@ from hasmm_ppl.model.covariates import is_missing
 from hasmm_ppl.options.reading import unit_name
 from hasmm_ppl.seams import Family
 
-BY_ROW = ("times", "values", "permitted", "row_terms", "exact")
+BY_ROW = ("times", "values", "permitted", "row_terms", "exact", "added")
 AT_RANDOM = -1
 """The `start_state` of an episode that begins as the model's `initial` says."""
 
@@ -37,6 +38,8 @@ class Records(NamedTuple):
     """(n, C) the covariate terms from each row's time on; (n, 0) unless some vary."""
     exact: Bools
     """(n,) whether the previous row's state lasted, unbroken, until this row."""
+    added: Bools
+    """(n,) the empty rows that are not the cohort's, such as those where the schedule changes."""
     end_time: Floats
     """(E,)"""
     outcome: Ints
@@ -106,7 +109,8 @@ class Records(NamedTuple):
     def entry_states(self) -> Bools:
         """(E, N) the states that each episode is known to be among at a late entry; else all."""
         states, known = np.ones(self.open_rows.shape, bool), self.until_entry()
-        states[np.flatnonzero(self.entry_time > 0)[np.diff(known.offsets) > 0]] = known.permitted
+        has_rows, last = np.diff(known.offsets) > 0, known.offsets[1:] - 1
+        states[np.flatnonzero(self.entry_time > 0)[has_rows]] = known.permitted[last[has_rows]]
         return states
 
     def joined(self, other: "Records") -> "Records":
@@ -142,10 +146,9 @@ class Records(NamedTuple):
         Its probability divides the likelihood.
         """
         late = self.take(self.entry_time > 0)
-        first, count = late.offsets[:-1], np.diff(late.offsets)
-        at_entry = (count > 0) & (np.append(late.times, 0)[first] == late.entry_time)
-        censored = np.full(late.n_episodes, CENSORED)
-        known = late._cut(at_entry.astype(np.int64), late.entry_time, late.entry_time, censored)
+        owner, censored = late.episode_of_row, np.full(late.n_episodes, CENSORED)
+        count = np.bincount(owner[late.times <= late.entry_time[owner]], minlength=late.n_episodes)
+        known = late._cut(count, late.entry_time, late.entry_time, censored)
         return known._replace(values=np.full_like(known.values, np.nan))
 
     def completions(self) -> tuple[Ints, "Records"]:
@@ -162,10 +165,19 @@ class Records(NamedTuple):
         count, after, end = np.diff(cases.offsets), cases.ended_after.copy(), cases.end_time.copy()
         row = cases.offsets[1:][ended] - back
         count[ended] -= back
-        after[ended] = np.where(count[ended] > 0, cases.times[row - 1], cases.entry_time[ended])
+        after[ended] = np.maximum(
+            cases.times[row - 1] * (count[ended] > 0), cases.entry_time[ended]
+        )
         end[ended] = cases.times[row]
         outcome = np.append(np.full(len(alive), CENSORED), np.repeat(ending, open_rows))
         return owner, cases._cut(count, after, end, outcome)
+
+    def rows_until(self, times: Floats) -> "Records":
+        """Each episode's rows up to its own time, and all else as it is."""
+        owner = self.episode_of_row
+        kept = self.times <= times[owner]
+        offsets = np.append(0, np.cumsum(kept))[self.offsets]
+        return self._replace(offsets=offsets, **{k: getattr(self, k)[kept] for k in BY_ROW})
 
     def _cut(self, count: Ints, after: Floats, end: Floats, outcome: Ints) -> "Records":
         """Each episode's first `count` rows, followed from time 0 until another ending."""
@@ -183,12 +195,18 @@ class Records(NamedTuple):
 
 
 def bind(
-    model: HASMM, cohort: Cohort, *, outcomes: bool = True, open_ended: bool = False
+    model: HASMM,
+    cohort: Cohort,
+    *,
+    outcomes: bool = True,
+    open_ended: bool = False,
+    changes: bool = True,
 ) -> Records:
     """Match a cohort to a model by name. Without `outcomes` every episode counts as censored.
 
     An episode that may or may not have ended is refused, unless the caller says by `open_ended`
-    that it sums over `Records.completions`, or has no use for the ending.
+    that it sums over `Records.completions`, or has no use for the ending. Rows are `added` where
+    the model's schedule `changes`. Without them, its terms stay as they are at time 0.
     """
     if not isinstance(model, HASMM) or not isinstance(cohort, Cohort):
         raise InputError(
@@ -224,11 +242,12 @@ def bind(
         open_rows=open_rows,
         group=np.zeros(len(cohort), np.int64),
         exact=np.array(cohort.exact),
+        added=np.zeros(cohort.n_observations, bool),
         start_state=np.full(len(cohort), AT_RANDOM),
     )
     if records.exact.any():
         _check_exact_rows(model, cohort, records)
-    return records
+    return with_changes(model, records, records.end_time) if changes else records
 
 
 def check_transition(model: HASMM, i: int, j: int) -> None:
@@ -375,14 +394,18 @@ def _row_terms(model: HASMM, cohort: Cohort, terms: Floats) -> Floats:
 
 def _permitted_states(model: HASMM, cohort: Cohort) -> Bools:
     permitted = np.ones((cohort.n_observations, model.n_states), bool)
+    seen: dict[Any, list[bool]] = {}
     for row, known in cohort.known_states.items():
+        if known in seen:
+            permitted[row] = seen[known]
+            continue
         names = {match(name, model.states) or name for name in known}
         for name in sorted(names - set(model.states)):
             raise InputError(
                 f"{_place(cohort, row)}: the known state {name!r} is not one of "
                 f"{list(model.states)}"
             )
-        permitted[row] = [state in names for state in model.states]
+        permitted[row] = seen[known] = [state in names for state in model.states]
     return permitted & model.timed
 
 

@@ -17,6 +17,7 @@ from hasmm_ppl._types import Bools, Floats, Ints
 from hasmm_ppl.data.records import as_data, model_value
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM, Parameters
+from hasmm_ppl.model.covariates import MOST_CHANGES
 from hasmm_ppl.model.effects import HAZARDS
 from hasmm_ppl.model.parameters import chain_at, silence_rates, values_of
 from hasmm_ppl.model.summaries import exit_probabilities
@@ -204,7 +205,8 @@ def _draw_row_by_row(
 ) -> Episode | None:
     """An episode with these (C,) terms at first, or None if it ended or was measured before entry.
 
-    A sojourn lasts until its clock, whose speed changes at each row, reaches the length drawn.
+    A sojourn lasts until its clock, whose speed changes at each row and as the schedule says,
+    reaches the length drawn.
     """
     p, (entry, censor_at, until, _) = model.parameters, follow_up
     chain, rates = chain_at(p, terms, model.exits), silence_rates(p)
@@ -214,6 +216,8 @@ def _draw_row_by_row(
     times, values = np.empty(0), np.empty((0, len(model.streams) + len(sources)))
     terms_before = np.empty((0, len(terms)))
     states, durations, now, probability = [], [], 0.0, chain.initial / chain.initial.sum()
+    schedule, changes = model.schedule, 0
+    shown, change = schedule.at(now), float(schedule.next_change(now))
     for _ in range(MAX_SOJOURNS):
         state, age_left = _draw_sojourn(probability, laws, rng)
         first, length = len(times), 0.0
@@ -223,7 +227,20 @@ def _draw_row_by_row(
                 time = max(now, opens) + rng.exponential() / rates[state]
             else:
                 time = plan.times[len(times) :].min(initial=np.inf)
-            if time >= now + age_left * stretch or time > min(censor_at, until):
+            time = time if time <= min(censor_at, until) else math.inf
+            if change < min(time, now + age_left * stretch, censor_at):
+                if (changes := changes + 1) > MOST_CHANGES:
+                    raise InputError(f"an episode had not ended by the time {now:g}; set censor_at")
+                age_left, length = age_left - (change - now) / stretch, length + change - now
+                terms = terms + (schedule.at(change) - shown)
+                now, shown, change = (
+                    change,
+                    schedule.at(change),
+                    float(schedule.next_change(change)),
+                )
+                chain = chain_at(p, terms, model.exits)
+                continue
+            if time >= now + age_left * stretch:
                 break
             if time < entry:
                 return None
@@ -241,7 +258,7 @@ def _draw_row_by_row(
                 row[~plan.seen[len(times) - 1]] = np.nan
             outside = {name: source(times) for name, source in sources.items()}
             values = np.vstack([values, [*row, *outside.values()]])
-            if model.varies:
+            if sources or model.internal:
                 terms = _terms_after(model, terms, row, outside)
                 chain = chain_at(p, terms, model.exits)
         states.append(state)

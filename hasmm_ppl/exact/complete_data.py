@@ -233,6 +233,13 @@ def collapse(records: Records, paths: Paths) -> Sojourns:
     period, part = np.array([episode, episode]), np.array([duration, 0 * duration])
     if records.row_terms.shape[1]:
         begins = records.periods()[1]
+        # Periods can change after an ending that is known only to an interval.
+        reached = np.searchsorted(
+            records.episode_of_row + 1j * records.times, episode + 1j * (start + duration)
+        )
+        stop = np.where(
+            (records.ended_after < records.end_time)[episode], reached.clip(first, stop), stop
+        )
         # A measurement at the very end has no time left to act in.
         closing = stop - ((begins[episode + stop] >= records.end_time[episode]) & (stop > first))
         period, crosses = episode + np.array([first, closing]), closing > first

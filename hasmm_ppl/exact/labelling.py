@@ -112,7 +112,7 @@ def most_probable_states(
     cases = Cases.of(model, records, half, workers)
     with Shards([part for _, part in split_records(cases.records)], executor, workers) as shards:
         rows = np.concatenate(shards.map(_label_shard, model, half))
-    label, value, error = _of_the_best_cases(cases, rows, whole).T
+    label, value, error = _of_the_best_cases(cases, rows, whole)[~records.added].T
     episode = cohort.episode_of_observation
     warn_if_inaccurate(np.maximum(error, whole_error[episode]), half, cohort.episodes[episode])
     coords = {
@@ -149,10 +149,12 @@ def _label_pieces(records: Records, model: HASMM, tol: float) -> Floats:
     for e, runner in enumerate(each_episode(model, records, tol)):
         episode = rows[records.offsets[e] : records.offsets[e + 1]]
         for level in range(FIRST_CHECKED_LEVEL + 1, FINEST_LEVEL + 1) if len(episode) else ():
-            labels, searched = _Search(runner, level).best()
-            permitted = labels[:, None] == np.arange(model.n_states)
-            labelled = records.take([e])._replace(permitted=permitted)
+            labelled, labels, searched = records.take([e]), np.zeros(len(episode), np.int64), None
+            if (own := ~labelled.added).any():
+                labels[own], searched = _Search(runner, level, np.flatnonzero(own)).best()
+                labelled.permitted[own] = labels[own, None] == np.arange(model.n_states)
             (value,), (error,) = episode_log_likelihoods(model, labelled, tol, workers=1)
+            searched = value if searched is None else searched
             gap = abs(searched - value) if math.isfinite(value) else math.inf
             episode[:, 0], episode[:, 1], episode[:, 2] = labels, value, max(error, gap)
             if finished(gap, tol, abs(value)):
@@ -178,13 +180,18 @@ class _Streak:
 
 
 class _Search:
-    def __init__(self, runner: EpisodeRunner, level: int):
-        self.runner, self.run = runner, runner.whole(level)
+    """Its rows are the evidence's `own`. At any other, every state is summed over."""
+
+    def __init__(self, runner: EpisodeRunner, level: int, own: Ints):
+        self.runner, self.run, self.own = runner, runner.whole(level), own
         chain, self.evidence = self.run.chain, self.run.evidence
         self.edges = np.append(0.0, chain.end[1 : chain.counts[CELLS]])
-        self.edge_of_row = np.searchsorted(self.edges, self.evidence.times)
+        self.seen = chain.seen[1 : chain.counts[CELLS]].copy()
+        self.edge_of_row = np.searchsorted(self.edges, self.evidence.times[own])
         marginal = np.abs(self.run.posterior())
-        self.log_factor = np.where(marginal < LEAST_MARGINAL, -np.inf, self.evidence.log_factor)
+        self.log_factor = np.where(marginal < LEAST_MARGINAL, -np.inf, self.evidence.log_factor)[
+            own
+        ]
         self.offers: list[tuple[_Streak, int, Floats]] = []
         """In this block: a streak, the offset of its chain's cells from those of the mesh, and
         (block's cells, N) log weights of the entries that it offers."""
@@ -217,9 +224,11 @@ class _Search:
 
     def _extend(self, streak: _Streak, row: int, edge: int, low: int, high: int) -> None:
         """Carry a streak from an edge, through the rows from `row`, to the end of the block."""
-        run, rows, is_last = self.run, slice(row, high), high == len(self.log_factor)
-        only = np.full_like(self.log_factor[rows], -np.inf)
-        only[:, streak.label] = self.log_factor[rows, streak.label]
+        run, is_last = self.run, high == len(self.log_factor)
+        rows = slice(streak.chain.counts[OBSERVATIONS], None if is_last else self.own[high - 1] + 1)
+        only, own = self.evidence.log_factor[rows].copy(), self.own[row:high] - rows.start
+        only[own] = -np.inf
+        only[own, streak.label] = self.log_factor[row:high, streak.label]
         table, depth = self.evidence.table[:, rows].copy(), self.evidence.depth[:, rows].copy()
         evidence = Evidence(self.evidence.times[rows], table, depth, 1.0, only)
         stop = self._edge_before(high)
@@ -233,7 +242,7 @@ class _Search:
         )
         # An entry into another state keeps the weight that it had when the next row ruled it out.
         log_scale = streak.log_scale + np.cumsum(np.append(0.0, shifts))
-        next_row = np.searchsorted(self.edge_of_row[rows], np.arange(edge, stop), side="right")
+        next_row = own[np.searchsorted(self.edge_of_row[row:high], np.arange(edge, stop), "right")]
         offered = np.full((stop - self._edge_before(low), only.shape[1]), -np.inf)
         offered[edge - self._edge_before(low) :] = (
             chain.log_weight[first_cell : first_cell + stop - edge] + log_scale[next_row, None]
@@ -264,8 +273,10 @@ class _Search:
         (cells, order), nobody = mass.shape, np.empty((0, self.log_factor.shape[1]))
         chain = new_chain(np.empty(0), nobody, nobody, cells, order)
         edges = self.edges[self.edge_of_row[row - 1] : self.edge_of_row[row] + 1]
-        chain.start[:], chain.end[:], chain.seen[:] = edges[:-1], edges[1:], row
-        chain.span[:], chain.counts[OBSERVATIONS] = np.c_[edges[:-1], edges[1:]][:, None], row
+        chain.start[:], chain.end[:] = edges[:-1], edges[1:]
+        chain.seen[:] = self.seen[self.edge_of_row[row - 1] : self.edge_of_row[row]]
+        chain.span[:] = np.c_[edges[:-1], edges[1:]][:, None]
+        chain.counts[OBSERVATIONS] = self.own[row]
         chain.mass[:], chain.log_weight[:], chain.dropped[:] = 0.0, -np.inf, -1
         chain.mass[:, label], chain.log_weight[:, label] = mass, log_weight - log_weight.max()
         live = np.flatnonzero(log_weight > -np.inf)

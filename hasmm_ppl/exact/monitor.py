@@ -422,7 +422,7 @@ class _OnlineFilter:
         records = self._records()
         self._first = int(np.flatnonzero(records.jumps).max(initial=0))
         self._origin = float(records.times[self._first]) if self._first else 0.0
-        runner = self._runner(records)
+        runner, self._risk.origin = self._runner(records), self._origin
         self._engine = runner.engine
         rows, self._level = self._risk.refine(runner)
         self._tracks = [_Track(runner, self._risk, self._level - k) for k in (1, 0)]
@@ -435,24 +435,44 @@ class _OnlineFilter:
 
     def observe(self, time: float, *rest: Any) -> Floats:
         """Add a row of the `history`. If the result is NaN, the row is not kept."""
-        for column, item in zip(self.history, (time, *rest), strict=True):
-            column.extend([item])
+        size = self.times.size
         try:
-            row = None
-            if not self._records(slice(-2, None)).jumps[-1]:
-                self._engine = self._engine_of(self._latest(self._records()))
-                row = self._compare(self.times.array[:-1], time, self._newest_evidence())
-            row = self.completed(self.replay()[-1] if row is None else row, time)
+            for new in self._rows_to(time, *rest):
+                for column, item in zip(self.history, new, strict=True):
+                    column.extend([item])
+                row = None
+                if not self._records(slice(-2, None)).jumps[-1]:
+                    self._engine = self._engine_of(self._latest(self._records()))
+                    row = self._compare(self.times.array[:-1], new[0], self._newest_evidence())
+                if not np.isfinite((row := self.replay()[-1] if row is None else row)[:-1]).all():
+                    break
+            row = self.completed(row, time)
         except BaseException:
-            self._forget_last()
+            self._forget_from(size)
             raise
         if not np.isfinite(row[:-1]).all():
-            self._forget_last()
+            self._forget_from(size)
         return row
+
+    def _rows_to(
+        self, time: float, values: Floats, permitted: Bools, terms: Floats, exact: bool
+    ) -> list[tuple[Any, ...]]:
+        """A new row, after an empty one at each change of the schedule since the last."""
+        if not (schedule := (model := self._engine.model).schedule):
+            return [(time, values, permitted, terms, exact)]
+        last = self.times.array.max(initial=0.0)
+        between, shown = self.permitted.array[-1] if exact else model.timed, schedule.at(last)
+        empty = [
+            (change, values * np.nan, between, self.terms + (schedule.at(change) - shown), exact)
+            for change in schedule.changes(last, time).tolist()
+        ]
+        return [*empty, (time, values, permitted, terms + (schedule.at(time) - shown), exact)]
 
     def look_ahead(self, time: float) -> Floats:
         """The result at a later time, had nothing been measured since. Nothing is changed."""
-        row = self._compare(self.times.array, time, [no_evidence(self._engine.model.n_states)] * 2)
+        model, times, row = self._engine.model, self.times.array, None
+        if not (model.schedule and len(model.schedule.changes(times.max(initial=0.0), time))):
+            row = self._compare(times, time, [no_evidence(model.n_states)] * 2)
         if row is None:
             row = self._risk.refine(self._runner(self._until(time)))[0][-1]
         return self.completed(row, time)
@@ -475,9 +495,9 @@ class _OnlineFilter:
         if time in self.times.array[-1:]:
             return self._records()
         n, d = self._engine.model.parameters.mean.shape
-        empty_row = time, np.full(d, np.nan), np.ones(n, bool), self.terms, False
-        pairs = zip(self.history, empty_row, strict=True)
-        return self._episode(*(np.concatenate([column.array, [x]]) for column, x in pairs))
+        new = self._rows_to(time, np.full(d, np.nan), np.ones(n, bool), self.terms, False)
+        pairs = zip(self.history, zip(*new, strict=True), strict=True)
+        return self._episode(*(np.concatenate([column.array, rows]) for column, rows in pairs))
 
     @property
     def terms(self) -> Floats:
@@ -522,9 +542,9 @@ class _OnlineFilter:
         can_stop = self._level == FINEST_LEVEL and np.isfinite(error)
         return np.append(fine, error) if can_stop or finished(error, self._engine.tol) else None
 
-    def _forget_last(self) -> None:
+    def _forget_from(self, size: int) -> None:
         for column in self.history:
-            column.size -= 1
+            column.size = size
         self.replay()
 
     def _runner(self, records: Records) -> EpisodeRunner:
@@ -548,4 +568,5 @@ class _OnlineFilter:
         end_time, outcome, until = np.nan, CENSORED, self.observed_until
         episode: list[Any] = [end_time, outcome, until, self._at_start.terms[0], 0.0, np.nan, 1.0]
         episode.append(np.zeros(self._engine.model.n_states, np.int64))
+        by_row = *by_row, np.zeros(len(times), bool)
         return Records(np.array([0, len(times)]), times, *by_row, *(np.array([x]) for x in episode))

@@ -4,7 +4,8 @@ Risk is found in one of three ways. A Markov model uses a matrix exponential. Ot
 averages a table of risk against the age of the sojourn. When covariates vary, a sojourn's risk
 depends on two ages and on the latest measurements, so no table can hold it. The chain is then run
 ahead from each row with the covariates held at their latest values: equation (32). Where they are
-to be forecast instead, the horizon here is 0, and `forecast` gives the risk.
+to be forecast instead, the horizon here is 0, and `forecast` gives the risk. Under a schedule,
+`ahead` follows its changes.
 """
 
 import functools
@@ -21,6 +22,7 @@ from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import CENSORED, Floats, Ints
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.exact.ahead import ENDED, markov_course, mesh_course
 from hasmm_ppl.exact.engine import (
     Engine,
     EpisodeRunner,
@@ -81,23 +83,32 @@ class Risk:
     """Risk within one horizon, under one model's hidden chain. It keeps the tables that it builds.
 
     Results are rows of state probabilities, risk and estimated error. Where an episode is
-    impossible they are NaN, and the last column is its log-likelihood.
+    impossible they are NaN, and the last column is its log-likelihood. A schedule needs the
+    episode's time at the `origin` of the piece that is filtered.
     """
 
-    def __init__(self, horizon: float):
-        self.horizon = horizon
+    def __init__(self, horizon: float, origin: float = 0.0):
+        self.horizon, self.origin = horizon, origin
         self._built: dict[tuple[bytes, int], RiskByAge] = {}
 
     def score(self, records: Records, model: HASMM, tol: float) -> Floats:
         """The result at each row of some episodes, to within `tol`."""
-        records, _, _, wanted = Pieces.of(records)
+        records, _, origin, wanted = Pieces.of(records)
         if is_markov(model):
             run = MarkovFilter.of(model, until_last_row(records), model.emission_power)
-            ahead = run.risk_within(self.horizon) if model.adverse else 0 * records.times
-            return run.with_errors(np.column_stack([run.filtered(), ahead]))[wanted]
+            filtered, ahead = run.filtered(), 0 * records.times
+            if model.adverse and model.schedule:
+                start = filtered * ~records.added[:, None]
+                now, horizon = records.times + origin[records.episode_of_row], ahead + self.horizon
+                course = markov_course(model, start, records.row_terms, now, horizon[:, None])
+                ahead = course[:, 0, ENDED, model.states.index(model.adverse)]
+            elif model.adverse:
+                ahead = run.risk_within(self.horizon)
+            return run.with_errors(np.column_stack([filtered, ahead]))[wanted]
         # With covariates each episode may need its own tables, so they are not kept.
-        risk = Risk(self.horizon) if model.terms else self
-        rows = [risk.refine(runner)[0] for runner in piloted(each_episode(model, records, tol))]
+        risk, rows = Risk(self.horizon) if model.terms else self, []
+        for runner, time in zip(piloted(each_episode(model, records, tol)), origin, strict=True):
+            rows.append((Risk(self.horizon, time) if model.schedule else risk).refine(runner)[0])
         return np.concatenate([np.empty((0, model.n_states + 2)), *rows])[wanted]
 
     def refine(self, runner: EpisodeRunner) -> tuple[Floats, int]:
@@ -124,13 +135,13 @@ class Risk:
     def filter(self, runner: EpisodeRunner, level: int) -> "ForwardPass | _RowByRow":
         """The pass through one episode at one level."""
         if runner.engine.model.varies:
-            return _RowByRow(runner, level, self.horizon)
+            return _RowByRow(runner, level, self.horizon, self.origin)
         return runner.filter(level, self.table(runner.engine, level))
 
     def after_step(self, engine: Engine, mesh: Resolution, run: ForwardPass) -> Floats:
         """State probabilities and risk at the end of a monitor's step, which was given `table`."""
         if engine.model.varies:
-            return _LookAhead(engine, mesh, self.horizon).read(run.chain)[0][:-1]
+            return _LookAhead(engine, mesh, self.horizon, self.origin).read(run.chain)[0][:-1]
         return run.readouts[0, :-1]
 
     def table(self, engine: Engine, level: int) -> RiskTable:
@@ -167,6 +178,11 @@ class DifferentiableRisk:
         fixed: Iterable[str] | Constraints = (),
         workers: int | None = None,
     ):
+        if model.schedule:
+            raise InputError(
+                "training for prognosis cannot follow cuts or a growing age; fit the likelihood, "
+                "or give the age as a varying covariate"
+            )
         # The Markov pass costs in proportion to the horizon, however few episodes last that long.
         within_reach = (model.horizon or math.inf) <= records.end_time.max()
         self._markov, self._workers = within_reach and remains_markov(model, fixed), workers
@@ -267,15 +283,20 @@ class MeshRisk:
 class _LookAhead:
     """Passes without data from a chain's present time."""
 
-    def __init__(self, engine: Engine, mesh: Resolution, horizon: float):
+    def __init__(self, engine: Engine, mesh: Resolution, horizon: float, origin: float = 0.0):
         self._engine, self._mesh, adverse = engine, mesh, engine.model.adverse
-        self._horizon = horizon if adverse else 0.0
+        self._horizon, self._origin = horizon if adverse else 0.0, origin
         self._adverse = engine.model.states.index(adverse) if adverse else CENSORED
 
     def read(self, chain: Chain) -> tuple[Floats, Floats]:
         """A row of readouts as `read` gives it, and the edges that the risk needed."""
         now = float(chain.end[chain.counts[CELLS] - 1])
         readout = self.present(chain).readouts[0]
+        if self._engine.model.schedule and self._horizon:
+            within = np.array([self._horizon])
+            course = mesh_course(self._engine, self._mesh, chain, self._origin, within, False)
+            readout[-2] = course[0, ENDED, self._adverse]
+            return readout, np.array([now])
         narrowing = self._engine.narrowing[chain.counts[OBSERVATIONS] :][:1]
         stride = _CELLS_A_STRIDE * self._mesh.width * narrowing[0] * (1 - 1e-9)
         ahead, edges, readout[-2] = _branch(chain), np.array([now]), 0.0
@@ -321,10 +342,11 @@ class _LookAhead:
 class _RowByRow:
     """`EpisodeRunner.filter` for varying covariates, with the same `readouts` and `reverse`."""
 
-    def __init__(self, runner: EpisodeRunner, level: int, horizon: float):
+    def __init__(self, runner: EpisodeRunner, level: int, horizon: float, origin: float):
         engine, mesh = runner.engine, runner.engine.resolution(level)
         self.evidence, self.resolution = runner.evidence(level, engine.model.emission_power), mesh
-        self._ahead = _LookAhead(engine, mesh, horizon)
+        self._ahead = _LookAhead(engine, mesh, horizon, origin)
+        added, present = runner.batch.records.added[runner.rows], _LookAhead(engine, mesh, 0.0)
         self.chain = starting_chain(engine.initial, 8, mesh.order)
         self.readouts = np.zeros((len(runner.times) + 1, engine.model.n_states + 2))
         self._engine, self._steps, self.shifts = engine, [], np.zeros(len(runner.times))
@@ -337,7 +359,7 @@ class _RowByRow:
             self.shifts[m], begin = step.shifts[0], end
             if not math.isfinite(self.shifts[m]):
                 break
-            self.readouts[m], ahead = self._ahead.read(step.chain)
+            self.readouts[m], ahead = (present if added[m] else self._ahead).read(step.chain)
             self.chain = with_room(step.chain, len(ahead))
             self._steps.append((step._replace(chain=None), ahead))  # type: ignore[arg-type]
 

@@ -20,7 +20,7 @@ from hasmm_ppl.exact.engine import (
 )
 from hasmm_ppl.exact.forecast.outlook import STANDARD_ERROR, Forecasting, Outlook
 from hasmm_ppl.exact.likelihood import episode_log_likelihoods
-from hasmm_ppl.exact.markov import MarkovFilter, is_markov
+from hasmm_ppl.exact.markov import MarkovFilter, is_markov, most_cells
 from hasmm_ppl.exact.pieces import Pieces
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
@@ -64,7 +64,8 @@ def forward_filter(
 
     Both are given that the episode has not ended. If the model emits a varying covariate, risk is
     an average over simulated futures, in which that covariate is measured again. Any other varying
-    covariate is held at its latest value, the row's own included.
+    covariate is held at its latest value, the row's own included. Cuts and a growing age are
+    followed.
 
     Parameters
     ----------
@@ -141,13 +142,14 @@ def score(
     """`forward_filter` as plain arrays."""
     records = bind(model, cohort, outcomes=False)
     last_time = np.zeros(len(cohort))
-    np.maximum.at(last_time, cohort.episode_of_observation, records.times)
-    check_lengths(model, records, cohort.episodes, last_time)
+    np.maximum.at(last_time, cohort.episode_of_observation, cohort.times)
+    records = records.rows_until(last_time)
+    check_lengths(model, records, cohort.episodes, last_time, most=most_cells(model))
     outlook, horizon = Outlook.of(model, **forecasting), resolve_horizon(model, horizon)
     with Shards(split_for(model, records), executor, workers) as shards:
         exact, tol = Risk(0.0 if outlook.forecasts else horizon), check_tol(tol)
         rows = with_rounding(lambda m: np.vstack(shards.map(exact.score, m, tol)), model, tol)
-        rows = _checked(rows, cohort, tol)
+        rows = _checked(rows[~records.added], cohort, tol)
         if model.adverse is None:
             rows[:, -2] = np.nan
         elif outlook.forecasts:
@@ -193,8 +195,8 @@ def smooth(
         If an estimated error is above `tol`.
     """
     records, tol = bind(model, cohort, open_ended=True), check_tol(tol)
-    check_lengths(model, records, cohort.episodes)
-    unobserved = np.diff(records.offsets) == 0  # They have no row in which to show a failure.
+    check_lengths(model, records, cohort.episodes, most=most_cells(model))
+    unobserved = np.diff(cohort.offsets) == 0  # They have no row in which to show a failure.
     values, _ = episode_log_likelihoods(model, records.take(unobserved), tol, workers)
     check_possible(values, cohort.episodes[unobserved])
     cases = Cases.of(model, records, tol, workers)
@@ -202,9 +204,9 @@ def smooth(
         rows = with_rounding(lambda m: np.vstack(shards.map(_smooth_shard, m, tol)), model, tol)
     ended = np.eye(model.n_states, model.n_states + 1)[cases.records.outcome]
     by_case, case, row = cases.padded(rows, ended)
-    rows = np.zeros((cohort.n_observations, model.n_states + 1))
+    rows = np.zeros((len(records.times), model.n_states + 1))
     np.add.at(rows, row, cases.share[case, None] * by_case)
-    rows = _checked(rows, cohort, tol)
+    rows = _checked(rows[~records.added], cohort, tol)
     dataset = filter_dataset(model, cohort, as_probabilities(rows[:, :-1]))
     return dataset.assign(error=("observation", rows[:, -1])).assign_attrs(tol=tol)
 

@@ -239,7 +239,7 @@ def digest(
     """A hash of all that `model` reads in the cohort, perhaps with `only` some covariates."""
     read = [each for each in model.covariates if only is None or each.name in only]
     varying = [covariate.name for covariate in read if covariate.varying]
-    constant = [covariate.name for covariate in read if not covariate.varying]
+    constant = [covariate.name for covariate in read if covariate.by_episode]
     columns = [cohort.column(stream) for stream in (*model.streams, *varying)]
     numbers = [cohort.offsets, cohort.times, cohort.end_time, cohort.observed_until, *columns]
     numbers += [cohort.entry_time] if cohort.entry_time.any() else []

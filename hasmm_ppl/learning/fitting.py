@@ -403,7 +403,7 @@ class _LikelihoodFit:
             "transforms": transforms,
             "independent": model.independent,
             "informative": model.informative,
-            "covariates": model.terms,
+            "covariates": (*model.terms, *((c.name, c.step) for c in model.covariates if c.step)),
             "horizon": model.horizon,
             "effects": () if model.effects == DEFAULT_EFFECTS else model.effects,
             "moves": model.allowed.tolist() if request.is_blank and not request.reorder else [],

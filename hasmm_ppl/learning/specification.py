@@ -20,6 +20,7 @@ from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.starting_values import known_names
 from hasmm_ppl.learning.transitions import hazard_laws
 from hasmm_ppl.model import HASMM, Covariate, Parameters, Transform
+from hasmm_ppl.model.covariates import PERIOD
 from hasmm_ppl.model.validity import MAX_STATES, reachable
 from hasmm_ppl.options.fitting import Specification
 from hasmm_ppl.seams import Family
@@ -62,6 +63,11 @@ def check_agrees(start: HASMM, specification: Specification) -> None:
         "endings": specification.endings is None
         or {laws[k] for k in start.outcomes} == {specification.endings},
         "varying": all(match(name, varying) for name in specification.varying),
+        "cuts": not specification.cuts or specification.cuts in [c.cuts for c in start.covariates],
+        "growing": all(
+            any(match(name, [c.name]) and c.step == step for c in start.covariates)
+            for name, step in (specification.growing or {}).items()
+        ),
         "effects": not specification.effects or {*specification.effects} == {*start.effects},
         "moves": not specification.moves
         or {(i, j) for i, to in specification.moves.items() for j in to} == moves,
@@ -117,8 +123,9 @@ def blank_model(cohort: Cohort, specification: Specification) -> tuple[HASMM, Re
     transforms = _transforms(cohort, specification.log, specification.clip, emitted)
     constant = specification.covariate_names
     if isinstance(specification.covariates, Mapping):  # It can name varying ones too.
-        constant = tuple(name for name in constant if not match(name, varying))
-    learned = _covariates(cohort, constant, varying, transforms)
+        others = [*varying, *[PERIOD] * bool(specification.cuts)]
+        constant = tuple(name for name in constant if not match(name, others))
+    learned = _scheduled(cohort, specification, _covariates(cohort, constant, varying, transforms))
     n, terms = len(states), sum(len(covariate.terms) for covariate in learned)
     if specification.effects and not learned:
         raise InputError("effects has nothing to act on; name some covariates, fixed or varying")
@@ -329,6 +336,28 @@ def _covariates(
             Covariate(name, float(present.mean()) if present.size else 0.0, varying=True)
         )
     return tuple(learned)
+
+
+def _scheduled(
+    cohort: Cohort, specification: Specification, learned: tuple[Covariate, ...]
+) -> tuple[Covariate, ...]:
+    """The covariates with those that grow, whether or not they were named, and with the period."""
+    by_name = {covariate.name: covariate for covariate in learned}
+    for written, step in (specification.growing or {}).items():
+        name = _spelled(written, cohort.covariates, "growing")
+        plain = by_name.get(name) or _covariates(cohort, [name], [], {})[0]
+        by_name[name] = dataclasses.replace(plain, step=step)
+    if cuts := tuple(specification.cuts):
+        if match(PERIOD, list(by_name)):
+            raise InputError(
+                f"cuts makes a covariate {PERIOD!r}, so the cohort's needs another name"
+            )
+        if cuts[-1] >= (last := cohort.end_time.max()):
+            raise InputError(
+                f"no episode lasts beyond the cut at {cuts[-1]:g}; the last ends at {last:g}"
+            )
+        by_name[PERIOD] = Covariate(PERIOD, cuts=cuts)
+    return tuple(by_name.values()) if specification.growing or cuts else learned
 
 
 def _sampling(records: Records, informative: bool, time_unit: float) -> dict[str, Any]:

@@ -1,5 +1,6 @@
-"""How data enter a model: covariates and their terms, and the transforms of streams."""
+"""How data enter a model: covariates, their terms and schedule, and the transforms of streams."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,8 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from hasmm_ppl._arguments import check_positive
 from hasmm_ppl._types import Floats
 from hasmm_ppl.errors import InputError
+
+AT_THE_CHANGE = 1e-12
+"""A time within this share of a change of period counts as that time, as 0.3 does for 3 * 0.1."""
+MOST_CHANGES = 100_000
+PERIOD = "period"
+"""The name of the covariate that a fit makes of its `cuts`."""
 
 
 @dataclass(frozen=True)
@@ -27,22 +35,41 @@ class Covariate:
     varying : bool
         Whether it is a stream of the cohort, which the model may also emit. Its term is then the
         latest transformed measurement less the centre, from its time on, and 0 before the first.
+    cuts : tuple of float
+        Increasing times since the episode's start. The covariate is then the period between them
+        that the episode has reached, a category whose levels read "0-5", "5-10" and "10+".
+    step : float, optional
+        The covariate is an age, of which the cohort has the value at time 0. It grows in steps of
+        this length: x(t) = x(0) + step (floor(t / step) + 1/2).
 
     Raises
     ------
     InputError
-        If a level is repeated, or a category varies.
+        If a level is repeated, a category varies or grows, or the cuts or the step are unusable.
     """
 
     name: str
     centre: float = 0.0
     levels: tuple[str, ...] = ()
     varying: bool = False
+    cuts: tuple[float, ...] = ()
+    step: float | None = None
 
     def __post_init__(self) -> None:
         if self.varying and self.levels:
             raise InputError(
                 f"covariate {self.name!r} varies, so it must be a number, such as 0 or 1"
+            )
+        cuts = tuple(check_positive("each of cuts", cut) for cut in self.cuts)
+        vars(self).update(cuts=cuts)
+        if list(cuts) != sorted(set(cuts)):
+            raise InputError(f"cuts must increase, but they are {list(cuts)}")
+        if self.step is not None:
+            vars(self).update(step=check_positive(f"the step of {self.name!r}", self.step))
+        if sum(map(bool, (self.levels, self.varying, cuts, self.step))) > 1:
+            raise InputError(
+                f"covariate {self.name!r} can be only one of a category, a varying stream, a "
+                "period between cuts and a growing number"
             )
         if len(set(self.levels)) < len(self.levels):
             raise InputError(f"covariate {self.name!r} repeats a level in {list(self.levels)}")
@@ -69,9 +96,32 @@ class Covariate:
     @property
     def terms(self) -> tuple[str, ...]:
         """The names of its terms."""
-        if self.levels:
-            return tuple(f"{self.name}={level}" for level in self.levels[1:])
+        if levels := self._periods or self.levels:
+            return tuple(f"{self.name}={level}" for level in levels[1:])
         return (self.name,)
+
+    @property
+    def _periods(self) -> tuple[str, ...]:
+        ends = [*(f"-{cut:.12g}" for cut in self.cuts), "+"] if self.cuts else []
+        return tuple(
+            f"{start:.12g}{end}" for start, end in zip((0, *self.cuts), ends, strict=False)
+        )
+
+    @property
+    def in_time(self) -> bool:
+        """Whether its terms change within an episode.
+
+        :meta private:
+        """
+        return bool(self.varying or self.cuts or self.step)
+
+    @property
+    def by_episode(self) -> bool:
+        """Whether it takes a value from the cohort's covariates.
+
+        :meta private:
+        """
+        return not (self.varying or self.cuts)
 
     def encode(self, value: Any) -> Floats:
         """(terms,) those of one episode.
@@ -81,6 +131,9 @@ class Covariate:
         InputError
             If it is missing, an unknown level, or no finite number where one is needed.
         """
+        if self.cuts:
+            first, *_ = periods = self._periods
+            return Covariate(self.name, levels=periods).encode(first if value is None else value)
         if is_missing(value):
             raise InputError(f"covariate {self.name!r} is missing")
         if self.levels:
@@ -98,6 +151,54 @@ class Covariate:
         if not math.isfinite(number):
             raise InputError(f"covariate {self.name!r} must be a finite number, not {value}")
         return np.array([number - self.centre])
+
+
+class Schedule:
+    """What time alone does to the terms, through `cuts` and growing ages. It is false if nothing.
+
+    Terms change at the same times in every episode, and are right-continuous.
+    """
+
+    def __init__(self, covariates: Sequence[Covariate]):
+        periods = [pair for c in covariates for pair in itertools.pairwise((*c.cuts, math.inf))]
+        self.of_period = np.array([bool(c.cuts) for c in covariates for _ in c.terms], bool)
+        """(C,) the terms of periods between cuts."""
+        self._opens, self._closes = np.reshape(periods, (-1, 2)).T
+        steps = np.array([c.step or 0.0 for c in covariates for _ in c.terms])
+        self._grows, self._steps = steps > 0, steps[steps > 0]
+
+    def __bool__(self) -> bool:
+        return bool(self._opens.size or self._steps.size)
+
+    def at(self, times: Any) -> Floats:
+        """(..., C) what is added to an episode's terms. Before time 0 it is as at time 0."""
+        times, added = self._settled(times), np.zeros((*np.shape(times), len(self._grows)))
+        added[..., self.of_period] = (self._opens <= times) & (times < self._closes)
+        added[..., self._grows] = self._steps * (np.floor(times / self._steps) + 0.5)
+        return added
+
+    def next_change(self, times: Any) -> Floats:
+        """The first change after each time, or inf."""
+        times = self._settled(times)
+        cuts = np.where(self._opens > times, self._opens, math.inf)
+        steps = self._steps * (np.floor(times / self._steps) + 1)
+        return np.concatenate([cuts, steps], axis=-1).min(axis=-1, initial=math.inf)
+
+    def changes(self, start: float, stop: float) -> Floats:
+        """The changes between two times, apart from any that is at one of them."""
+        for step in self._steps[stop / self._steps > MOST_CHANGES][:1]:
+            raise InputError(
+                f"a covariate that grows in steps of {step:g} would change over {MOST_CHANGES:,} "
+                f"times by the time {stop:g}; give growing a longer step, in the unit of the times"
+            )
+        steps = (step * np.arange(1, stop / step) for step in self._steps)
+        every = np.unique(np.concatenate([self._opens, *steps]))
+        every = every[np.diff(every, prepend=0.0) > AT_THE_CHANGE * every]
+        return every[(every > self._settled(start)) & (every * (1 + AT_THE_CHANGE) < stop)]
+
+    @staticmethod
+    def _settled(times: Any) -> Floats:
+        return np.maximum(times, 0.0)[..., None] * (1 + AT_THE_CHANGE)
 
 
 def is_missing(value: Any) -> bool:

@@ -47,7 +47,7 @@ def encode(model: HASMM) -> dict[str, Any]:
     )
     version = 1 if is_paper and not model.varies and not model.reading else 2
     content: dict[str, Any] = {"format": FORMAT, "version": version}
-    if model.hazards or not model.streams or not model.outcomes:
+    if model.hazards or model.schedule or not model.streams or not model.outcomes:
         content["version"] = 3
     if model.internal and (model.future == "held" or model.emission_power != 1):
         content |= {"version": 3, "future": model.future}
@@ -67,15 +67,16 @@ def encode(model: HASMM) -> dict[str, Any]:
     if model.transforms:
         content["transforms"] = {k: _encode_transform(t) for k, t in model.transforms.items()}
     if model.covariates:
-        content["covariates"] = [
-            {"name": c.name}
-            | ({"levels": list(c.levels)} if c.levels else {"centre": c.centre})
-            | ({"varying": True} if c.varying else {})
-            for c in model.covariates
-        ]
+        content["covariates"] = [_encode_covariate(c) for c in model.covariates]
     if model.effects != DEFAULT_EFFECTS or (model.hazards and model.terms):
         content["effects"] = list(model.effects)
     return content | {"states": [_encode_state(model, i) for i in range(model.n_states)]}
+
+
+def _encode_covariate(c: Covariate) -> dict[str, Any]:
+    kind = {"levels": list(c.levels), "cuts": list(c.cuts), "varying": c.varying, "step": c.step}
+    centre = {} if c.levels or c.cuts else {"centre": c.centre}
+    return {"name": c.name} | centre | {key: value for key, value in kind.items() if value}
 
 
 def _encode_state(model: HASMM, i: int) -> dict[str, Any]:
@@ -385,12 +386,14 @@ def _decode_transform(stream: str, transform: Any) -> Transform:
 
 
 def _decode_covariate(covariate: Any) -> Covariate:
-    _check_keys(covariate, "a covariate", "name", "centre levels varying")
+    _check_keys(covariate, "a covariate", "name", "centre levels varying cuts step")
     return Covariate(
         str(covariate["name"]),
         float(_numbers(covariate.get("centre", 0.0), "centre")),
         tuple(map(str, _sequence(covariate.get("levels", []), "levels"))),
         _boolean(covariate, "varying"),
+        tuple(_sequence(covariate.get("cuts", []), "cuts")),
+        covariate.get("step"),
     )
 
 

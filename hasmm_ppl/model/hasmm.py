@@ -16,7 +16,7 @@ from hasmm_ppl._types import Bools, Floats, Ints, PathLike
 from hasmm_ppl.emissions import GaussianProcess
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import file_format, summaries
-from hasmm_ppl.model.covariates import Covariate, Transform
+from hasmm_ppl.model.covariates import Covariate, Schedule, Transform
 from hasmm_ppl.model.effects import CONSTANT, HAZARDS, ODDS
 from hasmm_ppl.model.parameters import (
     CORE,
@@ -291,8 +291,8 @@ class HASMM:
         Parameters
         ----------
         covariates : mapping
-            A value for each, by name. A varying covariate is held at its value, which is raw, as
-            in a cohort.
+            A value for each, by name. A varying covariate or a growing age is held at its value,
+            which is raw, as in a cohort. So is the period between `cuts`, by default the first.
 
         Raises
         ------
@@ -334,15 +334,27 @@ class HASMM:
         Parameters
         ----------
         covariates : mapping
-            A value for each, by name. Those that vary need none, and their terms are 0.
+            A value for each, by name. Varying ones and the period need none, and their terms are 0.
         """
         terms = [
-            np.zeros(len(covariate.terms))
-            if covariate.varying
-            else covariate.encode(named(covariate.name, covariates))
+            covariate.encode(named(covariate.name, covariates))
+            if covariate.by_episode
+            else np.zeros(len(covariate.terms))
             for covariate in self.covariates
         ]
-        return np.concatenate([np.zeros(0), *terms])
+        return np.concatenate([np.zeros(0), *terms]) + self._at_time_zero
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        """What `cuts` and growing ages do to the terms.
+
+        :meta private:
+        """
+        return Schedule(self.covariates)
+
+    @cached_property
+    def _at_time_zero(self) -> Floats:
+        return self.schedule.at(0.0)
 
     @property
     def n_states(self) -> int:
@@ -373,7 +385,7 @@ class HASMM:
     def varying(self) -> Bools:
         """(C,) which terms change within an episode."""
         return np.array(
-            [covariate.varying for covariate in self.covariates for _ in covariate.terms], bool
+            [covariate.in_time for covariate in self.covariates for _ in covariate.terms], bool
         )
 
     @property
@@ -382,7 +394,7 @@ class HASMM:
 
         :meta private:
         """
-        return any(covariate.varying for covariate in self.covariates)
+        return any(covariate.in_time for covariate in self.covariates)
 
     @property
     def internal(self) -> dict[str, str]:

@@ -211,7 +211,7 @@ class Unconstrained:
             "stay_effect": (model.timed & ~model.has_hazards)[:, None],
             "hazard_effect": model.allowed[..., None],
             "transition_effect": other_move[..., None],
-            "mean_effect": masks["mean"][..., None],
+            "mean_effect": masks["mean"][..., None] & ~model.schedule.of_period,
         }
         for name, declared in model.declarations.items():
             masks[name] |= chain.get(name, False)

@@ -58,6 +58,12 @@ class Specification:
         entering one.
     varying : iterable of str
         Streams whose latest measurements act as covariates. They are emitted too; see `families`.
+    cuts : iterable of float
+        Times since the episode's start at which the hazards change. The period between them is a
+        category, named "period", which acts as a covariate does.
+    growing : mapping, optional
+        Covariates that rise with time, each with the length of its steps, as in ``{"age": 1}``. The
+        cohort has their values at time 0, in the unit of its times.
     effects : iterable of str
         The kinds of effect that covariates have, among "initial", "stay", "transitions", "mean"
         and "hazard". The default is the first four.
@@ -87,6 +93,8 @@ class Specification:
     heavy_tails: bool = False
     endings: str | None = None
     varying: Iterable[str] = ()
+    cuts: Iterable[float] = ()
+    growing: Mapping[str, float] | None = None
     effects: Iterable[str] = ()
     moves: Mapping[str, Iterable[str]] | None = None
 
@@ -103,6 +111,13 @@ class Specification:
                 'hazards must be like "weibull" or {"well -> ill": "weibull", "*": "exponential"}, '
                 f"not {self.hazards!r}"
             )
+        cuts = self.cuts if isinstance(self.cuts, Iterable) else [self.cuts]
+        vars(self)["cuts"] = tuple(check_positive("each of cuts", cut) for cut in cuts)
+        if self.growing is not None:
+            if not isinstance(self.growing, Mapping):
+                raise InputError(f'growing must be like {{"age": 1}}, not {self.growing!r}')
+            steps = self.growing.items()
+            vars(self)["growing"] = {str(k): check_positive(f"growing[{k!r}]", x) for k, x in steps}
         if self.moves is not None:
             if not isinstance(self.moves, Mapping) or not self.moves:
                 raise InputError(

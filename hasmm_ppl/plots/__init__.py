@@ -13,6 +13,7 @@ from hasmm_ppl.model.display import state_colours
 from hasmm_ppl.plots.answers import (
     ending_curves,
     expected_time,
+    hazard_curves,
     hazard_ratios,
     occupancy,
     prevalence,
@@ -42,6 +43,7 @@ __all__ = [
     "expected_time",
     "filter_calibration",
     "forecast",
+    "hazard_curves",
     "hazard_ratios",
     "kernels",
     "lengths",

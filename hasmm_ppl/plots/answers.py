@@ -7,6 +7,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from hasmm_ppl._names import match
+from hasmm_ppl.answers.hazards import CUMULATIVE_HAZARD, HAZARD
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.display import state_colours
@@ -128,6 +130,51 @@ def hazard_ratios(answer: Answer, *, axes: Any = None) -> canvas.Panels:
         _forest(ax, bands.sel(term=term), bands["move"].values)
         canvas.log_ticks(ax.xaxis, 4)
         canvas.title(ax, term)
+    return panels
+
+
+def hazard_curves(
+    model: HASMM, answer: Answer, observed: xr.Dataset | None = None, *, axes: Any = None
+) -> canvas.Panels:
+    """A panel for each transition, from `answers.hazard_curves`, in the colour of its next state.
+
+    Parameters
+    ----------
+    model : HASMM
+    answer : xarray.DataArray or xarray.Dataset
+        Over `time` and `move`, as it is or with its `answers.bands`.
+    observed : xarray.Dataset, optional
+        The result of `answers.nelson_aalen`, to draw beside cumulative hazards.
+    axes : array_like of Axes, optional
+        Where to draw, one for each panel. By default, in a new figure.
+
+    Returns
+    -------
+    ndarray of Axes
+        (moves,)
+    """
+    name = answer.attrs.get("answer") or getattr(answer, "name", None) or HAZARD
+    bands, colours = _as_bands(answer, "time", "move"), state_colours(model)
+    if observed is not None and name != CUMULATIVE_HAZARD:
+        raise InputError(
+            "Nelson-Aalen estimates are cumulative; give hazard_curves cumulative=True"
+        )
+    steps = None if observed is None else _as_bands(observed, "time", "move")
+    forward = steps is not None and steps.attrs.get("clock") == "forward"
+    panels = canvas.grid(axes, bands.sizes["move"], 3.2, 2.6)
+    for ax, move in zip(panels, bands["move"].values, strict=True):
+        colour = next(c for state, c in colours.items() if move.endswith(f" -> {state}"))
+        entries = {"model": _curve(ax, bands.sel(move=move), "time", colour)}
+        if steps is not None and (seen := match(move, steps["move"].values.tolist())):
+            shown = steps["estimate"].sel(move=seen, time=slice(bands["time"].max()))
+            [entries["Nelson-Aalen"]] = ax.step(
+                shown["time"], shown, where="post", color=canvas.INK, linewidth=1
+            )
+        along = canvas.with_unit("time" if forward else "time in the state", model.time_unit)
+        ax.set(xlabel=along, ylabel=name, ylim=(0, None))
+        canvas.title(ax, move)
+        if len(entries) > 1 and not any(panel.get_legend() for panel in panels):
+            canvas.legend(ax, entries)
     return panels
 
 

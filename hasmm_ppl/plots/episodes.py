@@ -181,7 +181,9 @@ def forecast(
     for ax, name in zip(panels, filter(None, names), strict=False):
         values, band, later = one.column(name), ahead.sel(stream=name), one.times > now
         if texts := text_levels(model).get(name):
-            values = bind(model, one, outcomes=False).values[:, model.streams.index(name)]
+            values = bind(model, one, outcomes=False, changes=False).values[
+                :, model.streams.index(name)
+            ]
             ax.set_yticks(range(len(texts)), map(canvas.literal, texts))
         ax.plot(one.times[~later], values[~later], ".", color=canvas.INK)
         ax.plot(one.times[later], values[later], "o", color=canvas.GREY, mfc="none", ms=3.5)

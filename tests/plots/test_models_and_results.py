@@ -148,3 +148,18 @@ def test_every_group_of_forecasts_is_drawn(model):
     ax = plots.filter_calibration(result, model)
     drawn = np.vstack([c.get_offsets() for c in ax.collections[: model.n_states + 1]])
     np.testing.assert_array_equal(drawn, np.c_[result.predicted, result.observed])
+
+
+def test_cumulative_hazards_are_drawn_beside_their_estimates(model):
+    cohort, times = hp.simulate(model, 20, seed=1, exact=True).cohort, [0.0, 1.0, 30.0]
+    curves = hp.answers.hazard_curves(model, times, cumulative=True)
+    observed = hp.answers.nelson_aalen(cohort)
+    panels = plots.hazard_curves(model, curves, observed)
+    move = observed["move"].values[0]
+    fitted, steps = panels[list(curves["move"].values).index(move)].lines
+    np.testing.assert_allclose(fitted.get_ydata(), curves.sel(move=move))
+    np.testing.assert_allclose(
+        steps.get_ydata(), observed["estimate"].sel(move=move, time=slice(30))
+    )
+    with pytest.raises(hp.InputError, match="cumulative=True"):
+        plots.hazard_curves(model, hp.answers.hazard_curves(model, times), observed)

@@ -15,6 +15,7 @@ from hasmm_ppl.emissions.gaussian.ahead import Tree
 from hasmm_ppl.exact.forecast.hidden import Hidden, Process, advance, hazard_knots, uniforms
 from hasmm_ppl.exact.forecast.origins import Origins
 from hasmm_ppl.model import HASMM, Transform
+from hasmm_ppl.model.covariates import AT_THE_CHANGE
 from hasmm_ppl.model.parameters import chain_at, silence_rates
 
 MOST_VISITS = 5000
@@ -150,9 +151,13 @@ class Futures:
             column.size = len(records.times)
         self._last, self._start = origins.rows[origin], records.offsets[origins.episode[origin]]
         self._terms, now = origins.terms[origin], origins.times[origin]
+        self._began, self._changes = now.copy(), np.zeros(count, np.int64)
+        self._shown, self._change = simulator.model.schedule.at(now), self._next_change(now)
         zeros: dict[str, Any] = {k: np.zeros(count, np.int64) for k in ("visits", "draws", "state")}
         zeros |= {k: np.zeros(count) for k in ("began", "age", "wait", "lost")}
-        zeros |= {k: np.zeros((count, n)) for k in ("speed", "ended", "time_in")}
+        zeros |= {
+            k: np.zeros((count, n)) for k in ("speed", "ended", "time_in", "entries", "entry_times")
+        }
         self.hidden = hidden = Hidden(
             key=keys.copy(),
             mirrored=(self._everyone % 2 == 1) & paired,
@@ -186,15 +191,43 @@ class Futures:
         state, weight = self.hidden.state, self.hidden.weight
         return np.eye(self._simulator.model.n_states)[state] * weight[:, None]
 
+    @property
+    def course(self) -> Floats:
+        """(B, 5, N) the quantities of `exact.ahead`."""
+        hidden = self.hidden
+        entry_times = hidden.entry_times - self._began[:, None] * hidden.entries
+        return np.stack(
+            [self.staying, hidden.ended, hidden.entries, entry_times, hidden.time_in], 1
+        )
+
     def run_until(self, stops: Floats) -> None:
         """Go on to these (R,) times, one for each origin."""
         simulator, stop, futures = self._simulator, stops[self.origin], self._everyone
-        while True:
+        hidden, schedule = self.hidden, simulator.model.schedule
+        while len(futures):
             raise_if_interrupted()
-            futures = advance(simulator.process, self.hidden, futures, stop, simulator.rows[0].size)
-            if not len(futures):
-                return
-            self._visit(futures)
+            pause = np.minimum(stop, self._change) if schedule else stop
+            going = advance(simulator.process, hidden, futures, pause, simulator.rows[0].size)
+            if len(going):
+                self._visit(going)
+            if schedule:
+                changing = futures[((hidden.now >= self._change) & (hidden.weight > 0))[futures]]
+                self._enter_period(changing)
+                going = np.union1d(going, changing)
+            futures = going
+
+    def _next_change(self, now: Floats) -> Floats:
+        """It is put off by a hair, so that a visit that is planned for then comes first."""
+        return self._simulator.model.schedule.next_change(now) * (1 + AT_THE_CHANGE / 4)
+
+    def _enter_period(self, futures: Ints) -> None:
+        hidden, shown = self.hidden, self._simulator.model.schedule.at(self.hidden.now[futures])
+        self._terms[futures] += shown - self._shown[futures]
+        self._shown[futures], self._change[futures] = shown, self._next_change(hidden.now[futures])
+        hidden.speed[futures], hidden.eta[futures] = self._chain(self._terms[futures])
+        self._changes[futures] += 1
+        endless = futures[self._changes[futures] > MOST_VISITS]
+        hidden.lost[endless], hidden.weight[endless] = hidden.weight[endless], 0.0
 
     def probe(self) -> Floats:
         """(B, D) what measuring every stream now would give. It leaves the futures unchanged."""
@@ -247,5 +280,5 @@ class Futures:
         """The speeds and the logits. Heavy tails can draw terms under which a hazard overflows."""
         model = self._simulator.model
         with np.errstate(all="ignore"):
-            chain = chain_at(model.parameters, terms, model.allowed)
+            chain = chain_at(model.parameters, terms, model.exits)
         return np.exp(-np.fmin(np.fmax(chain.log_stretch, -200), 200)), chain.eta

@@ -73,6 +73,9 @@ class Hidden(NamedTuple):
     ended: Floats
     time_in: Floats
     """(B, N) the probability of each ending so far, and the expected time in each state."""
+    entries: Floats
+    entry_times: Floats
+    """(B, N) the expected number of transitions into each state, and the sum of their times."""
     lost: Floats
     """The weight with which it was given up."""
 
@@ -191,6 +194,12 @@ def advance(process: Process, hidden: Hidden, futures: Ints, stop: Floats, rows:
     return visiting[:count]
 
 
+@inlined
+def _enter(hidden: Hidden, b: int, j: int, weight: float, time: float) -> None:
+    hidden.entries[b, j] += weight
+    hidden.entry_times[b, j] += weight * time
+
+
 @inner
 def _stays(process: Process, hidden: Hidden, b: int, until: float, rows: int, odds: Floats) -> bool:
     """One step of equation (38), to `until` or to the end of the sojourn if that comes first."""
@@ -217,6 +226,7 @@ def _stays(process: Process, hidden: Hidden, b: int, until: float, rows: int, od
     for j in range(len(odds)):
         odds[j] *= leaving / whole
         if process.ends[i, j] and weight >= process.least_weight:
+            _enter(hidden, b, j, weight * odds[j] * (j != i), now + left)
             hidden.ended[b, j], odds[j] = hidden.ended[b, j] + weight * odds[j], 0.0
         going_on += odds[j]
     weight *= going_on
@@ -230,6 +240,7 @@ def _stays(process: Process, hidden: Hidden, b: int, until: float, rows: int, od
         hidden.now[b], hidden.age[b], hidden.weight[b] = until, age + speed * gap, weight
         return weight > 0
     hidden.now[b] = hidden.began[b] = now + left
+    _enter(hidden, b, chosen, weight * (chosen != i), now + left)
     hidden.state[b], hidden.age[b], hidden.first[b] = chosen, 0.0, rows
     hidden.ended[b, chosen] += weight * process.ends[i, chosen]
     hidden.weight[b] = 0.0 if process.ends[i, chosen] else weight

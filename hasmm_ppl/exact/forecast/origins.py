@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
-from hasmm_ppl.data.records import BY_ROW, Records
+from hasmm_ppl.data.changes import seen_until, with_changes
+from hasmm_ppl.data.records import Records
 from hasmm_ppl.exact.engine import (
     Engine,
     EpisodeRunner,
@@ -18,7 +19,7 @@ from hasmm_ppl.exact.engine import (
     impossible,
 )
 from hasmm_ppl.exact.forward.chain import CELLS, Chain, Ending, Evidence, starting_chain
-from hasmm_ppl.exact.markov import MarkovFilter, is_markov, until_last_row
+from hasmm_ppl.exact.markov import MarkovFilter, is_markov, most_cells, until_last_row
 from hasmm_ppl.exact.mesh import NODES, cut
 from hasmm_ppl.exact.pieces import Pieces
 from hasmm_ppl.exact.resolution import DEFAULT_TOL, FIRST_CHECKED_LEVEL
@@ -82,20 +83,9 @@ class Origins(NamedTuple):
 
     @classmethod
     def at(cls, model: HASMM, records: Records, times: Floats, episodes: Any) -> "Origins":
-        """One for each of these `episodes`, at its own time, where an empty row may be added."""
-        count, (first, _, terms) = records.n_episodes, records.periods()
-        owner = np.repeat(np.arange(count), np.diff(records.offsets))
-        kept = records.times <= times[owner]
-        so_far = np.bincount(owner[kept], minlength=count)
-        lacking = ~np.isin(range(count), owner[records.times == times[owner]])
-        in_force = terms[first[:-1] + so_far * model.varies, : records.row_terms.shape[1]]
-        empty = times[lacking], np.nan, model.timed, in_force[lacking], False
-        by_row = {
-            name: np.insert(getattr(records, name)[kept], so_far.cumsum()[lacking], new, axis=0)
-            for name, new in zip(BY_ROW, empty, strict=True)
-        }
-        past = records._replace(offsets=np.append(0, np.cumsum(so_far + lacking)), **by_row)
-        check_lengths(model, past, episodes, times)
+        """One for each of these `episodes`, at its own time, from records without `changes`."""
+        past = with_changes(model, seen_until(model, records, times), times)
+        check_lengths(model, past, episodes, times, most=most_cells(model))
         origins = cls.of(model, past, past.offsets[1:] - 1)
         for episode, sojourns in zip(episodes, origins.sojourns, strict=True):
             if not sojourns.probability.sum() > 0:
@@ -156,8 +146,10 @@ def _at_nodes(engine: Engine, chain: Chain, probability: Floats) -> Sojourns:
             time - dynamics.begins[period]
         )
 
-    parts = [(np.zeros(1), np.zeros(1, np.int64), np.zeros(1), np.zeros(1), np.zeros(1, np.int64))]
-    for i in np.flatnonzero(probability > 0):
+    parts: list[Any] = [
+        (np.zeros(1), np.zeros(1, np.int64), np.zeros(1), np.zeros(1), np.zeros(1, np.int64))
+    ]
+    for i in np.flatnonzero(probability > 0).tolist():
         cells = chain.live[: chain.n_live[i], i]
         low, high = chain.start[cells, None], chain.end[cells, None]
         began, first = (low + (high - low) * NODES[order, :order]).ravel(), chain.seen[cells]

@@ -119,8 +119,8 @@ class Outlook:
         return Simulator(model, origins, self.visits, self.forecasts, **options)
 
     def risk(self, records: Records, model: HASMM, horizon: float, rows: Any = None) -> Floats:
-        """(R, 2) the risk at these rows, by default all, and its standard error."""
-        rows = np.arange(len(records.times)) if rows is None else np.array(rows)
+        """(R, 2) the risk at these rows, by default the cohort's, and its standard error."""
+        rows = np.flatnonzero(~records.added) if rows is None else np.array(rows)
         if not len(rows):
             return np.empty((0, 2))
         origins, adverse = Origins.of(model, records, rows), model.states.index(model.adverse)
