@@ -12,6 +12,7 @@ DIGESTS = {
     "fit-v1.json": "fab8f20013bd7467",
     "model-v1.json": "214e2d6032b3821b",
     "model-v2.json": "8c62e25fd12f4a45",
+    "model-v3-hazards.json": "f0a1c790e90e5050",
     "model-v3.json": "fa6f2670129b4943",
     "monitor-v1.json": "e983065846d256c3",
     "monitor-v2.json": "4ee1a9fa71183f31",

@@ -17,6 +17,7 @@ from hasmm_ppl import answers, prognosis
 from hasmm_ppl.data.survival import at_risk
 from hasmm_ppl.data.timing import timed_exactly
 from tests.examples import random_model
+from validation.features import with_hazards
 
 pytest.importorskip("pymc")
 from hasmm_ppl.bayes.replicates import replicate
@@ -39,6 +40,8 @@ MARKERS = [("censoring entry marker", "informative"), ("censoring scheduled mark
 """The stream also acts on the hazards, so that the answers are forecasts."""
 WATCHED = [("censoring entry watched", "markov"), ("censoring glimpsed", "semi-markov")]
 """Transitions are timed exactly, throughout follow-up or for a while."""
+HAZARDS = [("censoring entry scheduled", "hazards")]
+"""Each transition has a hazard of its own."""
 
 
 class Study(NamedTuple):
@@ -64,6 +67,11 @@ def true_model(seed, way, kind):
         model = model.replace(
             stays=["instant", "gamma", "gamma", "instant"], initial=[0, 0.5, 0.5, 0]
         )
+    if kind == "hazards":
+        model = with_hazards(model, "weibull", "exponential", "gamma")
+    if kind == "hazards" and model.terms:
+        model = model.replace(effects=[*model.effects, "hazard"])
+        model = model.replace(hazard_effect=model.allowed[..., None] * EFFECTS / 3)
     if "marker" in way:
         marker = {"covariates": [hp.Covariate("y1", varying=True)], "effects": ["hazard"]}
         model = model.replace(**marker).replace(hazard_effect=model.allowed[..., None] * EFFECTS)
@@ -90,7 +98,7 @@ def cut(cohort, kept, **changes):
 
 @functools.cache
 def study(way, kind, n=800):
-    seed = [*CASES, *MARKERS, *WATCHED].index((way, kind))
+    seed = [*CASES, *MARKERS, *WATCHED, *HAZARDS].index((way, kind))
     model, rng, scheduled = (
         true_model(seed, way, kind),
         np.random.default_rng(seed),
@@ -293,6 +301,12 @@ def test_forecasts_agree_with_the_cohort_and_held_values_do_not(case, check):
 )
 def test_exactly_timed_transitions_agree_with_the_true_model(case, check):
     assert not discrepancies(check, study(*WATCHED[case], n=400))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("check", [summaries, replicates, scores])
+def test_a_hazard_for_each_transition_agrees_with_its_cohort(check):
+    assert not discrepancies(check, study(*HAZARDS[0], n=400))
 
 
 @pytest.mark.slow

@@ -35,6 +35,20 @@ def with_effects(model, *covariates):
     return model.replace(covariates=covariates, effects=kinds, parameters=p)
 
 
+def with_hazards(model, *laws):
+    """The transitions get these laws in turn. Sojourns roughly keep their means."""
+    hazards = np.where(model.allowed, np.resize(laws, model.allowed.shape), "")
+    changed = model.replace(hazards=hazards, eta=0, beta=0, stay_effect=0, transition_effect=0)
+    sojourns = [
+        kind.start(law.mean()) if own else law
+        for own, kind, law in zip(changed.has_hazards, changed.law_types, model.laws(), strict=True)
+    ]
+    values = [vars(each) for _, _, each in model.each_block()]
+    shapes = np.resize([0.7, 1.8, 1.3], hazards.shape)
+    changed = changed.replace(parameters=changed.with_values(sojourns, values))
+    return changed.replace(transition_shape=shapes)
+
+
 def with_second_block(block, **parameters):
     return BASE.replace(blocks=[(GaussianProcess((0,), "matern12"), block)] * 4, **parameters)
 
@@ -73,4 +87,8 @@ FEATURES = {
         VAGUE,
     ),
     "everything": (with_effects(with_stays(TRAJECTORY, MIXED), DOSE, OWN, AGE), VAGUE),
+    "by transition": (
+        with_hazards(with_effects(INSTANT, AGE), "weibull", "gamma", "lognormal"),
+        PLAIN,
+    ),
 }

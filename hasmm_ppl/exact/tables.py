@@ -282,7 +282,8 @@ def _tabulate(law: StayLaw, accuracy: float, oldest: float, of_transition: bool)
     by_a, by_b = law.differentiate(lambda nudged: (nudged.power, nudged.decay)).T[..., None]
     # rho counts as constant before the first knot, so under a pole the knots must start early.
     oldest = min(_OLDEST * scale, 8 * max(oldest, scale))
-    youngest = _YOUNGEST * scale * (1e-7 ** (1 / a) if 0.1 < a < 1 and b == 0 else 1.0)
+    early = 0.1 < a < 1 and (b == 0 or of_transition)
+    youngest = _YOUNGEST * scale * (1e-7 ** (1 / a) if early else 1.0)
     knots, excess = _FEWEST_KNOTS, math.inf
     with np.errstate(all="ignore"):
         while excess > 1:

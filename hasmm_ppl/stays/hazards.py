@@ -68,7 +68,13 @@ class Exponential(StayLaw):
 
 
 def hazard_law(name: object) -> type[StayLaw]:
-    """The class that gives a transition its hazard."""
+    """The class that gives a transition its hazard.
+
+    Parameters
+    ----------
+    name : str
+        "exponential", or the name of a registered distribution that takes time.
+    """
     if name == Exponential.name:
         return Exponential
     laws = [Exponential.name, *(k for k, law in registered("stay law").items() if not law.instant)]

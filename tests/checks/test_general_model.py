@@ -26,6 +26,7 @@ FAULTS = dict.fromkeys(["varying", "own stream", "everything"], NO_EFFECTS) | {
     "categorical": {"probabilities": [0.4, 0.3, 0.3]},
     "count": {"dispersion": 1000},
     "hazards": {"hazard_effect": 0},
+    "by transition": {"transition_shape": 1},
     "informative": {"sampling_rate": 0.6},
 }
 

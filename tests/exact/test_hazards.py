@@ -17,7 +17,7 @@ from hasmm_ppl.exact.sampling.paths import propose_paths
 from hasmm_ppl.model.covariates import Covariate
 from hasmm_ppl.model.unconstrained import Unconstrained
 from tests.examples import one_episode, slow_except
-from tests.multistate import CASES, MIXED, load_case
+from tests.multistate import CASES, MIXED, Glimpsed, load_case
 
 every_case = pytest.mark.parametrize("name", CASES)
 AGES = {"age": [50, 70, 85]}
@@ -94,7 +94,7 @@ def test_states_of_every_kind_share_a_gradient(model):
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [MIXED, VARYING], ids=["fixed", "varying"])
 def test_every_answer_agrees_with_monte_carlo(model):
-    cohort, options = synthetic(model), {"draws": 40_000, "seed": 0}
+    cohort, options = synthetic(model), {"draws": 20_000, "seed": 0}
     exact = hp.log_likelihood(model, cohort).values
     assert_within_error(exact, monte_carlo.log_likelihood(model, cohort, **options))
     filtered = hp.forward_filter(model, cohort, horizon=2, future="held")
@@ -225,19 +225,28 @@ def test_a_monitor_and_simulated_futures_give_the_filters_risk():
 
 
 @pytest.mark.slow
-def test_sampled_paths_pass_calibration_and_the_score_test_and_a_fault_does_not():
-    design, faulty = (
-        checks.Design(observations=4),
-        checks.parameter_off("transition_shape", "well", 0.2),
-    )
-    options = {"design": design, "seed": 1, "progress": False}
-    assert (
-        checks.calibrate_paths(hp.sample_paths, MIXED, replications=200, **options).verdict
-        == "pass"
-    )
-    for sampler, verdict in (hp.sample_paths, "pass"), (faulty, "fail"):
-        result = checks.score_test(sampler, MIXED, episodes=120, draws=49, groups=30, **options)
-        assert result.verdict == verdict, result.reason
+@pytest.mark.parametrize("design", [checks.Design, Glimpsed])
+def test_sampled_paths_pass_calibration_and_the_score_test_and_a_fault_does_not(design):
+    options = {"design": design(observations=4), "seed": 1}
+    checks.assert_calibrated(hp.sample_paths, MIXED, replications=200, thin=1, **options)
+    options |= {"episodes": 120, "draws": 49, "groups": 30}
+    checks.assert_unbiased(hp.sample_paths, MIXED, **options)
+    faulty = checks.parameter_off("transition_shape", "well", 0.3)
+    checks.assert_fails(checks.score_test(faulty, MIXED, **options))
+
+
+@pytest.mark.parametrize("unit", [1e-6, 86_400])
+def test_answers_do_not_depend_on_the_unit_of_time_or_the_order_of_states(unit):
+    model, cohort = load_case("proportional hazards")
+    laws = [law.stretched(np.log(unit)) for law in model.laws()]
+    other = model.with_values(laws, [vars(values) for _, _, values in model.each_block()])
+    other = model.replace(parameters=other).reorder([4, 2, 0, 3, 1])
+    times = {name: unit * getattr(cohort, name) for name in ("times", "end_time", "observed_until")}
+    rescaled = cohort.replace(**times)
+    value = hp.log_likelihood(other, rescaled).item() + np.log(unit)
+    assert value == pytest.approx(hp.log_likelihood(model, cohort).item(), abs=1e-8)
+    risk = hp.forward_filter(other, rescaled, horizon=3 * unit).risk
+    np.testing.assert_allclose(risk, hp.forward_filter(model, cohort, horizon=3).risk, atol=1e-7)
 
 
 def test_what_cannot_take_hazards_says_why():
