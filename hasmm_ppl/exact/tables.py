@@ -284,6 +284,8 @@ def _tabulate(law: StayLaw, accuracy: float, oldest: float, of_transition: bool)
     oldest = min(_OLDEST * scale, 8 * max(oldest, scale))
     early = 0.1 < a < 1 and (b == 0 or of_transition)
     youngest = _YOUNGEST * scale * (1e-7 ** (1 / a) if early else 1.0)
+    if not 0 < youngest < oldest < math.inf:
+        raise InputError(f"the sojourn distribution {law} is too wide to be tabulated")
     knots, excess = _FEWEST_KNOTS, math.inf
     with np.errstate(all="ignore"):
         while excess > 1:

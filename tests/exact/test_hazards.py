@@ -14,6 +14,7 @@ from hasmm_ppl.exact.frozen import tabulation
 from hasmm_ppl.exact.likelihood import Likelihood
 from hasmm_ppl.exact.risk import MeshRisk
 from hasmm_ppl.exact.sampling.paths import propose_paths
+from hasmm_ppl.exact.tables import sojourn_table
 from hasmm_ppl.model.covariates import Covariate
 from hasmm_ppl.model.unconstrained import Unconstrained
 from tests.examples import one_episode, slow_except
@@ -251,6 +252,8 @@ def test_answers_do_not_depend_on_the_unit_of_time_or_the_order_of_states(unit):
 
 def test_what_cannot_take_hazards_says_why():
     model, cohort = load_case("Weibull hazards")
+    with pytest.raises(hp.InputError, match="too wide"), np.errstate(all="ignore"):
+        sojourn_table(model.replace(transition_shape=1e-4).laws())
     with pytest.raises(hp.InputError, match="needs exponential hazards"):
         matrix_exponential.log_likelihood(model, cohort)
     with pytest.raises(hp.InputError, match="must all be exponential"):
