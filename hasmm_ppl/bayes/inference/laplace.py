@@ -22,6 +22,7 @@ _ROUNDS, _ITERATIONS = 6, 40
 _FLAT_ENOUGH = 0.02  # The gradient in z, which is about the distance left in standard deviations.
 _LEAST_SHARE = 0.05  # Of the heaviest mode's mass.
 _HOPELESS = 10.0  # In nats below the first mode.
+_ABSURD = 30.0  # In nats of the prior, below both a search's start and the first mode.
 
 
 class Gaussian(NamedTuple):
@@ -104,11 +105,14 @@ def _search(
         if math.isfinite(value := density(x)[0]):
             break
         x = (x + safe) / 2
+    # A first step from far away can land on sojourns so brief that each gradient takes seconds.
+    least_prior = min(map(density.graph.log_prior, (x, safe))) - _ABSURD
     for _ in range(_ROUNDS if math.isfinite(value) else 0):
-        x, arrived = _climb(density, Gaussian(x, score_root(density, x)), tick)
+        x, arrived = _climb(density, Gaussian(x, score_root(density, x)), tick, least_prior)
         before, value = value, density(x)[0]
-        if arrived:
-            return x, value
+        if arrived:  # A frame from far away can be so narrow that a slope looks flat in it.
+            x = _climb(density, Gaussian(x, score_root(density, x)), tick, least_prior)[0]
+            return x, density(x)[0]
         if value + (value - before) < floor:
             break
     return x, -math.inf
@@ -126,14 +130,19 @@ def _masses(density: LogPosterior, modes: Sequence[Gaussian]) -> Floats:
 
 
 def _climb(
-    density: LogPosterior, frame: Gaussian, tick: Callable[[], object]
+    density: LogPosterior,
+    frame: Gaussian,
+    tick: Callable[[], object],
+    least_prior: float | None = None,
 ) -> tuple[Floats, bool]:
     """A higher point, and whether it is a maximum near enough for the mesh and frame to hold."""
     origin, _ = density(frame.mean)
 
     def descent(z: Floats) -> tuple[float, Floats]:
         tick()
-        value, slope = density(frame.mean + frame.root @ z)
+        x = frame.mean + frame.root @ z
+        absurd = least_prior is not None and density.graph.log_prior(x) < least_prior
+        value, slope = (-math.inf, z) if absurd else density(x)
         if value == -math.inf:  # The line search can back away only from a finite value.
             return 1 + float(z @ z), 2 * z
         return origin - value, -slope @ frame.root
