@@ -8,7 +8,7 @@ two years, and a transplant competes. Metrics are over the pooled folds.
 
     whole    the Markov model of all patients, which is models/pbcseq.json
     main     Cox's model and the three others, on five folds by id modulo 5
-    splits   Cox's and the Markov model, on two random splits into folds
+    splits   the risks of Cox's and the Markov model, on two random splits into folds
     fev      held-out residuals on the lung-transplant data
 """
 
@@ -93,6 +93,7 @@ class CrossValidation:
         judged_fits = {
             name: self._kept(f"{name}, held out", partial(self._held_out, each))
             for name, each in fits.items()
+            if self.split == 0
         }
         table = pd.DataFrame({name: _pooled(each) for name, each in judged_fits.items()}).T
         if not self.landmarks:
