@@ -12,10 +12,11 @@ from hasmm_ppl._names import match
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data import Cohort, Simulation, simulate
 from hasmm_ppl.data.simulation import outside_covariates
+from hasmm_ppl.data.timing import timed_exactly
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM, Parameters, Transform
 from hasmm_ppl.model.parameters import EFFECT_KINDS
-from hasmm_ppl.model.summaries import reading_moments, time_to_end
+from hasmm_ppl.model.summaries import mean_stays, reading_moments, time_to_end
 
 
 def example_model() -> HASMM:
@@ -73,6 +74,9 @@ class Design:
         Proportion of episodes with such a limit on the measuring alone.
     known : float
         Proportion of observations that come with the state, or a set that holds it.
+    exact : float
+        Proportion of episodes whose transitions are timed exactly: half of them throughout, and the
+        rest between two times that are uniform up to the mean length.
     late : float
         Proportion of episodes that enter late, at a time uniform up to half the mean length.
     intervals : float
@@ -93,6 +97,7 @@ class Design:
     censored: float = 0.4
     stopped: float = 0.0
     known: float = 0.0
+    exact: float = 0.0
     late: float = 0.0
     intervals: float = 0.0
     covariates: Mapping[str, Any] | None = None
@@ -100,7 +105,7 @@ class Design:
     def __post_init__(self) -> None:
         if self.observations is not None:
             check_positive("observations", self.observations)
-        for name in ("censored", "stopped", "known", "late", "intervals"):
+        for name in ("censored", "stopped", "known", "exact", "late", "intervals"):
             if not 0 <= getattr(self, name) <= 1:
                 raise InputError(f"{name} is a proportion from 0 to 1, not {getattr(self, name)!r}")
         if self.covariates and len({len(column) for column in self.covariates.values()}) > 1:
@@ -133,7 +138,7 @@ class Design:
         length, p = mean_length(like), like.parameters
         censor_at, until = (
             np.where(rng.random(episodes) < share, 2 * length * (1 - rng.random(episodes)), np.inf)
-            for share in (self.censored, self.stopped)
+            for share in (self.censored if model.outcomes else 1.0, self.stopped)
         )
         if self.observations is not None and model.informative:
             until = np.minimum(until, 3 * self.observations / p.sampling_rate.mean())
@@ -159,7 +164,8 @@ class Design:
             entry_time=entry,
             checked_every=every,
         )
-        return _reveal(simulation, self.known, rng) if self.known else simulation
+        simulation = _reveal(simulation, self.known, rng) if self.known else simulation
+        return _watch(simulation, self.exact, length, rng) if self.exact else simulation
 
     def rate(self, model: HASMM) -> float | None:
         """The rate of observation times, or None if it is left to the model.
@@ -224,7 +230,9 @@ def generative(model: HASMM) -> HASMM:
 
 
 def mean_length(model: HASMM) -> float:
-    """The expected length of an episode."""
+    """The expected length of an episode or, with no ending, that of a sojourn in each state."""
+    if not model.outcomes:
+        return float(mean_stays(model).sum())
     return float(model.parameters.initial @ time_to_end(model))
 
 
@@ -260,6 +268,16 @@ def histories(cohort: Cohort, rows: Ints, *, inclusive: bool) -> Cohort:
         known_states={new: known[old] for new, old in enumerate(kept) if old in known},
         covariates={name: column[episode] for name, column in cohort.covariates.items()},
     )
+
+
+def _watch(
+    simulation: Simulation, share: float, length: float, rng: np.random.Generator
+) -> Simulation:
+    chosen = np.flatnonzero(rng.random(len(simulation.cohort)) < share)
+    window = np.sort(length * rng.random((len(chosen), 2)))
+    window[rng.random(len(chosen)) < 0.5] = 0, np.inf
+    cohort = timed_exactly(simulation.cohort, simulation.paths, chosen, *window.T)
+    return Simulation(cohort, simulation.paths)
 
 
 def _reveal(simulation: Simulation, share: float, rng: np.random.Generator) -> Simulation:

@@ -287,6 +287,8 @@ def check_endings(
             f"the endings cannot be simulated, since the model does not say how {listing(outside)} "
             "will vary; use check_stays, which tests the same effects"
         )
+    if not model.outcomes:
+        raise InputError("the model has no ending, so there are none to compare; use check_stays")
     if not records.end_time.any():
         raise InputError("no episode has any length, so there are no endings to compare")
     copies = -(-check_count("simulations", simulations) // len(cohort))

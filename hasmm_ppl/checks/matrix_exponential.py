@@ -230,7 +230,7 @@ class _Passes:
             ]
         )
         stayed, moved = gaps[:, :size, :size], gaps[:, :size, size:]
-        for k in np.flatnonzero(evidence.jumps):  # The one transition is at the very end.
+        for k in np.flatnonzero(evidence.jumps).tolist():  # The one transition is at the very end.
             moved[k], stayed[k] = _log_product(stayed[k], _log(chains[k].between)), -np.inf
         density = evidence.log_density[chain.state].transpose(1, 2, 0)
 

@@ -130,9 +130,11 @@ def forward_filter(
     for evidence in evidence_by_episode(model, cohort, scoring=True):
         for k, time in enumerate(evidence.times):
             if k == 0 or model.varies:
-                paths = _clocked_paths(model, evidence.clocks.fixed_after(k + 1), draws, rng)
+                paths = _clocked_paths(
+                    model, evidence.clocks.fixed_after(k + 1), draws, rng, evidence.end_time
+                )
                 start, end, last = paths.start, paths.start + paths.duration, paths.offsets[1:] - 1
-                adverse = paths.state[last] == model.states.index(model.adverse)
+                adverse = np.array(model.states)[paths.state[last]] == model.adverse
                 adverse_at = np.where(adverse, end[last], np.nan)[paths.path_of_stay]
                 first, stop = np.searchsorted(evidence.times, [start, end])
                 whole = _sojourn_factor(evidence, paths.state, first, stop, start, end)
@@ -229,7 +231,7 @@ def _weighted_episode(
 ) -> tuple[Paths, Floats]:
     end_time, censored = evidence.end_time, evidence.outcome == CENSORED
     if censored or evidence.ended_after < end_time:
-        paths = _clocked_paths(model, evidence.clocks, draws, rng)
+        paths = _clocked_paths(model, evidence.clocks, draws, rng, end_time)
         end = (paths.start + paths.duration)[paths.offsets[1:] - 1]
         fits = end > end_time if censored else (evidence.ended_after < end) & (end <= end_time)
         log_weight = np.where(fits, 0.0, -np.inf)
@@ -295,7 +297,10 @@ def prior_paths(model: HASMM, p: Parameters, draws: int, rng: np.random.Generato
     return _clocked_paths(model, Clocks.constant(model, p), draws, rng)
 
 
-def _clocked_paths(model: HASMM, clocks: Clocks, draws: int, rng: np.random.Generator) -> Paths:
+def _clocked_paths(
+    model: HASMM, clocks: Clocks, draws: int, rng: np.random.Generator, enough: float = np.inf
+) -> Paths:
+    """Each path to its ending or, if the model has none, until it has lasted long `enough`."""
     path = np.arange(check_count("draws", draws))
     probability, now = np.tile(clocks.initial, (draws, 1)), np.zeros(draws)
     rounds, sojourns = [], 0
@@ -310,7 +315,7 @@ def _clocked_paths(model: HASMM, clocks: Clocks, draws: int, rng: np.random.Gene
             age[state == i] = law.draw(rng, int((state == i).sum()))
         sojourn = np.maximum(clocks.duration(state, now, age), TINY) * model.timed[state]
         rounds.append((path, state, sojourn))
-        going = ~model.absorbing[state]
+        going = ~model.absorbing[state] if model.outcomes else now + sojourn <= enough
         path, now = path[going], (now + sojourn)[going]
         probability = clocks.transition_probabilities(state[going], sojourn[going], now)
     path, state, sojourn = map(np.concatenate, zip(*rounds, strict=True))

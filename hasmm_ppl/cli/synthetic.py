@@ -26,6 +26,7 @@ def add_simulate_arguments(parser: argparse.ArgumentParser) -> None:
     add("--observed", type=float, metavar="P", help="probability of measuring a stream at one")
     add("--censor-at", type=float, metavar="TIME", help="stop follow-up here")
     add("--observed-until", type=float, metavar="TIME", help="stop measuring")
+    add("--exact", action="store_true", help="time every transition exactly")
     add("--covariates", metavar="TABLE", help="the model's covariates: one row, or one an episode")
 
 
@@ -44,7 +45,7 @@ def run_simulate(arguments: argparse.Namespace) -> int:
     if folder.exists():
         check_outputs(targets, [arguments.model, arguments.covariates])
     episodes = default if arguments.episodes is None else arguments.episodes
-    options = keywords(arguments, "seed rate observed censor_at observed_until")
+    options = keywords(arguments, "seed rate observed censor_at observed_until exact")
     simulation = hp.simulate(model, episodes, covariates=covariates, **options)
     frames = (*simulation.cohort.to_frames(), simulation.paths.to_frame())
     folder.mkdir(parents=True, exist_ok=True)

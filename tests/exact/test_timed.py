@@ -250,6 +250,9 @@ def test_a_model_with_no_ending_has_a_filter_and_no_risk(shape):
     )
     assert "risk" not in scores
     assert scores.state_probability.values == pytest.approx(right[0], abs=1e-4)
+    panel = hp.checks.Design(observations=2).simulate(model, 1, np.random.default_rng(0)).cohort
+    value, error, _ = monte_carlo.log_likelihood(model, panel, draws=5000, seed=0)
+    assert abs(hp.log_likelihood(model, panel).item() - value) < 4 * error + 1e-4
     assert math.isnan(hp.Monitor(model).update(1, {"y1": 0}).risk)
     with pytest.raises(hp.InputError, match="no risk"):
         hp.forward_filter(model, cohort, horizon=1)
@@ -275,3 +278,27 @@ def test_a_posterior_has_the_engines_likelihood(route):
     tree = bayes.sample(cohort, start=model, fixed={*model.parameters} - free, route=route, **short)
     right = [hp.log_likelihood(each, cohort) for each in bayes.posterior_models(tree)]
     assert tree["log_likelihood"]["episodes"].values[0] == pytest.approx(np.array(right), abs=0.01)
+
+
+def forgetting_that_rows_are_exact(model, cohort, **options):
+    return hp.sample_paths(model, cohort.replace(exact=()), **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("sampler", "verdict"), [(hp.sample_paths, "pass"), (forgetting_that_rows_are_exact, "fail")]
+)
+def test_paths_are_calibrated_under_exact_rows(sampler, verdict):
+    design = hp.checks.Design(observations=3, exact=0.8)
+    model = hp.checks.example_model()
+    result = hp.checks.calibrate_paths(sampler, model, replications=300, design=design, seed=1)
+    assert result.attrs["verdict"] == verdict, result.attrs["reason"]
+
+
+@pytest.mark.slow
+def test_paths_pass_the_score_test_under_exact_rows():
+    design, sizes = hp.checks.Design(observations=3, exact=0.8), {"episodes": 200, "draws": 40}
+    result = hp.checks.score_test(
+        hp.sample_paths, hp.checks.example_model(), design=design, seed=1, **sizes
+    )
+    assert result.attrs["verdict"] == "pass", result.attrs["reason"]
