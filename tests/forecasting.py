@@ -47,7 +47,7 @@ class ByQuadrature:
         p = model.parameters
         spread = np.sqrt(p.covariance[:2, 0] + p.noise_variance[:2])
         self.values = np.append(latest, p.mean[:2] + spread * NODES)
-        k, chain = len(self.values), chain_at(p, self.values[:, None], model.allowed)
+        k, chain = len(self.values), chain_at(p, self.values[:, None], model.exits)
         odds = np.exp(chain.eta[:, :2]) * model.allowed[:2]
         leaving = p.rate[:2] * np.exp(-chain.log_stretch[:, :2])
         hidden, visit = np.zeros((2, 4, k, 4, k))

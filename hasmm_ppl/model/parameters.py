@@ -328,8 +328,6 @@ def _arguments(
 ) -> tuple[Effects, Floats, Ints, Ints]:
     """As new arrays, since Numba compiles anew for a strided or read-only one."""
     arrays = Effects(*[view.astype(float, order="C") for view in _views(p)])
-    if exits.dtype == bool and any(k.startswith("transition_") for k in {*p} - {*CORE}):
-        raise InputError("this cannot yet take a model with a hazard for each transition")
     if INTENSITY in p:
         arrays = arrays._replace(eta=arrays.eta + np.log(p[INTENSITY]) * (exits == CONSTANT))
     group = np.zeros(len(terms), np.int64) if group is None else group
