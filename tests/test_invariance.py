@@ -17,6 +17,8 @@ from hasmm_ppl.data import scales
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.learning import fitting, problem, result
 from tests.examples import slow_except
+from tests.schedules import CUT, STEP
+from tests.test_schedule import ASKED, ageing_cohort
 from tests.test_true_model import ADVERSE, CASES, WATCHED, study
 
 EPISODES = 120
@@ -130,6 +132,19 @@ def test_results_do_not_depend_on_how_the_cohort_is_written(case):
     """Among them, these cases have every way of observing and every kind of model."""
     found = discrepancies(as_simulated(case), results(case, everything_changed(case)))
     assert found.empty, found.to_string()
+
+
+@pytest.mark.slow
+def test_cuts_and_a_growing_age_follow_the_unit_of_time():
+    seen = ageing_cohort()
+
+    def years(writing):
+        cohort, unit = rewritten(seen, writing), writing.unit
+        schedule = {"cuts": [CUT * unit], "growing": {"age": STEP * unit}}
+        fit = hp.fit(cohort, **ASKED | schedule)
+        return (answers.bands(fit, answers.life_expectancy, time=unit) / unit).to_dataframe()[PARTS]
+
+    assert discrepancies(years(Writing()), years(Writing(365.25, 1000.0, 365.25, 1, True))).empty
 
 
 def times_from_the_calendar(patch):

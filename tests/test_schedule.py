@@ -22,6 +22,8 @@ from tests.examples import ROOT, random_model
 from tests.schedules import CUT, STEP, with_schedule
 
 KINDS = ["markov", "semi-markov"]
+ASKED = {"moves": {"alive": ["died"]}, "hazards": "exponential", "families": "categorical"}
+ASKED |= {"cuts": [CUT], "growing": {"age": STEP}, "seed": 1, "workers": 1}
 
 
 def model_of(kind):
@@ -214,15 +216,17 @@ def test_a_hazard_that_outgrows_the_others_by_far_is_still_followed():
     assert years[0] == pytest.approx(20, 1e-6) and 0 < years[1] < 0.15
 
 
+def ageing_cohort():
+    ages = {"age": np.linspace(-3, 3, 80)}
+    return hp.simulate(lifetime(1), 80, seed=1, rate=0.2, censor_at=8, covariates=ages).cohort
+
+
 @pytest.mark.slow
 def test_both_methods_and_the_commands_find_the_same_maximum(capsys, tmp_path, monkeypatch):
-    ages = {"age": np.linspace(-3, 3, 80)}
-    cohort = hp.simulate(lifetime(1), 80, seed=1, rate=0.2, censor_at=8, covariates=ages).cohort
-    asked = {"moves": {"alive": ["died"]}, "hazards": "exponential", "families": "categorical"}
-    asked |= {"cuts": [CUT], "growing": {"age": STEP}, "seed": 1, "workers": 1}
-    fit = hp.fit(cohort, **asked)
+    cohort = ageing_cohort()
+    fit = hp.fit(cohort, **ASKED)
     assert fit.model.terms == ("age", "period=2.5+")
-    sampled = hp.fit(cohort, **asked, method="mcem")
+    sampled = hp.fit(cohort, **ASKED, method="mcem")
     assert hp.log_likelihood(sampled.model, cohort).sum() == pytest.approx(
         fit.log_likelihood, abs=0.1
     )
@@ -255,6 +259,28 @@ def test_the_checks_pass_a_model_on_its_own_cohort():
 
 
 @pytest.mark.slow
+def test_sampled_paths_are_calibrated():
+    design = checks.Design(observations=3, late=0.5, intervals=0.5)
+    options = {"design": design, "replications": 150, "seed": 1, "workers": 1}
+    checks.assert_passes(
+        checks.calibrate_paths(hp.sample_paths, model_of("semi-markov"), **options)
+    )
+
+
+@pytest.mark.slow
+def test_a_posterior_has_nearly_the_bands_of_the_fit():
+    bayes = pytest.importorskip("hasmm_ppl.bayes", exc_type=ImportError)
+    cohort, asked = ageing_cohort(), ASKED | {"searches": 0}
+    tree = bayes.sample(cohort, **asked, route="laplace", draws=200, chains=1)
+    by_fit, by_draws = (
+        answers.bands(source, answers.life_expectancy, 8, draws=200).to_array()
+        for source in (hp.fit(cohort, **ASKED), tree)
+    )
+    width = (by_fit.sel(variable="upper") - by_fit.sel(variable="lower")).min()
+    assert (abs(by_draws - by_fit) < width / 4).all()
+
+
+@pytest.mark.slow
 def test_the_summaries_of_cav_are_those_of_msm(real_data):
     study = runpy.run_path(str(ROOT / "inference" / "multistate.py"))
     case = study["CASES"]["cav"]
@@ -266,6 +292,7 @@ def test_the_summaries_of_cav_are_those_of_msm(real_data):
     np.testing.assert_allclose(visits, [0.26387, 0.81018, 0.40160, 0.50520], 1e-3)
     wait = answers.bands(fit, answers.time_to_reach, start="1").sel(state="died")
     total = answers.bands(fit, answers.life_expectancy).sel(start="1", state="total")
+    assert np.isnan(answers.bands(fit, answers.time_to_reach, 0, start="1").to_array()[:, 1:]).all()
     assert wait["estimate"].item() == pytest.approx(12.7941, 1e-3)
     np.testing.assert_allclose(wait.to_array(), total.to_array(), 1e-6)
 

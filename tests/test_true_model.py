@@ -17,6 +17,7 @@ from hasmm_ppl import answers, prognosis
 from hasmm_ppl.data.survival import at_risk
 from hasmm_ppl.data.timing import timed_exactly
 from tests.examples import random_model
+from tests.schedules import with_schedule
 from validation.features import with_hazards
 
 pytest.importorskip("pymc")
@@ -42,6 +43,8 @@ WATCHED = [("censoring entry watched", "markov"), ("censoring glimpsed", "semi-m
 """Transitions are timed exactly, throughout follow-up or for a while."""
 HAZARDS = [("censoring entry scheduled", "hazards")]
 """Each transition has a hazard of its own."""
+AGEING = [("censoring entry intervals scheduled ageing", "markov")]
+"""Hazards change at a cut, and with a growing age."""
 
 
 class Study(NamedTuple):
@@ -58,7 +61,7 @@ class Study(NamedTuple):
 def true_model(seed, way, kind):
     """Even seeds have covariates. Endings take time where sets need the four states."""
     options = {"informative": kind == "informative", "covariates": seed % 2 == 0}
-    options["covariates"] &= "marker" not in way
+    options["covariates"] &= "marker" not in way and "ageing" not in way
     model = random_model(seed, n_streams=1, kernel="white", shapes=(1, 3), separation=2, **options)
     if kind != "semi-markov":
         model = model.replace(shape=1, beta=0, rate=1 / model.mean_stays().values)
@@ -76,7 +79,7 @@ def true_model(seed, way, kind):
         marker = {"covariates": [hp.Covariate("y1", varying=True)], "effects": ["hazard"]}
         model = model.replace(**marker).replace(hazard_effect=model.allowed[..., None] * EFFECTS)
         model = model.replace(mean=model.parameters.mean / 4, rate=model.parameters.rate / 3)
-    return model
+    return with_schedule(model, 0.5) if "ageing" in way else model
 
 
 def state_at(paths, episode, times):
@@ -98,7 +101,7 @@ def cut(cohort, kept, **changes):
 
 @functools.cache
 def study(way, kind, n=800):
-    seed = [*CASES, *MARKERS, *WATCHED, *HAZARDS].index((way, kind))
+    seed = [*CASES, *MARKERS, *WATCHED, *HAZARDS, *AGEING].index((way, kind))
     model, rng, scheduled = (
         true_model(seed, way, kind),
         np.random.default_rng(seed),
@@ -307,6 +310,12 @@ def test_exactly_timed_transitions_agree_with_the_true_model(case, check):
 @pytest.mark.parametrize("check", [summaries, replicates, scores])
 def test_a_hazard_for_each_transition_agrees_with_its_cohort(check):
     assert not discrepancies(check, study(*HAZARDS[0], n=400))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("check", [summaries, replicates, scores])
+def test_a_schedule_agrees_with_its_cohort(check):
+    assert not discrepancies(check, study(*AGEING[0], n=400))
 
 
 @pytest.mark.slow

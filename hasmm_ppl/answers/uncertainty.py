@@ -82,7 +82,13 @@ def bands(
             _check_range(logs.to_numpy()[np.isfinite(logs.to_numpy())])
             table = np.exp(logs)
         else:
-            table = source.interval(at, scale=template.attrs.get("scale", "identity"), level=level)
+            # An entry that is infinite or undefined, as a hazard is at its pole, has no limits.
+            finite, scale = np.isfinite(template.values), template.attrs.get("scale", "identity")
+            table = source.interval(
+                lambda model: at(model).where(finite, 0.5), scale=scale, level=level
+            )
+            table.loc[~finite.ravel()] = np.nan
+            table["estimate"] = table["estimate"].where(finite.ravel(), template.values.ravel())
         estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy().T
     elif isinstance(source, HASMM):
         raise InputError("a model alone has no uncertainty; give its Fit, or a posterior")
@@ -92,7 +98,8 @@ def bands(
         models = models_for(at, source, draws, group)
         sampled = [in_range(at(model)) for model in tracked(models, "draws")]
         template, estimate = sampled[0], np.mean(sampled, axis=0)
-        lower, upper = np.quantile(sampled, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        with np.errstate(invalid="ignore"):  # There is no quantile between two infinities.
+            lower, upper = np.quantile(sampled, [(1 - level) / 2, (1 + level) / 2], axis=0)
     variables = {"estimate": estimate, "lower": lower, "upper": upper}
     return xr.Dataset(
         {
