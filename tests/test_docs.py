@@ -12,7 +12,8 @@ import pytest
 from tests.examples import ROOT
 
 PAGES = sorted([*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")])
-WALKTHROUGHS = {"tutorial.md", "from-msm.md"}  # test_walkthroughs.py runs these.
+# test_walkthroughs.py runs these.
+WALKTHROUGHS = {"tutorial.md", "from-msm.md", "from-flexsurv.md"}
 
 
 def python_blocks(page):

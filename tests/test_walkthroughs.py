@@ -1,4 +1,4 @@
-"""The tutorial and the page on msm run, and what their prose says of the results holds."""
+"""The tutorial and the pages on R's packages run, and what their prose says of the results holds."""
 
 import re
 import runpy
@@ -70,6 +70,14 @@ def test_coming_from_msm(real_data):
     for name, deviance in of_msm.items():
         assert -2 * left[name].log_likelihood == pytest.approx(float(deviance), abs=0.02)
     assert left["labels"].values.tolist() == list(viterbi(left["hidden"].model, left["graded"]))
+
+
+@pytest.mark.slow
+def test_coming_from_flexsurv(real_data):
+    shutil.copy(real_data / "bosms3.csv", ".")
+    left = run(DOCS / "how-to" / "from-flexsurv.md")
+    assert left["fit"].log_likelihood == pytest.approx(-539.5582, abs=0.02)
+    assert left["later"]["estimate"].sum() == pytest.approx(1, abs=1e-4)
 
 
 def test_a_page_is_given_its_outputs_and_pictures(tmp_path):

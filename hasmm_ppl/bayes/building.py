@@ -93,6 +93,9 @@ def build_model(
     if specification is not None:
         fit_options["n_states"] = specified(specification, n_states=fit_options.get("n_states"))
     if start is None:
+        if fit_options.get("hazards") or getattr(fit_options.get("n_states"), "hazards", None):
+            # The likelihood of a rare transition's law often has no maximum to start from.
+            fit_options.setdefault("prior", "weak")
         fitted = fit(cohort, fixed=sorted(fixed), tied=tied, seed=seed, **fit_options)
         if fitted.stop_reason == "interrupted":
             raise KeyboardInterrupt
