@@ -1,4 +1,4 @@
-"""The tutorial and the pages on R's packages run, and what their prose says of the results holds."""
+"""The tutorial and the pages on R run, and what their prose says of the results holds."""
 
 import re
 import runpy
