@@ -11,7 +11,7 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from hasmm_ppl._types import Floats
+from hasmm_ppl._types import Bools, Floats
 from hasmm_ppl.answers.questions import Beginning, Question, averaged, labelled, outlook_of
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import bind
@@ -258,7 +258,7 @@ def _first_passages(
     return passages, about
 
 
-def _ended_outside(model: HASMM, kept: Floats, adverse: int) -> HASMM:
+def _ended_outside(model: HASMM, kept: Bools, adverse: int) -> HASMM:
     """The model in which all but the `kept` states are instant endings."""
     hazards = np.where(kept[:, None], model.hazards, "") if model.hazards else ()
     return model.replace(

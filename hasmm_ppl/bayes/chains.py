@@ -82,8 +82,10 @@ def run(
         if done is None:
             done = new
         elif new.posterior.sizes["chain"] == plan.chains:
-            joined = (xr.concat(parts, "draw") for parts in zip(done[:2], new[:2], strict=True))
-            done = Draws(*map(_numbered, joined), new.interrupted)
+            posterior, statistics = (
+                _numbered(xr.concat(parts, "draw")) for parts in zip(done[:2], new[:2], strict=True)
+            )
+            done = Draws(posterior, statistics, new.interrupted)
         else:
             raise KeyboardInterrupt
         yield done
@@ -158,7 +160,8 @@ def _sample(
     posterior = posterior.dropna("chain", how="all").dropna("draw", how="all")
     interrupted = posterior.sizes["chain"] * posterior.sizes["draw"] < plan.chains * steps
     statistics = tree["sample_stats"].to_dataset().sel({dim: posterior[dim] for dim in SAMPLE})
-    return Draws(*map(_numbered, _thinned(posterior, statistics, plan.thin)), interrupted)
+    posterior, statistics = map(_numbered, _thinned(posterior, statistics, plan.thin))
+    return Draws(posterior, statistics, interrupted)
 
 
 def _thinned(posterior: xr.Dataset, statistics: xr.Dataset, thin: int) -> list[xr.Dataset]:

@@ -206,7 +206,7 @@ def _declare(
     sizes = zip(("state", *like.dims), chosen.shape, strict=True)
     axes = [(dim, labels.get(dim, range(size))) for dim, size in sizes]
     if "next_state" in like.dims:
-        axes[:2] = [("move", [move_label(i, j) for i in states for j in states])]
+        axes[:2] = [("move", tuple(move_label(i, j) for i in states for j in states))]
     table = chosen.reshape([len(names) for _, names in axes])
     kept = [np.unique(positions) for positions in np.nonzero(table)]
     dims = [

@@ -69,7 +69,7 @@ def complete(tree: xr.DataTree, density: LogPosterior, x: Floats, diagnosed: boo
     statistics, graph = part_of(tree, "sample_stats"), density.graph
     if BY_EPISODE in statistics:
         values = statistics[BY_EPISODE].values
-        tree["sample_stats"] = xr.DataTree(statistics.drop_dims(statistics[BY_EPISODE].dims[2]))
+        tree["sample_stats"] = xr.DataTree(statistics.drop_dims(statistics[BY_EPISODE].dims[2:3]))
     else:
         values = np.array([[density.log_likelihoods(draw) for draw in chain] for chain in x])
     by_episode = {graph.episodes.name: ((*SAMPLE, "episode"), values)}

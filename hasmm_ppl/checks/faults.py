@@ -1,6 +1,6 @@
 """Samplers with a planted fault, for measuring what a check can detect."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from types import MappingProxyType
@@ -22,7 +22,7 @@ SOJOURN_ERROR, PROCESS_ERROR = 0.02, 0.05
 class _Faulty:
     """A sampler with a fault. Results call it by `public_name`, the expression that makes it."""
 
-    sampler: PathSampler
+    sampler: Callable[..., Paths]
     public_name: str
 
     def __call__(self, model: HASMM, cohort: Cohort, **options: Any) -> Paths:

@@ -46,7 +46,7 @@ def run_demo(arguments: argparse.Namespace) -> int:
     model = fit.model
     say("scoring")
     scores = {"fitted model": hp.forward_filter(model, test), **scores}
-    judged = prognosis.evaluate(test, scores, adverse=truth.adverse, draws=0)["estimate"]
+    judged = prognosis.evaluate(test, scores, adverse=str(truth.adverse), draws=0)["estimate"]
     fitted, best = judged.sel(metric="observation_auroc").values
     say("checking")
     rate = _FALSE_ALARM_RATE
@@ -84,7 +84,7 @@ def run_demo(arguments: argparse.Namespace) -> int:
     true_paths = dataclasses.replace(simulation.paths, states=model.states)
     page.picture(caption, "episode", model, test, longest, truth=true_paths)
     risks = {name: dataset["risk"].values for name, dataset in scores.items()}
-    report.add_curves(page, test, risks, truth.adverse, horizon=None)
+    report.add_curves(page, test, risks, str(truth.adverse), horizon=None)
     report.add_fit(page, fit, training)
     hidden = "The fit saw none of this, and gives the transient states names of its own."
     page.section("The true model", tag("p", hidden), model_html(truth))

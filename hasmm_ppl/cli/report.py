@@ -211,7 +211,7 @@ def of_scores(
         caption = f"Episode {episode}{which * (len(streams) < len(model.streams))}."
         options: dict[str, Any] = {"streams": streams, "horizon": horizon, "draws": 0}
         page.picture(caption, "episode", model, cohort, episode, **options, **forecasting)
-    if model.adverse in cohort.outcome:
+    if model.adverse is not None and model.adverse in cohort.outcome:
         page.section("Against the outcomes")
         add_curves(page, cohort, {"risk": scores.risk}, model.adverse, horizon)
     page.section("The cohort", cohort_html(cohort))

@@ -6,7 +6,7 @@ nothing of it but a row at each of their changes.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -69,10 +69,10 @@ def _with_rows(model: HASMM, records: Records, episode: Ints, times: Floats) -> 
     permitted = np.tile(model.timed, (len(place), 1))
     permitted[exact] = records.permitted[place[exact] - 1]
     terms = records.periods()[2][place + episode] if model.varies else np.empty((len(place), 0))
-    new = {"times": times, "values": np.nan, "permitted": permitted, "row_terms": terms}
+    new: dict[str, Any] = {"times": times, "values": np.nan, "permitted": permitted}
     by_row = {
         name: np.insert(getattr(records, name), place, value, axis=0)
-        for name, value in (new | {"exact": exact, "added": True}).items()
+        for name, value in (new | {"row_terms": terms, "exact": exact, "added": True}).items()
     }
     offsets = records.offsets + np.searchsorted(episode, np.arange(records.n_episodes + 1))
     return records._replace(offsets=offsets, **by_row)

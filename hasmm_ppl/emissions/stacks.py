@@ -106,8 +106,8 @@ class _Memoryless(Stack):
         entry = np.repeat(state, stop - first) * depth.shape[1] + row
         density = np.add.reduceat(np.ravel(self.conditionals(depth))[entry], offsets[:-1])
         by_entry = np.bincount(entry, np.repeat(weight, stop - first), depth.size)
-        gradient = self.pull_back(depth, by_entry.reshape(*depth.shape, 1)) if weight.any() else {}
-        return density, gradient
+        table = np.asarray(by_entry, float).reshape(*depth.shape, 1)
+        return density, self.pull_back(depth, table) if weight.any() else {}
 
 
 class _Trajectories(_Memoryless):

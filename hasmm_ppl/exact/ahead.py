@@ -198,7 +198,7 @@ def _for_good(
     transitions, the same weighted by the time until then, and the (..., N) mean time until then.
     """
     follows, (jumps, timed, means) = reachable(model.allowed), later
-    recurs = (follows <= follows.T).all(axis=1)
+    recurs = np.asarray((follows <= follows.T).all(axis=1))
     visits = np.linalg.inv(np.eye(model.n_states) - jumps * ~recurs[:, None])
     entries = start[:, None] @ first[0] @ visits
     entry_times = (start[:, None] @ first[1] + entries @ timed) @ visits
@@ -252,7 +252,7 @@ def _refined(
     engine: Engine, begun: Callable[[int], Chain], origin: float, ahead: Floats, timing: bool
 ) -> Floats:
     """`mesh_course` to within `TOL`. That is relative for large counts and times."""
-    course, error = np.nan, np.array(np.nan)
+    course = error = np.array(np.nan)
     for level in range(FIRST_CHECKED_LEVEL - 1, FINEST_LEVEL + 1):
         mesh, coarse = engine.resolution(level), course
         course = mesh_course(engine, mesh, begun(level), origin, ahead, timing)
@@ -271,7 +271,7 @@ def mesh_course(
 ) -> Floats:
     """(K, 5, N) on one mesh, from the present of a chain whose time 0 is the episode's `origin`."""
     model, schedule, mesh = engine.model, engine.model.schedule, mesh._replace(coarsening=False)
-    chain, order = Chain(*map(np.copy, chain)), mesh.order
+    chain, order = Chain._make(map(np.copy, chain)), mesh.order
     now = float(chain.end[chain.counts[CELLS] - 1])
     begins, terms = (x[: chain.counts[OBSERVATIONS] + 1] for x in (engine.begins, engine.terms))
     held = terms[-1] - schedule.at(origin + begins[-1])

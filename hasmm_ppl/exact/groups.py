@@ -8,7 +8,7 @@ becomes a stretch of the clock, as an effect on the sojourn does.
 
 import numpy as np
 
-from hasmm_ppl._types import Bools
+from hasmm_ppl._types import Bools, Floats
 from hasmm_ppl.emissions.stacks import stack_of
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.effects import HAZARDS
@@ -30,7 +30,7 @@ def shared_by_groups(model: HASMM) -> set[str]:
 
 def as_stretches(model: HASMM, p: Parameters) -> Parameters:
     """With the first group's sojourn distributions, and the stretch that gives each group's."""
-    changes = {}
+    changes: dict[str, Floats] = {}
     for declared, uses in _scales(model, p):
         value = p[declared.name]
         change = (

@@ -446,6 +446,7 @@ class _OnlineFilter:
                     row = self._compare(self.times.array[:-1], new[0], self._newest_evidence())
                 if not np.isfinite((row := self.replay()[-1] if row is None else row)[:-1]).all():
                     break
+            assert row is not None
             row = self.completed(row, time)
         except BaseException:
             self._forget_from(size)

@@ -64,7 +64,7 @@ class _Shared(NamedTuple):
     among: Ints | slice
     """The same, as a slice if they are neighbours, which spares a copy."""
     rows: Rows
-    index: dict[str, tuple[Any, ...]]
+    place: dict[str, tuple[Any, ...]]
     """Of their part of each parameter, which has the axis of groups first."""
 
 
@@ -181,7 +181,7 @@ class Emissions:
 
     def _add(self, shared: _Shared, gradient: Gradient, into: Parameters) -> None:
         for name, by_entry in gradient.items():
-            whole, index = by_group(into, name), shared.index[name]
+            whole, index = by_group(into, name), shared.place[name]
             if name == "mean" and self._terms is not None:
                 effect = by_group(into, "mean_effect")
                 if len(effect) == 1:
@@ -257,7 +257,7 @@ def sojourn_table(
         for padded, value in zip(columns[-1], values, strict=True):
             padded[tuple(map(slice, value.shape))] = value
     table = SojournTable(np.array([law.instant for law in laws]), first_hazard, *columns)
-    for i in np.flatnonzero(first_hazard):
+    for i in np.flatnonzero(first_hazard).tolist():
         table.factor[i, VALUE, [POWER, DECAY]], table.curved[i] = (laws[i].power, 0.0), True
     return table
 

@@ -241,7 +241,8 @@ def digest(
     varying = [covariate.name for covariate in read if covariate.varying]
     constant = [covariate.name for covariate in read if covariate.by_episode]
     columns = [cohort.column(stream) for stream in (*model.streams, *varying)]
-    numbers = [cohort.offsets, cohort.times, cohort.end_time, cohort.observed_until, *columns]
+    numbers: list[Any] = [cohort.offsets, cohort.times, cohort.end_time, cohort.observed_until]
+    numbers += columns
     numbers += [cohort.entry_time] if cohort.entry_time.any() else []
     numbers += [cohort.ended_after] if np.isfinite(cohort.ended_after).any() else []
     numbers += [cohort.exact] if cohort.exact.any() else []

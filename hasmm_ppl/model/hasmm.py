@@ -317,7 +317,7 @@ class HASMM:
         :meta private:
         """
         p = self.parameters.at(terms, self.allowed).map(np.array)
-        for i in np.flatnonzero(self.has_hazards):
+        for i in np.flatnonzero(self.has_hazards).tolist():
             for j, law in self.hazard_laws(i).items():
                 if same_kind := law.proportional(p.eta[i, j]):
                     _put_hazard(p, i, j, same_kind, 0.0)
@@ -583,8 +583,8 @@ class HASMM:
         p = self.parameters.map(np.array)
         for i, law in enumerate(laws):
             if isinstance(law, Competing):
-                for j, *hazard in zip(self.hazard_types[i], law.laws, law.log_ratios, strict=True):
-                    _put_hazard(p, i, j, *hazard)
+                for hazard in zip(self.hazard_types[i], law.laws, law.log_ratios, strict=True):
+                    _put_hazard(p, i, *hazard)
             elif self.has_hazards[i]:
                 shares = summaries.jump_probabilities(self, self.parameters, i)
                 for j, kind in self.hazard_types[i].items():

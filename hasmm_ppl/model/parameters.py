@@ -317,7 +317,7 @@ def add_chain_gradient(
 
 
 def _views(p: Parameters) -> list[Floats]:
-    arrays = [vars(p).get(name, absent) for name, absent in _ABSENT.items()]
+    arrays: list[Any] = [vars(p).get(name, absent) for name, absent in _ABSENT.items()]
     return [
         x if x.ndim == a.ndim else x[None] for x, a in zip(arrays, _ABSENT.values(), strict=True)
     ]

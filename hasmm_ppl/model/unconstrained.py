@@ -200,7 +200,7 @@ class Unconstrained:
                 )
         other_state, other_move = np.arange(model.n_states) != self._first, model.allowed.copy()
         other_move[self._usual_move] = other_move[model.has_hazards] = False
-        chain = model.hazard_parameters | {
+        chain: dict[str, Any] = model.hazard_parameters | {
             "initial": True,
             "eta": other_move,
             "beta": other_move,

@@ -44,7 +44,7 @@ class ModelGraph:
             [rows] = self.model.replace_rvs_by_values([self._packed])
             by_episode = self.op.make_node(rows, np.ones(1)).outputs[0]
             self._gradients[in_c] = ValueGradFunction(
-                [self._other_terms() + by_episode.sum()],
+                [self._other_terms() + pt.sum(by_episode)],
                 self.model.value_vars,
                 ravel_inputs=True,
                 initial_point=self.initial_point,

@@ -212,7 +212,7 @@ def dispersed_starts(
     """
     masses, counts, starts = _masses(density, modes), np.zeros(len(modes)), []
     for _ in range(chains):
-        chosen = np.argmax(masses / (np.sqrt(counts * (counts + 1)) + 1e-9))
+        chosen = int(np.argmax(masses / (np.sqrt(counts * (counts + 1)) + 1e-9)))
         counts[chosen] += 1
         mean, root = modes[chosen]
         z = 2 * rng.standard_normal(len(mean))

@@ -194,7 +194,11 @@ class Laplace(ArrayStepShared):
     """Independent draws of a Gaussian, whose log density is `lq`."""
 
     name, default_blocked = "laplace", True
-    stats_dtypes_shapes = {"model_logp": (float, []), "lq": (float, []), BY_EPISODE: (object, None)}
+    stats_dtypes_shapes: dict[str, Any] = {
+        "model_logp": (float, []),
+        "lq": (float, []),
+        BY_EPISODE: (object, None),
+    }
 
     def __init__(self, *, density: LogPosterior, modes: Sequence[Gaussian], model: pm.Model):
         super().__init__(model.value_vars, {})
