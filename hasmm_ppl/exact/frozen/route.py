@@ -164,7 +164,7 @@ class MeshRoute:
         if weights.any():
             by_chain.log_initial[opening[records.start_state != AT_RANDOM]] = 0.0
             add_gradient(model, p, batch.terms, by_chain, gradient, batch.group)
-            by_factor = (table_bar @ np.ones(table_bar.shape[-1])).T
+            by_factor = (table_bar @ np.ones(evidence.table.shape[2])).T
             emissions.pull_back(evidence.depth, table_bar, by_factor, gradient)
         return values - mean_rate * batch.until, gradient
 
