@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hasmm_ppl import _html
-from hasmm_ppl.model import HASMM
+from hasmm_ppl.model import HASMM, Covariate
 from hasmm_ppl.model.parameters import EFFECT_KINDS
 
 if TYPE_CHECKING:
@@ -52,10 +52,7 @@ class Estimates:
             is_normal = np.isclose(upper - lower, 2 * ndtri((1 + level) / 2) * error, 1e-2, 0)
             effects["z"] = np.where(is_normal & np.isfinite(error), estimate / error, np.nan)
         effects["p"] = 2 * ndtr(-np.abs(effects["z"]))
-        references = [
-            f"{each.name} = {each.levels[0] if each.levels else f'{each.centre:.4g}'}"
-            for each in model.covariates
-        ]
+        references = list(map(_reference, model.covariates))
         reference = f"The baseline is at {', '.join(references)}." * bool(references)
         return cls(table[~is_effect], effects, level, tuple(facts), reference)
 
@@ -91,3 +88,10 @@ class Estimates:
         headings |= {f"ratio_{side}": heading for side, heading in limits.items()}
         tables = (table.rename(columns=headings) for table in (self.baseline, effects))
         return [table.rename_axis(None) for table in tables if len(table)]
+
+
+def _reference(covariate: Covariate) -> str:
+    if covariate.cuts:
+        return f"times below {covariate.cuts[0]:g}"
+    value = covariate.levels[0] if covariate.levels else f"{covariate.centre:.4g}"
+    return f"{covariate.name} = {value}"

@@ -4,6 +4,8 @@ Nesting is judged by the named quantities. What the larger model fixes or ties, 
 estimate must have fixed or tied alike. A quantity that a model lacks has its neutral value.
 """
 
+import dataclasses
+import itertools
 import math
 from collections import defaultdict
 from typing import NamedTuple
@@ -127,6 +129,9 @@ def _difference(small: HASMM, large: HASMM) -> str:
     for name in ("blocks", "transforms", "informative"):
         if getattr(small, name) != getattr(large, name):
             return "their emission families, transforms or models of measurement differ"
+    for one, another in itertools.product(small.covariates, large.covariates):
+        if one.name == another.name and dataclasses.replace(one, centre=another.centre) != another:
+            return f"the covariate {one.name!r} has other levels, or another course in time"
     for i, j in np.argwhere((small.allowed & large.allowed) | np.diag(small.absorbing)).tolist():
         (law, shape), (other, _) = _law(small, i, j), _law(large, i, j)
         if law != other and not (shape == 1 and {law, other} <= _WITH_EXPONENTIAL):
