@@ -202,8 +202,13 @@ def check_lengths(
     episodes: Any = None,
     spans: Floats | None = None,
     most: int = MAX_CELLS,
+    fitting: bool = False,
 ) -> None:
-    """Refuse an episode that needs too many cells. `spans` default to the end times."""
+    """Refuse an episode that needs too many cells. `spans` default to the end times.
+
+    When `fitting`, an episode's fastest clock counts throughout. An optimiser's step could
+    otherwise end where a single pass takes hours.
+    """
     episodes = range(records.n_episodes) if episodes is None else episodes
     spans = records.end_time if spans is None else spans
     p, allowed, (first, begins, terms) = model.parameters, model.allowed, records.periods()
@@ -213,6 +218,8 @@ def check_lengths(
     owner, ends = np.repeat(np.arange(len(spans)), np.diff(first)), np.roll(begins, -1)
     ends[first[1:] - 1] = spans
     widths, lengths = np.minimum(scales, scales[first[owner]]), (ends - begins).clip(0)
+    if fitting and len(spans):
+        widths = np.minimum.reduceat(scales, first[:-1])[owner]
     cells = np.bincount(owner, lengths / np.where(lengths > 0, widths, 1.0), len(spans))
     for e in np.argsort(cells)[-1:] if cells.any() else ():
         check_span(model, spans[e], spans[e] / cells[e], f"episode {episodes[e]}: its length", most)
