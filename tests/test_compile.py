@@ -74,7 +74,7 @@ print(json.dumps([WIDTH, np.abs(fast - block.plain_conditionals(*rows[:2], p)).m
 
 def test_no_inner_step_returns_an_array():
     """It counts no references, so its caller would free the array once too often."""
-    numbers = {"None", "bool", "int", "float", "tuple", "Vector", "Target", "Run"}
+    numbers = {"None", "bool", "int", "float", "tuple", "range", "Vector", "Target", "Run"}
     for path in (ROOT / "hasmm_ppl").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if {"inner", "inlined"} & set(map(ast.unparse, getattr(node, "decorator_list", ()))):

@@ -91,7 +91,8 @@ def _swap(density: LogPosterior, x: Floats, states: Ints, sources: Ints) -> Floa
 def _same_density(density: LogPosterior, x: Floats, swapped: Floats) -> bool:
     if np.allclose(x, swapped, rtol=1e-9, atol=0):  # No variable has a dimension of states.
         return False
-    terms = [
-        np.append(density.log_likelihoods(y), density.graph.log_prior(y)) for y in (x, swapped)
-    ]
-    return bool(np.allclose(terms[0], terms[1], rtol=0, atol=1e-6))
+    if not abs(density.graph.log_prior(x) - density.graph.log_prior(swapped)) <= 1e-6:
+        return False
+    # A frozen mesh is chosen for the states as they are named, so its error is not symmetric.
+    before, after = map(density.log_likelihoods, (x, swapped))
+    return bool(np.allclose(before, after, rtol=0, atol=10 * density.likelihood.tol))
