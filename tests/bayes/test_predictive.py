@@ -92,7 +92,7 @@ def test_bands_are_quantiles_of_each_draws_risk_in_the_episodes_group(wards):
 
 def test_groups_must_be_named_and_known(wards, tree):
     cohort, *_, grouped = wards
-    with pytest.raises(hp.InputError, match=r"one of \['a', 'b', 'c'\]"):
+    with pytest.raises(hp.InputError, match="one of a, b, c"):
         bayes.posterior_models(grouped)
     with pytest.raises(hp.InputError, match="no groups"):
         bayes.posterior_models(tree, group="a")

@@ -35,7 +35,7 @@ def test_the_matrix_exponential_gives_the_right_answers(name):
 
 
 def test_the_matrix_exponential_refuses_other_laws():
-    with pytest.raises(InputError, match="needs Gamma sojourns"):
+    with pytest.raises(InputError, match="Gamma sojourns"):
         matrix_exponential.log_likelihood(*load_general("Weibull stays"))
 
 
