@@ -27,7 +27,6 @@ from hasmm_ppl.cli.console import (
 )
 from hasmm_ppl.cli.model_options import add_fields, add_model_arguments, field_values, model_options
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.model.covariates import PERIOD
 from hasmm_ppl.options.fitting import FitOptions, PrognosisOptions
 
 if TYPE_CHECKING:
@@ -191,6 +190,7 @@ def _teacher(path: str, cohort: hp.Cohort) -> Floats:
 def _read(arguments: argparse.Namespace, start: hp.HASMM | None, groups: str | None = None) -> Read:
     """The cohort, with the weights and the groups read as covariates that do not act."""
     from hasmm_ppl.cli.reading import read_for
+    from hasmm_ppl.model.covariates import PERIOD
 
     others = [*items(arguments.varying), *[PERIOD] * bool(arguments.cuts)]
     names = [name for _, name in _by_transition(arguments) if not match(name, others)]

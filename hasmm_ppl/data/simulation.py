@@ -224,7 +224,8 @@ def _draw_row_by_row(
         while True:
             stretch = math.exp(chain.log_stretch[state])
             if plan is None:
-                time = max(now, opens) + rng.exponential() / rates[state]
+                wait = rng.exponential()
+                time = max(now, opens) + wait / rates[state] if rates[state] else math.inf
             else:
                 time = plan.times[len(times) :].min(initial=np.inf)
             time = time if time <= min(censor_at, until) else math.inf

@@ -109,16 +109,18 @@ def test_nutpie_draws_from_the_posterior(sampler, exact):
     assert largest_z(tree, exact) < 4
 
 
-@pytest.mark.parametrize(
-    ("rounds", "draws", "why"), [((50, 150, 900), 150, "enough"), ((50, 60), 60, "limit")]
-)
+@pytest.mark.parametrize(("rounds", "why"), [((50, 300, 900), "enough"), ((50, 60), "limit")])
 @pytest.mark.slow
-def test_chains_go_on_until_there_are_enough_draws(sampler, monkeypatch, rounds, draws, why):
+def test_chains_go_on_until_there_are_enough_draws(sampler, monkeypatch, rounds, why):
     monkeypatch.setattr(chains, "ROUNDS", rounds)
     monkeypatch.setattr(diagnosing, "MIN_ESS", 130)
     monkeypatch.setattr(diagnosing, "MAX_R_HAT", 1.05)
     found = sampler.sample(draws=None, tune=20, chains=2, searches=0, seed=1, workers=1)
-    assert (found.attrs["draws"], found.attrs["stopped"]) == (draws, why)
+    draws, posterior = found.attrs["draws"], found["posterior"].to_dataset()
+    so_far = [posterior.isel(draw=slice(n)) for n in rounds[: rounds.index(draws) + 1]]
+    *earlier, last = map(diagnosing.is_enough, so_far)
+    assert earlier and not any(earlier) and last == (why == "enough")
+    assert found.attrs["stopped"] == why
     assert f"stopped at {draws} draws" in bayes.report(found)
     assert found["log_likelihood"]["draw"].values.tolist() == list(range(draws))
 

@@ -112,7 +112,7 @@ def test_the_command_takes_the_general_model(tmp_path, truth):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ("--out x.nc", "either --states or --start"),
+        ("--out x.nc", "--states, their --moves, or a model with --start"),
         ("--states 3 --out episodes.csv", "would overwrite"),
         ("--states 3 --out x.nc --nuts-sampler blackjax", "JAX"),
         ("--start start.json --kernel white --out x.nc", "kernel"),

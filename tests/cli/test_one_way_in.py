@@ -267,4 +267,4 @@ def test_inspect_counts_stays_of_no_length_and_a_flag_lets_them_be_fitted(run, c
 def test_every_reading_option_is_a_flag_with_its_description(run):
     shown = " ".join(run("inspect --help").out.split())
     for name in hp.data.ReadOptions.__annotations__:
-        assert re.search(rf"--{name.replace('_', '-')} \S+ [A-Z][a-z ]", shown), name
+        assert re.search(rf"--{name.replace('_', '-')}( \S+)? [A-Z][a-z ]", shown), name
