@@ -1,4 +1,4 @@
-"""Checks of the scalar arguments that many functions share."""
+"""Checks of the arguments that many functions share."""
 
 import importlib
 import sys
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hasmm_ppl._types import Seed
+from hasmm_ppl._types import Floats, Seed
 from hasmm_ppl.errors import InputError
 
 
@@ -32,6 +32,17 @@ def check_probability(name: str, value: object) -> float:
 
 def _is_positive(value: Any) -> bool:
     return bool(0 < value <= sys.float_info.max)
+
+
+def checked_times(name: str, values: Any) -> Floats:
+    """One time or a list of them, as an array of as many dimensions."""
+    times = np.asarray(values)
+    is_numeric = times.dtype.kind in "iuf" and times.ndim <= 1 and times.size
+    if not is_numeric or not (np.isfinite(times) & (times >= 0)).all():
+        raise InputError(
+            f"{name} must be a finite, non-negative time or a list of them, not {values!r:.60}"
+        )
+    return times.astype(float)
 
 
 def generator(seed: Seed) -> np.random.Generator:

@@ -11,11 +11,11 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
+from hasmm_ppl._arguments import checked_times
 from hasmm_ppl._types import Bools, Floats
 from hasmm_ppl.answers.questions import Beginning, Question, averaged, labelled, outlook_of
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.data.scores import checked_times
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.ahead import ENDED, ENTRIES, ENTRY_TIMES, STAYING, TIME_IN, from_last_rows
 from hasmm_ppl.exact.forecast.origins import Origins

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hasmm_ppl._arguments import checked_times
 from hasmm_ppl._arrays import softmax
 from hasmm_ppl._types import Floats
 from hasmm_ppl.answers.questions import Question, labelled
 from hasmm_ppl.data import Cohort
-from hasmm_ppl.data.scores import checked_times
 from hasmm_ppl.data.survival import TIE
 from hasmm_ppl.data.timing import watched
 from hasmm_ppl.errors import InputError

@@ -6,12 +6,13 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
+from hasmm_ppl._arguments import checked_times
 from hasmm_ppl._types import CENSORED, Floats, Ints
 from hasmm_ppl.answers.questions import labelled, outlook_of
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.changes import seen_until, with_changes
 from hasmm_ppl.data.records import Records, bind
-from hasmm_ppl.data.scores import checked_times, excess, latest_rows, with_empty_rows
+from hasmm_ppl.data.scores import excess, latest_rows, with_empty_rows
 from hasmm_ppl.data.simulation import outside_covariates
 from hasmm_ppl.data.survival import incidence
 from hasmm_ppl.data.timing import aalen_johansen, is_watched_throughout

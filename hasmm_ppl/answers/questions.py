@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import xarray as xr
 
+from hasmm_ppl._arguments import checked_times
 from hasmm_ppl._names import match, named
 from hasmm_ppl._types import Floats
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import bind, model_value
-from hasmm_ppl.data.scores import checked_times
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.ahead import TIME_IN, from_states, periods_of_sojourn
 from hasmm_ppl.exact.forecast.origins import Origins, Sojourns

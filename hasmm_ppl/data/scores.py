@@ -42,17 +42,6 @@ def with_empty_rows(cohort: Cohort, wanted: Mapping[float, Ints]) -> Cohort:
     return with_rows(cohort, np.concatenate(episodes), np.concatenate(times))
 
 
-def checked_times(name: str, values: Any) -> Floats:
-    """One time or a list of them, as an array of as many dimensions."""
-    times = np.asarray(values)
-    is_numeric = times.dtype.kind in "iuf" and times.ndim <= 1 and times.size
-    if not is_numeric or not (np.isfinite(times) & (times >= 0)).all():
-        raise InputError(
-            f"{name} must be a finite, non-negative time or a list of them, not {values!r:.60}"
-        )
-    return times.astype(float)
-
-
 _ROLES = ("episode", "time")
 _REMEDY = "give a table with the columns episode, time and risk, which may be in any order"
 # Times that went through a spreadsheet have lost their last digits.

@@ -22,9 +22,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy.special import gammainccinv
 
-from hasmm_ppl._arguments import check_positive
+from hasmm_ppl._arguments import check_positive, checked_times
 from hasmm_ppl._types import Bools, Floats, Ints
-from hasmm_ppl.data.scores import checked_times
 from hasmm_ppl.errors import AccuracyWarning, InputError
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.hasmm import check_in_the_paper

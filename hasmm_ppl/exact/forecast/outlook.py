@@ -11,11 +11,10 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from hasmm_ppl._arguments import check_probability, generator
+from hasmm_ppl._arguments import check_probability, checked_times, generator
 from hasmm_ppl._names import listing
 from hasmm_ppl._types import Floats, Ints, Seed
 from hasmm_ppl.data.records import Records
-from hasmm_ppl.data.scores import checked_times
 from hasmm_ppl.emissions.ahead import GROUP
 from hasmm_ppl.errors import AccuracyWarning, InputError
 from hasmm_ppl.exact.forecast.futures import MOST_VISITS, Futures, Simulator
