@@ -9,13 +9,18 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from hasmm_ppl._arguments import check_count, check_positive, check_probability, generator
+from hasmm_ppl._arguments import (
+    check_count,
+    check_positive,
+    check_probability,
+    checked_times,
+    generator,
+)
 from hasmm_ppl._progress import tracked
 from hasmm_ppl._types import Floats, Ints, Seed
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.scores import (
     checked_scores,
-    checked_times,
     excess,
     latest_rows,
     named_scores,
