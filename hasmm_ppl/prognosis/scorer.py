@@ -238,7 +238,7 @@ class HASMMScorer(Scorer):
     ----------
     adverse, n_states, kernel, independent, informative, log, clip, covariates, start, fixed, tied
         The model, as for `hasmm_ppl.fit`.
-    stays, families, heavy_tails, endings, varying, effects, moves
+    hazards, stays, families, heavy_tails, endings, varying, cuts, growing, effects, moves
         The general model's parts, as in `hasmm_ppl.Specification`.
     horizon, objective, method, prior, weights, options, seed, checkpoint, workers
         As for `hasmm_ppl.fit`, except that the objective is "prognosis" by default, the seed 0,
@@ -268,12 +268,15 @@ class HASMMScorer(Scorer):
     informative: bool = False
     log: tuple[str, ...] = ()
     clip: float | dict[str, float] | None = None
-    covariates: tuple[str, ...] = ()
+    covariates: tuple[str, ...] | dict[str, tuple[str, ...]] = ()
+    hazards: str | dict[str, str] | None = None
     stays: str | dict[str, str] | None = None
     families: str | dict[str, str | None] | None = None
     heavy_tails: bool = False
     endings: str | None = None
     varying: tuple[str, ...] = ()
+    cuts: tuple[float, ...] = ()
+    growing: dict[str, float] | None = None
     effects: tuple[str, ...] = ()
     moves: dict[str, tuple[str, ...]] | None = None
     start: HASMM | None = None

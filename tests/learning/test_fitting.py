@@ -58,7 +58,8 @@ def test_the_repr_and_the_trace_tell_how_it_went(fitted):
 def test_draws_grow_when_the_ascent_is_lost_in_noise_and_the_cap_is_owned_up_to():
     truth, cohort = small(n_states=4, separation=0.7, kernel="white")
     options = hp.FitOptions(tolerance=1e-4, max_draws=64)
-    fit = quick_fit(cohort, 4, start=truth, options=options)
+    # With so few episodes, free shapes and slopes have no maximum.
+    fit = quick_fit(cohort, 4, start=truth, fixed=["shape", "beta"], options=options)
     assert fit.stop_reason == "monte_carlo_noise" and not fit.converged
     assert fit.trace.draws.is_monotonic_increasing and fit.trace.draws.iloc[[0, -1]].tolist() == [
         16,
@@ -159,7 +160,8 @@ def test_transforms_are_learned_and_travel_with_the_model(tmp_path):
         fit.log_likelihood, abs=1e-6
     )
     plain = quick_fit(cohort, clip={"y2": 0.05})
-    assert plain.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-3)
+    log_jacobian = -np.nansum(cohort.values[:, 0])
+    assert plain.log_likelihood + log_jacobian == pytest.approx(fit.log_likelihood, abs=1e-3)
 
 
 @pytest.mark.parametrize("calls", [0, 2, 6])
