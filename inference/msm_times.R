@@ -1,8 +1,8 @@
-# The CPU time that R's msm takes for the two Markov fits of benchmark.py, standard errors included.
+# The CPU time that R's msm takes for the Markov fits of benchmark.py and multistate.py, standard errors included.
 #
-#     Rscript inference/msm_times.R FOLDER    (it holds cav.csv and fev-*.csv)
+#     Rscript inference/msm_times.R FOLDER    (it holds cav.csv, bos.csv and fev-*.csv)
 
-# At its default tolerance msm stops short of both maxima, so each is tightened.
+# At its default tolerance msm stops short of the maxima, so each is tightened.
 
 library(msm)
 public <- function(name) read.csv(file.path(commandArgs(trailingOnly = TRUE)[1], name))
@@ -13,9 +13,18 @@ report <- function(name, call) {
 }
 
 grades <- rbind(c(0, 0.25, 0, 0.25), c(0.17, 0, 0.17, 0.17), c(0, 0.25, 0, 0.25), 0)
-report("cav", msm(
+cav <- function(...) msm(
   state ~ years, PTNUM, data = public("cav.csv"), qmatrix = grades, deathexact = 4,
-  control = list(fnscale = 4000, reltol = 1e-10, maxit = 1000)
+  control = list(fnscale = 4000, reltol = 1e-10, maxit = 1000), ...
+)
+report("cav", cav())
+report("cav-tied", cav(qconstraint = c(1, 2, 3, 1, 4, 5, 6)))
+report("cav-cut", cav(pci = 5))
+
+stages <- rbind(c(0, 1, 0, 0, 1), c(0, 0, 1, 0, 1), c(0, 0, 0, 1, 1), c(0, 0, 0, 0, 1), 0) / 50
+report("bos", msm(
+  state ~ time, ptnum, data = public("bos.csv"), qmatrix = stages, deathexact = 5,
+  control = list(fnscale = 2500, reltol = 1e-10, maxit = 1000)
 ))
 
 # A death is one more row, which only a fourth state can give. The start is that of our fit.

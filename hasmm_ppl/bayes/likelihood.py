@@ -4,7 +4,6 @@ A row is `Parameters.flatten`.
 """
 
 import copy
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -19,7 +18,7 @@ from hasmm_ppl.bayes.groups import Grouping
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import bind
 from hasmm_ppl.data.validity import check_start
-from hasmm_ppl.errors import AccuracyWarning, InputError
+from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.engine import Engine
 from hasmm_ppl.exact.groups import shared_by_groups
 from hasmm_ppl.exact.likelihood import Likelihood, episode_log_likelihoods
@@ -146,12 +145,8 @@ class CohortLikelihood:
             faster = Engine(self._models[g], self.tol).scale / Engine(models[g], self.tol).scale
             if faster > _MOST_TIMES_FASTER and not is_markov(models[g]):
                 continue
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", AccuracyWarning)  # These aim below `tol`.
-                refined, _ = episode_log_likelihoods(
-                    models[g], self.records.take(positions), self.tol / 10, workers
-                )
-            values[positions] = refined
+            own = self.records.take(positions)
+            values[positions] = episode_log_likelihoods(models[g], own, self.tol / 10, workers)[0]
         return values
 
     def admits(self, rows: Floats) -> bool:

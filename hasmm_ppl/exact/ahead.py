@@ -34,8 +34,8 @@ from hasmm_ppl.exact.pieces import Pieces
 from hasmm_ppl.exact.resolution import (
     FINEST_LEVEL,
     FIRST_CHECKED_LEVEL,
+    check_accuracy,
     finished,
-    warn_if_inaccurate,
 )
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.parameters import chain_at
@@ -262,7 +262,7 @@ def _refined(
         error = (np.abs(course - coarse) / np.maximum(course.sum(-1, keepdims=True), least)).max()
         if finished(error, TOL):
             break
-    warn_if_inaccurate(error[None], TOL, ["that is predicted"])
+    check_accuracy(error[None], TOL, ["that is predicted"])
     return course
 
 

@@ -40,9 +40,9 @@ from hasmm_ppl.exact.resolution import (
     FINEST_LEVEL,
     FIRST_CHECKED_LEVEL,
     ROUNDING,
+    check_accuracy,
     check_tol,
     finished,
-    warn_if_inaccurate,
 )
 from hasmm_ppl.model import HASMM
 
@@ -114,7 +114,7 @@ def most_probable_states(
         rows = np.concatenate(shards.map(_label_shard, model, half))
     label, value, error = _of_the_best_cases(cases, rows, whole)[~records.added].T
     episode = cohort.episode_of_observation
-    warn_if_inaccurate(np.maximum(error, whole_error[episode]), half, cohort.episodes[episode])
+    check_accuracy(np.maximum(error, whole_error[episode]), half, cohort.episodes[episode])
     coords = {
         "episode": ("observation", cohort.episodes[episode]),
         "time": ("observation", np.array(cohort.times)),

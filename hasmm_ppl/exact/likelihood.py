@@ -32,9 +32,9 @@ from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FINEST_LEVEL,
     FIRST_CHECKED_LEVEL,
+    check_accuracy,
     check_tol,
     finished,
-    warn_if_inaccurate,
     with_rounding,
 )
 from hasmm_ppl.model import HASMM, Parameters
@@ -106,7 +106,7 @@ def log_likelihood(
 
     values, errors = with_rounding(answer, model, tol).T.copy()
     check_possible(values, cohort.episodes)
-    warn_if_inaccurate(errors, tol, cohort.episodes)
+    check_accuracy(errors, tol, cohort.episodes)
     coords = {"episode": cohort.episodes, "error": ("episode", errors)}
     return xr.DataArray(values, coords, ["episode"], name="log_likelihood")
 

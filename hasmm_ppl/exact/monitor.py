@@ -33,10 +33,10 @@ from hasmm_ppl.exact.pieces import Pieces
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FINEST_LEVEL,
+    check_accuracy,
     check_span,
     check_tol,
     finished,
-    warn_if_inaccurate,
 )
 from hasmm_ppl.exact.risk import Risk, resolve_horizon
 from hasmm_ppl.exact.scoring import as_probabilities
@@ -482,7 +482,7 @@ class _OnlineFilter:
         """The filter's result at this time, checked for accuracy and given any forecast risk."""
         if not np.isfinite(row[:-1]).all():
             return row
-        warn_if_inaccurate(row[-1:], self._engine.tol, [f"at time {time:g}"])
+        check_accuracy(row[-1:], self._engine.tol, [f"at time {time:g}"])
         if not (self._outlook.forecasts and self._engine.model.adverse):
             return row
         records, model = self._until(time), self._engine.model

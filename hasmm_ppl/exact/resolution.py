@@ -23,6 +23,7 @@ from hasmm_ppl.stays import Competing
 
 DEFAULT_TOL = 1e-4
 MAX_CELLS = 100_000
+_HARMLESS_ERROR = 0.01  # In a probability, or in an episode's log-likelihood.
 ROUNDING = 1e-14
 # Two levels can happen to agree more closely than either agrees with the truth.
 _SAFETY = 4
@@ -116,19 +117,23 @@ def check_span(model: HASMM, span: float, scale: float, what: str, most: int = M
         )
 
 
-def warn_if_inaccurate(error: Floats, tol: float, episodes: Any) -> None:
-    """Warn if an estimated error is above `tol`. `episodes` names the episode of each error."""
+def check_accuracy(error: Floats, tol: float, episodes: Any) -> None:
+    """Warn of an estimated error above `tol`, and refuse one that could change a conclusion.
+
+    `episodes` names the episode of each error.
+    """
     error = np.maximum(error, ROUNDING)
     missed = ~(error <= tol)
     if missed.any():
         worst = int(np.argmax(np.where(np.isnan(error), math.inf, error)))
         count = len(set(np.asarray(episodes)[missed].tolist()))
-        warnings.warn(
+        text = (
             f"tol={tol:g} could not be confirmed for {count} episode(s); the estimated error is "
-            f"up to {error[worst]:.2g}, in episode {episodes[worst]}",
-            AccuracyWarning,
-            stacklevel=3,
+            f"up to {error[worst]:.2g}, in episode {episodes[worst]}"
         )
+        if (error > max(_HARMLESS_ERROR, tol)).any():
+            raise InputError(f"{text}; check its times and values, or raise tol to accept that")
+        warnings.warn(text, AccuracyWarning, stacklevel=3)
 
 
 def with_rounding(answer: Callable[[HASMM], Floats], model: HASMM, tol: float) -> Floats:

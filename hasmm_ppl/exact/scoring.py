@@ -26,9 +26,9 @@ from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FINEST_LEVEL,
     FIRST_CHECKED_LEVEL,
+    check_accuracy,
     check_tol,
     finished,
-    warn_if_inaccurate,
     with_rounding,
 )
 from hasmm_ppl.exact.risk import Risk, resolve_horizon
@@ -242,7 +242,7 @@ def _checked(rows: Floats, cohort: Cohort, tol: float) -> Floats:
     episodes = cohort.episodes[cohort.episode_of_observation]
     for row in np.flatnonzero(~np.isfinite(rows[:, :-1]).all(axis=1))[:1]:
         raise impossible(episodes[row], rows[row, -1])
-    warn_if_inaccurate(rows[:, -1], tol, episodes)
+    check_accuracy(rows[:, -1], tol, episodes)
     return rows
 
 

@@ -24,8 +24,8 @@ from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FIRST_CHECKED_LEVEL,
     MAX_CELLS,
+    check_accuracy,
     check_tol,
-    warn_if_inaccurate,
 )
 from hasmm_ppl.exact.sampling.backward import draw_paths, weigh_path
 from hasmm_ppl.exact.sampling.proposal import new_proposal
@@ -156,7 +156,7 @@ def sample_paths(
         results = [r for part in shards.map(_accept_shard, model, draws, tol) for r in part]
     episodes = cohort.episodes[cases.owner]
     check_possible(np.array([value for _, value, _ in results]), episodes)
-    warn_if_inaccurate(np.array([bias for _, _, bias in results]), tol, episodes)
+    check_accuracy(np.array([bias for _, _, bias in results]), tol, episodes)
     first, kept = np.searchsorted(cases.owner, np.arange(len(cohort) + 1)), []
     for own in map(slice, first, first[1:]):
         kept.append(_mixed([drawn for drawn, _, _ in results[own]], cases.share[own], rng))

@@ -12,7 +12,7 @@ from scipy.stats import gamma
 import hasmm_ppl as hp
 from hasmm_ppl.checks import matrix_exponential
 from hasmm_ppl.data.records import bind
-from hasmm_ppl.exact import resolution
+from hasmm_ppl.exact import likelihood, resolution
 from hasmm_ppl.exact.engine import each_episode
 from hasmm_ppl.exact.risk import Risk
 from tests.examples import ROOT, dense_log_density, load_case, one_episode, random_model
@@ -174,6 +174,15 @@ def test_a_tolerance_out_of_reach_is_reported_with_its_estimate():
     with pytest.warns(hp.AccuracyWarning, match="tol=1e-16 could not be confirmed.*episode a"):
         value = hp.log_likelihood(model, cohort, tol=1e-16)
     assert value.error.item() < 1e-9
+
+
+def test_an_error_that_could_change_a_conclusion_is_refused(monkeypatch):
+    model, cohort = load_case("three states")
+    rough = np.array([-5.0]), np.array([0.2])
+    monkeypatch.setattr(likelihood, "episode_log_likelihoods", lambda *_: rough)
+    with pytest.raises(hp.InputError, match="up to 0.2, in episode a.*raise tol"):
+        hp.log_likelihood(model, cohort)
+    assert hp.log_likelihood(model, cohort, tol=0.25).item() == -5
 
 
 @pytest.mark.parametrize("option", [{"tol": 0}, {"horizon": -1}, {"horizon": "12"}, {"workers": 0}])
