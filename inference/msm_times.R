@@ -19,7 +19,6 @@ cav <- function(...) msm(
 )
 report("cav", cav())
 report("cav-tied", cav(qconstraint = c(1, 2, 3, 1, 4, 5, 6)))
-report("cav-cut", cav(pci = 5))
 
 stages <- rbind(c(0, 1, 0, 0, 1), c(0, 0, 1, 0, 1), c(0, 0, 0, 1, 1), c(0, 0, 0, 0, 1), 0) / 50
 report("bos", msm(

@@ -25,8 +25,8 @@ import pandas as pd
 import hasmm_ppl as hp
 
 LOG_L = "log L"
-MSM_SECONDS = 2.3
-"""What msm takes for the plain fit to `cav`, by msm_times.R. Its other fits are not timed."""
+MSM_SECONDS = {"cav": 2.3, "cav-tied": 1.5, "bos": 2.1}
+"""By msm_times.R. The fits of `cav` that it does not time are held to that of the plain one."""
 ILLNESS_DEATH = {"well": ["ill", "died"], "ill": ["died"]}
 CAV = {"1": ["2", "died"], "2": ["1", "3", "died"], "3": ["2", "died"]}
 BOS = {"1": ["2", "died"], "2": ["3", "died"], "3": ["4", "died"], "4": ["died"]}
@@ -109,7 +109,7 @@ CASES = {
         cav,
         {"moves": CAV, "hazards": "exponential"},
         {LOG_L: -3968.7979 / 2} | rates(q1_2=0.127874, q2_3=0.342594, q3_died=0.306458),
-        MSM_SECONDS,
+        MSM_SECONDS["cav"],
     ),
     "cav-tied": Case(
         cav,
@@ -120,7 +120,7 @@ CASES = {
         },
         {LOG_L: -4013.6621 / 2}
         | rates(q1_2=0.162649, q2_3=0.162649, q2_1=0.270139, q3_died=0.235845),
-        MSM_SECONDS,
+        MSM_SECONDS["cav-tied"],
     ),
     "cav-cut": Case(
         cav,
@@ -131,7 +131,7 @@ CASES = {
             "ratio of hazard_effect[1, 2, period=5+]": 2.19804,
             "ratio of hazard_effect[3, died, period=5+]": 1.72142,
         },
-        MSM_SECONDS,
+        MSM_SECONDS["cav"],
     ),
     "cav-growing": Case(
         cav_with_age,
@@ -148,14 +148,14 @@ CASES = {
             "ratio_lower of hazard_effect[1, died, age]": 1.017032,
             "ratio_upper of hazard_effect[1, died, age]": 1.045875,
         },
-        MSM_SECONDS,
+        MSM_SECONDS["cav"],
     ),
     "bos": Case(
         bos,
         {"moves": BOS, "hazards": "exponential"},
         {LOG_L: -2345.5001 / 2}
         | rates(q1_2=0.0254059, q2_3=0.0564619, q3_4=0.127128, q4_died=0.0380264),
-        MSM_SECONDS,
+        MSM_SECONDS["bos"],
     ),
     "bosms3": Case(
         bosms3,

@@ -3,6 +3,7 @@
 Each is compiled when it is first needed, and serves any cohort.
 """
 
+import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -43,14 +44,17 @@ class ModelGraph:
         if in_c not in self._gradients:
             [rows] = self.model.replace_rvs_by_values([self._packed])
             by_episode = self.op.make_node(rows, np.ones(1)).outputs[0]
-            self._gradients[in_c] = ValueGradFunction(
-                [self._other_terms() + pt.sum(by_episode)],
-                self.model.value_vars,
-                ravel_inputs=True,
-                initial_point=self.initial_point,
-                mode=Mode("cvm", "fast_run") if in_c else "FAST_COMPILE",
-                trust_input=True,
-            )
+            with warnings.catch_warnings():
+                # Every install by pip gets this warning, and priors are too small to need a BLAS.
+                warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+                self._gradients[in_c] = ValueGradFunction(
+                    [self._other_terms() + pt.sum(by_episode)],
+                    self.model.value_vars,
+                    ravel_inputs=True,
+                    initial_point=self.initial_point,
+                    mode=Mode("cvm", "fast_run") if in_c else "FAST_COMPILE",
+                    trust_input=True,
+                )
             self._gradients[in_c].set_extra_values({})
         return self._gradients[in_c]
 
