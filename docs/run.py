@@ -9,6 +9,7 @@ With --write both are stored in the manual. Without it, the pictures go to the w
 import argparse
 import contextlib
 import io
+import os
 import re
 import time
 from pathlib import Path
@@ -58,4 +59,4 @@ if __name__ == "__main__":
     parser.add_argument("--write", action="store_true", help="store the outputs and the pictures")
     arguments, began = parser.parse_args(), time.perf_counter()
     run(arguments.page, arguments.write)
-    print(f"{time.perf_counter() - began:.0f} s, and {time.process_time():.0f} s of CPU")
+    print(f"{time.perf_counter() - began:.0f} s, and {sum(os.times()[:4]):.0f} s of CPU")

@@ -1,4 +1,5 @@
-# The CPU time that R's msm takes for the Markov fits of benchmark.py and multistate.py, standard errors included.
+# The CPU time that R's msm takes for the Markov fits of benchmark.py and multistate.py,
+# standard errors included.
 #
 #     Rscript inference/msm_times.R FOLDER    (it holds cav.csv, bos.csv and fev-*.csv)
 
