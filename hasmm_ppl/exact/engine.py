@@ -206,8 +206,8 @@ def check_lengths(
 ) -> None:
     """Refuse an episode that needs too many cells. `spans` default to the end times.
 
-    When `fitting`, an episode's fastest clock counts throughout. An optimiser's step could
-    otherwise end where a single pass takes hours.
+    When `fitting` on a mesh, an episode's fastest clock counts throughout. An optimiser's step
+    could otherwise end where a single pass takes hours.
     """
     episodes = range(records.n_episodes) if episodes is None else episodes
     spans = records.end_time if spans is None else spans

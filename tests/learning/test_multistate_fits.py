@@ -36,3 +36,14 @@ def test_one_command_fits_the_file_as_it_stands(name, real_data, tmp_path, monke
     result = hasmm(capsys, f"{line} --seed 1 --save-fit fit.json")
     assert result.status == 0 and "upper 95%" in result.out, result.err
     assert_agrees(name, hp.Fit.load("fit.json"))
+
+
+@pytest.mark.slow
+def test_the_readmes_fit_converges_though_an_outlier_speeds_one_clock(
+    real_data, tmp_path, monkeypatch, capsys
+):
+    shutil.copy(real_data / "pbcseq.csv", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    readme = (ROOT / "README.md").read_text().replace("\\\n", "")
+    result = hasmm(capsys, re.search(r"^hasmm (fit pbcseq.*)$", readme, re.MULTILINE)[1])
+    assert result.status == 0 and "iterations, converged" in result.out, result.out
