@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from unittest import mock
 
 import numpy as np
 import xarray as xr
@@ -35,6 +36,8 @@ def random_case(position: int, rng: np.random.Generator) -> tuple[hp.HASMM, hp.C
     return model, cohort.replace(values=values).without_empty_observations()
 
 
+# The large errors are the ones to be measured, so here they warn and are not refused.
+@mock.patch("hasmm_ppl.exact.resolution._HARMLESS_ERROR", np.inf)
 def measure(positions: range, rng: np.random.Generator) -> xr.Dataset:
     """The errors of the engine, and of the reference in double precision, on one case."""
     model, episode = random_case(positions[0], rng)
