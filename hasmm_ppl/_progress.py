@@ -8,7 +8,6 @@ import os
 import sys
 import threading
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -50,10 +49,6 @@ def no_bars() -> Iterator[None]:
 def hide_bars() -> None:
     """Hide the bars of a worker thread or process for the rest of its life."""
     _hidden.set(True)
-
-
-def silent_threads(count: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(count, initializer=hide_bars)
 
 
 def _is_wanted() -> bool:

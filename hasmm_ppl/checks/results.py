@@ -210,7 +210,7 @@ def _quantities(result: xr.Dataset | xr.DataTree) -> _html.Html | None:
     names, p, effect = (np.asarray(result[name]) for name in ("quantity", "p_value", "effect_size"))
     off = np.where(p <= result.attrs["false_alarm_rate"], "off", "")
     columns = {"quantity": names, "effect": effect, "adjusted p": p}
-    if "detectable" in result:  # Results of the first release have none.
+    if "detectable" in result:  # A stored result need not have it.
         shares = np.asarray(result["relative"]) if "relative" in result else np.zeros(len(p))
         reach = zip(np.asarray(result["detectable"]), shares, strict=True)
         columns["detectable"] = np.array([format(x, ".1%" if s else ".2g") for x, s in reach])
