@@ -36,7 +36,7 @@ def test_a_table_escapes_its_cells_and_headings_and_cuts_none_short():
 def test_a_model_shows_its_states_and_streams():
     model = hp.HASMM.load(ROOT / "models" / "ward.json")
     rows = Parsed(model._repr_html_()).rows
-    assert rows[0][2] == "mean stay (hours)"
+    assert rows[0][2] == "mean sojourn (hours)"
     assert [float(row[2]) for row in rows[1:5]] == pytest.approx(model.mean_stays().values, 1e-3)
     risk = model.ending_probability(by_state=True).sel(outcome=model.adverse).values
     assert [float(row[4]) for row in rows[1:5]] == pytest.approx(risk, abs=5e-4)

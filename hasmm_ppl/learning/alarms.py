@@ -272,9 +272,9 @@ class _Trainer:
         trace.insert(0, "stage", "adam")
         notes = []
         if skipped := int(trace.pop("skipped_steps").sum()):
-            notes.append(f"{skipped} steps were skipped, since their gradient was not finite")
+            notes.append(f"{skipped} steps were skipped, because their gradient was not finite.")
         if self.validation is not None and state.trace:
-            notes.append(f"the model is that of pass {trace.validation_loss.argmin() + 1}")
+            notes.append(f"Pass {trace.validation_loss.argmin() + 1} had the best validation loss.")
         return finished_fit(
             self.request,
             self.problem,

@@ -53,7 +53,7 @@ class Estimates:
             effects["z"] = np.where(is_normal & np.isfinite(error), estimate / error, np.nan)
         effects["p"] = 2 * ndtr(-np.abs(effects["z"]))
         references = list(map(_reference, model.covariates))
-        reference = f"The baseline is at {', '.join(references)}." * bool(references)
+        reference = f"Baseline values are for {', '.join(references)}." * bool(references)
         return cls(table[~is_effect], effects, level, tuple(facts), reference)
 
     def __repr__(self) -> str:

@@ -87,8 +87,8 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
     statistic, note = 2 * max(gain, 0.0), ""
     p_value = float(chdtrc(df, statistic))
     if edges:
-        note = f"the smaller model is on the boundary in {listing(edges, 4)}, so the p-value is "
-        note += "half the chi-square's" if df == 1 else "conservative"
+        note = f"The smaller model is on the boundary in {listing(edges, 4)}, so the p-value is "
+        note += "half that of the chi-square test." if df == 1 else "conservative."
         p_value /= 2 if df == 1 and gain > 0 else 1
     return LikelihoodRatio(statistic, df, p_value, note)
 

@@ -55,16 +55,16 @@ def fit_html(lines: list[str], iterations: Any, model: HASMM) -> _html.Html:
 _FEWEST_OBSERVATIONS = 0.2
 
 
-_ENDINGS = {
-    "converged": "converged",
-    "max_iterations": "NOT converged: it reached max_iterations",
-    "monte_carlo_noise": "NOT converged: at max_draws its gains were lost in Monte Carlo noise",
-    "stalled": "NOT converged: no step gave a gain, though the gradient is not zero",
-    "bound": "NOT converged: the likelihood still rises at a bound that cannot widen",
-    "interrupted": "NOT converged: it was interrupted",
-    "early_stopping": "stopped early: the validation loss rose",
-    "all_passes": "made all its passes",
+_STOP_REASONS = {
+    "max_iterations": "NOT converged, because it reached max_iterations",
+    "monte_carlo_noise": "NOT converged, because Monte Carlo error hides its progress at max_draws",
+    "stalled": "NOT converged, because no step improves it although the gradient is not zero",
+    "bound": "NOT converged, because the likelihood still rises at a bound that cannot be widened",
+    "interrupted": "NOT converged, because it was interrupted",
+    "early_stopping": "stopped early, because the validation loss no longer fell",
+    "all_passes": "completed all its passes",
 }
+_METHODS = {"lbfgs": "L-BFGS-B", "mcem": "MCEM", "adam": "Adam", "published": "the paper's MCEM"}
 
 
 class _Size(NamedTuple):
@@ -344,9 +344,9 @@ class Fit:
 
     def _lines(self) -> list[str]:
         lines = [
-            f"Fit by {self.method} to {counted(self._size.episodes, 'episode')}, "
-            f"{counted(len(self.trace), 'iteration')}, "
-            f"{_ENDINGS.get(self.stop_reason, self.stop_reason)}"
+            f"Fit: {_STOP_REASONS.get(self.stop_reason, self.stop_reason)}",
+            f"  {counted(self._size.episodes, 'episode')}, {counted(len(self.trace), 'iteration')} "
+            f"of {_METHODS.get(self.method, self.method)}",
         ]
         if "log_likelihood" in vars(self):  # Looking at a fit should cost nothing.
             lines.append(
@@ -476,15 +476,16 @@ def _describe_limits(
     floor = f"{problem.variance_floor:g} of the stream's squared spread"
     limit = problem.speed_limit
     excess = limit.excess(space.model(state.best)) if limit else np.zeros((1, len(state_names)))
+    states = np.array(state_names)
     findings = {
         f"at the variance floor ({floor})": shown[low & variance],
         "at a lower bound": shown[low & ~variance],
         "at an upper bound": shown[high],
-        "at the speed limit under extreme covariates": np.array(state_names)[excess.any(axis=0)],
+        "sojourns penalised as too short under extreme covariates": states[excess.any(axis=0)],
         "constant or collinear with earlier terms, so not estimated": bounds.aliased_terms,
-        "never measured, so not learned": np.array(space.base.streams)[unseen],
-        "before every known state at entry, so not learned": shown[bounds.forgotten],
-        "no observation falls in": np.array(state_names)[unvisited],
+        "never measured, so not estimated": np.array(space.base.streams)[unseen],
+        "not estimated, because every state at entry is known": shown[bounds.forgotten],
+        "states with no observations": states[unvisited],
     }
     notes = tuple(f"{what}: {listing(which)}" for what, which in findings.items() if len(which))
     return tuple(names[low | high]), tuple(names[bounds.unidentified]), notes

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from hasmm_ppl._names import counted
+from hasmm_ppl._names import counted, listing
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.data.scales import count_readings
@@ -280,14 +280,17 @@ def maxima_table(trace: "pd.DataFrame", mean_weight: float) -> "pd.DataFrame":
 
 
 def describe_maxima(table: "pd.DataFrame") -> list[str]:
-    """Sentences for a fit's summary. There are none after a single start."""
-    if table["starts"].sum() < 2:
+    """Sentences for the printed fit. There are none after a single start."""
+    n_starts = table["starts"].sum()
+    if n_starts < 2:
         return []
-    each = [
-        f"{f'{below:,.1f} lower' if below else 'the best'} from {counted(starts, 'start')}"
+    if len(table) == 1:
+        return [f"{n_starts} starts reached the same maximum."]
+    heights = [
+        f"{f'{below:,.1f} lower' if below else 'the best'} ({counted(starts, 'start')})"
         for below, starts in table.itertuples(index=False)
     ]
-    more = [f"and {len(each) - _MOST_SHOWN} more"] * (len(each) > _MOST_SHOWN)
-    once = ["the best was met only once, so there may be a higher: try more restarts"]
-    met = "; ".join(each[:_MOST_SHOWN] + more)
-    return [f"maxima met: {met}", *once * int(table["starts"][0] == 1)]
+    lines = [f"The search found {len(table)} local maxima: {listing(heights, _MOST_SHOWN)}."]
+    if table["starts"][0] == 1:
+        lines.append("Only one start reached the best, so a higher may exist; try more restarts.")
+    return lines

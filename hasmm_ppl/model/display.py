@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hasmm_ppl import _html
+from hasmm_ppl._names import counted, listing
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model.covariates import Transform
 from hasmm_ppl.model.hasmm import HASMM
@@ -55,12 +56,7 @@ def _assign(names: list[str], palette: list[str], scale: list[str]) -> dict[str,
 
 def model_html(model: HASMM) -> _html.Html:
     marks = [_html.swatch(*state) for state in state_colours(model).items()]
-    title = f" of {model.n_states} states" + f", for the risk of {model.adverse}" * bool(
-        model.adverse
-    )
-    facts = [f"{name.capitalize()}: {fact}" for name, fact in _facts(model).items()]
-    if model.covariates:
-        facts.append("The tables are for the covariates' reference values.")
+    facts = [f"{name[0].upper()}{name[1:]}: {fact}" for name, fact in _facts(model).items()]
     streams = _html.details(
         "Streams: mean ± standard deviation of a measurement",
         _html.table(_stream_table(model, marks)),
@@ -68,10 +64,10 @@ def model_html(model: HASMM) -> _html.Html:
     )
     return _html.join(
         [
-            _html.headline("HASMM", title),
+            _html.headline("HASMM", _subtitle(model)),
             _html.table(_state_table(model).assign(state=pd.Series(marks, dtype=object))),
             _html.bullets(facts),
-            *([streams] if model.streams else []),
+            streams if model.streams else None,
         ]
     )
 
@@ -81,11 +77,14 @@ def describe(model: HASMM) -> str:
     forms = [{"initial": ".3f", "shape": ".3g", "risk": ".3f"}.get(k, ".4g") for k in table]
     rows = [list(table.columns), *(list(map(_text, row, forms)) for row in table.values)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    streams = ", ".join(model.streams[:8]) + (", ..." if len(model.streams) > 8 else "")
-    title = f"HASMM: {model.n_states} states" + f", risk of {model.adverse!r}" * bool(model.adverse)
-    title += f"; streams {streams}" * bool(streams)
-    return "\n".join([title, *lines, *(f"  {k}: {v}" for k, v in _facts(model).items())])
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines += [f"{name}: {fact}" for name, fact in _facts(model).items()]
+    return "\n  ".join([f"HASMM{_subtitle(model)}", *lines])
+
+
+def _subtitle(model: HASMM) -> str:
+    risk = f", for the risk of '{model.adverse}'" if model.adverse else ""
+    return f" with {counted(model.n_states, 'state')}{risk}"
 
 
 def _text(cell: str | float, form: str) -> str:
@@ -93,49 +92,55 @@ def _text(cell: str | float, form: str) -> str:
 
 
 def _facts(model: HASMM) -> dict[str, str]:
-    facts = {
-        "transformed": ", ".join(model.transforms),
-        "covariates": ", ".join(covariate.name for covariate in model.covariates),
-        "measurement": "informative" if model.informative else "",
+    covariates = ", ".join(covariate.name for covariate in model.covariates)
+    future = "forecast" if model.future == "forecast" else "held at their latest values"
+    facts = _hazards(model) | {
+        "streams": listing(model.streams, 8),
+        "transformed streams": ", ".join(model.transforms),
+        "covariates": covariates and f"{covariates} (the table is for the reference values)",
+        "measurement process": "informative" if model.informative else "",
         "horizon": f"{model.horizon:g}" if model.horizon else "",
-        "power on the emissions": f"{model.emission_power:.3g}" * (model.emission_power != 1),
-        "future measurements": model.future * bool(model.internal),
+        "emission power": f"{model.emission_power:.3g}" if model.emission_power != 1 else "",
+        "future measurements": future if model.internal else "",
     }
     return {name: fact for name, fact in facts.items() if fact}
 
 
 def _state_table(model: HASMM) -> pd.DataFrame:
-    jumps, laws = jump_matrix(model), model.laws()
-    unit = f" ({model.time_unit})" if model.time_unit else ""
-    gamma = model.has_gamma_sojourns
+    laws, unit = model.laws(), f" ({model.time_unit})" if model.time_unit else ""
     columns = {
         "state": model.states,
         "initial": model.parameters.initial.round(3),
-        f"mean stay{unit}": [law.mean() for law in laws],
-        "shape" if gamma else "law": [
-            round(law.power, 3) if gamma else _hazards(model, i) or repr(law)
-            for i, law in enumerate(laws)
-        ],
-        "risk": eventual_risk(model).round(3) if model.adverse else None,
-        "kernel" if model.has_one_process else "emission": [
+        f"mean sojourn{unit}": [law.mean() for law in laws],
+    }
+    if model.has_gamma_sojourns:
+        columns["shape"] = model.parameters.shape.round(3)
+    else:
+        columns["distribution"] = [
+            "hazards (see below)" if has_hazards else repr(law)
+            for law, has_hazards in zip(laws, model.has_hazards, strict=True)
+        ]
+    if model.adverse:
+        columns["risk"] = eventual_risk(model).round(3)
+    if model.streams:
+        columns["kernel" if model.has_one_process else "emission"] = [
             ", ".join(getattr(block, "kernel", block.name) for block in blocks)
             for blocks in model.blocks
-        ],
-        "next": [
-            ", ".join(f"{model.states[j]}\xa0{row[j]:.2f}" for j in allowed.nonzero()[0]) or "ends"
-            for row, allowed in zip(jumps, model.allowed, strict=True)
-        ],
-    }
-    lacking = ["risk"] * (not model.adverse) + ["kernel"] * (not model.streams)
-    return pd.DataFrame(columns).drop(columns=lacking)
+        ]
+    columns["next state"] = [
+        ", ".join(f"{model.states[j]}\xa0{row[j]:.2f}" for j in allowed.nonzero()[0]) or "absorbing"
+        for row, allowed in zip(jump_matrix(model), model.allowed, strict=True)
+    ]
+    return pd.DataFrame(columns)
 
 
-def _hazards(model: HASMM, i: int) -> str:
-    ratios = np.exp(model.parameters.eta[i])
-    return ", ".join(
-        f"{model.states[j]}:\xa0" + f"{ratios[j]:.4g}\xa0×\xa0" * bool(ratios[j] != 1) + repr(law)
-        for j, law in model.hazard_laws(i).items()
-    )
+def _hazards(model: HASMM) -> dict[str, str]:
+    hazards, ratios = {}, np.exp(model.parameters.eta)
+    for i, state in enumerate(model.states):
+        for j, law in model.hazard_laws(i).items():
+            factor = f"{ratios[i, j]:.4g} × " if ratios[i, j] != 1 else ""
+            hazards[f"hazard of {state} -> {model.states[j]}"] = f"{factor}{law!r}"
+    return hazards
 
 
 def _stream_table(model: HASMM, marks: list[_html.Html]) -> pd.DataFrame:

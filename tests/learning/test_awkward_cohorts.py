@@ -60,7 +60,7 @@ def test_collinear_streams_rest_on_the_floor(kernel, method):
 @pytest.mark.slow
 def test_a_stream_never_seen_is_reported(informative):
     fit = usable_fit(with_second_stream(lambda y: y * np.nan), informative=informative)
-    assert "never measured, so not learned: y2" in fit.notes
+    assert "never measured, so not estimated: y2" in fit.notes
 
 
 @pytest.mark.slow
@@ -69,7 +69,7 @@ def test_a_state_that_nobody_visits_is_reported():
     mean = truth.parameters.mean.copy()
     mean[2] = 1e3
     fit = usable_fit(cohort, 4, start=truth.replace(mean=mean))
-    assert "no observation falls in: watch2" in fit.notes
+    assert "states with no observations: watch2" in fit.notes
 
 
 @pytest.mark.parametrize("size", [60, 1e6])

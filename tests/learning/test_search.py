@@ -35,8 +35,8 @@ def test_moves_leave_a_maximum_at_which_every_guess_stops(monkeypatch, tmp_path)
 
     gain = fit.log_likelihood - stuck.log_likelihood
     assert fit.maxima.starts[(fit.maxima.below_best - gain).abs() < 0.5].item() >= 3
-    assert "the best was met only once" in repr(fit) and "only once" not in repr(stuck)
-    assert "maxima met: the best from 3 starts" in repr(stuck)
+    assert "Only one start reached" in repr(fit) and "Only one" not in repr(stuck)
+    assert "3 starts reached the same maximum" in repr(stuck)
     pd.testing.assert_frame_equal(hp.fit(cohort, 4, **given).maxima, fit.maxima)
 
 
@@ -102,6 +102,7 @@ def test_runs_that_end_within_a_few_tenths_have_met_one_maximum():
     table = maxima_table(pd.DataFrame(rows, columns=list(checkpoint.TRACE_COLUMNS)), 1.0)
     np.testing.assert_allclose(table, [[0, 2], [2, 2], [5, 1]])
     assert describe_maxima(table) == [
-        "maxima met: the best from 2 starts; 2.0 lower from 2 starts; 5.0 lower from 1 start"
+        "The search found 3 local maxima: the best (2 starts), 2.0 lower (2 starts), "
+        "5.0 lower (1 start)."
     ]
     assert describe_maxima(table[:1].assign(starts=1)) == []

@@ -50,8 +50,8 @@ def test_mean_stays_and_correlations():
     assert model.mean_stays().sel(state="stable") == 6
     assert model.stream_correlations()[0, 0, 1] == -0.5
     assert model.stream_correlations(include_noise=True)[0, 0, 1] == pytest.approx(-0.2)
-    assert "risk of 'deteriorated'" in repr(model) and repr(model).count("ends") == 2
-    assert "power on the emissions: 0.5" in repr(model.replace(emission_power=0.5))
+    assert "risk of 'deteriorated'" in repr(model) and repr(model).count("absorbing") == 2
+    assert "emission power: 0.5" in repr(model.replace(emission_power=0.5))
     with pytest.raises(hp.InputError, match="time_in_state"):
         model.next_state_probability(-1)
 
