@@ -1,7 +1,8 @@
-"""Plots that take and return Matplotlib axes, with one colour for each state throughout.
+"""Matplotlib plots, in which each state always has the same colour.
 
-A plot of one panel takes `ax` and returns it. A plot of several takes `axes` and returns a flat
-array of them. Without either it makes a new figure.
+A plot with one panel draws on `ax` and returns it. A plot with several panels draws on `axes`, one
+for each panel, and returns them as a flat array. Without that argument, it makes a new figure.
+Input that does not suit a plot raises an `InputError`.
 """
 
 # ruff: noqa: E402

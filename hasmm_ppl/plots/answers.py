@@ -1,4 +1,4 @@
-"""The results of `answers`. Each plot takes an answer as it is, or with its `answers.bands`."""
+"""Plots of the results of `answers`, with or without their confidence bands."""
 
 from typing import Any
 
@@ -18,35 +18,23 @@ Answer = xr.DataArray | xr.Dataset
 
 
 def occupancy(model: HASMM, answer: Answer, *, ax: Axes | None = None) -> Axes:
-    """The probability of each state over time, from `answers.occupancy`.
+    """Plot the state occupation probabilities over time.
 
-    Parameters
-    ----------
-    model : HASMM
-    answer : xarray.DataArray or xarray.Dataset
-        Over `time` and `state`, as it is or with its `answers.bands`.
-    ax : Axes, optional
-        Where to draw. By default, in a new figure.
+    `answer` is the result of `answers.occupancy`, or its `answers.bands`.
     """
     ax = _curves(model, _as_bands(answer, "time", "state"), "time", ax)
-    ax.set(ylabel="probability of being in the state", ylim=(0, 1.02))
+    ax.set(ylabel="occupation probability", ylim=(0, 1.02))
     return ax
 
 
 def ending_curves(model: HASMM, answer: Answer, *, ax: Axes | None = None) -> Axes:
-    """An episode's probability of each ending by the horizon, from `answers.ending_curves`.
+    """Plot an episode's cumulative incidence of each outcome against the horizon.
 
-    Parameters
-    ----------
-    model : HASMM
-    answer : xarray.DataArray or xarray.Dataset
-        Over `horizon` and `outcome`, as it is or with its `answers.bands`.
-    ax : Axes, optional
-        Where to draw. By default, in a new figure.
+    `answer` is the result of `answers.ending_curves`, or its `answers.bands`.
     """
     bands = _as_bands(answer, "horizon", "outcome")
     ax = _curves(model, bands, "horizon", ax)
-    ax.set(ylabel="probability of having ended", ylim=(0, None))
+    ax.set(ylabel="cumulative incidence", ylim=(0, None))
     if "episode" in bands.attrs:
         title = "Episode {episode}, from time {time:.4g}\n{note}".format(**bands.attrs).strip()
         canvas.title(ax, title)
@@ -56,47 +44,29 @@ def ending_curves(model: HASMM, answer: Answer, *, ax: Axes | None = None) -> Ax
 def prevalence(
     model: HASMM, observed: xr.DataArray, expected: Answer, *, axes: Any = None
 ) -> canvas.Panels:
-    """A panel for each state: `answers.observed_prevalence` against `expected_prevalence`.
+    """Plot observed against expected prevalence, with a panel for each state.
 
-    Parameters
-    ----------
-    model : HASMM
-    observed : xarray.DataArray
-        Over `time` and `state`.
-    expected : xarray.DataArray or xarray.Dataset
-        Over the same, as it is or with its `answers.bands`.
-    axes : array_like of Axes, optional
-        Where to draw, one for each panel. By default, in a new figure.
-
-    Returns
-    -------
-    ndarray of Axes
-        (states,)
+    `observed` is the result of `answers.observed_prevalence`. `expected` is the result of
+    `answers.expected_prevalence`, or its `answers.bands`.
     """
-    colours = state_colours(model)
     points, bands = (_as_bands(each, "time", "state") for each in (observed, expected))
+    time_label = canvas.with_unit("time", model.time_unit)
     panels = canvas.grid(axes, model.n_states, 3.2, 2.4)
-    for ax, (name, colour) in zip(panels, colours.items(), strict=True):
+    for ax, (name, colour) in zip(panels, state_colours(model).items(), strict=True):
         _curve(ax, bands.sel(state=name), "time", colour)
         (dots,) = ax.plot(
             points["time"], points["estimate"].sel(state=name), ".", color=canvas.INK, ms=4
         )
-        ax.set(xlabel=canvas.with_unit("time", model.time_unit), ylabel="share", ylim=(0, None))
+        ax.set(xlabel=time_label, ylabel="prevalence", ylim=(0, None))
         canvas.title(ax, name)
     canvas.legend(panels[0], {"observed": dots, "expected": Line2D([], [], color=canvas.GREY)})
     return panels
 
 
 def expected_time(model: HASMM, answer: Answer, *, ax: Axes | None = None) -> Axes:
-    """A bar for each state, from `answers.expected_time`.
+    """Plot the expected total time in each state as a bar.
 
-    Parameters
-    ----------
-    model : HASMM
-    answer : xarray.DataArray or xarray.Dataset
-        Over `state`, as it is or with its `answers.bands`.
-    ax : Axes, optional
-        Where to draw. By default, in a new figure.
+    `answer` is the result of `answers.expected_time`, or its `answers.bands`.
     """
     bands, colours = _as_bands(answer, "state"), state_colours(model)
     names = bands["state"].values
@@ -108,19 +78,9 @@ def expected_time(model: HASMM, answer: Answer, *, ax: Axes | None = None) -> Ax
 
 
 def hazard_ratios(answer: Answer, *, axes: Any = None) -> canvas.Panels:
-    """A forest plot for each term, from `answers.hazard_ratios`.
+    """Draw a forest plot of the transitions' hazard ratios, with a panel for each term.
 
-    Parameters
-    ----------
-    answer : xarray.DataArray or xarray.Dataset
-        Over `move` and `term`, as it is or with its `answers.bands`.
-    axes : array_like of Axes, optional
-        Where to draw, one for each panel. By default, in a new figure.
-
-    Returns
-    -------
-    ndarray of Axes
-        (terms,)
+    `answer` is the result of `answers.hazard_ratios`, or its `answers.bands`.
     """
     bands = _as_bands(answer, "move", "term")
     panels = canvas.grid(axes, bands.sizes["term"], 4.2, 1.1 + 0.25 * bands.sizes["move"])
@@ -136,22 +96,10 @@ def hazard_ratios(answer: Answer, *, axes: Any = None) -> canvas.Panels:
 def hazard_curves(
     model: HASMM, answer: Answer, observed: xr.Dataset | None = None, *, axes: Any = None
 ) -> canvas.Panels:
-    """A panel for each transition, from `answers.hazard_curves`, in the colour of its next state.
+    """Plot each transition's hazard in its own panel, in the colour of the destination state.
 
-    Parameters
-    ----------
-    model : HASMM
-    answer : xarray.DataArray or xarray.Dataset
-        Over `time` and `move`, as it is or with its `answers.bands`.
-    observed : xarray.Dataset, optional
-        The result of `answers.nelson_aalen`, to draw beside cumulative hazards.
-    axes : array_like of Axes, optional
-        Where to draw, one for each panel. By default, in a new figure.
-
-    Returns
-    -------
-    ndarray of Axes
-        (moves,)
+    `answer` is the result of `answers.hazard_curves`, or its `answers.bands`. If it holds
+    cumulative hazards, `observed` can add the result of `answers.nelson_aalen` for comparison.
     """
     name = answer.attrs.get("answer") or getattr(answer, "name", None) or HAZARD
     bands, colours = _as_bands(answer, "time", "move"), state_colours(model)
@@ -162,17 +110,17 @@ def hazard_curves(
     steps = None if observed is None else _as_bands(observed, "time", "move")
     forward = steps is not None and steps.attrs.get("clock") == "forward"
     panels = canvas.grid(axes, bands.sizes["move"], 3.2, 2.6)
-    for ax, move in zip(panels, bands["move"].values, strict=True):
-        colour = next(c for state, c in colours.items() if move.endswith(f" -> {state}"))
-        entries = {"model": _curve(ax, bands.sel(move=move), "time", colour)}
-        if steps is not None and (seen := match(move, steps["move"].values.tolist())):
+    for ax, transition in zip(panels, bands["move"].values, strict=True):
+        colour = next(c for state, c in colours.items() if transition.endswith(f" -> {state}"))
+        entries = {"model": _curve(ax, bands.sel(move=transition), "time", colour)}
+        if steps is not None and (seen := match(transition, steps["move"].values.tolist())):
             shown = steps["estimate"].sel(move=seen, time=slice(bands["time"].max()))
             [entries["Nelson-Aalen"]] = ax.step(
                 shown["time"], shown, where="post", color=canvas.INK, linewidth=1
             )
         along = canvas.with_unit("time" if forward else "time in the state", model.time_unit)
         ax.set(xlabel=along, ylabel=name, ylim=(0, None))
-        canvas.title(ax, move)
+        canvas.title(ax, transition)
         if len(entries) > 1 and not any(panel.get_legend() for panel in panels):
             canvas.legend(ax, entries)
     return panels
@@ -205,7 +153,7 @@ def _curve(ax: Axes, bands: xr.Dataset, along: str, colour: str) -> Line2D:
 
 
 def _forest(ax: Axes, bands: xr.Dataset, names: Any) -> None:
-    """A dot and its interval in each row. An unbounded interval is drawn as a dotted line."""
+    """Draw an estimate and its interval in each row. An unbounded interval is a dotted line."""
     lines = np.arange(len(names))
     ax.plot(bands["estimate"], lines, "o", color=canvas.INK, markersize=4)
     if "lower" in bands:

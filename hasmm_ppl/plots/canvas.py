@@ -1,4 +1,4 @@
-"""What the plots share: their axes, their legends, and text that shows as it was typed."""
+"""Axes, legends and labels, shared by all the plots."""
 
 import itertools
 import math
@@ -20,14 +20,14 @@ Panels: TypeAlias = NDArray[Any]
 """A flat array of Axes."""
 
 INK, GREY, PALE = "#222222", "#777777", "#dddddd"
-# For scorers and samplers. Paul Tol's muted scheme keeps them apart from the states too.
+# Scorers and samplers use Paul Tol's muted scheme, which differs from the states' colours.
 _SERIES = ("#332288", "#cc6677", "#44aa99", "#999933", "#882255", "#117733", "#aa4499")
 DASHES = ("-", "--", ":", "-.")
 _LEGEND_ROWS, MOST_INSIDE = 12, 7
 
 
 def panel(ax: Axes | None, height: float = 3.4, width: float = 5.6, names: int = 0) -> Axes:
-    """The given axes, or new ones with room for a legend of so many `names`."""
+    """Return `ax`, or new axes with room for a legend of `names` entries."""
     if ax is None:
         size = (width + _legend_width(names), height)
         return _tidied(plt.subplots(figsize=size, layout="constrained")[1])
@@ -39,7 +39,7 @@ def panel(ax: Axes | None, height: float = 3.4, width: float = 5.6, names: int =
 def grid(
     axes: Any, count: int, width: float, height: float, most_columns: int = 3, names: int = 0
 ) -> Panels:
-    """The given axes, or `count` new ones of this size in evenly filled rows."""
+    """Return `axes`, or `count` new panels of this size in evenly filled rows."""
     if axes is not None:
         return _checked_panels(axes, count)
     rows = math.ceil(count / most_columns)
@@ -50,7 +50,7 @@ def grid(
 
 
 def stack(axes: Any, heights: list[float]) -> Panels:
-    """The given axes, or new ones of these heights above one time axis."""
+    """Return `axes`, or new panels of these heights that share a time axis."""
     if axes is not None:
         return _checked_panels(axes, len(heights))
     size = (8.5, sum(heights) + 0.8)
@@ -82,7 +82,7 @@ def _tidied(ax: Axes) -> Axes:
 
 
 def literal(text: object) -> str:
-    """Text that Matplotlib will not read as mathematics."""
+    """Escape text so that Matplotlib does not read it as mathematics."""
     return str(text).replace("$", r"\$") if mpl.rcParams["text.parse_math"] else str(text)
 
 
@@ -91,7 +91,7 @@ def with_unit(label: str, unit: str | None) -> str:
 
 
 def legend(ax: Axes, entries: Mapping[str, Any], *, outside: bool = False, **options: Any) -> None:
-    """A legend of artists by name. A long one goes to the right of the axes."""
+    """Add a legend of artists by name. A long legend goes to the right of the axes."""
     if outside or len(entries) > MOST_INSIDE:
         options = {
             "loc": "upper left",
@@ -112,7 +112,7 @@ def title(ax: Axes, text: object) -> None:
 
 
 def log_ticks(axis: Axis, about: int) -> None:
-    """Label a log axis with `about` plain numbers, however few powers of ten it spans."""
+    """Label a log axis with roughly `about` plain numbers, however few powers of ten it spans."""
     low, high = axis.get_view_interval()
     decades = math.log10(high / low)
     wide = LogLocator(subs=(1, 3) if decades < about - 1 else (1,), numticks=2 * about - 1)
@@ -136,7 +136,7 @@ def expect(value: object, kind: type, name: str) -> None:
 
 
 def positions_of(episodes: Any, episode: object) -> NDArray[np.intp]:
-    """The positions of `episode` among these ids. It may be None if they are all the same."""
+    """The positions of `episode` among the ids. It may be None if there is only one episode."""
     ids = np.asarray(episodes).astype(str)
     if episode is None:
         if len(set(ids)) > 1:

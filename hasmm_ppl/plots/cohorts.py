@@ -1,4 +1,4 @@
-"""A cohort: its paths, how long its episodes last, and how they end."""
+"""Plots of a cohort: its state paths, the lengths of its episodes, and their outcomes."""
 
 from typing import Any
 
@@ -24,22 +24,10 @@ _HATCHES = ("", "////", "....", "xxxx")
 
 
 def paths(model: HASMM, paths: Paths, episode: object = None, *, ax: Axes | None = None) -> Axes:
-    """A row for each path, coloured by state: those of one episode, or all, the longest lowest.
+    """Draw each state path as a row, coloured by state, with the longest at the bottom.
 
-    Parameters
-    ----------
-    model : HASMM
-    paths : Paths
-        From `sample_paths`, or a simulation's.
-    episode : optional
-        Its id. By default, all episodes.
-    ax : Axes, optional
-        Where to draw. By default, in a new figure.
-
-    Raises
-    ------
-    InputError
-        If the paths have a state that the model lacks, or no such episode.
+    `paths` comes from `sample_paths` or from a simulation. Give an `episode` id to draw only that
+    episode's paths.
     """
     colours = state_colours(model)
     chosen = choose_paths(model, paths, episode)
@@ -82,20 +70,9 @@ def draw_paths(ax: Axes, colours: dict[str, str], paths: Paths, chosen: Ints) ->
 
 
 def lengths(cohort: Cohort, model: HASMM | None = None, *, ax: Axes | None = None) -> Axes:
-    """A histogram of the episodes' lengths, stacked by ending.
+    """Draw a histogram of the episodes' lengths, stacked by outcome.
 
-    Parameters
-    ----------
-    cohort : Cohort
-    model : HASMM, optional
-        It supplies the colours.
-    ax : Axes, optional
-        Where to draw. By default, in a new figure.
-
-    Raises
-    ------
-    InputError
-        If the cohort is empty, or does not suit the model.
+    The optional `model` supplies the outcomes' colours.
     """
     ending, names = _endings(cohort, model)
     ax = canvas.panel(ax)
@@ -127,29 +104,16 @@ def lengths(cohort: Cohort, model: HASMM | None = None, *, ax: Axes | None = Non
 def endings(
     cohort: Cohort, model: HASMM | None = None, *, seed: Seed = 0, ax: Axes | None = None
 ) -> Axes:
-    """The share that has reached each ending over time.
+    """Plot the cumulative incidence of each outcome.
 
-    It is the Aalen-Johansen estimate, or Turnbull's if some endings are known only to an interval.
+    The curves are Aalen-Johansen estimates, or Turnbull's if some end times are interval-censored.
 
-    Parameters
-    ----------
-    cohort : Cohort
-    model : HASMM, optional
-        Adds what it predicts, from episodes simulated with the cohort's covariates. It predicts
-        nothing if one varies in a way that it cannot forecast.
-    seed : int or numpy.random.Generator
-        For that simulation.
-    ax : Axes, optional
-        Where to draw. By default, in a new figure.
-
-    Raises
-    ------
-    InputError
-        If the cohort does not suit the model, or there are no endings to show.
+    A `model` adds its predictions, from episodes simulated with the cohort's covariates and `seed`.
+    They are left out if it has a time-varying covariate that it cannot forecast.
     """
     ending, names = _endings(cohort, model)
     if not names:
-        raise InputError("no episode has an outcome, so there are no endings to show")
+        raise InputError("no episode has an outcome, so there is no cumulative incidence to plot")
     predicted = None
     if model and not outside_covariates(model) and (model.sampling or not model.varies):
         predicted = check_endings(model, cohort, simulations=4000, seed=seed)
@@ -157,10 +121,10 @@ def endings(
     times, codes = np.unique([0 * after, after, cohort.end_time]), np.array(list(names))
     observed = incidence(cohort.end_time, ending, codes, times, cohort.entry_time, after)
     entries, style = {}, "default" if (after < cohort.end_time).any() else "steps-post"
-    for k, (name, share) in enumerate(zip(names.values(), observed, strict=True)):
+    for k, (name, estimate) in enumerate(zip(names.values(), observed, strict=True)):
         colour = state_colours(model)[name] if model else canvas.INK
         dashes = "-" if model else canvas.DASHES[k % len(canvas.DASHES)]
-        (entries[name],) = ax.plot(times, share, drawstyle=style, color=colour, linestyle=dashes)
+        (entries[name],) = ax.plot(times, estimate, drawstyle=style, color=colour, linestyle=dashes)
         if predicted is not None:
             curve = predicted["predicted_incidence"].sel(outcome=name)
             ax.plot(curve["time"], curve, "--", color=colour, linewidth=1)
@@ -174,7 +138,7 @@ def endings(
 
 
 def _endings(cohort: Cohort, model: HASMM | None) -> tuple[Ints, dict[int, str]]:
-    """Each episode's ending as a number, and the outcome that each number stands for."""
+    """Each episode's outcome as an integer code, and the name of each code."""
     canvas.expect(cohort, Cohort, "cohort")
     if not len(cohort):
         raise InputError("the cohort has no episodes")

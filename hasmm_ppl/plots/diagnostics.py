@@ -1,4 +1,4 @@
-"""Plots that judge a method: a fit's trace, risk scores against outcomes, and the checks."""
+"""Diagnostic plots for fits, risk scores and the results of `checks`."""
 
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -33,21 +33,11 @@ _CURVES = {
 
 
 def trace(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """The log-likelihood at each iteration, or the losses of training for prognosis.
+    """Plot a fit's log-likelihood by iteration, or the losses of training for prognosis.
 
-    Under MCEM it is a Monte Carlo estimate, marked where the number of draws changes. The search
-    for a start, which may see only a subset of the episodes, is left out unless nothing followed.
-
-    Parameters
-    ----------
-    fit : Fit
-    ax : Axes, optional
-        Where to draw. By default, in a new figure.
-
-    Raises
-    ------
-    InputError
-        If the fit made no iteration.
+    Under MCEM the log-likelihood is a Monte Carlo estimate, and a line marks each change in the
+    number of draws. The search for starting values may use only a subset of the episodes, so it is
+    left out unless no iterations followed it.
     """
     canvas.expect(fit, Fit, "fit")
     rows, searched = fit.trace, 0
@@ -70,7 +60,7 @@ def trace(fit: Fit, *, ax: Axes | None = None) -> Axes:
             ax.axvline(iteration, color=canvas.PALE, linewidth=1, zorder=0)
             note = ax.text(iteration, 0.12, f"{draws} draws", color=canvas.GREY, size="small")
             note.set(transform=ax.get_xaxis_transform(), rotation=90, ha="right")
-    ax.set_xlabel("iteration" + f", after {searched} in the search for a start" * bool(searched))
+    ax.set_xlabel("iteration" + f", after {searched} to find starting values" * bool(searched))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set_title(f"{fit.method}: {fit.stop_reason.replace('_', ' ')}", loc="left")
@@ -85,24 +75,10 @@ def precision_recall(
     summary: str = "highest",
     ax: Axes | None = None,
 ) -> Axes:
-    """PPV against TPR of an episode's alarm, over all thresholds, with the area in the legend.
+    """Plot the precision-recall curve of alarms by episode, with its area in the legend.
 
-    Parameters
-    ----------
-    cohort : Cohort
-    scores
-        As in `prognosis.evaluate`: one scorer's, or a dict of them by name.
-    adverse : str, optional
-        The outcome that the scores warn of. Those of `forward_filter` record it.
-    summary : {"highest", "last"}
-        Which of an episode's scores before its end may raise its alarm.
-    ax : Axes, optional
-        Where to draw. By default, in a new figure.
-
-    Raises
-    ------
-    InputError
-        If `adverse` is unknown, or the scores cannot be matched to the observations.
+    `scores`, `adverse` and `summary` are as in `prognosis.evaluate`. `adverse` can be left out if
+    the scores come from `forward_filter`, which records it.
     """
     named = named_scores(scores)
     adverse = _adverse(named, adverse)
@@ -114,8 +90,8 @@ def precision_recall(
         tpr, ppv = np.append(0, curve["tpr"]), np.append(curve["ppv"][:1], curve["ppv"])
         label = f"{name} (area {areas[name]:.3f})"
         (entries[label],) = ax.step(tpr[: len(ppv)], ppv, where="pre", **style)
-    share = float(np.average(episode_targets(cohort, adverse) == 1, weights=ending_weights(cohort)))
-    entries[f"chance ({share:.3f})"] = ax.axhline(share, color=canvas.GREY, ls=":", lw=1)
+    rate = float(np.average(episode_targets(cohort, adverse) == 1, weights=ending_weights(cohort)))
+    entries[f"event rate ({rate:.3f})"] = ax.axhline(rate, color=canvas.GREY, ls=":", lw=1)
     ax.set(xlabel="recall (TPR)", ylabel="precision (PPV)", xlim=(0, 1.01), ylim=(0, 1.02))
     canvas.legend(ax, entries)
     return ax
@@ -130,24 +106,11 @@ def calibration(
     bins: int = 10,
     ax: Axes | None = None,
 ) -> Axes:
-    """Observed against predicted risk, in bins of equal size, with bars of two standard errors.
+    """Plot observed against predicted risk, with bars of two standard errors.
 
-    Parameters
-    ----------
-    cohort : Cohort
-    scores
-        As in `prognosis.evaluate`: one scorer's, or a dict of them by name.
-    adverse, horizon
-        What the scores are a risk of. Those of `forward_filter` record both.
-    bins : int
-        The number of bins. Ties can make them fewer.
-    ax : Axes, optional
-        Where to draw. By default, in a new figure.
-
-    Raises
-    ------
-    InputError
-        If `adverse` is unknown, or as `prognosis.calibration_curve` does.
+    The arguments are those of `prognosis.calibration_curve`, but `scores` can also be a dict of
+    several scorers' by name. `adverse` and `horizon` can be left out if the scores come from
+    `forward_filter`, which records them.
     """
     named = named_scores(scores)
     adverse = _adverse(named, adverse)
@@ -161,9 +124,9 @@ def calibration(
     for name, style in canvas.series_styles(named).items():
         x, y, error = (curves[name][v].values for v in ("predicted", "observed", "standard_error"))
         entries[name] = ax.errorbar(x, y, 2 * error, marker=".", elinewidth=0.8, **style)
-    entries["calibrated"] = ax.axline((0, 0), slope=1, color=canvas.GREY, ls=":", lw=1)
+    entries["perfect calibration"] = ax.axline((0, 0), slope=1, color=canvas.GREY, ls=":", lw=1)
     top = min(max(ax.get_xlim()[1], ax.get_ylim()[1]), 1.02)
-    ax.set(xlabel="predicted risk", ylabel="observed share", xlim=(0, top), ylim=(0, top))
+    ax.set(xlabel="predicted risk", ylabel="observed risk", xlim=(0, top), ylim=(0, top))
     canvas.legend(ax, entries)
     return ax
 
@@ -173,7 +136,7 @@ def _adverse(named: dict[str, Any], adverse: str | None) -> str:
         raise InputError("there are no scores to plot")
     outcome = _shared(named, "adverse") if adverse is None else adverse
     if outcome is None:
-        raise InputError("say with adverse= which outcome the scores warn of")
+        raise InputError("give adverse=, the outcome that the scores predict")
     return str(outcome)
 
 
@@ -192,30 +155,20 @@ def rank_ecdfs(
     *,
     axes: Any = None,
 ) -> canvas.Panels:
-    """A panel for each quantity: the ECDF of its ranks minus the uniform's, in its band.
+    """Plot the ECDF of each quantity's ranks minus the uniform CDF, with its confidence band.
 
-    The bands hold jointly over all that was tested, so a curve leaves one exactly when its quantity
-    fails.
+    The bands are simultaneous over everything that was tested, so a curve leaves its band exactly
+    when its quantity fails the check.
 
     Parameters
     ----------
     results : xarray.Dataset or xarray.DataTree or mapping
-        A check of ranks, or a tree that holds just one. A dict of results by name, such as two
-        samplers', draws them together.
+        The result of a check of ranks, or a tree that holds exactly one. A dict of results by name,
+        such as those of two samplers, is drawn in the same panels.
     quantities : sequence of str or int
-        Their names, or a number, which picks those with the smallest p-values.
+        The quantities to show. A number selects that many with the smallest p-values.
     axes : array_like of Axes, optional
-        Where to draw, one for each panel. By default, in a new figure.
-
-    Returns
-    -------
-    ndarray of Axes
-        (quantities,)
-
-    Raises
-    ------
-    InputError
-        If a result has no ranks, or a quantity is unknown.
+        One for each quantity.
     """
     single = isinstance(results, xr.Dataset | xr.DataTree) or not isinstance(results, Mapping)
     by_name: Any = {"": results} if single else results
@@ -247,22 +200,15 @@ def rank_ecdfs(
 def sampler_against_reference(
     result: xr.Dataset | xr.DataTree, model: HASMM | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Each event's probability under the sampler and under the reference. Rings mark failures.
+    """Plot each event's probability under the sampler against that under the reference.
 
-    Parameters
-    ----------
-    result : xarray.Dataset or xarray.DataTree
-        From `checks.compare_with_reference`, or a tree that holds just one such.
-    model : HASMM, optional
-        With it, the events of being in a state take that state's colour.
-    ax : Axes, optional
-        Where to draw. By default, in a new figure.
+    `result` comes from `checks.compare_with_reference`, or is a tree that holds exactly one such
+    result. Rings mark the events that failed. The optional `model` supplies the states' colours.
     """
     result = _part(result, "reference", "compare_with_reference")
     colours = {} if model is None else state_colours(model)
     x, y, state = (result[name].values for name in ("reference", "sampler", "state"))
     ax, entries = canvas.panel(ax, 3.8, 6.2, len(colours)), {}
-    ax.axline((0, 0), slope=1, color=canvas.GREY, linewidth=1, linestyle=":", zorder=0)
     groups = {f"in {name}": (state == name, "o", colour) for name, colour in colours.items()}
     rest = ~np.isin(state, list(colours))
     kinds = result["kind"].values
@@ -271,7 +217,7 @@ def sampler_against_reference(
     for name, (in_group, marker, colour) in groups.items():
         if in_group.any():
             entries[name] = ax.scatter(x[in_group], y[in_group], 16, colour, marker=marker, lw=0.7)
-    _ring_failures(ax, result, x, y, entries)
+    _compare_with_diagonal(ax, result, x, y, entries)
     ax.set(xlabel="probability under the reference", ylabel="probability under the sampler")
     return ax
 
@@ -279,48 +225,45 @@ def sampler_against_reference(
 def filter_calibration(
     result: xr.Dataset | xr.DataTree, model: HASMM | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Observed against predicted probability, for each state and the risk. Rings mark failures.
+    """Plot observed against predicted probability, for each state and for the risk.
 
-    Each dot is a bin of predictions, sized by their number. Small bins are noisy.
-
-    Parameters
-    ----------
-    result : xarray.Dataset or xarray.DataTree
-        From `checks.calibrate_filter`, or a tree that holds just one such.
-    model : HASMM, optional
-        With it, each state has its colour.
-    ax : Axes, optional
-        Where to draw. By default, in a new figure.
+    `result` comes from `checks.calibrate_filter`, or is a tree that holds exactly one such result.
+    Each dot is a bin of predictions, sized by their number; small bins are noisy. Rings mark the
+    bins that failed. The optional `model` supplies the states' colours.
     """
     result = _part(result, "binned", "calibrate_filter")
     colours = {} if model is None else state_colours(model)
     x, y, count = (result[name].values for name in ("predicted", "observed", "count"))
     targets = result["target"].values
     ax, entries = canvas.panel(ax, 3.8, 6.6, len(set(targets))), {}
-    ax.axline((0, 0), slope=1, color=canvas.GREY, linewidth=1, linestyle=":", zorder=0)
     styles = canvas.series_styles(pd.unique(targets)) | {"risk": {"color": canvas.INK}}
-    styles |= {f"chance of {name}": {"color": colour} for name, colour in colours.items()}
     for target in pd.unique(targets):
-        in_group, colour = targets == target, styles[target]["color"]
+        state = target.partition(" of ")[2]
+        in_group, colour = targets == target, colours.get(state, styles[target]["color"])
         area = 50 * np.sqrt(count[in_group] / count.max())
         ax.scatter(x[in_group], y[in_group], area, colour, linewidths=0, alpha=0.85)
-        entries[target] = Line2D([], [], marker="o", linestyle="", color=colour)
-    _ring_failures(ax, result, x, y, entries)
-    ax.set(xlabel="mean prediction", ylabel="observed share")
+        label = f"probability of {state}" if state else target
+        entries[label] = Line2D([], [], marker="o", linestyle="", color=colour)
+    _compare_with_diagonal(ax, result, x, y, entries)
+    ax.set(xlabel="mean predicted probability", ylabel="observed proportion")
     return ax
 
 
-def _ring_failures(ax: Axes, result: xr.Dataset, x: Any, y: Any, entries: dict[str, Any]) -> None:
-    off = result["p_value"].values <= result.attrs["false_alarm_rate"]
-    if off.any():
-        rings = ax.scatter(x[off], y[off], 70, facecolors="none", edgecolors=canvas.INK, lw=0.6)
-        entries = entries | {f"off ({off.sum()} of {len(off)})": rings}
+def _compare_with_diagonal(
+    ax: Axes, result: xr.Dataset, x: Any, y: Any, entries: dict[str, Any]
+) -> None:
+    failed = result["p_value"].values <= result.attrs["false_alarm_rate"]
+    if failed.any():
+        entries[f"failed ({failed.sum()} of {len(failed)})"] = ax.scatter(
+            x[failed], y[failed], 70, facecolors="none", edgecolors=canvas.INK, lw=0.6
+        )
+    ax.axline((0, 0), slope=1, color=canvas.GREY, linewidth=1, linestyle=":", zorder=0)
     ax.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03), aspect="equal")
     canvas.legend(ax, entries, outside=True)
 
 
 def _part(result: Any, variable: str, source: str) -> xr.Dataset:
-    """The result itself or, of a tree, its one check that has this variable."""
+    """The result itself or, if it is a tree, its one check that has this variable."""
     parts = {"": result}
     if isinstance(result, xr.DataTree):
         parts = {node.name or "": node.to_dataset(inherit=False) for node in result.subtree}

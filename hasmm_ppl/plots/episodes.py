@@ -1,4 +1,4 @@
-"""One episode: its streams, states, risk and forecast, alone or above one time axis."""
+"""Plots of one episode: its measurements, state probabilities, risk and forecast."""
 
 import itertools
 import math
@@ -43,42 +43,31 @@ def episode(
     seed: Seed = 0,
     axes: Any = None,
 ) -> canvas.Panels:
-    """The episode with this id: a panel for each stream, the filter, the risk and sampled paths.
+    """Plot an episode's streams, filtered state probabilities, risk and sampled paths.
 
-    The filter and the risk use only the past. The paths use the whole episode and its ending.
+    The state probabilities and the risk use only the data up to each time. The paths are drawn from
+    the posterior given the whole episode and its outcome.
 
     Parameters
     ----------
     model : HASMM
     cohort : Cohort
     episode : optional
-        Its id, which is needed unless there is only one.
+        The episode's id. It can be left out if the cohort has only one episode.
     streams : sequence of str, optional
-        Those to show. By default, the model's and its varying covariates.
-    horizon : float, optional
-        The horizon of the risk, as in `forward_filter`.
-    draws : int
-        The number of sampled paths; 0 leaves out their panel.
-    truth : Paths, optional
-        A simulation's paths, which add a last panel.
-    posterior : xarray.DataTree, optional
-        From `bayes.sample`. The risk is then its mean, with a 90% band.
-    future, visits, standard_error
+        The streams to show. By default, the model's streams and its time-varying covariates.
+    horizon, future, visits, standard_error
         As in `forward_filter`.
+    draws : int
+        The number of sampled paths. With 0, their panel is left out.
+    truth : Paths, optional
+        The true paths of a simulation, which are shown in a last panel.
+    posterior : xarray.DataTree, optional
+        The result of `bayes.sample`. The risk is then the posterior mean, with a 90% band.
     seed : int or numpy.random.Generator
-        For the paths and any forecasts.
+        The seed for the paths and for any forecasts.
     axes : array_like of Axes, optional
-        Where to draw, one for each panel. By default, in a new figure.
-
-    Returns
-    -------
-    ndarray of Axes
-        The panels, from the top.
-
-    Raises
-    ------
-    InputError
-        If the episode or a stream is not found, or the episode is impossible under the model.
+        One for each panel, from the top.
 
     Examples
     --------
@@ -145,30 +134,11 @@ def forecast(
     streams: Sequence[str] | None = None,
     axes: Any = None,
 ) -> canvas.Panels:
-    """An episode's past and forecast measurements, above its probability of each ending.
+    """Plot an episode's past and forecast measurements, above each outcome's cumulative incidence.
 
-    Measurements after the time of the prediction, which it did not use, are drawn hollow.
-
-    Parameters
-    ----------
-    model : HASMM
-    cohort : Cohort
-    answer : xarray.Dataset
-        From `answers.forecast`.
-    streams : sequence of str, optional
-        Those to show. By default, the model's.
-    axes : array_like of Axes, optional
-        Where to draw, one for each panel. By default, in a new figure.
-
-    Returns
-    -------
-    ndarray of Axes
-        The panels, from the top.
-
-    Raises
-    ------
-    InputError
-        If `answer` is no forecast, or its episode or a stream is not found.
+    `answer` is the result of `answers.forecast` for an episode of `cohort`. Measurements after the
+    time of the forecast, which it did not use, are drawn hollow. `streams` selects some of the
+    model's streams.
     """
     if not isinstance(answer, xr.Dataset) or not {"median", "ending"} <= set(answer):
         raise InputError("this plot takes a result of hasmm_ppl.answers.forecast")
@@ -197,7 +167,7 @@ def forecast(
     lines = {k: panels[-1].plot(times, curves[k], color=colours[k])[0] for k in model.outcomes}
     canvas.legend(panels[-1], lines, loc="upper left")
     unit = model.time_unit or one.time_unit
-    panels[-1].set(xlabel=canvas.with_unit("time", unit), ylabel="probability of\nhaving ended")
+    panels[-1].set(xlabel=canvas.with_unit("time", unit), ylabel="cumulative\nincidence")
     panels[-1].set_ylim(bottom=0)
     for ax in panels:
         ax.axvline(now, color=canvas.GREY, linestyle=":", linewidth=1)
@@ -215,24 +185,10 @@ def stream(
     model: HASMM | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One stream's measurements, in the data's units.
+    """Plot one episode's measurements of the stream `name`, in the units of the data.
 
-    Parameters
-    ----------
-    cohort : Cohort
-    name : str
-        The stream.
-    episode : optional
-        Its id, which is needed unless there is only one.
-    model : HASMM, optional
-        Adds each state's typical level, unless the stream is categorical.
-    ax : Axes, optional
-        Where to draw. By default, in a new figure.
-
-    Raises
-    ------
-    InputError
-        If the episode or the stream is not found.
+    The `episode` id can be left out if the cohort has only one episode. A `model` adds each state's
+    mean (its median, for a log stream), unless the stream is categorical.
     """
     one = _only(cohort, episode)
     values, ax = one.column(name), canvas.panel(ax, 2.0, 7.0)
@@ -265,28 +221,14 @@ def state_probabilities(
     until: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The probability of each state in one episode, stacked.
+    """Plot one episode's state probabilities as stacked areas.
 
-    Parameters
-    ----------
-    model : HASMM
-    scores : xarray.Dataset
-        The result of `forward_filter` or `smooth`.
-    episode : optional
-        Its id, which is needed unless there is only one.
-    until : float, optional
-        The time until which the last value is held.
-    ax : Axes, optional
-        Where to draw. By default, in a new figure.
-
-    Raises
-    ------
-    InputError
-        If the episode is not among the scores, or their states are not the model's.
+    `scores` is the result of `forward_filter` or `smooth`. The `episode` id can be left out if it
+    holds only one episode. The last value is carried forward to the time `until`.
     """
     colours, rows = state_colours(model), _rows(scores, "state_probability", episode)
     if set(rows["state"].values) != set(model.states):
-        raise InputError("the scores are of another model: their states differ")
+        raise InputError("the scores come from another model: their states differ")
     ax = canvas.panel(ax, 2.6, 7.0, len(colours))
     _draw_probabilities(ax, colours, rows, until)
     ax.set_xlabel(canvas.with_unit("time", model.time_unit))
@@ -301,33 +243,21 @@ def risk(
     until: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One episode's risk over time.
+    """Plot one episode's risk over time.
 
-    Parameters
-    ----------
-    scores : xarray.Dataset
-        From `forward_filter`, or from `bayes.risk_bands`, whose band is then drawn.
-    episode : optional
-        Its id, which is needed unless there is only one.
-    until : float, optional
-        The time until which the last value is held.
-    ax : Axes, optional
-        Where to draw. By default, in a new figure.
-
-    Raises
-    ------
-    InputError
-        If the scores hold no risk, or not this episode.
+    `scores` is the result of `forward_filter`, or of `bayes.risk_bands`, whose band is then drawn.
+    The `episode` id can be left out if it holds only one episode. The last value is carried forward
+    to the time `until`.
     """
     rows = _rows(scores, "risk", episode)
     ax = canvas.panel(ax, 2.0, 7.0)
-    times, (line,) = _held(rows["time"].values, [rows["risk"].values], until)
+    times, (line,) = _with_last_step(rows["time"].values, [rows["risk"].values], until)
     ax.plot(times, line, drawstyle="steps-post", color=canvas.INK, clip_on=False)
     if "lower" in rows and "upper" in rows:
-        _, (low, high) = _held(rows["time"].values, [rows["lower"], rows["upper"]], until)
+        _, (low, high) = _with_last_step(rows["time"].values, [rows["lower"], rows["upper"]], until)
         band = ax.fill_between(times, low, high, step="post", color=canvas.GREY, alpha=0.3, lw=0)
-        share = f"{rows.attrs['probability']:.0%} " if "probability" in rows.attrs else ""
-        canvas.legend(ax, {f"{share}band": band})
+        level = f"{rows.attrs['probability']:.0%} " if "probability" in rows.attrs else ""
+        canvas.legend(ax, {f"{level}band": band})
     if note := rows.attrs.get("note"):
         ax.text(0.01, 0.97, note, color=canvas.GREY, size="small", va="top", transform=ax.transAxes)
     unit = rows.attrs.get("time_unit")
@@ -353,8 +283,8 @@ def _rows(scores: xr.Dataset, variable: str, episode: object) -> xr.Dataset:
     return scores.isel(observation=canvas.positions_of(scores["episode"], episode))
 
 
-def _held(times: Floats, series: Any, until: float | None) -> tuple[Floats, Floats]:
-    """One more point, so that the last value shows as a step too."""
+def _with_last_step(times: Floats, series: Any, until: float | None) -> tuple[Floats, Floats]:
+    """Repeat the last value at a later time, so that it shows as a step too."""
     series = np.asarray(series)
     if not len(times):
         return times, series
@@ -366,7 +296,7 @@ def _draw_probabilities(
     ax: Axes, colours: dict[str, str], rows: xr.Dataset, until: float | None
 ) -> None:
     probability = rows["state_probability"].sel(state=list(colours)).transpose("state", ...)
-    times, layers = _held(rows["time"].values, probability.values, until)
+    times, layers = _with_last_step(rows["time"].values, probability.values, until)
     ax.stackplot(times, layers, colors=list(colours.values()), step="post", linewidth=0)
     ax.set(ylabel="state\nprobability", ylim=(0, 1), yticks=[0, 0.5, 1])
 
@@ -391,7 +321,7 @@ def _draw_levels(ax: Axes, model: HASMM, one: Cohort, name: str, positive: bool)
 
 def _legend_below(ax: Axes, colours: dict[str, str], with_means: bool) -> None:
     below = ax.transAxes + ScaledTranslation(0, -0.42, ax.figure.dpi_scale_trans)  # Inches.
-    means = {"state's mean": Line2D([], [], color=canvas.GREY, linewidth=1.2)} if with_means else {}
+    means = {"state mean": Line2D([], [], color=canvas.GREY, linewidth=1.2)} if with_means else {}
     columns = max(1, 85 // (max(map(len, colours)) + 5))
     place: dict[str, Any] = {
         "loc": "upper center",

@@ -1,4 +1,4 @@
-"""A model's distributions, at the reference values of any covariates; see `HASMM.given`."""
+"""Plots of a model's distributions, at the reference values of any covariates."""
 
 import itertools
 from typing import Any
@@ -20,25 +20,19 @@ _POINTS = 400
 
 
 def stay_distributions(model: HASMM, *, until: float | None = None, ax: Axes | None = None) -> Axes:
-    """The density of the sojourn time in each state, with a dot at its mean.
+    """Plot the density of the sojourn time in each state, with a dot at its mean.
 
-    Parameters
-    ----------
-    model : HASMM
-    until : float, optional
-        The longest sojourn shown. By default, the largest 97% quantile of any state.
-    ax : Axes, optional
-        Where to draw. By default, in a new figure.
+    `until` is the longest sojourn shown. By default it is the largest 97% quantile of any state.
     """
-    colours, laws = _timed_colours(model), [law for law in model.laws() if not law.instant]
-    time = _times(until, max(float(law.quantile(np.array(0.97))) for law in laws))[1:]
+    colours, sojourns = _timed_colours(model), [d for d in model.laws() if not d.instant]
+    time = _times(until, max(float(d.quantile(np.array(0.97))) for d in sojourns))[1:]
     ax, entries, top = canvas.panel(ax, names=len(colours)), {}, 0.0
-    for law, (name, colour) in zip(laws, colours.items(), strict=True):
-        mean, density = law.mean(), np.exp(law.log_density(time))
+    for sojourn, (name, colour) in zip(sojourns, colours.items(), strict=True):
+        mean, density = sojourn.mean(), np.exp(sojourn.log_density(time))
         (entries[f"{name} (mean {_rounded(mean)})"],) = ax.plot(time, density, color=colour)
-        ax.plot(mean, np.exp(law.log_density(np.array(mean))), "o", color=colour, markersize=4)
-        # A pole at 0 would flatten the rest.
-        top = max(top, density[_POINTS // 40] if law.power < 1 else density.max())
+        ax.plot(mean, np.exp(sojourn.log_density(np.array(mean))), "o", color=colour, markersize=4)
+        # A density that is infinite at 0 must not set the scale.
+        top = max(top, density[_POINTS // 40] if sojourn.power < 1 else density.max())
     ax.set(xlim=(0, time[-1]), ylim=(0, 1.05 * top or 1), ylabel="density")
     ax.set_xlabel(canvas.with_unit("sojourn time", model.time_unit))
     canvas.legend(ax, entries)
@@ -48,37 +42,21 @@ def stay_distributions(model: HASMM, *, until: float | None = None, ax: Axes | N
 def transition_functions(
     model: HASMM, *, until: float | None = None, axes: Any = None
 ) -> canvas.Panels:
-    """A panel for each transient state: the probability of each next state, by sojourn time.
+    """Plot the probability of each next state, given the time at which a sojourn ends.
 
-    The grey area is the density of the sojourn time. Where it is low, the data say little.
-
-    Parameters
-    ----------
-    model : HASMM
-    until : float, optional
-        The longest sojourn shown. By default, each state's 99% quantile.
-    axes : array_like of Axes, optional
-        Where to draw, one for each panel. By default, in a new figure.
-
-    Returns
-    -------
-    ndarray of Axes
-        (transient states,)
-
-    Raises
-    ------
-    InputError
-        If every state is absorbing.
+    Each transient state has a panel. Its grey area is the density of the sojourn time; where that
+    is low, the data say little about the curves. `until` is the longest sojourn shown. By default
+    it is each state's 99% quantile.
     """
-    colours, laws = state_colours(model), model.laws()
+    colours, sojourns = state_colours(model), model.laws()
     transient = np.flatnonzero(~model.absorbing).tolist()
     if not transient:
         raise InputError("every state is absorbing, so the model has no transitions")
     panels = canvas.grid(axes, len(transient), 3.6, 2.7, names=len(colours))
     crowded = len(colours) > canvas.MOST_INSIDE
     for ax, i in zip(panels, transient, strict=True):
-        time = _times(until, float(laws[i].quantile(np.array(0.99))))[1:]
-        density = np.exp(laws[i].log_density(time))
+        time = _times(until, float(sojourns[i].quantile(np.array(0.99))))[1:]
+        density = np.exp(sojourns[i].log_density(time))
         height = 0.3 * density / (density[_POINTS // 40 :].max() or 1)
         ax.fill_between(time, height, color=canvas.PALE, linewidth=0)
         probability = exit_probabilities(model, model.parameters, i, time)
@@ -86,7 +64,7 @@ def transition_functions(
         for j in np.flatnonzero(model.allowed[i]):
             name = model.states[j]
             (entries[f"to {name}"],) = ax.plot(time, probability[:, j], color=colours[name])
-        ax.set(xlim=(0, time[-1]), ylim=(-0.02, 1.02), ylabel="probability")
+        ax.set(xlim=(0, time[-1]), ylim=(-0.02, 1.02), ylabel="probability of the next state")
         ax.set_xlabel(canvas.with_unit("sojourn time", model.time_unit))
         _state_title(ax, f"from {model.states[i]}", colours[model.states[i]])
         if not crowded:
@@ -99,25 +77,11 @@ def transition_functions(
 def kernels(
     model: HASMM, *, stream: str | None = None, until: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The correlation of a stream's process at two times within a sojourn, without the noise.
+    """Plot each state's autocorrelation within a sojourn, without the measurement noise.
 
-    A state with the white kernel has a dot at 0.
-
-    Parameters
-    ----------
-    model : HASMM
-    stream : str, optional
-        The one to show. By default a state with independent streams has a thin line for each.
-    until : float, optional
-        The longest lag shown. By default, 3.5 times the largest of the states' median length
-        scales.
-    ax : Axes, optional
-        Where to draw. By default, in a new figure.
-
-    Raises
-    ------
-    InputError
-        If no Gaussian process holds the stream, or the model has none.
+    A state with the white kernel has a dot at lag 0. A state with independent streams has a thin
+    line for each of them, unless `stream` names one. `until` is the longest lag shown. By default
+    it is 3.5 times the largest of the states' median length scales.
     """
     colours, processes = state_colours(model), _processes(model)
     named = stream and match(stream, model.streams)
@@ -153,25 +117,10 @@ def kernels(
 def stream_correlations(
     model: HASMM, *, include_noise: bool = False, axes: Any = None
 ) -> canvas.Panels:
-    """A heat map for each state, of the streams' correlations at one time.
+    """Draw a heat map of the correlations between simultaneous values of the streams.
 
-    Parameters
-    ----------
-    model : HASMM
-    include_noise : bool
-        Whether the correlations are those of the measurements, with their noise.
-    axes : array_like of Axes, optional
-        Where to draw, one for each panel. By default, in a new figure.
-
-    Returns
-    -------
-    ndarray of Axes
-        One for each state, but for the instant endings.
-
-    Raises
-    ------
-    InputError
-        If no stream is a Gaussian process.
+    There is a panel for each state, except for instant endings. With `include_noise`, the
+    correlations are those of the noisy measurements instead of the underlying processes.
     """
     colours = _timed_colours(model)
     streams = sorted({d for _, block, _ in _processes(model) for d in block.streams})
@@ -199,12 +148,12 @@ def stream_correlations(
 
 
 def _timed_colours(model: HASMM) -> dict[str, str]:
-    """An instant ending has no sojourn and no measurements to show."""
+    """The colours of the states that have sojourns, which instant endings do not."""
     return dict(itertools.compress(state_colours(model).items(), model.timed))
 
 
 def _processes(model: HASMM) -> list[Any]:
-    """Those of `each_block` that have a kernel."""
+    """The entries of `each_block` that are Gaussian processes."""
     processes = [each for each in model.each_block() if hasattr(each[1], "kernel")]
     if not processes:
         raise InputError("none of the model's streams is a Gaussian process")
@@ -220,6 +169,6 @@ def _times(until: float | None, default: float) -> Floats:
 
 
 def _state_title(ax: Axes, text: str, colour: str) -> None:
-    """The colour goes on a mark beside the name, since pale text is hard to read."""
+    """Put the state's colour on a mark beside the title, since pale text is hard to read."""
     canvas.title(ax, "    " + text)
     ax.annotate("■", (0, 1), (0, 6), "axes fraction", "offset points", color=colour)

@@ -137,7 +137,7 @@ def test_every_event_is_drawn_once_and_those_off_are_ringed(model):
     }
     result = xr.Dataset({k: ("quantity", v) for k, v in columns.items()})
     ax = plots.sampler_against_reference(result.assign_attrs(false_alarm_rate=0.01), model)
-    assert labels(ax) == ["in stable", "in watch1", "last entry", "off (1 of 3)"]
+    assert labels(ax) == ["in stable", "in watch1", "last entry", "failed (1 of 3)"]
     points = [c.get_offsets().tolist() for c in ax.collections]
     assert points == [[[0.1, 0.1]], [[0.2, 0.6]], [[0.3, 0.3]], [[0.2, 0.6]]]
 
