@@ -8,6 +8,7 @@ from tests.examples import ROOT
 
 DIGESTS = {
     "check-v1.nc": "014e24911da09f60",
+    "check-v2.nc": "249e7e891964b59b",
     "fit-checkpoint-1.json": "78e09461cc0688dc",
     "fit-v1.json": "fab8f20013bd7467",
     "model-v1.json": "214e2d6032b3821b",

@@ -80,9 +80,10 @@ def test_a_result_shows_its_verdict_and_the_worst_quantity_first():
         shown = checks.show_result(whole)
         page = Parsed(shown._repr_html_())
         page.assert_inert()
-        assert page.text.startswith("FAIL") and result.attrs["reason"] in page.text
+        assert page.text.startswith("FAIL")
+        assert all(sentence in page.text for sentence in result.reason.splitlines())
         worst = result.quantity.values[result.p_value.values.argmin()]
-        assert (page.rows[1][0], page.rows[1][-1]) == (worst, "off")
+        assert (page.rows[1][0], page.rows[1][-1]) == (worst, "fail")
         assert repr(shown) == checks.describe_result(whole)
     with pytest.raises(hp.InputError, match="result of a check"):
         checks.show_result(model)

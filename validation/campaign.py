@@ -78,7 +78,7 @@ def all_met(
     """The result of a campaign that has targets in place of tests, with its `runs`."""
     rows = {"p_value": ("quantity", 1.0 * met.values), "effect_size": ("quantity", figure.values)}
     missed = ", ".join(f"{name} ({figure[name]:.3g})" for name in met.index[~met])
-    reason = f"missed for {missed}" if missed else f"all {len(met)} are met"
+    reason = f"Targets were missed for {missed}." if missed else f"All {len(met)} targets are met."
     return campaign.check("targets", measure).record(
         runs.assign(rows).assign_coords(quantity=np.array(met.index, object)),
         "fail" if missed else "pass",
@@ -112,6 +112,7 @@ def main(description: str | None, parts: Mapping[str, Part]) -> int:
         seconds = round(sum(os.times()[:4]) - began)  # With that of the processes.
         result.attrs |= {"cpu_seconds": seconds, "machine": platform.machine()}
         checks.save_result(result, arguments.out / f"{name}.nc")
-        print(checks.describe_result(result), f"({name}: {seconds} s of CPU)\n", flush=True)
+        print(checks.describe_result(result, rows=3))
+        print(f"{name} took {seconds} s of CPU.\n", flush=True)
         verdicts.append(result.attrs["verdict"])
     return 0 if set(verdicts) == {"pass"} else 1

@@ -82,7 +82,7 @@ def precision(campaign: Campaign, cases: int = CASES) -> xr.Dataset:
     summary |= dict.fromkeys(["missed", "warned", "silent"], "sum")
     print(frame.groupby(["regime", "answer"]).agg(summary).to_string())
     missed, silent = int(frame.missed.sum()), int(frame.silent.sum())
-    reason = f"{missed} of {len(frame)} answers miss tol={TOL:g}, {silent} without a warning"
+    reason = f"{missed} of {len(frame)} answers miss tol={TOL:g}, {silent} without a warning."
     check = campaign.check("precision", "the exact engine")
     return check.record(runs, "fail" if silent else "pass", reason, false_alarm_rate=0.0)
 

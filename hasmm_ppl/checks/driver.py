@@ -16,19 +16,19 @@ import numpy as np
 import xarray as xr
 
 from hasmm_ppl._arguments import check_count, check_probability, generator
+from hasmm_ppl._names import counted
 from hasmm_ppl._parallel import Shards
 from hasmm_ppl._progress import progress_bar
 from hasmm_ppl._types import PathLike, Seed
 from hasmm_ppl.checks.results import load_result, save_result, stamp
+from hasmm_ppl.checks.verdicts import explain
 from hasmm_ppl.errors import InputError
 
 Batch: TypeAlias = Callable[[range, np.random.Generator], xr.Dataset]
 """`batch(positions, rng)` returns a `replication_table`, which may be a `failed_replication`."""
 
 MAX_FAILED_SHARE = 0.02
-NAMED_IN_A_FAILURE = 3
 UNFINISHED = "unfinished replications"
-_ALIKE = 1.2  # Detectable errors within this ratio are reported as one.
 
 
 class Running(TypedDict, total=False):
@@ -162,16 +162,13 @@ class Check:
         if runs is not None:
             result, too_many = _with_failures(result, runs)
             doubts = [*doubts, *too_many]
-        faults = [f"{impossible} paths are impossible"] if impossible else []
-        if off := int((result.p_value <= self.false_alarm_rate).sum()):
-            faults.append(_describe_worst(result, off))
-        if faults:
-            verdict, reasons = "fail", [*faults, *doubts]
-        elif doubts or not tests.sizes["quantity"]:
-            verdict, reasons = "inconclusive", list(doubts) or ["there was nothing to test"]
-        else:
-            verdict, reasons = "pass", [_describe_pass(result)]
-        return self.record(result, verdict, "; ".join(reasons), **attributes)
+        if not tests.sizes["quantity"] and not doubts:
+            doubts = ["there was nothing to test"]
+        failed = impossible or (result.p_value <= self.false_alarm_rate).any()
+        verdict = "fail" if failed else "inconclusive" if doubts else "pass"
+        result = self.record(result, verdict, "", **attributes)
+        lines = [f"The sampler drew {counted(impossible, 'impossible path')}."] * bool(impossible)
+        return result.assign_attrs(reason="\n".join(lines + explain(result, doubts)))
 
     def record(self, data: xr.Dataset, verdict: str, reason: str, **attributes: Any) -> xr.Dataset:
         """Make `data` a result, with this verdict and all that is needed to repeat the check."""
@@ -273,39 +270,5 @@ def _with_failures(tests: xr.Dataset, runs: xr.Dataset) -> tuple[xr.Dataset, lis
         tests["failure"] = xr.DataArray(messages, {"failed_replication": failed})
     if len(failed) <= MAX_FAILED_SHARE * total:
         return tests, []
-    return tests, [f"{len(failed)} of {total} replications failed, the first with {messages[0]}"]
-
-
-def _describe_worst(result: xr.Dataset, off: int) -> str:
-    names, p, effect = (result[name].values for name in ("quantity", "p_value", "effect_size"))
-    worst = np.lexsort([-np.abs(effect), p])[: min(off, NAMED_IN_A_FAILURE)]
-    named = ", ".join(
-        f"'{names[q]}' (effect {effect[q]:+.3g}, p {f'= {p[q]:.1g}' if p[q] else '< 1e-300'})"
-        for q in worst
-    )
-    return f"{off} of {len(names)} quantities off: {named}" + (", ..." if off > len(worst) else "")
-
-
-def _describe_pass(result: xr.Dataset) -> str:
-    count, smallest = result.sizes["quantity"], float(result.p_value.min())
-    tested = f"none of {count} quantities is off" if count > 1 else "the one quantity is not off"
-    power = f"; {_describe_power(result)}" if "detectable" in result else ""
-    return f"{tested} (smallest adjusted p = {smallest:.2g}){power}"
-
-
-def _describe_power(tests: xr.Dataset) -> str:
-    """What a pass rules out. A score test's errors are relative to a parameter."""
-    reach = tests.detectable.to_series().dropna()
-    error, form, things, measure = "an effect", ".2g", "quantities", tests.attrs["effect_measure"]
-    if "relative" in tests:
-        reach = tests.detectable[tests.relative == 1].to_series().dropna()
-        error, form, things, measure = "an error", ".1%", "scales and odds", ""
-    if not np.isfinite(reach).any():
-        return "it is too small to be sure of catching any error"
-    least, median, most = np.quantile(reach, [0, 0.5, 1], method="lower")
-    where = f"{least:{form}} in {reach.idxmin()}"
-    if most <= _ALIKE * least:
-        where = f"{most:{form}}" + " in any of them" * (len(reach) > 1)
-    elif np.isfinite(median):
-        where += f", and of {median:{form}} in half of the {len(reach)} {things}"
-    return f"it would have caught {error} of {where}" + f" ({measure})" * bool(measure)
+    count = f"{len(failed)} of {total} replications raised an exception"
+    return tests, [count, f"the first exception was {messages[0]}"]

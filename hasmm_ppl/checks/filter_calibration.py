@@ -87,7 +87,10 @@ def calibrate_filter(
     frame = _grouped_forecasts(runs, model.states)
     frame = frame if model.adverse else frame[frame.target != "risk"]
     count, predicted, events = frame[["count", "predicted", "events"]].to_numpy(float).T
-    names, measure = frame.target + ", " + frame.group, "observed share less the mean forecast"
+    names, measure = (
+        frame.target + ", " + frame.group,
+        "observed proportion minus the mean forecast",
+    )
     tests = binomial_tests(list(names), measure, events, count, predicted, false_alarm_rate)
     columns = {"count": count, "predicted": predicted, "observed": events / count}
     labels = {name: frame[name].to_numpy() for name in ("target", "group", "binned")}

@@ -20,6 +20,7 @@ from hasmm_ppl.checks.driver import Check
 from hasmm_ppl.checks.evidence import Clocks
 from hasmm_ppl.checks.quantities import PathSampler, draw_paths
 from hasmm_ppl.checks.statistics import binomial_tests, rank_of_quantile, uniformity_tests
+from hasmm_ppl.checks.verdicts import with_advice
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.data.simulation import outside_covariates, values_by_row
@@ -208,7 +209,7 @@ def check_stays(
     InputError
         If the cohort is empty, or does not suit the model.
     """
-    check = Check("stays", "the model", seed, false_alarm_rate)
+    check = Check("sojourn times", "the model", seed, false_alarm_rate)
     records, rng = bind(model, cohort), check.generator()
     if not len(cohort):
         raise InputError("the cohort has no episodes")
@@ -353,7 +354,7 @@ def _log_rank_tests(
 
     observed, total = masks[:, :episodes].sum(axis=1), masks.sum(axis=1)
     share = masks @ (real.at_risk(pooled.time) / pooled.at_risk(pooled.time)) / total
-    measure = "observed less expected endings, per episode"
+    measure = "observed minus the expected number of endings, per episode"
     tests = binomial_tests(list(groups), measure, observed, total, share, false_alarm_rate)
     # The model's hazard, from the synthetic episodes alone, times the real time at risk.
     odds = real.at_risk(synthetic.time) / synthetic.at_risk(synthetic.time)
@@ -394,10 +395,10 @@ def _remedies_for_sojourns(result: xr.Dataset, model: HASMM) -> xr.Dataset:
     }
     markov = any(model.laws()[i].values.get("shape") == 1 for i in off)
     options = {
-        "leaving shape out of fixed": markov,
+        "a shape that is not fixed": markov,
         'endings="instant"': bool(model.absorbing[off].any()),
-        f"another distribution, as in stays={others}": not model.has_hazards[off].all(),
-        "other laws in hazards": bool(model.has_hazards[off].any()),
+        f"another distribution (stays={others})": not model.has_hazards[off].all(),
+        "other distributions in hazards=": bool(model.has_hazards[off].any()),
     }
     return _advised(result, options)
 
@@ -406,9 +407,9 @@ def _remedies_for_endings(result: xr.Dataset, model: HASMM) -> xr.Dataset:
     options = {
         'endings="instant"': bool((model.absorbing & model.timed).any()),
         'covariates with effects=["hazard"]': "hazard" not in model.effects,
-        'another distribution, as in stays="weibull"': not model.hazards
+        'another distribution (stays="weibull")': not model.hazards
         and Weibull not in model.law_types,
-        "other laws in hazards": bool(model.hazards),
+        "other distributions in hazards=": bool(model.hazards),
     }
     return _advised(result, options)
 
@@ -430,5 +431,4 @@ def _advised(result: xr.Dataset, options: dict[str, bool]) -> xr.Dataset:
     if result.attrs["verdict"] != "fail":
         return result
     named = "".join(f"{option}, " for option, applies in options.items() if applies)
-    advice = f"in the fit, try {named}{'or ' * bool(named)}a larger n_states"
-    return result.assign_attrs(reason=f"{result.attrs['reason']}; {advice}")
+    return with_advice(result, f"Try refitting with {named}{'or ' * bool(named)}a larger n_states.")

@@ -131,7 +131,7 @@ def calibrate_parameters(
     tests.attrs |= {"short_fits": short, "divergent_fits": int((runs.divergences > 0).sum())}
     doubts = []
     if short > MAX_SHORT_SHARE * replications:
-        doubts.append(f"{short} fits have under {draws} effective draws")
+        doubts.append(f"{short} of {replications} fits have fewer than {draws} effective draws")
     return check.conclude(tests, runs, doubts=doubts, episodes=episodes)
 
 
@@ -286,7 +286,7 @@ def check_coverage(
     settings = {"check": "coverage", "episodes": episodes, "level": level}
     runs = check.replicate(batch, replications, settings)
 
-    measure = "coverage less the level"
+    measure = "coverage minus the nominal level"
     tests = quantity_table([], measure, p_value=[], effect_size=[])
     if "covers" in runs:
         fits = successful(runs)

@@ -125,7 +125,9 @@ def calibrate_paths(
     if thin is None:
         thin = _thinning(sampler, model, design, quantities, check.generator())
         if thin > MAX_THINNING:
-            doubts.append(f"the draws need thinning by {thin} or more, and got {MAX_THINNING}")
+            doubts.append(
+                f"the draws need thinning by {thin} or more, but the limit is {MAX_THINNING}"
+            )
             thin = MAX_THINNING
     batch = PathRanks(sampler, model, design, quantities, draws, check_count("thin", thin))
     settings = {"check": "paths", "draws": draws, "thin": thin}

@@ -314,7 +314,7 @@ def compare_with_reference(
     frame["detectable"] = detectable_difference(
         frame.reference, *sizes, false_alarm_rate / len(frame)
     )
-    measure = "sampler's probability less the reference's"
+    measure = "sampler's probability minus the reference's"
     tests = quantity_table(frame.pop("quantity"), measure, **frame.to_dict("series"))
     tests = tests.set_coords(["episode", "kind", "state", "at"])
     diagnostics = reference.diagnostics.assign(sampler_effective_draws=("episode", effective))

@@ -1,6 +1,7 @@
 """The result that every check returns: its text, its HTML and its netCDF file."""
 
 import platform
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -8,17 +9,19 @@ from importlib import metadata
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from hasmm_ppl import _html
+from hasmm_ppl._arguments import check_count
 from hasmm_ppl._files import check_stamp, open_netcdf, write_netcdf
 from hasmm_ppl._types import PathLike
 from hasmm_ppl._version import __version__
+from hasmm_ppl.checks.verdicts import Result, explain, legend, quantity_rows, sentences
 from hasmm_ppl.errors import InputError
 
 FORMAT = "hasmm-check"
-VERSION = 1
+VERSION = 2
+ROWS, WIDTH = 8, 96
 
 
 def stamp(result: xr.Dataset, *, check: str, seed: int, **attributes: Any) -> xr.Dataset:
@@ -38,32 +41,29 @@ def _versions() -> str:
 
 
 def combine_results(results: Mapping[str, xr.Dataset]) -> xr.DataTree:
-    """A tree of checks whose root is a result too, with a row for each.
+    """Gather the results of several checks into a tree, whose root summarises them.
 
-    It fails when any check fails, so its false-alarm rate is at most the sum of theirs.
+    The tree fails if any check fails, so its false-alarm rate is at most the sum of theirs.
 
     Parameters
     ----------
     results : mapping
-        By name.
+        The result of each check, by name.
 
     Returns
     -------
     xarray.DataTree
-        The root's rows are over `part`.
+        The root has a row for each check, along the dimension `part`.
 
     Raises
     ------
     InputError
-        If there is none, or a name is empty or holds a "/".
+        If there are no results, or a name is empty or contains a "/".
     """
     if not results or any("/" in name or not name for name in results):
-        raise InputError("give at least one result, under names that hold no '/'")
+        raise InputError("give at least one result, under names that do not contain '/'")
     checks = list(results.values())
     verdicts = [result.attrs["verdict"] for result in checks]
-    verdict = next(v for v in ("fail", "inconclusive", "pass") if v in verdicts)
-    deciding = [name for name, v in zip(results, verdicts, strict=True) if v == verdict]
-    named = "" if verdict == "pass" else f" ({', '.join(deciding)})"
     root = xr.Dataset(
         {
             "part_verdict": ("part", np.array(verdicts, object)),
@@ -80,34 +80,20 @@ def combine_results(results: Mapping[str, xr.Dataset]) -> xr.DataTree:
         check="all checks",
         seed=checks[0].attrs["seed"],
         subject=checks[0].attrs["subject"],
-        verdict=verdict,
-        reason=f"{verdict} in {len(deciding)} of {len(checks)}{named}",
+        verdict=next(v for v in ("fail", "inconclusive", "pass") if v in verdicts),
         false_alarm_rate=min(1.0, sum(result.attrs["false_alarm_rate"] for result in checks)),
     )
+    root.attrs["reason"] = "\n".join(explain(root))
     return xr.DataTree.from_dict({"/": root, **results})
 
 
-def describe_result(result: xr.Dataset | xr.DataTree) -> str:
-    """The verdict in words: a line for a check, or for each check of a tree and then the whole."""
-    parts = result.children.items() if isinstance(result, xr.DataTree) else ()
-    lines = [f"{part.attrs['verdict'].upper()}  {n}: {part.attrs['reason']}" for n, part in parts]
-    facts = result.attrs
-    if facts.get("skipped"):
-        lines.append(f"SKIPPED  {facts['skipped']}")
-    lines.append(
-        f"{facts['verdict'].upper()}  {facts['check']} of {facts['subject']}: {facts['reason']} "
-        f"[false-alarm rate at most {facts['false_alarm_rate']:.2g}, seed {facts['seed']}]"
-    )
-    return "\n".join(lines)
-
-
 def save_result(result: xr.Dataset | xr.DataTree, path: PathLike) -> None:
-    """Write a result as compressed netCDF. An existing file is replaced whole or not at all.
+    """Write a result as compressed netCDF. An existing file is replaced atomically.
 
     Raises
     ------
     InputError
-        If it is no check's result, or the folder does not exist.
+        If `result` is not the result of a check, or the folder does not exist.
     """
     check_stamp(result, FORMAT, VERSION)
     tree = result if isinstance(result, xr.DataTree) else xr.DataTree(result)
@@ -130,7 +116,7 @@ def load_result(path: PathLike, part: str | None = None) -> xr.Dataset:
     ----------
     path : str or os.PathLike
     part : str, optional
-        Of a tree, the check with this name. By default, the summary.
+        If the file holds a tree, the name of the check to read. By default the summary is read.
 
     Raises
     ------
@@ -145,12 +131,41 @@ def load_result(path: PathLike, part: str | None = None) -> xr.Dataset:
         return node.to_dataset(inherit=False).load()
 
 
-_MOST_QUANTITIES = 12
+def describe_result(result: xr.Dataset | xr.DataTree, rows: int = ROWS) -> str:
+    """The verdict as text: the result in one line, a table of the quantities, and any advice.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or xarray.DataTree
+        The result of any check. For a tree, each check follows the overall verdict.
+    rows : int
+        The largest number of quantities in a table. Those with the smallest p-values come first.
+
+    Returns
+    -------
+    str
+    """
+    check_count("rows", rows, minimum=0)
+    blocks = []
+    for name, part in _parts(result):
+        headline, *notes = sentences(part)
+        lines = [f"{part.attrs['verdict'].upper()}  {name}: {headline}"]
+        if rows and len(table := quantity_rows(part)):
+            cells = [list(table), *table.values[:rows]]
+            first, *others = (max(map(len, column)) for column in zip(*cells, strict=True))
+            for label, *numbers in cells:
+                lines.append("  ".join(["", label.ljust(first), *map(str.rjust, numbers, others)]))
+            lines += [f"  ... and {len(table) - rows} more"] * (len(table) > rows)
+            notes = [*legend(part), *notes]
+        for note in notes:
+            lines += [f"  {line}" for line in textwrap.wrap(note, WIDTH, break_on_hyphens=False)]
+        blocks.append("\n".join(lines))
+    return "\n\n".join([*blocks, "\n".join(_conditions(result))])
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ShownResult:
-    result: xr.Dataset | xr.DataTree
+    result: Result
 
     def __repr__(self) -> str:
         return describe_result(self.result)
@@ -160,61 +175,57 @@ class ShownResult:
 
 
 def show_result(result: xr.Dataset | xr.DataTree) -> ShownResult:
-    """The verdict and the quantities most off, as a notebook shows them; elsewhere, as text.
+    """Display what `describe_result` says, as HTML in a notebook and as text elsewhere.
 
     Parameters
     ----------
     result : xarray.Dataset or xarray.DataTree
-        That of any check.
+        The result of any check.
 
     Returns
     -------
     ShownResult
-        To be left last in a cell, or printed.
+        Leave it as the last expression of a cell, or print it.
 
     Raises
     ------
     InputError
-        If it is no check's result.
+        If `result` is not the result of a check.
     """
-    facts = getattr(result, "attrs", {})
-    if facts.get("format") != FORMAT or "verdict" not in facts:
-        raise InputError("expected the result of a check, with a verdict")
+    _parts(result)
     return ShownResult(result)
 
 
-def result_html(result: xr.Dataset | xr.DataTree) -> _html.Html:
-    facts = result.attrs
-    parts = result.children.items() if isinstance(result, xr.DataTree) else ()
-    conditions = f"False-alarm rate at most {facts['false_alarm_rate']:.2g}, seed {facts['seed']}."
-    return _html.join(
-        [
-            _html.tag("p", _verdict(result, facts["check"], f" of {facts['subject']}")),
-            *(_html.details(_verdict(part, name), _quantities(part)) for name, part in parts),
-            _html.details("Quantities", _quantities(result)) if "p_value" in result else None,
-            _html.tag("p", f"Skipped: {facts['skipped']}.") if facts.get("skipped") else None,
-            _html.tag("p", _html.tag("small", f"{conditions} {facts['versions']}")),
-        ]
+def result_html(result: Result) -> _html.Html:
+    """The verdict as HTML. In a tree, the checks that passed are folded."""
+    blocks = []
+    for name, part in _parts(result):
+        verdict, (headline, *notes) = part.attrs["verdict"], sentences(part)
+        badge = _html.tag("span", verdict.upper(), kind=f"verdict {verdict}")
+        title = _html.join([badge, " ", _html.tag("strong", name), f": {headline}"])
+        table = quantity_rows(part)
+        body = [_html.table(table, ROWS)] if len(table) else []
+        body += [_html.tag("p", note) for note in (*legend(part), *notes)]
+        if part is result:
+            blocks += [_html.tag("p", title), *body]
+        else:
+            blocks.append(_html.details(title, *body, unfolded=verdict != "pass"))
+    conditions = " ".join([*_conditions(result), f"Versions: {result.attrs['versions']}."])
+    return _html.join([*blocks, _html.tag("p", _html.tag("small", conditions))])
+
+
+def _parts(result: Result) -> list[tuple[str, Result]]:
+    """The result itself, and then each check of a tree, with their names."""
+    attributes = getattr(result, "attrs", {})
+    if attributes.get("format") != FORMAT or "verdict" not in attributes:
+        raise InputError("expected the result of a check, with a verdict")
+    children = result.children.items() if isinstance(result, xr.DataTree) else ()
+    return [(attributes["check"], result), *children]
+
+
+def _conditions(result: Result) -> list[str]:
+    skipped, subject, rate, seed = map(
+        result.attrs.get, ["skipped", "subject", "false_alarm_rate", "seed"]
     )
-
-
-def _verdict(result: xr.Dataset | xr.DataTree, name: str, subject: str = "") -> _html.Html:
-    verdict, reason = result.attrs["verdict"], result.attrs["reason"]
-    badge = _html.tag("span", verdict.upper(), kind=f"verdict {verdict}")
-    return _html.join([badge, " ", _html.tag("strong", name), f"{subject}: {reason}"])
-
-
-def _quantities(result: xr.Dataset | xr.DataTree) -> _html.Html | None:
-    if "p_value" not in result:
-        return None
-    names, p, effect = (np.asarray(result[name]) for name in ("quantity", "p_value", "effect_size"))
-    off = np.where(p <= result.attrs["false_alarm_rate"], "off", "")
-    columns = {"quantity": names, "effect": effect, "adjusted p": p}
-    if "detectable" in result:  # A stored result need not have it.
-        shares = np.asarray(result["relative"]) if "relative" in result else np.zeros(len(p))
-        reach = zip(np.asarray(result["detectable"]), shares, strict=True)
-        columns["detectable"] = np.array([format(x, ".1%" if s else ".2g") for x, s in reach])
-    frame = pd.DataFrame(columns | {"": off}).iloc[np.lexsort([-np.abs(effect), p])]
-    table = _html.table(frame, _MOST_QUANTITIES)
-    measure = result.attrs.get("effect_measure")
-    return _html.join([_html.tag("p", f"The effect is the {measure}.") if measure else None, table])
+    tested = f"Tested {subject} with seed {seed}, at a false-alarm rate of at most {rate:.2g}."
+    return [f"Skipped {skipped}.", tested] if skipped else [tested]

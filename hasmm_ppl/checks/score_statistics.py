@@ -14,8 +14,8 @@ import xarray as xr
 from scipy import stats
 
 from hasmm_ppl._types import Floats
-from hasmm_ppl.checks.driver import NAMED_IN_A_FAILURE
 from hasmm_ppl.checks.statistics import cautious_t, detectable_mean, quantity_table
+from hasmm_ppl.checks.verdicts import size_in_words, with_advice
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.unconstrained import Unconstrained, entry_name
@@ -84,7 +84,7 @@ def _of_parameter(
             yield Direction(f"{declared.name}[{model.states[i]}]", {declared.name: value * state})
 
 
-RARE_EVENTS = 3
+RARE_EVENTS, MOST_RIVALS = 3, 3
 RIVAL = 0.85  # Standard errors are themselves uncertain by a tenth, so a nearer second is a tie.
 
 
@@ -128,18 +128,17 @@ def zero_mean_tests(
 def explained(result: xr.Dataset) -> xr.Dataset:
     """Add to the reason the error that best explains a failure."""
     rows = result[["p_value", "effect_size", "as_if", "as_if_error", "relative"]]
-    table, reason = rows.to_dataframe().dropna(), result.attrs["reason"]
-    off = table[(table.p_value <= result.attrs["false_alarm_rate"]) & np.isfinite(table.as_if)]
-    if len(off):
-        # An error in one parameter moves other scores too, but by Cauchy-Schwarz none as far.
-        size = off.effect_size.abs().sort_values(ascending=False)
-        rivals = size.index[size >= RIVAL * size.max()][:NAMED_IN_A_FAILURE]
-        reason = f"as if {', or '.join(_in_words(off.loc[name]) for name in rivals)}; {reason}"
-    return result.assign_attrs(reason=reason)
+    table = rows.to_dataframe().dropna()
+    failed = table[(table.p_value <= result.attrs["false_alarm_rate"]) & np.isfinite(table.as_if)]
+    if failed.empty:
+        return result
+    # An error in one parameter shifts other scores too, but by Cauchy-Schwarz none as far.
+    size = failed.effect_size.abs().sort_values(ascending=False)
+    rivals = size.index[size >= RIVAL * size.max()][:MOST_RIVALS]
+    errors = ", or ".join(_in_words(failed.loc[name]) for name in rivals)
+    return with_advice(result, f"The results are as if {errors}.")
 
 
 def _in_words(row: pd.Series) -> str:
-    size, error = (
-        f"{x:.1%}" if row.relative else f"{x:.2g}" for x in (abs(row.as_if), row.as_if_error)
-    )
+    size, error = (size_in_words(x, row.relative) for x in (abs(row.as_if), row.as_if_error))
     return f"{row.name} were {size} ± {error} {'higher' if row.as_if > 0 else 'lower'}"

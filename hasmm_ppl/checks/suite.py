@@ -99,7 +99,7 @@ def validate(
             forward_filter, model, episodes=replications, seed=seeds[4], **common
         )
     tree = combine_results(results)
-    tree.attrs |= {"seed": seed, "skipped": "; ".join(skipped)}
+    tree.attrs |= {"seed": seed, "skipped": "; and ".join(skipped)}
     return tree
 
 
@@ -127,7 +127,7 @@ def assert_fails(result: xr.Dataset | xr.DataTree) -> None:
     With a planted fault, this shows that the check has the power to see it.
     """
     if result.attrs["verdict"] != "fail":
-        raise AssertionError(f"expected a failure, but got\n{describe_result(result)}")
+        raise AssertionError(f"The check was expected to fail.\n{describe_result(result)}")
 
 
 def assert_calibrated(sampler: PathSampler, model: HASMM, **options: Any) -> xr.Dataset:

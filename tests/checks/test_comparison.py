@@ -38,7 +38,7 @@ def test_the_exact_sampler_matches(reference, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", [published.sample_paths, checks.PLANTED_FAULTS["beta ignored"]])
 def test_wrong_samplers_do_not(reference, sampler):
-    with pytest.raises(AssertionError, match=r"quantities off: 'episode \d: "):
+    with pytest.raises(AssertionError, match=r"most clearly 'episode \d: "):
         checks.assert_matches_reference(sampler, MODEL, COHORT, reference=reference, draws=1000)
 
 

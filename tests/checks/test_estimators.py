@@ -35,7 +35,7 @@ def test_an_exact_likelihood_is_held_to_the_tolerance_in_each_episode(tmp_path):
     checks.assert_same_likelihood(lambda model, cohort: exact() + 0.009 * off, MODEL, COHORT)
     result = checks.compare_likelihood(lambda model, cohort: exact() - 0.011 * off, MODEL, COHORT)
     assert result.verdict == "fail" and result.reason.startswith(
-        "1 of 9 quantities off: 'episode 5'"
+        "1 of 9 quantities deviates: 'episode 5'"
     )
     assert result.effect_size[5] == pytest.approx(-0.011, abs=2e-4)
     checks.save_result(result, tmp_path / "result.nc")

@@ -23,7 +23,7 @@ SEEDED = {"seed": 0, "false_alarm_rate": 0.001}
 def test_the_engine_passes(check):
     result = check(MODEL, **SEEDED)
     checks.assert_passes(result)
-    assert "it would have caught" in result.reason
+    assert "The smallest detectable effect" in result.reason
 
 
 def test_a_model_fits_episodes_simulated_from_it():

@@ -23,7 +23,7 @@ def test_residuals_pass_under_the_true_model_and_name_a_shifted_stream():
     assert result.residual.shape == (600, 2)
     shifted = COHORT.replace(values=COHORT.values + [0.0, 1.0])
     result = checks.check_residuals(MODEL, shifted, **options)
-    assert result.verdict == "fail" and "off: 'y2'" in result.reason
+    assert result.verdict == "fail" and " 'y2'." in result.reason
 
 
 @pytest.mark.slow
@@ -49,7 +49,7 @@ def test_a_residual_is_the_integral_of_the_likelihood(earlier):
 def test_stays_pass_under_the_true_model_and_name_a_wrong_rate():
     checks.assert_passes(checks.check_stays(MODEL, COHORT, **QUICK))
     wrong = MODEL.replace(rate=MODEL.parameters.rate * [1, 2, 1, 1])
-    assert "off: 'stay in watch1'" in checks.check_stays(wrong, COHORT, **QUICK).reason
+    assert " 'stay in watch1'." in checks.check_stays(wrong, COHORT, **QUICK).reason
 
 
 def test_endings_pass_under_the_true_model_and_name_a_wrong_outcome():

@@ -64,7 +64,7 @@ def test_planted_faults_fail(fault):
 
 @pytest.mark.slow
 def test_the_published_sampler_fails_and_the_assertion_names_a_quantity():
-    with pytest.raises(AssertionError, match=r"FAIL.*quantities off: '\w+"):
+    with pytest.raises(AssertionError, match=r"^FAIL.*quantities deviate.* '\w+"):
         checks.assert_calibrated(published.sample_paths, MODEL, replications=250, thin=1)
 
 
@@ -80,7 +80,7 @@ def test_paths_that_stop_short_fail_outright():
         return replace(paths, duration=paths.duration * 0.999)
 
     result = checks.calibrate_paths(short, MODEL, replications=20, thin=1, seed=0)
-    assert result.verdict == "fail" and "380 paths are impossible" in result.reason
+    assert result.verdict == "fail" and "380 impossible paths" in result.reason
 
 
 @pytest.mark.slow

@@ -18,12 +18,12 @@ COHORT = hp.simulate(MODEL, 100, seed=0).cohort
 def test_failed_checks_name_options_and_passed_ones_do_not():
     wrong = MODEL.replace(shape=1, rate=MODEL.parameters.rate * 4, covariance=9 * np.eye(2))
     for check, options, advice in [
-        (checks.check_residuals, {"observations": 200, "draws": 20}, 'try families="trajectory"'),
-        (checks.check_stays, {}, 'try leaving shape out of fixed, endings="instant", another'),
-        (checks.check_endings, {"simulations": 500}, 'try endings="instant", covariates with'),
+        (checks.check_residuals, {"observations": 200, "draws": 20}, 'with families="trajectory"'),
+        (checks.check_stays, {}, 'with a shape that is not fixed, endings="instant", another'),
+        (checks.check_endings, {"simulations": 500}, 'with endings="instant", covariates with'),
     ]:
         assert advice in check(wrong, COHORT, seed=0, **options).reason
-        assert "try" not in check(MODEL, COHORT, seed=0, **options).reason
+        assert "Try" not in check(MODEL, COHORT, seed=0, **options).reason
 
 
 @pytest.mark.parametrize(
@@ -41,9 +41,9 @@ def test_only_the_stream_that_is_off_is_advised_on(first, shift, advice):
     failed = xr.Dataset(
         {"p_value": ("quantity", [1.0, 0.0])},
         {"quantity": ["y2", "y1"]},
-        {"verdict": "fail", "reason": "off", "false_alarm_rate": 0.01},
+        {"verdict": "fail", "reason": "It failed.", "false_alarm_rate": 0.01},
     )
     result = goodness_of_fit.remedies_for_measurements(
         failed, model, COHORT.replace(values=COHORT.values + shift)
     )
-    assert result.reason == f"off; in the fit, try {advice}"
+    assert result.reason == f"It failed.\nTry refitting with {advice}."

@@ -33,6 +33,36 @@ def test_doubts_spoil_a_pass_but_do_not_excuse_a_failure():
         result_with([0.5, np.nan])
 
 
+def test_a_verdict_is_one_line_then_a_table_then_its_reservations():
+    result = result_with([0.25, 0.001], doubts=["the chain is short"])
+    assert checks.describe_result(result).splitlines() == [
+        "FAIL  a check: 1 of 2 quantities deviates: '=größe'.",
+        "  quantity  effect  adjusted p  result",
+        "  =größe      -0.2       0.002    fail",
+        "  first       +0.1         0.5      ok",
+        "  The chain is short.",
+        "",
+        "Tested x with seed 7, at a false-alarm rate of at most 0.01.",
+    ]
+    assert "fail\n  ... and 1 more\n" in checks.describe_result(result, rows=1)
+
+
+@pytest.mark.parametrize(
+    ("p", "verdict", "stored", "said"),
+    [
+        (0.5, "pass", "none of 2 quantities is off (p); it would have caught", "No significant"),
+        (0.5, "inconclusive", "9 fits have under 19 effective draws", ": 9 fits have under 19"),
+        (0.5, "fail", "3 paths are impossible", ": 3 paths are impossible."),
+        (0.0, "fail", "1 of 2 quantities off: 'b'; in the fit, try x", "\n  In the fit, try x."),
+        (0.0, "fail", "as if r were 2% higher; 1 of 2 quantities off", "\n  As if r were 2% high"),
+    ],
+)
+def test_a_reason_of_version_1_keeps_what_its_table_does_not_say(p, verdict, stored, said):
+    result = result_with([0.5, p]).assign_attrs(version=1, verdict=verdict, reason=stored)
+    text = checks.describe_result(result)
+    assert said in text and " off" not in text and "caught" not in text
+
+
 def test_results_and_trees_survive_netcdf(tmp_path):
     passed, failed = result_with([0.5, 0.5]), result_with([0.5, 1e-9])
     checks.save_result(passed, tmp_path / "one.nc")
@@ -43,7 +73,10 @@ def test_results_and_trees_survive_netcdf(tmp_path):
     summary = checks.load_result(tmp_path / "tree.nc")
     assert (summary.verdict, summary.false_alarm_rate) == ("fail", 0.02)
     xr.testing.assert_identical(checks.load_result(tmp_path / "tree.nc", "bad part"), failed)
-    assert checks.describe_result(tree).splitlines()[1].startswith("FAIL  bad part: 1 of 2")
+    assert checks.describe_result(tree, rows=0).split("\n\n")[:3:2] == [
+        "FAIL  all checks: 1 of 2 checks failed: bad part.",
+        "FAIL  bad part: 1 of 2 quantities deviates: '=größe'.",
+    ]
     with pytest.raises(hp.InputError, match="no part 'other'"):
         checks.load_result(tmp_path / "tree.nc", "other")
 
@@ -51,7 +84,7 @@ def test_results_and_trees_survive_netcdf(tmp_path):
 def test_other_files_are_refused(tmp_path):
     (tmp_path / "text.nc").write_text("not netCDF")
     xr.Dataset({"x": 1}).to_netcdf(tmp_path / "foreign.nc", engine="h5netcdf")
-    result_with([1.0, 1.0]).assign_attrs(version=2).to_netcdf(
+    result_with([1.0, 1.0]).assign_attrs(version=3).to_netcdf(
         tmp_path / "newer.nc", engine="h5netcdf"
     )
     causes = {
@@ -90,9 +123,15 @@ def test_a_subject_has_its_public_name(subject, name):
     assert public_name(subject) == name
 
 
-def test_the_kept_file_of_version_1_opens():
-    path = ROOT / "tests" / "formats" / "check-v1.nc"
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_kept_files_open_and_print(version):
+    path = ROOT / "tests" / "formats" / f"check-v{version}.nc"
+    summary = checks.describe_result(checks.load_result(path))
+    assert summary.startswith("FAIL  all checks: 1 of 1 check failed: path calibration.")
     assert checks.load_result(path).part_verdict.values.tolist() == ["fail"]
     result = checks.load_result(path, "path calibration")
     assert (result.verdict, result.seed, result["rank"].shape[0]) == ("fail", 1, 50)
     assert (result.ecdf < result.lower).any() and result.p_value.min() < result.false_alarm_rate
+    assert "deviate, most clearly 'density of the observations'.\n" in checks.describe_result(
+        result
+    )

@@ -32,7 +32,7 @@ def test_a_fault_is_named_and_measured(tmp_path):
     result = checks.score_test(checks.PLANTED_FAULTS["one rate 10% off"], MODEL, **SMALL)
     checks.assert_fails(result)
     row = result.sel(quantity="rate[settled]")
-    assert re.match(r"as if [^;]*rate\[settled\] were \S+% ± \S+% higher", result.reason)
+    assert re.search(r"as if .*rate\[settled\] were \S+% ± \S+% higher", result.reason)
     assert abs(row.as_if - 0.1) < 4 * row.as_if_error < 0.1
     checks.save_result(result, tmp_path / "result.nc")
     assert checks.load_result(tmp_path / "result.nc").reason == result.reason
@@ -116,7 +116,7 @@ def test_a_fault_that_would_be_none_is_refused(error, cause):
 def test_weighted_draws_pass_on_episodes_of_another_model():
     model = load_general("trajectory, Student t")[0]
     result = checks.assert_unbiased(weighted, model, load_general("trajectory")[1], **SMALL)
-    assert "it would have caught an error of" in result.reason
+    assert "The smallest detectable error in a parameter" in result.reason
 
 
 @pytest.mark.slow
@@ -175,7 +175,7 @@ def test_a_likelihood_is_held_to_both_identities():
         return power * stats.gamma.logpdf(cohort.end_time, p.shape, scale=1 / (factor * p.rate))
 
     checks.assert_passes(test(gamma))
-    assert test(partial(gamma, factor=1.3)).reason.startswith("as if rate[ended] were")
+    assert "as if rate[ended] were" in test(partial(gamma, factor=1.3)).reason
     # Counting the data twice leaves the score's mean at zero, but not its variance right.
     twice = test(partial(gamma, power=2))
     assert twice.verdict == "fail" and "'information about rate[ended]'" in twice.reason

@@ -86,8 +86,8 @@ def test_a_pass_says_what_it_rules_out():
         assert "detectable" in checks.show_result(result)._repr_html_()
         return result.reason
 
-    assert reason([0.1, 0.11, 0.1]).endswith("an effect of 0.11 in any of them (bias)")
-    assert "0.1 in b, and of 0.3 in half of the 3 quantities" in reason([np.inf, 0.1, 0.3])
+    assert reason([0.1, 0.1, 0.1]).endswith("The smallest detectable effect is 0.1.")
+    assert "from 0.1 to infinity, with a median of 0.3." in reason([np.inf, 0.1, 0.3])
     assert "too small" in reason([np.inf] * 3)
 
 

@@ -17,9 +17,9 @@ def test_the_exact_sampler_passes_and_the_result_is_stored(tmp_path, capsys):
     model, out = tmp_path / "model.json", tmp_path / "result.nc"
     random_model(1, kernel="matern12", covariates=True).replace(horizon=5.0).save(model)
     assert main([*QUICK, "--model", str(model), "--seed", "3", "--out", str(out)]) == 0
-    lines = capsys.readouterr().out.splitlines()
-    assert len(lines) == 6 and all(line.startswith("PASS") for line in lines)
-    assert all("it would have caught" in line for line in lines[:5])
+    *blocks, _ = capsys.readouterr().out.split("\n\n")
+    assert len(blocks) == 6 and all(block.startswith("PASS") for block in blocks)
+    assert all("The smallest detectable" in block for block in blocks[1:])
     with xr.open_dataset(out) as summary:
         assert (summary.verdict, summary.seed, summary.false_alarm_rate) == ("pass", 3, 0.01)
     assert checks.load_result(out, "filter calibration").horizon == 5
@@ -34,7 +34,8 @@ def test_without_pymc_the_published_sampler_still_fails():
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
     assert run.returncode == 1, run.stderr
-    assert run.stdout.startswith("FAIL  path calibration") and "'bayes' extra" in run.stdout
+    assert run.stdout.startswith("FAIL  all checks") and "FAIL  path calibration" in run.stdout
+    assert "'bayes' extra" in run.stdout
 
 
 def test_a_sampler_of_your_own_is_imported_from_the_working_folder(tmp_path, monkeypatch, capsys):
