@@ -67,7 +67,9 @@ _FEWEST_MEASUREMENTS = 150
 
 def measuring_rates(model: HASMM, p: Parameters) -> tuple[float, Floats]:
     """The mean over states of the rate of non-empty observations, and each state's excess."""
-    rates = silence_rates(p) if model.informative else np.zeros(model.n_states)
+    if not model.informative:
+        return 0.0, np.zeros(model.n_states)
+    rates = silence_rates(p)
     return float(rates.mean()), rates - rates.mean()
 
 
@@ -404,7 +406,7 @@ def no_gradient(model: HASMM, periods: int) -> ChainGradient:
     """A gradient of zeros in the chain of so many periods."""
     laws = [*model.law_types, *(law for laws in model.hazard_types for law in laws.values())]
     n, most = model.n_states, max(len(law.parameters) for law in laws)
-    shapes = (n,), (n,), (n + (model.exits == HAZARDS).sum(), most), (n, n), (n, n), (n,)
+    shapes = (n,), (n,), (n + np.count_nonzero(model.exits == HAZARDS), most), (n, n), (n, n), (n,)
     return ChainGradient(*(np.zeros((periods, *shape)) for shape in shapes))
 
 
@@ -426,14 +428,13 @@ def add_gradient(
         group,
     )
     into.beta[:] += by.beta.sum(axis=0)
-    by_states, by_hazards = np.split(by.sojourn.sum(axis=0), [model.n_states])
+    by_law = iter(by.sojourn.sum(axis=0).tolist())  # The states' rows, then the hazards'.
     for i, law in enumerate(model.law_types):
-        for parameter, derivative in zip(law.parameters, by_states[i], strict=False):
+        for parameter, derivative in zip(law.parameters, next(by_law), strict=False):
             into[parameter.name][i] += derivative
-    for (i, j), derivatives in zip(np.argwhere(model.exits == HAZARDS), by_hazards, strict=True):
-        for parameter, derivative in zip(
-            model.hazard_types[i][j].parameters, derivatives, strict=False
-        ):
-            into[of_transition(parameter).name][i, j] += derivative
+    for i, hazards in enumerate(model.hazard_types):
+        for j, law in hazards.items() if hazards and HAZARDS in model.exits[i] else ():
+            for parameter, derivative in zip(law.parameters, next(by_law), strict=False):
+                into[of_transition(parameter).name][i, j] += derivative
     if model.informative:
         add_silence_gradient(p, by.silence_rate.sum(axis=0), into)

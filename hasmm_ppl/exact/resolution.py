@@ -5,6 +5,7 @@ every level reads the same rounded value. So the Gaussian processes are nudged, 
 the true answer moves in a straight line. What is left in a second difference is rounding.
 """
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -66,16 +67,15 @@ def time_scale(
     excess_rate: Floats,
 ) -> Floats:
     """By period, the least time in which a density, a transition's odds or a rate changes."""
-    paces = [
-        law.pace(chain.eta[:, i, allowed[i]])
-        if isinstance(law, Competing)
-        else np.exp(-chain.log_stretch[:, i]) / law.time_scale()
-        for i, law in enumerate(laws)
-    ]
-    spread = (beta[:, :, None] - beta[:, None])[allowed[:, :, None] & allowed[:, None]]
-    return 1 / np.maximum(
-        np.max(paces, axis=0), spread.max(initial=excess_rate.max() - excess_rate.min()) / 2
-    )
+    # Python's lists are quicker than NumPy at this size, and every gradient comes through here.
+    rows = [*map(itertools.compress, beta.tolist(), allowed.tolist()), excess_rate.tolist()]
+    spread = max(max(row) - min(row) for row in map(list, rows) if row)
+    scales = [math.inf if isinstance(law, Competing) else law.time_scale() for law in laws]
+    paces = np.exp(-chain.log_stretch) / scales
+    for i, law in enumerate(laws):
+        if isinstance(law, Competing):
+            paces[:, i] = law.pace(chain.eta[:, i, allowed[i]])
+    return 1 / paces.max(axis=1, initial=spread / 2)
 
 
 def resolution_at(level: int, scale: float, power: float, curved: bool, tol: float) -> Resolution:
