@@ -87,6 +87,8 @@ def legend(result: Result) -> list[str]:
     lines = [f"The effect is the {measure}."] if measure else []
     if "as_if" in result:
         lines.append("'As if' and 'detectable' are errors in the parameter.")
+    if "p_value" in result and (result["p_value"] <= result.attrs["false_alarm_rate"]).any():
+        lines.append("'Fail' marks the quantities off by more than random variation explains.")
     return lines
 
 

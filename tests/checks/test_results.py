@@ -40,6 +40,8 @@ def test_a_verdict_is_one_line_then_a_table_then_its_reservations():
         "  quantity  effect  adjusted p  result",
         "  =größe      -0.2       0.002    fail",
         "  first       +0.1         0.5      ok",
+        # Users' tests match "quantities off", as the manual of 0.1.0 showed them.
+        "  'Fail' marks the quantities off by more than random variation explains.",
         "  The chain is short.",
         "",
         "Tested x with seed 7, at a false-alarm rate of at most 0.01.",
@@ -60,7 +62,7 @@ def test_a_verdict_is_one_line_then_a_table_then_its_reservations():
 def test_a_reason_of_version_1_keeps_what_its_table_does_not_say(p, verdict, stored, said):
     result = result_with([0.5, p]).assign_attrs(version=1, verdict=verdict, reason=stored)
     text = checks.describe_result(result)
-    assert said in text and " off" not in text and "caught" not in text
+    assert said in text and "of 2 quantities off" not in text and "caught" not in text
 
 
 def test_results_and_trees_survive_netcdf(tmp_path):
