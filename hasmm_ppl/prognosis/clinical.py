@@ -24,12 +24,14 @@ class Variable(NamedTuple):
     aliases: tuple[str, ...]
     """Its names in the PhysioNet challenges of 2012 and 2019."""
     unit: str
-    """That of the published tables."""
+    """The unit of the published tables."""
     possible: tuple[float, float] = (0, math.inf)
     other_units: Mapping[str, tuple[float, float]] = {}
-    """By name, (a, b) such that a x + b is in the tables' unit."""
+    """For each other unit, (a, b) such that a x + b is in the tables' unit."""
     usual: tuple[float, float] | None = None
-    """Where the units' ranges overlap, so that no value shows its own: the range of the median."""
+    """The usual range of the median. It is needed if a value can be possible in two units."""
+    smallest: float = 0
+    """The smallest positive value that a laboratory reports."""
 
 
 _KPA = {"kPa": (7.50062, 0.0)}
@@ -53,28 +55,30 @@ VARIABLES = {
     "bicarbonate": Variable(("HCO3",), "mmol/L"),
     "sodium": Variable(("Na",), "mmol/L"),
     "potassium": Variable(("Potassium", "K"), "mmol/L"),
-    "creatinine": Variable(("Creatinine",), "mg/dL", (0, 30), {"umol/L": (1 / 88.4, 0)}, (0, 15)),
-    # The amount since the measurement before.
-    "urine": Variable(("Urine",), "mL", (0, math.inf), {"L": (1000, 0)}, (5, math.inf)),
+    "creatinine": Variable(
+        ("Creatinine",), "mg/dL", (0, 30), {"umol/L": (1 / 88.4, 0)}, (0, 15), 0.05
+    ),
+    # The volume since the previous measurement.
+    "urine": Variable(("Urine",), "mL", (0, 20_000), {"L": (1000, 0)}, (5, math.inf)),
     "bilirubin": Variable(
-        ("Bilirubin_total", "Bilirubin"), "mg/dL", (0, 90), {"umol/L": (1 / 17.1, 0)}, (0, 5)
+        ("Bilirubin_total", "Bilirubin"), "mg/dL", (0, 90), {"umol/L": (1 / 17.1, 0)}, (0, 5), 0.05
     ),
     "haematocrit": Variable(("Hct", "HCT"), "%", (4, 90), {"fraction": (100, 0)}),
-    "white_cells": Variable(("WBC",), "1000/uL", (0, 500), _CELLS, (0, 100)),
-    "platelets": Variable(("Platelets",), "1000/uL", (0, 2500), _CELLS, (0, 1500)),
+    "white_cells": Variable(("WBC",), "1000/uL", (0, 500), _CELLS, (0, 100), 0.01),
+    "platelets": Variable(("Platelets",), "1000/uL", (0, 2500), _CELLS, (0, 1500), 0.5),
     "age": Variable((), "years"),
     "chronic_health_points": Variable((), "points", (0, 5)),
 }
-LASTING = ("age", "chronic_health_points")
+_LASTING = ("age", "chronic_health_points")
 """These may be covariates, and their measurements do not expire."""
-ROUNDING = 1e-6
+_ROUNDING = 1e-6
 """The relative error by which a value may miss a cut point, as 7.33 does once stored as float32."""
-_STRAY_SHARE = 0.02
-"""Up to this share of impossible values are errors of recording. More suggest another unit."""
+_MOST_IMPOSSIBLE = 0.02
+"""Up to this fraction of impossible values are recording errors. More suggest a wrong unit."""
 
 
 def hour_of(cohort: Cohort) -> float:
-    """The length of an hour in the cohort's unit of time, which is hours unless it says."""
+    """The length of an hour in the cohort's unit of time, which is hours by default."""
     unit = cohort.time_unit or "hours"
     name = "hours" if unit.lower() in ("hr", "hrs") else unit_name(unit)
     if name is None:
@@ -100,7 +104,7 @@ class Chart:
         cohort = self.cohort
         named, columns = self._streams.get(name), {}
         for alias in [named] if named else [name, *VARIABLES[name].aliases]:
-            covariate = match(alias, cohort.covariates) if name in LASTING else None
+            covariate = match(alias, cohort.covariates) if name in _LASTING else None
             if stream := match(alias, cohort.streams):
                 columns[stream] = cohort.numbers_of(stream)
             elif covariate and cohort.covariates[covariate].dtype.kind in "iuf":
@@ -110,7 +114,7 @@ class Chart:
         return columns
 
     def __getitem__(self, name: str) -> Floats:
-        """(n,) in the tables' unit, from the first source that has a value; else NaN."""
+        """(n,) The variable in the tables' unit, from the first source with a value, or NaN."""
         column = np.full(self.cohort.n_observations, np.nan)
         for source, values in self.sources(name).items():
             converted = _converted(name, source, values, self._units.get(name))
@@ -130,36 +134,36 @@ def _converted(name: str, source: str, values: Floats, declared: str | None) -> 
     result = np.full(len(values), np.nan)
     for factor, shift in units.values():
         candidate = factor * values + shift
-        result = np.where(_within(candidate, *variable.possible), candidate, result)
-    seen = ~np.isnan(values)
-    impossible, positive = values[seen & np.isnan(result)], values[values > 0]
-    doubt, median = None, np.quantile(positive, [0.5]) if len(positive) else positive
-    if len(impossible) > _STRAY_SHARE * seen.sum():
-        doubt = f"{_examples(impossible)} cannot be in {' or '.join(units)}"
-    elif variable.usual and not _within(median, *variable.usual).all():
-        doubt = f"a median of {median[0]:g} {variable.unit} suggests another unit"
-    if doubt and declared is None:
-        raise InputError(
-            f"{source}: {doubt}; state the unit with units={{{name!r}: ...}}, one of {list(known)}"
-        )
+        is_reported = (candidate == 0) | _within(candidate, variable.smallest, math.inf)
+        result = np.where(_within(candidate, *variable.possible) & is_reported, candidate, result)
+    impossible = values[~np.isnan(values) & np.isnan(result)]
+    remedy = f"state the unit with units={{{name!r}: ...}}, one of {list(known)}"
     if len(impossible):
-        warnings.warn(f"{source}: ignored {_examples(impossible)} as impossible", stacklevel=2)
+        examples = f"{counted(len(impossible), 'measurement')} such as {impossible[0]:g}"
+        if len(impossible) > _MOST_IMPOSSIBLE * np.count_nonzero(~np.isnan(values)):
+            raise InputError(
+                f"{source}: {examples} cannot be in {' or '.join(units)}; {remedy}, or remove "
+                "recording errors with the plausible or missing option of read_cohort"
+            )
+        warnings.warn(f"{source}: ignored {examples} as impossible", stacklevel=2)
+    if declared is None and variable.usual and (values > 0).any():
+        median = np.median(values[values > 0])
+        if not _within(median, *variable.usual):
+            raise InputError(
+                f"{source}: a median of {median:g} {variable.unit} suggests another unit; {remedy}"
+            )
     return result
 
 
 def _within(values: Floats, lowest: float, highest: float) -> Bools:
-    return (values >= lowest * (1 - ROUNDING)) & (values <= highest * (1 + ROUNDING))
-
-
-def _examples(values: Floats) -> str:
-    return f"{counted(len(values), 'measurement')} such as {values[0]:g}"
+    return (values >= lowest * (1 - _ROUNDING)) & (values <= highest * (1 + _ROUNDING))
 
 
 class ClinicalScore(NamedTuple):
     points: Floats
-    """(n,) the total at each observation."""
+    """(n,) The total score at each observation."""
     lacking: tuple[str, ...]
-    """The components that need a variable of which the cohort has no measurement."""
+    """The components that need a variable that is never measured in the cohort."""
 
 
 class _Component(NamedTuple):
@@ -168,8 +172,8 @@ class _Component(NamedTuple):
 
 
 def _bands(*table: float) -> Callable[[Floats], Floats]:
-    """Points, bound, points, ..., points. A value at a bound belongs to the band above it."""
-    points, bounds = np.array(table[::2], float), np.multiply(table[1::2], 1 - ROUNDING)
+    """Score by a table of points, bound, points, and so on. A bound belongs to the band above."""
+    points, bounds = np.array(table[::2], float), np.multiply(table[1::2], 1 - _ROUNDING)
     return lambda x: np.where(np.isnan(x), 0, points[np.searchsorted(bounds, x, "right")])
 
 
@@ -187,7 +191,7 @@ def _respiration(pao2: Floats, fio2: Floats, ventilated: Floats) -> Floats:
 
 
 def _oxygenation(pao2: Floats, fio2: Floats, paco2: Floats) -> Floats:
-    gradient = 713 * fio2 - paco2 / 0.8 - pao2  # Alveolar less arterial oxygen, at sea level.
+    gradient = 713 * fio2 - paco2 / 0.8 - pao2  # The A-a gradient at sea level.
     on_oxygen = _bands(0, 200, 2, 350, 3, 500, 4)(gradient)
     on_air = _bands(4, 55, 3, 61, 1, 70.001, 0)(pao2)  # The last band is "above 70".
     return np.where(fio2 >= 0.5, on_oxygen, on_air)
@@ -235,28 +239,28 @@ def mews(
     streams: Mapping[str, str] | None = None,
     units: Mapping[str, str] | None = None,
 ) -> ClinicalScore:
-    """The Modified Early Warning Score of the latest measurements within the last day.
+    """The Modified Early Warning Score, from the latest measurements within the last 24 hours.
 
     Parameters
     ----------
-    cohort
+    cohort : Cohort
         Its times are in hours, unless its `time_unit` says otherwise.
-    streams
-        The cohort's names for those in `VARIABLES`. PhysioNet's names are known.
-    units
-        The units of variables, such as ``{"temperature": "F"}``. Without one, a temperature, FiO2
-        or haematocrit is in the one unit in which it is possible, and the rest in the tables' unit.
+    streams : mapping, optional
+        The cohort's name for each variable in `VARIABLES`. PhysioNet's names are recognised.
+    units : mapping, optional
+        The units of variables, such as ``{"temperature": "F"}``. By default, a temperature, FiO2 or
+        haematocrit is in the only unit in which it is possible, and the rest in the tables' unit.
 
     Returns
     -------
     ClinicalScore
-        The `points` at each observation, and the components `lacking`, wholly or in part.
+        The `points` at each observation, and the components that are wholly or partly `lacking`.
 
     Raises
     ------
     InputError
-        If a name or a unit is unknown, a stream seems to be in a unit that was not stated, or the
-        cohort has none of the score's streams.
+        If a name or a unit is unknown, a stream's values do not suit its stated or default unit, or
+        the cohort has none of the score's streams.
 
     References
     ----------
@@ -277,24 +281,10 @@ def sofa(
     streams: Mapping[str, str] | None = None,
     units: Mapping[str, str] | None = None,
 ) -> ClinicalScore:
-    """SOFA, each organ at its worst in the last day.
+    """The SOFA score, with each organ at its worst in the last 24 hours.
 
-    Urine is the last day's total, and counts from the end of the first day.
-
-    Parameters
-    ----------
-    cohort, streams, units
-        As for `mews`.
-
-    Returns
-    -------
-    ClinicalScore
-        The `points` at each observation, and the components `lacking`, wholly or in part.
-
-    Raises
-    ------
-    InputError
-        As `mews` does, or if the cohort's unit of time cannot be turned into hours.
+    Urine output is the total over those hours, and counts from the end of the first day. The
+    arguments and the result are as for `mews`, but the unit of time must be convertible to hours.
 
     References
     ----------
@@ -315,25 +305,11 @@ def apache_ii(
     streams: Mapping[str, str] | None = None,
     units: Mapping[str, str] | None = None,
 ) -> ClinicalScore:
-    """APACHE II, each part at its worst in the last day.
+    """The APACHE II score, with each component at its worst in the last 24 hours.
 
-    Bicarbonate stands in for pH in a day without one. Age and chronic health may be covariates.
-    Creatinine points are never doubled, which takes a diagnosis of acute renal failure.
-
-    Parameters
-    ----------
-    cohort, streams, units
-        As for `mews`.
-
-    Returns
-    -------
-    ClinicalScore
-        The `points` at each observation, and the components `lacking`, wholly or in part.
-
-    Raises
-    ------
-    InputError
-        As `mews` does, or if the cohort's unit of time cannot be turned into hours.
+    Bicarbonate replaces pH in a day without one. Age and chronic health may be covariates.
+    Creatinine points are never doubled, since that needs a diagnosis of acute renal failure. The
+    arguments and the result are as for `mews`, but the unit of time must be convertible to hours.
 
     References
     ----------
@@ -341,7 +317,7 @@ def apache_ii(
     """
     day = 24 * hour_of(cohort)
     points, lacking = _components(_APACHE_II, Chart(cohort, streams, units), day)
-    worst = {k: _worst(cohort, v, math.inf if k in LASTING else day) for k, v in points.items()}
+    worst = {k: _worst(cohort, v, math.inf if k in _LASTING else day) for k, v in points.items()}
     worst["bicarbonate"] *= np.isnan(carried_forward(cohort, points["ph"], day))
     spare = "bicarbonate" if "bicarbonate" in lacking else "ph"  # Either is enough.
     lacking = tuple(name for name in lacking if name != spare)
@@ -351,7 +327,7 @@ def apache_ii(
 def _components(
     table: Mapping[str, _Component], chart: Chart, day: float
 ) -> tuple[dict[str, Floats], tuple[str, ...]]:
-    """Each component's points where its first variable is measured, else NaN; and those lacking."""
+    """Each component's points, NaN where its first variable is missing, and those lacking."""
     cohort = chart.cohort
     points, lacking = {}, []
     for name, component in table.items():
@@ -372,7 +348,7 @@ def _components(
 
 
 def _worst(cohort: Cohort, points: Floats, span: float) -> Floats:
-    """(n,) the most points within the last `span`."""
+    """(n,) The highest points within the last `span`."""
     worst = np.zeros(len(points))
     for level in np.unique(points[points > 0]):
         worst[latest_row(cohort, points >= level, span) >= 0] = level
@@ -380,7 +356,7 @@ def _worst(cohort: Cohort, points: Floats, span: float) -> Floats:
 
 
 def _total_of_day(cohort: Cohort, column: Floats, day: float) -> Floats:
-    """(n,) the last day's sum; NaN in the first day, and after a day without a measurement."""
+    """(n,) The last day's total. It is NaN in the first day and after a day with no measurement."""
     total = np.full(len(column), np.nan)
     for e in np.unique(cohort.episode_of_observation[~np.isnan(column)]):
         times, values = cohort.times[cohort.rows(e)], column[cohort.rows(e)]

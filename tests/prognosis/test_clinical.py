@@ -133,7 +133,7 @@ def test_age_may_be_a_covariate_and_does_not_expire():
 
 
 @pytest.mark.parametrize(
-    ("score", "readings", "variable", "unit", "worth"),
+    ("score", "measured", "variable", "unit", "worth"),
     [
         (sofa, {"FiO2": 40, "PaO2": 180, "MechVent": 1}, "fio2", "%", 0),
         (sofa, {"PaO2": 12, "FiO2": 0.4}, "pao2", "kPa", 2),
@@ -150,8 +150,8 @@ def test_age_may_be_a_covariate_and_does_not_expire():
         (apache_ii, {"WBC": 8000}, "white_cells", "/uL", 0),
     ],
 )
-def test_other_units_are_stated_or_else_certain(score, readings, variable, unit, worth):
-    arguments = score, list(readings), {1: list(readings.values())}
+def test_other_units_are_stated_or_else_certain(score, measured, variable, unit, worth):
+    arguments = score, list(measured), {1: list(measured.values())}
     assert points(*arguments, units={variable: unit}) == [worth]
     if variable in ("temperature", "fio2", "haematocrit"):
         assert points(*arguments) == [worth]
@@ -160,20 +160,44 @@ def test_other_units_are_stated_or_else_certain(score, readings, variable, unit,
             points(*arguments)
 
 
+@pytest.mark.parametrize(
+    ("score", "variable", "values", "right", "wrong"),
+    [
+        (mews, "temperature", [37, 39.5], "C", "F"),
+        (mews, "temperature", [98.6, 103], "F", "C"),
+        (apache_ii, "haematocrit", [0.18, 0.4], "fraction", "%"),
+        (apache_ii, "pao2", [7, 12], "kPa", "mmHg"),
+        (apache_ii, "white_cells", [8, 25], "1000/uL", "/uL"),
+        (sofa, "creatinine", [80, 400], "umol/L", "mg/dL"),
+        (sofa, "creatinine", [0.9, 4], "mg/dL", "umol/L"),
+        (sofa, "bilirubin", [0.6, 7], "mg/dL", "umol/L"),
+        (sofa, "platelets", [0, 250], "1000/uL", "/uL"),
+        (sofa, "urine", [10, 60], "mL", "L"),
+    ],
+)
+def test_a_wrongly_stated_unit_is_refused(score, variable, values, right, wrong):
+    arguments = score, [variable], *[{25: value} for value in values]
+    assert max(points(*arguments, units={variable: right})) > 0
+    with pytest.raises(hp.InputError, match=f"cannot be in {wrong};"):
+        points(*arguments, units={variable: wrong})
+
+
 def test_a_stray_value_is_ignored_and_many_are_refused():
     with pytest.warns(UserWarning, match="PaO2: ignored 1 measurement such as 7.4"):
         assert points(apache_ii, ["PaO2"], *[{1: 90}] * 60, {1: 7.4}) == [0] * 61
     rows = {1: 735, 2: -1, 3: 7.2}
-    with pytest.raises(hp.InputError, match="2 measurements such as 735 cannot be in pH"):
-        points(apache_ii, ["pH"], rows)
-    with pytest.warns(UserWarning, match="pH: ignored 2 measurements"):
-        assert points(apache_ii, ["pH"], rows, units={"ph": "pH"}) == [0, 0, 3]
+    for units in (None, {"ph": "pH"}):
+        with pytest.raises(hp.InputError, match="2 measurements such as 735 cannot be in pH"):
+            points(apache_ii, ["pH"], rows, units=units)
+    with pytest.warns(UserWarning, match="Temp: ignored 1 measurement such as 37"):
+        scores = points(mews, ["Temp"], *[{1: 104}] * 60, {1: 37}, units={"temperature": "F"})
+    assert scores == [2] * 60 + [0]
     with pytest.raises(hp.InputError, match="must be one of.*'umol/L'"):
         points(sofa, ["Bilirubin"], {1: 10}, units={"bilirubin": "g"})
 
 
 @pytest.mark.parametrize(
-    ("score", "component", "readings"),
+    ("score", "component", "measured"),
     [
         (sofa, "respiration", {"PaO2": 90, "FiO2": 0.4, "MechVent": 0}),
         (apache_ii, "oxygenation", {"PaO2": 90, "FiO2": 0.4, "PaCO2": 40}),
@@ -181,13 +205,13 @@ def test_a_stray_value_is_ignored_and_many_are_refused():
         (apache_ii, "ph", {"HCO3": 24}),
     ],
 )
-def test_a_component_that_is_only_partly_there_is_lacking(score, component, readings):
+def test_a_component_that_is_only_partly_there_is_lacking(score, component, measured):
     def lacking(present):
         return score(
             by_hand((9, None, {1: [80, *present.values()]}), streams=["MAP", *present])
         ).lacking
 
-    assert component not in lacking(readings)
-    for name in readings:
-        assert component in lacking({k: v for k, v in readings.items() if k != name})
-        assert component in lacking(readings | {name: NAN})
+    assert component not in lacking(measured)
+    for name in measured:
+        assert component in lacking({k: v for k, v in measured.items() if k != name})
+        assert component in lacking(measured | {name: NAN})

@@ -39,6 +39,16 @@ CLINICAL = {
     "sofa": {"platelets": "y1", "urine": "y2", "mean_pressure": "y3"},
     "apache_ii": {"heart_rate": "y1", "fio2": "y2", "pao2": "y3"},
 }
+RANGES = {
+    "heart_rate": (30, 190),
+    "respiratory_rate": (5, 40),
+    "temperature": (90, 106),
+    "platelets": (10, 300),
+    "urine": (0, 100),
+    "mean_pressure": (40, 110),
+    "fio2": (21, 100),
+    "pao2": (40, 200),
+}
 TRAINING, TEST = simulated(150, seed=1)[1], simulated(80, seed=2)[1]
 
 
@@ -57,7 +67,8 @@ def scoring(name):
         return unfitted(name).fit(TRAINING).risk
 
     def points(cohort):
-        in_range = cohort.replace(values=np.abs(60 + 40 * cohort.values))
+        low, high = np.transpose([RANGES[variable] for variable in CLINICAL[name]])
+        in_range = cohort.replace(values=low + (high - low) * expit(cohort.values))
         units = {"temperature": "F", "pao2": "mmHg", "fio2": "%"}
         return getattr(prognosis, name)(in_range, streams=CLINICAL[name], units=units).points
 
@@ -99,7 +110,6 @@ def test_no_scorer_is_left_untested():
     assert offered == set(LEARNERS)
 
 
-@pytest.mark.filterwarnings("ignore:.*State its unit")
 @pytest.mark.parametrize("name", [*LEARNERS, *CLINICAL])
 def test_later_observations_change_no_earlier_score(name):
     assert np.ptp(scoring(name)(TEST)) > 0
