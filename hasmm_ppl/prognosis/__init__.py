@@ -1,7 +1,6 @@
-"""Judging risk scores, and the scorers to compare a HASMM with.
+"""Metrics for risk scores, clinical scores, and baselines to compare a HASMM with.
 
-The metrics and clinical scores need nothing more. The scikit-learn estimators come with the
-'baselines' extra, and are loaded on first use.
+The scikit-learn estimators need the 'baselines' extra, and are imported on first use.
 """
 
 import importlib
@@ -19,18 +18,11 @@ from hasmm_ppl.prognosis.clinical import apache_ii, mews, sofa
 from hasmm_ppl.prognosis.evaluation import evaluate, with_landmarks
 
 _NEEDS_SKLEARN = {
-    "as_samples": "scorer",
-    "HASMMScorer": "scorer",
-    "Bagging": "scorer",
-    "GaussianProcessTest": "sequential",
-    "GradientBoosting": "regression",
+    **dict.fromkeys(["as_samples", "HASMMScorer", "Bagging"], "scorer"),
+    **dict.fromkeys(["Logistic", "Lasso", "LandmarkCox", "RothmanStyle"], "regression"),
+    **dict.fromkeys(["RandomForest", "GradientBoosting"], "regression"),
+    **dict.fromkeys(["GaussianProcessTest", "RecurrentNetwork"], "sequential"),
     "HiddenMarkov": "hidden_markov",
-    "LandmarkCox": "regression",
-    "Lasso": "regression",
-    "Logistic": "regression",
-    "RandomForest": "regression",
-    "RecurrentNetwork": "sequential",
-    "RothmanStyle": "regression",
 }
 
 __all__ = [

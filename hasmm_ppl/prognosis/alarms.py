@@ -1,7 +1,7 @@
-"""Alarms by episode: an episode raises one once its score reaches a threshold.
+"""Alarms by episode: an episode raises an alarm once its score reaches a threshold.
 
-A bootstrap draw is a weighting of the episodes. Scores are sorted once, into a sparse matrix of
-thresholds by episodes, and every draw is then a column of one matrix product.
+A bootstrap sample is a vector of weights on the episodes. The scores are sorted once, into a sparse
+matrix of thresholds by episodes, so that many samples need only one matrix product.
 """
 
 from typing import Any
@@ -21,11 +21,9 @@ from hasmm_ppl.data.targets import ending_weights, episode_targets
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.prognosis.clinical import hour_of
 
-SUMMARIES = ("highest", "last")
-
 
 class Tally:
-    """Sums `amount` over the items whose score reaches each of the decreasing `thresholds`."""
+    """Sums `amount` over the cases whose score reaches each of the decreasing `thresholds`."""
 
     def __init__(
         self,
@@ -48,7 +46,7 @@ class Tally:
 
 
 class Ranking:
-    """How scores order positive and negative items, each of which belongs to an episode."""
+    """The ranking of positive and negative cases by their scores. Each case is in an episode."""
 
     def __init__(
         self,
@@ -59,7 +57,7 @@ class Ranking:
         weight: Floats | float = 1.0,
     ) -> None:
         weight = np.broadcast_to(weight, scores.shape)
-        # Between the scores of positive items no true positive is gained, so these suffice.
+        # The TPR changes only at the scores of positive cases, so no other threshold is needed.
         self.thresholds = np.unique(scores[positive])[::-1]
         positives, negatives = (
             (self.thresholds, scores[kind], episode[kind], n_episodes, weight[kind])
@@ -75,10 +73,10 @@ class Ranking:
         return ratio(true[:-1], true[-1]), np.nan_to_num(ratio(true, true + false)[:-1])
 
     def areas(self, weights: Floats) -> tuple[Floats, Floats]:
-        """AUPRC and AUROC, each (draws,); NaN in a draw that lacks the items to define them.
+        """AUPRC and AUROC, each (draws,). They are NaN in a draw in which they are undefined.
 
         AUPRC is the average precision, sum_k (TPR_k - TPR_(k-1)) PPV_k, with no interpolation.
-        AUROC is the probability that a positive item outscores a negative one, ties counting half.
+        AUROC is the probability that a positive case outscores a negative one; ties count half.
         """
         if self.thresholds.size == 0:
             return np.full(weights.shape[1], np.nan), np.full(weights.shape[1], np.nan)
@@ -90,53 +88,46 @@ class Ranking:
 
 
 def ratio(numerator: Floats, denominator: Floats) -> Floats:
-    """A quotient of counts, NaN where there is nothing to count."""
+    """The quotient, or NaN where the denominator is not positive."""
     return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
 def episode_auprc(cohort: Cohort, scores: Floats, adverse: str, summary: str = "highest") -> float:
-    """That metric of `evaluate` alone, which needs no horizon."""
+    """The `episode_auprc` of `evaluate`, which needs no horizon when it is computed alone."""
     ending, peak = episode_targets(cohort, adverse), episode_scores(cohort, scores, summary=summary)
     if not (ending == 0).any():
-        raise InputError(f"every episode that ended did so in {adverse!r}: nothing to tell apart")
+        raise InputError(
+            f"every episode that ended did so in {adverse!r}, so there are no controls"
+        )
     ended = np.flatnonzero(~np.isnan(ending))
     ranking = Ranking(peak[ended], ending[ended] == 1, ended, len(cohort))
     return ranking.areas(ending_weights(cohort)[:, None])[0].item()
 
 
 def ending_times(cohort: Cohort) -> Floats:
-    """(E,) `end_time`, but the middle of the interval for an ending that is known only to one."""
+    """(E,) Each episode's end time, or the midpoint of its interval if it is interval-censored."""
     return (np.fmin(cohort.ended_after, cohort.end_time) + cohort.end_time) / 2
 
 
 def alarm_curve(
     cohort: Cohort, scores: Any, *, adverse: str, summary: str = "highest"
 ) -> xr.Dataset:
-    """`tpr`, `ppv`, `fpr` and `timeliness` at every `threshold` that changes who has an alarm.
+    """The performance of alarms by episode, at every threshold that changes who has an alarm.
 
-    TPR is the share of adverse episodes with an alarm before their end, PPV the share of alarms
-    that are in adverse episodes, and timeliness the mean of (first alarm - end) over those, so
-    negative. The episodes that ended are weighted to stand for the censored ones, as in `evaluate`.
+    Censoring is handled by inverse probability weights, as in `evaluate`.
 
     Parameters
     ----------
-    cohort : Cohort
-    scores
-        One scorer's, in any form that `evaluate` takes.
-    adverse : str
-        The outcome that the scores warn of.
-    summary : {"highest", "last"}
-        Which of an episode's scores before its end may raise its alarm.
+    cohort, scores, adverse, summary
+        As in `evaluate`, for one scorer.
 
     Returns
     -------
     xarray.Dataset
-        The four curves over `threshold`, in decreasing order.
-
-    Raises
-    ------
-    InputError
-        If the scores cannot be matched to the observations, or no episode ends in `adverse`.
+        Four curves over `threshold`, which decreases. `tpr` and `fpr` are the proportions of the
+        adverse and of the other episodes that have an alarm before their end. `ppv` is the
+        proportion of alarms that are in adverse episodes. `timeliness` is the mean time of those
+        true alarms relative to the episode's end, so it is negative.
     """
     scores = checked_scores(cohort, scores)
     target = episode_targets(cohort, adverse)
@@ -162,20 +153,11 @@ def threshold_for_tpr(
 
     Parameters
     ----------
-    cohort : Cohort
-    scores
-        One scorer's, in any form that `evaluate` takes.
+    cohort, scores, adverse, summary
+        As in `evaluate`, for one scorer.
     tpr : float
-        A share above 0, and at most 1.
-    adverse : str
-        The outcome that the scores warn of.
-    summary : {"highest", "last"}
-        Which of an episode's scores before its end may raise its alarm.
-
-    Raises
-    ------
-    InputError
-        As `alarm_curve` does, or if too few adverse episodes have a score before their end.
+        The required sensitivity, above 0 and at most 1. It is refused if too few adverse episodes
+        have a score before their end.
     """
     check_tpr(tpr)
     curve = alarm_curve(cohort, scores, adverse=adverse, summary=summary)
@@ -189,25 +171,9 @@ def threshold_for_tpr(
 
 
 def episode_scores(cohort: Cohort, scores: Any, *, summary: str = "highest") -> Floats:
-    """Each episode's highest or last score before its end.
+    """Each episode's highest or last score before its end, or -inf if it has no such score.
 
-    Parameters
-    ----------
-    cohort : Cohort
-    scores
-        One scorer's, in any form that `evaluate` takes.
-    summary : {"highest", "last"}
-        Which of the two.
-
-    Returns
-    -------
-    ndarray
-        (episodes,) with -inf for one that has no such score.
-
-    Raises
-    ------
-    InputError
-        If the scores cannot be matched to the observations.
+    The arguments are as in `evaluate`, for one scorer.
     """
     highest = _running_maximum(cohort, checked_scores(cohort, scores), summary)
     peak = np.full(len(cohort), -np.inf)
@@ -216,7 +182,7 @@ def episode_scores(cohort: Cohort, scores: Any, *, summary: str = "highest") -> 
 
 
 def warning_time(cohort: Cohort, scores: Floats, thresholds: Floats, summary: str) -> Tally:
-    """The time from first alarm to end, tallied as the sum of the gaps that follow the alarm."""
+    """The time from the first alarm to the end, as the sum of the gaps that follow the alarm."""
     episode = cohort.episode_of_observation
     is_last = np.diff(episode, append=len(cohort)) > 0
     gap = np.where(is_last, ending_times(cohort)[episode], np.roll(cohort.times, -1)) - cohort.times
@@ -224,9 +190,9 @@ def warning_time(cohort: Cohort, scores: Floats, thresholds: Floats, summary: st
 
 
 def _running_maximum(cohort: Cohort, scores: Floats, summary: str) -> Floats:
-    """(n,) the highest score so far among those that may raise an alarm."""
-    if summary not in SUMMARIES:
-        raise InputError(f"summary must be one of {list(SUMMARIES)}, not {summary!r}")
+    """(n,) The highest score so far, among those that may raise an alarm."""
+    if summary not in ("highest", "last"):
+        raise InputError(f"summary must be one of ['highest', 'last'], not {summary!r}")
     episode = cohort.episode_of_observation
     counted = np.flatnonzero(cohort.times < cohort.end_time[episode])
     if summary == "last":
@@ -238,10 +204,10 @@ def _running_maximum(cohort: Cohort, scores: Floats, summary: str) -> Floats:
 
 def check_tpr(tpr: float) -> None:
     if check_positive("tpr", tpr) > 1:
-        raise InputError(f"tpr is a share of the adverse episodes, at most 1, not {tpr!r}")
+        raise InputError(f"tpr is a proportion, so it must be at most 1, not {tpr!r}")
 
 
-# Hours from the onset of sepsis, and the utility of an hour there. It is linear in between.
+# The knots of the piecewise linear utility: hours from the onset of sepsis, and their utilities.
 _LAST_HOUR, _FALSE_ALARM = 3, -0.05
 _WITH_ALARM = (-12.3, -6, _LAST_HOUR), (_FALSE_ALARM, 1, 0)
 _WITHOUT_ALARM = (-6, _LAST_HOUR), (0, -2)
@@ -250,35 +216,23 @@ _WITHOUT_ALARM = (-6, _LAST_HOUR), (0, -2)
 def sepsis_utility(
     cohort: Cohort, scores: Any, threshold: ArrayLike, *, adverse: str = "sepsis"
 ) -> float | Floats:
-    """The normalised utility of hourly alarms: 1 for the best possible, and 0 for none at all.
+    """The utility score of the PhysioNet Challenge 2019: 1 for perfect alarms, and 0 for none.
 
-    In a septic episode an hour with an alarm is worth 0 at 12 hours before onset, 1 at 6 hours
+    In a septic episode, an hour with an alarm is worth 0 at 12 hours before onset, 1 at 6 hours
     before, and 0 again at 3 hours after. An hour without one is worth 0 until 6 hours before onset,
     and falls to -2 at 3 hours after. Earlier alarms, and those in other episodes, cost up to 0.05.
 
-    The hours are 1, 2, ... up to an episode's end, or to 3 after onset, since the challenge's
-    records go on that long. Each hour takes the latest score, and has no alarm before the first.
+    The hours are 1, 2, ... up to an episode's end, or up to 3 hours after onset, as in the
+    challenge's records. Each hour takes the latest score, and there is no alarm before the first.
 
     Parameters
     ----------
-    cohort
-        Septic episodes end at onset, as `read_physionet_2019` gives them.
-    scores
-        One scorer's, in any form that `evaluate` takes.
-    threshold
-        The score from which an hour has an alarm, or an array of them. Choose it on other data.
-    adverse
-        The outcome that is sepsis.
-
-    Returns
-    -------
-    float or ndarray
-        The utility at each threshold.
-
-    Raises
-    ------
-    InputError
-        If an episode is censored, none is septic, or a threshold is not a number.
+    cohort, scores, adverse
+        As in `evaluate`, for one scorer. Septic episodes must end at onset, as they do in
+        `read_physionet_2019`, and no episode may be censored.
+    threshold : float or array_like
+        The score from which an hour has an alarm. Choose it on other data. With an array of
+        thresholds, the result has the utility of each.
 
     References
     ----------
@@ -294,18 +248,14 @@ def sepsis_utility(
     threshold = np.asarray(threshold)
     if threshold.dtype.kind not in "iuf" or np.isnan(threshold).any():
         raise InputError(f"threshold must be a number or an array of them, not {threshold}")
-    hour, hourly, gain = hour_of(cohort), [], []
+    hour, hourly, gains = hour_of(cohort), [], []
     for e, end in enumerate(ending_times(cohort) / hour):
         hours = np.arange(1, int((end + _LAST_HOUR * septic[e]) * (1 + TIE)) + 1)
         latest = np.searchsorted(cohort.times[cohort.rows(e)], hours * hour * (1 + TIE), "right")
         hourly.append(np.append(np.nan, scores[cohort.rows(e)])[latest])
         since = hours - end if septic[e] else np.full(len(hours), -np.inf)
-        gain.append(np.interp(since, *_WITH_ALARM) - np.interp(since, *_WITHOUT_ALARM))
-    return _normalised_gain(np.concatenate(hourly), np.concatenate(gain), threshold)
-
-
-def _normalised_gain(scores: Floats, gain: Floats, threshold: Floats) -> float | Floats:
-    """The total gain of the hours whose score reaches each threshold, over the best possible."""
+        gains.append(np.interp(since, *_WITH_ALARM) - np.interp(since, *_WITHOUT_ALARM))
+    scores, gain = np.concatenate(hourly), np.concatenate(gains)
     order = np.argsort(-scores)  # Hours without a score, NaN, come last and are never reached.
     reached = np.searchsorted(-scores[order], -threshold.astype(float), "right")
     return np.append(0, np.cumsum(gain[order]))[reached] / gain[gain > 0].sum()

@@ -1,4 +1,4 @@
-"""Calibration: whether the adverse outcome follows a share p of the risks near p."""
+"""Calibration: the agreement between predicted risks and observed outcomes."""
 
 from typing import Any
 
@@ -16,40 +16,29 @@ from hasmm_ppl.errors import InputError
 from hasmm_ppl.prognosis.alarms import ratio
 
 # Risks are clipped to this distance from 0 and 1, which have no logit.
-EDGE = 1e-12
+_EDGE = 1e-12
 _DRAWS = 200
 
 
 def calibration_curve(
     cohort: Cohort, scores: Any, *, adverse: str, horizon: float | None = None, bins: int = 10
 ) -> xr.Dataset:
-    """Mean `predicted` risk and `observed` share in bins that hold equally many observations.
+    """The mean predicted and the observed risk, in bins that hold equally many observations.
 
-    The means are weighted for censoring and for endings in intervals, as in `evaluate`.
+    Right-censored and interval-censored outcomes are weighted as in `evaluate`.
 
     Parameters
     ----------
-    cohort : Cohort
-    scores
-        One scorer's, in any form that `evaluate` takes.
-    adverse : str
-        The outcome that the scores warn of.
-    horizon : float, optional
-        By default the one that the scores were made for, if they say; else any time.
+    cohort, scores, adverse, horizon
+        As in `evaluate`, for one scorer. The scores must be probabilities for this horizon.
     bins : int
-        The number of bins. Ties can make them fewer.
+        The number of bins. Tied scores can make them fewer.
 
     Returns
     -------
     xarray.Dataset
-        `predicted`, `observed`, `count` and `standard_error`, over `bin`. The error is that of
-        observed - predicted, and treats episodes as the independent units.
-
-    Raises
-    ------
-    InputError
-        If a score is outside [0, 1] or was made for another horizon, or no observation has a known
-        outcome within the horizon.
+        `predicted`, `observed`, `count` and `standard_error`, over `bin`. The standard error is
+        that of observed minus predicted risk, and is clustered by episode.
     """
     risk = checked_scores(cohort, scores)
     if not is_probability(risk):
@@ -60,8 +49,8 @@ def calibration_curve(
     if not predictions.rows.size:
         raise InputError("no observation has a known outcome within the horizon")
     bin_of = np.zeros(len(risk), int)
-    bin_of[predictions.rows] = judged = strata(risk[predictions.rows], check_count("bins", bins))
-    (rows, unit, target, weight), spread = predictions.weigh(judged)
+    bin_of[predictions.rows] = bin_index = strata(risk[predictions.rows], check_count("bins", bins))
+    (rows, unit, target, weight), spread = predictions.weigh(bin_index)
     risk, bin_of = risk[rows], bin_of[rows]
     total = np.bincount(bin_of, weight)
     predicted, observed = (
@@ -69,19 +58,19 @@ def calibration_curve(
     )
     residual = weight * (target - risk - (observed - predicted)[bin_of])
     by_unit = sparse.csr_array((residual, (bin_of, unit)))
-    if predictions.is_vague:  # Only a bootstrap shows the error of the estimated targets.
+    if predictions.is_vague:  # A bootstrap includes the error of the estimated targets.
         resampled = np.random.default_rng(0).exponential(size=(len(cohort), _DRAWS))
         error = (by_unit @ spread(resampled)).std(axis=1)
     else:
         error = np.sqrt(by_unit.power(2).sum(axis=1))
-    # With hardly any of one outcome the residuals show no spread, so the risks' own stands in.
-    count = np.bincount(judged)
+    # With very few events or non-events the residuals understate the error; use the binomial one.
+    count = np.bincount(bin_index)
     is_sparse = np.minimum(observed, 1 - observed) * count < 5
-    least = is_sparse * np.sqrt(np.abs(predicted * (1 - predicted)) / count)
+    binomial = is_sparse * np.sqrt(np.abs(predicted * (1 - predicted)) / count)
     curves = {
         "predicted": predicted,
         "observed": observed,
-        "standard_error": np.maximum(error / total, least),
+        "standard_error": np.maximum(error / total, binomial),
         "count": count,
     }
     return xr.Dataset({name: ("bin", values) for name, values in curves.items()})
@@ -92,10 +81,10 @@ def is_probability(scores: Floats) -> bool:
 
 
 class Calibration:
-    """The Brier score, and the line logit P(target) = intercept + slope logit(risk).
+    """The Brier score, and the calibration line logit P(target) = intercept + slope logit(risk).
 
-    Under other weights the line takes one Newton step from its fit to all episodes, which is
-    exact to first order and needs only sums by episode.
+    In a bootstrap sample the line is a one-step Newton estimate from its fit to all episodes. That
+    is exact to first order, and needs only sums by episode.
     """
 
     def __init__(
@@ -106,7 +95,7 @@ class Calibration:
         n_episodes: int,
         weight: Floats | float = 1.0,
     ) -> None:
-        x = logit(np.clip(risk, EDGE, 1 - EDGE))
+        x = logit(np.clip(risk, _EDGE, 1 - _EDGE))
         self._line = _logistic_line(x, target, weight)
         fitted = expit(self._line[0] + self._line[1] * x)
         residual, variance = target - fitted, fitted * (1 - fitted)
@@ -125,7 +114,7 @@ class Calibration:
 
 
 def _logistic_line(x: Floats, target: Floats, weight: Floats | float) -> Floats:
-    """Intercept and slope by damped Newton steps; NaN unless the two classes overlap in x."""
+    """The intercept and slope, by damped Newton steps. They are NaN if x separates the classes."""
     high, low = x[target == 1], x[target == 0]
     if not (high.size and low.size and high.min() < low.max() and low.min() < high.max()):
         return np.full(2, np.nan)

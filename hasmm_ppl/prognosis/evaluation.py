@@ -48,7 +48,7 @@ from hasmm_ppl.prognosis.alarms import (
 )
 from hasmm_ppl.prognosis.calibration import Calibration, is_probability
 
-DRAWS_AT_ONCE = 50
+_DRAWS_AT_ONCE = 50
 
 
 def evaluate(
@@ -66,52 +66,58 @@ def evaluate(
     level: float = 0.95,
     seed: Seed = 0,
 ) -> xr.Dataset:
-    """Judge risk scores against how the episodes ended.
+    """Evaluate risk scores against the outcomes, with bootstrap confidence intervals.
 
-    The metrics, NaN where they are undefined:
+    The metrics are as follows. Each is NaN where it is undefined.
 
-    - episode_auprc, episode_auroc: of each episode's `summary`, its "highest" or "last" score.
-    - short_stay_auroc: the same among episodes no longer than `short_stay`, if that is given.
-    - min_tpr_ppv: the largest min(TPR, PPV) over thresholds.
-    - threshold, tpr, ppv, timeliness: at the highest threshold that reaches the wanted `tpr`.
-    - observation_auprc, observation_auroc: of every score, for `adverse` within `horizon`.
-    - brier, calibration_slope, calibration_intercept: likewise, for scores within [0, 1] that were
-      not made for another horizon.
-    - landmark_auroc, landmark_brier: of the latest scores at each of `landmarks`, averaged.
+    - episode_auprc, episode_auroc: the areas for each episode's `summary` score.
+    - short_stay_auroc: the same AUROC among episodes no longer than `short_stay`, if that is given.
+    - min_tpr_ppv: the largest min(TPR, PPV) over all thresholds.
+    - threshold, tpr, ppv, timeliness: the alarms at the highest threshold that reaches `tpr`.
+    - observation_auprc, observation_auroc: the areas for all scores, as predictions of `adverse`
+      within `horizon`.
+    - brier, calibration_slope, calibration_intercept: the calibration of those predictions, if they
+      lie in [0, 1] and were not made for another horizon.
+    - landmark_auroc, landmark_brier: the means over `landmarks`, for the latest scores at each.
 
-    Each known outcome is weighted by the inverse Kaplan-Meier probability that follow-up lasted
-    until it was known. A competing ending counts as not adverse. Where an ending's interval spans
-    the end of the horizon, both outcomes count, by their probabilities among like scores.
+    Known outcomes get inverse probability of censoring weights, from the Kaplan-Meier estimate. A
+    competing outcome counts as not adverse. If an interval-censored ending spans the end of the
+    horizon, both outcomes count, each with its estimated probability among similar scores.
 
     Parameters
     ----------
-    cohort, adverse
-        The episodes, and the outcome that the scores warn of.
+    cohort : Cohort
     scores
-        A number per observation, higher meaning worse: the result of `forward_filter`, a table
-        with episode, time and risk, or an array in the cohort's order. Or a dict of those by name.
-    horizon
-        By default the one that the scores were made for, if they say; else any time.
-    landmarks
-        Times since the episodes' start. To have scores made at them, see `with_landmarks`.
-    summary, tpr, short_stay
+        One number for each observation, where higher means worse. It can be the result of
+        `forward_filter`, a table with episode, time and risk, or an array in the cohort's order.
+        A dict of these by name compares several scorers.
+    adverse : str
+        The outcome that the scores predict.
+    horizon : float, optional
+        The time within which that outcome counts. By default it is the horizon that the scores
+        record, if any, and otherwise unlimited.
+    landmarks : array_like, optional
+        Times since the episodes' start. To obtain scores made at them, see `with_landmarks`.
+    summary : {"highest", "last"}
+        Which of an episode's scores before its end can raise its alarm.
+    tpr, short_stay : float
         See the metrics.
-    reference
-        The scorer that the others are compared with; by default the first.
+    reference : str, optional
+        The scorer that the others are compared with. By default it is the first.
     draws, level, seed
-        The number of resamplings of whole episodes, the intervals' coverage, and the seed.
+        The number of bootstrap samples of episodes, the confidence level, and the seed.
 
     Returns
     -------
     xarray.Dataset
         `estimate`, `lower` and `upper` over (scorer, metric). With several scorers also
-        `difference`, `difference_lower` and `difference_upper`, on the same resamplings.
+        `difference`, `difference_lower` and `difference_upper`, paired by bootstrap sample.
 
     Raises
     ------
     InputError
-        If the scores cannot be matched to the observations, there is nothing to tell apart, or
-        nobody is followed for the horizon.
+        If the scores cannot be matched to the observations, there are no cases or no controls, or
+        no episode is followed for the horizon.
 
     Examples
     --------
@@ -119,19 +125,26 @@ def evaluate(
     >>> model = hp.checks.example_model()
     >>> cohort = hp.simulate(model, 20, seed=1).cohort
     >>> scores = {"model": hp.forward_filter(model, cohort), "clock": cohort.times}
-    >>> judged = hp.prognosis.evaluate(cohort, scores, adverse="deteriorated", draws=50)
-    >>> judged.difference.sel(metric="episode_auroc").dims
+    >>> result = hp.prognosis.evaluate(cohort, scores, adverse="deteriorated", draws=50)
+    >>> result.difference.sel(metric="episode_auroc").dims
     ('scorer',)
     """
     named = named_scores(scores)
     names = list(named)
-    _check_options(names, reference, tpr, short_stay, level)
+    if not names:
+        raise InputError("there are no scores to evaluate")
+    if reference is not None and reference not in names:
+        raise InputError(f"the reference {reference!r} is not among the scorers, {names}")
+    check_tpr(tpr)
+    if short_stay is not None:
+        check_positive("short_stay", short_stay)
+    check_probability("level", level)
     ending = episode_targets(cohort, adverse)
     horizon = _shared_horizon(named, horizon)
     predictions = Predictions(cohort, adverse, horizon)
     located = [] if landmarks is None else locate_landmarks(cohort, landmarks)
     at_landmarks = [_predictions_at(cohort, adverse, horizon, each) for each in located]
-    _check_contrast(ending, predictions.known.target, adverse)
+    _check_controls(ending, predictions.known.target, adverse)
     task = ending, predictions, at_landmarks, summary, tpr, short_stay
     scorers = [
         _Metrics(cohort, checked_scores(cohort, values), suits_horizon(values, horizon), *task)
@@ -172,11 +185,11 @@ def evaluate(
 
 
 class Landmark(NamedTuple):
-    """A fixed time at which every episode that is still followed gets a prediction."""
+    """A fixed time at which every episode that is still at risk gets a prediction."""
 
     time: float
     episode: Ints
-    """The positions of the episodes still followed."""
+    """The positions of the episodes at risk."""
     row: Ints
     """The latest observation of each by then, or -1."""
 
@@ -189,7 +202,7 @@ def locate_landmarks(cohort: Cohort, landmarks: ArrayLike) -> list[Landmark]:
         for e in np.flatnonzero(followed & (excess(cohort.ended_after, 0, time) < 0)):
             raise InputError(
                 f"episode {cohort.episodes[e]} ended between {cohort.ended_after[e]:g} and "
-                f"{cohort.end_time[e]:g}, so it may or may not have been followed at the landmark "
+                f"{cohort.end_time[e]:g}, so it may or may not have been at risk at the landmark "
                 f"{time:g}; choose landmarks outside such intervals, as at scheduled visits"
             )
         located.append(
@@ -199,38 +212,16 @@ def locate_landmarks(cohort: Cohort, landmarks: ArrayLike) -> list[Landmark]:
 
 
 def with_landmarks(cohort: Cohort, landmarks: ArrayLike) -> Cohort:
-    """A copy with an observation at each landmark, in every episode that is still followed then.
+    """Copy a cohort, adding an empty observation at each landmark to every episode then at risk.
 
-    The new observations are empty. Scoring this cohort gives the risk at the landmark itself,
-    which allows for the time since the last measurement.
+    Scoring the copy gives the risk at the landmark itself, which allows for the time since the last
+    measurement. An existing observation at a landmark is kept.
 
-    Parameters
-    ----------
-    cohort
-        An observation that it has at a landmark is kept.
-    landmarks
-        Times since the episodes' start.
-
-    Raises
-    ------
-    InputError
-        If a landmark is negative, not a finite number, or within an ending's interval.
+    `landmarks` are times since the episodes' start. None may lie within the interval of an
+    interval-censored ending.
     """
     located = locate_landmarks(cohort, landmarks)
     return with_empty_rows(cohort, {landmark.time: landmark.episode for landmark in located})
-
-
-def _check_options(
-    names: list[str], reference: str | None, tpr: float, short_stay: float | None, level: float
-) -> None:
-    if not names:
-        raise InputError("there are no scores to evaluate")
-    if reference is not None and reference not in names:
-        raise InputError(f"the reference {reference!r} is not among the scorers, {names}")
-    check_tpr(tpr)
-    if short_stay is not None:
-        check_positive("short_stay", short_stay)
-    check_probability("level", level)
 
 
 def _shared_horizon(named: Mapping[str, Any], horizon: float | None) -> float:
@@ -242,17 +233,17 @@ def _shared_horizon(named: Mapping[str, Any], horizon: float | None) -> float:
     if len(set(recorded.values())) > 1:
         raise InputError(
             f"the scores were made for different horizons, {recorded}; give the horizon at which "
-            "to compare their order, or judge each alone"
+            "to compare their rankings, or evaluate each alone"
         )
     return checked_horizon(next(iter(recorded.values()), None))
 
 
-def _check_contrast(ending: Floats, target: Floats, adverse: str) -> None:
+def _check_controls(ending: Floats, target: Floats, adverse: str) -> None:
     if (ending == 0).any():
         return
     fact = f"every episode that ended did so in {adverse!r}"
     if not (target == 0).any():
-        raise InputError(f"{fact}: nothing to tell apart, unless at a horizon that some outlast")
+        raise InputError(f"{fact}, so there are no controls; give a horizon that some outlast")
     warnings.warn(f"{fact}, so precision and the areas by episode are undefined", stacklevel=3)
 
 
@@ -263,7 +254,7 @@ def _predictions_at(
     for e in landmark.episode[landmark.row < 0]:
         raise InputError(
             f"episode {cohort.episodes[e]} has no score by the landmark {landmark.time:g}; score "
-            "and judge the cohort that prognosis.with_landmarks gives"
+            "and evaluate the cohort that prognosis.with_landmarks gives"
         )
     times = np.full(len(landmark.episode), landmark.time)
     if not follow_up_probability(cohort, landmark.episode, times, times + horizon).any():
@@ -281,7 +272,7 @@ def _predictions_at(
 
 
 class _PredictionMetrics:
-    """The metrics of scores whose targets are known, as a function of weights (episodes, draws)."""
+    """The metrics by observation, as a function of weights (episodes, draws)."""
 
     def __init__(
         self, scores: Floats, is_risk: bool, predictions: Predictions, n_episodes: int
@@ -367,10 +358,10 @@ class _Metrics:
 def _resample(
     scorers: list[_Metrics], n_episodes: int, draws: int, rng: np.random.Generator
 ) -> Floats:
-    """(scorers, metrics, draws) the metrics under bootstrap samples of the episodes."""
+    """(scorers, metrics, draws) The metrics in bootstrap samples of the episodes."""
     blocks = []
-    for done in tracked(range(0, draws, DRAWS_AT_ONCE), "resampling"):
-        size = min(DRAWS_AT_ONCE, draws - done)
+    for done in tracked(range(0, draws, _DRAWS_AT_ONCE), "resampling"):
+        size = min(_DRAWS_AT_ONCE, draws - done)
         counts = rng.multinomial(n_episodes, np.full(n_episodes, 1 / n_episodes), size)
         weights = np.ascontiguousarray(counts.T, float)
         blocks.append(np.array([list(metrics_of(weights).values()) for metrics_of in scorers]))

@@ -13,15 +13,13 @@ from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.scores import excess
 from hasmm_ppl.data.survival import TIE
 
-VALUE_FEATURES = ("last", "moving mean", "change", "lowest", "highest")
-TIMING_FEATURES = ("recent rate", "overall rate", "time since")
-TAIL = 0.002
-"""The share that scaling clips from each end of a column, against recording errors."""
-BINS = 10
+_VALUE_FEATURES = 5  # For each stream; see `window_features`.
+_TAIL = 0.002  # The fraction clipped from each end of a column, against recording errors.
+_BINS = 10
 
 
 def stream_values(cohort: Cohort, streams: tuple[str, ...]) -> Floats:
-    """(n, D) the named streams, in that order."""
+    """(n, D) The named streams, in that order."""
     if streams == cohort.streams:
         return cohort.values
     columns = [cohort.numbers_of(stream) for stream in streams]
@@ -29,7 +27,7 @@ def stream_values(cohort: Cohort, streams: tuple[str, ...]) -> Floats:
 
 
 def latest_row(cohort: Cohort, marked: Bools, span: float = math.inf) -> Ints:
-    """(n,) the episode's latest marked row up to each row and less than `span` ago, or -1."""
+    """(n,) For each row, its episode's latest marked row less than `span` ago, or -1."""
     latest = np.maximum.accumulate(np.where(marked, np.arange(len(marked)), -1))
     counts = latest >= cohort.offsets[cohort.episode_of_observation]
     if span < math.inf:
@@ -38,21 +36,24 @@ def latest_row(cohort: Cohort, marked: Bools, span: float = math.inf) -> Ints:
 
 
 def carried_forward(cohort: Cohort, column: Floats, span: float = math.inf) -> Floats:
-    """(n,) the episode's latest measurement up to each row and less than `span` ago, or NaN."""
+    """(n,) The last observation carried forward for less than `span`, or NaN."""
     return np.append(column, np.nan)[latest_row(cohort, ~np.isnan(column), span)]
 
 
 def window_features(
     cohort: Cohort, streams: tuple[str, ...], span: float, timing: bool = True
 ) -> NDArray[np.float32]:
-    """(n, features): VALUE_FEATURES by stream, then, with `timing`, TIMING_FEATURES and the clock.
+    """(n, features) Summaries of the past at each observation. Unmeasured values are NaN.
+
+    Each stream has its last value, moving mean, change, minimum and maximum. `timing` adds its
+    recent and overall measurement rates and the time since it was measured, and then the time.
 
     The moving mean and the recent rate weigh a measurement of age a by exp(-a / span). The change
-    is over the last `span`, or since the first measurement. Values not yet measured are NaN.
+    is over the last `span`, or since the first measurement.
     """
     values = np.ascontiguousarray(stream_values(cohort, streams), float)
     table = _summarise(cohort.offsets, cohort.times, values, float(span), TIE)
-    return table if timing else table[:, : len(VALUE_FEATURES) * len(streams)]
+    return table if timing else table[:, : _VALUE_FEATURES * len(streams)]
 
 
 @compiled
@@ -90,7 +91,7 @@ def _summarise(
 
 
 class Scaling(NamedTuple):
-    """Clips each column to its training range, less the extreme tails, and standardises it."""
+    """Winsorises each column at extreme quantiles of the training data, and standardises it."""
 
     lower: np.ndarray
     upper: np.ndarray
@@ -100,7 +101,7 @@ class Scaling(NamedTuple):
     @classmethod
     def learn(cls, table: np.ndarray) -> "Scaling":
         table = np.where(np.isnan(table).all(axis=0), 0, table)
-        lower, upper = np.nanquantile(table, [TAIL, 1 - TAIL], axis=0).astype(table.dtype)
+        lower, upper = np.nanquantile(table, [_TAIL, 1 - _TAIL], axis=0).astype(table.dtype)
         clipped = np.clip(table, lower, upper)
         spread = np.where(upper > lower, np.nanstd(clipped, axis=0), 1)
         return cls(lower, upper, np.nanmean(clipped, axis=0), spread)
@@ -139,7 +140,7 @@ def symmetrical_uncertainty(a: Ints, b: Ints) -> float:
 
 
 def _discretise(column: np.ndarray) -> Ints:
-    """Bins of equal count, and one more for missing."""
+    """Bins of equal count, with one more bin for missing values."""
     missing = np.isnan(column)
-    edges = [] if missing.all() else np.quantile(column[~missing], np.arange(1, BINS) / BINS)
-    return np.where(missing, BINS, np.searchsorted(edges, column))
+    edges = [] if missing.all() else np.quantile(column[~missing], np.arange(1, _BINS) / _BINS)
+    return np.where(missing, _BINS, np.searchsorted(edges, column))

@@ -26,24 +26,22 @@ _GAP = -1e9
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class HiddenMarkov(Scorer):
-    """Baum-Welch with one step per observation; an episode's last step is in its outcome's state.
+    """A discrete-time Gaussian HMM, with one step for each observation, fitted by Baum-Welch.
 
-    The score is the probability of ending in the adverse state, given the data so far. Under
-    censoring, the episodes that ended are repeated to stand for the others.
+    An episode's last step is labelled with its outcome's absorbing state. The score is the filtered
+    probability of ending in the adverse state. Under censoring, the episodes that ended are
+    repeated according to their inverse probability of censoring weights.
 
     Parameters
     ----------
     adverse : str
-        The outcome that the scores warn of.
+        The outcome that the scores predict.
     n_states : int
-        At least 3, with the two absorbing ones.
-    iterations : int
-        The most steps of Baum-Welch from each start.
-    restarts : int
-        The number of random starts. The likeliest result is kept.
-    max_episodes : int
-        Episodes beyond this are sampled.
-    seed : int
+        The number of states, including the two absorbing ones. It must be at least 3.
+    iterations, restarts : int
+        The maximum number of EM iterations, and the number of random starts.
+    max_episodes, seed : int
+        A larger cohort is subsampled to this size, with this seed.
     """
 
     adverse: str

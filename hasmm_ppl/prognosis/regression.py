@@ -29,8 +29,8 @@ from hasmm_ppl.prognosis.features import (
 )
 from hasmm_ppl.prognosis.scorer import Regression, Scorer
 
-EPISODES_AT_ONCE = 1000
-ROTHMAN_BINS = 20
+_EPISODES_AT_ONCE = 1000
+_ROTHMAN_BINS = 20
 
 # scikit-learn 1.8 replaced `penalty` by `l1_ratio`, and 1.10 replaced `C` and liblinear.
 _SKLEARN = tuple(map(int, sklearn.__version__.split(".")[:2]))
@@ -55,14 +55,14 @@ class WindowScorer(Regression):
         rng, most = generator(self.seed), check_count("max_rows", self.max_rows)
         # A row whose target is uncertain belongs to both classes.
         weight = np.column_stack([1 - targets.target, targets.target]) * targets.weight[:, None]
-        chosen, share = np.zeros(weight.shape, bool), []
+        chosen, sampled = np.zeros(weight.shape, bool), []
         for value in (0, 1):
-            members = np.flatnonzero(weight[:, value] > 0)
-            chosen[rng.permutation(members)[:most], value] = True
-            share.append(min(most / len(members), 1))
+            in_class = np.flatnonzero(weight[:, value] > 0)
+            chosen[rng.permutation(in_class)[:most], value] = True
+            sampled.append(min(most / len(in_class), 1))
         blocks = (block[chosen[rows].nonzero()[0]] for rows, block in self._blocks(cohort))
         table, target, weight = np.concatenate(list(blocks)), chosen.nonzero()[1], weight[chosen]
-        self.log_odds_shift_ = np.log(share[0] / share[1])
+        self.log_odds_shift_ = np.log(sampled[0] / sampled[1])
         self.columns_ = select_features(table, target) if self.select else np.arange(table.shape[1])
         self.scaling_ = Scaling.learn(table[:, self.columns_])
         self.classifier_ = self._classifier().fit(
@@ -81,8 +81,8 @@ class WindowScorer(Regression):
 
     def _blocks(self, cohort: Cohort) -> Iterator[tuple[slice, np.ndarray]]:
         span = check_positive("span", self.span)
-        for first in range(0, len(cohort), EPISODES_AT_ONCE):
-            part = cohort.take(slice(first, first + EPISODES_AT_ONCE))
+        for first in range(0, len(cohort), _EPISODES_AT_ONCE):
+            part = cohort.take(slice(first, first + _EPISODES_AT_ONCE))
             rows = slice(cohort.offsets[first], cohort.offsets[first] + part.n_observations)
             yield rows, window_features(part, self.streams_, span, self.timing)
 
@@ -91,25 +91,24 @@ class WindowScorer(Regression):
 class Logistic(WindowScorer):
     """Logistic regression with a ridge penalty, on features of a sliding window.
 
-    They are each stream's last value, moving mean, change, lowest and highest so far.
+    The features are each stream's last value, moving mean, change, minimum and maximum so far.
 
     Parameters
     ----------
     adverse : str
-        The outcome that the scores warn of.
+        The outcome that the scores predict.
     horizon : float, optional
-        The time within which that outcome counts. By default, any time.
+        The time within which that outcome counts. By default it is unlimited.
     window : float, optional
-        Train only on this last stretch of each episode. With no horizon, this is the paper's way.
+        Train only on this final period of each episode. The paper does so, with no horizon.
     span : float
-        The time over which features look back.
+        The time over which the features look back.
     timing : bool
-        Whether measurement rates and the clock are among the features.
+        Whether the features include the measurement rates and the time.
     select : bool
-        Whether the correlation-based filter of Yu and Liu (2003) chooses among the features.
-    max_rows : int
-        Rows of each class beyond this are sampled. The risk is corrected for that.
-    seed : int
+        Whether to select features with the correlation-based filter of Yu and Liu (2003).
+    max_rows, seed : int
+        A class with more rows is subsampled, with this seed. The risk is corrected for that.
     C : float
         The inverse of the penalty's strength.
     """
@@ -126,13 +125,7 @@ class Logistic(WindowScorer):
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Lasso(Logistic):
-    """Logistic regression with an L1 penalty.
-
-    Parameters
-    ----------
-    adverse, horizon, window, span, timing, select, max_rows, seed, C
-        As for `Logistic`.
-    """
+    """Logistic regression with an L1 penalty. The parameters are those of `Logistic`."""
 
     C: float = 0.01
 
@@ -159,7 +152,7 @@ class RandomForest(WindowScorer):
     adverse, horizon, window, span, timing, select, max_rows, seed
         As for `Logistic`.
     trees, min_leaf : int
-        The number of trees, and the fewest rows in a leaf.
+        The number of trees, and the minimum number of rows in a leaf.
     """
 
     max_rows: int = 40_000
@@ -181,7 +174,7 @@ class GradientBoosting(WindowScorer):
     adverse, horizon, window, span, timing, select, max_rows, seed
         As for `Logistic`.
     trees, leaves, min_leaf : int
-        The number of trees, the most leaves of one, and the fewest rows in a leaf.
+        The number of trees, the maximum leaves in a tree, and the minimum rows in a leaf.
     learning_rate : float
         The factor that shrinks each tree.
     """
@@ -211,26 +204,24 @@ class GradientBoosting(WindowScorer):
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class LandmarkCox(Scorer):
-    """The risk of the adverse ending within the horizon, from a Cox model for each ending.
+    """A landmark model of cause-specific Cox regressions. The score is the cumulative incidence.
 
-    Every episode still followed at a landmark gives a row: its covariates, its latest values, and
-    the time from there to its end, censored at the horizon. All landmarks share the coefficients
-    and the baseline hazards. Values are standardised, and one not yet measured counts as the mean.
-    It needs the `survival` extra, and the exact time of each ending.
+    Each episode at risk at a landmark gives a row with its covariates, its latest values, and its
+    remaining time, censored at the horizon. All landmarks share the coefficients and the baseline
+    hazards. Values are standardised, and those not yet measured are imputed by the mean. The model
+    needs the `survival` extra, and refuses interval-censored endings.
 
     Parameters
     ----------
-    adverse
-        The ending to warn of. The others compete with it.
-    horizon
-        None means within the longest follow-up.
-    landmarks
-        The times to learn at. By default ten, evenly from 0 to where nine tenths have ended.
-    log
-        Streams to take logarithms of.
-    covariates
-        The covariates to use, numbers or categories.
-    penalty
+    adverse : str
+        The outcome that the scores predict. The other outcomes are competing risks.
+    horizon : float, optional
+        The horizon of the risk. By default it is the longest follow-up.
+    landmarks : tuple of float, optional
+        By default there are ten, evenly spaced from 0 to the 90% quantile of the end times.
+    log, covariates : tuple of str
+        The streams to take logarithms of, and the numeric or categorical covariates to use.
+    penalty : float
         The weight of a ridge penalty on the coefficients.
     """
 
@@ -270,7 +261,7 @@ class LandmarkCox(Scorer):
         }
 
     def _risk(self, cohort: Cohort) -> Floats:
-        """The cumulative incidence: at each jump of the hazards, the adverse share of the exits."""
+        """The cumulative incidence, summed over the jumps of the baseline hazards."""
         inputs, models = self.scaling_.fill(self._table(cohort)), self.models_.values()
         relative = np.exp([model.predict(inputs) for model in models])
         jumps = np.diff([model.cum_baseline_hazard_.y for model in models], prepend=0).T
@@ -283,7 +274,7 @@ class LandmarkCox(Scorer):
         return np.minimum(risk, 1)  # Rounding can take the sum past 1.
 
     def _table(self, cohort: Cohort) -> Floats:
-        """(n, features) the latest values, then the covariates' terms."""
+        """(n, features) The latest values, and then the covariates' terms."""
         values = {stream: cohort.numbers_of(stream) for stream in self.streams_}
         for name in self.log:
             if (stream := match(name, values)) is None or (values[stream] <= 0).any():
@@ -307,18 +298,14 @@ def _covariate(cohort: Cohort, name: str) -> list[object]:
 class RothmanStyle(Regression):
     """The sum over streams of the excess risk at the latest value.
 
-    A stream's curve is a polynomial through the adverse share in bins of its values, less its
-    minimum, and flat beyond the outer bins. A stream not yet measured adds nothing. This is not the
-    Rothman index, which has fixed curves and needs nursing assessments.
+    A stream's excess risk is a polynomial fitted to the event rates in bins of its values, minus
+    its minimum, and is constant beyond the outer bins. A stream not yet measured adds nothing. This
+    is not the Rothman index itself, which has fixed curves and needs nursing assessments.
 
     Parameters
     ----------
-    adverse : str
-        The outcome that the scores warn of.
-    horizon : float, optional
-        The time within which that outcome counts. By default, any time.
-    window : float, optional
-        Learn only from this last stretch of each episode.
+    adverse, horizon, window
+        As for `Logistic`.
     degree : int
         The degree of the polynomials.
     """
@@ -340,20 +327,17 @@ class RothmanStyle(Regression):
 
 
 def _excess_risk(values: Floats, targets: Targets, degree: int) -> tuple[Floats, Floats]:
-    """Values, and the excess risk at them."""
+    """The centres of the bins of one stream's values, and the excess risk at each."""
     known = ~np.isnan(values + targets.target)
     values, target, weight = values[known], targets.target[known], targets.weight[known]
-    edges = (
-        np.quantile(values, np.arange(1, ROTHMAN_BINS) / ROTHMAN_BINS)
-        if known.any()
-        else np.zeros(0)
-    )
+    levels = np.arange(1, _ROTHMAN_BINS) / _ROTHMAN_BINS
+    edges = np.quantile(values, levels) if known.any() else np.zeros(0)
     _, bin_of, count = np.unique(
         np.searchsorted(edges, values), return_inverse=True, return_counts=True
     )
     if len(count) < 2:
         return np.zeros(1), np.zeros(1)
     centres = np.array([np.median(values[bin_of == k]) for k in range(len(count))])
-    share = np.bincount(bin_of, weight * target) / np.bincount(bin_of, weight)
-    curve = Polynomial.fit(centres, share, min(degree, len(count) - 1), w=np.sqrt(count))
+    rate = np.bincount(bin_of, weight * target) / np.bincount(bin_of, weight)
+    curve = Polynomial.fit(centres, rate, min(degree, len(count) - 1), w=np.sqrt(count))
     return centres, curve(centres) - curve(centres).min()

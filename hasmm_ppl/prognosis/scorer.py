@@ -1,6 +1,6 @@
-"""The scikit-learn interface of all scorers, the HASMM behind it, and bagging.
+"""The scikit-learn base class of all scorers, the HASMM estimator, and bagging.
 
-A sample is an episode. scikit-learn's nested names, `a__b`, are extended to reach into frozen
+A sample is an episode. Nested parameter names, `a__b`, also reach into frozen dataclasses of
 options and into tuples of estimators.
 """
 
@@ -27,7 +27,7 @@ from hasmm_ppl.model import HASMM
 from hasmm_ppl.prognosis.alarms import episode_auprc, episode_scores
 from hasmm_ppl.prognosis.calibration import is_probability
 
-ALARM = 0.5
+_ALARM = 0.5
 # In bagging, a member that is certain must not overrule all the others.
 _EDGE = 1e-6
 
@@ -47,25 +47,10 @@ class Samples:
 
 
 def as_samples(cohort: Cohort, *, adverse: str) -> tuple[Samples, Ints]:
-    """A cohort as X and y, for scikit-learn's cross-validation and searches.
+    """Return a cohort as X and y, for scikit-learn's cross-validation and searches.
 
-    Parameters
-    ----------
-    cohort : Cohort
-    adverse : str
-        The outcome that the scores warn of.
-
-    Returns
-    -------
-    X : Samples
-        The cohort, indexed by episode.
-    y : ndarray of int
-        (episodes,) 1 for an adverse ending, and 0 for any other.
-
-    Raises
-    ------
-    InputError
-        If an episode is censored, or none ends in `adverse`.
+    X is the cohort, indexed by episode. y is 1 for each episode that ends in `adverse`, and 0 for
+    any other outcome. Censored episodes have no class, so a cohort that has any is refused.
     """
     target = episode_targets(cohort, adverse)
     for e in np.flatnonzero(np.isnan(target)):
@@ -86,95 +71,59 @@ class Scorer(ClassifierMixin, BaseEstimator):
     _gives_probabilities: ClassVar[bool] = False
 
     def fit(self, X: Cohort | Samples, y: Any = None) -> Self:
-        """Learn from a cohort, and return the scorer.
+        """Fit the scorer to a cohort, or to the X of `as_samples`, and return the scorer.
 
-        Parameters
-        ----------
-        X : Cohort or Samples
-            A cohort, or the X of `as_samples`. It carries its outcomes.
-        y : array_like, optional
-            (E,) if given, it must agree with them.
-
-        Raises
-        ------
-        InputError
-            If no episode ends in `adverse`, or `y` disagrees.
+        The outcomes are read from X. If `y` is given, it must agree with them.
         """
         cohort = _cohort(X)
         target = episode_targets(cohort, self.adverse)
         if y is not None and not np.array_equal(y, target):
-            raise InputError(f"y must be 1 just where an episode ends in {self.adverse!r}")
+            raise InputError(f"y must be 1 exactly where an episode ends in {self.adverse!r}")
         self.streams_ = cohort.streams
         self._learn(cohort)
         self.classes_ = np.array([0, 1])
         return self
 
     def risk(self, X: Cohort | Samples) -> Floats:
-        """(n,) the score at each observation, from the data up to it."""
+        """(n,) The score at each observation, from the data up to it."""
         check_is_fitted(self)
         cohort = _cohort(X)
         return self._risk(cohort) if cohort.n_observations else np.zeros(0)
 
     def decision_function(self, X: Cohort | Samples) -> Floats:
-        """(E,) the log odds of each episode's highest risk, positive just where `predict` gives 1.
+        """(E,) The log odds of each episode's highest risk, positive exactly when `predict` is 1.
 
-        For scores that are not probabilities, it is the highest minus 0.5. It is always finite.
+        For scores that are not probabilities, it is the highest score minus 0.5. It is finite.
         """
         peak = self._peak(X)
-        decision = logit(np.maximum(peak, 0)) if self._gives_probabilities else peak - ALARM
+        decision = logit(np.maximum(peak, 0)) if self._gives_probabilities else peak - _ALARM
         # A score on the threshold raises an alarm, so it must count as positive.
-        return np.clip(decision, np.where(peak >= ALARM, 1e-12, -1e300), 1e300)
+        return np.clip(decision, np.where(peak >= _ALARM, 1e-12, -1e300), 1e300)
 
     def predict_proba(self, X: Cohort | Samples) -> Floats:
-        """(E, 2) one minus each episode's highest risk, and that risk; 0 without an observation.
+        """(E, 2) One minus each episode's highest risk, and that risk (0 with no observation).
 
         These are the logistic function of `decision_function`. They are not calibrated by episode,
-        since the highest of many risks is not the probability of an adverse ending.
+        since the highest of many risks is not the probability of an adverse outcome.
         """
         return expit(np.outer(self.decision_function(X), [-1, 1]))
 
-    def predict(self, X: Cohort | Samples, threshold: float = ALARM) -> Ints:
-        """(E,) 1 where the episode raises an alarm.
-
-        Parameters
-        ----------
-        X : Cohort or Samples
-        threshold : float
-            The score from which it does. `threshold_for_tpr` finds one.
-        """
+    def predict(self, X: Cohort | Samples, threshold: float = _ALARM) -> Ints:
+        """(E,) 1 if the episode's highest score reaches `threshold`; see `threshold_for_tpr`."""
         return (self._peak(X) >= threshold).astype(np.int64)
 
     def score(self, X: Cohort | Samples, y: Any = None) -> float:
-        """The episode AUPRC.
-
-        Parameters
-        ----------
-        X : Cohort or Samples
-        y : optional
-            Ignored, since the cohort carries its outcomes.
-        """
+        """The episode AUPRC. `y` is ignored, since the outcomes are read from X."""
         risk = self.risk(X)
         return episode_auprc(_cohort(X), risk, self.adverse)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The parameters, by name.
-
-        Parameters
-        ----------
-        deep : bool
-            Whether to add their parts, as `options__passes` or `members__0__C`.
-        """
+        """The parameters by name. `deep` adds nested ones, such as `members__0__C`."""
         params = super().get_params(deep=False)
         return _flattened(params) if deep else params
 
     def set_params(self, **params: Any) -> Self:
-        """Set parameters, and return the scorer.
-
-        Parameters
-        ----------
-        **params
-            Any of `get_params`. A part is set in a copy, since others may share the whole.
-        """
+        """Set any of `get_params`. A nested one is set in a copy, since others may share it."""
         super().set_params(**{key: value for key, value in params.items() if "__" not in key})
         for name, changes in _by_first_name(params).items():
             super().set_params(**{name: _changed(name, self._whole(name), changes)})
@@ -190,7 +139,7 @@ class Scorer(ClassifierMixin, BaseEstimator):
         return tags
 
     def _whole(self, name: str) -> Any:
-        """The parameter of which parts are to be set."""
+        """The parameter whose nested parts are to be set."""
         return getattr(self, name, None)
 
     def _peak(self, X: Cohort | Samples) -> Floats:
@@ -206,7 +155,7 @@ class Scorer(ClassifierMixin, BaseEstimator):
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Regression(Scorer):
-    """A scorer that learns from the `observation_targets`. See `Logistic`."""
+    """A scorer that regresses each observation's outcome on its past. See `Logistic`."""
 
     adverse: str
     horizon: float | None = None
@@ -217,7 +166,7 @@ class Regression(Scorer):
         targets = observation_targets(*task)
         check_both_kinds(targets.target)
         if targets.is_vague:
-            # Each half is scored by a fit to the other, so that no score knows its own outcome.
+            # Cross-fitting: each half is scored by a fit to the other half.
             scores, odd = np.empty(cohort.n_observations), cohort.episode_of_observation % 2 == 1
             for half in (odd, ~odd):
                 check_both_kinds(targets.target[half])
@@ -232,14 +181,14 @@ class Regression(Scorer):
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class HASMMScorer(Scorer):
-    """`fit` and `forward_filter` behind scikit-learn's interface, for searches by episode.
+    """A scikit-learn estimator that fits a HASMM and scores with the exact filter.
 
     Parameters
     ----------
     adverse, n_states, kernel, independent, informative, log, clip, covariates, start, fixed, tied
         The model, as for `hasmm_ppl.fit`.
     hazards, stays, families, heavy_tails, endings, varying, cuts, growing, effects, moves
-        The general model's parts, as in `hasmm_ppl.Specification`.
+        The structure of the general model, as in `hasmm_ppl.Specification`.
     horizon, objective, method, prior, weights, options, seed, checkpoint, workers
         As for `hasmm_ppl.fit`, except that the objective is "prognosis" by default, the seed 0,
         and the method "mcem" even where exact gradients are cheap.
@@ -247,7 +196,7 @@ class HASMMScorer(Scorer):
         A scorer that is fitted first, to the same cohort, and whose risks are learned from; or
         those risks themselves, as for `hasmm_ppl.fit`.
     tol : float
-        Error allowed in each risk.
+        The absolute error allowed in each risk.
     future : {"forecast", "held"}, optional
         As in `forward_filter`.
 
@@ -256,7 +205,7 @@ class HASMMScorer(Scorer):
     model_ : HASMM
         The fitted model. Assign a saved one to use `risk` without fitting.
     fit_ : Fit
-        The whole result.
+        The full result of the fit.
     """
 
     adverse: str
@@ -321,17 +270,16 @@ class HASMMScorer(Scorer):
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Bagging(Scorer):
-    """The mean log odds of several scorers, each fitted to a random share of the episodes.
+    """The mean log odds of several scorers, each fitted to a random subsample of the episodes.
 
     Parameters
     ----------
     adverse : str
-        The outcome that the scores warn of.
+        The outcome that the scores predict.
     members : tuple of Scorer
-        Scorers whose scores are probabilities. One may be given several times. All must warn of
-        `adverse`.
+        Scorers that give probabilities of `adverse`. The same scorer may appear several times.
     share : float
-        The share of the episodes that each member is fitted to, stratified by outcome.
+        The fraction of the episodes in each subsample, which is stratified by outcome.
     seed : int
     """
 
@@ -386,7 +334,7 @@ def _by_first_name(changes: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 
 
 def _changed(name: str, whole: Any, changes: Mapping[str, Any]) -> Any:
-    """A copy with these changes, made together, since options are checked against each other."""
+    """A copy with these changes. They are made together, since options constrain each other."""
     if isinstance(whole, BaseEstimator):
         return clone(whole).set_params(**changes)
     parts = _parts(whole)

@@ -25,27 +25,23 @@ _OUTCOMES = ("other", "adverse")
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class RecurrentNetwork(Regression):
-    """An LSTM on each stream's latest value, which streams are new, the gap and the clock.
+    """An LSTM network, which needs the `recurrent` extra.
 
-    Needs the `recurrent` extra.
+    Its inputs are each stream's latest value, indicators of which streams were just measured, the
+    time since the previous observation, and the time.
 
     Parameters
     ----------
-    adverse : str
-        The outcome that the scores warn of.
-    horizon : float, optional
-        The time within which that outcome counts. By default, any time.
-    window : float, optional
-        Count the loss only on this last stretch of each episode.
+    adverse, horizon, window, seed
+        As for `Logistic`.
     units, layers : int
         The width and the depth of the LSTM.
     dropout : float
-        The share of its outputs that training drops.
+        The fraction of its outputs that is dropped in training.
     passes, batch_size : int
-        The passes through the cohort, and the episodes in a step.
+        The number of epochs, and the number of episodes in a batch.
     learning_rate : float
         AdamW's initial learning rate, which then follows a cosine schedule.
-    seed : int
     """
 
     units: int = 32
@@ -127,7 +123,7 @@ class RecurrentNetwork(Regression):
 
 
 def _batches(cohort: Cohort, size: int, rng: np.random.Generator) -> Iterator[tuple[Ints, Bools]]:
-    """Rows (steps, episodes), padded at the end, and which of them are real.
+    """Yield row indices (steps, episodes), padded at the end, and a mask of the real ones.
 
     Episodes are drawn at random. Batches of similar length would be cheaper, but length is
     correlated with the outcome, so their gradients would be biased.
@@ -143,26 +139,19 @@ def _batches(cohort: Cohort, size: int, rng: np.random.Generator) -> Iterator[tu
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class GaussianProcessTest(Scorer):
-    """The log-likelihood ratio of the data so far, adverse against other.
+    """The running log-likelihood ratio of two Gaussian processes, for adverse and other episodes.
 
-    Each process has a free-form covariance between streams, and is fitted by maximum likelihood.
-    The pair is kept as `model_`: a HASMM with no transient state.
+    Each process has an unstructured covariance between streams, and is fitted by maximum
+    likelihood. The pair is stored as `model_`, a HASMM with no transient state.
 
     Parameters
     ----------
-    adverse : str
-        The outcome that the scores warn of.
-    kernel : str
-        The name of both processes' kernel.
-    log : tuple of str
-        Streams to take logarithms of.
-    clip : float
-        The tail probability to clip from every stream.
-    max_episodes : int
-        Episodes of each kind beyond this are sampled.
+    adverse, kernel, log, clip
+        As for `hasmm_ppl.fit`.
+    max_episodes, seed : int
+        A class with more episodes is subsampled, with this seed.
     iterations : int
-        The most steps of the optimiser.
-    seed : int
+        The maximum number of iterations of the optimiser.
     """
 
     adverse: str

@@ -170,7 +170,7 @@ def test_a_bin_without_an_adverse_outcome_still_has_an_error():
 
 
 def test_a_landmark_within_an_interval_is_refused():
-    with pytest.raises(hp.InputError, match="may or may not have been followed at the landmark 1"):
+    with pytest.raises(hp.InputError, match="may or may not have been at risk at the landmark 1"):
         prognosis.with_landmarks(inspected(0, 20)[0], [1])
 
 

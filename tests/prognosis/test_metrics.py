@@ -200,7 +200,7 @@ def test_separated_classes_have_no_slope():
         ({"draws": -1}, "draws"),
         ({"summary": "mean"}, "summary"),
         ({"reference": "other"}, "not among the scorers"),
-        ({"cohort": WARD.take([0, 1, 4]), "scores": np.zeros(9)}, "nothing to tell apart"),
+        ({"cohort": WARD.take([0, 1, 4]), "scores": np.zeros(9)}, "there are no controls"),
     ],
 )
 def test_bad_input_is_named(options, message):

@@ -223,7 +223,7 @@ def test_misuse_is_named():
         scorer.risk(TEST)
     with pytest.raises(hp.InputError, match="expected a Cohort"):
         scorer.fit(np.zeros((3, 2)))
-    with pytest.raises(hp.InputError, match="y must be 1 just where"):
+    with pytest.raises(hp.InputError, match="y must be 1 exactly where"):
         scorer.fit(TEST, np.ones(len(TEST)))
     with pytest.raises(hp.InputError, match="unit of time"):
         clone(scorer).set_params(horizon=1e-9).fit(TEST)
