@@ -2,8 +2,8 @@
 
     python models/laplace_stream.py
 
-Importing this file registers the family. A model then names it, as `families={"y": "laplace"}` in
-`fit` or as `"family": "laplace"` in its file, and everything in the library works with it.
+Importing this file registers the family. A model can then name it, as `families={"y": "laplace"}`
+in `fit` or as `"family": "laplace"` in its file, and the rest of the library works with it.
 """
 
 import math

@@ -2,8 +2,8 @@
 
     python models/log_logistic_stay.py
 
-Importing this file registers it. A model then names it, as `stays="log_logistic"` in `fit` or
-as `"law": "log_logistic"` in its file, and everything in the library works with it.
+Importing this file registers it. A model can then name it, as `stays="log_logistic"` in `fit` or
+as `"law": "log_logistic"` in its file, and the rest of the library works with it.
 """
 
 import math
@@ -35,8 +35,8 @@ class LogLogistic(StayLaw):
     def log_survival(self, age: np.ndarray) -> np.ndarray:
         return log_expit(-self.shape * np.log(age / self.scale))
 
-    def quantile(self, chance: np.ndarray) -> np.ndarray:
-        return self.scale * np.exp(logit(chance) / self.shape)
+    def quantile(self, probability: np.ndarray) -> np.ndarray:
+        return self.scale * np.exp(logit(probability) / self.shape)
 
     @classmethod
     def start(cls, typical: float) -> Self:

@@ -1,13 +1,14 @@
-"""The mesh: cutting time into cells, and the quadrature within and between them.
+"""The mesh: how time is cut into cells, and the quadrature within and between them.
 
-The flow from a source cell to a target is the integral of q(u - r) against a polynomial in r and
-one in u. As a function of the age s = u - r the polynomials' overlap is itself polynomial on three
-pieces, so the double integral becomes single ones. Pieces are cut until their ends differ by a
-bounded ratio; one that starts at age 0 takes a rule made for the singularity there. Every term is
-a value of q, never a difference of its integrals, so relative accuracy holds in both tails.
+The flow from a source cell to a target cell is the integral of q(u - r) against a polynomial in r
+and one in u. As a function of the age s = u - r, the overlap of the two polynomials is itself a
+polynomial on each of three ranges, so the double integral becomes single integrals. The ranges are
+cut into pieces whose ends differ by a bounded ratio, and a piece that starts at age 0 takes a rule
+for the singularity there. Every term is a value of q, and never a difference of its integrals, so
+relative accuracy holds in both tails.
 
-A target may be a point (a readout), and a source may be an atom. If covariates change between two
-cells, q depends on more than the age, so each point of the overlap becomes a term of its own.
+A target may be a point in time, and a source may be an atom. If covariates change between two
+cells, q depends on more than the age, so each point of the overlap becomes a separate term.
 """
 
 import math
@@ -29,22 +30,24 @@ REGULAR = -1
 
 
 class Resolution(NamedTuple):
+    """The settings of the discretisation at one level."""
+
     order: int
-    """Gauss nodes in a cell: the entry density there is a polynomial of degree order - 1."""
+    """The number of Gauss nodes in a cell, where the entry density has the degree order - 1."""
     width: float
-    """Widest cell."""
+    """The width of the widest cell."""
     end_layers: int
-    """Ever smaller cells toward time 0 and the episode's end."""
+    """The number of geometrically shrinking cells toward time 0 and toward the episode's end."""
     edge_layers: int
-    """The same on either side of every observation."""
+    """The number of such cells on either side of every observation."""
     age_layers: int
-    """The same toward age 0, in an integral over the age of a sojourn."""
+    """The number of such pieces toward age 0, in an integral over the age of a sojourn."""
     cells_a_round: int
-    """Entries are pruned once in so many cells, and coarsened as often."""
+    """Entries are pruned once in this many cells, and coarsened equally often."""
     coarsening: bool
     """Whether old entries are coarsened."""
     negligible: float
-    """The relative influence below which starts are merged. At 0 no entry is ever dropped."""
+    """The relative influence below which starts are merged. At 0, no entry is ever dropped."""
 
 
 @compiled
@@ -57,11 +60,11 @@ def cut(
     resolution: Resolution,
     narrowing: Floats,
 ) -> Floats:
-    """Edges from `begin` to `end`, among them `times` and the two `marks`.
+    """The cells' edges from `begin` to `end`. They include `times` and the two `marks`.
 
-    Cells shrink toward the end only if `closing`. Otherwise those before an observation do not
-    depend on anything after it, and a filter cannot see the future. After m of the times, cells
-    are narrower by the factor narrowing[m], or by its last entry.
+    Cells shrink toward the end only if `closing` is set. Otherwise the cells before an observation
+    do not depend on anything after it, so a filter cannot see the future. After m of the times,
+    cells are narrower by the factor narrowing[m], or by the last entry of `narrowing`.
     """
     edges, horizon = np.empty(0), end if closing else math.inf
     for _ in range(2):  # Count, then fill.
@@ -139,7 +142,7 @@ for _n in (*range(1, MAX_ORDER + 1), 16, 24, 32):
 
 @inlined
 def rule_blocks(order: int) -> int:
-    """Vectors of nodes in a rule over ages: enough for two cells' polynomials and the density."""
+    """The number of vectors of nodes in a rule over ages, for two polynomials and the density."""
     return blocks((2 * order + 9) // 8 * 8)
 
 
@@ -180,7 +183,7 @@ def power_rule(power: float, weights: Floats, derivatives: Floats) -> None:
 
 
 class Neighbours(NamedTuple):
-    """Blocks of ages. Those of the target cell with itself, if it has a width, come first."""
+    """Blocks of quadrature ages. Those of the target cell with itself, if any, come first."""
 
     pieces: Floats
     """(pieces, 3) source cell, and the range of age less the gap between the cells."""
@@ -189,7 +192,7 @@ class Neighbours(NamedTuple):
     rule: Ints
     """(B,) which block of the power rule applies, or REGULAR."""
     age: Floats
-    """(B, 3) vectors: the age; what is raised to the law's power; the time into the target."""
+    """(B, 3) vectors: the age, the base of the density's power, and the time into the target."""
     overlap: Floats
     """(B, order * order) vectors: weight of source node q's mass in target node p."""
     basis: Floats
@@ -300,7 +303,8 @@ def overlap_at(
 ) -> Vector:
     """Integrate the product of the two cells' polynomials along u - r = gap + offset.
 
-    `rule` is a number of Gauss points, and the range of them to use. Returns where the last is.
+    `rule` gives the number of Gauss points, and the range of them to use. Returns the time into
+    the target of the last point used.
     """
     basis, overlap = vectors(room), vectors(out)
     order, narrow = basis.shape[1], min(source, target)

@@ -1,7 +1,7 @@
-"""The base classes by which the model is extended: sojourn distributions, families and kernels.
+"""The base classes for extending the model: sojourn distributions, emission families and kernels.
 
-Subclass one of them, decorate the class with `register`, and name it in a model. Everything else
-works from what the class declares. Plain NumPy and SciPy are enough.
+Subclass one of them, decorate the class with `register`, and name it in a model. The rest of the
+library works from what the class declares, and its methods need only NumPy and SciPy.
 """
 
 from hasmm_ppl.seams.family import Family, Kernel, Rows, Values

@@ -1,4 +1,4 @@
-"""The base classes for what is measured in a state: emission families, and their kernels."""
+"""The base classes for the measurements in a state: emission families, and their kernels."""
 
 import dataclasses
 import math
@@ -17,10 +17,10 @@ from hasmm_ppl.seams.parameter import Parameter, Units
 Values: TypeAlias = SimpleNamespace
 """One state's parameters as attributes, for the d streams of a block."""
 Gradient: TypeAlias = dict[str, Floats]
-"""By parameter, each in its own shape. That of "mean" is by row, (M, d)."""
+"""The gradient in each parameter, in that parameter's shape. For "mean" it is (M, d), by row."""
 
 NEGLIGIBLE = 1e-13
-"""The influence of an earlier row that is lost in rounding."""
+"""An earlier row with less influence than this changes a density by no more than rounding."""
 
 
 class Rows(NamedTuple):
@@ -53,14 +53,14 @@ class Rows(NamedTuple):
 class Family:
     """The distribution of a block of streams in one state. Blocks are independent given the path.
 
-    A subclass sets `name` and `parameters`, each with ``dims=("stream",)``, and writes
+    A subclass sets `name` and `parameters`, each with ``dims=("stream",)``, and implements
     `log_density`, `draw`, `moments` and `start`. Its measurements are then independent given the
     state. Each method receives `p`, which has the parameters as attributes. Covariates act on the
-    one called "mean", which then has a row for each row of values.
+    parameter called "mean", which then has a row for each row of values.
 
     A family whose measurements depend on earlier ones also overrides `depth`, `conditionals` and
-    `pull_back`, as the Gaussian process does. Residuals then need its `forecast_cdf`, and
-    simulation row by row its `draw_next`.
+    `pull_back`, as the Gaussian process does. It then needs `forecast_cdf` for residuals, and
+    `draw_next` to be simulated row by row.
 
     Parameters
     ----------
@@ -93,7 +93,7 @@ class Family:
         raise NotImplementedError
 
     def score(self, values: Floats, p: Values) -> Gradient:
-        """By parameter, (M, d) derivatives of `log_density`. The default takes differences."""
+        """The (M, d) derivatives of `log_density` in each parameter; by default, numerical ones."""
 
         def derivative(parameter: Parameter) -> Floats:
             def at(value: Floats) -> Floats:
@@ -106,22 +106,22 @@ class Family:
 
     def cdf(self, values: Floats, p: Values) -> Floats:
         """The distribution function at each of the (M, d) values. Only residuals need it."""
-        raise InputError(f"residuals need the family {self.name!r} to have a cdf")
+        raise InputError(f"the family {self.name!r} has no cdf method, which residuals need")
 
-    def code(self, reading: float | str) -> float:
-        """The number that stands for a measurement in the other methods.
+    def code(self, measurement: float | str) -> float:
+        """The number that represents a measurement in the other methods.
 
         Raises
         ------
         InputError
             If the measurement cannot occur. The message continues from "the stream is 2.5, ".
         """
-        if isinstance(reading, str):
+        if isinstance(measurement, str):
             raise InputError(
                 f"but the family {self.name!r} takes numbers; declare the text missing, or give "
                 "the stream the family 'categorical' with families (--families)"
             )
-        return reading
+        return measurement
 
     def depth(self, rows: Rows, p: Values, negligible: float) -> Ints:
         """(M,) how many earlier rows of a sojourn have more than a `negligible` effect on each."""
@@ -130,14 +130,14 @@ class Family:
     def conditionals(self, rows: Rows, p: Values, depth: Ints) -> Floats:
         """Equation (18): at [m, lag], the log density of row m given the `lag` rows before it.
 
-        Row m needs the lags up to ``depth[m]``. A single column stands for all lags.
+        Row m needs the lags up to ``depth[m]``. A table with one column applies to all lags.
         """
         with np.errstate(all="ignore"):
             log_density = self.log_density(rows.values, p)
         return np.where(np.isnan(rows.values), 0.0, log_density).sum(axis=1, keepdims=True)
 
     def pull_back(self, rows: Rows, p: Values, depth: Ints, weight: Floats) -> Gradient:
-        """By parameter, the gradient of sum(weight * conditionals). That of "mean" is by row."""
+        """The gradient of sum(weight * conditionals) in each parameter. For "mean" it is by row."""
         by_row = weight.sum(axis=1, keepdims=True)
         counted = ~np.isnan(rows.values) & (by_row != 0)
         with np.errstate(all="ignore"):
@@ -183,7 +183,7 @@ class Family:
     ) -> tuple[Floats, Gradient]:
         """log L of each run of rows first:stop as one sojourn, and their weighted sum's gradient.
 
-        No run is empty. If all weights are 0, the gradient may be.
+        No run is empty. If all the weights are 0, the gradient may be an empty dict.
 
         :meta private:
         """
@@ -197,7 +197,7 @@ class Family:
         return np.add.reduceat(table[row, lag], offsets[:-1]), gradient
 
     def follow(self, p: Values) -> Callable[[Floats, Floats, int], Floats]:
-        """A function from a live episode's times, values and depth to the table's newest row.
+        """A function that gives the table's newest row from a live episode's times, values, depth.
 
         :meta private:
         """
@@ -232,14 +232,14 @@ class Family:
         return (scores.T * weight) @ scores
 
     def parts(self) -> tuple[Self, ...]:
-        """The block as the smallest blocks that are independent of each other.
+        """The block split into the smallest blocks that are independent of each other.
 
         :meta private:
         """
         return tuple(dataclasses.replace(self, streams=(stream,)) for stream in self.streams)
 
     def identified(self, p: Values) -> Mapping[str, Bools | bool]:
-        """By parameter, the entries that data can identify. By default all are.
+        """The entries of each parameter that data can identify. By default they all are.
 
         :meta private:
         """
@@ -247,7 +247,7 @@ class Family:
 
     @property
     def shared(self) -> tuple[str, ...]:
-        """The parameters whose first entry serves all of the block's streams.
+        """The parameters whose first entry applies to all of the block's streams.
 
         :meta private:
         """
@@ -263,7 +263,7 @@ class Family:
 class Kernel:
     """A stationary correlation k(d), at the distance ``d = |t - t'| / length_scale``.
 
-    A subclass sets `name` and writes `correlation`. It may override `slope` and `memory`.
+    A subclass sets `name` and implements `correlation`. It may override `slope` and `memory`.
     """
 
     seam: ClassVar[str] = "kernel"
@@ -279,7 +279,7 @@ class Kernel:
         raise NotImplementedError
 
     def slope(self, distance: Floats) -> Floats:
-        """-d k'(d), the derivative in the log length scale. The default takes differences."""
+        """-d k'(d), the derivative in the log length scale. By default it is numerical."""
         near, far = (self.correlation(distance * math.exp(step)) for step in (-1e-5, 1e-5))
         return (near - far) / 2e-5
 
@@ -294,7 +294,7 @@ class Kernel:
         e_folds : float
             The weight must have fallen by the factor exp(e_folds).
         signal_to_noise : ndarray
-            That of all measurements within a length scale or two.
+            The signal-to-noise ratio of all the measurements within a length scale or two.
         """
         distance = np.geomspace(1e-3, 1e6, 200)
         correlated = distance[np.abs(self.correlation(distance)) > math.exp(-e_folds)]

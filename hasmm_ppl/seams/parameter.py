@@ -1,4 +1,4 @@
-"""The declaration of a parameter, from which its file key, coordinate, bounds and prior follow."""
+"""The declaration of a parameter, which gives its file key, coordinate, bounds and prior."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -16,7 +16,7 @@ _STEP, _TINY = 1e-5, np.finfo(float).tiny
 
 
 class Units(NamedTuple):
-    """What counts as typical in a cohort, so that nothing depends on its units."""
+    """A cohort's typical values, by which parameters are scaled so that units do not matter."""
 
     time: float
     """A typical duration, which in a fit is that of an episode."""
@@ -25,16 +25,16 @@ class Units(NamedTuple):
     spread: Floats
     """(streams,) the typical distance from it."""
     term_spread: Floats
-    """(covariate terms,) the same for each term."""
+    """(covariate terms,) the typical distance of each term from its centre."""
 
     def of_streams(self, streams: Iterable[int]) -> "Units":
-        """The same, for the streams at these positions alone."""
+        """The units of the streams at these positions."""
         index = list(streams)
         return self._replace(centre=self.centre[index], spread=self.spread[index])
 
 
 class Limits(NamedTuple):
-    """What a cohort can resolve. Bounds that depend on the cohort are functions of this."""
+    """The resolution of a cohort. Bounds that depend on the cohort are functions of these."""
 
     gap: float
     """The typical time between observations, in typical times."""
@@ -57,22 +57,24 @@ class Parameter:
         Its key in a model file, and its field in `Parameters`. Classes may share a name if they
         agree on `support`, `unit`, `dims` and `ratio`.
     support : {"real", "positive", "non-negative", "probability", "simplex", "covariance"}
-        The coordinate is then the value, its logarithm (a zero is fixed), its log odds, log odds
-        against the likeliest along the last axis, or a Cholesky factor with a log diagonal.
+        The coordinate is the value itself if that is real, and its logarithm if it is positive or
+        non-negative (a zero stays fixed). It is the log odds for a probability, the log odds
+        against the most probable entry on the last axis for a simplex, and the Cholesky factor
+        with a log diagonal for a covariance.
     unit : {None, "time", "rate", "log time", "value", "spread", "variance"}
-        A duration, its inverse or its logarithm; a stream's value, a difference of its values, or
-        the square of one.
+        A duration, its inverse or its logarithm; or a stream's value, a difference of its values,
+        or the square of such a difference.
     dims : tuple of str
         The axes after the state's, such as ``("stream",)``.
     bounds : (float, float) or callable
-        On the coordinate, in a fit; or a function of `Limits` that gives them.
+        The bounds on the coordinate in a fit, or a function of `Limits` that returns them.
     prior : (float, float)
         The mean and standard deviation of the coordinate in the default Bayesian prior. A
         probability's prior is uniform.
     weak : float
         The coordinate's standard deviation under ``fit(prior="weak")``.
     ratio : (str, str), optional
-        For a rate that is better optimised as another parameter over a duration: the names of both.
+        For a rate that is optimised as another parameter divided by a duration, the names of both.
     """
 
     name: str
@@ -90,7 +92,7 @@ class Parameter:
             if value not in known:
                 raise InputError(f"the {what} of {self.name} is one of {known}, not {value!r}")
 
-    # The methods are not public. They are all that the library knows of supports and units.
+    # The methods are not public. All of the library's handling of supports and units is here.
 
     @property
     def logarithmic(self) -> bool:
@@ -162,7 +164,7 @@ class Parameter:
         return {"time": 1, "rate": -1}.get(self.unit or "", 0)
 
     def stretched(self, value: Any, log_factor: Any) -> Any:
-        """The value, an array or a tensor, once time runs slower by exp(log_factor)."""
+        """The value, an array or a tensor, after time is stretched by exp(log_factor)."""
         if self.unit == "log time":
             return value + log_factor
         return value * math.e ** (self.time_power * log_factor) if self.time_power else value

@@ -1,4 +1,4 @@
-"""The classes by name. A model file can only name one of them, so loading it never runs code."""
+"""The registry of classes. A model file can only name one, so loading it never runs code."""
 
 import math
 from typing import Any, TypeVar
@@ -13,41 +13,44 @@ from hasmm_ppl.seams.stay_law import StayLaw, of_transition
 Subclass = TypeVar("Subclass", bound=type)
 
 _CLASSES: dict[str, dict[str, Any]] = {"stay law": {}, "family": {}, "kernel": {}}
+_NOUNS = {"stay law": "sojourn distribution", "family": "family", "kernel": "kernel"}
 DECLARED: dict[str, Parameter] = {}
 """The first declaration of each parameter's name."""
 
 
-def register(member: Subclass) -> Subclass:
+def register(subclass: Subclass) -> Subclass:
     """Make a subclass of `StayLaw`, `Family` or `Kernel` available under its `name`.
 
     Parameters
     ----------
-    member : type
-        The class. Defining it again, as in a notebook, replaces it.
+    subclass : type
+        Registering the same name again, as in a notebook, replaces the earlier class.
 
     Returns
     -------
     type
-        The same class, so that this serves as a decorator.
+        The same class, so that this function can be used as a decorator.
 
     Raises
     ------
     InputError
-        If the name is one of the library's, a parameter's name already has another meaning, or
-        the class's methods contradict each other.
+        If a built-in class has the name, a parameter's name already has another meaning, or the
+        class's methods contradict each other.
     """
-    cls: Any = member
+    cls: Any = subclass
     if getattr(cls, "seam", None) not in _CLASSES or not isinstance(vars(cls).get("name"), str):
         raise InputError(f"{cls!r} must subclass StayLaw, Family or Kernel, and have a name")
     if is_built_in(_CLASSES[cls.seam].get(cls.name)):
-        raise InputError(f"the library has a {cls.seam} called {cls.name!r}; choose another name")
+        raise InputError(
+            f"the library has a {_NOUNS[cls.seam]} called {cls.name!r}; choose another name"
+        )
     if not is_built_in(cls):
         _CHECKS[cls.seam](cls)
     declare(*getattr(cls, "parameters", ()))
     if cls.seam == StayLaw.seam:
         declare(*map(of_transition, cls.parameters))
     _CLASSES[cls.seam][cls.name] = cls
-    return member
+    return subclass
 
 
 def registered(seam: str) -> dict[str, Any]:
@@ -56,9 +59,10 @@ def registered(seam: str) -> dict[str, Any]:
     Parameters
     ----------
     seam : {"stay law", "family", "kernel"}
+        Sojourn distributions, emission families or kernels.
     """
     if seam not in _CLASSES:
-        raise InputError(f"the seams are {list(_CLASSES)}, not {seam!r}")
+        raise InputError(f"the kinds of class are {list(_CLASSES)}, not {seam!r}")
     return dict(_CLASSES[seam])
 
 
@@ -66,8 +70,8 @@ def look_up(seam: str, name: object) -> Any:
     """The class that a user or a model file names."""
     if not isinstance(name, str) or name not in _CLASSES[seam]:
         raise InputError(
-            f"{seam} {name!r} is not one of {list(_CLASSES[seam])}; if it is your own, first "
-            "import the file that registers it"
+            f"{_NOUNS[seam]} {name!r} is not one of {list(_CLASSES[seam])}; if it is your own, "
+            "first import the file that registers it"
         )
     return _CLASSES[seam][name]
 
@@ -100,7 +104,7 @@ def _check_law(cls: type[StayLaw]) -> None:
     }
     for methods, (one, other) in claims.items():
         if not np.allclose(one, other, rtol=1e-4, atol=0):
-            raise InputError(f"the stay law {cls.name!r}: its {methods} disagree")
+            raise InputError(f"the sojourn distribution {cls.name!r}: its {methods} disagree")
 
 
 def _check_family(cls: type[Family]) -> None:

@@ -40,11 +40,11 @@ def _rate_bounds(limits: Limits) -> tuple[float, float]:
 class StayLaw:
     """The distribution of a sojourn's length, with density v and survival function S.
 
-    A subclass sets `name` and `parameters`, and writes `log_density`, `log_survival`, `quantile`
-    and `start`. The other methods have defaults, which it may override. An instance is the
-    distribution in one state, with each parameter as an attribute.
+    A subclass sets `name` and `parameters`, and implements `log_density`, `log_survival`,
+    `quantile` and `start`. The other methods have defaults, which it may override. An instance is
+    the distribution in one state, with each parameter as an attribute.
 
-    One parameter must have a `unit` of time, rate or log time. Covariates stretch sojourns by it.
+    One parameter must have a `unit` of time, rate or log time. Covariates act through that one.
 
     Parameters
     ----------
@@ -58,7 +58,7 @@ class StayLaw:
 
     def __init__(self, **values: float) -> None:
         if set(values) != set(names := [parameter.name for parameter in self.parameters]):
-            raise InputError(f"the stay law {self.name!r} takes {names}, not {list(values)}")
+            raise InputError(f"the distribution {self.name!r} takes {names}, not {list(values)}")
         self.values = {name: float(values[name]) for name in names}
         vars(self).update(self.values)
 
@@ -79,7 +79,7 @@ class StayLaw:
         """log S at positive ages. It should remain accurate far into the tail."""
         raise NotImplementedError
 
-    def quantile(self, chance: Floats) -> Floats:
+    def quantile(self, probability: Floats) -> Floats:
         """The ages by which a sojourn has ended with these probabilities."""
         raise NotImplementedError
 
@@ -90,14 +90,14 @@ class StayLaw:
 
     @staticmethod
     def time_bounds(limits: Limits) -> tuple[float, float]:
-        """Pass this as the `bounds` of the parameter that sets how long sojourns are."""
+        """The `bounds` for the parameter that sets the length of sojourns."""
         return -math.log(limits.most_stays), math.log(1000)
 
     @property
     def power(self) -> float:
         """The a for which v(s) is proportional to s^(a - 1) near 0, or 1 if there is none.
 
-        Quadrature is exact for that power, so a density with a pole at 0 must give it.
+        Quadrature is exact for that power, so a density with a pole at 0 must declare it.
         """
         return 1.0
 
@@ -107,11 +107,11 @@ class StayLaw:
         return 0.0
 
     def density_score(self, age: Floats) -> Floats:
-        """(parameters, ...) derivatives of log v at these ages. The default takes differences."""
+        """(parameters, ...) the derivatives of log v at these ages; by default, numerical ones."""
         return self.differentiate(lambda law: law.log_density(age))
 
     def survival_score(self, age: Floats) -> Floats:
-        """(parameters, ...) derivatives of log S at these ages. The default takes differences."""
+        """(parameters, ...) the derivatives of log S at these ages; by default, numerical ones."""
         return self.differentiate(lambda law: law.log_survival(age))
 
     def draw(self, rng: np.random.Generator, size: int | None = None) -> Any:
@@ -149,7 +149,7 @@ class StayLaw:
         return float(np.ptp(self.quantile(np.array([0.16, 0.84])))) / 2
 
     def quadrature(self, every: int = 1) -> tuple[Floats, Floats]:
-        """Ages and weights for the mean of a function of the length, at `every` so many nodes.
+        """Ages and weights for the mean of a function of the length. `every` thins the nodes.
 
         :meta private:
         """

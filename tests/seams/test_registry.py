@@ -24,7 +24,7 @@ FAULTY = {
     "log_density and log_survival disagree": variant(LAW, log_density=lambda s, age: -age),
     "log_survival and quantile disagree": variant(LAW, quantile=lambda s, chance: chance),
     "units disagree": variant(LAW, parameters=(LAW.parameters[0], Parameter("scale", "positive"))),
-    "library has a stay law called 'gamma'": variant(LAW, name="gamma"),
+    "library has a sojourn distribution called 'gamma'": variant(LAW, name="gamma"),
     "positive definite": variant(Kernel, correlation=lambda s, d: 1.0 * (d < 1)),
     "needs dims": variant(Family, parameters=(Parameter("level"),)),
     "'mean' exists": variant(Family, parameters=(Parameter("mean", "positive", dims=("stream",)),)),

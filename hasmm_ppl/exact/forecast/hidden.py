@@ -1,10 +1,10 @@
-"""The hidden process of many futures between their visits, and their random numbers.
+"""The simulated hidden process of many futures between their visits, and their random numbers.
 
-An ending is not drawn. Each step books the probability that the episode ends within it, and the
-future goes on given that it has not, with the rest of its weight: equation (38).
+Endings are not drawn. Each step accumulates the probability that the episode ends within it. The
+future then continues, with the remaining weight, given that it has not ended: equation (38).
 
-A random number is a hash of the future's key, its visit and a counter. So a future is the same
-whatever is simulated beside it, and under a nearby model it stays close.
+A random number is a hash of the future's key, its visit and a counter. So a future does not depend
+on what else is simulated, and it changes little when the model changes little.
 """
 
 import math
@@ -20,39 +20,39 @@ from hasmm_ppl.seams import StayLaw
 from hasmm_ppl.stays.hazards import by_row
 
 MOST_TRANSITIONS = 20_000
-"""Between two visits. Only wild covariates make more, and the future is then given up."""
+"""The limit between two visits. Only extreme covariates exceed it, and the future is abandoned."""
 _KNOTS, _TAIL, _E_FOLDS_BEYOND = 8192, 1e-9, 4.0
 _HALVINGS, _NEARBY = 26, 1.0001
 _FOR_MEASUREMENTS = 2**31
 
 
 class Process(NamedTuple):
-    """The hidden process of N states, apart from what covariates change."""
+    """The parts of a hidden process of N states that covariates do not change."""
 
     first_hazard: Ints
     offsets: Ints
-    """The rows of `by_row`, and where each row's knots begin."""
+    """Each state's first row in `by_row`, and where each row's knots begin."""
     log_age: Floats
     log_hazard: Floats
     """The knots of log(-log S), which is a straight line for exponential and Weibull sojourns."""
     exits: Bools
     """(N, N) the transitions. An absorbing state has one, to itself."""
     ends: Bools
-    """(N, N) those that end a future."""
+    """(N, N) the transitions that end a future."""
     beta: Floats
     least_weight: float
     """Below this weight an ending is drawn like any transition, so that every future stops."""
 
 
 class Hidden(NamedTuple):
-    """Where each of B futures stands."""
+    """The current state of each of B futures."""
 
     key: Ints
     mirrored: Bools
     """Whether it takes 1 - u for each uniform u, as the second of an antithetic pair."""
     visits: Ints
     draws: Ints
-    """The random numbers that it has used since its last visit."""
+    """How many random numbers it has used since its last visit."""
     now: Floats
     weight: Floats
     """The probability of not having ended."""
@@ -60,14 +60,14 @@ class Hidden(NamedTuple):
     began: Floats
     age: Floats
     first: Ints
-    """When its sojourn began, the age of that on its clock, and the first row in it."""
+    """When its sojourn began, the sojourn's age on its clock, and the sojourn's first row."""
     due: Floats
     """The time of its next planned visit."""
     wait: Floats
-    """What is left of the unit exponential that brings its next unplanned visit."""
+    """The remainder of the unit exponential that times its next unplanned visit."""
     rate: Floats
     speed: Floats
-    """(B, N) of unplanned visits, and of the clocks."""
+    """(B, N) the rate of unplanned visits, and the speed of the clock, in each state."""
     eta: Floats
     """(B, N, N)"""
     ended: Floats
@@ -77,7 +77,7 @@ class Hidden(NamedTuple):
     entry_times: Floats
     """(B, N) the expected number of transitions into each state, and the sum of their times."""
     lost: Floats
-    """The weight with which it was given up."""
+    """The weight that it had when it was abandoned, or 0."""
 
 
 def hazard_knots(laws: Sequence[StayLaw]) -> tuple[Ints, Ints, Floats, Floats]:
@@ -103,7 +103,7 @@ def _knots(law: StayLaw) -> Floats:
 
 @inlined
 def _power_law(process: Process, xs: Floats, ys: Floats, i: int, value: float) -> float:
-    """Interpolate state i's knots in the logarithms. The end pieces go on for ever."""
+    """Interpolate state i's knots on log scales, and extrapolate the first and last segments."""
     low, high, x = process.offsets[i], process.offsets[i + 1] - 1, np.log(value)
     while high - low > 1:
         middle = (low + high) // 2
@@ -161,7 +161,7 @@ def _next_uniform(hidden: Hidden, b: int) -> float:
 
 @compiled
 def uniforms(hidden: Hidden, futures: Ints, count: int) -> Floats:
-    """(futures, count) the numbers for the next visit of each."""
+    """(futures, count) the uniform numbers for each future's next visit."""
     result = np.empty((len(futures), count))
     for k, b in enumerate(futures):
         for c in range(count):
@@ -171,9 +171,9 @@ def uniforms(hidden: Hidden, futures: Ints, count: int) -> Floats:
 
 @compiled
 def advance(process: Process, hidden: Hidden, futures: Ints, stop: Floats, rows: int) -> Ints:
-    """Run these futures to their (B,) `stop`, and return those that a visit holds up before it.
+    """Run these futures to their (B,) `stop`, and return those that reach a visit before then.
 
-    There are so many `rows` so far, so that is the first row of a sojourn that begins now.
+    `rows` is the number of rows so far, and so the first row of a sojourn that begins now.
     """
     visiting, count, odds = np.empty_like(futures), 0, np.empty(len(process.beta))
     for b in futures:

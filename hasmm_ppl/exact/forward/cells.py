@@ -4,14 +4,14 @@
 
     a_j(u) = sum over transient i of  integral a_i(dr) q_ij(u - r) L_i(r, u)
 
-Earlier cells give an inflow (10). Transitions within the cell, any number of them, give a linear
-system (11). Under informative measurement a sojourn also decays at its excess rate while it is
-observed. Masses are then stored as if they had entered at the start of their cell.
+Earlier cells give an inflow (10). Any number of transitions within the cell give a linear system
+(11). Under informative measurement, a sojourn's weight also decays at its state's excess rate of
+measurement. Masses are then stored as if they had entered at the start of their cell.
 
 An outcome occurs when a sojourn in its state ends or, if that state is instant, when it is entered.
-The outcome N + j is the entry into any state j, at which a piece of an episode ends.
-The sums for endings are returned as (log scale, value), since a coarse mesh can leave a part of one
-negative. `read` gives the filter and the risk from the same terms.
+The outcome N + j means a transition into any state j, which ends a piece of an episode. The sums
+for endings are returned as (log scale, value), since a coarse mesh can make a part of one negative.
+`read` computes the filter and the risk from the same terms.
 """
 
 import math
@@ -101,7 +101,7 @@ def enter(
 def _send(
     chain: Chain, dynamics: Dynamics, work: Workspace, links: Links, target: Target, i: int
 ) -> float:
-    """Equation (10): state i's part of the inflow, over the scale whose logarithm is returned."""
+    """Equation (10): state i's part of the inflow. Returns the log of its scale."""
     c, order, terms, out = chain.counts[CELLS], chain.mass.shape[2], work.terms, work.inflow[i]
     older = before(target, oldest_linked(links, chain, c, i))
     count, scale = 0, -math.inf
@@ -148,7 +148,7 @@ def choose_scales(log_inflow: Floats, dynamics: Dynamics, work: Workspace) -> No
 def factor_within_cell(
     dynamics: Dynamics, work: Workspace, target: Target, observed: float
 ) -> None:
-    """Leave each node's tilt, and the LU factors of I - K, unless the last cell had the same."""
+    """Compute each node's tilt and the LU factors of I - K, unless the last cell's still apply."""
     (n, _, order), period, last = work.inflow.shape, target.period, work.factored
     same_width = abs(last[0] - target.width) < _SAME * last[0]
     if same_width and (last[1], last[2]) == (observed > 0, period):
@@ -179,7 +179,7 @@ def factor_within_cell(
 
 @inlined
 def _factor(matrix: Floats) -> None:
-    """LU in place. Without pivoting the factors suit any scales, and the matrix is close to I."""
+    """Factorise in place. Pivoting would tie the factors to the scales, and I - K is near I."""
     for pivot in range(len(matrix)):
         above = matrix[pivot, pivot + 1 :]
         for row in range(pivot + 1, len(matrix)):
@@ -192,7 +192,7 @@ def _factor(matrix: Floats) -> None:
 
 @inner
 def solve(factors: Floats, link: Floats, x: Floats, transposed: bool) -> None:
-    """Solve with the LU factors, or with their transpose, for numbers on the states' own scales."""
+    """Solve with the LU factors or their transpose, where each state has a separate scale."""
     n, order = len(link), len(x) // len(link)
     for upward in (False, True):
         for step in range(len(x)):
@@ -256,7 +256,7 @@ def ending_in_cell(
 
 @inlined
 def last_exit(dynamics: Dynamics, i: int, outcome: int) -> int:
-    """Which of state i's exits brings the outcome, or -1 if none does."""
+    """The position among state i's exits of the one that gives the outcome, or -1."""
     j = outcome % len(dynamics.n_exits)
     on_entry = j != outcome or dynamics.sojourns.instant[j]
     for k in range(dynamics.n_exits[i]):

@@ -1,9 +1,9 @@
 """The state of the forward pass, and how an observation updates it.
 
 Within a cell the entry density a_j(u) is stored as masses at the Gauss nodes, equation (9): mass[p]
-is the integral of a_j against node p's Lagrange polynomial. Each (cell, state) has its own log
-weight, which gathers the emissions since, so no hypothesis underflows beside a better one.
-The first cells are atoms: cells of no width, in which the episode starts.
+is the integral of a_j against node p's Lagrange polynomial. Each *entry*, a pair of a cell and a
+state, has a separate log weight. That accumulates the emission densities, so an improbable entry
+does not underflow. The first cells are atoms, which have no width and in which the episode starts.
 """
 
 import math
@@ -21,12 +21,14 @@ UNFINISHED = -2
 
 
 class Chain(NamedTuple):
+    """The entries into N states in C cells."""
+
     start: Floats
     """(C,)"""
     end: Floats
     """(C,)"""
     seen: Ints
-    """(C,) observations before the cell: the first row of a sojourn that begins in it."""
+    """(C,) the number of observations before the cell, or the first row of a sojourn from it."""
     span: Floats
     """(C, N, 2) the start and the end of the entry: those of its cell, until it is coarsened."""
     mass: Floats
@@ -38,9 +40,9 @@ class Chain(NamedTuple):
     log_inflow: Floats
     """(C, N) scale of the flow out of each state into the cell, kept for the reverse pass."""
     norm: Floats
-    """(C, N) what the masses were divided by, likewise."""
+    """(C, N) the divisor of the masses, kept for the reverse pass."""
     replaced: Floats
-    """(C, N, 3 + order) if coarsening dropped the entry, what a host held before, likewise."""
+    """(C, N, 3 + order) a host's former contents, stored in an entry that coarsening dropped."""
     gone: Ints
     """(C, N) column i starts with state i's dropped cells, in the order of dropping."""
     live: Ints
@@ -48,7 +50,7 @@ class Chain(NamedTuple):
     n_live: Ints
     n_gone: Ints
     merged: Ints
-    """(N,) sojourns with up to so many rows before them share the emissions' deepest column."""
+    """(N,) sojourns that began after at most this many rows share the emissions' last column."""
     counts: Ints
     """Indexed by CELLS, OBSERVATIONS and MOST_PIECES."""
 
@@ -59,7 +61,7 @@ class Ending(NamedTuple):
     outcome: int
     """A state, CENSORED or UNFINISHED."""
     after: float
-    """The outcome came at some time after this; infinite if it came at the pass's end."""
+    """The outcome occurred after this time. It is infinite if the outcome's time is exact."""
     until: float
     """The absence of measurements is informative until this time."""
 
@@ -118,7 +120,7 @@ def starting_chain(initial: Floats, room: int, order: int) -> Chain:
 
 
 def with_room(chain: Chain, cells: int) -> Chain:
-    """The same chain, moved to larger arrays if so many more cells would not fit."""
+    """The same chain, copied to larger arrays if this many more cells would not fit."""
     if chain.counts[CELLS] + cells <= len(chain.start):
         return chain
     size = 2 * (int(chain.counts[CELLS]) + cells)
@@ -128,13 +130,13 @@ def with_room(chain: Chain, cells: int) -> Chain:
 
 @inlined
 def present_step(chain: Chain) -> int:
-    """The cells and the observations so far."""
+    """The number of cells and observations so far."""
     return chain.counts[CELLS] + chain.counts[OBSERVATIONS]
 
 
 @inlined
 def peers_end(chain: Chain, i: int, first: int) -> int:
-    """Where the live entries from `first` on stop being *peers*, which later rows weigh alike."""
+    """The end of the run of *peers* that starts at `first`. Later rows weight peers equally."""
     seen, stop = max(chain.seen[chain.live[first, i]], chain.merged[i]), first + 1
     while stop < chain.n_live[i] and chain.seen[chain.live[stop, i]] <= seen:
         stop += 1
@@ -158,7 +160,7 @@ def sweep(chain: Chain, i: int) -> None:
 
 
 class Evidence(NamedTuple):
-    """All that the chain sees of M observations."""
+    """The densities of M observations, in the form that the forward pass reads."""
 
     times: Floats
     table: Floats
@@ -167,7 +169,12 @@ class Evidence(NamedTuple):
     """(N, M) the greatest lag to use."""
     power: float
     log_factor: Floats
-    """(M, N) from informative measurement; -inf where a known state rules a state out."""
+    """(M, N) the term for informative measurement, or -inf where a known state rules one out."""
+
+    def rows(self, rows: slice) -> "Evidence":
+        """The evidence of some consecutive rows, as contiguous arrays."""
+        table, depth = self.table[:, rows].copy(), self.depth[:, rows].copy()
+        return Evidence(self.times[rows], table, depth, self.power, self.log_factor[rows])
 
 
 def no_evidence(n_states: int) -> Evidence:
@@ -188,7 +195,7 @@ def log_density(chain: Chain, evidence: Evidence, c: int, i: int, m: int) -> flo
 
 @inner
 def observe(chain: Chain, evidence: Evidence, m: int, shifting: bool) -> float:
-    """Equation (13) for row m. Returns the shift, which is 0 unless it is `shifting`."""
+    """Equation (13) for row m. Returns the shift, which is 0 unless `shifting` is set."""
     shift = -math.inf
     for i in range(len(chain.n_live)):
         chain.merged[i] = chain.counts[OBSERVATIONS] - evidence.depth[i, m]

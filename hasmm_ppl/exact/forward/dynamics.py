@@ -1,10 +1,10 @@
-"""The hidden process as the chain uses it, with its tables over the age of a sojourn.
+"""The hidden process in the form that the forward pass reads, with tables over a sojourn's age.
 
-A sojourn ages by its state's *clock*, which covariates speed up or slow down: equation (30). They
-are constant within a *period*. There is one period or, if they vary, a new one at each row.
+A sojourn ages on its state's *clock*, which covariates speed up or slow down: equation (30).
+Covariates are constant within a *period*. If they vary, a new period begins at each row.
 
-A state with hazards that depend on the age has a steady clock. Each of its transitions has a row of
-the tables after those of the N states, and equation (1a) makes q_ij and S_i of those rows.
+A state whose hazards depend on the age has a clock of constant speed. Each of its transitions has a
+row in the tables, after the rows of the N states. Equation (1a) gives q_ij and S_i from those rows.
 """
 
 import math
@@ -28,7 +28,7 @@ _LEAST_SWING = 10.0
 
 
 class SojournTable(NamedTuple):
-    """All that the chain sees of the sojourn distributions. Equation (16) writes each density as
+    """The sojourn distributions as tables. Equation (16) writes each density as
 
         log v(s) = (a - 1) log s - b s + c + rho(s)
 
@@ -36,13 +36,13 @@ class SojournTable(NamedTuple):
     """
 
     instant: Bools
-    """(N,) whether the episode ends on entering the state, whose other entries mean nothing."""
+    """(N,) whether the episode ends on entering the state, whose other fields are then unused."""
     first_hazard: Ints
     """(N,) the row of the state's first transition if it has hazards, or else 0."""
     factor: Floats
     """(R, 2 + P, 3) the POWER a, the DECAY b and the CONSTANT c."""
     curved: Bools
-    """(R,) whether rho is anything but 0. If it is not, it is never looked up."""
+    """(R,) whether rho differs from 0 anywhere. If it does not, it is never looked up."""
     first_log_age: Floats
     knots_an_e_fold: Floats
     size: Ints
@@ -57,7 +57,7 @@ class SojournTable(NamedTuple):
 
 
 class RiskTable(NamedTuple):
-    """A sojourn's risk at the ages `offset * (exp(k * step) - 1)`. If empty, none is wanted."""
+    """A sojourn's risk at the ages `offset * (exp(k * step) - 1)`. If empty, risk is skipped."""
 
     offset: float
     step: float
@@ -165,7 +165,7 @@ def period_after(dynamics: Dynamics, rows: int) -> int:
 
 @inlined
 def clock_age(dynamics: Dynamics, i: int, first: int, last: int, age: float, into: float) -> float:
-    """Equation (30): for a sojourn from the period `first` until `into` the period `last`."""
+    """Equation (30): the age of a sojourn from the period `first`, `into` the period `last`."""
     if first == last:
         return dynamics.speed[last, i] * age
     between = dynamics.begins[last] - dynamics.begins[first + 1]
@@ -216,7 +216,7 @@ def _tabulated(dynamics: Dynamics, i: int, row: Floats, age: Vector) -> Vector:
 
 @inlined
 def log_remainder(dynamics: Dynamics, i: int, age: Vector) -> Vector:
-    """rho of equation (16), for a law that is `curved`."""
+    """rho of equation (16), for a distribution that is `curved`."""
     return _tabulated(dynamics, i, dynamics.sojourns.remainder[i, VALUE], age)
 
 

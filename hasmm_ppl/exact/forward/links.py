@@ -2,7 +2,7 @@
 
 A *link* holds the G of equation (10), or the integrals of (14), for a source and a target. It
 depends only on their widths and the gap between them, so on a grid a few links serve every episode.
-Each is found by the same steps that would otherwise run, on a chain of just that source.
+Each link is computed by the usual steps, on a chain that contains only its source.
 """
 
 import math
@@ -34,7 +34,7 @@ _DIGITS = 2.0**40  # Lengths that differ by rounding count as equal.
 
 
 class Links(NamedTuple):
-    """For one chain, mesh and risk table. With no room, every term is computed afresh."""
+    """The links of one process, mesh and risk table. With no room, every term is recomputed."""
 
     stored: Ints
     """(1,) the number of links stored."""
@@ -43,22 +43,22 @@ class Links(NamedTuple):
     key: Floats
     """(L, 3) the gap, and the widths of the source and the target."""
     meetings: Ints
-    """(L,) how often the link was wanted. It is computed the second time."""
+    """(L,) how often each link was requested. It is computed on the second request."""
     log_scale: Floats
-    """(N, L) what each state's values have been divided by."""
+    """(N, L) the log of the divisor of each state's values."""
     value: Floats
-    """Vectors. By state, link and source node: by exit and target node, or survival and risk."""
+    """Vectors by state, link and source node. Each has exits by nodes, or survival and risk."""
     offset: Ints
-    """(N + 1,) the vectors that one link has for the states before each."""
+    """(N + 1,) where each state's vectors begin within one link."""
     source: Chain
-    """The chain on which they are found."""
+    """The chain on which links are computed."""
     by_lag: Ints
     """The link to the present target from each of the latest cells, or -1."""
     first: Ints
     """(N,) the first of each state's live cells that are linked to the present target."""
     weight: Floats
     place: Ints
-    """Room for those cells' weights, and for where their values are."""
+    """Scratch space for those cells' weights, and for the positions of their values."""
 
 
 def new_links(n_exits: Ints, order: int, wanted: bool) -> Links:
@@ -162,7 +162,7 @@ def _fill(
     risk: RiskTable,
     point: bool,
 ) -> None:
-    """Give each of the source's nodes all the mass in turn."""
+    """Compute a link, by giving all the mass to each of the source's nodes in turn."""
     source, terms, order = links.source, work.terms, mesh.order
     source.seen[1] = 0
     target = aim_at(source, dynamics, work.near, mesh, integer(1), point, point)

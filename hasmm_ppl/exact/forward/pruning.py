@@ -1,10 +1,10 @@
-"""Keeping the chain short: pruning old entries by equation (17), and coarsening them by (17a).
+"""Pruning (17) and coarsening (17a) of old entries, which keep the cost linear in time.
 
-An entry is pruned once a bound shows that it can never again matter beside one of its peers.
+An entry is pruned once a bound shows that it will always be negligible beside one of its peers.
 
-Under a heavy tail many old entries still matter. But seen from far enough, q_ij(u - r) is exp(b r)
+Under a heavy tail many old entries still matter. But at a large distance, q_ij(u - r) is exp(b r)
 times nearly a polynomial in r. So, as in the fast multipole method, the masses of a run of entries
-can be carried to a few nodes by the transpose of interpolation. The first cells of the run become
+can be moved to a few nodes by the transpose of interpolation. The first cells of the run become
 the *hosts* of those nodes, and the rest are dropped.
 """
 
@@ -47,7 +47,7 @@ def prune(
 ) -> None:
     """Drop each entry into i that, for every exit, is negligible beside that exit's leading one.
 
-    Only peers are compared, so later data weigh on both alike, and a whole state is never dropped.
+    Only peers are compared, so later data weight both equally, and no state is dropped entirely.
     """
     first, bound = 0, np.log(negligible * MARGIN)
     while first < chain.n_live[i]:
@@ -69,7 +69,7 @@ def prune(
 def _find_leaders(
     chain: Chain, dynamics: Dynamics, work: Workspace, i: int, first: int, stop: int, now: float
 ) -> None:
-    """By exit, the entry that sends about the most through it at present."""
+    """For each exit, find the entry that has about the largest flow through it at present."""
     period, best = period_after(dynamics, chain.counts[OBSERVATIONS]), work.log_scale
     for e in range(dynamics.n_exits[i]):
         work.leader[e], best[e] = chain.live[first, i], -math.inf
@@ -93,11 +93,11 @@ def _find_leaders(
 def _most_gain(
     chain: Chain, dynamics: Dynamics, i: int, e: int, c: int, leader: int, now: float
 ) -> float:
-    """An upper bound, from now on, on the log of what c sends by exit e over what the leader does.
+    """An upper bound at all later times on the log ratio of c's flow by exit e to the leader's.
 
     The ratio of their factors s^(a - 1) exp(-b s) moves monotonically from its present value
-    to its limit. To the larger of those come bounds for rho and for g_ij. Under hazards the bound
-    is the sum of those for the exit's hazard and for each transition's part of the survival.
+    to its limit. The bounds for rho and for g_ij are added to the larger of those. Under hazards,
+    the bound is the sum of those for the exit's hazard and for each transition's survival term.
     """
     if c == leader:
         return 0.0
@@ -132,7 +132,7 @@ def _most_rise(
 def _odds_gain(
     chain: Chain, dynamics: Dynamics, i: int, j: int, c: int, leader: int, now: float
 ) -> float:
-    """The same for g_ij alone. Its logarithm is concave, with a slope that the betas bound."""
+    """The part of `_most_gain` that is due to g_ij, whose log is concave with a bounded slope."""
     rising = falling = 0.0
     for k in dynamics.exits[i, : dynamics.n_exits[i]]:
         difference = dynamics.beta[i, j] - dynamics.beta[i, k]
@@ -140,7 +140,7 @@ def _odds_gain(
     if c > leader:
         return falling * (chain.span[c, i, 1] - chain.span[leader, i, 0])
     gain = rising * (chain.span[leader, i, 1] - chain.span[c, i, 0])
-    # Under fixed odds an older entry's lead is greatest now. Covariates shift each side by `swing`.
+    # With fixed odds, an older entry leads by most now. Covariates shift each side by `swing`.
     old, young = now - chain.span[c, i, 1], now - chain.span[leader, i, 0]
     lead = dynamics.beta[i, j] * (old - young) + np.log(dynamics.n_exits[i]) + 2 * dynamics.swing
     lead += largest_logit(dynamics, 0, i, young) - largest_logit(dynamics, 0, i, old)
@@ -217,7 +217,7 @@ def coarsen(
 
 @inlined
 def _remains_far(chain: Chain, mesh: Resolution, c: int, i: int, now: float) -> bool:
-    """Whether no later cell can be so wide that this one is near it. `cut` ensures that."""
+    """Whether this cell will be far from every later cell, whose widths `cut` limits."""
     gap = now - chain.span[c, i, 1]
     recent = chain.counts[OBSERVATIONS] - chain.seen[c] < RECENT_ROWS
     return not is_near(gap, 0.0, mesh.width * (1.01 if recent else SHORTEST_REACH))
@@ -303,7 +303,7 @@ def _replace(chain: Chain, work: Workspace, i: int, run: Run) -> None:
 
 @inner
 def carried(chain: Chain, run: Run, c: int, i: int, q: int, scale: float) -> tuple[float, float]:
-    """Where a node lies in the run, from 0 to 1, and its weight after exp(-b s) to the end."""
+    """A node's position in the run, from 0 to 1, and its weight after decay to the run's end."""
     low, high = chain.span[c, i, 0], chain.span[c, i, 1]
     before_end = run.high - high + (high - low) * (1 - NODES[chain.mass.shape[2], q])
     weight = np.exp(chain.log_weight[c, i] - run.decay * before_end - scale)

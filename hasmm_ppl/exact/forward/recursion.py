@@ -1,10 +1,10 @@
 """The forward pass, which solves equation (3) by advancing a chain in order of time.
 
-every few cells:         prune      drop the entries that cannot matter, (17)
-                         coarsen    put a few wide entries in the place of many old ones, (17a)
-for each cell:           enter      the mass that enters each state, (10) and (11)
+every few cells:         prune      drop the negligible entries, (17)
+                         coarsen    replace many old entries by a few wide ones, (17a)
+for each cell:           enter      compute the mass that enters each state, (10) and (11)
 at each observation:     observe    reweight the ongoing sojourns, (13)
-                         read       the filter and the risk, (14)
+                         read       compute the filter and the risk, (14)
 at the end:              ending_now, (15), or read if the episode is censored
 in an ending's interval: ending_in_cell, (31)
 """
@@ -45,8 +45,8 @@ def forward_pass(
 
     Returns the (M,) shifts of the weights at the observations, and (M + 1, N + 2) readouts. With
     a risk table, row m is the filter at observation m, as `read` gives it. Unless the outcome is
-    UNFINISHED, the last row ends in the log density of the ending, or of being censored; with the
-    shifts that makes the log-likelihood.
+    UNFINISHED, the last row ends in the log density of the ending, or the log probability of being
+    censored. Adding the shifts to that gives the log-likelihood.
     """
     most_live = _lay_out(chain, mesh, edges, np.empty((0, 3)))
     work, rows = new_workspace(chain, most_live, len(dynamics.begins) > 1), len(evidence.times)
@@ -57,7 +57,7 @@ def forward_pass(
 
 @inner
 def _lay_out(chain: Chain, mesh: Resolution, edges: Floats, nowhere: Floats) -> int:
-    """Put the new cells' edges in place. Returns the most cells that a state can have live."""
+    """Store the new cells' edges. Returns the largest number of live cells that a state can get."""
     first, most_live = chain.counts[CELLS], 0
     for c in range(first, first + len(edges) - 1):
         low, high = edges[c - first], edges[c - first + 1]

@@ -1,8 +1,8 @@
-"""Quadrature terms: listing all that one state sends to a target, and summing over the list.
+"""The quadrature terms of the flow from one state to a target, and their sums: equation (10).
 
-A block of terms is a vector of ages with a log weight each, and a load for each target node that it
-feeds. Near cells contribute blocks that feed every node; far cells, node against node.
-These are the ages and the coefficients of equation (10).
+A block of terms is a vector of ages, each with a log weight, and a *load* (a coefficient) for each
+target node that it contributes to. A near cell's blocks contribute to every node of the target. A
+far cell's blocks contribute to one node each.
 """
 
 import math
@@ -69,14 +69,16 @@ class Target(NamedTuple):
 
 
 class Terms(NamedTuple):
+    """B blocks of quadrature terms."""
+
     value: Floats
     """(B, 6 + N) vectors: the age; the time into the target; the clock's mean speed over the
-    sojourn; what is raised to the law's power; the log weight, to which log v or log S is added,
+    sojourn; the base of the density's power; the log weight, to which log v or log S is added,
     and which `weigh` turns into the DENSITY; the adjoint of the log of the clock's age; and either
     the risk at that age, or the PROBABILITIES g_ij by exit."""
     label: Ints
-    """(B, 5) where the block's loads are, which nodes they feed, its rule, and its near block
-    or -1 less its far one."""
+    """(B, 5) the position and number of the block's loads, their first target node, its rule, and
+    its source: the index of a near block, or -1 minus that of a far one."""
     load: Floats
     """(loads, 2) vectors: each load, and its adjoint."""
     far: Floats
@@ -148,7 +150,7 @@ def gather_within(terms: Terms, near: Neighbours, n_near: int, speed: float) -> 
 def gather(
     terms: Terms, chain: Chain, dynamics: Dynamics, near: Neighbours, target: Target, i: int
 ) -> int:
-    """The terms from state i's live cells to the target. Returns how many blocks."""
+    """List the terms from state i's live cells to the target. Returns the number of blocks."""
     value, load, overlap = vectors(terms.value), vectors(terms.load), vectors(near.overlap)
     order, width = chain.mass.shape[2], target.width
     n_targets, count = order if width > 0 else 1, 0
@@ -257,18 +259,15 @@ def add_log_density(terms: Terms, count: int, dynamics: Dynamics, period: int, i
 
 @inner
 def _add_log_flows(terms: Terms, count: int, dynamics: Dynamics, i: int) -> float:
-    """The same under hazards, for the largest q_ij. The PROBABILITIES become each q_ij over that.
+    """`add_log_density` under hazards, for the largest q_ij. The PROBABILITIES are relative to it.
 
-    Each transition has its own pole, so they also take in the weights of its power rule.
+    Each transition has a separate pole, so they also include the weights of its power rule.
     """
     value, largest = vectors(terms.value), every(-math.inf)
     first = dynamics.sojourns.first_hazard[i]
     for t in range(count):
-        value[t, POWERED], odds, top = (
-            log(value[t, POWERED]),
-            value[t, PROBABILITIES:],
-            every(-math.inf),
-        )
+        value[t, POWERED] = log(value[t, POWERED])
+        odds, top = value[t, PROBABILITIES:], every(-math.inf)
         for k in range(dynamics.n_exits[i]):
             log_hazard, survival = hazard_at(dynamics, first + k, value[t, AGE])
             odds[k] = log_hazard + (dynamics.power[first + k] - 1) * value[t, POWERED]
@@ -322,7 +321,7 @@ def sum_exits(
 
 @inner
 def weigh_within(terms: Terms, near: Neighbours, dynamics: Dynamics, target: Target, i: int) -> int:
-    """Gather and weigh the terms within the target cell. Returns how many blocks."""
+    """Gather and weigh the terms within the target cell. Returns the number of blocks."""
     count = gather_within(terms, near, target.n_near, dynamics.speed[target.period, i])
     add_log_density(terms, count, dynamics, target.period, i)
     weigh(terms, count, dynamics, target.period, i, 0.0)
@@ -362,6 +361,8 @@ def sum_surviving(terms: Terms, count: int, scale: float) -> tuple[float, float]
 
 
 class Workspace(NamedTuple):
+    """The scratch arrays of a forward or reverse pass."""
+
     near: Neighbours
     terms: Terms
     sums: Floats
@@ -377,7 +378,7 @@ class Workspace(NamedTuple):
     system: Floats
     """(N * order, N * order) the LU factors of I - K."""
     factored: Floats
-    """(3,) the width, the time observed and the period for which they were found."""
+    """(3,) the width, the time observed and the period for which the factors were computed."""
     link: Floats
     """(N, N) at [j, i], state i's scale over state j's."""
     unknowns: Floats
@@ -385,18 +386,18 @@ class Workspace(NamedTuple):
     tilt: Floats
     """(N * order,) how much less each node's entries decay than those at the cell's start."""
     log_scale: Floats
-    """(N,) what each state's numbers have been divided by."""
+    """(N,) the log of the divisor of each state's numbers."""
     at_risk: Floats
     """(N,) the numerator of the risk, by state."""
     leader: Ints
     """(N,) in pruning, the leading cell by exit."""
     moments: Floats
-    """In coarsening, those of a run, or their adjoint."""
+    """In coarsening, the moments of a run, or their adjoint."""
 
 
 @compiled
 def new_workspace(chain: Chain, cells: int, varying: bool) -> Workspace:
-    """Enough for a chain with up to so many live cells in a state."""
+    """A workspace for a chain with up to this many live cells in a state."""
     _, n, order = chain.mass.shape
     near = new_neighbours(chain.counts[MOST_PIECES], order, varying)
     return Workspace(

@@ -1,8 +1,8 @@
-"""The backward sampler: it draws a path from its end, with its exact importance weight.
+"""The backward sampler, which draws a path from its end and computes its exact importance weight.
 
-Each step chooses a piece by equation (24), then the sojourn's length from a power law fitted to v_i
-on that piece (25). The weight (26) is the complete-data density over the density of those choices,
-so the mesh affects only efficiency.
+Each step chooses a piece by equation (24), and then draws the sojourn's length from a power law
+fitted to v_i on that piece (25). The weight (26) is the complete-data density divided by the
+density of those choices, so the mesh affects only efficiency.
 """
 
 import math
@@ -63,7 +63,10 @@ def _draw_sojourn(
     j: int,
     x: float,
 ) -> tuple[float, float]:
-    """Equation (25): entry and length from the uniform x. The smaller is drawn directly."""
+    """Equation (25): the entry time and the length, from the uniform x.
+
+    The smaller of the two is drawn directly, which keeps its relative accuracy.
+    """
     i, c, kind = pieces.label[k, STATE], pieces.label[k, CELL], pieces.label[k, KIND]
     low, high = pieces.value[SHORTEST, k], pieces.value[LONGEST, k]
     if kind == ATOM:
@@ -139,7 +142,7 @@ def _ending_probabilities(pieces: Pieces, proposal: Proposal, dynamics: Dynamics
 def draw_paths(
     proposal: Proposal, dynamics: Dynamics, draws: int, rng: np.random.Generator
 ) -> tuple[Ints, Floats, Floats]:
-    """Offsets, a row (state, start, duration) for each sojourn, the last first, and log weights."""
+    """Offsets, a row (state, start, duration) for each sojourn in reverse order, log weights."""
     last_pieces, pieces = new_pieces(proposal), new_pieces(proposal)
     last_cell, instant_outcome = proposal.log_entry.shape[1] - 1, proposal.instant_outcome
     end_time, outcome = proposal.end[last_cell], proposal.ending.outcome
@@ -203,15 +206,13 @@ def _with_room(sojourns: Floats, count: int) -> Floats:
 def weigh_path(
     proposal: Proposal, dynamics: Dynamics, state: Ints, start: Floats, duration: Floats
 ) -> float:
-    """The log weight that `draw_paths` would give this path; NaN if it could not draw it."""
+    """The log weight that `draw_paths` would give this path, or NaN if it could not draw it."""
     pieces, result = new_pieces(proposal), 0.0
     cell, j = proposal.log_entry.shape[1] - 1, proposal.instant_outcome
     u = proposal.end[cell]
     if proposal.ending.after != math.inf:
-        u, probability = (
-            min(start[-1] + duration[-1], u),
-            _ending_probabilities(pieces, proposal, dynamics),
-        )
+        u = min(start[-1] + duration[-1], u)
+        probability = _ending_probabilities(pieces, proposal, dynamics)
         while cell > 1 and proposal.start[cell] >= u:
             cell -= 1
         result = np.log((proposal.end[cell] - proposal.start[cell]) / probability[cell])

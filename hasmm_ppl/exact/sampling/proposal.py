@@ -1,7 +1,7 @@
 """The backward sampler's piecewise proposal, equation (24), built from a forward pass.
 
-Given an exit at the time u into state j, a piece is a state i and a range of the sojourn's length.
-It weighs the entry density times L_i times the integral of q_ij over the range.
+Given a transition into state j at the time u, a piece is a state i and a range of sojourn lengths.
+Its weight is the entry density, times L_i, times the integral of q_ij over the range.
 """
 
 import math
@@ -37,14 +37,14 @@ from hasmm_ppl.exact.forward.dynamics import (
 
 
 class Segments(NamedTuple):
-    """log L_i of any run of rows: a running total, and how a start's own sum departs from it."""
+    """log L_i of any run of rows, as a running total plus a correction for the run's start."""
 
     running: Floats
     """(N, M + 1) sum of the deepest conditionals."""
     departure: Floats
-    """(N, M, lags) the departure so far, for a start that has not merged."""
+    """(N, M, lags) the correction so far, for a start that has not merged."""
     final_departure: Floats
-    """(N, M) the departure by start, once that has merged."""
+    """(N, M) the correction for each start, once that start has merged."""
     depth: Ints
 
 
@@ -64,8 +64,8 @@ class Proposal(NamedTuple):
     segments: Segments
     ending: Ending
     instant_outcome: int
-    """What follows the last sojourn of any length: an instant outcome, N + j where a piece ends in
-    a transition to j, or else -1."""
+    """The state that follows the last sojourn of positive length: an instant outcome, N + j where
+    a piece of an episode ends in a transition to j, or else -1."""
 
 
 @inlined
@@ -127,10 +127,8 @@ def new_proposal(
         for i in range(n):
             before, first = 0.0 if initial[i] > 0 else power[i], dynamics.sojourns.first_hazard[i]
             for k in range(dynamics.n_exits[i]):
-                j, through = (
-                    dynamics.exits[i, k],
-                    dynamics.power[first + k if first else i] + before,
-                )
+                j = dynamics.exits[i, k]
+                through = dynamics.power[first + k if first else i] + before
                 power[j] = power[j] if j == i else min(power[j], through)
     on_entry = ending.outcome >= n or (
         ending.outcome >= 0 and dynamics.sojourns.instant[ending.outcome]
@@ -149,7 +147,7 @@ def new_proposal(
     )
 
 
-# How a piece draws: the atom; the half of the first cell next to time 0; any other.
+# The kinds of piece: the atom, the half of the first cell next to time 0, and any other.
 ATOM, FROM_ZERO, PLAIN = 0, 1, 2
 SHORTEST, LONGEST, OFFSET, SPEED, _LOG_WEIGHT, WEIGHT = range(6)
 STATE, CELL, KIND = 0, 1, 2
@@ -169,7 +167,7 @@ class Pieces(NamedTuple):
     odds: Floats
     """(N,) vectors of scratch for `transition_odds`."""
     total: Floats
-    """(3,) the sum of the weights, the number of pieces, and the log of what scaled the weights."""
+    """(3,) the sum of the weights, the number of pieces, and the log of the weights' divisor."""
 
 
 @compiled
@@ -193,7 +191,7 @@ def _add(
 
 @inlined
 def rows_before(proposal: Proposal, cell: int, j: int) -> int:
-    """The last sojourn also contains an observation at the very end."""
+    """The number of rows before an exit. The last sojourn includes a row at the very end."""
     return (
         proposal.seen[cell] if j != proposal.instant_outcome else proposal.segments.depth.shape[1]
     )
@@ -222,7 +220,7 @@ def _log_density(dynamics: Dynamics, period: int, i: int, j: int, age: Vector) -
 def _log_transition(
     pieces: Pieces, dynamics: Dynamics, period: int, i: int, j: int, sojourn: Vector
 ) -> Vector:
-    """log g_ij, found from that of the likeliest transition, as g_ij itself can underflow."""
+    """log g_ij, computed from the most probable transition, since g_ij itself can underflow."""
     if dynamics.sojourns.first_hazard[i]:
         return every(0.0)
     largest, exits = every(-math.inf), dynamics.exits[i, : dynamics.n_exits[i]]
@@ -238,18 +236,14 @@ def log_exit(
     pieces: Pieces, k: int, dynamics: Dynamics, period: int, j: int, sojourn: float, censored: bool
 ) -> float:
     """log q_ij(sojourn) in piece k; for the last sojourn log v_i, or log S_i if it is censored."""
-    i, age = (
-        pieces.label[k, STATE],
-        every(pieces.value[OFFSET, k] + pieces.value[SPEED, k] * sojourn),
-    )
+    i = pieces.label[k, STATE]
+    age = every(pieces.value[OFFSET, k] + pieces.value[SPEED, k] * sojourn)
     if j < 0 and censored:
         return greatest(log_survival(dynamics, i, age))
     result = _log_density(dynamics, period, i, j, age)
-    return greatest(
-        result
-        if j < 0
-        else result + _log_transition(pieces, dynamics, period, i, j, every(sojourn))
-    )
+    if j >= 0:
+        result += _log_transition(pieces, dynamics, period, i, j, every(sojourn))
+    return greatest(result)
 
 
 @inlined
@@ -365,7 +359,7 @@ def power_law(
     offset: Vector,
     speed: Vector,
 ) -> tuple[Vector, Vector, Vector]:
-    """Equation (25): a range's log width, log(s v(s)) at its end, and how far that rose."""
+    """Equation (25): a range's width in log s, log(s v(s)) at its end, and the rise in that."""
     low, log_high = maximum(low, maximum(high * _NARROWEST, 1e-300)), log(high)
     span, at_high = log_high - log(low), _log_density(dynamics, period, i, j, offset + speed * high)
     rise = span + at_high - _log_density(dynamics, period, i, j, offset + speed * low)
@@ -374,7 +368,7 @@ def power_law(
 
 @inlined
 def choose(pieces: Pieces, uniform: float) -> int:
-    """Newest pieces first, as they weigh most. -1 if there is no candidate."""
+    """Draw a piece, or return -1 if there is none. The newest weigh most, so they come first."""
     left, chosen = uniform * pieces.total[0], -1
     for k in range(int(pieces.total[1]) - 1, -1, -1):
         if pieces.value[WEIGHT, k] > 0:
