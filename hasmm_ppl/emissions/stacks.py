@@ -1,8 +1,9 @@
-"""The states that share a block of streams, evaluated together.
+"""Stacks, which evaluate together all the states that share a block of streams.
 
-A stack's parameters have two leading axes: the groups, or one for all; and its S states. The mean
-has the rows in place of the groups. Any family is served one state at a time. The built-in ones
-that would spend most of that time in Python have a stack that serves all states in one call.
+A stack's parameters have two leading axes: the groups, with length 1 if they all agree, and its S
+states. For the mean, the first axis is over the rows. The plain `Stack` calls any family once for
+each state. For the built-in families that would be mostly Python's overhead, so they have stacks
+that evaluate all states in one call.
 """
 
 import dataclasses
@@ -17,15 +18,16 @@ from hasmm_ppl._simd import WIDTH
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.emissions.discrete import Categorical
 from hasmm_ppl.emissions.gaussian import lattice, short_windows, solvers
+from hasmm_ppl.emissions.gaussian.episode_filter import Filter
 from hasmm_ppl.emissions.gaussian.lanes import Episodes
-from hasmm_ppl.emissions.gaussian.measurements import Process, collect
+from hasmm_ppl.emissions.gaussian.measurements import Process
 from hasmm_ppl.emissions.gaussian_process import GaussianProcess
 from hasmm_ppl.emissions.trajectory import Trajectory
 from hasmm_ppl.seams import Family, Rows
 from hasmm_ppl.seams.family import Gradient, Values
 
 _SHORT_WINDOW = 20
-"""In measurements for each state that shares a vector. Beyond it `lattice` is the quicker."""
+"""Measurements for each state that shares a vector. `lattice` is quicker for longer windows."""
 _MOST_VECTORS = 2**20
 
 
@@ -37,7 +39,7 @@ class Stack:
     size: int
     rows: Rows
     group: Ints
-    """(E,) that of each episode."""
+    """(E,) the group of each episode."""
     p: Values
 
     @staticmethod
@@ -58,13 +60,13 @@ class Stack:
     def segments(
         self, state: Ints, first: Ints, stop: Ints, weight: Floats
     ) -> tuple[Floats, Gradient]:
-        """For runs of rows, each in the `state` at that position of the stack."""
+        """Log densities of runs of rows, and a gradient. `state` is a position in the stack."""
         density, gradients = np.zeros(len(state)), []
         for s, p in enumerate(self._each):
-            own, gradient = np.flatnonzero(state == s), {}
-            if own.size:
-                runs = first[own], stop[own], weight[own]
-                density[own], gradient = self.block.segments(self.rows, p, *runs)
+            chosen, gradient = np.flatnonzero(state == s), {}
+            if chosen.size:
+                runs = first[chosen], stop[chosen], weight[chosen]
+                density[chosen], gradient = self.block.segments(self.rows, p, *runs)
             gradients.append(gradient)
         return density, _stacked(gradients)
 
@@ -81,7 +83,7 @@ class Stack:
 
 
 def _stacked(gradients: list[Gradient]) -> Gradient:
-    """One state's gradient may be empty."""
+    """Stack the states' gradients, of which some may be empty."""
     whole = {}
     for name, like in max(gradients, key=len).items():
         each = [gradient[name] if gradient else np.zeros(like.shape) for gradient in gradients]
@@ -118,8 +120,16 @@ class _Trajectories(_Memoryless):
         return self._filter.pull_back(self._episodes, _over_lags(weight))
 
     @cached_property
-    def _filter(self) -> Any:
+    def _filter(self) -> Filter:
         return self.block.filter(self.p)
+
+
+class _WhiteNoise(_Trajectories):
+    """White noise is a trajectory with no memory, no personal level and normal tails."""
+
+    @cached_property
+    def _filter(self) -> Filter:
+        return Filter(0, self.block.independent, levels=False, heavy_tails=False, p=self.p)
 
 
 class _Categories(_Memoryless):
@@ -134,7 +144,7 @@ class _Categories(_Memoryless):
 
     @cached_property
     def _entry(self) -> Ints:
-        """(S, M) each row's position in the flat probabilities; the next, if it has no value."""
+        """(S, M) each row's position in the flat probabilities, or one past the end if empty."""
         (groups, _, _, levels), values = self.p.probabilities.shape, self.rows.values[:, 0]
         order = np.argsort(self.block.codes)
         level = order[np.searchsorted(self.block.codes[order][:-1], values)]
@@ -158,7 +168,7 @@ class _Short(NamedTuple):
 
 
 class _Processes(Stack):
-    """Gaussian processes with no state-space form, which run together in short windows."""
+    """Correlated Gaussian processes with no state-space form, if their windows are short."""
 
     _depth: Ints | None = None
     _latest: _Short | None = None
@@ -185,11 +195,8 @@ class _Processes(Stack):
         weight = np.ascontiguousarray(weight)
         short_windows.run(parameters, band, episodes, windows, weight, by, by_band, by_mean)
         covariance, by_scale = by[..., :-1], np.zeros(self.p.length_scale.shape)
-        if self.block.correlation.has_length_scale:
-            by_log = (self.block.correlation.slope(distance) * by_band).sum(axis=1)
-            by_scale[0, :, 0] = by_log / self.p.length_scale[0, :, 0]
-        if self.block.independent:
-            covariance = covariance * np.eye(covariance.shape[-1])
+        by_log = (self.block.correlation.slope(distance) * by_band).sum(axis=1)
+        by_scale[0, :, 0] = by_log / self.p.length_scale[0, :, 0]
         return {
             "mean": by_mean,
             "covariance": (covariance + covariance.swapaxes(-1, -2)) / 2,
@@ -204,35 +211,15 @@ class _Processes(Stack):
         return self._latest
 
     def _prepare(self, depth: Ints) -> _Short | None:
-        p, (times, values, offsets), kernel = self.p, self.rows, self.block.correlation
-        (_, first, stream, _), deepest = collect(times, values), depth.max(axis=0)
-        row, d = np.arange(len(times)), values.shape[1]
-        oldest, each = row - deepest, first[1:] - first[row - depth]
-        # A row that looks back to no other begins an episode, for all that the recursion needs.
-        window, starts = each.max(axis=0), np.concatenate([row[deepest == 0], [len(row)]])
-        longest, most = (
-            window.max(initial=0),
-            (first[starts[1:]] - first[starts[:-1]]).max(initial=0),
-        )
-        slower = window @ window * -(-self.size // WIDTH) > _SHORT_WINDOW * each.sum()
-        if kernel.has_length_scale and (slower or most * longest > _MOST_VECTORS):
+        p, windows = self.p, short_windows.windows_of(self.rows.values, np.ascontiguousarray(depth))
+        slower = windows.crowding * -(-self.size // WIDTH) > _SHORT_WINDOW
+        if slower or windows.most * windows.longest > _MOST_VECTORS:
             return None
-        distance = lattice.band_distances(times, oldest, 0, 1.0) / p.length_scale[0, :, :1]
-        parameters = np.empty((max(len(p.covariance), len(p.noise_variance)), self.size, d, d + 1))
-        parameters[..., :d], parameters[..., d] = p.covariance, p.noise_variance
-        group = self.group.repeat(offsets[1:] - offsets[:-1])[starts[:-1]]
-        episodes = self._episodes._replace(offsets=starts, group=group)
-        band_first = np.cumsum(deepest + 1) - deepest - 1
-        windows = short_windows.Windows(first, stream, oldest, band_first, longest, most)
-        return _Short(parameters, kernel.correlation(distance), episodes, windows, distance)
-
-
-class _WhiteNoise(_Memoryless, _Processes):
-    def conditionals(self, depth: Ints) -> Sequence[Floats] | Floats:
-        return super().conditionals(self.depth(0))
-
-    def pull_back(self, depth: Ints, weight: Floats) -> Gradient:
-        return super().pull_back(self.depth(0), _over_lags(weight)[..., None])
+        distance = lattice.band_distances(self.rows.times, windows.oldest, 0, 1.0)
+        distance = distance / p.length_scale[0, :, :1]
+        parameters = np.concatenate([p.covariance, p.noise_variance[..., None]], axis=-1)
+        band = self.block.correlation.correlation(distance)
+        return _Short(parameters, band, self._episodes, windows, distance)
 
 
 def stack_of(block: Family) -> type[Stack]:

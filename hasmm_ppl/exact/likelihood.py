@@ -368,7 +368,7 @@ class _MarkovRoute:
         return list(map(slice, [0, *edges], [*edges, count]))
 
     def prepare(self, positions: slice) -> tuple[slice, Timeline]:
-        return positions, Timeline.of(self.model, self.records.take(positions))
+        return positions, Timeline(self.model, self.records.take(positions))
 
     def evaluate(
         self, shards: Shards, p: Parameters, weights: Floats
@@ -379,8 +379,8 @@ class _MarkovRoute:
         self, batch: tuple[slice, Timeline], p: Parameters, weights: Floats
     ) -> tuple[Floats, Parameters]:
         positions, timeline = batch
-        run = MarkovFilter(self.model, p, timeline)
-        return run.values, run.gradient(weights[positions])
+        run = MarkovFilter(self.model, p, timeline, weights=weights[positions])
+        return run.values, run.gradient()
 
 
 def _levels(model: HASMM, records: Records, tol: float, workers: int | None) -> Ints:

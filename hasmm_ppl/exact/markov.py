@@ -1,7 +1,7 @@
-"""The filter for Markov models, which needs no mesh, and all that is read from it.
+"""The filter for Markov models, which needs no mesh, and the quantities that follow from it.
 
 A `Timeline` cuts episodes into steps once. `MarkovFilter` runs the passes of `markov_recursion`
-through them for the likelihood and its gradient, the filter, the smoother, risk and paths.
+over those steps to give the likelihood and its gradient, the filter, the smoother, risk and paths.
 """
 
 import math
@@ -13,27 +13,22 @@ from scipy.special import log_softmax, xlogy
 
 from hasmm_ppl._arrays import softmax
 from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
-from hasmm_ppl.data.records import AT_RANDOM, Records
+from hasmm_ppl.data.records import Records
 from hasmm_ppl.emissions import GaussianProcess
+from hasmm_ppl.exact import markov_rates
 from hasmm_ppl.exact import markov_recursion as recursion
-from hasmm_ppl.exact.markov_recursion import LONGEST_STEP, Expected, Rates, Steps
+from hasmm_ppl.exact.markov_rates import Graph, Layout
+from hasmm_ppl.exact.markov_recursion import Expected, Rates, Steps
 from hasmm_ppl.exact.resolution import MAX_CELLS, ROUNDING
 from hasmm_ppl.exact.tables import Emissions
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.constraints import Constraints
 from hasmm_ppl.model.effects import CONSTANT, ODDS
-from hasmm_ppl.model.parameters import (
-    ChainParameters,
-    add_chain_gradient,
-    add_silence_gradient,
-    chain_at,
-    silence_rates,
-)
+from hasmm_ppl.model.parameters import Chain, add_silence_gradient, silence_rates
 from hasmm_ppl.seams import Family
 from hasmm_ppl.stays import Gamma, Weibull
 
 EXPONENTIAL_AT_SHAPE_ONE = (Gamma, Weibull)
-_EVENTS_A_CELL = 4.0  # More than `check_lengths` admits. Only an optimiser's wild step gets here.
 _ROOM_FOR_OUTLIERS = 100
 
 
@@ -54,8 +49,8 @@ def is_markov(model: HASMM) -> bool:
 def most_cells(model: HASMM) -> int:
     """The limit on an episode's length outside a fit, in time scales.
 
-    A new patient's outlying covariate can make a clock far faster than any in training. Without a
-    mesh that costs only time.
+    An outlying covariate can make a new patient's sojourns far shorter than any in training. A
+    Markov model has no mesh, so this costs time but no memory, and its limit is higher.
     """
     return MAX_CELLS * (_ROOM_FOR_OUTLIERS if model.terms and is_markov(model) else 1)
 
@@ -77,32 +72,19 @@ def has_depth_zero(block: Family) -> bool:
     return type(block) is GaussianProcess and not block.correlation.has_length_scale
 
 
-class _Graph(NamedTuple):
-    """The A transitions of the chain on the timed states. Its last state is having ended."""
-
-    timed: Ints
-    source: Ints
-    target: Ints
-    outcome: Ints
-    """As in `Rates`."""
-    move: Ints
-    """(A,) each one's position in a flat (N, N) matrix."""
-    same_source: Floats
-    """(A, A)"""
-
-    @classmethod
-    def of(cls, model: HASMM) -> "_Graph":
-        timed = np.flatnonzero(model.timed)
-        # An absorbing state's one transition is to its own outcome.
-        source, following = np.argwhere((model.allowed | np.diag(model.absorbing))[timed]).T.copy()
-        ends = ~model.timed[following] | (following == timed[source])
-        target = np.where(ends, len(timed), np.searchsorted(timed, following))
-        move, together = timed[source] * model.n_states + following, source[:, None] == source
-        return cls(timed, source, target, np.where(ends, following, -1), move, 1.0 * together)
+def _transitions(model: HASMM) -> tuple[Graph, tuple[Ints, Ints, Ints]]:
+    """The chain on the timed states, and the first three fields of its `Rates`."""
+    timed = np.flatnonzero(model.timed)
+    # An absorbing state's one transition is to its own outcome.
+    source, following = np.argwhere((model.allowed | np.diag(model.absorbing))[timed]).T.copy()
+    ends = ~model.timed[following] | (following == timed[source])
+    target = np.where(ends, len(timed), np.searchsorted(timed, following))
+    graph = Graph(timed, np.searchsorted(source, range(len(timed) + 1)), following)
+    return graph, (source, target, np.where(ends, following, -1))
 
 
 class _Counts(NamedTuple):
-    """Times in states, or transitions, that exact rows show. They need no filter."""
+    """Times in states, or transitions, that are observed exactly and so need no filter."""
 
     episode: Ints
     place: tuple[Ints, Ints]
@@ -110,35 +92,25 @@ class _Counts(NamedTuple):
     amount: Floats
 
 
-class Timeline(NamedTuple):
-    """Records cut into steps. It does not depend on the parameters."""
+class Timeline:
+    """Records cut into steps, with all else that does not depend on the parameters.
 
-    records: Records
-    steps: Steps
-    row_step: Ints
-    """(M,) the step that ends at each row."""
-    first: Ints
-    terms: Floats
-    """As `Records.periods` gives them."""
-    group: Ints
-    """That of each period."""
-    graph: _Graph
-    emissions: Emissions
-    seen: tuple[_Counts, _Counts] | None
+    Steps end at the rows, where measuring stops, and at both ends of the interval in which an
+    episode ended. One more step, of no length, takes the ending itself.
+    """
 
-    @classmethod
-    def of(cls, model: HASMM, records: Records) -> "Timeline":
-        """Steps end at the rows, where measuring stops, and at both ends of an ending's interval.
-
-        One more, of no length, takes the ending itself.
-        """
+    def __init__(self, model: HASMM, records: Records):
         records.refuse_exact("a pass over whole episodes")
-        entered, graph = records.outcome - model.n_states, _Graph.of(model)
+        entered = records.outcome - model.n_states
         records = records._replace(outcome=np.where(entered < 0, records.outcome, CENSORED))
-        (first, _, terms), count = records.periods(), records.n_episodes
+        self.records, self.emissions = records, Emissions(model, model.parameters, records)
+        self.graph, self.arrows = _transitions(model)
+        first, _, self.terms = records.periods()
+        self.group = records.group.repeat(np.diff(first))
+
         until = np.minimum(records.observed_until, records.end_time) * model.informative
-        after, every = records.interval_start(), np.arange(count)
-        row_episode = np.repeat(every, np.diff(records.offsets))
+        after, every = records.interval_start(), np.arange(records.n_episodes)
+        row_episode = records.episode_of_row
         watching, within = (until > 0) & (until < records.end_time), np.isfinite(after)
         episode = np.concatenate([row_episode, every[watching], every[within], every, every])
         end = np.concatenate(
@@ -146,7 +118,7 @@ class Timeline(NamedTuple):
         )
         order = np.lexsort((end, episode))
         episode, end = episode[order], end[order]
-        offsets = np.searchsorted(episode, np.arange(count + 1))
+        offsets = np.searchsorted(episode, np.arange(len(every) + 1))
         gap = np.diff(end, prepend=0.0)
         gap[offsets[:-1]] = end[offsets[:-1]]
         period = episode
@@ -154,27 +126,26 @@ class Timeline(NamedTuple):
             period = episode + np.searchsorted(row_episode + 1j * records.times, episode + 1j * end)
         exposure = gap * (end > after[episode])
         exposure[offsets[1:] - 1] = ~within
-        watched, outcome = gap * (end <= until[episode]), records.outcome[episode]
-        steps = Steps(offsets, period, end, gap, watched, outcome, exposure)
-        row_step, group = (
-            np.argsort(order)[: len(row_episode)],
-            records.group.repeat(np.diff(first)),
-        )
-        emissions, seen = Emissions(model, model.parameters, records), None
+        watched = gap * (end <= until[episode])
+        self.steps = Steps(offsets, period, end, gap, watched, records.outcome[episode], exposure)
+        self.watched = np.bincount(episode, watched, len(every))
+        self.order, row_step = recursion.longest_first(self.steps), np.argsort(order)
+        start_state = np.array(records.start_state, np.int64)
+        self.layout = Layout(first[:-1].copy(), start_state, row_step[: len(row_episode)])
+
+        self.observed: tuple[_Counts, ...] = ()
         if records.exact.any():
-            row, state = (
-                np.searchsorted(row_step, range(len(gap))),
-                records.permitted.argmax(axis=1),
+            timed, state = self.graph.timed, records.permitted.argmax(axis=1)
+            row = np.searchsorted(self.layout.row_step, range(len(gap)))
+            exact, cut = np.append(records.exact, False)[row], np.flatnonzero(entered >= 0)
+            last, source = records.offsets[cut + 1] - 1, timed.searchsorted(state[row[exact]])
+            codes = timed[self.arrows[0]] * model.n_states + self.graph.following
+            transition = codes.searchsorted(state[last] * model.n_states + entered[cut])
+            self.observed = (
+                _Counts(episode[exact], (period[exact], source), gap[exact]),
+                _Counts(cut, (period[row_step[last]], transition), np.ones(len(cut))),
             )
-            held, cut = np.append(records.exact, False)[row], np.flatnonzero(entered >= 0)
-            last, where = records.offsets[cut + 1] - 1, graph.timed.searchsorted(state[row[held]])
-            move = graph.move.searchsorted(state[last] * model.n_states + entered[cut])
-            seen = (
-                _Counts(episode[held], (period[held], where), gap[held]),
-                _Counts(cut, (period[row_step[last]], move), np.ones(len(cut))),
-            )
-            gap[held] = 0.0
-        return cls(records, steps, row_step, first, terms, group, graph, emissions, seen)
+            gap[exact] = 0.0
 
 
 def until_last_row(records: Records) -> Records:
@@ -184,7 +155,9 @@ def until_last_row(records: Records) -> Records:
 
 
 class MarkovFilter:
-    """The forward pass through some episodes under `p`, with a `power` on the emission density.
+    """The forward pass under `p`, with the emission density raised to a `power`.
+
+    With (E,) `weights` the backward pass runs too, and `gradient` is available.
 
     Attributes
     ----------
@@ -199,55 +172,58 @@ class MarkovFilter:
         timeline: Timeline,
         power: float = 1.0,
         most: int = MAX_CELLS,
+        weights: Floats | None = None,
     ):
-        self.model, self.p, self.timeline, records = model, p, timeline, timeline.records
-        self._timed = timed = timeline.graph.timed
-        chain, self._laws = (
-            chain_at(p, timeline.terms, model.exits, timeline.group),
-            model.laws(p),
-        )
-        self.rates, least_silence = self._rates(chain)
-        self._series = recursion.new_series(self.rates)
-        self.steps, last_piece, too_long = shortened(timeline.steps, self.rates, most)
-        self._row_step, self._last_step = last_piece[timeline.row_step], self.steps.offsets[1:] - 1
+        self.model, self.p, self.timeline, graph = model, p, timeline, timeline.graph
+        self._timed, self._laws, self._power = graph.timed, model.laws(p), power
+        self._effects = Chain(p, timeline.terms, model.exits, timeline.group)
+        chain, n = self._effects.parameters(), len(graph.timed) + 1
+        shape = len(timeline.terms), len(graph.following)
+        arrays = np.empty(shape), np.empty(shape), np.zeros((shape[0], n)), np.zeros(n)
+        self.rates, self.values = Rates(*timeline.arrows, *arrays), np.zeros(len(timeline.order))
+        mean_sojourn = np.array([self._laws[i].mean() for i in graph.timed.tolist()])
+        markov_rates.set_rates(graph, chain, mean_sojourn, self.rates)
+        if model.informative:  # The least rate of measurement is shared, and is taken out.
+            silence = silence_rates(p)[graph.timed]
+            self.rates.silence[:-1] = silence - silence.min()
+            self.values -= silence.min() * timeline.watched
+        if timeline.observed:
+            (staying, state, time), (leaving, transition, _) = timeline.observed
+            np.subtract.at(self.values, staying, time * self.rates.leaving[state])
+            self.values[leaving] += xlogy(1, self.rates.transition[transition])
 
-        self._order, self._emissions = recursion.longest_first(self.steps), timeline.emissions.at(p)
-        self._depth = np.zeros((model.n_states, len(records.times)), np.int64)
+        self.steps, self._layout, self._order = timeline.steps, timeline.layout, timeline.order
+        count, all_whole = recursion.count_pieces(self.rates, self.steps, most)
+        if not all_whole:
+            self.steps, last_piece, too_long = _cut(self.steps, count)
+            self._layout = self._layout._replace(row_step=last_piece[self._layout.row_step])
+            self._order, self.values[too_long] = recursion.longest_first(self.steps), -np.inf
+        self._row_step, self._emissions = self._layout.row_step, timeline.emissions.at(p)
+        self._depth = np.zeros((model.n_states, len(self._row_step)), np.int64)
         evidence = self._emissions.evidence(self._depth)
-        self._power, self._table = power, evidence.table[:, :, 0].T
-        self._weights = np.zeros((len(self.steps.gap), len(timed) + 1))
-        for k, i in enumerate(timed.tolist()):
-            self._weights[:, k][self._row_step] = (
-                power * self._table[:, i] + evidence.log_factor[:, i]
-            )
-        self._weights[self._last_step[records.outcome != CENSORED], :-1] = -np.inf
-        with np.errstate(divide="ignore"):
-            initial = records.initial(chain.initial[timeline.first[:-1]])
-            self._start = np.log(_padded(initial[:, timed]))
-        watched = np.add.reduceat(timeline.steps.watched, timeline.steps.offsets[:-1])
-        self.values = np.where(too_long, -np.inf, -least_silence * watched)
-        if timeline.seen:
-            (held, where, time), (cut, move, _) = timeline.seen
-            np.subtract.at(self.values, held, time * self.rates.leaving[where])
-            self.values[cut] += xlogy(1, self.rates.transition[move])
-        recursion.forward(*self._arguments(), self._order, self.values)
+        self._table = evidence.table[:, :, 0]
+        log_density = np.add(power * self._table, evidence.log_factor.T, order="C")
+        self._start, self._factors = markov_rates.log_weights(
+            graph, self._layout, self.steps, chain.initial, log_density
+        )
+        self._weights, self._expected = np.empty(self._factors.shape), self._nothing_expected()
+        self._multiplier = np.empty(0) if weights is None or not weights.any() else weights
+        self._run(self.values, self._multiplier, self._expected)
 
     @classmethod
     def of(cls, model: HASMM, records: Records, power: float = 1.0) -> "MarkovFilter":
         """The pass under the model's parameters."""
-        return cls(model, model.parameters, Timeline.of(model, records), power, most_cells(model))
+        return cls(model, model.parameters, Timeline(model, records), power, most_cells(model))
 
     def filtered(self) -> Floats:
         """(M, N) state probabilities at each row, given the data so far. NaN if impossible."""
-        probability = self._by_state(softmax(self._weights[self._row_step]))
-        return np.where(probability.any(axis=1, keepdims=True), probability, np.nan)
+        return self._at_rows(softmax(self._weights[self._row_step]))
 
     def smoothed(self) -> Floats:
-        """(M, N) the same given all of the episode."""
-        probability = self._by_state(
-            self._expected(np.ones(len(self.values))).state[self._row_step]
-        )
-        return np.where(probability.any(axis=1, keepdims=True), probability, np.nan)
+        """(M, N) state probabilities at each row, given the whole episode. NaN if impossible."""
+        expected = self._nothing_expected()
+        self._run(self.values.copy(), np.ones(len(self.values)), expected)
+        return self._at_rows(expected.state[self._row_step])
 
     def risk_within(self, horizon: float) -> Floats:
         """(M,) equation (37), with the covariates fixed at their values after each row."""
@@ -275,26 +251,27 @@ class MarkovFilter:
         value = np.repeat(self.values, np.diff(self.timeline.records.offsets))
         return np.column_stack([rows, np.where(np.isnan(rows).any(axis=1), value, ROUNDING)])
 
-    def gradient(self, weights: Floats) -> Parameters:
-        """The gradient of the finite `values`, weighted. It is 0 in the shapes and in beta."""
-        if not weights.any():
+    def gradient(self) -> Parameters:
+        """The gradient of the weighted sum of the finite `values`; 0 in the shapes and in beta."""
+        expected, weights = self._expected, self._multiplier
+        if not weights.size:
             return self.p.zeros()
-        expected = self._expected(weights)
         totals = expected.time, expected.transitions
-        for (episode, index, amount), into in zip(self.timeline.seen or (), totals, strict=False):
+        for (episode, index, amount), into in zip(self.timeline.observed, totals, strict=False):
             np.add.at(into, index, amount * (weights * np.isfinite(self.values))[episode])
         return self._pull_back(expected)
 
     def draw(self, draws: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
         """Exact posterior paths: their offsets, and rows (state, start, duration), the last first.
 
-        An impossible episode has placeholders.
+        The paths of an impossible episode are placeholders.
         """
         records, n, possible = self.timeline.records, len(self._timed), np.isfinite(self.values)
         noise = rng.gumbel(size=(len(possible), draws, n + 1))
-        state = (self._weights[self._last_step, None] + noise).argmax(axis=2) * possible[:, None]
+        at_end = self._weights[self.steps.offsets[1:] - 1, None]
+        state = (at_end + noise).argmax(axis=2) * possible[:, None]
         transitions = recursion.draw_entries(
-            *self._arguments(), np.flatnonzero(possible), state, rng
+            self.rates, self.steps, self._start, self._weights, np.flatnonzero(possible), state, rng
         )
         starts = np.column_stack([np.arange(state.size), state.ravel(), np.zeros(state.size)])
         entries = np.vstack([transitions.reshape(-1, 3), starts])
@@ -310,93 +287,50 @@ class MarkovFilter:
         return offsets, np.column_stack([entered, start, duration])[kept]
 
     def _pull_back(self, expected: Expected) -> Parameters:
-        model, p, timeline, n = self.model, self.p, self.timeline, self.model.n_states
-        graph, gradient, periods = timeline.graph, p.zeros(), len(self.rates.transition)
-        by = ChainParameters(*(np.zeros((periods, *[n] * k)) for k in (1, 1, 2)))
-        by.initial[timeline.first[:-1, None], graph.timed] = expected.start[:, :-1]
-        by.initial[timeline.first[:-1][timeline.records.start_state != AT_RANDOM]] = 0.0
-        left = expected.transitions @ graph.same_source
-        by.log_stretch[:, graph.timed] = (expected.time * self.rates.leaving)[:, :-1]
-        by.log_stretch[:, graph.timed[graph.source]] -= left
-        by.eta.reshape(periods, n * n)[:, graph.move] = (
-            expected.transitions - left * self._probability
+        model, gradient, by = self.model, self.p.zeros(), self._effects.zeros()
+        by_stretch, by_density = markov_rates.pull_back(
+            self.timeline.graph, self._layout, self.rates, expected, by
         )
-        add_chain_gradient(p, timeline.terms, model.exits, by, gradient, timeline.group)
-        for i, derivative in enumerate(np.ones(periods) @ by.log_stretch):
-            slopes = self._laws[i].stretch_slopes()
-            for parameter, stretch in zip(model.law_types[i].parameters, slopes, strict=False):
-                gradient[parameter.name][i] = derivative / stretch if stretch else 0.0
+        self._effects.pull_back(by, gradient)
+        for i in self._timed.tolist():
+            speeds = self._laws[i].stretch_slopes().tolist()
+            for parameter, speed in zip(model.law_types[i].parameters, speeds, strict=False):
+                gradient[parameter.name][i] = by_stretch[i] / speed if speed else 0.0
         if model.informative:
-            add_silence_gradient(p, -self._by_state(expected.watched), gradient)
-        by_row = np.zeros(self._depth.shape)
-        by_row[graph.timed] = expected.state.take(self._row_step, axis=0).T[:-1]
-        self._emissions.pull_back(self._depth, self._power * by_row[..., None], by_row.T, gradient)
+            add_silence_gradient(self.p, -self._by_state(expected.watched), gradient)
+        by_table = self._power * by_density[..., None]
+        self._emissions.pull_back(self._depth, by_table, by_density.T, gradient)
         return gradient
-
-    def _rates(self, chain: ChainParameters) -> tuple[Rates, float]:
-        """The rates, and the least rate of measurement, which is shared and so left out."""
-        timed, source, target, outcome, move, same_source = self.timeline.graph
-        # With the periods last, since NumPy is slow along a short axis.
-        logit = chain.eta.reshape(len(chain.eta), self.model.n_states**2).T[move]
-        top = np.maximum.reduceat(logit, np.searchsorted(source, range(len(timed))))
-        odds = np.exp(logit - top[source])
-        self._probability = (odds / (same_source @ odds)).T
-        leaving = np.exp(-chain.log_stretch[:, timed]) / [self._laws[i].mean() for i in timed]
-        transition = np.ascontiguousarray(leaving[:, source] * self._probability)
-        silence = silence_rates(self.p)[timed] if self.model.informative else np.zeros(len(timed))
-        excess = _padded(silence - silence.min())
-        return Rates(source, target, outcome, transition, _padded(leaving), excess), silence.min()
 
     def _after_rows(self) -> Ints:
         """(M,) the period that begins at each row, or goes on through it."""
         if self.model.varies:
-            return np.delete(np.arange(len(self.rates.transition)), self.timeline.first[:-1])
+            return np.delete(np.arange(len(self.rates.transition)), self._layout.first_period)
         return self.steps.period[self._row_step]
 
     def _nothing_expected(self) -> Expected:
-        shapes = (
-            self._weights,
-            self._start,
-            self.rates.transition,
-            self.rates.leaving,
-            self.rates.silence,
-        )
-        return Expected(*(np.zeros(each.shape) for each in shapes))
+        rates = self.rates
+        arrays = self._factors, self._start, rates.transition, rates.leaving, rates.silence
+        return Expected(*[np.zeros(array.shape) for array in arrays])
 
-    def _expected(self, weights: Floats) -> Expected:
-        into = self._nothing_expected()
-        episodes = self._order[(np.isfinite(self.values) & (weights != 0))[self._order]]
-        last = self._last_step[episodes]
-        into.state[last] = np.exp(self._weights[last]) * weights[episodes, None]
-        recursion.reverse(*self._arguments(), episodes, into)
-        return into
+    def _run(self, values: Floats, multiplier: Floats, into: Expected) -> None:
+        inputs = self.rates, self.steps, self._start, self._factors, self._order
+        recursion.forward_backward(*inputs, self._weights, values, multiplier, into)
 
-    def _arguments(self) -> tuple[Rates, Steps, recursion.Series, Floats, Floats]:
-        return self.rates, self.steps, self._series, self._start, self._weights
+    def _at_rows(self, probability: Floats) -> Floats:
+        probability = self._by_state(probability)
+        return np.where(probability.any(axis=1, keepdims=True), probability, np.nan)
 
     def _by_state(self, values: Floats) -> Floats:
-        """From the chain's states to the model's, along the last axis."""
+        """Re-index the last axis from the chain's states to the model's."""
         whole = np.zeros((*values.shape[:-1], self.model.n_states))
         whole[..., self._timed] = values[..., :-1]
         return whole
 
 
-def _padded(values: Floats) -> Floats:
-    """With a 0 for the state of having ended."""
-    whole = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
-    whole[..., :-1] = values
-    return whole
-
-
-def shortened(steps: Steps, rates: Rates, most: int = MAX_CELLS) -> tuple[Steps, Ints, Bools]:
-    """Long steps cut into equal pieces; each one's last piece; the episodes that need too many."""
-    events = np.ascontiguousarray(rates.leaving.T).max(axis=0)[steps.period] * steps.gap
-    events += rates.silence.max() * steps.watched
-    too_long = ~(np.add.reduceat(events, steps.offsets[:-1]) <= _EVENTS_A_CELL * most)
-    if (events < LONGEST_STEP).all():
-        return steps, np.arange(len(events)), too_long
-    hopeless = np.repeat(too_long, np.diff(steps.offsets))
-    count = 1 + (np.where(hopeless, 0, events) // LONGEST_STEP).astype(np.int64)
+def _cut(steps: Steps, count: Ints) -> tuple[Steps, Ints, Bools]:
+    """Steps cut by `count_pieces`, each one's last piece, and which episodes are too long."""
+    hopeless, count = count == 0, np.maximum(count, 1)
     stop, step = np.cumsum(count), np.repeat(np.arange(len(count)), count)
     gap, watched, exposure = (
         (length * ~hopeless / count)[step] for length in (steps.gap, steps.watched, steps.exposure)
@@ -404,46 +338,41 @@ def shortened(steps: Steps, rates: Rates, most: int = MAX_CELLS) -> tuple[Steps,
     end = steps.end[step] - gap * (stop[step] - 1 - np.arange(len(step)))
     offsets = np.append(0, stop)[steps.offsets]
     pieces = Steps(offsets, steps.period[step], end, gap, watched, steps.outcome[step], exposure)
-    return pieces, stop - 1, too_long
+    return pieces, stop - 1, hopeless[steps.offsets[:-1]]
 
 
 class MarkovRisk(MarkovFilter):
     """Risk within the model's horizon, with its gradient, which is 0 in the shapes and in beta.
 
-    A row's risk is the likelihood of one more episode, which starts from the filter there and ends
-    adversely within the horizon. So the passes that serve the likelihood serve the risk too.
+    A row's risk is the likelihood of an imagined episode, which starts from the filter at that row
+    and ends adversely within the horizon. So the passes for the likelihood also give the risk.
     """
 
     def __init__(self, model: HASMM, records: Records):
         unended = until_last_row(records._replace(outcome=np.full_like(records.outcome, CENSORED)))
-        super().__init__(model, model.parameters, Timeline.of(model, unended), model.emission_power)
+        super().__init__(model, model.parameters, Timeline(model, unended), model.emission_power)
         rows, adverse = len(records.times), model.states.index(model.adverse)
         gap, outcome = np.full(rows, model.horizon, float), np.full(rows, adverse)
-        ahead = recursion.Steps(
-            np.arange(rows + 1), self._after_rows(), gap, gap, 0 * gap, outcome, gap
-        )
-        ahead, self._ends, too_long = shortened(ahead, self.rates)
+        ahead = Steps(np.arange(rows + 1), self._after_rows(), gap, gap, 0 * gap, outcome, gap)
+        count = recursion.count_pieces(self.rates, ahead, MAX_CELLS)[0]
+        ahead, last, too_long = _cut(ahead, count)
         with np.errstate(invalid="ignore"):  # An impossible episode has no filter.
             self._filtered = log_softmax(self._weights[self._row_step], axis=1)
-        self._reached = np.zeros((len(ahead.gap), self._filtered.shape[1]))
-        self._reached[self._ends, :-1] = -np.inf
-        self._ahead = self.rates, ahead, self._series, self._filtered, self._reached
-        log_risk = np.where(too_long, np.nan, 0.0)
-        self._ahead_order = recursion.longest_first(ahead)
-        recursion.forward(*self._ahead, self._ahead_order, log_risk)
-        self.risk = np.exp(log_risk)
+        factors = np.zeros((len(ahead.gap), self._filtered.shape[1]))
+        factors[last, :-1], order = -np.inf, recursion.longest_first(ahead)
+        self._ahead = self.rates, ahead, self._filtered, factors, order, np.empty(factors.shape)
+        self._log_risk = np.where(too_long, np.nan, 0.0)
+        recursion.forward_backward(*self._ahead, self._log_risk, np.empty(0), self._expected)
+        self.risk = np.exp(self._log_risk)
 
     def pull_back(self, by_risk: Floats) -> tuple[Parameters, float]:
-        """The gradient of the (M,) risks, so weighted: in the parameters, and in the power."""
+        """The gradient of sum(by_risk * risk), in the parameters and in the power."""
         into, by_log_risk = self._nothing_expected(), by_risk * self.risk
         ahead = into._replace(
-            state=np.zeros(self._reached.shape), start=np.zeros(self._filtered.shape)
+            state=np.zeros(self._ahead[-1].shape), start=np.zeros(self._filtered.shape)
         )
-        ahead.state[self._ends, -1] = by_log_risk
-        recursion.reverse(
-            *self._ahead, self._ahead_order[by_log_risk[self._ahead_order] != 0], ahead
-        )
+        recursion.forward_backward(*self._ahead, self._log_risk.copy(), by_log_risk, ahead)
         into.state[self._row_step] = ahead.start - by_log_risk[:, None] * np.exp(self._filtered)
-        recursion.reverse(*self._arguments(), self._order, into)
+        self._run(self.values.copy(), np.zeros(len(self.values)), into)
         by_row = self._by_state(into.state[self._row_step])
-        return self._pull_back(into), float(by_row[by_row != 0] @ self._table[by_row != 0])
+        return self._pull_back(into), float(by_row[by_row != 0] @ self._table.T[by_row != 0])

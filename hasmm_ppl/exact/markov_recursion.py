@@ -1,10 +1,11 @@
-"""The passes through a hidden Markov chain in continuous time, by uniformization.
+"""The forward and backward passes through a continuous-time hidden Markov chain.
 
-An episode is a run of *steps*. Each carries the chain over a gap by the series (34), and then
-weighs each state by a factor, such as the density of a row: equation (33). The series has no
-negative term, and each state has its own scale, so improbable states keep their relative accuracy.
+An episode is a sequence of *steps*. Each step carries the chain over a gap by uniformization,
+equation (34), and then multiplies each state's weight by a factor, such as the density of a row:
+equation (33). The series has no negative term, and each state has its own scale, so improbable
+states keep their relative accuracy.
 
-WIDTH episodes run at once, one in each lane, and none has any effect on another's result.
+WIDTH episodes run at once, one in each lane of a vector. None affects the result of another.
 """
 
 import math
@@ -12,13 +13,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hasmm_ppl._compile import compiled, inlined, inner
-from hasmm_ppl._simd import WIDTH, Vector, every, exp, greatest, log, maximum, minimum, vectors
+from hasmm_ppl._compile import compiled, inlined, inner, integer
+from hasmm_ppl._simd import (
+    WIDTH,
+    Vector,
+    every,
+    exp,
+    greatest,
+    log,
+    maximum,
+    minimum,
+    scratch,
+    vectors,
+)
 from hasmm_ppl._types import Floats, Ints
 
 LONGEST_STEP = 64.0
-"""In mean times between the events of the fastest state."""
+"""The longest step, in mean times between the events of the fastest state."""
+MOST_EVENTS_A_CELL = 4.0
+"""More than `check_lengths` admits, so only an optimiser's extreme step exceeds it."""
 _MOST_TERMS = 320
+_STEPS_KEPT = 32  # The backward pass works out the series of later steps again.
 _ROUNDING = 1e-16
 
 
@@ -29,15 +44,18 @@ class Rates(NamedTuple):
     target: Ints
     outcome: Ints
     """(A,) the outcome that each transition brings, or -1 if the episode goes on."""
+    probability: Floats
     transition: Floats
-    """(K, A)"""
+    """(K, A) the probability of each transition when its source is left, and its intensity."""
     leaving: Floats
-    """(K, n)"""
+    """(K, n) the total intensity of leaving each state."""
     silence: Floats
     """(n,) the rate of measurement, at which a state's weight decays while nothing is measured."""
 
 
 class Steps(NamedTuple):
+    """The S steps of E episodes."""
+
     offsets: Ints
     """(E + 1,) where each episode's steps begin."""
     period: Ints
@@ -47,17 +65,32 @@ class Steps(NamedTuple):
     """(S,) the gap, if the absence of measurements is informative in it; otherwise 0."""
     outcome: Ints
     exposure: Floats
-    """(S,) what multiplies the rate of that outcome: the gap within its interval, and 1 in a last
-    step of no length if its time is known. In other steps it is 0."""
+    """(S,) the multiplier of the rate of that outcome. It is the gap within the interval of an
+    interval-censored ending, 1 in a last step of no length if the time is known, and else 0."""
+
+
+class Expected(NamedTuple):
+    """Posterior means, each multiplied by its episode's weight: equation (35)."""
+
+    state: Floats
+    """(S, n) the probability of each state at the end of each step."""
+    start: Floats
+    """(E, n) the same at time 0."""
+    transitions: Floats
+    """(K, A) the number of each transition."""
+    time: Floats
+    """(K, n) the time spent in each state."""
+    watched: Floats
+    """(n,) the part of that time in which the absence of measurements is informative."""
 
 
 class Series(NamedTuple):
-    """One step's (34), with each state in units of exp(scale). The last axis is over the lanes."""
+    """Equation (34) for one step, each state in units of exp(scale). The lanes come last."""
 
     step: Ints
-    """Each lane's, or -1 if its episode has no more."""
+    """Each lane's step, or -1 if its episode has no more."""
     before: Floats
-    """The log weights."""
+    """The log weights before the step."""
     scale: Floats
     diagonal: Floats
     transition: Floats
@@ -70,15 +103,49 @@ class Series(NamedTuple):
     total: Floats
 
 
-def new_series(rates: Rates) -> Series:
-    n, moves = len(rates.silence), len(rates.source)
-    shapes = (n,), (n,), (n,), (moves,), (), (_MOST_TERMS, n), (_MOST_TERMS,), (n,)
-    return Series(np.empty(WIDTH, np.int64), *(np.empty((*shape, WIDTH)) for shape in shapes))
+@compiled
+def _new_series(rates: Rates) -> Series:
+    n = len(rates.silence)
+    return Series(
+        np.empty(WIDTH, np.int64),
+        scratch(n, integer(1)),
+        scratch(n, integer(1)),
+        scratch(n, integer(1)),
+        scratch(len(rates.source), integer(1)),
+        np.empty(WIDTH),
+        scratch(_MOST_TERMS * n, integer(1)).reshape(_MOST_TERMS, n, WIDTH),
+        np.empty((_MOST_TERMS, WIDTH)),
+        scratch(n, integer(1)),
+    )
 
 
 def longest_first(steps: Steps) -> Ints:
     """The order of the episodes that the passes need, in which lanes are seldom idle."""
     return np.argsort(steps.offsets[:-1] - steps.offsets[1:], kind="stable")
+
+
+@compiled
+def count_pieces(rates: Rates, steps: Steps, most_cells: int) -> tuple[Ints, bool]:
+    """Into how many pieces each step must be cut, and whether that is 1 for all.
+
+    The count is 0 throughout an episode that is longer than `most_cells` allow.
+    """
+    count, all_whole, silence = np.empty(len(steps.gap), np.int64), True, 0.0
+    for rate in rates.silence:
+        silence = max(silence, rate)
+    for e in range(len(steps.offsets) - 1):
+        total = 0.0
+        for s in range(steps.offsets[e], steps.offsets[e + 1]):
+            fastest = 0.0
+            for rate in rates.leaving[steps.period[s]]:
+                fastest = rate if rate > fastest or rate != rate else fastest
+            events = fastest * steps.gap[s] + silence * steps.watched[s]
+            count[s] = 1 + int(events / LONGEST_STEP) if events < 1e15 else 0
+            total += events
+        for s in range(steps.offsets[e], steps.offsets[e + 1]):
+            count[s] *= total <= MOST_EVENTS_A_CELL * most_cells
+            all_whole &= count[s] == 1
+    return count, all_whole
 
 
 @inlined
@@ -156,13 +223,13 @@ def _expand(
 
 @inlined
 def _ratio(log_part: Vector, log_whole: Vector) -> Vector:
-    """At most 1, and 0 for a part of nothing."""
+    """exp(log_part - log_whole), at most 1, and 0 if both are -inf."""
     return exp(minimum(maximum(log_part - log_whole, -math.inf), 0.0))
 
 
 @inlined
 def _is_positive(x: Vector) -> Vector:
-    """1 or 0, for x >= 0."""
+    """1 where x > 0, and 0 where x = 0."""
     return minimum(x * 1e300 * 1e300, 1.0)
 
 
@@ -172,29 +239,52 @@ def _length(steps: Steps, e: int) -> int:
 
 
 @compiled
-def forward(
+def forward_backward(
     rates: Rates,
     steps: Steps,
-    series: Series,
     start: Floats,
-    weights: Floats,
+    factors: Floats,
     episodes: Ints,
+    weights: Floats,
     values: Floats,
+    multiplier: Floats,
+    into: Expected,
 ) -> None:
-    """Equation (33), from (E, n) log weights at the `start`. Adds (E,) log-likelihoods to `values`.
+    """Equation (33), from (E, n) log weights at the `start` and the steps' (S, n) log `factors`.
 
-    `weights` comes with each step's (S, n) log factors, and is left with the log weights after it,
-    of which the largest is 0. An episode's last step leaves weights that sum to 1.
+    It adds the (E,) log-likelihoods to `values`, and fills in the log `weights` after each step.
+    Their largest is 0, except that after an episode's last step the weights sum to 1.
+
+    Unless `multiplier` is empty, it goes on to equation (35). That gives the adjoints of
+    sum(multiplier * values) over the finite values, plus any that are already in `into.state`.
     """
+    kept = min(_length(steps, episodes[0]), _STEPS_KEPT) if len(multiplier) else 1
+    tape, last = [_new_series(rates) for _ in range(kept)], np.empty(kept, np.int64)
+    work = scratch(4 * len(rates.silence) + len(rates.source), integer(1))
     for first in range(0, len(episodes), WIDTH):
         some = episodes[first : first + WIDTH]
         for t in range(_length(steps, some[0])):
-            _expand(rates, steps, series, start, weights, some, t)
-            _weigh(steps, series, weights, some, values)
+            series, slot = tape[min(t, kept - 1)], min(t, kept - 1)
+            last[slot] = _expand(rates, steps, series, start, weights, some, t)
+            _weigh(steps, series, factors, weights, some, values)
+        if not len(multiplier):
+            continue
+        for e in some:
+            end = steps.offsets[e + 1] - 1
+            for i in range(weights.shape[1] if math.isfinite(values[e]) else 0):
+                into.state[end, i] += np.exp(weights[end, i]) * multiplier[e]
+        for t in range(_length(steps, some[0]) - 1, -1, -1):
+            series, slot = tape[min(t, kept - 1)], min(t, kept - 1)
+            if kept - 1 <= t < _length(steps, some[0]) - 1:
+                last[slot] = _expand(rates, steps, series, start, weights, some, t)
+            _reverse_step(rates, steps, series, some, values, t, last[slot], work, into)
 
 
 @inlined
-def _weigh(steps: Steps, series: Series, weights: Floats, episodes: Ints, values: Floats) -> None:
+def _weigh(
+    steps: Steps, series: Series, factors: Floats, weights: Floats, episodes: Ints, values: Floats
+) -> None:
+    """Equation (33), once the series has been summed."""
     for i in range(weights.shape[1]):
         vectors(series.scale)[i, 0] += maximum(log(vectors(series.total)[i, 0]), -math.inf)
     for lane, e in enumerate(episodes):
@@ -203,7 +293,7 @@ def _weigh(steps: Steps, series: Series, weights: Floats, episodes: Ints, values
             return
         after, top = weights[s], -math.inf
         for i in range(len(after)):
-            after[i] += series.scale[i, lane]
+            after[i] = factors[s, i] + series.scale[i, lane]
             top = after[i] if after[i] > top or after[i] != after[i] else top
         if top != -math.inf:
             if s + 1 == steps.offsets[e + 1]:
@@ -216,52 +306,19 @@ def _weigh(steps: Steps, series: Series, weights: Floats, episodes: Ints, values
         values[e] += top - series.fastest[lane]
 
 
-class Expected(NamedTuple):
-    """Posterior means, each times its episode's weight: equation (35)."""
-
-    state: Floats
-    """(S, n) the probability of each state at the end of each step."""
-    start: Floats
-    """(E, n)"""
-    transitions: Floats
-    """(K, A)"""
-    time: Floats
-    """(K, n) spent in each state."""
-    watched: Floats
-    """(n,)"""
-
-
-@compiled
-def reverse(
-    rates: Rates,
-    steps: Steps,
-    series: Series,
-    start: Floats,
-    weights: Floats,
-    episodes: Ints,
-    into: Expected,
-) -> None:
-    """Equation (35) for these episodes, the longest first, from the adjoints in `into.state`."""
-    n = len(rates.silence)
-    work = np.empty((4 * n + len(rates.source), WIDTH))
-    for first in range(0, len(episodes), WIDTH):
-        some = episodes[first : first + WIDTH]
-        for t in range(_length(steps, some[0]) - 1, -1, -1):
-            last = _expand(rates, steps, series, start, weights, some, t)
-            _reverse_step(rates, steps, series, some, t, last, work, into)
-
-
 @inner
 def _reverse_step(
     rates: Rates,
     steps: Steps,
     series: Series,
     episodes: Ints,
+    values: Floats,
     t: int,
     last: int,
     work: Floats,
     into: Expected,
 ) -> None:
+    """Equation (35) for the t-th step of each of these episodes whose value is finite."""
     n, terms, rows = len(rates.silence), vectors(series.terms), vectors(work)[:, 0]
     diagonal, transition = vectors(series.diagonal)[:, 0], vectors(series.transition)[:, 0]
     seed, adjoint, later, by_diagonal = rows[:n], rows[n:], rows[2 * n :], rows[3 * n :]
@@ -287,8 +344,8 @@ def _reverse_step(
             adjoint[rates.source[a]] += flow
     for lane, e in enumerate(episodes):
         s = series.step[lane]
-        if s < 0:
-            return
+        if s < 0 or not math.isfinite(values[e]):
+            continue
         period, before = steps.period[s], into.state[s - 1] if t else into.start[e]
         for i in range(n):
             before[i] += series.terms[0, i, lane] * work[n + i, lane]
@@ -302,18 +359,18 @@ def _reverse_step(
 def draw_entries(
     rates: Rates,
     steps: Steps,
-    series: Series,
     start: Floats,
     weights: Floats,
     episodes: Ints,
     state: Ints,
     rng: np.random.Generator,
 ) -> Floats:
-    """Equation (36), back from the (E, draws) last states, which become the first.
+    """Equation (36). It samples back from the (E, draws) last states, and leaves the first there.
 
-    Returns the path, the state entered and the time of each transition, in a row. Within a path the
-    latest comes first.
+    Returns three numbers for each transition: its path, the state entered and its time. Within a
+    path the latest transition comes first.
     """
+    series = _new_series(rates)
     entries, terms = [0.0][:0], series.terms
     for at in range(len(episodes)):
         e = episodes[at]

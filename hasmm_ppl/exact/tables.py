@@ -1,15 +1,14 @@
-"""The two tables through which the chain sees emissions and sojourn distributions.
+"""The two tables through which the chain uses the emissions and the sojourn distributions.
 
 In the emission table of equation (18), table[i, m, lag] is the log density of row m given the `lag`
 rows before it, all in one sojourn in state i, for lags up to depth[i, m]. Sums along a diagonal
 give log L_i of any run of rows. Blocks of streams are independent given the path, so their tables
-add. An exact row is in the same sojourn as the row before, so the table rules out a lag of 0 there.
+add. An exactly timed row is in the same sojourn as the row before, so its lag cannot be 0.
 
 The sojourn table of equation (16) splits each log density into a Gamma-like factor and a smooth
 remainder, which is interpolated over log age.
 """
 
-import copy
 import itertools
 import math
 from collections.abc import Sequence
@@ -25,7 +24,7 @@ from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.forward.chain import Evidence
 from hasmm_ppl.exact.forward.dynamics import DECAY, POWER, STENCIL, VALUE, SojournTable
 from hasmm_ppl.model import HASMM, Parameters
-from hasmm_ppl.model.parameters import add_pattern_gradient, by_group, log_patterns
+from hasmm_ppl.model.parameters import add_pattern_gradient, by_group, entries, log_patterns
 from hasmm_ppl.seams import Family, Rows, StayLaw
 from hasmm_ppl.seams.family import Gradient, Values
 from hasmm_ppl.stays.hazards import Competing, by_row
@@ -57,19 +56,19 @@ def batches(records: Records, times_larger: int = 1) -> list[slice]:
 
 
 class _Shared(NamedTuple):
-    """A block, and the states that have it."""
+    """A block of streams, and the states that have it."""
 
     block: Family
     states: Ints
     among: Ints | slice
-    """The same, as a slice if they are neighbours, which spares a copy."""
+    """The same states, as a slice if they are neighbours, which avoids a copy."""
     rows: Rows
-    place: dict[str, tuple[Any, ...]]
-    """Of their part of each parameter, which has the axis of groups first."""
+    index: dict[str, tuple[Any, ...]]
+    """The index of their part of each parameter, which has the axis of groups first."""
 
 
 class Emissions:
-    """What the rows of some episodes say about the states, under one set of parameters."""
+    """The emission densities of the rows of some episodes, under one set of parameters."""
 
     def __init__(self, model: HASMM, p: Parameters, records: Records):
         self.model, self.records = model, records
@@ -77,6 +76,7 @@ class Emissions:
         self._row_group = np.repeat(records.group, np.diff(records.offsets))
         jacobian = log_jacobians(model, records.values)[:, None]
         self._known = np.where(records.permitted, jacobian, -np.inf)
+        self._any_exact = records.exact.any()
         blocks = [block for in_state in model.blocks for block in in_state]
         self._shared = [self._share(b) for k, b in enumerate(blocks) if b not in blocks[:k]]
         self._summing: dict[int, Any] = {}
@@ -84,20 +84,23 @@ class Emissions:
 
     def at(self, p: Parameters) -> "Emissions":
         """The same rows under other parameters, which is quicker than starting afresh."""
-        other = copy.copy(self)
+        other = object.__new__(Emissions)
+        vars(other).update(vars(self))
         other._set(p)
         return other
 
     def _share(self, block: Family) -> _Shared:
-        records, streams = self.records, np.array(block.streams)
+        records, streams = self.records, list(block.streams)
         states = np.flatnonzero([block in blocks for blocks in self.model.blocks])
-        by_axes = (states,), (states[:, None], streams), np.ix_(states, streams, streams)
-        index = {
-            k.name: (slice(None), *by_axes[sum(dim.endswith("stream") for dim in k.dims)])
-            for k in block.parameters
-        }
-        values = np.ascontiguousarray(records.values[:, streams])
         among = slice(states[0], states[-1] + 1) if np.ptp(states) < len(states) else states
+        index = {}
+        for declared in block.parameters:
+            of_streams = entries(declared, 0, streams)[1:]
+            if isinstance(among, slice) and all(isinstance(axis, slice) for axis in of_streams):
+                index[declared.name] = slice(None), among, *of_streams
+            else:
+                index[declared.name] = slice(None), *np.ix_(states, *[streams] * len(of_streams))
+        values = np.ascontiguousarray(records.values[:, streams])
         return _Shared(block, states, among, Rows(records.times, values, records.offsets), index)
 
     def _set(self, p: Parameters) -> None:
@@ -105,7 +108,7 @@ class Emissions:
         self._stacks: list[tuple[_Shared, Stack]] = []
         for shared in self._shared:
             block, states, _, rows, index = shared
-            values = {name: by_group(p, name)[where] for name, where in index.items()}
+            values = {name: by_group(p, name)[where].copy() for name, where in index.items()}
             if "mean" in values:
                 values["mean"] = self._by_row(values["mean"])
             if "mean" in values and self._terms is not None:
@@ -142,9 +145,13 @@ class Emissions:
         table, log_factor = np.zeros((*depth.shape, window)), self.log_factor()
         for shared, stack in self._stacks:
             each = stack.conditionals(depth[shared.among])
+            if isinstance(each, np.ndarray) and each.min(initial=0) > -np.inf:
+                lags = each.shape[2] if each.shape[2] > 1 else window  # One column serves all.
+                table[shared.among, :, :lags] += each
+                continue
             for i, conditionals in zip(shared.states.tolist(), each, strict=True):
                 add_block(table[i], log_factor[:, i], conditionals)
-        if window > 1:
+        if self._any_exact:
             table[:, :, 0] += BROKEN * (self.records.exact & (depth > 0))
         return Evidence(self.records.times, table, depth, 1.0, log_factor)
 
@@ -181,7 +188,7 @@ class Emissions:
 
     def _add(self, shared: _Shared, gradient: Gradient, into: Parameters) -> None:
         for name, by_entry in gradient.items():
-            whole, index = by_group(into, name), shared.place[name]
+            whole, index = by_group(into, name), shared.index[name]
             if name == "mean" and self._terms is not None:
                 effect = by_group(into, "mean_effect")
                 if len(effect) == 1:
@@ -204,8 +211,8 @@ class Emissions:
             from scipy.sparse import csc_array
 
             rows = np.arange(len(flat) + 1)
-            entries = np.ones(len(flat)), self._row_group, rows
-            self._summing[groups] = csc_array(entries, shape=(groups, len(flat)))
+            ones = np.ones(len(flat)), self._row_group, rows
+            self._summing[groups] = csc_array(ones, shape=(groups, len(flat)))
         return (self._summing[groups] @ flat).reshape(groups, *by_row.shape[1:])
 
 

@@ -1,9 +1,9 @@
-"""The compiled loops of `parameters.chain_at`: what covariates and groups make of the chain.
+"""The compiled loops of `parameters.Chain`, which apply covariates and groups to the chain.
 
-An effect on the hazard of i -> j adds to eta_ij. In a state of the paper's kind it also speeds i's
-clock by the mean of its exponential over the transitions. A state whose hazards are all constant is
-of that kind too, with the log intensities for eta. Under other hazards eta is the log of their
-factors, and the clock is steady.
+An effect on the hazard of i -> j is added to eta_ij. In a state of the paper's kind it also speeds
+up i's clock, by the mean of its exponential over the transitions. A state whose hazards are all
+constant is treated in the same way, with the log intensities as eta. Under other hazards, eta is
+the log of the factor on each hazard, and the clock runs at its usual speed.
 """
 
 import math
@@ -33,7 +33,7 @@ class Effects(NamedTuple):
 
 
 class ChainParameters(NamedTuple):
-    """What covariates make of the hidden chain, with the leading axes of the terms."""
+    """The parameters of the hidden chain under some covariates, with the terms' leading axes."""
 
     initial: Floats
     """(..., N)"""
@@ -70,7 +70,7 @@ def apply(p: Effects, terms: Floats, group: Ints, exits: Ints, chain: ChainParam
 def pull_back(
     p: Effects, terms: Floats, group: Ints, exits: Ints, by: ChainParameters, into: Effects
 ) -> None:
-    """Reverse `apply`. `by.initial` is the gradient in the logarithm.
+    """The adjoint of `apply`. `by.initial` is the gradient in the logarithm.
 
     Under constant hazards the sojourn distribution and the usual speed cancel, so both count as
     fixed, and the whole gradient in the intensities is that in eta.
@@ -83,8 +83,8 @@ def pull_back(
         for i in range(n if terms.shape[1] else 0):
             whole += by.initial[k, i]
         for i in range(n):
-            by_log, own = by.initial[k, i] - whole * initial[i], min(g, len(p.initial) - 1)
-            into.initial[own, i] += by_log / (p.initial[own, i] if p.initial[own, i] > 0 else 1.0)
+            by_log, row = by.initial[k, i] - whole * initial[i], min(g, len(p.initial) - 1)
+            into.initial[row, i] += by_log / (p.initial[row, i] if p.initial[row, i] > 0 else 1.0)
             _add(into.initial_effect, g, i, terms, k, by_log)
             if kinds[i] == ODDS:
                 _add(into.stay_effect, g, i, terms, k, by.log_stretch[k, i])
@@ -143,28 +143,35 @@ def _add(effect: Floats, g: int, entry: int, terms: Floats, k: int, amount: floa
 
 @inlined
 def _initial(p: Effects, terms: Floats, k: int, g: int, out: Floats) -> None:
-    initial = p.initial[min(g, len(p.initial) - 1)]
+    initial, top, total = p.initial[min(g, len(p.initial) - 1)], -math.inf, 0.0
     for i in range(len(out)):
-        out[i] = initial[i]
-    if terms.shape[1]:
-        for i in range(len(out)):
-            shift = _effect(p.initial_effect, g, i, terms, k)
-            out[i] = np.log(out[i]) + shift if out[i] != 0 else -math.inf
-        _softmax(out)
+        out[i] = _effect(p.initial_effect, g, i, terms, k) if initial[i] != 0 else -math.inf
+        top = max(top, out[i])
+    for i in range(len(out)):
+        out[i] = initial[i] * (_exp(out[i] - top) if initial[i] != 0 else 0.0)
+        total += out[i]
+    for i in range(len(out) if terms.shape[1] and total != 0 else 0):
+        out[i] /= total
+
+
+@inlined
+def _exp(x: float) -> float:
+    """Skips the call for the largest logit, and for effects that a model does not have."""
+    return 1.0 if x == 0 else np.exp(x)
 
 
 @inlined
 def _shares(
     p: Effects, terms: Floats, k: int, g: int, exits: Ints, i: int, usual: Floats, tilted: Floats
 ) -> float:
-    """Each transition's share of i's hazard, without the effects and with them; the log speed."""
+    """Fill in the shares of i's hazard without and with the effects. Returns the log speed."""
     n = len(usual)
     for j in range(n):
         usual[j] = tilted[j] = -math.inf
         if exits[i, j]:
-            own = p.eta[min(g, len(p.eta) - 1), i, j]
-            usual[j] = p.eta[0, i, j] if exits[i, j] == CONSTANT else own
-            tilted[j] = own + _effect(p.hazard_effect, g, i * n + j, terms, k)
+            eta = p.eta[min(g, len(p.eta) - 1), i, j]
+            usual[j] = p.eta[0, i, j] if exits[i, j] == CONSTANT else eta
+            tilted[j] = eta + _effect(p.hazard_effect, g, i * n + j, terms, k)
     return _softmax(tilted) - _softmax(usual)
 
 
@@ -175,11 +182,11 @@ def _softmax(logit: Floats) -> float:
     for value in logit:
         top = max(top, value)
     for j in range(len(logit)):
-        logit[j] = 0.0 if logit[j] == -math.inf else np.exp(logit[j] - top)
+        logit[j] = 0.0 if logit[j] == -math.inf else _exp(logit[j] - top)
         whole += logit[j]
     if whole == 0:
         return 0.0
     share = 1 / whole
     for j in range(len(logit)):
         logit[j] *= share
-    return top + np.log(whole)
+    return top if whole == 1 else top + np.log(whole)

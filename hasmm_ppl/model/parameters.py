@@ -282,17 +282,50 @@ def by_group(p: Parameters, name: str) -> Floats:
     return array if array.ndim > 1 + len(DECLARED[name].dims) else array[None]
 
 
+class Chain:
+    """The chain of a model with these `exits`, in K periods with these (K, C) terms.
+
+    Parameters with an axis of groups need the `group` of each period.
+    """
+
+    def __init__(self, p: Parameters, terms: Floats, exits: Ints, group: Ints | None = None):
+        # New arrays, since Numba compiles anew for a strided or read-only one.
+        self._effects = Effects(*[view.astype(float, order="C") for view in _views(p)])
+        self._intensity = vars(p).get(INTENSITY)
+        if self._intensity is not None:
+            eta = self._effects.eta + np.log(self._intensity) * (exits == CONSTANT)
+            self._effects = self._effects._replace(eta=eta)
+        group = np.zeros(len(terms), np.int64) if group is None else group
+        self._periods = terms.astype(float, order="C"), group, exits.astype(np.int64)
+
+    def zeros(self) -> ChainParameters:
+        """A gradient of zeros in the `parameters`."""
+        k, n = len(self._periods[0]), len(self._periods[2])
+        return ChainParameters(np.zeros((k, n)), np.zeros((k, n)), np.zeros((k, n, n)))
+
+    def parameters(self) -> ChainParameters:
+        chain = self.zeros()
+        effects.apply(self._effects, *self._periods, chain)
+        return chain
+
+    def pull_back(self, by: ChainParameters, gradient: Parameters) -> None:
+        """Add the gradient in the model's parameters. `by.initial` is that in the logarithm."""
+        into = Effects(*_views(gradient))
+        if self._intensity is None:
+            return effects.pull_back(self._effects, *self._periods, by, into)
+        by_eta = np.zeros(self._effects.eta.shape)
+        effects.pull_back(self._effects, *self._periods, by, into._replace(eta=by_eta))
+        by_rate = by_eta * (self._periods[2] == CONSTANT) / self._intensity
+        for whole, part in (into.eta, by_eta), (by_group(gradient, INTENSITY), by_rate):
+            whole += part if len(whole) == len(part) else part.sum(axis=0)
+
+
 def chain_at(
     p: Parameters, terms: Floats, exits: Ints, group: Ints | None = None
 ) -> ChainParameters:
-    """The chain of a model with these `exits`, at (..., C) terms.
-
-    Parameters with an axis of groups need each one's `group`.
-    """
-    n, shape = p.eta.shape[-1], terms.shape[:-1]
-    arguments = _arguments(p, terms.reshape(math.prod(shape), terms.shape[-1]), exits, group)
-    chain = ChainParameters(*(np.empty((math.prod(shape), *[n] * k)) for k in (1, 1, 2)))
-    effects.apply(*arguments, chain)
+    """`Chain.parameters` for terms with any leading axes, which the result keeps."""
+    shape = terms.shape[:-1]
+    chain = Chain(p, terms.reshape(math.prod(shape), terms.shape[-1]), exits, group).parameters()
     return ChainParameters(*[array.reshape(shape + array.shape[1:]) for array in chain])
 
 
@@ -304,34 +337,15 @@ def add_chain_gradient(
     gradient: Parameters,
     group: Ints | None = None,
 ) -> None:
-    """Reverse `chain_at` for (K, C) terms. `by.initial` is the gradient in the logarithm."""
+    """The adjoint of `chain_at`, for (K, C) terms."""
     by = ChainParameters(*map(np.ascontiguousarray, by))
-    arguments, into = _arguments(p, terms, exits, group), Effects(*_views(gradient))
-    if INTENSITY not in p:
-        return effects.pull_back(*arguments, by, into)
-    by_eta = np.zeros(arguments[0].eta.shape)
-    effects.pull_back(*arguments, by, into._replace(eta=by_eta))
-    by_rate = by_eta * (exits == CONSTANT) / p[INTENSITY]
-    for whole, part in (into.eta, by_eta), (by_group(gradient, INTENSITY), by_rate):
-        whole += part if len(whole) == len(part) else part.sum(axis=0)
+    Chain(p, terms, exits, group).pull_back(by, gradient)
 
 
 def _views(p: Parameters) -> list[Floats]:
-    arrays: list[Any] = [vars(p).get(name, absent) for name, absent in _ABSENT.items()]
-    return [
-        x if x.ndim == a.ndim else x[None] for x, a in zip(arrays, _ABSENT.values(), strict=True)
-    ]
-
-
-def _arguments(
-    p: Parameters, terms: Floats, exits: Ints, group: Ints | None
-) -> tuple[Effects, Floats, Ints, Ints]:
-    """As new arrays, since Numba compiles anew for a strided or read-only one."""
-    arrays = Effects(*[view.astype(float, order="C") for view in _views(p)])
-    if INTENSITY in p:
-        arrays = arrays._replace(eta=arrays.eta + np.log(p[INTENSITY]) * (exits == CONSTANT))
-    group = np.zeros(len(terms), np.int64) if group is None else group
-    return arrays, np.array(terms, float, order="C"), group, exits.astype(np.int64)
+    """The arrays of `Effects`, each with its axis of groups."""
+    arrays = [(vars(p).get(name, absent), absent.ndim) for name, absent in _ABSENT.items()]
+    return [array if array.ndim == rank else array[None] for array, rank in arrays]
 
 
 def log_patterns(p: Parameters, values: Floats) -> Floats:

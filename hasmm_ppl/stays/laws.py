@@ -4,11 +4,11 @@ import math
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import gammaincinv, log_ndtr, ndtri
+from scipy.special import digamma, gammaincinv, log_ndtr, ndtri
 
 from hasmm_ppl._types import Floats
 from hasmm_ppl.seams import Parameter, StayLaw, register
-from hasmm_ppl.stays.incomplete_gamma import digamma, log_survivals
+from hasmm_ppl.stays.incomplete_gamma import log_survivals
 
 
 @register
@@ -70,7 +70,7 @@ class Gamma(StayLaw):
         return math.sqrt(max(self.shape, 1.0)) / self.rate
 
     def density_score(self, age: Floats) -> Floats:
-        by_shape = np.log(age) + math.log(self.rate) - digamma(self.shape)
+        by_shape = np.log(age) + (math.log(self.rate) - digamma(self.shape))
         return np.array([by_shape, self.mean() - age])
 
     def survival_score(self, age: Floats) -> Floats:

@@ -1,7 +1,8 @@
-"""The Kalman filter along whole episodes, and its adjoint, for the trajectory family.
+"""The Kalman filter along whole episodes, and its adjoint, for trajectories and white noise.
 
 A row's normal or Student t density needs only log det V and the distance (y - m)' V^-1 (y - m) from
-its forecast. Both add over the *parts* of a block: its streams if they are independent, else one.
+its forecast. Both are sums over the *parts* of a block, which are its streams if they are
+independent. Otherwise the block is one part.
 
 A part's state holds each stream's Matérn process with its derivatives, and then the personal
 levels, which are constant. As in `kalman`, a filter keeps its mean m and the part E of the
@@ -36,6 +37,11 @@ _AT_ONCE = 1e300  # The rate at which white noise forgets.
 _NOISE, _RATE, _FREEDOM, _CONSTANT, _LOADING = range(5)
 # A measurement's entry on the tape is these, then g, then E F'h + F G, then h'F m.
 _PRECISION, _ERROR, _GAIN = range(3)
+_LOADINGS = {
+    q: np.column_stack([STATIONARY[q, :q], DRIFT[q, :q, :q] @ STATIONARY[q, :q]]).tolist()
+    for q in (1, 2, 3)
+}
+"""By order, the multiples of a covariance that G and F G hold for each derivative."""
 
 
 class System(NamedTuple):
@@ -58,29 +64,25 @@ class Filter:
         q, d = max(order, 1), p.noise_variance.shape[-1]
         w, self._p = 1 if independent else d, p
         n, self._columns = w * (q + levels), slice(None if independent else 1)
-        # Each stream's row of a covariance, within its part.
-        self._within = ..., np.arange(d)[:, None], np.arange(d).reshape(-1, w)
-        groups = max(len(value) for name, value in vars(p).items() if name != "mean")
+        groups = max([len(value) for name, value in vars(p).items() if name != "mean"])
         parameters = np.zeros((groups, *p.noise_variance.shape[1:], _LOADING + 2 * n))
-        parameters[..., _NOISE] = p.noise_variance
-        self._scale = p.length_scale[..., self._columns]
-        parameters[..., _RATE] = math.sqrt(2 * q - 1) / self._scale if order else _AT_ONCE
-        self._counts = np.arange(1, d + 1)
-        if heavy_tails:
-            parameters[..., _FREEDOM] = self._freedom = p.degrees_of_freedom[..., :1]
-        nu = self._freedom if heavy_tails else None
-        parameters[..., _CONSTANT] = log_constant(self._counts, nu)
-        covariance, loading = p.covariance[self._within], parameters[..., _LOADING:]
-        for j, moved in enumerate(DRIFT[q, :q, :q] @ STATIONARY[q, :q]):
-            loading[..., j : w * q : q] = covariance * STATIONARY[q, j]
-            loading[..., n + j : n + w * q : q] = covariance * moved
-        if levels:
-            loading[..., w * q : n] = p.level_covariance[self._within]
         self._system = System(q, w, bool(levels), bool(heavy_tails), parameters)
         self._state = np.empty((d // w, n + 1, n * WIDTH))
+        parameters[..., _NOISE] = p.noise_variance
+        self._scale, self._counts = p.length_scale[..., self._columns], np.arange(1.0, d + 1)
+        parameters[..., _RATE] = math.sqrt(2 * q - 1) / self._scale if order else _AT_ONCE
+        nu = p.degrees_of_freedom[..., :1] if heavy_tails else None
+        parameters[..., _FREEDOM] = 0.0 if nu is None else nu
+        parameters[..., _CONSTANT] = log_constant(self._counts, nu)
+        covariance, loading = self._within(p.covariance), parameters[..., _LOADING:]
+        for j, (stationary, drift) in enumerate(_LOADINGS[q]):
+            loading[..., j : w * q : q] = covariance * stationary
+            loading[..., n + j : n + w * q : q] = covariance * drift
+        if levels:
+            loading[..., w * q : n] = self._within(p.level_covariance)
 
     def absorb(self, rows: Episodes, since: float = math.nan) -> Floats:
-        """(S, M) log densities. With `since`, the rows go on from a call that ended then."""
+        """(S, M) log densities. With `since`, the rows continue a call that ended at that time."""
         out, system = np.zeros((rows.mean.shape[1], len(rows.times))), self._system
         _run(system, rows, float(since), self._state, out, system.parameters[:0], rows.mean[:0])
         return out
@@ -89,8 +91,9 @@ class Filter:
         """The first state's m and V of a row, once it has been absorbed with no measurements."""
         (q, w, levels, _, parameters), state = self._system, self._state[..., ::WIDTH]
         h = np.vstack([np.kron(np.eye(w), np.eye(q, 1)), np.eye(w * levels, w)])
-        scale, own = np.diag(parameters[0, 0, :, _NOISE]), parameters[0, 0, :, _LOADING:]
-        scale[self._within] += (own[:, : len(h)] - (h.T @ state[:, :-1]).reshape(-1, len(h))) @ h
+        noise, loading = parameters[0, 0, :, _NOISE], parameters[0, 0, :, _LOADING:]
+        unexplained = (loading[:, : len(h)] - (h.T @ state[:, :-1]).reshape(-1, len(h))) @ h
+        scale = np.diag(noise) + self._whole(unexplained)
         return (state[:, -1] @ h).ravel(), scale
 
     def pull_back(self, rows: Episodes, weight: Floats) -> Gradient:
@@ -104,27 +107,32 @@ class Filter:
         by_scale[..., self._columns] = -by_log_rate[..., self._columns] / self._scale
         gradient = {
             "mean": by_mean,
-            "covariance": self._symmetric(by_process),
+            "covariance": self._whole(by_process),
             "noise_variance": by[..., _NOISE],
             "length_scale": by_scale,
         }
         if levels:
-            gradient["level_covariance"] = self._symmetric(by_loading[..., w * q : w * q + w])
+            gradient["level_covariance"] = self._whole(by_loading[..., w * q : w * q + w])
         if heavy_tails:
             nu, k = p.degrees_of_freedom[..., :1], self._counts
-            slope = (digamma((nu + k) / 2) - digamma(nu / 2) - k / nu) / 2
-            by[..., 0, _FREEDOM] += (by[..., _CONSTANT] * slope).sum(axis=-1)
+            by_nu = (digamma((nu + k) / 2) - digamma(nu / 2) - k / nu) / 2
+            by[..., 0, _FREEDOM] += (by[..., _CONSTANT] * by_nu).sum(axis=-1)
             gradient["degrees_of_freedom"] = by[..., _FREEDOM]
         return gradient
 
-    def _symmetric(self, within: Floats) -> Floats:
-        whole = np.zeros((*within.shape[:3], within.shape[2]))
-        whole[self._within] = within / 2
-        return whole + whole.swapaxes(-1, -2)
+    def _within(self, covariance: Floats) -> Floats:
+        """(..., d, width) each stream's row of a covariance, within its part."""
+        return covariance if self._system.width > 1 else covariance.diagonal(0, -2, -1)[..., None]
+
+    def _whole(self, within: Floats) -> Floats:
+        """The symmetric (..., d, d) matrix with these rows within the parts."""
+        if self._system.width > 1:
+            return (within + within.swapaxes(-1, -2)) / 2
+        return within * np.eye(within.shape[-2])
 
 
 def log_constant(k: np.ndarray, nu: Floats | float | None) -> Floats:
-    """Of the density of k >= 1 values: Student t, or normal if `nu` is None."""
+    """The log constant of the density of k >= 1 values: Student t, or normal if `nu` is None."""
     if nu is None:
         return -k * LOG_TWO_PI / 2
     # A difference of two log gammas would lose every digit at a large nu.
@@ -132,11 +140,11 @@ def log_constant(k: np.ndarray, nu: Floats | float | None) -> Floats:
 
 
 class Work(NamedTuple):
-    """Vectors, in which one episode is run."""
+    """The workspace for one episode. Every entry is a vector over the states."""
 
-    own: Floats
-    """(d, 4 + 2 n) its group's parameters."""
-    by_own: Floats
+    model: Floats
+    """(d, 4 + 2 n) the parameters of the episode's group."""
+    by_model: Floats
     state: Floats
     gaps: Floats
     """(rows, parts, 1 + q^2) each gap in the kernel's units, and A."""
@@ -156,7 +164,7 @@ def _run(
     gradient: Floats,
     by_mean: Floats,
 ) -> None:
-    """Add the log densities to `by_row` or, given room for a gradient, weigh them by it."""
+    """Add the log densities to `by_row`. If `gradient` is not empty, `by_row` holds weights."""
     (groups, n_states, d, size), parts, n = system.parameters.shape, len(state), state.shape[1] - 1
     taped, step = len(gradient) > 0, 1 + system.order**2
     longest = max(in_lanes.most_rows(rows.offsets) * taped, 1)
@@ -176,14 +184,14 @@ def _run(
             group = min(rows.group[e], groups - 1)
             if group != loaded:
                 if taped and loaded >= 0:
-                    in_lanes.unload(lanes, gradient, loaded, work.by_own)
-                in_lanes.load(lanes, system.parameters, group, work.own)
+                    in_lanes.unload(lanes, gradient, loaded, work.by_model)
+                in_lanes.load(lanes, system.parameters, group, work.model)
                 loaded = group
             count = _forward(system, rows, e, since, lanes, work, taped, by_row)
             if taped:
                 _reverse(system, rows, e, count, lanes, work, by_row, by_mean)
         if taped and loaded >= 0:
-            in_lanes.unload(lanes, gradient, loaded, work.by_own)
+            in_lanes.unload(lanes, gradient, loaded, work.by_model)
 
 
 @inner
@@ -198,7 +206,7 @@ def _forward(
     out: Floats,
 ) -> int:
     """Absorb an episode's rows. Returns how many measurements are on the tape."""
-    q, w, own, state = system.order, system.width, vectors(work.own), vectors(work.state)
+    q, w, model, state = system.order, system.width, vectors(work.model), vectors(work.state)
     begin, k = rows.offsets[e], 0
     if math.isnan(since):
         in_lanes.clear(work.state)
@@ -207,14 +215,14 @@ def _forward(
         count, log_det, distance = 0, every(0.0), every(0.0)
         for part in range(len(state)):
             step = vectors(work.gaps)[at, part]
-            _transition(q, own[part * w, _RATE] * (0.0 if math.isnan(gap) else gap), step)
+            _transition(q, model[part * w, _RATE] * (0.0 if math.isnan(gap) else gap), step)
             _predict(q, w, step, q, 1, state[part], vectors(work.spare))
             for local in range(w):
                 stream = part * w + local
                 if math.isnan(rows.values[r, stream]):
                     continue
                 entry, value = vectors(work.tape)[k], in_lanes.residual(lanes, rows, r, stream)
-                variance = _update(system, own[stream], local, value, state[part], entry)
+                variance = _update(system, model[stream], local, value, state[part], entry)
                 distance += entry[_ERROR] * entry[_ERROR] * entry[_PRECISION]
                 if not taped:
                     log_det += log(variance)
@@ -222,8 +230,8 @@ def _forward(
         vectors(work.distance)[at] = distance
         if count and not taped:
             if system.heavy_tails:
-                distance = (own[0, _FREEDOM] + count) * _log1p(distance / own[0, _FREEDOM])
-            density = own[count - 1, _CONSTANT] - 0.5 * (log_det + distance)
+                distance = (model[0, _FREEDOM] + count) * _log1p(distance / model[0, _FREEDOM])
+            density = model[count - 1, _CONSTANT] - 0.5 * (log_det + distance)
             in_lanes.add(lanes, out, r, out.shape[1], density)
     return k
 
@@ -236,7 +244,7 @@ def _log1p(x: Vector) -> Vector:
 
 @inlined
 def _transition(q: int, gap: Vector, step: Vector) -> None:
-    """A = e^-t sum_k (F + I)^k t^k / k!, after t, which counts as 0 once all is forgotten."""
+    """Store t, or 0 if A underflows, and then A = e^-t sum_k (F + I)^k t^k / k!."""
     t = minimum(gap, _FORGOTTEN)
     decay = exp(0 - t)
     step[0] = t * minimum(decay * _AT_ONCE, 1.0)
@@ -250,7 +258,7 @@ def _transition(q: int, gap: Vector, step: Vector) -> None:
 def _predict(
     q: int, w: int, step: Vector, down: int, across: int, state: Vector, spare: Vector
 ) -> None:
-    """Over a gap. The strides `down` and `across` give A, or its transpose for the adjoint."""
+    """Predict over a gap. The strides `down` and `across` give A, or A' for the adjoint."""
     n = state.shape[1]
     if q == 1:
         decay = step[1]
@@ -280,16 +288,16 @@ def _multiply(q: int, step: Vector, down: int, across: int, x: Vector, spare: Ve
 
 @inlined
 def _update(
-    system: System, own: Vector, local: int, value: Vector, state: Vector, entry: Vector
+    system: System, model: Vector, local: int, value: Vector, state: Vector, entry: Vector
 ) -> Vector:
     """Absorb a measurement of a part's `local` stream. Fills its `entry`, and returns v."""
     q, n, g = system.order, state.shape[1], entry[_GAIN:]
     process, level = local * q, system.width * q + local
     column, sign = (process, -1.0) if q == 1 else (process + 1, 1.0)
     for x in range(n):
-        g[x] = own[_LOADING + x] - state[process, x]
-        g[n + x] = own[_LOADING + n + x] + sign * state[column, x]
-    g[2 * n], error, variance = sign * state[n, column], value - state[n, process], own[_NOISE]
+        g[x] = model[_LOADING + x] - state[process, x]
+        g[n + x] = model[_LOADING + n + x] + sign * state[column, x]
+    g[2 * n], error, variance = sign * state[n, column], value - state[n, process], model[_NOISE]
     if system.levels:
         for x in range(n):
             g[x] -= state[level, x]
@@ -315,12 +323,12 @@ def _reverse(
     weight: Floats,
     by_mean: Floats,
 ) -> None:
-    """Back over the k measurements on the tape, with the adjoint in the place of the state.
+    """Go back over the k measurements on the tape. The adjoint takes the place of the state.
 
     The derivative in a gap is <adjoint, F state>, which prediction leaves unchanged as F commutes
     with A. So it is carried along as `stretch`, and no past E is needed.
     """
-    q, w, own, by_own = system.order, system.width, vectors(work.own), vectors(work.by_own)
+    q, w, model, by_model = system.order, system.width, vectors(work.model), vectors(work.by_model)
     adjoint, stretch, spare = vectors(work.state), vectors(work.stretch), vectors(work.spare)
     in_lanes.clear(work.state)
     in_lanes.clear(work.stretch)
@@ -330,24 +338,24 @@ def _reverse(
         for value in rows.values[r]:
             count += not math.isnan(value)
         if count and system.heavy_tails:
-            nu, distance = own[0, _FREEDOM], vectors(work.distance)[at]
+            nu, distance = model[0, _FREEDOM], vectors(work.distance)[at]
             by_distance = by_log * (nu + count) / (nu + distance)
-            by_own[0, _FREEDOM] += by_log * _log1p(distance / nu) - by_distance * distance / nu
-            by_own[count - 1, _CONSTANT] -= 2 * by_log
+            by_model[0, _FREEDOM] += by_log * _log1p(distance / nu) - by_distance * distance / nu
+            by_model[count - 1, _CONSTANT] -= 2 * by_log
         for part in range(len(adjoint) - 1, -1, -1):
             for local in range(w - 1, -1, -1):
                 stream = part * w + local
                 if math.isnan(rows.values[r, stream]):
                     continue
                 k -= 1
-                entry, sums = vectors(work.tape)[k], by_own[stream]
+                entry, sums = vectors(work.tape)[k], by_model[stream]
                 change, by_error = _update_adjoint(
                     system, local, entry, by_log, by_distance, adjoint[part], spare, sums
                 )
                 stretch[part] += change
                 in_lanes.add_to_mean(lanes, by_mean, r, stream, 0 - by_error)
             step = vectors(work.gaps)[at, part]
-            by_own[part * w, _RATE] += stretch[part] * step[0]  # In the rate's logarithm.
+            by_model[part * w, _RATE] += stretch[part] * step[0]  # In the rate's logarithm.
             _predict(q, w, step, 1, q, adjoint[part], spare)
 
 
@@ -360,9 +368,9 @@ def _update_adjoint(
     by_distance: Vector,
     adjoint: Vector,
     g_bar: Vector,
-    by_own: Vector,
+    by_model: Vector,
 ) -> tuple[Vector, Vector]:
-    """Reverse `_update`: the change in `stretch`, and the adjoint of e."""
+    """The adjoint of `_update`. Returns the change in `stretch`, and the adjoint of e."""
     q, n, g, precision = system.order, adjoint.shape[1], entry[_GAIN:], entry[_PRECISION]
     process, level, z = local * q, system.width * q + local, entry[_ERROR] * precision
     along_covariance = along_mean = every(0.0)
@@ -376,13 +384,13 @@ def _update_adjoint(
     by_error = 2 * by_distance * z + along_mean * precision
     by_variance = (by_log - along_covariance * precision - z * along_mean) * precision
     by_variance -= by_distance * z * z
-    by_own[_NOISE] += by_variance
+    by_model[_NOISE] += by_variance
     g_bar[process] += by_variance
     if system.levels:
         g_bar[level] += by_variance
     change = by_variance * (0 - g[process] if q == 1 else g[process + 1]) - by_error * g[2 * n]
     for x in range(n):
-        by_own[_LOADING + x] += g_bar[x]
+        by_model[_LOADING + x] += g_bar[x]
         change -= g_bar[x] * g[n + x]
     for c in (process, level):
         if c < n:

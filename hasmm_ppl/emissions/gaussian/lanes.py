@@ -1,4 +1,4 @@
-"""States as the lanes of a vector, so that one pass over the rows serves WIDTH of them.
+"""States as the lanes of a vector, so that one pass over the rows serves WIDTH states.
 
 The states of a stack see the same measurements and differ only in their parameters. Arrays keep
 their plain layout, with an axis over the S states, and `read` and `add` move along that axis.
@@ -28,7 +28,7 @@ class Lanes(NamedTuple):
     first: int
     used: int
     state: Floats
-    """(WIDTH,) that of each lane. Those that are not used repeat the last."""
+    """(WIDTH,) the state in each lane. Unused lanes repeat the last state."""
     spare: Floats
 
 
@@ -79,7 +79,7 @@ def load(lanes: Lanes, parameters: Floats, group: int, into: Floats) -> None:
 
 @inlined
 def unload(lanes: Lanes, gradient: Floats, group: int, sums: Floats) -> None:
-    """The reverse of `load`. It leaves zeros in `sums`."""
+    """The adjoint of `load`. It leaves zeros in `sums`."""
     _, n_states, d, size = gradient.shape
     for s in range(d):
         for x in range(size):

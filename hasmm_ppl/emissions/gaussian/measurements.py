@@ -1,4 +1,4 @@
-"""What the solvers share: a block's measurements in a flat list, its process, and its windows."""
+"""The inputs that the solvers share: a block's measurements, its process and its windows."""
 
 import math
 from typing import NamedTuple
@@ -50,26 +50,30 @@ def collect(times: Floats, residuals: Floats) -> Measurements:
 
 @compiled
 def window_depth(times: Floats, offsets: Ints, memory: Floats, spare_rows: int) -> Ints:
-    """(M,) the earlier rows of its episode within each row's `memory`, and some spare rows."""
-    depth = np.empty(len(times), np.int64)
-    for e in range(len(offsets) - 1):
-        oldest = offsets[e]
-        for m in range(offsets[e], offsets[e + 1]):
-            remembered = oldest
-            while times[m] - times[remembered] > memory[m]:
-                remembered += 1
-            oldest = max(oldest, remembered - spare_rows)
-            while times[m] - times[oldest] > _FARTHEST_SPARE_ROW * memory[m]:
-                oldest += 1
-            depth[m] = m - oldest
+    """(S, M) how many earlier rows of its episode are within each row's `memory`, with some spare.
+
+    `memory` is (S, M), or (S, 1) for all rows.
+    """
+    depth = np.empty((len(memory), len(times)), np.int64)
+    for s in range(len(memory)):
+        for e in range(len(offsets) - 1):
+            oldest = offsets[e]
+            for m in range(offsets[e], offsets[e + 1]):
+                remembered, span = oldest, memory[s, min(m, memory.shape[1] - 1)]
+                while times[m] - times[remembered] > span:
+                    remembered += 1
+                oldest = max(oldest, remembered - spare_rows)
+                while times[m] - times[oldest] > _FARTHEST_SPARE_ROW * span:
+                    oldest += 1
+                depth[s, m] = m - oldest
     return depth
 
 
 @compiled
 def weighted_starts(weight: Floats, oldest: Ints) -> tuple[Ints, Bools]:
-    """The oldest start that each row or a later one gives weight to, and which starts have any.
+    """The oldest start to which each row or a later one gives weight, and which starts have any.
 
-    Under the likelihood those are the plausible sojourns, in a long episode a small part of all.
+    Only plausible sojourns have weight in the likelihood, and in a long episode they are few.
     """
     floor = 0.0
     for value in weight.flat:

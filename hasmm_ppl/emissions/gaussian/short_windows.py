@@ -1,10 +1,11 @@
 """The Schur recursion of `lattice` for short windows, with a state of the model in each lane.
 
-`lattice` fills its vectors along the window, which a short one cannot do. Here all states look back
-as far as the one that looks furthest, and an error is a row of vectors: its variance, its value,
-and its covariances with the earlier measurements, the latest first.
+`lattice` fills its vectors along the window, which a short window cannot do. Here all states use
+the longest of their windows. A prediction error is stored as a row of vectors: its variance, its
+value, and its covariances with the earlier measurements, the latest first.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,22 +25,49 @@ class Windows(NamedTuple):
     first: Ints
     """(M + 1,) row r holds the measurements first[r] to first[r + 1]."""
     stream: Ints
-    """(K,) that of each measurement."""
+    """(K,) the stream of each measurement."""
     oldest: Ints
-    """(M,) the row that each looks back to. It never decreases."""
+    """(M,) the first row of each row's window. It never decreases."""
     band_first: Ints
     """(M,) where each row's part of the band begins."""
+    runs: Ints
+    """The offsets of the runs of rows that share no window. Each is treated as an episode."""
     longest: int
     most: int
-    """The most measurements in a window, and in an episode."""
+    """The most measurements in a window, and in a run."""
+    crowding: float
+    """The sum of the squared sizes of the windows, over the sum of those that the states need."""
+
+
+@compiled
+def windows_of(values: Floats, depth: Ints) -> Windows:
+    """For (M, d) values, with NaN for missing, and the (S, M) depths of the states."""
+    rows, count, runs, band, longest, most, squares, needed = len(values), 0, 0, 0, 0, 0, 0.0, 0.0
+    first, oldest = np.zeros(rows + 1, np.int64), np.empty(rows, np.int64)
+    band_first, starts = np.empty(rows, np.int64), np.empty(rows + 1, np.int64)
+    stream = np.empty(values.size, np.int64)
+    for r in range(rows):
+        for d in range(values.shape[1]):
+            if not math.isnan(values[r, d]):
+                stream[count], count = d, count + 1
+        first[r + 1], oldest[r] = count, r
+        for lag in depth[:, r]:
+            oldest[r], needed = min(oldest[r], r - lag), needed + count - first[r - lag]
+        if oldest[r] == r:
+            starts[runs], runs = r, runs + 1
+        band_first[r], band, size = band, band + r - oldest[r] + 1, count - first[oldest[r]]
+        longest, most = max(longest, size), max(most, count - first[starts[runs - 1]])
+        squares += size * size
+    starts[runs], crowding = rows, squares / max(needed, 1.0)
+    return Windows(first, stream, oldest, band_first, starts[: runs + 1], longest, most, crowding)
 
 
 class Work(NamedTuple):
-    """Vectors, in which one episode is run."""
+    """The workspace for one run of rows. Every entry is a vector over the states."""
 
-    own: Floats
-    """(d, d + 1) its group's covariance, and then the noise."""
-    by_own: Floats
+    process: Floats
+    """(d, d + 1) the covariance, and then the noise."""
+    by_process: Floats
     older: Floats
     """Each measurement's b."""
     by_older: Floats
@@ -60,11 +88,12 @@ def run(
     by_band: Floats,
     by_mean: Floats,
 ) -> None:
-    """Add equation (18) to the (S, M, lags) `table` or, given room for a gradient, weigh by it.
+    """Add equation (18) to the (S, M, lags) `table`, or add the gradient with `table` as weights.
 
-    `parameters` are (G, S, d, d + 1), and the `band` is (S, entries).
+    It does the second if `gradient` is not empty. `parameters` are (1, S, d, d + 1), and `band` is
+    (S, entries).
     """
-    (groups, n_states, d, _), size = parameters.shape, windows.longest + 1
+    (_, n_states, d, _), size = parameters.shape, windows.longest + 1
     taped, most = len(gradient) > 0, windows.most
     work = Work(
         scratch(d, d + 1),
@@ -75,19 +104,14 @@ def run(
         scratch(3, table.shape[2]),
     )
     for first in range(0, n_states, WIDTH):
-        lanes, loaded = in_lanes.lanes_from(first, n_states), -1
-        for e in range(len(rows.group)):
-            group = min(rows.group[e], groups - 1)
-            if group != loaded:
-                if taped and loaded >= 0:
-                    in_lanes.unload(lanes, gradient, loaded, work.by_own)
-                in_lanes.load(lanes, parameters, group, work.own)
-                loaded = group
+        lanes = in_lanes.lanes_from(first, n_states)
+        in_lanes.load(lanes, parameters, 0, work.process)
+        for e in range(len(windows.runs) - 1):
             _forward(band, rows, windows, e, lanes, work, taped, table)
             if taped:
                 _reverse(band, rows, windows, e, lanes, work, table, by_band, by_mean)
-        if taped and loaded >= 0:
-            in_lanes.unload(lanes, gradient, loaded, work.by_own)
+        if taped:
+            in_lanes.unload(lanes, gradient, 0, work.by_process)
 
 
 @inlined
@@ -101,13 +125,13 @@ def _read_band(band: Floats, windows: Windows, r: int, lanes: Lanes, work: Work)
 def _new_error(rows: Episodes, windows: Windows, r: int, k: int, lanes: Lanes, work: Work) -> None:
     """Measurement k of row r, predicted from nothing."""
     stream, f = windows.stream[k], vectors(work.newer)[0]
-    own = vectors(work.own)[stream]
-    f[_VARIANCE] = own[stream] + own[len(own) - 1]
+    process = vectors(work.process)[stream]
+    f[_VARIANCE] = process[stream] + process[len(process) - 1]
     f[_VALUE] = in_lanes.residual(lanes, rows, r, stream)
     for row in range(windows.oldest[r], r + 1):
         correlation = vectors(work.by_lag)[0, r - row]
         for a in range(windows.first[row], min(windows.first[row + 1], k)):
-            f[_VALUE + k - a] = correlation * own[windows.stream[a]]
+            f[_VALUE + k - a] = correlation * process[windows.stream[a]]
 
 
 @inner
@@ -122,8 +146,8 @@ def _forward(
     out: Floats,
 ) -> None:
     first, older, f = windows.first, vectors(work.older), vectors(work.newer)[0]
-    origin, density = first[rows.offsets[e]], vectors(work.by_lag)[2]
-    for r in range(rows.offsets[e], rows.offsets[e + 1]):
+    origin, density = first[windows.runs[e]], vectors(work.by_lag)[2]
+    for r in range(windows.runs[e], windows.runs[e + 1]):
         start = windows.oldest[r]
         _read_band(band, windows, r, lanes, work)
         for lag in range(r - start + 1):
@@ -143,7 +167,7 @@ def _forward(
 
 @inlined
 def _widen(f: Vector, b: Vector, apart: int, earlier: int) -> None:
-    """The Schur step between two measurements, before the older of which are so many `earlier`."""
+    """The Schur step between two measurements. The older has `earlier` ones in the window."""
     shared, variance, value = f[_VALUE + apart], f[_VARIANCE], f[_VALUE]
     forward, backward = shared / b[_VARIANCE], shared / variance
     f[_VARIANCE], b[_VARIANCE] = variance - forward * shared, b[_VARIANCE] - backward * shared
@@ -168,9 +192,9 @@ def _reverse(
 ) -> None:
     first, older, by_older = windows.first, vectors(work.older), vectors(work.by_older)
     f, f_bar, by_lag = vectors(work.newer)[0], vectors(work.newer)[1], vectors(work.by_lag)
-    origin = first[rows.offsets[e]]
-    in_lanes.clear(work.by_older[: first[rows.offsets[e + 1]] - origin])
-    for r in range(rows.offsets[e + 1] - 1, rows.offsets[e] - 1, -1):
+    origin = first[windows.runs[e]]
+    in_lanes.clear(work.by_older[: first[windows.runs[e + 1]] - origin])
+    for r in range(windows.runs[e + 1] - 1, windows.runs[e] - 1, -1):
         start = windows.oldest[r]
         _read_band(band, windows, r, lanes, work)
         for lag in range(r - start + 1):
@@ -200,7 +224,7 @@ def _reverse(
 
 @inlined
 def _narrow(f: Vector, b: Vector, apart: int, earlier: int) -> None:
-    """Undo `_widen` in b while redoing it in f. That way round it is a rotation, so stable."""
+    """Undo `_widen` in b while redoing it in f. In this form it is a stable rotation."""
     shared = f[_VALUE + apart]
     backward = shared / f[_VARIANCE]
     b[_VARIANCE] += backward * shared
@@ -218,7 +242,7 @@ def _narrow(f: Vector, b: Vector, apart: int, earlier: int) -> None:
 def _widen_adjoint(
     f: Vector, f_bar: Vector, b: Vector, b_bar: Vector, apart: int, earlier: int
 ) -> None:
-    """Take f back over one step, and both adjoints with it; b already stands before the step."""
+    """Take f and both adjoints back over one step. b has already been taken back."""
     shared, older_precision = f[_VALUE + apart], 1 / b[_VARIANCE]
     forward = shared * older_precision
     f[_VARIANCE] += forward * shared
@@ -246,10 +270,10 @@ def _widen_adjoint(
 @inlined
 def _new_error_adjoint(windows: Windows, r: int, k: int, work: Work) -> None:
     stream, f_bar, by_lag = windows.stream[k], vectors(work.newer)[1], vectors(work.by_lag)
-    own, by_own = vectors(work.own)[stream], vectors(work.by_own)[stream]
-    by_own[stream] += f_bar[_VARIANCE]
-    by_own[len(own) - 1] += f_bar[_VARIANCE]
+    process, by_process = vectors(work.process)[stream], vectors(work.by_process)[stream]
+    by_process[stream] += f_bar[_VARIANCE]
+    by_process[len(process) - 1] += f_bar[_VARIANCE]
     for row in range(windows.oldest[r], r + 1):
         for a in range(windows.first[row], min(windows.first[row + 1], k)):
-            by_own[windows.stream[a]] += f_bar[_VALUE + k - a] * by_lag[0, r - row]
-            by_lag[1, r - row] += f_bar[_VALUE + k - a] * own[windows.stream[a]]
+            by_process[windows.stream[a]] += f_bar[_VALUE + k - a] * by_lag[0, r - row]
+            by_lag[1, r - row] += f_bar[_VALUE + k - a] * process[windows.stream[a]]

@@ -44,22 +44,16 @@ def memory_depth(kernel: Kernel, process: Process, rows: Rows, negligible: float
     more of them the smaller `negligible` is. Two levels then always differ in the nearest rows that
     one of them drops, and the effect of those rows shows in the error estimate.
     """
-    e_folds, scale = -math.log(negligible), process.length_scale.max(axis=-1)[..., None]
-    shape, signal = (*scale.shape[:-1], len(rows.times)), np.array(math.inf)
-    # The processes take the rows one after another, as further episodes.
-    shifts = np.arange(scale.size)[:, None] * len(rows.times)
-    times, offsets = np.concatenate([rows.times] * scale.size), (rows.offsets + shifts).ravel()
-
-    def within(memory: Floats, spare_rows: int) -> Ints:
-        memory = (np.zeros(shape) + memory).ravel()
-        return window_depth(times, offsets, memory, spare_rows).reshape(shape)
-
+    e_folds, scale = -math.log(negligible), process.length_scale.max(axis=-1).reshape(-1, 1)
+    # As new arrays, since Numba compiles anew for a strided or read-only one.
+    times, offsets, signal = rows.times.copy(), rows.offsets.copy(), np.array(math.inf)
     if kernel.needs_noise:
         precision = process.noise[..., None] ** -0.5
         ratio = (np.abs(process.covariance) @ precision * precision).max(axis=-2)
-        signal = ratio * (within(math.sqrt(2 * math.pi) * scale, 0) + 1)
+        signal = ratio * (window_depth(times, offsets, math.sqrt(2 * math.pi) * scale, 0) + 1)
     memory = scale * kernel.memory(max(e_folds - _E_FOLDS_SAVED_BY_SPARE_ROWS, 4.6), signal)
-    return within(memory, int(_SPARE_ROWS_AN_E_FOLD * e_folds))
+    depth = window_depth(times, offsets, memory, int(_SPARE_ROWS_AN_E_FOLD * e_folds))
+    return depth if process.noise.ndim > 1 else depth[0]
 
 
 class Solver:

@@ -83,14 +83,15 @@ class Tabulation:
         new_kind = [True, *(kinds[a] != kinds[b] for a, b in itertools.pairwise(position))]
         leaders, table = np.flatnonzero(new_kind), np.cumsum(new_kind) - 1
         oldest = np.maximum.reduceat(spans, leaders) * (1 + 1e-9)
-        self.leaders = position[leaders]
-        """An episode of each kind. Each has a table, with `sizes` of the `ages`, from `firsts`."""
-        self.sizes = KNOTS * np.searchsorted(self.panels.edges, oldest).clip(self.panels.heads)
+        sizes = KNOTS * np.searchsorted(self.panels.edges, oldest).clip(self.panels.heads)
         self.ages = np.concatenate(
-            [unit[k] * self.panels.ages[:size] for k, size in zip(leaders, self.sizes, strict=True)]
+            [unit[k] * self.panels.ages[:size] for k, size in zip(leaders, sizes, strict=True)]
         )
-        self.firsts = np.cumsum(self.sizes) - self.sizes
-        knots = np.column_stack([self.firsts, self.firsts + self.sizes])[table]
+        self.firsts = np.cumsum(sizes) - sizes
+        """Where the table of each kind of episode begins among the `ages`."""
+        self.leader = position[leaders].repeat(sizes)
+        """For each of the `ages`, the first episode of its kind."""
+        knots = np.column_stack([self.firsts, self.firsts + sizes])[table]
         outcome = records.outcome[position]
         self.episodes = Episodes(position, records.offsets[position], outcome, knots)
         self.censored = bool((outcome == CENSORED).any())
