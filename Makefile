@@ -4,8 +4,8 @@ BIN = $(VENV)/bin
 
 .PHONY: demo test test-slow test-all lint docs notebooks clean
 
+# The demo compiles only the parts of the engine that it runs.
 demo: $(VENV)/.plots
-	$(BIN)/hasmm compile
 	$(BIN)/hasmm demo
 
 # Tests run side by side, so each keeps its BLAS to one thread.

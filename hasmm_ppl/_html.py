@@ -1,4 +1,4 @@
-"""Building HTML. Whatever is not already `Html` is escaped, so that users' text stays text."""
+"""Building HTML. Anything that is not already `Html` is escaped."""
 
 import html
 import math
@@ -45,7 +45,7 @@ def tag(element: str, /, *children: object, **attributes: str) -> Html:
 
 
 def standalone(*children: object) -> Html:
-    """A notebook's output: with its style, and with dollar signs kept from MathJax."""
+    """Wrap a notebook's output with its style, and stop MathJax from reading dollar signs."""
     kind = "hasmm tex2jax_ignore mathjax_ignore"
     return tag("div", tag("style", Html(STYLE)), *children, kind=kind)
 
@@ -77,7 +77,7 @@ def table(frame: "pd.DataFrame", most: int = 100) -> Html:
 
 
 def _cell(value: Any) -> Html:
-    """A number in four digits, or in full if it has more before the point; all else as text."""
+    """Format a number to four significant digits, or in full if it is large. The rest is text."""
     if not isinstance(value, Real):
         return join([value])
     if isinstance(value, Integral) or 9999.5 <= abs(float(value)) < 1e12:

@@ -1,8 +1,8 @@
-"""Ctrl-C as a plain KeyboardInterrupt, wherever it lands.
+"""Turning Ctrl-C into a plain KeyboardInterrupt, whatever code is running.
 
 Python handles a signal in whatever Python code runs next. After compiled code, that is often one of
-Numba's helpers, called from C that expects no exception. There the handler only records the press,
-and `raise_if_interrupted` raises it at the next safe point.
+Numba's helpers, called from C code that expects no exception. There the handler only records the
+signal, and `raise_if_interrupted` raises it at the next safe point.
 """
 
 import signal
@@ -58,7 +58,7 @@ def stopping_threads() -> Iterator[None]:
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C back until the block has ended. For short steps that save finished work."""
+    """Defer Ctrl-C until the block has ended. This is for short steps that save finished work."""
     presses: list[int] = []
     with _handling(lambda number, _: presses.append(number)):
         yield

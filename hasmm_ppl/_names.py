@@ -14,16 +14,16 @@ _JOINT = re.compile(r"(?<=[^\W_])(?:-+|\s+-\s+)(?=[^\W_])|[\s_]+")
 
 @lru_cache(maxsize=16_384)
 def loose(name: str) -> str:
-    """A name without its letter case, and without the spaces, underscores and hyphens in it.
+    """A name without its letter case, spaces, underscores and hyphens.
 
-    Signs stay, and so does the gap between two numbers: "lead 1-2" is not "lead 12".
+    Signs are kept, and so is the gap between two numbers: "lead 1-2" is not "lead 12".
     """
     text = re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFKC", name).casefold())
     return re.sub(r"(?<!\d) | (?!\d)", "", _JOINT.sub(" ", text))
 
 
 def match(name: str, among: Iterable[str]) -> str | None:
-    """The same name or, failing that, the only one that is loosely the same."""
+    """The same name or, failing that, the only one with the same `loose` form."""
     names = list(among)
     if name in names:
         return name
@@ -43,7 +43,7 @@ def named(name: str, values: Any) -> Any:
 
 
 def names_in(value: Iterable[str], option: str) -> tuple[str, ...]:
-    """A list of names, of which one may be given bare."""
+    """A list of names without repeats. A single name may be given as a string."""
     if isinstance(value, str):
         return (value,)
     if not isinstance(value, Iterable):
@@ -52,7 +52,7 @@ def names_in(value: Iterable[str], option: str) -> tuple[str, ...]:
 
 
 def guarded(text: str) -> str:
-    """Text that a spreadsheet would run as a formula, with an apostrophe before it."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     risky = re.match(r"'*(\s*[=+\-@]|[\t\r])", text) and not re.fullmatch(r"[+-]\d+(\.\d+)?", text)
     return f"'{text}" if risky else text
 

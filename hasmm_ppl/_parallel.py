@@ -7,12 +7,12 @@ the same wherever they were computed.
 import copy
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import copy_context
 from functools import cache, partial
-from typing import Any, Protocol, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -22,24 +22,17 @@ from hasmm_ppl._interrupts import clean_interrupts, stopping_threads
 from hasmm_ppl._progress import no_bars, tracked
 from hasmm_ppl.errors import InputError
 
+if TYPE_CHECKING:
+    from hasmm_ppl.data.records import Records
+
 Result = TypeVar("Result")
 
 _MOST_EPISODES_PER_SHARD = 64
 _FEWEST_SHARDS = 8
 
 
-class _Episodes(Protocol):
-    @property
-    def n_episodes(self) -> int: ...
-
-    def take(self, positions: Any) -> Self: ...
-
-
-Episodes = TypeVar("Episodes", bound=_Episodes)
-
-
 def count_workers(workers: int | None) -> int:
-    """By default, the cores that this process may use, within its container's quota."""
+    """The number of threads. By default it is the number of cores in the process's CPU quota."""
     if workers is not None:
         return check_count("workers", workers)
     import joblib
@@ -48,9 +41,9 @@ def count_workers(workers: int | None) -> int:
 
 
 def split_records(
-    records: Episodes, most: int = _MOST_EPISODES_PER_SHARD, fewest: int = _FEWEST_SHARDS
-) -> list[tuple[slice, Episodes]]:
-    """The `fewest` runs, or more, of at `most` so many episodes, each with its positions."""
+    records: "Records", most: int = _MOST_EPISODES_PER_SHARD, fewest: int = _FEWEST_SHARDS
+) -> list[tuple[slice, "Records"]]:
+    """Split into `fewest` or more shards of at most `most` episodes, each with its positions."""
     count = records.n_episodes
     size = int(np.clip(-(-count // fewest), 1, most))
     runs = [slice(first, min(first + size, count)) for first in range(0, max(count, 1), size)]
@@ -58,7 +51,7 @@ def split_records(
 
 
 class Shards:
-    """Items of work that stay where they are computed. Use as a context manager.
+    """Items of work that remain on the workers between calls. Use it as a context manager.
 
     A Dask client receives each item once. The items live in its task graph rather than being
     scattered, so that the scheduler can restore those of a worker that dies.
@@ -166,19 +159,15 @@ single_threaded_blas = _SingleThreadedBlas()
 
 @cache
 def _blas_libraries(scipy_loaded: bool) -> list[Any]:
-    """Finding the libraries is slow, and SciPy brings a BLAS of its own."""
+    """The search is slow, so it is cached until SciPy loads a second BLAS."""
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-@contextmanager
-def connect(address: str | None) -> Iterator[Any]:
-    """A Dask client of the scheduler at `address`, or None without one."""
+def connect(address: str | None) -> AbstractContextManager[Any]:
+    """A Dask client of the scheduler at `address`, or None without an address."""
     if address is None:
-        yield None
-        return
+        return nullcontext()
     try:
-        client = require("distributed", "dask").Client(address, timeout=10)
+        return require("distributed", "dask").Client(address, timeout=10)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from error
-    with client:
-        yield client

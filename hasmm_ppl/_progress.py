@@ -23,14 +23,14 @@ _hidden = ContextVar("hidden", default=False)
 
 @contextmanager
 def progress_bar(progress: bool | None, total: int | None = None, **options: Any) -> Iterator[Any]:
-    """A tqdm bar, shown if `progress` is True, or if it is None and a bar is wanted here."""
+    """A tqdm bar. With `progress=None`, it is shown only in a terminal or a notebook."""
     shown = _is_wanted() if progress is None else progress
     with _tqdm()(total=total, disable=not shown, leave=False, **options) as bar, no_bars():
         yield bar
 
 
 def tracked(items: Iterable[Item], label: str) -> Iterator[Item]:
-    """The items, with a bar if the loop is slow. Ctrl-C can take effect after each."""
+    """Yield the items, with a bar if the loop is slow. Ctrl-C can take effect after each."""
     for item in _tqdm()(items, desc=label, delay=DELAY, leave=False) if _is_wanted() else items:
         yield item
         raise_if_interrupted()
@@ -44,11 +44,6 @@ def no_bars() -> Iterator[None]:
         yield
     finally:
         _hidden.reset(token)
-
-
-def hide_bars() -> None:
-    """Hide the bars of a worker thread or process for the rest of its life."""
-    _hidden.set(True)
 
 
 def _is_wanted() -> bool:

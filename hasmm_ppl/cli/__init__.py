@@ -1,8 +1,7 @@
 """The `hasmm` command.
 
-A subcommand NAME is two functions, `add_NAME_arguments(parser)` and `run_NAME(arguments) -> int`,
-whose docstring, or else the module's, describes it. Only that module is imported, so that
-help is quick: it imports the library only as it runs.
+A subcommand NAME consists of `add_NAME_arguments(parser)` and `run_NAME(arguments) -> int`, whose
+docstring is its help. Its module imports the library only when it runs, so that --help is quick.
 """
 
 import argparse
@@ -29,14 +28,14 @@ __all__ = ["main"]
 # Each command's module, and its line in the overview.
 COMMANDS = {
     "demo": ("demo", "simulate, fit, score and check a synthetic cohort, with a report"),
-    "simulate": ("synthetic", "draw a synthetic cohort from a model"),
-    "inspect": ("inspect", "describe a cohort and what the reader did to it, or a model"),
-    "fit": ("fitting", "learn a model from a cohort"),
-    "score": ("scoring", "give the risk and the state probabilities at every observation"),
+    "simulate": ("synthetic", "simulate a synthetic cohort from a model"),
+    "inspect": ("inspect", "describe a cohort and how it was read, or a model, or a saved fit"),
+    "fit": ("fitting", "fit a model to a cohort"),
+    "score": ("scoring", "compute the risk and the state probabilities at every observation"),
     "sample": ("fitting", "draw from the posterior of a model's parameters"),
-    "evaluate": ("scoring", "measure scores as early warnings"),
+    "evaluate": ("scoring", "evaluate risk scores against the outcomes"),
     "validate": ("synthetic", "check that a path sampler draws from the posterior"),
-    "compile": ("compile", "compile the engine ahead of its first use"),
+    "compile": ("compile", "compile the engine before its first use"),
 }
 
 
@@ -74,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _prepare_process() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # A table is the same bytes in any locale.
-    # Collecting garbage among the libraries' permanent objects takes a quarter of a short run.
+    # Otherwise the garbage collector spends much of a short run scanning the imported libraries.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
 
@@ -87,8 +86,7 @@ def _run(words: list[str]) -> int:
         name = words[0]
         module = importlib.import_module(f"{__name__}.{COMMANDS[name][0]}")
         run = getattr(module, f"run_{name}")
-        description = run.__doc__ or module.__doc__
-        parser = _Parser(prog=f"hasmm {name}", description=description, allow_abbrev=False)
+        parser = _Parser(prog=f"hasmm {name}", description=run.__doc__, allow_abbrev=False)
         getattr(module, f"add_{name}_arguments")(parser)
         purpose = "run this Python file first, to register distributions, families or kernels"
         parser.add_argument(

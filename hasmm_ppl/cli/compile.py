@@ -1,13 +1,14 @@
-"""Compile the engine for this machine now, so that no later call has to."""
+"""`hasmm compile`, which runs a tiny example of each compiled part of the engine."""
 
 import argparse
 import multiprocessing
 import operator
+import os
 import signal
 import time
 from typing import TYPE_CHECKING, Any
 
-from hasmm_ppl._progress import hide_bars, progress_bar
+from hasmm_ppl._progress import progress_bar
 from hasmm_ppl.cli.console import say
 
 if TYPE_CHECKING:
@@ -15,17 +16,18 @@ if TYPE_CHECKING:
 
 
 def add_compile_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--workers", type=int, help="processes; by default two")
+    parser.add_argument("--workers", type=int, help="the number of processes, 1 or 2 (default: 2)")
 
 
 def run_compile(arguments: argparse.Namespace) -> int:
+    """Compile the whole engine for this machine now, so that no later call has to wait."""
     from hasmm_ppl._parallel import count_workers
 
-    # A stage's jobs share little code, and need that of the stage before.
+    # The jobs of a stage share little code, but they need the code of the previous stage.
     stages = (_filter, _solvers), (_gradients, _paths, _forecasts)
-    began, fresh = time.monotonic(), multiprocessing.get_context("spawn")
+    began, context = time.monotonic(), multiprocessing.get_context("spawn")
     with (
-        fresh.Pool(min(count_workers(arguments.workers), 2), _silence_worker) as pool,
+        context.Pool(min(count_workers(arguments.workers), 2), _silence_worker) as pool,
         progress_bar(None, sum(map(len, stages)), desc="compiling") as bar,
     ):
         for jobs in stages:
@@ -36,11 +38,8 @@ def run_compile(arguments: argparse.Namespace) -> int:
 
 
 def _silence_worker() -> None:
-    from hasmm_ppl._compile import NOTICE
-
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    NOTICE.given = True
-    hide_bars()
+    os.environ["TQDM_DISABLE"] = "1"  # It also hides the notice about compiling.
 
 
 def _example(**changes: Any) -> tuple["HASMM", "Cohort"]:

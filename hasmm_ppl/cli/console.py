@@ -1,12 +1,10 @@
-"""What the commands share: flags, messages on standard error, and the check of their outputs."""
+"""What the commands share as they run: exit statuses, messages, and the check of outputs."""
 
-import argparse
 import os
 import re
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from hasmm_ppl.errors import InputError
 
@@ -14,29 +12,8 @@ Location = str | os.PathLike[str] | None
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
 
 
-def add_compute_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("where to compute")
-    group.add_argument("--workers", type=int, metavar="N", help="threads (default: every core)")
-    group.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to work through")
-
-
-def add_report_argument(parser: argparse.ArgumentParser) -> None:
-    purpose = "write a page with tables and pictures here"
-    parser.add_argument("--report", metavar="FILE.html", help=purpose)
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def keywords(arguments: argparse.Namespace, names: str) -> dict[str, Any]:
-    """The named flags that have a value, so that the function's defaults apply to the others."""
-    values = {name: getattr(arguments, name) for name in names.split()}
-    return {name: value for name, value in values.items() if value is not None}
-
-
 def say(message: object) -> None:
-    """Tell the user, without letting text from their files steer the terminal."""
+    """Print to standard error, escaping any control characters that came from the user's files."""
     print(printable(str(message)), file=sys.stderr, flush=True)
 
 

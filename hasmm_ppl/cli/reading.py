@@ -1,4 +1,4 @@
-"""How the commands read a cohort or scores: by the flags, and by what a model remembers."""
+"""Reading a cohort or scores, by the flags and by the options that a model remembers."""
 
 import argparse
 import warnings
@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hasmm_ppl._names import loose
-from hasmm_ppl.cli.cohort_options import given_options, items
-from hasmm_ppl.cli.console import flag, say
+from hasmm_ppl.cli.console import say
+from hasmm_ppl.cli.flags import flag, items, reading_options
 from hasmm_ppl.data import Cohort, ReadingWarning, read_cohort
 from hasmm_ppl.data.readers.cells import NoColumn, find, numbers
 from hasmm_ppl.data.readers.opening import Source
@@ -20,14 +20,14 @@ from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.options.reading import EPISODE_ROLES, IfPresent, checked
 
-# A model holds the first five itself, and is scored on another split than it was fitted to.
+# A model stores the first five itself, and it is usually scored on a different split.
 _NOT_REMEMBERED = ("streams", "levels", "covariates", "categories", "time_unit", "split")
 _OF_OBSERVATIONS = ("streams", "covariates", "categories", "missing", "plausible", "split")
-# These say how a file is written. The others say what its values mean, and are never dropped.
+# These describe a file's format. The others say what its values mean, and are never dropped.
 _OF_THE_FILE = ("decimal", "encoding", "sheet", "time_format", "date_order")
 _NO_OBSERVATIONS: dict[str, list[float]] = {"episode": [], "time": [], "risk": []}
 _LAST_DIGITS = 1 + 1e-13
-"""What a time can gain on its way through a spreadsheet."""
+"""The factor by which rounding in a spreadsheet can increase a time."""
 
 
 class Read(NamedTuple):
@@ -35,32 +35,29 @@ class Read(NamedTuple):
 
     cohort: Cohort
     options: Mapping[str, Any]
-    doubts: frozenset[str]
+    warned: frozenset[str]
     """Those of the cohort's notes that are warnings."""
 
     @property
     def to_remember(self) -> dict[str, Any]:
         return {name: v for name, v in self.options.items() if name not in _NOT_REMEMBERED}
 
-    def noting(self, note: str) -> "Read":
-        return self._replace(cohort=self.cohort.replace(notes=(*self.cohort.notes, note)))
-
-    def tell(self, *, notes: bool = True) -> Cohort:
-        """Print the warnings, and the other notes if they are wanted, and return the cohort."""
+    def print_notes(self, *, only_warnings: bool = False) -> Cohort:
+        """Print the reader's warnings and notes, and return the cohort."""
         for note in self.cohort.notes:
-            if notes or note in self.doubts:
-                say(f"{'warning' if note in self.doubts else 'note'}: {note}")
+            if note in self.warned or not only_warnings:
+                say(f"{'warning' if note in self.warned else 'note'}: {note}")
         return self.cohort
 
 
-def read_for(arguments: argparse.Namespace, model: HASMM | None = None) -> Read:
-    """The cohort that the arguments name, or what `model` needs of it."""
-    sources = [arguments.observations, arguments.episodes]
+def read_for(arguments: argparse.Namespace, model: HASMM | None, **replaced: Any) -> Read:
+    """Read the cohort that the arguments name. With a model, read only what it needs."""
+    options = _needs_of(model) | reading_options(arguments, **replaced)
     remembered = {} if model is None else model.reading
-    return read(sources, needs_of(model) | given_options(arguments), remembered)
+    return read([arguments.observations, arguments.episodes], options, remembered)
 
 
-def needs_of(model: HASMM | None) -> dict[str, Any]:
+def _needs_of(model: HASMM | None) -> dict[str, Any]:
     """The options that read just what a model uses."""
     if model is None:
         return {}
@@ -75,9 +72,9 @@ def needs_of(model: HASMM | None) -> dict[str, Any]:
 
 
 def read(sources: Iterable[Any], options: dict[str, Any], remembered: Mapping[str, Any]) -> Read:
-    """Read with the remembered options added to these, less any that do not suit the files."""
+    """Read with these options and the remembered ones, except any that do not suit the files."""
     sources, errors = opened(sources), []
-    whole = merged(options, remembered)
+    whole = _merged(options, remembered)
     if not (added := [flag(name) for name in whole if whole[name] != options.get(name)]):
         return _read(sources, options)
     plain = {k: v for k, v in whole.items() if k not in _OF_THE_FILE or k in options}
@@ -87,7 +84,9 @@ def read(sources: Iterable[Any], options: dict[str, Any], remembered: Mapping[st
             result = _attempt(partial(_read, sources, tried))
             if isinstance(result, Read):
                 used = [flag(name) for name in both if tried[name] not in (options.get(name), {})]
-                return result.noting(f"read with the model's {', '.join(used)}") if used else result
+                notes = [f"read with the model's {', '.join(used)}"] if used else []
+                cohort = result.cohort.replace(notes=(*result.cohort.notes, *notes))
+                return result._replace(cohort=cohort)
             errors.append(result)
             if not isinstance(result, NoColumn):
                 break
@@ -96,12 +95,12 @@ def read(sources: Iterable[Any], options: dict[str, Any], remembered: Mapping[st
 
 
 def _headers(columns: dict[str, Any], named: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """The names to try: those remembered, then ours for the episode or the time, then all ours."""
+    """The column names to try: the remembered ones, and then more and more standard ones."""
     old = [role for role in ("episode", "time") if role in columns and role not in named]
-    for ours in ([], *([role] for role in old), *([old] if len(old) > 1 else [])):
-        header = {role: name for role, name in columns.items() if role not in ours}
-        if "time" in old and "time" not in ours and header.get("start_time"):
-            # Times under their old name are on their old clock, so they need their start.
+    for standard in ([], *([role] for role in old), *([old] if len(old) > 1 else [])):
+        header = {role: name for role, name in columns.items() if role not in standard}
+        if "time" in old and "time" not in standard and header.get("start_time"):
+            # Times under the remembered name have the same origin as before, so it is required.
             header["start_time"] = str(header["start_time"])
         yield header
     if columns != named:
@@ -113,15 +112,15 @@ def opened(origins: Iterable[Any]) -> list[Any]:
     return [Source(origin) if isinstance(origin, str) else origin for origin in origins]
 
 
-def merged(options: dict[str, Any], remembered: Mapping[str, Any]) -> dict[str, Any]:
-    """The options over those remembered. Columns, codes and limits are merged entry by entry."""
+def _merged(options: dict[str, Any], remembered: Mapping[str, Any]) -> dict[str, Any]:
+    """Override the remembered options. Columns, codes and limits are merged entry by entry."""
     try:
         old: dict[str, Any] = dict(checked(remembered))
     except InputError as error:
         raise InputError(f'the model\'s "reading" is not usable: {error}') from None
     named = options.get("columns", {})
     taken = {loose(name) for name in named.values() if name}
-    # New episodes may have no ends yet, so only the episode and the time are insisted on.
+    # New episodes may have no ends yet, so only the episode and the time are required.
     columns = {
         role: name if name is None or role in ("episode", "time") else IfPresent(name)
         for role, name in old.get("columns", {}).items()
@@ -130,9 +129,9 @@ def merged(options: dict[str, Any], remembered: Mapping[str, Any]) -> dict[str, 
     both = old | options | ({"columns": columns | named} if columns else {})
     wanted = {loose(name) for k in ("streams", "covariates") for name in options.get(k) or ()}
     for setting in old.keys() & {"missing", "plausible"}:
-        given = options.get(setting) or {}
-        kept = (wanted | {"*"}) - set(map(loose, given))
-        both[setting] = {k: v for k, v in old[setting].items() if loose(k) in kept} | given
+        typed = options.get(setting) or {}
+        kept = (wanted | {"*"}) - set(map(loose, typed))
+        both[setting] = {k: v for k, v in old[setting].items() if loose(k) in kept} | typed
     return both
 
 
@@ -144,53 +143,57 @@ def _read(sources: list[Any], options: dict[str, Any]) -> Read:
 
 
 def read_scored(arguments: argparse.Namespace, model: HASMM | None) -> Read:
-    """A cohort whose streams are the scores.
+    """Read a cohort whose streams are the scores.
 
-    After the scores come a cohort's files, or a table of episodes alone, or nothing if the scores'
-    table has the outcomes.
+    The scores are followed by a cohort's files, by a table of episodes alone, or by nothing if they
+    include the outcomes.
     """
     files = (arguments.scores_file, arguments.observations, arguments.episodes)
     scores, second, third = opened(files)
-    flags, names = given_options(arguments), items(arguments.scores)
+    flags, names = reading_options(arguments), items(arguments.scores)
     remembered = {} if model is None else model.reading
     # The mean of two scores for one time would be a score that nobody gave.
-    judged = {"streams": names or ["risk"], "repeats": "refuse"}
+    score_options = {"streams": names or ["risk"], "repeats": "refuse"}
 
     def under_the_flags() -> Read:
         result = read(
-            [scores, second], judged | flags | ({"streams": names} if names else {}), remembered
+            [scores, second],
+            score_options | flags | ({"streams": names} if names else {}),
+            remembered,
         )
         if second is not None and not any(result.cohort.outcome):
             raise InputError(f"no episode has an outcome in {files[1]}")
         return result
 
     def beside_episodes() -> Read:
-        options = {k: v for k, v in merged(flags, remembered).items() if k not in _OF_OBSERVATIONS}
+        options = {k: v for k, v in _merged(flags, remembered).items() if k not in _OF_OBSERVATIONS}
         roles = options.get("columns", {}).items()
         options["columns"] = {k: v for k, v in roles if k in ("episode", *EPISODE_ROLES)}
         options["covariates"] = []
         options.setdefault("time_unit", None if model is None else model.time_unit)
-        return _scores_with_ends(read([_NO_OBSERVATIONS, second], options, {}), scores, judged)
+        return _scores_with_ends(
+            read([_NO_OBSERVATIONS, second], options, {}), scores, score_options
+        )
 
     if second is None:
         return under_the_flags()
-    whole = _attempt(lambda: read([second, third], needs_of(model) | flags, remembered))
+    whole = _attempt(lambda: read([second, third], _needs_of(model) | flags, remembered))
     if third is not None or (isinstance(whole, Read) and np.diff(whole.cohort.offsets).max() > 1):
         if isinstance(whole, InputError):
             raise whole
-        return _scores_with_ends(whole, scores, judged)
+        return _scores_with_ends(whole, scores, score_options)
 
     # The flags may describe the scores' table, or else the observations that were scored.
     flagged, plain = _attempt(under_the_flags), _attempt(beside_episodes)
     if isinstance(flagged, Read) and isinstance(plain, Read):
         if np.isnan(flagged.cohort.values).any():
             return plain
-        return _on_which_clock(flagged, plain, model, flags)
+        return _by_time_origin(flagged, plain, model, flags)
     for result in (flagged, plain):
         if isinstance(result, Read):
             return result
     if isinstance(whole, Read):
-        return _scores_with_ends(whole, scores, judged)
+        return _scores_with_ends(whole, scores, score_options)
     error = plain if isinstance(flagged, NoColumn) else flagged
     if str(files[1]) in str(error) and str(whole) != str(error):
         raise InputError(f"{whole}. Nor is it a table of episodes: {error}")
@@ -204,8 +207,8 @@ def _attempt(reader: Callable[[], Read]) -> Read | InputError:
         return error
 
 
-def _on_which_clock(flagged: Read, plain: Read, model: HASMM | None, flags: dict[str, Any]) -> Read:
-    """Where start_time is a number, the scores' times may or may not have had it taken off."""
+def _by_time_origin(flagged: Read, plain: Read, model: HASMM | None, flags: dict[str, Any]) -> Read:
+    """Choose between two readings: a numeric start_time may or may not have been subtracted."""
     if np.array_equal(flagged.cohort.times, plain.cohort.times):
         return flagged
     if model is not None:
@@ -214,7 +217,7 @@ def _on_which_clock(flagged: Read, plain: Read, model: HASMM | None, flags: dict
         return flagged
     raise InputError(
         "if the scores' times count from the start, as those of hasmm score do, give OBSERVATIONS "
-        "too, or --model; if they are on the clock of start_time, say --columns time=NAME"
+        "too, or --model; if they are on the clock of start_time, give --columns time=NAME"
     )
 
 
@@ -226,12 +229,12 @@ def scored_horizon(scores: Source, options: Mapping[str, Any]) -> float | None:
         if find(table, "risk") and find(table, "horizon"):
             horizons = np.unique(numbers(table, "horizon"))
     if len(horizons) > 1:
-        raise InputError(f"{scores.name} has risks for several horizons; judge one at a time")
+        raise InputError(f"{scores.name} has risks for several horizons; evaluate one at a time")
     return float(horizons[0]) if len(horizons) else None
 
 
-def _scores_with_ends(ends: Read, scores: Any, judged: dict[str, Any]) -> Read:
-    """Scores at times since each episode's start, with the ends of a cohort's episodes."""
+def _scores_with_ends(ends: Read, scores: Any, score_options: dict[str, Any]) -> Read:
+    """Join scores, timed from each episode's start, to the follow-up of a cohort's episodes."""
     cohort, columns = ends.cohort, ends.options.get("columns", {})
     key = columns.get("episode") or "episode"
     is_open = (cohort.end_time == 0) & np.array([name is None for name in cohort.outcome])
@@ -241,7 +244,7 @@ def _scores_with_ends(ends: Read, scores: Any, judged: dict[str, Any]) -> Read:
         "end_time": np.where(is_open, np.nan, cohort.end_time * _LAST_DIGITS),
         "outcome": np.array(cohort.outcome, object),
     }
-    options = judged | {
+    options = score_options | {
         "columns": {"episode": key, "time": IfPresent(columns.get("time") or "time")},
         "outcomes": {name: name for name in cohort.outcome if name},
         "time_unit": cohort.time_unit,
@@ -266,4 +269,4 @@ def _scores_with_ends(ends: Read, scores: Any, judged: dict[str, Any]) -> Read:
             f"there is no score for {lacking:,} of the episodes that have observations; give the "
             "files and flags that were scored or, to count them as never alarming, EPISODES alone"
         )
-    return Read(scored, result.options, result.doubts | ends.doubts)
+    return Read(scored, result.options, result.warned | ends.warned)

@@ -1,4 +1,4 @@
-"""The page that --report writes: one HTML file that needs no other, no network and no script."""
+"""The report that --report writes: a self-contained HTML file with no scripts."""
 
 import base64
 import importlib.util
@@ -37,7 +37,7 @@ from hasmm_ppl.prognosis.calibration import is_probability
 _EPISODES_LISTED, _EPISODES_DRAWN, _STREAMS_DRAWN = 20, 3, 6
 _EPISODES_SMOOTHED = 1000
 _NO_PICTURES = (
-    "The pictures need Matplotlib, which comes with the 'plots' extra: in a checkout of hasmm-ppl, "
+    "The plots need Matplotlib, which comes with the 'plots' extra: in a checkout of hasmm-ppl, "
     'run pip install ".[plots]"'
 )
 _HEAD = _html.Html(
@@ -56,11 +56,11 @@ pre{white-space:pre-wrap;font-size:.9em}
 footer{margin:3em 0;color:#555;font-size:.9em}
 """.replace("\n", "")
 _DOTS_PER_INCH, _PIXELS_PER_INCH = 130, 78
-_ROUGH = 0.02  # The relative error of an expected time that is forecast.
+_FORECAST_ERROR = 0.02  # The relative standard error of a simulated expected time.
 
 
 class Page:
-    """Built from top to bottom. Without Matplotlib it has the tables, and says what is missing."""
+    """An HTML page, built from top to bottom. Without Matplotlib it has only the tables."""
 
     def __init__(self, title: str) -> None:
         self._title = title
@@ -79,7 +79,7 @@ class Page:
         self._parts.append(tag("p", paragraph))
 
     def picture(self, caption: str, plot: str, *arguments: Any, **options: Any) -> None:
-        """Add what this function of `plots` draws, or its reason why the data do not suit it."""
+        """Add the figure that this function of `plots` draws, or the reason why it cannot."""
         if not self.illustrated:
             return
         import matplotlib
@@ -122,43 +122,43 @@ def of_fit(
     page = Page("A fitted HASMM")
     if candidates is not None:
         page.section("The number of states", _html.table(candidates.reset_index(names="states")))
-    add_fit(page, fit, cohort, estimates)
+    add_fit(page, fit, estimates)
+    _add_answers(page, fit, cohort)
     add_cohort(page, cohort, fit.model)
     return page
 
 
 def add_cohort(page: Page, cohort: Cohort, model: HASMM) -> None:
     page.section("The cohort", cohort_html(cohort))
-    page.picture("How long the episodes last.", "lengths", cohort, model)
-    page.picture("Endings over time.", "endings", cohort, model)
+    page.picture("The lengths of the episodes, by outcome.", "lengths", cohort, model)
+    page.picture("The cumulative incidence of each outcome.", "endings", cohort, model)
 
 
-def add_fit(page: Page, fit: Fit, cohort: Cohort, estimates: Estimates | None = None) -> None:
+def add_fit(page: Page, fit: Fit, estimates: Estimates | None = None) -> None:
     model = fit.model
     page.section("The fit", fit_html(fit._lines(), fit.trace, fit.model))
     if estimates is not None:
         page.section("The estimates", estimates._html_tables())
-    page.picture("The course of the fit.", "trace", fit)
-    page.picture("The distribution of the sojourn time.", "stay_distributions", model)
+    page.picture("The objective at each iteration of the fit.", "trace", fit)
+    page.picture("The sojourn distribution of each state.", "stay_distributions", model)
     processes = [block for _, block, _ in model.each_block() if hasattr(block, "kernel")]
     if processes:
-        page.picture("How fast measurements lose their correlation.", "kernels", model)
-    caption = "The next state, by the sojourn time. Grey shows the density of that time."
+        page.picture("The autocorrelation of the measurements in each state.", "kernels", model)
+    caption = "The probability of each next state, given the sojourn time, whose density is grey."
     page.picture(caption, "transition_functions", model)
     if any(len(part.streams) > 1 for block in processes for part in block.parts()):
-        page.picture("How the streams move together.", "stream_correlations", model)
-    _add_answers(page, fit, cohort)
+        page.picture("The correlations between streams.", "stream_correlations", model)
 
 
 def _add_answers(page: Page, fit: Fit, cohort: Cohort) -> None:
-    """At the estimates alone, since intervals can cost more than the fit."""
+    """Add point estimates only, since their intervals can cost more than the fit."""
     model = fit.model
     reference = " at the covariates' reference values" * bool(model.terms)
-    page.section(f"Time in each state{reference}")
+    page.section(f"Expected time in each state{reference}")
     try:
-        total = answers.expected_time(model, standard_error=_ROUGH)
+        total = answers.expected_time(model, standard_error=_FORECAST_ERROR)
     except InputError as error:
-        page.text(f"This is not given: {error}.")
+        page.text(f"This cannot be computed: {error}.")
     else:
         page.add(_html.table(total.to_dataframe().reset_index(names="state")))
         if "error" in total.attrs:
@@ -167,26 +167,26 @@ def _add_answers(page: Page, fit: Fit, cohort: Cohort) -> None:
     if page.illustrated and cohort.end_time.any() and is_known:
         some = cohort.take(slice(None, None, math.ceil(len(cohort) / _EPISODES_SMOOTHED)))
         times = np.linspace(0, np.quantile(cohort.end_time, 0.95), 31)
-        shares = [
+        prevalences = [
             f(model, some, times)
             for f in (answers.observed_prevalence, answers.expected_prevalence)
         ]
-        caption = f"The share of {len(some):,} episodes in each state, as observed and as expected."
-        note = shares[1].attrs.get("note", "").replace("latest", "first")
-        page.picture(f"{caption} {note}".strip(), "prevalence", model, *shares)
+        caption = f"The observed and expected prevalence of each state, in {len(some):,} episodes."
+        note = prevalences[1].attrs.get("note", "").replace("latest", "first")
+        page.picture(f"{caption} {note}".strip(), "prevalence", model, *prevalences)
     if model.terms:
         typical = float(f"{np.median(model.mean_stays()[~model.absorbing]):.2g}")
         time = typical if not_proportional(model) else None
         ratios: pd.DataFrame = answers.hazard_ratios(fit, time_in_state=time).to_pandas()
         table = _html.table(ratios.reset_index(names="transition"))
-        when = f", at a time of {time:g} in the state" if time else ""
+        when = f", at a sojourn time of {time:g}" if time else ""
         page.section(f"Hazard ratios, for one unit of each term{when}", table)
 
 
 def of_scores(
     model: HASMM, cohort: Cohort, scores: Scores, horizon: float | None, forecasting: Any
 ) -> Page:
-    """The episodes whose risk rose highest, and what they were scored with."""
+    """A report of the episodes with the highest risk, and of the model that scored them."""
     page, horizon = Page("Risk scores"), resolve_horizon(model, horizon)
     rows = pd.DataFrame({"position": cohort.episode_of_observation, "risk": scores.risk})
     peaks = rows.sort_values("risk", ascending=False, kind="stable").drop_duplicates("position")
@@ -196,7 +196,7 @@ def of_scores(
         state = model.states[scores.state_probability[last].argmax()]
         risks = [x for m in (peak, last) for x in (round(scores.risk[m], 4), cohort.times[m])]
         listed.append([str(cohort.episodes[e]), *risks, state, cohort.outcome[e] or ""])
-    headings = ["episode", "highest risk", "at", "last risk", "at", "likeliest then", "outcome"]
+    headings = ["episode", "highest risk", "at", "last risk", "at", "likeliest state", "outcome"]
     unit = f" {model.time_unit}" if model.time_unit else ""
     when = f"within {horizon:g}{unit}" if math.isfinite(horizon) else "at any time"
     page.section(
@@ -212,7 +212,7 @@ def of_scores(
         options: dict[str, Any] = {"streams": streams, "horizon": horizon, "draws": 0}
         page.picture(caption, "episode", model, cohort, episode, **options, **forecasting)
     if model.adverse is not None and model.adverse in cohort.outcome:
-        page.section("Against the outcomes")
+        page.section("Discrimination and calibration")
         add_curves(page, cohort, {"risk": scores.risk}, model.adverse, horizon)
     page.section("The cohort", cohort_html(cohort))
     page.section("The model", model_html(model))
@@ -234,11 +234,11 @@ def add_curves(
     horizon: float | None,
     summary: str = "highest",
 ) -> None:
-    caption = f"An alarm when an episode's {summary} score reaches a threshold."
+    caption = f"Precision and recall of alarms that are based on each episode's {summary} score."
     page.picture(caption, "precision_recall", cohort, scores, adverse=adverse, summary=summary)
     risks = {name: v for name, v in scores.items() if is_probability(v)}
     if risks:
-        caption = "How often a risk came true, with bars of two standard errors."
+        caption = "Observed against predicted risk, with bars of two standard errors."
         page.picture(caption, "calibration", cohort, risks, adverse=adverse, horizon=horizon)
 
 
@@ -268,11 +268,11 @@ def add_checks(page: Page, title: str, tree: xr.DataTree, model: HASMM) -> None:
     page.section(title, result_html(tree))
     for name, part in tree.children.items():
         if "ecdf" in part:
-            caption = f"{name}: the ranks furthest from uniform. Correct ones stay in the band."
+            caption = f"{name}: the ranks furthest from uniform. Uniform ranks stay in the band."
             page.picture(caption[0].upper() + caption[1:], "rank_ecdfs", part)
         elif "reference" in part:
             caption = "The sampler against the reference posterior."
             page.picture(caption, "sampler_against_reference", part, model)
         elif "binned" in part:
-            caption = "The filter's forecasts, in groups. Small dots hold few, and stray by chance."
+            caption = "The calibration of the filter, in bins. Small dots are small, noisy bins."
             page.picture(caption, "filter_calibration", part, model)

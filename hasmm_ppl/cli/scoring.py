@@ -1,4 +1,4 @@
-"""`hasmm score`, which gives a model's risk, and `hasmm evaluate`, which judges anyone's."""
+"""`hasmm score`, which computes a model's risk, and `hasmm evaluate`, which assesses any score."""
 
 import argparse
 import math
@@ -7,14 +7,10 @@ from typing import TYPE_CHECKING
 import hasmm_ppl as hp
 from hasmm_ppl._html import tag
 from hasmm_ppl._names import match
-from hasmm_ppl.cli.cohort_options import add_cohort_arguments
-from hasmm_ppl.cli.console import (
-    add_compute_arguments,
-    add_report_argument,
-    check_outputs,
-    keywords,
-    printable,
-)
+from hasmm_ppl._parallel import connect
+from hasmm_ppl.cli import flags
+from hasmm_ppl.cli.console import check_outputs, printable
+from hasmm_ppl.cli.flags import keywords
 from hasmm_ppl.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,25 +21,22 @@ def add_score_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a model file")
     add("--out", metavar="FILE", help=".csv, .tsv, .parquet or .xlsx (default: standard output)")
-    add("--horizon", type=float, metavar="TIME", help="of the risk (default: the model's, or inf)")
-    add("--tol", type=float, default=1e-4, help="error allowed in a probability (default: 1e-4)")
-    add = parser.add_argument_group("if the model emits a varying covariate").add_argument
-    purpose = (
-        "forecast it, or hold its latest value (default: forecast, unless trained for prognosis)"
-    )
+    add("--horizon", type=float, metavar="TIME", help="the risk's horizon (default: the model's)")
+    add("--tol", type=float, default=1e-4, help="the error allowed in a risk (default: 1e-4)")
+    add = parser.add_argument_group("if the model describes a time-varying covariate").add_argument
+    purpose = "forecast it (the default, unless trained for prognosis), or carry its value forward"
     add("--future", choices=("forecast", "held"), help=purpose)
     purpose = "planned visits, or one number for their interval (default: at the model's rate)"
     add("--visits", metavar="TIME,...", help=purpose)
-    add("--standard-error", type=float, metavar="ERROR", help="of a forecast risk (default: 0.005)")
-    add("--seed", type=int, help="of the forecasts (default: 0)")
-    add_report_argument(parser)
-    add_cohort_arguments(parser)
-    add_compute_arguments(parser)
+    add("--standard-error", type=float, metavar="ERROR", help="Monte Carlo error (default: 0.005)")
+    add("--seed", type=int, help="the seed of the forecasts (default: 0)")
+    flags.add_report_argument(parser)
+    flags.add_cohort_arguments(parser)
+    flags.add_compute_arguments(parser)
 
 
 def run_score(arguments: argparse.Namespace) -> int:
-    """Give the risk and the state probabilities at every observation, from the data up to it."""
-    from hasmm_ppl._parallel import connect
+    """Compute the risk and the state probabilities at every observation, from the data up to it."""
     from hasmm_ppl.cli.reading import read_for
     from hasmm_ppl.data.writing import frame_of, write_table
     from hasmm_ppl.exact.forecast.outlook import Outlook
@@ -53,12 +46,12 @@ def run_score(arguments: argparse.Namespace) -> int:
     check_outputs([arguments.report], inputs, table=arguments.out)
     model = hp.HASMM.load(arguments.model)
     if arguments.report and model.adverse is None:
-        raise InputError("the model has no ending, and so no risk to report; leave out --report")
+        raise InputError("the model has no outcome, so there is no risk to report; omit --report")
     forecasting = keywords(arguments, "future standard_error seed")
     if arguments.visits is not None:
         times = _times(arguments.visits, "--visits")
         forecasting["visits"] = times if "," in arguments.visits else times[0]
-    outlook, cohort = Outlook.of(model, **forecasting), read_for(arguments, model).tell()
+    outlook, cohort = Outlook.of(model, **forecasting), read_for(arguments, model).print_notes()
     options = keywords(arguments, "tol horizon workers") | forecasting
     with connect(arguments.scheduler) as executor:
         scores = score(model, cohort, executor=executor, **options)
@@ -80,36 +73,35 @@ def run_score(arguments: argparse.Namespace) -> int:
     if arguments.report:
         from hasmm_ppl.cli import report
 
-        report.of_scores(model, cohort, scores, arguments.horizon, forecasting).save(
-            arguments.report
-        )
+        page = report.of_scores(model, cohort, scores, arguments.horizon, forecasting)
+        page.save(arguments.report)
     return 0
 
 
 def add_evaluate_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("scores_file", metavar="SCORES", help="a table of episode, time and scores")
-    add("--model", metavar="MODEL", help="read the cohort as for this model, and judge its task")
-    add("--adverse", metavar="NAME", help="what scores warn of (default: the model's)")
-    purpose = "the columns to judge; the others are compared with the first (default: risk)"
+    add("--model", metavar="MODEL", help="take the reading flags, outcome and horizon from it")
+    add("--adverse", metavar="NAME", help="the predicted outcome (default: the model's)")
+    purpose = "the columns to evaluate; the others are compared with the first (default: risk)"
     add("--scores", metavar="NAME,...", action="append", help=purpose)
     add("--horizon", type=float, metavar="TIME", help="default: the scores', the model's, or inf")
-    add("--tpr", type=float, help="the share to alarm on in time (default: 0.5)")
+    add("--tpr", type=float, help="the sensitivity that sets the threshold (default: 0.5)")
     add("--summary", choices=("highest", "last"), default="highest", help="an episode's score")
-    add("--short-stay", type=float, metavar="TIME", help="also judge episodes up to this long")
-    add("--landmarks", metavar="TIME,...", help="also judge the risk at these times")
-    add("--draws", type=int, help="bootstrap draws; 0 for none (default: 1000)")
-    add("--seed", type=int, help="of the bootstrap (default: 0)")
-    add("--out", metavar="FILE", help="also write the figures: .csv, .tsv, .parquet or .xlsx")
-    add_report_argument(parser)
-    add_cohort_arguments(parser, optional=True)
+    add("--short-stay", type=float, metavar="TIME", help="also evaluate episodes this short")
+    add("--landmarks", metavar="TIME,...", help="also evaluate the risk at these times")
+    add("--draws", type=int, help="bootstrap samples; 0 for no intervals (default: 1000)")
+    add("--seed", type=int, help="the seed of the bootstrap (default: 0)")
+    add("--out", metavar="FILE", help="also write the metrics: .csv, .tsv, .parquet or .xlsx")
+    flags.add_report_argument(parser)
+    flags.add_cohort_arguments(parser, optional=True)
 
 
 def run_evaluate(arguments: argparse.Namespace) -> int:
-    """Judge anyone's risk scores against the outcomes, with bootstrap intervals over episodes.
+    """Evaluate risk scores against the outcomes, with bootstrap intervals over episodes.
 
-    SCORES has the columns episode, time and risk, as `hasmm score` writes them. Higher is worse.
-    After it come the files and flags that `hasmm fit` takes, or a table of episodes alone.
+    SCORES has the columns episode, time and risk, as `hasmm score` writes them; higher means worse.
+    It is followed by the files and flags that `hasmm fit` takes, or by a table of episodes alone.
     """
     from hasmm_ppl.cli.reading import opened, read_scored, scored_horizon
     from hasmm_ppl.data.writing import write_table
@@ -119,15 +111,14 @@ def run_evaluate(arguments: argparse.Namespace) -> int:
     model = None if arguments.model is None else hp.HASMM.load(arguments.model)
     [arguments.scores_file] = opened([arguments.scores_file])
     read = read_scored(arguments, model)
-    cohort = read.tell()
-    if match("risk", cohort.streams) and (
-        own := scored_horizon(arguments.scores_file, read.options)
-    ):
-        if arguments.horizon is not None and not math.isclose(arguments.horizon, own):
+    cohort = read.print_notes()
+    has_risk = match("risk", cohort.streams)
+    if has_risk and (recorded := scored_horizon(arguments.scores_file, read.options)):
+        if arguments.horizon is not None and not math.isclose(arguments.horizon, recorded):
             raise InputError(
-                f"the risks are for a horizon of {own:g}; leave out --horizon, or score again"
+                f"the risks are for a horizon of {recorded:g}; leave out --horizon, or score again"
             )
-        arguments.horizon = own
+        arguments.horizon = recorded
     if model is not None:
         arguments.adverse = arguments.adverse or model.adverse
         arguments.horizon = model.horizon if arguments.horizon is None else arguments.horizon
@@ -135,23 +126,23 @@ def run_evaluate(arguments: argparse.Namespace) -> int:
     if not outcomes:
         raise InputError("no episode has an outcome: give the cohort's files, or its episodes")
     if arguments.adverse is None and len(outcomes) > 1:
-        raise InputError(f"say with --adverse or --model which of {outcomes} the scores warn of")
+        raise InputError(f"say with --adverse or --model which of {outcomes} the scores predict")
     scores = {name: cohort.numbers_of(name) for name in cohort.streams}
     adverse = match(arguments.adverse or outcomes[0], outcomes) or arguments.adverse
     options = keywords(arguments, "horizon summary tpr short_stay draws seed")
     if arguments.landmarks is not None:
         options["landmarks"] = _times(arguments.landmarks, "--landmarks")
     result = hp.prognosis.evaluate(cohort, scores, adverse=adverse, **options)
-    account = _describe(result)
+    description = _describe(result)
     if arguments.out != "-":
-        print(printable(account))
+        print(printable(description))
     if arguments.out is not None:
         write_table(result.to_dataframe().reset_index(), arguments.out)
     if arguments.report:
         from hasmm_ppl.cli import report
 
-        page = report.Page("Scores as early warnings")
-        page.section("Figures", tag("pre", account))
+        page = report.Page("Evaluation of risk scores")
+        page.section("Metrics", tag("pre", description))
         page.section("Curves")
         report.add_curves(page, cohort, scores, adverse, arguments.horizon, arguments.summary)
         page.save(arguments.report)
@@ -163,12 +154,12 @@ def _describe(result: "xr.Dataset") -> str:
     when = f"within {facts['horizon']:g}" if math.isfinite(facts["horizon"]) else "at any time"
     lines = [
         f"{facts['episodes']:,} episodes: {facts['adverse_episodes']:,} end in {facts['adverse']!r}"
-        f", {facts['censored_episodes']:,} are still in care.",
-        f"{facts['observations']:,} scores, judged on that outcome {when}; for "
-        f"{facts['undecided_observations']:,} the answer is unknown or already there.",
+        f", {facts['censored_episodes']:,} are censored.",
+        f"{facts['observations']:,} scores predict that outcome {when}; "
+        f"{facts['undecided_observations']:,} are left out, as it is unknown or has occurred.",
     ]
     if facts["draws"]:
-        lines.append(f"In brackets: {facts['level']:.0%} intervals, {facts['draws']:,} draws.")
+        lines.append("In brackets: {level:.0%} bootstrap intervals, {draws} draws.".format(**facts))
     for scorer in result.scorer.values:
         compared = facts.get("reference", scorer) != scorer
         lines += ["", f"{scorer:<55}" + f"difference from {facts.get('reference')}" * compared]

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import hasmm_ppl as hp
-from hasmm_ppl.cli.console import add_report_argument, check_outputs, keywords, printable, say
+from hasmm_ppl._parallel import connect
+from hasmm_ppl.cli.console import check_outputs, printable, say
+from hasmm_ppl.cli.flags import add_report_argument, keywords
 from hasmm_ppl.errors import InputError
 
 _FILES = ("observations.csv", "episodes.csv", "paths.csv")
@@ -19,19 +21,23 @@ _DEFAULT_EPISODES = 500
 def add_simulate_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a model file")
-    add("--out", metavar="DIR", required=True, help="the folder to write to; made if need be")
+    add("--out", metavar="DIR", required=True, help="the output folder, which is created if needed")
     add("--episodes", type=int, metavar="N", help="default: 500, or the rows of --covariates")
     add("--seed", type=int, help="the same seed gives the same files")
     add("--rate", type=float, help="observation times per unit of time (default: the model's)")
-    add("--observed", type=float, metavar="P", help="probability of measuring a stream at one")
-    add("--censor-at", type=float, metavar="TIME", help="stop follow-up here")
-    add("--observed-until", type=float, metavar="TIME", help="stop measuring")
-    add("--exact", action="store_true", help="time every transition exactly")
-    add("--covariates", metavar="TABLE", help="the model's covariates: one row, or one an episode")
+    add("--observed", type=float, metavar="P", help="the probability of measuring each stream")
+    add("--censor-at", type=float, metavar="TIME", help="censor follow-up at this time")
+    add("--observed-until", type=float, metavar="TIME", help="stop measuring at this time")
+    add("--exact", action="store_true", help="observe every transition exactly")
+    add(
+        "--covariates",
+        metavar="TABLE",
+        help="covariates: one row for all episodes, or one for each",
+    )
 
 
 def run_simulate(arguments: argparse.Namespace) -> int:
-    """Draw a synthetic cohort from a model, into observations.csv, episodes.csv and paths.csv."""
+    """Simulate a cohort from a model, into observations.csv, episodes.csv and paths.csv."""
     from hasmm_ppl._files import replacing
     from hasmm_ppl.data.writing import write_table
 
@@ -80,12 +86,12 @@ def add_validate_arguments(parser: argparse.ArgumentParser) -> None:
     add("--sampler", default="exact", help="exact (default), published, or your MODULE:FUNCTION")
     add("--model", help="a model file; by default a small built-in model")
     add("--seed", type=int, default=1, help="default: 1")
-    add("--replications", type=int, help="episodes in a check (default: 2000)")
-    purpose = "the most often that a correct sampler may fail (default: 0.01)"
+    add("--replications", type=int, help="the number of episodes in a check (default: 2000)")
+    purpose = "the largest probability that a correct sampler fails (default: 0.01)"
     add("--false-alarm-rate", type=float, metavar="RATE", help=purpose)
     add("--out", metavar="RESULT.nc", help="store the results as netCDF")
     add_report_argument(parser)
-    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
 
 
 def run_validate(arguments: argparse.Namespace) -> int:
@@ -93,11 +99,9 @@ def run_validate(arguments: argparse.Namespace) -> int:
 
     The exit status is 0 if every check passes, and 1 if one fails or is inconclusive.
     """
-    from hasmm_ppl._parallel import connect
-
     check_outputs([arguments.out, arguments.report], [arguments.model])
     model = None if arguments.model is None else hp.HASMM.load(arguments.model)
-    sampler, forward_filter = _subject(arguments.sampler)
+    sampler, forward_filter = _sampler_and_filter(arguments.sampler)
     with connect(arguments.scheduler) as client:
         result = hp.checks.validate(
             sampler,
@@ -119,8 +123,7 @@ def run_validate(arguments: argparse.Namespace) -> int:
     return 0 if result.attrs["verdict"] == "pass" else 1
 
 
-def _subject(name: str) -> tuple[Any, Any]:
-    """The sampler, and the filter that goes with it."""
+def _sampler_and_filter(name: str) -> tuple[Any, Any]:
     if name in ("exact", "published"):
         engine = importlib.import_module(f"hasmm_ppl.{name}")
         return engine.sample_paths, engine.forward_filter

@@ -14,7 +14,7 @@ import pytest
 import hasmm_ppl as hp
 from hasmm_ppl.cli import COMMANDS
 from hasmm_ppl.cli.fitting import add_fit_arguments
-from hasmm_ppl.cli.model_options import field_values, model_options
+from hasmm_ppl.cli.flags import field_values, model_options
 from hasmm_ppl.data import read_cohort
 from tests.cli.running import hasmm, spawn
 from tests.examples import random_model

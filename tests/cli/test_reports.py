@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import pytest
 
 import hasmm_ppl as hp
@@ -66,8 +67,20 @@ def test_the_demo_fails_with_a_faulty_sampler_and_still_draws_it(capsys, tmp_pat
     monkeypatch.chdir(tmp_path)
     status, out, _ = hasmm(capsys, "demo --report page.html")
     assert status == 1 and "FAIL  path calibration" in out
-    assert len(read_page().pictures) == 13
+    assert len(read_page().pictures) == 12
     assert os.listdir() == ["page.html"]
+
+
+def test_the_demo_names_what_it_compiles_but_not_the_steps_within(capsys):
+    step = numba.njit(lambda x: x + 1)
+
+    @numba.njit
+    def kernel(x):
+        return step(x)
+
+    with numba.core.event.install_listener("numba:compile", demo._Announcer()):
+        assert [kernel(1), kernel(2)] == [2, 3]
+    assert capsys.readouterr().err == "  compiling kernel (first run only)\n"
 
 
 @pytest.mark.slow
