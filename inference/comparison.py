@@ -57,7 +57,7 @@ class Study:
 
     @cached_property
     def fold(self) -> np.ndarray:
-        """Each training episode's, at random within its outcome."""
+        """Each training episode's fold, assigned at random and stratified by outcome."""
         shuffled = np.random.default_rng(0).permutation(len(self.training))
         by_outcome = np.lexsort((shuffled, np.array(self.training.outcome)))
         return np.argsort(by_outcome) % FOLDS

@@ -24,7 +24,7 @@ def publish(result: xr.Dataset, metrics: Sequence[str], name: str) -> None:
     for title, columns, form in (
         ("scorer", ("estimate", "lower", "upper"), ".3f"),
         (
-            f"less {result.reference}",
+            f"minus {result.reference}",
             ("difference", "difference_lower", "difference_upper"),
             "+.3f",
         ),
@@ -73,7 +73,7 @@ def draw_states(model: hp.HASMM, cohort: hp.Cohort, name: str) -> None:
         for state, share, risk in zip(model.states, weight / len(z), adverse / weight, strict=True)
     ]
     panels = {
-        "mean reading, in standard deviations": filtered.T @ z / (filtered.T @ seen),
+        "mean value, in standard deviations": filtered.T @ z / (filtered.T @ seen),
         "log2 of how often measured, against usual": np.log2(
             filtered.T @ seen / weight[:, None] / seen.mean(axis=0)
         ),

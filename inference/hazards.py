@@ -1,8 +1,8 @@
 """The general model of the two ICU studies.
 
-Its stays are Markov and its endings instant. The latest value of every stream acts on the hazards
-of the endings, alike in all states. The states describe the readings, and how often they come.
-Risk holds the latest values, whether or not the model is trained for prognosis.
+It has exponential sojourns and instant endings. The latest value of every stream acts on the
+outcomes' hazards, with the same effect in all states. The states describe the measurements and
+their rates. The risk always carries the latest values forward.
 """
 
 from collections.abc import Sequence
@@ -31,14 +31,14 @@ class Hazards(prognosis.HASMMScorer):
     ramps: tuple[Ramp, ...] = ()
     """Each makes a stream that rises from 0 to 1 between these two times."""
     others: float = 1.0
-    """The share that is kept of the episodes that are not adverse, nor outlast the ramps."""
+    """The sampling fraction of the episodes that are neither adverse nor longer than the ramps."""
 
     def _learn(self, cohort: hp.Cohort) -> None:
         rare = np.array(cohort.outcome) == self.adverse
         rare |= cohort.end_time > max((end for _, end in self.ramps), default=np.inf)
-        chance = np.where(rare, 1.0, self.others)
-        kept = np.random.default_rng(self.seed).random(len(cohort)) < chance
-        sample = cohort.replace(covariates={"weight": 1 / chance}).take(kept)
+        probability = np.where(rare, 1.0, self.others)
+        kept = np.random.default_rng(self.seed).random(len(cohort)) < probability
+        sample = cohort.replace(covariates={"weight": 1 / probability}).take(kept)
         settings = self.get_params(deep=False) | {"weights": "weight"}
         del settings["ramps"], settings["others"]
         self.fit_ = prognosis.HASMMScorer(**settings).fit(self._with_clock(sample)).fit_
@@ -63,7 +63,7 @@ def hazards(
     ramps: tuple[Ramp, ...] = (),
     **settings: Any,
 ) -> Hazards:
-    """The scorer with so many transient states. Both studies have two endings."""
+    """The scorer with this many transient states. Both studies have two outcomes."""
     between = [f"hazard_effect[*, state_{k + 1}, *]" for k in range(transient) if transient > 1]
     return Hazards(
         n_states=transient + 2,

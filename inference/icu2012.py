@@ -119,14 +119,14 @@ def hasmms(streams: tuple[str, ...]) -> dict[str, list[Any]]:
 
 
 def by_likelihood() -> Any:
-    """The paper's way: four states, by FFBS-MCEM."""
+    """The paper's method: four states, by FFBS-MCEM."""
     options = hp.FitOptions(restarts=2, max_iterations=24)
     structure = STRUCTURE | {"families": "gaussian_process", "objective": "likelihood"}
     return prognosis.HASMMScorer(**structure, n_states=4, options=options)
 
 
 def supplied_score(study: Study, name: str) -> np.ndarray:
-    """A score that comes with the data, at every observation. A gap gets set A's median."""
+    """A score that comes with the data, at every observation. Missing ones get set A's median."""
     median = np.nanmedian(study.training.covariates[name])
     return np.nan_to_num(study.test.covariates[name], nan=median)[study.test.episode_of_observation]
 

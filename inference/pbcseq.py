@@ -54,7 +54,7 @@ FEV = {
 }
 
 Options = Mapping[str, Any]
-"""Those of `hp.fit`."""
+"""Keywords for `hp.fit`."""
 
 
 def read_pbcseq(folder: Path) -> hp.Cohort:
@@ -76,7 +76,7 @@ class CrossValidation:
     work: Path
     workers: int | None
     split: int = 0
-    """0 goes by id, and any other number is the seed of a random split."""
+    """0 assigns the folds by id, and any other number is the seed of a random split."""
     landmarks: tuple[int, ...] = LANDMARKS
 
     @property
@@ -88,39 +88,40 @@ class CrossValidation:
     def table(self, models: Mapping[str, Options]) -> pd.DataFrame:
         """A row for each model, and for each of its risks. Differences are from Cox's."""
         fits = {
-            name: self._kept(name, partial(self._fit, options)) for name, options in models.items()
+            name: self._cached(name, partial(self._fit, options))
+            for name, options in models.items()
         }
-        judged_fits = {
-            name: self._kept(f"{name}, held out", partial(self._held_out, each))
+        held_out = {
+            name: self._cached(f"{name}, held out", partial(self._held_out, each))
             for name, each in fits.items()
             if self.split == 0
         }
-        table = pd.DataFrame({name: _pooled(each) for name, each in judged_fits.items()}).T
+        table = pd.DataFrame({name: _pooled(each) for name, each in held_out.items()}).T
         if not self.landmarks:
             return table
-        by_fold = {"Cox": self._kept("Cox", self._cox)}
+        by_fold = {"Cox": self._cached("Cox", self._cox)}
         for name, each in fits.items():
             for future in ("held", "forecast") if "varying" in models[name] else (None,):
                 label = f"{name}, {future}" if future else f"{name}, exact"
-                by_fold[label] = self._kept(label, partial(self._risk, each, future))
+                by_fold[label] = self._cached(label, partial(self._risk, each, future))
         scored = prognosis.with_landmarks(self.cohort, self.landmarks)
         risks = {name: np.empty(scored.n_observations) for name in by_fold}
         for name, each in by_fold.items():
             for k, result in enumerate(each):
                 risks[name][self.fold[scored.episode_of_observation] == k] = result["risk"]
         task = {"adverse": "died", "horizon": HORIZON, "landmarks": self.landmarks}
-        judged = prognosis.evaluate(scored, risks, **task)
+        metrics = prognosis.evaluate(scored, risks, **task)
         at_landmarks = np.isin(scored.times, self.landmarks)
         columns = {"mean risk": [risk[at_landmarks].mean() for risk in risks.values()]}
         for label, metric in {"AUC": "landmark_auroc", "Brier": "landmark_brier"}.items():
-            figures = judged.sel(metric=metric, scorer=list(risks))
+            figures = metrics.sel(metric=metric, scorer=list(risks))
             columns[label] = figures["estimate"].values
             for limit in ("", "_lower", "_upper"):
                 columns[f"difference{limit} ({label})"] = figures[f"difference{limit}"].values
         return pd.concat([table, pd.DataFrame(columns, list(risks))])
 
-    def _kept(self, name: str, run: Callable[[int], dict[str, Any]]) -> list[dict[str, Any]]:
-        """Each fold's result."""
+    def _cached(self, name: str, run: Callable[[int], dict[str, Any]]) -> list[dict[str, Any]]:
+        """Each fold's result, computed only if the work folder does not have it."""
         paths = [self.work / f"split {self.split}" / f"{name} {k}.json" for k in range(FOLDS)]
         for k, path in enumerate(paths):
             if not path.exists():
@@ -141,7 +142,7 @@ class CrossValidation:
         return {
             "seconds": fits[k]["seconds"],
             "log_likelihood": hp.log_likelihood(model, test, workers=self.workers).sum().item(),
-            "residuals": {s: own.dropna().tolist() for s, own in residuals.to_pandas().items()},
+            "residuals": {s: r.dropna().tolist() for s, r in residuals.to_pandas().items()},
         }
 
     def _risk(self, fits: list[dict[str, Any]], future: str | None, k: int) -> dict[str, Any]:
@@ -168,11 +169,11 @@ def _fitted(cohort: hp.Cohort, options: Options, seed: int, workers: int | None)
 
 
 def _pooled(folds: list[dict[str, Any]]) -> pd.Series:
-    """A stream's departure is the largest gap between its residuals' ECDF and the right one."""
+    """Sum the folds, and give the Kolmogorov-Smirnov distance of each stream's residuals."""
     row = {name: sum(fold[name] for fold in folds) for name in ("log_likelihood", "seconds")}
     for stream in folds[0]["residuals"]:
         residuals = np.concatenate([fold["residuals"][stream] for fold in folds])
-        row[f"departure of {stream}"] = stats.kstest(residuals, "norm").statistic
+        row[f"KS distance of {stream}"] = stats.kstest(residuals, "norm").statistic
     return pd.Series(row)
 
 

@@ -59,7 +59,7 @@ def bagged_boosting() -> Any:
 
 def baselines() -> dict[str, list[Any]]:
     task = {"adverse": "sepsis", "horizon": 12}
-    # The paper's recipe: values alone, filtered, from the hours before each episode's end.
+    # The paper's method: selected features of the values, from each episode's last hours.
     paper = {"horizon": None, "window": 12, "timing": False, "select": True}
     return {
         "gradient boosting": variants(
@@ -122,7 +122,7 @@ def general_models(streams: tuple[str, ...]) -> dict[str, list[Any]]:
         learning_rate=0.03,
     )
     trainings = [(5, brief), (8, replace(brief, dropout=0.2)), (8, replace(brief, passes=12))]
-    # In the training set, discharges mount until hour 60 and then cease, and sepsis rises from 40.
+    # In the training set, discharges rise until hour 60 and then stop; sepsis rises from hour 40.
     clock = (0, 60), (40, 60), (59, 60)
     general = {"adverse": "sepsis", "horizon": 12, "log": SKEWED, "ramps": clock}
     sampled = BY_LIKELIHOOD | {"others": 0.12}
@@ -139,7 +139,7 @@ def general_models(streams: tuple[str, ...]) -> dict[str, list[Any]]:
 
 
 def by_likelihood() -> Any:
-    """The paper's way: four states, by FFBS-MCEM, with measurement ignored."""
+    """The paper's method: four states, uninformative times, and FFBS-MCEM."""
     options = hp.FitOptions(restarts=2, max_iterations=24)
     structure = STRUCTURE | {"informative": False, "objective": "likelihood", "tol": 1e-3}
     structure |= {"families": "gaussian_process"}
@@ -147,17 +147,17 @@ def by_likelihood() -> Any:
 
 
 def ablations() -> dict[str, Any]:
-    """The HASMM on a small budget, less one part at a time."""
+    """The briefly trained HASMM, with one part removed at a time."""
     short = replace(TRAINING, passes=5)
     whole = taught().get_params(deep=False) | {"options": short, "tol": 1e-2}
     changes: dict[str, dict[str, Any]] = {
         "whole": {},
-        "exponential stays": {"fixed": ("shape",)},
+        "exponential sojourns": {"fixed": ("shape",)},
         "no duration dependence": {"fixed": ("beta",), "options": replace(short, late_after=None)},
         "no GP correlation (white)": {"kernel": "white"},
         "no informative measurement": {"informative": False},
         "no teacher": {"teacher": None},
-        # At this weight the loss of the risk is lost beside the likelihood.
+        # At this weight the risk's loss is negligible beside the likelihood.
         "likelihood as the objective": {
             "options": replace(short, likelihood_weight=1000),
             "fixed": ("emission_power",),
@@ -168,7 +168,7 @@ def ablations() -> dict[str, Any]:
 
 
 def utility(cohort: hp.Cohort, scores: np.ndarray) -> float:
-    """The challenge's score. Each half of the stays takes the threshold that suits the other."""
+    """The challenge's score. Each half of the stays uses the other's best threshold."""
     episode = cohort.episodes[cohort.episode_of_observation]
     table = pd.DataFrame({"episode": episode, "time": cohort.times, "risk": scores})
     thresholds = np.append(np.quantile(scores, np.linspace(0, 1, 1001)), np.inf)
@@ -195,9 +195,11 @@ def main() -> None:
         study.tune(candidates)
         study.model(taught(), study.training).save(ROOT / "models" / "sepsis.json")
     if "ablation" in arguments.stages:
-        learning, judged = study.halves(0)
-        scores = {name: study.scores(each, learning, judged) for name, each in ablations().items()}
-        publish(study.evaluate(judged, scores), HEADLINE, "sepsis-ablation")
+        learning, held_out = study.halves(0)
+        scores = {
+            name: study.scores(each, learning, held_out) for name, each in ablations().items()
+        }
+        publish(study.evaluate(held_out, scores), HEADLINE, "sepsis-ablation")
     if "report" in arguments.stages:
         chosen, tuning = study.tune(candidates | baselines())
         chosen = {"HASMM": taught(), "HASMM, maximum likelihood": by_likelihood()} | chosen
