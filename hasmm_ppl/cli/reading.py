@@ -13,7 +13,7 @@ from hasmm_ppl._names import loose
 from hasmm_ppl.cli.console import say
 from hasmm_ppl.cli.flags import flag, items, reading_options
 from hasmm_ppl.data import Cohort, ReadingWarning, read_cohort
-from hasmm_ppl.data.readers.cells import NoColumn, find, numbers
+from hasmm_ppl.data.readers.cells import Column, NoColumn, find
 from hasmm_ppl.data.readers.opening import Source
 from hasmm_ppl.data.records import text_levels
 from hasmm_ppl.errors import InputError
@@ -227,7 +227,7 @@ def scored_horizon(scores: Source, options: Mapping[str, Any]) -> float | None:
     with suppress(NoColumn):
         table = scores.table(["risk"], checked(options))
         if find(table, "risk") and find(table, "horizon"):
-            horizons = np.unique(numbers(table, "horizon"))
+            horizons = np.unique(Column(table, "horizon").numbers())
     if len(horizons) > 1:
         raise InputError(f"{scores.name} has risks for several horizons; evaluate one at a time")
     return float(horizons[0]) if len(horizons) else None

@@ -63,7 +63,7 @@ def run_simulate(arguments: argparse.Namespace) -> int:
 
 
 def _covariates(model: "hp.HASMM", source: str | None) -> dict[str, Any]:
-    from hasmm_ppl.data.readers.cells import MISSING_LABELS, labels, numbers
+    from hasmm_ppl.data.readers.cells import MISSING_LABELS, Column
     from hasmm_ppl.data.readers.opening import Source
 
     needed = [covariate for covariate in model.covariates if not covariate.cuts]
@@ -75,10 +75,8 @@ def _covariates(model: "hp.HASMM", source: str | None) -> dict[str, Any]:
     if not names:
         raise InputError("--covariates was given, but the model has none")
     table = Source(source).table(names, {})
-    return {
-        c.name: labels(table, c.name, MISSING_LABELS) if c.levels else numbers(table, c.name)
-        for c in needed
-    }
+    columns = ((covariate, Column(table, covariate.name)) for covariate in needed)
+    return {c.name: x.labels(MISSING_LABELS) if c.levels else x.numbers() for c, x in columns}
 
 
 def add_validate_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""`read_cohort`: one way in for every kind of source."""
+"""The public functions that read a cohort."""
 
 from functools import partial
 from typing import Any, Unpack
@@ -10,19 +10,19 @@ from hasmm_ppl.options.reading import ReadOptions, checked
 def read_cohort(observations: Any, episodes: Any = None, **options: Unpack[ReadOptions]) -> Cohort:
     """Read a cohort from files or data frames.
 
-    Files can be delimited text, Parquet or .xlsx, and compressed.
+    Files can be delimited text, Parquet or .xlsx, and they can be compressed.
 
     Parameters
     ----------
     observations : path or data frame
-        Wide (episode, time, a column per stream) or long (episode, time, stream, value), and can
-        have a known_state column. Start and stop rows, MEDS events, and a PhysioNet 2012 or 2019
-        folder or archive are recognised too. For a panel whose last row is the ending, name its
-        column of states as the outcome too.
+        A wide table (episode, time and a column for each stream) or a long one (episode, time,
+        stream, value). Either can have a known_state column. Start and stop rows, mstate's rows,
+        MEDS events and the files of the PhysioNet 2012 and 2019 challenges are also recognised. For
+        a panel whose last row is the ending, name its column of states as the outcome too.
     episodes : path or data frame, optional
-        Has episode, end_time, outcome (empty if censored) and optionally start_time, entry_time,
-        ended_after, observed_until and covariates. These columns can instead repeat on the rows of
-        `observations`. An episode with no end_time is censored at its last observation.
+        A table with the columns episode, end_time and outcome (empty if censored), and optionally
+        start_time, entry_time, ended_after, observed_until and covariates. These columns can be in
+        `observations` instead. An episode with no end_time is censored at its last observation.
     **options
         Those of `hasmm_ppl.data.ReadOptions`, such as `columns`, `streams` and `outcomes`.
 
@@ -34,13 +34,12 @@ def read_cohort(observations: Any, episodes: Any = None, **options: Unpack[ReadO
     Raises
     ------
     InputError
-        If the source cannot be read, or could mean two things. The message names the option that
-        settles it.
+        If the source cannot be read, or is ambiguous. The message names the option to set.
 
     Warns
     -----
     ReadingWarning
-        If a file's encoding was guessed.
+        If a file is not Unicode, and was read as Windows-1252.
 
     Examples
     --------
@@ -56,7 +55,7 @@ def read_cohort(observations: Any, episodes: Any = None, **options: Unpack[ReadO
 
 
 def read_physionet_2019(source: Any, **options: Unpack[ReadOptions]) -> Cohort:
-    """The sepsis task, from a folder or an archive of the 2019 challenge's .psv files.
+    """Read the PhysioNet 2019 challenge on sepsis, from a folder or an archive of .psv files.
 
     Time is ICULOS, in hours. A stay ends in "sepsis" at onset, six hours after its first positive
     label, or else in "no_sepsis" at its last hour. Stays labelled positive from their first row are
@@ -87,17 +86,18 @@ def read_physionet_2019(source: Any, **options: Unpack[ReadOptions]) -> Cohort:
 def read_physionet_2012(
     source: Any, *, sets: str | None = None, **options: Unpack[ReadOptions]
 ) -> Cohort:
-    """In-hospital death, from a folder or an archive of the 2012 challenge's files.
+    """Read the PhysioNet 2012 challenge on in-hospital death, from a folder or an archive.
 
-    Time is in hours, and measuring stops at 48. A stay ends in "died" after its Survival or in
-    "survived" after its Length_of_stay, or at 48 hours if that is earlier or unknown. The
-    covariates are Age, Gender, Height, ICUType (a category), Weight, SAPS-I, SOFA and set.
+    Time is in hours, and measurements stop at 48. A stay ends in "died" after its Survival or in
+    "survived" after its Length_of_stay, but not before 48 hours. If the length is unknown, the
+    ending is interval-censored, from 48 hours to the Survival or else to 180 days. The covariates
+    are Age, Gender, Height, ICUType (categorical), Weight, SAPS-I, SOFA and set.
 
     Parameters
     ----------
     source : str or os.PathLike
     sets : str, optional
-        Which to read, as in "a" or "ab". By default, all that are there.
+        The sets to read, such as "a" or "ab". By default, all that are present.
     **options
         Those of `ReadOptions`.
 

@@ -26,11 +26,11 @@ SECONDS = {
 
 
 class ReadingWarning(UserWarning):
-    """A file's encoding was guessed. The message shows a word to check, and names the remedy."""
+    """A file is not Unicode, and was read as Windows-1252. The message shows a word to check."""
 
 
 class IfPresent(str):
-    """A column's name that suited another file, and is ignored if this one has no such column."""
+    """A column name that a model remembers. It is ignored if the table has no such column."""
 
 
 class ReadOptions(TypedDict, total=False):
@@ -39,31 +39,32 @@ class ReadOptions(TypedDict, total=False):
     Parameters
     ----------
     columns : mapping
-        Your column's name for a role; None, or nothing in a flag, if no column has it. The roles
-        are episode, time, stream, value, unit, known_state, exact, start_time, end_time, outcome,
-        observed_until, entry_time and ended_after; and in mstate's rows, from and to.
+        The name of your column for each role. None (in a flag, an empty name) says that no column
+        has the role. The roles are episode, time, stream, value, unit, known_state, exact,
+        start_time, end_time, outcome, observed_until, entry_time, ended_after, from and to.
     streams : sequence of str
-        The streams to read, of numbers or of text. Default: the other columns of numbers, but for
-        those that never vary within an episode, or only rise. With known states, it can be empty.
+        The streams to read, which can be empty if states are known. Default: the numeric columns
+        that have no role, except those that are constant within episodes or that only increase.
     levels : mapping
-        Per stream of text, its levels in order. Any other is refused. Default: those present.
-        For a categorical covariate, the first is the reference.
+        The levels of each stream of text, in order; other values are refused. Default: those
+        present. For a categorical covariate, the first level is the reference.
     covariates : sequence of str
-        Columns of either table, constant in an episode. Default: the episodes table's others.
+        Columns of either table that are constant within an episode. Default: the columns of the
+        episodes table that have no role.
     categories : sequence of str
-        Covariates to read as text even though they look like numbers.
+        Covariates to read as categorical even though they look like numbers.
     outcomes : mapping
-        The name of the outcome that each code stands for. None, or "censored", is censored.
+        The name of the outcome that each code stands for. None or "censored" means censored.
     exact : bool
-        Each known state lasted until the next row, so that every transition is timed exactly.
+        Whether each known state lasted until the next row, so that transitions are timed exactly.
     events : mapping
-        For a table with a row for each episode: per state, its columns of time and of status.
+        For a table with a row for each episode: the time column and status column of each state.
     first_state : str
         The state in which episodes begin, where the table gives only the events that follow.
     missing : sequence or mapping
         Further codes for a missing value: for all streams and covariates, or by name ("*": all).
     plausible : mapping
-        Per stream, the lowest and highest believable value. Others become missing.
+        The lowest and highest plausible value of each stream. Other values become missing.
     repeats : {"mean", "first", "last", "refuse"}
         What to do with different measurements of one stream at one time. Default: mean, but
         grades are refused.
@@ -72,16 +73,15 @@ class ReadOptions(TypedDict, total=False):
     after_end : {"refuse", "drop", "extend"}
         What to do with one after the end, where "extend" moves the end. Default: refuse.
     zero_length : {"keep", "drop", "lengthen"}
-        What to do with an episode that has an outcome at time 0, which no fit takes, or an exactly
-        timed sojourn of no length. "lengthen" gives it half the shortest other length. Default:
-        keep the first kind, and refuse the second.
+        What to do with an episode that has an outcome at time 0, which cannot be fitted, or an
+        exactly timed sojourn of length 0. "lengthen" gives it half the shortest other length.
+        Default: keep such an episode, and refuse such a sojourn.
     inequalities : {"refuse", "limit", "missing"}
         What to do with a value such as <0.1, where "limit" reads 0.1. Default: refuse.
     decimal : {".", ","}
-        The decimal mark. Default: the one that the table's numbers prove.
+        The decimal mark. Default: inferred from the table's numbers.
     encoding : str
-        The encoding of text that is not Unicode, such as cp932. Default: guessed among
-        Windows's Western, Cyrillic and Greek code pages.
+        The encoding of text that is not Unicode, such as cp1251 or cp932. Default: Windows-1252.
     sheet : str or sequence of str
         The worksheets to look in. Default: the one that has the columns.
     split : str or sequence of str
@@ -91,11 +91,11 @@ class ReadOptions(TypedDict, total=False):
     time_format : str
         A strptime pattern, "excel" or "unix" for dates; "elapsed" for hours:minutes; "number".
     date_order : {"dmy", "mdy", "ymd"}
-        The order in a date such as 03/04/2021. Default: the one that the dates prove.
+        The order in a date such as 03/04/2021. Default: inferred from days above 12.
     time_zone : str
         The zone of dates that carry no UTC offset, such as Europe/London.
     repeated_hour : {"refuse", "first", "second"}
-        Which is meant by a time that happens twice as clocks go back. Default: refuse.
+        Which occurrence is meant of a time that repeats as clocks go back. Default: refuse.
     repeated_start : {"refuse", "first"}
         What to do with a MEDS admission within an episode, where "first" counts from the earlier
         one. Default: refuse.
@@ -130,7 +130,7 @@ class ReadOptions(TypedDict, total=False):
 
 
 def choices(name: str) -> tuple[str, ...]:
-    """The values of an option that has a fixed few; otherwise none."""
+    """The values that an option may take, or none if it is not a choice."""
     literal = get_args(ReadOptions.__annotations__[name])[0]
     return get_args(literal) if kind(name) is Literal else ()
 

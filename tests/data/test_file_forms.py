@@ -212,21 +212,18 @@ def test_one_western_word_among_many_numbers_keeps_its_letters(name):
 
 @pytest.mark.parametrize(
     ("encoding", "name"),
-    [("shift_jis", "山田太郎"), ("gbk", "张伟"), ("euc_kr", "김민수"), ("koi8-r", "Иван")],
+    [("shift_jis", "山田太郎"), ("gbk", "张伟"), ("cp1251", "Иван"), ("cp1253", "Μαρία")],
 )
 def test_other_scripts_need_their_encoding_named(encoding, name):
-    text = f"episode,time,y\n{name},0,1\n"
-    with pytest.raises(hp.InputError, match="--encoding"):
-        read_text(text.encode(encoding))
+    text = f"episode,time,y\n{name},0,1.5\n"
+    with pytest.warns(
+        ReadingWarning, match="read as Windows-1252.* line 2 looks wrong.*--encoding"
+    ):
+        assert read_text(text.encode(encoding)).values.tolist() == [[1.5]]
     for raw in (text.encode(encoding), text.encode(), text.encode("utf-16")):
         assert read_text(raw, encoding=encoding).episodes.tolist() == [name]
     with pytest.raises(hp.InputError, match="encoding 'klingon' is unknown"):
         read_text(text, encoding="klingon")
-
-
-@pytest.mark.parametrize(("encoding", "name"), [("cp1251", "Иван"), ("cp1253", "Μαρία")])
-def test_cyrillic_and_greek_from_windows_are_read(encoding, name):
-    assert read_text(f"episode,time,y\n{name},0,1\n".encode(encoding)).episodes.tolist() == [name]
 
 
 @pytest.mark.filterwarnings("ignore::hasmm_ppl.data.ReadingWarning")

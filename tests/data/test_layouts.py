@@ -109,6 +109,11 @@ def test_a_stream_in_two_units_is_refused():
         assert from_frames(table, ENDS, columns={"unit": None}).equals(CLEAN)
 
 
+def test_in_a_long_table_one_stream_settles_the_decimal_mark_of_another():
+    text = "episode\ttime\tstream\tvalue\na\t0\tph\t7,4\na\t0\tplatelets\t1.234\n"
+    assert read_text(text).values.tolist() == [[7.4, 1234]]
+
+
 def test_known_states_are_sets_and_rows_at_one_time_narrow_them():
     text = "episode,time,y,stage\na,0,1,well | ill\na,1,,well|ill\na,1,2,ill|dead\na,2,3,NA\n"
     cohort = read_text(text, columns={"known_state": "stage"})
@@ -117,7 +122,7 @@ def test_known_states_are_sets_and_rows_at_one_time_narrow_them():
         assert dict(from_frames(WIDE[:2].assign(known_state=states)).known_states) == {
             0: {"a", "b"}
         }
-    with pytest.raises(hp.InputError, match="episode a, time 1 .* none possible"):
+    with pytest.raises(hp.InputError, match="episode a, time 1 .* contradict each other"):
         read_text(text + "a,1,2,well\n", columns={"known_state": "stage"})
 
 
@@ -133,19 +138,24 @@ def test_covariates_are_numbers_or_text():
         read_text(observations, episodes, covariates=["old"])
 
 
+def test_a_covariate_with_spreadsheet_exponents_is_numeric():
+    cohort = read_text("episode,time,y\na,0,1\n", "episode,dose\na,1.5E+02\nb,2.5E-01\n")
+    assert cohort.covariates["dose"].tolist() == [150, 0.25]
+
+
 def test_declared_codes_and_implausible_values_become_missing_with_a_note():
     text = "episode,time,ph,sbp\na,0,-1.0,0\na,1,735,999\na,2,0,120\n"
     cohort = read_text(text, missing={"*": [-1, "999"], "SBP": [0]}, plausible={"ph": (None, 8)})
     np.testing.assert_array_equal(cohort.values, [[np.nan] * 2, [np.nan] * 2, [0, 120]])
     assert noted(cohort, "sbp: read 0, 999 as missing, 2 times")
-    assert noted(cohort, "ph: made 1 value outside -inf to 8 missing")
+    assert noted(cohort, "ph: read 1 value outside -inf to 8 as missing")
 
 
 @pytest.mark.parametrize(
     "rule", ["mean", *(pytest.param(r, marks=pytest.mark.slow) for r in ("first", "last"))]
 )
 @given(st.lists(st.tuples(*[st.integers(0, 2)] * 3, st.integers(0, 3)), min_size=1, max_size=40))
-def test_repeated_readings_are_merged_as_pandas_would(rule, rows):
+def test_repeated_measurements_are_merged_as_pandas_would(rule, rows):
     long = pd.DataFrame(rows, columns=["episode", "time", "stream", "value"])
     expected = long.groupby(["episode", "time", "stream"])["value"].agg(rule).unstack()
     cohort = from_frames(long, repeats=rule)

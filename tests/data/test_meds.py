@@ -1,3 +1,4 @@
+import io
 import shutil
 import tracemalloc
 
@@ -78,9 +79,11 @@ def test_a_table_of_episodes_overrules_the_events():
     cohort = read_cohort(EVENTS, episodes)
     assert cohort.times.tolist() == [1, 6, 9.5] and cohort.outcome == ("home", None)
     assert cohort.covariates["GENDER"].tolist() == ["M", "F"]
+    from_text = read_cohort(io.StringIO(EVENTS.to_csv()), episodes)
+    assert from_text.equals(cohort) and from_text.covariates["HEIGHT"][1] == 170
 
 
-def test_a_reading_after_death_is_not_dropped_silently():
+def test_a_measurement_after_death_is_not_dropped_silently():
     late = pd.concat([EVENTS, EVENTS[5:6].assign(time=pd.Timestamp("2021-03-06"))])
     with pytest.raises(hp.InputError, match="episode 1, time 42 .* after the end_time"):
         read_cohort(late)

@@ -98,7 +98,7 @@ def test_the_2012_task(tmp_path):
     assert cohort.streams == ("HR", "MAP", "Weight") and cohort.times.tolist() == [0.5, 47.25, 2]
     np.testing.assert_array_equal(cohort.values[:2], [[85, np.nan, np.nan], [np.nan, 75, 70]])
     assert cohort.outcome == ("died", "survived", None)
-    assert cohort.end_time.tolist() == [96, 48, 48] and (cohort.observed_until == 48).all()
+    assert cohort.end_time.tolist() == [96, 24 * 180, 48] and (cohort.observed_until == 48).all()
     np.testing.assert_array_equal(cohort.covariates["SAPS-I"], [6, np.nan, np.nan])
     assert noted(cohort, "1 line with no parameter name") and noted(cohort, "censored 1 record")
     assert read_physionet_2012(tmp_path, sets="B").episodes.tolist() == ["100003"]
@@ -122,6 +122,20 @@ def test_a_2012_death_is_timed_by_survival_and_the_kind_of_unit_is_a_category(tm
         [units] = (cells for name, cells in read.covariates.items() if "icu" in name.lower())
         assert units.tolist() == ["1", "2", "3", "4"]
     assert not read_cohort(tmp_path, covariates=[]).covariates
+
+
+def test_a_2012_stay_of_unknown_length_ends_in_an_interval(tmp_path):
+    record = "Time,Parameter,Value\n00:00,RecordID,{}\n48:00,HR,85\n"
+    files = {f"set-a/90000{k}.txt": record.format(f"90000{k}") for k in (1, 2, 3, 4)}
+    files["Outcomes-a.txt"] = (
+        "RecordID,SAPS-I,SOFA,Length_of_stay,Survival,In-hospital_death\n"
+        "900001,1,1,-1,-1,0\n900002,1,1,-1,10,0\n900003,1,1,-1,2,0\n900004,1,1,-1,-1,1\n"
+    )
+    cohort = read_cohort(write(tmp_path, files))
+    assert cohort.outcome == ("survived", "survived", "survived", "died")
+    assert cohort.end_time.tolist() == [24 * 180, 240, 48, 24 * 180]
+    np.testing.assert_array_equal(cohort.ended_after, [48, 48, np.nan, 48])
+    assert noted(cohort, "3 stays of unknown length") and "ended_after" not in cohort.covariates
 
 
 def test_the_hospital_is_known_from_a_records_number(tmp_path):

@@ -144,6 +144,13 @@ def test_bad_rows_are_refused_with_their_place(name, old, new, words):
         read_text(text.replace(old, new, 1), **options)
 
 
+def test_numeric_event_times_beside_dates_need_their_unit():
+    text = "id,start_time,onset,fell,last,dead\na,2020-01-01,2,1,2020-01-06,1\n"
+    with pytest.raises(hp.InputError, match="'onset' holds plain numbers.*--time-unit"):
+        read_text(text, **BY_EVENT)
+    assert read_text(text, **BY_EVENT, time_unit="days").equals(RIGHT.take([0]))
+
+
 def test_which_events_end_an_episode_is_asked_if_the_table_does_not_show_it():
     text = "id,onset,fell,last,dead\na,2,1,5,0\nb,3,0,3,1\n"
     with pytest.raises(hp.InputError, match="may not end an episode.*--outcomes"):

@@ -18,17 +18,12 @@ from hasmm_ppl.data.readers import meds, physionet, shards, sojourns
 from hasmm_ppl.data.readers.assembly import assemble
 from hasmm_ppl.data.readers.cells import (
     MISSING_NUMBERS,
+    Column,
     Frames,
     as_number,
-    cells_of,
-    coded,
     find,
-    is_text,
-    name_of,
     note,
     place,
-    refusal,
-    refuse_any,
     taking_notes,
 )
 from hasmm_ppl.data.readers.opening import Source
@@ -74,7 +69,7 @@ def _read(source: Source, episodes: Any, options: ReadOptions) -> Cohort:
         others = (*sojourns.STARTS, *(pair[0] for pair in (options.get("events") or {}).values()))
         table = source.table([key, (time, "time", *others)], options)
         table, options = _without_units(table, key, find(table, time, *others) or time, options)
-    del source  # Its bytes are no longer needed, unless the caller keeps it.
+    del source  # This frees its bytes, unless the caller keeps it.
     frames = Frames(table, episodes, options)
     return assemble(next(filter(None, (layout(frames) for layout in _LAYOUTS)), frames))
 
@@ -82,7 +77,7 @@ def _read(source: Source, episodes: Any, options: ReadOptions) -> Cohort:
 def _without_units(
     table: pd.DataFrame, key: tuple[str, ...], time: str, options: ReadOptions
 ) -> tuple[pd.DataFrame, ReadOptions]:
-    """Skip a row of units or of longer titles under the header, and heed its unit of time."""
+    """Skip a row of units or of longer titles under the header, and adopt its unit of time."""
     if len(table) < 2:
         return table, options
     top: dict[str | None, str] = {}
@@ -100,15 +95,15 @@ def _without_units(
         stated = options.get("time_unit") or unit
         if unit_name(stated) != unit:
             problem = f"but {option('time_unit')} or the other table has {stated}"
-            raise refusal(table, 0, time, problem)
+            raise Column(table, time).refusal(0, problem)
         options = options | {"time_unit": stated}
     return table.iloc[1:], options
 
 
 def from_panel(frames: Frames) -> Frames | None:
-    """A panel, as multi-state software has it: a row for each visit, and a last for the ending.
+    """Convert a panel, which has a row for each visit and a last row for the ending, as in msm.
 
-    A table is one if its outcome is also the known state or a stream, and there is no end_time;
+    A table is a panel if its outcome is also the known state or a stream, and there is no end_time;
     or if its end_time is the time itself.
     """
     table, episodes, options, *_ = frames
@@ -117,73 +112,61 @@ def from_panel(frames: Frames) -> Frames | None:
         for role in ("time", "outcome", "known_state", "end_time", "ended_after")
     )
     streams = [*(options.get("streams") or ()), *(options.get("levels") or ())]
-    shared = state in (known, *(find(table, stream) for stream in streams))
+    is_stream = state in (find(table, stream) for stream in streams)
+    shared = is_stream or state == known
     if find(episodes, column_name("end_time", options)):
         return None
     if not (time and state) or not (end == time or (shared and end is None)):
         return None
-    episode, ids = identify(table, key_of(table, episodes, options))
-    if end and len(ids) == len(table):  # With a row an episode, it is an ordinary table already.
+    episode, ids = identify(key_of(table, episodes, options))
+    if end and len(ids) == len(table):  # With one row for each episode, it is an ordinary table.
         return None
 
-    ends = _named_endings(table, state, options) if shared else np.ones(len(table), bool)
+    column, outcomes = Column(table, state), options.get("outcomes") or {}
+    if shared and not outcomes:
+        raise InputError(
+            f"{column} holds both states and endings; say which codes are endings with "
+            + option("outcomes")
+        )
+    listed = {code_key(code) for code in (*outcomes, *filter(None, outcomes.values()))}
+    ends = column.where(lambda cell: not shared or code_key(cell) in listed)
     happened = np.zeros(len(table), bool)
-    happened[ends] = outcome_by_row(table[ends], state, options).astype(bool)
+    happened[ends] = outcome_by_row(column.take(ends), options).astype(bool)
     ends = ends if shared else happened
-    times = read_times({"time": (table, time)}, options)["time"].values
+    times = read_times({"time": Column(table, time)}, options)["time"].values
     if (row := first(ends & ~_is_latest(times, episode))) is not None:
         problem = (
             f"an ending, but not at the last {time!r} of episode {ids[episode[row]]}; leave out "
             f"the later rows, or name a column of end times with {option('columns')}"
         )
-        raise refusal(table, row, state, problem)
-    perhaps = ~ends & (shared and _named_endings(table, state, options, in_sets=True))
-    if shared and (state != known or state in (find(table, stream) for stream in streams)):
-        problem = (
-            "but a measurement cannot be a set; name the column as known_state with "
-            f"{option('columns')}, and not as a stream"
-        )
-        refuse_any(table, perhaps, state, problem)
+        raise column.refusal(row, problem)
     note(f"read a panel, in which {state!r} ends {counted(ends.sum(), 'episode')}")
 
     roles = {"end_time": f"{time} at the end", "outcome": state + " at the end" * shared}
     columns = {roles["end_time"]: table[time].where(ends)}
     if shared:
         columns |= {roles["outcome"]: table[state].where(ends), state: table[state].mask(ends)}
-        if is_text(cells_of(table, state)):  # Whole numbers saved as floats name the same states.
+        if column.is_text:  # Whole numbers that were saved as floats name the same states.
             columns[state] = columns[state].str.replace(r"^(\d+)\.0$", r"\1", regex=True)
-        if perhaps.any():  # In a set, an ending goes by its outcome's name.
-            outcomes = options.get("outcomes") or {}
+        in_set = ~ends & column.where(lambda cell: listed & set(map(code_key, cell.split("|"))))
+        advice = f"name the column as known_state with {option('columns')}, and not as a stream"
+        column.refuse(in_set & is_stream, f"but a measurement cannot be a set; {advice}")
+        if in_set.any():  # Within a set of states, an ending takes its outcome's name.
             names = {code_key(code): name for code, name in outcomes.items() if name}
             columns[state] = columns[state].astype(object)
-            columns[state][perhaps] = [
+            columns[state][in_set] = [
                 "|".join(names.get(code_key(part), part) for part in cell.split("|"))
-                for cell in table[state][perhaps]
+                for cell in table[state][in_set]
             ]
     if after == time:  # An ending is known only to follow the visit before it.
         before = _is_latest(np.where(ends, np.nan, times), episode)
         if (row := first(happened & ~np.isin(episode, episode[before]))) is not None:
             problem = f"but episode {ids[episode[row]]} has no earlier row for it to have followed"
-            raise refusal(table, row, state, problem)
+            raise column.refusal(row, problem)
         roles["ended_after"] = f"{time} before the end"
         before &= np.isin(episode, episode[happened])
         columns[roles["ended_after"]] = table[time].where(before)
     return Frames(table.assign(**columns), episodes, with_roles(options, **roles), ends)
-
-
-def _named_endings(
-    table: pd.DataFrame, column: str, options: ReadOptions, in_sets: bool = False
-) -> Bools:
-    """Among states or grades, the rows whose code `outcomes` lists, or that have one in a set."""
-    if not (outcomes := options.get("outcomes")):
-        raise InputError(
-            f"{name_of(table)}: {column!r} holds both states and endings; say which codes are "
-            f"endings with {option('outcomes')}"
-        )
-    codes, cells = coded(table, column)
-    listed = {code_key(code) for code in (*outcomes, *filter(None, outcomes.values()))}
-    parts = [cell.split("|") if in_sets else [cell] for cell in cells]
-    return np.array([*(bool(listed & set(map(code_key, part))) for part in parts), False])[codes]
 
 
 def _is_latest(times: Floats, episode: Ints) -> Bools:

@@ -18,26 +18,30 @@ import pyarrow.compute as pc
 from hasmm_ppl._names import counted, listing, loose, match, option
 from hasmm_ppl._types import Bools, Ints
 from hasmm_ppl.data.readers.cells import (
+    Column,
     Frames,
     as_written,
-    cells_of,
-    coded,
+    assigned,
     find,
     is_text,
-    labels,
     mask,
     matches,
     name_of,
     note,
-    numbers,
     place,
     plain_array,
-    refuse_any,
-    require,
     without_missing,
 )
-from hasmm_ppl.data.readers.roles import column_name, identify, mapped, outcome_name, with_roles
+from hasmm_ppl.data.readers.roles import (
+    column_name,
+    identify,
+    is_unset,
+    mapped,
+    outcome_name,
+    with_roles,
+)
 from hasmm_ppl.data.readers.spreadsheets import mixed_array
+from hasmm_ppl.data.readers.timeline import numbered
 from hasmm_ppl.data.readers.times import holds_dates, microseconds, read_times
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.options.reading import ReadOptions, named_covariates
@@ -46,7 +50,7 @@ SUBJECTS = ("subject_id", "patient_id")  # Early versions of the standard have t
 BIRTH, DEATH = "MEDS_BIRTH", "MEDS_DEATH"
 _LABELS = ("prediction_time", "boolean_value", "integer_value", "float_value", "categorical_value")
 _MISSPELT = 0.85
-"""The similarity, by difflib, from which an absent code may be a slip for another."""
+"""The similarity, by difflib, from which an absent code is taken for a misspelling of another."""
 
 
 class _Columns(NamedTuple):
@@ -59,72 +63,77 @@ class _Columns(NamedTuple):
 
 
 def from_events(frames: Frames) -> Frames | None:
-    """A table of `episodes` chooses the subjects. Its starts and ends overrule the events."""
+    """Convert events. A table of episodes chooses the subjects, and may give starts and ends."""
     table, listed, options, *_ = frames
     columns = by_header(table.columns, options)
     if not (columns := columns or (_by_codes(table, options) if listed is None else None)):
         return None
     if not len(table):
         raise InputError(f"{name_of(table)} has no events")
-    time, dated, _ = read_times({"time": (table, columns.time)}, options)["time"]
-    if not dated and options.get("time_format") != "number":
+    key, time, code, value = (Column(table, name) for name in columns)
+    times = read_times({"time": time}, options)["time"]
+    if not times.dated and options.get("time_format") != "number":
         advice = option("time_format", "excel", "unix", "number")
         raise InputError(f"{name_of(table)}: MEDS times should be dates; set {advice}")
-    subject, ids = identify(table, columns.episode)
-    code = pd.Categorical.from_codes(*coded(table, columns.stream, longest=np.inf))
-    events = pd.DataFrame({"subject": subject, "time": time, "code": code})
-    statics = _static_covariates(table, columns.value, events)
+    (subject, ids), codes = identify(key), pd.Categorical.from_codes(*code.coded(longest=np.inf))
+    events = pd.DataFrame({"subject": subject, "time": times.values, "code": codes})
+    events["has_number"] = has_number(value.cells, value.name)
+    statics = _static_covariates(value, events[events.time.isna() & events.code.notna()])
     events = events[events.time.notna() & ~_under(events, [BIRTH])]
-    streams, measured, values = _measurements(table, columns.value, events, options)
+    streams, measured, values = _measurements(value, events, options)
+    unused = events.drop(measured.index)
 
-    key, markers = columns.episode, []
     if listed is not None:
-        key = require(listed, find(listed, mapped("episode", options), *SUBJECTS) or SUBJECTS[0])
-        listed = _without_labels(listed, key, options)
-        rows, names = identify(listed, key)
+        key = Column(listed, find(listed, mapped("episode", options), *SUBJECTS) or SUBJECTS[0])
+        listed = _without_labels(listed, key.name, options)
+        rows, names = identify(key := Column(listed, key.name))
         subjects = pd.Index(ids).get_indexer(names)[rows]
         if not (subjects >= 0).any():
-            raise InputError(f"no subject of {name_of(listed)} has events in {name_of(table)}")
-        note(f"read only the subjects that are in {name_of(listed)}")
+            raise InputError(f"no subject of {key.source} has events in {name_of(table)}")
+        note(f"read only the subjects that are in {key.source}")
     if find(listed, column_name("start_time", options), column_name("end_time", options)):
-        episodes, spans = listed, _listed_spans(listed, subjects, (table, columns.time), options)
-        ends = find(listed, column_name("end_time", options))
-        is_unset = (options.get("columns") or {}).get("end_time", "") is None
-        if _under(events, [DEATH]).any() and not (ends or is_unset):
+        episodes, spans = listed, _listed_spans(listed, subjects, time, options)
+        has_ends = find(listed, column_name("end_time", options)) or is_unset("end_time", options)
+        if _under(events, [DEATH]).any() and not has_ends:
             raise InputError(
-                f"{DEATH} would not be read; give {name_of(listed)} an end_time and an outcome, or "
+                f"{DEATH} would not be read; give {key.source} an end_time and an outcome, or "
                 f"censor every episode by unsetting end_time with {option('columns')}"
             )
     else:
-        markers = marker_codes(options)
-        episodes, spans = _admissions(table, columns, ids, events, measured, options)
+        _check_markers(events, unused, name_of(table), options)
+        spans = _admissions(table, ids, events, measured, options)
+        unused = unused[~_under(unused, marker_codes(options))]
+        added = {}
         if listed is not None:
-            kept = spans.subject.isin(subjects).to_numpy()
-            episodes, spans = episodes[kept], spans[kept].reset_index(drop=True)
-            beside = _rows_of_subjects(listed, key, subjects, spans.subject, options)
-            episodes = _assigned(episodes, {n: cells_of(beside, n) for n in beside if n != key})
-            key = columns.episode
-        roles = {role: role for role in ("start_time", "end_time", "outcome")}
-        options = with_roles(options, **roles) | {"outcomes": None}
-    unused = events.drop(measured.index)
-    _note_unused(table, columns.value, unused[~_under(unused, markers)], streams, options)
+            spans = spans[spans.subject.isin(subjects)].reset_index(drop=True)
+            rows = _rows_of_subjects(key, subjects, spans.subject, options)
+            added = {n: Column(listed, n).cells.take(rows) for n in listed if n != key.name}
+        bounds = {
+            "start_time": time.cells.take(spans.start_row.to_numpy()),
+            "end_time": time.cells.take(spans.end_row.to_numpy()),
+            "outcome": plain_array(spans.outcome.tolist()),
+        }
+        key = Column(table, columns.episode)
+        episodes = assigned(table[[key.name]].iloc[spans.start_row], bounds | added)
+        options = with_roles(options, **{role: role for role in bounds}) | {"outcomes": None}
+    if unread := _codes(unused[unused.has_number]):
+        note(f"{name_of(table)}: did not use {listing(unread)}")
+    if unread := _codes(unused[~unused.has_number]):
+        note(f"left out events that have no {value.name}: {listing(sorted(unread))}")
 
     rows, episode = _place_measurements(measured, spans)
-    episode_ids = _episode_ids(episodes, key, spans)
-    described = {key: episode_ids} | {
+    episode_ids = _episode_ids(Column(episodes, key.name), spans)
+    covariates = {
         name: mixed_array([by_subject.get(subject) for subject in spans.subject.tolist()])
         for name, by_subject in statics.items()
         if not find(episodes, name)
     }
-    observations = _assigned(
-        table.iloc[rows], {columns.value: values.take(rows), key: episode_ids.take(episode)}
-    )
-    options = with_roles(options, **columns._replace(episode=key)._asdict()) | {"streams": streams}
-    return Frames(observations, _assigned(episodes, described), options)
-
-
-def _assigned(table: pd.DataFrame, columns: Mapping[str, pa.Array]) -> pd.DataFrame:
-    return table.assign(**{name: pd.arrays.ArrowExtensionArray(a) for name, a in columns.items()})
+    episodes = assigned(episodes, {key.name: episode_ids} | covariates)
+    episodes.attrs["from_file"] = list(covariates) * value.from_file
+    observed = {value.name: values.take(rows), key.name: episode_ids.take(episode)}
+    roles = columns._replace(episode=key.name)._asdict()
+    options = with_roles(options, **roles) | {"streams": streams}
+    return Frames(assigned(table.iloc[rows], observed), episodes, options)
 
 
 def _find_columns(names: Sequence[str], options: ReadOptions) -> _Columns | None:
@@ -151,9 +160,9 @@ def _by_codes(table: pd.DataFrame, options: ReadOptions) -> _Columns | None:
     columns = _find_columns(table.columns, options)
     if columns is None or find(table, "end_time") or mapped("end_time", options):
         return None
-    codes = cells_of(table, columns.stream)
-    if is_text(codes) and holds_dates(table, columns.time, options):
-        return columns if matches(codes, f"^({BIRTH}|{DEATH})$").any() else None
+    codes = Column(table, columns.stream)
+    if codes.is_text and holds_dates(Column(table, columns.time), options):
+        return columns if matches(codes.cells, f"^({BIRTH}|{DEATH})$").any() else None
     return None
 
 
@@ -189,75 +198,56 @@ def has_number(values: pa.Array, column: str) -> Bools:
     return matches(without_missing(values), pattern)
 
 
-def _texts(table: pd.DataFrame, column: str = "text_value") -> pa.Array:
-    """A column's text; nothing if there is no such column, or it is not text."""
-    if find(table, column) and is_text(cells := cells_of(table, column)):
-        return cells
+def _texts(table: pd.DataFrame, name: str = "text_value") -> pa.Array:
+    """A column's text, or nulls if there is no such column of text."""
+    if find(table, name) and (column := Column(table, name)).is_text:
+        return column.cells
     return pa.nulls(len(table), pa.string())
 
 
 def _measurements(
-    table: pd.DataFrame, value: str, events: pd.DataFrame, options: ReadOptions
+    value: Column, events: pd.DataFrame, options: ReadOptions
 ) -> tuple[list[str], pd.DataFrame, pa.Array]:
     """The streams, the events that measure them, and a value for each row of the table."""
-    values, texts = cells_of(table, value), _texts(table)
-    valued = has_number(values, value)
-    codes = _codes(events[valued[events.index]])
+    values, texts, codes = value.cells, _texts(value.table), _codes(events[events.has_number])
     streams = list(options.get("streams") or codes)
-    # A code is an identifier: one that only looks like another is never merged with it.
+    # A code is an identifier, so two codes that only look alike are never merged.
     present = events.code.cat.categories.tolist()
-    wanted = np.zeros(len(table), bool)
-    wanted[events.index] = events.code.isin([match(name, present) or name for name in streams])
-    measured = wanted & valued
-    if not is_text(values):
-        read = numbers(table, value)
-        small = np.abs(read[measured]).max(initial=0) < 1e38
-        if small and (read[measured].astype(np.float32) == read[measured]).all():
-            read[measured] = as_written(read[measured])
-        values = pa.array(read)
-    bound = r"([<>]=?|≤|≥)?\s*" * (options.get("inequalities") in ("limit", "missing"))
-    if (written := wanted & ~valued & matches(texts, rf"^{bound}-?\d+(\.\d+)?$")).any():
-        note(f"took {counted(written.sum(), 'measurement')} from text_value")
-        more = texts.filter(written)
-        if not is_text(values):
-            more = pa.array(numbers(table[written], "text_value", options | {"decimal": "."}))
-        values, measured = pc.replace_with_mask(values, written, more), measured | written
+    wanted = events.code.isin([match(name, present) or name for name in streams])
+    measured, in_text = np.zeros((2, len(values)), bool)
+    measured[events.index] = wanted & events.has_number
+    in_text[events.index] = wanted & ~events.has_number
+    if not value.is_text:  # The standard stores 32 bits, though a column may have been widened.
+        numbers = value.numbers()
+        small = np.abs(numbers[measured]).max(initial=0) < 1e38
+        if small and (numbers[measured].astype(np.float32) == numbers[measured]).all():
+            numbers[measured] = as_written(numbers[measured])
+        values = pa.array(numbers)
+    bounds = _codes(events[(in_text & matches(texts, "^[<>≤≥]"))[events.index]])
+    if bounds and options.get("inequalities") in (None, "refuse"):
+        advice = option("inequalities", "limit", "missing")
+        raise InputError(f"the text_value of {listing(bounds)} holds bounds; set {advice}")
+    if (in_text := in_text & matches(texts, r"^([<>]=?|≤|≥)?\s*-?\d+(\.\d+)?$")).any():
+        note(f"took {counted(in_text.sum(), 'measurement')} from text_value")
+        written = Column(value.table, "text_value").take(in_text)
+        more = written.cells if value.is_text else written.numbers(options | {"decimal": "."})
+        values, measured = pc.replace_with_mask(values, in_text, pa.array(more)), measured | in_text
     if not measured.any():
         lacking = f"none of the streams; it has {listing(codes)}"
-        lacking = lacking if codes else f"no events with both a time and a {value}"
-        raise InputError(f"{name_of(table)} has {lacking}")
+        lacking = lacking if codes else f"no events with both a time and a {value.name}"
+        raise InputError(f"{value.source} has {lacking}")
     return streams, events[measured[events.index]], values
 
 
-def _note_unused(
-    table: pd.DataFrame, value: str, unused: pd.DataFrame, streams: list[str], options: ReadOptions
-) -> None:
-    rows = unused.index.to_numpy()
-    valued = has_number(cells_of(table, value).take(rows), value)
-    if codes := _codes(unused[valued]):
-        note(f"{name_of(table)}: did not use {listing(codes)}")
-    if codes := _codes(unused[~valued]):
-        note(f"left out events that have no {value}: {listing(sorted(codes))}")
-    bounds = unused[~valued & matches(_texts(table).take(rows), "^[<>≤≥]")]
-    codes = [code for code in _codes(bounds) if match(code, streams)]
-    if codes and options.get("inequalities") in (None, "refuse"):
-        advice = option("inequalities", "limit", "missing")
-        raise InputError(f"the text_value of {listing(codes)} holds bounds; set {advice}")
-
-
-def _static_covariates(
-    table: pd.DataFrame, value: str, events: pd.DataFrame
-) -> dict[str, dict[int, Any]]:
-    """Per covariate and subject: the value of its code, or else B for the code A//B."""
-    events = events[events.time.isna() & events.code.notna()]
-    table = table.iloc[events.index]
-    texts = pc.coalesce(without_missing(_texts(table)), without_missing(_texts(table, value)))
-    cells, values = np.array(texts.to_pylist(), object), cells_of(table, value)
-    valued = has_number(values, value)
-    if is_text(values):
-        cells[valued] = values.filter(valued).to_pylist()
-    else:
-        cells[valued] = numbers(table[valued], value, measured=True).tolist()
+def _static_covariates(value: Column, events: pd.DataFrame) -> dict[str, dict[int, Any]]:
+    """For each covariate and subject, the value of its code, or else B for the code A//B."""
+    rows, valued = events.index.to_numpy(), events.has_number.to_numpy()
+    texts = (_texts(value.table, name).take(rows) for name in ("text_value", value.name))
+    cells = np.array(pc.coalesce(*map(without_missing, texts)).to_pylist(), object)
+    numeric = value.take(rows[valued])
+    cells[valued] = (
+        numeric.cells.to_pylist() if value.is_text else numeric.numbers({}, "", value.name)
+    )
     with_values = set(events.code[pd.notna(cells)])
     seen: dict[str, dict[int, set[Any]]] = defaultdict(lambda: defaultdict(set))
     for subject, code, cell in zip(events.subject, events.code, cells, strict=True):
@@ -271,30 +261,42 @@ def _static_covariates(
     return {n: {s: one.pop() for s, one in seen[n].items()} for n in seen if n not in several}
 
 
+def _check_markers(
+    events: pd.DataFrame, unused: pd.DataFrame, source: str, options: ReadOptions
+) -> None:
+    """Check the codes that are to start and end the episodes against those that occur."""
+    if (start := mapped("start_time", options)) and not _under(events, [start]).any():
+        raise InputError(
+            f"{source} has no event {start!r} to start an episode at; name another with "
+            f"{option('columns')}. It has {listing(_codes(unused))}"
+        )
+    if absent := [key for key in options.get("outcomes") or () if not _under(events, [key]).any()]:
+        spare = _codes(unused[~_under(unused, marker_codes(options))])
+        for key in absent:
+            for code in get_close_matches(str(key), spare, cutoff=_MISSPELT):
+                raise InputError(
+                    f"no event has the code {key!r}, but some have {code!r}; correct it in "
+                    f"{option('outcomes')}, or leave it out"
+                )
+        note(f"no event has these codes of {option('outcomes')}: {listing(absent)}")
+    if (_under(events, [DEATH]) & ~_under(events, list(_endings(options)))).any():
+        raise InputError(f"say with {option('outcomes')} whether {DEATH} is an ending or censored")
+
+
 def _admissions(
     table: pd.DataFrame,
-    columns: _Columns,
     ids: list[str],
     events: pd.DataFrame,
     measured: pd.DataFrame,
     options: ReadOptions,
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The table of episodes that the events imply, and each one's subject, start and end.
+) -> pd.DataFrame:
+    """Each episode's subject, start, end and outcome, and the rows of its start and end.
 
     An episode runs from a start to the next ending, or else to the subject's last event.
     """
-    by_subject, endings = events.groupby("subject").time, _endings(options)
-    if start_code := mapped("start_time", options):
-        starts = events[_under(events, [start_code])]
-        if starts.empty:
-            others = _codes(events.drop(measured.index))
-            raise InputError(
-                f"{name_of(table)} has no event {start_code!r} to start an episode at; name "
-                f"another with {option('columns')}. It has {listing(others)}"
-            )
-    else:
-        starts = events.loc[by_subject.idxmin()]
-    ends = _ranked_endings(events, endings)
+    by_subject, start_code = events.groupby("subject").time, mapped("start_time", options)
+    starts = events[_under(events, [start_code])] if start_code else events.loc[by_subject.idxmin()]
+    ends = _ranked_endings(events, _endings(options))
     if not (pairs := _pair(starts, ends, measured, options)):
         raise InputError(f"{name_of(table)}: every {start_code} comes after its subject's death")
     start, end = np.transpose(pairs)
@@ -310,31 +312,19 @@ def _admissions(
                 f"several admissions; name the code of an admission as start_time with "
                 f"{option('columns')}, or keep only the first with {option('after_end', 'drop')}"
             )
-    end = np.where(end >= 0, end, by_subject.idxmax()[subject])
-
     note(f"each episode starts at {start_code or 'the first event after birth'}")
     if absent := len(ids) - len(np.unique(subject)):
         note(f"left out {counted(absent, 'subject')} with no such event")
-    if unseen := [key for key in options.get("outcomes") or () if not _under(events, [key]).any()]:
-        spare = _codes(events.drop(measured.index)[lambda e: ~_under(e, marker_codes(options))])
-        for key in unseen:
-            for code in get_close_matches(str(key), spare, cutoff=_MISSPELT):
-                raise InputError(
-                    f"no event has the code {key!r}, but some have {code!r}; correct it in "
-                    f"{option('outcomes')}, or leave it out"
-                )
-        note(f"no event has these codes of {option('outcomes')}: {listing(unseen)}")
-    if (_under(events, [DEATH]) & ~_under(events, list(endings))).any():
-        raise InputError(f"say with {option('outcomes')} whether {DEATH} is an ending or censored")
-    times, outcome = cells_of(table, columns.time), plain_array(closing.outcome.fillna("").tolist())
-    described = {"start_time": times.take(start), "end_time": times.take(end), "outcome": outcome}
-    spans = {"start": events.time[start].to_numpy(), "end": events.time[end].to_numpy()}
-    episodes = _assigned(table[[columns.episode]].iloc[start], described)
-    return episodes, pd.DataFrame({"subject": subject} | spans)
+    end = np.where(end >= 0, end, by_subject.idxmax()[subject])
+    return pd.DataFrame({"subject": subject, "start_row": start, "end_row": end}).assign(
+        start=events.time[start].to_numpy(),
+        end=events.time[end].to_numpy(),
+        outcome=closing.outcome.fillna("").to_numpy(),
+    )
 
 
 def _ranked_endings(events: pd.DataFrame, endings: Mapping[Any, str | None]) -> pd.DataFrame:
-    """The events that end episodes. At one time, a death counts, and then the first named."""
+    """The events that end episodes. Of several at one time, a death or the first listed counts."""
     ends, meanings = events[_under(events, list(endings))], {}
     for code in _codes(ends):
         key = max((key for key in endings if is_under(code, [key])), key=lambda k: len(str(k)))
@@ -346,14 +336,14 @@ def _ranked_endings(events: pd.DataFrame, endings: Mapping[Any, str | None]) -> 
     ends = ends.join(ranks).sort_values(ranking).drop_duplicates(["subject", "time", "outcome"])
     if (outranked := ends.duplicated(["subject", "time"])).any():
         names = sorted({name or "censored" for name in ends.outcome[outranked]})
-        note(f"of endings at one time, a death or the first named counts, and not {listing(names)}")
+        note(f"of tied endings, kept a death or the first listed, and not {listing(names)}")
     return ends[~outranked]
 
 
 def _pair(
     starts: pd.DataFrame, ends: pd.DataFrame, measured: pd.DataFrame, options: ReadOptions
 ) -> list[list[int]]:
-    """The rows of each episode's start and of its end (-1: it has none)."""
+    """The rows of each episode's start and of its end (-1 if it has none)."""
     at = ["subject", "time"]
     starts = starts[at].drop_duplicates().reset_index(names="start")
     moments = starts.merge(ends.reset_index(names="end"), "outer", at, sort=True)
@@ -369,7 +359,7 @@ def _pair(
             continue
         if start >= 0 and open_for != subject:
             pairs.append([start, -1])
-            # An ending at the very start closed some other stay, if measurements follow it.
+            # An ending at the very start belongs to an earlier stay, if measurements follow it.
             open_for, start, end = subject, -1, -1 if survived and start in followed else end
         if end >= 0 and open_for == subject:
             pairs[-1][1], open_for = end, None
@@ -387,12 +377,12 @@ def _pair(
             f"set {option('repeated_start', 'first')}"
         )
     if within:
-        note(f"took {counted(within, 'further admission')} for part of an episode under way")
+        note(f"took {counted(within, 'further admission')} to be part of the current episode")
     return pairs
 
 
 def _last_start(events: pd.DataFrame, starts: pd.DataFrame) -> pd.DataFrame:
-    """Each event beside the latest of its subject's starts by then, if there is one."""
+    """Join each event to its subject's latest start at or before it, if there is one."""
     events = events[["subject", "time"]].sort_values("time")
     starts = starts.sort_values("time", kind="stable")
     return pd.merge_asof(events, starts, "time", by="subject").set_axis(events.index).sort_index()
@@ -401,8 +391,8 @@ def _last_start(events: pd.DataFrame, starts: pd.DataFrame) -> pd.DataFrame:
 def _place_measurements(measured: pd.DataFrame, spans: pd.DataFrame) -> tuple[Ints, Ints]:
     """The rows that belong to an episode, and that episode.
 
-    One before a subject's first start or after the last end stays, for `before_start` and
-    `after_end` to rule on.
+    A row before a subject's first start or after the last end is kept, so that the options
+    `before_start` and `after_end` apply to it.
     """
     spans = spans.reset_index(names="episode").sort_values("start", kind="stable")
     starts = spans.assign(
@@ -416,62 +406,60 @@ def _place_measurements(measured: pd.DataFrame, spans: pd.DataFrame) -> tuple[In
     return episode.index.to_numpy(), episode.to_numpy(int)
 
 
-def _episode_ids(episodes: pd.DataFrame, key: str, spans: pd.DataFrame) -> pa.Array:
+def _episode_ids(key: Column, spans: pd.DataFrame) -> pa.Array:
     """A subject's id, with #2 after it for the second admission, and so on."""
-    subjects = labels(episodes, key)
+    subjects = key.labels()
     if len(set(subjects)) == len(subjects):
-        return cells_of(episodes, key)
+        return key.cells
     number = spans.start.fillna(np.inf).groupby(subjects).rank("first").to_numpy(int)
     note(
         f"made an episode of each admission of {counted((number == 2).sum(), 'subject')} with "
         f"several, such as {subjects[number == 2][0]}#2"
     )
-    return pa.array([f"{s}#{n}" if n > 1 else s for s, n in zip(subjects, number, strict=True)])
+    return pa.array(map(numbered, subjects, number))
 
 
 def _without_labels(listed: pd.DataFrame, key: str, options: ReadOptions) -> pd.DataFrame:
-    """A task's labels are answers about the future. As covariates they would give it away."""
+    """Drop a prediction task's labels, which as covariates would leak the outcome."""
     if not find(listed, "prediction_time"):
         return listed
     used = [*named_covariates(options), *filter(None, (options.get("columns") or {}).values())]
     if unused := [column for n in _LABELS if (column := find(listed, n)) and not match(n, used)]:
-        told = f"{name_of(listed)} is a table of labels, and {listing(unused)} are not read"
+        remark = f"{name_of(listed)} is a table of labels, and {listing(unused)} are not read"
         if not options.get("outcomes") and not find(listed, column_name("outcome", options)):
             raise InputError(
-                f"{told}, since a label has no time of ending; to let it choose the subjects, name "
+                f"{remark}, since a label has no end time; to let it choose the subjects, name "
                 f"the codes of the endings with {option('outcomes')}"
             )
-        note(told)
+        note(remark)
     listed = listed.drop(columns=unused)
     return listed if len(listed.columns) > 1 else listed.drop_duplicates(key)
 
 
 def _listed_spans(
-    listed: pd.DataFrame, subjects: Ints, time: tuple[pd.DataFrame, str], options: ReadOptions
+    listed: pd.DataFrame, subjects: Ints, time: Column, options: ReadOptions
 ) -> pd.DataFrame:
-    """Each listed episode's subject (-1: it has no events) and, if it matters, start and end."""
+    """Each listed episode's subject (-1 if it has no events), start and end."""
     spans = pd.DataFrame({"subject": subjects, "start": 0.0, "end": np.inf})
     if spans.subject[subjects >= 0].is_unique:
         return spans
     advice = "a subject has several episodes, so each needs its start and its end"
     roles = ("start_time", "end_time")
-    columns = {r: (listed, require(listed, column_name(r, options), advice)) for r in roles}
+    columns = {r: Column(listed, column_name(r, options), advice) for r in roles}
     start, end = map(read_times(columns | {"time": time}, options).__getitem__, roles)
     if start.dated and not end.dated:
         end = end._replace(values=start.values + end.values * microseconds(options))
     return spans.assign(start=start.values, end=end.values)
 
 
-def _rows_of_subjects(
-    listed: pd.DataFrame, key: str, subjects: Ints, wanted: pd.Series, options: ReadOptions
-) -> pd.DataFrame:
-    """From a table that lists each subject once, the row of each admission's subject."""
+def _rows_of_subjects(key: Column, subjects: Ints, wanted: pd.Series, options: ReadOptions) -> Ints:
+    """In a table that lists each subject once, the row of each admission's subject."""
     twice = pd.Index(subjects).duplicated() & (subjects >= 0)
-    refuse_any(listed, twice, key, "a subject that is listed twice, with no start_time")
-    if outcome := find(listed, column_name("outcome", options)):
-        require(listed, "end_time", f"{outcome!r} needs it; name it with {option('columns')}")
+    key.refuse(twice, "a subject that is listed twice, with no start_time")
+    if outcome := find(key.table, column_name("outcome", options)):
+        Column(key.table, "end_time", f"{outcome!r} needs it; name it with {option('columns')}")
     if wanted.empty:
-        raise InputError(f"no subject of {name_of(listed)} has an episode among the events")
-    if lacking := len(listed) - wanted.nunique():
-        note(f"left out {counted(lacking, 'subject')} of {name_of(listed)} with no episode")
-    return listed.iloc[wanted.map({subject: row for row, subject in enumerate(subjects)})]
+        raise InputError(f"no subject of {key.source} has an episode among the events")
+    if lacking := len(subjects) - wanted.nunique():
+        note(f"left out {counted(lacking, 'subject')} of {key.source} with no episode")
+    return np.array(wanted.map({subject: row for row, subject in enumerate(subjects)}))

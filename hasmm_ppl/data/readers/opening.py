@@ -42,7 +42,7 @@ Members = Mapping[str, Path | bytes]
 MAX_BYTES = 2_000_000_000
 _MAX_LAYERS = 3
 _ZIP = b"PK\x03\x04"
-# By content and not by name, since files get renamed and browsers decompress them.
+# The content decides and not the name, since files get renamed and browsers decompress them.
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]1AY": bz2.open,
@@ -76,21 +76,21 @@ class Source:
         if not self._is_path or self.origin == "-":
             return {}
         path = Path(self.origin).expanduser()
-        with _naming_failures(self.name):
+        with naming_failures(self.name):
             if not path.is_dir():
                 return {self.name: path} if path.is_file() else {}
             inside = {file.relative_to(path).as_posix(): file for file in sorted(path.rglob("*"))}
             return {
                 f"{self.name}/{member}": file
                 for member, file in inside.items()
-                if file.is_file() and not _is_litter(member)
+                if file.is_file() and not _is_hidden(member)
             }
 
     @cached_property
     def files(self) -> dict[str, bytes]:
         """Every file's decompressed content, by name. Nothing is unpacked to disk."""
         files, size = {}, 0
-        with _naming_failures(self.name):
+        with naming_failures(self.name):
             for member, content in tracked(self._contents(), "files"):
                 files[member], size = content, size + len(content)
                 _check_bytes(self.name, size)
@@ -107,7 +107,7 @@ class Source:
                 yield from _unpack(member, stream)
 
     def table(self, required: Header, options: ReadOptions, telling: str = "") -> pd.DataFrame:
-        """The table. The required names show where its header is, and `telling` in which sheet."""
+        """The table. The required names locate its header, and `telling` its worksheet."""
         if not self.is_file:
             return _frame_table(self.name, self.origin)
         parts = parquet_parts(self.name, self.files)
@@ -135,7 +135,7 @@ class Source:
 def _unpack(name: str, stream: Any, layers: int = 0) -> Iterator[tuple[str, bytes]]:
     """A stream's content or, if it is compressed or an archive, the files in it."""
     if layers > _MAX_LAYERS:
-        raise InputError(f"{name} is packed too many times over; unpack it first")
+        raise InputError(f"{name} has too many nested archives; unpack it first")
     buffer = io.BytesIO()
     while piece := stream.read(1 << 16):
         buffer.write(piece.encode() if isinstance(piece, str) else piece)
@@ -147,7 +147,7 @@ def _unpack(name: str, stream: Any, layers: int = 0) -> Iterator[tuple[str, byte
     elif raw[257:262] == b"ustar":
         with tarfile.open(fileobj=buffer, mode="r:") as tar:
             for entry in tar:
-                if entry.isfile() and not _is_litter(entry.name):
+                if entry.isfile() and not _is_hidden(entry.name):
                     member = f"{name}/{entry.name.removeprefix('./')}"
                     yield from _unpack(member, tar.extractfile(entry), layers + 1)
     elif raw.startswith(_ZIP):
@@ -159,14 +159,14 @@ def _unpack(name: str, stream: Any, layers: int = 0) -> Iterator[tuple[str, byte
         for item in archive.infolist():
             if item.flag_bits & 1:
                 raise InputError(f"{name} is protected by a password; unpack it first")
-            if not item.is_dir() and not _is_litter(item.filename):
+            if not item.is_dir() and not _is_hidden(item.filename):
                 yield from _unpack(f"{name}/{item.filename}", archive.open(item), layers + 1)
     else:
         yield name, raw
 
 
-def _is_litter(member: str) -> bool:
-    """Hidden files, and what macOS and Office leave lying about."""
+def _is_hidden(member: str) -> bool:
+    """Whether this is a hidden file, or one of macOS's or Office's temporary files."""
     return re.search(r"(^|/)(\.[^./]|__MACOSX|~\$)", member) is not None
 
 
@@ -176,9 +176,12 @@ def _check_bytes(name: str, size: int) -> None:
 
 
 @contextmanager
-def _naming_failures(name: str) -> Iterator[None]:
+def naming_failures(name: str) -> Iterator[None]:
+    """Turn the errors of reading and unpacking a file into an InputError that names it."""
     try:
         yield
+    except pa.ArrowException as error:
+        raise InputError(f"{name} is not readable as Parquet: {error}") from None
     except (OSError, NotImplementedError, UnicodeError) as error:
         raise InputError(f"cannot read {name}: {getattr(error, 'strerror', 0) or error}") from None
     except (EOFError, lzma.LZMAError, zlib.error, tarfile.TarError, zipfile.BadZipFile) as error:
@@ -193,17 +196,9 @@ def parquet_parts(name: str, members: Members) -> list[str]:
 
 def _is_parquet(content: Path | bytes) -> bool:
     if isinstance(content, Path):
-        with _naming_failures(str(content)), content.open("rb") as file:
+        with naming_failures(str(content)), content.open("rb") as file:
             content = file.read(4096)
     return content.startswith(b"PAR1") and b"\0" in content
-
-
-@contextmanager
-def parquet_failures(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{name} is not readable as Parquet: {error}") from None
 
 
 @contextmanager
@@ -212,7 +207,7 @@ def open_parquet(name: str, content: Path | bytes) -> Iterator[Any]:
 
     source = pa.BufferReader(content) if isinstance(content, bytes) else content
     with (
-        parquet_failures(name),
+        naming_failures(name),
         pq.ParquetFile(source, buffer_size=1 << 20, pre_buffer=False) as file,
     ):
         yield file
@@ -227,33 +222,26 @@ def parquet_table(name: str, files: Members) -> pd.DataFrame:
             kept = [key for key in file.schema_arrow.names if not key.startswith("__index_level_")]
             tables.append(file.read(kept))
             rows.append((member, 1 + np.arange(file.metadata.num_rows)))
-    with parquet_failures(name):
-        return joined_table(name, tables, rows, "row")
+    return joined_table(name, tables, rows, "row")
 
 
 def joined_table(
     name: str, tables: Sequence[pa.Table], rows: Sequence[tuple[str, Any]], row_word: str
 ) -> pd.DataFrame:
-    """Tables end to end. `rows` says where their rows are from: files, each with row numbers."""
+    """Concatenate tables. `rows` lists the files that they came from, each with its row numbers."""
     members, runs = zip(*rows, strict=True)
-    joined = pa.concat_tables(tables, promote_options="permissive")
-    positions, files = pd.factorize(np.array(members, object))
-    numbers = np.concatenate(runs)
-    index = pd.MultiIndex(
-        [files, pd.RangeIndex(numbers.max(initial=0) + 1)],
-        [np.repeat(positions, list(map(len, runs))), numbers],
-        names=["file", row_word],
-        verify_integrity=False,
-    )
-    return _arrow_table(name, joined, index)
+    files = pd.Categorical(members).repeat(list(map(len, runs)))
+    index = pd.MultiIndex.from_arrays([files, np.concatenate(runs)], names=["file", row_word])
+    with naming_failures(name):
+        return _arrow_table(name, pa.concat_tables(tables, promote_options="permissive"), index)
 
 
 def _arrow_table(name: str, table: pa.Table, index: pd.Index) -> pd.DataFrame:
     names = [column.strip() for column in table.column_names]
     tidy = tidy_table(name, names, list(map(plain_array, table.columns)), index)
-    # An unordered dictionary lists its values as they happened to come.
+    # An unordered dictionary lists its values in order of appearance.
     tidy.attrs["categories"] = {
-        key: column.to_pandas().dtype
+        key: list(column.to_pandas().cat.categories)
         for key, column in zip(names, table.columns, strict=True)
         if pa.types.is_dictionary(column.type) and column.type.ordered
     }
@@ -269,13 +257,13 @@ def _frame_table(name: str, frame: Any) -> pd.DataFrame:
         except ValueError as error:
             raise InputError(f"{name} is not a table: {error}") from None
     if isinstance(frame, pd.DataFrame):
-        levels = [key for key in frame.index.names if key is not None and key not in frame.columns]
-        frame = frame.reset_index(levels) if levels else frame
+        keys = [key for key in frame.index.names if key is not None and key not in frame.columns]
+        frame = frame.reset_index(keys) if keys else frame
         names = [str(key).strip() for key in frame.columns.tolist()]
         columns = [_series_array(series) for _, series in frame.items()]
         table = tidy_table(name, names, columns, pd.RangeIndex(len(frame), name="position"))
-        kinds = zip(names, frame.dtypes, strict=True)
-        table.attrs["categories"] = {k: t for k, t in kinds if isinstance(t, pd.CategoricalDtype)}
+        levels = (list(getattr(kind, "categories", ())) for kind in frame.dtypes)
+        table.attrs["categories"] = {k: v for k, v in zip(names, levels, strict=True) if v}
         return table
     if hasattr(frame, "__arrow_c_stream__") and hasattr(frame, "columns"):
         return _arrow_table(name, pa.table(frame), pd.RangeIndex(len(frame), name="position"))

@@ -14,19 +14,16 @@ from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.readers.assembly import assemble
 from hasmm_ppl.data.readers.cells import (
+    Column,
     Frames,
-    cells_of,
-    coded,
     find,
     new_table,
     note,
-    numbers,
     plain_array,
-    refuse_any,
-    require,
     taking_notes,
 )
 from hasmm_ppl.data.readers.opening import Source, joined_table
+from hasmm_ppl.data.readers.roles import with_roles
 from hasmm_ppl.data.readers.spreadsheets import parse_csv, read_delimited
 from hasmm_ppl.data.validity import first
 from hasmm_ppl.errors import InputError
@@ -41,6 +38,8 @@ _LABEL_LEAD = 6.0
 _STATIC_2019 = ("Age", "Gender", "Unit1", "Unit2", "HospAdmTime")
 _STATIC_2012 = ("Age", "Gender", "Height", "ICUType", "Weight")
 _WINDOW_2012 = 48.0
+_LONGEST_2012 = 180
+"""A bound in days on a stay of unknown length. The longest known in sets A and B is 171."""
 _PRESSURES_2012 = ("DiasABP", "MAP", "SysABP", "NIDiasABP", "NIMAP", "NISysABP")
 
 
@@ -70,15 +69,16 @@ def from_2019(source: Source, options: ReadOptions) -> Frames:
     members = list(files)
     names = read_delimited(members[0], files[members[0]], ["ICULOS"]).columns.tolist()
     table, stay = _joined(source.name, files, dict.fromkeys(names, pa.float64()), "|")
-    time, count = numbers(table, "ICULOS"), len(members)
+    clock, count = Column(table, "ICULOS"), len(members)
+    time = clock.numbers()
     if (k := first(np.bincount(stay, minlength=count) == 0)) is not None:
         raise InputError(f"{members[k]} has no rows")
-    refuse_any(table, np.isnan(time), "ICULOS", "but the row needs a time")
+    clock.refuse(np.isnan(time), "but the row needs a time")
     advice = f"if the table joins several stays, name its columns with {option('columns')}"
     backwards = np.append(False, (np.diff(time) <= 0) & (np.diff(stay) == 0))
-    refuse_any(table, backwards, "ICULOS", f"which is no later than the row before; {advice}")
+    clock.refuse(backwards, f"which is no later than the row before; {advice}")
     labelled = find(table, "SepsisLabel") is not None
-    positive = numbers(table, "SepsisLabel") == 1 if labelled else np.zeros(len(table), bool)
+    positive = Column(table, "SepsisLabel").numbers() == 1 if labelled else np.isnan(time)
     onset = _per_stay(np.fmin, stay[positive], time[positive], count) + _LABEL_LEAD
     end = np.where(np.isnan(onset), _per_stay(np.fmax, stay, time, count), onset)
     # A label that is positive from the first row leaves the time of onset unknown.
@@ -95,20 +95,21 @@ def from_2019(source: Source, options: ReadOptions) -> Frames:
         episodes |= {"end_time": end, "outcome": np.where(np.isnan(onset), "no_sepsis", "sepsis")}
     for static in _STATIC_2019:
         if find(table, static):
-            episodes[static] = _per_stay(np.fmax, stay, numbers(table, static), count)
+            episodes[static] = _per_stay(np.fmax, stay, Column(table, static).numbers(), count)
     episodes["hospital"] = list(map(_hospital, members))
 
     options = options | {"streams": options.get("streams", list(SEPSIS_STREAMS))}
-    streams = [require(table, name, "choose other streams") for name in options["streams"] or ()]
-    if unused := set(names) - {*streams, *_STATIC_2019, "ICULOS", "SepsisLabel"}:
+    streams = [Column(table, name, "choose other streams") for name in options["streams"] or ()]
+    chosen = [stream.name for stream in streams]
+    if unused := set(names) - {*chosen, *_STATIC_2019, "ICULOS", "SepsisLabel"}:
         note(f"did not use {listing(sorted(unused))}")
-    arrays = [ids.take(stay), *(cells_of(table, name) for name in ("ICULOS", *streams))]
-    observations = new_table(source.name, ["episode", "time", *streams], arrays, table.index)
+    arrays = [ids.take(stay), clock.cells, *(stream.cells for stream in streams)]
+    observations = new_table(source.name, ["episode", "time", *chosen], arrays, table.index)
     return Frames(observations[kept], _episodes(source.name, episodes)[usable], options)
 
 
 def _hospital(member: str) -> str | None:
-    """From the folder or, since set A also comes as training/, from the record's number."""
+    """The hospital, from the folder's name or else from the record's number."""
     by_number = {"0": "A", "1": "B"}.get(_suffix(r"(?:^|/)p(\d)\d{5}\.[^/]*$", member) or "")
     return _suffix(r"training_set(\w)/[^/]*$", member) or by_number
 
@@ -122,7 +123,10 @@ def from_2012(source: Source, options: ReadOptions, sets: str | None = None) -> 
     files = {m: raw for m, raw in files.items() if not sets or (group[m] or "?") in sets.lower()}
     kinds = {"Time": pa.string(), "Parameter": pa.string(), "Value": pa.float64()}
     table, stay = _joined(source.name, files, kinds, ",")
-    (parameter, names), values = coded(table, "Parameter"), numbers(table, "Value")
+    (parameter, names), values = (
+        Column(table, "Parameter").coded(),
+        Column(table, "Value").numbers(),
+    )
     at_admission = (table["Time"] == "00:00").to_numpy(bool, na_value=False)
     statics, series = {}, parameter >= 0
     for static in filter(names.__contains__, ("RecordID", *_STATIC_2012)):
@@ -138,7 +142,7 @@ def from_2012(source: Source, options: ReadOptions, sets: str | None = None) -> 
     ids = pa.array([f"{record:.0f}" for record in records])
     episodes = {"episode": ids, **statics, "set": [group[member] for member in files]}
     episodes |= _outcomes_2012(source.files, records)
-    arrays = [ids.take(stay), *(cells_of(table, name) for name in kinds)]
+    arrays = [ids.take(stay), *(Column(table, name).cells for name in kinds)]
     table = new_table(source.name, ["episode", "time", "stream", "value"], arrays, table.index)
 
     spellings = sorted((names[k] for k in pd.unique(parameter[series])), reverse=True)
@@ -147,6 +151,7 @@ def from_2012(source: Source, options: ReadOptions, sets: str | None = None) -> 
     for key, codes in cast(dict[str, list[Any]], options.get("missing") or {}).items():
         missing[key] = missing.get(key, []) + codes
     options = options | {"streams": streams, "missing": missing, "time_format": "elapsed"}
+    options = with_roles(options, ended_after="ended_after")
     options.setdefault("repeats", "mean")
     if "ICUType" in episodes and match("ICUType", options.get("covariates", episodes) or ()):
         options["categories"] = [*(options.get("categories") or ()), "ICUType"]
@@ -160,7 +165,8 @@ def _outcomes_2012(files: Mapping[str, bytes], records: Floats) -> dict[str, Any
     for member in filter(re.compile(r"(?i)(^|/)outcomes[^/]*$").search, files):
         table = read_delimited(member, files[member], wanted)
         names = (*wanted, find(table, "Survival") or "Length_of_stay")
-        by_record |= {row[0]: row[1:] for row in np.transpose([numbers(table, n) for n in names])}
+        rows = np.transpose([Column(table, name).numbers() for name in names])
+        by_record |= {row[0]: row[1:] for row in rows}
     died, days, saps, sofa, survival = np.transpose(
         [by_record.get(record, np.full(5, np.nan)) for record in records]
     )
@@ -169,10 +175,18 @@ def _outcomes_2012(files: Mapping[str, bytes], records: Floats) -> dict[str, Any
     known = (died == 0) | (died == 1)
     if not known.all():
         note(f"censored {counted((~known).sum(), 'record')} with no outcome at 48 hours")
-    if short := (known & ~(24 * days >= _WINDOW_2012)).sum():
-        note(f"ended {counted(short, 'stay')} of unknown length, or under 2 days, at 48 hours")
+    # A survivor of the stay who died later had left hospital by then.
+    untimed = known & ~(days >= 0)
+    days[untimed] = np.where(survival >= 0, survival, np.inf).clip(max=_LONGEST_2012)[untimed]
+    end = np.fmax(24 * np.where(known, days, 0), _WINDOW_2012)
+    if (in_interval := untimed & (end > _WINDOW_2012)).any():
+        stays = counted(in_interval.sum(), "stay")
+        note(f"read {stays} of unknown length as ending between 48 hours and at most 180 days")
+    if short := (known & (24 * days < _WINDOW_2012)).sum():
+        note(f"ended {counted(short, 'stay')} of under 2 days at 48 hours, when measuring stops")
     return {
-        "end_time": np.fmax(24 * days, _WINDOW_2012),
+        "end_time": end,
+        "ended_after": np.where(in_interval, _WINDOW_2012, np.nan),
         "outcome": np.where(known, np.where(died == 1, "died", "survived"), ""),
         "observed_until": np.full(len(records), _WINDOW_2012),
         "SAPS-I": saps,
@@ -202,7 +216,7 @@ def _joined(
     rows: list[tuple[str, Any]] = []
 
     def parse(members: list[str]) -> Iterator[pa.Table]:
-        """Files in the original form are parsed in one go. Halving singles out any other."""
+        """Parse files in the original format together. Bisection isolates any other file."""
         try:
             bodies = [_plain_rows(files[member], header) for member in members]
             yield parse_csv(b"".join(bodies), kinds, separator)
@@ -216,8 +230,8 @@ def _joined(
             yield from parse(members[half:])
             return
         table = read_delimited(members[0], files[members[0]], list(kinds))
-        read = {pa.string(): cells_of, pa.float64(): numbers}
-        yield pa.table({column: read[kind](table, column) for column, kind in kinds.items()})
+        columns = {Column(table, name): kind == pa.string() for name, kind in kinds.items()}
+        yield pa.table([c.cells if text else c.numbers() for c, text in columns.items()], [*kinds])
         rows.append((members[0], table.index.to_numpy(int)))
 
     table = joined_table(name, list(parse(list(files))), rows, "line")

@@ -1,4 +1,4 @@
-"""A MEDS data set in Parquet: its splits, and those of its events that a cohort needs."""
+"""A MEDS data set in Parquet: its splits, and the events that a cohort needs."""
 
 import json
 from collections.abc import Sequence
@@ -13,15 +13,7 @@ import pyarrow.compute as pc
 
 from hasmm_ppl._names import counted, listing, loose, match, option
 from hasmm_ppl._types import Bools, Ints
-from hasmm_ppl.data.readers.cells import (
-    find,
-    is_text,
-    labels,
-    mask,
-    matches,
-    note,
-    plain_array,
-)
+from hasmm_ppl.data.readers.cells import Column, find, is_text, mask, matches, note, plain_array
 from hasmm_ppl.data.readers.meds import (
     BIRTH,
     DEATH,
@@ -36,7 +28,6 @@ from hasmm_ppl.data.readers.opening import (
     Source,
     joined_table,
     open_parquet,
-    parquet_failures,
     parquet_parts,
     parquet_table,
 )
@@ -49,7 +40,7 @@ from hasmm_ppl.options.reading import ReadOptions, named_covariates
 _SPLITS = ("train", "tuning", "held_out")
 _BATCH = 65_536
 _LONGEST_RESULT = 30
-"""Longer text beside a timed event is prose, not a measurement."""
+"""A timed event's text_value that is longer than this is free text, and is not read."""
 
 
 def read_data_set(
@@ -57,7 +48,7 @@ def read_data_set(
 ) -> pd.DataFrame | None:
     """The events of a data set in Parquet that a cohort needs; None for any other source.
 
-    Files on disk are read in batches, so that memory follows the cohort and not the data set.
+    Files on disk are read in batches, so that memory use depends on the cohort alone.
     """
     if not source.is_file:
         return None
@@ -79,10 +70,10 @@ def read_data_set(
         note(f"left out files that do not hold events: {listing(others)}")
     chosen, subjects = _choose_splits(name, members, list(shards), options)
     if key := find(episodes, *keys):
-        listed = set(identify(episodes, key)[1])
+        listed = set(identify(Column(episodes, key))[1])
         subjects = listed if subjects is None else subjects & listed
 
-    sieve, tables, rows, size = _Sieve(subjects, options), [], [], 0
+    keep, tables, rows, size = _EventFilter(subjects, options), [], [], 0
     unit, modifiers = column_name("unit", options), _code_modifiers(members)
     for member in chosen:
         units = [c for c in headers[member] if match(c, dict.fromkeys([unit, *UNITS, *modifiers]))]
@@ -91,7 +82,7 @@ def read_data_set(
             present = [column for column in wanted if column in headers[member]]
             for batch in file.iter_batches(_BATCH, columns=present + units, use_threads=False):
                 arrays = [batch[c] if c in present else pa.nulls(len(batch)) for c in wanted]
-                kept, arrays = sieve(shards[member].value, *map(plain_array, arrays))
+                kept, arrays = keep(shards[member].value, *map(plain_array, arrays))
                 parts = [plain_array(batch[c].take(kept)).cast(pa.string()) for c in units]
                 joined = pc.binary_join_element_wise(
                     pa.nulls(len(kept), pa.string()), *parts, " ", null_handling="replace"
@@ -102,19 +93,16 @@ def read_data_set(
                 check_size(size, len(wanted))
     if not size:
         raise InputError(f"{name} has no events" + " of these subjects" * (subjects is not None))
-    with parquet_failures(name):
-        return joined_table(name, tables, rows, "row")
+    return joined_table(name, tables, rows, "row")
 
 
 def _code_modifiers(members: Members) -> list[str]:
-    """The columns that, as a unit does, change what a code's values mean."""
+    """The columns that, like a unit, change what a code's values mean."""
     for member, content in members.items():
         if member.endswith("metadata/dataset.json"):
             try:
-                metadata = json.loads(
-                    content.read_bytes() if isinstance(content, Path) else content
-                )
-                return list(map(str, metadata.get("code_modifier_columns") or ()))
+                raw = content.read_bytes() if isinstance(content, Path) else content
+                return list(map(str, json.loads(raw).get("code_modifier_columns") or ()))
             except (OSError, ValueError, AttributeError, TypeError) as error:
                 raise InputError(f"{member} is not readable as MEDS metadata: {error}") from None
     return []
@@ -128,8 +116,8 @@ def _choose_splits(
     asked = list(options.get("split") or ())
     if listed:
         table = parquet_table(listed, {listed: members[listed]})
-        subjects = labels(table, find(table, *SUBJECTS) or SUBJECTS[0])
-        split_of = dict(zip(subjects, labels(table, "split"), strict=True))
+        subjects = Column(table, find(table, *SUBJECTS) or SUBJECTS[0]).labels()
+        split_of = dict(zip(subjects, Column(table, "split").labels(), strict=True))
     else:
         folders = {member: member.removeprefix(name).split("/")[1:-1] for member in shards}
         split_of = {
@@ -152,11 +140,11 @@ def _choose_splits(
     return (shards, set(chosen)) if listed else (chosen, None)
 
 
-class _Sieve:
-    """Of a batch, keeps the wanted measurements and the events that start or end an episode.
+class _EventFilter:
+    """Keeps a batch's wanted measurements, and the events that start or end an episode.
 
-    It also keeps each subject's first and last event, and one event of every code, from which the
-    conversion tells what it left out.
+    It also keeps each subject's first and last event, and one event of every code, so that the
+    conversion can report the codes that it left out.
     """
 
     def __init__(self, subjects: set[str] | None, options: ReadOptions) -> None:
@@ -203,5 +191,5 @@ class _Sieve:
         self.seen.update(codes[k] for k in index[new])
         rows = np.flatnonzero(keep & allowed)
         taken = [array.take(rows) for array in (subject, time, code, value, text)]
-        # A column of nothing but nulls has no type to agree with the other shards'.
+        # A column of nulls gets the null type, which is compatible with any other shard's.
         return rows, [pa.nulls(len(rows)) if a.null_count == len(a) else a for a in taken]

@@ -1,6 +1,5 @@
 """Delimited text and workbooks as people save them: finding the header, separator and rows."""
 
-import codecs
 import csv
 import io
 import re
@@ -19,7 +18,6 @@ import pyarrow.csv
 from hasmm_ppl._arguments import require
 from hasmm_ppl._names import as_saved, counted, listing, loose, match, option
 from hasmm_ppl.data.readers.cells import (
-    is_from_file,
     is_text,
     mask,
     new_table,
@@ -27,9 +25,9 @@ from hasmm_ppl.data.readers.cells import (
     note,
     place,
     plain_array,
-    warn,
 )
 from hasmm_ppl.errors import InputError
+from hasmm_ppl.options.reading import ReadingWarning
 
 Header = Sequence[str | tuple[str, ...]]
 """The names that a header must hold. A tuple gives a name and others that will do instead."""
@@ -37,12 +35,7 @@ Header = Sequence[str | tuple[str, ...]]
 _HEADER_SEARCH = 200
 _TOTALS = ("total", "totals", "grandtotal", "sum")
 _UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
-# Each of these has its own alphabet. Two code pages of one alphabet are confused in short files.
-_CODE_PAGES = ("cp1252", "cp1251", "cp1253")
-# These are told from those above, but not from each other, so they are refused.
-_OTHER_SCRIPTS = ("cp932", "euc-jp", "gb18030", "big5", "cp949", "koi8-r", "cp866", "cp1256")
-_WORD_BEYOND_ASCII = rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*"
-_LINES_SHOWN = 1000
+_NON_ASCII_WORD = r"\w{0,20}[^\x00-\x7f]\w{0,20}"
 
 
 def read_delimited(
@@ -69,39 +62,35 @@ def read_delimited(
 
 
 def _decode(name: str, raw: bytes, encoding: str | None) -> str:
-    """Text that is Unicode, or else in the user's encoding or a Windows code page."""
+    """Decode text that is Unicode, or else in the user's encoding or Windows-1252."""
     import chardet
 
-    # Numbers would drown a table's few words, so chardet sees only those. UTF-16 has NULs.
-    lines = islice((line for line in io.BytesIO(raw) if not line.isascii()), _LINES_SHOWN)
-    words = dict.fromkeys(re.findall(_WORD_BEYOND_ASCII, b"".join(lines)))
-    others = [encoding] if encoding else [*_CODE_PAGES, *_OTHER_SCRIPTS]
+    # A table has so few words that, given more code pages, chardet misreads Western files.
+    other = encoding or "cp1252"
     try:
         codec = chardet.detect(
-            raw if encoding or 0 in raw else b" ".join(words),
+            raw,
             max_bytes=len(raw) + 1,
-            include_encodings=[*_UNICODE, *others],
-            no_match_encoding=others[0],
+            include_encodings=[*_UNICODE, other],
+            no_match_encoding=other,
+            compat_names=False,
         )["encoding"]
-    except ValueError:
-        raise InputError(f"the encoding {encoding!r} is unknown") from None
-    codec = codecs.lookup(codec or "utf-8").name  # Control characters give no codec.
-    guessed = not encoding and codec not in _UNICODE
-    if guessed and codec not in _CODE_PAGES:
-        raise InputError(f"{name} is not UTF-8; set {option('encoding')}, perhaps to {codec}")
-    try:
-        text = raw.decode(codec).lstrip("\ufeff")
+        text = raw.decode(codec or "utf-8").lstrip("\ufeff")  # Control characters give no codec.
     except UnicodeDecodeError:
         raise InputError(
-            f"{name} is not a table in text, Parquet or Excel (.xlsx) form; if it is text in one "
-            f"encoding, set {option('encoding')}, for example to shift_jis or mac-roman"
+            f"{name} is not a table in text, Parquet or Excel (.xlsx) form; if it is text, set "
+            f"{option('encoding')}, for example to cp1251 or shift_jis"
         ) from None
-    if guessed and (word := re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)):
+    except ValueError:
+        raise InputError(f"the encoding {encoding!r} is unknown") from None
+    if not encoding and codec == other and (word := re.search(_NON_ASCII_WORD, text)):
         line = text.count("\n", 0, word.start()) + 1
-        warn(
-            f"{name} is not UTF-8, and was read as {codec}; if {word[0]!r} on line {line} looks "
-            f"wrong, set {option('encoding')}"
+        message = (
+            f"{name} is not UTF-8, and was read as Windows-1252; if {word[0]!r} on line {line} "
+            f"looks wrong, set {option('encoding')}"
         )
+        warnings.warn(message, ReadingWarning, stacklevel=2)
+        note(message)
     return text
 
 
@@ -144,7 +133,7 @@ def _preferred(required: Header) -> list[str]:
 
 
 def _no_header(name: str, rows: Sequence[Sequence[str]], required: Header) -> InputError:
-    """Name what is lacking from the row that looks most like a header."""
+    """The error that names a missing column of the row that looks most like a header."""
     filled = [[cell.strip() for cell in row if cell.strip()] for row in rows]
     if not any(filled):
         return InputError(f"{name} is empty")
@@ -181,7 +170,7 @@ def parse_csv(body: bytes, kinds: dict[str, pa.DataType], separator: str) -> pa.
 
 
 def _parse_ragged(name: str, text: str, separator: str, width: int, line: int) -> tuple[Any, Any]:
-    """The same row by row, for comments, short rows, and line breaks within cells."""
+    """Parse row by row, which allows comments, short rows, and line breaks within cells."""
     source = (row.strip(" \n\x1a") + "\n" for row in io.StringIO(text))
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
     rows, comments, above = {}, 0, line
@@ -205,13 +194,13 @@ def _parse_ragged(name: str, text: str, separator: str, width: int, line: int) -
         note(f"{name}: skipped the line {rows.popitem()[1][0]!r:.60} below the table")
     if short := [number for number, cells in rows.items() if len(cells) < width]:
         if separator == " " or (short == [line - 1] and not text.endswith("\n")):
-            raise InputError(f"{name}, line {short[0]}: cells are lacking; is the row cut short?")
-        # A file that spells out empty last cells has no reason to shorten two rows by so much.
+            raise InputError(f"{name}, line {short[0]}: cells are missing; is the row cut short?")
+        # If the file writes out empty last cells elsewhere, two such short rows are one row.
         halves = [n for n in short if n + 1 in rows and len(rows[n] + rows[n + 1]) <= width + 1]
         if halves and not all(cells[-1] for cells in rows.values()):
-            raise InputError(f"{name}, line {halves[0]}: cells are lacking; is a row split in two?")
+            raise InputError(f"{name}, line {halves[0]}: cells are missing; is a row split in two?")
         note(
-            f"{name}: read the cells lacking at the end of {counted(len(short), 'row')} as "
+            f"{name}: read the absent cells at the end of {counted(len(short), 'row')} as "
             f"missing, first on line {short[0]}"
         )
     if comments:
@@ -220,7 +209,7 @@ def _parse_ragged(name: str, text: str, separator: str, width: int, line: int) -
 
 
 def _is_footer(cells: list[str], width: int) -> bool:
-    """Whether a row is prose or a rule, as against the lone id of an episode."""
+    """Whether a row is prose or a ruled line, and not the lone id of an episode."""
     return len(cells) < width and not any(cells[1:]) and not re.fullmatch(r"\w[\w.:/-]*", cells[0])
 
 
@@ -281,7 +270,7 @@ def _load(name: str, raw: bytes, values: bool) -> dict[str, list[tuple[Any, ...]
 
 
 def _check_formulas(sheet: str, values: list[Any], formulas: list[Any]) -> None:
-    """A script can write formulas that no spreadsheet has calculated. They would read as empty."""
+    """Refuse formulas that were written by a script and never calculated. They read as empty."""
     results = [
         (number, value)
         for number, (row, written) in enumerate(zip(values, formulas, strict=True), 1)
@@ -340,7 +329,7 @@ def tidy_table(
         note(f"{name}: skipped {counted(header.sum(), 'repeat')} of the header")
     table, kept = new_table(name, titles, arrays, index), np.flatnonzero(~(blank | header))
     table.attrs["guarded"] = guarded
-    if is_from_file(table) and len(kept) > 1 and _is_total(arrays[0], kept[-1]):
+    if index.name != "position" and len(kept) > 1 and _is_total(arrays[0], kept[-1]):
         note(f"{place(table, kept[-1])}: skipped a row of totals")
         kept = kept[:-1]
     return table.iloc[kept] if len(kept) < len(index) else table

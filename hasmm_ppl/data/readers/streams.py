@@ -1,38 +1,28 @@
 """The measurements of each stream, from a wide table or a long one."""
 
 import re
+from collections import Counter
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from hasmm_ppl._names import counted, listing, loose, match, option
 from hasmm_ppl._types import Bools, Floats, Ints, Labels
 from hasmm_ppl.data.readers.cells import (
     MISSING_LABELS,
-    blanks_of,
-    caseless,
-    cells_of,
-    coded,
+    Column,
     find,
-    is_from_file,
-    is_text,
-    labels,
     matches,
-    measured_values,
     missing_codes,
     name_of,
+    named_levels,
     note,
     one_spelling,
-    refusal,
-    refuse_any,
-    require,
     settings_for,
     without_missing,
 )
-from hasmm_ppl.data.readers.roles import Roles
-from hasmm_ppl.data.readers.times import Column
+from hasmm_ppl.data.readers.roles import Roles, is_unset, mapped
 from hasmm_ppl.data.validity import check_size, first
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.options.reading import IfPresent, ReadOptions, named_covariates
@@ -40,9 +30,9 @@ from hasmm_ppl.options.reading import IfPresent, ReadOptions, named_covariates
 UNITS = ("unit", "units", "uom", "valueuom")
 _VALUES = ("value", "numericvalue", "valuenum", "result")
 _PLACEHOLDER = "state_seen"
-"""Stored models of known states alone have this stream, of the one level "yes". It is empty."""
+"""An empty stream with the one level "yes", which stored models of known states alone may have."""
 _LONG_RISE = 10
-"""So many rises in a row are no accident."""
+"""A column that rises this many times, and never falls, is not taken for a measurement."""
 
 
 class Measurements(NamedTuple):
@@ -51,72 +41,63 @@ class Measurements(NamedTuple):
     rows: Ints
     values: Floats
     levels: tuple[str, ...] = ()
-    """For a stream of text, what its values are positions in."""
+    """For a stream of text, the levels that its values index."""
 
     def shown(self, value: float) -> str:
         return repr(self.levels[int(value)]) if self.levels else f"{value:g}"
 
 
-def read_streams(
-    roles: Roles, time: Floats, options: ReadOptions
-) -> tuple[dict[str, Measurements], Bools]:
-    """Each stream's measurements, and which rows are about these streams at all."""
-    table = roles.observations
+def read_streams(roles: Roles, time: Floats) -> tuple[dict[str, Measurements], Bools]:
+    """Each stream's measurements, and the rows that belong to any of these streams."""
+    table, options = roles.observations, roles.options
     if is_long := "stream" in roles.columns and "value" in roles.columns:
-        column, rows_of = roles.columns["value"][1], _long_rows(roles, options)
-        only_values = table[[column]]
-        sources = {name: (only_values.iloc[rows], column) for name, rows in rows_of.items()}
+        rows_of = _long_rows(roles)
+        columns = {name: roles.columns["value"].take(rows) for name, rows in rows_of.items()}
     else:
-        sources = _wide_columns(roles, options)
-        rows_of = dict.fromkeys(sources, np.arange(len(table)))
-    if unknown := [name for name in options.get("plausible") or () if not match(name, sources)]:
-        raise InputError(f"plausible names {unknown[0]!r}; the streams are {listing(sources)}")
+        columns = _wide_columns(roles)
+        rows_of = dict.fromkeys(columns, np.arange(len(table)))
+    if unknown := [name for name in options.get("plausible") or () if not match(name, columns)]:
+        raise InputError(f"plausible names {unknown[0]!r}, but the streams are {listing(columns)}")
     advice = (
         f"; declare it with {option('missing')}, read the stream as text with {option('levels')}, "
         f"or choose others with {option('streams')}"
     )
-    streams, used = {}, np.zeros(len(table), bool)
-    for name, (source, column) in sources.items():
-        levels: tuple[str, ...] = ()
-        codes = missing_codes(name, options)
-        if settings_for(name, options.get("levels")) or _is_words(source, column, codes):
-            episode = roles.ids[roles.episode[rows_of[name]]]
-            values, levels = _text_values(source, column, name, episode, options)
+    streams, used = {}, np.full(len(table), not is_long)
+    for name, column in columns.items():
+        rows, levels = rows_of[name], ["yes"] * (name == _PLACEHOLDER and not find(table, name))
+        if named_levels(name, options) or _is_words(column, missing_codes(name, options)):
+            values, texts = _text_values(column, name, roles.ids[roles.episode[rows]], options)
+            levels = levels or texts
         else:
-            values = measured_values(source, column, name, options, advice)
-            values = _within_limits(name, values, options)
-        seen = ~np.isnan(values)
-        streams[name] = Measurements(rows_of[name][seen], values[seen], levels)
-        used[rows_of[name]] = True
-    if _PLACEHOLDER in streams and not find(table, _PLACEHOLDER):
-        streams[_PLACEHOLDER] = streams[_PLACEHOLDER]._replace(levels=("yes",))
+            values = _within_limits(name, column.numbers(options, advice, name), options)
+        seen, used[rows] = ~np.isnan(values), True
+        streams[name] = Measurements(rows[seen], values[seen], tuple(levels))
     if not is_long and options.get("streams") is None:
-        left_out = _not_streams(roles, time, streams, options)
-        streams = {name: read for name, read in streams.items() if name not in left_out}
+        left_out = _not_streams(roles, time, streams)
+        streams = {name: stream for name, stream in streams.items() if name not in left_out}
         if not streams and "known_state" not in roles.columns:
-            raise InputError(f"{name_of(table)} has no stream: {next(iter(left_out.values()))}")
-    _check_units(table, streams, is_long, options)
-    return streams, used | (not is_long)
+            reason = next(iter(left_out.values()), "there is no column left to be a stream")
+            raise InputError(f"{name_of(table)} has no stream: {reason}")
+    _check_units(roles, streams, is_long)
+    return streams, used
 
 
-def _not_streams(
-    roles: Roles, time: Floats, streams: dict[str, Measurements], options: ReadOptions
-) -> dict[str, str]:
-    """Columns that are no measurements, with the reason. As streams they can leak the outcome."""
-    named = [*(options.get("levels") or ()), *(options.get("plausible") or ())]
+def _not_streams(roles: Roles, time: Floats, streams: dict[str, Measurements]) -> dict[str, str]:
+    """The columns that are not measurements, and why. As streams they could leak the outcome."""
+    named = [*(roles.options.get("levels") or ()), *(roles.options.get("plausible") or ())]
     order, left_out = np.lexsort((time, roles.episode)), {}
-    for name, read in streams.items():
+    for name, stream in streams.items():
         column = np.full(len(time), np.nan)
-        column[read.rows] = read.values
+        column[stream.rows] = stream.values
         rows = order[~np.isnan(column[order])]
         values, episode = column[rows], roles.episode[rows]
         within = (np.diff(episode) == 0) & (np.diff(time[rows]) > 0)
         before, after = values[:-1][within], values[1:][within]
         is_repeated = len(np.unique(episode[1:][within])) > 1
-        counts_rows = (read.values == read.values.round()) & (read.values > np.roll(read.values, 1))
+        counts_rows = (stream.values == stream.values.round())[1:] & (np.diff(stream.values) > 0)
         if is_repeated and (after == before).all() and (values != values[0]).any():
             reason = "never varies within an episode, like a covariate or an outcome"
-        elif any(len(up) >= _LONG_RISE and up.all() for up in (after > before, counts_rows[1:])):
+        elif any(len(up) >= _LONG_RISE and up.all() for up in (after > before, counts_rows)):
             reason = "only rises, like a row number or a clock"
         else:
             continue
@@ -126,16 +107,18 @@ def _not_streams(
     return left_out
 
 
-def _wide_columns(roles: Roles, options: ReadOptions) -> dict[str, Column]:
-    table, chosen = roles.observations, options.get("streams")
-    covariates = set(map(loose, named_covariates(options)))
-    with_levels = [find(table, name) for name in options.get("levels") or ()]
+def _wide_columns(roles: Roles) -> dict[str, Column]:
+    table, options = roles.observations, roles.options
+    chosen, covariates = options.get("streams"), set(map(loose, named_covariates(options)))
     spare = [name for name in roles.spare_columns(table) if loose(name) not in covariates]
     if chosen is None:
-        words = [name for name in spare if name not in with_levels and _is_words(table, name, [])]
-        keys = [name for name in spare if name in words or re.search("(id|code)$", loose(name))]
+        with_levels = [find(table, name) for name in options.get("levels") or ()]
+        words = [n for n in spare if n not in with_levels and _is_words(Column(table, n), [])]
         value = next((name for name in spare if loose(name) in _VALUES), None)
-        if value and (keys := [name for name in keys if name != value]):
+        keys = [
+            n for n in spare if n != value and (n in words or re.search("(id|code)$", loose(n)))
+        ]
+        if value and keys:
             raise InputError(
                 f"{name_of(table)}: if one of {listing(keys)} says what each {value!r} measures, "
                 f"name it as the stream with {option('columns')}; otherwise set {option('streams')}"
@@ -143,86 +126,75 @@ def _wide_columns(roles: Roles, options: ReadOptions) -> dict[str, Column]:
         if words and (len(words) < len(spare) or "known_state" in roles.columns):
             note(
                 f"{name_of(table)}: left out columns that hold no numbers: {listing(words)}; to "
-                f"read one as levels, name it with {option('streams')}"
+                f"read one as a categorical stream, name it with {option('streams')}"
             )
             spare = [name for name in spare if name not in words]
         chosen = spare
     if _PLACEHOLDER in chosen and not find(table, _PLACEHOLDER):
         table = table.assign(**{_PLACEHOLDER: np.nan})
-    if not chosen and options.get("streams") is None and "known_state" not in roles.columns:
-        raise InputError(f"{name_of(table)} has no column left to be a stream")
+    check_size(len(table), len(chosen))
     advice = "if that stream was never measured, give it an empty column"
-    columns = {name: require(table, name, advice) for name in chosen}
-    if unused := [name for name in spare if name not in columns.values()]:
+    columns = {name: Column(table, name, advice) for name in chosen}
+    used = {column.name for column in columns.values()}
+    if unused := [name for name in spare if name not in used]:
         note(f"{name_of(table)}: did not use {listing(unused)}")
-    check_size(len(table), len(columns))
-    return {name: (table, column) for name, column in columns.items()}
+    return columns
 
 
-def _long_rows(roles: Roles, options: ReadOptions) -> dict[str, Ints]:
-    table, column = roles.columns["stream"]
-    codes, spellings = coded(table, column)
-    if (codes < 0).any():
-        nameless = table[codes < 0]
-        valued = coded(nameless, roles.columns["value"][1], MISSING_LABELS)[0] >= 0
-        refuse_any(nameless, valued, column, "beside a value")
-    first_spelling: dict[str, str] = {}
-    for name in spellings:
-        first_spelling.setdefault(loose(name), name)
-    chosen = options.get("streams")
-    chosen = list(first_spelling.values()) if chosen is None else chosen
+def _long_rows(roles: Roles) -> dict[str, Ints]:
+    column, chosen = roles.columns["stream"], roles.options.get("streams")
+    codes, spellings = column.coded()
+    has_value = roles.columns["value"].take(codes < 0).where(bool, MISSING_LABELS)
+    column.take(codes < 0).refuse(has_value, "beside a value")
+    if chosen is None:
+        first_spelling = {loose(name): name for name in reversed(spellings)}
+        chosen = list(dict.fromkeys(first_spelling[loose(name)] for name in spellings))
     check_size(0, len(chosen))
     position = {loose(name): d for d, name in enumerate(chosen)}
     exact = {name: d for d, name in enumerate(chosen)}
-    index = [exact.get(name, position.get(loose(name), -1)) for name in spellings]
-    if max(index, default=-1) < 0 and (spellings or not chosen) and options.get("streams") != []:
-        raise InputError(f"{name_of(table)} has none of the streams; it has {listing(spellings)}")
+    index = {name: exact.get(name, position.get(loose(name), -1)) for name in spellings}
+    stream, counts = np.array([*index.values(), -1])[codes], Counter(index.values())
+    if (stream < 0).all() and (spellings or not chosen) and roles.options.get("streams") != []:
+        raise InputError(f"{column.source} has none of the streams; it has {listing(spellings)}")
+    merged = [(name, chosen[d]) for name, d in index.items() if d >= 0 and counts[d] > 1]
     remarks = {
-        "did not use": [name for name, d in zip(spellings, index, strict=True) if d < 0],
-        "found no measurements of": [name for d, name in enumerate(chosen) if d not in set(index)],
-        "took as one stream": [
-            f"{name} and {chosen[d]}"
-            for name, d in zip(spellings, index, strict=True)
-            if d >= 0 and name != chosen[d] and index.count(d) > 1
-        ],
+        "did not use": [name for name, d in index.items() if d < 0],
+        "found no measurements of": [name for d, name in enumerate(chosen) if not counts[d]],
+        "read as one stream": [f"{name} and {other}" for name, other in merged if name != other],
     }
     for remark, names in remarks.items():
         if names:
-            note(f"{name_of(table)}: {remark} {listing(names)}")
-    stream = np.array([*index, -1])[codes]
+            note(f"{column.source}: {remark} {listing(names)}")
     order = np.argsort(stream, kind="stable")
     groups = np.split(order, np.searchsorted(stream[order], np.arange(len(chosen))))
     return dict(zip(chosen, groups[1:], strict=True))
 
 
-def _check_units(
-    table: pd.DataFrame, streams: dict[str, Measurements], is_long: bool, options: ReadOptions
-) -> None:
+def _check_units(roles: Roles, streams: dict[str, Measurements], is_long: bool) -> None:
     """Refuse a stream in two units. A wide table states them in a column such as temp_unit."""
-    if (named := (options.get("columns") or {}).get("unit", "")) is None:
-        return
+    table, named = roles.observations, mapped("unit", roles.options)
     if named and not isinstance(named, IfPresent):
-        require(table, named)
-    units_in = cache(lambda column: coded(table, column, MISSING_LABELS))
-    for stream, read in streams.items():
-        usual = UNITS if is_long or loose(stream) in _VALUES else [f"{stream} {u}" for u in UNITS]
+        Column(table, named)
+    units_in = cache(lambda name: Column(table, name).coded(MISSING_LABELS))
+    for name, stream in () if is_unset("unit", roles.options) else streams.items():
+        usual = UNITS if is_long or loose(name) in _VALUES else [f"{name} {u}" for u in UNITS]
         if column := find(table, named, *usual):
             codes, units = units_in(column)
-            used = {loose(units[k]): units[k] for k in np.unique(codes[read.rows]) if k >= 0}
+            used = {loose(units[k]): units[k] for k in np.unique(codes[stream.rows]) if k >= 0}
             if len(used) > 1:
                 raise InputError(
-                    f"{name_of(table)}: the values of {stream!r} mix the units "
+                    f"{name_of(table)}: the values of {name!r} mix the units "
                     f"{listing(used.values())}; convert them, or give each unit its own stream. If "
-                    f"they are one unit, unset the role unit with {option('columns')}"
+                    f"they are the same unit, unset the role unit with {option('columns')}"
                 )
 
 
-def _is_words(table: pd.DataFrame, column: str, missing: list[object]) -> bool:
-    """Whether a column has text, none of which even begins like a number."""
-    if not is_text(cells := cells_of(table, column)):
+def _is_words(column: Column, missing: list[object]) -> bool:
+    """Whether a column has text, none of which begins like a number."""
+    if not column.is_text:
         return False
     # The first rows settle it for nearly every column of numbers.
-    for part in (cells[:100], cells):
+    for part in (column.cells[:100], column.cells):
         text = without_missing(part, missing)
         if matches(text, r"(?i)^(\W*\p{Nd}|[+-]?inf(inity)?$|true$|false$)").any():
             return False
@@ -230,40 +202,39 @@ def _is_words(table: pd.DataFrame, column: str, missing: list[object]) -> bool:
 
 
 def _text_values(
-    table: pd.DataFrame, column: str, name: str, episode: Labels, options: ReadOptions
-) -> tuple[Floats, tuple[str, ...]]:
+    column: Column, name: str, episode: Labels, options: ReadOptions
+) -> tuple[Floats, list[str]]:
     """Each row's position among the stream's levels, and those levels."""
-    declared = [text for texts in settings_for(name, options.get("levels")) for text in texts]
-    blanks = set(blanks_of(table, missing_codes(name, options))) - set(map(str.lower, declared))
-    cells = labels(table, column, list(blanks))
-    cells = one_spelling(table, cells, caseless) if is_from_file(table) and not declared else cells
+    levels = named_levels(name, options)
+    blanks = set(column.blanks(missing_codes(name, options))) - set(map(str.lower, levels))
+    cells = column.labels(list(blanks))
+    cells = one_spelling(column.source, cells) if column.from_file and not levels else cells
     present = set(filter(None, cells))
-    levels = declared or sorted(present)
-    if not declared:
+    if not levels:
+        levels = sorted(present)
         note(f"{name}: read as text, with the levels {listing(levels)}")
     position = {text: levels.index(level) for text in present if (level := match(text, levels))}
     values = np.array([position.get(cell, np.nan) for cell in cells], float)
     if (row := first(np.isnan(values) & cells.astype(bool))) is not None:
-        problem = (
-            f"but in episode {episode[row]} {name!r} must be one of {listing(levels)}; correct it, "
-            f"or declare it with {option('missing')}"
-        )
-        raise refusal(table, row, column, problem)
-    return values, tuple(levels)
+        problem = f"but in episode {episode[row]} {name!r} must be one of {listing(levels)}"
+        raise column.refusal(row, f"{problem}; correct it, or declare it with {option('missing')}")
+    return values, levels
 
 
 def _within_limits(name: str, values: Floats, options: ReadOptions) -> Floats:
     for limits in settings_for(name, options.get("plausible")):
         try:
             low, high = limits
-            low = -np.inf if low is None else float(low)
-            high = np.inf if high is None else float(high)
+            low, high = (
+                float(-np.inf if low is None else low),
+                float(np.inf if high is None else high),
+            )
         except (TypeError, ValueError):
             low = high = np.nan
         if not low <= high:
             raise InputError(f"plausible needs (lowest, highest) for {name!r}, not {limits!r}")
         if (outside := (values < low) | (values > high)).any():
             count = counted(outside.sum(), "value")
-            note(f"{name}: made {count} outside {low:g} to {high:g} missing")
-            values = np.where(outside, np.nan, values)
+            note(f"{name}: read {count} outside {low:g} to {high:g} as missing")
+            values[outside] = np.nan
     return values
