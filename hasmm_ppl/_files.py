@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and reading the versioned JSON and netCDF formats."""
+"""Writing files atomically, and reading the versioned JSON and netCDF formats."""
 
 import json
 import os
@@ -31,10 +31,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise InputError(f"cannot write {path}: the folder {target.parent} does not exist")
     if target.exists() and not target.is_file():
         raise InputError(f"cannot write {path}: it is a folder or a device, not a file")
-    # The name keeps the ending, from which writers infer format and compression.
+    # The name keeps its suffix, from which writers infer the format and compression.
     scratch = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name}")
     try:
-        # Private from the start: whoever opens a file can go on reading it after a chmod.
+        # It is private from the start, since a file that is open stays readable after a chmod.
         scratch.touch(0o600 if target.exists() else 0o666, exist_ok=False)
         yield scratch
         with scratch.open("rb+") as written:
@@ -47,7 +47,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def _copy_permissions(old: Path, new: Path) -> None:
-    """Owner, group, access list and mode, as far as the user and the file system allow."""
+    """Copy the owner, group, access list and mode, as far as the system allows."""
     before = old.stat()
     if hasattr(os, "chown"):
         with suppress(OSError):
@@ -57,7 +57,7 @@ def _copy_permissions(old: Path, new: Path) -> None:
         if new.stat().st_gid == before.st_gid:
             shutil.copystat(old, new)
             os.utime(new)
-        else:  # What one group was allowed must not pass to another.
+        else:  # The permissions of one group must not pass to another.
             mode = stat.S_IMODE(before.st_mode)
             new.chmod(mode & (~stat.S_IRWXG | mode << 3))
 
@@ -94,7 +94,7 @@ def write_netcdf(path: PathLike, tree: "xr.DataTree", encoding: Any = None) -> N
 
 @contextmanager
 def open_netcdf(path: PathLike, kind: str) -> Iterator["xr.DataTree"]:
-    """The file's tree. HDF5 reads lazily, so damage can show anywhere in the block."""
+    """Open a netCDF file. HDF5 reads lazily, so damage can raise an error anywhere in the block."""
     import xarray as xr
 
     try:
@@ -106,8 +106,8 @@ def open_netcdf(path: PathLike, kind: str) -> Iterator["xr.DataTree"]:
         raise InputError(f"cannot read {path}: {os.strerror(error.errno or 0)}") from error
     except (OSError, ValueError, LookupError, AttributeError, RuntimeError, TypeError) as error:
         raise InputError(
-            f"cannot read {path} as a netCDF {kind}: {error}. If it was one, it is damaged: copy "
-            "it again, or make it anew."
+            f"cannot read {path} as a netCDF {kind}: {error}. The file may be damaged; copy or "
+            "create it again."
         ) from error
 
 

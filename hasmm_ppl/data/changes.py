@@ -1,7 +1,7 @@
-"""Empty rows that are added to records: where the schedule changes the terms, and at a prediction.
+"""Empty rows that are added to records where the schedule changes the terms, or at a prediction.
 
-The engine begins a period of constant covariates at every row. So `cuts` and a growing age need
-nothing of it but a row at each of their changes.
+The engine starts a period of constant covariates at every row. So `cuts` and a growing age need
+only a row at each of their changes.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def with_changes(model: HASMM, records: Records, until: Floats) -> Records:
-    """Records whose terms were held at time 0, made to follow the schedule up to these times."""
+    """Make records whose terms are fixed at time 0 follow the schedule up to these times."""
     if not (schedule := model.schedule):
         return records
     changes = schedule.changes(0.0, until.max(initial=0.0))
@@ -49,7 +49,7 @@ def with_changes(model: HASMM, records: Records, until: Floats) -> Records:
 
 
 def seen_until(model: HASMM, records: Records, times: Floats) -> Records:
-    """Each episode's rows up to its time, and one then, from records that have no changes yet."""
+    """Each episode's rows up to its time, with a row at that time. Use before `with_changes`."""
     every, past = np.arange(records.n_episodes), records.rows_until(times)
     lacking = ~np.isin(every, past.episode_of_row[past.times == times[past.episode_of_row]])
     return _with_rows(model, past, every[lacking], times[lacking])
@@ -63,7 +63,7 @@ def _rows_until(records: Records, episode: Ints, times: Floats) -> Ints:
 
 
 def _with_rows(model: HASMM, records: Records, episode: Ints, times: Floats) -> Records:
-    """A row within an exactly timed sojourn is exact too, and in that sojourn's state."""
+    """Insert empty rows. One within an exactly timed sojourn is exact, in that sojourn's state."""
     place = _rows_until(records, episode, times)
     exact = np.append(records.exact, False)[place]
     permitted = np.tile(model.timed, (len(place), 1))

@@ -42,10 +42,10 @@ _NUMBER_TYPES = {
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Cohort:
-    """E episodes holding n observations of D streams, in the data's own units. Immutable.
+    """An immutable set of E episodes, with n observations of D streams in the data's own units.
 
-    Most come from `read_cohort`, `Cohort.from_frames` or `simulate`. The fields are checked
-    whenever a cohort is made.
+    Cohorts usually come from `read_cohort`, `Cohort.from_frames` or `simulate`. The fields are
+    checked whenever a cohort is made.
 
     Raises
     ------
@@ -74,48 +74,43 @@ class Cohort:
     end_time: Floats
     """(E,) when each episode ended or was censored."""
     outcome: tuple[str | None, ...]
-    """(E,) None means still in care at `end_time`."""
+    """(E,) the name of each outcome, or None if the episode was censored at `end_time`."""
     observed_until: Floats
-    """(E,) when measuring stopped; at most `end_time`."""
+    """(E,) when measurements stopped; at most `end_time`."""
     entry_time: Floats = field(default_factory=lambda: np.zeros(0))
-    """(E,) when follow-up began: the episode is here only because it had not ended by then, and
-    has no earlier observation. By default 0."""
+    """(E,) the time of delayed entry, by default 0. The episode is in the cohort only because it
+    had not ended by then, and it has no earlier observation."""
     ended_after: Floats = field(default_factory=lambda: np.zeros(0))
-    """(E,) the outcome came at some time between this and `end_time`, and no observation is later
-    than this. NaN, the default, means that it came at `end_time`."""
+    """(E,) for an interval-censored outcome, the start of the interval that ends at `end_time`. No
+    observation is later. NaN, the default, means that the outcome occurred at `end_time`."""
     known_states: Mapping[int, frozenset[str]] = field(default_factory=dict)
-    """For some observations, by row, the states that the patient can have been in."""
+    """The possible states at each observation that has any, by row."""
     exact: Bools = field(default_factory=lambda: np.zeros(0, bool))
-    """(n,) True where the previous row's known state lasted, unbroken, until this row. If this
-    row's differs, the transition was at this very time. By default nowhere. An exactly timed ending
-    follows such a row at `end_time`, which repeats the last state."""
+    """(n,) True where the previous row's known state lasted until this row, as for msm's obstype 2.
+    If this row's state differs, the transition was at exactly this time. An exactly timed ending is
+    stored as such a row at `end_time`, which repeats the last state."""
     covariates: Mapping[str, Labels] = field(default_factory=dict)
-    """Per name, (E,) numbers (NaN for missing) or text (None for missing)."""
+    """For each name, (E,) numbers (NaN for missing) or text (None for missing)."""
     categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    """For some covariates of text, their levels in order. A fit takes the first as reference."""
+    """The ordered levels of some categorical covariates. The first is the reference in a fit."""
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    """For each stream of text, its distinct texts. Its `values` are positions among them."""
+    """The levels of each stream of text. Its `values` are positions among them."""
     time_unit: str | None = None
     """The unit of the times, where it is known."""
     start_given: bool = False
     """Whether the source says that time 0 is the start. If not, a fit refuses a cohort whose first
     rows come long after it."""
     notes: tuple[str, ...] = ()
-    """Whatever the reader assumed, changed or left out on the way from the source."""
+    """What the reader assumed, changed or left out."""
 
     def __post_init__(self) -> None:
         known = self.known_states.items()
         normalised = {k: _read_only(k, getattr(self, k), kind) for k, kind in _NUMBER_TYPES.items()}
-        if not normalised["entry_time"].any():  # Zeros suit any number of episodes.
-            normalised["entry_time"] = _read_only(
-                "entry_time", np.zeros(np.size(self.episodes)), float
-            )
-        if np.isnan(normalised["ended_after"]).all():
-            normalised["ended_after"] = _read_only(
-                "ended_after", np.full(np.size(self.episodes), np.nan), float
-            )
-        if not normalised["exact"].any():
-            normalised["exact"] = _read_only("exact", np.zeros(np.size(self.times)), bool)
+        for name, default in {"entry_time": 0.0, "ended_after": np.nan, "exact": False}.items():
+            # A field that holds only its default suits a cohort of any size.
+            if np.array_equal(normalised[name], np.full_like(normalised[name], default), True):
+                size = np.size(self.times if name == "exact" else self.episodes)
+                normalised[name] = _read_only(name, np.full(size, default), None)
         categories = {k: v for k, v in self.categories.items() if k in self.covariates}
         for name, column in self.covariates.items():
             order = getattr(getattr(column, "dtype", None), "categories", ())  # As pandas has it.
@@ -141,7 +136,7 @@ class Cohort:
     def from_frames(
         cls, observations: Any, episodes: Any = None, **options: Unpack[ReadOptions]
     ) -> "Cohort":
-        """Build from pandas or Polars frames, or Arrow tables.
+        """Read a cohort from pandas or Polars data frames, or from Arrow tables.
 
         Parameters
         ----------
@@ -153,13 +148,13 @@ class Cohort:
         return read_any(observations, episodes, checked(options))
 
     def to_frames(self) -> "tuple[pd.DataFrame, pd.DataFrame]":
-        """The observations, wide, and the episodes, as `from_frames` takes them."""
+        """The wide table of observations and the table of episodes, as `from_frames` takes them."""
         from hasmm_ppl.data.writing import cohort_frames
 
         return cohort_frames(self)
 
     def summary(self) -> "CohortSummary":
-        """Counts, missingness, lengths, outcomes and the reader's notes."""
+        """Summarise the outcomes, follow-up, streams and covariates, with the reader's notes."""
         from hasmm_ppl.data.summary import summarise
 
         return summarise(self)
@@ -215,7 +210,7 @@ class Cohort:
         return self.values[:, self.streams.index(name)]
 
     def levels_of(self, stream: str) -> tuple[Any, ...]:
-        """A stream's `levels` if it is text, or else its distinct values in rising order."""
+        """A stream's `levels` if it is text, or else its distinct values in increasing order."""
         column = self.column(stream)
         return self.texts_of(stream) or tuple(np.unique(column[~np.isnan(column)]).tolist())
 
@@ -224,7 +219,7 @@ class Cohort:
         return self.levels.get(match(stream, self.streams) or stream, ())
 
     def numbers_of(self, stream: str) -> Floats:
-        """`column`, for a use in which positions among levels would pass for measurements.
+        """(n,) one stream's values, as `column` gives them, provided that the stream is numeric.
 
         Raises
         ------
@@ -243,12 +238,12 @@ class Cohort:
         return np.array([*texts, None], object)[np.nan_to_num(column, nan=-1).astype(int)]
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with other fields.
+        """A copy with some fields changed.
 
         Parameters
         ----------
         **changes
-            By field.
+            The new value of each field.
         """
         return dataclasses.replace(self, **changes)
 
@@ -295,7 +290,7 @@ class Cohort:
         return self.take([position[str(episode)] for episode in wanted])
 
     def split(self, fraction: float, *, seed: Seed = None) -> tuple[Self, Self]:
-        """A random `fraction` of the episodes and the rest, with the outcomes in proportion.
+        """Split off a random `fraction` of the episodes from the rest, stratified by outcome.
 
         Raises
         ------
@@ -343,28 +338,20 @@ class Cohort:
         )
 
     def equals(self, other: "Cohort") -> bool:
-        """Whether the data are exactly the same. Ids count as text; notes and unit do not count."""
-        numbers = zip(self._numbers(), other._numbers(), strict=True)
-        return self._named_parts() == other._named_parts() and all(
-            np.array_equal(mine, theirs, equal_nan=True) for mine, theirs in numbers
-        )
+        """Whether the data are identical, with ids compared as text, and notes and unit ignored."""
+        return self._content() == other._content()
 
-    def _numbers(self) -> list[np.ndarray]:
-        """Positions among `levels` are left out: the same texts can be listed in any order."""
-        numeric = np.array([name not in self.levels for name in self.streams], bool)
+    def _content(self) -> list[Any]:
+        """The data as plain lists. Text is compared as text, since levels can be in any order."""
+        arrays = [getattr(self, name) for name in _NUMBER_TYPES if name != "values"]
+        arrays += map(self.readings, self.streams)
+        arrays += [self.covariates[name] for name in sorted(self.covariates)]
+        names = list(map(str, self.episodes)), self.streams, sorted(self.covariates), self.outcome
         return [
-            self.values[:, numeric],
-            *(getattr(self, k) for k in _NUMBER_TYPES if k != "values"),
+            names,
+            dict(self.known_states),
+            *(np.where(a == a, a, None).tolist() for a in arrays),
         ]
-
-    def _named_parts(self) -> tuple[Any, ...]:
-        covariates = {
-            name: [value if value == value else None for value in column.tolist()]
-            for name, column in self.covariates.items()
-        }
-        ids = list(map(str, self.episodes))
-        texts = {name: self.readings(name).tolist() for name in self.levels}
-        return ids, self.streams, self.outcome, dict(self.known_states), covariates, texts
 
     def __repr__(self) -> str:
         outcomes = Counter(name or "censored" for name in self.outcome).most_common()
@@ -400,7 +387,7 @@ def _labels(name: str, values: Any) -> Labels:
 def _read_only(name: str, values: Any, dtype: Any) -> np.ndarray:
     is_frozen = type(values) is np.ndarray and values.flags.owndata and not values.flags.writeable
     if is_frozen and values.flags.c_contiguous and dtype is not None and values.dtype == dtype:
-        return np.asarray(values)  # Cohorts share what none of them can change.
+        return np.asarray(values)  # A read-only array can be shared between cohorts.
     try:
         array: np.ndarray = np.array(values, dtype=dtype, order="C")
     except (TypeError, ValueError) as error:

@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Paths:
-    """`draws` paths for each of E episodes. Path `e * draws + d` is draw d of episode e."""
+    """The sojourns of `draws` paths for each of E episodes.
+
+    Path ``e * draws + d`` is draw d of episode e.
+    """
 
     episodes: Labels
     """(E,) ids."""
@@ -30,7 +33,7 @@ class Paths:
     start: Floats
     """(sojourns,) when each began."""
     duration: Floats
-    """(sojourns,) kept apart from `start`, whose differences round the shortest to zero."""
+    """(sojourns,) how long each lasted. Differences of `start` would round the shortest to zero."""
     end_time: Floats
     """(E,) where each path stops. A censored episode's last sojourn is cut there."""
 
@@ -43,16 +46,16 @@ class Paths:
         states: Sequence[str],
         end_time: Any,
     ) -> "Paths":
-        """Build from lists of sojourns, as a sampler of your own would.
+        """Build paths from lists of sojourns, such as those that your own sampler draws.
 
         Parameters
         ----------
         stays : sequence
             ``stays[e][d] = (state indices, durations)``, for draw d of episode e.
         episodes, end_time : array_like
-            (E,) the cohort's.
+            (E,) the cohort's ids and end times.
         states : sequence of str
-            The model's.
+            The names of the model's states.
 
         Raises
         ------
@@ -83,7 +86,7 @@ class Paths:
 
     @property
     def end(self) -> Floats:
-        """(sojourns,) the next one's start, or the episode's end, which in an interval is drawn."""
+        """(sojourns,) when each ended. An interval-censored ending is at its drawn time."""
         end = np.roll(self.start, -1)
         last, latest = self.offsets[1:] - 1, np.repeat(self.end_time, self.draws)
         drawn = self.start[last] + self.duration[last]
@@ -144,7 +147,7 @@ class Paths:
     def __repr__(self) -> str:
         return (
             f"Paths: {len(self.episodes)} episodes, {self.draws} draws each, "
-            f"{self.n_stays.mean():.2f} stays a path"
+            f"{self.n_stays.mean():.2f} sojourns per path"
         )
 
 

@@ -1,4 +1,4 @@
-"""A cohort as one model sees it: plain arrays, with names resolved and transforms applied."""
+"""A cohort matched to a model: plain arrays, with names resolved and transforms applied."""
 
 import math
 from numbers import Real
@@ -11,7 +11,7 @@ from hasmm_ppl._names import loose, match, option
 from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
 from hasmm_ppl.data.changes import with_changes
 from hasmm_ppl.data.cohort import Cohort
-from hasmm_ppl.data.validity import MAY_HAVE_ENDED
+from hasmm_ppl.data.validity import MAY_HAVE_ENDED, place_of
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.covariates import is_missing
@@ -20,7 +20,7 @@ from hasmm_ppl.seams import Family
 
 BY_ROW = ("times", "values", "permitted", "row_terms", "exact", "added")
 AT_RANDOM = -1
-"""The `start_state` of an episode that begins as the model's `initial` says."""
+"""The `start_state` of an episode whose first state is drawn from the model's `initial`."""
 
 
 class Records(NamedTuple):
@@ -37,7 +37,7 @@ class Records(NamedTuple):
     row_terms: Floats
     """(n, C) the covariate terms from each row's time on; (n, 0) unless some vary."""
     exact: Bools
-    """(n,) whether the previous row's state lasted, unbroken, until this row."""
+    """(n,) whether the previous row's state lasted until this row."""
     added: Bools
     """(n,) the empty rows that are not the cohort's, such as those where the schedule changes."""
     end_time: Floats
@@ -49,18 +49,18 @@ class Records(NamedTuple):
     terms: Floats
     """(E, C) covariate terms, before the first row."""
     entry_time: Floats
-    """(E,) each episode is here only because it had not ended by then."""
+    """(E,) the time of delayed entry."""
     ended_after: Floats
-    """(E,) the outcome came between this and `end_time`. The two are equal if its time is known."""
+    """(E,) the start of the outcome's interval. It equals `end_time` if the time is known."""
     weight: Floats
-    """(E,) of each episode's log-likelihood in a fit."""
+    """(E,) the case weight of each episode's log-likelihood in a fit."""
     open_rows: Ints
     """(E, N) for each ending, how many of a censored episode's last rows may have come after it.
 
     The other fields describe the case in which the episode had not ended.
     """
     group: Ints = np.zeros(1, np.int64)
-    """(E,) whose values each episode takes, where parameters differ between groups."""
+    """(E,) each episode's group, where parameters differ between groups."""
     start_state: Ints = np.full(1, AT_RANDOM)
     """(E,) the state that a piece of an episode is known to enter at its time 0."""
 
@@ -80,14 +80,14 @@ class Records(NamedTuple):
         return self.exact & (self.permitted != np.roll(self.permitted, 1, axis=0)).any(axis=1)
 
     def initial(self, by_model: Floats) -> Floats:
-        """(E, N) the probability of each first state, from what the model says of each episode."""
+        """(E, N) the model's probabilities of the first state, overridden by any `start_state`."""
         state = self.start_state[:, None]
         if (state == AT_RANDOM).all():
             return by_model
         return np.where(state == AT_RANDOM, by_model, state == np.arange(by_model.shape[-1]))
 
     def refuse_exact(self, method: str, *, rows: bool = False) -> None:
-        """For a method that takes no exactly timed transition or, with `rows`, no exact row."""
+        """Raise an error if there is an exactly timed transition or, with `rows`, an exact row."""
         if self.exact.any() and (rows or self.jumps.any()):
             raise InputError(
                 f"{method} cannot take exactly timed {'rows' if rows else 'transitions'}"
@@ -107,7 +107,7 @@ class Records(NamedTuple):
         return Records(offsets, **by_row, **by_episode)
 
     def entry_states(self) -> Bools:
-        """(E, N) the states that each episode is known to be among at a late entry; else all."""
+        """(E, N) the possible states at a delayed entry. All are possible unless one is known."""
         states, known = np.ones(self.open_rows.shape, bool), self.until_entry()
         has_rows, last = np.diff(known.offsets) > 0, known.offsets[1:] - 1
         states[np.flatnonzero(self.entry_time > 0)[has_rows]] = known.permitted[last[has_rows]]
@@ -121,7 +121,7 @@ class Records(NamedTuple):
     def periods(self) -> tuple[Ints, Floats, Floats]:
         """The periods of constant covariates: (E + 1,) each episode's first, their times and terms.
 
-        If terms vary, an episode has one before its first row and one after each. Else it has one.
+        If terms vary, an episode has a period before its first row and one after each row.
         """
         first, starts = np.arange(self.n_episodes + 1), self.offsets[:-1]
         if not self.row_terms.shape[1]:
@@ -141,9 +141,9 @@ class Records(NamedTuple):
         return np.delete(terms, first[1:] - 1, axis=0)
 
     def until_entry(self) -> "Records":
-        """What was known of late entrants at entry: that they had not ended, and any known state.
+        """The event that a delayed entry is conditioned on: no ending yet, and any known state.
 
-        Its probability divides the likelihood.
+        The likelihood is divided by its probability.
         """
         late = self.take(self.entry_time > 0)
         owner, censored = late.episode_of_row, np.full(late.n_episodes, CENSORED)
@@ -152,7 +152,7 @@ class Records(NamedTuple):
         return known._replace(values=np.full_like(known.values, np.nan))
 
     def completions(self) -> tuple[Ints, "Records"]:
-        """The disjoint cases of the episodes that may have ended, and the position of each's owner.
+        """The disjoint cases of the episodes that may have ended, and each case's episode.
 
         First come those episodes as censored. Then comes a case for each ending and each of its
         `open_rows`, in which the episode ended between that row and the one before.
@@ -173,14 +173,14 @@ class Records(NamedTuple):
         return owner, cases._cut(count, after, end, outcome)
 
     def rows_until(self, times: Floats) -> "Records":
-        """Each episode's rows up to its own time, and all else as it is."""
+        """Keep only each episode's rows up to its entry in `times`."""
         owner = self.episode_of_row
         kept = self.times <= times[owner]
         offsets = np.append(0, np.cumsum(kept))[self.offsets]
         return self._replace(offsets=offsets, **{k: getattr(self, k)[kept] for k in BY_ROW})
 
     def _cut(self, count: Ints, after: Floats, end: Floats, outcome: Ints) -> "Records":
-        """Each episode's first `count` rows, followed from time 0 until another ending."""
+        """Each episode's first `count` rows, followed from time 0 until this end and outcome."""
         offsets, rows = ranges(self.offsets[:-1], self.offsets[:-1] + count)
         return self._replace(
             offsets=offsets,
@@ -205,8 +205,8 @@ def bind(
     """Match a cohort to a model by name. Without `outcomes` every episode counts as censored.
 
     An episode that may or may not have ended is refused, unless the caller says by `open_ended`
-    that it sums over `Records.completions`, or has no use for the ending. Rows are `added` where
-    the model's schedule `changes`. Without them, its terms stay as they are at time 0.
+    that it sums over `Records.completions`, or has no use for the ending. With `changes`, rows are
+    added where the model's schedule changes. Otherwise its terms keep their values at time 0.
     """
     if not isinstance(model, HASMM) or not isinstance(cohort, Cohort):
         raise InputError(
@@ -222,7 +222,7 @@ def bind(
     until = np.minimum(cohort.observed_until, ended_after)
     for e in _last_known_in_an_ending(model, cohort) if outcomes else ():
         open_rows[e] = _open_rows(model, cohort, values, e, open_ended)
-        if count := open_rows[e].max():  # As before an ending in an interval, measuring stops.
+        if count := open_rows[e].max():  # Measurements stop, as for interval censoring.
             rows = cohort.rows(e)
             values[rows][-count:] = np.nan
             until[e] = min(until[e], cohort.times[rows][:-count].max(initial=cohort.entry_time[e]))
@@ -251,7 +251,7 @@ def bind(
 
 
 def check_transition(model: HASMM, i: int, j: int) -> None:
-    """Refuse an exactly timed transition that the model cannot have, or cannot be cut at."""
+    """Refuse an exactly timed transition that the model forbids, or cannot split an episode at."""
     if not model.allowed[i, j]:
         raise InputError(
             f"the transition from {model.states[i]!r} to {model.states[j]!r} is timed exactly, but "
@@ -273,26 +273,26 @@ def _check_exact_rows(model: HASMM, cohort: Cohort, records: Records) -> None:
     ends &= outcome != state
     for row in np.flatnonzero(records.exact & ~records.permitted.any(axis=1))[:1]:
         raise InputError(
-            f"{_place(cohort, row)}: the known state {min(cohort.known_states[row])!r} is an "
+            f"{place_of(cohort, row)}: the known state {min(cohort.known_states[row])!r} is an "
             "ending; give it as the outcome, with this time as the end_time"
         )
     for row in np.flatnonzero(ends & model.timed[outcome])[:1]:
         raise InputError(
-            f"{_place(cohort, row)}: {model.states[outcome[row]]!r} follows "
+            f"{place_of(cohort, row)}: {model.states[outcome[row]]!r} follows "
             f"{model.states[state[row]]!r} at once, but has a sojourn of its own in the model; set "
             f"{option('endings', 'instant')}"
         )
     rows = np.flatnonzero(records.jumps | ends)
-    moves = np.where(ends, [state, outcome], [np.roll(state, 1), state])[:, rows]
-    for row, move in zip(*np.unique(moves.T, axis=0, return_index=True)[::-1], strict=True):
+    pairs = np.where(ends, [state, outcome], [np.roll(state, 1), state])[:, rows]
+    for transition, row in zip(*np.unique(pairs.T, axis=0, return_index=True), strict=True):
         try:
-            check_transition(model, *move)
+            check_transition(model, *transition)
         except InputError as error:
-            raise InputError(f"{_place(cohort, rows[row])}: {error}") from None
+            raise InputError(f"{place_of(cohort, rows[row])}: {error}") from None
 
 
 def log_jacobians(model: HASMM, values: Floats) -> Floats:
-    """(n,) what turns the log density of these transformed rows into that of the data as given."""
+    """(n,) the log Jacobians that convert these rows' log densities to the data's own scale."""
     logged = [d for d, s in enumerate(model.streams) if getattr(model.transforms.get(s), "log", 0)]
     return -np.nansum(values[:, logged], axis=1)
 
@@ -333,7 +333,7 @@ def _coded(model: HASMM, stream: str, value: float | str) -> float:
     blocks, transform = _blocks_of(model, stream), model.transforms.get(stream)
     codes: set[Any] = {block.code(value) for block in blocks} or {value}
     if len(codes) > 1:
-        raise InputError("which the states place differently; give them the same levels in order")
+        raise InputError("which the states code differently; give them the same levels in order")
     code = codes.pop()
     if isinstance(value, str) and any(c.varying and c.name == stream for c in model.covariates):
         raise InputError("but a covariate that varies must be a number; code it as 0 and 1")
@@ -361,7 +361,7 @@ def _check_units(model_unit: str | None, cohort_unit: str | None) -> None:
 def _transformed(model: HASMM, cohort: Cohort, stream: str) -> Floats:
     """`model_value` of a whole stream."""
     if not match(stream, cohort.streams) and len(text_levels(model).get(stream, ())) == 1:
-        return np.full(cohort.n_observations, np.nan)  # With one level, it could say nothing.
+        return np.full(cohort.n_observations, np.nan)  # A single level carries no information.
     raw, texts = cohort.column(stream), cohort.texts_of(stream)
     transform = model.transforms.get(stream)
 
@@ -369,7 +369,7 @@ def _transformed(model: HASMM, cohort: Cohort, stream: str) -> Floats:
         try:
             return model_value(model, stream, texts[int(raw[row])] if texts else raw[row])
         except InputError as error:
-            raise InputError(f"{_place(cohort, row)}: {error}") from None
+            raise InputError(f"{place_of(cohort, row)}: {error}") from None
 
     if texts or not all(block.continuous for block in _blocks_of(model, stream)):
         seen, values = np.flatnonzero(~np.isnan(raw)), raw.copy()
@@ -402,7 +402,7 @@ def _permitted_states(model: HASMM, cohort: Cohort) -> Bools:
         names = {match(name, model.states) or name for name in known}
         for name in sorted(names - set(model.states)):
             raise InputError(
-                f"{_place(cohort, row)}: the known state {name!r} is not one of "
+                f"{place_of(cohort, row)}: the known state {name!r} is not one of "
                 f"{list(model.states)}"
             )
         permitted[row] = seen[known] = [state in names for state in model.states]
@@ -446,20 +446,18 @@ def _open_rows(model: HASMM, cohort: Cohort, values: Floats, e: int, open_ended:
     else:
         unseen = ~measured & (cohort.times[rows] > cohort.entry_time[e])
         return np.logical_and.accumulate(named & ~model.timed & unseen[:, None]).sum(axis=0)
-    raise InputError(f"{_place(cohort, rows[0])}: the last known state is {last}, {problem}")
+    raise InputError(f"{place_of(cohort, rows[0])}: the last known state is {last}, {problem}")
 
 
 def _outcome_states(model: HASMM, cohort: Cohort) -> Ints:
-    index = {None: CENSORED} | {name: model.states.index(name) for name in model.outcomes}
-    for written in filter(None, set(cohort.outcome)):
-        if name := match(written, model.outcomes):
-            index[written] = index[name]
-    for episode, outcome in zip(cohort.episodes, cohort.outcome, strict=True):
-        if outcome not in index:
+    index: dict[str | None, int] = {None: CENSORED}
+    for outcome in filter(None, dict.fromkeys(cohort.outcome)):
+        if not (name := match(outcome, model.outcomes)):
             raise InputError(
-                f"episode {episode}: the outcome {outcome!r} is not one of the model's absorbing "
-                f"states, {list(model.outcomes)}"
+                f"episode {cohort.episodes[cohort.outcome.index(outcome)]}: the outcome "
+                f"{outcome!r} is not one of the model's absorbing states, {list(model.outcomes)}"
             )
+        index[outcome] = model.states.index(name)
     return np.array([index[outcome] for outcome in cohort.outcome], np.int64)
 
 
@@ -471,8 +469,3 @@ def _covariate_terms(model: HASMM, cohort: Cohort) -> Floats:
         except InputError as error:
             raise InputError(f"episode {cohort.episodes[e]}: {error}") from None
     return terms
-
-
-def _place(cohort: Cohort, row: int) -> str:
-    episode = cohort.episodes[cohort.episode_of_observation[row]]
-    return f"episode {episode}, time {cohort.times[row]:g}"

@@ -1,4 +1,4 @@
-"""The data's own scales. Whatever a fit assumes is relative to these, so units cannot matter."""
+"""The scales of the data. A fit's defaults are relative to these, so units do not affect it."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ _NORMAL_90_PERCENT_WIDTH = 3.29
 
 
 def units_of(records: Records) -> Units:
-    """The typical episode length, and each stream's median and outlier-proof spread."""
+    """The typical episode length, and each stream's median and robust spread."""
     seen = [column[~np.isnan(column)] for column in records.values.T]
     terms = records.periods()[2]
     return Units(
@@ -34,9 +34,8 @@ def typical_length(records: Records) -> float:
 
 def typical_gap(records: Records) -> float:
     """The median time between an episode's observations, or else the typical episode length."""
-    return Rows(records.times, records.values, records.offsets).typical_gap() or typical_length(
-        records
-    )
+    rows = Rows(records.times, records.values, records.offsets)
+    return rows.typical_gap() or typical_length(records)
 
 
 def _spread(values: Floats) -> float:

@@ -14,6 +14,7 @@ from hasmm_ppl._types import Floats, Ints, Labels
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.survival import TIE
 from hasmm_ppl.data.timing import with_rows
+from hasmm_ppl.data.validity import place_of
 from hasmm_ppl.errors import InputError
 
 
@@ -96,10 +97,7 @@ def checked_scores(cohort: Cohort, scores: Any) -> Floats:
     else:
         _check_order(cohort, values, labels, is_column=hasattr(scores, "to_frame"))
     for row in np.flatnonzero(~np.isfinite(values)):
-        episode = cohort.episodes[cohort.episode_of_observation[row]]
-        raise InputError(
-            f"episode {episode}, time {cohort.times[row]:g}: the score is {values[row]}"
-        )
+        raise InputError(f"{place_of(cohort, row)}: the score is {values[row]}")
     return values
 
 
@@ -110,7 +108,7 @@ def scores_at(cohort: Cohort, scores: Cohort) -> Floats:
 
 
 def recorded_horizon(scores: Any) -> float | None:
-    """The horizon that the scores were made for, if they say."""
+    """The horizon that the scores were made for, if they record one."""
     return getattr(scores, "attrs", {}).get("horizon")
 
 
@@ -222,7 +220,7 @@ def _is_multiple(other: Floats, times: Floats) -> bool:
 def _check_order(
     cohort: Cohort, values: Floats, labels: Mapping[str, Labels], is_column: bool
 ) -> None:
-    """Reading a table sorts its rows, so one of its columns need not be in the cohort's order."""
+    """Refuse unlabelled scores that may be out of order, since reading a table sorts its rows."""
     owner, time = cohort.episode_of_observation, labels.get("time", cohort.times)
     position = _positions(cohort, labels["episode"]) if "episode" in labels else owner
     other_times = time.dtype.kind in "iuf" and not np.allclose(time, cohort.times, 1e-6, 0)

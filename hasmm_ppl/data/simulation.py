@@ -1,8 +1,8 @@
 """Drawing one episode together with its true path (the paper's Algorithm 1).
 
-An episode is drawn by sojourn: first its path, then each sojourn's measurements all at once. Where
-a row affects what comes after its sojourn, as a varying covariate or a trajectory does, the episode
-is drawn row by row instead. That is correct for any model, but much slower.
+An episode is normally drawn by sojourn: first its path, and then each sojourn's measurements at
+once. If a row affects what follows its sojourn, as with a time-varying covariate or a trajectory,
+the episode is drawn row by row instead. That is correct for any model, but much slower.
 """
 
 import math
@@ -43,7 +43,7 @@ class Visits(NamedTuple):
 
 
 class FollowUp(NamedTuple):
-    """When an episode enters the cohort, when it is censored, and when its measuring stops."""
+    """When an episode enters the cohort, when it is censored, and when its measurements stop."""
 
     entry: float
     censor_at: float
@@ -68,7 +68,7 @@ class Episode(NamedTuple):
     ended: bool
     times: Floats
     values: Floats
-    """(M, D + sources) the model's streams as it sees them, then the sources' values."""
+    """(M, D + sources) the model's streams on its own scale, and then the sources' values."""
 
 
 def outside_covariates(model: HASMM) -> list[str]:
@@ -92,7 +92,7 @@ def draw_episode(
 
 
 def _entrant(draw: Callable[[], Drawn | None], entry: float) -> Drawn:
-    """Sample by rejection. A draw is None if anything happened before the entry."""
+    """Rejection sampling. A draw is None if the episode would not have entered the cohort."""
     for _ in range(MAX_TRIES):
         if (drawn := draw()) is not None:
             return drawn
@@ -119,8 +119,8 @@ def _draw_by_sojourn(
     edges = np.append(0.0, np.cumsum(duration))
     if plan is not None:
         count = np.searchsorted(plan.times, np.append(edges[1:-1], edges[-1] if ended else np.inf))
-        stays = zip(state.tolist(), np.split(plan.times, count), strict=False)
-        drawn = np.concatenate([draw_values(model, p, i, times, rng) for i, times in stays])
+        sojourns = zip(state.tolist(), np.split(plan.times, count), strict=False)
+        drawn = np.concatenate([draw_values(model, p, i, times, rng) for i, times in sojourns])
         values = np.where(plan.seen[: count[-1]], drawn, np.nan)
         return Episode(state, duration, ended, plan.times[: count[-1]], values)
     edges = np.minimum(np.maximum(edges, entry), min(until, edges[-1] if ended else censor_at))
@@ -205,8 +205,8 @@ def _draw_row_by_row(
 ) -> Episode | None:
     """An episode with these (C,) terms at first, or None if it ended or was measured before entry.
 
-    A sojourn lasts until its clock, whose speed changes at each row and as the schedule says,
-    reaches the length drawn.
+    Covariates rescale time within a sojourn, by a factor that changes at each row and with the
+    schedule. The sojourn ends when its rescaled age reaches the length that was drawn.
     """
     p, (entry, censor_at, until, _) = model.parameters, follow_up
     chain, rates = chain_at(p, terms, model.exits), silence_rates(p)
@@ -217,7 +217,7 @@ def _draw_row_by_row(
     terms_before = np.empty((0, len(terms)))
     states, durations, now, probability = [], [], 0.0, chain.initial / chain.initial.sum()
     schedule, changes = model.schedule, 0
-    shown, change = schedule.at(now), float(schedule.next_change(now))
+    scheduled, change = schedule.at(now), float(schedule.next_change(now))
     for _ in range(MAX_SOJOURNS):
         state, age_left = _draw_sojourn(probability, laws, rng)
         first, length = len(times), 0.0
@@ -233,12 +233,9 @@ def _draw_row_by_row(
                 if (changes := changes + 1) > MOST_CHANGES:
                     raise InputError(f"an episode had not ended by the time {now:g}; set censor_at")
                 age_left, length = age_left - (change - now) / stretch, length + change - now
-                terms = terms + (schedule.at(change) - shown)
-                now, shown, change = (
-                    change,
-                    schedule.at(change),
-                    float(schedule.next_change(change)),
-                )
+                terms = terms + (schedule.at(change) - scheduled)
+                now, scheduled = change, schedule.at(change)
+                change = float(schedule.next_change(now))
                 chain = chain_at(p, terms, model.exits)
                 continue
             if time >= now + age_left * stretch:
@@ -253,10 +250,8 @@ def _draw_row_by_row(
             age_left, length, now = age_left - (time - now) / stretch, length + time - now, time
             times, terms_before = np.append(times, now), np.vstack([terms_before, terms])
             row = draw_row(model, state, first, times, values, terms_before, rng)
-            if plan is None:
-                row[~_draw_pattern(p.sampling_observed[state], rng)] = np.nan
-            else:
-                row[~plan.seen[len(times) - 1]] = np.nan
+            observed = p.sampling_observed[state]
+            row[~(plan.seen[len(times) - 1] if plan else _draw_pattern(observed, rng))] = np.nan
             outside = {name: source(times) for name, source in sources.items()}
             values = np.vstack([values, [*row, *outside.values()]])
             if sources or model.internal:
@@ -294,7 +289,7 @@ def draw_row(
 
 
 def values_by_row(model: HASMM, state: int, block: Family, terms: Floats) -> Values:
-    """A block's parameters for rows with these (M, C) terms. If C > 0, its mean is by row."""
+    """A block's parameters for rows with these (M, C) terms. If C > 0, each row has a mean."""
     p = model.parameters
     values = values_of(p, state, block)
     if terms.shape[1] and hasattr(values, "mean"):
@@ -303,7 +298,7 @@ def values_by_row(model: HASMM, state: int, block: Family, terms: Floats) -> Val
 
 
 def _draw_pattern(observed: Floats, rng: np.random.Generator) -> Bools:
-    """(D,) which streams are measured, given that one is: the first, then each of the rest."""
+    """(D,) which streams are measured, given that at least one is."""
     leading = observed * np.cumprod(np.append(1.0, 1 - observed[:-1]))
     first, stream = rng.choice(len(leading), p=leading / leading.sum()), np.arange(len(leading))
     return (stream == first) | ((stream > first) & (rng.random(len(stream)) < observed))

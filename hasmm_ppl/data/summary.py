@@ -1,4 +1,4 @@
-"""A description of a cohort, to look at before trusting a fit."""
+"""Descriptive statistics of a cohort."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,21 +17,21 @@ _QUANTILES = {"min": 0, "1%": 0.01, "median": 0.5, "99%": 0.99, "max": 1}
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CohortSummary:
-    """What `Cohort.summary` gives: the numbers of episodes and observations, and these tables."""
+    """The result of `Cohort.summary`: the numbers of episodes and observations, and four tables."""
 
     n_episodes: int
     n_observations: int
     time_unit: str | None
     outcomes: pd.DataFrame
-    """Per outcome, "censored" included: episodes, their share, and the quantiles of end_time."""
+    """The count, proportion and quantiles of end_time for each outcome, including "censored"."""
     episodes: pd.DataFrame
-    """Quantiles of the observations per episode, the first one's time, and the gaps between."""
+    """Quantiles of the number of observations, the first time and the gaps between observations."""
     streams: pd.DataFrame
-    """Per stream: measurements, share of observations missing it, episodes with it, quantiles."""
+    """Each stream's count, proportion missing, number of episodes with it, and quantiles."""
     covariates: pd.DataFrame
-    """Per covariate: episodes missing it, and its range or levels."""
+    """Each covariate's number of missing values, and its range or levels."""
     remarks: tuple[str, ...]
-    """What stands out in the data."""
+    """Features of the data that are worth checking."""
     notes: tuple[str, ...]
     """What the reader did."""
 
@@ -50,7 +50,7 @@ class CohortSummary:
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {
-            "Outcomes, and when they came": self.outcomes,
+            "Outcomes and their times": self.outcomes,
             "Episodes": self.episodes,
             "Streams": self.streams,
             "Covariates": self.covariates,
@@ -127,9 +127,9 @@ def _remarks(cohort: Cohort, streams: dict[str, dict[str, Any]]) -> tuple[str, .
         * bool(cohort.streams),
         "observations with a known state": len(cohort.known_states),
         "observations that are timed exactly": cohort.exact.sum(),
-        "episodes whose measuring stops early": (cohort.observed_until < cohort.end_time).sum(),
+        "episodes whose measurements stop early": (cohort.observed_until < cohort.end_time).sum(),
         "episodes of length 0 that have an outcome": instant(cohort).sum(),
-        "episodes that enter late": (cohort.entry_time > 0).sum(),
+        "episodes with delayed entry": (cohort.entry_time > 0).sum(),
         "outcomes known only to an interval": (cohort.ended_after < cohort.end_time).sum(),
     }
     names = {
@@ -140,7 +140,7 @@ def _remarks(cohort: Cohort, streams: dict[str, dict[str, Any]]) -> tuple[str, .
             for name, column in zip(cohort.streams, cohort.values.T, strict=True)
             if name not in cohort.levels and _looks_like_codes(column[~np.isnan(column)])
         ],
-        "with values far beyond the rest": [name for name, s in streams.items() if has_outliers(s)],
+        "with extreme outliers": [name for name, s in streams.items() if has_outliers(s)],
     }
     return (
         *(f"{what}: {count:,}" for what, count in counts.items() if count),

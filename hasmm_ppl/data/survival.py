@@ -7,7 +7,7 @@ from hasmm_ppl._types import Bools, Floats, Ints
 TIE = 1e-9
 """Times within this relative distance count as equal, since subtraction and a change of unit
 both round them."""
-_SETTLED = 1e-6
+_TOLERANCE = 1e-6
 
 
 def at_risk(entry: Floats, end: Floats, times: Floats) -> Ints:
@@ -29,13 +29,13 @@ def incidence(
 ) -> Floats:
     """(endings, grid) the nonparametric estimate of each ending's cumulative incidence.
 
-    It is Aalen and Johansen's: F_l(t) is the sum over u <= t of S(u-) d_l(u) / Y(u), where S is the
-    Kaplan-Meier estimate, d_l counts the endings l, and Y the episodes with entry < u <= time. An
-    outcome not among `endings` is censoring.
+    It is the Aalen-Johansen estimate: F_l(t) is the sum over u <= t of S(u-) d_l(u) / Y(u), where S
+    is the Kaplan-Meier estimate, d_l counts the endings l, and Y the episodes with
+    entry < u <= time. An outcome that is not among `endings` counts as censoring.
 
-    An ending known only to lie between `after` and `time` is shared out over that interval, in
-    proportion to the estimate itself. That is Turnbull's algorithm. Where the data do not place
-    the endings within a stretch of time, the hazard is taken to be constant there.
+    An ending known only to lie between `after` and `time` is interval-censored, and is handled by
+    Turnbull's self-consistency algorithm. Within an interval in which the data do not locate the
+    endings, the hazard is taken to be constant.
     """
     entry = 0 * time if entry is None else entry
     moments = np.array([entry, time if after is None else np.fmin(after, time), time])
@@ -50,22 +50,22 @@ def incidence(
         np.bincount(first, minlength=size + 1)
         - np.bincount(last + 1, ~kind.any(axis=0), minlength=size + 1)
     )[:-1]
-    vague = [(low[each] + 1, last[each] + 1) for each in kind & (low < last)]
-    hazard = _self_consistent_hazard(exact, vague, followed, np.diff(edges, prepend=0))
+    intervals = [(low[each] + 1, last[each] + 1) for each in kind & (low < last)]
+    hazard = _self_consistent_hazard(exact, intervals, followed, np.diff(edges, prepend=0))
     mass = _masses(hazard)
 
     cell = np.searchsorted(edges, grid * (1 + TIE), "right")
     following = np.minimum(cell, size - 1)
     elapsed = np.interp(grid, edges, np.arange(size)) - (cell - 1)
     total = hazard.sum(axis=0)[following]
-    gradual = (total > 0) & (total < 1 - _SETTLED)
+    gradual = (total > 0) & (total < 1 - _TOLERANCE)
     np.divide(1 - np.abs(1 - total) ** elapsed.clip(0), total, out=elapsed, where=gradual)
     partial = (mass * (exact == 0))[:, following] * elapsed.clip(0)
     return np.cumsum(mass, axis=1)[:, cell - 1] + partial
 
 
 def _self_consistent_hazard(
-    exact: Floats, vague: list[tuple[Ints, Ints]], followed: Floats, width: Floats
+    exact: Floats, intervals: list[tuple[Ints, Ints]], followed: Floats, width: Floats
 ) -> Floats:
     """(endings, cells) by EM, from the counts of exact endings and the others' ranges of cells.
 
@@ -74,7 +74,7 @@ def _self_consistent_hazard(
     mass, size = np.tile(width, (len(exact), 1)), len(width)
     while True:
         ended = exact.copy()
-        for counts, shares, (start, stop) in zip(ended, mass, vague, strict=True):
+        for counts, shares, (start, stop) in zip(ended, mass, intervals, strict=True):
             tail = np.append(np.cumsum(shares[::-1])[::-1], 0)
             scale = 1 / np.maximum(tail[start] - tail[stop], 1e-200)
             steps = np.bincount(start, scale, size + 1) - np.bincount(stop, scale, size + 1)
@@ -83,8 +83,8 @@ def _self_consistent_hazard(
         total = ended.sum(axis=0)
         hazard = ended / np.maximum(followed - np.cumsum(total) + total, total).clip(1e-9)
         # With delayed entry, others can follow a risk set in which everyone ended.
-        previous, mass = mass, _masses(hazard * (1 - _SETTLED))
-        if not np.abs(np.cumsum(mass - previous, axis=1)).max() > _SETTLED:
+        previous, mass = mass, _masses(hazard * (1 - _TOLERANCE))
+        if not np.abs(np.cumsum(mass - previous, axis=1)).max() > _TOLERANCE:
             return hazard
 
 
@@ -104,9 +104,9 @@ def censoring_hazard(entry: Floats, end: Floats, is_censored: Bools) -> tuple[Fl
 
 
 def censoring_origin(entry: Floats, end: Floats, is_censored: Bools) -> Floats:
-    """(E,) the origin of the clock on which follow-up stops: 0, or each episode's entry.
+    """(E,) the origin of the time scale for censoring, which is 0 or each episode's entry.
 
-    It is the clock on which censoring depends less on the entry, by the log-rank test for trend.
+    The scale is chosen on which censoring depends less on entry, by the log-rank test for trend.
     """
 
     def trend(origin: Floats) -> float:

@@ -1,4 +1,4 @@
-"""`simulate`: a synthetic cohort, and the checks of how it is to be observed."""
+"""Simulating a cohort under an observation scheme."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ MAX_EPISODES = 2_000_000
 
 @dataclass(frozen=True)
 class Simulation:
-    """A synthetic cohort, and the one true path of each episode.
+    """A synthetic cohort, and the true path of each episode.
 
     Parameters
     ----------
@@ -63,7 +63,9 @@ def simulate(
     visits: Iterable[Visits] | None = None,
     exact: Any = False,
 ) -> Simulation:
-    """Simulate a cohort. An episode depends on the seed and its position, not on their number.
+    """Simulate a cohort, together with the true path of each episode.
+
+    An episode depends only on the seed and its position, and not on the number of episodes.
 
     Parameters
     ----------
@@ -72,38 +74,39 @@ def simulate(
     seed : int or numpy.random.Generator, optional
     rate, observed : array_like, optional
         The rate of observation times, and the probability that each stream is measured at one. They
-        override the model's sampling. A model without any is measured in full, five times in a
-        typical sojourn. Times at which no stream is measured are not recorded.
+        override the model's sampling. If it has none, every stream is measured, about five times in
+        a typical sojourn. Times at which no stream is measured are not recorded.
     censor_at, observed_until : array_like, optional
-        When follow-up stops, and when only the measuring does. These and the arguments below take
-        one value, or one for each episode.
+        The time of censoring, and the time at which measurements stop. These and the arguments
+        below take one value, or one for each episode.
     covariates : dict, optional
         Values by name. A varying covariate that the model does not emit is recorded at every
         observation, and becomes a stream of the cohort. It may be a function ``f(times, rng)``
         that gives its values at an episode's times, with NaN for none. It is called at each
         observation with the times so far and `rng` rewound, and its last value is kept.
     entry_time : array_like, optional
-        An episode is drawn given that it has neither ended nor been measured by then.
+        The time of delayed entry. An episode is drawn conditional on having neither ended nor been
+        measured by then.
     entry_state : array_like, optional
         A state's name, several joined by "|", or None. An episode is drawn given that it is in one
         of them at its entry, and has a row then with that known state.
     checked_every : array_like, optional
-        An ending is only found at the next multiple of this time, or the next planned observation
-        or `censor_at` if sooner. The cohort then has `ended_after`, and the true path's sojourns
-        add up to the true end. Informative observations are not planned, so those since the last
-        check are lost instead.
+        Makes endings interval-censored. An ending is found at the next multiple of this time, or at
+        the next planned observation or `censor_at` if that is sooner. The cohort then has
+        `ended_after`, while the true path stops at the true end. If observation times are
+        informative, the observations since the last check are dropped.
     visits : iterable, optional
         Each episode's planned observations, in place of random ones: a pair of their times, from
         the entry on, and a (times, streams) mask of what is measured.
     exact : bool or array_like
-        True watches the state throughout follow-up, so that every transition is timed exactly. A
-        pair of times, or one pair for each episode, watches it from the first until the second.
+        If True, the state is observed throughout follow-up, so every transition is timed exactly.
+        A pair of times, or a pair for each episode, limits that to the window between them.
 
     Raises
     ------
     InputError
-        If a time or a covariate is unusable, or the cohort would be too large: over 2 million
-        episodes, say.
+        If a time or a covariate is unusable, or the cohort would be too large (for example, over 2
+        million episodes).
 
     References
     ----------
@@ -125,11 +128,13 @@ def simulate(
     entry = _per_episode("entry_time", entry_time, count)
     if (
         entry.dtype.kind not in "iuf"
-        or not ((entry >= 0) & (entry <= censor) & (entry < np.inf)).all()
+        or (~np.isfinite(entry) | (entry < 0) | (entry > censor)).any()
     ):
         raise InputError("entry_time must be times from 0 up to censor_at")
     if not model.outcomes and np.isinf(censor).any():
-        raise InputError("the model has no ending, so its episodes never end; set censor_at")
+        raise InputError(
+            "the model has no absorbing state, so its episodes never end; set censor_at"
+        )
     windows = _windows(exact, count)
     every = _time_limits("checked_every", checked_every, count)
     if checked_every is not None and model.informative and model.varies:
@@ -198,17 +203,14 @@ def simulate(
 
 
 def _windows(exact: Any, count: int) -> Floats:
-    """(E, 2) from when until when each episode's state is watched."""
-    given = np.asarray(exact)
-    if given.dtype == bool and given.shape in ((), (count,)):
-        given = np.where(given[..., None], [0, np.inf], 0)
-    if (
-        given.dtype.kind not in "iuf"
-        or given.shape not in ((2,), (count, 2))
-        or not (given >= 0).all()
-    ):
+    """(E, 2) the window in which each episode's state is observed continuously."""
+    times = np.asarray(exact)
+    if times.dtype == bool and times.shape in ((), (count,)):
+        times = np.where(times[..., None], [0, np.inf], 0)
+    are_pairs = times.dtype.kind in "iuf" and times.shape in ((2,), (count, 2))
+    if not are_pairs or not (times >= 0).all():
         raise InputError("exact must be True, a pair of times, or either for each episode")
-    return np.broadcast_to(given, (count, 2)).astype(float)
+    return np.broadcast_to(times, (count, 2)).astype(float)
 
 
 def _check_expected_size(model: HASMM, columns: Mapping[str, np.ndarray], limits: Floats) -> None:

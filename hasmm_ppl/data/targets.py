@@ -1,14 +1,15 @@
-"""What predictions are trained on and judged against, under censoring and endings in intervals.
+"""The targets on which predictions are trained and evaluated, under right and interval censoring.
 
 A known target is weighted by the inverse probability of censoring. With G(u) the Kaplan-Meier
 probability that follow-up lasts beyond u, a prediction made at t whose target became known at
 u = min(end, t + horizon) has the weight G(t) / G(u-). This assumes independent censoring.
 
-If an adverse ending's interval spans the end of a horizon, nobody knows that prediction's target.
-It then counts as both targets, each with its probability given the interval, and so does one that
-censoring hides. The probabilities come from the time to the ending among predictions with like
-scores. That distribution is a histogram in s / (s + horizon), fitted by a fixed number of EM steps
-from a constant hazard. It stays near that wherever the data say nothing.
+If the interval of an adverse outcome spans the end of a horizon, that prediction's target is
+unknown. It then counts as both targets, each with its probability given the interval, and so does a
+target that right censoring hides. The probabilities come from the distribution of the time s to the
+ending, among predictions with similar scores. That distribution is a histogram in
+s / (s + horizon), fitted by a fixed number of EM steps from a constant hazard. It remains close to
+a constant hazard wherever the data are uninformative.
 """
 
 import math
@@ -34,7 +35,7 @@ _BASIS = (np.linspace(0, _BARS, _CELLS + 1)[:, None] - np.arange(_BARS)).clip(0,
 """The share of each bar that lies below each edge of the cells. The horizon is the middle edge."""
 
 Spread = Callable[[Floats], Floats]
-"""From weights of the episodes to those of the units that targets belong to, a column a draw."""
+"""Maps the episodes' bootstrap weights to those of the targets' units, with a column per draw."""
 
 
 def episode_targets(cohort: Cohort, adverse: str) -> Floats:
@@ -81,7 +82,7 @@ def check_both_kinds(targets: Floats) -> None:
 
 def follow_up_probability(cohort: Cohort, episode: Ints, start: Floats, stop: Floats) -> Floats:
     """The probability that each episode, if followed at `start`, is not censored before `stop`."""
-    is_censored = np.array([outcome is None for outcome in cohort.outcome], bool)
+    is_censored = ~np.array(cohort.outcome, bool)
     origin = censoring_origin(cohort.entry_time, cohort.end_time, is_censored)
     followed = cohort.entry_time - origin, cohort.end_time - origin, is_censored
     return censoring_survival(
@@ -91,10 +92,7 @@ def follow_up_probability(cohort: Cohort, episode: Ints, start: Floats, stop: Fl
 
 def ending_weights(cohort: Cohort) -> Floats:
     """(E,) 1 over the probability that follow-up lasted to the ending; 0 if it did not."""
-    ended, everyone = (
-        np.array([name is not None for name in cohort.outcome]),
-        np.arange(len(cohort)),
-    )
+    ended, everyone = np.array(cohort.outcome, bool), np.arange(len(cohort))
     probability = follow_up_probability(cohort, everyone, cohort.entry_time, cohort.end_time)
     return ended / np.where(ended, probability, 1)
 
@@ -119,7 +117,7 @@ class Predictions:
     is_vague : bool
         Whether an ending's interval hides a target, so that only `weigh` gives the right ones.
     rows : ndarray
-        The rows that are judged.
+        The rows that are evaluated.
     """
 
     def __init__(
@@ -155,17 +153,14 @@ class Predictions:
         self.is_vague = bool((counted & spans & (ending == 1)).any())
         self.rows = rows[counted] if self.is_vague else self.known.position
         if self.is_vague:
-            _check_inspected(
-                np.array([after - times, end - times])[:, counted & (ending == 1)], horizon
-            )
+            remaining = np.array([after - times, end - times])
+            _check_inspected(remaining[:, counted & (ending == 1)], horizon)
             self._target = np.where(spans & (ending == 1), np.nan, target)[counted]
             self._episode, self._n_episodes = episode[counted], len(cohort)
-            self._cells = _cells((after - times) / horizon, (end - times) / horizon, ending)[
-                counted
-            ]
+            self._cells = _cells(remaining[0] / horizon, remaining[1] / horizon, ending)[counted]
 
     def weigh(self, stratum: Ints) -> tuple[WeightedTargets, Spread]:
-        """The targets, given a stratum of like scores for each of `rows`.
+        """The targets, given a stratum of similar scores for each of `rows`.
 
         A target that is not known belongs to a unit of its own, numbered after the episodes, since
         its probability changes when they are resampled.
@@ -211,10 +206,10 @@ def observation_targets(
     window: float | None = None,
     scores: Floats | None = None,
 ) -> Targets:
-    """The targets and weights of the metrics, by observation. No horizon means ever.
+    """Each observation's target and weight. With no horizon, the target is the eventual outcome.
 
-    `scores` say which predictions are alike; by default all are. A `window` leaves out the rows
-    that come longer than it before their episode's last.
+    `scores` stratify the predictions; by default there is one stratum. A `window` leaves out the
+    rows that are more than that long before their episode's last row.
     """
     predictions, size = Predictions(cohort, adverse, checked_horizon(horizon)), len(cohort.times)
     alike = strata((np.zeros(size) if scores is None else scores)[predictions.rows])
@@ -229,7 +224,7 @@ def observation_targets(
 
 
 def strata(scores: Floats, count: int | None = None) -> Ints:
-    """Each score's group, of `count` equally large ones in rising order. Ties make them fewer."""
+    """Each score's group, of `count` equally large ones in increasing order. Ties merge groups."""
     count = count or round(len(scores) ** (1 / 3))
     edges = np.quantile(scores, np.linspace(0, 1, count + 1)[1:-1]) if scores.size else scores
     return np.unique(np.searchsorted(edges, scores), return_inverse=True)[1]
@@ -242,7 +237,7 @@ def _check_inspected(contacts: Floats, horizon: float) -> None:
     if abs(nearest - horizon) > horizon / 5:
         raise InputError(
             f"the endings are known only to intervals, and nobody was inspected near {horizon:g} "
-            "after a score, so the data cannot tell who had ended by then; score and judge at a "
+            "after a score, so the data cannot tell who had ended by then; use a "
             f"horizon that suits the inspections, such as {nearest:g}"
         )
 
@@ -256,7 +251,7 @@ def _cells(after: Floats, end: Floats, ending: Floats) -> Ints:
 
 
 def _probabilities(kinds: Ints, members: sparse.csr_array, asked: Ints, weights: Floats) -> Floats:
-    """(2 asked, draws) those of the target 1, and then of 0, for these kinds of prediction."""
+    """(2 asked, draws) the probabilities of the target 1, and then of 0, for the `asked` kinds."""
     stratum, start, stop, ending = kinds.T
     mass = _BASIS[stop] - _BASIS[start]
     # The components are the adverse endings, the others, and no ending at all.
@@ -273,7 +268,7 @@ def _probabilities(kinds: Ints, members: sparse.csr_array, asked: Ints, weights:
 
 
 def _constant_hazard(kinds: Ints, counts: Floats) -> Floats:
-    """(components, draws) near an exponential fit, with each ending mid-way in its interval."""
+    """(components, draws) an approximate exponential fit, with endings at interval midpoints."""
     _, start, stop, ending = kinds.T
     low, high = (edge / np.maximum(_CELLS - edge, 0.5) for edge in (start, stop))
     exposure = np.where(ending < 0, low, (low + high) / 2) @ counts + 1e-9

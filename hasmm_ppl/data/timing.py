@@ -13,7 +13,7 @@ from hasmm_ppl.data.survival import TIE
 
 
 class Watched(NamedTuple):
-    """The K stretches of time in which an episode is known to have stayed in one state."""
+    """The K intervals in which an episode is known to have remained in one state."""
 
     episode: Ints
     """(K,) its position."""
@@ -32,7 +32,7 @@ def only_where(kept: Bools, names: Labels) -> Labels:
 
 
 def watched(cohort: Cohort) -> Watched:
-    """The stretch before each exact row. A sojourn with several rows has several."""
+    """The interval before each exact row. A sojourn with several rows has several intervals."""
     rows, episode, times = np.flatnonzero(cohort.exact), cohort.episode_of_observation, cohort.times
     known, owner = cohort.known_states, episode[rows]
     state = np.array([min(known[k - 1]) for k in rows.tolist()], object)
@@ -55,11 +55,10 @@ def is_watched_throughout(cohort: Cohort) -> bool:
 
 
 def aalen_johansen(cohort: Cohort, states: Sequence[str], times: Floats) -> Floats:
-    """(times, N) the share in each state, of a cohort that `is_watched_throughout`.
+    """(times, N) the Aalen-Johansen estimate of occupancy, if the cohort `is_watched_throughout`.
 
-    It starts from the states at the earliest entry. At each transition, the share in the state that
-    is left loses the fraction of those at risk in it who moved. Beyond all follow-up it is NaN,
-    unless nobody is left.
+    It starts from the states at the earliest entry. After the longest follow-up it is NaN, unless
+    every episode that lasted so long has ended.
     """
     seen, n = watched(cohort), len(states)
     names = {*seen.state, *seen.following} - {None}
@@ -82,7 +81,7 @@ def aalen_johansen(cohort: Cohort, states: Sequence[str], times: Floats) -> Floa
 
 
 def windows_of(cohort: Cohort) -> tuple[Ints, Floats, Floats]:
-    """The episode, start and stop of each run of exact rows. One to the very end has no stop."""
+    """The episode, start and stop of each run of exact rows. A stop at the end is infinite."""
     exact, episode = cohort.exact, cohort.episode_of_observation
     opens, closes = ~exact & np.roll(exact, -1), exact & ~np.roll(exact, -1)
     stop = cohort.times[closes]
@@ -115,10 +114,10 @@ def with_rows(cohort: Cohort, episode: Ints, times: Floats) -> Cohort:
 def timed_exactly(
     cohort: Cohort, paths: Paths, episode: Ints, start: Floats, stop: Floats
 ) -> Cohort:
-    """The cohort of these true paths, had each `episode` been watched from `start` until `stop`.
+    """The cohort as it would be if each `episode` were observed continuously in a window.
 
-    An episode may have several such windows, which do not overlap. Watching stops at the last
-    contact before an ending that is known only to an interval.
+    `paths` are the true paths. An episode may have several windows, which do not overlap. A window
+    closes at the last contact before an interval-censored ending.
     """
     start = np.maximum(start, cohort.entry_time[episode])
     stop = np.minimum(stop, np.fmin(cohort.ended_after, cohort.end_time)[episode])

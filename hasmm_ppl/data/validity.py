@@ -1,4 +1,4 @@
-"""What makes a cohort well defined, and the limits on its size."""
+"""The checks that a cohort is well defined, and the limits on its size."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ MAX_OBSERVATIONS_PER_EPISODE = 1_000_000
 MAX_CELLS = 250_000_000
 MAX_VALUE = 1e150  # Its square is still finite.
 MAY_HAVE_ENDED = (
-    "so the episode may or may not have ended, and this needs to know which; leave such episodes "
-    "out, knowing that the rest may not be typical"
+    "so the episode may or may not have ended, and this function needs to know which; leave such "
+    "episodes out, but note that the rest may not be representative"
 )
 _LONG_WAIT = 4
-"""In gaps between an episode's rows. Under random visits, the wait for the first is one gap."""
+"""A long wait for the first row, in gaps between rows. Under random visits it is one gap."""
 
 
 def check_size(observations: int, streams: int) -> None:
@@ -84,6 +84,7 @@ def _check_names(cohort: Cohort) -> None:
 def _check_episodes(cohort: Cohort) -> None:
     end, until, counts = cohort.end_time, cohort.observed_until, np.diff(cohort.offsets)
     entry, after = cohort.entry_time, cohort.ended_after
+    censored = np.array([name is None for name in cohort.outcome], bool)
     if (e := first(~(np.isfinite(end) & (end >= 0)))) is not None:
         problem = f"end_time is {end[e]:g}; it must be finite and cannot be negative"
     elif (e := first(~((until >= 0) & (until <= end)))) is not None:
@@ -91,12 +92,8 @@ def _check_episodes(cohort: Cohort) -> None:
     elif (e := first(~((entry >= 0) & (entry <= end)))) is not None:
         problem = f"entry_time is {entry[e]:g}; it must be from 0 to end_time, {end[e]:g}"
     elif (e := first((after < entry) | (after > end))) is not None:
-        problem = (
-            f"ended_after is {after[e]:g}; it must be from {entry[e]:g} to end_time, {end[e]:g}"
-        )
-    elif (
-        e := first((after < end) & np.array([name is None for name in cohort.outcome], bool))
-    ) is not None:
+        problem = f"ended_after is {after[e]:g}; it must be from {entry[e]:g} to {end[e]:g}"
+    elif (e := first((after < end) & censored)) is not None:
         problem = f"ended_after is {after[e]:g}, but the episode has no outcome"
     elif (e := first(counts > MAX_OBSERVATIONS_PER_EPISODE)) is not None:
         problem = f"{counts[e]:,} observations are over the limit, {MAX_OBSERVATIONS_PER_EPISODE:,}"
@@ -117,8 +114,8 @@ def _check_observations(cohort: Cohort) -> None:
     for row, states in cohort.known_states.items():
         if not 0 <= row < len(times) or not states or not all(isinstance(s, str) for s in states):
             raise InputError(f"known_states[{row}] must give state names for an observation's row")
-    unwatched = times > until
-    unwatched[unwatched] = ~np.isnan(values[unwatched]).all(axis=1)
+    too_late = times > until
+    too_late[too_late] = ~np.isnan(values[too_late]).all(axis=1)
     huge = (values > MAX_VALUE) | (values < -MAX_VALUE)
     if (k := first(~(np.isfinite(times) & (times >= 0)))) is not None:
         problem = "a time must be finite and cannot be negative"
@@ -130,7 +127,7 @@ def _check_observations(cohort: Cohort) -> None:
         problem = f"the observation is before the entry_time, {cohort.entry_time[episode[k]]:g}"
     elif (k := first(times > cohort.ended_after[episode])) is not None:
         problem = f"the observation is later than ended_after, {cohort.ended_after[episode[k]]:g}"
-    elif (k := first(unwatched)) is not None:
+    elif (k := first(too_late)) is not None:
         problem = f"the observation is after observed_until, {until[k]:g}"
     elif (cell := first(huge.ravel())) is not None:
         k, d = divmod(cell, values.shape[1])
@@ -140,7 +137,7 @@ def _check_observations(cohort: Cohort) -> None:
         )
     else:
         return
-    raise InputError(f"episode {cohort.episodes[episode[k]]}, time {times[k]:g}: {problem}")
+    raise InputError(f"{place_of(cohort, k)}: {problem}")
 
 
 def _check_levels(cohort: Cohort) -> None:
@@ -176,13 +173,13 @@ def _check_exact_rows(cohort: Cohort) -> None:
             )
         else:
             continue
-        raise InputError(f"episode {cohort.episodes[e]}, time {cohort.times[k]:g}: {problem}")
+        raise InputError(f"{place_of(cohort, k)}: {problem}")
 
 
 def is_first_seen_late(cohort: Cohort) -> bool:
-    """Whether the typical wait for a first row exceeds the follow-up after it, and is no mere gap.
+    """Whether the first rows come long after time 0, as they do if time is age or the calendar.
 
-    So it is when time is age, or the calendar.
+    The median wait must exceed both the follow-up after it and several gaps between rows.
     """
     rows = np.diff(cohort.offsets)
     if cohort.entry_time.any() or not rows.any():
@@ -194,7 +191,7 @@ def is_first_seen_late(cohort: Cohort) -> bool:
 
 
 def check_start(cohort: Cohort) -> None:
-    """Refuse to learn from time at risk that may never have been observed."""
+    """Refuse a cohort whose time at risk before the first rows may not have been observed."""
     if not cohort.start_given and is_first_seen_late(cohort):
         wait = np.median(cohort.times[cohort.offsets[:-1][np.diff(cohort.offsets) > 0]])
         raise InputError(
@@ -206,7 +203,7 @@ def check_start(cohort: Cohort) -> None:
 
 
 def check_endings_known(cohort: Cohort) -> None:
-    """For what reads the outcomes with no model: refuse a last known state such as ill|died."""
+    """Refuse a last known state such as ill|died, where outcomes are used without a model."""
     if not cohort.known_states:
         return
     endings, episode = set(filter(None, cohort.outcome)), cohort.episode_of_observation
@@ -221,9 +218,14 @@ def check_endings_known(cohort: Cohort) -> None:
             )
 
 
+def place_of(cohort: Cohort, row: int) -> str:
+    episode = cohort.episodes[cohort.episode_of_observation[row]]
+    return f"episode {episode}, time {cohort.times[row]:g}"
+
+
 def instant(cohort: Cohort) -> Bools:
     """(E,) which episodes have an outcome at time 0. They can be scored, but not fitted."""
-    return (cohort.end_time == 0) & np.array([name is not None for name in cohort.outcome], bool)
+    return (cohort.end_time == 0) & np.array(cohort.outcome, bool)
 
 
 def first(mask: Bools) -> int | None:

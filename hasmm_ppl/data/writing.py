@@ -60,24 +60,24 @@ def frame_of(columns: list[tuple[str, Any]]) -> pd.DataFrame:
 
 
 def write_table(frame: pd.DataFrame, path: PathLike | None) -> None:
-    """Write CSV to standard output, or a whole file of the kind that its name says.
+    """Write CSV to standard output, or a file in the format that its suffix names.
 
-    That is .parquet, .xlsx, .tsv, or else CSV; text can end in .gz, .bz2 or .xz.
+    The formats are .parquet, .xlsx, .tsv and otherwise CSV. Text can end in .gz, .bz2 or .xz.
     """
     if path is None or path == "-":
         _formula_safe(frame).to_csv(sys.stdout, index=False, lineterminator="\n")
         return
-    endings = [ending.lower() for ending in Path(path).suffixes]
+    suffixes = [suffix.lower() for suffix in Path(path).suffixes]
     with replacing(path) as scratch:
-        if endings[-1:] == [".parquet"]:
+        if suffixes[-1:] == [".parquet"]:
             frame.to_parquet(scratch, index=False)
-        elif endings[-1:] == [".xlsx"]:
+        elif suffixes[-1:] == [".xlsx"]:
             require("openpyxl", "excel")
             if len(frame) >= 2**20:
                 raise InputError(f"{len(frame):,} rows do not fit in a worksheet; write CSV")
             _formula_safe(frame, _for_excel).to_excel(scratch, index=False, engine="openpyxl")
         else:
-            delimiter = "\t" if ".tsv" in endings[-2:] else ","
+            delimiter = "\t" if ".tsv" in suffixes[-2:] else ","
             _formula_safe(frame).to_csv(scratch, sep=delimiter, index=False, lineterminator="\n")
 
 

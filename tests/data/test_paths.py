@@ -14,7 +14,7 @@ PATHS = hp.Paths.from_stays(STAYS, **NAMES)
 def test_counts_and_entries():
     assert PATHS.n_stays.tolist() == [[3, 1], [2, 2]]
     assert PATHS.last_entry.tolist() == [[1, 0], [2, 6]]
-    assert repr(PATHS) == "Paths: 2 episodes, 2 draws each, 2.00 stays a path"
+    assert repr(PATHS) == "Paths: 2 episodes, 2 draws each, 2.00 sojourns per path"
 
 
 def test_a_stay_holds_its_start_and_the_last_one_also_the_end():
