@@ -1,4 +1,4 @@
-"""Exact inference for one model: the likelihood, the filter and risk, the smoother and paths."""
+"""Exact inference under one model: the likelihood, the filter and risk, the smoother and paths."""
 
 from hasmm_ppl.exact.labelling import most_probable_states
 from hasmm_ppl.exact.likelihood import log_likelihood

@@ -1,9 +1,9 @@
-"""The hidden process run ahead without data, while its terms follow the model's schedule.
+"""The hidden process run ahead without data, with its terms following the model's schedule.
 
-Every exact summary, and risk under a schedule, is read from a *course*: at each time ahead and for
-each state, the five quantities below. A Markov chain is uniformised. Any other runs through the
-forward pass, whose masses are the entries. Once nothing will change, the rest of time is a linear
-system in the jump probabilities.
+Every exact summary, and risk under a schedule, is read from a *course*. That holds the five
+quantities below, for each state and each time ahead. A Markov chain is solved by uniformisation.
+Any other process runs through the forward pass, whose masses are the entries into each state. Once
+the terms stop changing, the rest of time is a linear system in the jump probabilities.
 """
 
 import math
@@ -31,12 +31,7 @@ from hasmm_ppl.exact.forward.dynamics import STENCIL, RiskTable
 from hasmm_ppl.exact.markov import MarkovFilter, is_markov, until_last_row
 from hasmm_ppl.exact.mesh import NODES, WEIGHTS, Resolution, cut
 from hasmm_ppl.exact.pieces import Pieces
-from hasmm_ppl.exact.resolution import (
-    FINEST_LEVEL,
-    FIRST_CHECKED_LEVEL,
-    check_accuracy,
-    finished,
-)
+from hasmm_ppl.exact.resolution import FINEST_LEVEL, FIRST_CHECKED_LEVEL, check_accuracy, finished
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.parameters import chain_at
 from hasmm_ppl.model.summaries import exit_probabilities, mean_stays
@@ -51,17 +46,17 @@ _NOBODY = 1e-12
 # Doubling a step magnifies its rounding, here by at most 2^24.
 _EVENTS_A_STEP, _TERMS, _MOST_STEPS = 2.0**24, 20, 20_000
 _SCALES_A_STRETCH, _MOST_STRETCHES, _MOST_UNDER_A_SCHEDULE = 16.0, 6000, 400
-# What is left of a sojourn, in time scales, for the trapezoid rule in its logarithm.
+# Remaining lengths of a sojourn, in time scales, for the trapezoid rule in their logarithm.
 _LEFT = np.exp(np.arange(-36, 60, 1 / 64))
 
 
 def from_states(
     model: HASMM, start: Floats, terms: Floats, now: float, age: float, ahead: Floats, timing: bool
 ) -> Floats:
-    """(R, K, 5, N) the courses of sojourns of this `age`, in states of (R, N) probabilities.
+    """(R, K, 5, N) the courses from sojourns of this `age`, with (R, N) state probabilities.
 
-    The (C,) terms are those in force `now`, and the K times `ahead` of then increase. Without
-    `timing`, TIME_IN may be left at 0.
+    The (C,) terms are those in force at the time `now`. The K times `ahead` are increasing, and
+    count from then. Unless `timing` is set, TIME_IN may be left at 0.
     """
     if is_markov(model):
         each = np.tile(terms, (len(start), 1)), np.full(len(start), now)
@@ -82,7 +77,7 @@ def from_states(
 def from_last_rows(model: HASMM, records: Records, ahead: Floats) -> Floats:
     """(E, K, 5, N) the courses at (E, K) times after each episode's last row, without TIME_IN.
 
-    They are given the rows, and that the episode had not ended. An impossible one's is NaN.
+    They are given the rows, and that the episode had not ended. An impossible episode gives NaN.
     """
     pieces = Pieces.of(records)
     latest = np.flatnonzero(np.diff(pieces.owner, append=records.n_episodes))
@@ -112,7 +107,7 @@ def _endless(ahead: float, left: float) -> InputError:
 
 
 def _with_endings(model: HASMM, start: Floats, courses: Floats) -> Floats:
-    """Fill in ENDED: those who have been in an absorbing state, and are there no longer."""
+    """Fill in ENDED: the probability of having entered an absorbing state and then left it."""
     gone = start[..., None, :] + courses[..., ENTRIES, :] - courses[..., STAYING, :]
     courses[..., ENDED, :] = np.where(model.absorbing, np.maximum(gone, 0.0), 0.0)
     return courses
@@ -135,7 +130,7 @@ def markov_course(model: HASMM, start: Floats, terms: Floats, now: Floats, ahead
             time = now[r] + done[r]
             chain = chain_at(model.parameters, terms[r] + schedule.at(time), model.exits)
             jumps = softmax(np.where(model.allowed, chain.eta, -np.inf))
-            # An age can make one state's sojourns all but instant, while others still last.
+            # A growing age can make one state's sojourns nearly instant, while others still last.
             leaving = np.exp(-np.maximum(chain.log_stretch, -500)) / means
             leaving = np.minimum(leaving, fastest)
             until = np.minimum(stop[r], schedule.next_change(time) - now[r])
@@ -158,7 +153,7 @@ def markov_course(model: HASMM, start: Floats, terms: Floats, now: Floats, ahead
 def _uniformised(
     model: HASMM, start: Floats, jumps: Floats, leaving: Floats, gap: Floats
 ) -> Floats:
-    """(R, 5, N) over one gap: a sum over a Poisson number of events in a part of it, doubled."""
+    """(R, 5, N) over one gap: a Poisson sum over a fraction of it, followed by doubling."""
     pace, eye = np.maximum(leaving.max(axis=1, keepdims=True), 1e-100), np.eye(model.n_states)
     doublings = math.ceil(math.log2(max((pace[:, 0] * gap).max(), 1.0)))
     rates, part = leaving[..., None] * jumps, gap[:, None] / 2.0**doublings
@@ -192,7 +187,7 @@ def _markov_for_good(model: HASMM, start: Floats, jumps: Floats, leaving: Floats
 def _for_good(
     model: HASMM, start: Floats, first: tuple[Floats, ...], later: tuple[Floats, ...]
 ) -> Floats:
-    """(R, 5, N) for all time, if nothing changes. ENDED is left at 0.
+    """(R, 5, N) over infinite time, if the terms never change. ENDED is left at 0.
 
     The `first` sojourn and `later` ones are each described by the (..., N, N) probabilities of the
     transitions, the same weighted by the time until then, and the (..., N) mean time until then.
@@ -237,7 +232,7 @@ def _rest_of_sojourn(model: HASMM, age: float) -> tuple[Floats, ...]:
 
 
 def _atom(engine: Engine, start: Floats, age: float, level: int) -> Chain:
-    """A second atom, which is empty, marks the present."""
+    """A chain that starts in sojourns of this age. A second, empty atom marks the present."""
     mass = np.array([start, 0 * start])
     chain = new_chain(np.array([age, 0.0]), mass, 0 * mass, 0, engine.resolution(level).order)
     chain.counts[OBSERVATIONS] = chain.seen[1] = len(engine.begins) - 1
@@ -262,7 +257,7 @@ def _refined(
         error = (np.abs(course - coarse) / np.maximum(course.sum(-1, keepdims=True), least)).max()
         if finished(error, TOL):
             break
-    check_accuracy(error[None], TOL, ["that is predicted"])
+    check_accuracy(error[None], TOL, ["being predicted"])
     return course
 
 
@@ -274,11 +269,11 @@ def mesh_course(
     chain, order = Chain._make(map(np.copy, chain)), mesh.order
     now = float(chain.end[chain.counts[CELLS] - 1])
     begins, terms = (x[: chain.counts[OBSERVATIONS] + 1] for x in (engine.begins, engine.terms))
-    held = terms[-1] - schedule.at(origin + begins[-1])
+    unscheduled = terms[-1] - schedule.at(origin + begins[-1])
     courses = np.zeros((len(ahead), len(QUANTITIES), model.n_states))
     done, log_scale, start, latest = 0.0, math.nan, np.empty(0), courses[0].copy()
     for _ in range(_MOST_UNDER_A_SCHEDULE if schedule else _MOST_STRETCHES):
-        current = held + schedule.at(origin + now + done)
+        current = unscheduled + schedule.at(origin + now + done)
         if model.varies and not (done and np.array_equal(current, terms[-1])):
             begins = np.append(begins, now + done)
             terms = np.vstack([terms, current])
@@ -325,11 +320,11 @@ def _running(values: Floats) -> Floats:
 def _stretch(
     engine: Engine, mesh: Resolution, chain: Chain, edges: Floats, rows: Floats, log_scale: float
 ) -> tuple[Chain, Floats, Floats, Floats, float]:
-    """One pass within one period, which reads the filter at empty rows and then forgets them.
+    """One pass within one period, which reads the filter at empty rows and then discards them.
 
-    Gives the chain, its new edges, the (rows, N) probabilities of staying and the (cells, N, order)
-    masses that entered. The chain's weights are exp(-`log_scale`) times probabilities; if that is
-    NaN, it is set so that the first row's sum to 1. Its new value is returned last.
+    Returns the chain, its new edges, the (rows, N) probabilities of being in each state, the
+    (cells, N, order) masses that entered, and the new `log_scale`. The chain's weights are
+    probabilities times exp(-`log_scale`). If that is NaN, it is set so the first row sums to 1.
     """
     n, period, m = engine.model.n_states, int(chain.counts[OBSERVATIONS]), len(rows)
     living = np.tile(np.where(engine.model.timed, 0.0, -np.inf), (m, 1))

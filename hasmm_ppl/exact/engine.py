@@ -1,8 +1,8 @@
-"""A model made ready for the compiled passes, and an episode run through them at any level.
+"""The bridge from a model and its episodes to the compiled passes.
 
 An `Engine` holds the hidden process under one set of covariates, and a `Batch` holds the emission
-table of neighbouring episodes. An `EpisodeRunner` joins the two for one episode, and gives a
-`ForwardPass` at any level, which can then be reversed.
+table of some consecutive episodes. An `EpisodeRunner` joins the two for one episode, and runs a
+`ForwardPass` at any level of resolution. That pass can then be reversed for its gradient.
 """
 
 import copy
@@ -33,6 +33,7 @@ from hasmm_ppl.exact.forward.links import Links, new_links, no_links
 from hasmm_ppl.exact.forward.pruning import MARGIN
 from hasmm_ppl.exact.forward.recursion import forward_pass
 from hasmm_ppl.exact.gradient.recursion import ChainGradient, reverse_pass
+from hasmm_ppl.exact.markov import is_markov, most_cells
 from hasmm_ppl.exact.mesh import Resolution, cut
 from hasmm_ppl.exact.resolution import (
     FIRST_CHECKED_LEVEL,
@@ -56,13 +57,16 @@ from hasmm_ppl.seams.stay_law import of_transition
 from hasmm_ppl.stays import Competing
 
 _FEWEST_LINKED_ROWS = 200
-# Each shard finds its own links, so that no result depends on the workers. So shards are large.
+# Each shard computes its own links, so that no result depends on the workers. So shards are large.
 _EPISODES_A_LINKED_SHARD, _LINKED_BATCHES = 512, 4
 # By level, the rows kept beyond a limit on the depth. Finer levels have no limit.
 _SPARE_ROWS = (0, 0, 2, 12)
 _PILOT_DEPTH, _PILOT_CELLS_A_ROUND = 4, 2
 # A window of fewer measurements costs less than the pilot would, and is never shortened.
 _FEWEST_MEASUREMENTS = 150
+# One cell costs about as much as this many Markov passes over a time scale, or old entries.
+_PASSES_A_CELL, _ENTRIES_A_CELL = 2000, 1000
+_SCALES_UNTIL_PRUNED = 20
 
 
 def measuring_rates(model: HASMM, p: Parameters) -> tuple[float, Floats]:
@@ -74,7 +78,7 @@ def measuring_rates(model: HASMM, p: Parameters) -> tuple[float, Floats]:
 
 
 class Engine:
-    """The hidden process under some covariate terms, which are 0 until `at` gives others."""
+    """The hidden process under given covariate terms, which are 0 until `at` sets others."""
 
     def __init__(self, model: HASMM, tol: float):
         self.model, self.tol, self.laws = model, tol, model.laws()
@@ -87,13 +91,13 @@ class Engine:
         self._apply(np.zeros(1), np.zeros((1, len(model.terms))))
 
     def at(self, begins: Floats, terms: Floats) -> "Engine":
-        """The same for periods that begin at these (K,) times, with these (K, C) terms."""
+        """A copy for periods that begin at these (K,) times, with these (K, C) terms."""
         other = copy.copy(self)
         other._apply(begins, terms)
         return other
 
     def starting_in(self, state: int) -> "Engine":
-        """The same for a piece with this `start_state`."""
+        """A copy for a piece of an episode with this `start_state`."""
         if state == AT_RANDOM:
             return self
         other = copy.copy(self)
@@ -135,9 +139,9 @@ class Engine:
 
 
 class Batch:
-    """Neighbouring episodes, whose emission table is computed together and as seldom as it can be.
+    """Consecutive episodes whose emission table is computed together, and then reused.
 
-    Unless it is `refining`, it will be asked for one level only.
+    `refining` says whether more than one level will be requested.
     """
 
     def __init__(self, model: HASMM, records: Records, tol: float, refining: bool = True):
@@ -159,7 +163,7 @@ class Batch:
         return np.minimum(self._depths[level], self._limit + _SPARE_ROWS[level])
 
     def evidence(self, level: int) -> Evidence:
-        """Coarser levels read a shallower part of the table, so merging enters their error."""
+        """Coarser levels read less of the table, so the error estimate covers merged starts."""
         wanted = self.depth(max(level, self._least_level) if level else 0)
         if self._deepest is None or (wanted > self._deepest.depth).any():
             self._deepest = self.emissions.evidence(wanted)
@@ -169,7 +173,7 @@ class Batch:
 def each_episode(
     model: HASMM, records: Records, tol: float, refining: bool = True
 ) -> Iterator["EpisodeRunner"]:
-    """A runner for each episode in turn. Those with equal covariates share an engine."""
+    """A runner for each episode in turn. Episodes with equal covariates share an engine."""
     records.refuse_exact("a pass over whole episodes")
     plain = Engine(model, tol)
     engines: dict[object, Engine] = {}
@@ -186,7 +190,7 @@ def each_episode(
 
 
 def split_for(model: HASMM, records: Records) -> list[Records]:
-    """Shards for `each_episode`."""
+    """Split the records into shards for `each_episode`."""
     most = [_EPISODES_A_LINKED_SHARD] if _is_linked(model, records) else []
     return [part for _, part in split_records(records, *most)]
 
@@ -203,32 +207,44 @@ def check_lengths(
     records: Records,
     episodes: Any = None,
     spans: Floats | None = None,
-    most: int = MAX_CELLS,
-    fitting: bool = False,
+    *,
+    markov: bool | None = None,
+    passes: float = 1,
+    most: int | None = None,
+    fitting: bool | None = None,
 ) -> None:
-    """Refuse an episode that needs too many cells. `spans` default to the end times.
+    """Refuse an episode that would cost more than MAX_CELLS cells. `spans` default to end times.
 
-    When `fitting` on a mesh, an episode's fastest clock counts throughout. An optimiser's step
-    could otherwise end where a single pass takes hours.
+    On a mesh, each time scale takes a cell. The `markov` filter, which by default any Markov model
+    takes, is far cheaper, unless it makes many `passes` to draw paths or to fit.
     """
+    if fitting is not None:
+        markov, passes = not fitting, math.inf
     episodes = range(records.n_episodes) if episodes is None else episodes
     spans = records.end_time if spans is None else spans
-    p, allowed, (first, begins, terms) = model.parameters, model.allowed, records.periods()
+    p, laws, (first, begins, terms) = model.parameters, model.laws(), records.periods()
     chain, excess_rate = chain_at(p, terms, model.exits), measuring_rates(model, p)[1]
-    scales = time_scale(model.laws(), chain, p.beta, allowed, excess_rate)
-    # One wild measurement makes cells narrow until the next, and not throughout its episode.
+    scales = time_scale(laws, chain, p.beta, model.allowed, excess_rate)
+    # An outlying measurement makes cells narrow only until the next measurement.
     owner, ends = np.repeat(np.arange(len(spans)), np.diff(first)), np.roll(begins, -1)
     ends[first[1:] - 1] = spans
     widths, lengths = np.minimum(scales, scales[first[owner]]), (ends - begins).clip(0)
-    if fitting and len(spans):
-        widths = np.minimum.reduceat(scales, first[:-1])[owner]
-    cells = np.bincount(owner, lengths / np.where(lengths > 0, widths, 1.0), len(spans))
-    for e in np.argsort(cells)[-1:] if cells.any() else ():
-        check_span(model, spans[e], spans[e] / cells[e], f"episode {episodes[e]}: its length", most)
+    widths[lengths == 0] = 1.0
+    cells = cost = np.bincount(owner, lengths / widths, len(spans))
+    if is_markov(model) if markov is None else markov:
+        cost = cells * min(max(passes / _PASSES_A_CELL, MAX_CELLS / most_cells(model)), 1)
+    elif model.varies and (cells > _ENTRIES_A_CELL).any():
+        # Nothing is coarsened, so each cell sums over all entries that the slowest state retains.
+        retained = _SCALES_UNTIL_PRUNED * max(law.time_scale() for law in laws if not law.instant)
+        entries = np.clip(retained / widths, _ENTRIES_A_CELL, cells[owner].clip(_ENTRIES_A_CELL))
+        cost = np.bincount(owner, lengths / widths * entries / _ENTRIES_A_CELL)
+    for e in np.argsort(cost)[-1:] if cost.any() else ():
+        what = f"episode {episodes[e]}: its length"
+        check_span(model, spans[e], spans[e] / cells[e], what, cost[e])
 
 
 class ForwardPass(NamedTuple):
-    """One forward pass, with all that the reverse pass needs, in the order that it needs it."""
+    """One forward pass. Its fields are the first arguments of `reverse_pass`."""
 
     chain: Chain
     dynamics: Dynamics
@@ -252,7 +268,7 @@ class ForwardPass(NamedTuple):
         ending: Ending,
         links: Links | None = None,
     ) -> "ForwardPass":
-        """`forward_pass`, on a chain that is first given room."""
+        """Enlarge the chain as needed, and run `forward_pass` on it."""
         raise_if_interrupted()
         chain, links = with_room(chain, len(edges) - 1), links or no_links(len(chain.n_live))
         first_cell = int(chain.counts[CELLS])
@@ -303,7 +319,7 @@ class EpisodeRunner:
         resolution: Resolution | None = None,
         recut: Callable[[Floats], Floats] | None = None,
     ) -> ForwardPass:
-        """The pass to the episode's end, under the plain emission density."""
+        """The pass to the episode's end, with an emission power of 1."""
         resolution = resolution or self.engine.resolution(level)
         marks = self.ending.until, self.ending.after
         edges = cut(0.0, self.times, self.end_time, marks, True, resolution, self.engine.narrowing)
@@ -328,7 +344,7 @@ class EpisodeRunner:
         )
 
     def log_likelihood(self, run: ForwardPass) -> float:
-        """-inf if the episode is impossible, and NaN if the run was too coarse to tell."""
+        """It is -inf if the episode is impossible, and NaN if the mesh was too coarse."""
         if (run.shifts == -math.inf).any():
             return -math.inf
         return float(
@@ -348,18 +364,18 @@ def impossible(episode: Any, log_likelihood: float) -> InputError:
             "values, outcome, end time, known states and pattern of measurement"
         )
     return InputError(
-        f"episode {episode}: its density cannot be computed in double precision; look for a wild "
-        "value, or a noise_variance far too small for measurements so close in time"
+        f"episode {episode}: its density cannot be computed in double precision; look for an "
+        "extreme value, or a noise_variance far too small for measurements so close in time"
     )
 
 
 def piloted(runners: Iterable[EpisodeRunner]) -> Iterator[EpisodeRunner]:
     """The same runners with shallower emission tables, for a caller that compares their levels.
 
-    Where rows hold many measurements, nearly all the time goes into the table of equation (18). But
-    a state that fits badly can only have been entered lately. A rough *pilot* pass filters on a
-    shallow table, and the starts that it prunes are merged in the real one. Each level keeps more
-    rows beyond them, so a mistake of the pilot shows in the error estimate.
+    Where rows hold many measurements, the table of equation (18) takes nearly all the time. But a
+    state that fits badly can only have been entered recently. So a rough *pilot* pass filters on a
+    shallow table, and the starts that it prunes are merged in the real table. Each finer level
+    keeps more rows beyond them, so a mistake by the pilot shows in the error estimate.
     """
     for batch, group in itertools.groupby(runners, lambda runner: runner.batch):
         batch_runners, model = list(group), batch.emissions.model
@@ -386,7 +402,7 @@ def _least_depth(batch: Batch) -> Ints:
 
 
 def _needed_depth(runner: EpisodeRunner) -> Ints:
-    """(N, M) back to the oldest start that the pilot has not pruned. It never looks ahead."""
+    """(N, M) the lag of the oldest start that the pilot has not pruned. It uses no later row."""
     engine, rows = runner.engine, np.arange(len(runner.times))
     negligible = negligible_at(0, engine.tol) / MARGIN  # Merging a start is milder than pruning it.
     mesh = engine.resolution(0)._replace(
@@ -403,7 +419,7 @@ def _needed_depth(runner: EpisodeRunner) -> Ints:
 
 
 def no_gradient(model: HASMM, periods: int) -> ChainGradient:
-    """A gradient of zeros in the chain of so many periods."""
+    """A gradient of zeros in the hidden process of this many periods."""
     laws = [*model.law_types, *(law for laws in model.hazard_types for law in laws.values())]
     n, most = model.n_states, max(len(law.parameters) for law in laws)
     shapes = (n,), (n,), (n + np.count_nonzero(model.exits == HAZARDS), most), (n, n), (n, n), (n,)
@@ -418,15 +434,9 @@ def add_gradient(
     into: Parameters,
     group: Ints | None = None,
 ) -> None:
-    """Carry a gradient in the chain to the parameters, for periods with these (K, C) terms."""
-    add_chain_gradient(
-        p,
-        terms,
-        model.exits,
-        ChainParameters(by.log_initial, by.log_stretch, by.eta),
-        into,
-        group,
-    )
+    """Add a gradient in the hidden process to `into`, for periods with these (K, C) terms."""
+    by_chain = ChainParameters(by.log_initial, by.log_stretch, by.eta)
+    add_chain_gradient(p, terms, model.exits, by_chain, into, group)
     into.beta[:] += by.beta.sum(axis=0)
     by_law = iter(by.sojourn.sum(axis=0).tolist())  # The states' rows, then the hazards'.
     for i, law in enumerate(model.law_types):

@@ -1,11 +1,11 @@
-"""The most probable labelling of an episode's observation times.
+"""The most probable sequence of states at an episode's observation times.
 
-A labelling's probability sums over entry times and over the sojourns that no observation saw, so
-labels are not Markov, and Viterbi's recursion does not apply. But once the label has changed to j
-at row m, the future depends on the earlier labels only through their entry masses into j between
-the rows m - 1 and m. Of two sets of masses, one that is nowhere larger can be forgotten. Each one
-that remains starts a streak: a forward pass with all later rows labelled j, whose flows into the
-other states are the masses that compete at later rows.
+A sequence's probability sums over the entry times and over unobserved sojourns. So the labels are
+not Markov, and Viterbi's recursion does not apply. But once the label has changed to j at row m,
+the future depends on the earlier labels only through the masses that entered j between the rows
+m - 1 and m. A set of masses that is nowhere larger than another can therefore be discarded. Each
+set that remains starts a *streak*: a forward pass with all later rows labelled j. Its flows into
+the other states are the masses that compete at later rows.
 """
 
 import math
@@ -20,7 +20,13 @@ from hasmm_ppl._types import CENSORED, Floats, Ints
 from hasmm_ppl.data.cohort import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.exact.cases import Cases
-from hasmm_ppl.exact.engine import EpisodeRunner, ForwardPass, check_possible, each_episode
+from hasmm_ppl.exact.engine import (
+    EpisodeRunner,
+    ForwardPass,
+    check_lengths,
+    check_possible,
+    each_episode,
+)
 from hasmm_ppl.exact.forward.chain import (
     CELLS,
     LIVE,
@@ -28,7 +34,6 @@ from hasmm_ppl.exact.forward.chain import (
     OBSERVATIONS,
     Chain,
     Ending,
-    Evidence,
     new_chain,
     starting_chain,
     with_room,
@@ -50,7 +55,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 BLOCK = 32
-"""Rows between prunings of the streaks."""
+"""The number of rows between prunings of the streaks."""
 MOST_STREAKS = 128
 FURTHEST_BEHIND = 50.0
 LEAST_MARGINAL = 1e-12
@@ -64,36 +69,32 @@ def most_probable_states(
     workers: int | None = None,
     executor: Any = None,
 ) -> "xr.DataArray":
-    """The name of a state for each observation: the joint mode, given the episode and its ending.
+    """The jointly most probable states at the observation times, given the whole episode.
 
-    It maximises P(state at t_1, ..., state at t_n | everything), and so is never a sequence that
-    the model forbids, as the smoother's row-by-row maxima can be. It is not a path: sojourns can
-    lie unseen between two rows.
+    The result maximises P(state at t_1, ..., state at t_n | data, ending). So it is never a
+    sequence that the model forbids, as the smoother's row-by-row maxima can be. It is not a path,
+    since there can be unobserved sojourns between two rows.
 
-    The search leaves out labels with a smoothed probability below 1e-12. After every 32 rows it
-    keeps, for each state, the 128 partial labellings that fit best so far, if within 50 nats.
+    The search omits states with a smoothed probability below 1e-12. After every 32 rows it keeps
+    the best 128 partial sequences for each state, if their log density is within 50 of the best.
 
     Parameters
     ----------
-    model : HASMM
-    cohort : Cohort
+    model, cohort, workers, executor
+        As in `forward_filter`.
     tol : float
         The absolute error allowed in `log_probability`.
-    workers : int, optional
-        The number of threads. By default, the cores that the process may use.
-    executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Runs the work in place of the threads. Results depend on neither.
 
     Returns
     -------
     xarray.DataArray
-        Over `observation`, with the coordinates `episode`, `time` and `log_probability`. That
-        gives, on each row, the log posterior probability of its episode's whole labelling.
+        The states' names over `observation`, with the coordinates `episode`, `time` and
+        `log_probability`. The last is the log posterior probability of the episode's sequence.
 
     Raises
     ------
     InputError
-        If the cohort does not suit the model, or an episode is too long or impossible under it.
+        If the cohort does not match the model, or an episode is too long or is impossible.
 
     Warns
     -----
@@ -105,6 +106,7 @@ def most_probable_states(
     # The probability of a late entry is common to all labellings.
     records = bind(model, cohort, open_ended=True)._replace(entry_time=np.zeros(len(cohort)))
     half = max(check_tol(tol) / 2, ROUNDING)
+    check_lengths(model, records, cohort.episodes, markov=False)
     whole, whole_error = episode_log_likelihoods(
         model, records, half, workers, executor, cohort.episodes
     )
@@ -125,7 +127,7 @@ def most_probable_states(
 
 
 def _of_the_best_cases(cases: Cases, rows: Floats, whole: Floats) -> Floats:
-    """The rows of each episode's case with the best labels. Those after its ending name that."""
+    """The rows of each episode's most probable case. Rows after its ending name the outcome."""
     outcome, offsets = cases.records.outcome, cases.records.offsets
     ended = np.column_stack([outcome, whole[cases.owner] + np.log(cases.share), 0 * outcome])
     ended[np.diff(offsets) > 0, 1:] = rows[offsets[:-1][np.diff(offsets) > 0], 1:]
@@ -150,9 +152,9 @@ def _label_pieces(records: Records, model: HASMM, tol: float) -> Floats:
         episode = rows[records.offsets[e] : records.offsets[e + 1]]
         for level in range(FIRST_CHECKED_LEVEL + 1, FINEST_LEVEL + 1) if len(episode) else ():
             labelled, labels, searched = records.take([e]), np.zeros(len(episode), np.int64), None
-            if (own := ~labelled.added).any():
-                labels[own], searched = _Search(runner, level, np.flatnonzero(own)).best()
-                labelled.permitted[own] = labels[own, None] == np.arange(model.n_states)
+            if (real := ~labelled.added).any():
+                labels[real], searched = _Search(runner, level, np.flatnonzero(real)).best()
+                labelled.permitted[real] = labels[real, None] == np.arange(model.n_states)
             (value,), (error,) = episode_log_likelihoods(model, labelled, tol, workers=1)
             searched = value if searched is None else searched
             gap = abs(searched - value) if math.isfinite(value) else math.inf
@@ -170,9 +172,9 @@ class _Streak:
     """(first row, label) of each streak so far, this one last."""
     chain: Chain
     log_scale: float
-    """What the chain's weights have been divided by."""
+    """The log of the divisor of the chain's weights."""
     log_density: float = -math.inf
-    """Of the rows and labels up to the end of the last block."""
+    """The log density of the rows and labels up to the end of the last block."""
 
     @property
     def label(self) -> int:
@@ -180,21 +182,19 @@ class _Streak:
 
 
 class _Search:
-    """Its rows are the evidence's `own`. At any other, every state is summed over."""
+    """The search over the labels of these `rows`. At added rows, the state is summed over."""
 
-    def __init__(self, runner: EpisodeRunner, level: int, own: Ints):
-        self.runner, self.run, self.own = runner, runner.whole(level), own
+    def __init__(self, runner: EpisodeRunner, level: int, rows: Ints):
+        self.runner, self.run, self.rows = runner, runner.whole(level), rows
         chain, self.evidence = self.run.chain, self.run.evidence
         self.edges = np.append(0.0, chain.end[1 : chain.counts[CELLS]])
         self.seen = chain.seen[1 : chain.counts[CELLS]].copy()
-        self.edge_of_row = np.searchsorted(self.edges, self.evidence.times[own])
-        marginal = np.abs(self.run.posterior())
-        self.log_factor = np.where(marginal < LEAST_MARGINAL, -np.inf, self.evidence.log_factor)[
-            own
-        ]
+        self.edge_of_row = np.searchsorted(self.edges, self.evidence.times[rows])
+        improbable = np.abs(self.run.posterior()) < LEAST_MARGINAL
+        self.log_factor = np.where(improbable, -np.inf, self.evidence.log_factor)[rows]
         self.offers: list[tuple[_Streak, int, Floats]] = []
-        """In this block: a streak, the offset of its chain's cells from those of the mesh, and
-        (block's cells, N) log weights of the entries that it offers."""
+        """For each streak in this block: the streak, the offset of its chain's cells from those of
+        the mesh, and the (block's cells, N) log weights of its entries into other states."""
 
     def best(self) -> tuple[Ints, float]:
         """The labels, and their log density together with the data."""
@@ -225,12 +225,12 @@ class _Search:
     def _extend(self, streak: _Streak, row: int, edge: int, low: int, high: int) -> None:
         """Carry a streak from an edge, through the rows from `row`, to the end of the block."""
         run, is_last = self.run, high == len(self.log_factor)
-        rows = slice(streak.chain.counts[OBSERVATIONS], None if is_last else self.own[high - 1] + 1)
-        only, own = self.evidence.log_factor[rows].copy(), self.own[row:high] - rows.start
-        only[own] = -np.inf
-        only[own, streak.label] = self.log_factor[row:high, streak.label]
-        table, depth = self.evidence.table[:, rows].copy(), self.evidence.depth[:, rows].copy()
-        evidence = Evidence(self.evidence.times[rows], table, depth, 1.0, only)
+        first, stop = streak.chain.counts[OBSERVATIONS], self.rows[high - 1] + 1
+        evidence = self.evidence.rows(slice(first, None if is_last else stop))
+        only, labelled = evidence.log_factor.copy(), self.rows[row:high] - first
+        only[labelled] = -np.inf
+        only[labelled, streak.label] = self.log_factor[row:high, streak.label]
+        evidence = evidence._replace(log_factor=only)
         stop = self._edge_before(high)
         edges = self.edges[edge : None if is_last else stop + 1]
         chain = streak.chain = with_room(streak.chain, len(edges) - 1)
@@ -242,7 +242,7 @@ class _Search:
         )
         # An entry into another state keeps the weight that it had when the next row ruled it out.
         log_scale = streak.log_scale + np.cumsum(np.append(0.0, shifts))
-        next_row = own[np.searchsorted(self.edge_of_row[row:high], np.arange(edge, stop), "right")]
+        next_row = labelled[self.edge_of_row[row:high].searchsorted(range(edge, stop), "right")]
         offered = np.full((stop - self._edge_before(low), only.shape[1]), -np.inf)
         offered[edge - self._edge_before(low) :] = (
             chain.log_weight[first_cell : first_cell + stop - edge] + log_scale[next_row, None]
@@ -270,13 +270,13 @@ class _Search:
         self, parent: _Streak, row: int, label: int, mass: Floats, log_weight: Floats
     ) -> _Streak:
         """A streak whose chain holds only the entries into `label` just before `row`."""
-        (cells, order), nobody = mass.shape, np.empty((0, self.log_factor.shape[1]))
-        chain = new_chain(np.empty(0), nobody, nobody, cells, order)
+        (cells, order), no_atoms = mass.shape, np.empty((0, self.log_factor.shape[1]))
+        chain = new_chain(np.empty(0), no_atoms, no_atoms, cells, order)
         edges = self.edges[self.edge_of_row[row - 1] : self.edge_of_row[row] + 1]
         chain.start[:], chain.end[:] = edges[:-1], edges[1:]
         chain.seen[:] = self.seen[self.edge_of_row[row - 1] : self.edge_of_row[row]]
         chain.span[:] = np.c_[edges[:-1], edges[1:]][:, None]
-        chain.counts[OBSERVATIONS] = self.own[row]
+        chain.counts[OBSERVATIONS] = self.rows[row]
         chain.mass[:], chain.log_weight[:], chain.dropped[:] = 0.0, -np.inf, -1
         chain.mass[:, label], chain.log_weight[:, label] = mass, log_weight - log_weight.max()
         live = np.flatnonzero(log_weight > -np.inf)
@@ -295,7 +295,7 @@ def _pareto_front(log_mass: Floats) -> Iterator[int]:
 
 
 def _leaders(streaks: list[_Streak]) -> list[_Streak]:
-    """Best first. Streaks compete only within their label, since the future can need any label."""
+    """The best streaks, in order. Each label keeps some, since later rows may need any label."""
     alive = sorted((s for s in streaks if s.log_density > -np.inf), key=lambda s: -s.log_density)
     kept: list[_Streak] = []
     for label in dict.fromkeys(streak.label for streak in alive):

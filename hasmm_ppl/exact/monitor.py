@@ -1,4 +1,4 @@
-"""Live scoring of one patient. `Monitor` checks the input for the filter, and saves and loads."""
+"""Live scoring of one patient. `Monitor` checks the input to `OnlineFilter`, and stores it."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -16,11 +16,7 @@ from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.engine import Engine, impossible
 from hasmm_ppl.exact.forecast.outlook import STANDARD_ERROR, Outlook
 from hasmm_ppl.exact.online_filter import OnlineFilter
-from hasmm_ppl.exact.resolution import (
-    DEFAULT_TOL,
-    check_span,
-    check_tol,
-)
+from hasmm_ppl.exact.resolution import DEFAULT_TOL, check_span, check_tol
 from hasmm_ppl.exact.risk import resolve_horizon
 from hasmm_ppl.exact.scoring import as_probabilities
 from hasmm_ppl.model import HASMM
@@ -29,48 +25,44 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT = "hasmm-monitor"
-VERSION = 4
+VERSION = 3
 
 
 @dataclass(frozen=True)
 class Reading:
-    """What is known at one time, given the data so far and that the episode has not ended."""
+    """A monitor's result, given the data so far and given that the episode has not ended."""
 
     time: float
     """The time since the episode's start."""
     risk: float
-    """The probability of the adverse ending within the monitor's horizon; NaN if there is none."""
+    """The probability of the adverse outcome within the horizon. It is NaN if there is none."""
     probabilities: dict[str, float]
     """The probability of each state, by name."""
     error: float
-    """Estimate of the largest error among these. For a forecast risk it is a standard error."""
+    """The largest estimated error among these. For a forecast risk it is a standard error."""
 
     @property
     def state_probability(self) -> "xr.DataArray":
         """The same probabilities, over the dimension `state`."""
         import xarray as xr
 
-        probabilities = list(self.probabilities.values())
-        return xr.DataArray(
-            probabilities, {"state": list(self.probabilities)}, name="state_probability"
-        )
+        states = {"state": list(self.probabilities)}
+        return xr.DataArray(list(self.probabilities.values()), states, name="state_probability")
 
 
 class Monitor:
-    """The exact filter for one episode, fed an observation at a time from time 0.
+    """The exact filter for one episode, which is given one observation at a time from time 0.
 
-    It gives what `forward_filter` gives for the same rows. A call that raises leaves it as it was.
+    Its results equal those of `forward_filter` for the same rows. A call that raises an error
+    leaves the monitor unchanged.
 
     Parameters
     ----------
-    model : HASMM
-    tol, horizon
-        As for `forward_filter`.
+    model, tol, horizon, future, visits, standard_error, seed
+        As in `forward_filter`.
     covariates : mapping, optional
-        The patient's values by name, if the model has covariates. Those that vary come with the
-        updates.
-    future, visits, standard_error, seed
-        As for `forward_filter`.
+        The patient's values by name, if the model has covariates. Give varying covariates to
+        `update`.
 
     Raises
     ------
@@ -103,17 +95,14 @@ class Monitor:
             raise InputError(f"expected a HASMM, not {type(model).__name__}")
         terms = model.encode({} if covariates is None else covariates)
         model = model if model.varies or not model.covariates else model.at(terms)
-        self._begin(
-            model, terms, tol, horizon, Outlook.of(model, future, visits, standard_error, seed)
-        )
+        outlook = Outlook.of(model, future, visits, standard_error, seed)
+        self._begin(model, terms, tol, horizon, outlook)
 
     def _begin(
         self, model: HASMM, terms: Floats, tol: float, horizon: float | None, outlook: Outlook
     ) -> None:
-        self._model, self._outlook = model, outlook
-        self._engine = Engine(model, check_tol(tol)).at(
-            np.zeros(1), terms[None, : len(model.terms)]
-        )
+        self._model, self._outlook, engine = model, outlook, Engine(model, check_tol(tol))
+        self._engine = engine.at(np.zeros(1), terms[None, : len(model.terms)])
         self._horizon = resolve_horizon(model, horizon)
         self._filter = OnlineFilter(self._engine, self._horizon, outlook)
         self._report(0.0, self._filter.look_ahead(0.0))
@@ -146,24 +135,24 @@ class Monitor:
         state: str | Collection[str] | None = None,
         exact: bool = False,
     ) -> Reading:
-        """Add all that was measured at one time.
+        """Add everything that was measured at one time.
 
         Parameters
         ----------
         time : float
-            No earlier than the monitor's, and later than the last observation.
+            It must be later than the last observation, and no earlier than the monitor's time.
         values : mapping
-            By stream, in raw units. One that is left out, None or NaN is missing.
+            The raw value of each stream. One that is omitted, None or NaN is missing.
         state : str or collection of str, optional
-            The state if it is known, or those that are possible.
+            The state if it is known, or the states that are possible.
         exact : bool
-            The last observation's known state lasted, unbroken, until now. If `state` differs, the
-            transition is at this very time.
+            Whether the last observation's known state lasted until now. If `state` differs from
+            that, the transition occurred at exactly this time.
 
         Raises
         ------
         InputError
-            If the time is out of order, a name or a value is unusable, measuring was stopped, or
+            If the time is out of order, a name or a value is invalid, measuring was stopped, or
             the observation is impossible under the model.
         """
         time, times = self._check_time(time), self._filter.times.array
@@ -183,12 +172,12 @@ class Monitor:
         return self._report(time, self._filter.observe(time, row, permitted, terms, bool(exact)))
 
     def advance(self, time: float) -> Reading:
-        """Advance to a time at which the episode is still going, with nothing new measured.
+        """Advance to a time at which the episode has not ended, and nothing new was measured.
 
         Parameters
         ----------
         time : float
-            No earlier than the monitor's.
+            It must be no earlier than the monitor's time.
         """
         time, times = self._check_time(time), self._filter.times.array
         if len(times) and time == times[-1]:
@@ -196,11 +185,11 @@ class Monitor:
         return self._report(time, self._filter.look_ahead(time))
 
     def stop_measuring(self) -> None:
-        """From now on nothing is measured or forecast to be, as after `observed_until`."""
+        """Declare that nothing more will be measured, as `observed_until` does in a cohort."""
         self._filter.observed_until = min(self._filter.observed_until, self.time)
 
     def save(self, path: PathLike) -> None:
-        """Write the model and the history as JSON, whole or not at all."""
+        """Write the model and the history as JSON. The file is replaced atomically."""
         write_json(path, self.__getstate__())
 
     @classmethod
@@ -222,43 +211,35 @@ class Monitor:
         return monitor
 
     def __getstate__(self) -> dict[str, Any]:
-        history, exact = self._filter, self._filter.exact.array
-        terms = {"terms": [self._engine.terms[0].tolist(), *history.row_terms.array.tolist()]}
-        forecast = {"version": 3, "forecast": asdict(self._outlook)}
-        return (
-            {
-                "format": FORMAT,
-                "version": 2 if self._model.varies else 1,
-                "model": self._model.to_dict(),
-                "tol": self._engine.tol,
-                "horizon": _finite_or_none(self._horizon),
-                "time": self.time,
-                "observed_until": _finite_or_none(history.observed_until),
-                "times": history.times.array.tolist(),
-                "transformed_values": [
-                    list(map(_finite_or_none, row)) for row in history.values.array.tolist()
-                ],
-                "permitted_states": history.permitted.array.tolist(),
-            }
-            | (terms if self._model.varies else {})
-            | (forecast if self._outlook.forecasts else {})
-            | ({"version": 4, "exact": exact.tolist()} if exact.any() else {})
-        )
+        history = self._filter
+        return {
+            "format": FORMAT,
+            "version": VERSION,
+            "model": self._model.to_dict(),
+            "tol": self._engine.tol,
+            "horizon": _finite_or_none(self._horizon),
+            "forecast": asdict(self._outlook) if self._outlook.forecasts else None,
+            "time": self.time,
+            "observed_until": _finite_or_none(history.observed_until),
+            "times": history.times.array.tolist(),
+            "transformed_values": [
+                list(map(_finite_or_none, row)) for row in history.values.array.tolist()
+            ],
+            "permitted_states": history.permitted.array.tolist(),
+            "terms": [self._engine.terms[0].tolist(), *history.row_terms.array.tolist()],
+            "exact": history.exact.array.tolist(),
+        }
 
     def __setstate__(self, content: Mapping[str, Any]) -> None:
+        """Version 1 has no `terms`, and versions 1 and 2 have no `forecast` and no `exact`."""
         check_format(content, FORMAT, VERSION)
-        model = HASMM.from_dict(content["model"])
-        terms = np.array(
-            content["terms"] if model.varies else [[]] * (len(content["times"]) + 1), float
-        )
-        if (
-            terms.shape != (len(content["times"]) + 1, len(model.terms))
-            or not np.isfinite(terms).all()
-        ):
+        model, times = HASMM.from_dict(content["model"]), np.array(content["times"], float)
+        terms = np.array(content.get("terms", [[]] * (len(times) + 1)), float)
+        if terms.shape != (len(times) + 1, len(model.terms)) or not np.isfinite(terms).all():
             raise InputError("its covariate terms do not match its times")
-        outlook = Outlook.of(model, **content.get("forecast", {"future": "held"}))
+        outlook = Outlook.of(model, **content.get("forecast") or {"future": "held"})
         self._begin(model, terms[0], content["tol"], content["horizon"] or math.inf, outlook)
-        history, times = self._filter, np.array(content["times"], float)
+        history = self._filter
         if not (np.diff(times) > 0).all():
             raise InputError("its times are not increasing")
         if content["observed_until"] is not None:
@@ -274,14 +255,11 @@ class Monitor:
             exact = np.array(content.get("exact", [False] * len(times)), bool).reshape(len(times))
             for row in np.flatnonzero(exact):
                 self._check_exact(permitted[max(row - 1, 0) : row + 1])
-            history.exact.extend(exact)
-            history.times.extend(times)
-            history.values.extend(values)
-            history.permitted.extend(permitted)
-            history.row_terms.extend(terms[1:])
-            self._report(
-                float(times[-1]), history.completed(history.replay()[-1], float(times[-1]))
-            )
+            columns = times, values, permitted, terms[1:], exact
+            for stored, column in zip(history.columns, columns, strict=True):
+                stored.extend(column)
+            last = float(times[-1])
+            self._report(last, history.completed(history.replay(), last))
         self.advance(content["time"])
 
     def __repr__(self) -> str:
@@ -290,7 +268,7 @@ class Monitor:
         return f"Monitor at time {self.time:g}: {risk}{states}"
 
     def _check_exact(self, permitted: Bools) -> None:
-        """Given the states that the last row and the new one permit."""
+        """Refuse an exact row, given the states that it and the row before it permit."""
         if permitted.sum(axis=1).tolist() != [1, 1]:
             raise InputError(
                 "an exact observation needs a single known state, and so does the one before it; "

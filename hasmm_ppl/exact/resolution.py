@@ -1,8 +1,9 @@
 """The levels of discretisation. An error is estimated as the change from one level to the next.
 
-With little noise, a measurement's conditional variance is a small difference of large terms, and
-every level reads the same rounded value. So the Gaussian processes are nudged, by so little that
-the true answer moves in a straight line. What is left in a second difference is rounding.
+That estimate cannot reveal rounding, which all levels share. Rounding matters where a Gaussian
+process has little noise, since a conditional variance is then a small difference of large terms.
+`with_rounding` measures it by perturbing the process so slightly that the true answer is linear in
+the perturbation. A second difference of the answers then contains only rounding.
 """
 
 import itertools
@@ -79,7 +80,7 @@ def time_scale(
 
 
 def resolution_at(level: int, scale: float, power: float, curved: bool, tol: float) -> Resolution:
-    """The mesh of a level, for laws whose least `power` is this.
+    """The mesh of a level, for sojourn distributions whose smallest `power` is this.
 
     Cells shrink toward the ends under a density with a pole, or with a `curved` remainder. Under a
     steep pole, shrinking them toward each observation gains far more than a higher order does.
@@ -106,40 +107,42 @@ def check_tol(tol: float) -> float:
     return check_positive("tol", tol)
 
 
-def check_span(model: HASMM, span: float, scale: float, what: str, most: int = MAX_CELLS) -> None:
-    """Refuse, before any memory is taken, a stretch of time that needs too many cells."""
-    if not span <= most * scale:
+def check_span(model: HASMM, span: float, scale: float, what: str, cost: float = 0.0) -> None:
+    """Refuse a span whose `cost` in cells is too high. By default each time scale costs one."""
+    if not (cost := cost or np.divide(span, scale)) <= MAX_CELLS:
         unit = f" {model.time_unit}" if model.time_unit else ""
         raise InputError(
             f"{what} is {span:g}, but the model changes on a time scale of {scale:.3g}{unit}; "
-            f"that needs {span / scale:.3g} cells, and the limit is {most:,}. "
-            "Check the times and their unit."
+            f"that would cost as much as {cost:.3g} cells, and the limit is "
+            f"{MAX_CELLS:,}. Check the times and their unit"
+            + (", and look for an outlying covariate." if model.terms else ".")
         )
 
 
 def check_accuracy(error: Floats, tol: float, episodes: Any) -> None:
-    """Warn of an estimated error above `tol`, and refuse one that could change a conclusion.
+    """Warn of an estimated error above `tol`. Refuse one that is large enough to matter, or NaN.
 
     `episodes` names the episode of each error.
     """
     error = np.maximum(error, ROUNDING)
     missed = ~(error <= tol)
-    if missed.any():
-        worst = int(np.argmax(np.where(np.isnan(error), math.inf, error)))
-        count = len(set(np.asarray(episodes)[missed].tolist()))
-        text = (
-            f"tol={tol:g} could not be confirmed for {count} episode(s); the estimated error is "
-            f"up to {error[worst]:.2g}, in episode {episodes[worst]}"
-        )
-        if (error > max(_HARMLESS_ERROR, tol)).any():
-            raise InputError(f"{text}; check its times and values, or raise tol to accept that")
-        warnings.warn(text, AccuracyWarning, stacklevel=3)
+    if not missed.any():
+        return
+    worst, count = int(np.argmax(error)), len(set(np.asarray(episodes)[missed].tolist()))
+    text = f"tol={tol:g} could not be confirmed for {count} episode(s); the estimated error is "
+    if np.isnan(error[worst]):
+        raise InputError(f"{text}NaN in episode {episodes[worst]}; check its times and values")
+    text += f"up to {error[worst]:.2g}, in episode {episodes[worst]}"
+    if error[worst] > _HARMLESS_ERROR:
+        raise InputError(f"{text}; check its times and values, or raise tol to accept that")
+    warnings.warn(text, AccuracyWarning, stacklevel=3)
 
 
 def with_rounding(answer: Callable[[HASMM], Floats], model: HASMM, tol: float) -> Floats:
-    """The rows of `answer(model)`. Each ends in its error, which is raised to cover rounding.
+    """The rows of `answer(model)`. The last column is the error, which is raised to cover rounding.
 
-    Probing takes four times as long, so it is kept for a `tol` below the default, and little noise.
+    The perturbed runs take four times as long, so they are made only for a `tol` below the default
+    and a process with little noise.
     """
     rows = answer(model)
     if not np.isfinite(rows).all():

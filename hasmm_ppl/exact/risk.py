@@ -1,11 +1,12 @@
-"""The filter and the risk at each row. Scoring, the monitor and training all come through here.
+"""The filter and the risk at each row, for batch scoring, the monitor and training.
 
-Risk is found in one of three ways. A Markov model uses a matrix exponential. Otherwise the filter
-averages a table of risk against the age of the sojourn. When covariates vary, a sojourn's risk
-depends on two ages and on the latest measurements, so no table can hold it. The chain is then run
-ahead from each row with the covariates held at their latest values: equation (32). Where they are
-to be forecast instead, the horizon here is 0, and `forecast` gives the risk. Under a schedule,
-`ahead` follows its changes.
+Risk is computed in one of three ways. A Markov model uses a matrix exponential. Any other model
+with fixed covariates averages a table of risk by the age of the sojourn. When covariates vary, a
+sojourn's risk depends on two ages and on the latest measurements, so it cannot be tabulated. The
+chain is then run ahead from each row, with the covariates carried forward: equation (32).
+
+Under cuts or a growing age, `ahead` does the running ahead. If covariates are to be forecast, the
+horizon here is 0, and `forecast` computes the risk.
 """
 
 import functools
@@ -37,7 +38,6 @@ from hasmm_ppl.exact.forward.chain import (
     UNFINISHED,
     Chain,
     Ending,
-    Evidence,
     no_evidence,
     starting_chain,
     with_room,
@@ -65,7 +65,7 @@ _MOST_CELLS_AHEAD = 4000
 def resolve_horizon(model: HASMM, horizon: float | None) -> float:
     """The horizon as a number. None means the one that the model was trained for, or `inf`."""
     if model.adverse is None and horizon not in (None, math.inf):
-        raise InputError("the model has no ending, and so no risk; leave out the horizon")
+        raise InputError("the model has no ending, so risk is not defined; leave out the horizon")
     if horizon is None:
         if model.horizon is None and len(model.outcomes) == 1:
             warnings.warn(
@@ -80,11 +80,11 @@ def resolve_horizon(model: HASMM, horizon: float | None) -> float:
 
 
 class Risk:
-    """Risk within one horizon, under one model's hidden chain. It keeps the tables that it builds.
+    """Risk within one horizon, under one model. It caches the tables that it builds.
 
     Results are rows of state probabilities, risk and estimated error. Where an episode is
-    impossible they are NaN, and the last column is its log-likelihood. A schedule needs the
-    episode's time at the `origin` of the piece that is filtered.
+    impossible they are NaN, and the last column is its log-likelihood. `origin` is the episode's
+    time at the start of the piece that is filtered, which matters under cuts or a growing age.
     """
 
     def __init__(self, horizon: float, origin: float = 0.0):
@@ -114,8 +114,8 @@ class Risk:
     def refine(self, runner: EpisodeRunner) -> tuple[Floats, int]:
         """The result at each row of one episode, and the last level used.
 
-        Each row takes the first level that settles it and every row before it. Later data thus
-        never change an earlier result, and a monitor can follow the same levels.
+        Each row takes the first level at which it and all earlier rows have converged. So later
+        data never change an earlier result, and a monitor can use the same levels.
         """
         engine, done = runner.engine, 0
         rows = np.full((len(runner.times), engine.model.n_states + 2), np.nan)
@@ -167,8 +167,8 @@ def _zero_risk(n_states: int) -> RiskTable:
 class DifferentiableRisk:
     """Risk within the model's own horizon, with the gradient of any loss on it, for training.
 
-    It is made once for a starting model, a cohort and what is `fixed`, so that every batch takes
-    the same route. A call gives the batch's `risk`, and `pull_back` for its gradient.
+    It is made once for a starting model, a cohort and the `fixed` parameters, so that all batches
+    use the same algorithm. A call returns the batch's `risk`, and `pull_back` for its gradient.
     """
 
     def __init__(
@@ -195,21 +195,20 @@ class DifferentiableRisk:
 
 
 class _AtRows:
-    """The risk of some pieces, at those of their rows that are the episodes' own."""
+    """The risk of some pieces of episodes, at the rows that belong to the episodes themselves."""
 
     def __init__(self, run: "MarkovRisk | MeshRisk", rows: Ints):
         self.run, self._rows, self.risk = run, rows, run.risk[rows]
 
     def pull_back(self, by_risk: Floats) -> tuple[Parameters, float]:
-        return self.run.pull_back(
-            np.bincount(self._rows, by_risk, len(self.run.risk)).astype(float)
-        )
+        by_piece_row = np.bincount(self._rows, by_risk, len(self.run.risk))
+        return self.run.pull_back(by_piece_row.astype(float))
 
 
 class MeshRisk:
     """The filter's passes through some episodes, kept so that they can be reversed once.
 
-    Values are not refined or clipped: they are those of `level`, so their gradient is exact.
+    Values are those of one `level`, neither refined nor clipped, so their gradient is exact.
     """
 
     def __init__(
@@ -243,7 +242,7 @@ class MeshRisk:
         results_bar[:, :-2], results_bar[:, -2] = by_probability, by_risk
         stops = np.cumsum([len(runners[0].batch.records.times) for runners, _ in self._groups])
         tasks = list(zip(self._groups, np.split(results_bar, stops[:-1]), strict=True))
-        del self._groups  # The reverse pass uses up the chains.
+        del self._groups  # The reverse pass overwrites the chains.
         shares, by_power, by_tables = zip(
             *Shards(tasks, workers=self._workers).map(self._reverse), strict=True
         )
@@ -281,7 +280,7 @@ class MeshRisk:
 
 
 class _LookAhead:
-    """Passes without data from a chain's present time."""
+    """Forward passes without data, from a chain's present time."""
 
     def __init__(self, engine: Engine, mesh: Resolution, horizon: float, origin: float = 0.0):
         self._engine, self._mesh, adverse = engine, mesh, engine.model.adverse
@@ -289,7 +288,7 @@ class _LookAhead:
         self._adverse = engine.model.states.index(adverse) if adverse else CENSORED
 
     def read(self, chain: Chain) -> tuple[Floats, Floats]:
-        """A row of readouts as `read` gives it, and the edges that the risk needed."""
+        """The state probabilities, risk and log normaliser, and the edges that the risk needed."""
         now = float(chain.end[chain.counts[CELLS] - 1])
         readout = self.present(chain).readouts[0]
         if self._engine.model.schedule and self._horizon:
@@ -301,7 +300,7 @@ class _LookAhead:
         stride = _CELLS_A_STRIDE * self._mesh.width * narrowing[0] * (1 - 1e-9)
         ahead, edges, readout[-2] = _branch(chain), np.array([now]), 0.0
         least_log_share = math.log(self._mesh.negligible)
-        # However long the horizon is, there is no need to go on once nobody is left.
+        # However long the horizon is, the pass can stop once nearly all episodes have ended.
         while (done := edges[-1] - now) < self._horizon * (1 - 1e-12):
             stop = min(done + stride, self._horizon)
             more = now + cut(
@@ -324,9 +323,8 @@ class _LookAhead:
         return readout, edges
 
     def present(self, chain: Chain) -> ForwardPass:
-        return self._pass(
-            chain, chain.end[chain.counts[CELLS] - 1 :][:1].copy(), Ending(CENSORED, math.inf, 0.0)
-        )
+        now = chain.end[chain.counts[CELLS] - 1 :][:1].copy()
+        return self._pass(chain, now, Ending(CENSORED, math.inf, 0.0))
 
     def ending(self, chain: Chain, edges: Floats) -> ForwardPass:
         return self._pass(chain, edges, Ending(self._adverse, float(edges[0]), 0.0))
@@ -352,7 +350,7 @@ class _RowByRow:
         self._engine, self._steps, self.shifts = engine, [], np.zeros(len(runner.times))
         ending, begin = Ending(UNFINISHED, math.inf, runner.ending.until), 0.0
         for m, end in enumerate(runner.times):
-            narrowing, row = engine.narrowing[m : m + 1], _row(self.evidence, m)
+            narrowing, row = engine.narrowing[m : m + 1], self.evidence.rows(slice(m, m + 1))
             edges = cut(begin, np.empty(0), end, (ending.until, 0.0), False, mesh, narrowing)
             dynamics = engine.dynamics(mesh.order)
             step = ForwardPass.run(self.chain, dynamics, mesh, edges, row, engine.no_risk, ending)
@@ -364,7 +362,7 @@ class _RowByRow:
             self._steps.append((step._replace(chain=None), ahead))  # type: ignore[arg-type]
 
     def reverse(self, readouts_bar: Floats) -> tuple[ChainGradient, Floats, None]:
-        """Call once only. Each look ahead is run again, since later rows have reused its cells."""
+        """Call this only once. Each look-ahead is rerun, since later rows have reused its cells."""
         mass_bar, table_bar = np.zeros(self.chain.mass.shape), np.zeros(self.evidence.table.shape)
         total = self._ahead.present(self.chain).reverse(0 * readouts_bar[:1], mass_bar)[0]
         for m, (step, edges) in reversed(list(enumerate(self._steps))):
@@ -378,19 +376,12 @@ class _RowByRow:
             by_step, table_bar[:, m : m + 1], _ = step._replace(chain=self.chain).reverse(
                 0 * step.readouts, mass_bar
             )
-            # The atom's adjoint gathers in `mass_bar`, so only the last pass's counts.
+            # The atom's adjoint accumulates in `mass_bar`, so only the last pass's value counts.
             total = ChainGradient._make(map(sum, zip(total, by_step, *parts, strict=True)))
             total = total._replace(log_initial=by_step.log_initial)
         return total, table_bar, None
 
 
-def _row(evidence: Evidence, m: int) -> Evidence:
-    table, depth = evidence.table[:, m : m + 1].copy(), evidence.depth[:, m : m + 1].copy()
-    return Evidence(
-        evidence.times[m : m + 1], table, depth, evidence.power, evidence.log_factor[m : m + 1]
-    )
-
-
 def _branch(chain: Chain) -> Chain:
-    """A chain that can run on unobserved and leave this one unchanged, if it drops no entry."""
+    """A shallow copy. Running it without data leaves the original intact, if nothing is pruned."""
     return chain._replace(counts=chain.counts.copy(), n_live=chain.n_live.copy())

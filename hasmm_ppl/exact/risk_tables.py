@@ -1,4 +1,4 @@
-"""Risk against the age of a sojourn: equations (19) and (20). It never depends on data."""
+"""Tables of risk by the age of a sojourn, which depend on no data: equations (19) and (20)."""
 
 import math
 from typing import cast
@@ -22,10 +22,10 @@ from hasmm_ppl.stays.hazards import by_row
 _YOUNGEST, _OLDEST = 1e-13, 10.0 * MAX_CELLS
 # By Markov's inequality, an episode outlasts this many mean remaining times with probability e^-30.
 _AS_GOOD_AS_FOREVER = 30 * math.e
-_PANEL_NODES, _SMOOTHING = 24, 8
+_PANEL, _SMOOTHING = 24, 8  # The nodes in a panel, and the power on those of the first.
 _PANEL_E_FOLDS = 36.0
 _HIGHEST_ORDER = 9
-# A sojourn this far beyond its law's exponential tail ends faster than any cell can follow.
+# A sojourn this far beyond its distribution's exponential tail ends too fast for any cell.
 _LEAST_LOG_SURVIVAL = -1000.0
 
 
@@ -62,7 +62,7 @@ def _knots(engine: Engine, level: int) -> tuple[float, Floats, Ints, Floats]:
 
 
 class RiskByAge:
-    """The risk table at one level of resolution, with its gradient in the chain."""
+    """The risk table at one level of resolution, with its gradient in the hidden process."""
 
     def __init__(self, engine: Engine, level: int, horizon: float):
         step, ages, self._columns, self._weights = _knots(engine, level)
@@ -79,10 +79,8 @@ class RiskByAge:
         if horizon < _AS_GOOD_AS_FOREVER * eventual.time_left:
             check_span(engine.model, horizon, engine.scale, "the horizon")
             self._risk = HorizonRisk(engine, ages, log_survival, horizon, engine.resolution(level))
-        values = np.ascontiguousarray(
-            (self._risk.values[:, self._columns] * self._weights).sum(axis=2)
-        )
-        self.table = RiskTable(_YOUNGEST * engine.scale, step, values)
+        values = (self._risk.values[:, self._columns] * self._weights).sum(axis=2)
+        self.table = RiskTable(_YOUNGEST * engine.scale, step, np.ascontiguousarray(values))
 
     def pull_back(self, values_bar: Floats) -> ChainGradient:
         """The gradient of sum(values_bar * table.values)."""
@@ -90,16 +88,14 @@ class RiskByAge:
         np.add.at(computed_bar.T, self._columns, self._weights[..., None] * values_bar.T[:, None])
         by, log_survival_bar = self._risk.pull_back(computed_bar)
         for i, law in enumerate(self._engine.laws):
+            age, by_log_survival = self._clock[i], log_survival_bar[i, 1:]
             if isinstance(law, Competing):
-                by_log_hazards = np.zeros((len(law.laws), self._clock.shape[1]))
-                _add_hazards(
-                    self._engine, i, self._clock[i], by_log_hazards, log_survival_bar[i, 1:], by
-                )
-            if law.instant or isinstance(law, Competing):
-                continue
-            by_law = law.survival_score(self._clock[i]) @ log_survival_bar[i, 1:]
-            by.sojourn[0, i, : len(by_law)] += by_law
-            by.log_stretch[0, i] += by_law @ law.stretch_slopes()
+                by_log_hazards = np.zeros((len(law.laws), len(age)))
+                _add_hazards(self._engine, i, age, by_log_hazards, by_log_survival, by)
+            elif not law.instant:
+                by_law = law.survival_score(age) @ by_log_survival
+                by.sojourn[0, i, : len(by_law)] += by_law
+                by.log_stretch[0, i] += by_law @ law.stretch_slopes()
         return by
 
 
@@ -133,9 +129,8 @@ class EventualRisk:
         exits = np.zeros((len(ages) + 1, n, n))
         for i in self._transient:
             _, _, weight, probability = self._panels(i)
-            exits[:-1, i] = (1 - self._survives[i, :, None]) * np.einsum(
-                "kx,kxj->kj", weight, probability
-            )
+            mean_probability = np.einsum("kx,kxj->kj", weight, probability)
+            exits[:-1, i] = (1 - self._survives[i, :, None]) * mean_probability
         for k in range(len(ages) - 1, -1, -1):
             exits[k] += self._survives[:, k, None] * exits[k + 1]
         self._exits, self._system = exits[:-1], np.eye(n) - exits[0]
@@ -144,7 +139,7 @@ class EventualRisk:
         self.values = (self._exits @ self._on_entry + adverse).T
         stretch = np.exp(engine.log_stretch[0])
         mean_sojourn = stretch * [law.mean() for law in engine.laws]
-        # Only the factor of equation (16) bounds the mean of what is left of a sojourn.
+        # The mean remaining sojourn has a known bound only if rho of equation (16) is 0.
         left = [
             max(law.power, 1) / law.decay if law.decay else math.inf
             for law in timed_laws(engine.laws)
@@ -154,32 +149,25 @@ class EventualRisk:
         """A bound on the mean time to the end, from any state at any age."""
 
     def _panels(self, i: int) -> tuple[Floats, Floats, Floats, Floats]:
-        """Nodes in each panel, as ages and on the law's clock; their share of its mass; g_ij."""
+        """Each panel's nodes as ages, the same on the clock, their shares of its mass, and g_ij."""
         engine, ages, law = self._engine, self._ages, self._engine.laws[i]
         speed, oldest = math.exp(-engine.log_stretch[0, i]), oldest_age(law)
         clock = np.minimum(speed * np.maximum(ages, ages[1]), oldest)
         log_hazard = np.maximum(law.log_hazard(clock), -700)
-        width = np.minimum(
-            np.diff(ages, append=np.inf), _PANEL_E_FOLDS / speed / np.exp(log_hazard)
-        )
-        nodes, log_weights = (
-            NODES[_PANEL_NODES, :_PANEL_NODES],
-            np.log(WEIGHTS[_PANEL_NODES, :_PANEL_NODES]),
-        )
+        gaps = np.diff(ages, append=np.inf)
+        width = np.minimum(gaps, _PANEL_E_FOLDS / speed / np.exp(log_hazard))
+        nodes, log_weights = NODES[_PANEL, :_PANEL], np.log(WEIGHTS[_PANEL, :_PANEL])
         # The first panel's nodes are raised to a power, which smooths the poles of all transitions.
         power = np.where(ages > 0, 1, _SMOOTHING)[:, None]
         x = ages[:, None] + width[:, None] * nodes**power
         clock = np.minimum(speed * x, oldest)
         weight = softmax(law.log_density(clock) + log_weights + (power - 1) * np.log(nodes))
-        if isinstance(law, Competing):
-            return (
-                x,
-                clock,
-                weight,
-                law.shares(clock) @ np.eye(len(self._allowed))[self._allowed[i]],
-            )
         p = engine.model.parameters.replace(eta=engine.eta[0])
-        return x, clock, weight, transition_function(p, self._allowed, i, x)
+        if isinstance(law, Competing):
+            probability = law.shares(clock) @ np.eye(len(self._allowed))[self._allowed[i]]
+        else:
+            probability = transition_function(p, self._allowed, i, x)
+        return x, clock, weight, probability
 
     def pull_back(self, values_bar: Floats) -> tuple[ChainGradient, Floats]:
         """The gradient with log S fixed, and the adjoint of log S at the ages."""
@@ -200,11 +188,9 @@ class EventualRisk:
             by_log_density = weight * (risk - panel_risk[:, None])
             by_logit = weight[..., None] * probability * (self._on_entry - risk[..., None])
             if isinstance(law := self._engine.laws[i], Competing):
-                by_log_hazards = (by_logit + by_log_density[..., None] * probability).reshape(
-                    x.size, -1
-                )
-                by_ages = by_log_hazards.T[self._allowed[i]], by_log_density.ravel()
-                _add_hazards(self._engine, i, clock.ravel(), *by_ages, by)
+                by_log_hazards = by_logit + by_log_density[..., None] * probability
+                by_ages = by_log_hazards.reshape(x.size, -1).T[self._allowed[i]]
+                _add_hazards(self._engine, i, clock.ravel(), by_ages, by_log_density.ravel(), by)
                 continue
             by_law = (by_log_density * law.density_score(clock)).sum(axis=(1, 2))
             by.sojourn[0, i, : len(by_law)] = by_law
@@ -215,12 +201,12 @@ class EventualRisk:
 
 
 class HorizonRisk:
-    """Equation (20): r_i(s), from the chain itself.
+    """Equation (20): r_i(s) within a horizon, computed by the forward and reverse passes.
 
     The adverse state is given one transition, into an extra state "ended", unless it is instant and
-    so serves as that itself. A chain without data starts from an atom at every age and runs for the
-    horizon. The mass that enters "ended" is linear in the atoms' masses, so one reverse pass gives
-    each atom's share.
+    so plays that part itself. A chain without data starts from an atom at every age and runs for
+    the horizon. The mass that enters "ended" is linear in the atoms' masses, so one reverse pass
+    gives each atom's share.
     """
 
     def __init__(
@@ -234,22 +220,14 @@ class HorizonRisk:
         self._mesh = mesh._replace(order=min(mesh.order + 1, _HIGHEST_ORDER), negligible=0.0)
         log_stretch, eta = (np.pad(x[0], (0, 1))[None] for x in (engine.log_stretch, engine.eta))
         sojourns, order = sojourn_table([*engine.laws, Instant()]), self._mesh.order
-        process = (
-            engine.begins,
-            log_stretch,
-            eta,
-            np.pad(engine.beta, (0, 1)),
-            np.zeros(len(allowed)),
-        )
-        self._dynamics = new_dynamics(allowed, sojourns, *process, order)
+        beta, no_excess = np.pad(engine.beta, (0, 1)), np.zeros(len(allowed))
+        periods = engine.begins, log_stretch, eta
+        self._dynamics = new_dynamics(allowed, sojourns, *periods, beta, no_excess, order)
         self._edges = cut(0.0, np.empty(0), horizon, (0.0, 0.0), True, self._mesh, np.ones(1))
         self._ages, self._log_survival = ages, log_survival
         # Ages that no sojourn reaches take the risk of the oldest that one does.
-        beyond = (
-            log_survival
-            + (self._dynamics.decay[: len(allowed)] * self._dynamics.speed[0])[:-1, None] * ages
-            < _LEAST_LOG_SURVIVAL
-        )
+        decay = (self._dynamics.decay[: len(allowed)] * self._dynamics.speed[0])[:-1, None]
+        beyond = log_survival + decay * ages < _LEAST_LOG_SURVIVAL
         self._source = np.arange(len(allowed) - 1)[:, None], np.cumsum(~beyond, axis=1) - 1
         self._shares = self._sweep(1.0 * ~beyond)[0]
         self.values = self._shares[self._source]
@@ -274,13 +252,8 @@ class HorizonRisk:
         np.add.at(mass, self._source, values_bar)
         by, nothing = self._sweep(mass)[1], np.zeros((1, len(mass)))
         transitions = by.eta[:, :-1, :-1], by.beta[:, :-1, :-1]
-        by_chain = ChainGradient(
-            nothing,
-            by.log_stretch[:, :-1],
-            np.delete(by.sojourn, len(mass), 1),
-            *transitions,
-            nothing,
-        )
+        sojourns = by.log_stretch[:, :-1], np.delete(by.sojourn, len(mass), 1)
+        by_chain = ChainGradient(nothing, *sojourns, *transitions, nothing)
         return by_chain, -mass * self._shares
 
 

@@ -20,7 +20,7 @@ from hasmm_ppl.exact.engine import (
 )
 from hasmm_ppl.exact.forecast.outlook import STANDARD_ERROR, Forecasting, Outlook
 from hasmm_ppl.exact.likelihood import episode_log_likelihoods
-from hasmm_ppl.exact.markov import MarkovFilter, is_markov, most_cells
+from hasmm_ppl.exact.markov import MarkovFilter, is_markov
 from hasmm_ppl.exact.pieces import Pieces
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
@@ -40,11 +40,11 @@ if TYPE_CHECKING:
 
 class Scores(NamedTuple):
     state_probability: Floats
-    """(n, N) given the data so far, and that the episode has not ended."""
+    """(n, N) given the data so far, and given that the episode has not ended."""
     risk: Floats
-    """(n,) probability of the adverse ending, given the same. NaN if the model has no ending."""
+    """(n,) the probability of the adverse outcome. It is NaN if no state is absorbing."""
     error: Floats
-    """(n,) estimate of the largest error among them. For a forecast risk it is a standard error."""
+    """(n,) the largest estimated error among those. For a forecast risk it is a standard error."""
 
 
 def forward_filter(
@@ -60,12 +60,12 @@ def forward_filter(
     workers: int | None = None,
     executor: Any = None,
 ) -> "xr.Dataset":
-    """State probabilities and risk at each observation, given only the data up to it.
+    """State probabilities and risk at each observation, given only the data up to that time.
 
-    Both are given that the episode has not ended. If the model emits a varying covariate, risk is
-    an average over simulated futures, in which that covariate is measured again. Any other varying
-    covariate is held at its latest value, the row's own included. Cuts and a growing age are
-    followed.
+    Both are conditional on the episode not having ended. If a varying covariate is also one of the
+    model's streams, risk is an average over simulated futures in which it is measured again. Any
+    other varying covariate is carried forward from its latest value, including that of the row
+    itself. Cuts and a growing age are followed into the future.
 
     Parameters
     ----------
@@ -74,22 +74,22 @@ def forward_filter(
     tol : float
         The absolute error allowed in each probability.
     horizon : float, optional
-        Risk is the probability of the adverse ending within this time. By default it is the one
-        that the model was trained for; without one, or with `math.inf`, risk is eventual.
+        Risk is the probability of the adverse outcome within this time. The default is the horizon
+        that the model was trained for. Without one, or with `math.inf`, there is no time limit.
     future : {"forecast", "held"}, optional
-        Whether the varying covariates that the model emits are forecast, or held too, which gives
-        an exact answer. By default they are forecast, unless the model was trained for prognosis.
+        Whether to forecast the varying covariates that are streams, or to carry them forward too,
+        which needs no simulation. They are forecast unless the model was trained for prognosis.
     visits : float or array_like, optional
-        Planned visits, in place of those at the model's rate of measurement: their times since the
-        episode's start, or one number for a regular interval from the latest measurement.
+        Planned visits, which replace those at the model's rate of measurement. Give their times
+        since the episode's start, or one number for a regular interval from the latest measurement.
     standard_error : float
         The Monte Carlo error allowed in a forecast risk.
     seed : int or numpy.random.Generator
-        For forecasts. With the same integer, the same history always has the same risk.
+        The seed for forecasts. With the same integer, the same history always has the same risk.
     workers : int, optional
-        The number of threads. By default, the cores that the process may use.
+        The number of threads. The default is the number of cores that the process may use.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Runs the work in place of the threads. Results depend on neither.
+        Runs the work in place of the threads. Results depend on neither this nor `workers`.
 
     Returns
     -------
@@ -101,8 +101,8 @@ def forward_filter(
     Raises
     ------
     InputError
-        If the cohort does not suit the model, an episode is too long or impossible under it, or a
-        forecast has neither a rate of measurement nor `visits`.
+        If the cohort does not match the model, an episode is too long or is impossible under the
+        model, or a forecast has neither a rate of measurement nor `visits`.
 
     Warns
     -----
@@ -144,7 +144,7 @@ def score(
     last_time = np.zeros(len(cohort))
     np.maximum.at(last_time, cohort.episode_of_observation, cohort.times)
     records = records.rows_until(last_time)
-    check_lengths(model, records, cohort.episodes, last_time, most=most_cells(model))
+    check_lengths(model, records, cohort.episodes, last_time)
     outlook, horizon = Outlook.of(model, **forecasting), resolve_horizon(model, horizon)
     with Shards(split_for(model, records), executor, workers) as shards:
         exact, tol = Risk(0.0 if outlook.forecasts else horizon), check_tol(tol)
@@ -170,24 +170,18 @@ def smooth(
 
     Parameters
     ----------
-    model : HASMM
-    cohort : Cohort
-    tol : float
-        The absolute error allowed in each probability.
-    workers : int, optional
-        The number of threads. By default, the cores that the process may use.
-    executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Runs the work in place of the threads. Results depend on neither.
+    model, cohort, tol, workers, executor
+        As in `forward_filter`.
 
     Returns
     -------
     xarray.Dataset
-        As from `forward_filter`, without `risk`.
+        `state_probability` over `observation` and `state`, and the estimated `error`.
 
     Raises
     ------
     InputError
-        If the cohort does not suit the model, or an episode is too long or impossible under it.
+        If the cohort does not match the model, or an episode is too long or is impossible.
 
     Warns
     -----
@@ -195,8 +189,8 @@ def smooth(
         If an estimated error is above `tol`.
     """
     records, tol = bind(model, cohort, open_ended=True), check_tol(tol)
-    check_lengths(model, records, cohort.episodes, most=most_cells(model))
-    unobserved = np.diff(cohort.offsets) == 0  # They have no row in which to show a failure.
+    check_lengths(model, records, cohort.episodes)
+    unobserved = np.diff(cohort.offsets) == 0  # These have no row in which a failure would show.
     values, _ = episode_log_likelihoods(model, records.take(unobserved), tol, workers)
     check_possible(values, cohort.episodes[unobserved])
     cases = Cases.of(model, records, tol, workers)
@@ -226,19 +220,19 @@ def filter_dataset(model: HASMM, cohort: Cohort, state_probability: Floats) -> "
 
 
 def with_risk(dataset: "xr.Dataset", risk: Floats, horizon: float) -> "xr.Dataset":
-    """Add the risk with the dataset's attributes, so that it keeps them when used alone."""
+    """Add the risk, with a copy of the dataset's attributes for when it is used alone."""
     labelled = dataset.assign_attrs(horizon=horizon)
     return labelled.assign(risk=("observation", risk, dict(labelled.attrs)))
 
 
 def as_probabilities(values: Floats) -> Floats:
-    """Quadrature can undershoot 0 by less than its reported error; 0 is nearer the truth."""
+    """Clip and normalise, since quadrature can undershoot 0 by less than its reported error."""
     positive = np.maximum(values, 0)
     return positive / positive.sum(axis=-1, keepdims=True)
 
 
 def _checked(rows: Floats, cohort: Cohort, tol: float) -> Floats:
-    """Refuse impossible episodes, whose rows end in their log-likelihood, and warn of errors."""
+    """Refuse impossible episodes, whose rows end in their log-likelihood, and check the errors."""
     episodes = cohort.episodes[cohort.episode_of_observation]
     for row in np.flatnonzero(~np.isfinite(rows[:, :-1]).all(axis=1))[:1]:
         raise impossible(episodes[row], rows[row, -1])

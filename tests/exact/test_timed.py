@@ -225,8 +225,8 @@ def test_what_the_model_cannot_do_is_refused_by_episode():
         hp.log_likelihood(timed, cohort)
 
 
-def test_the_kept_monitor_of_version_4_opens():
-    path = ROOT / "tests" / "formats" / "monitor-v4.json"
+def test_the_kept_monitor_with_an_exact_row_opens():
+    path = ROOT / "tests" / "formats" / "monitor-v3-exact.json"
     monitor = hp.Monitor.load(path)
     assert json.loads(json.dumps(monitor.__getstate__())) == json.loads(path.read_text())
     afresh = hp.Monitor(hp.checks.example_model().replace(initial=[0, 0, 1, 0]), horizon=5)

@@ -25,10 +25,10 @@ _WILDEST = 1e100  # A term must stay finite, however heavy the tails.
 
 
 class Simulator:
-    """All that the futures of some origins share.
+    """The settings and the history that the futures of some origins share.
 
-    Only the streams that can change an answer are drawn: those that act, and those that `probed`
-    measurements or the acting ones depend on. If there are none, there are no visits.
+    Only the streams that can change an answer are drawn: those that act as covariates, those that
+    are `probed`, and any that these depend on. If there are none, there are no visits.
 
     Parameters
     ----------
@@ -37,9 +37,9 @@ class Simulator:
     acting
         Whether new measurements act as covariates.
     least_weight
-        That of `Process`. Above 1, every ending is drawn.
+        As in `Process`. Above 1, every ending is drawn.
     eventual
-        Whether to stop on entering an absorbing state, since only the outcome is wanted.
+        Whether to stop on entering an absorbing state, since only the outcome is needed.
     """
 
     def __init__(
@@ -72,7 +72,7 @@ class Simulator:
         ]
         self.visited = ~origins.stopped & self.drawn.any()
         self.rate = silence_rates(p) * (visits is None and model.sampling is not None)
-        # A visit measures some stream: first one of them, and then each later one or not.
+        # A visit measures at least one stream. The first is drawn, and then each later one in turn.
         none_yet = np.cumprod(np.insert(1 - p.sampling_observed, 0, 1, axis=1), axis=1)
         leading = p.sampling_observed * none_yet[:, :-1]
         self.leading = leading.cumsum(axis=1) / np.maximum(leading.sum(axis=1), 1e-300)[:, None]
@@ -86,9 +86,9 @@ class Simulator:
             growing.extend(column)
 
     def batches(self, origin: Ints, keys: Ints, paired: bool, span: float) -> Iterator["Futures"]:
-        """The futures with these sorted origins and keys, so many at a time as memory allows.
+        """The futures with these sorted origins and keys, in batches that fit in memory.
 
-        A batch is spent once the next is made. Unless they are `paired`, futures are independent.
+        Each batch invalidates the one before. Unless they are `paired`, futures are independent.
         """
         n, d = self.model.n_states, len(self.model.streams)
         visits = min(self.rate.max() * span, _USUAL_VISITS) if self.rate.any() else _USUAL_VISITS
@@ -98,7 +98,7 @@ class Simulator:
             yield Futures(self, origin[start : start + size], keys[start : start + size], paired)
 
     def copies(self, counts: Any, rng: np.random.Generator, span: float) -> Iterator["Futures"]:
-        """So many independent futures of each origin."""
+        """Batches with these numbers of independent futures for each origin."""
         origin = np.repeat(np.arange(len(self.origins.rows)), counts)
         return self.batches(origin, rng.integers(2**63, size=len(origin)), False, span)
 
@@ -115,7 +115,7 @@ class Simulator:
 
 
 def _limits(model: HASMM, stream: str) -> tuple[float, float]:
-    """Those to which the model's value of a stream is clipped before it acts."""
+    """The limits to which a stream's transformed value is clipped before it acts as a covariate."""
     transform = model.transforms.get(stream, Transform())
     low, high = transform.lower, transform.upper
     if transform.log:
@@ -124,7 +124,7 @@ def _limits(model: HASMM, stream: str) -> tuple[float, float]:
 
 
 def _needed_streams(model: HASMM, acting: list[int], probed: bool) -> Bools:
-    """(D,) a Gaussian process needs no other streams, as it keeps its form without them."""
+    """(D,) the streams to draw. A Gaussian process needs no others, since its margins are known."""
     parts = [
         list(part.streams)
         for _, block, _ in model.each_block()
@@ -201,7 +201,7 @@ class Futures:
         )
 
     def run_until(self, stops: Floats) -> None:
-        """Go on to these (R,) times, one for each origin."""
+        """Simulate up to these (R,) times, one for each origin."""
         simulator, stop, futures = self._simulator, stops[self.origin], self._everyone
         hidden, schedule = self.hidden, simulator.model.schedule
         while len(futures):
@@ -217,7 +217,7 @@ class Futures:
             futures = going
 
     def _next_change(self, now: Floats) -> Floats:
-        """It is put off by a hair, so that a visit that is planned for then comes first."""
+        """The next change of the schedule, delayed slightly so that a visit then comes first."""
         return self._simulator.model.schedule.next_change(now) * (1 + AT_THE_CHANGE / 4)
 
     def _enter_period(self, futures: Ints) -> None:
@@ -230,7 +230,7 @@ class Futures:
         hidden.lost[endless], hidden.weight[endless] = hidden.weight[endless], 0.0
 
     def probe(self) -> Floats:
-        """(B, D) what measuring every stream now would give. It leaves the futures unchanged."""
+        """(B, D) a measurement of every stream at the present time. It changes no future."""
         futures, simulator = np.flatnonzero(self.hidden.weight), self._simulator
         size = simulator.rows[0].size
         values = np.full((len(self.origin), len(simulator.drawn)), np.nan)

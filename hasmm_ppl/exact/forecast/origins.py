@@ -1,4 +1,4 @@
-"""Where forecasts begin: the exact distribution of the current sojourn at a row, given the past."""
+"""The origins of forecasts: the exact distribution of the current sojourn, given the past."""
 
 import math
 import zlib
@@ -18,8 +18,8 @@ from hasmm_ppl.exact.engine import (
     each_episode,
     impossible,
 )
-from hasmm_ppl.exact.forward.chain import CELLS, Chain, Ending, Evidence, starting_chain
-from hasmm_ppl.exact.markov import MarkovFilter, is_markov, most_cells, until_last_row
+from hasmm_ppl.exact.forward.chain import CELLS, Chain, Ending, starting_chain
+from hasmm_ppl.exact.markov import MarkovFilter, is_markov, until_last_row
 from hasmm_ppl.exact.mesh import NODES, cut
 from hasmm_ppl.exact.pieces import Pieces
 from hasmm_ppl.exact.resolution import DEFAULT_TOL, FIRST_CHECKED_LEVEL
@@ -35,9 +35,9 @@ class Sojourns(NamedTuple):
     state: Ints
     began: Floats
     age: Floats
-    """On the state's clock."""
+    """The age on the state's clock."""
     first: Ints
-    """The first of the episode's rows that it holds."""
+    """The first of the episode's rows that lies in the sojourn."""
 
 
 class Origins(NamedTuple):
@@ -49,12 +49,12 @@ class Origins(NamedTuple):
     sojourns: list[Sojourns]
     """Where an episode is impossible, their probabilities do not sum to 1."""
     keys: Ints
-    """What seeds each one's futures. An episode keeps one key from its first measurement on, so its
-    risk moves smoothly, while the Monte Carlo errors of different episodes are independent."""
+    """The seeds of their futures. An episode keeps one key from its first measurement on. So its
+    risk changes smoothly, and the Monte Carlo errors of different episodes are independent."""
 
     @classmethod
     def of(cls, model: HASMM, records: Records, rows: Ints) -> "Origins":
-        """At these increasing rows of censored records. None depends on a later row."""
+        """The origins at these increasing rows of censored records. None uses a later row."""
         episode = np.searchsorted(records.offsets, rows, "right") - 1
         pieces, _, origin, place = Pieces.of(records)
         at = place[rows]
@@ -70,11 +70,11 @@ class Origins(NamedTuple):
             within = at - pieces.offsets[piece]
             wanted = np.split(within, at.searchsorted(pieces.offsets[1:]))
             runners = each_episode(model, pieces, DEFAULT_TOL)
-            own = (s for pair in zip(runners, wanted, strict=False) for s in _on_mesh(*pair))
+            sojourns = [s for pair in zip(runners, wanted, strict=False) for s in _on_mesh(*pair)]
             earlier = rows - records.offsets[episode] - within
             sojourns = [
                 s._replace(began=s.began + time, first=s.first + count)
-                for s, time, count in zip(own, origin[piece], earlier, strict=True)
+                for s, time, count in zip(sojourns, origin[piece], earlier, strict=True)
             ]
         measured = np.append(np.flatnonzero(~np.isnan(records.values).all(axis=1)), 2**62)
         first = measured[measured.searchsorted(records.offsets[episode])]
@@ -83,9 +83,9 @@ class Origins(NamedTuple):
 
     @classmethod
     def at(cls, model: HASMM, records: Records, times: Floats, episodes: Any) -> "Origins":
-        """One for each of these `episodes`, at its own time, from records without `changes`."""
+        """An origin for each of these `episodes`, at its time, from records without `changes`."""
         past = with_changes(model, seen_until(model, records, times), times)
-        check_lengths(model, past, episodes, times, most=most_cells(model))
+        check_lengths(model, past, episodes, times)
         origins = cls.of(model, past, past.offsets[1:] - 1)
         for episode, sojourns in zip(episodes, origins.sojourns, strict=True):
             if not sojourns.probability.sum() > 0:
@@ -98,21 +98,20 @@ class Origins(NamedTuple):
 
     @property
     def terms(self) -> Floats:
-        """(R, C) from each row on."""
-        records = self.records
-        return (
-            records.row_terms[self.rows] if records.row_terms.size else records.terms[self.episode]
-        )
+        """(R, C) the terms from each row on."""
+        if self.records.row_terms.size:
+            return self.records.row_terms[self.rows]
+        return self.records.terms[self.episode]
 
     @property
     def stopped(self) -> Bools:
-        """(R,) whether measuring is known by then to have stopped for good."""
+        """(R,) whether it is known by then that nothing more will be measured."""
         records, e = self.records, self.episode
         return records.observed_until[e] < np.fmin(self.times, records.end_time[e])
 
 
 def _key(records: Records, row: int) -> int:
-    """Single precision hides the last digit, in which a transform may differ between machines."""
+    """A hash of a row, in single precision since a transform's last digit varies by machine."""
     numbers = np.nan_to_num(np.append(records.values[row], records.times[row])) + 0.0
     return zlib.crc32(numbers.clip(-1e38, 1e38).astype("<f4").tobytes())
 
@@ -121,16 +120,14 @@ def _on_mesh(runner: EpisodeRunner, rows: Ints) -> Iterator[Sojourns]:
     """One forward pass, which pauses at these rows of its episode."""
     engine, times, until = runner.engine, runner.times, runner.ending.until
     mesh = engine.resolution(_LEVEL)._replace(coarsening=False)
-    _, table, depth, power, log_factor = runner.evidence(_LEVEL, engine.model.emission_power)
+    evidence = runner.evidence(_LEVEL, engine.model.emission_power)
     chain, begin, done = starting_chain(engine.initial, 8, mesh.order), 0.0, 0
     for row in rows.tolist():
         new, narrowing = slice(done, row + 1), engine.narrowing[min(done, len(engine.begins) - 1) :]
         edges = cut(begin, times[new], times[row], (until, 0.0), False, mesh, narrowing)
-        evidence = Evidence(
-            times[new], table[:, new].copy(), depth[:, new].copy(), power, log_factor[new]
-        )
         dynamics, ending = engine.dynamics(mesh.order), Ending(CENSORED, math.inf, until)
-        run = ForwardPass.run(chain, dynamics, mesh, edges, evidence, engine.no_risk, ending)
+        seen = evidence.rows(new)
+        run = ForwardPass.run(chain, dynamics, mesh, edges, seen, engine.no_risk, ending)
         chain, begin, done = run.chain, times[row], row + 1
         yield _at_nodes(engine, chain, run.readouts[-1, :-2])
 
@@ -142,13 +139,11 @@ def _at_nodes(engine: Engine, chain: Chain, probability: Floats) -> Sojourns:
 
     def clock(i: int, rows_before: Ints, time: Floats) -> Floats:
         period = np.minimum(rows_before, last)
-        return dynamics.clock[period, i] + dynamics.speed[period, i] * (
-            time - dynamics.begins[period]
-        )
+        since = time - dynamics.begins[period]
+        return dynamics.clock[period, i] + dynamics.speed[period, i] * since
 
-    parts: list[Any] = [
-        (np.zeros(1), np.zeros(1, np.int64), np.zeros(1), np.zeros(1), np.zeros(1, np.int64))
-    ]
+    # A candidate of probability 0 keeps the list from being empty in an impossible episode.
+    parts: list[Any] = [[np.zeros(1, kind) for kind in (float, np.int64, float, float, np.int64)]]
     for i in np.flatnonzero(probability > 0).tolist():
         cells = chain.live[: chain.n_live[i], i]
         low, high = chain.start[cells, None], chain.end[cells, None]

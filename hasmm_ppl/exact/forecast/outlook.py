@@ -1,4 +1,4 @@
-"""How a prediction treats the future, and the averages over futures that it then takes."""
+"""The options that say how a prediction treats the future, and averages over simulated futures."""
 
 import math
 import warnings
@@ -24,7 +24,7 @@ from hasmm_ppl.model import HASMM
 
 STANDARD_ERROR = 0.005
 _SPARE, _MOST_GROWTH = 1.1, 8
-_FIRST_ROUND = 2.5  # Futures at first, times the standard error: one unseen then counts little.
+_FIRST_ROUND = 2.5  # The first round's futures, times the standard error.
 _MOST_VARIANCE = 4.0  # Only an expected time, relative to its total, can have more than 1 / 4.
 _ORIGINS_AT_ONCE = 256
 _watched: ContextVar[list["Outlook"] | None] = ContextVar("forecasts", default=None)
@@ -41,7 +41,7 @@ class Forecasting(TypedDict, total=False):
 
 @contextmanager
 def forecasts_made() -> Iterator[list["Outlook"]]:
-    """Collects the forecasts made within. Their results are not smooth in the parameters."""
+    """Record the forecasts made in this context, since they are not smooth in the parameters."""
     token = _watched.set(made := list[Outlook]())
     try:
         yield made
@@ -54,7 +54,7 @@ class Outlook:
     """`Forecasting`, checked and resolved for a model."""
 
     future: str
-    """It is "held" too if the model has nothing to forecast."""
+    """It is also "held" if the model has nothing to forecast."""
     visits: float | tuple[float, ...] | None
     standard_error: float
     seed: int
@@ -71,20 +71,17 @@ class Outlook:
         if future not in (None, "forecast", "held"):
             raise InputError(f"future is 'forecast' or 'held', not {future!r:.60}")
         if visits is not None and future == "held":
-            raise InputError(
-                "visits would update the covariates that future='held' holds; give one"
-            )
+            raise InputError("visits have no effect with future='held'; give only one of the two")
         if isinstance(visits, Real):
             if isinstance(visits, bool) or not 0 < float(visits) < math.inf:
                 raise InputError(f"visits must be a positive interval or times, not {visits!r}")
             visits = float(visits)
         elif visits is not None:
-            visits = tuple(
-                np.unique(checked_times("visits", visits) if np.size(visits) else []).tolist()
-            )
+            times = checked_times("visits", visits) if np.size(visits) else []
+            visits = tuple(np.unique(times).tolist())
         future = future or ("forecast" if visits is not None else model.future)
         rng = generator(seed)
-        # A child leaves a caller's generator where it was.
+        # Spawning a child does not advance the caller's generator.
         seed = int(seed if isinstance(seed, Integral) else rng.spawn(1)[0].integers(2**53))
         error = check_probability("standard_error", standard_error)
         outlook = cls(future if model.internal else "held", visits, error, seed)
@@ -104,7 +101,7 @@ class Outlook:
         return self.future == "forecast"
 
     def about(self, model: HASMM) -> dict[str, str]:
-        """The attributes that say what became of the varying covariates, if there are any."""
+        """The attributes that say how the varying covariates were treated, if there are any."""
         forecast = list(model.internal) * self.forecasts
         held = [c.name for c in model.covariates if c.varying and c.name not in forecast]
         if not forecast:
@@ -137,11 +134,11 @@ class Outlook:
         read: Callable[[Futures], Floats],
         relative: bool = False,
     ) -> tuple[Floats, Floats]:
-        """(R, G, Q) means of the (B, Q) that are `read` at (R, G) increasing times; (R,) errors.
+        """(R, G, Q) means of the (B, Q) values `read` at (R, G) increasing times, and (R,) errors.
 
         Each origin gets groups of antithetic pairs until its largest standard error is small
-        enough, `relative` to the sum of its means if so asked. The variance counts one more future
-        than was seen, as far from the mean as can be, since a rare course may not have been drawn.
+        enough. If `relative` is set, that is relative to the sum of its means. The variance
+        includes one extra future at the far extreme, since a rare course may not have been drawn.
         """
         fewest = math.ceil(_FIRST_ROUND / self.standard_error / GROUP)
         most = math.ceil(_MOST_VARIANCE / self.standard_error**2 / GROUP)
@@ -174,7 +171,7 @@ class Outlook:
     def _further(
         self, simulator: Simulator, done: Ints, wanted: Ints, ends: Floats
     ) -> Iterator[Futures]:
-        """Each origin's groups from `done` up to `wanted`. The two of a pair share a key."""
+        """Each origin's groups from `done` up to `wanted`. Both futures of a pair share a key."""
         origins, unsettled = simulator.origins, np.flatnonzero(wanted > done)
         for some in np.split(unsettled, range(_ORIGINS_AT_ONCE, len(unsettled), _ORIGINS_AT_ONCE)):
             keys = []
@@ -196,7 +193,7 @@ def _sums_by_group(futures: Futures, stops: Floats, read: Callable[[Futures], Fl
 
 
 def check_lost(share: Floats, standard_error: float) -> Floats:
-    """The share of the probability in futures that were given up, if it is small."""
+    """Return the share of the probability in abandoned futures, or refuse it if it is large."""
     if (share > standard_error / 2).any():
         raise InputError(
             f"{share.max():.1%} of the forecast had not ended after {MOST_VISITS:,} visits, or "

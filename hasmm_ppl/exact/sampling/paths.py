@@ -18,7 +18,7 @@ from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact.cases import Cases
 from hasmm_ppl.exact.engine import EpisodeRunner, check_lengths, check_possible, each_episode
-from hasmm_ppl.exact.markov import MarkovFilter, is_markov, most_cells
+from hasmm_ppl.exact.markov import MarkovFilter, is_markov
 from hasmm_ppl.exact.pieces import Pieces, Seen
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
@@ -55,11 +55,8 @@ class _Draws(NamedTuple):
 def _join(parts: list[_Draws]) -> _Draws:
     counts = np.concatenate([[0], *(np.diff(part.offsets) for part in parts)])
     sojourns = np.concatenate([np.empty((0, 3)), *(part.sojourns for part in parts)])
-    return _Draws(
-        np.cumsum(counts, dtype=np.int64),
-        sojourns,
-        np.concatenate([[], *(p.log_weight for p in parts)]),
-    )
+    log_weight = np.concatenate([[], *(part.log_weight for part in parts)])
+    return _Draws(np.cumsum(counts, dtype=np.int64), sojourns, log_weight)
 
 
 class EpisodeSampler:
@@ -67,16 +64,12 @@ class EpisodeSampler:
 
     def __init__(self, runner: EpisodeRunner, seed: int | np.random.Generator, halvings: int = 0):
         engine, level = runner.engine, FIRST_CHECKED_LEVEL
-        width = engine.resolution(level).width / _CELLS_A_TIME_SCALE
-        resolution = engine.resolution(level)._replace(
-            order=1, width=width, end_layers=0, coarsening=False
-        )
-        doublings = (
-            _DOUBLINGS if engine.has_pole or engine.sojourns.curved.any() else _DOUBLINGS[-2:]
-        )
+        mesh, steep = engine.resolution(level), engine.has_pole or engine.sojourns.curved.any()
+        width, doublings = mesh.width / _CELLS_A_TIME_SCALE, _DOUBLINGS[0 if steep else -2 :]
+        resolution = mesh._replace(order=1, width=width, end_layers=0, coarsening=False)
 
         def recut(edges: Floats) -> Floats:
-            # Entry densities are power laws near time 0, which cells that double follow well.
+            # Entry densities are power laws near time 0, so the first cells double in width.
             early = width * doublings
             edges = np.union1d(edges, early[early < edges[-1]])
             for _ in range(halvings):
@@ -117,17 +110,13 @@ def sample_paths(
 
     Parameters
     ----------
-    model : HASMM
-    cohort : Cohort
+    model, cohort, workers, executor
+        As in `forward_filter`.
     draws : int
-        Paths for each episode.
+        The number of paths for each episode.
     seed : int or numpy.random.Generator, optional
     tol : float
-        The bias allowed, in total variation. It is the mass of the weights above the bound used.
-    workers : int, optional
-        The number of threads. By default, the cores that the process may use.
-    executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Runs the work in place of the threads. Results depend on neither.
+        The bias allowed, in total variation. It comes from weights above the rejection bound.
 
     Raises
     ------
@@ -148,9 +137,9 @@ def sample_paths(
     (3, 10, 2)
     """
     records = bind(model, cohort, open_ended=True)
-    _check_lengths(model, records, cohort.episodes)
     if check_count("draws", draws) * len(cohort) > MAX_PATHS:
         raise InputError(f"{draws:,} draws of {len(cohort):,} episodes exceed {MAX_PATHS:,} paths")
+    _check_lengths(model, records, draws, cohort.episodes)
     rng, cases = generator(seed), Cases.of(model, records, check_tol(tol), workers)
     with Shards(_seeded(model, cases.records, rng), executor, workers) as shards:
         results = [r for part in shards.map(_accept_shard, model, draws, tol) for r in part]
@@ -158,21 +147,19 @@ def sample_paths(
     check_possible(np.array([value for _, value, _ in results]), episodes)
     check_accuracy(np.array([bias for _, _, bias in results]), tol, episodes)
     first, kept = np.searchsorted(cases.owner, np.arange(len(cohort) + 1)), []
-    for own in map(slice, first, first[1:]):
-        kept.append(_mixed([drawn for drawn, _, _ in results[own]], cases.share[own], rng))
+    for group in map(slice, first, first[1:]):
+        kept.append(_mixed([drawn for drawn, _, _ in results[group]], cases.share[group], rng))
     return _as_paths(kept, model, records, draws, cohort.episodes)
 
 
-def _check_lengths(model: HASMM, records: Records, episodes: Any = None) -> None:
+def _check_lengths(model: HASMM, records: Records, draws: int, episodes: Any = None) -> None:
     pieces = Pieces.of(records)
     names = pieces.owner if episodes is None else episodes[pieces.owner]
-    check_lengths(
-        model, pieces.records.take(pieces.hidden), names[pieces.hidden], most=most_cells(model)
-    )
+    check_lengths(model, pieces.records.take(pieces.hidden), names[pieces.hidden], passes=draws)
 
 
 def _mixed(parts: list[_Draws], share: Floats, rng: np.random.Generator) -> _Draws:
-    """Each draw from one of an episode's cases, chosen by these probabilities."""
+    """Take each draw from one of an episode's cases, chosen with these probabilities."""
     if len(parts) == 1:
         return parts[0]
     draws = len(parts[0].log_weight)
@@ -182,14 +169,13 @@ def _mixed(parts: list[_Draws], share: Floats, rng: np.random.Generator) -> _Dra
 def propose_paths(
     model: HASMM, records: Records, draws: int, rng: Seed, workers: int | None = None
 ) -> tuple[Paths, Floats]:
-    """Paths with (E, draws) log weights, whose mean weight is the likelihood, without bias.
+    """Paths with (E, draws) log weights, whose mean weight estimates the likelihood unbiasedly.
 
     An impossible episode has placeholder paths of weight zero.
     """
-    _check_lengths(model, records)
-    parts = Shards(_seeded(model, records, generator(rng)), workers=workers).map(
-        _propose_shard, model, draws
-    )
+    _check_lengths(model, records, draws)
+    shards = Shards(_seeded(model, records, generator(rng)), workers=workers)
+    parts = shards.map(_propose_shard, model, draws)
     log_weight = np.concatenate([part.log_weight for part in parts]).reshape(-1, draws)
     return _as_paths(parts, model, records, draws), log_weight
 
@@ -198,11 +184,9 @@ def update_paths(
     model: HASMM, records: Records, paths: Paths, rng: Seed, workers: int | None = None
 ) -> Paths:
     """One independence Metropolis step on each episode's single path. It needs no tolerance."""
-    _check_lengths(model, records)
-    parts = Shards(_seeded(model, records, generator(rng)), workers=workers).map(
-        _update_shard, model, paths
-    )
-    return _as_paths(parts, model, records, 1, paths.episodes)
+    _check_lengths(model, records, 1)
+    shards = Shards(_seeded(model, records, generator(rng)), workers=workers)
+    return _as_paths(shards.map(_update_shard, model, paths), model, records, 1, paths.episodes)
 
 
 _MARKOV_SHARD = 256
@@ -227,20 +211,18 @@ def _draw_shard(
     tol: float,
     on_mesh: Callable[[EpisodeRunner, np.random.Generator, int, float], _Result],
 ) -> tuple[_Draws, Floats]:
-    """All the episodes' paths, and the (2, E) rest of their results.
+    """All the episodes' paths, and their (2, E) rough log-likelihoods and biases.
 
     Only the hidden pieces of a model that is not Markov need `on_mesh(runner, rng, episode,
-    origin)`. Other paths are exact, so each weighs its piece's likelihood.
+    origin)`. Other paths are exact draws, whose weight is their piece's likelihood.
     """
     pieces, seeds = Pieces.of(shard[1]), shard[2]
     hidden, figures = pieces.hidden, np.zeros((2, len(pieces.owner)))
     if is_markov(model):
         run = MarkovFilter.of(model, pieces.records)
         log_weight = np.repeat(np.where(np.isfinite(run.values), run.values, -np.inf), draws)
-        drawn, figures[0] = (
-            _Draws(*run.draw(draws, np.random.default_rng(seeds)), log_weight),
-            run.values,
-        )
+        drawn = _Draws(*run.draw(draws, np.random.default_rng(seeds)), log_weight)
+        figures[0] = run.values
     else:
         rng_of, parts = functools.cache(lambda e: np.random.default_rng(seeds[e])), []
         runners = each_episode(model, pieces.records.take(hidden), tol) if hidden.any() else ()
@@ -257,15 +239,13 @@ def _draw_shard(
             rows[offsets[:-1], 1] = 0.0
             only = _Draws(offsets, rows[_flipped(offsets)], figures[0, ~hidden])
             hidden = hidden.repeat(draws)
-            place = np.where(
-                hidden, hidden.cumsum() - 1, hidden.sum() + ((~hidden).cumsum() - 1) // draws
-            )
-            drawn = _join([drawn, only]).take(place)
+            among_seen = hidden.sum() + ((~hidden).cumsum() - 1) // draws
+            drawn = _join([drawn, only]).take(np.where(hidden, hidden.cumsum() - 1, among_seen))
     return _stitched(pieces, drawn, draws), np.array([*map(pieces.summed, figures)])
 
 
 def _stitched(pieces: Pieces, drawn: _Draws, draws: int) -> _Draws:
-    """The episodes' paths, from as many of each piece."""
+    """Join the pieces' paths into the episodes' paths."""
     if not pieces.origin.any():
         return drawn
     whole = (pieces.owner[:, None] * draws + np.arange(draws)).ravel()
@@ -297,12 +277,12 @@ def _update_shard(shard: _Shard, model: HASMM, paths: Paths) -> _Draws:
         rows = slice(*paths.offsets[shard[0].start + e :][:2])
         state, start, duration = paths.state[rows], paths.start[rows] - origin, paths.duration[rows]
         is_cut = runner.outcome >= model.n_states
-        own = (start >= 0) & ((start <= runner.end_time) | (not is_cut))
-        state, start, duration = state[own], start[own], duration[own]
+        within = (start >= 0) & ((start <= runner.end_time) | (not is_cut))
+        state, start, duration = state[within], start[within], duration[within]
         state[-1] = runner.outcome if is_cut else state[-1]
         sampler = EpisodeSampler(runner, rng)
         new, current = sampler.draw(1), sampler.weigh(state, start, duration)
-        # A path that the proposal cannot reach (NaN) has negligible posterior, and is always left.
+        # A path that the proposal cannot reach (NaN) is negligible, and is always replaced.
         log_ratio = new.log_weight[0] - (current if math.isfinite(current) else -1e300)
         if not log_ratio > -sampler.rng.exponential():
             sojourns = np.column_stack([state, start, duration])[::-1]
@@ -316,8 +296,8 @@ def _accept_shard(shard: _Shard, model: HASMM, draws: int, tol: float) -> list[_
     drawn, figures = _draw_shard(
         shard, model, draws, tol, lambda runner, rng, *_: _accept(runner, rng, draws, tol)
     )
-    own = np.arange(len(drawn.log_weight)).reshape(-1, draws)
-    return list(zip(map(drawn.take, own), figures[0], figures[1], strict=True))
+    by_episode = np.arange(len(drawn.log_weight)).reshape(-1, draws)
+    return list(zip(map(drawn.take, by_episode), figures[0], figures[1], strict=True))
 
 
 def _accept(runner: EpisodeRunner, rng: np.random.Generator, draws: int, tol: float) -> _Result:
