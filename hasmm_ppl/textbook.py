@@ -1,4 +1,4 @@
-"""The paper's model in plain NumPy: slow, on a fine grid, and meant to be read first.
+"""The paper's model in plain NumPy on a fine grid. It is slow, and is meant to be read first.
 
 A sojourn in state i has a length s, of density v_i(s) and survival S_i(s), and leads to state j
 with probability g_ij(s). Its observations, those in [r, u), have the density L_i(r, u). With a_j(u)
@@ -67,10 +67,8 @@ def g(model: HASMM, s: Floats) -> Floats:
 
 def log_L(model: HASMM, i: int, times: Floats, values: Floats) -> Floats:
     """(n,) log density of the first 1, 2, ..., n of these observations, as one sojourn in i."""
-    p, (row, d) = (
-        model.parameters,
-        np.nonzero(~np.isnan(values)),
-    )  # Each measurement's row and stream.
+    p = model.parameters
+    row, d = np.nonzero(~np.isnan(values))  # Each measurement's row and stream.
     k = correlation(model.kernels[i], np.abs(times[row, None] - times[row]) / p.length_scale[i, 0])
     root = np.linalg.cholesky(p.covariance[i][np.ix_(d, d)] * k + np.diag(p.noise_variance[i, d]))
     z = linalg.solve_triangular(root, values[row, d] - p.mean[i, d], lower=True)
@@ -96,9 +94,8 @@ class Forward:
         self.r = np.append(0.0, (self.edge[:-1] + self.edge[1:]) / 2)  # (K + 1,)
         self.seen = np.append(0, np.searchsorted(times, self.edge[1:]))  # Observations before r.
 
-        self.log_L = np.zeros(
-            (n + 1, n + 1, N)
-        )  # [b, c, i]: observations b to c - 1 as one sojourn.
+        # At [b, c, i]: the observations b to c - 1, as one sojourn in i.
+        self.log_L = np.zeros((n + 1, n + 1, N))
         for b, i in np.ndindex(n, N):
             known = log(episode.permitted[b:, i]).cumsum()  # -inf once a known state rules out i.
             self.log_L[b, b + 1 :, i] = log_L(model, i, times[b:], values[b:]) + known
@@ -171,7 +168,7 @@ def risk_by_age(model: HASMM, horizon: float, step: float) -> tuple[Floats, Floa
 
 
 def grid_step(model: HASMM, step: float | None) -> float:
-    """The width of a cell. All functions call this, so it refuses what this file leaves out."""
+    """The width of a cell. Every function calls this, so it also refuses unsupported models."""
     left_out = {
         "another sojourn distribution or family": not (
             model.has_gamma_sojourns and model.has_one_process
@@ -211,8 +208,8 @@ def log_likelihood(model: HASMM, cohort: Cohort, step: float | None = None) -> x
     model, cohort
         As for `hasmm_ppl.log_likelihood`.
     step : float, optional
-        The widest cell of the grid. By default it is a thirtieth of the least mean or standard
-        deviation of a sojourn. Halving it takes up to four times as long.
+        The width of the widest cell of the grid. The default is a thirtieth of the smallest mean or
+        standard deviation of a sojourn. Halving it takes up to four times as long.
 
     Returns
     -------
@@ -241,7 +238,7 @@ def forward_filter(
     model, cohort, step
         As for `log_likelihood`.
     horizon : float, optional
-        The time within which the adverse ending counts: by default the model's, or else any time.
+        The time limit of the risk. The default is the model's horizon, or else no limit.
 
     Returns
     -------
@@ -286,7 +283,7 @@ def sample_paths(
     model, cohort, step
         As for `log_likelihood`.
     draws : int
-        Paths for each episode.
+        The number of paths for each episode.
     seed : int or numpy.random.Generator, optional
 
     Raises
@@ -339,16 +336,12 @@ def mcem_iteration(
     model = model.replace(initial=first / first.sum())
 
     episode, last = paths.path_of_stay // draws, paths.offsets[1:] - 1  # (sojourns,), (paths,)
-    following = np.roll(
-        paths.state, -1
-    )  # (sojourns,) the next state, or else the episode's outcome.
+    following = np.roll(paths.state, -1)  # (sojourns,) the next state, or else the outcome.
     following[last] = records.outcome[episode[last]]
     span = np.column_stack([paths.start, paths.end])  # (sojourns, 2)
     span[last, 1] = np.inf  # An observation at the very end belongs to the last sojourn.
     rows = [np.searchsorted(cohort.times[cohort.rows(e)], span[k]) for k, e in enumerate(episode)]
-    spans = (
-        records.offsets[episode, None] + rows
-    )  # (sojourns, 2) its first row, and one past its last.
+    spans = records.offsets[episode, None] + rows  # (sojourns, 2) the range of each one's rows.
 
     for i in np.unique(paths.state):
         in_state = paths.state == i
@@ -394,7 +387,6 @@ def maximise(Q: Callable[[HASMM], float], model: HASMM, i: int, names: list[str]
                 new[name][i] *= np.exp(change)
         return model.replace(**new)
 
-    best = optimize.minimize(
-        lambda x: -Q(changed_by(x)), np.zeros(ends[-1]), method="BFGS", tol=1e-3
-    )
+    start = np.zeros(ends[-1])
+    best = optimize.minimize(lambda x: -Q(changed_by(x)), start, method="BFGS", tol=1e-3)
     return changed_by(best.x)

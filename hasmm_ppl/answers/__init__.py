@@ -1,6 +1,6 @@
-"""The answers that multi-state analyses ask for, each a labelled array that a model determines.
+"""The summaries that multi-state analyses report, as labelled arrays computed from a model.
 
-`bands` gives any of them intervals from a fit, or bands from a posterior.
+`bands` adds confidence intervals from a fit, or credible intervals from a posterior.
 """
 
 from hasmm_ppl.answers.course import (

@@ -1,6 +1,6 @@
-"""The course of an episode: where it will be, for how long, and how it will end.
+"""Summaries of an episode's course: which states it visits, for how long, and how it ends.
 
-Each answer reads one of the quantities of `exact.ahead`. Where measurements are forecast, it is the
+Each summary is one of the quantities of `exact.ahead`. Where measurements are forecast, it is the
 same quantity averaged over simulated futures.
 """
 
@@ -34,23 +34,24 @@ def occupancy(
     covariates: Mapping[str, Any] | None = None,
     **forecasting: Unpack[Forecasting],
 ) -> xr.DataArray:
-    """The probability of each state at each time. An absorbing state keeps all who enter it.
+    """The probability of being in each state at each time. Absorbing states are never left.
 
     Parameters
     ----------
     model : HASMM
     times : array_like
-        Counted from `time`.
+        The times, counted from `time`.
     start : str, optional
-        The state at `time`. By default an episode begins, in a state drawn from `initial`.
+        The state at `time`. By default a new episode begins, in a state drawn from `initial`.
     time : float
         The time since the episode's start. It matters only under `cuts` or a growing age.
     time_in_state : float
         How long the sojourn in `start` has lasted by then.
     covariates : mapping, optional
-        A value for each covariate, as in a cohort, so a growing age is that at time 0. By default,
-        the reference values. A varying one is held at its value. If it is forecast, the value is a
-        measurement at `time`, which may be left out, and does not change the first state.
+        A value for each covariate as a cohort gives it, so a growing age is the age at time 0. The
+        default is the reference values. A varying covariate stays at its value, unless it is
+        forecast. Its value is then an optional measurement at `time`, which does not change the
+        probabilities of the first state.
     **forecasting
         `future`, `visits`, `standard_error` and `seed`, as in `forward_filter`.
 
@@ -127,9 +128,9 @@ def expected_time(
     ----------
     model : HASMM
     until : float or array_like
-        Only this much time counts, from `time` on.
+        The time limit, counted from `time`.
     start, **options
-        As in `occupancy`. Here `standard_error` is a share of the total time.
+        As in `occupancy`. Here `standard_error` is a fraction of the total time.
 
     Returns
     -------
@@ -192,7 +193,7 @@ def expected_visits(
 def reach_probability(
     model: HASMM, until: Any = math.inf, *, start: str | None = None, **options: Unpack[Beginning]
 ) -> xr.DataArray:
-    """The probability of having been in each state, ever or by a time. For `start` it is 1.
+    """The probability of having been in each state, ever or by a time. It is 1 for `start`.
 
     Parameters
     ----------
@@ -233,7 +234,7 @@ def time_to_reach(
     """
     question = Question.of(model, **options)
     (reached, time), about = _first_passages(question, start, until, [ENTRIES, ENTRY_TIMES])
-    about.pop("error", None)  # It is that of the sum over all, before the division.
+    about.pop("error", None)  # It applies to the numerator, and not to the ratio.
     mean = time / np.where(reached > 0, reached, np.nan)
     return _by_limit(model, "time to reach", "log", mean, until, about)
 
@@ -241,20 +242,20 @@ def time_to_reach(
 def _first_passages(
     question: Question, start: str | None, until: Any, wanted: list[int]
 ) -> tuple[Floats, dict[str, Any]]:
-    """(wanted, K, N) of each state, if episodes ended on entering it. To start in it counts too."""
+    """(wanted, K, N) for each state, if episodes ended on entering it. Starting in it counts."""
     model, limits, [first] = question.model, _limits(until), question.starting_in(start)
     passages, leads = np.zeros((len(wanted), len(limits), model.n_states)), reachable(model.allowed)
     passages[0], about = first, question.about()
     for j in range(model.n_states):
         if share := first @ (before := leads[:, j] & (np.arange(model.n_states) != j)):
-            [found], told = question._replace(model=_ended_outside(model, before, j)).ask(
+            [entered], attributes = question._replace(model=_ended_outside(model, before, j)).ask(
                 (first * before / share)[None],
                 limits,
                 lambda course, j=j: course[..., wanted, j],  # type: ignore[misc]
                 relative=len(wanted) > 1,
             )
-            passages[..., j] += share * found.T
-            about = max(about, told, key=lambda each: each.get("error", -1))
+            passages[..., j] += share * entered.T
+            about = max(about, attributes, key=lambda each: each.get("error", -1))
     return passages, about
 
 
@@ -294,9 +295,9 @@ def ending_curves(
     time: float | None = None,
     **forecasting: Unpack[Forecasting],
 ) -> xr.DataArray:
-    """One episode's probability of each ending within each horizon, given its data so far.
+    """One episode's probability of each outcome within each horizon, given its data so far.
 
-    For the adverse ending this is the risk of `forward_filter`.
+    For the adverse outcome this is the risk of `forward_filter`.
 
     Parameters
     ----------
@@ -304,10 +305,10 @@ def ending_curves(
     cohort : Cohort
     horizons : array_like
     episode : optional
-        Its id, which is needed unless the cohort has only one.
+        The episode's id, which is needed unless the cohort has only one episode.
     time : float, optional
-        When the prediction is made, for an episode that has not ended by then. Later
-        observations are not used. By default, at the last observation, or else at the entry.
+        The time of the prediction, which is conditional on the episode not having ended by then.
+        Later observations are not used. The default is the last observation, or else the entry.
     **forecasting
         `future`, `visits`, `standard_error` and `seed`, as in `forward_filter`.
 
@@ -319,8 +320,8 @@ def ending_curves(
     Raises
     ------
     InputError
-        If the episode is not found, does not suit the model or is impossible under it, or a time is
-        negative or not finite.
+        If the episode is not found, does not match the model or is impossible under it, or if a
+        time is negative or not finite.
     """
     outlook = outlook_of(model, forecasting)
     if not isinstance(cohort, Cohort) or (episode is None and len(cohort) != 1):

@@ -1,4 +1,4 @@
-"""One episode's future measurements, with bands."""
+"""Forecasts of one episode's future measurements, with prediction intervals."""
 
 from collections.abc import Mapping
 from typing import Any, Unpack
@@ -34,19 +34,19 @@ def forecast(
     model, cohort, horizons, episode, time
         As in `ending_curves`.
     level : float
-        The probability that a measurement falls within the band, which allows for its noise.
+        The probability of the prediction interval, which includes the measurement noise.
     **forecasting
         `future`, `visits`, `standard_error` and `seed`, as in `forward_filter`. The standard error
-        is that of the probability below a limit, at horizons that nearly every future reaches.
+        applies to the probability below a limit, at horizons that nearly every future reaches.
 
     Returns
     -------
     xarray.Dataset
-        `median`, `lower` and `upper` over `horizon` and `stream`, in the data's units; a level of
-        text is its position. `error` bounds the standard error at each horizon, and where it would
-        be ten times that asked for, too few futures are left and the result is NaN. `ending` has
-        the `ending_curves`. If streams are categorical, `probability` is over `horizon` and
-        `level`, which reads "stream=level".
+        `median`, `lower` and `upper` over `horizon` and `stream`, in the data's units. A text level
+        is given as its position. `error` bounds the standard error at each horizon. Where that is
+        over ten times `standard_error`, too few futures are left, and the results are NaN. `ending`
+        has the `ending_curves`. If some streams are categorical, `probability` is over `horizon`
+        and `level`, whose labels have the form "stream=level".
 
     Raises
     ------

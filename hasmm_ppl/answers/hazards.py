@@ -1,4 +1,4 @@
-"""The hazard of each transition, as the model has it and as exactly timed rows show it."""
+"""The hazard of each transition under a model, and its Nelson-Aalen estimate."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,7 +21,7 @@ from hasmm_ppl.model.summaries import exit_probabilities
 
 HAZARD, CUMULATIVE_HAZARD = "hazard", "cumulative hazard"
 _ORDER = 8
-# Panels, as shares of the longest time. They halve toward 0, where a hazard can have a pole.
+# The panels' edges, as fractions of the longest time. They halve toward 0, for a hazard's pole.
 _PANELS = np.union1d(np.linspace(0, 1, 129), 0.5 ** np.arange(200))
 _NEAR_ZERO = np.array([1e-250, 1e-200])
 
@@ -34,19 +34,19 @@ def hazard_curves(
     time: float = 0.0,
     covariates: Mapping[str, Any] | None = None,
 ) -> xr.DataArray:
-    """The hazard of each transition, against the time spent in the state that it leaves.
+    """The hazard of each transition, as a function of the time spent in the state that it leaves.
 
     Parameters
     ----------
     model : HASMM
     times : array_like
-        Since the state was entered.
+        The times since the state was entered.
     cumulative : bool
-        Give the hazard's integral from 0, which `nelson_aalen` estimates.
+        Whether to give the cumulative hazard, which `nelson_aalen` estimates.
     time : float
         When the state was entered. It matters only under `cuts` or a growing age.
     covariates : mapping, optional
-        As in `occupancy`. All that vary are held at their values.
+        As in `occupancy`, except that no covariate is forecast.
 
     Returns
     -------
@@ -88,7 +88,7 @@ def hazard_curves(
             *hazards, at_zero, beyond = np.exp(log_hazard)[:, None] * shares
             limit = np.select([at_zero > 2 * beyond, 2 * at_zero < beyond], [np.inf, 0], at_zero)
             return np.where(times[:, None] > 0, hazards, limit)
-        # Each panel's rise in -log S is exact, and the quadrature only shares it out.
+        # Each panel's rise in -log S is exact. The quadrature only divides it among the exits.
         edges = np.union1d(np.append(times, begins), times.max() * _PANELS)
         nodes = edges[:-1, None] + np.diff(edges)[:, None] * NODES[_ORDER, :_ORDER]
         _, log_hazard, shares = aged(nodes)
@@ -105,21 +105,21 @@ def hazard_curves(
 
 
 def nelson_aalen(cohort: Cohort, *, clock: str = "reset") -> xr.Dataset:
-    """The Nelson-Aalen estimate of each transition's cumulative hazard, from the exact rows.
+    """The Nelson-Aalen estimate of each transition's cumulative hazard, from exactly timed rows.
 
     Parameters
     ----------
     cohort : Cohort
     clock : {"reset", "forward"}
-        Time is counted from entering the state, or from the episode's start. With "reset",
-        sojourns whose beginning was not seen are left out.
+        Whether time is counted from entering the state, or from the episode's start. With "reset",
+        sojourns whose start was not observed are left out.
 
     Returns
     -------
     xarray.Dataset
         `estimate`, its `standard_error` and the number `at_risk`, over `time` and `move`. The times
-        are 0, those of the transitions, and the last at which each state was watched. Beyond its
-        own last time a transition's estimate is NaN.
+        are 0, those of the transitions, and the last at which each state was under observation.
+        After that time, the estimates of the state's transitions are NaN.
 
     Raises
     ------
@@ -135,9 +135,9 @@ def nelson_aalen(cohort: Cohort, *, clock: str = "reset") -> xr.Dataset:
     if not moved.any():
         raise InputError(
             "the Nelson-Aalen estimate needs transitions that are timed exactly, and the cohort "
-            "has none" + " out of a sojourn whose beginning was seen" * (not kept.all())
+            "has none" + " out of a sojourn whose start was observed" * (not kept.all())
         )
-    # Subtraction can part times that are tied.
+    # Rounding in the subtraction can separate tied times.
     exact = np.unique(np.concatenate([[0], (start - origin)[kept], (stop - origin)[kept]]))
     grid = exact[np.diff(exact, prepend=-np.inf) > TIE * stop.max()]
     start, stop = (grid.searchsorted(x - origin, "right") - 1 for x in (start, stop))

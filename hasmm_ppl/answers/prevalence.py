@@ -1,4 +1,4 @@
-"""The share of a cohort in each state, as the model expects it and as it was observed."""
+"""The expected and the observed proportion of a cohort in each state."""
 
 from collections.abc import Iterator
 from typing import Any, Unpack
@@ -33,10 +33,10 @@ def expected_prevalence(
 ) -> xr.DataArray:
     """`occupancy`, averaged over the cohort's episodes.
 
-    Under delayed entry it is what `observed_prevalence` estimates: the course of those who had not
-    ended by the earliest entry. Each episode counts from its entry, given any state known then.
-    A forecast starts from what was measured at entry. Varying covariates that are not forecast are
-    held at their values after each episode's first observation.
+    Under delayed entry it describes those who had not ended by the earliest entry, as
+    `observed_prevalence` does. Each episode counts from its entry, given any state known then. A
+    forecast starts from what was measured at entry. Varying covariates that are not forecast are
+    carried forward from each episode's first observation.
 
     Parameters
     ----------
@@ -54,7 +54,7 @@ def expected_prevalence(
     Raises
     ------
     InputError
-        If the cohort is empty or does not suit the model, or a time is negative or not finite.
+        If the cohort is empty or does not match the model, or a time is negative or not finite.
     """
     outlook, times = outlook_of(model, forecasting), np.ravel(checked_times("times", times))
     records, about = _records(model, cohort, outcomes=False), dict[str, Any](outlook.about(model))
@@ -90,9 +90,9 @@ def _shares(grid: Floats, entry: Floats, counts: Ints, courses: Floats) -> Float
 def _forecast_shares(
     model: HASMM, outlook: Outlook, origins: Origins, entry: Floats, grid: Floats
 ) -> Iterator[Floats]:
-    """`_shares` from independent sets of futures. The fewer that have entered, the more each gets.
+    """`_shares` from independent sets of futures. Early entrants, who are few, get more futures.
 
-    A share's variance is at most 1 / 4 over the number of futures, and late entry can double that.
+    A proportion's variance is at most 1 / 4 over the number of futures, or twice that if late.
     """
     entered = np.searchsorted(np.sort(entry), entry, "right")
     wanted = (1 + (np.ptp(entry) > 0)) / 4 / outlook.standard_error**2 / _REPLICATES
@@ -114,7 +114,7 @@ def _forecast_shares(
 def _courses(
     model: HASMM, records: Records, terms: Floats, entry: Floats, grid: Floats, episodes: Any
 ) -> tuple[Floats, Ints, Floats]:
-    """The entry and the number of P kinds of episode, and (2, P, G, N) STAYING and ENDED."""
+    """The entry times and counts of P kinds of episode, and (2, P, G, N) STAYING and ENDED."""
     at_entry = seen_until(model, records, records.entry_time)
     known = np.where(entry[:, None] > 0, at_entry.permitted, model.timed)
     silent_until = np.minimum(records.observed_until, entry) * model.informative
@@ -138,7 +138,7 @@ def _courses(
 
 
 def _rounded(entry: Floats) -> Floats:
-    """Each late entry at the nearest of a few. They set only the mix of the episodes at risk."""
+    """Round late entries to a few quantiles. They affect only the mix of the episodes at risk."""
     if not entry.any():
         return entry
     levels = np.linspace(0, 1, _MOST_ENTRIES)
@@ -147,13 +147,13 @@ def _rounded(entry: Floats) -> Floats:
 
 
 def observed_prevalence(model: HASMM, cohort: Cohort, times: Any) -> xr.DataArray:
-    """The cohort's share in each state.
+    """The observed proportion of the cohort in each state.
 
-    The endings are Aalen-Johansen estimates, or Turnbull's if some are known only to an interval.
-    The episodes still followed share out the rest, and where there are none the shares are NaN.
-    A known state is carried forward to the next observation, as in msm. Any other state counts by
-    its smoothed probability at the time itself, so it depends on the model. If every row is timed
-    exactly, all the shares are Aalen-Johansen estimates.
+    The outcomes have Aalen-Johansen estimates, or Turnbull's if some are interval-censored. The
+    remainder is divided as the episodes under follow-up are, and is NaN where there are none. A
+    known state is carried forward to the next observation, as in msm. A hidden state counts by its
+    smoothed probability at the time itself, which depends on the model. If every row is exactly
+    timed, all the proportions are Aalen-Johansen estimates.
 
     Returns
     -------

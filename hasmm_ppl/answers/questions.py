@@ -1,4 +1,4 @@
-"""What the answers share: where a question starts, how it is worked out, and its labels."""
+"""What the summaries share: their starting conditions, their computation and their labels."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -20,7 +20,7 @@ from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.parameters import chain_at
 
 Read = Callable[[Floats], Floats]
-"""From (..., 5, N) courses, (..., Q) quantities that are linear in them."""
+"""A linear function from (..., 5, N) courses to (..., Q) quantities."""
 
 
 class Beginning(Forecasting, total=False):
@@ -40,9 +40,9 @@ class Question(NamedTuple):
     age: float
     before: Floats
     terms: Floats
-    """(C,) at `time`, before and after the `values` are measured."""
+    """(C,) the terms at `time`, before and after the `values` are measured."""
     values: Floats
-    """(D,) of the streams that are forecast."""
+    """(D,) the measurements of the streams that are forecast."""
 
     @classmethod
     def of(
@@ -62,9 +62,8 @@ class Question(NamedTuple):
         for covariate in model.covariates if covariates is not None else ():
             if covariate.varying:
                 stream = model.internal.get(covariate.name) if outlook.forecasts else None
-                value = model_value(
-                    model, stream or covariate.name, named(covariate.name, covariates)
-                )
+                raw = named(covariate.name, covariates)
+                value = model_value(model, stream or covariate.name, raw)
                 if stream:
                     values[model.streams.index(stream)] = value
                 if not (stream and math.isnan(value)):
@@ -94,14 +93,14 @@ class Question(NamedTuple):
         relative: bool = False,
         timing: bool = False,
     ) -> tuple[Floats, dict[str, Any]]:
-        """(R, K, Q) from (R, N) probabilities, at K times ahead; and the answer's attributes."""
+        """(R, K, Q) values at K times ahead, from (R, N) state probabilities, and attributes."""
         model, (ahead, order) = self.model, np.unique(ahead, return_inverse=True)
         if self.outlook.forecasts:
             each = [
                 averaged(model, self.outlook, self._origin(start), ahead, read, relative)
                 for start in starts
             ]
-            about = max((told for _, told in each), key=lambda told: told["error"])
+            about = max((attributes for _, attributes in each), key=lambda x: x["error"])
             return np.array([mean[order] for mean, _ in each]), about
         courses = from_states(model, starts, self.terms, self.time, self.age, ahead, timing)
         for [state] in map(np.flatnonzero, starts[np.isnan(courses[:, 0, 0, 0])]):
@@ -109,11 +108,11 @@ class Question(NamedTuple):
         return read(courses)[:, order], self.about()
 
     def total(self, starts: Floats, ahead: Floats, quantity: int) -> tuple[Floats, dict[str, Any]]:
-        """`ask` for a quantity that adds up over time."""
+        """`ask` for a quantity that accumulates over time."""
         return self.ask(starts, ahead, lambda x: x[..., quantity, :], True, quantity == TIME_IN)
 
     def _origin(self, start: Floats) -> Origins:
-        """Its one row holds the values that are given, but says nothing of the state."""
+        """An origin whose one row has the given values, which are not evidence about the state."""
         model, now, first = self.model, self.time, np.zeros(1, np.int64)
         row = Cohort(
             episodes=first,
@@ -156,7 +155,7 @@ def averaged(
 
 
 def labelled(model: HASMM, name: str, scale: str, values: Floats, coords: Any) -> xr.DataArray:
-    """An answer, which records the `scale` on which `bands` takes its estimate to be normal."""
+    """A labelled answer. `bands` takes its estimate to be normal on the given `scale`."""
     about = {"scale": scale, "time_unit": model.time_unit or ""}
     return xr.DataArray(values, coords, list(coords), name, about)
 
@@ -164,7 +163,7 @@ def labelled(model: HASMM, name: str, scale: str, values: Floats, coords: Any) -
 def check_model(model: HASMM) -> None:
     if not isinstance(model, HASMM):
         raise InputError(
-            f"expected a HASMM, not {type(model).__name__}; bands takes a fit or a posterior"
+            f"expected a HASMM, not {type(model).__name__}; pass a fit or a posterior to bands"
         )
 
 

@@ -1,4 +1,4 @@
-"""Ratios of the hazards of the transitions."""
+"""Hazard ratios for each transition."""
 
 from collections.abc import Mapping
 
@@ -25,22 +25,23 @@ def hazard_ratios(
     time_in_state: float | None = None,
     per: Mapping[str, float] | None = None,
 ) -> xr.DataArray:
-    """The factor by which a rise in each term, from the reference, multiplies each hazard.
+    """The factor by which an increase in each term multiplies the hazard of each transition.
 
-    The hazard is that of a transition, at a given time in its state. The ratio is the same at all
-    times in a state with `hazards`. So it is under exponential or Weibull sojourns, if the next
-    state does not depend on that time.
+    The increase is from the reference values, and hazards are compared at the same time in the
+    state. The ratio does not depend on that time in a state with `hazards`. Nor does it under
+    exponential or Weibull sojourns, unless the next state depends on the sojourn's length.
 
     Parameters
     ----------
     model : HASMM or Fit
-        A fit gives NaN for a term that it could not estimate, such as a collinear one. In its
-        model, that term has no effect.
+        To report estimates, give the `Fit`. A term that it could not estimate, such as a collinear
+        one, is then NaN. A model alone does not record what its data could identify. It gives the
+        ratios with which it predicts, and by default that is 1 for such a term.
     time_in_state : float, optional
         The time at which hazards are compared. It is needed unless they are proportional.
     per : mapping, optional
-        The size of the rise, by term, as in ``per={"age": 10}``. By default it is 1. The term of a
-        covariate that is logged is its logarithm.
+        The size of the increase for each term, as in ``per={"age": 10}``. The default is 1. The
+        term of a log-transformed covariate is its logarithm.
 
     Returns
     -------
@@ -82,7 +83,7 @@ def hazard_ratios(
 
 
 def not_proportional(model: HASMM) -> list[str]:
-    """The states in which some ratio of hazards changes with the time in the state."""
+    """The states in which some hazard ratio changes with the time in the state."""
     states = []
     for i in np.flatnonzero(~model.absorbing & ~model.has_hazards).tolist():
         on_stay, on_hazard, on_odds = _effects(model, i)
@@ -94,7 +95,7 @@ def not_proportional(model: HASMM) -> list[str]:
 
 
 def _effects(model: HASMM, state: int) -> tuple[Floats, Floats, Floats]:
-    """Those on the sojourn, (C,), and on the hazards and the odds of its K transitions, (K, C)."""
+    """The (C,) effects on the sojourn, and the (K, C) effects on its hazards and on its odds."""
     p, to = model.parameters, model.allowed[state]
     on_odds = p.transition_effect[state, to]
     on_hazard = p["hazard_effect"][state, to] if "hazard" in model.effects else 0 * on_odds
@@ -108,7 +109,7 @@ def _power(law: StayLaw) -> float | None:
 
 
 def _log_ratios(model: HASMM, state: int, rise: Floats, time: float | None) -> Floats:
-    """(K, C) of h(s) g_j(s): the hazard of leaving, times the probability of the next state."""
+    """(K, C) log ratios of h(s) g_j(s), the hazard of leaving times the next state's share."""
     on_stay, on_hazard, on_odds = (effect * rise for effect in _effects(model, state))
     if model.has_hazards[state]:
         return on_hazard

@@ -1,4 +1,4 @@
-"""Confidence intervals from a fit, or credible bands from a posterior, for any answer."""
+"""Confidence intervals from a fit, or credible intervals from a posterior, for any answer."""
 
 from collections.abc import Callable
 from typing import Any
@@ -24,17 +24,17 @@ def bands(
     group: str | None = None,
     **options: Any,
 ) -> xr.Dataset:
-    """``answer(model, *arguments, **options)``, with pointwise limits.
+    """``answer(model, *arguments, **options)``, with pointwise intervals.
 
     Parameters
     ----------
     source : Fit or xarray.DataTree
         A fit gives its estimate and intervals as `Fit.interval` does, on the scale that the
-        answer's attribute "scale" names. A posterior gives the mean and central quantiles.
+        answer's attribute "scale" names. A posterior gives its mean and central quantiles.
     answer : callable
-        Any smooth function of a model, or a forecast, that returns a number or an array.
+        A smooth function of a model, or a forecast, that returns a number or an array.
     *arguments, **options
-        For `answer`.
+        These are passed on to `answer`.
     level : float
     draws, group
         For a posterior, as in `bayes.posterior_models`. An answer that all groups share needs no
@@ -111,9 +111,9 @@ def bands(
 
 
 def _check_range(log_ratios: Floats) -> None:
-    """Overflow must not pass for a limit that the data leave infinite."""
+    """Refuse overflow, which could be mistaken for a limit that is truly infinite."""
     if not (np.abs(log_ratios) < np.log(np.finfo(float).max)).all():
         raise InputError(
-            "a hazard ratio for a rise of 1 is beyond the range of floating-point numbers; "
-            "give a rise that suits the covariate's scale, as in per={term: 0.001}"
+            "a hazard ratio for an increase of 1 is beyond the range of floating-point numbers; "
+            "give an increase that suits the covariate's scale, as in per={term: 0.001}"
         )

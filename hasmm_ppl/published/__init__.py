@@ -1,7 +1,7 @@
-"""Algorithms 2 to 7 of Alaa and van der Schaar, with their slips repaired and their bias kept.
+"""Algorithms 2 to 7 of Alaa and van der Schaar, with errata corrected and approximations kept.
 
-The filter, the sampler and the fit are controls, against which the exact ones are measured. The
-interval probabilities are exact. Each module states its repairs; docs/paper.md lists them all.
+The filter, the sampler and the fit are biased, and serve as controls for the exact ones. The
+interval probabilities are exact. Each module states its corrections, and docs/paper.md lists all.
 """
 
 from hasmm_ppl.published.backward import sample_paths

@@ -1,14 +1,14 @@
 """BackwardSampling (Algorithm 6), with TRSampler and BARSampler (Algorithms 4 and 5).
 
-Its paths do not follow the posterior. From the end backward, each sojourn is either the first, or
-comes from BARSampler given the forward message at its end. So its length is drawn without regard to
-the observations that it covers.
+Its paths do not follow the posterior. Going backward from the end, each sojourn is either the
+first, or is drawn by BARSampler given the forward message at its end. So its length is drawn
+without regard to the observations that it covers.
 
-Repairs: see `FirstSojourn`; a state that no transition leads to is drawn only as the first; and
-before the first observation the message is the prior. Either rejection loop can accept almost
-nothing, so after a fixed number of rounds the remaining draws are made by inversion.
+Corrections: `FirstSojourn` supplies a probability that the paper omits. A state that no transition
+leads to is drawn only as the first. Before the first observation, the message is the prior. Either
+rejection loop can accept almost nothing, so after some rounds the draws are made by inversion.
 
-The paper has no censored episodes. Their last state is drawn here from the last message, and its
+The paper has no censored episodes. Here their last state is drawn from the last message, and its
 age in proportion to S(age).
 """
 
@@ -47,33 +47,32 @@ def sample_paths(
     exact_filter: bool = False,
     step: float | None = None,
 ) -> Paths:
-    """Paths from the paper's backward sampler, which is biased: use it as a control.
+    """Paths from the paper's backward sampler. It is biased, so use it only as a control.
 
     Parameters
     ----------
     model : HASMM
     cohort : Cohort
     draws : int
-        Paths for each episode.
+        The number of paths for each episode.
     seed : int or numpy.random.Generator, optional
     exact_filter : bool
-        Whether the forward messages are exact, which leaves only the sampler's error.
+        Whether to use exact forward messages, which leaves only the sampler's error.
     step : float, optional
-        That of the look-up table; see `transition_table`.
+        The step of the look-up table; see `transition_table`.
 
     Raises
     ------
     InputError
-        If the model goes beyond the paper's, an ending is known only to an interval, or there would
-        be over 50 million paths.
+        If the model goes beyond the paper's, an ending is interval-censored, or there would be
+        over 50 million paths.
 
     References
     ----------
     Alaa and van der Schaar (2018), Journal of Machine Learning Research 19, Algorithm 6.
     """
     records = bind(model, cohort)
-    records.refuse_exact("the published algorithm", rows=True)
-    check_lengths(model, records, cohort.episodes, records.end_time)
+    check_lengths(model, records, cohort.episodes, markov=False)
     if check_count("draws", draws) * len(cohort) > MAX_PATHS:
         raise InputError(f"{draws:,} draws of {len(cohort):,} episodes exceed {MAX_PATHS:,} paths")
     model = model.replace(emission_power=1.0)
@@ -85,9 +84,8 @@ def sample_paths(
         name, rng = cohort.episodes[e], np.random.default_rng(seeds[e])
         first_sojourn = FirstSojourn(episode.runner, name)
         messages = log_messages(episode, name) if exact is None else exact[cohort.rows(e)]
-        sojourns.append(
-            _backward(episode, messages, first_sojourn, e * draws + np.arange(draws), rng)
-        )
+        paths = e * draws + np.arange(draws)
+        sojourns.append(_backward(episode, messages, first_sojourn, paths, rng))
     path, state, start, duration = np.concatenate(sojourns).T
     return Paths(
         episodes=cohort.episodes,
@@ -118,9 +116,8 @@ class FirstSojourn:
         It is proportional to initial_i L_i v_i g_ij, as in the paper. A row is zero if the data
         rule that exit out.
         """
-        return first_sojourn_probability(
-            self._exact.proposal, self._exact.dynamics, exit_time, following
-        )
+        exact = self._exact
+        return first_sojourn_probability(exact.proposal, exact.dynamics, exit_time, following)
 
 
 def _backward(
@@ -199,7 +196,7 @@ def bar_sampler(
 
     Here alpha is the row of forward messages and j is the state `following`.
 
-    Repair: an absorbing state never precedes itself. States that cannot lead to j would always
+    Correction: an absorbing state never precedes itself. States that cannot lead to j would always
     be rejected, so they are not proposed.
     """
     log_message = np.where(allowed.T[following], log_message, -np.inf)

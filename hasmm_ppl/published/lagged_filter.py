@@ -8,7 +8,7 @@ The message alpha_m(j, w) says that the last w of m observations lie in one sojo
 This is an approximation at any step of the table. The V term is the probability that a sojourn
 *ends* in a window, and multiplies an interval probability that already includes not leaving.
 
-Repairs: the age window is [t_(m-w) - t_(m-w-w'+1), t_(m-w) - t_(m-w-w')], with t_0 = 0; and for
+Corrections: the age window is [t_(m-w) - t_(m-w-w'+1), t_(m-w) - t_(m-w-w')], with t_0 = 0; and for
 w = m, where the paper's sum is empty, alpha_1(j, 1) is carried on by S_j(t_m) / S_j(t_1).
 """
 
@@ -48,10 +48,10 @@ MAX_OBSERVATIONS = 3_000
 
 
 class Prepared(NamedTuple):
-    """One episode, with all that the published algorithms look up."""
+    """One episode, with everything that the published algorithms look up."""
 
     model: HASMM
-    """With the episode's covariates applied."""
+    """The model with the episode's covariates applied."""
     table: TransitionTable
     runner: EpisodeRunner
 
@@ -70,9 +70,9 @@ def forward_filter(
     model : HASMM
     cohort : Cohort
     horizon : float, optional
-        The time within which the adverse state counts: by default the model's, or else any time.
+        The time limit of the risk. The default is the model's horizon, or else no limit.
     step : float, optional
-        That of the look-up table; see `transition_table`.
+        The step of the look-up table; see `transition_table`.
 
     Returns
     -------
@@ -90,7 +90,6 @@ def forward_filter(
     Alaa and van der Schaar (2018), Journal of Machine Learning Research 19, Algorithm 3.
     """
     records = bind(model, cohort, outcomes=False)
-    records.refuse_exact("the published algorithm", rows=True)
     horizon = resolve_horizon(model, horizon)
     last_time = np.append(0.0, records.times)[records.offsets[1:]] * (np.diff(records.offsets) > 0)
     probability, risk = np.empty(records.permitted.shape), np.empty(len(records.times))
@@ -107,7 +106,8 @@ def forward_filter(
 def prepare(
     model: HASMM, records: Records, spans: Floats, step: float | None
 ) -> Iterator[Prepared]:
-    """Each episode in turn. Neighbours with equal covariates share one table."""
+    """Each episode in turn. Consecutive episodes with equal covariates share one table."""
+    records.refuse_exact("the published algorithm", rows=True)
     check_in_the_paper(model, "the paper's algorithm")
     if np.isfinite(records.interval_start()).any():
         raise InputError("the paper's algorithm needs the time of each ending, not `ended_after`")
@@ -182,7 +182,7 @@ def sojourn_log_densities(runner: EpisodeRunner) -> Iterator[Floats]:
 
 
 def _log_ends_between(p: Parameters, ages: Floats) -> Floats:
-    """(ages - 1, N) log(V(ages[k + 1]) - V(ages[k])), from whichever tail keeps its digits."""
+    """(ages - 1, N) log(V(ages[k + 1]) - V(ages[k])), from whichever tail is more accurate."""
     x = ages[:, None] * p.rate
     lower, upper = np.diff(gammainc(p.shape, x), axis=0), -np.diff(gammaincc(p.shape, x), axis=0)
     return xlogy(1, np.maximum(np.where(x[1:] < p.shape, lower, upper), 0.0))

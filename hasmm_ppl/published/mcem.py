@@ -1,11 +1,11 @@
-"""FFBS-MCEM (Algorithm 7): paths are drawn once, under the start, and reweighted ever after.
+"""FFBS-MCEM (Algorithm 7), in which paths are drawn once and then reweighted at each iteration.
 
     weight = p(path | current parameters) / p(path | start)
 
-This leaves out the emissions and the normaliser, so the paths never learn from a better fit, and
-whole episodes gain or lose weight. Both are kept, as is the single draw.
+This weight omits the emissions and the normaliser. So the paths do not adapt to a better fit, and
+whole episodes gain or lose weight. Both faults are kept, as is the single draw.
 
-Repair: the paper never updates its stopping variable. Here it is the gain of the last M-step.
+Correction: the paper never updates its stopping variable. Here it is the gain of the last M-step.
 """
 
 import time
@@ -47,23 +47,23 @@ def fit(
     start : HASMM
         It gives the model's structure, and the first paths are drawn under it.
     draws : int
-        Paths for each episode.
+        The number of paths for each episode.
     redraw : bool
-        Avoid the weights by drawing at every iteration, which leaves the error of the filter and
-        the sampler. The gain then stays at its Monte Carlo noise, so set `max_iterations`.
+        Whether to draw new paths at every iteration. That avoids the weights, and leaves the error
+        of the filter and the sampler. The gain then stays at its noise, so set `max_iterations`.
     fixed : iterable of str
         The parameters that keep their values in `start`.
     tolerance, max_iterations
-        It stops once an M-step gains less than `tolerance` nats, or after so many iterations.
+        The fit stops when an M-step raises its objective by under `tolerance`, or at the limit.
     step : float, optional
-        That of the look-up table; see `transition_table`.
+        The step of the look-up table; see `transition_table`.
     seed : int or numpy.random.Generator, optional
 
     Returns
     -------
     Fit
-        Its trace holds each `gain`, and the weights' effective sample size `ess` as a share of all
-        the paths. That share tends to collapse.
+        Its trace holds each `gain`, and the weights' effective sample size `ess` as a fraction of
+        the number of paths. That fraction tends to collapse.
 
     Raises
     ------
@@ -81,7 +81,6 @@ def fit(
     check_positive("tolerance", tolerance)
     check_count("max_iterations", max_iterations)
     records = bind(start, cohort)
-    records.refuse_exact("the published algorithm", rows=True)
     if records.entry_time.any():
         raise InputError("the paper has no delayed entry, so its fit would be biased; use hp.fit")
     model, rng, rows, stop_reason = start, generator(seed), [], "max_iterations"

@@ -7,9 +7,9 @@ They solve the renewal equation of Theorem 1, by the successive approximation of
 
 Here s is the time already spent in i, and an absorbing state is never left.
 
-Repairs to Algorithm 2: the Gamma rate is a rate, not a scale; the softmax leaves out the state
+Corrections to Algorithm 2: the Gamma's rate is not used as a scale; the softmax omits the state
 itself; Qbar is one difference, taken at s + t; the diagonal is 1 - sum_k Qbar_ik; and the
-convolution is with p_kj at age 0. Each step holds its exact Gamma mass, so any shape will do.
+convolution is with p_kj at age 0. Each step holds its exact Gamma mass, so any shape is allowed.
 """
 
 import math
@@ -140,14 +140,14 @@ def transition_table(
     Parameters
     ----------
     model : HASMM
-        With covariates the table holds at their reference values; ``model.given(...)`` sets others.
+        The table is for the reference values of any covariates; ``model.given(...)`` sets others.
     max_elapsed : float
         The longest time ahead.
     step : float, optional
-        By default 1/32 of the shortest mean sojourn, but at least 1/1024 of the length that one
+        The default is 1/32 of the shortest mean sojourn, but at least 1/1024 of the length that one
         sojourn in a million exceeds.
     max_age : float, optional
-        The longest time already spent in a state. By default, that length.
+        The longest time already spent in a state. The default is that length.
 
     Raises
     ------
@@ -186,13 +186,13 @@ def interval_probabilities(
     Parameters
     ----------
     model : HASMM
-        With covariates this holds at their reference values; ``model.given(...)`` sets others.
+        The result is for the reference values of any covariates; ``model.given(...)`` sets others.
     elapsed : float or array_like
         The time from now.
     age : float
         The time already spent in the state.
     tol : float
-        No table is used: the step is halved until the result changes by less than this.
+        The step is halved until the result changes by less than this.
 
     Returns
     -------

@@ -263,7 +263,7 @@ def test_wild_measurements_and_endless_futures(monkeypatch):
     [
         ({}, "no rate of measurement.*visits.*future='held'"),
         ({"future": "guessed"}, "future is 'forecast' or 'held'"),
-        ({"future": "held", "visits": 1}, "give one"),
+        ({"future": "held", "visits": 1}, "give only one"),
         ({"visits": 0}, "positive interval"),
         ({"visits": [1, -2]}, "visits must be a finite"),
         ({"visits": 1, "standard_error": 0}, "standard_error must lie"),

@@ -254,7 +254,7 @@ def test_a_model_with_no_ending_has_a_filter_and_no_risk(shape):
     value, error, _ = monte_carlo.log_likelihood(model, panel, draws=5000, seed=0)
     assert abs(hp.log_likelihood(model, panel).item() - value) < 4 * error + 1e-4
     assert math.isnan(hp.Monitor(model).update(1, {"y1": 0}).risk)
-    with pytest.raises(hp.InputError, match="no risk"):
+    with pytest.raises(hp.InputError, match="risk is not defined"):
         hp.forward_filter(model, cohort, horizon=1)
 
 
