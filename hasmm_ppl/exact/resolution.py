@@ -129,10 +129,12 @@ def check_accuracy(error: Floats, tol: float, episodes: Any) -> None:
     if not missed.any():
         return
     worst, count = int(np.argmax(error)), len(set(np.asarray(episodes)[missed].tolist()))
-    text = f"tol={tol:g} could not be confirmed for {count} episode(s); the estimated error is "
+    text = (
+        f"tol={tol:g} could not be confirmed for {count} episode(s); the estimated error is "
+        f"up to {error[worst]:.2g}, in episode {episodes[worst]}"
+    )
     if np.isnan(error[worst]):
-        raise InputError(f"{text}NaN in episode {episodes[worst]}; check its times and values")
-    text += f"up to {error[worst]:.2g}, in episode {episodes[worst]}"
+        raise InputError(f"{text}; check its times and values")
     if error[worst] > _HARMLESS_ERROR:
         raise InputError(f"{text}; check its times and values, or raise tol to accept that")
     warnings.warn(text, AccuracyWarning, stacklevel=3)

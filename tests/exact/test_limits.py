@@ -40,5 +40,5 @@ def test_an_outlier_that_would_take_minutes_is_refused_at_once():
 
 @pytest.mark.parametrize("error", [0.02, np.nan])
 def test_an_error_that_is_large_or_unknown_is_refused(error):
-    with pytest.raises(hp.InputError, match="2 episode.*(0.02,|NaN) in episode b"):
+    with pytest.raises(hp.InputError, match="2 episode.*(0.02|nan), in episode b"):
         check_accuracy(np.array([0.001, error, 0.0]), 1e-4, ["a", "b", "c"])
