@@ -48,7 +48,7 @@ class Campaign:
         return runs.drop_vars("failure")
 
     def kept(self, name: str, check: Callable[[], xr.Dataset]) -> xr.Dataset:
-        """A check's result, which a run that was killed later need not work out again."""
+        """Run a check and store its result, so that an interrupted campaign can reuse it."""
         if not self._checkpoint(name).exists():
             began, result = time.process_time(), check()
             result.attrs["cpu_seconds"] = round(time.process_time() - began)
@@ -65,7 +65,7 @@ Part = Callable[[Campaign], xr.Dataset | xr.DataTree]
 
 
 def smallest_p(result: xr.Dataset) -> float:
-    """0 for a failure that needs no test; NaN for an inconclusive check."""
+    """The smallest adjusted p-value; 0 if a path was impossible, and NaN if inconclusive."""
     p = float(result.p_value.min())
     if result.verdict == "fail" and p > result.false_alarm_rate:
         return 0.0
@@ -95,7 +95,7 @@ def main(description: str | None, parts: Mapping[str, Part]) -> int:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument(
-        "--processes", type=int, metavar="N", help="run in so many, on this machine"
+        "--processes", type=int, metavar="N", help="run in N processes on this machine"
     )
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     parser.add_argument("--out", type=Path, default=RESULTS, metavar="FOLDER")
@@ -109,7 +109,7 @@ def main(description: str | None, parts: Mapping[str, Part]) -> int:
         with ProcessPoolExecutor(count) if count else connect(arguments.scheduler) as executor:
             campaign = Campaign(arguments.seed, arguments.workers, executor, arguments.out)
             result = parts[name](campaign)
-        seconds = round(sum(os.times()[:4]) - began)  # With that of the processes.
+        seconds = round(sum(os.times()[:4]) - began)  # Including the child processes.
         result.attrs |= {"cpu_seconds": seconds, "machine": platform.machine()}
         checks.save_result(result, arguments.out / f"{name}.nc")
         print(checks.describe_result(result, rows=3))

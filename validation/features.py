@@ -29,19 +29,21 @@ def with_effects(model, *covariates):
     rng, p = np.random.default_rng(0), dict(model.parameters)
     for name in ("initial", "stay", "transition", "mean"):
         p[f"{name}_effect"] = rng.normal(0, 0.3, (*p[f"{name}_effect"].shape[:-1], len(covariates)))
-    p["initial_effect"] *= [not known.varying for known in covariates]
+    p["initial_effect"] *= [not (covariate.varying or covariate.cuts) for covariate in covariates]
     p["hazard_effect"] = rng.normal(0, 0.5, p["transition_effect"].shape)
     kinds = ("initial", "stay", "transitions", "mean", "hazard")
     return model.replace(covariates=covariates, effects=kinds, parameters=p)
 
 
 def with_hazards(model, *laws):
-    """The transitions get these laws in turn. Sojourns roughly keep their means."""
+    """The transitions get these distributions in turn. Sojourns roughly keep their means."""
     hazards = np.where(model.allowed, np.resize(laws, model.allowed.shape), "")
     changed = model.replace(hazards=hazards, eta=0, beta=0, stay_effect=0, transition_effect=0)
     sojourns = [
-        kind.start(law.mean()) if own else law
-        for own, kind, law in zip(changed.has_hazards, changed.law_types, model.laws(), strict=True)
+        kind.start(law.mean()) if by_hazard else law
+        for by_hazard, kind, law in zip(
+            changed.has_hazards, changed.law_types, model.laws(), strict=True
+        )
     ]
     values = [vars(each) for _, _, each in model.each_block()]
     shapes = np.resize([0.7, 1.8, 1.3], hazards.shape)
@@ -61,7 +63,7 @@ INSTANT = with_stays(BASE, ("instant", "gamma", "gamma", "instant"))
 DOSE, OWN, AGE = Covariate("dose", 1, varying=True), Covariate("x", varying=True), Covariate("age")
 PLAIN, VAGUE = checks.Design(), checks.Design(late=0.6, intervals=0.7)
 
-FEATURES = {
+GENERAL = {
     "Weibull": (with_stays(BASE, ["weibull"] * 4), PLAIN),
     "log-normal": (with_stays(BASE, ["lognormal"] * 4), PLAIN),
     "instant": (INSTANT, PLAIN),
@@ -87,8 +89,13 @@ FEATURES = {
         VAGUE,
     ),
     "everything": (with_effects(with_stays(TRAJECTORY, MIXED), DOSE, OWN, AGE), VAGUE),
-    "by transition": (
-        with_hazards(with_effects(INSTANT, AGE), "weibull", "gamma", "lognormal"),
-        PLAIN,
-    ),
 }
+BY_TRANSITION = with_hazards(with_effects(INSTANT, AGE), "weibull", "gamma", "lognormal")
+MULTISTATE = {
+    "by transition": (BY_TRANSITION, PLAIN),
+    "exact times": (INSTANT, checks.Design(exact=0.8)),
+    "cuts": (with_effects(INSTANT, Covariate("period", cuts=(4,))), PLAIN),
+}
+GROUPS = {"general": GENERAL, "multistate": MULTISTATE}
+# The tests take these, and have cases of their own for exact times and cuts.
+FEATURES = GENERAL | {"by transition": MULTISTATE["by transition"]}

@@ -13,21 +13,19 @@ from hasmm_ppl import checks
 from hasmm_ppl.checks.driver import Check
 from hasmm_ppl.checks.statistics import detectable_mean
 from hasmm_ppl.model.unconstrained import Unconstrained
-from validation.campaign import Campaign, main
-from validation.features import FEATURES
+from validation.campaign import FALSE_ALARM_RATE, Campaign, main
+from validation.features import GROUPS
 
 EPISODES, DISPLACEMENT = 500, 0.3
-SHARE = 0.01 / len(FEATURES)
 
 
-def fixed_parameters(name: str) -> list[str]:
-    """What a fit fixes at the truth, since the tests' asymptotics need the rest identified.
+def fixed_parameters(model: hp.HASMM) -> list[str]:
+    """The parameters that are fixed at their true values, so that the rest are identified.
 
     In these overlapping states, beta can hardly be told from eta, and may run to its bound. Effects
     on all of a state's hazards can stand in for those on its sojourn and, nearly, transitions.
     """
-    model = FEATURES[name][0]
-    if name == "varying":
+    if model.terms == ("dose",):
         return ["beta", "hazard_effect"]
     transient = np.array(model.states)[~model.absorbing]
     confounded = ["transition_effect", *(f"stay_effect[{state}]" for state in transient)]
@@ -50,7 +48,7 @@ def recovery(
     space, rng = Unconstrained(model, fixed), np.random.default_rng([seed, 1])
     truth = space.vector(model.parameters)
     start = space.model(truth + rng.normal(0, away, len(truth)))
-    # A hundredth of a nat is nothing beside the spread of the likelihood ratio.
+    # 0.01 log-likelihood units are negligible beside the spread of the likelihood ratio.
     tuning = {"method": "lbfgs", "options": hp.FitOptions(tolerance=0.01, tol=1e-2)}
     fit = hp.fit(cohort, start=start, fixed=fixed, seed=seed, workers=1, **tuning)
     table = fit.interval(lambda fitted: space.vector(fitted.parameters)).set_axis(space.names)
@@ -66,7 +64,7 @@ def recovery(
     tests = table.rename_axis("quantity").to_xarray()
     tests["quantity"] = tests.quantity.astype(object)
     tests.attrs = {
-        "effect_measure": "estimate less the truth, in the fit's unit-free coordinates",
+        "effect_measure": "estimate minus the truth, in the fit's unit-free coordinates",
         "episodes": len(cohort),
         "free_parameters": len(space),
         "likelihood_ratio": ratio,
@@ -78,25 +76,37 @@ def recovery(
     return Check("recovery", hp.fit, seed, rate).conclude(tests, doubts=doubts)
 
 
-def recover(name: str, campaign: Campaign, rng: np.random.Generator) -> xr.Dataset:
-    model, design = FEATURES[name]
+def recover(
+    model: hp.HASMM,
+    design: checks.Design,
+    rate: float,
+    campaign: Campaign,
+    rng: np.random.Generator,
+) -> xr.Dataset:
     cohort = design.simulate(model, EPISODES, rng).cohort
-    # Three terms, one with heavy tails, can make a start's clock too fast for any mesh.
+    # Three terms, one with heavy tails, can make a start's sojourns too short for any mesh.
     away = DISPLACEMENT / max(len(model.terms), 1)
-    return recovery(model, cohort, campaign.seed, SHARE, fixed_parameters(name), away)
+    return recovery(model, cohort, campaign.seed, rate, fixed_parameters(model), away)
 
 
-def score(name: str, campaign: Campaign, rng: np.random.Generator) -> xr.Dataset:
-    (model, design), sampler = FEATURES[name], partial(hp.sample_paths, workers=1)
-    options = {"episodes": EPISODES, "design": design, "seed": rng, "false_alarm_rate": SHARE}
+def score(
+    model: hp.HASMM,
+    design: checks.Design,
+    rate: float,
+    campaign: Campaign,
+    rng: np.random.Generator,
+) -> xr.Dataset:
+    options = {"episodes": EPISODES, "design": design, "seed": rng, "false_alarm_rate": rate}
     running = {"workers": campaign.workers, "executor": campaign.executor}
-    return checks.score_test(sampler, model, **options, **running)
+    return checks.score_test(partial(hp.sample_paths, workers=1), model, **options, **running)
 
 
-def each_feature(check: Callable[..., xr.Dataset], campaign: Campaign) -> xr.DataTree:
-    results = {}
-    for k, name in enumerate(FEATURES):
-        one = partial(check, name, campaign, np.random.default_rng([campaign.seed, 2, k]))
+def each_feature(
+    check: Callable[..., xr.Dataset], features: dict, campaign: Campaign
+) -> xr.DataTree:
+    results, rate = {}, FALSE_ALARM_RATE / len(features)
+    for k, (name, case) in enumerate(features.items()):
+        one = partial(check, *case, rate, campaign, np.random.default_rng([campaign.seed, 2, k]))
         results[name] = campaign.kept(f"{check.__name__}, {name}", one)
     return checks.combine_results(results)
 
@@ -107,5 +117,9 @@ def _likelihood_ratio(model: hp.HASMM, truth: hp.HASMM, cohort: hp.Cohort) -> fl
 
 
 if __name__ == "__main__":
-    parts = {"general-recovery": recover, "general-score": score}
-    sys.exit(main(__doc__, {name: partial(each_feature, check) for name, check in parts.items()}))
+    parts = {
+        f"{group}-{name}": partial(each_feature, check, features)
+        for group, features in GROUPS.items()
+        for name, check in {"recovery": recover, "score": score}.items()
+    }
+    sys.exit(main(__doc__, parts))

@@ -31,10 +31,11 @@ SMALL = hp.HASMM(
     ),
 )
 DESIGN, EPISODES = checks.Design(observations=4), 5
-# Power comes from the replications, so each is short. Two chains start apart, in any modes found.
+# Power comes from the number of replications, so each is short. The chains start in different modes
+# if several are found.
 RUN = {"chains": 2, "tune": 50, "chain_length": 50, "draws": 19, "mode": "FAST_RUN"}
 MEANS = np.array([[-2.0, -2.0], [-1.0, 1.0], [1.0, -1.0], [2.0, 2.0]])
-FAULTS = {"a missing Jacobian": "length_scale", "a prior of stays twice as long": "mean_stay"}
+FAULTS = {"a missing Jacobian": "length_scale", "a prior of sojourns twice as long": "mean_stay"}
 
 
 def bayesian_model(faulty: bool = False) -> Any:

@@ -1,13 +1,14 @@
 """Calibration of the exact sampler and filter: the example model, and every extension."""
 
 import sys
+from functools import partial
 
 import xarray as xr
 
 import hasmm_ppl as hp
 from hasmm_ppl import checks
 from validation.campaign import Campaign, main
-from validation.features import FEATURES
+from validation.features import GROUPS
 from validation.subjects import VARIANTS, gibbs_step
 
 
@@ -39,7 +40,7 @@ def extensions(campaign: Campaign) -> xr.DataTree:
     return checks.combine_results(results)
 
 
-def general(campaign: Campaign) -> xr.DataTree:
+def each_feature(features: dict, campaign: Campaign) -> xr.DataTree:
     results = {
         name: checks.calibrate_paths(
             hp.sample_paths,
@@ -47,10 +48,10 @@ def general(campaign: Campaign) -> xr.DataTree:
             design=design,
             thin=1,
             seed=campaign.seed,
-            false_alarm_rate=0.01 / len(FEATURES),
+            false_alarm_rate=0.01 / len(features),
             **campaign.running(f"general, {name}"),
         ).drop_vars("rank")
-        for name, (model, design) in FEATURES.items()
+        for name, (model, design) in features.items()
     }
     return checks.combine_results(results)
 
@@ -92,7 +93,7 @@ if __name__ == "__main__":
     parts = {
         "paths": path_calibration,
         "extensions": extensions,
-        "general": general,
+        **{group: partial(each_feature, features) for group, features in GROUPS.items()},
         "geweke": geweke,
         "filter": filter_calibration,
     }

@@ -26,7 +26,7 @@ SUBJECT = "the checks of hasmm validate"
 
 
 def false_alarms(campaign: Campaign) -> xr.Dataset:
-    """The exact sampler and filter. A check's smallest adjusted p-value gives its every level."""
+    """Count the rejections of the exact sampler and filter, at several nominal levels."""
     suite = partial(every_check, 1)
     p = _with_any(_repeat(suite, ["exact"], SEEDS_FOR_EXACT, campaign, "false alarms"))
     p, level = p.isel(sampler=0, drop=True), xr.DataArray(LEVELS, {"level": LEVELS})
@@ -42,13 +42,13 @@ def false_alarms(campaign: Campaign) -> xr.Dataset:
             "smallest_p_value": p,
         },
         coords={"quantity": np.array(names, object)},
-        attrs={"effect_measure": "share of false alarms less the level"},
+        attrs={"effect_measure": "proportion of false alarms minus the level"},
     )
     return campaign.check("false alarms", SUBJECT).conclude(tests)
 
 
 def power(campaign: Campaign) -> xr.Dataset:
-    """What the small suite ever missed also gets as many replications as `hasmm validate` makes."""
+    """Count the rejections of wrong samplers. Those missed get a larger path calibration too."""
     p = _with_any(_repeat(partial(every_check, 3), list(WRONG), SEEDS_FOR_WRONG, campaign, "power"))
     p = p.drop_sel(test="filter calibration")
     small = (p <= xr.where(p.test == "any", RATE, SHARE)).mean("replication")
@@ -66,7 +66,7 @@ def power(campaign: Campaign) -> xr.Dataset:
             "full_power": full,
         },
         coords={"quantity": np.array(list(WRONG), object)},
-        attrs={"effect_measure": f"power less {LEAST_POWER}", "seeds": SEEDS_FOR_WRONG},
+        attrs={"effect_measure": f"power minus {LEAST_POWER}", "seeds": SEEDS_FOR_WRONG},
     )
     return campaign.check("power", SUBJECT).conclude(tests)
 

@@ -42,7 +42,7 @@ def against_known_posterior(
         names.append(f"mean of {name}")
         p_value.append(2 * norm.sf(abs(z)))
         effect.append(drawn.mean() - mean)
-    measure = "the reference's mean less the known one"
+    measure = "reference's mean minus the known one"
     tests = quantity_table(names, measure, p_value=p_value, effect_size=effect)
     check = Check("comparison with a known posterior", "the PyMC reference", seed, false_alarm_rate)
     return check.conclude(tests.merge(reference.diagnostics), doubts=reference.doubts)

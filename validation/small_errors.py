@@ -78,7 +78,9 @@ def small_errors(campaign: Campaign, seeds: int = 20) -> xr.DataTree:
         runs = campaign.replicate(f"errors, {name}", partial(under_faults, model), seeds)
         power = (runs.p <= SHARE).mean("replication").to_series()
         print(name, power, runs.groups.max("replication").to_series(), sep="\n")
-        results[name] = all_met(power >= POWER, power, "share of seeds rejected", campaign, runs)
+        results[name] = all_met(
+            power >= POWER, power, "proportion of seeds rejected", campaign, runs
+        )
     return checks.combine_results(results)
 
 
@@ -135,7 +137,7 @@ def false_alarms(name: str, campaign: Campaign, seeds: int = 500) -> xr.Dataset:
         effect_size=("quantity", alarms.values / seeds - LEVELS),
         quantity=np.array([f"at {each:g}" for each in LEVELS], object),
     )
-    tests.attrs["effect_measure"] = "share of false alarms less the level"
+    tests.attrs["effect_measure"] = "proportion of false alarms minus the level"
     return campaign.check("false alarms", "the score test").conclude(tests)
 
 

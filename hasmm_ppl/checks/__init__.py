@@ -1,8 +1,8 @@
 """Checks that tell a correct sampler, filter or fit from a wrong one.
 
-Each returns an xarray Dataset whose attribute `verdict` is "pass", "fail" or "inconclusive", with
-a `p_value` and an `effect_size` for every quantity tested. Only the reference posterior and
-`calibrate_bayes` need PyMC.
+Each check returns an xarray Dataset whose attribute `verdict` is "pass", "fail" or "inconclusive",
+with a `p_value` and an `effect_size` for every quantity tested. `describe_result` prints it. Only
+the reference posterior and `calibrate_bayes` need PyMC.
 """
 
 from hasmm_ppl.checks import matrix_exponential, monte_carlo

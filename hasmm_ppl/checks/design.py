@@ -20,10 +20,11 @@ from hasmm_ppl.model.summaries import mean_stays, reading_moments, time_to_end
 
 
 def example_model() -> HASMM:
-    """Four states and two streams, built so that every part of the model matters to the posterior.
+    """A model of four states and two streams, in which every part affects the posterior.
 
-    The states overlap, so that data do not hide errors in the chain. Sojourns range from peaked to
-    a shape below 1, transitions depend on the sojourn time, and streams and times are correlated.
+    The states overlap, so that the data do not hide errors in the hidden chain. Sojourn shapes
+    range from 0.7 to 5, transition probabilities depend on the sojourn time, and measurements
+    are correlated between streams and over time.
 
     Returns
     -------
@@ -61,31 +62,34 @@ def example_model() -> HASMM:
 class Design:
     """How the synthetic episodes behind a check are observed.
 
-    By default episodes are sparse, which is quick, and exposes faults that data would hide.
+    By default episodes have few observations. That is quick, and it exposes faults that dense data
+    would hide.
 
     Parameters
     ----------
     observations : float or None
-        Measure an average episode at most about this often. None keeps the model's sampling rate.
-        Informative measurement is stopped early instead of slowed, since its rates are parameters.
+        The approximate limit on the mean number of observations in an episode. None keeps the
+        model's sampling rate. Informative measurement is stopped early rather than slowed, since
+        its rates are parameters.
     censored : float
         Proportion of episodes with a limit on follow-up, uniform up to twice the mean length.
     stopped : float
-        Proportion of episodes with such a limit on the measuring alone.
+        Proportion of episodes with such a limit on measurement, but not on follow-up.
     known : float
-        Proportion of observations that come with the state, or a set that holds it.
+        Proportion of observations at which the state, or a set that contains it, is known.
     exact : float
         Proportion of episodes whose transitions are timed exactly: half of them throughout, and the
         rest between two times that are uniform up to the mean length.
     late : float
-        Proportion of episodes that enter late, at a time uniform up to half the mean length.
+        Proportion of episodes with delayed entry, at a time uniform up to half the mean length.
     intervals : float
-        Proportion of episodes whose ending is only noticed at an observation, or at one of the
-        follow-ups that come twice in a mean length.
+        Proportion of episodes whose ending is interval-censored. It is noticed at the next
+        observation or follow-up visit, and visits come twice in a mean length.
     covariates : mapping, optional
-        Columns whose rows are drawn with replacement, such as a cohort's. By default levels are
-        equally likely, and numbers are normal, with a spread that suits their effects. So is a
-        varying covariate that the model does not emit, afresh at about half of the observations.
+        Columns, such as a cohort's, whose rows are drawn with replacement. By default levels are
+        equally likely, and numeric covariates are normal, with a spread that suits their effects.
+        A time-varying covariate that the model does not emit is drawn afresh at about half of the
+        observations.
 
     Raises
     ------
@@ -109,7 +113,7 @@ class Design:
             if not 0 <= getattr(self, name) <= 1:
                 raise InputError(f"{name} is a proportion from 0 to 1, not {getattr(self, name)!r}")
         if self.covariates and len({len(column) for column in self.covariates.values()}) > 1:
-            raise InputError("the columns of covariates must have one length")
+            raise InputError("the columns of covariates must all have the same length")
 
     def simulate(
         self,
@@ -128,11 +132,11 @@ class Design:
         episodes : int
         rng : numpy.random.Generator
         like : HASMM, optional
-            The model that the rates and limits suit; by default the same. Where the parameters are
-            what is inferred, a design fitted to them would leak information about them.
+            The model for which rates and limits are chosen; by default `model`. When the parameters
+            are being inferred, a design chosen for the true ones would leak information about them.
         changing : ndarray of int, optional
-            For each episode, at how many observations a covariate that the model does not emit can
-            change. By default, at all.
+            For each episode, the number of initial observations at which a covariate that the model
+            does not emit can change. By default it can change at every observation.
         """
         like = like or model
         length, p = mean_length(like), like.parameters
@@ -164,8 +168,8 @@ class Design:
             entry_time=entry,
             checked_every=every,
         )
-        simulation = _reveal(simulation, self.known, rng) if self.known else simulation
-        return _watch(simulation, self.exact, length, rng) if self.exact else simulation
+        simulation = _reveal_states(simulation, self.known, rng) if self.known else simulation
+        return _time_exactly(simulation, self.exact, length, rng) if self.exact else simulation
 
     def rate(self, model: HASMM) -> float | None:
         """The rate of observation times, or None if it is left to the model.
@@ -217,12 +221,12 @@ def _covariate_values(
 
 
 def _at_first(source: Any, rows: int, times: Floats, rng: np.random.Generator) -> Any:
-    """A covariate that is measured at an episode's first so many observations only."""
+    """A covariate that is measured only at an episode's first `rows` observations."""
     return np.nan if len(times) > rows else source(times, rng) if callable(source) else source
 
 
 def generative(model: HASMM) -> HASMM:
-    """The model without clipping, a power or held values, which no simulation can follow."""
+    """The model without what cannot be simulated: clipping, a power, or fixed covariates."""
     if not isinstance(model, HASMM):
         raise InputError(f"expected a HASMM, not {type(model).__name__}")
     logs = {stream: Transform(log=True) for stream, t in model.transforms.items() if t.log}
@@ -230,7 +234,7 @@ def generative(model: HASMM) -> HASMM:
 
 
 def mean_length(model: HASMM) -> float:
-    """The expected length of an episode or, with no ending, that of a sojourn in each state."""
+    """The expected length of an episode; without absorbing states, the sum of the mean sojourns."""
     if not model.outcomes:
         return float(mean_stays(model).sum())
     return float(model.parameters.initial @ time_to_end(model))
@@ -248,7 +252,7 @@ def states_at_observations(simulation: Simulation) -> Ints:
 
 
 def histories(cohort: Cohort, rows: Ints, *, inclusive: bool) -> Cohort:
-    """For each of these observations, its episode as it stood then, with or without it."""
+    """For each row, the history of its episode up to that row, which is kept if `inclusive`."""
     episode = cohort.episode_of_observation[rows]
     counts = rows - cohort.offsets[episode] + inclusive
     offsets = np.append(0, np.cumsum(counts))
@@ -270,7 +274,7 @@ def histories(cohort: Cohort, rows: Ints, *, inclusive: bool) -> Cohort:
     )
 
 
-def _watch(
+def _time_exactly(
     simulation: Simulation, share: float, length: float, rng: np.random.Generator
 ) -> Simulation:
     chosen = np.flatnonzero(rng.random(len(simulation.cohort)) < share)
@@ -280,7 +284,7 @@ def _watch(
     return Simulation(cohort, simulation.paths)
 
 
-def _reveal(simulation: Simulation, share: float, rng: np.random.Generator) -> Simulation:
+def _reveal_states(simulation: Simulation, share: float, rng: np.random.Generator) -> Simulation:
     """Partition the states at random, and reveal only which part holds the true state."""
     names, state = np.array(simulation.paths.states, object), states_at_observations(simulation)
     known = {}

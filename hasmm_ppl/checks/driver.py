@@ -1,8 +1,8 @@
 """The driver that every check runs on.
 
-A check starts a `Check`, has it `replicate` a function over seeded batches, computes a table of
-tests from the replications, and has it `conclude`. Seeds, workers, progress, checkpoints, failed
-replications and the verdict are handled here alone.
+A check creates a `Check`, calls `replicate` to run a function over seeded batches, computes a table
+of tests from the replications, and passes that to `conclude`. Seeds, workers, progress bars,
+checkpoints, failed replications and the verdict are handled only here.
 """
 
 import json
@@ -35,13 +35,13 @@ class Running(TypedDict, total=False):
     """How a check is run. None of this changes its result."""
 
     workers: int
-    """Threads; 1 by default, since the subject may not be thread-safe."""
+    """The number of threads; 1 by default, since the code under test may not be thread-safe."""
     executor: Any
     """A `concurrent.futures` executor or a Dask client."""
     checkpoint: PathLike | None
     """A netCDF file that holds the replications so far, and from which a later call resumes."""
     progress: bool | None
-    """Whether to show a bar. By default, in a terminal or a notebook."""
+    """Whether to show a progress bar. By default it is shown in a terminal or a notebook."""
 
 
 class Check:
@@ -67,7 +67,7 @@ class Check:
         self.executor, self.checkpoint, self.progress = executor, checkpoint, progress
 
     def generator(self) -> np.random.Generator:
-        """Random numbers for a pilot run, or for a check without batches. No batch shares them."""
+        """A generator for a pilot run or a check without batches, independent of the batches'."""
         return np.random.default_rng(self.seed)
 
     def replicate(
@@ -113,7 +113,7 @@ class Check:
         return join_replications(done).drop_attrs()
 
     def _resume(self, signature: str, batch: Batch, batches: list[range]) -> list[xr.Dataset]:
-        """The whole batches in the checkpoint, provided that the first can be reproduced."""
+        """Read the complete batches from the checkpoint, if the first can be reproduced."""
         path = self.checkpoint
         if not path or not Path(path).exists():
             return []
@@ -136,7 +136,7 @@ class Check:
         except (AssertionError, KeyError):
             raise InputError(
                 f"{path} cannot be resumed: its first replications now come out differently, so "
-                "the subject or the model has changed. Delete it to start again."
+                "the code under test or the model has changed. Delete it to start again."
             ) from None
         return [stored.isel(replication=slice(usable))]
 
@@ -153,11 +153,11 @@ class Check:
 
         The p-values are multiplied by their number (Bonferroni), so that a correct subject fails
         with probability at most `false_alarm_rate`, however the quantities depend on each other.
-        Any `impossible` paths fail the check outright. `doubts` are reasons not to trust a pass,
-        and make it "inconclusive"; so do too many failed replications among `runs`.
+        Any `impossible` paths fail the check outright. `doubts` are reasons not to trust a pass.
+        They make it "inconclusive", as do too many failed replications among `runs`.
         """
         if tests.p_value.isnull().any():
-            raise InputError(f"{self.name}: some quantity is NaN, so that it cannot be tested")
+            raise InputError(f"{self.name}: a quantity is NaN, so it cannot be tested")
         result = tests.assign(p_value=np.minimum(tests.p_value * tests.sizes["quantity"], 1.0))
         if runs is not None:
             result, too_many = _with_failures(result, runs)
@@ -194,7 +194,7 @@ def seed_from(rng: np.random.Generator) -> int:
 
 
 def public_name(subject: Any) -> str:
-    """A callable's name, the same in every process. The library's have their documented names."""
+    """A callable's name. The library's own functions get the name under which they are exported."""
     subject = getattr(subject, "func", subject)
     if hasattr(subject, "public_name"):
         return subject.public_name
@@ -219,7 +219,7 @@ def replication_table(
 
 
 def one_replication(names: Sequence[str] | None = None, **values: Any) -> xr.Dataset:
-    """The table of a batch of one. Values are floats, so that a failed one can have NaN."""
+    """The table for a single replication. Values are floats, so that failures can be NaN."""
     columns: dict[str, Any] = {key: np.array([value], float) for key, value in values.items()}
     return replication_table(names, **columns)
 
@@ -235,7 +235,7 @@ def successful(runs: xr.Dataset) -> xr.Dataset:
 
 
 def join_replications(parts: list[xr.Dataset]) -> xr.Dataset:
-    """Concatenate. A failed replication has NaN for whatever the others measured."""
+    """Concatenate batches. A failed replication has NaN for whatever the others measured."""
     return xr.concat(
         list(map(_with_failure_column, parts)),
         "replication",
@@ -258,10 +258,10 @@ def _with_failure_column(part: xr.Dataset) -> xr.Dataset:
 
 
 def _with_failures(tests: xr.Dataset, runs: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
-    """Add the count and the messages of the failed replications, and say if they are too many.
+    """Record the failed replications, and return a reservation if there are too many.
 
-    Leaving out failures that depend on the data alone keeps a calibration test valid, but it then
-    says nothing about such data.
+    If failures depend on the data alone, a calibration test remains valid without them, but it
+    says nothing about the data on which they occur.
     """
     failed, total = np.flatnonzero(runs.failure.values != ""), runs.sizes["replication"]
     messages = runs.failure.values[failed]

@@ -1,13 +1,13 @@
-"""One episode straight from the model's definition: its hidden chain, and its observations.
+"""One episode's hidden chain and observations, computed directly from the model's definition.
 
-The slow references share this, and share nothing with the engine. Observations are handled by dense
-linear algebra. With covariates x that may change over time, the chain is
+The slow references share this module, but nothing with the engine. Observations are handled by
+dense linear algebra. With covariates x that may change over time, the chain is
 
     speed   c_i = exp(-stay_i . x) sum_j p_ij exp(hazard_ij . x),  with p_ij = softmax(eta_i)
     age     A_i(r, u) = the integral of c_i from r to u
     q_ij(r, u) = v_i(A_i(r, u)) c_i(u) softmax_j(eta_ij + beta_ij (u - r) + effects_ij . x(u))
 
-Constant hazards are of that form, with their logarithms for eta. Other hazards have a steady clock,
+Constant hazards have that form, with their logarithms for eta. For other hazards the speed is 1,
 and q_ij = h_ij S_i with each h_ij multiplied by exp(hazard_ij . x).
 """
 
@@ -40,10 +40,14 @@ TINY = np.finfo(float).tiny
 
 @dataclass(frozen=True)
 class Clocks:
-    """N states over K + 1 periods. Methods take arrays with an entry for each sojourn."""
+    """The hidden chain of N states over K + 1 periods of constant covariates.
+
+    Each state has a clock, whose speed depends on the covariates. The age of a sojourn is its time
+    on that clock. Methods take arrays with an entry for each sojourn.
+    """
 
     laws: tuple[StayLaw, ...]
-    """Of a sojourn's age at its end."""
+    """Each state's distribution of a sojourn's age at its end."""
     initial: Floats
     changes: Floats
     """(K,) the times between the periods. Each belongs to the period before it."""
@@ -55,7 +59,7 @@ class Clocks:
 
     @classmethod
     def of(cls, model: HASMM, episode: Records) -> Self:
-        """Of the records of one episode."""
+        """The chain for the records of one episode."""
         p, terms = model.parameters, episode.periods()[-1]
         plain = cls.constant(model, p)
         hazard = getattr(p, "hazard_effect", 0 * p.transition_effect)
@@ -79,14 +83,14 @@ class Clocks:
 
     @classmethod
     def constant(cls, model: HASMM, p: Parameters) -> Self:
-        """Of parameters that have no effects left."""
+        """The chain for parameters to which any covariate effects have already been applied."""
         eta, speed = np.where(model.allowed, p.eta, -np.inf), np.ones((1, model.n_states))
         for i, j in np.argwhere(model.exits == CONSTANT):
             eta[i, j] += np.log(p["transition_rate"][i, j])
         return cls(model.laws(p), p.initial, np.zeros(0), speed, eta[None], p.beta)
 
     def fixed_after(self, rows: int) -> Self:
-        """With the covariates fixed at their values after so many rows."""
+        """The chain with the covariates fixed at their values after the first `rows` rows."""
         kept = slice(rows + 1)
         return dataclasses.replace(
             self, changes=self.changes[:rows], speed=self.speed[kept], eta=self.eta[kept]
@@ -99,7 +103,7 @@ class Clocks:
         return np.pad(np.cumsum(jumps, axis=0), [(1, 0), (0, 0)])
 
     def age(self, state: Ints, start: Floats, duration: Floats) -> Floats:
-        """How far each sojourn's clock runs."""
+        """The age of each sojourn at its end."""
         first, last = np.searchsorted(self.changes, [start, start + duration])
         return self._lead(state, start, first, last) + self.speed[last, state] * duration
 
@@ -114,7 +118,7 @@ class Clocks:
         return (age - self._lead(state, start, first, last)) / self.speed[last, state]
 
     def _lead(self, state: Ints, start: Floats, first: Ints, last: Ints) -> Floats:
-        """Exactly 0 within one period, so that the shortest sojourns keep their digits."""
+        """The age due to changes of speed. It is exactly 0 within a period, to avoid rounding."""
         origin, speed = (a[last, state] - a[first, state] for a in (self.origin, self.speed))
         return origin + speed * start
 
@@ -129,7 +133,7 @@ class Clocks:
         return softmax(logit)
 
     def log_density(self, paths: Paths) -> Floats:
-        """(paths,) of paths that reach their ending at `end_time`, given their first state."""
+        """(paths,) the log density of paths that end at `end_time`, given their first state."""
         state, duration, end = paths.state, paths.duration, paths.end
         age, value = np.maximum(self.age(state, paths.start, duration), TINY), np.zeros(len(state))
         speed = self.speed[np.searchsorted(self.changes, end), state]
@@ -176,7 +180,8 @@ def evidence_by_episode(
     records = bind(model, cohort, outcomes=not scoring)
     if scoring and model.schedule:
         raise InputError(
-            "a reference's risk holds all covariates, so it takes no cuts or growing age"
+            "the slow references compute risk with all covariates fixed, so they take no cuts or "
+            "growing age"
         )
     return evidence_of(model, records, model.emission_power if scoring else 1.0, jumps)
 
@@ -184,7 +189,7 @@ def evidence_by_episode(
 def evidence_of(
     model: HASMM, records: Records, power: float = 1.0, jumps: bool = False
 ) -> Iterator[Evidence]:
-    """Only a reference that takes `jumps` can have exactly timed transitions."""
+    """Each episode's evidence. Exactly timed transitions are refused unless `jumps` is true."""
     if not jumps:
         records.refuse_exact("unlike the matrix exponential, a reference that draws paths")
     if (records.added & (records.times > records.ended_after[records.episode_of_row])).any():

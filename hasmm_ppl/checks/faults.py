@@ -20,7 +20,7 @@ SOJOURN_ERROR, PROCESS_ERROR = 0.02, 0.05
 
 @dataclass(frozen=True)
 class _Faulty:
-    """A sampler with a fault. Results call it by `public_name`, the expression that makes it."""
+    """A sampler with a fault. Results name it by `public_name`, the expression that creates it."""
 
     sampler: Callable[..., Paths]
     public_name: str
@@ -30,7 +30,7 @@ class _Faulty:
 
 
 def parameter_off(parameter: str, state: str, size: float) -> PathSampler:
-    """The exact sampler, with one state's parameter too high by a proportion.
+    """The exact sampler, with a relative error in one state's parameter.
 
     Parameters
     ----------
@@ -51,7 +51,7 @@ def parameter_off(parameter: str, state: str, size: float) -> PathSampler:
 
 
 def jumps_rounded(step: float) -> PathSampler:
-    """The exact sampler, with the times of its jumps rounded wherever that keeps their order.
+    """The exact sampler, with its transition times rounded wherever that keeps their order.
 
     Parameters
     ----------
@@ -107,7 +107,7 @@ def _with_parameter_off(
 ) -> Paths:
     faulty = scaled(model, *error)
     if error[2] and faulty.to_dict() == model.to_dict():
-        raise InputError(f"{error[0]}[{error[1]}] is zero or unused, so scaling it is no fault")
+        raise InputError(f"{error[0]}[{error[1]}] is zero or unused, so scaling it changes nothing")
     return sample_paths(faulty, cohort, **options)
 
 
@@ -137,7 +137,7 @@ def beta_ignored(model: HASMM, cohort: Cohort, **options: Any) -> Paths:
 
 
 def gp_correlation_ignored(model: HASMM, cohort: Cohort, **options: Any) -> Paths:
-    """Measurements at different times are taken as independent, with the right variance."""
+    """Measurements at different times are treated as independent, with the right variance."""
     return sample_paths(model.replace(kernels=["white"] * model.n_states), cohort, **options)
 
 

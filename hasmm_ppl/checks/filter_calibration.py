@@ -35,45 +35,45 @@ def calibrate_filter(
     false_alarm_rate: float = 0.01,
     **running: Unpack[Running],
 ) -> xr.Dataset:
-    """Test whether what a filter gives probability p happens that often.
+    """Test whether events to which a filter gives probability p happen with frequency p.
 
-    Each episode is cut at an observation whose number is drawn beforehand, and gives one forecast
-    if it lasts so long. Forecasts are then independent, and a binomial test is valid in each group:
-    by forecast, and by the state that the latest measurements resemble, which exposes a filter
-    that ignores them. A varying covariate that the model does not emit stops changing at the cut,
-    since no filter can foresee it.
+    Each episode is cut at an observation whose number is drawn beforehand, and contributes one
+    forecast if it lasts that long. Forecasts are therefore independent, and each group of them gets
+    a binomial test. They are grouped by the forecast probability, and by the state that the latest
+    measurements resemble, which exposes a filter that ignores the measurements. A time-varying
+    covariate that the model does not emit stops changing at the cut, as no filter can foresee it.
 
     Parameters
     ----------
     forward_filter : callable
-        ``forward_filter(model, cohort)`` returns `state_probability` and `risk`, as ours does.
+        ``forward_filter(model, cohort)`` returns `state_probability` and `risk` at each row.
     model : HASMM
     episodes : int
-        How many are simulated.
+        The number of episodes to simulate.
     horizon : float, optional
-        If given, it is passed on.
+        If it is given, it is passed to `forward_filter`.
     design : Design, optional
-        How they are observed. No episode is censored, and no ending is left to an interval.
-        If measurements act as covariates they never stop, and the filter's model has their rate.
+        How the episodes are observed, except that none is right- or interval-censored. Measurements
+        that act as covariates continue to the end, and the filter's model is given their rate.
     seed, false_alarm_rate, **running
         As for `calibrate_paths`.
 
     Returns
     -------
     xarray.Dataset
-        A check's result. Each `quantity` is a group, with its `count` of forecasts, their mean
+        The check's result. Each `quantity` is a group, with its `count` of forecasts, their mean
         `predicted`, and the proportion `observed`.
 
     Raises
     ------
     InputError
-        If the filter's result has the wrong shape, or is no probability.
+        If the filter's result has the wrong shape, or has a value that is not a probability.
     """
     check = Check("filter calibration", forward_filter, seed, false_alarm_rate, **running)
     model = generative(model)
     # Risk needs every ending, and its time.
     design = dataclasses.replace(design or Design(), censored=0.0, intervals=0.0)
-    if model.internal:  # Risk then depends on how the measuring goes on.
+    if model.internal:  # Risk then depends on the rate of future measurements.
         if rate := design.rate(model):
             model = model.replace(sampling="simulation", sampling_rate=rate)
         design = dataclasses.replace(design, observations=None, stopped=0.0)
@@ -123,7 +123,7 @@ class _Forecasts:
     design: Design
     horizon: float | None
     latest: int
-    """Episodes are cut at one of their first so many observations."""
+    """Each episode is cut at one of its first `latest` observations."""
 
     def __call__(self, positions: range, rng: np.random.Generator) -> xr.Dataset:
         model, count = self.model, len(positions)

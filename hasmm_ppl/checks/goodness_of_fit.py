@@ -1,6 +1,6 @@
 """Checks of a model against real episodes: its measurements, its sojourns and its endings.
 
-A failure names the options of `fit` that address it, less those that the model already has.
+A failed check suggests options of `fit` that the model does not yet use.
 """
 
 from collections.abc import Sequence
@@ -50,11 +50,12 @@ def check_residuals(
     seed: Seed = None,
     false_alarm_rate: float = 0.01,
 ) -> xr.Dataset:
-    """Test, by stream, that u = P(a measurement is at most its value | the past) is uniform.
+    """Test whether each stream's measurements follow the model's one-step-ahead forecasts.
 
-    The forecast is a mixture over the current sojourn, whose state and start come from paths given
-    the earlier observations. For a level or a count, u is drawn uniformly within its jump (Dunn and
-    Smyth, 1996).
+    If they do, u = P(a measurement is at most its observed value | the past) is uniform. The
+    forecast is a mixture over the state and start of the current sojourn, which come from paths
+    drawn given the earlier observations. For a level or a count, u is drawn uniformly within the
+    jump of the cdf, as in the randomised quantile residuals of Dunn and Smyth (1996).
 
     Parameters
     ----------
@@ -63,19 +64,18 @@ def check_residuals(
     sampler : callable
         ``sampler(model, cohort, draws=, seed=)`` returns `Paths`.
     observations : int
-        At most so many rows are chosen, at random.
+        The largest number of observations to test. They are chosen at random.
     draws : int
-        Paths for each row; at least 20. A residual beyond the 1 / `draws` quantile can be
-        overstated, since the sojourns that would explain it may not have been drawn.
+        The number of paths for each observation, at least 20. A residual beyond the 1 / `draws`
+        quantile can be overstated, since the sojourns that would explain it may not be drawn.
     seed : int or numpy.random.Generator, optional
     false_alarm_rate : float
-        It applies to episodes that the model was not fitted to.
+        This rate holds for episodes that the model was not fitted to.
 
     Returns
     -------
     xarray.Dataset
-        A check's result, with `residual` = Phi^-1(u) over `observation` and `stream`. The reason
-        for a failure names options of `fit` to try.
+        The check's result, with `residual` = Phi^-1(u) over `observation` and `stream`.
 
     Raises
     ------
@@ -86,8 +86,8 @@ def check_residuals(
     check_count("draws", draws, minimum=CELLS)
     check = Check("one-step-ahead residuals", "the model", seed, false_alarm_rate)
     records, rng = bind(model, cohort, open_ended=True), check.generator()
-    own = np.flatnonzero(~records.added)
-    rows = np.flatnonzero(~np.isnan(records.values[own]).all(axis=1))
+    cohort_rows = np.flatnonzero(~records.added)
+    rows = np.flatnonzero(~np.isnan(records.values[cohort_rows]).all(axis=1))
     if not rows.size:
         raise InputError(
             "the cohort has no measurements, so there are no residuals; use check_stays and "
@@ -105,7 +105,7 @@ def check_residuals(
         state = paths.state[paths.offsets[1:] - 1].reshape(-1, draws)
         for k, sojourns in enumerate(zip(state, paths.last_entry, strict=True), first):
             quantile[k] = _forecast_quantile(
-                model, records, episode[k], own[rows[k]], *sojourns, rng
+                model, records, episode[k], cohort_rows[rows[k]], *sojourns, rng
             )
 
     ranks = rank_of_quantile(quantile.T, CELLS - 1)
@@ -132,7 +132,7 @@ def _forecast_quantile(
     """(D,) u for one observation, from draws of its sojourn's state and entry; NaN if missing."""
     p, seen = model.parameters, ~np.isnan(records.values[row])
     log_weight = np.zeros(model.n_states)
-    if model.informative:  # That these streams were measured now is already evidence.
+    if model.informative:  # Which streams were measured is itself evidence of the state.
         log_weight = log_patterns(p, records.values[[row]])[0]
         if np.isinf(log_weight[state]).all():
             raise InputError(f"no drawn state can measure the streams seen in observation {row}")
@@ -159,7 +159,7 @@ def _forecast_quantile(
 
 
 def _jumps(block: Family, times: Floats, values: Floats, p: Values, lags: Ints) -> Floats:
-    """(lags, d) the probability of each of the last row's values, given so many rows before it."""
+    """(lags, d) the probability of each of the last row's values, given `lags` earlier rows."""
     jumps = []
     for alone in np.where(np.eye(values.shape[1]), values[-1], np.nan):
         rows = Rows.of_episode(times, np.vstack([values[:-1], alone]))
@@ -169,7 +169,7 @@ def _jumps(block: Family, times: Floats, values: Floats, p: Values, lags: Ints) 
 
 
 def _lags(block: Family, in_sojourn: Ints, in_episode: int) -> Ints:
-    """How many earlier rows a block's forecast is given."""
+    """The number of earlier rows on which a block's forecast is conditioned."""
     remembers = type(block).forecast_cdf is not Family.forecast_cdf
     return np.full_like(in_sojourn, in_episode) if block.across_stays else in_sojourn * remembers
 
@@ -182,11 +182,11 @@ def check_stays(
     seed: Seed = None,
     false_alarm_rate: float = 0.01,
 ) -> xr.Dataset:
-    """Test, by state, that the sojourns in posterior paths follow their distribution.
+    """Test whether the sojourn times in posterior paths follow each state's distribution.
 
-    One path is drawn for each episode: if the model is right, it is as good as the true one. A
-    censored sojourn is completed at random. The paths depend on the model, so misfit shows only
-    where the data are informative. Sojourns are measured on their state's clock, from entry on.
+    One path is drawn for each episode. If the model is right, it has the same distribution as the
+    true path. A censored sojourn is completed at random. The paths depend on the model, so misfit
+    shows only where the data are informative. The test allows for covariates and delayed entry.
 
     Parameters
     ----------
@@ -196,13 +196,12 @@ def check_stays(
         ``sampler(model, cohort, draws=, seed=)`` returns `Paths`.
     seed : int or numpy.random.Generator, optional
     false_alarm_rate : float
-        It applies to episodes that the model was not fitted to.
+        This rate holds for episodes that the model was not fitted to.
 
     Returns
     -------
     xarray.Dataset
-        A check's result, with a `quantity` for each state that has sojourns. The reason for a
-        failure names options of `fit` to try.
+        The check's result, with a `quantity` for each state that has sojourns.
 
     Raises
     ------
@@ -223,9 +222,9 @@ def check_stays(
         for age, length in zip(ages, (paths.duration, before_entry), strict=True):
             age[span] = clocks.age(paths.state[span], paths.start[span], length[span])
         for i in np.unique(paths.state[span][model.timed[paths.state[span]]]):
-            own = span.start + np.flatnonzero(paths.state[span] == i)
-            whole, lived = clocks.laws[i].log_survival(np.maximum(ages[:, own], 1e-300))
-            survival[own] = np.exp(whole - lived * (ages[1, own] > 0))
+            in_state = span.start + np.flatnonzero(paths.state[span] == i)
+            whole, lived = clocks.laws[i].log_survival(np.maximum(ages[:, in_state], 1e-300))
+            survival[in_state] = np.exp(whole - lived * (ages[1, in_state] > 0))
     timed = np.flatnonzero(model.timed)
     cut = paths.offsets[1:][records.outcome == CENSORED] - 1
     survival[cut] *= rng.random(len(cut))
@@ -249,37 +248,36 @@ def check_endings(
     seed: Seed = None,
     false_alarm_rate: float = 0.01,
 ) -> xr.Dataset:
-    """Compare the number of each ending, early, midway, late and in all, with the model's.
+    """Compare the observed and expected numbers of each outcome, in three periods and overall.
 
     This is a log-rank comparison with synthetic episodes that have the cohort's covariates. Where
-    measurements act as covariates, those episodes start from what was measured at entry.
-    Censoring is taken to be independent of path and covariates. An ending known only to an interval
-    is given its time in one posterior path.
+    measurements act as covariates, those episodes start from the measurements at entry. Censoring
+    is assumed to be independent of the path and the covariates. The time of an interval-censored
+    ending is imputed from one posterior path.
 
     Parameters
     ----------
     model : HASMM
     cohort : Cohort
     simulations : int
-        The least number of synthetic episodes.
+        The minimum number of synthetic episodes.
     future, visits
         As in `forward_filter`.
     seed : int or numpy.random.Generator, optional
     false_alarm_rate : float
-        It applies to episodes that the model was not fitted to.
+        This rate holds for episodes that the model was not fitted to.
 
     Returns
     -------
     xarray.Dataset
-        A check's result, with the Aalen-Johansen curves `observed_incidence` and
-        `predicted_incidence` over `outcome` and `time`. The reason for a failure names options of
-        `fit` to try.
+        The check's result, with the Aalen-Johansen curves `observed_incidence` and
+        `predicted_incidence` over `outcome` and `time`.
 
     Raises
     ------
     InputError
-        If a varying covariate is not emitted, no episode has any length, or the cohort does not
-        suit the model.
+        If the model has no distribution for a time-varying covariate, no episode has any length,
+        or the cohort does not suit the model.
     """
     check = Check("endings", "the model", seed, false_alarm_rate)
     records, rng = bind(model, cohort), check.generator()
@@ -294,9 +292,9 @@ def check_endings(
         raise InputError("no episode has any length, so there are no endings to compare")
     copies = -(-check_count("simulations", simulations) // len(cohort))
     real = _Endings(records.entry_time, records.end_time.copy(), records.outcome)
-    if (vague := records.ended_after < records.end_time).any():
-        paths = draw_paths(sample_paths, model, cohort.take(vague), 1, rng)
-        real.time[vague] = np.add.reduceat(paths.duration, paths.offsets[:-1])
+    if (in_interval := records.ended_after < records.end_time).any():
+        paths = draw_paths(sample_paths, model, cohort.take(in_interval), 1, rng)
+        real.time[in_interval] = np.add.reduceat(paths.duration, paths.offsets[:-1])
     synthetic = _simulate_endings(model, Outlook.of(model, future, visits), cohort, copies, rng)
 
     tests = _log_rank_tests(model, real, synthetic, false_alarm_rate)
@@ -322,9 +320,9 @@ class _Endings(NamedTuple):
 def _simulate_endings(
     model: HASMM, outlook: Outlook, cohort: Cohort, copies: int, rng: np.random.Generator
 ) -> _Endings:
-    """Futures of each episode from its entry, followed as long as the longest."""
+    """Simulate each episode from its entry until the cohort's longest follow-up."""
     records, longest = bind(model, cohort, outcomes=False, changes=False), cohort.end_time.max()
-    if not outlook.forecasts:  # The first measurements are left out unless they must be continued.
+    if not outlook.forecasts:  # Measurements at entry are used only to start a forecast.
         records.values[:] = np.nan
     origins = Origins.at(model, records, records.entry_time, cohort.episodes)
     simulator, endings = outlook.simulator(model, origins, least_weight=2.0), []
@@ -359,7 +357,7 @@ def _log_rank_tests(
     # The model's hazard, from the synthetic episodes alone, times the real time at risk.
     odds = real.at_risk(synthetic.time) / synthetic.at_risk(synthetic.time)
     expected = masks[:, episodes:] @ odds
-    # The further real endings that would raise their share by a detectable change.
+    # The number of extra real endings that would raise their proportion by a detectable amount.
     change = tests.detectable.values
     room = 1 - share - change
     excess = np.divide(total * change, room, out=np.full(len(room), np.inf), where=room > 0)
@@ -372,12 +370,14 @@ def _log_rank_tests(
 
 
 def remedies_for_measurements(result: xr.Dataset, model: HASMM, cohort: Cohort) -> xr.Dataset:
-    """For a result whose quantities are the model's streams."""
-    off = _off(result, model.streams)
-    blocks = [block for each in model.blocks for block in each if set(block.streams) & set(off)]
+    """Add advice to a result whose quantities are the model's streams."""
+    failing = _failing(result, model.streams)
+    blocks = [block for each in model.blocks for block in each if set(block.streams) & set(failing)]
     gaussian = {d for block in blocks if isinstance(block, GaussianProcess) for d in block.streams}
     logged = {name for name, transform in model.transforms.items() if transform.log}
-    streams = [model.streams[d] for d in off if d in gaussian and model.streams[d] not in logged]
+    streams = [
+        model.streams[d] for d in failing if d in gaussian and model.streams[d] not in logged
+    ]
     positive = [name for name in streams if np.nanmin(cohort.column(name)) > 0]
     options = {
         'families="trajectory"': any(type(block) is GaussianProcess for block in blocks),
@@ -388,17 +388,18 @@ def remedies_for_measurements(result: xr.Dataset, model: HASMM, cohort: Cohort) 
 
 
 def _remedies_for_sojourns(result: xr.Dataset, model: HASMM) -> xr.Dataset:
-    """For a result whose quantities are the sojourns in the model's states."""
-    off = _off(result, [f"stay in {state}" for state in model.states])
+    """Add advice to a result whose quantities are the sojourns in the model's states."""
+    failing = _failing(result, [f"stay in {state}" for state in model.states])
     others = {
-        model.states[i]: "weibull" if model.law_types[i] is LogNormal else "lognormal" for i in off
+        model.states[i]: "weibull" if model.law_types[i] is LogNormal else "lognormal"
+        for i in failing
     }
-    markov = any(model.laws()[i].values.get("shape") == 1 for i in off)
+    markov = any(model.laws()[i].values.get("shape") == 1 for i in failing)
     options = {
         "a shape that is not fixed": markov,
-        'endings="instant"': bool(model.absorbing[off].any()),
-        f"another distribution (stays={others})": not model.has_hazards[off].all(),
-        "other distributions in hazards=": bool(model.has_hazards[off].any()),
+        'endings="instant"': bool(model.absorbing[failing].any()),
+        f"another distribution (stays={others})": not model.has_hazards[failing].all(),
+        "other distributions in hazards=": bool(model.has_hazards[failing].any()),
     }
     return _advised(result, options)
 
@@ -414,7 +415,7 @@ def _remedies_for_endings(result: xr.Dataset, model: HASMM) -> xr.Dataset:
     return _advised(result, options)
 
 
-def _off(result: xr.Dataset, names: Sequence[str]) -> Ints:
+def _failing(result: xr.Dataset, names: Sequence[str]) -> Ints:
     """The positions among `names` of the quantities that failed."""
     failed = result.quantity[result.p_value <= result.attrs["false_alarm_rate"]]
     return np.flatnonzero(np.isin(names, failed))

@@ -1,4 +1,4 @@
-"""Two checks of a likelihood: against the engine's, and by Bartlett's identities, which need none.
+"""Two checks of a likelihood: a comparison with the engine, and a test of Bartlett's identities.
 
 The ratio r(h) = L(parameters + h) / L(parameters) has mean 1 for any step h. Therefore
 
@@ -48,7 +48,7 @@ def compare_likelihood(
     false_alarm_rate: float = 0.01,
     **running: Unpack[Running],
 ) -> xr.Dataset:
-    """Test whether a log-likelihood is the engine's, episode by episode and on average.
+    """Test whether a log-likelihood agrees with the engine's, in each episode and on average.
 
     A Monte Carlo estimate is repeated, and its spread gives the standard errors. The logarithm of
     an unbiased estimate is too low by about half its variance, so the test allows the mean to be
@@ -66,15 +66,13 @@ def compare_likelihood(
         The error allowed in each value, beyond Monte Carlo noise.
     repeats : int
         The number of calls, at least 10, if the values differ between calls.
-    design : Design, optional
-        How the synthetic episodes are observed.
-    seed, false_alarm_rate, **running
+    design, seed, false_alarm_rate, **running
         As for `calibrate_paths`.
 
     Returns
     -------
     xarray.Dataset
-        A check's result. Each `quantity` has the `engine`'s value and the `noise`, which is the
+        The check's result. Each `quantity` has the `engine`'s value and the `noise`, which is the
         standard deviation between calls. Its `effect_size` is the mean difference from the engine.
 
     Examples
@@ -92,7 +90,7 @@ def compare_likelihood(
         model = generative(model)
         cohort = (design or Design()).simulate(model, EPISODES, rng).cohort
     elif design is not None:
-        raise InputError("design is for synthetic episodes: give no cohort")
+        raise InputError("design is for synthetic episodes, so give no cohort")
     engine = exact.log_likelihood(model, cohort, tol / 100, workers=1)
     call = _Call(log_likelihood, model, cohort)
     values = np.array([call.values(rng), call.values(rng)])
@@ -162,8 +160,8 @@ def likelihood_test(
 ) -> xr.Dataset:
     """Test whether a likelihood's score has mean zero, and variance equal to the information.
 
-    A term that depends on no parameter goes unseen, and so does a parameter that is ignored: its
-    `detectable` is infinite.
+    The test cannot detect an error in a term that depends on no parameter. Nor can it detect that a
+    parameter is ignored; that parameter's `detectable` is then infinite.
 
     Parameters
     ----------
@@ -173,9 +171,8 @@ def likelihood_test(
     parameters : iterable of str, optional
         Fields of `Parameters`; by default all. Each entry costs two evaluations of every episode.
     episodes : int
-        How many synthetic episodes; at least 100.
-    design : Design, optional
-    seed, false_alarm_rate, **running
+        The number of synthetic episodes, at least 100.
+    design, seed, false_alarm_rate, **running
         As for `calibrate_paths`.
 
     Returns
@@ -194,12 +191,12 @@ def likelihood_test(
     directions = directions_of(model, parameters)
     steps = [(each, _step(model, each)) for each in directions]
     batch = _Ratios(log_likelihood, model, design or Design(), steps)
-    # Noise adds to the information, and would both fail a right likelihood and overstate the power.
+    # Noise adds to the information, and would fail a correct likelihood and overstate the power.
     noise = batch.noise(check.generator())
     if noise > min(STEP / 20, 0.5 / np.sqrt(episodes)):
         raise InputError(
-            f"the likelihood has noise of about {noise:.2g} an episode, and its score needs smooth "
-            "values. Use compare_likelihood, which allows for Monte Carlo noise."
+            f"the likelihood has noise of about {noise:.2g} per episode, but this test needs "
+            "smooth values. Use compare_likelihood, which allows for Monte Carlo noise."
         )
     settings = {"check": "likelihood", "quantities": [each.name for each in directions]}
     runs = check.replicate(batch, episodes, settings, batch_size=BATCH_SIZE)

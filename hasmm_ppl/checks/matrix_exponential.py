@@ -2,7 +2,7 @@
 
 A Gamma sojourn of shape k is k exponential phases in a row, and an instant ending is none. The
 phases form a Markov chain, which matrix exponentials carry between observations, with the
-covariates as they then are. Every sum has non-negative terms and is taken in logs, which keeps the
+current covariates. Every sum has non-negative terms and is taken in logs, which keeps the
 relative error near rounding however far into a tail the data lead.
 """
 
@@ -164,7 +164,7 @@ class _Chain:
         return np.pad(rates, ((0, 1), (0, 0)))
 
     def flow(self, silence_rate: Floats) -> "_LogExponential":
-        """The chain twice over: the second copy is entered at the first change of state."""
+        """Two copies of the chain, of which the second is entered at the first transition."""
         within = self.within - np.diag(silence_rate[self.state])
         return _LogExponential(
             np.block([[within, self.between], [np.zeros_like(within), within + self.between]])

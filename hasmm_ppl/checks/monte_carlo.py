@@ -1,8 +1,8 @@
 """A slow reference for any model: paths from the prior, weighted by the observations.
 
-It has no mesh and no recursion, and serves short episodes, where the weights remain even.
-Trust a standard error only where `effective_draws` is in the hundreds or more, and where the data
-do not force a path rarer than one in `draws`: such a path is missed without a sign.
+This is importance sampling, with no mesh and no recursion. It suits short episodes, where the
+weights remain even. Trust a standard error only if `effective_draws` is in the hundreds or more. If
+the data force a path whose prior probability is below 1 / `draws`, it is missed without warning.
 """
 
 import dataclasses
@@ -44,7 +44,7 @@ MAX_SOJOURNS = 50_000_000  # Over all the draws of one episode.
 
 
 class Estimate(NamedTuple):
-    """Three arrays of one shape.
+    """A Monte Carlo estimate, as three arrays of the same shape.
 
     Parameters
     ----------
@@ -69,7 +69,7 @@ def log_likelihood(
     model : HASMM
     cohort : Cohort
     draws : int
-        Paths for each episode.
+        The number of paths for each episode.
     seed : int or numpy.random.Generator, optional
 
     Returns
@@ -292,7 +292,7 @@ def prior_paths(model: HASMM, p: Parameters, draws: int, rng: np.random.Generato
     Raises
     ------
     InputError
-        If the paths hold too many sojourns to simulate.
+        If the paths have too many sojourns to simulate.
     """
     return _clocked_paths(model, Clocks.constant(model, p), draws, rng)
 
@@ -300,14 +300,14 @@ def prior_paths(model: HASMM, p: Parameters, draws: int, rng: np.random.Generato
 def _clocked_paths(
     model: HASMM, clocks: Clocks, draws: int, rng: np.random.Generator, enough: float = np.inf
 ) -> Paths:
-    """Each path to its ending or, if the model has none, until it has lasted long `enough`."""
+    """Simulate each path to its ending or, without absorbing states, until the time `enough`."""
     path = np.arange(check_count("draws", draws))
     probability, now = np.tile(clocks.initial, (draws, 1)), np.zeros(draws)
     rounds, sojourns = [], 0
     while len(path):
         sojourns += max(len(path), 1000)
         if sojourns > MAX_SOJOURNS:
-            raise InputError(f"{draws:,} paths of this model hold too many sojourns to simulate")
+            raise InputError(f"{draws:,} paths of this model have too many sojourns to simulate")
         total = np.cumsum(probability, axis=1)
         state = np.argmax(total > rng.random((len(path), 1)) * total[:, -1:], axis=1)
         age = np.empty(len(state))
@@ -336,7 +336,7 @@ def _clocked_paths(
 def _ending_on_time(
     model: HASMM, evidence: Evidence, draws: int, rng: np.random.Generator
 ) -> tuple[Paths, Floats]:
-    """Paths for the covariates' averages over time, reweighted to the covariates as they were."""
+    """Draw paths under the time-averaged covariates, and reweight them to the actual ones."""
     end_time, clocks = evidence.end_time, evidence.clocks
     spans = np.diff([0.0, *clocks.changes, end_time]) + TINY
     p = model.parameters.at(spans / spans.sum() @ evidence.terms, model.allowed)

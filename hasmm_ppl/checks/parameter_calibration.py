@@ -1,7 +1,8 @@
 """Checks of inference about parameters: calibration of a posterior, and coverage of intervals.
 
-Draw parameters from the prior, a cohort from them, and then the posterior. If that is correct, the
-rank of the truth among its draws is uniform, for any function of parameters and data.
+Simulation-based calibration draws parameters from the prior, simulates a cohort from them, and
+samples the posterior. If the sampler is correct, the rank of the true value among the posterior
+draws is uniform, for any function of the parameters and the data.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -44,12 +45,9 @@ MAX_SHORT_SHARE = 0.05
 
 
 def parameter_quantities(model: HASMM, cohort: Cohort) -> dict[str, float]:
-    """All that `Fit.intervals` names, and the log-likelihood, which exposes ignored data.
+    """The quantities that `Fit.intervals` reports and the log-likelihood, by name.
 
-    Returns
-    -------
-    dict of float
-        By name.
+    The log-likelihood exposes a sampler that ignores the data.
     """
     total = float(log_likelihood(model, cohort, tol=1e-2, workers=1).sum())
     return {**named_quantities(model), "log-likelihood": total}
@@ -69,39 +67,38 @@ def calibrate_parameters(
     false_alarm_rate: float = 0.01,
     **running: Unpack[Running],
 ) -> xr.Dataset:
-    """Rank each model of a prior in the posterior of a cohort simulated from it.
+    """Test a sampler of parameters by simulation-based calibration.
 
-    Fits that diverge or have too few effective draws are ranked like the rest. They are counted,
-    and so are fits that raise an exception.
+    Each replication draws a model from the prior, simulates a cohort from it, and ranks it among
+    the posterior draws. Fits that diverge or have too few effective draws are ranked like the rest.
+    The result counts them, and also the fits that raise an exception.
 
     Parameters
     ----------
     sampler : callable
-        ``sampler(cohort, draws=, seed=)`` returns one chain: a list of models, or a tree of
-        `bayes`.
+        ``sampler(cohort, draws=, seed=)`` returns one chain: a list of models, or a
+        posterior from `bayes.sample`.
     prior : callable
-        ``prior(count, seed=)`` returns so many models.
+        ``prior(count, seed=)`` returns a list of `count` models drawn from the prior.
     episodes, replications : int
-        The size of each synthetic cohort, and their number.
+        The size of each synthetic cohort, and the number of cohorts.
     draws, chain_length : int
         The sampler is asked for `chain_length` draws, and for up to 8 times as many until every
         parameter has `draws` effective ones; the chain is then thinned to `draws`.
-    design : Design, optional
-        How the synthetic episodes are observed.
     quantities : callable
-        What is ranked; a function like `parameter_quantities`.
-    seed, false_alarm_rate, **running
+        The quantities to rank, from a function like `parameter_quantities`.
+    design, seed, false_alarm_rate, **running
         As for `calibrate_paths`.
 
     Returns
     -------
     xarray.Dataset
-        A check's result, with each `rank` over `replication` and `quantity`.
+        The check's result, with each `rank` over `replication` and `quantity`.
 
     Raises
     ------
     InputError
-        If `chain_length` is below `draws` or 10, or the prior gives another number of models.
+        If `chain_length` is below `draws` or 10, or the prior returns too few or too many models.
 
     References
     ----------
@@ -121,8 +118,9 @@ def calibrate_parameters(
     settings = {"check": "parameters", "episodes": episodes, "draws": [draws, chain_length]}
     runs = check.replicate(batch, replications, settings)
     if "rank" not in runs:  # Every fit failed.
-        tests = stored_rank_tests(runs, draws, false_alarm_rate)
-        return check.conclude(tests, runs, episodes=episodes)
+        return check.conclude(
+            stored_rank_tests(runs, draws, false_alarm_rate), runs, episodes=episodes
+        )
 
     runs = runs.isel(quantity=(runs.varies == 1).any("replication"))
     tests = stored_rank_tests(runs, draws, false_alarm_rate)
@@ -146,10 +144,10 @@ def calibrate_bayes(
     prior: Any = None,
     **options: Any,
 ) -> xr.Dataset:
-    """`calibrate_parameters`, with its `options`, for one route of `bayes` and a model's prior.
+    """Run `calibrate_parameters` on `bayes.sample`, with the prior of a PyMC model.
 
-    The model is compiled once, and the cohort it was built on is not used. Exchangeable states are
-    relabelled by the sampler, so give each its own prior, or use quantities that ignore labels.
+    The model is compiled once, and the cohort that it was built on is not used. Exchangeable states
+    can switch labels, so give each state its own prior, or use quantities that ignore labels.
 
     Parameters
     ----------
@@ -160,15 +158,15 @@ def calibrate_bayes(
     mode : str, optional
         As in `bayes.Sampler`. "FAST_RUN" repays its compilation over some twenty replications.
     prior : pymc.Model, optional
-        The model whose prior gives the true parameters, if `pymc_model` is only meant to have the
-        same: a reparametrisation, say, or a model with a ``pm.Potential``.
+        The model from which the true parameters are drawn; by default `pymc_model`. Give one to
+        test a reparametrisation, or a model with a ``pm.Potential``, against its intended prior.
     **options
         Arguments of `calibrate_parameters`, which needs `episodes`.
 
     Returns
     -------
     xarray.Dataset
-        A check's result, with a rank test for each quantity.
+        The check's result, with a rank test for each quantity.
     """
     require("pymc", "bayes")
     from hasmm_ppl import bayes
@@ -196,7 +194,7 @@ class _PosteriorRanks:
         truth = self.truths[positions[0]]
         try:
             cohort = self.design.simulate(truth, self.episodes, rng, like=self.like).cohort
-            chain, facts = self._long_enough_chain(cohort, rng)
+            chain, summary = self._long_enough_chain(cohort, rng)
             thinned = chain[:: -(len(chain) // self.draws)][: self.draws]
             rows = [dict(self.quantities(model, cohort)) for model in (truth, *thinned)]
             values = np.array([[row[name] for row in rows] for name in rows[0]], float)
@@ -206,20 +204,20 @@ class _PosteriorRanks:
             return failed_replication(error)
         varies = ~np.isclose(values, values[:, :1], rtol=1e-9, atol=1e-12).all(axis=1)
         rank = rank_among(values[:, 0], values[:, 1:], rng)
-        return one_replication(list(rows[0]), rank=rank, varies=varies, **facts)
+        return one_replication(list(rows[0]), rank=rank, varies=varies, **summary)
 
     def _long_enough_chain(
         self, cohort: Cohort, rng: np.random.Generator
     ) -> tuple[list[HASMM], dict[str, float]]:
         for factor in LENGTHENINGS:
-            length, facts = factor * self.chain_length, {"divergences": 0.0}
+            length, summary = factor * self.chain_length, {"divergences": 0.0}
             answer = self.sampler(cohort, draws=length, seed=seed_from(rng))
             if isinstance(answer, xr.DataTree):
                 from hasmm_ppl.bayes import posterior_models
 
                 if answer.attrs.get("stopped") == "interrupted":
                     raise KeyboardInterrupt
-                drawn, facts = posterior_models(answer), _convergence(answer)
+                drawn, summary = posterior_models(answer), _convergence(answer)
             else:
                 drawn = list(answer)
             if len(drawn) < length:
@@ -229,16 +227,16 @@ class _PosteriorRanks:
             tau = longest_autocorrelation_time(flat.T[moving]) if moving.any() else len(drawn)
             if len(drawn) / tau >= self.draws:
                 break
-        return drawn, {"effective_draws": len(drawn) / tau, "chain_length": len(drawn)} | facts
+        return drawn, {"effective_draws": len(drawn) / tau, "chain_length": len(drawn)} | summary
 
 
 def _convergence(tree: xr.DataTree) -> dict[str, float]:
-    facts = {"divergences": float(np.sum(tree["sample_stats"].dataset.get("diverging", 0)))}
+    summary = {"divergences": float(np.sum(tree["sample_stats"].dataset.get("diverging", 0)))}
     if tree["posterior"].sizes["chain"] > 1:
         diagnostics = tree["diagnostics"].dataset if "diagnostics" in tree else {}
-        facts["r_hat"] = float(np.max(diagnostics.get("r_hat", np.nan)))
-        facts["modes"] = tree.attrs.get("modes", 1)
-    return facts
+        summary["r_hat"] = float(np.max(diagnostics.get("r_hat", np.nan)))
+        summary["modes"] = tree.attrs.get("modes", 1)
+    return summary
 
 
 def check_coverage(
@@ -256,28 +254,26 @@ def check_coverage(
     """Test whether a fit's intervals contain the model's values as often as they should.
 
     A fit that has not converged is counted, and its intervals are judged like the rest. An interval
-    with a NaN in it is a miss. Quantities that the fit fixes are left out.
+    with a NaN limit counts as a miss. Quantities that the fit fixes are left out.
 
     Parameters
     ----------
     fit : callable
-        ``fit(cohort, seed=).intervals(level)`` gives them. The states of a fit must be named as the
-        model's, as they are with ``start=model``.
+        ``fit(cohort, seed=).intervals(level)`` returns the intervals. The fitted states must have
+        the same names as the model's, as they do with ``start=model``.
     model : HASMM
-        The truth.
+        The model from which the cohorts are simulated.
     episodes, replications : int
-        The size of each synthetic cohort, and their number.
+        The size of each synthetic cohort, and the number of cohorts.
     level : float
-        That of the intervals.
-    design : Design, optional
-        How the synthetic episodes are observed.
-    seed, false_alarm_rate, **running
+        The nominal level of the intervals.
+    design, seed, false_alarm_rate, **running
         As for `calibrate_paths`.
 
     Returns
     -------
     xarray.Dataset
-        A check's result, with the `coverage` of each `quantity`.
+        The check's result, with the `coverage` of each `quantity`.
     """
     check = Check("coverage of intervals", fit, seed, false_alarm_rate, **running)
     check_count("episodes", episodes)

@@ -4,10 +4,10 @@ Simulation-based calibration: if (path, data) is simulated from the model and th
 p(path | data), the true path is exchangeable with the draws. So the rank of any function of path
 and data is uniform.
 
-Geweke's test: drawing the path given the data, and then the values given the path, leaves
+Geweke's test: drawing the path given the data, and then the measurements given the path, leaves
 p(path, data) invariant, while an error in the first step builds up over the sweeps. No sweep can
-change an episode's length, so one long chain would not mix. Many short ones start from the joint
-distribution instead, and need no burn-in and no effective sample size.
+change an episode's length, so one long chain would not mix. Instead, many short chains start from
+the joint distribution, so that they need no burn-in and no effective sample size.
 """
 
 import math
@@ -72,27 +72,28 @@ def calibrate_paths(
     false_alarm_rate: float = 0.01,
     **running: Unpack[Running],
 ) -> xr.Dataset:
-    """Rank the true path of each of many simulated episodes among the draws of a sampler.
+    """Test a path sampler by simulation-based calibration.
 
-    An episode on which the sampler raises an exception is kept and counted as a failure; an
-    impossible path fails the check outright.
+    The true path of each simulated episode is ranked among the sampler's draws, and the ranks are
+    tested for uniformity. An episode on which the sampler raises an exception is counted as a
+    failed replication. An impossible path fails the check outright.
 
     Parameters
     ----------
     sampler : callable
-        ``sampler(model, cohort, draws=, seed=)`` returns `Paths`; or independent `Paths` and their
-        (episodes, draws) log importance weights. These are resampled, from as many as it takes to
-        have 20 effective draws for each one that is needed.
+        ``sampler(model, cohort, draws=, seed=)`` returns `Paths`. An importance sampler returns
+        independent `Paths` and their (episodes, draws) log weights. Those are resampled, from a
+        pool with 20 effective draws for each draw that is needed.
     model : HASMM
     replications : int
         The number of episodes.
     draws, thin : int
-        The sampler is asked for ``draws * thin`` paths of each. By default `thin` is the
-        autocorrelation time in a pilot run, which is 1 for independent draws, up to 30.
+        The sampler is asked for ``draws * thin`` paths of each episode. By default `thin` is the
+        autocorrelation time in a pilot run: 1 for independent draws, and at most 30.
     design : Design, optional
         How the synthetic episodes are observed.
     quantities : callable
-        What is ranked; a function like `path_quantities`.
+        The quantities to rank, from a function like `path_quantities`.
     seed : int or numpy.random.Generator, optional
     false_alarm_rate : float
         If nothing is wrong, the check fails with at most this probability.
@@ -103,7 +104,7 @@ def calibrate_paths(
     Returns
     -------
     xarray.Dataset
-        A check's result, with each `rank` over `replication` and `quantity`. The `ecdf` of the
+        The check's result, with each `rank` over `replication` and `quantity`. The `ecdf` of the
         ranks and its band, `lower` to `upper`, are over `quantity` and `fraction`.
 
     References
@@ -216,10 +217,11 @@ def geweke_test(
     false_alarm_rate: float = 0.01,
     **running: Unpack[Running],
 ) -> xr.Dataset:
-    """Test whether any quantity has drifted between the start and the end of the chains.
+    """Run Geweke's joint-distribution test on a path sampler or a Gibbs step.
 
-    With d the change in a quantity's pooled rank over one chain, the statistic is sum(d) /
-    sqrt(sum(d^2)), which is normal for many chains.
+    Each chain alternates between drawing the path and redrawing the measurements, and the test is
+    whether any quantity drifts. With d the change in a quantity's pooled rank over one chain, the
+    statistic is sum(d) / sqrt(sum(d^2)), which is asymptotically normal.
 
     Parameters
     ----------
@@ -227,23 +229,21 @@ def geweke_test(
         ``sampler(model, cohort, draws=, seed=)`` returns `Paths`.
     model : HASMM
     chains : int
-        At least 50, of one synthetic episode each.
+        The number of chains, at least 50. Each has one synthetic episode.
     sweeps : int
-        How often a chain draws its path. Between these, the values are drawn anew.
+        The number of times that each chain draws its path.
     gibbs : bool
         Whether the sampler also gets the current paths as ``start=``. It then need only leave the
         posterior invariant.
-    design : Design, optional
-        How the synthetic episodes are observed.
     quantities : callable
-        What is tested; a function like `path_quantities`.
-    seed, false_alarm_rate, **running
+        The quantities to test, from a function like `path_quantities`.
+    design, seed, false_alarm_rate, **running
         As for `calibrate_paths`.
 
     Returns
     -------
     xarray.Dataset
-        A check's result, with the statistic `z` of each `quantity`.
+        The check's result, with the statistic `z` of each `quantity`.
 
     References
     ----------
@@ -269,7 +269,7 @@ def geweke_test(
         "mean change in quantile",
         p_value=2 * norm.sf(np.abs(z)),
         effect_size=change.mean(axis=0),
-        # A drift also enlarges the statistic's divisor.
+        # A drift also enlarges the statistic's denominator.
         detectable=detectable_mean(error, level, unevenness=chains**-0.5),
         z=z,
     )
@@ -305,7 +305,7 @@ class _Chains:
 
 
 def _redraw_values(model: HASMM, cohort: Cohort, paths: Paths, rng: np.random.Generator) -> Cohort:
-    """New values given one path an episode, at the same times and for the same streams."""
+    """Redraw the measurements given each episode's path, at the same times and streams."""
     records, fixed = bind(model, cohort), _fixed_streams(model)
     times, values, before = records.times, records.values, records.terms_before()
     free = ~np.isnan(values) & ~fixed
@@ -329,7 +329,7 @@ def _redraw_values(model: HASMM, cohort: Cohort, paths: Paths, rng: np.random.Ge
 
 
 def _fixed_streams(model: HASMM) -> Bools:
-    """(D,) the streams that act on the path as covariates, or are tied to one that does.
+    """(D,) the streams that act on the path as covariates, or are correlated with one that does.
 
     Given the path these no longer follow their family, so a sweep leaves them as they are.
     """

@@ -1,4 +1,4 @@
-"""The numbers by which paths are compared, and the calling of a sampler that is under test."""
+"""The quantities by which paths are compared, and the calls to a sampler that is under test."""
 
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
@@ -28,11 +28,11 @@ DOUBLINGS, PATHS_PER_CALL = 9, 500_000
 
 
 def path_quantities(model: HASMM, cohort: Cohort, paths: Paths) -> dict[str, Floats]:
-    """The numbers by which the checks compare paths.
+    """The default test quantities, by which the checks compare paths.
 
     Those that involve the data matter most: a sampler that ignores the observations draws paths
     that are right in every other respect. The excess time in a state is the sum, over its
-    sojourns, of the length less the mean length. It is the score of that state's rate.
+    sojourns, of the length minus the mean length. It is the score of that state's rate.
 
     Returns
     -------
@@ -78,7 +78,7 @@ def first_exit(paths: Paths) -> Floats:
 
 
 def unseen_sojourns(cohort: Cohort, paths: Paths) -> Bools:
-    """(sojourns,) which sojourns hold no observation."""
+    """(sojourns,) which sojourns contain no observation."""
     bounds = paths.offsets[:: paths.draws]
     first = np.empty(len(paths.state), np.int64)
     for e in range(len(cohort)):
@@ -108,7 +108,7 @@ def evaluate(
     for name, value in values.items():
         if value.shape != (len(cohort), paths.draws) or np.isnan(value).any():
             raise InputError(
-                f"the quantity {name!r} must have the shape (episodes, draws), and hold no NaN"
+                f"the quantity {name!r} must have the shape (episodes, draws), and contain no NaN"
             )
     return values
 
@@ -153,7 +153,7 @@ def _resampled(
                     chosen[part[k]] = select_paths(paths, slice(k, k + 1), picks)
     if len(chosen) < len(cohort):
         raise InputError(
-            f"the weights are too uneven: {pool:,} draws gave under {needed} effective ones"
+            f"the weights are too uneven: {pool:,} draws gave fewer than {needed} effective ones"
         )
     return join_paths([chosen[e] for e in range(len(cohort))])
 

@@ -1,4 +1,4 @@
-"""A reference posterior over paths, made without the engine, and samplers compared with it."""
+"""A reference posterior over paths that does not use the engine, and comparisons with it."""
 
 import math
 from collections.abc import Iterator
@@ -33,27 +33,28 @@ PROBES = np.linspace(0.05, 0.95, 7)
 QUANTILES = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98)
 MAX_R_HAT, MIN_EFFECTIVE_DRAWS, MAX_MASS_AT_CAP = 1.01, 400, 1e-3
 MAX_SOJOURNS, MAX_OBSERVATIONS, MAX_MEASUREMENTS = 5000, 1000, 3000
-# Proposals between draws, per sojourn of a typical path. A chain that mixes badly gets the next.
+# Proposals between draws, per sojourn of a typical path. Each is tried until the chains mix well.
 EFFORTS = (50, 200, 800, 3200)
 
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """Posterior paths, chain after chain, and how far to trust them."""
+    """Draws from the reference posterior, and their convergence diagnostics."""
 
     paths: Paths
-    """Each episode has the draws of all its chains."""
+    """For each episode, the draws of all its chains, one chain after another."""
     diagnostics: xr.Dataset
     """Per episode: the worst `r_hat` and `effective_draws` over the quantities that are compared,
     `max_stays`, `mass_at_cap` and `moves_per_draw`."""
 
     @property
     def doubts(self) -> list[str]:
-        """What is wrong with the chains, in words. Empty if nothing is."""
+        """Descriptions of the diagnostics that are unsatisfactory; empty if there are none."""
         d = self.diagnostics
         flags = {
             f"R-hat above {MAX_R_HAT}": ~(d.r_hat <= MAX_R_HAT),
-            f"under {MIN_EFFECTIVE_DRAWS} effective draws": d.effective_draws < MIN_EFFECTIVE_DRAWS,
+            f"fewer than {MIN_EFFECTIVE_DRAWS} effective draws": d.effective_draws
+            < MIN_EFFECTIVE_DRAWS,
             "mass at its cap on the number of sojourns": d.mass_at_cap > MAX_MASS_AT_CAP,
         }
         return [
@@ -64,24 +65,24 @@ class Reference:
 
 
 def reference_model(model: HASMM, episode: Cohort, *, max_stays: int | None = None) -> Any:
-    """The PyMC model of the path of a cohort's only episode: `n_stays`, `state` and `length`.
+    """Build the PyMC model of one episode's path, in `n_stays`, `state` and `length`.
 
-    An instant ending is not among the sojourns. One within an interval is followed by a last
-    sojourn, up to `end_time`, in the instant outcome or else in an added state N.
+    An instant ending is not among the sojourns. An interval-censored ending is followed by one more
+    sojourn, up to `end_time`, in the absorbing state if that is instant, or else in an added state.
 
     Parameters
     ----------
     model : HASMM
     episode : Cohort
-        With just one episode.
+        A cohort of one episode.
     max_stays : int, optional
-        The most sojourns in a path. By default, several times the number expected.
+        The largest number of sojourns in a path; by default several times the expected number.
 
     Raises
     ------
     InputError
-        If there is not just one episode, it has no length, or it needs over 1,000 observations,
-        3,000 measurements or 5,000 sojourns.
+        Unless there is exactly one episode, of positive length, with at most 1,000 observations,
+        3,000 measurements and 5,000 sojourns.
     """
     require("pymc", "bayes")
     from hasmm_ppl.checks.reference_pymc import path_model
@@ -113,12 +114,12 @@ def reference_posterior(
     model : HASMM
     cohort : Cohort
     draws, chains : int
-        The draws in each chain, at least 20, and the chains, at least 2.
+        The number of draws in each chain (at least 20), and the number of chains (at least 2).
     max_stays : int, optional
         As for `reference_model`.
     seed : int or numpy.random.Generator, optional
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Shares out the episodes, which otherwise run in turn.
+        Runs the episodes in parallel. By default they run one after another.
 
     Raises
     ------
@@ -229,7 +230,7 @@ def _cap(target: Target, max_stays: int | None) -> int:
         spread = math.sqrt((1 + expected) / min(target.shape.min(), 1.0))
         max_stays = math.ceil(8 + 1.5 * expected + 6 * spread)
     if check_count("max_stays", max_stays) > MAX_SOJOURNS:
-        raise InputError(f"room for {max_stays:,} sojourns is over the limit of {MAX_SOJOURNS:,}")
+        raise InputError(f"max_stays is {max_stays:,}, which is over the limit of {MAX_SOJOURNS:,}")
     return max_stays
 
 
@@ -246,10 +247,10 @@ def compare_with_reference(
 ) -> xr.Dataset:
     """Test whether `sampler` and the PyMC reference give the same probabilities to many events.
 
-    The events are each state at seven times, and that the number of sojourns, the first exit, the
-    last entry or the complete-data density is at most one of its pooled quantiles. Each gets
-    Fisher's exact test, on counts divided by the autocorrelation time, which allows for both rare
-    events and Markov chains.
+    The events are that the path is in each state at each of seven times, and that the number of
+    sojourns, the first exit time, the last entry time or the complete-data density is at most one
+    of its pooled quantiles. Each event gets Fisher's exact test, which suits rare events, on counts
+    divided by the autocorrelation time, which allows for correlated draws.
 
     Parameters
     ----------
@@ -261,17 +262,17 @@ def compare_with_reference(
     reference : Reference, optional
         Give one to share it between samplers. By default `reference_posterior` makes it.
     draws : int
-        The sampler's paths for each episode; at least 20.
+        The number of paths that the sampler draws for each episode, at least 20.
     seed, false_alarm_rate
         As for `calibrate_paths`.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        For making the reference.
+        It is passed to `reference_posterior`.
 
     Returns
     -------
     xarray.Dataset
-        A check's result. Each `quantity` is an event, with its probability under the `sampler` and
-        under the `reference`.
+        The check's result. Each `quantity` is an event, with its probability under the `sampler`
+        and under the `reference`.
 
     Raises
     ------
@@ -335,7 +336,7 @@ def _events(
             yield {"event": event, "kind": "state", "state": name, "at": time}, state == i
     for kind, values in numbers.items():
         for at in np.unique(np.quantile(values, QUANTILES, method="lower")):
-            # A path of one sojourn has one length and one density, but for rounding.
+            # All paths of one sojourn have the same length and density, apart from rounding.
             below = (values <= at) | np.isclose(values, at, rtol=1e-9, atol=0)
             if not below.all():
                 event = f"{kind} at most {at:.6g}"

@@ -82,7 +82,7 @@ def complete_data(target: Target, state: Any, duration: Any) -> Any:
 
 
 class ReversibleJump(BlockedStep):
-    """Many compiled moves on the sojourns in use, then a Gibbs draw of all that they leave free."""
+    """Many Metropolis-Hastings updates of the sojourns in use, then a Gibbs draw of the rest."""
 
     name = "reversible_jump"
 

@@ -1,11 +1,11 @@
-"""A reversible-jump chain over one episode's path that knows only the complete-data density.
+"""A reversible-jump chain over one episode's path that uses only the complete-data density.
 
-One move replaces k consecutive sojourns by m new ones that fill the same time, which covers birth,
-death and relabelling. The other shifts one boundary.
+One kind of proposal replaces k consecutive sojourns by m new ones that fill the same time, which
+covers birth, death and relabelling. The other kind shifts one transition time.
 
-The sojourns always fill the time up to `end_time`. So an instant ending is left out, as a last
-transition. An ending within an interval is followed by a sojourn in the state `gone`, whose density
-is flat.
+The sojourns always fill the time up to `end_time`, so an instant ending is represented only as a
+last transition. An interval-censored ending is followed by a sojourn in the state `gone`, whose
+density is flat.
 """
 
 import math
@@ -32,9 +32,9 @@ class Target(NamedTuple):
     log_initial: Floats
     shape: Floats
     rate: Floats
-    """(N,) of a Gamma distribution that is near each state's, and that proposes sojourns."""
+    """(N,) the parameters of the Gamma proposal that approximates each sojourn distribution."""
     excess: Floats
-    """(2, N, ages) the true log density and log survival, less the Gamma's, at even log ages."""
+    """(2, N, ages) the true log density and log survival minus the Gamma's, on a log-age grid."""
     least_log_age: float
     changes: Floats
     speed: Floats
@@ -122,7 +122,7 @@ def target_of(episode: Evidence, allowed: Bools) -> Target:
 
 
 def _with_gone(clocks: Clocks, outcome: int) -> Clocks:
-    """With one more state, which always follows the outcome."""
+    """Add the state `gone`, which always follows the outcome."""
     eta = np.pad(clocks.eta, [(0, 0), (0, 1), (0, 1)], constant_values=-np.inf)
     eta[:, outcome, -1] = 0.0
     return replace(
@@ -144,7 +144,7 @@ def _gamma_near(law: StayLaw) -> StayLaw:
 
 
 def as_path(target: Target, n_states: int, state: Ints, duration: Floats) -> tuple[Ints, Floats]:
-    """The chain's sojourns as `Paths` holds them."""
+    """Convert the chain's sojourns to the form that `Paths` stores."""
     if target.gone != NONE:
         state, duration = state[:-1], duration[:-1]
     if target.instant or NONE < target.gone < n_states:
@@ -181,7 +181,7 @@ def starting_path(target: Target, cap: int, rng: np.random.Generator) -> tuple[I
 def advance(
     target: Target, state: Ints, duration: Floats, n: int, moves: int, rng: np.random.Generator
 ) -> int:
-    """Make Metropolis-Hastings moves on the first n sojourns, in place; return their number."""
+    """Update the first n sojourns in place by Metropolis-Hastings, and return their new number."""
     cap = len(state)
     spare_state, spare_duration = np.empty(cap, np.int64), np.empty(cap)
     for _ in range(moves):

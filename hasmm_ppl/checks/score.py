@@ -4,13 +4,13 @@ With s(path) the gradient of log p(path, data) in the parameters, Fisher's ident
 
     E[s(path) | data] = gradient of log p(data),
 
-episode by episode. A sampler that acts as if the parameters were off by a small d moves the left
-side by Cov[s(path) | data] d, which turns a difference into an estimate of d.
+for each episode. A sampler that acts as if the parameters had a small error d shifts the left side
+by Cov[s(path) | data] d, so the observed difference gives an estimate of d.
 
-The identity holds for any episode, so the test may choose them. An error that changes
-log p(path, data) by r shows with z^2 = draws * Var[r | data], and that variance is far from even.
-A state's rate shows where its sojourns are hidden, and its covariance where measurements could
-belong to it or to another state. An error in the time of a jump shows where measurements are dense.
+The identity holds for any episode, so the test may choose its episodes. An error that changes
+log p(path, data) by r gives z^2 = draws * Var[r | data], and that variance differs widely between
+episodes. An error in a state's rate shows where its sojourns are unobserved, one in its covariance
+where the state of a measurement is ambiguous, and one in a transition time where data are dense.
 """
 
 import math
@@ -44,7 +44,7 @@ from hasmm_ppl.model import HASMM, Parameters
 FEWEST_GROUPS = 30
 PROBES, PROBED_DRAWS = 3, 50
 TOL = 1e-5
-REUSED = 4  # An episode that is drawn so often has its gradient worked out once.
+REUSED = 4  # If episodes are chosen at least this often, their gradients are computed only once.
 
 
 def score_test(
@@ -62,46 +62,45 @@ def score_test(
     false_alarm_rate: float = 0.01,
     **running: Unpack[Running],
 ) -> xr.Dataset:
-    """Test whether the mean complete-data score of a sampler's paths is the posterior's.
+    """Test whether a sampler's paths have the mean complete-data score of the true posterior.
 
     Parameters
     ----------
     sampler : callable
         ``sampler(model, cohort, draws=, seed=)`` returns `Paths`, which may be correlated within
-        an episode; or independent `Paths` and their (episodes, draws) log importance weights.
+        an episode. An importance sampler returns independent `Paths` and their log weights.
     model : HASMM
     cohort : Cohort, optional
-        Episodes to draw from at random. They need not follow the model. By default they are
-        synthetic, and observed as `design` says; `revealing_episodes` gives more power.
+        The episodes from which groups are chosen, which need not follow the model. By default they
+        are simulated as `design` says; `revealing_episodes` gives more power.
     against : {"gradient", "truth"}
         What the mean score is compared with: the gradient of the log-likelihood, or the score of
-        the path that was simulated. The second trusts nothing but the simulator, and needs about
+        the path that was simulated. The second relies only on the simulator, and needs about
         `draws` times the episodes for the same power.
     episodes : int
-        Rounded up to equal groups. No group is larger than `cohort`.
+        The total, which is rounded up to make equal groups. No group is larger than `cohort`.
     draws : int
-        For each episode.
+        The number of paths for each episode.
     groups : int
-        At least 30. Their spread gives the standard errors.
+        The number of groups, at least 30. The spread between them gives the standard errors.
     looks : int
-        With more than one, the test also judges earlier, from 30 groups on, and stops as soon as it
-        fails. The looks share `false_alarm_rate`.
-    design : Design, optional
-    seed, false_alarm_rate, **running
+        The number of analyses. Interim analyses start at 30 groups, and the test stops at the first
+        that fails. They share `false_alarm_rate` equally.
+    design, seed, false_alarm_rate, **running
         As for `calibrate_paths`.
 
     Returns
     -------
     xarray.Dataset
-        A check's result. Each quantity also has `as_if` and `as_if_error`, the error that alone
-        would explain its score, and `detectable`, the error that is caught 19 times in 20. They are
-        relative to the parameter where `relative` is 1, and otherwise in its units.
+        The check's result. For each quantity, `as_if` is the error in that parameter that would
+        explain its score, `as_if_error` its standard error, and `detectable` the error that is
+        detected with 95% power. All three are relative where `relative` is 1, and else absolute.
     """
     check = Check("score test", sampler, seed, false_alarm_rate, **running)
     if against not in ("gradient", "truth"):
         raise InputError(f"against is 'gradient' or 'truth', not {against!r}")
     if cohort is not None and (against == "truth" or design is not None):
-        raise InputError("against='truth' and design are for synthetic episodes: give no cohort")
+        raise InputError("against='truth' and design are for synthetic episodes, so give no cohort")
     if check_count("groups", groups) < FEWEST_GROUPS:
         raise InputError(f"standard errors need at least {FEWEST_GROUPS} groups, not {groups}")
     size = math.ceil(check_count("episodes", episodes) / groups)
@@ -126,7 +125,7 @@ def score_test(
 
 
 def looks_at(groups: int, looks: int) -> list[int]:
-    """The numbers of groups after which a test judges."""
+    """The numbers of groups after which the test is evaluated."""
     return sorted({round(n) for n in np.geomspace(groups, FEWEST_GROUPS, looks)})
 
 
@@ -142,7 +141,7 @@ class _Group:
     draws: int
     against: str
     gradients: Floats | None = None
-    """(episodes, directions) of the log-likelihoods of a `source` that is a cohort."""
+    """(episodes, directions) the gradient of each log-likelihood, if `source` is a cohort."""
 
     def __call__(self, positions: range, rng: np.random.Generator) -> xr.Dataset:
         model, truth, known = self.model, None, None
@@ -192,7 +191,7 @@ class _Group:
         done = successful(runs)
         if done.sizes["replication"] < FEWEST_GROUPS:
             example = max(runs.failure.values)
-            raise InputError(f"the sampler failed on too many groups, as with {example}")
+            raise InputError(f"the sampler failed on too many groups, for example with {example}")
         episodes = self.size * runs.sizes["replication"]
         tests = zero_mean_tests(
             self.directions,
@@ -209,7 +208,7 @@ class _Group:
     def _probes(
         self, records: Records, paths: Paths, weight: Floats, rng: np.random.Generator
     ) -> Floats:
-        """(PROBES, directions) with the posterior variance of the score, from a few draws."""
+        """(PROBES, directions) random contrasts with the posterior variance of the score."""
         few = slice(None, None, max(self.draws // PROBED_DRAWS, 1))
         sojourns, share = collapse(records, select_paths(paths, draws=few)), _shares(weight[:, few])
         contrasts = (_contrast(share, rng) for _ in range(PROBES))
@@ -258,7 +257,7 @@ def _contrast(share: Floats, rng: np.random.Generator) -> Floats:
 CANDIDATES, PILOT_DRAWS = 10, 32
 KEPT_SHARES = (0.1, 0.4, 1.0)
 DENSE_SHARE, DENSER = 0.15, 6
-HOPELESS = 1e-6  # A variance that a million draws would not show. Such an error gets no effort.
+HOPELESS = 1e-6  # A million draws would not show an error of this variance, so it is ignored.
 
 
 def revealing_episodes(
@@ -269,13 +268,13 @@ def revealing_episodes(
     seed: Seed = None,
     executor: Any = None,
 ) -> Cohort:
-    """Synthetic episodes that give `score_test` its most power against the errors hardest to see.
+    """Simulate episodes that give `score_test` high power against the least detectable errors.
 
-    15% are observed six times as often as usual. For the rest, ten times as many are simulated, and
-    thinned to a tenth, four tenths or all of their observations. They are then chosen one by one,
-    for what they show of the least visible among each state's sojourn distribution, covariance and
-    length scale. The library's sampler guides the choice, which affects the power of a test but not
-    its validity.
+    Of the episodes, 15% are observed six times as often as usual. For the rest, ten times as many
+    candidates are simulated, and thinned to 10%, 40% or all of their observations. Candidates are
+    then chosen greedily, to raise the power against the least detectable error in any state's
+    sojourn distribution, covariance or length scale. The library's sampler guides this choice,
+    which affects the power of a test but not its validity.
 
     Parameters
     ----------
@@ -289,7 +288,7 @@ def revealing_episodes(
     Returns
     -------
     Cohort
-        It does not follow the model, so it suits no check of calibration.
+        The selected episodes do not follow the model, so do not use them to check calibration.
     """
     model, design, rng = generative(model), design or Design(), generator(seed)
     dense = round(DENSE_SHARE * check_count("episodes", episodes))
@@ -322,7 +321,7 @@ def _thinned(cohort: Cohort, share: Floats, rng: np.random.Generator) -> Cohort:
 
 
 def _choose(variance: Floats, cost: Floats, count: int) -> list[int]:
-    """Greedily, the columns of (errors, episodes) that raise the smallest sums the most.
+    """Choose greedily the columns of (errors, episodes) that most raise the smallest row sums.
 
     The power -3 is a smooth stand-in for the minimum, which one step could seldom raise.
     """

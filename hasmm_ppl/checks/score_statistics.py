@@ -1,8 +1,8 @@
 """What the score tests share: the errors that they look for, and the test of a zero mean.
 
-An error is one parameter off, in the terms that a person would use. A fit's unconstrained
-coordinates will not do: they move a shape together with its rate, and a covariance by its Cholesky
-factor, so an error in one number would be blamed on several.
+Each error is in one parameter, on its natural scale. A fit's unconstrained coordinates are not
+suitable: they change a shape together with its rate, and a covariance through its Cholesky factor,
+so an error in one number would be attributed to several.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -25,9 +25,9 @@ from hasmm_ppl.seams import Parameter, Units
 class Direction(NamedTuple):
     name: str
     change: dict[str, Floats]
-    """By parameter, its derivative in a step. A step of 1 is a large error."""
+    """The change in each parameter for a step of 1, which is a large error."""
     unit: float = np.nan
-    """What such a step adds to the parameter; NaN if it multiplies it by e."""
+    """The amount that such a step adds to the parameter; NaN if the step is multiplicative."""
 
     def derivative(self, gradient: Parameters) -> float:
         return sum(float(np.vdot(gradient[k], v)) for k, v in self.change.items())
@@ -37,7 +37,7 @@ class Direction(NamedTuple):
 
 
 def directions_of(model: HASMM, parameters: Iterable[str] | None = None) -> list[Direction]:
-    """One for each free entry of these parameters (by default, all), and a few joint ones."""
+    """A direction for each free entry of these parameters (by default all), and some joint ones."""
     space = Unconstrained(model)
     free = {name: at >= 0 for name, at in space.positions().items() if (at >= 0).any()}
     wanted = [parameters] if isinstance(parameters, str) else list(parameters or free)
@@ -85,7 +85,7 @@ def _of_parameter(
 
 
 RARE_EVENTS, MOST_RIVALS = 3, 3
-RIVAL = 0.85  # Standard errors are themselves uncertain by a tenth, so a nearer second is a tie.
+RIVAL = 0.85  # Standard errors are uncertain by about 10%, so scores this close count as tied.
 
 
 def zero_mean_tests(
@@ -98,21 +98,20 @@ def zero_mean_tests(
 ) -> xr.Dataset:
     """Test the columns of (n, directions) `sums`, whose mean is that of `response` times the error.
 
-    The sample does not show what a state that was never drawn would have added. So the standard
-    error allows for a few such events, each of which adds `grain` to one sum.
-    A direction with a NaN response gets no estimate. `noise` is the part of the response's variance
-    that comes from estimating it; by default, all.
+    A rare state may never have been drawn, so the standard error allows for a few unseen events,
+    each of which adds `grain` to one sum. A direction with a NaN response gets no estimate. `noise`
+    is the part of the response's variance that is Monte Carlo error; by default all of it is.
     """
     n, mean = len(sums), sums.mean(axis=0)
     error = np.sqrt(sums.var(axis=0, ddof=1) / n + (RARE_EVENTS * grain / n) ** 2)
     threshold = stats.t.isf(false_alarm_rate / len(directions) / 2, n - 1)
-    unit, slope = np.array([each.unit for each in directions]), response.mean(axis=0)
+    unit, sensitivity = np.array([each.unit for each in directions]), response.mean(axis=0)
     scale = np.nan_to_num(unit, nan=1.0)
-    with np.errstate(divide="ignore", invalid="ignore"):  # Some parameters have no bearing.
-        as_if, per_error = mean / slope, scale / np.abs(slope)
+    with np.errstate(divide="ignore", invalid="ignore"):  # Some parameters have no effect.
+        as_if, per_error = mean / sensitivity, scale / np.abs(sensitivity)
         spread = np.hypot(error, as_if * response.std(axis=0) / np.sqrt(n))
         varying = 0.0 if noise is None else np.maximum(response.var(axis=0, ddof=1) - noise, 0.0)
-        level, unevenness = 2 * stats.norm.sf(threshold), np.sqrt(varying / n) / np.abs(slope)
+        level, unevenness = 2 * stats.norm.sf(threshold), np.sqrt(varying / n) / np.abs(sensitivity)
         return quantity_table(
             (each.name for each in directions),
             "mean score's distance from zero, in standard errors",

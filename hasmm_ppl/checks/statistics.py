@@ -1,7 +1,7 @@
 """The statistics that several checks share: tests of ranks and of proportions, and their power.
 
-Each test states `detectable`, the smallest error that it would have caught 19 times in 20, which
-gives a pass its meaning. It is infinite where no error would be caught so often.
+Each test reports `detectable`, the smallest effect against which it has 95% power. This says what a
+pass rules out. It is infinite if the test has that power against no effect.
 
 The test that ranks are uniform is exact. Of n uniform ranks in 0..L, the number C_k below k is
 Binomial(n, k / (L + 1)). The statistic is gamma, the smallest two-sided tail probability of any C_k
@@ -38,8 +38,8 @@ def quantity_table(names: Iterable[str], effect_measure: str, **columns: Any) ->
 def rank_among(truth: Floats, draws: Floats, rng: np.random.Generator) -> Ints:
     """The number of `draws` (..., L) below `truth` (...), with ties broken at random.
 
-    Values that differ by rounding alone are tied: two ways of computing one number would otherwise
-    be ordered the same way every time.
+    Values that differ only by rounding count as tied. Otherwise two ways of computing the same
+    number would be ordered the same way every time.
     """
     tied = np.isclose(draws, truth[..., None], rtol=1e-9, atol=1e-12)
     below = (draws < truth[..., None]) & ~tied
@@ -55,7 +55,7 @@ def rank_of_quantile(quantile: Floats, draws: int) -> Ints:
 def uniformity_tests(
     ranks: Sequence[Ints] | Ints, names: Sequence[str], draws: int, false_alarm_rate: float
 ) -> xr.Dataset:
-    """Test each quantity's ranks. The bands hold jointly, over fractions and quantities."""
+    """Test that each quantity's ranks are uniform. The bands hold jointly over all quantities."""
     edges, fraction = _edges(draws), _edges(draws) / (draws + 1)
     present = {name: r[r != NO_RANK] for name, r in zip(names, ranks, strict=True)}
     present = {name: r for name, r in present.items() if len(r)}
@@ -86,7 +86,7 @@ def uniformity_tests(
 
 
 def stored_rank_tests(runs: xr.Dataset, draws: int, false_alarm_rate: float) -> xr.Dataset:
-    """Test and keep `runs.rank` (replication, quantity), which is NaN for a failed one."""
+    """Test and store `runs.rank` (replication, quantity), which is NaN for failed replications."""
     if "rank" not in runs:
         return uniformity_tests([], [], draws, false_alarm_rate)
     rank = runs["rank"].fillna(NO_RANK).astype(np.int32)
@@ -113,7 +113,7 @@ def probability_of_leaving(gamma: float, n: int, draws: int) -> float:
 
 @lru_cache(maxsize=256)
 def simultaneous_band(n: int, draws: int, rate: float) -> Ints:
-    """(2, points) the narrowest bounds that the C_k break with probability at most `rate`."""
+    """(2, points) the narrowest band that the C_k leave with probability at most `rate`."""
     safe, unsafe = rate / len(_edges(draws)), 1.0
     while unsafe > safe * 1.0001:
         gamma = np.sqrt(safe * unsafe)
@@ -165,9 +165,9 @@ def two_proportions_p_value(
 
 
 def cautious_t(values: Floats, error: Floats) -> Floats:
-    """The size of Student's t for each column's mean, whose standard error is `error`.
+    """The absolute value of Student's t for each column's mean, whose standard error is `error`.
 
-    Skewed values make it too large on one side, so Hall's (1992) correction is taken if smaller.
+    Skewness inflates t on one side, so Hall's (1992) corrected statistic is used if it is smaller.
     """
     mean = values.mean(axis=0)
     t, skew = mean / error, ((values - mean) ** 3).sum(axis=0) / (len(values) * error) ** 3
@@ -175,7 +175,7 @@ def cautious_t(values: Floats, error: Floats) -> Floats:
 
 
 def _poisson(count: Ints | int, mean: float) -> Floats:
-    """The probability mass, without the overhead of scipy.stats. It is 0 below 0."""
+    """The Poisson probability, without the overhead of scipy.stats. It is 0 for negative counts."""
     return np.exp(count * np.log(mean) - mean - gammaln(np.maximum(count + 1, 0)))
 
 
@@ -186,19 +186,19 @@ def _edges(draws: int) -> Ints:
 def detectable_mean(
     standard_error: Floats, level: float, *, unevenness: Floats | float = 0.0
 ) -> Floats:
-    """For a two-sided normal test at `level`.
+    """The detectable shift of a mean, in a two-sided normal test at `level`.
 
-    An error d that does not move all replications alike adds (d * unevenness)^2 to the squared
-    standard error, and so hides part of itself.
+    A shift d that differs between replications adds (d * unevenness)^2 to the squared standard
+    error, which lowers the power.
     """
     needed = ndtri(POWER) - ndtri(level / 2)
     with np.errstate(divide="ignore", invalid="ignore"):
-        reach = needed * standard_error / np.sqrt(1 - (needed * unevenness) ** 2)
-    return np.where(reach > 0, reach, np.inf)
+        shift = needed * standard_error / np.sqrt(1 - (needed * unevenness) ** 2)
+    return np.where(shift > 0, shift, np.inf)
 
 
 def detectable_share(trials: Ints | int, probability: Floats | float, level: float) -> Floats:
-    """For the two-sided binomial test at `level`."""
+    """The detectable change in a probability, in the two-sided binomial test at `level`."""
     return detectable_beyond(binomial_band(trials, probability, level), trials, probability)
 
 
@@ -218,12 +218,13 @@ def detectable_beyond(band: Ints, trials: Ints | int, probability: Floats | floa
 def detectable_difference(
     probability: Floats, size: Floats, other_size: Floats, level: float
 ) -> Floats:
-    """For Fisher's exact test against `probability`, toward 1/2, where it is hardest to see.
+    """The detectable change from `probability` in Fisher's exact test, in the direction of 1/2.
 
-    The arcsine of a proportion's root has the variance 1 / (4 size). Yates's correction is added.
+    That is the harder direction. The arcsine of a proportion's square root has the variance
+    1 / (4 size), and Yates's correction is added.
     """
-    rarer, rough = np.minimum(probability, 1 - probability), 1 / size + 1 / other_size
-    angle = np.arcsin(np.sqrt(rarer + rough / 2)) + detectable_mean(np.sqrt(rough) / 2, level)
+    rarer, step = np.minimum(probability, 1 - probability), 1 / size + 1 / other_size
+    angle = np.arcsin(np.sqrt(rarer + step / 2)) + detectable_mean(np.sqrt(step) / 2, level)
     return np.where(angle < np.pi / 2, np.sin(angle) ** 2 - rarer, np.inf)
 
 
@@ -240,8 +241,8 @@ def binomial_band(trials: Ints | int, probability: Floats | float, level: float)
 def autocorrelation_time(chains: Floats | Bools) -> Floats:
     """tau = 1 + 2 (rho_1 + rho_2 + ...) of the ranks along the last axis; NaN for a constant.
 
-    ArviZ has this too, but it is optional. The sum follows Geyer's initial monotone sequence. It
-    is never below 1, so that no test takes credit for antithetic draws.
+    The sum follows Geyer's initial monotone sequence, as in ArviZ, which is an optional dependency.
+    The result is at least 1, so that no test takes credit for antithetic draws.
     """
     n = chains.shape[-1]
     centred = rankdata(chains, axis=-1) - (n + 1) / 2

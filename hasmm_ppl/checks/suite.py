@@ -43,7 +43,10 @@ def validate(
     executor: Any = None,
     announce: Callable[[str], None] = lambda name: None,
 ) -> xr.DataTree:
-    """Path calibration, the score test, Geweke's test, the PyMC reference and a filter's check.
+    """Run all the checks of a path sampler, and of a filter if one is given.
+
+    These are path calibration, the score test, Geweke's test, the comparison with the PyMC
+    reference posterior, and filter calibration.
 
     Parameters
     ----------
@@ -54,14 +57,14 @@ def validate(
     forward_filter : callable, optional
         Without it, filter calibration is skipped.
     replications : int
-        Episodes in a check. The default lets the score test catch 2% in one state's rate or shape,
-        and 5% in its covariance or length scale.
+        The number of episodes in a check. With the default, the score test detects an error of 2%
+        in one state's rate or shape, or of 5% in its covariance or length scale.
     seed : int or numpy.random.Generator, optional
     false_alarm_rate : float
-        Each check has a fifth of it.
+        The rate for all five checks together. Each runs at a fifth of it.
     executor : concurrent.futures.Executor or distributed.Client, optional
     announce : callable
-        Is told the name of each check as it starts.
+        It is called with the name of each check as that starts.
 
     Returns
     -------
@@ -99,7 +102,7 @@ def validate(
             forward_filter, model, episodes=replications, seed=seeds[4], **common
         )
     tree = combine_results(results)
-    tree.attrs |= {"seed": seed, "skipped": "; and ".join(skipped)}
+    tree.attrs |= {"seed": seed, "skipped": ", and ".join(skipped)}
     return tree
 
 
@@ -116,7 +119,7 @@ def score_plan(model: HASMM, replications: int, seed: Seed, executor: Any = None
 
 
 def assert_passes(result: xr.Dataset | xr.DataTree) -> None:
-    """Raise an AssertionError that names what is off, unless a check's verdict is "pass"."""
+    """Raise an AssertionError with the text of `describe_result`, unless the check passed."""
     if result.attrs["verdict"] != "pass":
         raise AssertionError(describe_result(result))
 
@@ -124,14 +127,14 @@ def assert_passes(result: xr.Dataset | xr.DataTree) -> None:
 def assert_fails(result: xr.Dataset | xr.DataTree) -> None:
     """Raise an AssertionError unless a check's verdict is "fail".
 
-    With a planted fault, this shows that the check has the power to see it.
+    With a planted fault, this shows that the check has the power to detect it.
     """
     if result.attrs["verdict"] != "fail":
         raise AssertionError(f"The check was expected to fail.\n{describe_result(result)}")
 
 
 def assert_calibrated(sampler: PathSampler, model: HASMM, **options: Any) -> xr.Dataset:
-    """Return the result of `calibrate_paths`; raise AssertionError unless it passes.
+    """Assert that `calibrate_paths` passes, and return its result.
 
     The arguments are the same, but by default `seed` is 0 and `false_alarm_rate` is 0.001.
     """
@@ -141,21 +144,21 @@ def assert_calibrated(sampler: PathSampler, model: HASMM, **options: Any) -> xr.
 def assert_unbiased(
     sampler: PathSampler, model: HASMM, cohort: Cohort | None = None, **options: Any
 ) -> xr.Dataset:
-    """As `assert_calibrated`, for `score_test`."""
+    """Assert that `score_test` passes, with the defaults of `assert_calibrated`."""
     return _asserted(score_test, sampler, model, cohort, **options)
 
 
 def assert_matches_reference(
     sampler: PathSampler, model: HASMM, cohort: Cohort, **options: Any
 ) -> xr.Dataset:
-    """As `assert_calibrated`, for `compare_with_reference`."""
+    """Assert that `compare_with_reference` passes, with the defaults of `assert_calibrated`."""
     return _asserted(compare_with_reference, sampler, model, cohort, **options)
 
 
 def assert_same_likelihood(
     log_likelihood: LogLikelihood, model: HASMM, cohort: Cohort | None = None, **options: Any
 ) -> xr.Dataset:
-    """As `assert_calibrated`, for `compare_likelihood`."""
+    """Assert that `compare_likelihood` passes, with the defaults of `assert_calibrated`."""
     return _asserted(compare_likelihood, log_likelihood, model, cohort, **options)
 
 

@@ -104,7 +104,7 @@ def test_rounded_jumps_stay_in_order_and_possible(name):
     [
         (("rate", "calm"), r"no rate\[calm\]"),
         (("scale", "settled"), r"no scale\[settled\]"),
-        (("beta", "recovered"), "no fault"),
+        (("beta", "recovered"), "changes nothing"),
     ],
 )
 def test_a_fault_that_would_be_none_is_refused(error, cause):
