@@ -1,10 +1,10 @@
-"""Time the work of workloads.py.
+"""Time the workloads of workloads.py.
 
     python inference/benchmark.py [WORK ...]
 
-Run this on a quiet machine. Work on public cohorts needs the folder that HASMM_DATA names. Each
-figure is CPU time on one thread, once compiled: the least of three runs, or of as many as fit in a
-minute.
+Run this on a quiet machine. Workloads on public cohorts need their folder in HASMM_DATA. Each
+figure is CPU time on one thread, after compiling. It is the least of three runs, or of as many as
+fit in a minute.
 """
 
 import argparse
@@ -18,8 +18,8 @@ ROUNDS, PATIENCE = 3, 60
 
 def cost(name: str, size: int) -> float:
     work, began = WORKS[name].prepare(size), time.process_time()
-    own = work()
-    return own if isinstance(own, float) else time.process_time() - began
+    reported = work()
+    return reported if isinstance(reported, float) else time.process_time() - began
 
 
 def measure(name: str) -> None:
@@ -40,7 +40,7 @@ if __name__ == "__main__":
     parser.add_argument("works", nargs="*", metavar="WORK", help=f"any of {', '.join(WORKS)}")
     arguments = parser.parse_args()
     if unknown := set(arguments.works) - set(WORKS):
-        parser.error(f"there is no work {min(unknown)!r}; choose from {', '.join(WORKS)}")
+        parser.error(f"there is no workload {min(unknown)!r}; choose from {', '.join(WORKS)}")
     with threadpool_limits(1):
         for name in arguments.works or WORKS:
             measure(name)

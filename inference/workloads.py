@@ -1,7 +1,7 @@
-"""The work that benchmark.py times.
+"""The workloads that benchmark.py times.
 
-Each function takes a size and returns the work. Work that returns a float gives its own cost.
-All cohorts but pbcseq, sepsis, fev, cav and pbcseq are synthetic.
+Each function takes a size and returns the call to be timed. If that call returns a float, it is the
+cost in seconds. The cohorts are synthetic, except for pbcseq, sepsis, fev and cav.
 """
 
 import os
@@ -43,7 +43,7 @@ TUTORIAL = {
 }
 GRADIENTS = 20
 
-README_EXAMPLE = """
+FIRST_RUN = """
 import hasmm_ppl as hp
 cohort = hp.simulate(hp.checks.example_model(), 100, seed=1).cohort
 fit = hp.fit(cohort, n_states=4, adverse="deteriorated", seed=1, workers=1)
@@ -67,7 +67,7 @@ def public(name: str = "") -> Path:
 
 
 def posterior(_: int) -> Call:
-    """The cost is that of an effective draw. It takes a quarter of an hour."""
+    """The cost is the CPU time for each effective draw."""
     from bayes_routes import effective_draws_a_second
 
     return lambda: 1 / effective_draws_a_second()
@@ -99,7 +99,7 @@ def liver_model() -> hp.HASMM:
 
 
 def gradient(cohort: hp.Cohort, start: hp.HASMM, **options: object) -> Call:
-    """The cost is that of the call that the PyMC Op makes, at points near the start."""
+    """The cost is the CPU time of one call by the PyMC Op, at points near the start."""
     from hasmm_ppl.bayes.distribution import cohort_variable
 
     model, rng = hp.bayes.build_model(cohort, start=start, **options), np.random.default_rng(1)
@@ -127,7 +127,7 @@ def example_gradient(episodes: int) -> Call:
 
 @cache
 def liver_gradient(groups: int) -> Call:
-    """Patients are dealt to so many groups, which differ in their mean sojourns and in eta."""
+    """The patients are split into groups, which differ in their mean sojourns and in eta."""
     cohort = liver_patients()
     site = {"site": np.arange(len(cohort)) % groups}
     options = {"markov": True, "groups": "site" if groups > 1 else None}
@@ -168,7 +168,7 @@ def liver(future: str, episodes: int) -> Call:
 
 
 def one_episode(times: np.ndarray) -> hp.Cohort:
-    """Of noise, for the example model."""
+    """An episode of white noise at these times, for the example model."""
     values, end = np.random.default_rng(1).normal(size=(len(times), 2)), times[-1:] + 1
     return hp.Cohort(
         episodes=np.arange(1),
@@ -188,7 +188,7 @@ def silence(length: int) -> Call:
 
 
 def long_episode(shape: float | None, gap: float, rows: int) -> Call:
-    """Mean stays are kept. The kernel's memory is about 20 rows."""
+    """The mean sojourns are kept. The kernel's memory is about 20 rows."""
     model = hp.checks.example_model().replace(kernels=["matern12"] * 4, length_scale=2 * gap)
     if shape:
         model = model.replace(shape=shape, rate=shape / model.mean_stays().values)
@@ -202,7 +202,7 @@ def ward(kernel: str) -> hp.HASMM:
 
 
 def endless(model: hp.HASMM, episodes: int, hours: float) -> hp.Cohort:
-    """Ward patients who go on moving between the transient states for so many hours."""
+    """Ward patients who stay among the transient states for this many hours."""
     p = model.parameters
     initial = p.initial * ~model.absorbing
     staying = model.replace(initial=initial / initial.sum(), eta=p.eta - 30 * model.absorbing)
@@ -220,11 +220,11 @@ def ward_episode(hours: int) -> Call:
 
 
 def compiling(_: int) -> Call:
-    """The cost is that of the README's example with nothing compiled, less that of a second run."""
+    """The cost is the CPU time of a first fit and filter, minus that of a second run."""
 
     def seconds(folder: str) -> float:
         before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-        command, empty = [sys.executable, "-c", README_EXAMPLE], {"NUMBA_CACHE_DIR": folder}
+        command, empty = [sys.executable, "-c", FIRST_RUN], {"NUMBA_CACHE_DIR": folder}
         subprocess.run(command, cwd=folder, env=os.environ | empty, check=True)
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 

@@ -101,7 +101,7 @@ def test_a_bar_leaves_no_thread_behind(watched):
 
 def test_compiling_is_announced_once(watched, capsys, monkeypatch):
     watched()
-    monkeypatch.setattr(_compile.NOTICE, "given", False)
+    monkeypatch.setattr(_compile.NOTICE, "shown", False)
     for _ in range(2):
         namespace = {"__name__": "hasmm_ppl.made_up"}
         exec("def double(x): return 2 * x", namespace)

@@ -31,7 +31,7 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
 }
 _IMPORT = re.compile(r"^\s*from (hasmm_ppl[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
-# Numba compiles a function anew for each literal argument. These hide that a value is one.
+# Numba compiles a function anew for each literal argument. These casts hide a literal from it.
 integer = cast(Callable[[int], int], np.int64)
 flag = cast(Callable[[bool], bool], np.bool_)
 
@@ -39,17 +39,17 @@ flag = cast(Callable[[bool], bool], np.bool_)
 class _Notice(event.Listener):
     """Says once why the first call is slow."""
 
-    given = False
+    shown = False
 
     def on_start(self, started: Any) -> None:
         module = started.data["dispatcher"].py_func.__module__
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        silent = self.given or not watched or os.environ.get("TQDM_DISABLE")
+        silent = self.shown or not watched or os.environ.get("TQDM_DISABLE")
         if not silent and str(module).startswith("hasmm_ppl."):
-            self.given = True
+            self.shown = True
             print(
                 "hasmm-ppl is compiling parts of itself for this machine, which takes up to a "
-                "minute and happens once. `hasmm compile` does it all ahead.",
+                "minute and happens once. `hasmm compile` does all of it in advance.",
                 file=sys.stderr,
             )
 
@@ -82,7 +82,7 @@ def inlined(function: Function) -> Function:
 
 
 def _dispatcher(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    """Numba's own cache key covers one file, so an edited import would live on in its users."""
+    """Numba's cache key covers one file, so it would miss an edit to an imported module."""
     dispatcher = numba.njit(**options)(function)
     try:
         dispatcher.enable_caching()
@@ -95,7 +95,7 @@ def _dispatcher(function: Callable[..., Any], options: dict[str, Any]) -> Any:
 
 @cache
 def source_stamp(file: str, root: Path = Path(__file__).parents[2]) -> str:
-    """A hash of a module, and of all that it imports from the package, at any remove."""
+    """A hash of a module, and of all that it imports from the package, directly or not."""
     sources, waiting = {}, [Path(file)]
     while waiting:
         if (path := waiting.pop()) in sources or not path.is_file():

@@ -1,11 +1,11 @@
 """Compiling the steps that only compiled code calls, through Numba's private interfaces.
 
-Left alone, Numba makes machine code of every step, and again of it within each of its callers.
-Here a step stays as LLVM's text until a function for Python takes it in.
+By default Numba makes machine code for every step, and again within each of its callers. Here a
+step stays as LLVM IR until it is linked into a function that Python calls.
 
-Numba also spells a tuple out in every call, with eight or so words for each array, and the chain's
-tuples come to 400 words. Here a step receives a named tuple of arrays by its address, and so can
-read it by its names alone.
+Numba also copies every field of a tuple in each call, about eight words for each array, and the
+chain's tuples have hundreds of words. Here a step receives a named tuple of arrays by address. So
+it can read the fields by name, but cannot unpack them.
 """
 
 from typing import Any
@@ -91,7 +91,7 @@ class _Pointer(models.PrimitiveModel):
 
 @lower_cast(types.BaseNamedTuple, _Address)
 def _address_of(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
-    """Made only for a call, throughout which the caller holds the tuple."""
+    """An address is made only for a call, during which the caller keeps the tuple alive."""
     return cgutils.alloca_once_value(builder, value)
 
 

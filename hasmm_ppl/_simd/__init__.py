@@ -1,4 +1,4 @@
-"""SIMD vectors: WIDTH floats that move as one, so that compiled loops still read as scalar.
+"""SIMD vectors: WIDTH floats that act as one value, so that compiled loops read as scalar code.
 
     vectors(array)      views each WIDTH floats of the last axis as one element, with + - * /
     every(x)            x in every lane
@@ -8,9 +8,8 @@
     look_up(table, position, offset)       table.flat[position + offset] in each lane
 
 The loops here are too short for the compiler's own vectoriser, and Numba has no vector exp or log.
-`llvm` supplies them through Numba's private interfaces. On 200 ward episodes under Matérn 1/2 the
-likelihood takes 3.5 s with them and 9.3 s without, and its gradient 9.6 s against 28 s.
-If those interfaces change, or with `HASMM_SIMD=0`, `scalar` stands in with a WIDTH of 1.
+`llvm` supplies them through Numba's private interfaces. If those interfaces change, or with
+`HASMM_SIMD=0`, the slower `scalar` is used instead, with a WIDTH of 1.
 """
 
 from typing import Any, TypeAlias

@@ -16,7 +16,7 @@ from hasmm_ppl.emissions.trajectory import Trajectory
 from hasmm_ppl.seams import Family, Kernel, Values
 
 GROUP = 128
-"""So many neighbouring futures are always simulated together."""
+"""The number of neighbouring futures that are always simulated together."""
 _E_FOLDS, _ROWS_A_LENGTH_SCALE = 8.0, 10.0
 _SCORES = np.linspace(-7, 7, 401)
 
@@ -28,19 +28,19 @@ class Visit(NamedTuple):
     """(k,) their positions among all B."""
     rows: Ints
     first: Ints
-    """(k,) the first row that the block can remember."""
+    """(k,) the earliest row on which the block's measurements can depend."""
     seen: Bools
     """(k, D) which streams to draw."""
     uniforms: Floats
     """(k, 2, D) random numbers for each stream."""
     number: Ints
-    """(k,) which of its future's visits it is."""
+    """(k,) the number of this visit within its future."""
     keys: Ints
     """(B,) each future's random key."""
     kept: bool
     """Whether the rows will become part of their futures."""
     carried: dict[Any, Any]
-    """What the blocks keep from one visit of these B futures to the next."""
+    """The filters that the blocks carry from one visit of these B futures to the next."""
 
 
 Draw: TypeAlias = Callable[[Tree, Visit], None]
@@ -48,7 +48,7 @@ Draw: TypeAlias = Callable[[Tree, Visit], None]
 
 
 def drawing(block: Family, p: Values, effect: Floats) -> Draw:
-    """How to draw a block with these parameters, and this (d, C) effect of terms on its mean."""
+    """The function that draws a block, given the (d, C) effects of the terms on its mean."""
     if isinstance(block, GaussianProcess) and type(block) in (GaussianProcess, Trajectory):
         return _GaussianDraw(block, p, effect)
     remembers = block.across_stays or type(block).depth is not Family.depth
@@ -100,7 +100,7 @@ class _GaussianDraw:
 
 @lru_cache(maxsize=64)
 def _log_chi(freedom: float) -> Floats:
-    """The logarithm of what divides a normal to make it Student t, by its normal score."""
+    """By its normal score, the log of the divisor that makes a normal variable Student t."""
     return np.log(np.maximum(gammaincinv(freedom / 2, ndtr(_SCORES)) / (freedom / 2), 1e-200)) / 2
 
 

@@ -26,7 +26,7 @@ DISPERSION = Parameter("dispersion", "positive", dims=("stream",), bounds=(-6, 9
 @register
 @dataclass(frozen=True)
 class Categorical(Family):
-    """P(y = levels[k]) = probabilities[k]. In fits and posteriors a 0 is fixed.
+    """P(y = levels[k]) = probabilities[k]. A probability of 0 stays fixed during inference.
 
     A model pads `probabilities` with zeros to the length of its longest list of levels.
 
@@ -35,8 +35,8 @@ class Categorical(Family):
     streams : tuple of int
         The position of the block's one stream.
     levels : tuple of float or of str
-        The values that can occur. In the model a number stands for itself, and a text for its
-        position here.
+        The values that can occur. The model codes a number as itself, and a text as its position
+        in this tuple.
     """
 
     name = "categorical"
@@ -52,13 +52,13 @@ class Categorical(Family):
 
     @property
     def codes(self) -> Floats:
-        """The model's number for each level."""
+        """The number that codes each level."""
         return np.array([k if isinstance(x, str) else x for k, x in enumerate(self.levels)], float)
 
-    def code(self, reading: float | str) -> float:
-        if reading in self.levels:
-            return self.codes[self.levels.index(reading)]
-        written = [x if isinstance(x, str) else f"{x:.15g}" for x in (reading, *self.levels)]
+    def code(self, measurement: float | str) -> float:
+        if measurement in self.levels:
+            return self.codes[self.levels.index(measurement)]
+        written = [x if isinstance(x, str) else f"{x:.15g}" for x in (measurement, *self.levels)]
         if (level := match(written[0], written[1:])) is None:
             raise InputError(
                 f"which is not one of its levels ({listing(self.levels)}); correct it, declare it "
@@ -114,7 +114,7 @@ class Categorical(Family):
             raise InputError(f"levels must be distinct, and all numbers or all text, not {shown}")
         if max(abs(self._probabilities(p).sum() - 1), abs(p.probabilities.sum() - 1)) > 1e-6:
             raise InputError(
-                f"the probabilities of the levels {shown} must sum to 1, and any beyond them be "
+                f"the probabilities of the levels {shown} must sum to 1, with any further entries "
                 f"0, but they are {p.probabilities[0].tolist()}"
             )
 
@@ -123,7 +123,7 @@ class Categorical(Family):
 
 
 def _reciprocal(probabilities: Floats) -> Floats:
-    """0 for a probability of 0, which is fixed."""
+    """The reciprocals, with 0 for a probability of 0, which is fixed."""
     return np.divide(1, probabilities, out=np.zeros(probabilities.shape), where=probabilities > 0)
 
 
@@ -147,13 +147,13 @@ class Count(Family):
 
     overdispersed: bool = False
 
-    def code(self, reading: float | str) -> float:
-        if isinstance(reading, str) or reading < 0 or reading % 1:
+    def code(self, measurement: float | str) -> float:
+        if isinstance(measurement, str) or measurement < 0 or measurement % 1:
             raise InputError(
                 "but a count is a whole number from 0 up; correct it, declare it missing, or give "
                 "the stream another family"
             )
-        return reading
+        return measurement
 
     def log_density(self, values: Floats, p: Values) -> Floats:
         y, m, r = values, p.mean_count, p.dispersion

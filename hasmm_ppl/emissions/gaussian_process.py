@@ -54,8 +54,8 @@ class GaussianProcess(Family):
     kernel : str
         The name of k.
     independent : bool
-        Whether the covariance is diagonal, with a length scale for each stream. Otherwise the
-        first stream's serves all.
+        Whether the covariance is diagonal, with a length scale for each stream. Otherwise all
+        streams use the length scale of the first.
     """
 
     name = "gaussian_process"
@@ -66,12 +66,12 @@ class GaussianProcess(Family):
 
     @property
     def correlation(self) -> Kernel:
-        """The kernel itself."""
+        """The `Kernel` that `kernel` names."""
         return look_up("kernel", self.kernel)()
 
     @property
     def quadratic_in_depth(self) -> bool:
-        """Whether a row costs the square of its depth, so that a pass to shorten it pays.
+        """Whether a row costs the square of its depth, so that a pilot pass to shorten it pays.
 
         :meta private:
         """
@@ -158,7 +158,7 @@ class GaussianProcess(Family):
             raise InputError("a length_scale per stream needs a diagonal covariance")
 
     def _process(self, p: Values, columns: slice = slice(None)) -> Process:
-        """As new arrays, since Numba compiles anew for a strided or read-only one."""
+        """The process as new arrays, since Numba compiles anew for strided or read-only ones."""
         scale = (
             p.length_scale if self.independent else np.full_like(p.length_scale, p.length_scale[0])
         )
@@ -166,7 +166,7 @@ class GaussianProcess(Family):
         return Process(*(array.copy() for array in arrays))
 
     def _solvers(self, rows: Rows, p: Values, live: bool = False) -> Iterator[tuple[slice, Any]]:
-        """Groups of columns, each with its solver. Independent streams are mostly solved apart."""
+        """Groups of columns, each with its solver. Independent streams are usually split."""
         kernel, d = self.correlation, len(self.streams)
         solver: Any = solvers.KalmanSolver if kernel.state_dimension else solvers.SchurSolver
         groups, residuals = [slice(0, d)], rows.values - p.mean

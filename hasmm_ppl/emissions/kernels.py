@@ -25,11 +25,11 @@ class SquaredExponential(Kernel):
         return distance**2 * self.correlation(distance)
 
     def memory(self, e_folds: float, signal_to_noise: Floats) -> Floats:
-        """Weights fall far more slowly than k: at the rate of the nearest complex zero of the
-        spectrum 1 + signal_to_noise * exp(-w^2 / 2).
+        """The weights of past measurements in a prediction fall far more slowly than k.
 
-        They oscillate as they fall. Without one more e-fold for the peaks, one row in a few
-        thousand needs a finer level, and a long episode then pays for its table twice.
+        Their rate is set by the nearest complex zero of the spectrum, 1 + signal_to_noise *
+        exp(-w^2 / 2). They oscillate as they fall, so one more e-fold allows for the peaks.
+        Otherwise a long episode would often need a finer level, and so a second table.
         """
         real = np.log1p(signal_to_noise)  # Of the zero's w^2 / 2, whose imaginary part is pi.
         return (e_folds + 1) / math.pi * np.sqrt(np.sqrt(real**2 + math.pi**2) + real)
@@ -45,7 +45,7 @@ class Matern(Kernel):
         return np.polynomial.polynomial.polyval(x, self.coefficients) * np.exp(-x)
 
     def memory(self, e_folds: float, signal_to_noise: Floats) -> float:
-        """Weights fall at least as fast as k."""
+        """The weights of past measurements in a prediction fall at least as fast as k."""
         q = self.state_dimension
         return (e_folds + (q - 1) * math.log(e_folds)) / math.sqrt(2 * q - 1)
 

@@ -1,7 +1,7 @@
-"""How a fit sets up an emission family: its blocks, and its starting values in every state.
+"""The blocks of an emission family in a fit, and their starting values in every state.
 
-`Family.start` is enough for most. Categories start from their frequencies, and a Gaussian process
-from the correlations between the streams and over time.
+Most families need only `Family.start`. Categories start from their frequencies, and a Gaussian
+process from the correlations between the streams and over time.
 """
 
 from collections.abc import Callable, Mapping
@@ -77,7 +77,7 @@ def _standardised_process(
 
 
 def _pooled_covariance(residual: Floats, independent: bool, floor: float) -> Floats:
-    """Pairwise covariance, made positive definite. A stream never seen has variance 1."""
+    """Pairwise covariance, made positive definite. A stream with no values has variance 1."""
     seen, filled = (~np.isnan(residual)).astype(float), np.nan_to_num(residual)
     pairs = seen.T @ seen
     covariance = (filled.T @ filled + np.diag(np.diag(pairs) < 3)) / (pairs + 1)

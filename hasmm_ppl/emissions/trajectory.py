@@ -1,4 +1,4 @@
-"""The family whose measurements depend on the whole episode so far, whatever the states were."""
+"""The family in which a measurement depends on all earlier ones, whatever the states were."""
 
 import dataclasses
 import math
@@ -38,11 +38,12 @@ _STARTING_FREEDOM = 8.0
 @register
 @dataclass(frozen=True)
 class Trajectory(GaussianProcess):
-    """A row given all earlier rows of its episode, as if it had been in this state throughout.
+    """Each row depends on all earlier rows, as if the episode had always been in this state.
 
-    The episode is then Gaussian, with `covariance` k(d) + `level_covariance` + noise, which gives
-    the row a mean m and a covariance V. The row is then normal(m, V), or with heavy tails Student t
-    with location m and scale matrix V. Spreads are reported on that scale.
+    Such an episode would be Gaussian, with the covariance `covariance` k(d) + `level_covariance` +
+    noise. Given the earlier rows, that gives the row a mean m and a covariance V. The row is
+    normal(m, V). With heavy tails it is Student t with location m and scale matrix V, and reported
+    standard deviations are those of V.
 
     Parameters
     ----------
@@ -53,9 +54,9 @@ class Trajectory(GaussianProcess):
     independent : bool
         Whether both covariances are diagonal, with a length scale for each stream.
     personal_levels : bool
-        Whether each episode has a level of its own. If not, `level_covariance` is ignored.
+        Whether each episode has a random intercept. If not, `level_covariance` is ignored.
     heavy_tails : bool
-        Whether rows are Student t. The first stream's `degrees_of_freedom` then serves all.
+        Whether rows are Student t. All streams then use the `degrees_of_freedom` of the first.
     """
 
     name = "trajectory"
@@ -72,7 +73,7 @@ class Trajectory(GaussianProcess):
     def __post_init__(self) -> None:
         if self.correlation.has_length_scale and not self.correlation.state_dimension:
             raise InputError(
-                f"the trajectory family cannot filter the kernel {self.kernel!r}; name the kernel "
+                f"the trajectory family does not support the kernel {self.kernel!r}; use "
                 "'matern12', 'matern32', 'matern52' or 'white'"
             )
 
@@ -140,7 +141,7 @@ class Trajectory(GaussianProcess):
         return mean + dense.normal(scale, rng) / (math.sqrt(rng.chisquare(nu) / nu) if nu else 1)
 
     def information(self, windows: Sequence[tuple[Floats, Floats, float]], p: Values) -> Floats:
-        """That of the normal, with each window taken for an episode, and beside it that of nu."""
+        """The normal's information, with each window as an episode, and a separate one for nu."""
         d, nu = len(self.streams), self._freedom(p)
         normal = dense.information(self.correlation, self._process(p), windows, self._level(p))
         result = np.pad(normal, (0, d))
@@ -195,7 +196,7 @@ def _alone(p: Values) -> Values:
 
 
 def _episodes(rows: Rows, mean: Floats) -> Episodes:
-    """As new arrays, since Numba compiles anew for a strided or read-only one."""
+    """The rows as new arrays, since Numba compiles anew for strided or read-only ones."""
     arrays = rows.times, rows.values, np.atleast_2d(mean)[:, None]
     times, values, mean = (np.array(array, float, order="C") for array in arrays)
     offsets = np.array(rows.offsets, np.int64)
@@ -207,7 +208,7 @@ def _counts(values: Floats) -> Ints:
 
 
 def _log_density(k: Ints, log_det: Floats, distance: Floats, nu: float | None) -> Floats:
-    """Of rows of k values: Student t with `nu` degrees of freedom, or normal if that is None."""
+    """The log density of rows of k values: Student t, or normal if `nu` is None."""
     penalty = distance if nu is None else (nu + k) * np.log1p(distance / nu)
     return (k > 0) * log_constant(np.maximum(k, 1), nu) - (log_det + penalty) / 2
 

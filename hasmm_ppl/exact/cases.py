@@ -1,4 +1,4 @@
-"""Posteriors of episodes that may or may not have ended, as mixtures over their cases."""
+"""The posterior of an episode that may have ended, as a mixture over the possible cases."""
 
 from typing import NamedTuple
 
@@ -16,11 +16,11 @@ class Cases(NamedTuple):
 
     records: Records
     owner: Ints
-    """(cases,) the position of each one's episode."""
+    """(cases,) the position of each case's episode."""
     share: Floats
-    """(cases,) its posterior probability."""
+    """(cases,) the posterior probability of each case."""
     offsets: Ints
-    """(E + 1,) of the episodes' rows."""
+    """(E + 1,) the offsets of the episodes' rows."""
 
     @classmethod
     def of(cls, model: HASMM, records: Records, tol: float, workers: int | None) -> "Cases":
@@ -40,7 +40,7 @@ class Cases(NamedTuple):
         return cls(cases.take(order), owner[order], share[order], records.offsets)
 
     def padded(self, by_row: Floats, once_ended: Floats) -> tuple[Floats, Ints, Ints]:
-        """The cases' rows, with one of (cases, K) for each row that comes after a case's ending.
+        """The cases' rows, padded after each case's ending with its row of `once_ended`.
 
         Also returns each row's case, and its position among the episodes' rows.
         """

@@ -4,8 +4,8 @@
           + sum over sojourns of  log v_i(s) + log g_ij(s)    (log S_i(s) if it is censored)
           + sum over sojourns of  log L_i(its observations) + its measurement factors
 
-Draws of one episode mostly share their segments, the runs of observations within one sojourn.
-Each distinct segment is evaluated once, with the summed weight of the paths that contain it.
+A *segment* is the run of observations within one sojourn. Draws of one episode share most of their
+segments, so each distinct one is evaluated once, with the total weight of its paths.
 """
 
 import functools
@@ -40,19 +40,19 @@ class Sojourns(NamedTuple):
     watched: Floats
     """(sojourns,) the part of the sojourn before measuring stopped."""
     segment: Ints
-    """(sojourns,) row of `segments`."""
+    """(sojourns,) the sojourn's row of `segments`."""
     segments: Ints
     """(distinct segments, 3) state, first row and the row after the last."""
     path: Ints
     """(sojourns,) each sojourn's path."""
     following: Ints
-    """(sojourns,) the next state; after the last sojourn CENSORED, or N for an ending."""
+    """(sojourns,) the next state. After the last sojourn it is CENSORED, or N for an ending."""
     period: Ints
     """(2, sojourns) the periods of constant covariates in which it begins and ends."""
     part: Floats
     """(2, sojourns) its time in the first of them, and in the last if that is another."""
     broken: Bools
-    """(sojourns,) whether it begins while exact rows say that the one before went on."""
+    """(sojourns,) whether it begins at a time when exact rows show that no transition occurred."""
 
 
 def complete_log_density(model: HASMM, records: Records, paths: Paths) -> Floats:
@@ -101,7 +101,7 @@ def complete_gradient(
 
 
 class _Density:
-    """Gathers each sojourn's log density in `value`, and the gradient in the chain in `by`.
+    """Accumulates each sojourn's log density in `value`, and the gradient in the chain in `by`.
 
     Each sojourn has the weight `w` of its path, and an age on its state's clock: equation (30).
     """
@@ -143,7 +143,7 @@ class _Density:
         score[:, lasted] = law.survival_score(age[lasted])
         self._add(self.by.sojourn[:, i], chosen, score)
         if self.model.terms or self.model.hazards or LOG_STRETCH in self.p:
-            # A later age is the same as a shorter law.
+            # Increasing the age is the same as shrinking the distribution.
             w = self.w[chosen]
             by_age = -(law.stretch_slopes() @ score + ended) * w / age
             self._add_clock(i, chosen, np.where((w != 0) & (age > 0), by_age, 0), w * ended)

@@ -1,9 +1,9 @@
 """Parameters that differ between groups of episodes, within one pass over a cohort.
 
-Such a parameter has a leading axis over the groups, in which `Records.group` places each episode.
-Its gradient has the same shape. The chain and the emissions look the values up as they look up
-covariates, so the cost does not grow with the number of groups. A sojourn distribution's scale
-becomes a stretch of the clock, as an effect on the sojourn does.
+Such a parameter has a leading axis over the groups, and `Records.group` gives each episode's index
+on it. Its gradient has the same shape. The chain and the emissions look the values up as they do
+covariates, so the cost hardly grows with the number of groups. A group's scale of a sojourn
+distribution is turned into a stretch of the clock, like a covariate's effect on the sojourn.
 """
 
 import numpy as np
@@ -29,7 +29,7 @@ def shared_by_groups(model: HASMM) -> set[str]:
 
 
 def as_stretches(model: HASMM, p: Parameters) -> Parameters:
-    """With the first group's sojourn distributions, and the stretch that gives each group's."""
+    """Replace the groups' sojourn distributions by the first group's, and a stretch for each."""
     changes: dict[str, Floats] = {}
     for declared, uses in _scales(model, p):
         value = p[declared.name]
@@ -45,8 +45,8 @@ def from_stretches(model: HASMM, p: Parameters, gradient: Parameters) -> Paramet
     """Turn a gradient in `as_stretches(model, p)` into one in `p`."""
     arrays = {name: gradient[name] for name in p}
     for declared, uses in _scales(model, p):
-        slope = declared.time_power / p[declared.name] if declared.time_power else 1.0
-        arrays[declared.name] = np.where(uses, gradient[LOG_STRETCH] * slope, 0.0)
+        derivative = declared.time_power / p[declared.name] if declared.time_power else 1.0
+        arrays[declared.name] = np.where(uses, gradient[LOG_STRETCH] * derivative, 0.0)
     return Parameters(**arrays)
 
 

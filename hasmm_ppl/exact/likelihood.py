@@ -1,14 +1,14 @@
-"""The log-likelihood: refined until it is within `tol`, or on fixed meshes with its gradient.
+"""The log-likelihood, refined until it is within `tol`, or on fixed meshes with its gradient.
 
-A Markov model needs no mesh and goes through the Markov filter. Both routes start at time 0, and
-take an episode that may have ended as censored. `Ends` corrects their results for both.
-Exactly timed transitions cut an episode into `pieces`, which go through the same routes.
+A Markov model needs no mesh and goes through the Markov filter. Both methods start at time 0, and
+treat an episode that may have ended as censored. `Ends` then corrects for delayed entry and for
+such endings. Exactly timed transitions cut an episode into `pieces`, whose likelihoods multiply.
 """
 
 import functools
 import math
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -26,8 +26,8 @@ from hasmm_ppl.exact.engine import (
 )
 from hasmm_ppl.exact.frozen.route import MeshRoute
 from hasmm_ppl.exact.groups import as_stretches, from_stretches, shared_by_groups
-from hasmm_ppl.exact.markov import MarkovFilter, Timeline, is_markov, most_cells, remains_markov
-from hasmm_ppl.exact.pieces import Pieces, PiecewiseRoute, Seen
+from hasmm_ppl.exact.markov import MarkovFilter, Timeline, is_markov, remains_markov
+from hasmm_ppl.exact.pieces import Pieces, Seen
 from hasmm_ppl.exact.resolution import (
     DEFAULT_TOL,
     FINEST_LEVEL,
@@ -44,8 +44,12 @@ from hasmm_ppl.model.parameters import by_group
 if TYPE_CHECKING:
     import xarray as xr
 
-# In rows times streams squared, to which the memory of the emissions' gradient is proportional.
+# The size of a batch in rows times streams squared, which sets the memory of its gradient.
 _MARKOV_BATCH = 200_000
+_SEEN_BATCH = 10_000  # In pieces.
+
+Evaluate: TypeAlias = Callable[[Parameters, Floats], tuple[Floats, Parameters]]
+"""From parameters and weights, to some pieces' log-likelihoods and their weighted gradient."""
 
 
 def log_likelihood(
@@ -58,7 +62,7 @@ def log_likelihood(
 ) -> "xr.DataArray":
     """Log density of each episode's measurements and outcome, to within `tol`.
 
-    It is the density of the data as given, so a logged stream brings its Jacobian. Under delayed
+    It is the density of the data as given, so it includes a logged stream's Jacobian. Under delayed
     entry it is conditional on survival to the entry time, and on any state that is known then.
 
     Parameters
@@ -70,12 +74,12 @@ def log_likelihood(
     workers : int, optional
         The number of threads. By default, the cores that the process may use.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Runs the work in place of the threads. Results depend on neither.
+        Runs the work in place of the threads. The results do not depend on how it is run.
 
     Returns
     -------
     xarray.DataArray
-        Over `episode`. The coordinate `error` estimates each one's error.
+        One value for each `episode`. The coordinate `error` is its estimated numerical error.
 
     Raises
     ------
@@ -134,7 +138,6 @@ def episode_log_likelihoods(
             model,
             unseen,
             owner if names is None else np.asarray(names)[owner],
-            most=most_cells(model),
         )
         share = tol / np.bincount(owner).max(initial=1)
         with Shards(split_for(model, unseen), executor, workers) as shards:
@@ -148,7 +151,7 @@ def episode_log_likelihoods(
     if (ends := Ends(model, records)).owner.size:
         log_cases, case_errors = from_time_zero(ends.cases)
         values = ends.corrected(values, log_cases)
-        errors += np.bincount(ends.owner, case_errors * np.abs(ends.slopes(log_cases)), len(errors))
+        errors += np.bincount(ends.owner, case_errors * np.abs(ends.shares(log_cases)), len(errors))
     return values, errors
 
 
@@ -179,12 +182,21 @@ def _refine(runner: EpisodeRunner, tol: float) -> tuple[float, float, int]:
     return value, error, min(enough, default=level)
 
 
+class _Route(NamedTuple):
+    """Some pieces, and the method that gives their log-likelihoods from time 0."""
+
+    owner: Ints
+    """The position of each piece's episode."""
+    batches: list[slice]
+    prepare: Callable[[slice], Evaluate]
+
+
 class Likelihood:
     """The likelihood of fixed records as a smooth function of the parameters, near `model`.
 
     Each episode keeps the mesh that met `tol` under `model`, so the gradient is exactly that of
-    the values. Far from `model` it takes a finer one, so the values have small steps there.
-    Parameters may differ between the records' groups, as `groups` describes.
+    the values. Far from `model` it takes a finer mesh, so the values have small jumps there.
+    Parameters may differ between the records' groups, as the module `groups` describes.
 
     Parameters
     ----------
@@ -194,10 +206,10 @@ class Likelihood:
         If infinite, the meshes are rough and unchecked, which is enough to tell maxima apart.
     workers : int, optional
     fixed : iterable of str or Constraints
-        What the caller fixes at the model's values, as in `fit`. If that keeps the model Markov,
-        there is no mesh, and the gradient in the shapes and in beta is left at 0.
+        The parameters that are fixed at the model's values, as in `fit`. If that keeps the model
+        Markov, there is no mesh, and the gradient in the shapes and in beta is left at 0.
     level : int, optional
-        Take the meshes of this level unchecked, for a likelihood that is evaluated only once.
+        Use the meshes of this level unchecked, for a likelihood that is evaluated only once.
     """
 
     def __init__(
@@ -210,22 +222,27 @@ class Likelihood:
         level: int | None = None,
     ):
         self.model, self.records, self.workers, self._fixed = model, records, workers, fixed
-        self.entry = Ends(model, records, tol, workers, fixed)
+        self._ends = Ends(model, records, tol, workers, fixed)
         self.markov = remains_markov(model.with_parameters(model.parameters.of_group(0)), fixed)
-
-        def route(records: Records) -> Any:
+        pieces = Pieces.of(records)
+        hidden, self._routes = pieces.hidden | self.markov, list[_Route]()
+        if not hidden.all():
+            seen = pieces.records.take(~hidden)
+            batches = [slice(k, k + _SEEN_BATCH) for k in range(0, seen.n_episodes, _SEEN_BATCH)]
+            prepare = functools.partial(_prepare_seen, model, seen)
+            self._routes.append(_Route(pieces.owner[~hidden], batches, prepare))
+        if hidden.any() or not self._routes:
+            unseen = pieces.records.take(hidden) if self._routes else pieces.records
             if self.markov:
-                return _MarkovRoute(model, records)
-            if level is None:
-                return MeshRoute(model, records, tol, _levels(model, records, tol, workers), True)
-            return MeshRoute(model, records, tol, np.full(records.n_episodes, level), reused=False)
-
-        if records.exact.any():
-            pieces = Pieces.of(records)
-            self._route: Any = PiecewiseRoute(model, pieces, pieces.hidden | self.markov, route)
-        else:
-            self._route = route(records)
-        self._batches = [self._route.prepare(positions) for positions in self._route.batches()]
+                batches = _markov_batches(unseen)
+                prepare = functools.partial(_prepare_markov, model, unseen)
+                self._routes.append(_Route(pieces.owner[hidden], batches, prepare))
+            else:
+                reused = level is None
+                levels = _levels(model, unseen, tol, workers) if level is None else level
+                mesh = MeshRoute(model, unseen, tol, np.full(unseen.n_episodes, levels), reused)
+                self._routes.append(_Route(pieces.owner[hidden], mesh.batches, mesh.prepare))
+        self._batches = [(r.owner[k], r.prepare(k)) for r in self._routes for k in r.batches]
 
     def values(self, p: Parameters, workers: int | None = None) -> Floats:
         """(E,) log-likelihoods; -inf where an episode is impossible."""
@@ -238,46 +255,79 @@ class Likelihood:
         stretched = as_stretches(self.model, p)
         values, gradients = self._map(self._batches, stretched, weights, workers)
         gradient = functools.reduce(Parameters.plus, gradients)
-        values, gradient = self.entry.condition(stretched, weights, values, gradient, workers)
+        values, gradient = self._ends.condition(stretched, weights, values, gradient, workers)
         return values, gradient if stretched is p else from_stretches(self.model, p, gradient)
 
     def gradients(
         self, p: Parameters, workers: int | None = None
     ) -> tuple[Floats, list[Parameters]]:
-        """The (E,) values, and the gradient of each in its own group's parameters."""
+        """The (E,) values, and the gradient of each in the parameters of its episode's group."""
         count, shared = self.records.n_episodes, shared_by_groups(self.model)
         if self.markov and shared <= {"shape", "beta"}:  # Each episode becomes a group.
-            own = {
+            by_episode = {
                 name: by_group(p, name).take(self.records.group, axis=0, mode="clip")
                 for name in set(p) - shared
             }
             records = self.records._replace(group=np.arange(count))
             apart = Likelihood(self.model, records, workers=self.workers, fixed=self._fixed)
-            values, by = apart.value_and_gradient(p.replace(**own), None, workers)
-            return values, [by.replace(**{k: by[k][e] for k in own}) for e in range(count)]
-        singles = [self._route.prepare(slice(e, e + 1)) for e in range(count)]
-        values, each = self._map(singles, as_stretches(self.model, p), None, workers)
-        pairs = zip(each, self.records.group, strict=True)
-        each = [from_stretches(self.model, p, gradient).of_group(g) for gradient, g in pairs]
-        return self.entry.condition_each(p, values, each, workers)
+            values, by = apart.value_and_gradient(p.replace(**by_episode), None, workers)
+            return values, [by.replace(**{k: by[k][e] for k in by_episode}) for e in range(count)]
+        singles = []
+        for owner, _, prepare in self._routes:
+            edges = np.flatnonzero(np.diff(owner, prepend=-1, append=count)).tolist()
+            singles += [(owner[k], prepare(k)) for k in map(slice, edges, edges[1:])]
+        values, by_part = self._map(singles, as_stretches(self.model, p), None, workers)
+        each = [p.of_group(0).zeros()] * count
+        for ([e, *_], _), by in zip(singles, by_part, strict=True):
+            by = from_stretches(self.model, p, by).of_group(self.records.group[e])
+            each[e] = each[e].plus(by)
+        return self._ends.condition_each(p, values, each, workers)
 
     def _map(
-        self, parts: list[Any], p: Parameters, weights: Floats | None, workers: int | None
+        self,
+        parts: list[tuple[Ints, Evaluate]],
+        p: Parameters,
+        weights: Floats | None,
+        workers: int | None,
     ) -> tuple[Floats, list[Parameters]]:
-        weights = np.ones(self.records.n_episodes) if weights is None else np.array(weights, float)
+        """The (E,) values, and the gradient from each part."""
+        values = np.zeros(self.records.n_episodes)
+        weights = np.ones(len(values)) if weights is None else np.asarray(weights, float)
         shards = Shards(parts, workers=1 if len(parts) == 1 else workers or self.workers)
-        values, gradients = zip(*self._route.evaluate(shards, p, weights), strict=True)
-        joined = np.concatenate(values)
-        return np.where(np.isfinite(joined), joined, -np.inf), list(gradients)
+        results = shards.map(_evaluate, p, weights)
+        for (owner, _), (of_pieces, _) in zip(parts, results, strict=True):
+            np.add.at(values, owner, np.where(np.isfinite(of_pieces), of_pieces, -np.inf))
+        return values, [gradient for _, gradient in results]
+
+
+def _evaluate(
+    part: tuple[Ints, Evaluate], p: Parameters, weights: Floats
+) -> tuple[Floats, Parameters]:
+    owner, evaluate = part
+    return evaluate(p, weights[owner])
+
+
+def _prepare_seen(model: HASMM, records: Records, positions: slice) -> Evaluate:
+    return functools.partial(Seen.of(model, records.take(positions)).evaluate, model)
+
+
+def _prepare_markov(model: HASMM, records: Records, positions: slice) -> Evaluate:
+    return Timeline(model, records.take(positions)).evaluate
+
+
+def _markov_batches(records: Records) -> list[slice]:
+    size = (records.offsets[1:] + np.arange(records.n_episodes)) * records.values.shape[1] ** 2
+    edges = (np.flatnonzero(np.diff(size // _MARKOV_BATCH)) + 1).tolist()
+    return list(map(slice, [0, *edges], [*edges, records.n_episodes]))
 
 
 class Ends:
-    """Corrects likelihoods from time 0 for what is known of the two ends of follow-up.
+    """Corrects likelihoods from time 0 for delayed entry, and for episodes that may have ended.
 
-    That of a late entrant is divided by the probability of what was known at entry. That of an
-    episode which may have ended becomes the sum over its `Records.completions`. Neither needs
-    paths, so Monte Carlo estimates of the likelihood use this too. The arguments are those of
-    `Likelihood`.
+    The likelihood of a late entrant is divided by the probability of what was known at entry. The
+    likelihood of an episode that may have ended becomes the sum over its `Records.completions`.
+    Neither correction needs paths, so Monte Carlo estimates of the likelihood use this class too.
+    The arguments are those of `Likelihood`.
     """
 
     def __init__(
@@ -311,8 +361,8 @@ class Ends:
         values[self._late] -= np.where(np.isfinite(at_entry), at_entry, np.inf)
         return values
 
-    def slopes(self, log_cases: Floats) -> Floats:
-        """The derivative of its owner's correction in each case's log-likelihood."""
+    def shares(self, log_cases: Floats) -> Floats:
+        """The derivative of each episode's correction in the log-likelihoods of its cases."""
         completions = log_cases[len(self._late) :]
         with np.errstate(invalid="ignore"):
             share = np.nan_to_num(np.exp(completions - self._totals(completions)[self._which]))
@@ -332,12 +382,12 @@ class Ends:
         gradient: Parameters,
         workers: int | None = None,
     ) -> tuple[Floats, Parameters]:
-        """The (E,) values and the gradient of their weighted sum, corrected."""
+        """Correct the (E,) values and the gradient of their weighted sum."""
         if not self.owner.size:
             return values, gradient
         by_case = np.ones(len(self.owner)) if weights is None else np.asarray(weights)[self.owner]
         if self._open.size and by_case.any():
-            by_case = by_case * self.slopes(self._likelihood.values(p, workers))
+            by_case = by_case * self.shares(self._likelihood.values(p, workers))
         else:
             by_case = -by_case
         log_cases, correction = self._likelihood.value_and_gradient(p, by_case, workers)
@@ -346,53 +396,25 @@ class Ends:
     def condition_each(
         self, p: Parameters, values: Floats, gradients: list[Parameters], workers: int | None
     ) -> tuple[Floats, list[Parameters]]:
-        """As `condition`, for a gradient of each episode."""
+        """As `condition`, but with a separate gradient for each episode."""
         if not self.owner.size:
             return values, gradients
         (log_cases, by_case), gradients = self._likelihood.gradients(p, workers), [*gradients]
-        for e, gradient, slope in zip(self.owner, by_case, self.slopes(log_cases), strict=True):
-            gradients[e] = gradients[e].plus(gradient, slope)
+        for e, gradient, share in zip(self.owner, by_case, self.shares(log_cases), strict=True):
+            gradients[e] = gradients[e].plus(gradient, share)
         return self.corrected(values, log_cases), gradients
 
 
-class _MarkovRoute:
-    """Log-likelihoods from time 0 by the Markov filter."""
-
-    def __init__(self, model: HASMM, records: Records):
-        self.model, self.records = model, records
-
-    def batches(self) -> list[slice]:
-        count = self.records.n_episodes
-        size = (self.records.offsets[1:] + np.arange(count)) * len(self.model.streams) ** 2
-        edges = (np.flatnonzero(np.diff(size // _MARKOV_BATCH)) + 1).tolist()
-        return list(map(slice, [0, *edges], [*edges, count]))
-
-    def prepare(self, positions: slice) -> tuple[slice, Timeline]:
-        return positions, Timeline(self.model, self.records.take(positions))
-
-    def evaluate(
-        self, shards: Shards, p: Parameters, weights: Floats
-    ) -> list[tuple[Floats, Parameters]]:
-        return shards.map(self._batch, p, weights)
-
-    def _batch(
-        self, batch: tuple[slice, Timeline], p: Parameters, weights: Floats
-    ) -> tuple[Floats, Parameters]:
-        positions, timeline = batch
-        run = MarkovFilter(self.model, p, timeline, weights=weights[positions])
-        return run.values, run.gradient()
-
-
 def _levels(model: HASMM, records: Records, tol: float, workers: int | None) -> Ints:
-    """(E,) the coarsest levels that meet `tol`, each under its own group's parameters."""
+    """(E,) the coarsest levels that meet `tol`, each under its group's parameters."""
     p = model.parameters
     if any(by_group(p, name) is array for name, array in p.items()):
         levels = np.empty(records.n_episodes, int)
         for g in np.unique(records.group):
-            own, members = model.with_parameters(p.of_group(g)), records.group == g
-            levels[members] = _levels(own, records.take(members), tol, workers)
+            of_group, members = model.with_parameters(p.of_group(g)), records.group == g
+            levels[members] = _levels(of_group, records.take(members), tol, workers)
         return levels
-    check_lengths(model, records)
+    check_lengths(model, records, markov=False)
     if tol == math.inf:
         return np.full(records.n_episodes, FIRST_CHECKED_LEVEL - 1)
     shards = Shards(split_for(model, records), workers=workers)

@@ -88,7 +88,7 @@ class _Counts(NamedTuple):
 
     episode: Ints
     place: tuple[Ints, Ints]
-    """The period, and the state or the transition."""
+    """The index of each count: its period, and its state or transition."""
     amount: Floats
 
 
@@ -103,7 +103,8 @@ class Timeline:
         records.refuse_exact("a pass over whole episodes")
         entered = records.outcome - model.n_states
         records = records._replace(outcome=np.where(entered < 0, records.outcome, CENSORED))
-        self.records, self.emissions = records, Emissions(model, model.parameters, records)
+        self.model, self.records = model, records
+        self.emissions = Emissions(model, model.parameters, records)
         self.graph, self.arrows = _transitions(model)
         first, _, self.terms = records.periods()
         self.group = records.group.repeat(np.diff(first))
@@ -147,6 +148,11 @@ class Timeline:
             )
             gap[exact] = 0.0
 
+    def evaluate(self, p: Parameters, weights: Floats) -> tuple[Floats, Parameters]:
+        """The log-likelihoods from time 0, and the gradient of their weighted sum."""
+        run = MarkovFilter(self, p, weights=weights)
+        return run.values, run.gradient()
+
 
 def until_last_row(records: Records) -> Records:
     """Censored records, cut at the last row of each episode."""
@@ -167,14 +173,14 @@ class MarkovFilter:
 
     def __init__(
         self,
-        model: HASMM,
-        p: Parameters,
         timeline: Timeline,
+        p: Parameters,
         power: float = 1.0,
         most: int = MAX_CELLS,
         weights: Floats | None = None,
     ):
-        self.model, self.p, self.timeline, graph = model, p, timeline, timeline.graph
+        model, graph = timeline.model, timeline.graph
+        self.model, self.p, self.timeline = model, p, timeline
         self._timed, self._laws, self._power = graph.timed, model.laws(p), power
         self._effects = Chain(p, timeline.terms, model.exits, timeline.group)
         chain, n = self._effects.parameters(), len(graph.timed) + 1
@@ -213,7 +219,7 @@ class MarkovFilter:
     @classmethod
     def of(cls, model: HASMM, records: Records, power: float = 1.0) -> "MarkovFilter":
         """The pass under the model's parameters."""
-        return cls(model, model.parameters, Timeline(model, records), power, most_cells(model))
+        return cls(Timeline(model, records), model.parameters, power, most_cells(model))
 
     def filtered(self) -> Floats:
         """(M, N) state probabilities at each row, given the data so far. NaN if impossible."""
@@ -350,7 +356,7 @@ class MarkovRisk(MarkovFilter):
 
     def __init__(self, model: HASMM, records: Records):
         unended = until_last_row(records._replace(outcome=np.full_like(records.outcome, CENSORED)))
-        super().__init__(model, model.parameters, Timeline(model, unended), model.emission_power)
+        super().__init__(Timeline(model, unended), model.parameters, model.emission_power)
         rows, adverse = len(records.times), model.states.index(model.adverse)
         gap, outcome = np.full(rows, model.horizon, float), np.full(rows, adverse)
         ahead = Steps(np.arange(rows + 1), self._after_rows(), gap, gap, 0 * gap, outcome, gap)

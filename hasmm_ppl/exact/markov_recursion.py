@@ -30,7 +30,7 @@ from hasmm_ppl._types import Floats, Ints
 
 LONGEST_STEP = 64.0
 """The longest step, in mean times between the events of the fastest state."""
-MOST_EVENTS_A_CELL = 4.0
+_MOST_EVENTS_A_CELL = 4.0
 """More than `check_lengths` admits, so only an optimiser's extreme step exceeds it."""
 _MOST_TERMS = 320
 _STEPS_KEPT = 32  # The backward pass works out the series of later steps again.
@@ -143,7 +143,7 @@ def count_pieces(rates: Rates, steps: Steps, most_cells: int) -> tuple[Ints, boo
             count[s] = 1 + int(events / LONGEST_STEP) if events < 1e15 else 0
             total += events
         for s in range(steps.offsets[e], steps.offsets[e + 1]):
-            count[s] *= total <= MOST_EVENTS_A_CELL * most_cells
+            count[s] *= total <= _MOST_EVENTS_A_CELL * most_cells
             all_whole &= count[s] == 1
     return count, all_whole
 

@@ -33,17 +33,17 @@ MAX_TABLE_BYTES = 4 * 2**30
 _MEASUREMENTS_A_BATCH = 2048
 ROUNDING_ACCURACY = 1e-12
 BROKEN = -1e5
-"""The log factor of a sojourn that begins where the last one is known to have gone on. It is finite
-so that the reverse pass can take it off again."""
-# In time scales.
+"""The log factor of a sojourn that begins where exact rows rule out a transition. It is finite
+so that the reverse pass can subtract it again."""
+# The range of ages, in time scales.
 _YOUNGEST, _OLDEST = 1e-13, 1e7
 _LEAST_LOG = -1e8
-_FEWEST_KNOTS, _MOST_KNOTS = 4, 1024  # To an e-fold of age.
-_STENCIL_ERROR = 0.005  # Times a sixth difference, in the middle of a stencil.
+_FEWEST_KNOTS, _MOST_KNOTS = 4, 1024  # For each e-fold of age.
+_STENCIL_ERROR = 0.005  # The error in the middle of a stencil, over the sixth difference.
 
 
 def batches(records: Records, times_larger: int = 1) -> list[slice]:
-    """Runs of episodes so large that a family's calls cost little beside its work."""
+    """Runs of episodes, large enough that the overhead of calling a family is small."""
     measurements = np.append(0, np.maximum(np.isfinite(records.values).sum(axis=1), 2).cumsum())
     weight = np.diff(measurements[records.offsets]) + 2
     edges, filled = [0], 0
@@ -121,7 +121,7 @@ class Emissions:
         return values if len(values) == 1 else values.take(self._row_group, axis=0)
 
     def log_factor(self) -> Floats:
-        """(M, N) what each row says of the state apart from its values, and their Jacobian."""
+        """(M, N) each row's log factor from known states, the Jacobian and informative sampling."""
         if self.model.informative:
             return self._known + log_patterns(self.p, self.records.values)
         return self._known.copy()
@@ -134,7 +134,7 @@ class Emissions:
         return depth
 
     def evidence(self, depth: Ints) -> Evidence:
-        """The table to this depth, with no power on it."""
+        """The emission table to this depth, not raised to any power."""
         window = int(depth.max(initial=0)) + 1
         if 8 * depth.size * window > MAX_TABLE_BYTES:
             raise InputError(
@@ -174,11 +174,13 @@ class Emissions:
                 total = running[stop, state] - running[first, state]
                 result[total != 0] += scale * total[total != 0]
         for shared, stack in self._stacks:
-            own = np.flatnonzero(np.isin(state, shared.states) & (stop > first))
-            if own.size:
-                position = np.searchsorted(shared.states, state[own])
-                density, gradient = stack.segments(position, first[own], stop[own], weight[own])
-                result[own] += density
+            chosen = np.flatnonzero(np.isin(state, shared.states) & (stop > first))
+            if chosen.size:
+                position = np.searchsorted(shared.states, state[chosen])
+                density, gradient = stack.segments(
+                    position, first[chosen], stop[chosen], weight[chosen]
+                )
+                result[chosen] += density
                 self._add(shared, gradient, into)
         if self.model.informative and weight.any():
             steps = np.zeros((len(factor) + 1, factor.shape[1]))
@@ -201,7 +203,7 @@ class Emissions:
             whole[index] += by_entry
 
     def _by_group(self, by_row: Floats, groups: int) -> Floats:
-        """The reverse of `_by_row`."""
+        """The adjoint of `_by_row`."""
         if len(by_row) == groups == 1:
             return by_row
         flat = by_row.reshape(len(by_row), math.prod(by_row.shape[1:]))
@@ -247,9 +249,9 @@ class _Tabulated(NamedTuple):
 def sojourn_table(
     laws: Sequence[StayLaw], accuracy: float = ROUNDING_ACCURACY, oldest: float = math.inf
 ) -> SojournTable:
-    """Tabulate the laws. Knots lie so close that interpolation is good to `accuracy`.
+    """Tabulate the distributions, with knots close enough to interpolate to within `accuracy`.
 
-    The accuracy is relative to 1 + |log v|. No age beyond `oldest` will be asked for.
+    The accuracy is relative to 1 + |log v|. The caller must need no age beyond `oldest`.
     """
     (rows, first_hazard), columns = by_row(laws), []
     each = [
@@ -270,13 +272,13 @@ def sojourn_table(
 
 
 def timed_laws(laws: Sequence[StayLaw]) -> list[StayLaw]:
-    """The laws, with a timed one standing in for each that is instant, so that all have ages."""
+    """The distributions, with a timed one in place of each instant one, so that all have ages."""
     stand_in = next(law for law in laws if not law.instant)
     return [stand_in if law.instant else law for law in laws]
 
 
 def oldest_age(law: StayLaw) -> float:
-    """The age up to which the law is tabulated. Beyond it the law counts as impossible."""
+    """The age up to which a distribution is tabulated. Longer sojourns count as impossible."""
     if isinstance(law, Competing):
         return min(map(oldest_age, law.laws))
     table = _tabulate(law, ROUNDING_ACCURACY, math.inf, False)
@@ -296,7 +298,7 @@ def _tabulate(law: StayLaw, accuracy: float, oldest: float, of_transition: bool)
     knots, excess = _FEWEST_KNOTS, math.inf
     with np.errstate(all="ignore"):
         while excess > 1:
-            # Knots sit at whole multiples of their spacing, so they do not shift with the law.
+            # Knots sit at whole multiples of their spacing, so they are the same for all.
             ends = [round(math.log(age) * knots) for age in (youngest, oldest)]
             x = np.arange(*ends) / knots
             log_v, log_s = law.log_density(np.exp(x)), law.log_survival(np.exp(x))
@@ -319,7 +321,7 @@ def _tabulate(law: StayLaw, accuracy: float, oldest: float, of_transition: bool)
                 f"the sojourn distribution {law} is too rough or too narrow to be tabulated"
             )
         score, survival_score = law.density_score(age), law.survival_score(age)
-        # A later age is the same as a shorter law.
+        # Increasing the age is the same as shrinking the distribution.
         score = np.vstack([-1 - law.stretch_slopes() @ score, score])
         remainder = np.vstack(
             [rho, score[0] - (a - 1) + b * age, score[1:] - by_a * x + by_b * age]

@@ -1,4 +1,4 @@
-"""The numbers of a model, as arrays over N states, D streams and C covariate terms."""
+"""The parameters of a model, as arrays over N states, D streams and C covariate terms."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -40,7 +40,7 @@ EFFECTS = (
     Parameter("transition_effect", dims=(*_MOVE, "term"), prior=(0, 0.5), bounds=(-10, 10)),
     Parameter("mean_effect", unit="spread", dims=("stream", "term"), prior=(0, 0.5)),
 )
-# Its bounds are twice those of an effect on a sojourn, because strong markers need the room.
+# Its bounds are twice those of an effect on a sojourn, because markers can have strong effects.
 HAZARD = Parameter(
     "hazard_effect",
     dims=(*_MOVE, "term"),
@@ -50,7 +50,7 @@ HAZARD = Parameter(
 EFFECT_KINDS = dict(
     zip(("initial", "stay", "transitions", "mean", "hazard"), (*EFFECTS, HAZARD), strict=True)
 )
-"""By their keys in a model file."""
+"""The kinds of covariate effect, by their keys in a model file."""
 DEFAULT_EFFECTS = ("initial", "stay", "transitions", "mean")
 declare(*CHAIN, *SAMPLING, *EFFECTS, HAZARD)
 CORE = tuple(
@@ -68,17 +68,17 @@ CORE = tuple(
 
 
 class Parameters(Mapping[str, Floats]):
-    """Every continuous parameter, as a mapping of arrays that are attributes too.
+    """Every continuous parameter, as a mapping from names to arrays. They are attributes too.
 
-    The parameters below are always there, and other sojourn distributions and emission families add
-    theirs. The laws of `HASMM.hazards` add theirs as (N, N) arrays, named as in `transition_rate`.
-    A gradient has the same names and shapes. Entries that the model's structure leaves unused are
-    ignored, and have gradient zero.
+    The parameters below are always present. Other sojourn distributions and emission families add
+    theirs. The distributions of `HASMM.hazards` add (N, N) arrays, with names such as
+    `transition_rate`. A gradient has the same names and shapes. Entries that the model's structure
+    does not use are ignored, and their gradient is zero.
 
     Parameters
     ----------
     **arrays : numpy.ndarray
-        By name.
+        The arrays, by name.
     """
 
     initial: Floats
@@ -88,10 +88,10 @@ class Parameters(Mapping[str, Floats]):
     rate: Floats
     """(N,) Gamma rate of a sojourn."""
     eta: Floats
-    """(N, N) logit of moving from i to j after a sojourn of length 0. If i has `hazards`, the log
-    of a factor on that transition's hazard, which is 0 until covariates are `given`."""
+    """(N, N) logit of the transition from i to j after a sojourn of length 0. If i has
+    `hazards`, it is the log hazard ratio, which is 0 until `HASMM.given` sets the covariates."""
     beta: Floats
-    """(N, N) growth of that logit per unit of time in i."""
+    """(N, N) change in that logit per unit of time spent in i."""
     mean: Floats
     """(N, D) mean of each stream."""
     covariance: Floats
@@ -99,11 +99,11 @@ class Parameters(Mapping[str, Floats]):
     noise_variance: Floats
     """(N, D) variance of the measurement noise."""
     length_scale: Floats
-    """(N, D) length scales. Unless a state's streams are independent, column 0 serves all."""
+    """(N, D) length scales. Correlated streams all use the value in column 0."""
     sampling_rate: Floats
     """(N,) Poisson rate of observation times."""
     sampling_observed: Floats
-    """(N, D) probability that a stream is measured at one of them."""
+    """(N, D) probability that a stream is measured at an observation time."""
     initial_effect: Floats
     """(N, C) effect of a covariate term on the logit of `initial`."""
     stay_effect: Floats
@@ -145,7 +145,7 @@ class Parameters(Mapping[str, Floats]):
         n_states, n_streams, n_terms : int
             N, D and C.
         **arrays : array_like
-            By parameter. Each is broadcast to its shape.
+            Values by parameter. Each is broadcast to its parameter's shape.
         """
         neutral = {}
         for name in (*CORE, *arrays):
@@ -163,7 +163,7 @@ class Parameters(Mapping[str, Floats]):
         return Parameters(**vars(self) | arrays)
 
     def map(self, function: Callable[..., Any], *others: "Parameters") -> "Parameters":
-        """The function of each array, and of the array of the same name in the `others`."""
+        """Apply a function to each array, together with those of the same name in `others`."""
         return Parameters(
             **{k: function(array, *(p[k] for p in others)) for k, array in vars(self).items()}
         )
@@ -173,7 +173,7 @@ class Parameters(Mapping[str, Floats]):
         return Parameters(**{name: np.zeros(array.shape) for name, array in vars(self).items()})
 
     def of_group(self, group: int) -> "Parameters":
-        """One group's, where some arrays have a leading axis of groups.
+        """One group's parameters, where some arrays have a leading axis of groups.
 
         :meta private:
         """
@@ -199,14 +199,14 @@ class Parameters(Mapping[str, Floats]):
         return Parameters(**arrays)
 
     def at(self, terms: Floats, allowed: Bools | None = None) -> "Parameters":
-        """The parameters of an episode with these covariate terms, with no effects left.
+        """The parameters of an episode with these covariate terms. The effects are absorbed.
 
         Parameters
         ----------
         terms : ndarray
             (C,) the values of the terms.
         allowed : ndarray of bool, optional
-            (N, N) the model's transitions, which effects on hazards need.
+            (N, N) the model's allowed transitions. They are needed if there are effects on hazards.
         """
         if terms.size == 0:
             return self
@@ -349,7 +349,7 @@ def _views(p: Parameters) -> list[Floats]:
 
 
 def log_patterns(p: Parameters, values: Floats) -> Floats:
-    """(M, N) log(rate * probability of each row's pattern). An empty row is no evidence."""
+    """(M, N) log(rate * probability of each row's pattern). It is 0 for an empty row."""
     seen = ~np.isnan(values)
     pattern = np.hstack([seen, ~seen]).astype(float)
     probability = np.hstack([p.sampling_observed, 1 - p.sampling_observed]).T
@@ -359,7 +359,7 @@ def log_patterns(p: Parameters, values: Floats) -> Floats:
 
 
 def add_pattern_gradient(p: Parameters, values: Floats, weight: Floats, into: Parameters) -> None:
-    """Of sum(weight * log_patterns)."""
+    """Add the gradient of sum(weight * log_patterns)."""
     seen = ~np.isnan(values)
     weight = weight.T * seen.any(axis=1)
     into.sampling_rate[:] += weight.sum(axis=1) / p.sampling_rate
@@ -376,7 +376,7 @@ def silence_rates(p: Parameters) -> Floats:
 
 
 def add_silence_gradient(p: Parameters, weight: Floats, into: Parameters) -> None:
-    """Of sum(weight * silence_rates)."""
+    """Add the gradient of sum(weight * silence_rates)."""
     unseen, alone = 1 - p.sampling_observed, np.eye(p.mean.shape[-1], dtype=bool)
     others = np.where(alone, 1.0, unseen[:, None]).prod(axis=2)
     into.sampling_rate[:] += weight * (1 - unseen.prod(axis=1))

@@ -1,4 +1,4 @@
-"""The sojourn in a state that has a hazard for each transition: equation (1a)."""
+"""The sojourn distribution of a state with a hazard for each transition: equation (1a)."""
 
 import math
 from collections.abc import Sequence
@@ -40,8 +40,8 @@ class Exponential(StayLaw):
     def log_hazard(self, age: Floats) -> Floats:
         return np.full(np.shape(age), np.log(self.rate))
 
-    def quantile(self, chance: Floats) -> Floats:
-        return -np.log1p(-chance) / self.rate
+    def quantile(self, probability: Floats) -> Floats:
+        return -np.log1p(-probability) / self.rate
 
     @classmethod
     def start(cls, typical: float) -> Self:
@@ -73,23 +73,24 @@ def hazard_law(name: object) -> type[StayLaw]:
     Parameters
     ----------
     name : str
-        "exponential", or the name of a registered distribution that takes time.
+        "exponential", or the name of any registered sojourn distribution but "instant".
     """
     if name == Exponential.name:
         return Exponential
     laws = [Exponential.name, *(k for k, law in registered("stay law").items() if not law.instant)]
     if name not in laws:
         raise InputError(
-            f"the law of a hazard is one of {laws}, not {name!r}; if it is your own, first import "
-            "the file that registers it"
+            f"the distribution of a hazard is one of {laws}, not {name!r}; if it is your own, "
+            "first import the file that registers it"
         )
     return look_up("stay law", name)
 
 
 def by_row(laws: Sequence[StayLaw]) -> tuple[list[StayLaw], Ints]:
-    """The laws of the states and then of their transitions, and each state's first row of those.
+    """The rows of a sojourn table: the states' distributions, and then those of their hazards.
 
-    That row is 0 unless the state is `Competing`. Its own row then repeats a transition's law.
+    Also returns the row of each state's first hazard, which is 0 unless the state is `Competing`.
+    The row of such a state repeats the distribution of its first hazard.
     """
     rows, first = list(laws), np.zeros(len(laws), np.int64)
     for i, law in enumerate(laws):
@@ -100,14 +101,14 @@ def by_row(laws: Sequence[StayLaw]) -> tuple[list[StayLaw], Ints]:
 
 
 class Competing(StayLaw):
-    """The time until the first of several transitions. The parameters are those of their laws.
+    """The time until the first of several competing transitions.
 
     Parameters
     ----------
     laws : sequence of StayLaw
-        The law whose hazard each transition has.
+        For each transition, the distribution whose hazard it has. They hold the parameters.
     log_ratios : array_like
-        The logarithm of the factor that multiplies each hazard. Further axes are the ages'.
+        The log of the factor that multiplies each hazard. Any further axes match those of the ages.
     """
 
     name = "hazards"
@@ -128,7 +129,7 @@ class Competing(StayLaw):
         return tuple(zip(self.laws, self.log_ratios, strict=True))
 
     def under(self, log_ratios: Floats) -> Self:
-        """The same laws with other ratios."""
+        """The same distributions with other hazard ratios."""
         return type(self)(self.laws, log_ratios)
 
     def log_hazards(self, age: Floats) -> Floats:
@@ -152,30 +153,34 @@ class Competing(StayLaw):
     def pull_back(
         self, age: Floats, by_log_hazards: Floats, by_log_survival: Floats
     ) -> tuple[Floats, Floats]:
-        """From gradients in `log_hazards` and in `log_survival`, to those of each age's terms.
+        """The adjoint of `log_hazards` and `log_survival`, separately at each age.
 
-        They are (transitions, ...) in the log ratios, and (transitions, P, ...) in the laws.
+        Returns the (transitions, ...) gradient in the log ratios, and the (transitions, P, ...)
+        gradient in the parameters of the distributions.
         """
         most = max(len(law.parameters) for law in self.laws)
         by_ratios, by_laws = np.array(by_log_hazards), np.zeros((len(self.laws), most, *age.shape))
         for k, (law, log_ratio) in enumerate(self._pairs()):
-            by_own, by_law = by_log_survival * np.exp(log_ratio), by_laws[k, : len(law.parameters)]
+            by_log_tail, by_law = (
+                by_log_survival * np.exp(log_ratio),
+                by_laws[k, : len(law.parameters)],
+            )
             # Where a flow has underflowed, its score may be anything.
             for weight, function, into in (
-                (by_own, law.log_survival, by_ratios[k]),
-                (by_own - by_log_hazards[k], law.survival_score, by_law),
+                (by_log_tail, law.log_survival, by_ratios[k]),
+                (by_log_tail - by_log_hazards[k], law.survival_score, by_law),
                 (by_log_hazards[k], law.density_score, by_law),
             ):
                 if weight.any():
                     into += np.where(weight != 0, weight * function(age), 0.0)
         return by_ratios, by_laws
 
-    def quantile(self, chance: Floats) -> Floats:
-        return self._age_at(-np.log1p(-chance))
+    def quantile(self, probability: Floats) -> Floats:
+        return self._age_at(-np.log1p(-probability))
 
     @classmethod
     def start(cls, typical: float) -> Any:
-        """`HASMM.with_values` shares this among the transitions."""
+        """The total hazard, which `HASMM.with_values` divides among the transitions."""
         return Exponential.start(typical)
 
     @property
@@ -183,7 +188,7 @@ class Competing(StayLaw):
         return min(law.power for law in self.laws)
 
     def draw(self, rng: np.random.Generator, size: int | None = None) -> Any:
-        """The earliest of a time for each transition."""
+        """Draw a time for each transition, and return the earliest."""
         times = []
         for law, log_ratio in self._pairs():
             hazard = np.asarray(rng.exponential(size=size) * np.exp(-log_ratio))
@@ -196,10 +201,10 @@ class Competing(StayLaw):
         return 1 / float(self.pace(self.log_ratios))
 
     def pace(self, log_ratios: Floats) -> Floats:
-        """(...) one over the time scale, under these (..., transitions) ratios in its own place.
+        """(...) the reciprocal of the time scale, under these (..., transitions) log ratios.
 
-        A larger hazard reaches a given cumulative value sooner, as the law's power has it near age
-        0. A smaller one still changes its shape as fast.
+        A larger hazard reaches any cumulative value sooner, by a factor that the distribution's
+        power at age 0 gives. A smaller hazard still changes its shape just as fast.
         """
         powers, scales = np.transpose([(law.power, law.time_scale()) for law in self.laws])
         return np.exp(np.maximum(log_ratios, 0) / powers) @ (1 / scales)
@@ -209,7 +214,7 @@ class Competing(StayLaw):
 
     @np.errstate(all="ignore")
     def _age_at(self, hazard: Floats) -> Floats:
-        """Where the cumulative hazard has these values: Newton's method in logs, in a bracket."""
+        """The ages with these cumulative hazards, by a bracketed Newton's method in log age."""
         alone = [
             law.quantile(-np.expm1(-np.minimum(hazard * np.exp(-x), _MOST_HAZARD)))
             for law, x in self._pairs()
@@ -218,9 +223,9 @@ class Competing(StayLaw):
         x = np.clip(np.log(np.min(alone, axis=0)), low, high)
         for _ in range(_MOST_STEPS):
             total = -self.log_survival(np.exp(x))
-            if (found := np.isclose(total, hazard, 1e-12, 1e-15) | np.isinf(hazard)).all():
+            if (converged := np.isclose(total, hazard, 1e-12, 1e-15) | np.isinf(hazard)).all():
                 break
             low, high = np.where(total < hazard, x, low), np.where(total > hazard, x, high)
             new = x - np.log(total / hazard) * total * np.exp(-x - self.log_hazard(np.exp(x)))
-            x = np.where(found, x, np.where((low < new) & (new < high), new, (low + high) / 2))
+            x = np.where(converged, x, np.where((low < new) & (new < high), new, (low + high) / 2))
         return np.where(np.isinf(hazard), np.inf, np.exp(x) * (hazard > 0))

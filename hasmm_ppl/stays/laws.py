@@ -45,8 +45,8 @@ class Gamma(StayLaw):
     def log_survival(self, age: Floats) -> Floats:
         return self._tail(age)[0]
 
-    def quantile(self, chance: Floats) -> Floats:
-        return gammaincinv(self.shape, chance) / self.rate
+    def quantile(self, probability: Floats) -> Floats:
+        return gammaincinv(self.shape, probability) / self.rate
 
     @classmethod
     def start(cls, typical: float) -> Self:
@@ -108,8 +108,8 @@ class Weibull(StayLaw):
     def log_survival(self, age: Floats) -> Floats:
         return -np.exp(np.minimum(self.shape * np.log(age / self.scale), 600))
 
-    def quantile(self, chance: Floats) -> Floats:
-        return self.scale * (-np.log1p(-chance)) ** (1 / self.shape)
+    def quantile(self, probability: Floats) -> Floats:
+        return self.scale * (-np.log1p(-probability)) ** (1 / self.shape)
 
     @classmethod
     def start(cls, typical: float) -> Self:
@@ -164,8 +164,8 @@ class LogNormal(StayLaw):
     def log_survival(self, age: Floats) -> Floats:
         return log_ndtr(-self._z(age))
 
-    def quantile(self, chance: Floats) -> Floats:
-        return np.exp(self.log_mean + self.log_sd * ndtri(chance))
+    def quantile(self, probability: Floats) -> Floats:
+        return np.exp(self.log_mean + self.log_sd * ndtri(probability))
 
     @classmethod
     def start(cls, typical: float) -> Self:
@@ -193,14 +193,14 @@ class Instant(StayLaw):
     instant = True
 
     def log_density(self, age: Floats) -> Floats:
-        """As a point mass at 0."""
+        """The log probability of a point mass at 0."""
         return np.where(age > np.finfo(float).tiny, -np.inf, 0.0)
 
     def log_survival(self, age: Floats) -> Floats:
         return np.full(np.shape(age), -np.inf)
 
-    def quantile(self, chance: Floats) -> Floats:
-        return np.zeros(np.shape(chance))
+    def quantile(self, probability: Floats) -> Floats:
+        return np.zeros(np.shape(probability))
 
     @classmethod
     def start(cls, typical: float) -> Self:

@@ -144,7 +144,7 @@ def test_a_file_keeps_its_keys(name):
 
 
 def test_a_kernel_without_a_filter_is_refused():
-    with pytest.raises(hp.InputError, match="name the kernel 'matern12'"):
+    with pytest.raises(hp.InputError, match="use 'matern12'"):
         load_general("trajectory")[0].replace(kernels=["squared_exponential"] * 4)
 
 

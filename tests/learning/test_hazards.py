@@ -206,7 +206,7 @@ def test_a_state_that_stays_names_keeps_its_sojourn_distribution():
 @pytest.mark.parametrize(
     ("asked", "message"),
     [
-        ({"hazards": "weibul"}, "law of a hazard is one of"),
+        ({"hazards": "weibul"}, "distribution of a hazard is one of"),
         ({"hazards": ["weibull"]}, "hazards must be like"),
         ({"hazards": {"well": "weibull"}}, "names transitions as in"),
         ({"hazards": {"ill -> well": "weibull"}}, "the transitions are well -> ill, well -> died"),

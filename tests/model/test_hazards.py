@@ -123,7 +123,7 @@ def test_a_varying_covariate_acts_only_where_hazards_are_constant():
         ({"sojourn": {"shape": 1, "rate": 1}}, "cannot have both"),
         ({"hazards": {}}, "lacks 'sojourn', or else 'hazards'"),
         ({"hazards": {"gone": {"law": "exponential", "rate": 1}}}, "'gone', which is not a state"),
-        ({"hazards": {"ill": {"law": "instant"}}}, "law of a hazard is one of"),
+        ({"hazards": {"ill": {"law": "instant"}}}, "distribution of a hazard is one of"),
         ({"hazards": {"ill": {"law": "weibull", "shape": 1}}}, "lacks 'scale'"),
         ({"hazards": {"ill": {"law": "exponential", "rate": 0}}}, "must be positive"),
         ({"hazards": {"well": {"law": "exponential", "rate": 1}}}, "to itself"),

@@ -1,11 +1,11 @@
-"""Drawing the next measurements of many futures at once, each given its own history.
+"""Drawing the next measurements of many futures at once, each given its history.
 
 A row is drawn one stream at a time, as its conditional mean plus its conditional standard deviation
 times a given innovation. Normal innovations give a normal row. Dividing a row's innovations by one
 chi variable gives a Student t row with the same location and scale matrix.
 
 Matérn kernels take the Kalman filter of `episode_filter`, and any other kernel a Cholesky factor.
-Either does its work on the real rows once for all the futures that share them.
+Both process the observed rows once for all the futures that share them.
 """
 
 import math
@@ -24,7 +24,7 @@ _JITTER = 1e-7  # More than the error of that table.
 
 
 class Tree(NamedTuple):
-    """Real rows, and then the rows of futures that branch from them, each after its predecessor."""
+    """Observed rows, then the simulated rows that branch from them, each after its predecessor."""
 
     times: Floats
     values: Floats
@@ -34,7 +34,7 @@ class Tree(NamedTuple):
     previous: Ints
     """(n,) the row before, or -1."""
     real: int
-    """The number of real rows."""
+    """The number of observed rows."""
 
 
 class Gaussian(NamedTuple):
@@ -43,7 +43,7 @@ class Gaussian(NamedTuple):
     columns: Ints
     mean: Floats
     effect: Floats
-    """(d, C) on the mean."""
+    """(d, C) the effects of the terms on the mean."""
     covariance: Floats
     level: Floats
     noise: Floats
@@ -59,14 +59,14 @@ class Filters(NamedTuple):
     """(B, n + 1, n)"""
     first: Ints
     last: Ints
-    """(B,) the rows between which it has absorbed."""
+    """(B,) the first and last rows that each filter has absorbed."""
 
 
 @inner
 def _lineage(tree: Tree, row: int, first: int, since: float, rows: Ints) -> tuple[int, int]:
     """List the simulated rows before `row`, newest first, back to the row `first` or a time.
 
-    Returns their number, and the real row that they follow, or -1 if that is out of reach.
+    Returns their number, and the observed row that they follow, or -1 if that is out of reach.
     """
     count, r = 0, tree.previous[row]
     while r >= first and tree.times[r] >= since:
@@ -106,7 +106,7 @@ def draw_filtered(
 ) -> None:
     """Fill in each of these `rows` wherever its (k, d) innovations are not NaN.
 
-    Each remembers the rows from its `first` on. Unless it is `kept`, no later row will follow it.
+    Each is conditioned on the rows from its `first` on. Later rows follow it only if it is `kept`.
     """
     shared, spare, work = np.zeros((3, *filters.state.shape[1:]))
     lineage, known = np.empty(len(tree.times), np.int64), np.full(len(law.mean), np.nan)
@@ -193,7 +193,7 @@ def _transition(order: int, d: int, t: float, decay: float, source: Floats, targ
 
 
 class _Factor(NamedTuple):
-    """A Cholesky factor of some measurements' covariance, and what is known of each."""
+    """A Cholesky factor of some measurements' covariance, with the details of each measurement."""
 
     root: Floats
     innovation: Floats

@@ -1,4 +1,4 @@
-"""Dense computations on one sojourn: the plain twin of the solvers, and the Fisher information.
+"""Dense computations on one sojourn: the reference for the solvers, and the Fisher information.
 
 With measurements of covariance C = K (x) covariance + I (x) diag(noise), and W its inverse,
 
@@ -21,7 +21,7 @@ _ENTRIES_A_BATCH = 10_000
 
 
 def covariance(kernel: Kernel, process: Process, times: Floats, streams: Ints) -> Floats:
-    """Of the measurements (times[k], streams[k]) within one sojourn, noise included."""
+    """The covariance of the measurements (times[k], streams[k]) in one sojourn, with noise."""
     distance = np.abs(times[:, None] - times) / process.length_scale[streams]
     shared = process.covariance[np.ix_(streams, streams)] * kernel.correlation(distance)
     return shared + np.diag(process.noise[streams])
@@ -52,7 +52,7 @@ def conditionals(kernel: Kernel, process: Process, times: Floats, residuals: Flo
 def draw_next(
     kernel: Kernel, process: Process, times: Floats, earlier: Floats, rng: np.random.Generator
 ) -> Floats:
-    """(d,) residuals at the last of these times, given the (times - 1, d) earlier."""
+    """(d,) residuals at the last of these times, given the (times - 1, d) earlier ones."""
     d, seen = earlier.shape[1], ~np.isnan(earlier)
     row, stream = np.nonzero(np.vstack([seen, np.ones(d, bool)]))
     joint = covariance(kernel, process, times[row], stream)
@@ -106,9 +106,9 @@ def information(
     windows: Sequence[tuple[Floats, Floats, float]],
     level: Floats | None = None,
 ) -> Floats:
-    """For (means, covariance entries, noise, length scales), from (times, values, weight).
+    """The information about (means, covariance entries, noise, length scales).
 
-    With the covariance of a constant `level`, its entries follow those of the process's.
+    Each window is (times, values, weight). The entries of any `level` follow the covariance's.
     """
     d, scale = len(process.noise), process.length_scale[0]
     matrices = [process.covariance] if level is None else [process.covariance, level]
@@ -128,15 +128,15 @@ def information(
 def _padded(
     windows: Sequence[tuple[Floats, Floats, float]], d: int
 ) -> Iterator[tuple[Floats, Bools, Floats]]:
-    """Batches of like lengths: (B, n) times, (B, n, d) what was measured, (B,) weights."""
+    """Batches of similar length: (B, n) times, (B, n, d) what was measured, (B,) weights."""
     left = sorted(windows, key=lambda window: -len(window[0]))
     while left:
         n = len(left[0][0])
         size = max(_ENTRIES_A_BATCH // max(n * d, 1) ** 2, 1)
         batch, left = left[:size], left[size:]
         times, seen = np.zeros((len(batch), n)), np.zeros((len(batch), n, d), bool)
-        for b, (own, values, _) in enumerate(batch):
-            times[b, : len(own)], seen[b, : len(own)] = own, ~np.isnan(values)
+        for b, (window, values, _) in enumerate(batch):
+            times[b, : len(window)], seen[b, : len(window)] = window, ~np.isnan(values)
         yield times, seen, np.array([weight for _, _, weight in batch])
 
 

@@ -11,9 +11,9 @@ covariance that the measurements have explained, so that a new start is all zero
 A filter is an (n + 1, n) array of vectors: the lower triangle of E, then the mean. Hartikainen and
 Särkkä (2010) give the state-space form.
 
-WIDTH filters run at once, in a span (start, begin, stop): those that start at the rows from `start`
-on, run over the rows from `begin` up to `stop`. The results are a vector for each row of each span,
-one span after another.
+WIDTH filters run at once, in a *span* (start, begin, stop). They start at consecutive rows from
+`start` on, and run over the rows from `begin` up to `stop`. The results are a vector for each row
+of each span, one span after another.
 """
 
 import math
@@ -40,7 +40,8 @@ from hasmm_ppl.emissions.gaussian.measurements import (
     add_symmetric,
 )
 
-# By order q: F, the companion matrix of (z + 1)^q; the first column of C; (F + I)^k / k!.
+# For each order q, DRIFT is F, the companion matrix of (z + 1)^q. STATIONARY is the first column of
+# C, and SERIES holds (F + I)^k / k!.
 DRIFT = np.zeros((4, 3, 3))
 DRIFT[1, 0, 0] = -1
 DRIFT[2, :2, :2] = [[0, 1], [-1, -2]]
@@ -222,7 +223,7 @@ def pull_back(
     gradient: Process,
     by_residual: Floats,
 ) -> None:
-    """Add the gradient of sum(weight * conditionals). Each span is run again, taped.
+    """Add the gradient of sum(weight * conditionals). Each span is run again with a tape.
 
     The derivative in a gap is <adjoint, F state>, which prediction leaves unchanged as F commutes
     with A. So it is carried along as `stretch`, and no filter's past covariance is needed.
@@ -280,7 +281,7 @@ def _update_adjoint(
     g_bar: Vector,
     gradient: Process,
 ) -> tuple[Vector, Vector]:
-    """Reverse `_update` from its tape (g, v, e, drift): the change in `stretch`, e's adjoint."""
+    """Reverse `_update` from (g, v, e, drift). Gives the change in `stretch` and e's adjoint."""
     n, c = adjoint.shape[1], stream * order
     g, drift, precision = entry, entry[n + 2 :], begun / entry[n]
     z = entry[n + 1] * precision

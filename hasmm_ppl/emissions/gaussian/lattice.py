@@ -1,7 +1,7 @@
 """Cholesky factors for any kernel: a moving one for every start at once, or LAPACK's for one.
 
-Both see the kernel only as a `band`: for each row in turn, its correlation with itself and with
-each earlier row of its window, the latest first.
+Both receive the kernel as a `band`. For each row in turn, it holds the correlation with that row
+and with each earlier row of its window, the latest first.
 
 The moving factor is in reverse time order. For measurements a < k, let f be y_k and b be y_a, each
 less its best prediction from the measurements between them. With D = cov(f, b), one step of the
@@ -152,7 +152,7 @@ def _widen_earlier_blocks(
     for t in range(stop - a, 4):
         for n in range(count):
             steps[t, n, 0] = steps[t, n, 1] = 0.0
-    # One that does not exist yet takes a's place with no effect, since a is stored last.
+    # A measurement that does not exist yet uses a's row. That is harmless, as a is stored last.
     older = vectors(factor)
     row0, skip0 = _place(factor, slot, origin)
     row1, skip1 = _place(factor, slot + (1 if a + 1 < stop else 0), origin)
@@ -248,7 +248,7 @@ def _clear(error: Floats, count: int) -> None:
 
 @inlined
 def _narrow(f: Floats, b: Floats, a: int) -> None:
-    """Undo `_widen` in b while redoing it in f. That way round it is a rotation, so stable."""
+    """Undo `_widen` in b while redoing it in f. In this form it is a stable rotation."""
     origin = int(f[ORIGIN])
     last, shared = block_of(a) - origin + _HEADER, f[a - WIDTH * (origin - _HEADER)]
     newer, older = vectors(f), vectors(b)[origin - int(b[ORIGIN]) :]
@@ -268,7 +268,7 @@ def _narrow(f: Floats, b: Floats, a: int) -> None:
 
 @inlined
 def _widen_adjoint(f: Floats, f_bar: Floats, b: Floats, b_bar: Floats, a: int) -> None:
-    """Take f back over one step, and both adjoints with it; b already stands before the step."""
+    """Take f and both adjoints back over one step. b has already been taken back."""
     origin = int(f[ORIGIN])
     last, at = block_of(a) - origin + _HEADER, a - WIDTH * (origin - _HEADER)
     skip = origin - int(b[ORIGIN])

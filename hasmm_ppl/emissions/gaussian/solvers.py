@@ -1,10 +1,10 @@
-"""Two ways to the conditional densities of a Gaussian process, behind one interface.
+"""Two solvers for the conditional densities of a Gaussian process, with one interface.
 
     KalmanSolver    Matérn kernels      a measurement costs starts x (order x streams)^2
     SchurSolver     any kernel          a measurement costs (measurements in memory)^2
 
 Each gives a table (`conditionals`), whole sojourns (`segments`) and a live episode's newest row.
-The gradients accumulate in `gradient` and `by_residual`. `dense` is the plain twin of both.
+The gradients accumulate in `gradient` and `by_residual`. Tests compare both with `dense`.
 """
 
 import math
@@ -29,18 +29,18 @@ from hasmm_ppl.seams.family import NEGLIGIBLE
 _SPARE_ROWS_AN_E_FOLD = 0.75
 _E_FOLDS_SAVED_BY_SPARE_ROWS = 2.0
 _HEADROOM = 1.25
-# A dense factorisation wins for sojourns with so many values, unless they span many windows.
+# A dense factorisation is faster for a sojourn of this many values, unless it spans many windows.
 _FEWEST_DENSE, _MOST_DENSE, _MOST_WINDOWS = 100, 4000, 5
 _ROWS_AT_ONCE = 2000
 
 
 def memory_depth(kernel: Kernel, process: Process, rows: Rows, negligible: float) -> Ints:
-    """(M,) how many earlier rows each row is conditioned on. It looks only into the past.
+    """(M,) how many earlier rows each row is conditioned on. Later rows do not affect it.
 
     A `process` with a leading axis gives depths with that axis.
 
     A measurement's influence on a later prediction is a weight that falls with the lag, times both
-    residuals, which nothing bounds. So a window also keeps some rows beyond the kernel's memory,
+    residuals, which are unbounded. So a window also keeps some rows beyond the kernel's memory,
     more of them the smaller `negligible` is. Two levels then always differ in the nearest rows that
     one of them drops, and the effect of those rows shows in the error estimate.
     """
@@ -143,7 +143,7 @@ class SchurSolver(Solver):
         self._reverse(self.measured, oldest, weight, self.by_residual)
 
     def segments(self, first: Ints, stop: Ints, weight: Floats) -> Floats:
-        """Large sojourns with a gradient go to LAPACK. The rest run end to end, in batches."""
+        """Large sojourns with a gradient go to LAPACK. The rest are joined into batches."""
         measured, values = self.measured, np.empty(len(first))
         size = measured.first[stop] - measured.first[first]
         alone = (weight != 0) & (size >= _FEWEST_DENSE)
@@ -220,7 +220,7 @@ class SchurSolver(Solver):
 
 
 def _window(measured: Measurements, oldest: Ints) -> int:
-    """The most measurements that a row looks back over, its own included."""
+    """The most measurements in any row's window, including the row itself."""
     return int((measured.first[1:] - measured.first[oldest]).max(initial=1))
 
 

@@ -3,9 +3,9 @@
 Ages are cut into *panels*, on each of which q_ij is the polynomial through its values at eight
 knots. Every G of (10) and (12) is then a fixed weighted sum of those values, whatever q_ij is.
 
-A *head* is a panel from age 0, where q_ij may have a pole. It holds the projection of q_ij on the
-polynomials, which is all that an overlap can see of it, and is itself a weighted sum of the panels
-below. So no weight depends on the pole, and each transition may have its own.
+A *head* is a panel from age 0, where q_ij may have a pole. It holds the projection of q_ij
+on the polynomials, which is all that an overlap integral depends on. That projection is a weighted
+sum of the panels below. So no weight depends on the pole, and poles may differ between transitions.
 """
 
 import math
@@ -23,7 +23,8 @@ from hasmm_ppl.exact.mesh import NODES, WEIGHTS, is_near, lagrange, overlap_at
 KNOTS = 8
 LEGENDRE = legvander(2 * NODES[KNOTS, :KNOTS] - 1, KNOTS - 1).T.copy()
 """(degree, knot) the Legendre polynomials of a panel."""
-# The knots of the youngest panel are raised to this power, which smooths the poles down to this.
+# The knots of the youngest panel are raised to the power _SMOOTHING. That integrates a pole
+# accurately if its power is at least LEAST_POWER.
 _SMOOTHING, LEAST_POWER = 16, 0.15
 
 
@@ -48,7 +49,7 @@ class Panels(NamedTuple):
     """The knots of the panels."""
     heads: int
     joins: Sums
-    """The heads, each from the rows before it and one panel."""
+    """The sums that give each head from the head before it and one panel."""
 
 
 @lru_cache(maxsize=64)
@@ -84,9 +85,9 @@ class Cells(NamedTuple):
     start: Floats
     end: Floats
     seen: Ints
-    """The episode's rows before each cell."""
+    """The number of the episode's rows before each cell."""
     observed: Floats
-    """For how much of the cell the absence of measurements is informative."""
+    """The length of the cell if the absence of measurements is informative in it, and else 0."""
     ending: Floats
     """1 if the outcome can come in the cell, and else 0."""
 
@@ -118,7 +119,7 @@ def weigh_flows(cells: Cells, panels: Panels) -> Sums:
 def _weigh(
     cells: Cells, edges: Floats, heads: int, cursor: Ints, row: Ints, weight: Floats
 ) -> None:
-    """Write each run's sums from its `cursor` on. If there is no room, only count them."""
+    """Write each run's sums from its `cursor` on. If `row` is empty, only count them."""
     for e, order in enumerate(cells.order):
         first, last = cells.first[e], cells.first[e + 1] - 1
         basis, overlap = scratch(integer(1), order), scratch(integer(1), order * order)[0]

@@ -3,7 +3,7 @@
 A *lane* is one way of leaving a state: a transition, or the end of an absorbing state's sojourn.
 Each number here is a vector over the lanes, and a mass is repeated in every lane of its state.
 Nothing is pruned, and all states share one scale. That suits only short episodes, and can fail even
-there, so each episode's value comes with an estimate of its error, equation (23b).
+for them, so the error of each episode's value is estimated by equation (23b).
 """
 
 import math
@@ -44,7 +44,7 @@ _COEFFICIENT = (2 * np.arange(KNOTS)[:, None] + 1) * LEGENDRE * WEIGHTS[KNOTS, :
 
 
 class Lanes(NamedTuple):
-    """L lanes, which are padded to whole vectors with lanes that carry nothing."""
+    """L lanes, which are padded to whole vectors with lanes whose flow is 0."""
 
     source: Ints
     target: Ints
@@ -53,18 +53,18 @@ class Lanes(NamedTuple):
     """(N,) the order of the states in (11). The `transient` ones come first."""
     transient: int
     outcome: Floats
-    """(N + 1, L) 1 in the lanes that bring each outcome. Censoring has one lane of each state."""
+    """(N + 1, L) 1 in the lanes that lead to each outcome. Censoring uses one for each state."""
 
 
 class Episodes(NamedTuple):
-    """What the recursion needs of E episodes of a batch, apart from their cells."""
+    """The recursion's inputs for E episodes of a batch, apart from their cells."""
 
     position: Ints
-    """(E,) in the batch."""
+    """(E,) each episode's position in the batch."""
     first_row: Ints
     outcome: Ints
     knots: Ints
-    """(E, 2) the range of each one's table among all the knots."""
+    """(E, 2) the range of each episode's table among all the knots."""
 
 
 class Chains(NamedTuple):
@@ -79,7 +79,7 @@ class Chains(NamedTuple):
 
 
 class Tape(NamedTuple):
-    """Room for one episode. The reverse pass turns `flow` and `factor` into their adjoints."""
+    """Workspace for one episode. The reverse pass turns `flow` and `factor` into their adjoints."""
 
     table: Floats
     table_bar: Floats
@@ -87,14 +87,14 @@ class Tape(NamedTuple):
     flow: Floats
     """(pairs of nodes, L) G, by `flow_row`."""
     mass: Floats
-    """By `nodes_before`, the masses up to each cell times their weights as it begins."""
+    """For each cell, the masses so far times their weights at its start. See `nodes_before`."""
     mass_bar: Floats
     occupancy: Floats
     """(cells, L) the adjoints of the log weights."""
     factor: Floats
-    """(rows, lags, L) by which each row multiplied the weights."""
+    """(rows, lags, L) the factor by which each row multiplied the weights."""
     norm: Floats
-    """(rows,) what the weights were then divided by."""
+    """(rows,) the number by which the weights were then divided."""
     system: Floats
     """(cells, unknowns + 1, unknowns) the steps of eliminating each column of K, and then m."""
     tilt: Floats
@@ -102,7 +102,7 @@ class Tape(NamedTuple):
     """(order, L) how much more a node's entries decay than its cell's first; f, or its adjoint."""
     rate: Floats
     rate_bar: Floats
-    """(2, L) the excess rate of measuring in the source, and the target's less that."""
+    """(2, L) the source's excess rate of measurement, and the target's minus the source's."""
 
 
 @compiled
@@ -185,7 +185,7 @@ def _clear(array: Floats, rows: int) -> None:
 
 @inlined
 def _nodes(c: int, order: int) -> range:
-    """Those of cell c. Unsigned, they index arrays without a test for being negative."""
+    """The nodes of cell c. They are unsigned, so that indexing needs no test of the sign."""
     return range(np.uint64(c * order), np.uint64((c + 1) * order))
 
 
@@ -259,7 +259,7 @@ def _forward(
 
 @inlined
 def _sum_flows(tape: Tape, c: int, p: int, order: int, sources: int, z: int) -> Vector:
-    """Equation (10) for node p of cell c, over so many of the first cells."""
+    """Equation (10) for node p of cell c, summed over the first `sources` cells."""
     flow = vectors(tape.flow)[flow_row(c, p, order) :]
     mass, result = vectors(tape.mass)[nodes_before(c, order) :], every(0.0)
     for node in range(sources * order):
@@ -344,7 +344,7 @@ def _enter(tape: Tape, lanes: Lanes, observed: float, c: int, order: int) -> Non
 def _reverse(
     tape: Tape, lanes: Lanes, cells: Cells, episodes: Episodes, density: float, e: int
 ) -> float:
-    """Undo `_forward`. Returns the most that underflow in the masses can have cost."""
+    """Undo `_forward`. Returns a bound on the error from underflow in the masses."""
     first, order, count = cells.first[e], cells.order[e], cells.first[e + 1] - cells.first[e]
     seen, outcome = cells.seen[first:], lanes.outcome[episodes.outcome[e]]
     bar, occupancy, exposed = vectors(tape.mass_bar), vectors(tape.occupancy), every(0.0)
@@ -384,7 +384,7 @@ def _reverse(
 def _reverse_enter(
     tape: Tape, lanes: Lanes, outcome: Floats, ending: float, observed: float, c: int, order: int
 ) -> None:
-    """Equation (21), where `ending` is the adjoint of the flows that bring the outcome."""
+    """Equation (21), where `ending` is the adjoint of the flows that lead to the outcome."""
     columns, pivots = vectors(tape.system[c]), lanes.transient * order
     wanted, bar = tape.system[c, pivots], vectors(tape.mass_bar)
     for p in range(order if ending else 0):
@@ -411,7 +411,7 @@ def _reverse_enter(
             entering = vectors(tape.inflow)[p, z] * vectors(tape.tilt)[p, z]
             seed, whole = entering + ending * vectors(outcome)[z], every(0.0)
             flow = vectors(tape.flow)[flow_row(c, p, order) :]
-            for node in range((c + 1) * order):  # The cell's own adjoint is not read again.
+            for node in range((c + 1) * order):  # This cell's adjoint is not read again.
                 bar[node, z] += seed * flow[node, z]
                 whole += flow[node, z] * mass[node, z]
                 flow[node, z] = seed * mass[node, z]

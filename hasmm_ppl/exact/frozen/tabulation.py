@@ -1,4 +1,4 @@
-"""Short episodes made ready for the frozen recursion, and the memory that their geometry takes."""
+"""Prepares short episodes for the frozen recursion, and limits the memory of their geometry."""
 
 import itertools
 import math
@@ -18,7 +18,7 @@ from hasmm_ppl.exact.mesh import Resolution, cut
 # The recursion prunes nothing, so its time and memory grow as the square of an episode's nodes.
 _MOST_NODES, _MOST_SQUARED_NODES_TOGETHER = 512, 2**20
 _HIGHEST_ORDER, _NARROWEST_CELL = 5, 1e-12
-# Panels are one time scale wide at this `tol`, and their error goes as the power KNOTS - 1 of that.
+# Panels are one time scale wide at this `tol`. Their error goes as width ** (KNOTS - 1).
 _TOL_AT_UNIT_WIDTH, _WIDEST_PANEL = 1e-4, 1.5
 _MOST_BYTES = 2**29
 _kept: "weakref.WeakKeyDictionary[Tabulation, Sums]" = weakref.WeakKeyDictionary()
@@ -28,13 +28,13 @@ _lock = threading.Lock()
 def tabulations(
     records: Records, until: Floats, meshes: list[Resolution], tol: float
 ) -> Iterator["Tabulation"]:
-    """Those of the episodes that are short enough."""
+    """Tabulations of the episodes that are short enough for the frozen recursion."""
     edges, filled, after = dict[int, Floats](), 0, records.interval_start()
     for e, mesh in enumerate(meshes):
         times, end = records.times[records.offsets[e] : records.offsets[e + 1]], records.end_time[e]
         if mesh.order > _HIGHEST_ORDER or not 0 < end < _MOST_NODES * mesh.width:
             continue
-        if records.outcome[e] >= records.permitted.shape[1]:  # No lane brings a piece's ending.
+        if records.outcome[e] >= records.permitted.shape[1]:  # A piece that ends in a transition.
             continue
         cuts = cut(0.0, times, end, (until[e], after[e]), True, mesh, np.ones(1))
         nodes = len(cuts) * mesh.order
@@ -58,7 +58,7 @@ class Tabulation:
         tol: float,
         edges: dict[int, Floats],
     ):
-        # Episodes of one kind share a table, so they are put together.
+        # Episodes with the same mesh width, group and covariates are of one kind and share a table.
         kinds = {e: (meshes[e].width, records.group[e], *records.terms[e]) for e in edges}
         position = np.array(sorted(edges, key=kinds.__getitem__))
         order, unit = (np.array([meshes[e][field] for e in position]) for field in range(2))
@@ -97,7 +97,7 @@ class Tabulation:
         self.censored = bool((outcome == CENSORED).any())
 
     def sums(self) -> Sums:
-        """The result of `weigh_flows`. It is kept while there is room, and is the same if not."""
+        """The result of `weigh_flows`, which is cached while the memory limit allows."""
         if (sums := _kept.get(self)) is None:
             sums = weigh_flows(self.cells, self.panels)
             with _lock:

@@ -76,7 +76,7 @@ def reverse_enter(
     mass_bar: Floats,
     derivatives: Derivatives,
 ) -> None:
-    """Equation (21): remove the last cell, and pass its masses' adjoint to all that made them."""
+    """Equation (21): remove the last cell, and pass its masses' adjoint to their inputs."""
     chain.counts[CELLS] -= 1
     c, (_, n, order) = chain.counts[CELLS], chain.mass.shape
     low, high, excess_bar = chain.start[c], chain.end[c], derivatives.excess_rate
@@ -242,7 +242,7 @@ def reverse_read(
     derivatives: Derivatives,
     risk_bar: Floats,
 ) -> None:
-    """Reverse equation (14), given what `read` put in `out`."""
+    """Reverse equation (14), given the results of `read` in `out`."""
     n, terms, sojourns = len(chain.n_live), work.terms, dynamics.sojourns
     value, load = vectors(terms.value), vectors(terms.load)
     now = aim_at(chain, dynamics, work.near, mesh, chain.counts[CELLS] - 1, flag(True), flag(True))

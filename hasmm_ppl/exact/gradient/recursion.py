@@ -1,7 +1,7 @@
 """The reverse pass, which undoes the steps of `forward.recursion` from the last to the first.
 
-The chain is its own tape: each step restores the state before it, dropped and coarsened entries
-included. `chain_log_likelihoods` runs both passes over a batch of episodes in one compiled call.
+No separate tape is kept. Each step restores the chain's earlier state, with its dropped and
+coarsened entries. `chain_log_likelihoods` runs both passes over a batch in one compiled call.
 """
 
 import math
@@ -69,14 +69,14 @@ class ChainGradient(NamedTuple):
     """The gradient in the chain of each of K periods, of one episode or of several."""
 
     log_initial: Floats
-    """(K, N) zero but in an episode's first period."""
+    """(K, N) zero except in an episode's first period."""
     log_stretch: Floats
     sojourn: Floats
-    """(K, R, P) the parameters of the law in each row of the `SojournTable`."""
+    """(K, R, P) in the parameters of the distribution in each row of the `SojournTable`."""
     eta: Floats
     beta: Floats
     silence_rate: Floats
-    """(K, N) of informative measurement."""
+    """(K, N) in the rates of informative measurement."""
 
 
 @compiled
@@ -95,9 +95,10 @@ def reverse_pass(
 ) -> tuple[ChainGradient, Floats, Floats]:
     """Unwind the latest call of `forward_pass`, which began with `first_cell`.
 
-    `mass_bar`, shaped like the masses, brings any weights that are on them already, and leaves with
-    the adjoint of those that remain. Also gives the adjoints of the powered table, which under the
-    likelihood are posterior probabilities of sojourns, and of the risk table.
+    `mass_bar` has the shape of the masses. On entry it holds any adjoints that they already have,
+    and on return the adjoints of the masses that remain. The results are the gradient in the chain,
+    and the adjoints of the powered emission table and of the risk table. Under the likelihood, the
+    adjoints of the emission table are posterior probabilities of sojourns.
     """
     (periods, n), (rows, columns, _) = dynamics.speed.shape, dynamics.sojourns.factor.shape
     work = new_workspace(chain, chain.counts[CELLS], periods > 1)
@@ -195,7 +196,7 @@ def _revive(
 
 @inlined
 def _restore(chain: Chain, work: Workspace, i: int, run: Run, mass_bar: Floats) -> None:
-    """Give the hosts back their former entries, and share their adjoint among the whole run."""
+    """Undo a coarsening: restore the hosts' entries, and share their adjoint among the run."""
     order, moments_bar = chain.mass.shape[2], work.moments
     hosts = count_hosts(order)
     scale = chain.log_weight[chain.live[run.first + hosts - 1, i], i]
@@ -230,7 +231,7 @@ def _gather_derivatives(
     by: ChainGradient,
 ) -> None:
     n = len(chain.n_live)
-    # The mean of the rates was taken out of the chain, and multiplies the likelihood by itself.
+    # The mean of the rates was taken out of the chain, and is a separate factor of the likelihood.
     by_mean_rate = -observed
     for i in range(n):
         by_mean_rate -= derivatives.excess_rate[i]
@@ -245,7 +246,7 @@ def _gather_derivatives(
 
 @inlined
 def _collect_law(factor: Floats, row: int, derivatives: Derivatives, by: ChainGradient) -> None:
-    """From a row's sums to its law's parameters, through a, b and c of equation (16)."""
+    """Turn a row's sums into the gradient in its distribution, through a, b and c of (16)."""
     for period in range(len(by.sojourn)):
         sums = vectors(derivatives.sums[period, row])
         by_a, by_b, by_c = total(sums[BY_POWER]), -total(sums[BY_AGE]), total(sums[BY_CONSTANT])
@@ -256,7 +257,7 @@ def _collect_law(factor: Floats, row: int, derivatives: Derivatives, by: ChainGr
 
 @inlined
 def _collect(dynamics: Dynamics, i: int, derivatives: Derivatives, by: ChainGradient) -> None:
-    """From state i's sums to its clock and its transitions."""
+    """Turn state i's sums into the gradient in its clock and its transitions."""
     begins, later_clocks = dynamics.begins, 0.0
     for period in range(len(begins) - 1, -1, -1):
         sums = vectors(derivatives.sums[period, i])
@@ -287,7 +288,7 @@ def chain_log_likelihoods(
 ) -> None:
     """Find the `values` of the `chosen` episodes: -inf if impossible, or not resolved by the mesh.
 
-    `by_chain` and `table_bar` receive the gradient of each times its weight, unless that is 0.
+    `by_chain` and `table_bar` receive each episode's gradient times its weight, unless that is 0.
     """
     first, begins, narrowing, initial, log_stretch, eta = periods
     allowed, sojourns, beta, excess_rate = shared
@@ -351,6 +352,6 @@ def chain_log_likelihoods(
 
 @inlined
 def _copy(source: Floats, target: Floats) -> None:
-    """Assigning a slice would bring in seconds of compiling for its error message."""
+    """Assigning to a slice would take seconds longer to compile, because of its error message."""
     for k in range(source.size):
         target.flat[k] = source.flat[k]

@@ -40,8 +40,8 @@ from hasmm_ppl.exact.forward.terms import (
 )
 from hasmm_ppl.exact.mesh import REGULAR, Neighbours
 
-# Columns of Derivatives.sums: c, a and -b of (16), and the log age; from BY_EXIT on eta and
-# beta, by exit; and back from the end the columns of the law's table.
+# The columns of Derivatives.sums are c, a and -b of (16), and the log age. From BY_EXIT on come eta
+# and beta for each exit. The columns of the distribution's table are counted back from the end.
 BY_CONSTANT, BY_POWER, BY_AGE, BY_LOG_AGES, BY_EXIT = range(5)
 
 
@@ -116,7 +116,7 @@ def reverse_exits(
 def _reverse_flows(
     terms: Terms, count: int, dynamics: Dynamics, i: int, room: Floats, seed: Floats, sums: Floats
 ) -> None:
-    """The same for a state with hazards."""
+    """`reverse_exits` for a state with hazards."""
     value, load, by_flow = vectors(terms.value), vectors(terms.load), vectors(room[0])
     exits, rules = dynamics.n_exits[i], vectors(dynamics.power_rule)
     for b in range(count):
@@ -139,10 +139,10 @@ def _reverse_flows(
             )
             if rule != REGULAR:
                 by_power += rules[row, 1, rule] / rules[row, 0, rule]
-            own = vectors(sums[row])
-            own[BY_CONSTANT] += by_flow[k]
-            own[BY_POWER] += by_flow[k] * by_power
-            own[BY_AGE] += by_flow[k] * age
+            row_sums = vectors(sums[row])
+            row_sums[BY_CONSTANT] += by_flow[k]
+            row_sums[BY_POWER] += by_flow[k] * by_power
+            row_sums[BY_AGE] += by_flow[k] * age
             reverse_hazard(dynamics, i, k, age, by_flow[k], through, sums)
 
 
@@ -156,18 +156,18 @@ def reverse_hazard(
     by_log_survival: Vector,
     sums: Floats,
 ) -> None:
-    """From the adjoints of exit k's log hazard and of log S_i, to its ratio and its tables."""
+    """Pass the adjoints of exit k's log hazard and of log S_i to its ratio and its tables."""
     sojourns, row = dynamics.sojourns, dynamics.sojourns.first_hazard[i] + k
     knot, weights = stencil(knot_of(dynamics, row, age), sojourns.size[row])
-    survival, own = sojourns.survival[row], vectors(sums[row])
-    by_own = by_log_survival * dynamics.ratio[row]
+    survival, row_sums = sojourns.survival[row], vectors(sums[row])
+    by_log_tail = by_log_survival * dynamics.ratio[row]
     log_survival = interpolate(survival[VALUE], knot, weights) - dynamics.decay[row] * age
-    vectors(sums[i])[BY_EXIT + 2 * k] += by_log_hazard + by_own * log_survival
+    vectors(sums[i])[BY_EXIT + 2 * k] += by_log_hazard + by_log_tail * log_survival
     for column in range(BY_LAW, len(survival)):
-        change = (by_own - by_log_hazard) * interpolate(survival[column], knot, weights)
+        change = (by_log_tail - by_log_hazard) * interpolate(survival[column], knot, weights)
         if sojourns.curved[row]:
             change += by_log_hazard * interpolate(sojourns.remainder[row, column], knot, weights)
-        own[len(own) - column] += change
+        row_sums[len(row_sums) - column] += change
 
 
 @inner
@@ -223,6 +223,6 @@ def scatter(
 
 @inlined
 def add_log_ages(terms: Terms, count: int, period: int, i: int, derivatives: Derivatives) -> None:
-    """For sojourns within one period, whose ages are all in proportion to its speed."""
+    """Add the log ages' adjoints for sojourns within one period, which has a single speed."""
     for b in range(count):
         vectors(derivatives.sums[period, i])[BY_LOG_AGES] += vectors(terms.value)[b, LOG_AGE_BAR]
