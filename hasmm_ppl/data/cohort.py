@@ -339,19 +339,19 @@ class Cohort:
 
     def equals(self, other: "Cohort") -> bool:
         """Whether the data are identical, with ids compared as text, and notes and unit ignored."""
-        return self._content() == other._content()
+        (names, arrays), (other_names, other_arrays) = self._content(), other._content()
+        return names == other_names and all(
+            a.shape == b.shape and ((a == b) | ((a != a) & (b != b))).all()
+            for a, b in zip(arrays, other_arrays, strict=True)
+        )
 
-    def _content(self) -> list[Any]:
-        """The data as plain lists. Text is compared as text, since levels can be in any order."""
+    def _content(self) -> tuple[Any, list[np.ndarray]]:
+        """The names and the arrays. Streams of text are text, since levels can be in any order."""
+        covariates = sorted(self.covariates)
         arrays = [getattr(self, name) for name in _NUMBER_TYPES if name != "values"]
-        arrays += map(self.readings, self.streams)
-        arrays += [self.covariates[name] for name in sorted(self.covariates)]
-        names = list(map(str, self.episodes)), self.streams, sorted(self.covariates), self.outcome
-        return [
-            names,
-            dict(self.known_states),
-            *(np.where(a == a, a, None).tolist() for a in arrays),
-        ]
+        arrays += [*map(self.readings, self.streams), *(self.covariates[k] for k in covariates)]
+        ids = list(map(str, self.episodes))
+        return (ids, self.streams, covariates, self.outcome, dict(self.known_states)), arrays
 
     def __repr__(self) -> str:
         outcomes = Counter(name or "censored" for name in self.outcome).most_common()

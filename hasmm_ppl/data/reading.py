@@ -78,9 +78,9 @@ def read_physionet_2019(source: Any, **options: Unpack[ReadOptions]) -> Cohort:
     ----------
     Reyna et al. (2020), Critical Care Medicine 48, 210-217.
     """
-    from hasmm_ppl.data.readers import opening, physionet
+    from hasmm_ppl.data.readers import layouts, physionet
 
-    return physionet.read_challenge(physionet.from_2019, opening.Source(source), checked(options))
+    return layouts.read_any(source, None, checked(options), physionet.from_2019)
 
 
 def read_physionet_2012(
@@ -106,7 +106,6 @@ def read_physionet_2012(
     InputError
         If the source holds no such files, they cannot be read, or a set is not there.
     """
-    from hasmm_ppl.data.readers import opening, physionet
+    from hasmm_ppl.data.readers import layouts, physionet
 
-    challenge = partial(physionet.from_2012, sets=sets)
-    return physionet.read_challenge(challenge, opening.Source(source), checked(options))
+    return layouts.read_any(source, None, checked(options), partial(physionet.from_2012, sets=sets))

@@ -1,5 +1,6 @@
-"""From files or frames to a cohort.
+"""From files or data frames to a cohort.
 
-`opening` makes a data frame of each source, `layouts` converts any other layout to observations and
-episodes, `roles` says what each column means, and `assembly` builds the cohort.
+`opening` makes a data frame of each source, and `layouts` converts any other layout to observations
+and episodes. `roles` finds what each column means, `cells` and `times` parse the columns, and
+`assembly` builds the cohort from the `streams` and the `timeline`.
 """

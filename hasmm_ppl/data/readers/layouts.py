@@ -42,11 +42,20 @@ from hasmm_ppl.errors import InputError
 from hasmm_ppl.options.reading import ReadOptions, unit_name
 
 
-def read_any(observations: Any, episodes: Any, options: ReadOptions) -> Cohort:
-    """The cohort in one or two sources of any kind and layout."""
+def read_any(
+    observations: Any,
+    episodes: Any,
+    options: ReadOptions,
+    challenge: physionet.Challenge | None = None,
+) -> Cohort:
+    """The cohort in one or two sources of any kind and layout, or in this challenge's files."""
     with taking_notes() as notes:
-        cohort = _read(Source.of(observations, "the observations"), episodes, options)
-    return cohort.replace(notes=(*notes, *cohort.notes))
+        if challenge:
+            cohort = physionet.read_challenge(challenge, Source(observations), options)
+        else:
+            cohort = _read(Source.of(observations, "the observations"), episodes, options)
+    object.__setattr__(cohort, "notes", (*notes, *cohort.notes))  # `replace` would check it again.
+    return cohort
 
 
 def _read(source: Source, episodes: Any, options: ReadOptions) -> Cohort:

@@ -20,7 +20,6 @@ from hasmm_ppl.data.readers.cells import (
     new_table,
     note,
     plain_array,
-    taking_notes,
 )
 from hasmm_ppl.data.readers.opening import Source, joined_table
 from hasmm_ppl.data.readers.roles import with_roles
@@ -57,11 +56,9 @@ def read_challenge(challenge: Challenge, source: Source, options: ReadOptions) -
             raise InputError(f"{name} does not apply to PhysioNet data, whose layout is fixed")
     if unit_name(unit := options.get("time_unit") or "hours") != "hours":
         raise InputError(f"PhysioNet times are in hours, not {unit}")
-    with taking_notes() as notes:
-        frames = challenge(source, options | {"time_unit": unit})
-        pa.default_memory_pool().release_unused()
-        cohort = assemble(frames)
-    return cohort.replace(notes=notes).without_empty_observations()
+    frames = challenge(source, options | {"time_unit": unit})
+    pa.default_memory_pool().release_unused()
+    return assemble(frames).without_empty_observations()
 
 
 def from_2019(source: Source, options: ReadOptions) -> Frames:
@@ -183,7 +180,7 @@ def _outcomes_2012(files: Mapping[str, bytes], records: Floats) -> dict[str, Any
         stays = counted(in_interval.sum(), "stay")
         note(f"read {stays} of unknown length as ending between 48 hours and at most 180 days")
     if short := (known & (24 * days < _WINDOW_2012)).sum():
-        note(f"ended {counted(short, 'stay')} of under 2 days at 48 hours, when measuring stops")
+        note(f"ended {counted(short, 'stay')} of under 2 days at 48 hours, when measurements stop")
     return {
         "end_time": end,
         "ended_after": np.where(in_interval, _WINDOW_2012, np.nan),

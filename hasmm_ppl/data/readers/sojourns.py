@@ -108,11 +108,11 @@ def _endings(names: Labels, at: Floats, latest: Floats, options: ReadOptions) ->
     final &= ~np.isnan(at).all(axis=0)
     if (k := first(final & ~(at == latest[:, None]).any(axis=0))) is not None:
         raise InputError(
-            f"no event follows {names[k]!r}, but follow-up always goes on after it, so it may or "
+            f"no event follows {names[k]!r}, but follow-up always continues after it, so it may or "
             f"may not end an episode; list the events that do with {option('outcomes')}"
         )
     if final.any():
-        note(f"read as endings the events that no other follows: {listing(names[final])}")
+        note(f"read as endings the events that no other event follows: {listing(names[final])}")
     return np.array(final)
 
 
