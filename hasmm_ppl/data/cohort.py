@@ -341,7 +341,7 @@ class Cohort:
         """Whether the data are identical, with ids compared as text, and notes and unit ignored."""
         (names, arrays), (other_names, other_arrays) = self._content(), other._content()
         return names == other_names and all(
-            a.shape == b.shape and ((a == b) | ((a != a) & (b != b))).all()
+            a.shape == b.shape and ((a == b) | (_is_missing(a) & _is_missing(b))).all()
             for a, b in zip(arrays, other_arrays, strict=True)
         )
 
@@ -370,6 +370,10 @@ class Cohort:
         fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
         fields |= {k: dict(v) for k, v in fields.items() if isinstance(v, MappingProxyType)}
         return partial(type(self), **fields), ()
+
+
+def _is_missing(values: Labels) -> Bools:
+    return np.asarray((values != values) | (values.dtype == object and values == np.array(None)))
 
 
 def _plain(name: Any) -> Any:

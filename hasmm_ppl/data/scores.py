@@ -96,7 +96,7 @@ def checked_scores(cohort: Cohort, scores: Any) -> Floats:
         )
     else:
         _check_order(cohort, values, labels, is_column=hasattr(scores, "to_frame"))
-    for row in np.flatnonzero(~np.isfinite(values)):
+    for row in np.flatnonzero(~np.isfinite(values)).tolist():
         raise InputError(f"{place_of(cohort, row)}: the score is {values[row]}")
     return values
 

@@ -30,11 +30,12 @@ def assemble(frames: Frames) -> Cohort:
     known, outcome = roles.known_states(), roles.outcomes()
     covariates, categories = roles.covariates()
     names = set(map(loose, ["*", *streams, *covariates]))
-    for setting in ("levels", "missing"):
-        for name in options.get(setting) or ():
-            is_column = setting == "missing" and (find(observations, name) or find(episodes, name))
-            if loose(name) not in names and not is_column:
-                raise InputError(f"{setting} names {name!r}, which is not a stream or a covariate")
+    unread = [("levels", name) for name in options.get("levels") or ()]
+    for name in options.get("missing") or ():
+        unread += [] if find(observations, name) or find(episodes, name) else [("missing", name)]
+    for setting, name in unread:
+        if loose(name) not in names:
+            raise InputError(f"{setting} names {name!r}, which is not a stream or a covariate")
 
     measured, exact = np.zeros(len(observations), bool), timeline.read_exact(bool(known))
     for stream in streams.values():

@@ -132,12 +132,12 @@ class Column:
         cells = pa.array(series.array) if isinstance(series.dtype, pd.ArrowDtype) else series
         self.cells = cells if isinstance(cells, pa.Array) else plain_array(cells)
         self.is_text = is_text(self.cells)
-        self._rows: Ints | None = None
+        self._rows: Labels | None = None
 
     def take(self, rows: Ints | Bools) -> "Column":
-        part, rows = copy.copy(self), np.flatnonzero(rows) if rows.dtype == bool else rows
-        part.cells = self.cells.take(rows)
-        part._rows = rows if self._rows is None else self._rows[rows]
+        part, chosen = copy.copy(self), np.flatnonzero(rows) if rows.dtype == bool else rows
+        part.cells = self.cells.take(chosen)
+        part._rows = chosen if self._rows is None else self._rows[chosen]
         return part
 
     def refusal(self, row: int, problem: str) -> InputError:

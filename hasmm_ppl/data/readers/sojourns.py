@@ -72,7 +72,7 @@ def from_event_times(frames: Frames) -> Frames | None:
     for k, clock in enumerate(clocks):
         problem = "but an event that occurred needs a time within follow-up"
         clock.refuse(came[:, k] & ~(times[:, k] >= begin), problem)
-    clocks[-1].refuse(np.isnan(times).all(axis=1), "but follow-up needs an end")
+    clocks[-1].refuse(np.isfinite(times).sum(axis=1) == 0, "but follow-up needs an end")
     at, names = np.where(came, times, np.nan), np.array([*events], object)
     is_ending = _endings(names, at, np.nanmax(times, axis=1), options)
     ended = np.fmin.reduce(at[:, is_ending], axis=1, initial=np.inf)

@@ -190,7 +190,8 @@ class Timeline:
         # Rounding must not put a stop before the start of its own row.
         end[cut] = np.maximum(time[rows] - gaps[rows], time[rows - 1])
         kept = end >= entry  # Follow-up before the start may have been dropped.
-        owner, number, cut, entry, end = (a[kept] for a in (owner, number, cut, entry, end))
+        owner, number, cut = owner[kept], number[kept], cut[kept]
+        entry, end = entry[kept], end[kept]
         note(
             f"{counted(len(rows), 'gap')} between rows did not count as time at risk: what follows "
             "each is an episode with a delayed entry, whose id ends in #2, #3 and so on"
@@ -229,7 +230,7 @@ def check_ambiguous_roles(roles: Roles) -> None:
             if role == "entry_time":
                 np.fmin.at(high, roles.episode, timeline.time)
             else:
-                low = timeline.latest(timeline.kept)
+                low[:] = timeline.latest(timeline.kept)
             fits = 2 * ((limit < low) | (limit > high)).sum() <= np.isfinite(limit).sum()
         if not fits:
             raise InputError(
