@@ -1,7 +1,7 @@
-"""The objective around its maximum: its curvature, and its profile where it is too flat for that.
+"""The observed information at the maximum, and the profile likelihood where that is too flat.
 
-Distances are in natural units, in which 1 multiplies a rate or some odds by e. So a standard error
-of several units marks a likelihood that is far from normal, and that often has no maximum.
+Distances are in natural units, in which a step of 1 multiplies a rate or an odds by e. A standard
+error of several units shows that the likelihood is far from normal, and it may have no maximum.
 """
 
 import math
@@ -19,14 +19,14 @@ from hasmm_ppl.model.summaries import mean_stays
 from hasmm_ppl.stays import Competing
 
 _FLAT, WEAK = 1e-4, 0.1
-"""Curvatures below which the data say nothing, and too little for a normal approximation."""
+"""The curvatures below which the likelihood is flat, and too flat for a normal approximation."""
 _NEGLIGIBLE, _MATERIAL = 0.02, 1.0
-"""In nats."""
+"""Differences in log-likelihood."""
 _CLOSE, _STRIDE, _FARTHEST = 0.05, 8.0, 40.0
-"""Along a profile: its last step, its longest, and the distance that counts as infinite."""
+"""A profile's last step, its longest step, and the distance that counts as infinite."""
 _MOST_STEPS = 40
 _MOST_SPEEDING = 4.0
-"""E-folds by which a profile may speed up the fastest clock, to which its cost is proportional."""
+"""The log of the factor by which a profile may raise the fastest rate, and with it the cost."""
 
 
 def observed_information(
@@ -40,34 +40,34 @@ def observed_information(
 
 
 class End(NamedTuple):
-    """Where a profile has fallen far enough or, if it never does, a point well along it."""
+    """The point where a profile has fallen far enough or, if it never does, one far along it."""
 
     point: Floats
     rise: float
-    """Of the objective there, above the maximum."""
+    """The objective at that point, minus the maximum."""
     onward: Floats | None = None
     """A unit step along a profile that never falls far enough."""
 
     @property
     def is_supremum(self) -> bool:
-        """Whether the objective is at its highest at infinity, this way."""
+        """Whether the objective reaches its supremum at infinity in this direction."""
         return self.onward is not None and self.rise > -_NEGLIGIBLE
 
     @property
     def is_higher(self) -> bool:
-        """Whether the maximum that it left was none, or only a local one."""
+        """Whether the profile rose, so that it did not start from the global maximum."""
         return self.rise > _MATERIAL
 
     @property
     def is_unknown(self) -> bool:
-        """Whether it could not be followed, for want of the cohort."""
+        """Whether the profile could not be computed, because the cohort is not available."""
         return math.isnan(self.rise)
 
 
 class Surface:
     """The objective near the problem's start, over the identified coordinates in natural units.
 
-    An optimiser stops a little short, MCEM above all, so `top` is found afresh.
+    An optimiser stops a little short of the maximum, especially MCEM, so `top` is refined here.
     """
 
     def __init__(self, problem: Problem, tol: float, workers: int | None):
@@ -83,20 +83,22 @@ class Surface:
 
         self._objective = ExactObjective(problem, self._parts, problem.space.base, tol)
         self.top = origin = self._at(start)
-        self._measure()
-        if self._promise(origin.gradient * ~self._blocked(origin)) > _NEGLIGIBLE:
-            self.top = self._climb(start, self._whitening(np.eye(len(start))))[0]
-            self._measure()
+        self._measure_curvature()
+        if self._newton_gain(origin.gradient * ~self._blocked(origin)) > _NEGLIGIBLE:
+            self.top = self._maximise(start, self._whitening(np.eye(len(start))))[0]
+            self._measure_curvature()
         self._top_push = self._push(self.top)
         self.rise = self.top.value - origin.value
-        # Sampling error alone costs half a nat for each parameter.
+        # Sampling error alone lowers the log-likelihood by 1/2 for each parameter.
         near = self.rise < len(start) + _MATERIAL
         is_saddle = (self._curvatures < -_MATERIAL).any()
-        self.is_maximum = near and not is_saddle and self._promise(self.top.gradient) < _MATERIAL
+        self.is_maximum = (
+            near and not is_saddle and self._newton_gain(self.top.gradient) < _MATERIAL
+        )
         """Whether the start is within its sampling error of a maximum."""
 
     def vector(self, point: Floats) -> Floats:
-        """The problem's coordinates."""
+        """The point in the problem's coordinates."""
         vector = self.problem.start.copy()
         vector[self.free] += point / self.sizes
         return vector
@@ -110,36 +112,39 @@ class Surface:
         """The highest ``direction @ point`` at which the objective is within `fall` of `top`.
 
         The search begins at `top`, or at a point `via` that is known to lie further out. It follows
-        the ridge by Newton's method on the logarithm of its fall. That is linear where no event is
-        seen, and concave for a parabola, so steps stay inside.
+        the ridge by Newton's method on the logarithm of the fall, which is linear if no event is
+        seen and concave for a parabola. A step that overshoots is halved if the fall is then too
+        large, or if the profile there is too flat for Newton's method to lead back.
         """
         from scipy.linalg import null_space
 
         top, across = self.top, self._whitening(null_space(direction[None]))
-        pace = onward = self.covariance @ direction / (direction @ self.covariance @ direction)
-        point, across = (top, across) if via is None else self._climb(via, across)
-        far, longest, latest = point, _STRIDE, onward
+        tangent = onward = self.covariance @ direction / (direction @ self.covariance @ direction)
+        point, across = (top, across) if via is None else self._maximise(via, across)
+        within, far, longest, latest = point, point, _STRIDE, onward
         for _ in range(_MOST_STEPS):
-            fallen, slope = top.value - point.value, -self._inward(point) @ pace
-            is_falling = fallen > 2 * _NEGLIGIBLE and slope > 0
-            step = max(-math.log(max(2 * slope, _FLAT)), 1.0)
-            step = min(math.log(fall / fallen) * fallen / slope if is_falling else step, longest)
-            guess = point.vector + step * pace
+            step, is_falling = self._newton_step(point, tangent, fall)
+            step = min(max(step, -_STRIDE), longest)
+            guess = point.vector + step * tangent
             if abs(step) < _CLOSE:
                 if self._push(point) > self._top_push + _MATERIAL / 2:
                     break  # A bound made it fall, and not the data.
                 return End(self._inside(guess), -fall)
-            trial, turned = self._climb(guess, across, top.value - _NEGLIGIBLE)
-            if trial.value < top.value - 2 * fall:
-                if trial.value == -math.inf and step < 1:
-                    break
-                longest = abs(step) / 2
+            trial, turned = self._maximise(guess, across, top.value - _NEGLIGIBLE)
+            if trial.value == -math.inf and step < 1:
+                break
+            bracket, back = float(direction @ (trial.vector - within.vector)), 0.0
+            if top.value - 2 * fall <= trial.value < top.value - fall - _NEGLIGIBLE and bracket > 0:
+                back = -self._newton_step(trial, tangent, fall)[0]
+            if trial.value < top.value - 2 * fall or not 0 <= back <= abs(bracket):
+                point, longest = within, abs(bracket) / 2
                 continue
             if trial.value > top.value + _MATERIAL:
                 return End(self._inside(trial.vector), trial.value - top.value)
+            within = trial if trial.value >= top.value - fall else within
             far = trial if direction @ (far.vector - top.vector) < _STRIDE - _CLOSE else far
             latest = (trial.vector - point.vector) / step
-            pace = latest if is_falling else onward
+            tangent = latest if is_falling else onward
             point, across, longest = trial, turned, min(2 * longest, _STRIDE)
             beyond = direction @ (point.vector - self._inside(point.vector))
             has_left = beyond > 1 or direction @ (point.vector - top.vector) > _FARTHEST
@@ -148,12 +153,19 @@ class Surface:
         far = far if far.value > top.value - fall - _NEGLIGIBLE else top
         return End(self._inside(far.vector), point.value - top.value, latest)
 
-    def _climb(
+    def _newton_step(self, point: Point, tangent: Floats, fall: float) -> tuple[float, bool]:
+        """The step to where the profile has this `fall`, and whether it is falling at the point."""
+        fallen, rate = self.top.value - point.value, -float(self._inward(point) @ tangent)
+        if fallen > 2 * _NEGLIGIBLE and rate > 0:
+            return math.log(fall / fallen) * fallen / rate, True
+        return max(-math.log(max(2 * rate, _FLAT)), 1.0), False
+
+    def _maximise(
         self, start: Floats, basis: Floats, enough: float = math.inf
     ) -> tuple[Point, Floats]:
         """The highest point along the columns of `basis`, unless the start is high `enough`.
 
-        Also returns the basis whitened by what BFGS has learned, for a climb nearby.
+        It also returns the basis whitened by BFGS's estimate of the Hessian, for the next call.
         """
         from scipy.optimize import minimize
 
@@ -168,7 +180,7 @@ class Surface:
             return min(origin.value - point.value, 1e6), -self._inward(point) @ basis
 
         if -math.inf < origin.value < enough and basis.size:
-            # In standard errors. On a mesh the last digit would cost as much as the rest.
+            # The tolerance is in standard errors. On a mesh, a tighter one would double the cost.
             options = {"gtol": 0.01 if self.problem.markov else 0.1, "norm": 2, "maxiter": 30}
             run = minimize(loss, np.zeros(basis.shape[1]), jac=True, method="BFGS", options=options)
             variances, axes = np.linalg.eigh(run.hess_inv)
@@ -176,7 +188,7 @@ class Surface:
         return best, basis
 
     def _at(self, point: Floats) -> Point:
-        """Beyond the bounds, the objective is that on them."""
+        """The objective, which beyond the bounds has the value that it has on them."""
         if self._is_too_fast(point):
             return Point(point, -math.inf, 0 * point)
         return self._unbounded(self._inside(point))._replace(vector=point)
@@ -192,7 +204,7 @@ class Surface:
         _, value, gradient, _ = self._objective(self.vector(point))
         return Point(point, value, gradient[self.free] / self.sizes)
 
-    def _measure(self) -> None:
+    def _measure_curvature(self) -> None:
         top, step = self._inside(self.top.vector), 1e-6 if self.problem.markov else 1e-5
         self.top = self.top._replace(vector=top)
         information = observed_information(
@@ -207,7 +219,7 @@ class Surface:
         values, axes = np.linalg.eigh(turned.T * np.maximum(self._curvatures, WEAK) @ turned)
         return basis @ axes / np.sqrt(values)
 
-    def _promise(self, gradient: Floats) -> float:
+    def _newton_gain(self, gradient: Floats) -> float:
         """The gain of a step of Newton's method, damped along the flat axes."""
         return float(np.sum((gradient @ self._axes) ** 2 / np.maximum(self._curvatures, WEAK)) / 2)
 
@@ -217,7 +229,7 @@ class Surface:
         return self.problem.blocked(self.vector(point.vector), gradient)[self.free]
 
     def _push(self, point: Point) -> float:
-        """Against all bounds but the variance floor, which is part of the model."""
+        """The gradient's size against the bounds, except the variance floor, which is modelled."""
         bounds = self.problem.bounds
         pressed = self._blocked(point) & ~bounds.is_floor[self.free]
         vector = self.vector(self._inside(point.vector))
@@ -239,10 +251,10 @@ class Surface:
 
 
 def _natural_sizes(problem: Problem) -> Floats:
-    """The natural units in one of each coordinate.
+    """The number of natural units in one unit of each coordinate.
 
-    An effect acts over its term's usual distance from the median, which is 1 for an indicator,
-    however rare. Beta acts over a sojourn, or over an episode if that is shorter.
+    An effect is scaled by its term's typical distance from the median, which is 1 for an indicator,
+    however rare. Beta is scaled by the mean sojourn, or by the episode's length if that is less.
     """
     space, model = problem.space, problem.space.base
     terms = problem.records.periods()[2] / space.units.term_spread

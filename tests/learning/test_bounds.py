@@ -8,11 +8,11 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import hasmm_ppl as hp
 from hasmm_ppl import answers
-from hasmm_ppl.learning import Choice, objective
+from hasmm_ppl.learning import Choice, objective, profile
 from tests.answers.models import chain, lifetimes, state
 from tests.examples import slow_except
 
@@ -151,6 +151,27 @@ def test_ratios_to_a_reference_level_without_events_have_no_upper_limit(eventles
     np.testing.assert_allclose(ratios.lower, right, rtol=0.01)
     between = fit.interval(lambda model: np.diff(model.parameters.hazard_effect[0, 1]))
     assert between.standard_error.item() == pytest.approx(np.sqrt((1 / events).sum()), rel=0.01)
+
+
+class Plateau(profile.Surface):
+    """A log-likelihood that is flat, falls around 5, and is flat again just below the limit."""
+
+    def __init__(self):
+        self.covariance, self._axes, self._curvatures = np.eye(1), np.eye(1), np.ones(1)
+        self.box, self._top_push, self.calls = np.array([[-np.inf], [np.inf]]), 0.0, 0
+        self._push = self._is_too_fast = lambda _: False
+        self.top = self._at(np.zeros(1))
+
+    def _unbounded(self, point):
+        self.calls, share = self.calls + 1, special.expit(3 * (point - 5))
+        return objective.Point(point, -2.2 * share.item(), -6.6 * share * (1 - share))
+
+
+def test_a_profile_that_overshoots_onto_a_plateau_finds_its_limit():
+    surface = Plateau()
+    end = surface.end(np.ones(1), FALL)
+    assert end.onward is None and surface.calls < 15
+    assert end.point.item() == pytest.approx(5 + special.logit(FALL / 2.2) / 3, abs=0.02)
 
 
 def exponential_regression(time, died, z):
