@@ -1,4 +1,4 @@
-"""Starting values, FFBS-MCEM, direct maximisation, training for prognosis, and the choice of N."""
+"""Fitting by maximum likelihood or for prognosis, confidence intervals and model comparison."""
 
 from hasmm_ppl.learning.estimates import Estimates
 from hasmm_ppl.learning.fitting import Choice, choose_n_states, fit

@@ -1,11 +1,11 @@
-"""The loss of training for alarms, and its start.
+"""The loss of training for alarms, and the starting model.
 
     loss = mean over observations of logloss(risk, adverse within the horizon)
          + alarm_weight * mean over episodes of logloss(expit(a + b peak), adverse ending)
          - likelihood_weight * log-likelihood / measurements
 
-`peak` is a smooth maximum of an episode's logit risks, log(sum of odds^4) / 4. The line (a, b) is
-learned and then thrown away, so that this term orders the peaks and leaves their level alone.
+`peak` is a smooth maximum of an episode's logit risks, log(sum of odds^4) / 4. The pair (a, b) is
+learned and then discarded, so this term affects the ranking of the peaks but not their level.
 
 Both means are weighted for censoring, as the metrics are.
 
@@ -39,12 +39,12 @@ _LIKELIHOOD_ONE_IN = 8
 
 class Batch(NamedTuple):
     records: Records
-    """With some streams hidden, in training."""
+    """The episodes, in which training hides some streams."""
     target: Floats
     """(n,) NaN where an observation does not count."""
     row_weight: Floats
     ending_weight: Floats
-    """(n,) and (E,), which make up for censoring."""
+    """(n,) and (E,) the inverse-probability-of-censoring weights."""
     weight: Floats
     """(E,)"""
     whole: Records
@@ -105,7 +105,7 @@ class Loss:
         return Batch(records, *targets, weight, whole, scale * weight[:few])
 
     def risk(self, model: HASMM) -> Floats:
-        """(n,) that of the whole cohort."""
+        """(n,) the risk at each observation of the whole cohort."""
         firsts = range(0, self.records.n_episodes, _EPISODES_AT_ONCE)
         parts = (self.records.take(slice(first, first + _EPISODES_AT_ONCE)) for first in firsts)
         return np.concatenate([self._risk(model, part).risk for part in parts])
@@ -145,16 +145,14 @@ class Loss:
         odds = np.exp(_SHARPNESS * x)
         total = np.bincount(episode, odds, size)
         peak = np.log(np.where(total > 0, total, 1)) / _SHARPNESS
-        share = (
-            (total > 0) * batch.ending_weight * self.options.alarm_weight / self.records.n_episodes
-        )
+        share = (total > 0) * batch.ending_weight * self.options.alarm_weight
+        share = share / self.records.n_episodes
         alarm, by_alarm = share * _log_loss(line[0] + line[1] * peak, outcome == self.adverse)
         by_x += line[1] * by_alarm[episode] * odds / total[episode]
 
         by_risk = np.zeros(len(risk))
-        by_risk[counts] = (
-            batch.weight[episode] * by_x * (1 - 2 * _EDGE) / (probability * (1 - probability))
-        )
+        by_risk[counts] = batch.weight[episode] * by_x * (1 - 2 * _EDGE)
+        by_risk[counts] /= probability * (1 - probability)
         by_line = np.array([by_alarm, by_alarm * peak]) @ batch.weight
         return losses + alarm, by_risk, by_line
 
@@ -182,11 +180,11 @@ def risk_separating_start(
     options: PrognosisOptions,
     rng: np.random.Generator,
 ) -> HASMM:
-    """States in a row from calm to ill, along the direction that predicts the adverse outcome.
+    """States that range from well to ill, along the direction that predicts the adverse outcome.
 
-    A fit of the likelihood would describe whatever varies most. The transient states form up to
-    three layers, early, acute and late, each such a row, and no transition leads back a layer.
-    Sojourns are exponential and, but for `late_after`, have no duration dependence.
+    A likelihood fit would instead describe whatever varies most. The transient states form up to
+    three layers (early, acute and late), each with such a range, and no transition leads back a
+    layer. Sojourns are exponential, and only `late_after` makes the next state depend on them.
     """
     units, p = units_of(records), blank.parameters
     early, acute, late = layers = _layers(blank, options)
@@ -210,16 +208,16 @@ def risk_separating_start(
     allowed = allowed if options.late_states is None else allowed & ~early
     eta, beta = _transition_log_odds(blank, records, severity, layers), np.zeros(allowed.shape)
     initial = np.select([early, acute, severity < 0], [1.0, 0.4, 0.05], 0.02)
-    mean_stay = np.select(layers, [0.8, 1 / 3, 1.6], 1 / 6)
+    mean_sojourn = np.select(layers, [0.8, 1 / 3, 1.6], 1 / 6)
     if options.late_after is not None:
-        moves = np.outer(early, late)
-        eta[moves], beta[moves] = -_LATE_RISE, _LATE_RISE / options.late_after
-        mean_stay[early], mean_stay[late], initial[late] = 1.6, 0.5, 0.007
+        onward = np.outer(early, late)
+        eta[onward], beta[onward] = -_LATE_RISE, _LATE_RISE / options.late_after
+        mean_sojourn[early], mean_sojourn[late], initial[late] = 1.6, 0.5, 0.007
     initial *= p.initial > 0
-    mean_stay /= np.mean(records.outcome != CENSORED)  # Censoring cuts the episodes short.
+    mean_sojourn /= np.mean(records.outcome != CENSORED)  # Censoring cuts the episodes short.
     laws = [
         law.start(units.time * length)
-        for law, length in zip(blank.law_types, mean_stay, strict=True)
+        for law, length in zip(blank.law_types, mean_sojourn, strict=True)
     ]
     centres = units.centre + units.spread * mean
     values = [
@@ -253,7 +251,7 @@ def _layers(blank: HASMM, options: PrognosisOptions) -> _Layers:
 def _transition_log_odds(
     blank: HASMM, records: Records, severity: Floats, layers: _Layers
 ) -> Floats:
-    """Endings about as often as they were seen, the adverse one more often from ill states."""
+    """Each outcome is about as frequent as it was seen, and ill states favour the adverse one."""
     n, late = blank.n_states, layers.late
     endings = np.array([np.count_nonzero(records.outcome == i) + 0.5 for i in range(n)])
     by_destination = np.where(blank.absorbing, np.log(endings / endings.sum()), -2.0 - late)

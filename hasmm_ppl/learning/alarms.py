@@ -29,8 +29,8 @@ from hasmm_ppl.model.constraints import Constraints
 from hasmm_ppl.options.fitting import FitOptions, PrognosisOptions
 
 _TRACE_COLUMNS = ("training_loss", "validation_loss", "skipped_steps", "seconds")
-# Multiples of the learning rate. The chain has few parameters, which have far to go. Measurement
-# factors take no emission power, so a small step in them moves the filter a long way.
+# Multiples of the learning rate. The chain has few parameters, which have far to go. The emission
+# power does not temper the measurement process, so a small step there changes the filter a lot.
 _STEP_SIZES = dict.fromkeys(("initial", "shape", "rate", "eta"), 3.0) | {
     "beta": 4.5,
     "covariance": 0.5,
@@ -44,7 +44,7 @@ _POWER = "emission_power"
 
 
 def train_for_alarms(request: Request, teacher: Any, options: PrognosisOptions) -> Fit:
-    """What `fit(objective="prognosis")` runs."""
+    """The implementation of `fit(objective="prognosis")`."""
     if options.late_states is not None and not request.is_blank:
         raise InputError("late_states conflicts with start, which settles the allowed transitions")
     if teacher is not None:
@@ -84,7 +84,7 @@ def train_for_alarms(request: Request, teacher: Any, options: PrognosisOptions) 
 
 @dataclass(kw_only=True)
 class _TrainingState:
-    """All that the next pass needs."""
+    """Everything that the next pass needs."""
 
     entropy: int
     """All the random numbers follow from this and the number of the pass."""
@@ -94,7 +94,7 @@ class _TrainingState:
     squares: Floats
     """With `momentum`, Adam's moving averages."""
     episode_loss: Floats
-    """(E,) as last seen. Episodes with a high loss are drawn more often."""
+    """(E,) each episode's latest loss. Episodes with a high loss are drawn more often."""
     steps: int = 0
     usual_norm: float = 0.0
     """A moving average of the gradient's length."""
@@ -129,43 +129,38 @@ def _stop_reason(state: _TrainingState, options: PrognosisOptions) -> str | None
 
 
 class _Trainer:
-    """The vector is the model's free coordinates, the log power, and the alarm term's line."""
+    """It optimises the model's coordinates, the log emission power and the alarm term's (a, b)."""
 
     def __init__(
         self, request: Request, teacher: Floats | None, options: PrognosisOptions, entropy: int
     ) -> None:
         self.request, self.options, rng = request, options, np.random.default_rng([entropy])
-        cohort, start, fixed, workers = (
-            request.cohort,
-            request.start,
-            request.fixed,
-            request.workers,
-        )
+        cohort, start, fixed = request.cohort, request.start, request.fixed
         whole = request.records._replace(weight=request.records.weight / request.mean_weight)
         if start.adverse is None:
-            raise InputError("the model has no ending, and so no risk to train")
+            raise InputError("the model has no absorbing state, so it has no risk to train")
         self.targets = partial(
             observation_targets, cohort, start.adverse, start.horizon, options.window
         )
         (target, weight, self.is_vague), for_censoring = self.targets(), ending_weights(cohort)
         check_both_kinds(target)
         constraints = Constraints.of(start, [k for k in fixed if k != _POWER], request.tied)
-        held = np.zeros(len(cohort), bool)
+        held_out = np.zeros(len(cohort), bool)
         if options.validation:
-            held = _validation_episodes(cohort, start.adverse, options.validation, rng)
-        records, rows = whole.take(~held), ~held[cohort.episode_of_observation]
+            held_out = _validation_episodes(cohort, start.adverse, options.validation, rng)
+        records, rows = whole.take(~held_out), ~held_out[cohort.episode_of_observation]
         check_both_kinds(target[rows])
         if request.is_blank:
             start = risk_separating_start(start, records, target[rows], options, rng)
             start = start.replace(emission_power=1.0) if _POWER in fixed else start
         start = constraints.apply(start)
         self.problem = Problem(start, whole, constraints, {}, FitOptions.variance_floor)
-        loss = partial(Loss, start, options=options, workers=workers, fixed=constraints)
+        loss = partial(Loss, start, options=options, workers=request.workers, fixed=constraints)
         teacher = None if teacher is None else teacher[rows]
-        self.loss, self.validation = loss(records, for_censoring[~held], teacher=teacher), None
+        self.loss, self.validation = loss(records, for_censoring[~held_out], teacher=teacher), None
         self.parts = [(self.loss, rows)]
         if options.validation:
-            self.validation = loss(whole.take(held), for_censoring[held])
+            self.validation = loss(whole.take(held_out), for_censoring[held_out])
             self.parts.append((self.validation, ~rows))
         for part, its_rows in self.parts:
             part.aim_at(target[its_rows], weight[its_rows])
@@ -211,16 +206,16 @@ class _Trainer:
             state.episode_loss[episodes] = losses
             training_loss += float(losses @ (batch.records.weight / probability[episodes]))
             self._adam_step(gradient, 1 - (done + k / len(batches)) / self.options.passes)
-        held_loss = math.nan
+        validation_loss = math.nan
         if self.validation is not None:
-            held_loss = self.validation.of_risk(self.model(state.vector), state.vector[-2:])
-        if not any(row[1] <= held_loss for row in state.trace):
+            validation_loss = self.validation.of_risk(self.model(state.vector), state.vector[-2:])
+        if not any(row[1] <= validation_loss for row in state.trace):
             state.best = state.vector
         seconds = time.perf_counter() - began + (state.trace[-1][-1] if done else 0.0)
-        state.trace.append([training_loss, held_loss, skipped, seconds])
+        state.trace.append([training_loss, validation_loss, skipped, seconds])
 
     def _revise_targets(self, model: HASMM) -> None:
-        """Estimate those that an interval hides from the observations that are now at like risk."""
+        """Estimate interval-censored targets from the observations with similar risks."""
         risk = np.empty(self.request.cohort.n_observations)
         for loss, rows in self.parts:
             risk[rows] = loss.risk(model)
@@ -229,7 +224,7 @@ class _Trainer:
             loss.aim_at(target[rows], weight[rows])
 
     def _inclusion_probabilities(self, episode_loss: Floats) -> Floats:
-        """1 for adverse episodes. Half of the others' draws are even, and half go by their loss."""
+        """1 for adverse episodes. The others are drawn half uniformly, and half by their loss."""
         others = ~self.is_adverse
         share = self.options.others_per_adverse * self.is_adverse.sum() / max(others.sum(), 1)
         seen = others & (episode_loss > 0)
@@ -241,15 +236,13 @@ class _Trainer:
         model = self.model(vector)
         losses, _, by = self.loss.with_gradient(model, vector[-2:], batch)
         gradient = by.parameters
-        if self.problem.speed_limit:  # Its nats weigh as much as one observation's log loss.
-            gradient = gradient.plus(
-                self.problem.speed_limit(model)[1], -1 / len(self.loss.records.times)
-            )
+        if penalty := self.problem.speed_limit:  # It is weighted as one observation's log loss.
+            gradient = gradient.plus(penalty(model)[1], -1 / len(self.loss.records.times))
         free = self.problem.space.pull_back(vector[:-3], gradient)
         return losses, np.concatenate([free, [by.power * model.emission_power], by.line])
 
     def _adam_step(self, gradient: Floats, remaining: float) -> None:
-        """Adam, on a gradient cut to twice its usual length: one long episode can dominate."""
+        """A step of Adam. The gradient is clipped, because one long episode can dominate it."""
         state, norm = self.state, float(np.linalg.norm(gradient))
         if norm == 0:
             return
@@ -296,9 +289,9 @@ def _validation_episodes(
             f"only {count} episodes end in {adverse!r}, too few to hold out {fraction:g} of them; "
             "set validation to 0"
         )
-    held = np.isin(cohort.episodes, cohort.split(fraction, seed=rng)[0].episodes)
-    # The few that are followed for long weigh much, so the censored are taken evenly by length.
+    held_out = np.isin(cohort.episodes, cohort.split(fraction, seed=rng)[0].episodes)
+    # Long follow-up carries large weights, so the censored episodes are stratified by length.
     order = np.argsort(cohort.end_time - cohort.entry_time, kind="stable")
     censored = [e for e in order if cohort.outcome[e] is None]
-    held[censored] = np.diff(np.round(fraction * np.arange(len(censored) + 1))) > 0
-    return held
+    held_out[censored] = np.diff(np.round(fraction * np.arange(len(censored) + 1))) > 0
+    return held_out

@@ -1,7 +1,7 @@
 """The bounds of a fit's coordinates, how they widen, and the coordinates that no data inform.
 
-Bounds keep an optimiser from wild steps and the engine's mesh affordable. They must not decide the
-estimate, so a fit of the likelihood widens those that it presses against, or does not converge.
+Bounds prevent extreme steps and keep the engine's mesh affordable. They must not decide the
+estimate, so a likelihood fit widens an active bound, or else reports that it has not converged.
 """
 
 import math
@@ -25,11 +25,11 @@ from hasmm_ppl.seams import StayLaw
 from hasmm_ppl.seams.parameter import Limits
 
 NEGLIGIBLE_PUSH = 0.1
-"""In nats for each e-fold by which a bound might give way."""
+"""A negligible rise in log-likelihood, for each factor of e by which a bound is widened."""
 _WIDENING, _MOST_WIDENINGS = 2.0, 2
-"""E-folds at a time, and how many times."""
+"""The log of the factor by which a bound widens, and how many times it can do so."""
 _NEAR = 0.02
-"""Mini-batch averages hover just inside an active bound."""
+"""A coordinate this close has reached its bound, as mini-batch averages stay just inside one."""
 _MOST_SPEEDING = 20
 """How many times shorter than its bound the effects on hazards may make a mean sojourn."""
 _MOST_PERIODS = 200
@@ -41,7 +41,7 @@ _COLLINEAR = 1e-10
 class SpeedLimit:
     """A penalty on the mean sojourns below `shortest`, under the most extreme (K, C) terms.
 
-    Effects multiply, so one wild measurement can shorten a sojourn to minutes in a follow-up of
+    Effects multiply, so one outlying measurement can shorten a sojourn to minutes in a follow-up of
     years. The likelihood barely changes, but every pass must then resolve each of those minutes.
     States with `hazards` are exempt, and have only the engine's own limit.
     """
@@ -51,14 +51,14 @@ class SpeedLimit:
         self._terms = distinct[np.argsort(((distinct / spread) ** 2).sum(axis=1))[-_MOST_PERIODS:]]
 
     def excess(self, model: HASMM) -> Floats:
-        """(periods, N) by how many e-folds each mean sojourn is too short, or 0."""
+        """(periods, N) the log of the factor by which each mean sojourn is too short, or 0."""
         log_stretch = chain_at(model.parameters, self._terms, model.exits).log_stretch
         limited = zip(model.laws(), model.timed & ~model.has_hazards, strict=True)
-        log_sojourn = log_stretch + np.log([law.mean() if own else np.inf for law, own in limited])
+        log_sojourn = log_stretch + np.log([law.mean() if has else np.inf for law, has in limited])
         return np.maximum(self._log_shortest - log_sojourn, 0.0)
 
     def __call__(self, model: HASMM) -> tuple[float, Parameters]:
-        """What it adds to the objective, and the gradient of that."""
+        """The term that the penalty adds to the objective, and its gradient."""
         p, excess = model.parameters, self.excess(model)
         gradient, by_log_sojourn = p.map(np.zeros_like), _STIFFNESS * excess
         if excess.any():
@@ -73,18 +73,11 @@ class SpeedLimit:
 
 
 class Bounds:
-    """The box from `lower` to `upper`, which takes in the space's base model, and the speed limit.
+    """The box from `lower` to `upper`, which contains the space's base model, and the speed limit.
 
-    Parameters
-    ----------
-    space : Unconstrained
-    records : Records
-    variance_floor : float
-    widening : bool
-        Whether a start beyond a bound has room to go further. So the start is all that a checkpoint
-        needs to keep of the bounds.
-    markov : bool
-        If so, and the bounds widen, rates are free up to what the engine can evaluate.
+    With `widening`, a start beyond a bound is given room to go further, so a checkpoint restores
+    the bounds from its start alone. If the model is also `markov`, its rates are then bounded only
+    by what the engine can evaluate.
     """
 
     def __init__(
@@ -110,12 +103,12 @@ class Bounds:
         """How far each bound moves when it widens."""
         aliased, self.aliased_terms = _aliased(space, records)
         self.forgotten = np.isin(space.fields, ("initial", "initial_effect")) & markov
-        """The coordinates of the first state, if a known state at each entry cuts them off."""
+        """The coordinates of the first state, if known states at entry make them irrelevant."""
         self.forgotten &= (records.entry_states().sum(axis=1) == 1).all()
         self.unidentified = aliased | self.forgotten | _never_measured(space, records)
-        """The coordinates that stay at their start, since the likelihood cannot tell them."""
+        """The coordinates that keep their starting values, as the data do not identify them."""
 
-        # The search of a fit leaves a start within rounding of a bound, and that earns no room.
+        # The search can leave a start beyond a bound by rounding alone, which does not widen it.
         room = widening * self.room * (self._beyond(start) > _NEAR / 2)
         self.lower, self.upper = np.minimum(lower, start - room), np.maximum(upper, start + room)
         sojourn = np.array([k.bounds is StayLaw.time_bounds for k in space.declarations], bool)
@@ -141,13 +134,13 @@ class Bounds:
         return moving & (vector <= self.lower + _NEAR), moving & (vector >= self.upper - _NEAR)
 
     def push(self, vector: Floats, gradient: Floats) -> Floats:
-        """How fast the objective rises beyond each bound that is reached, in nats per e-fold."""
+        """How much the objective rises beyond each bound that is reached, per factor of e."""
         low, high = self.reached(vector)
         outward = np.maximum(-gradient * low, gradient * high)
         return np.maximum(outward, 0) * self._widening / _WIDENING
 
     def speeding(self, vector: Floats) -> float:
-        """The same for the speed limit."""
+        """How much the objective would rise, per factor of e, without the speed limit."""
         if self.speed_limit is None:
             return 0.0
         model = self._space.base.with_parameters(self._space.parameters(vector))
@@ -172,7 +165,7 @@ def _declared(
     gap = typical_gap(records) / space.units.time
     terms = np.abs(records.periods()[2] / space.units.term_spread)
     limits = [Limits(gap, most_sojourns, variance_floor, terms.max(initial=1.0))] * len(space)
-    # A hazard's effect is bounded by its own term, and not by the few wildest measurements.
+    # A hazard's effect is bounded by its own term, and not by a few outlying measurements.
     for index, k in np.ndenumerate(space.positions().get(HAZARD.name, np.zeros(0, int))):
         if k >= 0:
             usual = max(float(np.quantile(terms[:, index[-1]], 0.99)), 1.0)
@@ -198,15 +191,15 @@ def _aliased(space: Unconstrained, records: Records) -> tuple[Bools, list[str]]:
     for name, positions in space.positions().items():
         if "term" not in model.declarations[name].dims:
             continue
-        own = np.flatnonzero(space.fields == name)
+        free = np.flatnonzero(space.fields == name)
         # Each row of positions is a linear predictor. Ties make them share coordinates.
-        design = positions.reshape(-1, len(model.terms), 1) == own
+        design = positions.reshape(-1, len(model.terms), 1) == free
         gram = np.tensordot(design, covariance @ design, ([0, 1], [0, 1]))
-        for k in range(len(own)):
-            aliased[own[k]] = gram[k, k] < _COLLINEAR
-            if not aliased[own[k]]:
+        for k in range(len(free)):
+            aliased[free[k]] = gram[k, k] < _COLLINEAR
+            if not aliased[free[k]]:
                 gram -= np.outer(gram[k], gram[k]) / gram[k, k]
-        named |= design[..., aliased[own]].any(axis=(0, 2))
+        named |= design[..., aliased[free]].any(axis=(0, 2))
     return aliased, np.array(model.terms)[named].tolist()
 
 

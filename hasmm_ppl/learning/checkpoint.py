@@ -1,7 +1,7 @@
-"""Where a fit stands between iterations, and the JSON file from which a killed fit resumes.
+"""The state of a fit between iterations, and the JSON file from which a killed fit resumes.
 
-Fits of the likelihood and training for alarms share the mechanism. Each has a format of its own,
-since their optimisers keep different things.
+Likelihood fits and training for prognosis share this mechanism. Each has a file format of its own,
+because their optimisers have different states.
 """
 
 import hashlib
@@ -20,7 +20,7 @@ import numpy as np
 
 from hasmm_ppl._files import check_format, read_json, write_json
 from hasmm_ppl._names import named
-from hasmm_ppl._types import Floats
+from hasmm_ppl._types import Floats, PathLike
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.information import WeightedSojourns
@@ -30,7 +30,7 @@ from hasmm_ppl.model import HASMM
 Decoded = TypeVar("Decoded")
 
 VERSION = 1
-# A file that lacks one of these settings comes from a fit that went without it.
+# The values of the settings that an older file may lack.
 _UNLESS_STORED: dict[str, Any] = {
     "cohort": None,
     "known states at entry": False,
@@ -40,7 +40,7 @@ _UNLESS_STORED: dict[str, Any] = {
 
 
 class State(NamedTuple):
-    """All that the next iteration of a fit of the likelihood needs."""
+    """Everything that the next iteration of a likelihood fit needs."""
 
     vector: Floats
     """Where the next iteration starts."""
@@ -51,9 +51,9 @@ class State(NamedTuple):
     pairs: Floats
     """(k, 2, coordinates) the secant pairs of MCEM's M-step."""
     sums: Floats
-    """(3, 2, coordinates) of mini-batch iterates and gradients, by quarter of a cycle."""
-    examples: Floats
-    """(8, k) the columns of the `WeightedSojourns` that the last iteration drew."""
+    """(3, 2, coordinates) the sums of mini-batch iterates and gradients, by quarter of a cycle."""
+    examples: WeightedSojourns
+    """A sample of the sojourns that the last iteration drew."""
     iteration: int = 0
     draws: int = 0
     promised: float = np.inf
@@ -64,7 +64,8 @@ class State(NamedTuple):
     def at(cls, vector: Floats, draws: int = 0) -> "State":
         size = len(vector)
         pairs, sums = np.zeros((0, 2, size)), np.zeros((3, 2, size))
-        return cls(vector, vector, vector, pairs, sums, np.zeros((8, 0)), draws=draws)
+        examples = WeightedSojourns.from_columns(np.zeros((8, 0)))
+        return cls(vector, vector, vector, pairs, sums, examples, draws=draws)
 
     @classmethod
     def decode(cls, stored: dict[str, Any], problem: Problem) -> "State":
@@ -74,17 +75,18 @@ class State(NamedTuple):
             **dict.fromkeys(("vector", "best", "previous"), (size,)),
             "pairs": (len(stored["pairs"]), 2, size),
             "sums": (3, 2, size),
-            "examples": (8, len(stored["examples"][0])),
         }
+        examples = finite(stored["examples"], (8, len(stored["examples"][0])))
         state = cls(
             **{name: finite(stored[name], shape) for name, shape in shapes.items()},
+            examples=WeightedSojourns.from_columns(examples),
             iteration=int(stored["iteration"]),
             draws=int(stored["draws"]),
             promised=math.inf if stored["promised"] is None else float(stored["promised"]),
             stop_reason=stored["stop_reason"],
         )
         sizes = [[problem.records.n_episodes], [problem.space.base.n_states]]
-        if (state.examples[:2] >= sizes).any() or (state.examples < 0).any():
+        if (examples[:2] >= sizes).any() or (examples < 0).any():
             raise ValueError("its sojourns do not match the cohort")
         if state.iteration < 0 or state.draws < 1:
             raise ValueError("its counts must be positive")
@@ -92,13 +94,9 @@ class State(NamedTuple):
             raise ValueError("its stop_reason is unknown")
         return state
 
-    @property
-    def sojourns(self) -> WeightedSojourns:
-        return WeightedSojourns.from_columns(self.examples)
-
 
 class Row(NamedTuple):
-    """What an iteration adds to the trace. It describes the model that it started from."""
+    """What an iteration adds to the trace. It describes the model at the iteration's start."""
 
     log_likelihood: float
     draws: int
@@ -110,7 +108,7 @@ TRACE_COLUMNS = ("stage", *Row._fields, "seconds")
 
 
 class Trace:
-    """A row of `TRACE_COLUMNS` for each iteration, shown on the progress bar as it comes."""
+    """A row of `TRACE_COLUMNS` for each iteration. The progress bar shows the latest."""
 
     def __init__(self, bar: Any, rows: list[list[Any]]):
         self.rows, self._bar = rows, bar
@@ -133,7 +131,7 @@ class Trace:
 
 
 class Checkpoint:
-    """The file that a request names, in the format `name`. Without one, nothing is saved.
+    """The request's checkpoint file, in the format `name`. If it names none, nothing is saved.
 
     A file that is not a checkpoint of the same fit is refused, and left alone.
     """
@@ -142,7 +140,7 @@ class Checkpoint:
         self._request, self._path, self._name = request, request.checkpoint, name
         self._content: dict[str, Any] = {}
         self.settings: dict[str, Any] = {}
-        """What defines the fit: at first as stored, and after `resume` as requested."""
+        """The settings that define the fit: those in the file, or after `resume` the request's."""
         if self._path is None:
             return
         try:
@@ -154,7 +152,7 @@ class Checkpoint:
             ) from None
         if Path(self._path).exists():
             self._content = read_json(self._path)
-            with self._reporting_damage():
+            with reporting_damage(self._path, "checkpoint"):
                 check_format(self._content, name, VERSION)
                 self.settings = dict(self._content["settings"])
 
@@ -176,8 +174,8 @@ class Checkpoint:
         if not self._content:
             return None
         requested = json.loads(json.dumps(self.settings))
-        if request.start.future == "held" and "model" in stored:  # Version 2 left that unsaid.
-            with self._reporting_damage():
+        if request.start.future == "held" and "model" in stored:  # Version 2 has no such key.
+            with reporting_damage(self._path, "checkpoint"):
                 stored["model"] = json.loads(json.dumps(HASMM.from_dict(stored["model"]).to_dict()))
         stored = {name: x for name, x in _UNLESS_STORED.items() if name in requested} | stored
         if differing := [name for name, value in stored.items() if requested.get(name) != value]:
@@ -185,11 +183,11 @@ class Checkpoint:
                 f"{self._path} is the checkpoint of another fit, which differs in "
                 f"{', '.join(differing)}; delete it, or name another file"
             )
-        with self._reporting_damage():
+        with reporting_damage(self._path, "checkpoint"):
             return decode(self._content)
 
     def save(self, **content: Any) -> None:
-        """Write the file. A failure, such as a full disk, costs the checkpoint and not the fit."""
+        """Write the file. If that fails, as on a full disk, the fit continues with a warning."""
         if self._path is None:
             return
         header = {"format": self._name, "version": VERSION, "settings": self.settings}
@@ -198,26 +196,28 @@ class Checkpoint:
         except (OSError, InputError) as error:
             reason = getattr(error, "strerror", None) or error
             warnings.warn(
-                f"the checkpoint {self._path} was not written, and the fit goes on: {reason}",
+                f"the checkpoint {self._path} was not written, but the fit continues: {reason}",
                 stacklevel=2,
             )
 
-    @contextmanager
-    def _reporting_damage(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            raise InputError(f"{self._path}: {error}") from None
-        except (LookupError, TypeError, ValueError, OverflowError) as error:
-            raise InputError(f"{self._path} is a damaged checkpoint: {error!r}") from error
+
+@contextmanager
+def reporting_damage(path: PathLike, kind: str) -> Iterator[None]:
+    """Turn the errors of decoding a stored file into an InputError that names the file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        raise InputError(f"{path} is a damaged {kind}: {error!r}") from error
 
 
 def _encode(value: Any) -> Any:
     """Plain JSON, in which a number that is not finite is null."""
     if isinstance(value, HASMM):
         return value.to_dict()
-    if isinstance(value, np.ndarray):
-        return value.tolist()
+    if isinstance(value, np.ndarray | WeightedSojourns):
+        return np.asarray(value, float).tolist()
     if isinstance(value, dict):
         return {name: _encode(item) for name, item in value.items()}
     if isinstance(value, list):

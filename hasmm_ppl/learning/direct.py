@@ -1,9 +1,9 @@
 """Direct maximisation of the exact likelihood, by SciPy's L-BFGS-B.
 
 An iteration fixes every episode's mesh, so that the objective is smooth, and runs the optimiser in
-coordinates scaled by the complete-data information. Meshes are coarse until a maximum is reached
-that no jump along its ridge improves on. The fit has converged when meshes chosen afresh at the
-full accuracy yield no further gain.
+coordinates scaled by the complete-data information. The meshes are coarse until the optimiser
+reaches a maximum that no jump along its ridge improves. The fit has converged when it makes no
+further progress on new meshes of the full accuracy.
 """
 
 import math
@@ -24,15 +24,15 @@ MAX_STEPS = 28
 _RECENT_STEPS = 4
 _PATIENCE = 10
 """A run is abandoned if this many times its recent gain would not beat its rival by 1."""
-_CREEP = 2e-3
-"""Along a flat ridge, a few steps that gain this much can be followed by a tenth of a nat."""
+_NEGLIGIBLE_GAIN = 2e-3
+"""On a flat ridge, the log-likelihood can still rise by 0.1 after a few steps that gain this."""
 _COARSE_TOL = 1e-2
 _JUMP = 6.0
-"""In the standard errors that known paths would give."""
+"""The length of a jump along a ridge, in complete-data standard errors."""
 
 
 class Run(NamedTuple):
-    """The course of the optimiser on fixed meshes."""
+    """One run of the optimiser on fixed meshes."""
 
     path: list[Point]
     """The start, then the point after each step."""
@@ -75,7 +75,7 @@ def maximise(
         if np.abs(vector - last.vector).max() <= 2 * LONGEST_STEP:
             point = objective(vector) if z.any() else origin
         if point is None or point.value == -math.inf:
-            # The line search needs finite numbers. This mirror image makes it halve the step.
+            # The line search needs finite numbers. A reversed gradient makes it halve the step.
             point = last._replace(gradient=-last.gradient)
         best = point if point.value > best.value else best
         return (origin.value - point.value) / unit, -point.gradient * scale / unit
@@ -112,11 +112,11 @@ def _scale(problem: Problem, at: Point, information: Floats) -> Floats:
     return (information + 1 + problem.precision + np.abs(at.gradient) / LONGEST_STEP) ** -0.5
 
 
-def _beyond_ripples(objective: ExactObjective, run: Run, information: Floats) -> Point:
+def _after_jumps(objective: ExactObjective, run: Run, information: Floats) -> Point:
     """The best of the run's maximum and of two short runs from either side, along its ridge.
 
-    A long episode whose path flips as the parameters change leaves a ripple in the likelihood.
-    Ripples make false maxima where the ridge is flattest, which is along the least curved step.
+    When the most probable path of a long episode changes with the parameters, the likelihood can
+    have shallow local maxima. They lie along its flattest direction, the least curved step.
     """
     problem, best = objective.problem, run.path[-1]
     if run.steps == 0:
@@ -133,7 +133,7 @@ def _beyond_ripples(objective: ExactObjective, run: Run, information: Floats) ->
 
 @dataclass(frozen=True)
 class LBFGS:
-    """Called with a state, it makes one iteration."""
+    """A call makes one iteration from the given state."""
 
     problem: Problem
     parts: Shards
@@ -149,25 +149,23 @@ class LBFGS:
         fine = math.isfinite(state.promised)  # Gains on coarse meshes are not recorded.
         tol = self.tol if fine else max(self.tol, _COARSE_TOL)
         objective = ExactObjective(problem, self.parts, sample.model, tol)
-        negligible = min(self.tolerance / 5, _CREEP)
+        negligible = min(self.tolerance / 5, _NEGLIGIBLE_GAIN)
         run = maximise(objective, state.vector, information, MAX_STEPS, negligible)
         origin, point = run.path[0], run.path[-1]
         gain, stop_reason, coarse_next = point.value - origin.value, None, not fine
         if not fine and (run.converged or gain < 1):
-            point = _beyond_ripples(objective, run, information)
+            point = _after_jumps(objective, run, information)
             coarse_next = point.value > run.path[-1].value + 0.1
         if fine and not gain >= self.tolerance:
             free = ~problem.blocked(point.vector, point.gradient)
-            remaining = (
-                np.sum((point.gradient * _scale(problem, point, information))[free] ** 2) / 2
-            )
-            at_maximum = math.isfinite(point.value) and remaining < self.tolerance
+            score = (point.gradient * _scale(problem, point, information))[free]
+            at_maximum = math.isfinite(point.value) and np.sum(score**2) / 2 < self.tolerance
             stop_reason = "converged" if at_maximum else "stalled"
         following = state._replace(
             vector=point.vector,
             best=point.vector,
             previous=state.vector,
-            examples=np.array(sample.examples, float),
+            examples=sample.examples,
             iteration=state.iteration + 1,
             promised=math.inf if coarse_next else gain,
             stop_reason=stop_reason,

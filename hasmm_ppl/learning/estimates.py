@@ -1,5 +1,6 @@
 """A fit's estimates as tables, in text and in HTML."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -15,19 +16,19 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates:
-    """What `Fit.summary` returns. Quantities that cannot vary, such as fixed ones, are left out."""
+    """The tables of `Fit.summary`. Quantities that cannot vary, such as fixed ones, are omitted."""
 
     baseline: "pd.DataFrame"
     """The rows of `Fit.intervals` that are not effects, at the covariates' reference values."""
     effects: "pd.DataFrame"
-    """Those that are, with the exponential `ratio` and its limits, and Wald's `z` and `p` for 0.
+    """The effects, each with its exponential `ratio`, that ratio's limits, and Wald's `z` and `p`.
 
-    An effect on a mean has no ratio. One whose limits come from a profile has no test.
+    An effect on a mean has no ratio. An effect with profile-likelihood limits has no test.
     """
     level: float
-    """The intervals' coverage."""
+    """The confidence level of the intervals."""
     facts: tuple[str, ...]
-    """How the fit went."""
+    """The lines that describe the fit."""
     reference: str
     """A sentence on the covariates' reference values, if there are any."""
 
@@ -35,7 +36,7 @@ class Estimates:
     def of(
         cls, model: HASMM, intervals: "pd.DataFrame", level: float, facts: list[str]
     ) -> "Estimates":
-        """From `Fit.intervals`.
+        """Build the tables from the result of `Fit.intervals`.
 
         :meta private:
         """
@@ -60,12 +61,7 @@ class Estimates:
         return "\n".join([*self.facts, "", self._text_tables()])
 
     def _repr_html_(self) -> str:
-        ending, *facts = self.facts
-        return _html.standalone(
-            _html.headline("Fit", ending.removeprefix("Fit")),
-            _html.bullets(fact.strip() for fact in facts),
-            self._html_tables(),
-        )
+        return _html.standalone(verdict_html(self.facts), self._html_tables())
 
     def _text_tables(self) -> str:
         tables = [table.to_string(float_format="{:.4g}".format) for table in self._tables()]
@@ -81,6 +77,7 @@ class Estimates:
         limits = {side: f"{side} {100 * self.level:g}%" for side in ("lower", "upper")}
         headings = limits | {"standard_error": "se"}
         effects = self.effects.rename(columns={"estimate": "coef", "ratio": "exp(coef)"})
+        effects = effects.replace({"p": {0.0: "<1e-300"}})
         if effects.index.str.startswith("mean_effect").any():
             effects = effects.drop(columns=["ratio_lower", "ratio_upper"])
         else:
@@ -88,6 +85,12 @@ class Estimates:
         headings |= {f"ratio_{side}": heading for side, heading in limits.items()}
         tables = (table.rename(columns=headings) for table in (self.baseline, effects))
         return [table.rename_axis(None) for table in tables if len(table)]
+
+
+def verdict_html(lines: Sequence[str]) -> _html.Html:
+    """The lines that describe a fit, as a headline and a list."""
+    headline = _html.headline("Fit", lines[0].removeprefix("Fit"))
+    return _html.join([headline, _html.bullets(line.strip() for line in lines[1:])])
 
 
 def _reference(covariate: Covariate) -> str:

@@ -1,4 +1,4 @@
-"""From a cohort to a model: `fit`, the course of a fit of the likelihood, and `choose_n_states`."""
+"""`fit`, the iterations of a likelihood fit, and `choose_n_states`."""
 
 import dataclasses
 import hashlib
@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -55,6 +55,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 METHODS = ("auto", "mcem", "lbfgs")
+_Optimiser = LBFGS | MonteCarloEM | MiniBatchEM
 
 
 def fit(
@@ -83,8 +84,9 @@ def fit(
     Parameters
     ----------
     cohort : Cohort
+        The episodes. Each of their outcomes becomes an absorbing state.
     n_states : Specification or int, optional
-        The model's structure, or just its number of states, which counts the absorbing ones.
+        The model's structure, or just its number of states, including the absorbing ones.
     start : HASMM, optional
         A model to continue from, which also settles the structure. Its states keep their order.
     fixed : iterable of str, or mapping
@@ -92,43 +94,45 @@ def fit(
         ``"hazard_effect[*, died, age]"``, where * stands for any label. Without a `start`, the
         shapes start at 1, and the betas and effects at 0. "shape=2", or a mapping, gives the value.
     tied : iterable
-        Groups of entries that are equal, each a list of names or one name with a ``*``. Labels that
-        are left out stay apart: "mean[*]" gives each stream one mean for all states.
+        Groups of entries that are equal, each a list of names or one name with a ``*``. A label
+        that is left out is not tied, so "mean[*]" gives each stream one mean for all states.
     weights : str, optional
         A covariate of the cohort that multiplies each episode's log-likelihood. Intervals then
-        use the sandwich, as suits sampling weights.
+        use the sandwich estimator, which suits sampling weights.
     method : {"auto", "mcem", "lbfgs"}
         "mcem" is FFBS-MCEM, which takes mini-batches in a large cohort. "lbfgs" maximises the exact
         likelihood. "auto" chooses "lbfgs" where exact gradients are cheap: in a Markov model, in
         one with `hazards` or exact rows and no measurements that depend on each other within a
-        sojourn, or if a small cohort is searched for its highest maximum.
+        sojourn, and in the default search on a small cohort.
     prior : "weak" or mapping, optional
-        For a posterior mode: standard deviations of coordinates, such as ``{"beta": 0.5}``.
-        "weak" also draws the effects on the hazards of entering a state toward a shared one.
+        Makes the estimate a posterior mode. A mapping gives the standard deviations of normal
+        priors, as in ``{"beta": 0.5}``. "weak" also pools the effects on the hazards into a state.
     objective : {"likelihood", "prognosis"}
-        The second trains on the risk within `horizon`.
+        "prognosis" minimises the log loss of the risk within `horizon`.
     horizon : float, optional
-        Kept in the model, as the default when it scores.
+        It is stored in the model, as the default when the model scores.
     teacher : array_like, optional
         For prognosis, another scorer's risk at each observation, to learn from beside the outcomes.
     seed : int or numpy.random.Generator, optional
+        The same seed gives the same model, on any number of workers.
     progress : bool, optional
-        Whether to show a bar; by default, in a terminal or a notebook.
+        Whether to show a progress bar. By default it is shown in a terminal or a notebook.
     checkpoint : path, optional
         A file to write after each iteration, and to resume from if it exists.
     workers : int, optional
-        Threads; by default all cores.
+        The number of threads. By default all cores are used.
     executor : concurrent.futures.Executor or distributed.Client, optional
+        Runs the passes through the cohort, in place of threads.
     options : FitOptions or PrognosisOptions, optional
-        Rarely needed tuning.
+        Settings of the optimiser, which are rarely needed.
     **structure
         Fields of `Specification`, such as `adverse`, `kernel`, `covariates` and `hazards`.
 
     Raises
     ------
     InputError
-        If the arguments conflict, the model makes an episode impossible, or the start of follow-up
-        or a coarse stream's family is left open.
+        If the arguments conflict, the model makes an episode impossible, the start of follow-up is
+        ambiguous, or a stream with many equal values has not been given a family.
 
     References
     ----------
@@ -154,7 +158,7 @@ def fit(
     specification = specified(n_states, **structure)
     check_start(cohort)
     if start is None:
-        # Training for prognosis is judged by its risks, which a coarse stream cannot flatter.
+        # Training for prognosis is judged by its risks, which a collapsed state cannot improve.
         specification = with_families(cohort, specification, strict=objective == "likelihood")
         model, records = blank_model(cohort, specification)
     else:
@@ -187,21 +191,14 @@ def fit(
             raise InputError('with objective="prognosis", options must be PrognosisOptions')
         return train_for_alarms(request, teacher, options or PrognosisOptions())
     if teacher is not None:
-        raise InputError('a teacher goes with objective="prognosis"')
+        raise InputError('a teacher goes with objective="prognosis", not with a likelihood fit')
     if not isinstance(options, FitOptions | None):
         raise InputError(f"options must be FitOptions, not {options!r:.60}")
     return _LikelihoodFit(request, method, prior, options or FitOptions(), executor).run()
 
 
-class _Optimiser(NamedTuple):
-    name: str
-    iterate: LBFGS | MonteCarloEM | MiniBatchEM
-    first_draws: int
-    max_iterations: int
-
-
 class _LikelihoodFit:
-    """The search, then the iterations. Its fields are always current, so Ctrl-C loses nothing."""
+    """The search, then the iterations. The fields are always current, so Ctrl-C loses nothing."""
 
     def __init__(
         self, request: Request, method: str, prior: Any, options: FitOptions, executor: Any
@@ -210,10 +207,8 @@ class _LikelihoodFit:
         request = dataclasses.replace(request, start=self.constraints.apply(request.start))
         self.request, self.method, self.options, self.executor = request, method, options, executor
         self.checkpoint = Checkpoint(request, "hasmm-fit-checkpoint")
-        self.prior, unpooled = (
-            prior_spreads(prior, request.start),
-            unpooled_weak_prior(request.start),
-        )
+        self.prior = prior_spreads(prior, request.start)
+        unpooled = unpooled_weak_prior(request.start)
         if prior == "weak" and self.checkpoint.settings.get("prior") == unpooled:
             self.prior = unpooled  # What "weak" means in the oldest checkpoints.
         self.problem = self._problem(request.start)
@@ -268,7 +263,9 @@ class _LikelihoodFit:
         self.problem = self._problem(self.problem.start_within_limits())
 
     def _iterate(self, trace: Trace) -> None:
-        self.stage, iterate, first_draws, max_iterations = self._optimiser()
+        iterate, first_draws, max_iterations = self._optimiser()
+        max_iterations = self.options.max_iterations or max_iterations
+        self.stage = "mini-batch mcem" if isinstance(iterate, MiniBatchEM) else self.stage
         self.state = self.state or State.at(self.problem.start, first_draws)
         with iterate.parts:
             while True:
@@ -287,30 +284,28 @@ class _LikelihoodFit:
                     self.state, row = iterate(self.state)
                     trace.add(self.stage, row)
             self.stop_reason = reason
-            # After mini-batches this pass could cost as much as the fit, so it waits to be wanted.
+            # After mini-batches this pass could cost as much as the fit, so it is done on demand.
             if not isinstance(iterate, MiniBatchEM):
                 model = self.problem.space.model(self.state.best)
                 self.log_likelihood = total_log_likelihood(iterate.parts, model, self.options.tol)
 
-    def _stop_or_widen(
-        self, iterate: LBFGS | MonteCarloEM | MiniBatchEM, state: State
-    ) -> str | None:
-        """Why the fit stops, or None once it has widened the bounds that held it back."""
+    def _stop_or_widen(self, iterate: _Optimiser, state: State) -> str | None:
+        """The reason to stop, or None if active bounds were widened and the fit can continue."""
         bounds, best = self.problem.bounds, state.best
         negligible = max(iterate.tolerance, NEGLIGIBLE_PUSH)
         pressed = np.logical_or(*bounds.reached(best))
         if pressed.any():
             pressed = bounds.push(best, self._gradient(iterate, state)) > negligible
         if (start := bounds.widened(best, pressed)) is None:
-            held = pressed.any() or bounds.speeding(best) > negligible
-            return "bound" if held else state.stop_reason
+            is_bounded = pressed.any() or bounds.speeding(best) > negligible
+            return "bound" if is_bounded else state.stop_reason
         wider = self._problem(start)
         anew = State.at(wider.start, state.draws)._replace(examples=state.examples)
         self.problem, self.state = wider, anew._replace(iteration=state.iteration)
         return None
 
-    def _gradient(self, iterate: LBFGS | MonteCarloEM | MiniBatchEM, state: State) -> Floats:
-        """At the estimate: exact, or from as many paths as an iteration draws."""
+    def _gradient(self, iterate: _Optimiser, state: State) -> Floats:
+        """The gradient at the estimate. Under MCEM it uses as many paths as an iteration does."""
         problem, parts, best = self.problem, iterate.parts, state.best
         if isinstance(iterate, LBFGS):
             return ExactObjective(problem, parts, problem.model(best), math.inf)(best).gradient
@@ -319,35 +314,32 @@ class _LikelihoodFit:
         sample = Sample(problem, parts, best, state.draws, (self.entropy, 2), only)
         return sample.origin.gradient / sample.share
 
-    def _optimiser(self) -> _Optimiser:
-        """The method, with the options that were left open chosen from the data."""
+    def _optimiser(self) -> tuple[_Optimiser, int, int]:
+        """The optimiser, its first number of draws, and its default limit on iterations."""
         problem, options, seed = self.problem, self.options, (self.entropy, 1)
         records, size, count = problem.records, len(problem.space), problem.records.n_episodes
         workers = self.executor, self.request.workers
-        # A draw costs in proportion to its measurements, and a long episode leaves less to chance.
+        # A draw costs in proportion to its measurements, and a long episode needs fewer.
         draws = int(np.clip(2000 * count / max(count_readings(records), 1), 1, 8))
         if self.stage == "lbfgs":
-            # On a mesh the last hundredths of a nat cost as much as the rest, so they are optional.
+            # On a mesh, the last 0.05 of log-likelihood costs as much as the rest of the fit.
             precise = self._is_multistate or self.method == "lbfgs"
             tolerance = options.tolerance or (1e-3 if precise else 0.05)
             parts = share_out_evenly(records, *workers, problem.markov)
-            direct = LBFGS(problem, parts, seed, tolerance, options.tol)
-            return _Optimiser("lbfgs", direct, min(draws, 4), options.max_iterations or 60)
+            return LBFGS(problem, parts, seed, tolerance, options.tol), min(draws, 4), 60
         if (batch_size := options.batch_size or default_batch_size(records, size)) < count:
             order = np.random.default_rng(seed).permutation(count)
             n_parts = math.ceil(count / batch_size * min(PARTS_PER_BATCH, batch_size))
             parts = share_out(records, order, n_parts, *workers)
-            # Sampling error alone costs half a nat for each parameter.
+            # Sampling error alone lowers the log-likelihood by 1/2 for each parameter.
             batches = MiniBatchEM(problem, parts, seed, options.tolerance or size / 2, batch_size)
-            draws = min(draws, options.max_draws or draws)
-            limit = options.max_iterations or 10 * batches.cycle
-            return _Optimiser("mini-batch mcem", batches, draws, limit)
+            return batches, min(draws, options.max_draws or draws), 10 * batches.cycle
         parts = share_out_evenly(records, *workers)
         affordable = int(np.clip(500_000 // max(count, len(records.times) // 20), 16, 1024))
-        max_draws, limit = options.max_draws or affordable, options.max_iterations or 100
+        max_draws = options.max_draws or affordable
         tolerance = options.tolerance or max(size / 50, 0.1)
-        whole = MonteCarloEM(problem, parts, seed, tolerance, max_draws)
-        return _Optimiser("mcem", whole, min(2 * draws, max_draws), limit)
+        iterate = MonteCarloEM(problem, parts, seed, tolerance, max_draws)
+        return iterate, min(2 * draws, max_draws), 100
 
     def _result(self) -> Fit:
         import pandas as pd
@@ -359,7 +351,7 @@ class _LikelihoodFit:
             self.request,
             self.problem,
             state,
-            # The likelihood takes no power on the emissions, so its maximum must score with none.
+            # The likelihood ignores the emission power, so the estimate must have a power of 1.
             self.problem.space.model(state.best).replace(emission_power=1.0),
             trace,
             method=self.stage,
@@ -375,7 +367,7 @@ class _LikelihoodFit:
         self.entropy, self.rows = abs(int(stored["entropy"])), Trace.decode(stored["trace"])
         self.problem = self._problem(HASMM.from_dict(stored["start"]))
         self.state = State.decode(stored["state"], self.problem)
-        if "jacobian" not in stored:  # Its trace is of the transformed values.
+        if "jacobian" not in stored:  # An older file's trace lacks the Jacobian of the transforms.
             records = self.problem.records
             weight = np.repeat(records.weight, np.diff(records.offsets))
             jacobian = float(weight @ log_jacobians(self.request.start, records.values))
@@ -384,7 +376,7 @@ class _LikelihoodFit:
             self.stage = "lbfgs" if self.rows[-1][0] == "lbfgs" else "mcem"
 
     def _settings(self) -> dict[str, Any]:
-        """All that the course of the fit depends on. Its length may change on resuming."""
+        """Everything that the iterations depend on. Only their number may change on resuming."""
         request, model, options = self.request, self.request.start, dataclasses.asdict(self.options)
         del options["max_iterations"]
         whole_start = hashlib.sha256(json.dumps(model.to_dict()).encode()).hexdigest()
@@ -420,13 +412,14 @@ class Choice:
     """Fits with several numbers of states, from `choose_n_states`."""
 
     fits: Mapping[int, Fit]
-    """By number of states."""
+    """The fits, by number of states."""
 
     @property
     def best(self) -> Fit:
-        """The fit with the lowest BIC. One that a bound held back wins only if all were.
+        """The fit with the lowest BIC.
 
-        Its likelihood may have no maximum, as when a state collapses on a few equal values.
+        A fit that stopped at a bound is chosen only if they all did. Its likelihood may have no
+        maximum, as when a state collapses on a few equal values.
         """
         if unknown := [n for n, result in self.fits.items() if math.isnan(result.bic)]:
             raise InputError(f"the log-likelihood with {unknown[0]} states is unknown; see table")
@@ -434,7 +427,7 @@ class Choice:
 
     @property
     def table(self) -> "pd.DataFrame":
-        """By `n_states`: `log_likelihood`, `n_parameters`, `bic` and `stop_reason`."""
+        """The `log_likelihood`, `n_parameters`, `bic` and `stop_reason` of each `n_states`."""
         import pandas as pd
 
         columns = ["log_likelihood", "n_parameters", "bic", "stop_reason"]
@@ -453,17 +446,18 @@ def choose_n_states(
     specification: Specification | None = None,
     **arguments: Any,
 ) -> Choice:
-    """Fit each number of states, and compare the fits by BIC. Ctrl-C skips those left.
+    """Fit each number of states, and compare the fits by BIC. Ctrl-C skips the rest.
 
     Parameters
     ----------
     cohort : Cohort
+        The episodes.
     candidates : iterable of int
-        Numbers of states, which count the absorbing ones.
+        The numbers of states, including the absorbing ones.
     specification : Specification, optional
         The rest of the structure.
     **arguments
-        Those of `fit`. Each fit has its own checkpoint: "fit.json" becomes "fit-3.json" and so on.
+        Arguments of `fit`. Each fit has its own checkpoint, so "fit.json" becomes "fit-3.json".
 
     Raises
     ------
@@ -473,7 +467,9 @@ def choose_n_states(
     if not isinstance(candidates, Iterable) or not (counts := list(candidates)):
         raise InputError(f"candidates must list numbers of states, not {candidates!r}")
     if arguments.get("start") is not None or arguments.get("objective") == "prognosis":
-        raise InputError("BIC compares fits of the likelihood from the default start")
+        raise InputError(
+            "BIC compares likelihood fits from the default start, so leave out start and objective"
+        )
     checkpoint, fits = arguments.pop("checkpoint", None), {}
     for n in sorted({check_count("a candidate", n) for n in counts}):
         path = checkpoint and Path(checkpoint).with_stem(f"{Path(checkpoint).stem}-{n}")

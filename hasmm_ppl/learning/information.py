@@ -1,6 +1,6 @@
 """The complete-data Fisher information, in blocks, estimated from a few weighted sojourns.
 
-It scales the steps of both optimisers. An error in it slows them but cannot move the maximum, so a
+It scales the steps of both optimisers. An error in it slows them but cannot shift the maximum, so a
 sample of sojourns, cut into short windows, is enough.
 """
 
@@ -22,7 +22,7 @@ from hasmm_ppl.seams.stay_law import of_transition
 
 
 class WeightedSojourns(NamedTuple):
-    """A few sojourns that stand for all those drawn, small enough to send and to store."""
+    """A weighted subsample of the sojourns that were drawn, small enough to send and to store."""
 
     episode: Ints
     state: Ints
@@ -32,7 +32,7 @@ class WeightedSojourns(NamedTuple):
     duration: Floats
     watched: Floats
     complete: Bools
-    """False for a sojourn cut by censoring."""
+    """False for a censored sojourn."""
     weight: Floats
     """The expected number of sojourns that this one stands for."""
 
@@ -100,7 +100,7 @@ _WINDOWS = 32
 _EARLIER_ROWS = 4
 _MOST_HAZARD = 15.0
 _NODES, _WEIGHTS = np.array([0.113, 0.5, 0.887]), np.array([5, 8, 5]) / 18
-"""Gauss's rule, over the share of a sojourn's cumulative hazard."""
+"""Gauss-Legendre quadrature, over the share of a sojourn's cumulative hazard."""
 
 
 class Block(NamedTuple):
@@ -120,30 +120,23 @@ def information_blocks(
     at, units = space.positions(), space.units
     features = np.column_stack([np.ones(records.n_episodes), records.terms / units.term_spread])
     initial = np.tile(model.parameters.initial, (records.n_episodes, 1))
-    blocks = [
-        Block(
-            np.column_stack([at["initial"], at["initial_effect"]]).ravel(),
-            _softmax_information(initial, features, share * records.weight),
-        )
-    ]
+    coordinates = np.column_stack([at["initial"], at["initial_effect"]]).ravel()
+    blocks = [Block(coordinates, _softmax_information(initial, features, share * records.weight))]
     first, _, terms = records.periods()
     for i in np.flatnonzero(model.timed).tolist():
         in_state = sojourns.take(sojourns.state == i)
         # Terms that vary are taken from the middle of the sojourn.
-        period = first[in_state.episode] + model.varies * (
-            in_state.first + (in_state.rows + 1) // 2
-        )
-        features = np.column_stack([np.ones(len(period)), terms[period] / units.term_spread])
+        middle = in_state.first + (in_state.rows + 1) // 2
+        scaled = terms[first[in_state.episode] + model.varies * middle] / units.term_spread
+        state = _StateInformation(model, at, i, in_state, scaled, units)
         if model.has_hazards[i]:
-            blocks += _hazard_blocks(model, at, i, in_state, features[:, 1:], units)
+            blocks += state.of_hazards()
         else:
-            blocks.append(_sojourn_block(space, model, at, i, in_state, features[:, 1:]))
-        blocks += _chain_blocks(model, at, i, in_state, features, units)
+            blocks.append(state.of_sojourn(space))
+            blocks += [state.of_next_state()] if model.allowed[i].any() else []
+        blocks += [state.of_measuring()] if model.informative else []
         for part in (part for block in model.blocks[i] for part in block.parts()):
-            windows = _windows(records, in_state, part, rng)
-            blocks.append(
-                _emission_block(model, at, i, part, windows, in_state.weight, features, units)
-            )
+            blocks.append(state.of_emission(part, _windows(records, in_state, part, rng)))
     return _disjoint(
         Block(coordinates[free], information[np.ix_(free, free)])
         for coordinates, information in blocks
@@ -177,155 +170,110 @@ def _softmax_information(probability: Floats, features: Floats, weight: Floats) 
     return np.tensordot(spread, outer, (0, 0)).transpose(0, 2, 1, 3).reshape(size, size)
 
 
-def _sojourn_block(
-    space: Unconstrained,
-    model: HASMM,
-    at: dict[str, Ints],
-    i: int,
-    sojourns: WeightedSojourns,
-    terms: Floats,
-) -> Block:
-    """A distribution's expected information. A censored sojourn counts as its cumulative hazard."""
-    law, units = model.laws()[i], space.units
-    ages, weight = law.quadrature(every=16)
-    score = law.density_score(ages)
-    by = {
-        k.name: k.pull_back(law.values[k.name], s, units)
-        for k, s in zip(law.parameters, score, strict=True)
-    }
-    space.through_ratios(by, i)
-    log_stretch = chain_at(model.parameters, terms * units.term_spread, model.exits).log_stretch
-    age = sojourns.duration * np.exp(-log_stretch[:, i])
-    worth = sojourns.weight * np.where(
-        sojourns.complete, 1.0, -law.log_survival(np.maximum(age, 1e-300))
-    )
-    coordinates, stretches = [*(at[name][i] for name in by), *at["stay_effect"][i]], [terms]
-    if "hazard_effect" in at:  # It shortens the sojourn by its transition's share.
-        coordinates += list(at["hazard_effect"][i].ravel())
-        stretches += [
-            -share * terms for share in transition_function(model.parameters, model.allowed, i, 0)
-        ]
-    features = np.column_stack([np.ones((len(terms), len(by))), *stretches])
-    scores = np.array(
-        [*by.values(), *[law.stretch_slopes() @ score] * (len(coordinates) - len(by))]
-    )
-    information = ((scores * weight) @ scores.T) * ((features.T * worth) @ features)
-    return Block(np.array(coordinates), information)
+class _StateInformation(NamedTuple):
+    """The blocks of state i, from a sample of its sojourns."""
 
+    model: HASMM
+    at: dict[str, Ints]
+    """The result of `Unconstrained.positions`."""
+    i: int
+    sojourns: WeightedSojourns
+    terms: Floats
+    """(sojourns, C) the terms, each divided by its spread."""
+    units: Units
 
-def _hazard_blocks(
-    model: HASMM,
-    at: dict[str, Ints],
-    i: int,
-    sojourns: WeightedSojourns,
-    terms: Floats,
-    units: Units,
-) -> Iterator[Block]:
-    """For each transition, the integral of score score' dH, where the score is that of log h."""
-    p, duration = model.parameters, np.maximum(sojourns.duration, 1e-12 * units.time)
-    for j, law in model.hazard_laws(i).items():
-        hazard = -law.log_survival(duration)
-        shares = -np.expm1(-np.outer(_NODES, np.clip(hazard, 1e-200, _MOST_HAZARD)))
-        ages = np.maximum(law.quantile(shares.ravel()), 1e-200)
-        by_value = law.density_score(ages) - law.survival_score(ages)
-        declared = list(map(of_transition, law.parameters))
-        coordinates = [at[k.name][i, j] for k in declared]
-        scores = [
-            k.pull_back(p[k.name][i, j], by, units)
-            for k, by in zip(declared, by_value, strict=True)
-        ]
-        log_ratio = p.eta[i, j]
-        if "hazard_effect" in at:
-            coordinates += list(at["hazard_effect"][i, j])
-            scores += list(np.tile(terms.T, len(_NODES)))
-            log_ratio = log_ratio + terms * units.term_spread @ p["hazard_effect"][i, j]
-        events = sojourns.weight * np.minimum(hazard * np.exp(log_ratio), _MOST_HAZARD)
-        weighted = np.array(scores) * np.outer(_WEIGHTS, events).ravel()
-        yield Block(np.array(coordinates), weighted @ np.transpose(scores))
+    def of_sojourn(self, space: Unconstrained) -> Block:
+        """The expected information, where a censored sojourn counts as its cumulative hazard."""
+        model, at, i, sojourns, terms, units = self
+        p, law = model.parameters, model.laws()[i]
+        ages, weight = law.quadrature(every=16)
+        score = law.density_score(ages)
+        by = {
+            k.name: k.pull_back(law.values[k.name], s, units)
+            for k, s in zip(law.parameters, score, strict=True)
+        }
+        space.through_ratios(by, i)
+        log_stretch = chain_at(p, terms * units.term_spread, model.exits).log_stretch[:, i]
+        age = np.maximum(sojourns.duration * np.exp(-log_stretch), 1e-300)
+        events = sojourns.weight * np.where(sojourns.complete, 1.0, -law.log_survival(age))
+        coordinates, stretches = [*(at[name][i] for name in by), *at["stay_effect"][i]], [terms]
+        if "hazard_effect" in at:  # It shortens the sojourn by its transition's share.
+            coordinates += list(at["hazard_effect"][i].ravel())
+            stretches += [-share * terms for share in transition_function(p, model.allowed, i, 0)]
+        features = np.column_stack([np.ones((len(age), len(by))), *stretches])
+        by_stretch = [law.stretch_slopes() @ score] * (len(coordinates) - len(by))
+        scores = np.array([*by.values(), *by_stretch])
+        information = ((scores * weight) @ scores.T) * ((features.T * events) @ features)
+        return Block(np.array(coordinates), information)
 
-
-def _chain_blocks(
-    model: HASMM,
-    at: dict[str, Ints],
-    i: int,
-    sojourns: WeightedSojourns,
-    features: Floats,
-    units: Units,
-) -> Iterator[Block]:
-    p, terms = model.parameters, features[:, 1:] * units.term_spread
-    if model.allowed[i].any() and not model.has_hazards[i]:
-        logit = chain_at(p, terms, model.exits).eta[:, i] + np.outer(sojourns.duration, p.beta[i])
+    def of_next_state(self) -> Block:
+        """That of a multinomial regression on the sojourn's length and the terms."""
+        model, at, i, sojourns, terms, units = self
+        eta = chain_at(model.parameters, terms * units.term_spread, model.exits).eta[:, i]
+        logit = eta + np.outer(sojourns.duration, model.parameters.beta[i])
         probability = softmax(np.where(model.allowed[i], logit, -np.inf))
         effects = [at[name][i] for name in ("transition_effect", "hazard_effect") if name in at]
-        with_time = np.column_stack(
-            [sojourns.duration / units.time, features[:, 0], *[features[:, 1:]] * len(effects)]
-        )
-        yield Block(
-            np.column_stack([at["beta"][i], at["eta"][i], *effects]).ravel(),
-            _softmax_information(probability, with_time, sojourns.weight * sojourns.complete),
-        )
-    if model.informative:
-        visits, seen = (
-            p.sampling_rate[i] * sojourns.weight @ sojourns.watched,
-            p.sampling_observed[i],
-        )
-        yield Block(
-            np.append(at["sampling_rate"][i], at["sampling_observed"][i]),
-            _measurement_information(seen) * visits,
-        )
+        coordinates = np.column_stack([at["beta"][i], at["eta"][i], *effects]).ravel()
+        length, weight = sojourns.duration / units.time, sojourns.weight * sojourns.complete
+        features = np.column_stack([length, np.ones(len(length)), *[terms] * len(effects)])
+        return Block(coordinates, _softmax_information(probability, features, weight))
 
+    def of_hazards(self) -> Iterator[Block]:
+        """For each transition, the integral of score score' dH, with the score of log h."""
+        model, at, i, sojourns, terms, units = self
+        p, duration = model.parameters, np.maximum(sojourns.duration, 1e-12 * units.time)
+        for j, law in model.hazard_laws(i).items():
+            hazard = -law.log_survival(duration)
+            shares = -np.expm1(-np.outer(_NODES, np.clip(hazard, 1e-200, _MOST_HAZARD)))
+            ages = np.maximum(law.quantile(shares.ravel()), 1e-200)
+            by_value = law.density_score(ages) - law.survival_score(ages)
+            coordinates, scores, log_ratio = [], [], p.eta[i, j]
+            for declared, by in zip(map(of_transition, law.parameters), by_value, strict=True):
+                coordinates.append(at[declared.name][i, j])
+                scores.append(declared.pull_back(p[declared.name][i, j], by, units))
+            if "hazard_effect" in at:
+                coordinates += list(at["hazard_effect"][i, j])
+                scores += list(np.tile(terms.T, len(_NODES)))
+                log_ratio = log_ratio + terms * units.term_spread @ p["hazard_effect"][i, j]
+            events = sojourns.weight * np.minimum(hazard * np.exp(log_ratio), _MOST_HAZARD)
+            weighted = np.array(scores) * np.outer(_WEIGHTS, events).ravel()
+            yield Block(np.array(coordinates), weighted @ np.transpose(scores))
 
-def _measurement_information(seen: Floats) -> Floats:
-    """For (log rate, logits) per visit: that of all patterns, less the unseen empty pattern's."""
-    empty_score = np.append(1.0, -seen)
-    everything = np.diag(np.append(1.0, seen * (1 - seen)))
-    return everything - np.prod(1 - seen) * np.outer(empty_score, empty_score)
+    def of_measuring(self) -> Block:
+        """For the log rate and the logits: that of all patterns, minus the unseen empty one's."""
+        model, at, i, sojourns, *_ = self
+        visits = model.parameters.sampling_rate[i] * sojourns.weight @ sojourns.watched
+        seen = model.parameters.sampling_observed[i]
+        empty_score, every = np.append(1.0, -seen), np.diag(np.append(1.0, seen * (1 - seen)))
+        per_visit = every - np.prod(1 - seen) * np.outer(empty_score, empty_score)
+        coordinates = np.append(at["sampling_rate"][i], at["sampling_observed"][i])
+        return Block(coordinates, per_visit * visits)
 
-
-def _emission_block(
-    model: HASMM,
-    at: dict[str, Ints],
-    i: int,
-    part: Family,
-    windows: list[tuple[Floats, Floats, float]],
-    weight: Floats,
-    features: Floats,
-    units: Units,
-) -> Block:
-    """A family's information, carried over to the coordinates and to the effects on its mean."""
-    values, units = values_of(model.parameters, i, part), units.of_streams(part.streams)
-    where = [
-        at[declared.name][entries(declared, i, part.streams)].ravel()
-        for declared in part.parameters
-    ]
-    edges, coordinates = np.cumsum([len(each) for each in where]), np.concatenate(where)
-    information = part.information(windows, values) if windows else np.zeros((edges[-1],) * 2)
-    for _ in ("rows", "columns"):
-        pieces = []
-        for declared, piece in zip(
-            part.parameters, np.split(information, edges[:-1], axis=1), strict=True
-        ):
-            value = getattr(values, declared.name)
-            pieces.append(
-                declared.pull_back(value, piece.reshape(-1, *value.shape), units).reshape(
-                    piece.shape
-                )
-            )
-        information = np.hstack(pieces).T
-    # An effect on the mean acts as the mean does, times its term.
-    means = np.flatnonzero(
-        np.repeat(
-            [declared.name == "mean" for declared in part.parameters], np.diff(edges, prepend=0)
-        )
-    )
-    n_terms, outer = features.shape[1] - 1, (features.T * weight) @ features / (weight.sum() or 1)
-    source = np.append(np.arange(edges[-1]), np.repeat(means, n_terms))
-    term = np.append(np.zeros(edges[-1], int), np.tile(np.arange(n_terms) + 1, len(means)))
-    effects = at["mean_effect"][i, list(part.streams)].ravel()[: len(means) * n_terms]
-    return Block(
-        np.append(coordinates, effects),
-        information[np.ix_(source, source)] * outer[np.ix_(term, term)],
-    )
+    def of_emission(self, part: Family, windows: list[tuple[Floats, Floats, float]]) -> Block:
+        """A family's information, carried over to the coordinates and the effects on its mean."""
+        model, at, i, sojourns, terms, units = self
+        values, units = values_of(model.parameters, i, part), units.of_streams(part.streams)
+        where = [at[k.name][entries(k, i, part.streams)].ravel() for k in part.parameters]
+        sizes = list(map(len, where))
+        size, edges = sum(sizes), np.cumsum(sizes)[:-1]
+        information = part.information(windows, values) if windows else np.zeros((size, size))
+        for _ in ("rows", "columns"):
+            pieces = []
+            for declared, piece in zip(part.parameters, np.hsplit(information, edges), strict=True):
+                value = getattr(values, declared.name)
+                by = declared.pull_back(value, piece.reshape(-1, *value.shape), units)
+                pieces.append(by.reshape(piece.shape))
+            information = np.hstack(pieces).T
+        # An effect on the mean acts as the mean does, times its term.
+        means = np.flatnonzero(np.repeat([k.name == "mean" for k in part.parameters], sizes))
+        n_terms, weight = terms.shape[1], sojourns.weight
+        features = np.column_stack([np.ones(len(weight)), terms])
+        outer = (features.T * weight) @ features / (weight.sum() or 1)
+        source = np.append(np.arange(size), np.repeat(means, n_terms))
+        term = np.append(np.zeros(size, int), np.tile(np.arange(n_terms) + 1, len(means)))
+        effects = at["mean_effect"][i, list(part.streams)].ravel()[: len(means) * n_terms]
+        information = information[np.ix_(source, source)] * outer[np.ix_(term, term)]
+        return Block(np.concatenate([*where, effects]), information)
 
 
 def _windows(
@@ -333,13 +281,12 @@ def _windows(
 ) -> list[tuple[Floats, Floats, float]]:
     """A sample of (times, values, weight) in which rare streams are represented.
 
-    Rows that are given the episode's earlier ones tell what both do, less what those alone do. So
-    such a window takes in some earlier rows, which then come again with a negative weight.
+    The information of some rows given earlier ones is that of all of them, minus that of the
+    earlier ones. So a family that conditions on earlier sojourns gets a few earlier rows in each
+    window, and those rows again as a window of negative weight.
     """
-    values, most_rows = (
-        records.values[:, part.streams],
-        int(np.clip(400 // len(part.streams), 6, 48)),
-    )
+    values = records.values[:, part.streams]
+    most_rows = int(np.clip(400 // len(part.streams), 6, 48))
     used = np.flatnonzero(~np.isnan(values).all(axis=1))
     # These are positions among the rows that are used.
     start = records.offsets[sojourns.episode]

@@ -1,7 +1,7 @@
 """The likelihood-ratio test of two nested fits.
 
-Nesting is judged by the named quantities. What the larger model fixes or ties, the smaller one's
-estimate must have fixed or tied alike. A quantity that a model lacks has its neutral value.
+Nesting is judged by the named quantities. The smaller model's estimate must satisfy every
+constraint of the larger model. A quantity that a model lacks is taken to have its neutral value.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ _NEUTRAL = {
 }
 _WITH_EXPONENTIAL = {"exponential", "gamma", "weibull"}
 _SLACK = 0.1
-"""Nats by which a converged fit may fall short of its maximum."""
+"""By how much a converged fit's log-likelihood may fall short of its maximum."""
 
 
 class LikelihoodRatio(NamedTuple):
@@ -35,14 +35,15 @@ class LikelihoodRatio(NamedTuple):
     statistic: float
     """Twice the gain in log-likelihood."""
     df: int
-    """The number of parameters that were freed."""
+    """The degrees of freedom, which are the larger model's additional parameters."""
     p_value: float
-    """Under the smaller model."""
+    """The p-value of the hypothesis that the smaller model is true."""
     note: str
-    """What was done about a boundary, if there is one."""
+    """How the p-value was adjusted, if the smaller model is on a boundary of the larger."""
 
     def __repr__(self) -> str:
-        test = f"Likelihood ratio {self.statistic:.2f} on {self.df} df, p = {self.p_value:.3g}"
+        p = f"= {self.p_value:.3g}" if self.p_value else "< 1e-300"
+        test = f"Likelihood ratio {self.statistic:.2f} on {self.df} df, p {p}"
         return f"{test}\n  {self.note}" if self.note else test
 
 
@@ -50,19 +51,19 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
     """Test the fit with fewer parameters against the other, in which it is nested.
 
     The p-value is from the chi-square distribution. If the smaller model lies on the boundary of
-    the larger, as when it lacks a transition, the p-value is halved for one degree of freedom. For
-    more it is left as it is, which is conservative. The result's `note` says which.
+    the larger, as when it lacks a transition, the p-value is halved for one degree of freedom. With
+    more it is not adjusted, which is conservative. The result's `note` says which.
 
     Parameters
     ----------
     first, second : Fit
-        Converged maximum-likelihood fits to one cohort, in either order. They may be loaded ones.
+        Converged maximum-likelihood fits to one cohort, in either order. Loaded fits serve too.
 
     Raises
     ------
     InputError
         If a fit has weights or a prior, or has not converged; if the data differ; if the models
-        cannot be seen to be nested; or if the chi-square does not hold, as with an added state.
+        are not evidently nested; or if the chi-square limit fails, as it does for an added state.
     """
     from scipy.special import chdtrc
 
@@ -81,7 +82,7 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
     gain = _maximum(large) - _maximum(small)
     if gain < -_SLACK:
         raise InputError(
-            f"the larger model's log-likelihood is {-gain:.3g} lower, so it is at a lesser maximum "
+            f"the larger model's log-likelihood is {-gain:.3g} lower, so it is at a local maximum "
             "or the models are not nested; fit it with more restarts"
         )
     statistic, note = 2 * max(gain, 0.0), ""
@@ -97,59 +98,59 @@ def _check_is_maximum(fit: Fit) -> None:
     if not isinstance(fit, Fit):
         raise InputError(f"a likelihood-ratio test compares two Fits, not {fit!r:.60}")
     faults = {
-        "is not one of the likelihood": fit.method not in ("lbfgs", "mcem"),
+        "did not maximise the likelihood": fit.method not in ("lbfgs", "mcem"),
         "has weights; use the sandwich tests in its summary": fit.weights is not None,
-        "has a prior; fit it without": bool(fit.prior),
-        f"has not converged ({fit.stop_reason}); go on with start=fit.model": not fit.converged,
+        "has a prior; fit it again without one": bool(fit.prior),
+        f"has not converged ({fit.stop_reason}); continue with start=fit.model": not fit.converged,
     }
     for fault in filter(faults.get, faults):
         raise InputError(f"the test needs two maxima of the likelihood, but one fit {fault}")
 
 
 def _maximum(fit: Fit) -> float:
-    """MCEM stops short by more than a test can ignore, so its maximum is found afresh."""
+    """The maximum log-likelihood. MCEM stops too far short for a test, so its fit is refined."""
     short = fit.method == "mcem"
     if math.isnan(fit.log_likelihood) or (short and not fit._intervals.is_maximum):
         raise InputError(
-            "the height of one fit's maximum is not known; go on with "
+            "one fit's maximum log-likelihood is not known; continue with "
             'fit(cohort, start=fit.model, method="lbfgs")'
         )
     return fit.log_likelihood + (fit._intervals.rise if short else 0.0)
 
 
 def _not_nested(reason: str) -> InputError:
-    return InputError(f"the models cannot be seen to be nested: {reason}; compare their aic")
+    return InputError(f"the models do not appear to be nested: {reason}; compare their AIC")
 
 
 def _difference(small: HASMM, large: HASMM) -> str:
-    """What differs in their structure that no choice of parameters makes up for."""
+    """A difference in their structure that no choice of parameters can remove, if there is one."""
     if sorted(small.states) != sorted(large.states):
-        return "their states differ, and the chi-square does not hold for a number of states"
+        return "their states differ, and the chi-square test cannot choose a number of states"
     large = large.reorder([large.states.index(state) for state in small.states])
     for name in ("blocks", "transforms", "informative"):
         if getattr(small, name) != getattr(large, name):
             return "their emission families, transforms or models of measurement differ"
     for one, another in itertools.product(small.covariates, large.covariates):
         if one.name == another.name and dataclasses.replace(one, centre=another.centre) != another:
-            return f"the covariate {one.name!r} has other levels, or another course in time"
+            return f"the covariate {one.name!r} differs in its levels or in how it varies"
     for i, j in np.argwhere((small.allowed & large.allowed) | np.diag(small.absorbing)).tolist():
         (law, shape), (other, _) = _law(small, i, j), _law(large, i, j)
         if law != other and not (shape == 1 and {law, other} <= _WITH_EXPONENTIAL):
-            return f"{small.states[i]!r} has a {law} law in one, and a {other} law in the other"
+            return f"the time in {small.states[i]!r} is {law} in one and {other} in the other"
     return ""
 
 
 def _law(model: HASMM, i: int, j: int) -> tuple[str, float]:
-    """The name of the law that times the transition, and its shape."""
+    """The name of the distribution of the transition's time, and its shape."""
     law = model.hazard_laws(i).get(j) or model.laws()[i]
     return law.name, law.values.get("shape", 1.0)
 
 
 def _boundary(small: Fit, large: Fit) -> list[str]:
-    """The free quantities that `small` puts at an end of their range. It must be nested."""
+    """The free quantities that `small` puts at an end of their range. Refuses unless nested."""
     space = large._space()
     names, scales = quantity_labels(large.model)
-    # At a point with no symmetry, only what is fixed stays put, and only what is tied is equal.
+    # At an arbitrary point, only fixed quantities are unchanged, and only tied ones are equal.
     vector = space.vector(large.model.parameters) + np.sin(np.arange(len(space)) + 1) / 2
     here, there = quantity_values(large.model), quantity_values(space.model(vector))
     fixed = dict(zip(names, np.where(np.isclose(here, there, 1e-9, 0), here, np.nan), strict=True))
@@ -170,11 +171,11 @@ def _boundary(small: Fit, large: Fit) -> list[str]:
             raise _not_nested(f"only the larger ties {listing(group, 4)}")
     for edge in (name for name in edges if name.startswith("next_state_probability")):
         labels = edge[edge.index("[") : -1]
-        own = [name for name in space.names if f"{labels}]" in name or f"{labels}," in name]
-        if len(own) > 1:
+        added = [name for name in space.names if f"{labels}]" in name or f"{labels}," in name]
+        if len(added) > 1:
             raise InputError(
-                f"the chi-square does not hold, since an added transition has "
-                f"{counted(len(own), 'parameter')} ({listing(own)}), of which all but one lose "
-                "their meaning without it; fix those, or compare the fits' aic"
+                f"the chi-square test does not apply, because an added transition has "
+                f"{counted(len(added), 'parameter')} ({listing(added)}), and all but one are not "
+                "identified without it; fix those, or compare the fits' AIC"
             )
     return edges

@@ -25,15 +25,15 @@ from hasmm_ppl.exact.likelihood import Ends
 from hasmm_ppl.exact.sampling.paths import propose_paths
 from hasmm_ppl.learning.checkpoint import Row, State
 from hasmm_ppl.learning.information import Block, WeightedSojourns, information_blocks
-from hasmm_ppl.learning.objective import Part, Point, Total, add_up, as_point, weighted_sum
+from hasmm_ppl.learning.objective import Part, Point, Total, as_point, weighted_sum
 from hasmm_ppl.learning.problem import Problem
 from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.options.fitting import FitOptions
 
 LONGEST_STEP = 2.0
-"""In any one coordinate, most of which are logarithms."""
+"""The longest step in any one coordinate. Most coordinates are logarithms."""
 _MEMORY = 20
-"""Secant pairs that are kept. Those from earlier draws of paths go stale."""
+"""The number of secant pairs that are kept. Older ones come from outdated paths."""
 _REDRAW_BELOW, _TRUST_ABOVE = 0.7, 0.9
 """Shares of the effective sample size that the paths had when they were drawn."""
 _EXAMPLES_PER_STATE = 64
@@ -41,7 +41,7 @@ _EXAMPLES_PER_STATE = 64
 
 @dataclass(frozen=True)
 class MonteCarloEM:
-    """Called with a state, it makes one iteration on the whole cohort.
+    """A call makes one iteration on the whole cohort, from the given state.
 
     An iteration draws paths, then takes M-steps until the effective sample size falls or the gains
     cease. A gain measured on the paths that produced it is optimistic, so the next iteration
@@ -91,7 +91,7 @@ class MonteCarloEM:
             best=point.vector,
             previous=origin.vector,
             pairs=pairs,
-            examples=np.array(sample.examples, float),
+            examples=sample.examples,
             promised=point.value - origin.value,
         )
         return following, Row(sample.log_likelihood, state.draws, steps, point.ess)
@@ -126,7 +126,7 @@ class _Sums(NamedTuple):
 
 
 class Sample:
-    """The E-step: posterior paths for the parts `only`, or for all. They stay with the workers."""
+    """The E-step: posterior paths for the parts `only`, or for all. The workers keep them."""
 
     def __init__(
         self,
@@ -142,17 +142,17 @@ class Sample:
         self._request = _Request(self.model, draws, seed)
         sums, examples = zip(*parts.map(_draw, self._request, only=only), strict=True)
         self.share = sum(part.episodes for part in sums) / problem.records.n_episodes
-        """Of the cohort's episodes."""
+        """The sample's share of the cohort's episodes."""
         whole = len(problem.records.times) + problem.records.n_episodes
         self.share_of_rows = sum(part.episodes + part.observations for part in sums) / whole
-        """Log-likelihoods are more nearly proportional to this."""
+        """Its share of the rows, to which log-likelihoods are more nearly proportional."""
         total = _total(sums)
         self.log_likelihood = total.log_likelihood
         self.origin = as_point(problem, vector, lambda _: total, self.share)
         if not np.isfinite(self.origin.value) and (vector == problem.start).all():
             raise InputError(
-                "the cohort's density under the start is beyond double precision; "
-                "check that they share their units"
+                "the cohort's density under the starting model is beyond double precision; "
+                "check that the model and the cohort have the same units"
             )
         self.examples = WeightedSojourns.join(examples).thinned(
             2 * _EXAMPLES_PER_STATE, np.random.default_rng(seed)
@@ -190,11 +190,7 @@ class Sample:
 
 
 def _total(sums: Sequence[_Sums]) -> Total:
-    return Total(
-        sum(part.log_likelihood for part in sums),
-        add_up([part.gradient for part in sums]),
-        sum(part.ess for part in sums) / sum(part.episodes for part in sums),
-    )
+    return Total.sum(sums, sum(part.ess for part in sums) / sum(part.episodes for part in sums))
 
 
 def _paths_of(part: Part, request: _Request) -> _Drawn:
@@ -237,14 +233,8 @@ def _summed(
     log_mean, gradient = drawn.ends.condition(model.parameters, case_weight, log_mean, gradient)
     ess = 1 / np.maximum((weight**2).sum(axis=1), 1 / draws) / draws
     variance = ((case_weight[:, None] * (weight - softmax(drawn.log_weight))) ** 2).sum()
-    return _Sums(
-        weighted_sum(case_weight, log_mean),
-        gradient,
-        float(ess.sum()),
-        float(variance),
-        episodes,
-        len(part.records.times),
-    )
+    value, rows = weighted_sum(case_weight, log_mean), len(part.records.times)
+    return _Sums(value, gradient, float(ess.sum()), float(variance), episodes, rows)
 
 
 def _path_weights(part: Part, log_weight: Floats) -> Floats:
@@ -292,7 +282,7 @@ def _fisher_scoring(
     pairs: Floats,
     negligible: float,
 ) -> Iterator[tuple[Point, Floats]]:
-    """Yield ever higher points, with the pairs so far, until the predicted gain is negligible."""
+    """Yield each step's point and the secant pairs, until the predicted gain is negligible."""
     while True:
         step = scoring_step(problem, at, blocks, 1.0 + problem.precision, pairs)
         if at.gradient @ step / 2 < negligible:
@@ -318,7 +308,7 @@ def scoring_step(
     estimate the difference, and carry over from one sample of paths to the next.
     """
     free = ~problem.blocked(at.vector, at.gradient)
-    # Where information is scant, this damping alone keeps a step below the longest.
+    # Where there is little information, this damping alone keeps a step below LONGEST_STEP.
     damping = ridge + np.abs(at.gradient) / LONGEST_STEP
     usable = [(s, y) for s, y in pairs * free if s @ y > 1e-3 * np.abs(s * y).sum()]
     step, loadings = at.gradient * free, []
@@ -348,7 +338,7 @@ def line_search(
         point = evaluate(np.clip(at.vector + step, problem.lower, problem.upper))
         if point.value > at.value and np.isfinite(point.gradient).all():
             return point
-        slope, fall = at.gradient @ step, at.value - point.value
-        parabola_top = slope / (slope + fall) / 2 if slope > 0 and fall >= 0 else 0.0
-        step = step * np.clip(parabola_top, 0.1, 0.5)
+        derivative, fall = at.gradient @ step, at.value - point.value
+        vertex = derivative / (derivative + fall) / 2 if derivative > 0 and fall >= 0 else 0.0
+        step = step * np.clip(vertex, 0.1, 0.5)  # The maximum of an interpolating parabola.
     return None

@@ -2,9 +2,9 @@
 
 Steps come in cycles of at least one pass through the cohort. The first quarter of a cycle is
 burn-in, and the estimate is the mean of the iterates after it. The fit has converged when another
-half cycle would gain little: twice the drift from the second quarter to the third, times the mean
-gradient of the fourth. That gradient comes later, since noise that drove the drift would pass
-for a gain.
+half cycle would gain little. That gain is predicted as twice the drift from the second quarter to
+the third, times the mean gradient of the fourth. The gradient is taken from later batches, because
+the noise that caused the drift would otherwise look like a gain.
 """
 
 import math
@@ -27,7 +27,7 @@ _BATCHES_PER_ITERATION = 4
 _SHORTEST_CYCLE = 12
 _STEP_SIZE = 0.7
 _LARGE_COHORT = 150_000
-"""Measurements, beyond which mini-batches are the default."""
+"""The number of measurements beyond which mini-batches are the default."""
 
 
 def default_batch_size(records: Records, n_parameters: int) -> int:
@@ -40,7 +40,7 @@ def default_batch_size(records: Records, n_parameters: int) -> int:
 
 @dataclass(frozen=True)
 class MiniBatchEM:
-    """Called with a state, it makes one iteration, of a few batches."""
+    """A call makes one iteration, of a few batches, from the given state."""
 
     problem: Problem
     parts: Shards
@@ -54,7 +54,7 @@ class MiniBatchEM:
 
     @property
     def cycle(self) -> int:
-        """Iterations in a cycle."""
+        """The number of iterations in a cycle."""
         one_pass = len(self.parts) / self.parts_per_batch / _BATCHES_PER_ITERATION
         return max(math.ceil(one_pass), _SHORTEST_CYCLE)
 
@@ -67,7 +67,7 @@ class MiniBatchEM:
             sample = Sample(problem, self.parts, vector, state.draws, seed, self._batch(count))
             samples.append(sample)
             # The last iteration's sojourns are independent of the gradients that they scale.
-            blocks = blocks or sample.information(state.sojourns if state.iteration else None)
+            blocks = blocks or sample.information(state.examples if state.iteration else None)
             step = scoring_step(problem, sample.origin, blocks, self._ridge(sample), state.pairs)
             value_at = partial(sample.at, gradient=False)
             point = line_search(problem, value_at, sample.origin, _STEP_SIZE * step, tries=3)
@@ -80,12 +80,11 @@ class MiniBatchEM:
         moved = state._replace(
             vector=vector,
             previous=state.vector,
-            examples=np.array(examples.thinned(128, np.random.default_rng(seed)), float),
+            examples=examples.thinned(128, np.random.default_rng(seed)),
             iteration=state.iteration + 1,
         )
-        log_likelihood = sum(s.log_likelihood for s in samples) / sum(
-            s.share_of_rows for s in samples
-        )
+        share = sum(sample.share_of_rows for sample in samples)
+        log_likelihood = sum(sample.log_likelihood for sample in samples) / share
         row = Row(log_likelihood, state.draws, len(samples), samples[-1].origin.ess)
         return self._average(moved, visited / len(samples)), row
 

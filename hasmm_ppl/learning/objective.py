@@ -1,14 +1,14 @@
 """The objective of a fit, summed over parts of the cohort.
 
-The parts go to the workers once, and afterwards only models and sums travel. What a part caches,
-its paths or its meshes, follows from the request alone. A worker that has lost it computes the
-same again, so results never depend on the worker.
+The parts are sent to the workers once, and afterwards only models and sums are exchanged. The paths
+or meshes that a part caches depend only on the request. A worker that has lost them computes the
+same ones again, so results never depend on the worker.
 """
 
 import functools
 import math
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -24,7 +24,7 @@ from hasmm_ppl.model.constraints import Constraints
 
 Cached = TypeVar("Cached")
 _HARMLESS_ERROR = 0.1
-"""In nats. It is too small to decide a comparison of models."""
+"""An error in the log-likelihood that is too small to decide a comparison of models."""
 
 
 class Part:
@@ -55,9 +55,9 @@ def share_out(
 def share_out_evenly(
     records: Records, executor: Any, workers: int | None, markov: bool = False
 ) -> Shards:
-    """Parts for passes over the whole cohort, few enough that small cohorts pay little for them.
+    """Parts for passes over the whole cohort, few enough that their overhead is small.
 
-    A Markov model's rows are cheap compared with the calls, so its parts are larger.
+    A Markov model's rows are cheap compared with that overhead, so its parts are larger.
     """
     size = len(records.times) + records.n_episodes
     n_parts = min(1 + size // 10_000 if markov else max(size // 1000, 2), 64)
@@ -71,6 +71,12 @@ class Total(NamedTuple):
     gradient: Parameters
     ess: float = 1.0
 
+    @classmethod
+    def sum(cls, parts: Sequence[Any], ess: float = 1.0) -> "Total":
+        """The sum of parts, each of which begins with a log-likelihood and a gradient."""
+        gradient = functools.reduce(Parameters.plus, [part[1] for part in parts])
+        return cls(sum(part[0] for part in parts), gradient, ess)
+
 
 class Point(NamedTuple):
     """The objective and its gradient, in the problem's coordinates."""
@@ -80,10 +86,6 @@ class Point(NamedTuple):
     gradient: Floats
     ess: float = 1.0
     """Effective sample size as a share of the draws, if the value is an estimate."""
-
-
-def add_up(gradients: list[Parameters]) -> Parameters:
-    return functools.reduce(Parameters.plus, gradients)
 
 
 def weighted_sum(weight: Floats, values: Floats) -> float:
@@ -140,8 +142,7 @@ class ExactObjective:
         return np.array([space.pull_back(at, score) for part in parts for score in part])
 
     def _total(self, model: HASMM) -> Total:
-        results = self._parts.map(_value_and_gradient, self._meshing, model.parameters)
-        return Total(sum(value for value, _ in results), add_up([g for _, g in results]))
+        return Total.sum(self._parts.map(_value_and_gradient, self._meshing, model.parameters))
 
 
 def _value_and_gradient(part: Part, meshing: _Meshing, p: Parameters) -> tuple[float, Parameters]:
@@ -161,8 +162,8 @@ def total_log_likelihood(parts: Shards, model: HASMM, tol: float) -> float:
     known = error <= max(allowed, _HARMLESS_ERROR)
     if not error <= allowed:
         warnings.warn(
-            f"the fit's log-likelihood misses tol={tol:g} an episode, with an estimated error of "
-            f"{error:.2g} in all" + ", so it is given as NaN" * (not known),
+            f"the fit's log-likelihood misses tol={tol:g} per episode; its total error is about "
+            f"{error:.2g}" + ("" if known else ", so it is reported as NaN"),
             AccuracyWarning,
             stacklevel=4,
         )

@@ -35,7 +35,7 @@ class Request:
     is_blank: bool
     """Whether `start` gives only the structure, so that the fit must find starting values."""
     reorder: bool
-    """Whether the states came with no order, and are to be sorted by risk."""
+    """Whether the user gave the states no order, so that they are to be sorted by risk."""
     fixed: tuple[str, ...]
     tied: tuple[tuple[str, ...], ...]
     weights: str | None
@@ -50,14 +50,14 @@ class Request:
 
 
 HAZARD_DEVIATION = "hazard_deviation"
-"""The key of a prior that pools the effects on hazards by the state that is entered."""
+"""The prior's key that partially pools the effects on the hazards into one state."""
 _WEAK_ON_HAZARDS = {HAZARD.name: 0.75, HAZARD_DEVIATION: 0.2}
 _ON_A_BOUND = 1e-6
-"""Rounding can leave a coordinate just inside. A step that counted on moving it would fail."""
+"""A coordinate this close to a bound is on it, because rounding can leave it just inside."""
 
 
 class Problem:
-    """The models that a fit from `start` can reach. `widening` is that of `Bounds`."""
+    """The models that a fit from `start` can reach. See `Bounds` for `widening`."""
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class Problem:
         self.space = Unconstrained(start, self.constraints, units_of(records))
         self.start = self.space.vector(start.parameters)
         self.precision = np.array([prior.get(field, math.inf) ** -2 for field in self.space.fields])
-        # A stream's variance sums over a row of the Cholesky factor, which shares out its prior.
+        # A variance is a sum over a row of the Cholesky factor, so its prior is divided up.
         self.precision[self.space.below_diagonal] *= len(start.streams)
         self._pools = self._pool_hazard_effects() if HAZARD_DEVIATION in prior else []
         self.bounds = bounds = Bounds(self.space, records, variance_floor, widening, self.markov)
@@ -92,7 +92,7 @@ class Problem:
     ) -> "Problem":
         """The problem of a likelihood fit, with its objective divided by the mean case weight.
 
-        Tolerances, damping and what counts as flat all assume that scale.
+        The tolerances, the damping and the thresholds of flatness all assume that scale.
         """
         mean = records.weight.mean()
         prior = {name: sd * mean**0.5 for name, sd in prior.items()}
@@ -107,7 +107,7 @@ class Problem:
         )
 
     def model(self, vector: Floats) -> HASMM:
-        """The model at these coordinates, unchecked: its structure was checked with the start."""
+        """The model at these coordinates. It is not checked again, since the start was."""
         return self.space.base.with_parameters(self.space.parameters(vector))
 
     def is_feasible(self, model: HASMM) -> bool:
@@ -118,7 +118,7 @@ class Problem:
                     declared.check(model.parameters[name])
             for _, block, values in model.each_block():
                 block.check(values)
-            # Effects and shapes multiply, so together they can make a clock too fast.
+            # Effects and shapes multiply, so together they can make sojourns too short.
             if model.terms or not self.markov:
                 check_lengths(model, self.records, fitting=not self.markov)
         except InputError:
@@ -131,14 +131,14 @@ class Problem:
         return -float(scores @ scores) / 2, -self.standardised(scores)
 
     def standardised(self, vectors: Floats) -> Floats:
-        """Times the symmetric root of the prior's precision matrix, along the last axis."""
+        """The vectors, along the last axis, times the square root of the prior's precision."""
         scores = vectors * np.sqrt(self.precision)
-        for members, slack in self._pools:
-            scores[..., members] -= slack * scores[..., members].mean(axis=-1, keepdims=True)
+        for pool, slack in self._pools:
+            scores[..., pool] -= slack * scores[..., pool].mean(axis=-1, keepdims=True)
         return scores
 
     def blocked(self, vector: Floats, gradient: Floats) -> Bools:
-        """The coordinates that sit on a bound and push against it."""
+        """The coordinates that are on a bound, with a gradient that points beyond it."""
         room = np.where(gradient < 0, vector - self.lower, self.upper - vector)
         return (room <= _ON_A_BOUND) & (gradient != 0)
 
@@ -148,8 +148,8 @@ class Problem:
     def _pool_hazard_effects(self) -> list[tuple[Ints, float]]:
         """A term's effects on the transitions into one state are a shared effect plus deviations.
 
-        With the shared effect integrated out, `precision` is that of the deviations, and the mean
-        of a pool is the freer by the slack that is returned with its members.
+        With the shared effect integrated out, `precision` is that of the deviations. Each pool's
+        coordinates are returned with its slack, the share by which its mean is shrunk less.
         """
         shared, deviation = self.prior.get(HAZARD.name, math.inf), self.prior[HAZARD_DEVIATION]
         by_pool, pools, taken = self.space.positions()[HAZARD.name], [], [-1]
@@ -166,7 +166,7 @@ def unpooled_weak_prior(model: HASMM) -> dict[str, float]:
 
 
 def prior_spreads(prior: str | Mapping[str, float] | None, model: HASMM) -> dict[str, float]:
-    """For each field that has one, the standard deviation of a normal prior on its coordinates."""
+    """For each parameter with a prior, the standard deviation of its normal coordinates."""
     if prior is None:
         return {}
     weak = unpooled_weak_prior(model)
@@ -184,7 +184,7 @@ def prior_spreads(prior: str | Mapping[str, float] | None, model: HASMM) -> dict
 
 
 def episode_weights(cohort: Cohort, column: str | None) -> Floats:
-    """(E,) the numbers in this one of the cohort's covariates, or ones for None."""
+    """(E,) the case weights in the cohort's covariate `column`, or ones if that is None."""
     if column is None:
         return np.ones(len(cohort))
     values = named(column, cohort.covariates) if isinstance(column, str) else None
@@ -201,7 +201,7 @@ def episode_weights(cohort: Cohort, column: str | None) -> Floats:
                 raise InputError(f"{column!r} is {value}")
         except InputError as error:
             raise InputError(
-                f"episode {cohort.episodes[e]}: {error}; a weight is a number from 0 up"
+                f"episode {cohort.episodes[e]}: {error}; a weight must be a non-negative number"
             ) from None
     if not weights.any():
         raise InputError(f"every weight in {column!r} is 0, which leaves nothing to fit")
@@ -209,8 +209,8 @@ def episode_weights(cohort: Cohort, column: str | None) -> Floats:
 
 
 MOST_CORRELATED_STREAMS = 64
-_WILDEST = 1e7
-"""Spreads, beyond which one value's log density drowns all others in rounding."""
+_MOST_SPREADS = 1e7
+"""Beyond this many spreads from the median, one value's log density swamps all the others."""
 
 
 def check_fittable(problem: Problem, cohort: Cohort) -> None:
@@ -224,16 +224,16 @@ def check_fittable(problem: Problem, cohort: Cohort) -> None:
         )
     for e in np.flatnonzero((records.end_time == 0) & (records.outcome != CENSORED)).tolist():
         raise InputError(
-            f"episode {cohort.episodes[e]} has an outcome at time 0, where the density of a stay "
-            "is zero or infinite; give it a positive end_time, or read the cohort with "
+            f"episode {cohort.episodes[e]} has an outcome at time 0, where the density of a "
+            "sojourn is zero or infinite; give it a positive end_time, or read the cohort with "
             + option("zero_length", "drop", "lengthen")
         )
     units = problem.space.units
-    for row, d in np.argwhere(np.abs(records.values - units.centre) > _WILDEST * units.spread):
+    for row, d in np.argwhere(np.abs(records.values - units.centre) > _MOST_SPREADS * units.spread):
         raise InputError(
             f"episode {cohort.episodes[cohort.episode_of_observation[row]]}: {model.streams[d]!r} "
-            f"is {records.values[row, d]:g}, over {_WILDEST:g} spreads from its median; declare "
-            "it missing, or clip the stream"
+            f"is {records.values[row, d]:g}, over {_MOST_SPREADS:g} spreads from its median; "
+            "declare it missing, or clip the stream"
         )
     check_lengths(model, records, cohort.episodes, fitting=not problem.markov)
     follows, possible = reachable(model.allowed), _possible_states(model, records)
@@ -248,7 +248,7 @@ def check_fittable(problem: Problem, cohort: Cohort) -> None:
 
 
 def _possible_states(model: HASMM, records: Records) -> Bools:
-    """(n, N) the states left open by known states, discrete values and measuring patterns."""
+    """(n, N) the states that agree with what is known, measured and missing."""
     possible, depth = records.permitted.copy(), np.zeros(len(records.times), np.int64)
     for i, block, p in model.each_block():
         if not block.continuous:

@@ -74,10 +74,8 @@ def _quantities(model: HASMM) -> Iterator[_Quantity]:
     yield _Quantity(Parameter("next_state_probability", "probability", dims=dims), jumps, allowed)
     rates = jumps / np.where(model.timed, mean_stay, 1.0)[:, None]
     if INTENSITY in hazards:
-        by_sojourn, rates = (
-            by_sojourn | hazards[INTENSITY],
-            np.where(by_sojourn, rates, p[INTENSITY]),
-        )
+        rates = np.where(by_sojourn, rates, p[INTENSITY])
+        by_sojourn = by_sojourn | hazards[INTENSITY]
     yield _Quantity(Parameter(INTENSITY, "positive", dims=dims), rates, by_sojourn)
     yield from (field(name, uses) for name, uses in hazards.items() if name != INTENSITY)
     if model.outcomes:
@@ -96,9 +94,8 @@ def _quantities(model: HASMM) -> Iterator[_Quantity]:
     for kind in model.effects:
         name = EFFECT_KINDS[kind].name
         if kind == "initial":
-            yield field(
-                name, (states != first)[:, None] & timed & ~model.varying, p.initial_effect[first]
-            )
+            shown = (states != first)[:, None] & timed & ~model.varying
+            yield field(name, shown, p.initial_effect[first])
         elif kind == "transitions":
             yield against_first_transition(name, later_transition[..., None])
         else:
@@ -108,7 +105,7 @@ def _quantities(model: HASMM) -> Iterator[_Quantity]:
 
 
 def _of_block(block: Family, p: Values) -> Iterator[_Quantity]:
-    """Its identified parameters, with a covariance as standard deviations and correlations."""
+    """A block's identified parameters, with standard deviations and correlations."""
     identified = block.identified(p)
     for declared in sorted(block.parameters, key=lambda declared: declared.name not in CORE):
         value, shown = getattr(p, declared.name), identified.get(declared.name, True)
@@ -118,7 +115,7 @@ def _of_block(block: Family, p: Values) -> Iterator[_Quantity]:
         prefix, spread = declared.name.removesuffix("covariance"), np.sqrt(np.diagonal(value))
         deviation = Parameter(f"{prefix}standard_deviation", "positive", dims=("stream",))
         correlation = Parameter(f"{prefix}correlation", "covariance", dims=declared.dims)
-        # The plain name stands for the deviation of a measurement, with its noise.
+        # Without a prefix, it is the standard deviation of a measurement, including the noise.
         reported = spread if prefix else np.sqrt(block.moments(p)[1])
         pairs = np.tril(np.broadcast_to(shown, value.shape), -1).T
         yield _Quantity(deviation, reported, bool(np.any(shown)))

@@ -11,19 +11,18 @@ import numpy as np
 from hasmm_ppl import _html
 from hasmm_ppl._arguments import check_probability
 from hasmm_ppl._files import check_format, read_json, write_json
-from hasmm_ppl._html import standalone
-from hasmm_ppl._names import counted, listing
+from hasmm_ppl._names import counted, listing, match
 from hasmm_ppl._types import PathLike
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records, bind
 from hasmm_ppl.errors import InputError
-from hasmm_ppl.learning.checkpoint import State, digest
-from hasmm_ppl.learning.estimates import Estimates
+from hasmm_ppl.learning.checkpoint import State, digest, reporting_damage
+from hasmm_ppl.learning.estimates import Estimates, verdict_html
 from hasmm_ppl.learning.objective import share_out_evenly, total_log_likelihood
 from hasmm_ppl.learning.problem import Problem, Request, episode_weights
 from hasmm_ppl.learning.quantities import quantity_labels, quantity_values
 from hasmm_ppl.learning.search import describe_maxima, maxima_table
-from hasmm_ppl.learning.starting_values import arranged
+from hasmm_ppl.learning.starting_values import known_names, order_by_risk
 from hasmm_ppl.learning.uncertainty import SCALES, Intervals
 from hasmm_ppl.model import HASMM
 from hasmm_ppl.model.constraints import Constraints
@@ -36,25 +35,7 @@ if TYPE_CHECKING:
 
 FORMAT, VERSION = "hasmm-fit", 1
 _LAST_ROWS = 10
-
-
-def fit_html(lines: list[str], iterations: Any, model: HASMM) -> _html.Html:
-    """A fit as HTML, from the lines of its text form."""
-    (ending, *facts), last = lines, iterations.tail(_LAST_ROWS)
-    trace = _html.table(last)
-    return _html.join(
-        [
-            _html.headline("Fit", ending.removeprefix("Fit")),
-            _html.bullets(fact.strip() for fact in facts),
-            _html.details("The last iterations", trace) if len(last) else None,
-            model_html(model),
-        ]
-    )
-
-
 _FEWEST_OBSERVATIONS = 0.2
-
-
 _STOP_REASONS = {
     "max_iterations": "NOT converged, because it reached max_iterations",
     "monte_carlo_noise": "NOT converged, because Monte Carlo error hides its progress at max_draws",
@@ -64,7 +45,7 @@ _STOP_REASONS = {
     "early_stopping": "stopped early, because the validation loss no longer fell",
     "all_passes": "completed all its passes",
 }
-_METHODS = {"lbfgs": "L-BFGS-B", "mcem": "MCEM", "adam": "Adam", "published": "the paper's MCEM"}
+_METHODS = {"lbfgs": "L-BFGS-B", "adam": "Adam", "published": "the paper's MCEM"}
 
 
 class _Size(NamedTuple):
@@ -75,52 +56,48 @@ class _Size(NamedTuple):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Fit:
-    """A fitted model, how the fit went, and its uncertainty."""
+    """A fitted model, with the record of its optimisation and its confidence intervals."""
 
     model: HASMM
-    """The estimate."""
+    """The estimated model."""
     cohort: Cohort | None
-    """The one that it was fitted to; None if the fit was loaded without it."""
+    """The cohort that it was fitted to, or None if the fit was loaded without it."""
     method: str
-    """One of mcem and lbfgs; adam for prognosis; or published."""
+    """One of "lbfgs", "mcem", "mini-batch mcem", "adam" (for prognosis) and "published"."""
     trace: "pd.DataFrame"
-    """A row for each iteration."""
+    """A table with a row for each iteration."""
     stop_reason: str
-    """One of converged, max_iterations, monte_carlo_noise, stalled, bound and interrupted.
-
-    Training for prognosis ends in early_stopping or all_passes.
-    """
+    """One of "converged", "max_iterations", "monte_carlo_noise", "stalled", "bound" and
+    "interrupted". Training for prognosis stops with "early_stopping" or "all_passes"."""
     fixed: tuple[str, ...] = ()
     """The parameters, or entries, that were fixed."""
     tied: tuple[tuple[str, ...], ...] = ()
-    """The groups of entries that were kept equal."""
+    """The groups of entries that were constrained to be equal."""
     weights: str | None = None
     """The covariate that holds the episodes' weights."""
     prior: Mapping[str, float] = field(default_factory=dict)
-    """By parameter, the prior's standard deviation of its coordinate. Empty for maximum
-    likelihood."""
+    """The prior's standard deviation for each parameter. It is empty for maximum likelihood."""
     at_bounds: tuple[str, ...] = ()
     """The parameters that ended on a bound or on the variance floor."""
     unidentified: tuple[str, ...] = ()
-    """The parameters that kept their starting values: the effects of constant or collinear terms,
-    and those of a stream that was never measured."""
+    """The parameters that kept their starting values, because the data do not identify them."""
     notes: tuple[str, ...] = ()
-    """What to know before trusting the fit, as its repr shows it."""
+    """The remarks on bounds, unidentified parameters and empty states that the fit prints."""
     tol: float = FitOptions.tol
-    """Error allowed in each episode's part of `log_likelihood`."""
+    """The error allowed in each episode's part of `log_likelihood`."""
     variance_floor: float = FitOptions.variance_floor
-    """The least variance, as a share of a stream's squared spread."""
+    """The smallest variance allowed, as a share of a stream's squared spread."""
     workers: int | None = None
-    """The threads for `log_likelihood` and the intervals."""
+    """The number of threads for `log_likelihood` and the intervals."""
 
     @property
     def converged(self) -> bool:
-        """Whether that is the `stop_reason`."""
+        """Whether `stop_reason` is "converged"."""
         return self.stop_reason == "converged"
 
     @cached_property
     def log_likelihood(self) -> float:
-        """Of the training cohort under `model`: exact, weighted, and without the prior.
+        """The exact log-likelihood of the training cohort, with its weights and without the prior.
 
         After mini-batches or an interrupt, the first use takes a pass through the cohort.
         """
@@ -129,16 +106,16 @@ class Fit:
 
     @property
     def maxima(self) -> "pd.DataFrame":
-        """The distinct maxima that the search met, the highest first.
+        """The distinct local maxima that the search found, with the highest first.
 
-        `below_best` is in nats of the search's objective, and `starts` counts the starts that
-        reached each. It is empty if the search did not use the exact likelihood.
+        `below_best` is the difference in the search's objective, and `starts` counts the starts
+        that reached each maximum. The table is empty if the search used MCEM.
         """
         return maxima_table(self.trace, self._size.mean_weight)
 
     @property
     def n_parameters(self) -> int:
-        """The number of identified parameters that were free."""
+        """The number of parameters that were free and identified."""
         return len(self._space()) - len(self.unidentified)
 
     @property
@@ -150,26 +127,20 @@ class Fit:
     def bic(self) -> float:
         """-2 log_likelihood + n_parameters log(observations + episodes). Lower is better.
 
-        Case weights are scaled to a mean of 1, so that their scale does not choose the model.
+        Case weights are scaled to a mean of 1, so that their scale does not affect the comparison.
         """
         episodes, observations, _ = self._size
         return self.aic + self.n_parameters * (math.log(observations + episodes) - 2)
 
     def summary(self, level: float = 0.95) -> Estimates:
-        """The estimates as tables to print or to show in a notebook, with a test of each effect.
-
-        Parameters
-        ----------
-        level : float
-            The intervals' coverage.
-        """
+        """Tables of the estimates, with intervals at this `level` and a test of each effect."""
         intervals, _ = self.intervals(level), self.log_likelihood
         return Estimates.of(self.model, intervals, level, self._lines())
 
     def covariance(self) -> "pd.DataFrame":
         """The covariance matrix of the estimates in `intervals`, by the delta method.
 
-        A quantity that has no finite standard error has NaN throughout.
+        The row and column of a quantity with no finite standard error are NaN.
         """
         import pandas as pd
 
@@ -179,16 +150,16 @@ class Fit:
         return pd.DataFrame(matrix, errors.index, errors.index)
 
     def intervals(self, level: float = 0.95) -> "pd.DataFrame":
-        """Estimate, standard error and interval of the parameters and of what follows from them.
+        """Estimates and confidence intervals for the parameters and for derived quantities.
 
         The first call takes one gradient of the likelihood for each parameter. Fixed parameters
-        count as known. Where the data say little, the limits are those of the profile likelihood,
-        and may be 0 or infinite. A fit that is far from a maximum gets NaN, with a warning.
+        count as known. Weakly identified quantities get profile-likelihood limits, which may be 0
+        or infinite. If the fit is far from a maximum, the limits are NaN, with a warning.
 
         Parameters
         ----------
         level : float
-            The intervals' coverage.
+            The confidence level.
 
         Returns
         -------
@@ -208,7 +179,7 @@ class Fit:
     def interval(
         self, function: Callable[[HASMM], Any], *, scale: str = "identity", level: float = 0.95
     ) -> "pd.DataFrame":
-        """As `intervals`, for any smooth function of the model.
+        """The estimate and confidence interval of any smooth function of the model.
 
         If the function makes a forecast, which is not smooth, the limits are its quantiles over 400
         draws of the parameters from their normal approximation.
@@ -216,16 +187,16 @@ class Fit:
         Parameters
         ----------
         function : callable
-            Takes a HASMM, and returns a number or an array.
+            It takes a HASMM and returns a number or an array.
         scale : {"identity", "log", "logit", "correlation"}
-            That on which the interval is symmetric.
+            The scale on which the interval is symmetric.
         level : float
-            Its coverage.
+            The confidence level.
 
         Returns
         -------
         pandas.DataFrame
-            A row for each entry, under its labels if it has any.
+            The columns of `intervals`, with a row for each entry of the function's value.
         """
         if scale not in SCALES:
             raise InputError(f"scale must be one of {list(SCALES)}, not {scale!r}")
@@ -268,25 +239,22 @@ class Fit:
         Parameters
         ----------
         path : path
+            A file that `save` wrote.
         cohort : Cohort, optional
-            The one that it was fitted to. It is needed only for profile limits that were not
+            The cohort that it was fitted to. It is needed only for profile limits that were not
             saved, which are otherwise NaN, with a warning.
 
         Raises
         ------
         InputError
-            If the file is not a saved fit, or is damaged, or the cohort is another.
+            If the file is not a saved fit, or is damaged, or was fitted to a different cohort.
         """
         content = read_json(path)
-        try:
+        with reporting_damage(path, "fit"):
             check_format(content, FORMAT, VERSION)
             fit = _decode(content)
             if cohort is not None and _digests_of(cohort, fit.model, fit.weights) != fit._digests:
                 raise InputError("it was fitted to another cohort")
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-        except (LookupError, TypeError, ValueError, AttributeError) as error:
-            raise InputError(f"{path} is a damaged fit: {error!r}") from error
         if cohort is not None:
             fit.cohort = cohort
             del fit._intervals
@@ -296,7 +264,7 @@ class Fit:
         return Unconstrained(self.model, Constraints.of(self.model, self.fixed, self.tied))
 
     def _nudged_where_unidentified(self) -> HASMM:
-        """A model that fits as well, or would if the other effects made up for the change."""
+        """The model with its unidentified parameters perturbed, to find what depends on them."""
         space = self._space()
         nudge = 0.01 * np.isin(space.names, self.unidentified)
         return space.model(space.vector(self.model.parameters) + nudge)
@@ -314,7 +282,7 @@ class Fit:
 
     @cached_property
     def _records(self) -> Records:
-        """The states may have been reordered since the fit bound the cohort."""
+        """The cohort is bound again, because the states may have been reordered after the fit."""
         assert self.cohort is not None
         weight = episode_weights(self.cohort, self.weights)
         return bind(self.model, self.cohort, open_ended=True)._replace(weight=weight)
@@ -322,7 +290,7 @@ class Fit:
     @cached_property
     def _intervals(self) -> Intervals:
         if self.method == "adam":
-            raise InputError("standard errors need a fit of the likelihood, not one for prognosis")
+            raise InputError("standard errors need a likelihood fit, not one for prognosis")
         constraints = Constraints.of(self.model, self.fixed, self.tied)
         if self.cohort is None:
             return Intervals.decode(vars(self)["_saved"], self.model, constraints)
@@ -333,11 +301,11 @@ class Fit:
         return Intervals.around(problem, tol, self.workers, sandwich, self.stop_reason == "bound")
 
     def __getstate__(self) -> dict[str, Any]:
-        """The intervals' meshes are large, and are made again when wanted."""
+        """The intervals' meshes are large, so they are left out and rebuilt when needed."""
         return {name: value for name, value in vars(self).items() if name != "_intervals"}
 
     def _repr_html_(self) -> str:
-        return standalone(fit_html(self._lines(), self.trace, self.model))
+        return _html.standalone(fit_html(self._lines(), self.trace, self.model))
 
     def __repr__(self) -> str:
         return "\n".join([*self._lines(), repr(self.model)])
@@ -346,9 +314,9 @@ class Fit:
         lines = [
             f"Fit: {_STOP_REASONS.get(self.stop_reason, self.stop_reason)}",
             f"  {counted(self._size.episodes, 'episode')}, {counted(len(self.trace), 'iteration')} "
-            f"of {_METHODS.get(self.method, self.method)}",
+            f"of {_METHODS.get(self.method, self.method.replace('mcem', 'MCEM'))}",
         ]
-        if "log_likelihood" in vars(self):  # Looking at a fit should cost nothing.
+        if "log_likelihood" in vars(self):  # Printing must not start a computation.
             lines.append(
                 f"  log-likelihood {self.log_likelihood:,.2f}, "
                 f"{counted(self.n_parameters, 'parameter')}, "
@@ -360,6 +328,13 @@ class Fit:
         if self.weights:
             lines.append(f"  weighted by {self.weights}")
         return [*lines, *(f"  {note}" for note in (*describe_maxima(self.maxima), *self.notes))]
+
+
+def fit_html(lines: list[str], iterations: Any, model: HASMM) -> _html.Html:
+    """A fit as HTML, from the lines of its text form."""
+    last = iterations.tail(_LAST_ROWS)
+    trace = _html.details("The last iterations", _html.table(last)) if len(last) else None
+    return _html.join([verdict_html(lines), trace, model_html(model)])
 
 
 _STORED: dict[str, Callable[[Any], Any]] = {
@@ -375,7 +350,7 @@ _STORED: dict[str, Callable[[Any], Any]] = {
     "tol": float,
     "variance_floor": float,
 }
-"""The fields that a file has as they are, each with the function that reads it."""
+"""The fields that are stored directly, each with the function that reads it."""
 
 
 def _decode(content: Mapping[str, Any]) -> Fit:
@@ -398,7 +373,7 @@ def _decode(content: Mapping[str, Any]) -> Fit:
 
 
 def _digests_of(cohort: Cohort, model: HASMM, weights: str | None) -> dict[str, str]:
-    """Under "", a hash of what the likelihood explains; and one with each covariate."""
+    """A hash of the outcomes and measurements under "", and one that adds each covariate."""
     if not isinstance(cohort, Cohort):
         raise InputError(f"cohort must be a Cohort, not {cohort!r:.60}")
     bind(model, cohort, open_ended=True)
@@ -415,7 +390,7 @@ def finished_fit(
     notes: Sequence[str] = (),
     **fields: Any,
 ) -> Fit:
-    """The `Fit` of the `model` at `state.best`, with its states in order and its notes."""
+    """The `Fit` of the `model` at `state.best`, with its states sorted and its notes written."""
     names, records = model.states, request.records
     if model.internal:
         model = _with_rate_of_visits(model, records, problem.constraints)
@@ -424,8 +399,9 @@ def finished_fit(
         # No objective depends on this rate. It makes simulations resemble the cohort.
         measured = np.count_nonzero(~np.isnan(records.values).all(axis=1))
         model = model.replace(sampling_rate=measured / records.exposure)
-    if request.reorder:
-        model, names = arranged(model, request.cohort, problem.constraints)
+    if request.reorder and not problem.constraints.depend_on_order:
+        constrained = filter(None, (match(label, names) for label in problem.constraints.labels))
+        model, names = order_by_risk(model, [*known_names(request.cohort), *constrained])
     at_bounds, unidentified, limits = _describe_limits(problem, state, names)
     return Fit(
         model=model,
@@ -444,7 +420,7 @@ def finished_fit(
 
 
 def _with_rate_of_visits(model: HASMM, records: Records, constraints: Constraints) -> HASMM:
-    """With the rate at which forecasts will measure again. A visit at entry is no part of that."""
+    """The model with the rate of visits after entry, at which forecasts will measure again."""
     if model.informative or constraints.held["sampling_rate"].any() or not records.exposure:
         return model
     later = records.times > records.entry_time.repeat(np.diff(records.offsets))
@@ -460,19 +436,20 @@ def _with_rate_of_visits(model: HASMM, records: Records, constraints: Constraint
 def _describe_limits(
     problem: Problem, state: State, state_names: Sequence[str]
 ) -> tuple[tuple[str, ...], ...]:
-    """The parameters on a bound; those unidentified; and sentences on them and on unused states."""
+    """The parameters on a bound, the unidentified ones, and notes on them and on empty states."""
     space, bounds = problem.space, problem.bounds
-    names = np.array(
-        Unconstrained(space.base.replace(states=state_names), problem.constraints).names, object
-    )
+    renamed = Unconstrained(space.base.replace(states=state_names), problem.constraints)
+    names = np.array(renamed.names, object)
     shown = names.copy()
     for k, declared in enumerate(space.declarations):
         if declared.ratio:
             shown[k] = declared.ratio[1] + names[k].removeprefix(declared.name)
     (low, high), variance = bounds.reached(state.best), bounds.is_floor
     unseen = np.isnan(problem.records.values).all(axis=0)
-    observations = state.sojourns.observations(len(state_names))
-    unvisited = (observations < _FEWEST_OBSERVATIONS) & (state.examples.size > 0) & space.base.timed
+    observations = state.examples.observations(len(state_names))
+    unvisited = (
+        (observations < _FEWEST_OBSERVATIONS) & (state.examples.state.size > 0) & space.base.timed
+    )
     floor = f"{problem.variance_floor:g} of the stream's squared spread"
     limit = problem.speed_limit
     excess = limit.excess(space.model(state.best)) if limit else np.zeros((1, len(state_names)))

@@ -4,7 +4,7 @@ Each start is optimised in turn, and abandoned once it is unlikely to beat the b
 exact gradients are cheap, the optimiser is L-BFGS-B. Elsewhere it is a few iterations of MCEM,
 whose values are too noisy to tell maxima apart, so there the budget goes to more starts.
 
-The maxima that were met are kept as rows of the trace, and so in checkpoints.
+The maxima that are found are recorded as rows of the trace, so checkpoints keep them too.
 """
 
 import itertools
@@ -28,6 +28,7 @@ from hasmm_ppl.learning.starting_values import (
     moves_from,
     split_and_merge,
     starting_model,
+    with_laws,
     with_shorter_sojourns,
 )
 from hasmm_ppl.model import HASMM
@@ -38,18 +39,18 @@ if TYPE_CHECKING:
     import pandas as pd
 
 SAME = 0.5
-"""Nats within which two runs count as having reached the same maximum."""
+"""Two runs whose log-likelihoods differ by at most this have reached the same maximum."""
 _NOISE = 3.0
-"""Nats within which the noise of a few draws hides a difference."""
+"""A difference in log-likelihood that the Monte Carlo error of a few draws can hide."""
 _TOLERANCE = 0.05
 _RESTARTS = 3
 _MOVES_PER_RESTART, _MARKOV_MOVES_PER_RESTART = 3, 6
 _EARLY_STEPS, _LAST_MOVE_STEPS, _LATER_STEPS = (4, 10), (2, 2, 4, 8), (MAX_STEPS,) * 4
-"""Far from a maximum the scaling soon goes stale, so the first runs are short."""
+"""Far from a maximum the scaling is soon outdated, so the first runs are short."""
 _SUBSET_OBSERVATIONS, _FEWEST_EPISODES = 6000, 60
 _MOST_MEASUREMENTS = 20_000
 _LONG_EPISODE = 300
-"""Measurements per episode, beyond which starts are fewer and use a cheaper kernel."""
+"""Beyond this many measurements per episode, starts are fewer and use a cheaper kernel."""
 _KERNEL_FIELDS = ("covariance", "noise_variance", "length_scale")
 _MOST_SHOWN = 6
 
@@ -65,12 +66,12 @@ class _Result(NamedTuple):
     model: HASMM
     value: float
     observations: Floats
-    """(N,) about how many each state explains."""
+    """(N,) roughly how many observations fall in each state."""
     is_maximum: bool = False
 
 
 class Search:
-    """The search on a subset of the cohort. `leader` is the best model so far, at every moment."""
+    """The search on a subset of the cohort. `leader` is the best model so far, at any moment."""
 
     def __init__(
         self,
@@ -195,7 +196,7 @@ class Search:
             self._report(model := problem.space.model(state.best), row)
             if state.promised < _NOISE or value + 3 * state.promised < rival:
                 break
-        return self._keep(_Result(model, value, state.sojourns.observations(model.n_states)))
+        return self._keep(_Result(model, value, state.examples.observations(model.n_states)))
 
     def _keep(self, result: _Result) -> _Result:
         if self._best is None or result.value > self._best.value:
@@ -223,7 +224,7 @@ def _subset(records: Records, rng: np.random.Generator) -> Ints:
 
 
 def _with_constant_hazards(model: HASMM, constraints: Constraints) -> HASMM:
-    """Unless a constraint names a parameter of the hazards' laws."""
+    """The model with exponential hazards, unless a constraint names one of their parameters."""
     names = [*constraints.fixed, *itertools.chain(*constraints.tied)]
     if any(name.strip().startswith(tuple(model.hazard_parameters)) for name in names):
         return model
@@ -231,16 +232,14 @@ def _with_constant_hazards(model: HASMM, constraints: Constraints) -> HASMM:
 
 
 def _with_hazards(model: HASMM, hazards: tuple[tuple[str, ...], ...]) -> HASMM:
-    """With other laws, each nearly exponential and as long on average as the one it replaces."""
+    """The model with other hazards, each nearly exponential and with the mean of the old one."""
     if hazards == model.hazards:
         return model
     other, laws = model.replace(hazards=hazards), list(model.laws())
     for i in np.flatnonzero(model.has_hazards).tolist():
         old, kinds = model.hazard_laws(i), other.hazard_types[i]
         laws[i] = Competing([kinds[j].start(old[j].mean()) for j in old], np.zeros(len(old)))
-    return other.replace(
-        parameters=other.with_values(laws, [vars(v) for *_, v in other.each_block()])
-    )
+    return other.replace(parameters=with_laws(other, laws))
 
 
 def _can_swap_kernel(model: HASMM, constraints: Constraints) -> bool:
@@ -249,7 +248,7 @@ def _can_swap_kernel(model: HASMM, constraints: Constraints) -> bool:
 
 
 def _with_smooth_kernel(model: HASMM) -> HASMM:
-    """The rough kernel explains noise as process, over a longer scale. Undo that, roughly."""
+    """A Matérn 1/2 kernel absorbs some of the noise and has a longer scale, so adjust for both."""
     p = model.parameters
     variance = np.diagonal(p.covariance, axis1=1, axis2=2)
     return model.replace(

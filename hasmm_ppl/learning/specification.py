@@ -1,4 +1,4 @@
-"""The structure of a model that is yet to be fitted, and the blank model that has it."""
+"""From a `Specification` and a cohort to a blank model, whose states all look alike."""
 
 import dataclasses
 import itertools
@@ -18,7 +18,7 @@ from hasmm_ppl.data.timing import watched
 from hasmm_ppl.emissions.starts import blocks_for
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.starting_values import known_names
-from hasmm_ppl.learning.transitions import hazard_laws
+from hasmm_ppl.learning.transitions import hazard_laws, states_in_stays
 from hasmm_ppl.model import HASMM, Covariate, Parameters, Transform
 from hasmm_ppl.model.covariates import PERIOD
 from hasmm_ppl.model.validity import MAX_STATES, reachable
@@ -27,7 +27,7 @@ from hasmm_ppl.seams import Family
 from hasmm_ppl.seams.registry import look_up
 
 _LARGEST_ATOM, _FEWEST_TIES = 0.2, 10
-"""The share and the number of measurements at one value, from which a stream is not continuous."""
+"""A stream with this share and this number of its measurements at one value is not continuous."""
 
 
 def check_agrees(start: HASMM, specification: Specification) -> None:
@@ -38,9 +38,7 @@ def check_agrees(start: HASMM, specification: Specification) -> None:
     families = {block.name for _, block, _ in start.each_block()}
     laws = dict(zip(start.states, start.stays, strict=True))
     varying = [covariate.name for covariate in start.covariates if covariate.varying]
-    moves = {
-        (start.states[i], start.states[j]) for i, j in zip(*start.allowed.nonzero(), strict=True)
-    }
+    moves = {(start.states[i], start.states[j]) for i, j in np.argwhere(start.allowed)}
     kernels = {kernel for kernel, timed in zip(start.kernels, start.timed, strict=True) if timed}
     agrees = {
         "n_states": specification.n_states in (None, start.n_states),
@@ -72,19 +70,18 @@ def check_agrees(start: HASMM, specification: Specification) -> None:
         "moves": not specification.moves
         or {(i, j) for i, to in specification.moves.items() for j in to} == moves,
     }
-    for name in agrees:
-        if not agrees[name]:
-            raise InputError(
-                f"{name}={getattr(specification, name)!r} conflicts with start, which settles "
-                "the model's structure; leave it out, or change the start with start.replace(...)"
-            )
+    for name in itertools.filterfalse(agrees.get, agrees):
+        raise InputError(
+            f"{name}={getattr(specification, name)!r} conflicts with start, which settles the "
+            "model's structure; leave it out, or change the start with start.replace(...)"
+        )
 
 
 def with_families(cohort: Cohort, specification: Specification, strict: bool) -> Specification:
-    """The specification with a family for each flag that it leaves to the default.
+    """The specification with a family for each binary stream that it does not name.
 
-    A Gaussian state can sit on one value with no variance, which the likelihood rewards without
-    limit. So a stream of 0 and 1 is categorical and, if `strict`, other coarse ones are refused.
+    A Gaussian state can collapse on one repeated value, where the likelihood is unbounded. So a
+    stream of 0 and 1 is categorical and, if `strict`, other coarse streams are refused.
     """
     choice = {} if specification.families is None else specification.families
     if not isinstance(choice, Mapping) or "*" in choice:
@@ -101,22 +98,20 @@ def with_families(cohort: Cohort, specification: Specification, strict: bool) ->
     if coarse and strict:
         shares = listing(f"{stream!r} ({share})" for stream, share in coarse.items())
         raise InputError(
-            f"one value makes up much of the stream {shares}, so as a Gaussian it would take over "
-            f"the states; give it a family with {option('families')}: 'categorical' for a grade, "
-            "'count' for a count, None to leave it out, or 'gaussian_process' to keep it so"
+            f"one value makes up much of the stream {shares}, so a Gaussian state would collapse "
+            f"on that value; give it a family with {option('families')}: 'categorical' for a "
+            "grade, 'count' for a count, None to leave it out, or 'gaussian_process' to keep it"
         )
-    return (
-        dataclasses.replace(specification, families={**choice, **flags}) if flags else specification
-    )
+    return dataclasses.replace(specification, families={**choice, **flags} or None)
 
 
 def blank_model(cohort: Cohort, specification: Specification) -> tuple[HASMM, Records]:
-    """A model in which all states look alike, with every transition unless `moves` says.
+    """A model in which all states look alike, and every transition is allowed by default.
 
     The states are the other outcomes, the transient states, then the adverse outcome. Also
     returns the cohort bound to it, which serves every model of the same structure.
     """
-    specification = _as_watched(cohort, specification)
+    specification = _with_exact_rows(cohort, specification)
     states, allowed = _states_and_moves(cohort, specification)
     emitted = _families(cohort, specification.families)
     varying = [_spelled(name, cohort.streams, "varying") for name in specification.varying]
@@ -128,11 +123,9 @@ def blank_model(cohort: Cohort, specification: Specification) -> tuple[HASMM, Re
     learned = _scheduled(cohort, specification, _covariates(cohort, constant, varying, transforms))
     n, terms = len(states), sum(len(covariate.terms) for covariate in learned)
     if specification.effects and not learned:
-        raise InputError("effects has nothing to act on; name some covariates, fixed or varying")
-    stays, hazards = (
-        _stays(specification, states, allowed),
-        hazard_laws(specification, states, allowed),
-    )
+        raise InputError("effects has nothing to act on; give some covariates, or varying ones")
+    stays = _stays(specification, states, allowed)
+    hazards = hazard_laws(specification, states, allowed)
     timed = np.array([not look_up("stay law", name).instant for name in stays])
     model = HASMM(
         states=tuple(states),
@@ -162,8 +155,8 @@ def blank_model(cohort: Cohort, specification: Specification) -> tuple[HASMM, Re
     return model.replace(parameters=model.with_values(laws, values), **sampling), records
 
 
-def _as_watched(cohort: Cohort, specification: Specification) -> Specification:
-    """With what exact rows settle: that endings are instant, and which transitions there are."""
+def _with_exact_rows(cohort: Cohort, specification: Specification) -> Specification:
+    """The specification with what exact rows imply: instant endings, and the transitions seen."""
     stretches, changes = watched(cohort), dict[str, Any]()
     seen = {(i, j) for i, j in zip(stretches.state, stretches.following, strict=True) if j}
     if specification.endings is None and {j for _, j in seen} & set(cohort.outcome):
@@ -180,7 +173,7 @@ def _as_watched(cohort: Cohort, specification: Specification) -> Specification:
 def _first_states(model: HASMM, records: Records) -> Bools:
     """(N,) the states at time 0 that agree with what is known at some episode's entry.
 
-    The maximum gives the others no probability, or does not depend on it.
+    The other states have an initial probability that is 0 at the maximum, or is not identified.
     """
     entry = np.repeat(records.entry_time, np.diff(records.offsets))
     if (at_entry := records.times == entry).sum() < records.n_episodes:
@@ -216,11 +209,7 @@ def _states_and_moves(cohort: Cohort, specification: Specification) -> tuple[lis
 def _stays(specification: Specification, states: list[str], allowed: Bools) -> list[str]:
     """A state that `stays` names has that distribution, whatever `endings` says."""
     laws = _by_name(specification.stays, states, "gamma", "stays")
-    named = (
-        [match(str(k), states) for k in specification.stays]
-        if isinstance(specification.stays, Mapping)
-        else []
-    )
+    named = states_in_stays(specification, states)
     endings = specification.endings or ("instant" if specification.hazards else None)
     return [
         law if endings is None or onward.any() or state in named else endings
@@ -341,7 +330,7 @@ def _covariates(
 def _scheduled(
     cohort: Cohort, specification: Specification, learned: tuple[Covariate, ...]
 ) -> tuple[Covariate, ...]:
-    """The covariates with those that grow, whether or not they were named, and with the period."""
+    """The covariates, together with the growing ones and the period between `cuts`."""
     by_name = {covariate.name: covariate for covariate in learned}
     for written, step in (specification.growing or {}).items():
         name = _spelled(written, cohort.covariates, "growing")
@@ -369,7 +358,7 @@ def _sampling(records: Records, informative: bool, time_unit: float) -> dict[str
             raise InputError("informative measurement needs a cohort with some observations")
         return {}
     share = seen.sum(axis=0) / rows
-    if informative and seen.shape[1] > 1:  # Exact zeros and ones would stay fixed.
+    if informative and seen.shape[1] > 1:  # Exact zeros and ones would be fixed.
         share = np.clip(share, 1e-3, 1 - 1e-3)
     return {
         "sampling": "informative" if informative else "simulation",

@@ -6,21 +6,19 @@ of values smoothed over time. Restarts differ in the size of that last part, in 
 the clusters' seeds.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from hasmm_ppl._names import match
 from hasmm_ppl._types import CENSORED, Floats, Ints
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.data.records import Records
 from hasmm_ppl.emissions.starts import start_states
 from hasmm_ppl.learning.problem import Problem, prior_spreads
-from hasmm_ppl.model import HASMM
-from hasmm_ppl.model.constraints import Constraints
+from hasmm_ppl.model import HASMM, Parameters
 from hasmm_ppl.model.summaries import eventual_risk, time_to_end
-from hasmm_ppl.seams import Rows
+from hasmm_ppl.seams import Rows, StayLaw
 
 _LAST_PARTS = (0.3, 0.12, 0.5, 0.2)
 _SMOOTHING_ROWS = (1, 3, 0)
@@ -35,8 +33,7 @@ def early_prior(guess: HASMM) -> dict[str, float]:
 
 def starting_model(problem: Problem, restart: int, rng: np.random.Generator) -> HASMM:
     """A guess with exponential sojourns and no duration dependence, which `fixed` then keeps."""
-    blank, records = problem.space.base, problem.records
-    units = problem.space.units
+    blank, records, units = problem.space.base, problem.records, problem.space.units
     last_part = _LAST_PARTS[restart % len(_LAST_PARTS)]
     episode = np.repeat(np.arange(records.n_episodes), np.diff(records.offsets))
     z = np.clip((records.values - units.centre) / units.spread, -8, 8)
@@ -44,30 +41,23 @@ def starting_model(problem: Problem, restart: int, rng: np.random.Generator) -> 
     evident = _evident_labels(blank, records, episode, last_part)
     label = _cluster(blank, features, evident, records.times, rng)
 
-    mean = np.array([_mean(z[label == i], pseudo_count=1) for i in range(blank.n_states)])
+    in_state = label == np.arange(blank.n_states)[:, None]
+    mean = np.array(
+        [np.nansum(z[k], axis=0) / (np.isfinite(z[k]).sum(axis=0) + 1) for k in in_state]
+    )
     centres, by_block, values = units.centre + mean * units.spread, {}, []
     for i, block, _ in blank.each_block():
         if block not in by_block:
             streams = list(block.streams)
             rows = Rows(records.times, records.values[:, streams], records.offsets)
-            by_block[block] = start_states(
-                block,
-                rows,
-                label,
-                centres[:, streams],
-                units.of_streams(streams),
-                problem.variance_floor,
-            )
+            scales, floor = units.of_streams(streams), problem.variance_floor
+            by_block[block] = start_states(block, rows, label, centres[:, streams], scales, floor)
         values.append(by_block[block][i])
     typical = units.time * np.where(blank.absorbing, last_part, (1 - last_part) / 2)
     laws = [law.start(length) for law, length in zip(blank.law_types, typical, strict=True)]
-    # Hazards share their state's rate as the chain's odds do.
+    # A state's hazards share its rate in proportion to the transition probabilities.
     guess = blank.replace(**_chain(blank, records))
     return problem.constraints.apply(guess.replace(parameters=guess.with_values(laws, values)))
-
-
-def _mean(values: Floats, pseudo_count: float) -> Floats:
-    return np.nansum(values, axis=0) / ((~np.isnan(values)).sum(axis=0) + pseudo_count)
 
 
 def _smooth(z: Floats, episode: Ints, reach: int) -> Floats:
@@ -107,7 +97,7 @@ def _cluster(
             members = features[label == state] if state in label else points[nearest == k]
             if len(members):
                 centres[k] = members.mean(axis=0)
-        # Rounding lets ties fall the same way in every unit.
+        # Rounding breaks ties in the same way in every unit.
         nearest = vq(points.round(6), centres.round(6))[0]
     onward = blank.allowed[np.ix_(transient, transient)] | np.eye(len(transient), dtype=bool)
     if not onward.all() and not np.isin(transient, label).any():
@@ -120,27 +110,24 @@ def _cluster(
 
 
 def _chain(blank: HASMM, records: Records) -> dict[str, Floats]:
-    """About two transient sojourns per episode, and each ending as often as it was seen."""
+    """About two transient sojourns per episode, and each outcome as often as it was seen."""
     ends, others = blank.absorbing, max(int((~blank.absorbing).sum()) - 1, 1)
     endings = np.array([np.count_nonzero(records.outcome == i) + 0.5 for i in range(len(ends))])
     ending_share = endings / (records.n_episodes + 1)
     initial = np.where(ends, 0.1 * ending_share, 1 / (others + 1)) * (blank.parameters.initial > 0)
     odds = np.where(ends, ending_share, 1 / others)
-    return {
-        "initial": initial / initial.sum(),
-        "eta": np.log(odds) * blank.allowed,
-    }
+    return {"initial": initial / initial.sum(), "eta": np.log(odds) * blank.allowed}
 
 
 _SHORTER = 8.0
 _JITTER = 0.2
-"""In coordinates, so that a copy does not sit on a saddle with its donor."""
+"""The noise in a copy's coordinates, which keeps it and its donor off a saddle point."""
 
 
 class Move(NamedTuple):
     """The state that gives up its observations, and whether it becomes brief and noisy.
 
-    Clusters of measurements never suggest a state for outliers, so that kind is tried too.
+    Clustering never suggests a state for outliers, so the brief and noisy kind is tried too.
     """
 
     state: int
@@ -169,7 +156,7 @@ def split_and_merge(
 
     laws = [type(law).start(law.mean()) for law in model.laws()]
     laws[state] = guess.laws()[state].stretched(-np.log(_SHORTER) * move.brief)
-    p = guess.with_values(laws, [vars(values) for _, _, values in guess.each_block()])
+    p = with_laws(guess, laws)
     emitted = [name for name, declared in model.declarations.items() if "stream" in declared.dims]
     p = p.replace(**{name: model.parameters[name][source] for name in emitted})
     if move.brief:
@@ -185,8 +172,12 @@ def split_and_merge(
 def with_shorter_sojourns(model: HASMM, plain: Problem) -> HASMM:
     """The last move of a search, since maxima can differ in how often the path switches."""
     laws = [law.stretched(-np.log(_SHORTER)) for law in model.laws()]
-    p = model.with_values(laws, [vars(values) for _, _, values in model.each_block()])
-    return _within(plain, plain.space.vector(p))
+    return _within(plain, plain.space.vector(with_laws(model, laws)))
+
+
+def with_laws(model: HASMM, laws: Sequence[StayLaw]) -> Parameters:
+    """The model's parameters with other sojourn distributions."""
+    return model.with_values(laws, [vars(values) for _, _, values in model.each_block()])
 
 
 def _within(plain: Problem, vector: Floats) -> HASMM:
@@ -194,36 +185,19 @@ def _within(plain: Problem, vector: Floats) -> HASMM:
     return plain.space.model(np.clip(vector, plain.lower, plain.upper))
 
 
-def arranged(
-    model: HASMM, cohort: Cohort, constraints: Constraints
-) -> tuple[HASMM, tuple[str, ...]]:
-    """A fit whose states came with no order, put in order; and the new name of each old state."""
-    if constraints.depend_on_order:
-        return model, model.states
-    singled_out = filter(None, (match(label, model.states) for label in constraints.labels))
-    names = names_by_risk(model, [*known_names(cohort), *singled_out])
-    return order_by_risk(model.replace(states=names), keep_names=names), names
+def order_by_risk(model: HASMM, keep_names: Sequence[str]) -> tuple[HASMM, tuple[str, ...]]:
+    """The model with its transient states sorted by risk, and the new name of each old state.
 
-
-def order_by_risk(model: HASMM, keep_names: Iterable[str] = ()) -> HASMM:
-    """List the transient states by rising risk; at equal risk, by falling time to the end."""
-    return model.replace(states=names_by_risk(model, keep_names)).reorder(_risk_order(model))
-
-
-def names_by_risk(model: HASMM, keep_names: Iterable[str]) -> tuple[str, ...]:
-    """Each state's name once the numbered ones, those not in `keep_names`, count up in risk."""
-    kept = {*keep_names, *model.outcomes}
-    numbered = [i for i in _risk_order(model) if model.states[i] not in kept]
+    At equal risk, the state that is further from the end comes first. The states that are not in
+    `keep_names` swap names, so that their numbers count up.
+    """
+    transient, order = np.flatnonzero(~model.absorbing), np.arange(model.n_states)
+    risk, time_left = eventual_risk(model)[transient].round(9), time_to_end(model)[transient]
+    order[transient] = transient[np.lexsort((-time_left, risk))]
+    numbered = [i for i in order.tolist() if model.states[i] not in {*keep_names, *model.outcomes}]
     renamed = {i: model.states[k] for i, k in zip(numbered, sorted(numbered), strict=True)}
-    return tuple(renamed.get(i, name) for i, name in enumerate(model.states))
-
-
-def _risk_order(model: HASMM) -> list[int]:
-    transient = np.flatnonzero(~model.absorbing)
-    risk, time_left = eventual_risk(model), time_to_end(model)
-    order = np.arange(model.n_states)
-    order[transient] = transient[np.lexsort((-time_left[transient], risk[transient].round(9)))]
-    return order.tolist()
+    names = tuple(renamed.get(i, name) for i, name in enumerate(model.states))
+    return model.replace(states=names).reorder(order.tolist()), names
 
 
 def known_names(cohort: Cohort) -> list[str]:

@@ -1,4 +1,4 @@
-"""What a specification chooses by transition: the laws of hazards, and the covariates that act.
+"""What a specification chooses for each transition: its hazard, and the covariates that act on it.
 
 A transition is named as in "well -> ill", where * stands for any state, and "*" alone for all.
 """
@@ -16,7 +16,7 @@ from hasmm_ppl.options.fitting import Specification
 
 
 def transitions_named(name: str, states: Sequence[str], allowed: Bools, argument: str) -> Bools:
-    """(N, N) those that the name means. As in `--moves`, a colon can stand for the arrow."""
+    """(N, N) the transitions that match the name. A colon can stand for the arrow."""
     sides = ["*", "*"] if name.strip() == "*" else name.split("->" if "->" in name else ":")
     if len(sides) != 2:
         raise InputError(f'{argument} names transitions as in "well -> ill" or "*", not {name!r}')
@@ -31,15 +31,20 @@ def transitions_named(name: str, states: Sequence[str], allowed: Bools, argument
     return chosen
 
 
+def states_in_stays(specification: Specification, states: Sequence[str]) -> list[str]:
+    """The states to which `stays` gives a distribution by name."""
+    names = specification.stays if isinstance(specification.stays, Mapping) else ()
+    return [state for name in names if (state := match(str(name), states))]
+
+
 def hazard_laws(specification: Specification, states: Sequence[str], allowed: Bools) -> np.ndarray:
-    """(N, N) the law of each hazard, or "". The name with the fewest stars has the last word.
+    """(N, N) the distribution of each hazard, or "". The name with the fewest stars decides.
 
     A state that `stays` names, or none of whose transitions is named, has a sojourn distribution.
     """
     choice, stays = specification.hazards, specification.stays
     choice = {} if choice is None else choice if isinstance(choice, Mapping) else {"*": choice}
-    named = [match(str(k), states) for k in stays] if isinstance(stays, Mapping) else []
-    has_stay = np.array([state in named for state in states])
+    has_stay = np.isin(states, states_in_stays(specification, states))
     laws, taken = np.full(allowed.shape, "", object), np.zeros(allowed.shape, bool)
     for stars in range(3):
         for name in (k for k in choice if stars == (2 if k.strip() == "*" else k.count("*"))):
@@ -47,13 +52,15 @@ def hazard_laws(specification: Specification, states: Sequence[str], allowed: Bo
             if name.strip().startswith("*"):
                 chosen[has_stay] = False
             if (clash := chosen & (laws != "") & (laws != choice[name])).any():
-                raise InputError(f"hazards gives {_listing(states, clash)} two laws; name it alone")
+                raise InputError(
+                    f"hazards gives {_listing(states, clash)} two distributions; name it in full"
+                )
             laws[chosen] = choice[name]
         taken = laws != ""
     if (rest := allowed & ~taken & taken.any(axis=1, keepdims=True)).any():
         raise InputError(
-            f"hazards gives no law to {_listing(states, rest)}, though it does to others out of "
-            'that state; name them too, or add "*": "exponential"'
+            f"hazards gives no distribution to {_listing(states, rest)}, although it covers other "
+            'transitions out of that state; name them too, or add "*": "exponential"'
         )
     everywhere = isinstance(stays, str) and taken.any() and (taken == allowed).all()
     if (has_stay & taken.any(axis=1)).any() or everywhere:
@@ -65,7 +72,7 @@ def hazard_laws(specification: Specification, states: Sequence[str], allowed: Bo
 
 
 def effects_left_out(specification: Specification, model: HASMM) -> tuple[str, ...]:
-    """Names for `fixed`, which keep each covariate off the transitions that are not its own."""
+    """Names for `fixed` that set a covariate's effect to 0 on the transitions not chosen for it."""
     if not isinstance(choice := specification.covariates, Mapping):
         return ()
     if HAZARD.name not in model.parameters:
@@ -73,16 +80,12 @@ def effects_left_out(specification: Specification, model: HASMM) -> tuple[str, .
             'covariates chosen by transition act on hazards, so effects needs "hazard"'
         )
     owners = np.array([each.name for each in model.covariates for _ in each.terms])
-    chosen, acting = (
-        np.zeros(len(owners), bool),
-        np.zeros((*model.allowed.shape, len(owners)), bool),
-    )
+    acting = np.zeros((*model.allowed.shape, len(owners)), bool)
     for transitions, names in choice.items():
         terms = np.isin(owners, [match(name, owners.tolist()) or "" for name in names])
         where = transitions_named(transitions, model.states, model.allowed, "covariates")
         acting |= where[..., None] & terms
-        chosen |= terms
-    left_out, fixed = chosen & ~acting, []
+    left_out, fixed = acting.any(axis=(0, 1)) & ~acting, []
     for i, j in np.argwhere(model.allowed):
         labels = [f", {term}" for term in np.array(model.terms)[left_out[i, j]]]
         for label in [""] if left_out[i, j].all() else labels:

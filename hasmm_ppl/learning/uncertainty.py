@@ -1,8 +1,8 @@
 """Standard errors and confidence intervals.
 
-Intervals come from the delta method, or from the profile likelihood where the data say too little
-for that. With weights the covariance is the sandwich, H^-1 (sum of weight^2 score score') H^-1.
-A forecast has no derivative to take, so its interval comes from draws of the parameters.
+Intervals come from the delta method, or from the profile likelihood if a quantity is only weakly
+identified. With weights, the covariance is the sandwich H^-1 (sum of weight^2 score score') H^-1.
+A simulated forecast is not differentiable, so its interval comes from draws of the parameters.
 """
 
 import warnings
@@ -28,14 +28,16 @@ from hasmm_ppl.seams import Units
 if TYPE_CHECKING:
     import pandas as pd
 
+_Function = Callable[[Floats], Floats]
+
 _STEP = 1e-5
 _ROUNDING = 1e-9
 _RUNAWAY = 2.0
-"""In natural units."""
+"""A quantity that changes by this many natural units along another's profile gets its own."""
 _DIRECTIONS = 20
-"""Directions are rounded to one part in so many, so that like quantities share a profile."""
+"""Directions are rounded to one part in so many, so that similar quantities share a profile."""
 _ALIKE = 0.02
-"""The variance between two directions, and about the relative error of sharing their profile."""
+"""Two directions whose difference has this variance can share a saved profile, to about 2%."""
 _DRAWS = 400
 SCALES = {
     "identity": (-np.inf, np.inf),
@@ -43,12 +45,10 @@ SCALES = {
     "logit": (0, 1),
     "correlation": (-1, 1),
 }
-"""Those on which an interval can be symmetric, with their ranges."""
-
-
-_ASTRAY = (
-    'the fit is not at a maximum; go on with fit(cohort, start=fit.model, method="lbfgs"), or add '
-    "a prior"
+"""The scales on which an interval can be symmetric, with their ranges."""
+_NOT_AT_MAXIMUM = (
+    'the fit is not at a maximum; continue with fit(cohort, start=fit.model, method="lbfgs"), or '
+    "add a prior"
 )
 _NOT_SAVED = (
     "the saved fit lacks a profile of the likelihood; give Fit.load the cohort, or ask for these "
@@ -65,32 +65,32 @@ class Intervals:
 
     space: Unconstrained
     free: Bools
-    """The coordinates that are identified, over which the arrays below run."""
+    """The identified coordinates. The arrays below cover only these."""
     sizes: Floats
     box: Floats
     """(2, k) the points at the bounds."""
     top: Floats
     """The point of the maximum."""
     rise: float
-    """Of the objective, from the model to `top`."""
+    """The rise in the objective from the model to `top`."""
     is_maximum: bool
     inverse_information: Floats
     covariance: Floats
-    """The same or, with weights, the sandwich."""
+    """The inverse information or, with weights, the sandwich."""
     design_effect: float
-    """Kish's. In profiles it stands in for the sandwich, which vanishes where no event is seen."""
+    """Kish's design effect. Profiles use it, because the sandwich is 0 if no event is seen."""
     ends: dict[tuple[float, ...], End] = field(default_factory=dict)
-    """Of the profiles so far, by their fall, direction and starting point."""
+    """The ends of the profiles so far, by their fall, direction and starting point."""
     surface: Surface | None = None
 
     def __post_init__(self) -> None:
-        self._start, self._why = self.space.vector(self.space.base.parameters), _ASTRAY
+        self._start, self._why = self.space.vector(self.space.base.parameters), _NOT_AT_MAXIMUM
 
     @classmethod
     def around(
-        cls, problem: Problem, tol: float, workers: int | None, sandwich: bool, held: bool
+        cls, problem: Problem, tol: float, workers: int | None, sandwich: bool, at_bound: bool
     ) -> "Intervals":
-        """At the problem's start, which is `held` by a bound or not."""
+        """The intervals around the problem's start. A fit that stopped `at_bound` has none."""
         surface, weight = Surface(problem, tol, workers), problem.records.weight
         covariance = surface.covariance
         if sandwich:  # A prior counts as further data.
@@ -105,7 +105,7 @@ class Intervals:
             box=surface.box,
             top=surface.top.vector,
             rise=surface.rise,
-            is_maximum=surface.is_maximum and not held,
+            is_maximum=surface.is_maximum and not at_bound,
             inverse_information=surface.covariance,
             covariance=covariance,
             design_effect=float(np.mean(weight**2)),
@@ -113,7 +113,7 @@ class Intervals:
         )
 
     def encode(self) -> dict[str, Any]:
-        """As plain JSON, in which the largest number stands for an infinite bound."""
+        """The intervals as plain JSON, in which the largest float stands for an infinite bound."""
         arrays = ("sizes", "box", "top", "inverse_information", "covariance")
         return {
             "coordinates": self.space.names,
@@ -165,29 +165,29 @@ class Intervals:
         """One row for each number that `function` returns."""
         import pandas as pd
 
-        evaluate, self._why = self._in_coordinates(function), _ASTRAY
+        evaluate, self._why = self._in_coordinates(function), _NOT_AT_MAXIMUM
         with forecasts_made() as made:
             estimate = np.array(function(self.space.base), float).ravel()
         if made:
-            table, astray = self._by_simulation(evaluate, estimate, level)
+            table, failed = self._by_simulation(evaluate, estimate, level)
         else:
-            table, astray = self._by_derivatives(evaluate, estimate, level, scales)
-        if astray.any():
-            table[astray, 1:] = np.nan
+            table, failed = self._by_derivatives(evaluate, estimate, level, scales)
+        if failed.any():
+            table[failed, 1:] = np.nan
             warnings.warn(
-                f"{counted(astray.sum(), 'interval')} left as NaN, since {self._why}",
+                f"{counted(failed.sum(), 'interval')} left as NaN, since {self._why}",
                 AccuracyWarning,
                 stacklevel=3,
             )
         return pd.DataFrame(table, columns=["estimate", "standard_error", "lower", "upper"])
 
     def covariance_of(self, function: Callable[[HASMM], Any]) -> Floats:
-        """Of the numbers that `function` returns, by the delta method."""
+        """The covariance of the numbers that `function` returns, by the delta method."""
         gradients = self._linearised(self._in_coordinates(function))[1][:, self.free] / self.sizes
         return gradients @ self.covariance @ gradients.T
 
     def steps_of_draws(self, level: float) -> Floats:
-        """(2, k, k) a standard error down and up each axis. A weak one follows its profile."""
+        """(2, k, k) one standard error down and up each principal axis, or along its profile."""
         variances, axes = np.linalg.eigh(self.covariance)
         steps = np.multiply.outer([-1, 1], (axes * np.sqrt(variances.clip(0))).T)
         directions = (axes / np.abs(axes).max(axis=0, initial=0.0)).T
@@ -197,7 +197,7 @@ class Intervals:
                 steps[side, k] = (end.point - self.top) / _z(level)
         return steps
 
-    def _in_coordinates(self, function: Callable[[HASMM], Any]) -> Callable[[Floats], Floats]:
+    def _in_coordinates(self, function: Callable[[HASMM], Any]) -> _Function:
         def evaluate(vector: Floats) -> Floats:
             model = self.space.base.with_parameters(self.space.parameters(vector))
             return np.ravel(np.asarray(function(model), float))
@@ -210,7 +210,7 @@ class Intervals:
         return vector
 
     def _variance(self, directions: Floats) -> Floats:
-        """Along each row, by the normal approximation."""
+        """The variance along each row, by the normal approximation."""
         return np.sum(directions @ self.inverse_information * directions, axis=1)
 
     def _is_weak(self, directions: Floats) -> Bools:
@@ -221,7 +221,7 @@ class Intervals:
         return _z(level) ** 2 / 2 * self.design_effect
 
     def _end(self, direction: Floats, level: float, via: Floats | None = None) -> End:
-        """As `Surface.end`. Without a surface it is that of a like direction, or else NaN."""
+        """A cached `Surface.end`. Without a surface, it is a similar saved one, or else NaN."""
         fall = self._fall(level)
         key = tuple(np.round([fall, *direction, *(() if via is None else via)], 6).tolist())
         if key not in self.ends and self.surface is not None:
@@ -237,9 +237,9 @@ class Intervals:
         return End(np.nan * direction, np.nan)
 
     def _by_simulation(
-        self, evaluate: Callable[[Floats], Floats], estimate: Floats, level: float
+        self, evaluate: _Function, estimate: Floats, level: float
     ) -> tuple[Floats, Bools]:
-        """Quantiles over normal draws."""
+        """The table of quantiles over normal draws, and which of its rows have no interval."""
         table = np.outer(estimate, [1, np.nan, np.nan, np.nan])
         if not self.is_maximum or np.isnan(steps := self.steps_of_draws(level)).any():
             return table, np.ones(len(table), bool)
@@ -251,7 +251,7 @@ class Intervals:
         table[:, 1:] = np.column_stack([np.std(values, axis=0), *limits])
         return table, np.zeros(len(table), bool)
 
-    def _linearised(self, evaluate: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+    def _linearised(self, evaluate: _Function) -> tuple[Floats, Floats]:
         """The values at the maximum, and their Jacobian in all coordinates."""
         top = self._vector(self.top * self.is_maximum)
         centre = evaluate(top)
@@ -262,7 +262,7 @@ class Intervals:
         return centre, jacobian
 
     def _by_derivatives(
-        self, evaluate: Callable[[Floats], Floats], estimate: Floats, level: float, scales: Any
+        self, evaluate: _Function, estimate: Floats, level: float, scales: Any
     ) -> tuple[Floats, Bools]:
         """The table, and which of its rows have no interval."""
         centre, jacobian = self._linearised(evaluate)
@@ -273,46 +273,39 @@ class Intervals:
         limits = np.reshape(list(map(_interval, centre, _z(level) * error, kinds)), (-1, 2))
         table = np.column_stack([estimate, error, limits])
 
-        astray = np.count_nonzero(gradients, axis=1) > 0
+        failed = np.count_nonzero(gradients, axis=1) > 0
         if self.is_maximum:
-            astray = self._profile(
-                lambda x: evaluate(self._vector(x)), gradients, kinds, level, table
-            )
+            failed = self._profile(evaluate, gradients, kinds, level, table)
         table[jacobian.any(axis=1) & ~gradients.any(axis=1)] = np.nan  # Only unidentified ones.
-        return table, astray
+        return table, failed
 
     def _profile(
-        self,
-        evaluate: Callable[[Floats], Floats],
-        gradients: Floats,
-        scales: Any,
-        level: float,
-        table: Floats,
+        self, evaluate: _Function, gradients: Floats, scales: Any, level: float, table: Floats
     ) -> Bools:
-        """Mend the rows that the data say little about. Returns those whose profile fails.
+        """Give profile limits to the weakly identified rows, and return the rows where that fails.
 
-        Such a quantity is profiled along its gradient. All limits also take in the values at the
-        ends of each weak coordinate's profile, to which a quantity's gradient can be blind. A
-        quantity that has run far by one of those ends is profiled on from there.
+        Such a quantity is profiled along its gradient. Every interval is also widened to cover the
+        values at the ends of each weak coordinate's profile, since a gradient can miss that
+        dependence. A quantity that has changed a lot at such an end is profiled on from there.
         """
         axes = np.eye(gradients.shape[1])
         largest = np.abs(gradients).max(axis=1, initial=0.0, keepdims=True)
         directions = gradients / np.where(largest > 0, largest, 1.0)
-        weak, astray = self._is_weak(directions), np.zeros(len(table), bool)
+        weak, failed = self._is_weak(directions), np.zeros(len(table), bool)
         reach = np.sqrt(2 * self._fall(level) * self._variance(directions))
         directions = np.round(directions * _DIRECTIONS) / _DIRECTIONS
         wanted = np.unique(np.vstack([directions[weak], axes[self._is_weak(axes)]]), axis=0)
         lowest, highest = table[:, 2], table[:, 3]
-        at_top = evaluate(self.top)
+        at_top = evaluate(self._vector(self.top))
         lowest[weak] = highest[weak] = at_top[weak]
         runaways = []
         for direction in tracked(wanted, "profiles"):
             ends = self._end(-direction, level), self._end(direction, level)
             rows = np.flatnonzero(weak & (directions == direction).all(axis=1))
             if any(end.is_higher or end.is_unknown for end in ends):
-                astray[rows] = True
+                failed[rows] = True
                 if ends[0].is_unknown and np.count_nonzero(direction) == 1:
-                    astray |= gradients.any(axis=1)
+                    failed |= gradients.any(axis=1)
                 continue
             for side, end in enumerate(ends):
                 values = self._values_at(end, evaluate, rows, scales, side)
@@ -329,21 +322,24 @@ class Intervals:
         for row, side, via in tracked(runaways, "profiles"):
             end = self._end((2 * side - 1) * directions[row], level, via)
             if end.is_higher or end.is_unknown:
-                astray[row] = True
+                failed[row] = True
                 continue
             value = self._values_at(end, evaluate, np.array([row]), scales, side)[row]
             lowest[row], highest[row] = min(lowest[row], value), max(highest[row], value)
-        return astray
+        return failed
 
     def _values_at(
-        self, end: End, evaluate: Callable[[Floats], Floats], rows: Ints, scales: Any, side: int
+        self, end: End, evaluate: _Function, rows: Ints, scales: Any, side: int
     ) -> Floats:
-        """The values at a profile's end. Its own `rows` end their range unless they level off."""
-        values, top = evaluate(end.point).copy(), self.top
+        """The values at a profile's end. If it is open, its `rows` go to the end of their range.
+
+        The exception is a row whose value levels off along the profile.
+        """
+        values, top = evaluate(self._vector(end.point)).copy(), self.top
         if end.onward is not None and rows.size:
             half = end.onward / 2
             points = top - half, top, end.point - 2 * half, end.point - half
-            path = np.array([*map(evaluate, points), values])
+            path = np.array([*map(evaluate, map(self._vector, points)), values])
             for row in rows:
                 with np.errstate(divide="ignore", invalid="ignore"):
                     on_scale = _on_scale(path[:, row], scales[row])
@@ -368,7 +364,7 @@ def _on_scale(values: Any, scale: str) -> Any:
 
 
 def _interval(estimate: float, reach: float, scale: str) -> Floats:
-    """Symmetric on the scale, with the half-width that `reach` has there to first order."""
+    """The interval that is symmetric on the scale, with half-width `reach` to first order."""
     from scipy.special import expit
 
     ends, (low, high) = np.array([-reach, reach]), SCALES[scale]

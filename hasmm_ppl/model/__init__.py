@@ -1,4 +1,4 @@
-"""Parameters, their file format and their unconstrained form."""
+"""The model, its parameters, its file format and its unconstrained coordinates."""
 
 from hasmm_ppl.emissions import KERNELS
 from hasmm_ppl.model.covariates import Covariate, Transform

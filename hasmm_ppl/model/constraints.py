@@ -1,6 +1,6 @@
-"""Entries of parameters by name, and those that are fixed or tied, in a fit or in PyMC.
+"""The names of the parameters' entries, and the constraints that fix or tie them.
 
-A name is that of a parameter with as many of its labels as are wanted, where * stands for any:
+A name is a parameter followed by any number of its labels, where * stands for any label:
 "beta", "shape[died]", "hazard_effect[*, died, age]".
 """
 
@@ -20,7 +20,7 @@ from hasmm_ppl.model.hasmm import HASMM
 from hasmm_ppl.seams import Parameter
 
 RELATIVE = ("eta", "beta", "transition_effect", "initial_effect")
-"""Only their differences matter, so an entry is measured from the first transition or state."""
+"""Only differences of these are identified, so entries are relative to the first of their row."""
 _ITEM = re.compile(r"([^\[=]*)(?:\[(.*)\])?\s*(?:=([^\]]*))?", re.DOTALL)
 
 Index = tuple[int, ...]
@@ -31,19 +31,19 @@ class Constraints:
     """The `fixed` and `tied` arguments, parsed into masks for all models of one structure."""
 
     fixed: tuple[str, ...]
-    """Names, each fixed at its starting value or, as in "shape=2", at the one given."""
+    """The names that are fixed, at their starting values or, as in "shape=2", at a given value."""
     tied: tuple[tuple[str, ...], ...]
-    """Groups of names whose entries are equal, for each of the labels that they leave out."""
+    """Groups of names whose entries are equal, separately for each label that they leave out."""
     held: dict[str, Bools] = field(compare=False)
     """By parameter, the entries that are fixed."""
     values: dict[str, Floats] = field(compare=False)
-    """By parameter that is given any, the fixed values; NaN for the other entries."""
+    """By parameter, the values that were given, with NaN for the other entries."""
     ties: dict[str, Ints] = field(compare=False)
-    """By parameter that has ties, a number that equal entries share; -1 for the other entries."""
+    """By parameter, a number that tied entries share, with -1 for the other entries."""
 
     @classmethod
     def of(cls, model: HASMM, fixed: Any = (), tied: Any = ()) -> "Constraints":
-        """From the arguments of `fit`. Constraints that are already parsed pass through."""
+        """Parse the arguments of `fit`. Constraints that are already parsed pass through."""
         if isinstance(fixed, Constraints):
             return fixed
         fixed, tied = fixed_names(fixed), tied_names(tied)
@@ -72,7 +72,7 @@ class Constraints:
 
     @property
     def labels(self) -> list[str]:
-        """All that the names have in brackets, of which some are states."""
+        """Every label in the names' brackets. Some of them are states."""
         inside = [_parts(item)[1] or "" for item in self._items()]
         return [*inside, *(label.strip() for text in inside for label in text.split(","))]
 
@@ -125,7 +125,7 @@ def _number(text: str, item: str) -> float:
 def _parse_tied(
     model: HASMM, tied: Iterable[Sequence[str]], held: dict[str, Bools]
 ) -> dict[str, Ints]:
-    """Entries that are fixed stay out of a tie."""
+    """Entries that are fixed are left out of a tie."""
     ties: dict[str, Ints] = {}
     for group in tied:
         matches = [find_entries(model, item, "tie") for item in group]
@@ -133,7 +133,7 @@ def _parse_tied(
         kinds = {(declared.name, len(each[0])) for declared, each in matches}
         if len(kinds) > 1 or len(indices) < 2 or any(_parts(item)[2] for item in group):
             raise InputError(
-                f"cannot tie {list(group)}: a tie needs two or more like entries of one "
+                f"cannot tie {list(group)}: a tie needs two or more entries of the same "
                 'parameter, as in tied=[["shape[a]", "shape[b]"], "mean[*, pulse]"]'
             )
         name = matches[0][0].name
@@ -142,7 +142,9 @@ def _parse_tied(
         fresh += number.max(initial=0) + 1
         for index in indices:
             if (number[index] >= 0).any():
-                raise InputError(f"cannot tie {list(group)}: it overlaps a tie; join them")
+                raise InputError(
+                    f"cannot tie {list(group)}: it overlaps a tie; merge the two groups"
+                )
             number[index] = np.where(held[name][index], -1, fresh)
     return ties
 
@@ -152,9 +154,8 @@ def entry_name(model: HASMM, declared: Parameter, index: Iterable[int]) -> str:
     at = tuple(index)
     if [declared.name in block.shared for block in model.blocks[at[0]]] == [True]:
         at = at[:1]
-    return (
-        f"{declared.name}[{', '.join(_axis(model, declared, at[:k])[i] for k, i in enumerate(at))}]"
-    )
+    labels = [_axis(model, declared, at[:k])[i] for k, i in enumerate(at)]
+    return f"{declared.name}[{', '.join(labels)}]"
 
 
 def _axis(model: HASMM, declared: Parameter, before: Index) -> Sequence[str]:
@@ -164,13 +165,13 @@ def _axis(model: HASMM, declared: Parameter, before: Index) -> Sequence[str]:
         blocks = [block for block in model.blocks[before[0]] if before[1] in block.streams]
         levels = [level for block in blocks for level in getattr(block, "levels", ())]
         return [f"{level:.15g}" if isinstance(level, float) else str(level) for level in levels]
-    return (
-        model.states if dim.endswith("state") else model.terms if dim == "term" else model.streams
-    )
+    if dim == "term":
+        return model.terms
+    return model.states if dim.endswith("state") else model.streams
 
 
 def _parts(item: str) -> tuple[str, str | None, str | None]:
-    """The parameter, what is in brackets, and the value."""
+    """The parameter, the text in brackets, and the value."""
     parts = _ITEM.fullmatch(item)
     return (parts[1].strip(), parts[2], parts[3]) if parts else (item, None, None)
 
@@ -178,7 +179,7 @@ def _parts(item: str) -> tuple[str, str | None, str | None]:
 def find_entries(
     model: HASMM, item: str, verb: str, like: Parameter | None = None
 ) -> tuple[Parameter, list[Index]]:
-    """The parameter that a name means, or is `like`, and the leading indices of its entries."""
+    """The parameter that a name refers to (or `like`), and the leading indices of its entries."""
     name, inside, _ = _parts(item)
     if like is None and name not in model.declarations:
         raise InputError(f"cannot {verb} {item!r}: the parameters are {list(model.declarations)}")
@@ -204,13 +205,12 @@ def find_entries(
             raise InputError(f"cannot {verb} {item!r}: the {dim.split('_')[-1]}s are {choices}")
     if like is None and (verb != "fix" or item.strip() != name):
         _check_is_used(model, name, indices, f"cannot {verb} {item!r}")
-    return declared, list(
-        dict.fromkeys(k for index in indices for k in _alike(model, declared, index))
-    )
+    shared = (k for index in indices for k in _alike(model, declared, index))
+    return declared, list(dict.fromkeys(shared))
 
 
 def _check_is_used(model: HASMM, name: str, indices: list[Index], refusal: str) -> None:
-    """A name that misses the hazards that it was meant for would constrain nothing."""
+    """Refuse a name that matches no hazard, because it would constrain nothing."""
     uses = model.hazard_parameters
     if name in uses and not any(uses[name][index].any() for index in indices):
         declared = model.declarations[name]
@@ -222,7 +222,7 @@ def _check_is_used(model: HASMM, name: str, indices: list[Index], refusal: str) 
 
 
 def _alike(model: HASMM, declared: Parameter, index: Index) -> list[Index]:
-    """The entry, with those of the other streams that its one value serves."""
+    """The entry, together with those of the other streams that share its value."""
     for block in model.blocks[index[0]]:
         if declared.name in block.shared and len(index) > 1 and index[1] in block.streams:
             return [(index[0], d) for d in block.streams]

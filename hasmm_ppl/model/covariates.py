@@ -1,4 +1,4 @@
-"""How data enter a model: covariates, their terms and schedule, and the transforms of streams."""
+"""Covariates, their terms and how those change with time, and the transforms of streams."""
 
 import itertools
 import math
@@ -13,7 +13,7 @@ from hasmm_ppl._types import Floats
 from hasmm_ppl.errors import InputError
 
 AT_THE_CHANGE = 1e-12
-"""A time within this share of a change of period counts as that time, as 0.3 does for 3 * 0.1."""
+"""The relative tolerance within which a time is at a change of period, as 0.3 is at 3 * 0.1."""
 MOST_CHANGES = 100_000
 PERIOD = "period"
 """The name of the covariate that a fit makes of its `cuts`."""
@@ -26,20 +26,20 @@ class Covariate:
     Parameters
     ----------
     name : str
-        That of the cohort's covariate or, if it varies, of its stream.
+        The name of the cohort's covariate or, if it varies, of the stream.
     centre : float
-        A number acts through the term ``value - centre``.
+        A numeric covariate acts through the term ``value - centre``.
     levels : tuple of str
-        Those of a category. The first is the reference; each other has an indicator term,
-        "name=level".
+        The levels of a categorical covariate. The first is the reference, and each of the others
+        has an indicator term, "name=level".
     varying : bool
         Whether it is a stream of the cohort, which the model may also emit. Its term is then the
-        latest transformed measurement less the centre, from its time on, and 0 before the first.
+        latest transformed measurement minus the centre, and is 0 before the first measurement.
     cuts : tuple of float
-        Increasing times since the episode's start. The covariate is then the period between them
-        that the episode has reached, a category whose levels read "0-5", "5-10" and "10+".
+        Increasing times since the episode's start. The covariate is then the period that the
+        episode has reached, which is categorical, with levels such as "0-5", "5-10" and "10+".
     step : float, optional
-        The covariate is an age, of which the cohort has the value at time 0. It grows in steps of
+        Makes the covariate an age, whose value at time 0 is in the cohort. It grows in steps of
         this length: x(t) = x(0) + step (floor(t / step) + 1/2).
 
     Raises
@@ -57,9 +57,7 @@ class Covariate:
 
     def __post_init__(self) -> None:
         if self.varying and self.levels:
-            raise InputError(
-                f"covariate {self.name!r} varies, so it must be a number, such as 0 or 1"
-            )
+            raise InputError(f"covariate {self.name!r} varies, so it must be a number, such as 0/1")
         cuts = tuple(check_positive("each of cuts", cut) for cut in self.cuts)
         vars(self).update(cuts=cuts)
         if list(cuts) != sorted(set(cuts)):
@@ -82,7 +80,7 @@ class Covariate:
         ----------
         name : str
         values : sequence
-            One for each training episode. Missing ones are left out.
+            A value for each training episode. Missing values are left out.
         order : sequence of str
             The order of the levels that are present. Any others follow, sorted.
         """
@@ -124,12 +122,12 @@ class Covariate:
         return not (self.varying or self.cuts)
 
     def encode(self, value: Any) -> Floats:
-        """(terms,) those of one episode.
+        """The values of the terms, for this value of the covariate.
 
         Raises
         ------
         InputError
-            If it is missing, an unknown level, or no finite number where one is needed.
+            If the value is missing, is an unknown level, or is not a finite number.
         """
         if self.cuts:
             first, *_ = periods = self._periods
@@ -154,7 +152,7 @@ class Covariate:
 
 
 class Schedule:
-    """What time alone does to the terms, through `cuts` and growing ages. It is false if nothing.
+    """How `cuts` and growing ages change the terms. It is false if the model has neither.
 
     Terms change at the same times in every episode, and are right-continuous.
     """
@@ -217,7 +215,7 @@ class Transform:
     ----------
     log : bool
     lower, upper : float
-        In the data's units.
+        The bounds, in the data's units.
 
     Raises
     ------
@@ -242,12 +240,12 @@ class Transform:
         Parameters
         ----------
         values : ndarray
-            Raw, with NaN for missing.
+            The raw values, with NaN for missing ones.
         log : bool
-            The quantiles are then those of the positive values, so that zeros are clipped too.
+            If set, the quantiles are those of the positive values, so that zeros are clipped too.
         clip : float, optional
-            In [0, 0.5). The bounds are the `clip` and ``1 - clip`` quantiles. By default there are
-            none.
+            A tail probability in [0, 0.5). The bounds are the `clip` and ``1 - clip`` quantiles.
+            By default there are no bounds.
         """
         if clip is not None and not 0 <= clip < 0.5:
             raise InputError(f"clip is a tail probability in [0, 0.5), not {clip!r}")
@@ -267,5 +265,5 @@ class Transform:
         return np.log(clipped) if self.log else clipped
 
     def invert(self, transformed: Floats) -> Floats:
-        """Back to the data's units. Clipping cannot be undone."""
+        """The values in the data's units. Clipping cannot be undone."""
         return np.exp(transformed) if self.log else transformed

@@ -24,13 +24,13 @@ _INDIGO, _MINT = "#332288", "#b8e6d9"
 def state_colours(model: HASMM) -> dict[str, str]:
     """Each state's colour as "#rrggbb". The adverse state is always vermilion.
 
-    No palette keeps more than four transient states apart. Those get a scale from light to dark in
-    their order, which in a fitted model is that of risk.
+    With more than four transient states, no palette keeps them apart. They then run from light
+    to dark in the model's order, which in a fitted model is the order of risk.
 
     Returns
     -------
     dict of str
-        By state, in the model's order.
+        The colours by state, in the model's order.
     """
     if not isinstance(model, HASMM):
         raise InputError(f"expected a HASMM, not {type(model).__name__}")

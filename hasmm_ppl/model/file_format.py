@@ -38,39 +38,37 @@ if TYPE_CHECKING:
 
 FORMAT = "hasmm-model"
 VERSION = 3
+_OPTIONAL_IN_MODEL = (
+    "adverse time_unit sampling transforms covariates horizon emission_power future reading effects"
+)
+_OPTIONAL_IN_STATE = "sojourn transitions hazards emission sampling effects"
 
 
 def encode(model: HASMM) -> dict[str, Any]:
     """The content of a model's file."""
-    is_paper = (
-        model.has_gamma_sojourns and model.has_one_process and model.effects == DEFAULT_EFFECTS
-    )
-    version = 1 if is_paper and not model.varies and not model.reading else 2
+    p = model.parameters
+    is_paper = model.has_gamma_sojourns and model.has_one_process and not model.varies
+    version = 1 if is_paper and model.effects == DEFAULT_EFFECTS and not model.reading else 2
     content: dict[str, Any] = {"format": FORMAT, "version": version}
     if model.hazards or model.schedule or not model.streams or not model.outcomes:
         content["version"] = 3
     if model.internal and (model.future == "held" or model.emission_power != 1):
         content |= {"version": 3, "future": model.future}
-    if model.time_unit is not None:
-        content["time_unit"] = model.time_unit
-    content["streams"] = list(model.streams)
-    if model.adverse is not None:
-        content["adverse"] = model.adverse
-    if model.horizon is not None:
-        content["horizon"] = float(model.horizon)
-    if model.emission_power != 1:
-        content["emission_power"] = float(model.emission_power)
-    if model.reading:
-        content["reading"] = dict(model.reading)
-    if model.sampling == "simulation":
-        content["sampling"] = _encode_sampling(model.parameters, 0)
-    if model.transforms:
-        content["transforms"] = {k: _encode_transform(t) for k, t in model.transforms.items()}
-    if model.covariates:
-        content["covariates"] = [_encode_covariate(c) for c in model.covariates]
-    if model.effects != DEFAULT_EFFECTS or (model.hazards and model.terms):
-        content["effects"] = list(model.effects)
-    return content | {"states": [_encode_state(model, i) for i in range(model.n_states)]}
+    lists_effects = model.effects != DEFAULT_EFFECTS or bool(model.hazards and model.terms)
+    content |= {
+        "time_unit": model.time_unit,
+        "streams": list(model.streams),
+        "adverse": model.adverse,
+        "horizon": model.horizon and float(model.horizon),
+        "emission_power": None if model.emission_power == 1 else float(model.emission_power),
+        "reading": dict(model.reading) or None,
+        "sampling": _encode_sampling(p, 0) if model.sampling == "simulation" else None,
+        "transforms": {k: _encode_transform(t) for k, t in model.transforms.items()} or None,
+        "covariates": [_encode_covariate(c) for c in model.covariates] or None,
+        "effects": list(model.effects) if lists_effects else None,
+        "states": [_encode_state(model, i) for i in range(model.n_states)],
+    }
+    return {key: value for key, value in content.items() if value is not None}
 
 
 def _encode_covariate(c: Covariate) -> dict[str, Any]:
@@ -152,30 +150,16 @@ def _encode_sampling(p: Parameters, i: int) -> dict[str, Any]:
 def decode(content: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of `HASMM` that a parsed file describes."""
     check_format(content, FORMAT, VERSION)
-    _check_keys(
-        content,
-        "the model",
-        "format version streams states",
-        "adverse time_unit sampling transforms covariates horizon emission_power future reading "
-        "effects",
-    )
-    streams, states = (
-        _sequence(content["streams"], "streams"),
-        _sequence(content["states"], "states"),
-    )
+    _check_keys(content, "the model", "format version streams states", _OPTIONAL_IN_MODEL)
+    streams, states = (_sequence(content[key], key) for key in ("streams", "states"))
     for state in states:
-        _check_keys(
-            state,
-            "a state",
-            "name initial",
-            "sojourn transitions hazards emission sampling effects",
-        )
+        _check_keys(state, "a state", "name initial", _OPTIONAL_IN_STATE)
     names = [state["name"] for state in states]
     check_names("state", names, MAX_STATES)
     check_names("stream", streams, MAX_STREAMS, fewest=0)
-    covariates = [
-        _decode_covariate(c) for c in _sequence(content.get("covariates", []), "covariates")
-    ]
+    covariates = list(
+        map(_decode_covariate, _sequence(content.get("covariates", []), "covariates"))
+    )
     terms = [term for covariate in covariates for term in covariate.terms]
 
     sizes = len(names), len(streams), len(terms), _most_levels(states)
@@ -185,10 +169,10 @@ def decode(content: Mapping[str, Any]) -> dict[str, Any]:
     for i, state in enumerate(states):
         try:
             hazards.append(_decode_hazards(state, names, p, allowed, i))
-            own = any(hazards[-1])
-            stays.append(Competing.name if own else _decode_sojourn(state["sojourn"], p, i))
+            competing = any(hazards[-1])
+            stays.append(Competing.name if competing else _decode_sojourn(state["sojourn"], p, i))
             _decode_transitions(state, names, p, allowed, i)
-            instant = not own and look_up("stay law", stays[-1]).instant
+            instant = not competing and look_up("stay law", stays[-1]).instant
             if instant == ("emission" in state) and (instant or streams):
                 raise InputError(
                     "an instant state has no emission" if instant else "it lacks 'emission'"
@@ -200,7 +184,7 @@ def decode(content: Mapping[str, Any]) -> dict[str, Any]:
     transforms = _mapping(content.get("transforms", {}), "transforms")
     horizon = content.get("horizon")
     power = float(_numbers(content.get("emission_power", 1.0), "emission_power"))
-    # Before version 3, a power on the emissions is the one trace of training for prognosis.
+    # Before version 3, only the emission power shows that a model was trained for prognosis.
     trained = content["version"] < 3 and power != 1
     kinds = [k for state in states for each in state.get("effects", {}).values() for k in each]
     return {
@@ -236,13 +220,13 @@ def _decode_sojourn(sojourn: Any, p: Parameters, i: int) -> str:
 def _decode_hazards(
     state: Any, names: list[str], p: Parameters, allowed: Bools, i: int
 ) -> list[str]:
-    """The law of the hazard into each state."""
+    """The name of the distribution of the hazard into each state."""
     laws, hazards = [""] * len(names), _mapping(state.get("hazards", {}), "hazards")
     if bool(hazards) == ("sojourn" in state) or (hazards and "transitions" in state):
         raise InputError(
             "'hazards' take the place of 'sojourn' and 'transitions', so it cannot have both"
             if hazards
-            else "it lacks 'sojourn', or else 'hazards' with a law for each next state"
+            else "it lacks 'sojourn', or else 'hazards' with an entry for each next state"
         )
     for target, keys in hazards.items():
         if target not in names:

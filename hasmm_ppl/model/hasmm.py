@@ -1,14 +1,16 @@
 """The model: its states, transitions, sojourn distributions, emission blocks and parameters."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from hasmm_ppl._arguments import checked_times
 from hasmm_ppl._files import read_json, write_json
 from hasmm_ppl._html import standalone
 from hasmm_ppl._names import match, named
@@ -31,7 +33,7 @@ from hasmm_ppl.model.parameters import (
     shape_of,
     values_of,
 )
-from hasmm_ppl.model.validity import check_model
+from hasmm_ppl.model.validity import MAX_STATES, MAX_STREAMS, check_model, check_names
 from hasmm_ppl.seams import Family, Parameter, StayLaw, register, registered
 from hasmm_ppl.seams.family import Values
 from hasmm_ppl.seams.registry import DECLARED, is_built_in, look_up
@@ -42,24 +44,15 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-@dataclass(frozen=True, eq=False, repr=False, init=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class HASMM:
     """An immutable Hidden Absorbing Semi-Markov Model.
 
-    Most come from `HASMM.load`, `HASMM.from_dict` or `fit`; `replace` makes a changed copy.
+    Most models come from `HASMM.load`, `HASMM.from_dict` or `fit`, and `replace` makes a changed
+    copy. The constructor takes the attributes below as keywords, with any sequence for a tuple.
 
-    Shapes name N states, D streams and C covariate terms. The summaries of a model with covariates
-    hold at their reference values; `given` sets others.
-
-    Parameters
-    ----------
-    kernels : sequence of str, optional
-        Shorthand for the kernel of each state's first block that has one.
-    independent : sequence of bool, optional
-        Shorthand for whether that block's streams are independent, with a length scale each.
-    **fields
-        The attributes below. By default `stays` are Gamma, `blocks` are one Gaussian process over
-        all streams, and `effects` are all kinds but "hazard".
+    Array shapes are given for N states, D streams and C covariate terms. The summaries of a model
+    with covariates are for their reference values; use `given` for other values.
 
     Raises
     ------
@@ -84,114 +77,88 @@ class HASMM:
     states: tuple[str, ...]
     """The names of the N states."""
     streams: tuple[str, ...]
-    """The names of the D streams, if it has any."""
-    adverse: str | None
+    """The names of the D streams, which may be none."""
+    adverse: str | None = None
     """The absorbing state that risk refers to, or None if no state is absorbing."""
     allowed: Bools
     """(N, N) which transitions can happen. A state with none is absorbing."""
     parameters: Parameters
     """Every continuous parameter, in read-only arrays."""
-    stays: tuple[str, ...]
-    """The name of each state's sojourn distribution, or "hazards" if the state has those."""
-    hazards: tuple[tuple[str, ...], ...]
-    """(N, N) the law of each transition's hazard, or "" if it has none. Empty if none has."""
-    blocks: tuple[tuple[Family, ...], ...]
-    """Each state's blocks of streams. An instant state has none."""
-    effects: tuple[str, ...]
-    """The kinds of effect that terms have: "initial", "stay", "transitions", "mean" or "hazard"."""
-    sampling: str | None
-    """None; "simulation", if the sampling parameters only simulate and forecast; "informative"."""
-    transforms: Mapping[str, Transform]
-    """By stream, what is done to its raw values before the model sees them."""
-    covariates: tuple[Covariate, ...]
-    """What acts on an episode, through C terms."""
-    time_unit: str | None
-    """Such as "hours". A cohort that states another unit is refused."""
-    horizon: float | None
-    """The horizon that the model was trained for, and the default when it scores."""
-    emission_power: float
-    """Power on the emission density. It serves scoring only."""
-    future: str
+    stays: tuple[str, ...] = ()
+    """The name of each state's sojourn distribution ("gamma" by default), or else "hazards"."""
+    hazards: tuple[tuple[str, ...], ...] = ()
+    """(N, N) the distribution of each transition's hazard, or "". Empty if no state has hazards."""
+    blocks: tuple[tuple[Family, ...], ...] = ()
+    """Each state's blocks of streams, by default one Gaussian process over all the streams."""
+    kernels: tuple[str, ...] = ()
+    """The kernel of each state's first block that has one, or else "white"."""
+    independent: tuple[bool, ...] = ()
+    """For each state, whether that block's streams are independent, with a length scale each."""
+    effects: tuple[str, ...] = ()
+    """The kinds of covariate effect: "initial", "stay", "transitions", "mean" and "hazard". The
+    default is the first four."""
+    sampling: str | None = None
+    """None, "informative", or "simulation" if the sampling parameters only serve to simulate."""
+    transforms: Mapping[str, Transform] = field(default_factory=dict)
+    """By stream, the transform of its raw values."""
+    covariates: tuple[Covariate, ...] = ()
+    """The covariates, which act through C terms."""
+    time_unit: str | None = None
+    """A unit such as "hours". A cohort that states another unit is refused."""
+    horizon: float | None = None
+    """The horizon that the model was trained for, which is the default when it scores."""
+    emission_power: float = 1.0
+    """The power to which scoring raises the emission density. The likelihood ignores it."""
+    future: str = "forecast"
     """What predictions do by default with the varying covariates that the model emits: "forecast"
     them, or keep them "held" at their latest values, as training for prognosis does."""
-    reading: Mapping[str, Any]
+    reading: Mapping[str, Any] = field(default_factory=dict)
     """The reader settings of the training cohort, as plain JSON. The commands apply them again."""
 
-    def __init__(
-        self,
-        *,
-        states: Sequence[str],
-        streams: Sequence[str],
-        adverse: str | None = None,
-        allowed: Any,
-        parameters: Mapping[str, Any],
-        kernels: Sequence[str] = (),
-        independent: Sequence[bool] = (),
-        stays: Sequence[str] = (),
-        hazards: Sequence[Sequence[str]] = (),
-        blocks: Sequence[Sequence[Family]] = (),
-        effects: Sequence[str] = (),
-        sampling: str | None = None,
-        transforms: Mapping[str, Transform] | None = None,
-        covariates: Sequence[Covariate] = (),
-        time_unit: str | None = None,
-        horizon: float | None = None,
-        emission_power: float = 1.0,
-        future: str = "forecast",
-        reading: Mapping[str, Any] | None = None,
-    ) -> None:
-        n = len(states)
-        by_state = {
-            "kernels": kernels,
-            "independent": independent,
-            "stays": stays,
-            "blocks": blocks,
-        }
-        for name, values in by_state.items():
-            if len(values) not in (0, n) or (len(streams) and not (len(kernels) or len(blocks))):
+    def __post_init__(self) -> None:
+        check_names("state", self.states, MAX_STATES)
+        check_names("stream", self.streams, MAX_STREAMS, fewest=0)
+        n = len(self.states)
+        lacks_emissions = len(self.streams) and not (len(self.kernels) or len(self.blocks))
+        for name in ("kernels", "independent", "stays", "blocks"):
+            if len(getattr(self, name)) not in (0, n) or lacks_emissions:
                 raise InputError(f"{name} must cover the {n} states")
-        for kind in set(effects) - set(EFFECT_KINDS):
+        for kind in set(self.effects) - set(EFFECT_KINDS):
             raise InputError(f"the kinds of effect are {list(EFFECT_KINDS)}, not {kind!r}")
-        if len(hazards) and np.shape(np.array(hazards, object)) != (n, n):
+        if len(self.hazards) and np.shape(np.array(self.hazards, object)) != (n, n):
             raise InputError(f"hazards must have a row and a column for each of the {n} states")
-        hazards = tuple(tuple(str(law or "") for law in row) for row in hazards)
-        stays = tuple(stays) or ("gamma",) * n
+        hazards = tuple(tuple(str(law or "") for law in row) for row in self.hazards)
+        stays = tuple(self.stays) or ("gamma",) * n
         vars(self).update(
-            states=tuple(states),
-            streams=tuple(streams),
-            adverse=adverse,
-            allowed=_read_only(allowed, bool),
+            states=tuple(self.states),
+            streams=tuple(self.streams),
+            allowed=_read_only(self.allowed, bool),
             stays=tuple(
                 Competing.name if hazards and any(hazards[i]) else stays[i] for i in range(n)
             ),
             hazards=hazards if any(map(any, hazards)) else (),
-            effects=tuple(kind for kind in EFFECT_KINDS if kind in effects) or DEFAULT_EFFECTS,
-            sampling=sampling,
-            transforms=MappingProxyType(dict(transforms or {})),
-            covariates=tuple(covariates),
-            time_unit=time_unit,
-            horizon=horizon,
-            emission_power=emission_power,
-            future=future,
-            reading=reading or {},
+            effects=tuple(kind for kind in EFFECT_KINDS if kind in self.effects) or DEFAULT_EFFECTS,
+            transforms=MappingProxyType(dict(self.transforms or {})),
+            covariates=tuple(self.covariates),
+            reading=self.reading or {},
         )
-        vars(self).update(blocks=self._explicit_blocks(blocks, kernels, independent))
-        vars(self).update(parameters=self._declared_arrays(parameters))
+        blocks, kernels, independent = zip(*map(self._emission, range(n)), strict=True)
+        vars(self).update(blocks=blocks, kernels=kernels, independent=independent)
+        vars(self).update(parameters=self._declared_arrays(self.parameters))
         check_model(self)
 
-    def _explicit_blocks(
-        self, blocks: Sequence[Any], kernels: Sequence[str], independent: Sequence[bool]
-    ) -> tuple[tuple[Family, ...], ...]:
-        default, explicit = [GaussianProcess(tuple(range(len(self.streams))))], []
-        default = default if self.streams else []
-        for i, timed in enumerate(self.timed):
-            in_state: list[Any] = list(blocks[i] if len(blocks) else default) if timed else []
-            changes: dict[str, Any] = {"kernel": kernels[i]} if len(kernels) else {}
-            changes |= {"independent": bool(independent[i])} if len(independent) else {}
-            for k in [k for k, block in enumerate(in_state) if hasattr(block, "kernel")][:1]:
-                in_state[k] = dataclasses.replace(in_state[k], **changes)
-            explicit.append(tuple(in_state))
-        return tuple(explicit)
+    def _emission(self, i: int) -> tuple[tuple[Family, ...], str, bool]:
+        """State i's blocks, kernel and independence, each filled in from the others."""
+        default = [GaussianProcess(tuple(range(len(self.streams))))] if self.streams else []
+        blocks: list[Any] = list(self.blocks[i] if len(self.blocks) else default)
+        blocks = [] if self.law_types[i].instant else blocks
+        changes: dict[str, Any] = {"kernel": self.kernels[i]} if len(self.kernels) else {}
+        changes |= {"independent": bool(self.independent[i])} if len(self.independent) else {}
+        for k, block in enumerate(blocks):
+            if hasattr(block, "kernel"):
+                blocks[k] = dataclasses.replace(block, **changes)
+                return tuple(blocks), blocks[k].kernel, blocks[k].independent
+        return tuple(blocks), "white", False
 
     def _declared_arrays(self, supplied: Mapping[str, Any]) -> Parameters:
         """The arrays that this structure needs, in order. Those beyond the core may be absent."""
@@ -202,7 +169,7 @@ class HASMM:
             neutral = declared.neutral(self.shape_of(declared))
             arrays[name] = np.asarray(supplied.get(name, neutral), float)
             if declared.support == "covariance" and arrays[name].shape == neutral.shape:
-                # Entries that no block uses are the identity's, so they cannot spoil the whole.
+                # Unused entries are those of the identity, so the matrix stays positive definite.
                 for i, blocks in enumerate(self.blocks):
                     for block in (block for block in blocks if declared in block.parameters):
                         if block.streams and {*block.streams} <= {*range(len(self.streams))}:
@@ -212,13 +179,14 @@ class HASMM:
         return Parameters(**{name: _read_only(array, float) for name, array in arrays.items()})
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with other attributes or parameters: ``model.replace(beta=0, horizon=12)``.
+        """A copy with other attributes or parameters, as in ``model.replace(beta=0, horizon=12)``.
 
         Parameters
         ----------
         **changes
             Arguments of `HASMM`, or names in its `parameters`, which are broadcast to their shapes.
-            If `covariates` has more or fewer terms, each keeps its effects, and a new one has none.
+            If `covariates` changes the number of terms, each term that remains keeps its effects,
+            and the effects of a new term are 0.
 
         Raises
         ------
@@ -236,21 +204,16 @@ class HASMM:
                 arrays[name] = np.broadcast_to(np.asarray(changes.pop(name), float), shape)
             except ValueError:
                 raise InputError(f"{name} must be numbers of shape {shape}") from None
-        if self.has_one_process and not changes.get(
-            "blocks"
-        ):  # The process follows any change of streams or of instant states.
-            changes = {
-                "blocks": (),
-                "kernels": self.kernels,
-                "independent": self.independent,
-            } | changes
+        # A single Gaussian process is rebuilt, so that it follows a change of streams or states.
+        rebuild = self.has_one_process and not changes.get("blocks")
+        changes = dict.fromkeys(["blocks"] if rebuild else ["kernels", "independent"], ()) | changes
         changed = dataclasses.replace(self, parameters=Parameters(**arrays), **changes)
         for name in named - set(changed.declarations):
             raise InputError(f"this model has no parameter {name!r}")
         return changed
 
     def with_parameters(self, parameters: Parameters) -> Self:
-        """A copy at other parameters, unchecked: for optimisers, which keep them in their support.
+        """A copy with other parameters, which are not checked. It serves the optimisers.
 
         :meta private:
         """
@@ -291,8 +254,8 @@ class HASMM:
         Parameters
         ----------
         covariates : mapping
-            A value for each, by name. A varying covariate or a growing age is held at its value,
-            which is raw, as in a cohort. So is the period between `cuts`, by default the first.
+            The raw value of each covariate, by name. A varying covariate or a growing age is fixed
+            at that value. So is the period between `cuts`, which is by default the first.
 
         Raises
         ------
@@ -312,7 +275,7 @@ class HASMM:
         return self.at(np.concatenate([np.zeros(0), *terms]))
 
     def at(self, terms: Floats) -> Self:
-        """The covariate-free model of an episode whose terms stay at these (C,) values.
+        """The covariate-free model of an episode whose terms are fixed at these (C,) values.
 
         :meta private:
         """
@@ -334,7 +297,7 @@ class HASMM:
         Parameters
         ----------
         covariates : mapping
-            A value for each, by name. Varying ones and the period need none, and their terms are 0.
+            The value of each, by name. A varying covariate or the period needs none; its term is 0.
         """
         terms = [
             covariate.encode(named(covariate.name, covariates))
@@ -342,18 +305,18 @@ class HASMM:
             else np.zeros(len(covariate.terms))
             for covariate in self.covariates
         ]
-        return np.concatenate([np.zeros(0), *terms]) + self._at_time_zero
+        return np.concatenate([np.zeros(0), *terms]) + self._schedule_at_zero
 
     @cached_property
     def schedule(self) -> Schedule:
-        """What `cuts` and growing ages do to the terms.
+        """How `cuts` and growing ages change the terms over time.
 
         :meta private:
         """
         return Schedule(self.covariates)
 
     @cached_property
-    def _at_time_zero(self) -> Floats:
+    def _schedule_at_zero(self) -> Floats:
         return self.schedule.at(0.0)
 
     @property
@@ -390,7 +353,7 @@ class HASMM:
 
     @property
     def varies(self) -> bool:
-        """Whether any term does.
+        """Whether any term changes within an episode.
 
         :meta private:
         """
@@ -407,27 +370,12 @@ class HASMM:
 
     @property
     def timed(self) -> Bools:
-        """(N,) which states take time, and so can be measured: all but instant endings."""
+        """(N,) which states have a sojourn and can be measured, that is, are not instant."""
         return np.array([not law.instant for law in self.law_types])
 
     @property
-    def kernels(self) -> tuple[str, ...]:
-        """The kernel of each state: that of its first block to have one, or else "white"."""
-        return tuple(block.kernel for block in self._processes)
-
-    @property
-    def independent(self) -> tuple[bool, ...]:
-        """For each state, whether the streams of that block are independent."""
-        return tuple(block.independent for block in self._processes)
-
-    @cached_property
-    def _processes(self) -> list[Any]:
-        white = GaussianProcess((), "white")
-        return [next((b for b in blocks if hasattr(b, "kernel")), white) for blocks in self.blocks]
-
-    @property
     def has_gamma_sojourns(self) -> bool:
-        """Whether every state does, as in the paper.
+        """Whether every state has a Gamma sojourn distribution, as in the paper.
 
         :meta private:
         """
@@ -452,13 +400,13 @@ class HASMM:
         :meta private:
         """
         return tuple(
-            Competing if own else look_up("stay law", name)
-            for name, own in zip(self.stays, self.has_hazards, strict=True)
+            Competing if has_hazards else look_up("stay law", name)
+            for name, has_hazards in zip(self.stays, self.has_hazards, strict=True)
         )
 
     @cached_property
     def hazard_types(self) -> tuple[dict[int, type[StayLaw]], ...]:
-        """For each state, the class of each of its hazards by the next state.
+        """For each state, the class of each hazard's distribution, by next state.
 
         :meta private:
         """
@@ -472,7 +420,7 @@ class HASMM:
 
     @cached_property
     def exits(self) -> Ints:
-        """(N, N) `allowed`, with the kind of each transition, as `effects` numbers them.
+        """(N, N) `allowed`, with each transition's kind as `model.effects` numbers it.
 
         :meta private:
         """
@@ -496,12 +444,12 @@ class HASMM:
         return uses
 
     def hazard_laws(self, state: int, p: Parameters | None = None) -> dict[int, StayLaw]:
-        """The law of each of a state's hazards, by the position of the next state.
+        """The distribution of each of a state's hazards, by the position of the next state.
 
         Parameters
         ----------
         state : int
-            Its position.
+            The state's position.
         p : Parameters, optional
             By default, the model's own.
         """
@@ -543,11 +491,8 @@ class HASMM:
 
         :meta private:
         """
-        members: list[Any] = [
-            *self.law_types,
-            *(block for blocks in self.blocks for block in blocks),
-        ]
-        added = sorted({declared.name for each in members for declared in each.parameters})
+        parts: list[Any] = [*self.law_types, *itertools.chain(*self.blocks)]
+        added = sorted({declared.name for part in parts for declared in part.parameters})
         hazard = [HAZARD.name] * ("hazard" in self.effects)
         by_transition = sorted(self.hazard_parameters)
         return {name: DECLARED[name] for name in (*CORE, *hazard, *added, *by_transition)}
@@ -557,10 +502,8 @@ class HASMM:
 
         :meta private:
         """
-        levels = max(
-            (len(getattr(b, "levels", ())) for blocks in self.blocks for b in blocks), default=0
-        )
-        return shape_of(declared, self.n_states, len(self.streams), len(self.terms), max(levels, 1))
+        levels = max([1, *(len(getattr(b, "levels", ())) for b in itertools.chain(*self.blocks))])
+        return shape_of(declared, self.n_states, len(self.streams), len(self.terms), levels)
 
     def each_block(self, p: Parameters | None = None) -> Iterator[tuple[int, Family, Values]]:
         """Each state's index with each of its blocks, and that block's values in `p` or the model.
@@ -576,7 +519,8 @@ class HASMM:
     ) -> Parameters:
         """The parameters with these distributions by state, and these values by `each_block`.
 
-        Hazards that are given an exponential sojourn share its rate as they share their own.
+        If a state with hazards is given a plain distribution, its transitions share that
+        distribution's rate in proportion to their present probabilities.
 
         :meta private:
         """
@@ -599,12 +543,7 @@ class HASMM:
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> "HASMM":
-        """The model that a model file's content describes.
-
-        Parameters
-        ----------
-        content : mapping
-            As `to_dict` gives it.
+        """The model that a model file's content describes. This is the inverse of `to_dict`.
 
         Raises
         ------
@@ -619,12 +558,12 @@ class HASMM:
 
     @classmethod
     def load(cls, path: PathLike) -> "HASMM":
-        """Read a model file. It only names distributions, families and kernels, so no code is run.
+        """Read a model file. The file only names its extensions, so loading it runs no code.
 
         Raises
         ------
         InputError
-            If it cannot be read as JSON, or as `from_dict` does.
+            If the file cannot be read as JSON, or `from_dict` refuses its content.
         """
         content = read_json(path)
         try:
@@ -643,11 +582,11 @@ class HASMM:
         write_json(path, self.to_dict())
 
     def mean_stays(self) -> "xr.DataArray":
-        """Mean length of one sojourn, over `state`."""
-        return summaries.labelled(self, summaries.mean_stays(self), "state")
+        """The mean sojourn time, over `state`."""
+        return self._labelled(summaries.mean_stays(self), "state")
 
     def next_state_probability(self, time_in_state: Any = None) -> "xr.DataArray":
-        """Probability of each next state, on leaving each transient one.
+        """The probability of each next state, on leaving each transient state.
 
         Parameters
         ----------
@@ -659,40 +598,58 @@ class HASMM:
         xarray.DataArray
             Over `state`, `time_in_state` if that is a list, and `next_state`.
         """
-        return summaries.next_state_probability(self, time_in_state)
+        if time_in_state is None:
+            probability = self._labelled(summaries.jump_matrix(self), "state", "next_state")
+            return probability.isel(state=~self.absorbing)
+        times, p = checked_times("time_in_state", time_in_state), self.parameters
+        curves = [summaries.exit_probabilities(self, p, i, times) for i in range(self.n_states)]
+        probability = self._labelled(curves, "state", *["time_in_state"] * times.ndim, "next_state")
+        return probability.assign_coords(time_in_state=times).isel(state=~self.absorbing)
 
     def ending_probability(self, by_state: bool = False) -> "xr.DataArray":
-        """Probability of each outcome.
+        """The probability of each outcome.
 
         Parameters
         ----------
         by_state : bool
-            Give it on entering each state, in place of that of a new episode.
+            Whether to condition on entering each state. By default it is that of a new episode.
 
         Returns
         -------
         xarray.DataArray
             Over `state`, if `by_state`, and `outcome`.
         """
-        probability = summaries.ending_chances(self)
+        probability = summaries.absorption_probabilities(self)
         if by_state:
-            return summaries.labelled(self, probability, "state", "outcome")
-        return summaries.labelled(self, self.parameters.initial @ probability, "outcome")
+            return self._labelled(probability, "state", "outcome")
+        return self._labelled(self.parameters.initial @ probability, "outcome")
 
     def stream_correlations(self, include_noise: bool = False) -> "xr.DataArray":
-        """Correlation of the streams at one time in each state.
+        """The correlation between the streams at one time, in each state.
 
         Parameters
         ----------
         include_noise : bool
-            Whether it is that of the measurements, with their noise.
+            Whether to include the measurement noise.
 
         Returns
         -------
         xarray.DataArray
             Over `state`, `stream` and `other_stream`.
         """
-        return summaries.stream_correlations(self, include_noise)
+        p = self.parameters
+        noise = p.noise_variance[:, None] * np.eye(len(self.streams))
+        covariance = p.covariance + include_noise * noise
+        sd = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+        correlation = covariance / sd[:, None] / sd[..., None]
+        return self._labelled(correlation, "state", "stream", "other_stream")
+
+    def _labelled(self, values: Any, *dims: str) -> "xr.DataArray":
+        import xarray as xr
+
+        names = dict.fromkeys(("state", "next_state"), self.states) | {"outcome": self.outcomes}
+        names |= dict.fromkeys(("stream", "other_stream"), self.streams)
+        return xr.DataArray(values, {dim: list(names[dim]) for dim in dims if dim in names}, dims)
 
     def _repr_html_(self) -> str:
         from hasmm_ppl.model.display import model_html
@@ -712,26 +669,25 @@ class HASMM:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Another process learns of a user's extensions by importing their classes.
-        kernels = [
-            registered("kernel")[getattr(b, "kernel", "white")] for _, b, _ in self.each_block()
-        ]
-        members = {*self.law_types, *kernels, *(type(block) for _, block, _ in self.each_block())}
-        members |= {law for laws in self.hazard_types for law in laws.values()}
-        foreign = sorted((each for each in members if not is_built_in(each)), key=repr)
-        return _with_extensions, (foreign, self.to_dict())
+        classes: set[type] = {law for laws in self.hazard_types for law in laws.values()}
+        classes.update(self.law_types)
+        for block in itertools.chain(*self.blocks):
+            classes |= {type(block), look_up("kernel", getattr(block, "kernel", "white"))}
+        extensions = sorted((each for each in classes if not is_built_in(each)), key=repr)
+        return _with_extensions, (extensions, self.to_dict())
 
 
 def check_in_the_paper(model: HASMM, what: str) -> None:
-    """Refuse the general model, for a method whose mathematics is the paper's."""
+    """Refuse a model beyond the paper's, in a method that is written only for that."""
     if not isinstance(model, HASMM):
         return
     beyond = {
-        f"Gamma stays, but this model has {model.stays}": not model.has_gamma_sojourns,
+        f"Gamma sojourn times, but this model has {model.stays}": not model.has_gamma_sojourns,
         "one Gaussian process over all streams, but this model has other blocks": (
             not model.has_one_process
         ),
-        "a steady clock, but covariates vary here": model.varies,
-        "a chain with no effects on hazards": "hazard" in model.effects,
+        "constant covariates, but this model has varying ones": model.varies,
+        "models with no effects on hazards": "hazard" in model.effects,
     }
     for reason in filter(beyond.get, beyond):
         raise InputError(f"{what} is written for {reason}; use the functions of hasmm_ppl itself")
@@ -749,8 +705,8 @@ def _read_only(values: Any, dtype: type) -> np.ndarray:
     return array
 
 
-def _with_extensions(members: list[type], content: Mapping[str, Any]) -> HASMM:
-    for each in members:
+def _with_extensions(extensions: list[type], content: Mapping[str, Any]) -> HASMM:
+    for each in extensions:
         if registered(each.seam).get(each.name) is not each:  # type: ignore[attr-defined]
             register(each)
     return HASMM.from_dict(content)

@@ -1,4 +1,4 @@
-"""What a model says, in the field's terms. With covariates, these hold at the reference values."""
+"""Transition probabilities, mean sojourn times and moments, at the covariates' reference values."""
 
 from __future__ import annotations
 
@@ -14,8 +14,6 @@ from hasmm_ppl.model.parameters import INTENSITY, Parameters
 from hasmm_ppl.stays import Competing
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from hasmm_ppl.model.hasmm import HASMM
 
 
@@ -26,7 +24,7 @@ def transition_function(p: Parameters, allowed: Bools, state: int, sojourn: Any)
 
 
 def exit_probabilities(model: HASMM, p: Parameters, state: int, sojourn: Any) -> Floats:
-    """g_ij(s) in a state of either kind. Under hazards it is each one's share of their sum."""
+    """g_ij(s) in any state. With hazards, it is each hazard's share of the total hazard."""
     to = model.allowed[state]
     if CONSTANT in model.exits[state]:
         p = p.replace(eta=p.eta + np.log(p[INTENSITY]))
@@ -43,7 +41,7 @@ def jump_probabilities(model: HASMM, p: Parameters, state: int) -> Floats:
 
 
 def mean_stays(model: HASMM, p: Parameters | None = None) -> Floats:
-    """(N,) under the model's own parameters, or under `p`."""
+    """(N,) the mean sojourn times, under the model's parameters or under `p`."""
     return np.array([law.mean() for law in model.laws(p)])
 
 
@@ -55,8 +53,8 @@ def jump_matrix(model: HASMM, p: Parameters | None = None) -> Floats:
     return jumps
 
 
-def ending_chances(model: HASMM) -> Floats:
-    """(N, outcomes) absorption probabilities by state: F = P F, with F = I at endings."""
+def absorption_probabilities(model: HASMM) -> Floats:
+    """(N, outcomes) the solution of F = P F, with F = I in the absorbing states."""
     return _until_the_end(model, np.eye(model.n_states)[:, model.absorbing])
 
 
@@ -68,12 +66,12 @@ def _until_the_end(model: HASMM, by_state: Floats) -> Floats:
 
 
 def eventual_risk(model: HASMM) -> Floats:
-    """(N,) probability of the adverse ending on entering each state."""
-    return ending_chances(model)[:, model.outcomes.index(model.adverse)]
+    """(N,) the probability of the adverse outcome on entering each state."""
+    return absorption_probabilities(model)[:, model.outcomes.index(model.adverse)]
 
 
 def time_to_end(model: HASMM) -> Floats:
-    """(N,) mean time left on entering each state: T = mean sojourn + P T."""
+    """(N,) the mean time to the end on entering each state: T = mean sojourn + P T."""
     return _until_the_end(model, mean_stays(model))
 
 
@@ -84,40 +82,3 @@ def reading_moments(model: HASMM, p: Parameters | None = None) -> Floats:
         moments[:, i, list(block.streams)] = block.moments(values)
     moments[:, ~model.timed] = moments[:, model.timed].mean(axis=1, keepdims=True)
     return moments
-
-
-def next_state_probability(model: HASMM, time_in_state: Any) -> xr.DataArray:
-    p = model.parameters
-    if time_in_state is None:
-        probability = labelled(model, jump_matrix(model), "state", "next_state")
-    else:
-        sojourn = np.asarray(time_in_state, float)
-        if sojourn.ndim > 1 or not (np.isfinite(sojourn) & (sojourn >= 0)).all():
-            raise InputError("time_in_state must be a non-negative number or a list of them")
-        curves = [exit_probabilities(model, p, i, sojourn) for i in range(model.n_states)]
-        dims = ("state", *["time_in_state"] * sojourn.ndim, "next_state")
-        probability = labelled(model, np.array(curves), *dims).assign_coords(time_in_state=sojourn)
-    return probability.isel(state=~model.absorbing)
-
-
-def stream_correlations(model: HASMM, include_noise: bool) -> xr.DataArray:
-    covariance = model.parameters.covariance
-    if include_noise:
-        noise = model.parameters.noise_variance
-        covariance = covariance + noise[:, None] * np.eye(len(model.streams))
-    spread = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
-    correlation = covariance / spread[:, None] / spread[..., None]
-    return labelled(model, correlation, "state", "stream", "other_stream")
-
-
-def labelled(model: HASMM, values: Floats, *dims: str) -> xr.DataArray:
-    import xarray as xr
-
-    names = {
-        "state": model.states,
-        "next_state": model.states,
-        "outcome": model.outcomes,
-        "stream": model.streams,
-        "other_stream": model.streams,
-    }
-    return xr.DataArray(values, dims=dims, coords={d: list(names[d]) for d in dims if d in names})

@@ -2,8 +2,8 @@
 
 Each parameter has the coordinate that its declaration gives it, except that
 
-- probabilities that sum to 1 are log odds against the likeliest, as is the effect on `initial`;
-- eta, beta and their effect are differences from the state's likeliest transition;
+- probabilities that sum to 1, and the effects on `initial`, are log odds against the largest;
+- eta, beta and their effect are differences from the state's most probable transition;
 - a rate with a `ratio` is optimised as the duration in that ratio, such as the mean sojourn.
 """
 
@@ -27,8 +27,8 @@ class Unconstrained:
     """Coordinates for the models that share `model`'s structure and its `fixed` parameters.
 
     `fixed` names the entries that are fixed, or is `Constraints`. Tied entries share a coordinate.
-    Also fixed are values on the edge of their support, such as a probability of 0, and what the
-    data cannot identify, such as the probability of measuring a model's only stream.
+    Values on the edge of their support, such as a probability of 0, are fixed too. So is whatever
+    no data can identify, such as the probability of measuring a model's only stream.
     """
 
     def __init__(
@@ -38,11 +38,7 @@ class Unconstrained:
         p, constraints = model.parameters, Constraints.of(model, fixed)
         loose = {name: ~held for name, held in constraints.held.items()}
         ties = constraints.ties
-        simplexes = [
-            declared.name
-            for declared in model.declarations.values()
-            if declared.support == "simplex"
-        ]
+        simplexes = [name for name, k in model.declarations.items() if k.support == "simplex"]
         self._sharing = {name: loose[name] & (p[name] > 0) for name in simplexes}
         self._likeliest = {
             name: np.argmax(_pooled(p[name], ties.get(name)) * sharing, -1, keepdims=True)
@@ -50,10 +46,10 @@ class Unconstrained:
         }
         self._first = self._likeliest["initial"].item()
         logit = np.where(model.allowed, p.eta + p.beta * mean_stays(model)[:, None], -np.inf)
-        # Rounding lets ties fall the same way in every unit of time.
-        self._usual_move: Any = np.arange(model.n_states), np.argmax(logit.round(9), axis=1)
+        # Rounding breaks ties in the same way in every unit of time.
+        self._usual_exit: Any = np.arange(model.n_states), np.argmax(logit.round(9), axis=1)
         if constraints.depend_on_order:
-            self._usual_move = (np.arange(model.n_states), model.allowed.argmax(axis=1))
+            self._usual_exit = (np.arange(model.n_states), model.allowed.argmax(axis=1))
         if constraints.depend_on_order or p.initial[self._first] == 0:
             self._first = np.argmax((p.initial > 0) * (2 - model.absorbing))
         self._free = {name: mask & loose[name] for name, mask in self._identified().items()}
@@ -68,24 +64,22 @@ class Unconstrained:
             for k, (name, index) in enumerate(where)
         ]
         self._coordinate = np.array([numbers.setdefault(k, len(numbers)) for k in keys], np.int64)
-        """Of each free entry."""
+        """The coordinate of each free entry."""
         where = [where[k] for k in np.unique(self._coordinate, return_index=True)[1]]
         self.declarations = [_declaration(model, name, index[0]) for name, index in where]
-        """The parameter that each coordinate moves."""
+        """The declaration of each coordinate's parameter."""
         self.names = tuple(entry_name(model, model.declarations[k], index) for k, index in where)
         self.fields = np.array([name for name, _ in where], str)
         self.states = np.array([index[0] for _, index in where], np.int64)
-        in_matrix = np.array(
-            [declared.support == "covariance" for declared in self.declarations], bool
-        )
+        in_matrix = np.array([k.support == "covariance" for k in self.declarations], bool)
         self.below_diagonal = in_matrix & np.array([len(set(k[1:])) > 1 for _, k in where], bool)
         """The coordinates that correlate streams."""
         self._sources: dict[str, Ints] = {}
-        """Where a block's first entry serves all streams, the flat position that each copies."""
+        """For a parameter that a block's streams share, the flat index that each entry copies."""
         for i, block, _ in model.each_block():
             for name in block.shared:
-                own = np.arange(p[name].size).reshape(p[name].shape)
-                source = self._sources.setdefault(name, own)
+                identity = np.arange(p[name].size).reshape(p[name].shape)
+                source = self._sources.setdefault(name, identity)
                 source[i, list(block.streams)] = source[i, block.streams[0]]
         self._check_ties(ties)
 
@@ -105,14 +99,10 @@ class Unconstrained:
         return self._gather(z) / np.bincount(self._coordinate)
 
     def parameters(self, vector: Floats) -> Parameters:
-        z, base, declarations = (
-            self._scatter(vector),
-            self.base.parameters,
-            self.base.declarations,
-        )
+        z, base, declarations = self._scatter(vector), self.base.parameters, self.base.declarations
         for name, over in self._ratios():
-            held = declarations[over].coordinate(base[over], self.units)
-            z[name] = np.where(self._free[over], z[over], held) - z[name]
+            fixed = declarations[over].coordinate(base[over], self.units)
+            z[name] = np.where(self._free[over], z[over], fixed) - z[name]
         moved = {name: array.copy() for name, array in base.items()}
         for name in (name for name in self._moving if name not in self._sharing):
             declared = declarations[name]
@@ -123,10 +113,9 @@ class Unconstrained:
             moved[name] = np.where(free, value, base[name])
         for name, sharing in self._sharing.items():
             share = softmax(np.where(sharing, z[name], -np.inf))
-            moves = sharing & self._free[name].any(axis=-1, keepdims=True)
-            moved[name] = np.where(
-                moves, share * (base[name] * sharing).sum(axis=-1, keepdims=True), base[name]
-            )
+            free = sharing & self._free[name].any(axis=-1, keepdims=True)
+            total = (base[name] * sharing).sum(axis=-1, keepdims=True)
+            moved[name] = np.where(free, share * total, base[name])
         for name, source in self._sources.items():
             moved[name] = moved[name].take(source)
         return Parameters(**moved)
@@ -140,11 +129,9 @@ class Unconstrained:
         return {name: array.astype(np.int64) - 1 for name, array in numbered.items()}
 
     def pull_back(self, at: Floats | Parameters, gradient: Parameters) -> Floats:
-        """Turn a gradient in the parameters into one in the vector, `at` the one or the other."""
-        p, declarations = (
-            at if isinstance(at, Parameters) else self.parameters(at),
-            self.base.declarations,
-        )
+        """The gradient in the coordinates, from that in the parameters. `at` may be in either."""
+        p = at if isinstance(at, Parameters) else self.parameters(at)
+        declarations = self.base.declarations
         by = {k: declarations[k].pull_back(p[k], gradient[k], self.units) for k in self._moving}
         self.through_ratios(by, slice(None))
         for name, sharing in self._sharing.items():
@@ -160,7 +147,7 @@ class Unconstrained:
                 by[over], by[name] = by[over] + by[name] * self._free[name][states], -by[name]
 
     def _check_ties(self, ties: dict[str, Ints]) -> None:
-        """Equal coordinates must mean equal values, which a point with no symmetry shows."""
+        """Equal coordinates must give equal values. This is tested at an arbitrary point."""
         for name, tie in ties.items():
             value = getattr(self.parameters(np.sin(np.arange(len(self)) + 1)), name)
             value = value - self._reference(self.base.declarations[name], value)
@@ -173,16 +160,12 @@ class Unconstrained:
                 )
 
     def _ratios(self) -> list[tuple[str, str]]:
-        return [
-            (declared.name, declared.ratio[0])
-            for declared in self.base.declarations.values()
-            if declared.ratio
-        ]
+        return [(name, k.ratio[0]) for name, k in self.base.declarations.items() if k.ratio]
 
     def _reference(self, declared: Parameter, value: Floats) -> Floats | float:
-        """What is taken from a parameter of which only differences matter."""
+        """The entry to subtract from a parameter of which only differences are identified."""
         if "next_state" in declared.dims and declared.name in RELATIVE:
-            return np.expand_dims(value[self._usual_move], 1)
+            return np.expand_dims(value[self._usual_exit], 1)
         return value[self._first] if declared.name == "initial_effect" else 0.0
 
     def _identified(self) -> dict[str, Bools]:
@@ -193,24 +176,22 @@ class Unconstrained:
             for declared in law.parameters:
                 masks[declared.name][i] = True
         for i, block, values in model.each_block():
-            told = block.identified(values)
-            for declared in block.parameters:
-                masks[declared.name][entries(declared, i, block.streams)] = told.get(
-                    declared.name, True
-                )
-        other_state, other_move = np.arange(model.n_states) != self._first, model.allowed.copy()
-        other_move[self._usual_move] = other_move[model.has_hazards] = False
+            identified = block.identified(values)
+            for k in block.parameters:
+                masks[k.name][entries(k, i, block.streams)] = identified.get(k.name, True)
+        other_state, other_exit = np.arange(model.n_states) != self._first, model.allowed.copy()
+        other_exit[self._usual_exit] = other_exit[model.has_hazards] = False
         chain: dict[str, Any] = model.hazard_parameters | {
             "initial": True,
-            "eta": other_move,
-            "beta": other_move,
+            "eta": other_exit,
+            "beta": other_exit,
             "sampling_rate": model.informative & model.timed,
             "sampling_observed": (model.informative and len(model.streams) > 1)
             & model.timed[:, None],
             "initial_effect": ((p.initial > 0) & other_state)[:, None] & ~model.varying,
             "stay_effect": (model.timed & ~model.has_hazards)[:, None],
             "hazard_effect": model.allowed[..., None],
-            "transition_effect": other_move[..., None],
+            "transition_effect": other_exit[..., None],
             "mean_effect": masks["mean"][..., None] & ~model.schedule.of_period,
         }
         for name, declared in model.declarations.items():
@@ -246,10 +227,8 @@ def _pooled(value: Floats, tie: Ints | None) -> Floats:
 
 def _declaration(model: HASMM, name: str, state: int) -> Parameter:
     """Distributions or families that share a parameter may bound it differently."""
-    members: tuple[Any, ...] = model.law_types[state], *model.blocks[state]
-    matches = (
-        declared for each in members for declared in each.parameters if declared.name == name
-    )
+    parts: tuple[Any, ...] = model.law_types[state], *model.blocks[state]
+    matches = (declared for part in parts for declared in part.parameters if declared.name == name)
     return next(matches, model.declarations[name])
 
 

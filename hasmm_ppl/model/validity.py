@@ -1,4 +1,4 @@
-"""What makes a model well defined. Each failure names the state and the parameter."""
+"""The checks that a model is well defined. Each error names the state and the parameter."""
 
 from __future__ import annotations
 
@@ -23,10 +23,8 @@ MAX_STREAMS = 512
 
 
 def check_model(model: HASMM) -> None:
-    check_names("state", model.states, MAX_STATES)
-    check_names("stream", model.streams, MAX_STREAMS, fewest=0)
     _check_sizes(model)
-    _check_moves(model)
+    _check_transitions(model)
     for i, name in enumerate(model.states):
         try:
             _check_state(model, i)
@@ -38,7 +36,7 @@ def check_model(model: HASMM) -> None:
 
 
 def check_steady(model: HASMM, acting: Bools) -> None:
-    """Refuse varying terms among these (N, N, C) effects, where a hazard depends on the age."""
+    """Refuse varying terms among these (N, N, C) effects, unless the hazards are constant."""
     for i, j, c in np.argwhere(acting & (model.exits == HAZARDS)[..., None] & model.varying)[:1]:
         raise InputError(
             f"{model.terms[c]!r} varies in time, so it cannot act on {model.states[i]} -> "
@@ -78,7 +76,7 @@ def _check_sizes(model: HASMM) -> None:
         raise InputError(f"allowed must cover the {n} states")
 
 
-def _check_moves(model: HASMM) -> None:
+def _check_transitions(model: HASMM) -> None:
     can_end = reachable(model.allowed) @ model.absorbing
     for i, name in enumerate(model.states):
         if model.allowed[i, i]:
@@ -94,11 +92,8 @@ def _check_moves(model: HASMM) -> None:
 def _check_state(model: HASMM, i: int) -> None:
     p, blocks = model.parameters, model.blocks[i]
     for declared, values in zip(model.declarations.values(), p.values(), strict=True):
-        if values[i].size and (
-            model.sampling is not None
-            or declared not in SAMPLING
-            or not np.isfinite(values[i]).all()
-        ):
+        is_unused = model.sampling is None and declared in SAMPLING
+        if values[i].size and not (is_unused and np.isfinite(values[i]).all()):
             declared.check(values[i])
     if model.sampling is not None and model.streams and not p.sampling_observed[i].any():
         raise InputError("sampling observed must be probabilities, not all of them zero")
@@ -106,12 +101,10 @@ def _check_state(model: HASMM, i: int) -> None:
         _check_hazards(model, i)
     if not model.timed[i]:
         if not model.absorbing[i] or p.initial[i] > 0:
-            raise InputError("an instant state must be absorbing, with an initial of 0")
+            raise InputError("an instant state must be absorbing, with an initial probability of 0")
         return
     covered = sorted(stream for block in blocks for stream in block.streams)
-    in_order = all(
-        list(block.streams) == sorted(block.streams) and block.streams for block in blocks
-    )
+    in_order = all(b.streams and list(b.streams) == sorted(b.streams) for b in blocks)
     if covered != list(range(len(model.streams))) or not in_order:
         raise InputError("its blocks must hold each stream once, in the model's order")
     for block in blocks:
@@ -119,18 +112,18 @@ def _check_state(model: HASMM, i: int) -> None:
         block.check(block_values := values_of(p, i, block))
         if not hasattr(block_values, "mean") and p.mean_effect[i, list(block.streams)].any():
             raise InputError(
-                f"the family {block.name!r} has no location for a covariate to move, so the mean "
+                f"the family {block.name!r} has no location for a covariate to shift, so the mean "
                 f"effect on {model.streams[block.streams[0]]!r} must be 0"
             )
 
 
 def _check_hazards(model: HASMM, i: int) -> None:
     if list(model.hazard_types[i]) != np.flatnonzero(model.allowed[i]).tolist():
-        raise InputError("its hazards must be those of its allowed transitions, or it has none")
+        raise InputError("its hazards must cover all of its allowed transitions, and no others")
     for name in ("beta", "stay_effect", "transition_effect"):
         if model.parameters[name][i].any():
             raise InputError(
-                f"{name} must be 0 in a state with hazards, on which covariates act by 'hazard'"
+                f"{name} must be 0 in a state with hazards, where covariates have 'hazard' effects"
             )
 
 

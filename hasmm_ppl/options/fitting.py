@@ -1,8 +1,8 @@
-"""What to fit, and the tuning of the two kinds of fit."""
+"""The structure of the model to fit, and the settings of the two kinds of fit."""
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -14,62 +14,62 @@ from hasmm_ppl.errors import InputError
 
 @dataclass(frozen=True)
 class Specification:
-    """What kind of model to fit. `fit`, `choose_n_states`, `bayes` and the commands share it.
+    """The structure of a model to fit, for `fit`, `choose_n_states`, `bayes` and the commands.
 
-    Each of them also takes these fields as keywords, which are shorthand for one.
+    Each of those also takes these fields directly, as keywords.
 
     Parameters
     ----------
     n_states : int, optional
-        Counts the absorbing states too, one for each outcome in the cohort. Without it, the
-        cohort's known states are the transient ones.
+        The number of states, including an absorbing state for each outcome in the cohort. By
+        default, the transient states are the cohort's known states.
     adverse : str, optional
-        The outcome that risk refers to; needed unless there is only one.
+        The outcome that risk refers to. It is required if there are several outcomes.
     kernel : str, optional
-        "squared_exponential" (the default), "matern12", "matern32", "matern52", "white", or
-        another that is registered.
+        The Gaussian process's kernel: "squared_exponential" (the default), "matern12", "matern32",
+        "matern52", "white", or another that is registered.
     log : iterable of str
-        Streams to take logarithms of. The model keeps its transforms.
+        The streams to model on the log scale. The model stores its transforms.
     clip : float or mapping, optional
-        The tail probability to clip from all streams, or from those named.
+        The tail probability at which to clip all streams, or those that are named.
     independent : bool
-        Uncorrelated streams with a length scale each, for wide, sparse records.
+        Make the streams independent, with a length scale each. This suits wide, sparse records.
     informative : bool
         Let the times and patterns of measurement depend on the state.
     covariates : iterable of str, or mapping
-        Those of the cohort's covariates that act on the model. A mapping gives them by transition,
-        as in ``{"* -> died": ["age"], "well -> ill": ["treatment"]}``, and they act on hazards.
+        The cohort's covariates that enter the model. A mapping gives the covariates of each
+        transition's hazard, as in ``{"* -> died": ["age"], "well -> ill": ["treatment"]}``.
     hazards : str or mapping, optional
-        The law of a hazard for each transition: "exponential", "weibull" or any other sojourn
-        distribution. It is one for all, or by transition, where "*" stands for any state or for all
-        the rest. Endings are then instant, and covariates have proportional hazards.
+        Give each transition a hazard: "exponential", "weibull" or that of any other sojourn
+        distribution. Name one for all transitions, or one for each, where "*" stands for any state
+        or for all the rest. Endings are then instant, and covariates have proportional hazards.
     stays : str or mapping, optional
         The name of a sojourn distribution, for all states or by state. The default is "gamma".
     families : str or mapping, optional
-        The name of an emission family, for all streams or by stream. The default is
-        "gaussian_process", and for text or a flag of 0 and 1 "categorical". Any other stream with a
-        fifth of its measurements at one value has no default in a fit of the likelihood. In either
-        mapping, "*" stands for all that are not named. A stream whose family is None is not
+        The name of an emission family, for all streams or by stream. The default is "categorical"
+        for text and binary streams, and otherwise "gaussian_process". A likelihood fit needs to be
+        told the family of any other stream with a fifth of its measurements at one value. Here and
+        in `stays`, "*" stands for all that are not named. A stream whose family is None is not
         emitted, but can still be `varying`.
     heavy_tails : bool
-        Student t measurements under "trajectory", and negative binomial ones under "count".
+        Use Student t measurements under "trajectory", and negative binomial ones under "count".
     endings : str, optional
         The sojourn distribution of the absorbing states. With "instant", an episode ends on
         entering one.
     varying : iterable of str
         Streams whose latest measurements act as covariates. They are emitted too; see `families`.
     cuts : iterable of float
-        Times since the episode's start at which the hazards change. The period between them is a
-        category, named "period", which acts as a covariate does.
+        Times since the episode's start at which the hazards change. The period between them
+        becomes a categorical covariate, named "period".
     growing : mapping, optional
         Covariates that rise with time, each with the length of its steps, as in ``{"age": 1}``. The
         cohort has their values at time 0, in the unit of its times.
     effects : iterable of str
         The kinds of effect that covariates have, among "initial", "stay", "transitions", "mean"
-        and "hazard". The default is the first four.
+        and "hazard". The default is the first four, or "hazard" alone if `hazards` is given.
     moves : mapping, optional
-        For each transient state, those that can follow it. This names all the states, and the
-        transient ones keep this order.
+        The allowed transitions, as the states that can follow each transient state. This names all
+        the states, and the transient ones keep this order.
 
     Examples
     --------
@@ -100,10 +100,11 @@ class Specification:
 
     def __post_init__(self) -> None:
         for name in ("log", "covariates", "varying", "effects"):
-            if name == "covariates" and isinstance(given := self.covariates, Mapping) and given:
-                vars(self)[name] = {str(k): names_in(each, name) for k, each in given.items()}
+            value = getattr(self, name)
+            if name == "covariates" and isinstance(value, Mapping) and value:
+                vars(self)[name] = {str(k): names_in(names, name) for k, names in value.items()}
             else:
-                vars(self)[name] = names_in(vars(self)[name], name)
+                vars(self)[name] = names_in(value, name)
         laws = self.hazards if isinstance(self.hazards, Mapping) else {"*": self.hazards}
         named = laws and all(isinstance(x, str) and x for pair in laws.items() for x in pair)
         if self.hazards is not None and not named:
@@ -127,9 +128,9 @@ class Specification:
 
     @property
     def covariate_names(self) -> tuple[str, ...]:
-        """All that `covariates` names, for whichever transition."""
-        given = self.covariates
-        lists = given.values() if isinstance(given, Mapping) else [given]
+        """Every covariate that `covariates` names, for any transition."""
+        choice = self.covariates
+        lists = choice.values() if isinstance(choice, Mapping) else [choice]
         return tuple(dict.fromkeys(name for names in lists for name in names))
 
 
@@ -143,27 +144,36 @@ def specified(first: "Specification | int | None", **keywords: Any) -> Specifica
     return dataclasses.replace(base, **{k: v for k, v in amended.items() if v != plain[k]})
 
 
+def _check_each(options: Any, check: Callable[[str, Any], object], *names: str) -> None:
+    """Check these fields. A field may be None if that is its default."""
+    for name in names:
+        if getattr(options, name) is not None or getattr(type(options), name) is not None:
+            check(name, getattr(options, name))
+
+
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
-    """Pass as ``fit(..., options=FitOptions(restarts=16))``. None means chosen from the data.
+    """The settings of a likelihood fit, as in ``fit(..., options=FitOptions(restarts=16))``.
+
+    A setting that is None is chosen from the data.
 
     Parameters
     ----------
     restarts : int, optional
-        Starting values to try when no `start` is given. The default is 3, or under MCEM 8, and 4
-        for long, wide episodes. Fewer than 3 ask for a quick fit.
+        The number of starting values to try when no `start` is given. The default is 3. Under MCEM
+        it is 8, or 4 for episodes with many measurements. Fewer than 3 give a quicker search.
     max_iterations : int, optional
-        Most iterations after the start is chosen, each a row of `Fit.trace`.
+        The limit on iterations after the search. Each is a row of `Fit.trace`.
     tolerance : float, optional
-        The fit has converged once the cohort's log-likelihood gains less than this, in nats.
+        The fit has converged once the cohort's log-likelihood rises by less than this.
     max_draws : int, optional
-        Most paths that MCEM draws for an episode.
+        The limit on the number of paths that MCEM draws for each episode.
     batch_size : int, optional
-        Episodes in a mini-batch. The cohort's size, or more, turns mini-batches off.
+        The number of episodes in a mini-batch. The cohort's size, or more, turns mini-batches off.
     variance_floor : float
-        Least variance, as a share of the square of each stream's spread.
+        The smallest variance allowed, as a share of each stream's squared spread.
     tol : float
-        Error allowed in each episode's log-likelihood, where it is computed and not sampled.
+        The error allowed in each episode's log-likelihood, where it is computed and not sampled.
 
     Raises
     ------
@@ -180,54 +190,52 @@ class FitOptions:
     tol: float = 1e-4
 
     def __post_init__(self) -> None:
-        for name in ("restarts", "max_iterations", "max_draws", "batch_size"):
-            if getattr(self, name) is not None:
-                check_count(name, getattr(self, name))
-        if self.tolerance is not None:
-            check_positive("tolerance", self.tolerance)
-        check_positive("tol", self.tol)
+        _check_each(self, check_count, "restarts", "max_iterations", "max_draws", "batch_size")
+        _check_each(self, check_positive, "tolerance", "tol")
         if not 1e-10 <= check_positive("variance_floor", self.variance_floor) < 1:
             raise InputError(f"variance_floor must lie in [1e-10, 1), not {self.variance_floor}")
 
 
 @dataclass(frozen=True, kw_only=True)
 class PrognosisOptions:
-    """Pass as ``fit(..., objective="prognosis", options=PrognosisOptions(passes=20))``.
+    """The settings of ``fit(..., objective="prognosis", options=PrognosisOptions(passes=20))``.
 
     Parameters
     ----------
     passes : int
-        Passes over the adverse episodes. The step size falls to zero along them.
+        The number of passes over the adverse episodes, during which the step size falls to zero.
     validation : float
-        Share of the episodes held out to choose the best pass. With 0, the last pass is kept.
+        The share of episodes that are held out to choose the best pass. With 0, the last is kept.
     patience : int
         Stop after this many passes without a lower validation loss.
     likelihood_weight : float
-        Weight of the log-likelihood per measurement, which ties the states to the data.
+        The weight of the log-likelihood per measurement, which keeps the states close to the data.
     alarm_weight : float
-        Weight of the log loss of each episode's highest risk, which is what raises an alarm.
+        The weight of the log loss of each episode's highest risk, which is what raises an alarm.
     teacher_weight : float
-        If `fit` is given a teacher: the share of its risk in each target, beside the outcome.
+        The share of the teacher's risk in each target, if `fit` is given a teacher.
     window : float, optional
-        Count only the risks in this last stretch of each episode's observations.
+        Count only the risks within this time of each episode's last observation. This selects by
+        the future, so the result is a score and not a probability.
     dropout : float
-        Probability that a stream is hidden from an episode in a step, against overfitting. Only its
-        emission is: as a varying covariate it still acts.
+        The probability that an emitted stream is hidden from an episode in one step, both as an
+        emission and as a varying covariate. This reduces overfitting.
     others_per_adverse : float
-        How many other episodes a pass draws for each adverse one. Weights make up for the rest.
+        How many other episodes a pass draws for each adverse one. Weights correct for the sampling.
     late_states : int, optional
-        Without a `start`: make this many of the transient states late, and let the others be
-        entered only at time 0, so that their age is the clock. None allows every transition.
+        Make this many of the transient states late, in a fit without a `start`. The early states
+        can then be entered only at time 0, so their sojourn measures the episode's age. By default
+        every transition is allowed.
     late_after : float, optional
-        With `late_states`: start from a model in which early sojourns that outlast this time end in
-        a late state, and shorter ones hardly ever do.
+        With `late_states`, start from a model in which early sojourns longer than this end in a
+        late state, and shorter ones hardly ever do.
     acute_states : int
-        With `late_states`: make this many more states acute. They are brief, and lead to each
-        other, so they follow what has happened lately.
+        With `late_states`, make this many further states acute. They are brief and lead to each
+        other, so they respond to recent measurements.
     batch_size : int, optional
-        Episodes in a step. None takes a thirtieth of a pass, between 8 and 128.
+        The number of episodes in a step. The default is a thirtieth of a pass, from 8 to 128.
     learning_rate : float
-        Adam's first step size, in each stream's spreads.
+        Adam's first step size, in units of each stream's spread.
 
     Raises
     ------
@@ -252,24 +260,17 @@ class PrognosisOptions:
     learning_rate: float = 0.02
 
     def __post_init__(self) -> None:
-        check_count("passes", self.passes)
-        check_count("patience", self.patience)
-        check_positive("others_per_adverse", self.others_per_adverse)
-        check_positive("learning_rate", self.learning_rate)
+        _check_each(self, check_count, "passes", "patience", "batch_size")
+        _check_each(self, check_positive, "others_per_adverse", "learning_rate")
+        _check_each(self, check_positive, "window", "late_after")
         if check_positive("teacher_weight", self.teacher_weight) > 1:
             raise InputError(f"teacher_weight is a share, at most 1, not {self.teacher_weight!r}")
-        if self.window is not None:
-            check_positive("window", self.window)
         if self.late_states is not None:
             check_count("late_states", self.late_states, 0)
-        if self.late_after is not None:
-            check_positive("late_after", self.late_after)
-            if not self.late_states:
-                raise InputError("late_after needs at least one of late_states")
+        if self.late_after is not None and not self.late_states:
+            raise InputError("late_after needs at least one of late_states")
         if check_count("acute_states", self.acute_states, 0) and self.late_states is None:
             raise InputError("acute_states needs late_states, which may be 0")
-        if self.batch_size is not None:
-            check_count("batch_size", self.batch_size)
         for name in ("validation", "dropout", "likelihood_weight", "alarm_weight"):
             limit = math.inf if name.endswith("weight") else 1
             value = getattr(self, name)

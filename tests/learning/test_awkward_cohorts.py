@@ -126,7 +126,7 @@ def test_values_and_starts_beyond_double_precision_are_refused():
     values[0, 1] = 1e12
     with pytest.raises(hp.InputError, match="episode 0: 'y2' is 1e\\+12"):
         quick_fit(cohort.replace(values=values))
-    with pytest.raises(hp.InputError, match="under the start is beyond double precision"):
+    with pytest.raises(hp.InputError, match="under the starting model is beyond double precision"):
         quick_fit(cohort, start=truth.replace(mean=1e200))
 
 

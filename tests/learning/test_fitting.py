@@ -77,7 +77,7 @@ def test_the_iteration_cap_is_not_called_convergence():
 
 def test_ordering_keeps_the_model_and_breaks_ties_by_time_to_the_end():
     model = random_model(1, n_states=5).replace(rate=[1, 9, 0.1, 1, 1], shape=1, eta=0, beta=0)
-    ordered = order_by_risk(model, keep_names=["watch2"])
+    ordered, _ = order_by_risk(model, keep_names=["watch2"])
     assert ordered.states == ("stable", "watch2", "watch1", "watch3", "deteriorated")
     assert ordered.parameters.rate.tolist() == [1, 0.1, 1, 9, 1]
 

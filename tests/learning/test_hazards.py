@@ -115,7 +115,7 @@ def test_exponential_hazards_are_nested_in_weibull_ones():
 
 @pytest.mark.slow
 def test_what_is_not_nested_in_other_hazards_is_refused():
-    with pytest.raises(hp.InputError, match="exponential law in one, and a lognormal"):
+    with pytest.raises(hp.InputError, match="is exponential in one and lognormal"):
         hp.likelihood_ratio_test(plain("exponential"), plain("lognormal"))
     tied = hp.fit(COHORT, hazards="exponential", covariates="age", tied="transition_rate[*, died]")
     with pytest.raises(hp.InputError, match="only the larger ties transition_rate"):
@@ -210,8 +210,11 @@ def test_a_state_that_stays_names_keeps_its_sojourn_distribution():
         ({"hazards": ["weibull"]}, "hazards must be like"),
         ({"hazards": {"well": "weibull"}}, "names transitions as in"),
         ({"hazards": {"ill -> well": "weibull"}}, "the transitions are well -> ill, well -> died"),
-        ({"hazards": {"well -> ill": "weibull"}}, "no law to well -> died"),
-        ({"hazards": {"well -> *": "weibull", "* -> died": "gamma"}}, "well -> died two laws"),
+        ({"hazards": {"well -> ill": "weibull"}}, "no distribution to well -> died"),
+        (
+            {"hazards": {"well -> *": "weibull", "* -> died": "gamma"}},
+            "well -> died two distributions",
+        ),
         ({"stays": "gamma"}, "and not both"),
         ({"covariates": {"* -> dead": ["age"]}}, r"covariates names '\* -> dead'"),
         ({"covariates": {"*": ["height"]}}, "covariates names 'height'"),

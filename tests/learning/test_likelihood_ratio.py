@@ -37,6 +37,7 @@ def test_the_statistic_is_right_in_either_order_and_for_a_loaded_fit(tmp_path):
         assert (df, note) == (1, "") and statistic == pytest.approx(RIGHT, abs=2e-3)
         assert p_value == pytest.approx(stats.chi2(1).sf(RIGHT), rel=2e-3)
     assert repr(result).startswith(f"Likelihood ratio {RIGHT:.2f} on 1 df")
+    assert "p < 1e-300" in repr(result._replace(p_value=0.0))
     assert hp.likelihood_ratio_test(fitted(), fitted("x", "y")).df == 2
 
 
@@ -61,7 +62,7 @@ def test_other_data_are_refused():
         ({"weights": "arm"}, "has weights"),
         ({"prior": {"hazard_effect": 1.0}}, "has a prior"),
         ({"stop_reason": "max_iterations"}, "has not converged"),
-        ({"method": "adam"}, "not one of the likelihood"),
+        ({"method": "adam"}, "did not maximise the likelihood"),
     ],
 )
 def test_what_is_no_maximum_of_the_likelihood_is_refused(change, message):
@@ -76,11 +77,11 @@ def test_models_that_are_not_nested_are_refused():
         (fitted(), offset): "but always 0.5",
         (fitted("arm"), offset): "neither is larger",
     }.items():
-        with pytest.raises(hp.InputError, match=f"cannot be seen to be nested.*{message}"):
+        with pytest.raises(hp.InputError, match=f"do not appear to be nested.*{message}"):
             hp.likelihood_ratio_test(*pair)
 
 
 def test_a_larger_model_at_a_lesser_maximum_is_refused():
     poor = dataclasses.replace(fitted("x"), model=fitted("x").model.replace(rate=1.0))
-    with pytest.raises(hp.InputError, match="lesser maximum"):
+    with pytest.raises(hp.InputError, match="local maximum"):
         hp.likelihood_ratio_test(fitted(), poor)

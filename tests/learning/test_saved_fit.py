@@ -1,5 +1,6 @@
 """A saved fit, and the table of its estimates. The cohort is synthetic."""
 
+import dataclasses
 import json
 import pickle
 
@@ -106,6 +107,7 @@ def test_the_summary_and_the_covariance_have_their_closed_forms(saved):
     assert fit.aic == pytest.approx(-2 * fit.log_likelihood + 6)
     for shown in (repr(summary), summary._repr_html_()):
         assert all(word in shown for word in ("AIC", "exp(coef)", "upper 95%", "arm = a", EFFECT))
+    assert "<1e-300" in repr(dataclasses.replace(summary, effects=summary.effects.assign(p=0.0)))
     rate = "transition_rate[alive, died]"
     assert covariance.loc[rate, EFFECT] == pytest.approx(-1 / TIME[::2].sum(), rel=0.01)
     assert covariance.loc["transition_rate[alive, left]"].isna().all()

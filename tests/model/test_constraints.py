@@ -76,7 +76,7 @@ def test_the_gradient_of_tied_coordinates_matches_differences():
         ({"fixed": [f"covariance[{A}, {STREAM}]"]}, "fixed as a whole"),
         ({"fixed": ["shape=big"]}, "not a number"),
         ({"tied": [f"shape[{A}]", f"shape[{B}]"]}, "two or more"),
-        ({"tied": [["shape", "rate"]]}, "of one parameter"),
+        ({"tied": [["shape", "rate"]]}, "of the same parameter"),
         ({"tied": ["shape", [f"shape[{A}]", f"shape[{B}]"]]}, "overlaps"),
         ({"tied": [f"mean[{A}, *]"]}, "one stream"),
         ({"tied": ["rate"]}, "tie the shapes too"),
