@@ -120,7 +120,7 @@ class Problem:
                 block.check(values)
             # Effects and shapes multiply, so together they can make sojourns too short.
             if model.terms or not self.markov:
-                check_lengths(model, self.records, fitting=not self.markov)
+                check_lengths(model, self.records, markov=self.markov, passes=math.inf)
         except InputError:
             return False
         return True
@@ -235,7 +235,7 @@ def check_fittable(problem: Problem, cohort: Cohort) -> None:
             f"is {records.values[row, d]:g}, over {_MOST_SPREADS:g} spreads from its median; "
             "declare it missing, or clip the stream"
         )
-    check_lengths(model, records, cohort.episodes, fitting=not problem.markov)
+    check_lengths(model, records, cohort.episodes, markov=problem.markov, passes=math.inf)
     follows, possible = reachable(model.allowed), _possible_states(model, records)
     for e, outcome in enumerate(records.outcome):
         states = _last_states(model, records, e, follows, possible)
