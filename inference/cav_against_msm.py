@@ -2,7 +2,7 @@
 
     python inference/cav_against_msm.py FOLDER [CASE ...]    (it holds cav.csv and pbcseq.csv)
 
-Each case sets its figures beside R's. The exit status is 1 if -2 log L is off by more than 0.02,
+Each case prints its figures beside R's. The exit status is 1 if -2 log L is off by more than 0.02,
 or any other figure by more than 1%.
 """
 
@@ -26,7 +26,7 @@ Figures = dict[str, tuple[float, float]]
 COMMAND = (
     "--columns episode=PTNUM,time=years,known_state=state,outcome=state --outcomes 4=died "
     "--time-unit years --streams= --moves 1:2,2:1,2:3,3:2,1:died,2:died,3:died "
-    "--endings instant --fixed shape,beta --method lbfgs --restarts 1 --seed 1"
+    "--hazards exponential --seed 1"
 )
 MOVES = {"1": ["2", "died"], "2": ["1", "3", "died"], "3": ["2", "died"]}
 MARKOV = ["shape", "beta"]
@@ -47,13 +47,13 @@ def fit(cohort: hp.Cohort, moves=MOVES, **options) -> hp.Fit:
 
 def rates(model: hp.HASMM, expected: dict[str, float]) -> Figures:
     ours = (model.next_state_probability() / model.mean_stays()).to_series()
-    return {f"rate {move}": (ours[*move.split("-")], r) for move, r in expected.items()}
+    return {f"rate {name}": (ours[*name.split("-")], r) for name, r in expected.items()}
 
 
 def ratios(result: hp.Fit, expected: dict[str, tuple[float, float, float]]) -> Figures:
-    found = answers.bands(result, answers.hazard_ratios)
+    table = answers.bands(result, answers.hazard_ratios)
     return {
-        f"hazard ratio {move}, {part}": (found[part].sel(move=move).item(), r)
+        f"hazard ratio {move}, {part}": (table[part].sel(move=move).item(), r)
         for move, three in expected.items()
         for part, r in zip(("estimate", "lower", "upper"), three, strict=True)
     }
@@ -97,15 +97,15 @@ def of_the_plain_model(model: hp.HASMM, log_likelihood: float) -> Figures:
 
 
 def sex(folder: Path) -> Figures:
-    """Sex acts on the moves from grade 1."""
-    held = [*MARKOV, "hazard_effect[2]", "hazard_effect[3]"]
-    result = fit(read(folder, covariates=["sex"]), covariates="sex", effects="hazard", fixed=held)
+    """Sex acts on the transitions from grade 1."""
+    fixed = [*MARKOV, "hazard_effect[2]", "hazard_effect[3]"]
+    result = fit(read(folder, covariates=["sex"]), covariates="sex", effects="hazard", fixed=fixed)
     expected = {"1 -> 2": (0.51835, 0.32045, 0.83848), "1 -> died": (1.1588, 0.66535, 2.0182)}
     return {DEVIANCE: (-2 * result.log_likelihood, 3960.1366), **ratios(result, expected)}
 
 
 def rejections(folder: Path) -> Figures:
-    """The number of rejections so far acts on the moves to a higher grade."""
+    """The number of rejections so far acts on the transitions to a higher grade."""
     result = fit(
         read(folder, streams=["cumrej"]),
         varying="cumrej",
@@ -124,8 +124,8 @@ def interval(folder: Path) -> Figures:
     return {DEVIANCE: (-2 * result.log_likelihood, 3986.0871), **rates(result.model, expected)}
 
 
-def misread(folder: Path) -> Figures:
-    """Nobody recovers, but a grade can be read as its neighbour. The first is 1 by definition."""
+def misclassified(folder: Path) -> Figures:
+    """Nobody recovers, but a grade can be misclassified as its neighbour. The first grade is 1."""
     cohort = read(folder, {}, streams=["state"])
     grades = np.where(cohort.times[:, None] == 0, np.nan, cohort.values)
     never = ["probabilities[1, state, 3]=0", "probabilities[3, state, 1]=0"]
@@ -138,12 +138,15 @@ def misread(folder: Path) -> Figures:
     figures = {DEVIANCE: (-2 * result.log_likelihood, 3933.7379)}
     figures |= rates(result.model, {"1-2": 0.0896273, "2-3": 0.258694})
     for (i, k), r in {(1, 2): 0.026906, (2, 1): 0.17491, (2, 3): 0.063173, (3, 2): 0.1151}.items():
-        figures[f"{i} read as {k}"] = result.model.parameters.probabilities[i - 1, 0, k - 1], r
+        figures[f"{i} classified as {k}"] = (
+            result.model.parameters.probabilities[i - 1, 0, k - 1],
+            r,
+        )
     return figures
 
 
 def survreg(law: str, expected: tuple[float, ...], folder: Path) -> Figures:
-    """Years to death against age, with a transplant as censoring: one stay, then the ending."""
+    """Years to death against age, with a transplant as censoring: one sojourn, then death."""
     rows = pd.read_csv(folder / "pbcseq.csv").drop_duplicates("id")
     table = rows[["age"]].assign(
         episode=rows["id"],
@@ -165,7 +168,9 @@ def survreg(law: str, expected: tuple[float, ...], folder: Path) -> Figures:
     return dict(zip(names, zip(ours, expected, strict=True), strict=True))
 
 
-CASES = {case.__name__: case for case in (command, plain, sex, rejections, interval, misread)} | {
+CASES = {
+    case.__name__: case for case in (command, plain, sex, rejections, interval, misclassified)
+} | {
     law: partial(survreg, law, expected)
     for law, expected in {
         "weibull": (2 * 497.41818, 4.671878, -0.0403229, 0.0078616, 0.908453),

@@ -1,6 +1,6 @@
-"""Fit the Markov, white-noise special case to the fev data, and set it beside R's msm 1.7.
+"""Fit the Markov, white-noise special case to the fev data, and compare it with R's msm 1.7.
 
-The data are the lung-transplant readings of Jackson and Sharples (2002), from the msm package.
+The data are the lung-function measurements of Jackson and Sharples (2002), from the msm package.
 
     python inference/fev_against_msm.py FOLDER    (it holds fev-observations.csv, fev-episodes.csv)
 """
@@ -40,7 +40,7 @@ MSM = pd.DataFrame(
 
 
 def fit_with_intervals(folder: Path) -> tuple[hp.Fit, pd.DataFrame]:
-    """The work that is timed, here and against other releases."""
+    """The work that is timed."""
     cohort = hp.read_cohort(folder / "fev-observations.csv", folder / "fev-episodes.csv")
     start = hp.HASMM.load(START)
     fit = hp.fit(cohort, start=start, fixed=["initial", "shape", "beta"], method="lbfgs", seed=1)

@@ -1,9 +1,9 @@
 """Does the default fit find the maximum? Ten synthetic cohorts, each from its own random model.
 
 Each has 1,000 episodes, 4 states and 3 streams, 30% missing, and about 20 observations an episode.
-A fit passes if it comes within 2 nats of the true model's training log-likelihood, or above it.
+A fit passes if it comes within 2 of the true model's training log-likelihood, or exceeds it.
 
-    python inference/fit_default_start.py [--seeds 1 2 3] [--workers 2] [--polish]
+    python inference/fit_default_start.py [--seeds 1 2 3] [--workers 2]
 """
 
 import argparse
@@ -15,7 +15,7 @@ import hasmm_ppl as hp
 
 
 def random_truth(seed: int) -> hp.HASMM:
-    """Stays of 4 to 10 units with shapes of 0.6 to 4, and means about one deviation apart."""
+    """Mean sojourns are 4 to 10, shapes are 0.6 to 4, and means are about one deviation apart."""
     rng, n, d = np.random.default_rng(seed), 4, 3
     allowed = ~np.eye(n, dtype=bool)
     allowed[[0, -1]] = False
@@ -54,7 +54,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, nargs="+", default=range(1, 11))
     parser.add_argument("--workers", type=int)
-    parser.add_argument("--polish", action="store_true", help="also show what L-BFGS adds")
     arguments = parser.parse_args()
     passed = 0
     for seed in arguments.seeds:
@@ -65,13 +64,9 @@ def main() -> None:
         wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
         lead = fit.log_likelihood - float(hp.log_likelihood(truth, cohort).sum())
         passed += lead > -2
-        line = f"seed {seed}: {lead:+.1f} nats on the truth, {fit.stop_reason}, "
-        line += f"{wall:.0f} s ({cpu:.0f} s of CPU)"
-        if arguments.polish:
-            polished = hp.fit(cohort, start=fit.model, method="lbfgs", seed=seed)
-            line += f"; L-BFGS adds {polished.log_likelihood - fit.log_likelihood:.2f}"
-        print(line, flush=True)
-    print(f"{passed} of {len(arguments.seeds)} within 2 nats of the truth, or above it")
+        print(f"seed {seed}: {fit.stop_reason}, {lead:+.1f} from the true model's log-likelihood")
+        print(f"  {wall:.0f} s ({cpu:.0f} s of CPU)", flush=True)
+    print(f"{passed} of {len(arguments.seeds)} within 2 of the truth, or above it")
 
 
 if __name__ == "__main__":

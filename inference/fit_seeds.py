@@ -1,6 +1,6 @@
 """Does a fit depend on its seed? The default fit of one cohort, from each of several seeds.
 
-    python inference/fit_seeds.py FOLDER [CASE ...] [--seeds 1 2 3] [--work FOLDER]
+    python inference/fit_seeds.py FOLDER [CASE ...] [--seeds 1 2 3] [--intervals] [--work FOLDER]
 
 FOLDER holds pbcseq.csv and the two fev tables. Each fit is kept in --work, so the command resumes.
 """
@@ -45,18 +45,23 @@ CASES = {
 }
 
 
-def one_fit(case: str, seed: int, folder: Path, workers: int | None) -> dict[str, object]:
+def one_fit(case: str, seed: int, arguments: argparse.Namespace) -> dict[str, object]:
     (read, options), began = CASES[case], time.process_time()
-    fit = hp.fit(read(folder), seed=seed, workers=workers, **options)
+    fit = hp.fit(read(arguments.folder), seed=seed, workers=arguments.workers, **options)
     if fit.stop_reason == "interrupted":
         raise KeyboardInterrupt
-    return {
+    row = {
         "log-likelihood": fit.log_likelihood,
-        "maxima met": len(fit.maxima),
+        "maxima found": len(fit.maxima),
         "starts at the best": int(fit.maxima["starts"][:1].sum()),
         "stop reason": fit.stop_reason,
         "CPU seconds": time.process_time() - began,
     }
+    if arguments.intervals:
+        began = time.process_time()
+        fit.intervals()
+        row["CPU seconds for intervals"] = time.process_time() - began
+    return row
 
 
 def main() -> None:
@@ -66,13 +71,15 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=range(1, 11))
     parser.add_argument("--work", type=Path, default=Path("work", "seeds"), help="finished fits")
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--intervals", action="store_true", help="time the intervals too")
     arguments = parser.parse_args()
     arguments.work.mkdir(parents=True, exist_ok=True)
     for case in arguments.cases or CASES:
         rows = {}
         for seed in arguments.seeds:
-            if not (path := arguments.work / f"{case} {seed}.json").exists():
-                write_json(path, one_fit(case, seed, arguments.folder, arguments.workers))
+            name = f"{case} {seed}{' with intervals' if arguments.intervals else ''}.json"
+            if not (path := arguments.work / name).exists():
+                write_json(path, one_fit(case, seed, arguments))
             rows[seed] = read_json(path)
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("seed")
         print(f"\n{case}\n{table.to_string(float_format='{:.2f}'.format)}", flush=True)

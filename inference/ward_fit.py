@@ -43,7 +43,8 @@ def main() -> None:
     print(fit)
     print(f"fit: {wall:.0f} s ({cpu:.0f} s of CPU)", flush=True)
     true, fitted = (float(hp.log_likelihood(m, test, 0.01).sum()) for m in (truth, fit.model))
-    print(f"test: {(true - fitted) / test.n_observations:.4f} nats an observation below the truth")
+    loss = (true - fitted) / test.n_observations
+    print(f"test log-likelihood per observation: {loss:.4f} below that of the true model")
     print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
 
 
