@@ -26,7 +26,7 @@ import hasmm_ppl as hp
 
 LOG_L = "log L"
 MSM_SECONDS = {"cav": 2.3, "cav-tied": 1.5, "bos": 2.1}
-"""By msm_times.R. The fits of `cav` that it does not time are held to that of the plain one."""
+"""Targets, from runs of msm_times.R. The other fits of `cav` have the plain one's target."""
 ILLNESS_DEATH = {"well": ["ill", "died"], "ill": ["died"]}
 CAV = {"1": ["2", "died"], "2": ["1", "3", "died"], "3": ["2", "died"]}
 BOS = {"1": ["2", "died"], "2": ["3", "died"], "3": ["4", "died"], "4": ["died"]}
@@ -194,7 +194,7 @@ CASES = {
 
 
 def fitted(case: Case, cohort: hp.Cohort) -> hp.Fit:
-    """Under the defaults, and with its intervals."""
+    """The fit under the default settings, with its intervals computed."""
     fit = hp.fit(cohort, **case.model, seed=1, workers=1)
     fit.intervals()
     return fit
