@@ -29,6 +29,8 @@ from hasmm_ppl.seams.family import Gradient, Values
 _SHORT_WINDOW = 20
 """Measurements for each state that shares a vector. `lattice` is quicker for longer windows."""
 _MOST_VECTORS = 2**20
+_MOST_FILTERED_STREAMS = 5
+"""For white noise in more correlated streams, `short_windows` is quicker than the filter."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -195,8 +197,9 @@ class _Processes(Stack):
         weight = np.ascontiguousarray(weight)
         short_windows.run(parameters, band, episodes, windows, weight, by, by_band, by_mean)
         covariance, by_scale = by[..., :-1], np.zeros(self.p.length_scale.shape)
-        by_log = (self.block.correlation.slope(distance) * by_band).sum(axis=1)
-        by_scale[0, :, 0] = by_log / self.p.length_scale[0, :, 0]
+        if self.block.correlation.has_length_scale:
+            by_log = (self.block.correlation.slope(distance) * by_band).sum(axis=1)
+            by_scale[0, :, 0] = by_log / self.p.length_scale[0, :, 0]
         return {
             "mean": by_mean,
             "covariance": (covariance + covariance.swapaxes(-1, -2)) / 2,
@@ -212,20 +215,34 @@ class _Processes(Stack):
 
     def _prepare(self, depth: Ints) -> _Short | None:
         p, windows = self.p, short_windows.windows_of(self.rows.values, np.ascontiguousarray(depth))
+        kernel, d = self.block.correlation, len(self.block.streams)
         slower = windows.crowding * -(-self.size // WIDTH) > _SHORT_WINDOW
-        if slower or windows.most * windows.longest > _MOST_VECTORS:
+        if kernel.has_length_scale and (slower or windows.most * windows.longest > _MOST_VECTORS):
             return None
         distance = lattice.band_distances(self.rows.times, windows.oldest, 0, 1.0)
         distance = distance / p.length_scale[0, :, :1]
-        parameters = np.concatenate([p.covariance, p.noise_variance[..., None]], axis=-1)
-        band = self.block.correlation.correlation(distance)
-        return _Short(parameters, band, self._episodes, windows, distance)
+        parameters = np.empty((max(len(p.covariance), len(p.noise_variance)), self.size, d, d + 1))
+        parameters[..., :d], parameters[..., d] = p.covariance, p.noise_variance
+        episode = self.rows.offsets.searchsorted(windows.runs[:-1], "right") - 1
+        episodes = self._episodes._replace(group=self.group[episode])
+        return _Short(parameters, kernel.correlation(distance), episodes, windows, distance)
+
+
+class _WideWhiteNoise(_Memoryless, _Processes):
+    """White noise in many correlated streams. Each row is a window."""
+
+    def conditionals(self, depth: Ints) -> Sequence[Floats] | Floats:
+        return super().conditionals(self.depth(0))
+
+    def pull_back(self, depth: Ints, weight: Floats) -> Gradient:
+        return super().pull_back(self.depth(0), _over_lags(weight)[..., None])
 
 
 def stack_of(block: Family) -> type[Stack]:
     """A subclass of a built-in family may override anything, so it gets the plain stack."""
     if type(block) is GaussianProcess and not block.correlation.has_length_scale:
-        return _WhiteNoise
+        wide = len(block.streams) > _MOST_FILTERED_STREAMS and not block.independent
+        return _WideWhiteNoise if wide else _WhiteNoise
     if type(block) is GaussianProcess and block.quadratic_in_depth:
         return _Processes
     return {Trajectory: _Trajectories, Categorical: _Categories}.get(type(block), Stack)

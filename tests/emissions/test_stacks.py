@@ -1,5 +1,7 @@
 """The stacks that serve all states in one call, against their families one state at a time."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -12,6 +14,7 @@ STREAMS, OFFSETS = (0, 1, 2), np.array([0, 7, 7, 8, 14])
 BLOCKS = {
     "squared exponential": GaussianProcess(STREAMS),
     "white": GaussianProcess(STREAMS, "white"),
+    "white, wide": GaussianProcess(tuple(range(6)), "white"),
     "white, independent": GaussianProcess(STREAMS, "white", independent=True),
     "trajectory": Trajectory(STREAMS, "matern32", heavy_tails=True),
     "trajectory, independent": Trajectory(STREAMS, independent=True, personal_levels=False),
@@ -25,7 +28,7 @@ def stacks(block, size):
     times = np.concatenate([rng.exponential(1, n).cumsum() for n in np.diff(OFFSETS)])
     values = rng.normal(size=(14, d)) if block.continuous else rng.choice(block.codes, (14, 1))
     values[rng.random((14, d)) < 0.25] = values[3] = np.nan
-    roots = rng.normal(size=(2, 1, size, d, 5)) / 2
+    roots = rng.normal(size=(2, 1, size, d, d + 2)) / 2
     keep = np.eye(d) if getattr(block, "independent", False) else 1
     every = {
         "mean": rng.normal(size=(14, size, d)),
@@ -67,3 +70,21 @@ def test_runs_of_rows_have_the_densities_of_each_state(name):
     (density, gradient), (right, plain) = (each.segments(*runs) for each in stacks(BLOCKS[name], 3))
     np.testing.assert_allclose(density, right, rtol=0, atol=1e-11)
     assert_same(gradient, plain)
+
+
+@pytest.mark.parametrize("name", ["white", "white, wide", "trajectory"])
+def test_each_group_has_the_table_and_gradient_of_its_parameters(name):
+    stack, group = stacks(BLOCKS[name], 3)[0], np.array([1, 0, 0, 1])
+    depth, weight = stack.depth(0), np.random.default_rng(1).normal(size=(3, 14, 1))
+    covariance = np.concatenate([stack.p.covariance, 2 * stack.p.covariance])
+
+    def under(covariance):
+        p = Values(**vars(stack.p) | {"covariance": covariance})
+        return dataclasses.replace(stack, group=group, p=p)
+
+    table, by = under(covariance).conditionals(depth), under(covariance).pull_back(depth, weight)
+    for g in range(2):
+        alone, rows = under(covariance[[g]]), group.repeat(np.diff(OFFSETS)) == g
+        np.testing.assert_allclose(table[:, rows], alone.conditionals(depth)[:, rows], 1e-12)
+        right = alone.pull_back(depth, weight * rows[:, None])["covariance"][0]
+        np.testing.assert_allclose(by["covariance"][g], right, 1e-9, 1e-11)

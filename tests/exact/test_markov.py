@@ -93,6 +93,24 @@ def test_the_gradient_is_the_meshs(name):
         np.testing.assert_allclose(gradient, space.pull_back(x, theirs[1]), rtol=0, atol=1e-5)
 
 
+def test_the_gradient_of_long_episodes_is_that_of_their_values_beside_an_impossible_one():
+    """The backward pass keeps the series of only the first 32 steps of an episode."""
+    model = markov(MODELS["informative"]).replace(initial=[0, 0.5, 0.5, 0], sampling_rate=6)
+    cohort = hp.simulate(model, 5, seed=1).cohort
+    assert np.diff(cohort.offsets).min() < 30 and np.diff(cohort.offsets).max() > 40
+    records = bind(model, cohort)
+    permitted = records.permitted.copy()
+    permitted[:2] = np.eye(2, 4)  # The first state is absorbing, so it cannot be left.
+    likelihood = Likelihood(model, records._replace(permitted=permitted), fixed=FIXED)
+    values, gradient = likelihood.value_and_gradient(model.parameters)
+    assert np.isfinite(values).tolist() == [False, *[True] * 4]
+    space = Unconstrained(model, FIXED)
+    x = space.vector(model.parameters)
+    step = 1e-6 * np.random.default_rng(0).normal(size=len(x))
+    up, down = (likelihood.values(space.parameters(x + s))[1:].sum() for s in (step, -step))
+    assert space.pull_back(x, gradient) @ step == pytest.approx((up - down) / 2, rel=1e-6)
+
+
 @every_model
 def test_the_risk_and_its_gradient_are_the_meshs(name):
     model, cohort = example(name)

@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaln, digamma, gammaln
 
-from hasmm_ppl._compile import compiled, inlined, inner
+from hasmm_ppl._compile import compiled, inlined, inner, integer
 from hasmm_ppl._simd import WIDTH, Vector, every, exp, log, minimum, scratch, vectors
 from hasmm_ppl._types import Floats
 from hasmm_ppl.emissions.gaussian import lanes as in_lanes
@@ -165,7 +165,8 @@ def _run(
     by_mean: Floats,
 ) -> None:
     """Add the log densities to `by_row`. If `gradient` is not empty, `by_row` holds weights."""
-    (groups, n_states, d, size), parts, n = system.parameters.shape, len(state), state.shape[1] - 1
+    parameters, parts, n = system.parameters, len(state), state.shape[1] - 1
+    _, n_states, d, size = parameters.shape
     taped, step = len(gradient) > 0, 1 + system.order**2
     longest = max(in_lanes.most_rows(rows.offsets) * taped, 1)
     work = Work(
@@ -179,19 +180,13 @@ def _run(
         np.empty(n * WIDTH),
     )
     for first in range(0, n_states, WIDTH):
-        lanes, loaded = in_lanes.lanes_from(first, n_states), -1
-        for e in range(len(rows.group)):
-            group = min(rows.group[e], groups - 1)
-            if group != loaded:
-                if taped and loaded >= 0:
-                    in_lanes.unload(lanes, gradient, loaded, work.by_model)
-                in_lanes.load(lanes, system.parameters, group, work.model)
-                loaded = group
+        lanes, old, sums = in_lanes.lanes_from(first, n_states), integer(-1), work.by_model
+        for e, group in enumerate(rows.group):
+            old = in_lanes.change_group(lanes, parameters, gradient, old, group, work.model, sums)
             count = _forward(system, rows, e, since, lanes, work, taped, by_row)
             if taped:
                 _reverse(system, rows, e, count, lanes, work, by_row, by_mean)
-        if taped and loaded >= 0:
-            in_lanes.unload(lanes, gradient, loaded, work.by_model)
+        in_lanes.change_group(lanes, parameters, gradient, old, integer(-1), work.model, sums)
 
 
 @inner

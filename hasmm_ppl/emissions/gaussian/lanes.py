@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hasmm_ppl._compile import compiled, inlined
-from hasmm_ppl._simd import WIDTH, Vector, look_up, vectors
+from hasmm_ppl._simd import WIDTH, Vector, every, look_up, vectors
 from hasmm_ppl._types import Floats, Ints
 
 
@@ -68,24 +68,32 @@ def add_to_mean(lanes: Lanes, by_mean: Floats, r: int, stream: int, amount: Vect
 
 
 @inlined
-def load(lanes: Lanes, parameters: Floats, group: int, into: Floats) -> None:
-    """One group's part of the (G, S, d, size) parameters, as (d, size) vectors."""
-    _, n_states, d, size = parameters.shape
-    for s in range(d):
-        for x in range(size):
-            at = (group * n_states * d + s) * size + x
-            vectors(into)[s, x] = read(lanes, parameters, at, d * size)
+def change_group(
+    lanes: Lanes,
+    parameters: Floats,
+    gradient: Floats,
+    old: int,
+    group: int,
+    loaded: Floats,
+    sums: Floats,
+) -> int:
+    """Load a group's (G, S, d, size) parameters as (d, size) vectors, and return its index.
 
-
-@inlined
-def unload(lanes: Lanes, gradient: Floats, group: int, sums: Floats) -> None:
-    """The adjoint of `load`. It leaves zeros in `sums`."""
-    _, n_states, d, size = gradient.shape
-    for s in range(d):
+    The `sums` are first moved to the `old` group's `gradient`, if that is not empty. A group of -1
+    is none, and all groups share the parameters if G is 1.
+    """
+    groups, n_states, d, size = parameters.shape
+    new = min(group, groups - 1)
+    for s in range(d if new != old else 0):
         for x in range(size):
-            at = (group * n_states * d + s) * size + x
-            add(lanes, gradient, at, d * size, vectors(sums)[s, x])
-    clear(sums)
+            if len(gradient) and old >= 0:
+                at = (old * n_states * d + s) * size + x
+                add(lanes, gradient, at, d * size, vectors(sums)[s, x])
+                vectors(sums)[s, x] = every(0.0)
+            if new >= 0:
+                at = (new * n_states * d + s) * size + x
+                vectors(loaded)[s, x] = read(lanes, parameters, at, d * size)
+    return new
 
 
 @inlined

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hasmm_ppl._compile import compiled, inlined, inner
+from hasmm_ppl._compile import compiled, inlined, inner, integer
 from hasmm_ppl._simd import WIDTH, Vector, every, log, scratch, vectors
 from hasmm_ppl._types import Floats, Ints
 from hasmm_ppl.emissions.gaussian import lanes as in_lanes
@@ -90,8 +90,8 @@ def run(
 ) -> None:
     """Add equation (18) to the (S, M, lags) `table`, or add the gradient with `table` as weights.
 
-    It does the second if `gradient` is not empty. `parameters` are (1, S, d, d + 1), and `band` is
-    (S, entries).
+    It does the second if `gradient` is not empty. `parameters` are (G, S, d, d + 1), and `band` is
+    (S, entries). `rows.group` has the group of each run of the `windows`.
     """
     (_, n_states, d, _), size = parameters.shape, windows.longest + 1
     taped, most = len(gradient) > 0, windows.most
@@ -104,14 +104,13 @@ def run(
         scratch(3, table.shape[2]),
     )
     for first in range(0, n_states, WIDTH):
-        lanes = in_lanes.lanes_from(first, n_states)
-        in_lanes.load(lanes, parameters, 0, work.process)
-        for e in range(len(windows.runs) - 1):
+        lanes, old, sums = in_lanes.lanes_from(first, n_states), integer(-1), work.by_process
+        for e, group in enumerate(rows.group):
+            old = in_lanes.change_group(lanes, parameters, gradient, old, group, work.process, sums)
             _forward(band, rows, windows, e, lanes, work, taped, table)
             if taped:
                 _reverse(band, rows, windows, e, lanes, work, table, by_band, by_mean)
-        if taped:
-            in_lanes.unload(lanes, gradient, 0, work.by_process)
+        in_lanes.change_group(lanes, parameters, gradient, old, integer(-1), work.process, sums)
 
 
 @inlined
