@@ -133,7 +133,13 @@ class Fit:
         return self.aic + self.n_parameters * (math.log(observations + episodes) - 2)
 
     def summary(self, level: float = 0.95) -> Estimates:
-        """Tables of the estimates, with intervals at this `level` and a test of each effect."""
+        """Tables of the estimates, to print or to show in a notebook, with a test of each effect.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        """
         intervals, _ = self.intervals(level), self.log_likelihood
         return Estimates.of(self.model, intervals, level, self._lines())
 

@@ -543,7 +543,12 @@ class HASMM:
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> "HASMM":
-        """The model that a model file's content describes. This is the inverse of `to_dict`.
+        """The model that a model file's content describes.
+
+        Parameters
+        ----------
+        content : mapping
+            The parsed JSON, as `to_dict` returns it.
 
         Raises
         ------
