@@ -2,9 +2,10 @@
 
     python inference/hierarchical_trial.py [--seed N]
 
-168 patients at 12 sites are followed for up to ten years. Illness is never seen, only a noisy
-marker twice a year. Treatment acts on the hazards, and each site has its own hazard of illness. The
-time is that of the whole call on one core: the first fit, the sampling and the diagnostics.
+168 patients at 12 sites are followed for up to ten years. Illness is never observed directly, but a
+noisy marker is measured twice a year. Treatment acts on the hazards, and each site has its own
+hazard of illness. The time is that of the whole call on one core, including the initial fit and the
+diagnostics. A first run also pays for compiling the priors.
 """
 
 import argparse
@@ -55,7 +56,7 @@ def truth() -> hp.HASMM:
 
 
 def cpu_seconds() -> float:
-    """With those of child processes, such as the C compiler."""
+    """Including those of child processes, such as the C compiler."""
     whose = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
     return sum(sum(resource.getrusage(who)[:2]) for who in whose)
 
@@ -94,19 +95,15 @@ def main() -> None:
     lower, upper = np.quantile(shifts, [0.05, 0.95], axis=0)
     table = {"true": effects, "mean": shifts.mean(axis=0), "5%": lower, "95%": upper}
     table = pd.DataFrame(table, posterior["group"].values)
-    print(
-        table.round(2), answers.bands(tree, answers.hazard_ratios).to_dataframe().round(2), sep="\n"
-    )
-    print(bayes.report(tree))
+    covered = ((lower < effects) & (effects < upper)).sum()
     sd = posterior["hazard_group_sd"].quantile([0.05, 0.5, 0.95]).values.round(2)
     error, spread = (np.sqrt(np.mean(x**2)) for x in (table["mean"] - effects, effects))
+    print(table.round(2))
+    print(answers.bands(tree, answers.hazard_ratios).to_dataframe().round(2))
+    print(bayes.report(tree))
     print(f"The sites' standard deviation is {SITE_SD}; its 5%, 50% and 95% points are {sd}.")
-    print(
-        f"{((lower < effects) & (effects < upper)).sum()} of {SITES} 90% intervals hold the truth."
-    )
-    print(
-        f"The root mean square error is {error:.2f}, against {spread:.2f} with no sites' effects."
-    )
+    print(f"{covered} of {SITES} 90% intervals cover the true effect.")
+    print(f"The root mean square error is {error:.2f}, or {spread:.2f} if sites are ignored.")
     print(f"The correlation with the true effects is {table['mean'].corr(table['true']):.2f}.")
     print(f"R-hat is at most {az.rhat(posterior).to_array().max():.4f}, in {seconds:.0f} s of CPU.")
 

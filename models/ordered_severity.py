@@ -1,9 +1,9 @@
-"""A variant of your own: states listed from best to worst, whose first stream can only rise.
+"""A variant of your own: the first stream's mean increases from each state to the next.
 
     python models/ordered_severity.py START.json OBSERVATIONS EPISODES POSTERIOR.nc
 
-It shows a whole PyMC model written around `CohortDistribution`. Whatever is not given to the
-distribution keeps the value that it has in the starting model.
+It shows a whole PyMC model written around `CohortDistribution`. Parameters that are not given to
+the distribution are fixed at their values in the starting model.
 """
 
 import sys

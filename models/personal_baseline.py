@@ -3,8 +3,8 @@
     python models/personal_baseline.py START.json OBSERVATIONS EPISODES POSTERIOR.nc
 
 It shows parameters that differ between episodes: with `groups="episode"` an expression can have a
-leading axis over them. An episode then has parameters of its own, so leaving it out is a large
-change, and the report will warn that PSIS-LOO is unreliable.
+leading axis over them. Leaving an episode out then changes the posterior of its own parameters
+greatly, so the report will warn that PSIS-LOO is unreliable.
 """
 
 import sys
@@ -28,8 +28,8 @@ def build(cohort: hp.Cohort, start: hp.HASMM) -> pm.Model:
         )
         between = pm.HalfNormal("between_patients", scales.spread / 2, dims="stream")
         baseline = between * pm.Normal("baseline_z", dims=("episode", "stream"))
-        own = mean + baseline[:, None, :]
-        bayes.CohortDistribution("episodes", start, cohort, groups="episode", mean=own)
+        by_episode = mean + baseline[:, None, :]
+        bayes.CohortDistribution("episodes", start, cohort, groups="episode", mean=by_episode)
     return model
 
 

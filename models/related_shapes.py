@@ -2,8 +2,9 @@
 
     python models/related_shapes.py START.json OBSERVATIONS EPISODES POSTERIOR.nc
 
-It shows the least work: keep `build_model`, and replace one prior by a function. A
-`typical_shape` above 1 says that stays are more regular than a Markov model allows.
+It shows the simplest way to make a variant: keep `build_model`, and replace one prior by a
+function. A `typical_shape` above 1 says that sojourn times are more regular than a Markov
+model allows.
 """
 
 import sys

@@ -50,30 +50,30 @@ def build_model(
     specification : Specification, optional
         The structure. Its fields can also be given as keywords.
     start : HASMM, optional
-        Gives the structure and the starting values. Without it they come from `fit`.
+        A model that gives the structure and the starting values. By default they come from `fit`.
     fixed : collection of str
         Parameters, or entries of them, that are fixed, as in `fit`.
     tied : collection
-        Entries that are equal, as in `fit`.
+        Entries that are constrained to be equal, as in `fit`.
     priors : mapping, optional
-        By name, a PyMC ``.dist(...)``, fixed values, or a function of (name, dims). Entries of a
-        hazard's parameters can be named too, as in "transition_rate[well, ill]".
+        For each variable's name, a PyMC ``.dist(...)``, fixed values, or a function of (name,
+        dims). Entries of a hazard's parameters can be named too: "transition_rate[well, ill]".
     scales : Scales, optional
-        The magnitudes in the default priors. Unless given, they are read off the cohort.
+        The scales of the default priors. By default they are estimated from the cohort.
     markov : bool
         Use exponential sojourns, and fix beta at 0.
     shrink_beta : bool
-        Give each state's betas a scale of their own, which the data can take to 0.
+        Give each state's betas a hierarchical prior, so that the data can shrink them to 0.
     groups : str, optional
-        A covariate, such as the hospital, or "episode". `pooled` differ between its values.
+        A covariate, such as the hospital, or "episode". Its values define the groups.
     pooled : collection of str
-        Parameters or entries of them, named as in `fixed`; "mean_stay", "spread" or "hazard"; or
-        transitions, such as "well -> ill", whose hazards then differ. In a model with `hazards`,
-        all of them do by default.
+        What differs between the groups: parameters or their entries, named as in `fixed`;
+        "mean_stay", "spread" or "hazard"; or transitions, such as "well -> ill", whose hazards then
+        differ. In a model with `hazards`, the default is every transition's hazard.
     tol : float
         The error allowed in each episode's log-likelihood when the mesh is chosen.
     seed : int or numpy.random.Generator, optional
-        For the fit.
+        The seed of the initial fit.
     **fit_options
         Other arguments of `fit`.
 
@@ -94,16 +94,16 @@ def build_model(
         fit_options["n_states"] = specified(specification, n_states=fit_options.get("n_states"))
     if start is None:
         if fit_options.get("hazards") or getattr(fit_options.get("n_states"), "hazards", None):
-            # The likelihood of a rare transition's law often has no maximum to start from.
+            # The likelihood often has no maximum in the parameters of a rare transition.
             fit_options.setdefault("prior", "weak")
         fitted = fit(cohort, fixed=sorted(fixed), tied=tied, seed=seed, **fit_options)
         if fitted.stop_reason == "interrupted":
             raise KeyboardInterrupt
-        template, fixed = fitted.model, fitted.fixed  # With what `covariates` leaves out.
+        template, fixed = fitted.model, fitted.fixed  # It adds the effects that were left out.
     elif not isinstance(start, HASMM):
         raise InputError(f"start must be a HASMM, such as fit.model, not {type(start).__name__}")
     elif fit_options:
-        raise InputError(f"with a start there is no fit, so {sorted(fit_options)} cannot be used")
+        raise InputError(f"with `start` there is no fit, so {sorted(fit_options)} cannot be used")
     else:
         template = start
     if markov:
@@ -113,46 +113,46 @@ def build_model(
         rate = 1 / np.where(template.timed, mean_stays(template), 1)
         template = template.replace(stays=laws, shape=1, rate=rate, beta=0)
     constraints = Constraints.of(template, fixed, tied)
-    template, held = constraints.apply(template), constraints.whole
+    template, wholly_fixed = constraints.apply(template), constraints.whole
     if start is None and not constraints.held["initial"].any():
-        # A zero that was estimated must not be taken for a state that no episode can start in.
+        # An estimate of zero must not be mistaken for a structural zero.
         initial = np.maximum(template.parameters.initial, 1e-6 * template.timed)
         template = template.replace(initial=initial / initial.sum())
-    if shrink_beta and "beta" in held:
+    if shrink_beta and "beta" in wholly_fixed:
         raise InputError("shrink_beta has nothing to shrink, because beta is fixed")
 
     with pm.Model(coords=variables.coordinates(template)) as model:
-        chosen = Priors(
+        declared = Priors(
             scales or Scales.of(cohort, template),
             template,
             priors or {},
             Entries(template, constraints),
         )
         parameters = variables.all_parameters(
-            template, chosen, held | {"beta"} if shrink_beta else held
+            template, declared, wholly_fixed | {"beta"} if shrink_beta else wholly_fixed
         )
         if shrink_beta:
-            parameters |= shrunk_beta(template, chosen)
+            parameters |= shrunk_beta(template, declared)
         if groups is not None:
             model.add_coord("group", grouping.levels)
             if pooled is DEFAULT_POOLED and template.hazards:
                 pooled = ("hazard",)
-            pooling, by_group = pool(template, constraints, pooled, chosen, parameters)
+            pooling, by_group = pool(template, constraints, pooled, declared, parameters)
             parameters |= by_group
             grouping = dataclasses.replace(grouping, pooling=pooling.to_json())
-        chosen.check_all_used()
-        chosen.entries.check_all_used()
+        declared.check_all_used()
+        declared.entries.check_all_used()
         CohortDistribution("episodes", template, cohort, groups=grouping, tol=tol, **parameters)
     return model
 
 
 def shrunk_beta(template: HASMM, priors: Priors) -> dict[str, Any]:
-    """beta_ij ~ Normal(0, beta_scale_i). A scale near 0 says that time in state i is immaterial."""
+    """beta_ij ~ Normal(0, beta_scale_i). Near 0, the time in state i has no effect."""
     moves = Moves(template)
     if not moves.labels:
         return {}
-    choosers, origin = np.unique(moves.origin, return_inverse=True)
-    pm.modelcontext(None).add_coord("from_state", [template.states[i] for i in choosers])
+    origins, origin = np.unique(moves.origin, return_inverse=True)
+    pm.modelcontext(None).add_coord("from_state", [template.states[i] for i in origins])
     scale = priors.declare(
         "beta_scale", ("from_state",), None, ("HalfNormal", 1 / priors.units.time)
     )

@@ -18,17 +18,17 @@ from hasmm_ppl.bayes import versions
 from hasmm_ppl.bayes.inference.densities import LogPosterior
 from hasmm_ppl.bayes.inference.graph import SAMPLE
 from hasmm_ppl.bayes.inference.laplace import Gaussian, dispersed_starts
-from hasmm_ppl.bayes.inference.steps import FFBS, DenseNUTS, Laplace
+from hasmm_ppl.bayes.inference.steps import FFBS, TUNED, DenseNUTS, Laplace, Tuned
 from hasmm_ppl.errors import InputError
 
 STEPS = {"marginal": DenseNUTS, "ffbs": FFBS, "laplace": Laplace}
 # With draws=None, the lengths at which the chains are examined.
-ROUNDS = (500, 1000, 2000, 4000)
+ROUNDS = (400, 550, 750, 1000, 1400, 2000, 2800, 4000)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Plan:
-    """How to sample; see `bayes.sample`."""
+    """The options of a run; see `bayes.sample`."""
 
     draws: int | None = 1000
     tune: int = 200
@@ -56,7 +56,7 @@ class Plan:
             raise InputError(f'nuts_sampler is "pymc" or "nutpie", not {self.nuts_sampler!r}')
         if self.nuts_sampler == "nutpie":
             if self.route != "marginal":
-                raise InputError(f'nutpie runs the route "marginal" only, not {self.route!r}')
+                raise InputError(f'nutpie runs only the route "marginal", not {self.route!r}')
             if self.draws is None:
                 raise InputError("nutpie cannot lengthen a chain, so it needs a number of draws")
             require("nutpie", "nutpie")
@@ -72,13 +72,19 @@ class Draws(NamedTuple):
 def run(
     density: LogPosterior, modes: Sequence[Gaussian], plan: Plan, rng: np.random.Generator, bar: Any
 ) -> Iterator[Draws]:
-    """All the draws so far, after each round. A round tunes afresh, from where the last ended."""
-    graph, done = density.graph, None
+    """Yield all the draws so far after each round. Only the first round has tuning steps."""
+    graph, done, tuned = density.graph, None, dict[int, Tuned]()
     starts = dispersed_starts(density, modes, plan.chains, rng)
     for length in ROUNDS if plan.draws is None else [plan.draws]:
         more = length - (done.posterior.sizes["draw"] if done else 0)
-        begin(bar, f"sampling, to {length} draws", plan.chains * (plan.tune + more * plan.thin))
-        new = _sample(density, modes, starts, dataclasses.replace(plan, draws=more), rng, bar)
+        begin(
+            bar,
+            f"sampling, to {length} draws",
+            plan.chains * (plan.tune * (not done) + more * plan.thin),
+        )
+        new = _sample(
+            density, modes, starts, dataclasses.replace(plan, draws=more), tuned, rng, bar
+        )
         if done is None:
             done = new
         elif new.posterior.sizes["chain"] == plan.chains:
@@ -103,29 +109,41 @@ def _sample(
     modes: Sequence[Gaussian],
     starts: Floats,
     plan: Plan,
+    tuned: dict[int, Tuned],
     rng: np.random.Generator,
     bar: Any,
 ) -> Draws:
-    """One call of `pm.sample`. On Ctrl-C that returns what it has, and so does this."""
+    """One call of `pm.sample`. After Ctrl-C it returns the draws so far."""
     graph, cores = density.graph, min(plan.chains, density.workers)
-    tune, steps = 0 if plan.route == "laplace" else plan.tune, (plan.draws or 0) * plan.thin
+    tune, steps = (
+        0 if plan.route == "laplace" or tuned else plan.tune,
+        (plan.draws or 0) * plan.thin,
+    )
     reached = np.zeros(plan.chains)
 
     def after_step(trace: Any, draw: Any) -> None:
         reached[draw.chain] += 1
+        if draw.stats[0].get(TUNED):
+            tuned[draw.chain] = draw.stats[0][TUNED]
         bar.update()
         raise_if_interrupted()
         if cores == 1 and (reached[: draw.chain] < tune + steps).any():
-            raise KeyboardInterrupt  # On one core, PyMC would stop only the chain in hand.
+            raise KeyboardInterrupt  # On one core, PyMC would stop only the current chain.
 
     if plan.nuts_sampler == "nutpie":
         options = versions.nutpie_options(plan.target_accept) | {"quiet": bar.disable}
     else:
         tuning = {"target_accept": plan.target_accept, "adapt_until": 0.8 * tune} if tune else {}
+        if tuned:
+            tuning["resumed"] = [(x, tuned[chain]) for chain, x in enumerate(starts)]
+        free = graph.variables(starts)
         each = dataclasses.replace(density, workers=density.workers // cores)
         options = {
             "step": STEPS[plan.route](density=each, modes=modes, model=graph.model, **tuning),
-            "initvals": [graph.free_values(x) for x in starts],
+            "initvals": [
+                {rv.name: free[rv.name][c] for rv in graph.model.free_RVs}
+                for c in range(plan.chains)
+            ],
             "callback": after_step,
             "quiet": True,
         }
@@ -151,7 +169,7 @@ def _sample(
                 **options,
             )
         except ValueError as error:
-            if "Not enough samples" not in str(error):  # Which says that it was still tuning.
+            if "Not enough samples" not in str(error):  # It was interrupted while tuning.
                 raise
     if trace is None:
         raise KeyboardInterrupt
@@ -165,7 +183,7 @@ def _sample(
 
 
 def _thinned(posterior: xr.Dataset, statistics: xr.Dataset, thin: int) -> list[xr.Dataset]:
-    """Keep the last of every `thin` steps. Divergences and costs are those of all of them."""
+    """Keep the last of every `thin` steps. Divergences and gradients are counted over all."""
     kept = [group.isel(draw=slice(thin - 1, None, thin)) for group in (posterior, statistics)]
     chains, draws = (kept[0].sizes[dim] for dim in SAMPLE)
     if not draws:

@@ -31,7 +31,7 @@ def diagnose(tree: xr.DataTree, density: LogPosterior, x: Floats) -> xr.Dataset:
     variables: dict[str, Any] = {"mesh_error": _mesh_error(density, x.reshape(-1, x.shape[2]))}
     coords = {"episode": tree["log_likelihood"]["episode"].values}
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The report says the same, in this model's terms.
+        warnings.simplefilter("ignore")  # The report gives the same warnings.
         if "lq" in statistics:
             ratios = (statistics["lp"] - statistics["lq"]).values.ravel()
             possible = np.isfinite(ratios)
@@ -49,7 +49,7 @@ def diagnose(tree: xr.DataTree, density: LogPosterior, x: Floats) -> xr.Dataset:
 
 
 def is_enough(posterior: xr.Dataset) -> bool:
-    """Whether every quantity has mixed as `report` asks. A single chain has no R-hat."""
+    """Whether every quantity meets the targets for ESS and R-hat. A single chain has no R-hat."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         _, mixing = _mixing(posterior)
@@ -75,9 +75,10 @@ def _of_hamiltonian_steps(statistics: xr.Dataset) -> dict[str, Any]:
 
 
 def _leave_one_out(tree: xr.DataTree) -> tuple[Floats, Floats]:
-    """An episode whose largest weights are equal has no tail to smooth, and keeps its weights.
+    """Each episode's PSIS-LOO log density and Pareto k.
 
-    That happens if it says nothing about the free variables, or they are discrete.
+    If an episode's largest weights are equal, there is no tail to smooth, and it keeps them. That
+    happens if it is uninformative about the free variables, or if they are discrete.
     """
     [log_likelihood] = tree["log_likelihood"].data_vars.values()
     log_weight = np.sort(-np.concatenate(log_likelihood.values), axis=0)  # (draws, E)
@@ -92,7 +93,7 @@ def _leave_one_out(tree: xr.DataTree) -> tuple[Floats, Floats]:
 
 
 def _approximate_leave_one_out(log_likelihood: Floats, log_ratios: Floats) -> Floats:
-    """Weights that also correct (E, draws) draws of an approximation (Magnusson et al. 2019)."""
+    """LOO from (E, draws) draws of an approximation, corrected as in Magnusson et al. (2019)."""
     results = []
     for values in log_likelihood:
         log_weights, pareto_k = versions.smoothed(log_ratios - values)
@@ -108,7 +109,7 @@ def _mixing(posterior: xr.Dataset) -> tuple[Any, dict[str, Floats]]:
             names.append(f"{name}[{', '.join(map(str, labels))}]" if labels else str(name))
     values = np.concatenate([v.values.reshape(*v.shape[:2], -1) for v in posterior.values()], 2)
     varies = np.ptp(values, axis=(0, 1)) > 1e-12 * np.abs(values).max(axis=(0, 1))
-    varies |= not varies.any()  # Chains that never moved must not pass for want of quantities.
+    varies |= not varies.any()  # Chains that never moved must not pass by having no quantities.
     draws = xr.Dataset({"x": (("chain", "draw", "quantity"), values[..., varies])})
     measures = {
         "r_hat": az.rhat(draws) if len(values) > 1 else np.nan * draws.mean(SAMPLE),
@@ -122,7 +123,7 @@ def _mixing(posterior: xr.Dataset) -> tuple[Any, dict[str, Floats]]:
 
 
 def _mesh_error(density: LogPosterior, x: Floats) -> xr.DataArray:
-    """At a few draws, each episode's log-likelihood on the fixed mesh less its refined value."""
+    """At a few draws, each episode's log-likelihood on the fixed mesh minus its refined value."""
     errors = [
         density.log_likelihoods(draw)
         - density.likelihood.refined(density.models(draw), density.workers)

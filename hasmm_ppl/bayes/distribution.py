@@ -32,13 +32,13 @@ from hasmm_ppl.model import HASMM
 class LogLikelihoodOp(DifferentiableOp):
     """(groups, size) rows and (E,) weights -> (E,) log-likelihoods, and their weighted gradient.
 
-    One pass gives both. The pullback is the Op again, with the cotangents as weights; those of a
-    model's density are all 1, as are the first pass's, so it finds that pass's result waiting. So
-    does NUTS, when it starts a trajectory from a point of the last one.
+    One pass gives both. The pullback calls the Op again, with the cotangents as weights. For a
+    model's density these are all 1, as in the first pass, so that call is served from a cache. So
+    is the first point of each NUTS trajectory, which lies on the previous one.
     """
 
     __props__ = ("likelihood",)
-    _REMEMBERED = 32
+    _CACHE_SIZE = 32
 
     def __init__(self, likelihood: CohortLikelihood) -> None:
         self.likelihood = likelihood
@@ -46,7 +46,7 @@ class LogLikelihoodOp(DifferentiableOp):
         self._recent: dict[bytes, tuple[Floats, Floats]] = {}
 
     def use(self, compute: Callable[..., Any], changed: bool = False) -> None:
-        """Call `compute` in place of the likelihood, so that one compiled graph serves many."""
+        """Call `compute` in place of the likelihood, so that a compiled graph can be reused."""
         if changed or compute != self._compute:
             self._compute, self._recent = compute, {}
 
@@ -63,7 +63,7 @@ class LogLikelihoodOp(DifferentiableOp):
         recent = self._recent  # nutpie's threads share the Op, so this is never changed in place.
         values, gradient = self.latest = recent.get(key) or self._compute(np.array(rows), weights)
         if key not in recent:
-            self._recent = dict([*recent.items(), (key, (values, gradient))][-self._REMEMBERED :])
+            self._recent = dict([*recent.items(), (key, (values, gradient))][-self._CACHE_SIZE :])
         return values.copy(), gradient.copy()
 
     def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
@@ -103,21 +103,22 @@ def _in_numba(op: LogLikelihoodOp, **_: Any) -> Callable[..., Any]:
 class CohortDistribution:
     """An observed PyMC variable, over the dimension "episode", whose density is the likelihood.
 
-    A ragged cohort is no tensor, so the observed value is each episode's position in it.
+    A cohort is not a rectangular array, so the observed value is each episode's position in it.
 
     Parameters
     ----------
     name : str
-        That of the variable, in the PyMC model in context.
+        The name of the variable in the current PyMC model.
     template : HASMM
-        Gives the structure, and the value of every parameter that is not given.
+        A model that gives the structure, and the value of every parameter that is not given.
     cohort : Cohort
     groups : str, optional
         A covariate of the cohort, or "episode". An expression can then have a leading axis over the
         groups. They are matched by label to that axis's coordinate in the PyMC model, or to the one
         with this name. Without either, they are the sorted values, or the episodes in order.
     tol : float
-        The mesh meets this at the template's values, and is refined for much briefer sojourns.
+        The error allowed in each episode's log-likelihood. The mesh meets it at the template's
+        values, and is refined when sojourns become much briefer.
     **parameters
         PyTensor expressions for parameters.
 
@@ -145,11 +146,11 @@ class CohortDistribution:
         **parameters: Any,
     ) -> Any:
         model = pm.modelcontext(None)
-        held = [field for field in ("shape", "beta") if field not in parameters]
+        fixed = [field for field in ("shape", "beta") if field not in parameters]
         varying = with_group_axis(template, parameters)
         if not isinstance(groups, Grouping):
             groups = Grouping.matching(groups, cohort, varying.values())
-        likelihood = CohortLikelihood(template, cohort, groups, tol, held, varying)
+        likelihood = CohortLikelihood(template, cohort, groups, tol, fixed, varying)
         rows = pack_expressions(template, parameters, len(likelihood.grouping.levels))
         rng = pytensor.shared(np.random.default_rng())
         node = CohortRV(likelihood).make_node(rng, (len(cohort),), rows)
@@ -160,7 +161,7 @@ class CohortDistribution:
 
 
 class CohortVariable(TensorVariable):
-    """Knows its shape, which PyMC would otherwise learn from a draw to picture a model."""
+    """A variable with a constant shape, which PyMC would otherwise get from a draw for a graph."""
 
     @property
     def shape(self) -> Any:
@@ -189,7 +190,7 @@ class CohortRV(RandomVariable):
 
     def rng_fn(self, rng: Any, *args: Any, **kwargs: Any) -> Any:
         raise NotImplementedError(
-            "a cohort is ragged, so PyMC cannot draw one: use bayes.prior_predictive or "
+            "PyMC cannot simulate a cohort; use bayes.prior_predictive or "
             "bayes.posterior_predictive, or leave this variable out with var_names"
         )
 

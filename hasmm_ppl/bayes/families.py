@@ -1,8 +1,8 @@
 """The PyMC variables of the emission families.
 
-Most are a family's parameters under their declared priors. A Gaussian process instead has each
-stream's whole spread and the noise's share of it, since two variances would trade off along a
-curved ridge. Starting values are moved off the boundaries of their supports.
+Most are the family's own parameters. A Gaussian process instead has each stream's total standard
+deviation and the noise's share of the variance, since two variances would trade off along a curved
+ridge. Starting values are moved off the boundaries of their supports.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 def family_variables(declare: Declarer) -> dict[str, Any]:
     """Expressions for the free parameters of the one family that `declare` covers."""
-    blocks = declare.members
+    blocks = declare.blocks
     if isinstance(blocks[0], Categorical):
         return _probabilities(declare)
     free = [
@@ -39,9 +39,9 @@ def family_variables(declare: Declarer) -> dict[str, Any]:
 
 
 def _probabilities(declare: Declarer) -> dict[str, Any]:
-    """Uniform over the possible levels: part of a Dirichlet draw, rescaled, is Dirichlet."""
+    """A uniform prior over the possible levels. A rescaled part of a Dirichlet is Dirichlet."""
     name, dims, value = PROBABILITIES.name, PROBABILITIES.dims, declare.p.probabilities
-    possible, lists = value > 0, {block.levels for block in declare.members}
+    possible, lists = value > 0, {block.levels for block in declare.blocks}
     if name in declare.fixed or possible.sum(axis=-1).max() == 1:
         return {}
     labels = lists.pop() if len(lists) == 1 else range(value.shape[-1])
@@ -55,26 +55,26 @@ def _probabilities(declare: Declarer) -> dict[str, Any]:
 
 
 def _process(declare: Declarer, free: list[Parameter]) -> dict[str, Any]:
-    """A Gaussian process's parameters, and a trajectory's."""
+    """The parameters of a Gaussian process or of a trajectory."""
 
-    def one_a_state(parameter: Parameter, start: Floats) -> Any:
+    def one_per_state(parameter: Parameter, start: Floats) -> Any:
         return declare(parameter.name, (), start[:, 0], declare.prior_of(parameter))[:, None]
 
     expressions = declare.each([MEAN]) | _variances(declare, NOISE in free)
-    if LENGTH_SCALE in free and any(block.independent for block in declare.members):
+    if LENGTH_SCALE in free and any(block.independent for block in declare.blocks):
         expressions |= declare.each([LENGTH_SCALE])
     elif LENGTH_SCALE in free:
-        expressions[LENGTH_SCALE.name] = one_a_state(LENGTH_SCALE, declare.p.length_scale)
+        expressions[LENGTH_SCALE.name] = one_per_state(LENGTH_SCALE, declare.p.length_scale)
     if LEVEL in free:
         expressions[LEVEL.name] = _level_covariance(declare)
     if FREEDOM in free:
         start = np.minimum(declare.p.degrees_of_freedom, 30)
-        expressions[FREEDOM.name] = one_a_state(FREEDOM, start)
+        expressions[FREEDOM.name] = one_per_state(FREEDOM, start)
     return expressions
 
 
 def _variances(declare: Declarer, noisy: bool) -> dict[str, Any]:
-    """noise = share * spread^2, and the process has the rest. If the noise is fixed, it has all."""
+    """The noise is share * spread^2, and the process has the rest, or all if the noise is fixed."""
     p, dims = declare.p, ("stream",)
     process = np.diagonal(p.covariance, axis1=1, axis2=2)
     total: Any = process + noisy * p.noise_variance
@@ -103,8 +103,8 @@ def _level_covariance(declare: Declarer) -> Any:
 def _correlation(declare: Declarer, covariance: Floats, prefix: str = "") -> Any:
     """R = L L', with L_ij = z_ij sqrt(prod over k < j of (1 - z_ik^2)) and z_ii = 1.
 
-    z = 2 dependence - 1 holds the partial correlations given the earlier streams, which are
-    unconstrained by each other, and independent Betas under the LKJ(2) distribution.
+    z = 2 dependence - 1 holds the partial correlations given the earlier streams, which do not
+    constrain each other. Under the LKJ(2) distribution they are independent Betas.
     """
     streams, identity = declare.streams, np.eye(len(declare.streams))
     below = np.tril(1 - identity).astype(bool)
@@ -112,8 +112,8 @@ def _correlation(declare: Declarer, covariance: Floats, prefix: str = "") -> Any
     if not coupled.any():
         return identity
     later, earlier = np.nonzero(below)
-    if f"{prefix}pair" in pm.modelcontext(None).coords:  # Another family's, of other streams.
-        prefix = f"{declare.members[0].name}_{prefix}"
+    if f"{prefix}pair" in pm.modelcontext(None).coords:  # Another family has used it.
+        prefix = f"{declare.blocks[0].name}_{prefix}"
     dims = (f"{prefix}pair",)
     declare.dimension(*dims, [f"{streams[b]} & {streams[a]}" for a, b in np.argwhere(below)])
     start = (1 + np.clip(_partial_correlations(covariance), -0.98, 0.98)) / 2

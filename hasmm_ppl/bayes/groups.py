@@ -15,7 +15,7 @@ from hasmm_ppl.errors import InputError
 from hasmm_ppl.model.covariates import is_missing
 
 NEW, TYPICAL = "new", "typical"
-"""Stand for a group that draws its effects, and for one that has none."""
+"""The labels of a group whose shifts are drawn, and of one whose shifts are zero."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Grouping:
 
     @classmethod
     def learn(cls, name: str | None, cohort: Cohort) -> "Grouping":
-        """The episodes in order, or the covariate's values, sorted."""
+        """The groups of a cohort: its episodes in order, or the covariate's sorted values."""
         if name is None:
             return cls()
         labels = cls(name).labels(cohort)
@@ -37,7 +37,7 @@ class Grouping:
 
     @classmethod
     def matching(cls, name: str | None, cohort: Cohort, expressions: Iterable[Any]) -> "Grouping":
-        """In the order of the coordinate, in the PyMC model in context, that labels the groups."""
+        """The groups in the order of the coordinate that labels them in the current PyMC model."""
         learned, model = cls.learn(name, cohort), pm.modelcontext(None)
         if name is None:
             return learned
@@ -84,10 +84,10 @@ class Grouping:
     def index(self, cohort: Cohort) -> Ints:
         """(E,) each episode's position in `levels`."""
         position, labels = {level: g for g, level in enumerate(self.levels)}, self.labels(cohort)
-        for episode, own in zip(cohort.episodes, labels, strict=True):
-            if own not in position:
-                raise InputError(f"episode {episode}: the model has no {self.name} {own!r}")
-        return np.array([position[own] for own in labels], np.int64)
+        for episode, group in zip(cohort.episodes, labels, strict=True):
+            if group not in position:
+                raise InputError(f"episode {episode}: the model has no {self.name} {group!r}")
+        return np.array([position[group] for group in labels], np.int64)
 
 
 def label(value: Any) -> str:
@@ -96,7 +96,7 @@ def label(value: Any) -> str:
 
 
 def _order(text: str) -> tuple[float, str]:
-    """Numbers by their value, and then text."""
+    """A sort key that puts numbers first, by value, and then text."""
     try:
         return np.nan_to_num(float(text), nan=np.inf), text
     except ValueError:

@@ -1,6 +1,6 @@
 """A cohort's likelihood as a smooth function of flattened parameters, on a fixed mesh.
 
-A row is `Parameters.flatten`.
+A row holds one group's parameters, in the order of `Parameters.flatten`.
 """
 
 import copy
@@ -42,7 +42,7 @@ def pack_expressions(
 
 
 def with_group_axis(template: HASMM, expressions: Mapping[str, Any]) -> dict[str, TensorVariable]:
-    """Those of the expressions that have one more axis than their parameter."""
+    """The expressions that have one more axis than their parameter."""
     p, tensors = template.parameters, {name: pt.as_tensor(x) for name, x in expressions.items()}
     return {k: x for k, x in tensors.items() if k in p and p[k].size and x.ndim > p[k].ndim}
 
@@ -87,11 +87,11 @@ _MOST_TIMES_FASTER = 100
 
 
 class CohortLikelihood:
-    """Each group of episodes has its own row of parameters.
+    """The likelihood of a cohort in which each group of episodes has its own row of parameters.
 
-    The parameters in `held` are fixed. If that keeps the model Markov, there is no mesh. Those that
-    are not `varying` are the same in all rows. One pass serves all groups, and reads those from the
-    first row, unless a parameter varies that all episodes of a pass must share.
+    There is no mesh if the `fixed` parameters keep the model Markov. Only the `varying` parameters
+    differ between rows. One pass serves all groups, unless the engine needs one of those to be
+    the same throughout a pass.
     """
 
     def __init__(
@@ -100,12 +100,12 @@ class CohortLikelihood:
         cohort: Cohort,
         grouping: Grouping,
         tol: float,
-        held: Sequence[str] = (),
+        fixed: Sequence[str] = (),
         varying: Collection[str] = (),
     ) -> None:
-        self.held, self.varying = held, set(varying)
+        self.fixed, self.varying = fixed, set(varying)
         self.records = bind(template, cohort, open_ended=True)
-        # The likelihood knows nothing of training for prognosis, so its draws score without it.
+        # Settings from training for prognosis are no part of the likelihood, so draws drop them.
         template = template.replace(emission_power=1.0, future="forecast")
         if not len(cohort):
             raise InputError("the cohort has no episodes")
@@ -125,7 +125,7 @@ class CohortLikelihood:
 
     def on(self, cohort: Cohort) -> "CohortLikelihood":
         """The likelihood of another cohort under the same model."""
-        options = self.grouping, self.tol, self.held, self.varying
+        options = self.grouping, self.tol, self.fixed, self.varying
         return CohortLikelihood(self.template, cohort, *options)
 
     def meshed_for(self, models: Sequence[HASMM], workers: int) -> "CohortLikelihood":
@@ -137,17 +137,27 @@ class CohortLikelihood:
     def refined(self, models: Sequence[HASMM], workers: int) -> Floats:
         """(E,) log-likelihoods on meshes chosen afresh for these models, to a tenth of `tol`.
 
-        They are -inf for a model so much faster than its mesh that the fixed values mean nothing,
-        and refined ones could take hours.
+        They are -inf for a model so much faster than its mesh that refining could take hours.
         """
         values = np.full(len(self.cohort), -np.inf)
         for g, positions in self.members.items():
             faster = Engine(self._models[g], self.tol).scale / Engine(models[g], self.tol).scale
             if faster > _MOST_TIMES_FASTER and not is_markov(models[g]):
                 continue
-            own = self.records.take(positions)
-            values[positions] = episode_log_likelihoods(models[g], own, self.tol / 10, workers)[0]
+            part = self.records.take(positions)
+            values[positions] = episode_log_likelihoods(models[g], part, self.tol / 10, workers)[0]
         return values
+
+    @property
+    def markov(self) -> bool:
+        return all(meshed.markov for meshed in self.meshed.values())
+
+    def speed(self, rows: Floats) -> float:
+        """How many times faster the groups' average model changes than the mesh's."""
+        if not self.admits(rows):
+            return np.inf
+        average = self.template.parameters.unflatten(rows.mean(axis=0))
+        return self._scale / Engine(self.template.with_parameters(average), self.tol).scale
 
     def admits(self, rows: Floats) -> bool:
         return bool(((rows >= self.lower) & (rows <= self.upper)).all())
@@ -158,7 +168,7 @@ class CohortLikelihood:
         """(E,) log-likelihoods, and the gradient in `rows` of their weighted sum."""
         values, gradient = np.full(len(self.cohort), -np.inf), np.zeros(rows.shape)
         weights = np.full(len(values), weights, float)
-        # A trajectory can stray to laws that no table holds, where the density counts as zero.
+        # The density counts as zero at distributions too extreme for the engine to tabulate.
         with np.errstate(all="ignore"), suppress(InputError):
             for g, meshed in self.meshed.items() if self.admits(rows) else ():
                 positions = self._parts[g]
@@ -180,7 +190,7 @@ class CohortLikelihood:
         return scores
 
     def _parameters(self, rows: Floats, g: int) -> Parameters:
-        """Views of those that a part of the cohort reads."""
+        """Views of the parameters that part `g` of the cohort needs."""
         p = self.template.parameters.unflatten(rows[g])
         stacked = {
             name: rows[:, self._columns[name]].reshape(len(rows), *p[name].shape)
@@ -191,7 +201,8 @@ class CohortLikelihood:
     def _mesh(self, models: Sequence[HASMM], workers: int) -> None:
         rows = np.array([model.parameters.flatten() for model in models])
         self._models, self.meshed = models, dict[int, Likelihood]()
+        self._scale = min(Engine(model, self.tol).scale for model in models)
         for g, positions in self._parts.items():
             model = self.template.with_parameters(self._parameters(rows, g).map(np.array))
             records = self.records.take(positions)
-            self.meshed[g] = Likelihood(model, records, self.tol, workers, self.held)
+            self.meshed[g] = Likelihood(model, records, self.tol, workers, self.fixed)

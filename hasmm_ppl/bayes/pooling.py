@@ -25,11 +25,11 @@ from hasmm_ppl.seams import Parameter
 
 DEFAULT_POOLED = ("mean_stay", "eta")
 _DERIVED = {"mean_stay": "initial", "spread": "mean", "hazard": "eta"}
-"""What can be pooled besides the parameters, each with one that has the same axes."""
+"""The derived quantities that can be pooled, each with a parameter that has the same axes."""
 
 
 class Pooling:
-    """By what is pooled, each entry's position among a group's shifts, or -1 if it has none."""
+    """For each pooled name, `index` has each entry's position among a group's shifts, or -1."""
 
     def __init__(self, template: HASMM, index: Mapping[str, Ints]):
         self.template = template
@@ -56,7 +56,7 @@ class Pooling:
     def of_another_group(
         self, first: dict[str, Floats], posterior: xr.Dataset, rng: np.random.Generator | None
     ) -> dict[str, Floats]:
-        """From all draws of the first group's parameters, a new group's, or a typical one's."""
+        """Turn draws of the first group's parameters into a new or a typical group's."""
         undo, drawn = {}, {}
         for name in self.index:
             shift = posterior[f"{name}_group_shift"].isel(group=0)
@@ -68,10 +68,10 @@ class Pooling:
 
 
 def _shifted(model: HASMM, p: Mapping[str, Any], name: str, u: Any, xp: Any) -> dict[str, Any]:
-    if name == "hazard":  # As an effect on hazards: the clock speeds up by their weighted mean.
+    if name == "hazard":  # The sojourn shortens by the weighted mean of the hazard ratios.
         odds = xp.exp(p["eta"] * model.allowed) * model.allowed
         before, after = (x.sum(axis=-1) + model.absorbing for x in (odds, xp.exp(u) * odds))
-        stretch = xp.log(before / after) * ~model.has_hazards  # There, eta is all it takes.
+        stretch = xp.log(before / after) * ~model.has_hazards  # With hazards, eta suffices.
         return _shifted(model, p, "mean_stay", stretch, xp) | {"eta": u + p["eta"]}
     if name == "mean_stay":
         return {k.name: k.stretched(p[k.name], u) for k in _moved(model, name)}
@@ -93,7 +93,7 @@ def _shifted(model: HASMM, p: Mapping[str, Any], name: str, u: Any, xp: Any) -> 
 
 
 def _with_ratios(model: HASMM, name: str) -> list[str]:
-    """A Gamma's rate goes with its shape, so that the mean sojourn stays as it is."""
+    """A Gamma's rate is shifted with its shape, so that the mean sojourn is unchanged."""
     return [name, *(k.name for k in model.declarations.values() if k.ratio and k.ratio[0] == name)]
 
 
@@ -120,26 +120,26 @@ def pool(
 def _chosen(
     model: HASMM, constraints: Constraints, items: Iterable[str]
 ) -> dict[str, tuple[Bools, bool]]:
-    """By what is pooled, its entries that vary, and whether any were named in brackets."""
+    """For each pooled name, the entries that vary, and whether any were named in brackets."""
     result: dict[str, tuple[Bools, bool]] = {}
-    for given in items:
-        item = f"hazard[{given}]" if "->" in given and "[" not in given else given
+    for text in items:
+        item = f"hazard[{text}]" if "->" in text and "[" not in text else text
         name = item.partition("[")[0].strip()
         known = [*_DERIVED, *model.declarations]
         if name not in known or "=" in item.rpartition("]")[2]:
-            raise InputError(f"{given!r} cannot be pooled; pooled takes any of {known}")
+            raise InputError(f"{text!r} cannot be pooled; pooled takes any of {known}")
         like = _like(model, name)
         chosen = np.zeros(model.parameters[like.name].shape, bool)
         for index in find_entries(model, item.replace("->", ","), "pool", like)[1]:
             chosen[index] = True
         chosen &= _used(model, name)
-        if not chosen.any() and item == "eta":  # It is pooled by default, choice or no choice.
+        if not chosen.any() and item == "eta":  # It is a default even if no state has a choice.
             continue
         if not chosen.any():
-            raise InputError(f"cannot pool {given!r}: this model does not use it")
-        chosen &= ~_held(model, constraints, name)
+            raise InputError(f"cannot pool {text!r}: this model does not use it")
+        chosen &= ~_fixed(model, constraints, name)
         if not chosen.any():
-            raise InputError(f"{given!r} is fixed, or moves what is, so leave it out of pooled")
+            raise InputError(f"{text!r} is fixed, or changes a fixed value; leave it out of pooled")
         before, named = result.get(name, (False, False))
         result[name] = chosen | before, named or "[" in item
     if not result:
@@ -170,31 +170,31 @@ def _used(model: HASMM, name: str) -> Bools:
     return _by_stream(model, name, free)
 
 
-def _held(model: HASMM, constraints: Constraints, name: str) -> Bools:
-    """The entries whose shift would move what is fixed."""
+def _fixed(model: HASMM, constraints: Constraints, name: str) -> Bools:
+    """The entries whose shift would change a fixed value."""
     if name == "hazard":
         has_choice = (constraints.held["eta"] & Moves(model).mask).any(axis=1)
-        held = (_held(model, constraints, "mean_stay") | has_choice)[:, None]
+        fixed = (_fixed(model, constraints, "mean_stay") | has_choice)[:, None]
         for key, uses in model.hazard_parameters.items():
-            held = held | (constraints.held[key] & uses & bool(model.declarations[key].unit))
-        return held
+            fixed = fixed | (constraints.held[key] & uses & bool(model.declarations[key].unit))
+        return fixed
     if name == "mean_stay":
         timing = enumerate([k for k in law.parameters if k.unit] for law in model.law_types)
-        return np.array([any(constraints.held[k.name][i] for k in own) for i, own in timing])
+        return np.array([any(constraints.held[k.name][i] for k in times) for i, times in timing])
     if name == "spread":  # A variance of 0 stays so in any case.
         moved = (k.name for k in _moved(model, name))
         each = [
             _by_stream(model, k, constraints.held[k] & (model.parameters[k] > 0)) for k in moved
         ]
         return np.any(each, axis=0)
-    held = np.any([constraints.held[k] for k in _with_ratios(model, name)], axis=0)
+    fixed = np.any([constraints.held[k] for k in _with_ratios(model, name)], axis=0)
     if model.declarations[name].support == "simplex":
-        held |= (held & (model.parameters[name] > 0)).any(axis=-1, keepdims=True)
+        fixed |= (fixed & (model.parameters[name] > 0)).any(axis=-1, keepdims=True)
     if name in RELATIVE and "next_state" in model.declarations[name].dims:
         # An entry is measured from its state's first transition, which must then stay too.
-        bound = held | (constraints.ties.get(name, -1) >= 0)
-        held[np.arange(len(held)), model.allowed.argmax(axis=1)] |= bound.any(axis=1)
-    return _by_stream(model, name, held)
+        bound = fixed | (constraints.ties.get(name, -1) >= 0)
+        fixed[np.arange(len(fixed)), model.allowed.argmax(axis=1)] |= bound.any(axis=1)
+    return _by_stream(model, name, fixed)
 
 
 def _declare(
@@ -210,22 +210,22 @@ def _declare(
     table = chosen.reshape([len(names) for _, names in axes])
     kept = [np.unique(positions) for positions in np.nonzero(table)]
     dims = [
-        _dimension(name, dim, [names[k] for k in own])
-        for (dim, names), own in zip(axes, kept, strict=True)
+        _dimension(name, dim, [names[k] for k in positions])
+        for (dim, names), positions in zip(axes, kept, strict=True)
     ]
     box, index = np.ix_(*kept), np.full(table.shape, -1)
     index[box] = np.arange(index[box].size).reshape(index[box].shape)
     index = np.where(chosen, index.reshape(chosen.shape), -1)
     index = _with_copies(model, constraints, name, index)
 
-    # One standard deviation serves the entries that have one unit, unless they were named.
+    # Entries with the same unit share a standard deviation, unless they were named.
     is_real = name not in _DERIVED and like.support == "real"
     scale = np.broadcast_to(like.typical(priors.units)[1] if is_real else 1.0, table.shape)[box]
     apart = [named, *(is_real and dim in ("stream", "term") for dim, _ in axes[1:])]
-    scale = scale[tuple(slice(None) if own else 0 for own in apart)]
-    sd_dims = tuple(dim for dim, own in zip(dims, apart, strict=True) if own)
+    scale = scale[tuple(slice(None) if separate else 0 for separate in apart)]
+    sd_dims = tuple(dim for dim, separate in zip(dims, apart, strict=True) if separate)
     sd = priors.declare(f"{name}_group_sd", sd_dims, None, ("HalfNormal", 0.5 * scale))
-    shift = sd[tuple(slice(None) if own else None for own in apart)] * pm.Normal(
+    shift = sd[tuple(slice(None) if separate else None for separate in apart)] * pm.Normal(
         f"{name}_group_z", dims=("group", *dims)
     )
     if name in RELATIVE and dims == ["move"] and not named:  # Only differences matter.
@@ -237,7 +237,7 @@ def _declare(
 
 
 def _with_copies(model: HASMM, constraints: Constraints, name: str, index: Ints) -> Ints:
-    """Tied entries share a shift, as do the streams that one value serves."""
+    """Tied entries share a shift, as do streams that share a value."""
     moved = _moved(model, name) if name == "mean_stay" else [model.declarations.get(name)]
     for declared in (k for k in moved if k and k.name in constraints.ties):
         ties = _by_stream(model, declared.name, constraints.ties[declared.name])

@@ -1,4 +1,4 @@
-"""What the prior and the posterior predict: cohorts like a given one, and bands on a risk."""
+"""Prior and posterior predictions: replicate cohorts, and credible bands for the risk."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,8 +11,8 @@ import xarray as xr
 from hasmm_ppl._arguments import check_count, check_probability, generator
 from hasmm_ppl._progress import tracked
 from hasmm_ppl._types import Floats, Ints, Seed
-from hasmm_ppl.bayes.diagnosing import SAMPLE
 from hasmm_ppl.bayes.distribution import cohort_variable
+from hasmm_ppl.bayes.inference.graph import SAMPLE, draw_prior
 from hasmm_ppl.bayes.likelihood import DEFAULT_TOL, models_of
 from hasmm_ppl.bayes.replicates import replicate
 from hasmm_ppl.bayes.result import (
@@ -46,7 +46,7 @@ def prior_models(
     draws : int
     seed : int or numpy.random.Generator, optional
     group : str, optional
-        Whose models, if there are groups.
+        The group whose models to return, if there are groups.
 
     Raises
     ------
@@ -63,11 +63,8 @@ def prior_models(
 def _draw_prior(model: pm.Model, draws: int, rng: Any, *others: Any) -> list[np.ndarray]:
     """(draws, groups, size) packed parameters, and then the draws of the `others`."""
     if model.potentials:
-        raise InputError("a prior with a pm.Potential in it cannot be drawn from")
-    outputs, seed = [cohort_variable(model)[2], *others], int(rng.integers(2**63))
-    draw = pm.compile([], outputs, random_seed=seed, mode="FAST_COMPILE")
-    each = [draw() for _ in range(check_count("draws", draws))]
-    return list(map(np.array, zip(*each, strict=True)))
+        raise InputError("a prior with a pm.Potential in it cannot be simulated")
+    return draw_prior([cohort_variable(model)[2], *others], check_count("draws", draws), rng)
 
 
 def prior_predictive(model: pm.Model, draws: int = 20, *, seed: Seed = None) -> list[Cohort]:
@@ -128,7 +125,7 @@ def sample_prior(
         raise InputError("the posterior was drawn for another cohort than the model's")
     observed = _observed(observed, variable.name, likelihood.cohort, statistic)
     if "posterior_predictive" in tree and not observed.equals(part_of(tree, "observed_data")):
-        raise InputError("the posterior's predictions are of another statistic; give the same one")
+        raise InputError("the posterior's predictions use another statistic; give the same one")
     shown = [*model.free_RVs, *model.deterministics]
     rows, *values = _draw_prior(model, draws, rng, *shown)
     prior = xr.Dataset(coords={"chain": [0], "draw": np.arange(draws)})
@@ -168,8 +165,8 @@ def posterior_predictive(
 ) -> list[Cohort]:
     """Synthetic cohorts like this one, one for each of `draws` evenly spaced posterior draws.
 
-    Each has the cohort's ids, covariates and groups and entries, and is observed as the cohort was:
-    with its censoring, its endings in intervals and, unless measurement is informative, its visits.
+    Each has the cohort's ids, covariates, groups and entry times. It has similar right censoring
+    and interval censoring and, unless measurement is informative, the same visits.
 
     Parameters
     ----------
@@ -177,7 +174,7 @@ def posterior_predictive(
         A posterior.
     cohort : Cohort
     draws : int
-        At most as many as the posterior has are used.
+        The number of cohorts, up to the number of posterior draws.
     seed : int or numpy.random.Generator, optional
 
     Raises
@@ -198,8 +195,8 @@ def with_predictive(
 ) -> xr.DataTree:
     """A copy of a posterior with a `posterior_predictive` group, for ArviZ's plots and LOO-PIT.
 
-    ArviZ compares arrays, and episodes are ragged, so each is reduced to one number. A cohort is
-    simulated for every draw; to save time, thin first: `tree.isel(draw=slice(None, None, 10))`.
+    ArviZ compares arrays, so each episode is reduced to one statistic. A cohort is simulated for
+    every draw. To save time, thin first: `tree.isel(draw=slice(None, None, 10))`.
 
     Parameters
     ----------
@@ -208,7 +205,8 @@ def with_predictive(
     cohort : Cohort
         The cohort that it was drawn for.
     statistic : callable, optional
-        Takes a cohort, and gives a finite number for each episode. By default, its `end_time`.
+        A function of a cohort that gives a finite number for each episode. The default is its
+        `end_time`.
     seed : int or numpy.random.Generator, optional
 
     Returns
@@ -220,7 +218,7 @@ def with_predictive(
     Raises
     ------
     InputError
-        If the cohort is another, or the statistic is not one finite number for each episode.
+        If the cohort is different, or the statistic is not one finite number for each episode.
     """
     tree, rng = as_posterior(tree).copy(), generator(seed)
     [(name, log_likelihood)] = part_of(tree, "log_likelihood").items()
@@ -230,7 +228,7 @@ def with_predictive(
         raise InputError("this is not the cohort that the posterior was drawn for")
     observed = _observed(observed, name, cohort, statistic)
     if "prior_predictive" in tree and not observed.equals(part_of(tree, "observed_data")):
-        raise InputError("the prior's predictions are of another statistic; give the same one")
+        raise InputError("the prior's predictions use another statistic; give the same one")
     values = [
         _measure(replicate(models, cohort, group, rng, held_out=True), statistic)
         for models in tracked(drawn, "draws")
@@ -242,7 +240,7 @@ def with_predictive(
 
 
 def _draw_posterior(tree: Any, cohort: Cohort, draws: int) -> tuple[Ints, list[Any]]:
-    """Each episode's position among the cohort's groups, and each draw's models of those."""
+    """Each episode's position among the cohort's groups, and each draw's model of each group."""
     tree = as_posterior(tree, densities=False)
     grouping = grouping_of(tree)
     if not isinstance(cohort, Cohort) or not len(cohort):
@@ -250,15 +248,15 @@ def _draw_posterior(tree: Any, cohort: Cohort, draws: int) -> tuple[Ints, list[A
     if grouping.pooling is None:
         grouping.index(cohort)  # Only shifts that `build_model` declared can be drawn again.
     present, group = np.unique(grouping.labels(cohort), return_inverse=True)
-    models = (models_of_group(tree, draws, own) for own in present.tolist())
+    models = (models_of_group(tree, draws, name) for name in present.tolist())
     return group, list(zip(*models, strict=True))
 
 
 def models_for(answer: Callable[[HASMM], Any], tree: Any, draws: int, group: Any) -> list[HASMM]:
-    """`posterior_models`, of any group if none is named and they all give this answer alike."""
+    """`posterior_models`. No group need be named if all groups give the same answer."""
     tree = as_posterior(tree, densities=False)
     if group is None and (grouping := grouping_of(tree)).name is not None:
-        each = ([*map(answer, models_of_group(tree, 2, own))] for own in grouping.levels)
+        each = ([*map(answer, models_of_group(tree, 2, name))] for name in grouping.levels)
         first = np.array(next(each), float)
         if all(np.allclose(other, first, 1e-7, 0, equal_nan=True) for other in each):
             group = grouping.levels[0]
@@ -276,10 +274,10 @@ def risk_bands(
     workers: int | None = None,
     **forecasting: Unpack[Forecasting],
 ) -> xr.Dataset:
-    """At each observation, the posterior mean `risk`, and the central band `lower` to `upper`.
+    """At each observation, the posterior mean `risk` and its credible band, `lower` to `upper`.
 
     Each draw scores the episodes as `forward_filter` does, from their past alone, with the
-    parameters of each one's group. A group that the posterior has not seen draws its shifts.
+    parameters of each one's group. Shifts are drawn for a group that the posterior has not seen.
 
     Parameters
     ----------
@@ -289,7 +287,7 @@ def risk_bands(
     horizon : float, optional
         As for `forward_filter`.
     draws : int
-        At most so many are used, evenly spaced.
+        At most this many draws are used, evenly spaced.
     probability : float
         The posterior mass within the band.
     tol : float
@@ -298,13 +296,13 @@ def risk_bands(
         The number of threads. By default, the cores that the process may use.
     **forecasting
         `future`, `visits`, `standard_error` and `seed`, as in `forward_filter`. Every draw has the
-        same random numbers, so the band shows the parameters and not the simulation.
+        same random numbers, so the band reflects the parameters and not simulation error.
 
     Returns
     -------
     xarray.Dataset
-        The three over `observation`, which has the coordinates `episode` and `time`. A forecast
-        adds `error`, the mean of the draws' standard errors.
+        The three variables are over `observation`, which has the coordinates `episode` and `time`.
+        A forecast adds `error`, the mean of the draws' standard errors.
 
     Raises
     ------
@@ -316,7 +314,7 @@ def risk_bands(
     episode = cohort.episode_of_observation
     model, (risk, error) = drawn[0][0], np.empty((2, len(drawn), cohort.n_observations))
     if model.adverse is None:
-        raise InputError("the model has no ending, and so no risk")
+        raise InputError("the model has no absorbing state, and so no risk")
     outlook = Outlook.of(model, **forecasting)
     forecasting["seed"] = outlook.seed
     scored = partial(score, tol=tol, horizon=horizon, workers=workers, **forecasting)

@@ -1,8 +1,4 @@
-"""The default priors, the scales that they are stated in, and how each is replaced.
-
-The variable is declared whole, and its constrained entries are then replaced. Those that are
-replaced keep their prior, and bear on nothing.
-"""
+"""The default priors, the scales in which they are stated, and constraints on their variables."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
 from hasmm_ppl._types import Bools, Floats
@@ -29,25 +26,25 @@ Law: TypeAlias = tuple[Any, ...]
 
 @dataclass(frozen=True, kw_only=True)
 class Scales:
-    """The orders of magnitude that the default priors are stated in.
+    """The scales in which the default priors are stated.
 
     Parameters
     ----------
     time : float
-        A typical sojourn.
+        A typical sojourn time.
     centre : float or array_like
-        A typical value, after any transform: one for all streams, or one each.
+        A typical value, after any transform: one for all streams, or one for each.
     spread : float or array_like
-        A typical standard deviation, likewise.
+        A typical standard deviation, given in the same way.
     observations : float
         A typical number of observations in such a sojourn.
     term_spread : float or array_like
-        The standard deviation of the covariate terms: one for all, or one each.
+        The standard deviation of the covariate terms: one for all, or one for each.
 
     Raises
     ------
     InputError
-        If a scale is not finite or, but for `centre`, not positive.
+        If a scale is not finite or, except for `centre`, is not positive.
     """
 
     time: float
@@ -69,7 +66,7 @@ class Scales:
         """The scales that `fit` uses for this cohort. A typical sojourn is half an episode."""
         records = bind(model, cohort, open_ended=True)
         if not records.exposure:
-            raise InputError("no episode lasts any time, so the priors need `scales`")
+            raise InputError("the cohort has no follow-up time, so the priors need `scales`")
         units, rate = units_of(records), max(len(records.times), 1) / records.exposure
         return cls(**units._asdict() | {"time": units.time / 2}, observations=rate * units.time / 2)
 
@@ -95,6 +92,28 @@ def default_prior(declared: Parameter, units: Units) -> Law:
     return "Normal", origin + centre * scale, sd * scale
 
 
+class Scaled(Transform):
+    """Samples a variable in units of `scale`.
+
+    `pm.sample` jitters its starts by up to 1 and begins with a unit metric, so without this its
+    first steps would depend on the units of the data.
+    """
+
+    name, ndim_supp = "scaled", 0
+
+    def __init__(self, scale: Any) -> None:
+        self.scale = np.asarray(scale, float)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return value / self.scale
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return value * self.scale
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return pt.zeros_like(value) + np.log(self.scale)
+
+
 class Priors:
     """Declares variables in the current PyMC model, by the user's prior or else the default.
 
@@ -105,23 +124,16 @@ class Priors:
     def __init__(
         self, scales: Scales, template: HASMM, supplied: Mapping[str, Any], entries: "Entries"
     ) -> None:
-        self.units, self.observations, self.supplied = (
-            _units(scales, template),
-            scales.observations,
-            supplied,
-        )
-        self.entries = entries
+        self.units, self.observations = _units(scales, template), scales.observations
+        self.supplied, self.entries = supplied, entries
         self.declared: list[str] = []
 
     def declare(
         self, key: str, dims: tuple[str, ...], start: Any, default: Law, name: str | None = None
     ) -> TensorVariable:
         model, name = pm.modelcontext(None), name or key
-        prior = (
-            self.supplied[key]
-            if key in self.supplied
-            else getattr(pm, default[0]).dist(*default[1:])
-        )
+        supplied = key in self.supplied
+        prior = self.supplied[key] if supplied else getattr(pm, default[0]).dist(*default[1:])
         self.declared.append(key)
         if callable(prior) and not isinstance(prior, type):
             return pt.as_tensor(prior(name, dims))
@@ -136,13 +148,15 @@ class Priors:
                 f"the prior of {key} must be a PyMC `.dist(...)`, numbers or a function of "
                 f"(name, dims), and fit the dimensions {dims} of sizes {shape}"
             ) from None
-        return model.register_rv(rv, name, dims=dims, initval=_if_possible(rv, start))
+        scaled = not supplied and default[0] == "Normal"
+        transform = {"default_transform": Scaled(default[2] / 4)} if scaled else {}
+        return model.register_rv(rv, name, dims=dims, initval=_if_possible(rv, start), **transform)
 
     def check_all_used(self) -> None:
         for name in sorted(set(self.supplied) - set(self.declared)):
             raise InputError(
                 f"there is no prior called {name!r} in this model, which fixes or does not "
-                f"have that parameter; they are {self.declared}"
+                f"have that parameter; the priors are {self.declared}"
             )
 
 
@@ -155,17 +169,21 @@ def _if_possible(rv: TensorVariable, start: Any) -> Floats | None:
 
 
 class Entries:
-    """The constraints on parameters that are not fixed as a whole."""
+    """The constraints on parameters that are not fixed as a whole.
+
+    The variable is declared whole, and its constrained entries are then replaced. The replaced
+    entries keep their prior, and do not affect the likelihood.
+    """
 
     def __init__(self, template: HASMM, constraints: Constraints) -> None:
-        self._held, self._ties = dict(constraints.held), constraints.ties
+        self._fixed, self._ties = dict(constraints.held), constraints.ties
         for name, declared in template.declarations.items():
             if declared.support == "simplex":  # A probability of 0 or 1 is fixed in any case.
                 possible = template.parameters[name] > 0
-                self._held[name] = (
-                    self._held[name] & possible & (possible.sum(axis=-1, keepdims=True) > 1)
+                self._fixed[name] = (
+                    self._fixed[name] & possible & (possible.sum(axis=-1, keepdims=True) > 1)
                 )
-        self._asked = {name for name, held in self._held.items() if held.any()} | set(self._ties)
+        self._asked = {name for name, mask in self._fixed.items() if mask.any()} | set(self._ties)
         self._asked -= constraints.whole
         self._met: dict[str, set[int]] = {}
         """The ties imposed so far on each parameter, which families may declare in parts."""
@@ -174,12 +192,12 @@ class Entries:
         return name in self._asked
 
     def free_with_ties(self, name: str, chosen: Bools) -> Bools:
-        """Those of the `chosen` entries that are not fixed, and all that are tied to them."""
+        """The `chosen` entries and all that are tied to them, except those that are fixed."""
         tie = self._ties.get(name, np.full(chosen.shape, -1))
-        return (chosen | np.isin(tie, tie[chosen & (tie >= 0)])) & ~self._held[name]
+        return (chosen | np.isin(tie, tie[chosen & (tie >= 0)])) & ~self._fixed[name]
 
     def impose(self, name: str, where: Any, start: Floats, free: Any) -> Any:
-        """`free`, which covers the entries `where` of a parameter, with the constraints met."""
+        """Apply the constraints to `free`, which covers the entries `where` of a parameter."""
         source, met = np.arange(start.size), self._met.setdefault(name, set())
         tie = self._ties[name][where].ravel() if name in self._ties else np.full(start.size, -1)
         for number in np.unique(tie[tie >= 0]).tolist():
@@ -187,7 +205,7 @@ class Entries:
                 raise InputError(f"a PyMC model cannot tie entries of {name} across families")
             met.add(number)
             source[tie == number] = np.argmax(tie == number)
-        return pt.where(self._held[name][where], start, free.ravel()[source].reshape(start.shape))
+        return pt.where(self._fixed[name][where], start, free.ravel()[source].reshape(start.shape))
 
     def check_all_used(self) -> None:
         for name in sorted(self._asked - set(self._met)):

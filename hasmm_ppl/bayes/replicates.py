@@ -1,4 +1,4 @@
-"""Synthetic cohorts that are observed as a given cohort was."""
+"""Replicate cohorts, which are simulated under the observation scheme of a given cohort."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -15,7 +15,7 @@ from hasmm_ppl.data.timing import timed_exactly, windows_of
 from hasmm_ppl.model import HASMM
 
 _REPEATS = 10
-"""Visits go on for this many times the longest follow-up."""
+"""Visits continue for this many times the longest follow-up."""
 
 
 def replicate(
@@ -28,7 +28,7 @@ def replicate(
 ) -> Cohort:
     """A cohort like `like`, with each episode drawn from the model of its `group`.
 
-    An episode's own limits and visits tell of its ending, so one that is `held_out` has others.
+    An episode's own censoring time and visits reveal its ending, so with `held_out` it gets others.
     """
     model = models[0]
     records = bind(model, like, changes=False)
@@ -80,7 +80,7 @@ def replicate(
 
 
 def _planned(records: Records) -> Records:
-    """Without the empty rows that only mark an exact transition or the end, which are no visits."""
+    """Keep the visits, and drop the empty rows that only mark an exact transition or the end."""
     at_end = records.exact & (records.times == records.end_time[records.episode_of_row])
     kept = ~((records.jumps | at_end) & np.isnan(records.values).all(axis=1))
     offsets = np.append(0, np.cumsum(kept))[records.offsets]
@@ -88,7 +88,7 @@ def _planned(records: Records) -> Records:
 
 
 def _course(like: Cohort, episode: int, stream: str) -> Callable[[Floats, Any], Floats]:
-    """A covariate that the model does not emit keeps its measurements, each until the next."""
+    """A covariate that the model does not emit has its measurements carried forward."""
     times, values = like.times[like.rows(episode)], like.column(stream)[like.rows(episode)]
     seen = ~np.isnan(values)
     return lambda at, _: np.append(np.nan, values[seen])[np.searchsorted(times[seen], at, "right")]
@@ -97,10 +97,10 @@ def _course(like: Cohort, episode: int, stream: str) -> Callable[[Floats, Any], 
 def _limits(
     entry: Floats, time: Floats, reached: Bools, rng: np.random.Generator, afresh: bool = False
 ) -> Floats:
-    """Each episode's limit of follow-up: its own time if it reached the limit.
+    """Each episode's censoring time, which is its own `time` if censoring was `reached`.
 
-    Otherwise the limit lay beyond, and is drawn from there by the reverse Kaplan-Meier estimate;
-    or, if `afresh`, from the entry.
+    Otherwise it is drawn from the reverse Kaplan-Meier estimate, given that it is later than that.
+    With `afresh`, every episode's is drawn given only that it is after the entry.
     """
     if not reached.any():
         return np.full(len(time), np.inf)
@@ -120,11 +120,11 @@ def _limits(
 
 
 def _spacing_of_checks(records: Records) -> float | None:
-    """None if endings are timed exactly. It is vast if they are found only at the visits."""
-    if not (vague := records.ended_after < records.end_time).any():
+    """The time between checks for an ending: None if exact, and huge if only visits find one."""
+    if not (in_interval := records.ended_after < records.end_time).any():
         return None
     last_row = np.append(0, records.times)[records.offsets[1:]] * (np.diff(records.offsets) > 0)
-    by_check = vague & (records.ended_after > np.maximum(last_row, records.entry_time))
+    by_check = in_interval & (records.ended_after > np.maximum(last_row, records.entry_time))
     widths = (records.end_time - records.ended_after)[by_check]
     return float(np.quantile(widths, 0.95) if widths.size else _REPEATS * records.end_time.max())
 
@@ -133,11 +133,8 @@ def _with_exact_endings(
     simulation: Simulation, model: HASMM, like: Records, rng: np.random.Generator
 ) -> Cohort:
     """The simulated cohort, with each outcome timed exactly as often as it is in `like`."""
-    cohort, paths, exact = (
-        simulation.cohort,
-        simulation.paths,
-        np.zeros(len(simulation.cohort), bool),
-    )
+    cohort, paths = simulation.cohort, simulation.paths
+    exact = np.zeros(len(cohort), bool)
     for name in model.outcomes:
         timed = (like.ended_after == like.end_time)[like.outcome == model.states.index(name)]
         ends = np.array(cohort.outcome) == name
@@ -167,9 +164,9 @@ class _Schedule:
         )
         if every is not None and every > records.end_time.max():
             # The visit that found an ending was planned too.
-            found = (stop == records.ended_after) & (stop < records.end_time)
-            stop = np.where(found, records.end_time, stop)
-            for e in np.flatnonzero(found & (np.diff(records.offsets) > 0)):
+            detected = (stop == records.ended_after) & (stop < records.end_time)
+            stop = np.where(detected, records.end_time, stop)
+            for e in np.flatnonzero(detected & (np.diff(records.offsets) > 0)):
                 self._times[e] = np.append(self._times[e], stop[e])
                 self._rows[e] = np.append(self._rows[e], self._rows[e][-1])
         self._span = np.maximum(stop - entry, 0)
@@ -192,7 +189,7 @@ class _Schedule:
             if (longer := np.searchsorted(self._spans, covered, "right")) == len(entry):
                 break
             donor = self._by_span[rng.integers(longer, len(entry))]
-        # Beyond the longest follow-up the visits repeat, all but one at the entry.
+        # Beyond the longest follow-up the visits repeat, except for any at the entry.
         first, source = np.concatenate(times).clip(entry[episode]), np.concatenate(rows)
         again = first > entry[episode] * (1 + TIE)
         repeated = first[again] + self._spans[-1] * np.arange(1, _REPEATS)[:, None]
@@ -203,17 +200,17 @@ class _Schedule:
             yield Visits(times, self._seen[rows])
 
     def known_states(self, simulation: Simulation, episodes: Ints, model: HASMM) -> dict[int, Any]:
-        """A visit that named a state names the true one. One that gave a set says if it holds."""
+        """A visit that saw a state sees the true one. One that saw a set learns if it is in it."""
         cohort, paths, known = simulation.cohort, simulation.paths, {}
         names = np.array(model.states)
         for k, e in enumerate(episodes):
-            rows, stays = cohort.rows(k), slice(paths.offsets[k], paths.offsets[k + 1])
-            stay = np.searchsorted(paths.start[stays], cohort.times[rows], "right") - 1
+            rows, sojourns = cohort.rows(k), slice(paths.offsets[k], paths.offsets[k + 1])
+            sojourn = np.searchsorted(paths.start[sojourns], cohort.times[rows], "right") - 1
             planned, source = self._plan(e)  # It lacks a row that only gives the state at entry.
             source = np.append(source, 0)[np.searchsorted(planned, cohort.times[rows])]
             sets = self._records.permitted[source]
             for row, (state, asked) in enumerate(
-                zip(paths.state[stays][stay], sets, strict=True), rows.start
+                zip(paths.state[sojourns][sojourn], sets, strict=True), rows.start
             ):
                 if asked.sum() == 1:
                     known[row] = names[[state]].tolist()

@@ -1,6 +1,7 @@
-"""The diagnostics in plain words, and the comparison of posteriors by LOO."""
+"""The report on a posterior's diagnostics, and the comparison of posteriors by LOO."""
 
 import math
+import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -23,17 +24,22 @@ from hasmm_ppl.model import Transform
 
 MIN_BFMI = 0.3
 # An error that is the same at every draw cancels. One that varies by 0.1 misweights draws by 10%.
-MAX_MESH_SPREAD = 0.1
+MAX_MESH_SD = 0.1
 
 
 class Finding(NamedTuple):
-    fine: bool
-    fact: str
-    advice: str
+    """A row of the report, with the advice to print if the diagnostic has not passed."""
+
+    passed: bool
+    diagnostic: str
+    value: str
+    limit: str = ""
+    detail: str = ""
+    advice: str = ""
 
 
 def report(tree: Any) -> str:
-    """One line for each diagnostic, and advice on those that fail.
+    """A verdict in one line, a table of the diagnostics, and advice on each that says CHECK.
 
     Parameters
     ----------
@@ -43,146 +49,138 @@ def report(tree: Any) -> str:
     Raises
     ------
     InputError
-        If it has no diagnostics.
+        If the posterior has no diagnostics.
     """
     tree = as_posterior(tree)
-    results = list(findings(tree))
-    sizes, failed = part_of(tree, "posterior").sizes, sum(not finding.fine for finding in results)
-    lines = [
-        f"{sizes['chain']} x {sizes['draw']} draws for {diagnostics_of(tree).sizes['episode']} "
-        f"episodes, by the {tree.attrs['route']} route: "
-        + (f"{failed} of {len(results)} diagnostics need attention." if failed else "no problems.")
-    ]
-    for fine, fact, advice in results:
-        lines.append(f"  ok     {fact}." if fine else f"  CHECK  {fact}. {advice}.")
-    return "\n".join(lines)
+    results, sizes = list(findings(tree)), part_of(tree, "posterior").sizes
+    advice = [finding.advice for finding in results if not finding.passed]
+    verdict = f"{len(advice)} of {len(results)} diagnostics failed"
+    run = f"{sizes['chain']} x {sizes['draw']} draws, {tree.attrs['route']} route"
+    rows = [("result", *Finding._fields[1:-1])]
+    rows += [("ok" if finding.passed else "CHECK", *finding[1:-1]) for finding in results]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    headline = f"{verdict if advice else 'All diagnostics passed'} ({run})."
+    return "\n\n".join([headline, "\n".join(table), *(textwrap.fill(text, 100) for text in advice)])
 
 
 def findings(tree: xr.DataTree) -> Iterator[Finding]:
-    d, good_k = diagnostics_of(tree), _good_k(tree)
-    if tree.attrs.get("stopped") == "interrupted":
-        yield Finding(False, "Sampling was interrupted", "These are the draws that had been made")
-    if "approximation_k" in d:
-        k = float(d["approximation_k"])
-        yield Finding(
-            k <= good_k,
-            f"The importance ratios of posterior to Gaussian have a Pareto k of {k:.2f}",
-            f"Above {good_k:.2f} the approximation is only rough: use the marginal route",
-        )
+    diagnostics, good_k = diagnostics_of(tree), _good_k(tree)
+    yield from _of_the_run(tree.attrs)
+    if "approximation_k" in diagnostics:
+        k = float(diagnostics["approximation_k"])
+        advice = "The Laplace approximation is poor. Use the marginal route."
+        limit = f"<= {good_k:.2f}"
+        yield Finding(k <= good_k, "Pareto k of the approximation", f"{k:.2f}", limit, "", advice)
     else:
-        yield from _of_chains(d, part_of(tree, "posterior").sizes["chain"])
-        yield from _of_steps(d, part_of(tree, "sample_stats"), tree.attrs)
-        yield from _of_the_run(tree.attrs)
-    totals = d["mesh_error"].values.sum(axis=1)
-    spread = totals.std(ddof=1) if np.isfinite(totals).all() else np.inf
+        yield from _of_chains(diagnostics, part_of(tree, "posterior").sizes["chain"])
+        yield from _of_steps(diagnostics, part_of(tree, "sample_stats"), tree.attrs["version"])
+    errors = diagnostics["mesh_error"].values
+    sd = errors.sum(axis=1).std(ddof=1) if np.isfinite(errors).all() else np.inf
     yield Finding(
-        spread <= MAX_MESH_SPREAD,
-        f"At {d.sizes['probe']} draws the fixed mesh was off by at most "
-        f"{np.abs(d['mesh_error'].values).max():.1e} in an episode's log-likelihood, and the "
-        f"cohort's total error varied by {spread:.1e}"
-        if d["mesh_error"].values.any()
-        else f"At {d.sizes['probe']} draws the likelihood had no mesh error",
-        f"Build the model with a tol below {tree.attrs['tol']:g}",
+        sd <= MAX_MESH_SD,
+        "SD of the mesh error",
+        f"{sd:.2g}",
+        f"<= {MAX_MESH_SD}",
+        f"at most {np.abs(errors).max():.1e} in an episode" if errors.any() else "no mesh error",
+        "The numerical error of the log-likelihood varies between draws. Build the model with a "
+        f"tol below {tree.attrs['tol']:g}.",
     )
-    influential = d["episode"].values[~(d["pareto_k"].values <= good_k)]
+    influential = diagnostics["episode"].values[~(diagnostics["pareto_k"].values <= good_k)]
     yield Finding(
         not len(influential),
-        f"Leave-one-out log density {float(d['elpd_loo'].sum()):.1f}; Pareto k is at most "
-        f"{d['pareto_k'].values.max():.2f}",
-        f"Above {good_k:.2f} it is unreliable, as for {len(influential)} of the episodes: "
-        + ", ".join(map(str, influential[:5]))
-        + (" and more" if len(influential) > 5 else ""),
+        "Largest Pareto k of LOO",
+        f"{diagnostics['pareto_k'].values.max():.2f}",
+        f"<= {good_k:.2f}",
+        f"elpd_loo {float(diagnostics['elpd_loo'].sum()):.1f}",
+        f"The leave-one-out estimate is unreliable for {len(influential)} of the episodes: "
+        f"{', '.join(map(str, influential[:5]))}{' and more' * (len(influential) > 5)}.",
     )
 
 
 def _good_k(tree: xr.DataTree) -> float:
-    """The largest Pareto k that so many draws can bear (Vehtari et al. 2024)."""
+    """The largest Pareto k that is reliable with this many draws (Vehtari et al. 2024)."""
     sizes = part_of(tree, "posterior").sizes
     return min(1 - 1 / math.log10(max(sizes["chain"] * sizes["draw"], 10)), 0.7)
 
 
 def _of_the_run(attrs: Mapping[Any, Any]) -> Iterator[Finding]:
-    if attrs.get("modes", 1) > 1:
+    advice = {
+        "interrupted": "Sampling was interrupted, and these are the draws made until then.",
+        "limit": "The chains reached their maximum length before they met the targets for R-hat "
+        "and ESS. Give a larger number of draws, or use `thin`.",
+    }
+    if (stopped := attrs.get("stopped")) in advice:
+        yield Finding(False, "Sampling stopped", stopped, advice=advice[stopped])
+    if (modes := attrs.get("modes", 1)) > 1:
         yield Finding(
             False,
-            f"The posterior has {attrs['modes']} substantial modes; chains were started in "
-            + ("each" if attrs["modes"] <= attrs["chains"] else "the heaviest"),
-            "Unless R-hat is fine, the draws do not weigh the modes: look at each chain alone",
-        )
-    if attrs.get("stopped") in ("enough", "limit"):
-        yield Finding(
-            attrs["stopped"] == "enough",
-            f"The chains stopped at {attrs['draws']} draws, which was "
-            + ("enough" if attrs["stopped"] == "enough" else "the limit"),
-            "Ask for a number of draws, or for `thin`",
+            "Modes found",
+            str(modes),
+            "1",
+            advice=f"The posterior has {modes} substantial modes; chains were started in "
+            f"{'each' if modes <= attrs['chains'] else 'the heaviest'}. Unless R-hat passes, the "
+            "draws do not give the modes their true weights, so examine each chain separately.",
         )
 
 
-def _of_chains(d: xr.Dataset, chains: int) -> Iterator[Finding]:
+def _of_chains(diagnostics: xr.Dataset, chains: int) -> Iterator[Finding]:
     def worst(name: str, sign: int) -> tuple[float, str]:
-        at = int(np.argmax(sign * d[name].values))  # A NaN counts as the worst.
-        return float(d[name][at]), str(d["quantity"].values[at])
+        at = int(np.argmax(sign * diagnostics[name].values))  # A NaN counts as the worst.
+        return float(diagnostics[name][at]), str(diagnostics["quantity"].values[at])
 
-    r_hat, where = worst("r_hat", 1)
+    r_hat, quantity = worst("r_hat", 1)
     if chains == 1:
-        yield Finding(False, "One chain has none to be compared with", "Run two or more")
+        yield Finding(False, "Chains", "1", ">= 2", advice="R-hat needs at least two chains.")
     else:
-        yield Finding(
-            r_hat <= MAX_R_HAT,
-            f"R-hat is at most {r_hat:.3f}, for {where}",
-            f"Above {MAX_R_HAT} the chains disagree: draw more, or try fewer states",
-        )
-    for part in ("bulk", "tail"):
-        ess, where = worst(f"ess_{part}", -1)
-        yield Finding(
-            ess >= MIN_ESS,
-            f"The {part} effective sample size is at least {ess:.0f}, for {where}",
-            f"Below {MIN_ESS}, {'means' if part == 'bulk' else 'intervals'} are noisy: draw more",
-        )
+        advice = "The chains disagree. Take more draws, or try a model with fewer states."
+        limit = f"<= {MAX_R_HAT}"
+        yield Finding(r_hat <= MAX_R_HAT, "Largest R-hat", f"{r_hat:.3f}", limit, quantity, advice)
+    for part, affected in (("bulk", "means"), ("tail", "intervals")):
+        ess, quantity = worst(f"ess_{part}", -1)
+        advice = f"The {part} ESS is too small for reliable posterior {affected}. Take more draws."
+        name = f"Smallest {part} ESS"
+        yield Finding(ess >= MIN_ESS, name, f"{ess:.0f}", f">= {MIN_ESS}", quantity, advice)
 
 
-def _of_steps(d: xr.Dataset, statistics: xr.Dataset, attrs: Mapping[Any, Any]) -> Iterator[Finding]:
-    # Posteriors of version 1 can hold draws of a Metropolis step, with made-up statistics.
-    depth = statistics.get("tree_depth") if attrs["version"] == 1 else None
+def _of_steps(diagnostics: xr.Dataset, statistics: xr.Dataset, version: int) -> Iterator[Finding]:
+    # Posteriors of version 1 can hold draws of a Metropolis step, with placeholder statistics.
+    depth = statistics.get("tree_depth") if version == 1 else None
     if depth is not None and not (depth > 0).all():
         yield Finding(
             False,
-            f"NUTS made {int((depth > 0).sum())} of the {depth.size} draws, of which "
-            f"{int(d['divergences'].sum())} diverged; the others could not have",
-            "Divergences and BFMI say little about such a posterior: sample it again",
+            "Draws made by NUTS",
+            str(int((depth > 0).sum())),
+            str(depth.size),
+            f"{int(diagnostics['divergences'].sum())} of them diverged",
+            "The other draws could not have diverged, so divergences and BFMI say little about "
+            "this posterior. Sample it again.",
         )
-        d = d.drop_vars(["divergences", "bfmi"], errors="ignore")
-    if "divergences" in d:
-        divergences = int(d["divergences"].sum())
-        yield Finding(
-            divergences == 0,
-            f"{divergences or 'No'} draws diverged",
-            "Part of the posterior may be missed: raise target_accept, or tighten the priors",
+        diagnostics = diagnostics.drop_vars(["divergences", "bfmi"], errors="ignore")
+    if "divergences" in diagnostics:
+        count = int(diagnostics["divergences"].sum())
+        advice = (
+            "Some trajectories diverged, so the chains may miss part of the posterior. Raise "
+            "target_accept, or tighten the priors."
         )
-    if "bfmi" in d:
-        bfmi = float(d["bfmi"].values.min())
-        yield Finding(
-            bfmi >= MIN_BFMI,
-            f"BFMI is at least {bfmi:.2f}",
-            f"Below {MIN_BFMI} the chains explore the tails slowly: draw more, or tighten the "
-            "priors",
-        )
-    if cut := int(np.sum(statistics.get("reached_max_treedepth", 0))):
-        yield Finding(
-            False,
-            f"{cut} trajectories were cut short at the largest tree depth",
-            "The chains move slowly: tune for longer, or reparameterise the model",
-        )
-    renamed = int(statistics["relabelled"].sum()) if "relabelled" in statistics else 0
-    if renamed:
-        yield Finding(True, f"{renamed} draws had switched labels, and were renamed", "")
+        yield Finding(count == 0, "Divergences", str(count), "0", advice=advice)
+    if "bfmi" in diagnostics:
+        bfmi = float(diagnostics["bfmi"].values.min())
+        advice = "The chains explore the tails slowly. Take more draws, or tighten the priors."
+        limit = f">= {MIN_BFMI}"
+        yield Finding(bfmi >= MIN_BFMI, "Smallest BFMI", f"{bfmi:.2f}", limit, advice=advice)
+    if count := int(np.sum(statistics.get("reached_max_treedepth", 0))):
+        advice = "Some trajectories were cut short. Tune for longer, or reparameterise the model."
+        yield Finding(False, "Draws at the maximum tree depth", str(count), "0", advice=advice)
+    if count := int(np.sum(statistics.get("relabelled", 0))):
+        yield Finding(True, "Relabelled draws", str(count), detail="label switching was undone")
 
 
 def diagnostics_of(tree: xr.DataTree) -> xr.Dataset:
     check_posterior(tree)
     if "diagnostics" not in tree.children:
         raise InputError(
-            f"this posterior has no diagnostics: they need diagnose=True, and {FEWEST_DRAWS} draws"
+            f"this posterior has no diagnostics: they need diagnose=True and {FEWEST_DRAWS} draws"
         )
     return tree["diagnostics"].to_dataset()
 
@@ -193,22 +191,22 @@ def compare(posteriors: Mapping[str, Any]) -> pd.DataFrame:
     Parameters
     ----------
     posteriors : mapping
-        Two or more, by name.
+        Two or more posteriors, by name.
 
     Returns
     -------
     pandas.DataFrame
-        A row for each. `elpd_loo` is the expected log density of the cohort's episodes, each held
-        out in turn, and `se` its standard error. `difference` is its shortfall from the best, and
-        is clear when over twice `difference_se`. `unreliable` counts the episodes whose Pareto k is
-        above the limit for so many draws, which is at most 0.7.
+        It has a row for each model. `elpd_loo` is the expected log density of the episodes, each
+        left out in turn, and `se` is its standard error. `difference` is the shortfall from the
+        best model, which is clear when it exceeds twice `difference_se`. `unreliable` counts the
+        episodes whose Pareto k is above the limit for this many draws, which is at most 0.7.
 
     Raises
     ------
     InputError
-        If one has no diagnostics, or they differ in their cohorts, their clipping, which streams
-        are discrete, or whether measurement is informative. They may differ in `log`. Or if more
-        than one is a plain result of `pm.sample`.
+        If a posterior has no diagnostics, or more than one is a plain result of `pm.sample`. Also
+        if they differ in their cohorts, their clipping, which streams are discrete, or whether
+        measurement is informative. They may differ in `log`.
 
     References
     ----------
@@ -219,7 +217,7 @@ def compare(posteriors: Mapping[str, Any]) -> pd.DataFrame:
         raise InputError("compare takes a dictionary of two or more posteriors")
     if sum(map(is_plain_trace, posteriors.values())) > 1:
         raise InputError(
-            "results of pm.sample do not say which model they are of: pass "
+            "results of pm.sample do not say which model they come from; pass "
             "bayes.from_pymc(trace, model) for each"
         )
     posteriors = {name: as_posterior(tree) for name, tree in posteriors.items()}
@@ -232,8 +230,8 @@ def compare(posteriors: Mapping[str, Any]) -> pd.DataFrame:
         one, other = _density_of(posteriors[first]), _density_of(posteriors[name])
         if differing := [what for what in one if one[what] != other[what]]:
             raise InputError(
-                f"{first!r} and {name!r} differ in {differing[0]}, so their likelihoods are of "
-                "different things and cannot be ranked"
+                f"{first!r} and {name!r} differ in {differing[0]}, so their likelihoods are "
+                "not comparable"
             )
     elpd = pd.DataFrame({name: diagnostics["elpd_loo"] for name, diagnostics in by_name.items()})
     shortfall = elpd.rsub(elpd[elpd.sum().idxmax()], axis=0)
@@ -251,7 +249,7 @@ def compare(posteriors: Mapping[str, Any]) -> pd.DataFrame:
 
 
 def _density_of(tree: xr.DataTree) -> dict[str, Any]:
-    """What settles the measure against which a model's likelihood is a density."""
+    """The settings that decide the measure with respect to which the likelihood is a density."""
     start = start_of(tree)
     transforms = [start.transforms.get(stream, Transform()) for stream in start.streams]
     discrete = {

@@ -1,9 +1,10 @@
-"""A posterior as an xarray DataTree: building it, storing it, and taking HASMMs out of it."""
+"""A posterior as an xarray DataTree: building it, storing it, and extracting its HASMMs."""
 
 import hashlib
 import json
 from collections.abc import Mapping
 from datetime import UTC, datetime
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -44,9 +45,9 @@ def assemble(
     reference: Floats,
     attrs: Mapping[str, Any],
 ) -> tuple[xr.DataTree, Floats]:
-    """The tree of what `pm.sample` drew, with the labels of states that x has at `reference`.
+    """The tree of the draws, with states labelled as at `reference`, and their x.
 
-    It has no densities until it is `complete`. The (chains, draws, size) x comes with it.
+    The tree has no log densities until `complete` adds them.
     """
     posterior, statistics = _storable(posterior).copy(deep=True), _storable(statistics)
     statistics = statistics.rename({k: v for k, v in _NUTPIE_NAMES.items() if k in statistics})
@@ -54,10 +55,10 @@ def assemble(
     if attrs["route"] != "laplace":
         flat, renamed = relabel(density, np.concatenate(x), reference)
         x, statistics["relabelled"] = flat.reshape(x.shape), (SAMPLE, renamed.reshape(x.shape[:2]))
-        for chain, draw in np.argwhere(statistics["relabelled"].values):
-            for name, value in density.graph.variables(x[chain, draw]).items():
+        if renamed.any():
+            for name, values in density.graph.variables(flat[renamed]).items():
                 if name in posterior:
-                    posterior[name].values[chain, draw] = value
+                    posterior[name].values[statistics["relabelled"].values] = values
     attrs = {**attrs, "chains": x.shape[0], "draws": x.shape[1]}
     tree = _tree(density.likelihood, posterior, _parameters(density, x), attrs)
     add_group(tree, "sample_stats", statistics)
@@ -71,7 +72,8 @@ def complete(tree: xr.DataTree, density: LogPosterior, x: Floats, diagnosed: boo
         values = statistics[BY_EPISODE].values
         tree["sample_stats"] = xr.DataTree(statistics.drop_dims(statistics[BY_EPISODE].dims[2:3]))
     else:
-        values = np.array([[density.log_likelihoods(draw) for draw in chain] for chain in x])
+        each = partial(density.likelihood, weights=0.0, workers=density.workers)
+        values = np.array([[each(rows)[0] for rows in graph.rows(chain)] for chain in x])
     by_episode = {graph.episodes.name: ((*SAMPLE, "episode"), values)}
     episodes = {"episode": tree["observed_data"]["episode"].values}
     add_group(tree, "log_likelihood", xr.Dataset(by_episode, episodes))
@@ -81,10 +83,10 @@ def complete(tree: xr.DataTree, density: LogPosterior, x: Floats, diagnosed: boo
 
 
 def from_pymc(trace: Any, model: pm.Model | None = None) -> xr.DataTree:
-    """Make a result of `pm.sample` into one like those of `bayes.sample`.
+    """Convert a result of `pm.sample` to the form that `bayes.sample` returns.
 
-    Within `with model:` every function that takes a posterior does this by itself. Doing it once
-    saves evaluating the likelihood at every draw again, and the result needs no model.
+    Within `with model:` every function that takes a posterior does this itself. Converting once
+    saves evaluating the likelihood at every draw again, and the result no longer needs the model.
 
     Parameters
     ----------
@@ -96,13 +98,12 @@ def from_pymc(trace: Any, model: pm.Model | None = None) -> xr.DataTree:
     Returns
     -------
     xarray.DataTree
-        The same draws, with any switched labels of states undone, and diagnosed if there are 50 or
-        more.
+        The same draws, with label switching undone. They are diagnosed if there are at least 50.
 
     Raises
     ------
     InputError
-        If there is no model, or the draws cannot be of it.
+        If there is no model, or the draws do not belong to it.
     """
     if not is_plain_trace(trace):
         return as_posterior(trace)
@@ -117,7 +118,7 @@ def is_plain_trace(result: Any) -> bool:
 
 
 def as_posterior(result: Any, *, densities: bool = True) -> xr.DataTree:
-    """Any posterior as our tree. Without `densities`, that of a plain trace is quick to make."""
+    """Any posterior as a stamped tree. A plain trace converts quickly without `densities`."""
     tree = as_tree(result)
     if is_plain_trace(tree):
         return from_pymc(tree) if densities else _adopt(tree, None)[0]
@@ -126,7 +127,7 @@ def as_posterior(result: Any, *, densities: bool = True) -> xr.DataTree:
 
 
 def _adopt(trace: xr.DataTree, model: pm.Model | None) -> tuple[xr.DataTree, LogPosterior, Floats]:
-    """A plain trace's tree, as yet without densities; its model; and its draws."""
+    """A plain trace's tree without log densities, its model's density, and its x."""
     model = pm.Model.get_context(error_if_none=False) if model is None else model
     if model is None:
         raise InputError(
@@ -138,13 +139,13 @@ def _adopt(trace: xr.DataTree, model: pm.Model | None) -> tuple[xr.DataTree, Log
     statistics = trace.children.get("sample_stats", xr.DataTree()).to_dataset()
     tree, x = assemble(density, posterior, statistics, start, {"route": "pm.sample"})
     known = [*model.named_vars, *(v.name for v in model.value_vars)]
-    if strangers := [name for name in posterior if name not in known]:
-        raise InputError(f"the draws hold {strangers}, which this PyMC model lacks")
+    if unknown := [name for name in posterior if name not in known]:
+        raise InputError(f"the draws hold {unknown}, which this PyMC model lacks")
     return tree, density, x
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:
-    """Without the Python objects that samplers leave, such as warnings, which netCDF refuses."""
+    """Drop the Python objects that samplers leave, such as warnings, which netCDF refuses."""
     kept = group.drop_vars([name for name, values in group.items() if values.dtype == object])
     kept.attrs = {key: v for key, v in group.attrs.items() if type(v) in (str, int, float)}
     return kept.transpose(*SAMPLE, ..., missing_dims="ignore")
@@ -175,17 +176,15 @@ def _tree(
 
 
 def _log_priors(graph: ModelGraph, posterior: xr.Dataset, x: Floats) -> xr.Dataset:
-    by_variable = zip(*map(graph.log_priors, np.concatenate(x)), strict=True)
     dataset = xr.Dataset()
-    for rv, terms in zip(graph.model.free_RVs, by_variable, strict=True):
-        values = np.reshape(terms, (*x.shape[:2], *terms[0].shape))
+    for rv, values in zip(graph.model.free_RVs, graph.log_priors(x), strict=True):
         # A joint density, such as a Dirichlet's, has no value along its last dimensions.
         dataset[rv.name] = posterior[rv.name].dims[: values.ndim], values
     return dataset.assign_coords({d: posterior[d] for d in dataset.dims if d in posterior})
 
 
 def add_group(tree: xr.DataTree, name: str, group: xr.Dataset) -> None:
-    """Put a group in, with the posterior's labels of draws and the attributes of ArviZ's schema."""
+    """Add a group, with the posterior's labels of draws and the attributes of ArviZ's schema."""
     posterior = part_of(tree, "posterior") if "format" in tree.attrs else xr.Dataset()
     schema: dict[str, Any] = {
         "created_at": datetime.now(UTC).isoformat(),
@@ -204,7 +203,7 @@ def add_group(tree: xr.DataTree, name: str, group: xr.Dataset) -> None:
 def _parameters(density: LogPosterior, x: Floats) -> xr.Dataset:
     """Every parameter. Only those that differ between groups have that dimension."""
     template, grouping = density.likelihood.template, density.likelihood.grouping
-    rows = np.array([[density.graph.rows(draw) for draw in chain] for chain in x])
+    rows = np.array([density.graph.rows(chain) for chain in x])
     fields = {}
     for name, values in template.parameters.unflatten(rows).items():
         if values.size:
@@ -221,7 +220,7 @@ def _parameters(density: LogPosterior, x: Floats) -> xr.Dataset:
 
 
 def observed_data(cohort: Cohort, template: HASMM) -> xr.Dataset:
-    """The cohort as arrays, with a digest of the rest that its likelihood is of."""
+    """The cohort as arrays, with a digest of everything else that enters its likelihood."""
     known = sorted((row, sorted(states)) for row, states in cohort.known_states.items())
     arrays = [cohort.entry_time, cohort.ended_after] + [cohort.exact] * bool(cohort.exact.any())
     rest = json.dumps([known, *(array.tolist() for array in arrays)])
@@ -243,13 +242,13 @@ def observed_data(cohort: Cohort, template: HASMM) -> xr.Dataset:
 
 
 def same_cohort(one: xr.Dataset, other: xr.Dataset) -> bool:
-    """Of two results of `observed_data`. Posteriors from earlier releases have no digest."""
+    """Compare two results of `observed_data`. Posteriors from earlier releases have no digest."""
     digests = {each.attrs["digest"] for each in (one, other) if "digest" in each.attrs}
     return one.equals(other) and len(digests) < 2
 
 
 def observed_cohort(tree: xr.DataTree) -> xr.Dataset:
-    """The tree's `observed_data` as sampling left it, before any `with_predictive`."""
+    """The tree's `observed_data` as it was before any `with_predictive`."""
     observed = part_of(tree, "observed_data")
     if "value" in observed.coords:
         return observed.drop_vars(list(observed.data_vars)).reset_coords()
@@ -265,7 +264,7 @@ def check_posterior(tree: Any) -> None:
 
 
 def save_posterior(tree: Any, path: PathLike) -> None:
-    """Write a result as netCDF. An existing file is replaced whole or not at all.
+    """Write a result as netCDF. An existing file is replaced atomically.
 
     Parameters
     ----------
@@ -290,7 +289,7 @@ def load_posterior(path: PathLike) -> xr.DataTree:
 
 
 def _with_jacobian(tree: xr.DataTree) -> xr.DataTree:
-    """Version 1 has densities of the transformed values. This makes them those of the data."""
+    """Version 1 has densities of the transformed values. Convert them to those of the data."""
     if tree.attrs["version"] > 1 or "log_jacobian" in tree.attrs or "observed_data" not in tree:
         return tree
     observed, start = observed_cohort(tree), start_of(tree)
@@ -316,10 +315,10 @@ def _with_jacobian(tree: xr.DataTree) -> xr.DataTree:
 
 
 def part_of(tree: xr.DataTree, name: str) -> xr.Dataset:
-    """One of the tree's groups, which its owner may have dropped to save room."""
+    """One of the tree's groups, which the user may have dropped to save space."""
     check_posterior(tree)
     if name not in tree.children:
-        raise InputError(f"this needs the posterior's group {name!r}, which has been taken out")
+        raise InputError(f"this needs the posterior's group {name!r}, which has been removed")
     return tree.children[name].to_dataset()
 
 
@@ -347,10 +346,10 @@ def posterior_models(
     tree : xarray.DataTree
         A posterior.
     draws : int, optional
-        Take at most so many, evenly spaced.
+        Take at most this many draws, evenly spaced.
     group : str, optional
-        Whose models, if there are groups. With those of `build_model` it may also be "new", for a
-        group that draws its shifts, or "typical", for one that has none.
+        The group whose models to return, if there are groups. With those of `build_model` it may
+        also be "new", for which shifts are drawn, or "typical", whose shifts are zero.
 
     Raises
     ------
@@ -367,7 +366,7 @@ def posterior_models(
 def models_of_group(
     tree: xr.DataTree, draws: int | None, group: str, typical: bool = False
 ) -> list[HASMM]:
-    """A group that is not the posterior's has shifts that follow from its label and each draw."""
+    """The models of any group. The shifts of an unseen group are seeded by its label."""
     grouping, template = grouping_of(tree), start_of(tree)
     position = grouping.levels.index(group) if group in grouping.levels else 0
     parameters = part_of(tree, "parameters").isel(group=position, missing_dims="ignore")

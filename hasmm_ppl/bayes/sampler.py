@@ -1,4 +1,4 @@
-"""From a model to a diagnosed posterior."""
+"""Sampling the posterior of a model, with its diagnostics."""
 
 import dataclasses
 import functools
@@ -28,7 +28,7 @@ from hasmm_ppl.bayes.inference.laplace import Gaussian, approximate, substantial
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError
 
-_STEPS_TO_COMPILE = 1000  # Fewer would not repay a first compilation of the priors.
+_STEPS_TO_COMPILE = 1000  # A shorter run is quicker without compiling the priors.
 _ONE_AT_A_TIME = threading.Lock()  # PyTensor's functions and settings are shared between threads.
 
 
@@ -59,30 +59,31 @@ def sample(
     ----------
     source : Cohort or pymc.Model
     draws : int or None
-        Draws kept from each chain. With None the chains go on, up to 4,000 draws, until every
-        quantity has a bulk and a tail ESS of 400 and an R-hat of at most 1.01.
+        The draws kept from each chain. With None, sampling continues, up to 4,000 draws, until
+        every quantity has a bulk and a tail ESS of 400 and an R-hat of at most 1.01.
     tune : int
-        Steps of each chain before any is kept.
+        The tuning steps of each chain, which are discarded.
     chains : int
     searches : int
-        Optimisations from draws of the prior. Chains start in each substantial mode that is found.
+        The number of optimisations from draws of the prior, which look for other modes. Chains
+        start in each substantial mode that is found.
     thin : int
-        Steps for each draw that is kept.
+        Keep one draw in this many steps.
     route : {"marginal", "ffbs", "laplace"}
-        The first integrates the paths out on a mesh. The second draws them, so that no mesh error
-        enters. The third draws from a Gaussian at the mode, for large cohorts.
+        "marginal" integrates the hidden paths out on a mesh. "ffbs" samples them, and so has no
+        mesh error. "laplace" draws from a Gaussian approximation, for large cohorts.
     nuts_sampler : {"pymc", "nutpie"}
-        nutpie serves the marginal route, with its own starts and its low-rank metric.
+        nutpie runs the marginal route with its own starting values and its low-rank metric.
     target_accept : float
         The acceptance rate to which NUTS tunes its step size.
     seed : int or numpy.random.Generator, optional
     workers : int, optional
-        The cores to use, by default all. Chains that run at once do so in processes of their own,
-        as in `pymc.sample`. The result does not depend on it.
+        The number of cores, by default all. Parallel chains run in separate processes, as in
+        `pymc.sample`. The result does not depend on it.
     progress : bool, optional
-        Whether to show a bar; by default, in a terminal or a notebook.
+        Whether to show a progress bar. By default it is shown in a terminal or a notebook.
     diagnose : bool
-        Add the group "diagnostics", which `report` puts into words.
+        Add the group "diagnostics", which `report` summarises.
     **model_options
         Arguments of `build_model`.
 
@@ -101,8 +102,8 @@ def sample(
     >>> import hasmm_ppl as hp
     >>> start = hp.checks.example_model()
     >>> cohort = hp.simulate(start, 3, seed=1).cohort
-    >>> held = set(start.declarations) - {"rate"}
-    >>> tree = hp.bayes.sample(cohort, start=start, fixed=held, route="laplace", draws=5, seed=1)
+    >>> fixed = set(start.declarations) - {"rate"}
+    >>> tree = hp.bayes.sample(cohort, start=start, fixed=fixed, route="laplace", draws=5, seed=1)
     >>> tree.posterior.mean_stay.dims
     ('chain', 'draw', 'state')
     """
@@ -122,7 +123,9 @@ def sample(
             model_options |= {"workers": workers, "progress": progress}
         source = build_model(source, seed=for_start, **model_options)
     elif model_options:
-        raise InputError(f"the PyMC model is built, so {sorted(model_options)} cannot be used")
+        raise InputError(
+            f"the PyMC model is already built, so {sorted(model_options)} cannot be used"
+        )
     return Sampler(source).sample(
         seed=for_chains,
         workers=workers,
@@ -166,7 +169,7 @@ class Sampler:
         diagnose: bool = True,
         **options: Any,
     ) -> xr.DataTree:
-        """As `bayes.sample`, on the model's own cohort or another. The priors stay as built.
+        """Run `bayes.sample` on the model's own cohort or on another, with the same priors.
 
         Parameters
         ----------
@@ -187,7 +190,7 @@ class Sampler:
             density, modes = _modes(density, plan, rng, bar)
             tree, x = _drawn(density, modes, plan, rng, bar)
             tree.attrs["seconds"] = time.perf_counter() - began
-            # The draws are safe from here on, and the end is near.
+            # Ctrl-C must not lose the draws now, and little work remains.
             with suppress(KeyboardInterrupt), clean_interrupts(), uninterrupted():
                 result.complete(tree, density, x, diagnose)
         return tree
@@ -201,7 +204,7 @@ class Sampler:
 
 @functools.lru_cache(1)
 def _unpickled(state: bytes) -> Sampler:
-    """A process that is sent one sampler with task after task compiles it once."""
+    """Cached, so that a process which receives a sampler with every task compiles it once."""
     sampler = Sampler(*cloudpickle.loads(state))
     sampler._pickled = state
     return sampler
@@ -210,8 +213,8 @@ def _unpickled(state: bytes) -> Sampler:
 def _modes(
     density: LogPosterior, plan: Plan, rng: np.random.Generator, bar: Any
 ) -> tuple[LogPosterior, list[Gaussian]]:
-    """Modes other than the start's are sought only if an R-hat will be there to see them."""
-    begin(bar, "climbing to the mode")
+    """Find the modes. Others than the start's are sought only if there will be an R-hat."""
+    begin(bar, "finding the mode")
     density, first = approximate(density, bar.update)
     too_few = plan.chains == 1 or (plan.draws or math.inf) < diagnosing.FEWEST_DRAWS
     if too_few or not plan.searches or plan.route == "laplace" or plan.nuts_sampler == "nutpie":
@@ -223,7 +226,7 @@ def _modes(
 def _drawn(
     density: LogPosterior, modes: list[Gaussian], plan: Plan, rng: np.random.Generator, bar: Any
 ) -> tuple[xr.DataTree, Any]:
-    """The tree of the draws, as yet without their densities; and their x."""
+    """Run the chains. Returns the tree, without log densities, and the x of each draw."""
     tree, attrs = None, dataclasses.asdict(plan) | {"modes": len(modes)}
     try:
         with clean_interrupts():

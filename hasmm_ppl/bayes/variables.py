@@ -1,7 +1,7 @@
 """The variables that are sampled, and the HASMM's parameters as expressions of them.
 
-Those of sojourn distributions and families are declared through a `Declarer`. Starting values are
-moved off any boundary that the maximum of the likelihood lies on.
+A `Declarer` declares those of sojourn distributions and emission families. Starting values are
+moved off any boundary on which the maximum of the likelihood lies.
 """
 
 import dataclasses
@@ -31,7 +31,7 @@ def move_label(state: str, next_state: str) -> str:
 
 
 class Moves:
-    """The transitions that have an eta and a beta: those of a choice without hazards."""
+    """The transitions with an eta and a beta: those from a state with several, and no hazards."""
 
     def __init__(self, template: HASMM) -> None:
         self.mask = (template.exits == ODDS) & (template.allowed.sum(axis=1, keepdims=True) > 1)
@@ -84,9 +84,9 @@ def coordinates(template: HASMM) -> dict[str, list[str]]:
 
 
 class Declarer:
-    """Declares variables over the states, and the streams, that some members cover.
+    """Declares variables over the states and streams that some distributions or blocks cover.
 
-    `p` holds their starting values, and `members` the members themselves.
+    `where` pairs each state with one of them. `p` holds their starting values.
     """
 
     scatter = staticmethod(_scatter)
@@ -101,20 +101,18 @@ class Declarer:
     ) -> None:
         self._template, self._priors, self.fixed, self._where = template, priors, fixed, where
         self._label = label
-        self.members = [each for _, each in where]
+        self.blocks = [each for _, each in where]
         self._states = sorted({i for i, _ in where})
         covered = {
             d
-            for each in self.members
+            for each in self.blocks
             for d in getattr(each, "streams", range(len(template.streams)))
         }
         self._streams = sorted(covered)
-        self.streams, self.units = (
-            [template.streams[d] for d in self._streams],
-            priors.units.of_streams(self._streams),
-        )
+        self.streams = [template.streams[d] for d in self._streams]
+        self.units = priors.units.of_streams(self._streams)
         self.known: dict[str, Any] = {}
-        """Expressions that others have declared, for the numerator of a `ratio`."""
+        """Expressions that were declared earlier, for the numerator of a `ratio`."""
         self._dims, states = {}, [template.states[i] for i in self._states]
         for dim, names, whole in (
             ("state", states, template.states),
@@ -132,13 +130,13 @@ class Declarer:
         entries = self._priors.entries
         if name not in entries or DECLARED[name].support == "simplex":
             return self._priors.declare(label, self._named(dims), start, prior)
-        where, held = self._index(name), getattr(self.p, name)
-        if np.ndim(start) < held.ndim:  # One value serves all of a state's streams.
-            if len(self.members) > len(self._states):
+        where, values = self._index(name), getattr(self.p, name)
+        if np.ndim(start) < values.ndim:  # One value serves all of a state's streams.
+            if len(self.blocks) > len(self._states):
                 entries.refuse(name)
-            where, held = (self._states, self._streams[0]), held[:, 0]
+            where, values = (self._states, self._streams[0]), values[:, 0]
         free = self._priors.declare(label, self._named(dims), start, prior, f"{label}_free")
-        return self.report(label, dims, entries.impose(name, where, held, free))
+        return self.report(label, dims, entries.impose(name, where, values, free))
 
     def report(self, name: str, dims: tuple[str, ...], value: Any) -> Any:
         """Keep a function of the variables in the posterior."""
@@ -158,23 +156,19 @@ class Declarer:
         return together[self._index("covariance")]
 
     def each(self, parameters: Iterable[Parameter]) -> dict[str, Any]:
-        """Each parameter that is not fixed, under its declared prior."""
+        """Declare each parameter that is not fixed, with its declared prior."""
         expressions = {}
         for declared in parameters:
             if declared.name in self.fixed:
                 continue
             start = getattr(self.p, declared.name)
             if declared.ratio:
-                over, duration = (
-                    getattr(self.p, declared.ratio[0]),
-                    dataclasses.replace(declared, unit="time"),
-                )
-                below = self(
-                    declared.ratio[1], declared.dims, over / start, self.prior_of(duration)
-                )
-                expressions[declared.name] = self.report(
-                    declared.name, declared.dims, self.known.get(declared.ratio[0], over) / below
-                )
+                top, bottom = declared.ratio
+                numerator = getattr(self.p, top)
+                prior = self.prior_of(dataclasses.replace(declared, unit="time"))
+                denominator = self(bottom, declared.dims, numerator / start, prior)
+                ratio = self.known.get(top, numerator) / denominator
+                expressions[declared.name] = self.report(declared.name, declared.dims, ratio)
                 continue
             if declared.support == "probability":
                 start = np.clip(start, 0.01, 0.99)
@@ -186,7 +180,7 @@ class Declarer:
         return expressions
 
     def place(self, expressions: dict[str, Any], into: dict[str, Any]) -> None:
-        """Lay the variables over the model's whole arrays."""
+        """Insert the variables into the model's whole arrays."""
         for name, value in expressions.items():
             whole = into.get(name, self._template.parameters[name])
             covers = getattr(self.p, name).shape == self._template.parameters[name].shape
@@ -203,17 +197,11 @@ class Declarer:
 def all_parameters(template: HASMM, priors: Priors, fixed: Collection[str]) -> dict[str, Any]:
     """An expression for each parameter that is not fixed."""
     p, moves, expressions = template.parameters, Moves(template), _initial(template, priors, fixed)
-    timed = Declarer(
-        template,
-        priors,
-        fixed,
-        "timed",
-        [(i, None) for i in np.flatnonzero(template.timed).tolist()],
-    )
+    with_sojourn = [(i, None) for i in np.flatnonzero(template.timed).tolist()]
+    timed = Declarer(template, priors, fixed, "timed", with_sojourn)
     laws = list(enumerate(template.law_types))
-    for declared in {
-        declared.name: declared for _, law in laws for declared in law.parameters
-    }.values():
+    of_sojourns = {declared.name: declared for _, law in laws for declared in law.parameters}
+    for declared in of_sojourns.values():
         using = [(i, law) for i, law in laws if declared.name in {k.name for k in law.parameters}]
         declare = Declarer(template, priors, fixed, declared.name, using)
         if declared.ratio and declared.ratio[0] in expressions:
@@ -244,10 +232,8 @@ def _initial(template: HASMM, priors: Priors, fixed: Collection[str]) -> dict[st
     can_start = template.parameters.initial > 0
     if "initial" in fixed or can_start.sum() < 2:
         return {}
-    start, dim = (
-        template.parameters.initial[can_start] + 0.01,
-        "state" if can_start.all() else "first_state",
-    )
+    start = template.parameters.initial[can_start] + 0.01
+    dim = "state" if can_start.all() else "first_state"
     prior = "Dirichlet", np.where(template.absorbing, 1.0, 2.0)[can_start]
     initial = priors.declare("initial", (dim,), start / start.sum(), prior)
     return {"initial": initial if can_start.all() else _scatter(initial, can_start)}
@@ -257,11 +243,7 @@ def _effects(
     template: HASMM, priors: Priors, fixed: Collection[str], declare: Declarer
 ) -> dict[str, Any]:
     p, moves, expressions = template.parameters, Moves(template), {}
-    kinds = template.effects
-    fixed = {
-        *fixed,
-        *(declared.name for kind, declared in EFFECT_KINDS.items() if kind not in kinds),
-    }
+    fixed = {*fixed, *(k.name for kind, k in EFFECT_KINDS.items() if kind not in template.effects)}
     if "initial_effect" not in fixed and np.count_nonzero(p.initial) > 1:
         dims, centring = ("state", "term"), np.eye(template.n_states) - 1 / template.n_states
         prior, name = declare.prior_of(DECLARED["initial_effect"]), "initial_effect_uncentred"
@@ -308,8 +290,8 @@ def _by_transition(template: HASMM, priors: Priors, declared: Parameter, uses: B
             chosen = _singled_out(template, priors, key, uses, taken)
             entries = [entry_name(template, declared, index) for index in np.argwhere(chosen)]
             pm.modelcontext(None).add_coord(f"{name}_{k}_entry", entries)
-            own = priors.declare(key, (f"{name}_{k}_entry",), start[chosen], (), f"{name}_{k}")
-            value, taken = value[np.nonzero(chosen[uses])].set(own), taken | chosen
+            part = priors.declare(key, (f"{name}_{k}_entry",), start[chosen], (), f"{name}_{k}")
+            value, taken = value[np.nonzero(chosen[uses])].set(part), taken | chosen
         value = priors.entries.impose(name, uses, whole[uses], value)
         value = pm.Deterministic(name, value, dims=dims)
     return _scatter(value, uses) + (whole.T * ~uses.T).T

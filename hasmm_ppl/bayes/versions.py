@@ -23,7 +23,7 @@ class DifferentiableOp(Op):
 
 
 def for_arviz(tree: Any) -> Any:
-    """The result as the installed ArviZ takes it: as it is, or before 1.0 as InferenceData.
+    """The result in the form that the installed ArviZ takes: InferenceData before version 1.0.
 
     Parameters
     ----------
@@ -34,7 +34,7 @@ def for_arviz(tree: Any) -> Any:
 
 
 def as_tree(result: Any) -> Any:
-    """InferenceData as a DataTree, and anything else as it is."""
+    """Convert InferenceData to a DataTree, and leave anything else unchanged."""
     is_inference_data = not _ARVIZ_READS_TREES and isinstance(result, az.InferenceData)
     return result.to_datatree() if is_inference_data else result
 
@@ -46,7 +46,7 @@ def pointwise_loo(tree: xr.DataTree) -> tuple[Floats, Floats]:
 
 
 def smoothed(log_weights: Floats) -> tuple[Floats, float]:
-    """Log importance weights, Pareto-smoothed and normalised; and their tail index, k."""
+    """Log importance weights, Pareto-smoothed and normalised, and their Pareto k."""
     if np.ptp(log_weights) < 1e-9:  # Equal weights have no tail to fit.
         return np.full(len(log_weights), -np.log(len(log_weights))), 0.0
     if _ARVIZ_READS_TREES:  # This one takes log densities, and weights by their negative.

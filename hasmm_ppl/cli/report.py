@@ -247,7 +247,7 @@ def of_posterior(tree: xr.DataTree, cohort: Cohort) -> Page:
 
     page = Page("The posterior of a HASMM")
     if "diagnostics" in tree.children:
-        page.section("Diagnostics", _html.bullets(map(str.strip, bayes.report(tree).splitlines())))
+        page.section("Diagnostics", tag("pre", bayes.report(tree)))
     page.section("The posterior")
     for name, draws in tree["posterior"].data_vars.items():
         quantiles = draws.quantile([0.05, 0.5, 0.95], ("chain", "draw")).transpose(..., "quantile")

@@ -2,6 +2,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.blocking import DictToArrayBijection
 from pytensor.compile.mode import Mode
 from scipy import stats
 
@@ -63,7 +64,8 @@ def test_the_samplers_density_is_the_pymc_models(everything):
     total = pt.stack([term.sum() for term in model.logp(sum=False)]).sum()
     outputs = [total, *pt.grad(total, model.value_vars)]
     plain = pm.compile(model.value_vars, outputs, mode=Mode("py", None))
-    value, *parts = plain(*density.graph.point(x).values())
+    point = DictToArrayBijection.map(model.initial_point())._replace(data=x)
+    value, *parts = plain(*DictToArrayBijection.rmap(point).values())
     gradient = np.concatenate([part.ravel() for part in parts])
     assert density(x)[0] == pytest.approx(value, rel=1e-10)
     np.testing.assert_allclose(density(x)[1], gradient, rtol=1e-7, atol=1e-9)

@@ -74,7 +74,7 @@ def test_a_trace_is_reported_compared_and_saved(trace, built, converted, tree, t
     with built:
         report, table = bayes.report(trace), bayes.compare({"plain": trace, "ours": tree})
         bayes.save_posterior(trace, tmp_path / "plain.nc")
-    assert "2 x 50 draws for 8 episodes" in report and "BFMI" in report
+    assert "2 x 50 draws" in report and "BFMI" in report
     assert bayes.report(bayes.load_posterior(tmp_path / "plain.nc")) == report
     assert table.elpd_loo["plain"] == pytest.approx(converted["diagnostics"]["elpd_loo"].sum())
     assert "mean_stay" in bayes.for_arviz(trace)["posterior"]
@@ -102,7 +102,7 @@ def test_discrete_variables_groups_and_a_sampler_without_energies(truth, cohort)
         rates = [model.parameters.rate for model in bayes.posterior_models(trace, group="3")]
         report = bayes.report(trace)
     slow = trace["posterior"]["slow"].values[0, :, 3]
-    assert 0 < slow.mean() < 1 and "Leave-one-out" in report and "BFMI" not in report
+    assert 0 < slow.mean() < 1 and "elpd_loo" in report and "BFMI" not in report
     np.testing.assert_allclose(rates, truth.parameters.rate / (1 + slow[:, None]))
 
 

@@ -14,6 +14,11 @@ from tests.bayes.test_building import at_start
 from tests.examples import ROOT, one_episode
 
 
+def reported(tree):
+    """The report, without the padding of its columns and its line breaks."""
+    return " ".join(bayes.report(tree).split())
+
+
 def test_a_result_survives_netcdf_and_arviz_reads_it(tree, tmp_path):
     bayes.save_posterior(tree, tmp_path / "posterior.nc")
     loaded = bayes.load_posterior(tmp_path / "posterior.nc")
@@ -26,7 +31,7 @@ def test_a_result_survives_netcdf_and_arviz_reads_it(tree, tmp_path):
 
 def test_the_kept_file_opens():
     tree = bayes.load_posterior(ROOT / "tests" / "formats" / "posterior-v1.nc")
-    assert "R-hat is at most" in bayes.report(tree)
+    assert "Largest R-hat" in bayes.report(tree)
     model = bayes.posterior_models(tree, 2, group="x")[0]
     assert model.parameters.rate[1] == tree["parameters"]["rate"][0, 0, 0, 1]
 
@@ -34,11 +39,11 @@ def test_the_kept_file_opens():
 def test_an_old_posterior_claims_nothing_of_draws_that_nuts_did_not_make(tree):
     old = tree.copy(deep=True)
     old.attrs["version"] = 1
-    assert "ok     No draws diverged" in bayes.report(old)
+    assert "ok Divergences 0 0" in reported(old)
     old["sample_stats"]["tree_depth"].values[:, 10:] = 0
-    report = bayes.report(old)
-    assert "CHECK  NUTS made 20 of the 400 draws" in report
-    assert "No draws diverged" not in report and "BFMI is" not in report
+    report = reported(old)
+    assert "CHECK Draws made by NUTS 20 400" in report
+    assert "Divergences" not in report and "Smallest BFMI" not in report
 
 
 @pytest.mark.slow
@@ -84,7 +89,7 @@ def rediagnosed(tree, model, **groups):
     density, _ = at_start(model)
     x = np.stack([tree["posterior"][name] for name in ("pace", "level")], axis=2)
     tree["diagnostics"] = diagnose(tree, density, x)
-    return " ".join(finding.fact for finding in findings(tree) if not finding.fine)
+    return " ".join(" ".join(finding[1:-1]) for finding in findings(tree) if not finding.passed)
 
 
 @pytest.mark.slow
@@ -104,22 +109,22 @@ def test_each_planted_fault_is_reported(tree, two_unknowns, monkeypatch):
         },
         log_likelihood={"episodes": 30 * tree["log_likelihood"]["episodes"]},
     )
-    for expected in ("R-hat", "for level", "bulk", "tail", "3 draws diverged", "BFMI", "Pareto k"):
+    for expected in ("R-hat", "level", "bulk", "tail", "Divergences 3", "BFMI", "Pareto k"):
         assert expected in complaints
-    assert "2 trajectories were cut short" in complaints
+    assert "maximum tree depth 2" in complaints
 
 
 @pytest.mark.slow
 def test_a_mesh_that_no_longer_holds_is_reported(tree, two_unknowns):
     far = {"pace": tree["posterior"]["pace"] * 10 + 2}
-    assert "fixed mesh" in rediagnosed(tree, two_unknowns, posterior=far)
+    assert "mesh error" in rediagnosed(tree, two_unknowns, posterior=far)
 
 
 def test_a_likelihood_without_mesh_error_is_not_said_to_be_off(tree):
     exact = tree.copy(deep=True)
     exact["diagnostics"]["mesh_error"] = 0 * tree["diagnostics"]["mesh_error"]
-    assert "was off by" in bayes.report(tree)
-    assert "ok     At 8 draws the likelihood had no mesh error." in bayes.report(exact)
+    assert "in an episode" in bayes.report(tree)
+    assert "ok SD of the mesh error 0 <= 0.1 no mesh error" in reported(exact)
 
 
 def test_pareto_k_is_that_of_the_weights():
@@ -133,8 +138,8 @@ def test_the_limit_of_pareto_k_falls_with_the_number_of_draws(tree, draws, limit
     """Vehtari et al. (2024): min(1 - 1 / log10(draws), 0.7), over all chains."""
     few = tree.isel(draw=slice(draws)).copy(deep=True)
     few["diagnostics"]["pareto_k"].values[:] = limit + np.linspace(-0.05, 0.02, 8) + 1e-3
-    [line] = [line for line in bayes.report(few).splitlines() if "Pareto" in line]
-    assert "CHECK" in line and line.endswith("3 of the episodes: 5, 6, 7.")
+    assert "CHECK Largest Pareto k" in reported(few)
+    assert reported(few).endswith("3 of the episodes: 5, 6, 7.")
     assert bayes.compare({"one": few, "another": few}).unreliable.tolist() == [3, 3]
 
 

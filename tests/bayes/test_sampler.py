@@ -16,6 +16,7 @@ from hasmm_ppl import bayes
 from hasmm_ppl.bayes import chains, diagnosing
 from hasmm_ppl.bayes.inference.steps import DenseMetric, DenseNUTS
 from hasmm_ppl.bayes.likelihood import CohortLikelihood
+from tests.bayes.test_result import reported
 
 ONE_CHAIN = {"tune": 45, "chains": 1, "seed": 1, "workers": 1, "diagnose": False}
 
@@ -66,7 +67,7 @@ def test_a_funnel_gives_divergences(truth, cohort):
         bayes.CohortDistribution("episodes", truth, cohort.take([0]), mean=pm.Normal("mean"))
     tree = bayes.sample(model, draws=100, tune=40, chains=2, searches=2, seed=1, workers=1)
     assert abs(tree["posterior"]["width"]).max() < 12
-    assert f"CHECK  {tree['sample_stats']['diverging'].sum().item()} draws" in bayes.report(tree)
+    assert f"CHECK Divergences {tree['sample_stats']['diverging'].sum().item()} " in reported(tree)
 
 
 @pytest.mark.parametrize("route", ["marginal", "ffbs"])
@@ -121,7 +122,8 @@ def test_chains_go_on_until_there_are_enough_draws(sampler, monkeypatch, rounds,
     *earlier, last = map(diagnosing.is_enough, so_far)
     assert earlier and not any(earlier) and last == (why == "enough")
     assert found.attrs["stopped"] == why
-    assert f"stopped at {draws} draws" in bayes.report(found)
+    assert ("CHECK Sampling stopped limit" in reported(found)) == (why == "limit")
+    assert (found["sample_stats"]["step_size_bar"].std("draw") < 1e-12).all(), "tuned only once"
     assert found["log_likelihood"]["draw"].values.tolist() == list(range(draws))
 
 
@@ -148,7 +150,7 @@ def test_ctrl_c_keeps_the_draws_so_far(sampler, monkeypatch, capsys, at_step, ke
     assert tree.attrs["stopped"] == "interrupted" and len(taken) <= at_step + 3
     assert tree["log_likelihood"]["episodes"].shape == (*kept, 8)
     shown = capsys.readouterr().err
-    assert all(phase in shown for phase in ("climbing", "sampling", "examining"))
+    assert all(phase in shown for phase in ("finding the mode", "sampling", "examining"))
 
 
 @pytest.mark.slow
@@ -168,7 +170,7 @@ def test_ctrl_c_stops_every_process_and_is_reported(sampler, monkeypatch):
     count = iter(range(10**6))
     monkeypatch.setattr(chains, "raise_if_interrupted", after_step)
     tree = sampler.sample(draws=10**5, tune=5, chains=2, searches=0, seed=1, workers=2)
-    assert "CHECK  Sampling was interrupted" in bayes.report(tree)
+    assert "CHECK Sampling stopped interrupted" in reported(tree)
     assert not multiprocessing.active_children()
 
 
@@ -178,7 +180,7 @@ def test_the_laplace_approximation_is_close_and_says_so(sampler, exact):
     for name, (mean, variance) in exact.items():
         assert abs(tree["posterior"][name].mean() - mean) < 0.2 * np.sqrt(variance)
         assert tree["posterior"][name].std() == pytest.approx(np.sqrt(variance), rel=0.15)
-    assert "ok     The importance ratios" in bayes.report(tree)
+    assert "ok Pareto k of the approximation" in reported(tree)
 
 
 @pytest.mark.slow
@@ -187,7 +189,7 @@ def test_a_poor_laplace_approximation_is_reported(truth, cohort):
         pm.Cauchy("heavy", 0, 1, shape=30)
         bayes.CohortDistribution("episodes", truth, cohort, mean=pm.Normal("mean"))
     tree = bayes.sample(model, route="laplace", draws=200, seed=1, workers=1)
-    assert "CHECK  The importance ratios" in bayes.report(tree)
+    assert "CHECK Pareto k of the approximation" in reported(tree)
 
 
 def test_stored_log_likelihoods_are_those_of_the_stored_models(tree, truth, cohort):
@@ -254,7 +256,7 @@ def test_the_metric_learns_a_gaussians_covariance():
         ({"route": "gibbs"}, "route is one of"),
         ({"draws": 0}, "draws must be"),
         ({"target_accept": 1.5}, "target_accept"),
-        ({"markov": True}, "is built"),
+        ({"markov": True}, "already built"),
     ],
 )
 def test_bad_options_are_named(two_unknowns, options, message):

@@ -1,4 +1,4 @@
-"""The log posterior in x with its gradient: with the paths integrated out, or given paths."""
+"""The log posterior in x and its gradient, with the paths either integrated out or given."""
 
 import math
 from collections.abc import Callable
@@ -25,24 +25,25 @@ class LogPosterior:
     likelihood: CohortLikelihood
     workers: int = 1
     in_c: bool = False
-    """Whether the priors are compiled."""
+    """Whether the priors are compiled to C."""
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
         return self._with(self.data_term, x)
 
     def data_term(self, rows: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """What the model's Op computes."""
+        """The episodes' log-likelihoods and their gradient, for the model's Op."""
         return self.likelihood(rows, weights, self.workers)
 
-    def prior_gradient(self, x: Floats) -> Floats:
-        return self._with(lambda rows, _: (np.zeros(1), np.zeros(rows.shape)), x)[1]
+    def prior(self, x: Floats) -> tuple[float, Floats]:
+        """The log density and its gradient without the cohort's term."""
+        return self._with(lambda rows, _: (np.zeros(1), np.zeros(rows.shape)), x)
 
     def models(self, x: Floats) -> list[HASMM]:
         """The HASMM of each group."""
         return models_of(self.likelihood.template, self.graph.rows(x))
 
     def log_likelihoods(self, x: Floats) -> Floats:
-        """(E,) with the paths integrated out."""
+        """(E,) log-likelihoods with the paths integrated out."""
         return self.likelihood(self.graph.rows(x), 0.0, self.workers)[0]
 
     def _with(self, data_term: Callable[..., Any], x: Floats) -> tuple[float, Floats]:
@@ -55,21 +56,21 @@ class LogPosterior:
 
 
 class LogPosteriorGivenPaths(LogPosterior):
-    """log p(x) + log p(paths, cohort | x), for the paths that `redraw` last left."""
+    """log p(x) + log p(paths, cohort | x), for the paths that `redraw` last drew."""
 
     def __init__(self, marginal: LogPosterior) -> None:
         super().__init__(**vars(marginal))
         likelihood = self.likelihood
         self.records = {g: likelihood.records.take(at) for g, at in likelihood.members.items()}
         self.ends = {
-            g: Ends(likelihood.template, records, likelihood.tol, 1, likelihood.held)
+            g: Ends(likelihood.template, records, likelihood.tol, 1, likelihood.fixed)
             for g, records in self.records.items()
         }
         self.paths: dict[int, Paths] = {}
         self.sojourns: dict[int, Sojourns] = {}
 
     def redraw(self, x: Floats, rng: np.random.Generator) -> None:
-        """One Gibbs step on the paths: FFBS proposes, and is accepted against the current path."""
+        """Update the paths by a Metropolis-Hastings step, with proposals from FFBS."""
         models, workers = self.models(x), self.workers
         for g, records in self.records.items():
             if g not in self.paths:

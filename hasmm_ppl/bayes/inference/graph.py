@@ -1,6 +1,7 @@
 """A PyMC model as functions of x, the vector of its unconstrained values.
 
-Each is compiled when it is first needed, and serves any cohort.
+Each function is compiled when it is first needed, and serves any cohort. All but the gradient
+also take leading axes of draws.
 """
 
 import warnings
@@ -14,6 +15,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.model.core import ValueGradFunction
 from pytensor.compile.mode import Mode
+from pytensor.graph import clone_replace, rewrite_graph, vectorize_graph
 
 from hasmm_ppl._types import Floats
 from hasmm_ppl.bayes.distribution import LogLikelihoodOp, cohort_variable
@@ -34,7 +36,7 @@ class ModelGraph:
     def logp_dlogp(self, in_c: bool) -> ValueGradFunction:
         """The model's log density and its gradient, for whichever cohort `op` was last given.
 
-        PyTensor's Numba backend will not do, since it would call a copy of `op`.
+        PyTensor's Numba backend cannot be used, since it would call a copy of `op`.
         """
         if not self.model.free_RVs or self.model.discrete_value_vars:
             raise InputError(
@@ -61,57 +63,44 @@ class ModelGraph:
     def vector(self, point: Mapping[str, Any]) -> Floats:
         return np.concatenate([np.ravel(point[name]) for name in self.initial_point], dtype=float)
 
-    def point(self, x: Floats) -> dict[str, Any]:
-        return {
-            name: x[end - like.size : end].reshape(like.shape).astype(like.dtype)
-            for (name, like), end in zip(self.initial_point.items(), self._ends, strict=True)
-        }
-
     def rows(self, x: Floats) -> Floats:
-        """(groups, size) packed parameters."""
+        """(..., groups, size) the packed parameters."""
         return self._rows(x)[0]
 
     def variables(self, x: Floats) -> dict[str, Floats]:
         """The free and the deterministic variables."""
         return dict(zip([each.name for each in self.shown], self._shown(x), strict=True))
 
-    def free_values(self, x: Floats) -> dict[str, Floats]:
-        variables = self.variables(x)
-        return {rv.name: variables[rv.name] for rv in self.model.free_RVs}
-
-    def log_prior(self, x: Floats) -> float:
-        """All of the log density of x but the cohort's term."""
-        return float(self._log_prior(x)[0])
+    def log_prior(self, x: Floats) -> Any:
+        """All terms of the log density of x except the cohort's."""
+        return self._log_prior(x)[0]
 
     def log_priors(self, x: Floats) -> list[Floats]:
-        """That of each free variable, with no Jacobian, as PyMC defines it."""
+        """The log prior of each free variable, with no Jacobian, as PyMC defines it."""
         return self._log_priors(x)
 
     def unconstrain(self, variables: Mapping[str, Any]) -> Floats:
-        """The x at which the free variables have these values."""
-        values = (np.asarray(variables[rv.name], rv.dtype) for rv in self.model.free_RVs)
-        return np.concatenate([np.ravel(v) for v in self._unconstrain(*values)], dtype=float)
+        """(draws, size) the x at which the free variables have these (draws, ...) values."""
+        values = self._unconstrain(*(variables[rv.name] for rv in self.model.free_RVs))
+        return np.concatenate([v.reshape(len(v), -1) for v in values], axis=1, dtype=float)
 
     def draws(self, posterior: xr.Dataset) -> Floats:
-        """(chains, draws, size) the x of each draw, if they can be of this model."""
+        """(chains, draws, size) the x of each draw. Draws of another model are refused."""
         names = [rv.name for rv in self.model.free_RVs]
         if missing := [name for name in names if name not in posterior]:
-            raise InputError(f"the draws lack {missing}: they are of another model, or a part")
+            raise InputError(f"the draws lack {missing}; they are incomplete, or of another model")
         for dim, labels in self.model.coords.items():
             if labels and dim in posterior.coords and list(posterior[dim].values) != list(labels):
                 raise InputError(f"the draws and the PyMC model differ in the labels of {dim!r}")
         values = {name: posterior[name].transpose(*SAMPLE, ...).values for name in names}
-        x = np.empty([*(posterior.sizes[dim] for dim in SAMPLE), self._ends[-1]])
-        for at in np.ndindex(x.shape[:2]):
-            x[at] = self.unconstrain({name: value[at] for name, value in values.items()})
-        return x
+        x = self.unconstrain({name: np.concatenate(chains) for name, chains in values.items()})
+        return x.reshape(*(posterior.sizes[dim] for dim in SAMPLE), -1)
 
-    def prior_draws(self, rng: np.random.Generator, count: int) -> list[Floats]:
-        """Draws of x, potentials aside. An improper prior raises NotImplementedError."""
+    def prior_draws(self, rng: np.random.Generator, count: int) -> Floats:
+        """Draws of x that ignore potentials. An improper prior raises NotImplementedError."""
         free = self.model.free_RVs
-        draw = pm.compile([], free, random_seed=int(rng.integers(2**63)), mode="FAST_COMPILE")
-        names = [rv.name for rv in free]
-        return [self.unconstrain(dict(zip(names, draw(), strict=True))) for _ in range(count)]
+        values = draw_prior(free, count, rng)
+        return self.unconstrain({rv.name: v for rv, v in zip(free, values, strict=True)})
 
     def _other_terms(self) -> Any:
         others = [v for v in self.model.basic_RVs + self.model.potentials if v is not self.episodes]
@@ -142,14 +131,39 @@ class ModelGraph:
             rv.copy() if transforms[rv] is None else transforms[rv].forward(rv, *rv.owner.inputs)
             for rv in self.model.free_RVs
         ]
-        return _in_python(self.model.free_RVs, outputs)
+        return _vectorised(self.model.free_RVs, outputs)
 
     def _of_x(self, outputs: Any) -> Callable[[Floats], Any]:
-        function = _in_python(self.model.value_vars, outputs)
-        return lambda x: function(*self.point(x).values())
+        function = _vectorised(self.model.value_vars, outputs)
+
+        def evaluate(x: Floats) -> list[Any]:
+            columns = np.split(x.reshape(-1, x.shape[-1]), self._ends[:-1], axis=1)
+            pairs = zip(columns, self.initial_point.values(), strict=True)
+            results = function(*(part.reshape(len(part), *like.shape) for part, like in pairs))
+            return [each.reshape(x.shape[:-1] + each.shape[1:]) for each in results]
+
+        return evaluate
 
 
-def _in_python(inputs: Any, outputs: Any) -> Callable[..., Any]:
-    """For what runs once a draw, which would not repay a compiler."""
-    options: dict[str, Any] = {"on_unused_input": "ignore", "trust_input": True}
-    return pm.compile(inputs, outputs, mode="FAST_COMPILE", **options)
+def _vectorised(inputs: Any, outputs: Any) -> Callable[..., list[Any]]:
+    """A function over a leading axis of draws. One call serves all, so it is not compiled to C."""
+    single = [v.type() for v in inputs]
+    stacked = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in inputs]
+    outputs = clone_replace(outputs, dict(zip(inputs, single, strict=True)))
+    outputs = rewrite_graph(outputs, ("canonicalize", "local_check_parameter_to_ninf_switch"))
+    batched = vectorize_graph(outputs, dict(zip(single, stacked, strict=True)))
+    options: dict[str, Any] = {"on_unused_input": "ignore", "allow_input_downcast": True}
+    function = pm.compile(stacked, batched, mode="FAST_COMPILE", **options)
+
+    def evaluate(*values: Any) -> list[Any]:
+        pairs = zip(function(*values), outputs, strict=True)
+        # An output that depends on no input has no axis of draws.
+        return [v if v.ndim > one.ndim else np.stack([v] * len(values[0])) for v, one in pairs]
+
+    return evaluate
+
+
+def draw_prior(variables: Any, draws: int, rng: np.random.Generator) -> list[Any]:
+    """(draws, ...) for each of these PyMC variables."""
+    draw = pm.compile([], variables, random_seed=int(rng.integers(2**63)), mode="FAST_COMPILE")
+    return list(map(np.array, zip(*(draw() for _ in range(draws)), strict=True)))

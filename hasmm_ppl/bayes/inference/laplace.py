@@ -1,6 +1,6 @@
-"""The posterior's mode and its curvature there: where chains start, and NUTS's first metric.
+"""The posterior's modes and Laplace approximations, which give NUTS its starts and first metric.
 
-Everything is done in whitened coordinates z, x = centre + root z, so no unit of the data matters.
+Optimisation is in whitened coordinates z, with x = mean + root z, so that units do not matter.
 """
 
 import dataclasses
@@ -18,11 +18,15 @@ from hasmm_ppl.bayes.inference.labels import relabel
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.learning.profile import observed_information
 
+Tick = Callable[[], object]
+"""Called at each gradient, to advance a progress bar."""
+
 _ROUNDS, _ITERATIONS = 6, 40
-_FLAT_ENOUGH = 0.02  # The gradient in z, which is about the distance left in standard deviations.
-_LEAST_SHARE = 0.05  # Of the heaviest mode's mass.
-_HOPELESS = 10.0  # In nats below the first mode.
-_ABSURD = 30.0  # In nats of the prior, below both a search's start and the first mode.
+_GRADIENT_TOL = 0.02  # In z, the gradient is about the distance to the mode in standard deviations.
+_LEAST_MASS = 0.05  # Relative to the heaviest mode.
+_NEGLIGIBLE = 10.0  # A log density or log mass this far below the best is ignored.
+_LEAST_LOG_PRIOR = -30.0  # Relative to the lower of a search's start and the first mode.
+_MOST_SPEED = 6.0  # How many times faster than the first mode a search may make the model.
 
 
 class Gaussian(NamedTuple):
@@ -32,31 +36,28 @@ class Gaussian(NamedTuple):
     root: Floats
 
     def distance(self, x: Floats) -> float:
-        """In standard deviations."""
+        """The Mahalanobis distance of x."""
         return float(np.linalg.norm(np.linalg.solve(self.root, x - self.mean)))
 
 
-def approximate(
-    density: LogPosterior, tick: Callable[[], object] = bool
-) -> tuple[LogPosterior, Gaussian]:
-    """The density with its mesh fixed for the mode, and the Laplace approximation.
+def approximate(density: LogPosterior, tick: Tick = bool) -> tuple[LogPosterior, Gaussian]:
+    """The density with its mesh chosen at the mode, and the Laplace approximation there.
 
-    The climb is by L-BFGS, with a new mesh and a new whitening after each round. It calls `tick`
-    at each gradient. In a funnel the density peaks where there is next to no mass, so a point on
-    the way is taken in place of the mode if it has far more.
+    L-BFGS runs in rounds, each with a new mesh and a new whitening. In a funnel the density peaks
+    where there is almost no mass, so an earlier point replaces the mode if it has far more mass.
     """
     x = density.graph.vector(density.graph.initial_point)
     _check_start(density := _meshed_at(density, x), x)
-    path = [(density, Gaussian(x, score_root(density, x)))]
+    path = [(density, _rough_gaussian(density, x))]
     for _ in range(_ROUNDS):
-        x, arrived = _climb(*path[-1], tick)
+        x, converged = _maximise(*path[-1], tick)
         density = _meshed_at(density, x)
-        path.append((density, Gaussian(x, score_root(density, x))))
-        if arrived:
+        path.append((density, _rough_gaussian(density, x)))
+        if converged:
             break
     masses = [_log_mass(*each) for each in path]
-    density, (x, rough) = path[-1 if masses[-1] > max(masses) - _HOPELESS else np.argmax(masses)]
-    return density, Gaussian(x, curvature_root(density, x, rough, tick=tick))
+    density, rough = path[-1 if masses[-1] > max(masses) - _NEGLIGIBLE else np.argmax(masses)]
+    return density, Gaussian(rough.mean, curvature_root(density, *rough, tick=tick))
 
 
 def _meshed_at(density: LogPosterior, x: Floats) -> LogPosterior:
@@ -69,49 +70,54 @@ def substantial_modes(
     known: Gaussian,
     searches: int,
     rng: np.random.Generator,
-    tick: Callable[[], object] = bool,
+    tick: Tick = bool,
 ) -> list[Gaussian]:
-    """`known` and the modes found from draws of the prior, less any of negligible mass.
+    """`known` and the modes found from draws of the prior, without those of negligible mass.
 
-    A chain in a mode of no weight would only spoil the draws, and one in a copy of another mode
-    with other labels would add nothing.
+    A chain in a negligible mode would bias the draws, and a chain in a relabelled copy of another
+    mode would add nothing.
     """
     try:
         starts = density.graph.prior_draws(rng, searches)
     except NotImplementedError:
-        starts = [
-            known.mean + 10 * known.root @ z for z in rng.normal(size=(searches, len(known.mean)))
-        ]
-    seen, floor = [known], density(known.mean)[0] - _HOPELESS
+        starts = known.mean + 10 * rng.normal(size=(searches, len(known.mean))) @ known.root.T
+    modes, floor = [known], density(known.mean)[0] - _NEGLIGIBLE
     for x in starts:
         with suppress(InputError, np.linalg.LinAlgError), np.errstate(all="ignore"):
             x, value = _search(density, x, known.mean, floor, tick)
             if value < floor:
                 continue
-            copies = (relabel(density, x[None], mode.mean)[0][0] for mode in seen)
-            if all(mode.distance(copy) > 1 for mode, copy in zip(seen, copies, strict=True)):
+            copies = (relabel(density, x[None], mode.mean)[0][0] for mode in modes)
+            if all(mode.distance(copy) > 1 for mode, copy in zip(modes, copies, strict=True)):
                 [x], _ = relabel(density, x[None], known.mean)
-                root = curvature_root(density, x, score_root(density, x), tick=tick)
-                seen.append(Gaussian(x, root))
-    masses = _masses(density, seen)
-    return [mode for mode, mass in zip(seen, masses, strict=True) if mass > _LEAST_SHARE]
+                root = curvature_root(density, *_rough_gaussian(density, x), tick=tick)
+                modes.append(Gaussian(x, root))
+    masses = _masses(density, modes)
+    return [mode for mode, mass in zip(modes, masses, strict=True) if mass > _LEAST_MASS]
 
 
 def _search(
-    density: LogPosterior, x: Floats, safe: Floats, floor: float, tick: Callable[[], object]
+    density: LogPosterior, x: Floats, known: Floats, floor: float, tick: Tick
 ) -> tuple[Floats, float]:
-    """A mode and its log density, which is -inf if the climb fails or will end below `floor`."""
+    """A mode and its log density, which is -inf if the search fails or will end below `floor`."""
+    value, least = -math.inf, min(density.prior(at)[0] for at in (x, known)) + _LEAST_LOG_PRIOR
+
+    def affordable(x: Floats) -> bool:
+        # A gradient at very brief sojourns takes seconds, so only a promising search goes there.
+        if density.prior(x)[0] < least:
+            return False
+        exempt = value >= floor or density.likelihood.markov
+        return exempt or density.likelihood.speed(density.graph.rows(x)) <= _MOST_SPEED
+
     for _ in range(10):
-        if math.isfinite(value := density(x)[0]):
+        if affordable(x) and math.isfinite(value := density(x)[0]):
             break
-        x = (x + safe) / 2
-    # A first step from far away can land on sojourns so brief that each gradient takes seconds.
-    least_prior = min(map(density.graph.log_prior, (x, safe))) - _ABSURD
+        x = (x + known) / 2
     for _ in range(_ROUNDS if math.isfinite(value) else 0):
-        x, arrived = _climb(density, Gaussian(x, score_root(density, x)), tick, least_prior)
+        x, converged = _maximise(density, _rough_gaussian(density, x), tick, affordable)
         before, value = value, density(x)[0]
-        if arrived:  # A frame from far away can be so narrow that a slope looks flat in it.
-            x = _climb(density, Gaussian(x, score_root(density, x)), tick, least_prior)[0]
+        if converged:  # A whitening from far away can be so narrow that a gradient looks like zero.
+            x = _maximise(density, _rough_gaussian(density, x), tick, affordable)[0]
             return x, density(x)[0]
         if value + (value - before) < floor:
             break
@@ -119,43 +125,39 @@ def _search(
 
 
 def _log_mass(density: LogPosterior, mode: Gaussian) -> float:
-    """By Laplace's method."""
+    """The log mass of a mode by Laplace's method, up to a constant."""
     return density(mode.mean)[0] + float(np.linalg.slogdet(mode.root)[1])
 
 
 def _masses(density: LogPosterior, modes: Sequence[Gaussian]) -> Floats:
-    """As shares of the heaviest."""
+    """The mass of each mode, relative to the heaviest."""
     log_mass = np.array([_log_mass(density, mode) for mode in modes])
     return np.exp(log_mass - log_mass.max())
 
 
-def _climb(
+def _maximise(
     density: LogPosterior,
-    frame: Gaussian,
-    tick: Callable[[], object],
-    least_prior: float | None = None,
+    start: Gaussian,
+    tick: Tick,
+    allowed: Callable[[Floats], bool] = lambda _: True,
 ) -> tuple[Floats, bool]:
-    """A higher point, and whether it is a maximum near enough for the mesh and frame to hold."""
-    origin, _ = density(frame.mean)
+    """A higher point, and whether it is a maximum so near that the mesh and whitening suit it."""
+    origin, _ = density(start.mean)
 
-    def descent(z: Floats) -> tuple[float, Floats]:
+    def loss(z: Floats) -> tuple[float, Floats]:
         tick()
-        x = frame.mean + frame.root @ z
-        absurd = least_prior is not None and density.graph.log_prior(x) < least_prior
-        value, slope = (-math.inf, z) if absurd else density(x)
-        if value == -math.inf:  # The line search can back away only from a finite value.
+        x = start.mean + start.root @ z
+        value, gradient = density(x) if allowed(x) else (-math.inf, z)
+        if value == -math.inf:  # The line search can backtrack only from a finite value.
             return 1 + float(z @ z), 2 * z
-        return origin - value, -slope @ frame.root
+        return origin - value, -gradient @ start.root
 
-    options = {"maxiter": _ITERATIONS, "maxcor": _ITERATIONS, "gtol": _FLAT_ENOUGH}
-    found = minimize(
-        descent, np.zeros(len(frame.mean)), jac=True, method="L-BFGS-B", options=options
-    )
-    return frame.mean + frame.root @ found.x, bool(found.success and found.fun > -len(found.x))
+    options = {"maxiter": _ITERATIONS, "maxcor": _ITERATIONS, "gtol": _GRADIENT_TOL}
+    result = minimize(loss, np.zeros(len(start.mean)), jac=True, method="L-BFGS-B", options=options)
+    return start.mean + start.root @ result.x, bool(result.success and result.fun > -len(result.x))
 
 
 def _check_start(density: LogPosterior, x: Floats) -> None:
-    density.models(x)  # Names any parameter that is out of range.
     if not math.isfinite(density.graph.log_prior(x)):
         raise InputError("the prior density is zero at the starting values; see model.debug()")
     impossible = density.likelihood.cohort.episodes[~np.isfinite(density.log_likelihoods(x))]
@@ -163,31 +165,26 @@ def _check_start(density: LogPosterior, x: Floats) -> None:
         raise InputError(f"episode {impossible[0]} is impossible under the starting values")
 
 
-def score_root(density: LogPosterior, x: Floats) -> Floats:
-    """A rough root of the covariance, from one pass: outer products of scores, plus the prior."""
-    graph, likelihood = density.graph, density.likelihood
-    rows, gradient = graph.rows(x), density.prior_gradient(x)
+def _rough_gaussian(density: LogPosterior, x: Floats) -> Gaussian:
+    """A Gaussian at x whose precision is the outer product of the scores, plus the prior's."""
+    likelihood, steps = density.likelihood, 1e-6 * np.maximum(np.abs(x), 1)
+    points = np.vstack([x, x + np.diag(steps)])
+    rows, *nudged = density.graph.rows(points)
     by_row = likelihood.scores(rows, density.workers)
-    scores, prior = np.empty((len(by_row), len(x))), np.empty(len(x))
-    for k, step in enumerate(np.diag(1e-6 * np.maximum(np.abs(x), 1))):
-        change = (graph.rows(x + step) - rows) / step[k]
-        scores[:, k] = np.einsum("ep,ep->e", by_row, change[likelihood.group])
-        prior[k] = abs(density.prior_gradient(x + step)[k] - gradient[k]) / step[k]
+    changes = [np.einsum("ep,ep->e", by_row, (each - rows)[likelihood.group]) for each in nudged]
+    scores, gradients = np.transpose(changes) / steps, [density.prior(at)[1] for at in points]
+    prior = np.abs(np.diag(gradients[1:] - gradients[0])) / steps
     precision = scores.T @ scores + np.diag(prior)
     scale = 1 / np.sqrt(np.where(np.diag(precision) > 0, np.diag(precision), 1.0))
-    return scale[:, None] * _inverse_root(precision * np.outer(scale, scale), 1e-6)
+    return Gaussian(x, scale[:, None] * _inverse_root(precision * np.outer(scale, scale), 1e-6))
 
 
 def curvature_root(
-    density: LogPosterior,
-    x: Floats,
-    rough: Floats,
-    floor: float = 0.01,
-    tick: Callable[[], object] = bool,
+    density: LogPosterior, x: Floats, rough: Floats, floor: float = 0.01, tick: Tick = bool
 ) -> Floats:
-    """A root of the inverse of minus the Hessian, by differences of the analytic gradient.
+    """A root of the inverse of the negative Hessian, by differences of the analytic gradient.
 
-    Curvatures are taken as positive, and as at least `floor` times what `rough` implies.
+    Eigenvalues are made positive, and at least `floor` times those that the root `rough` implies.
     """
 
     def gradient(point: Floats) -> Floats:
@@ -198,17 +195,18 @@ def curvature_root(
 
 
 def _inverse_root(matrix: Floats, floor: float) -> Floats:
+    """The symmetric root, which unlike the eigenvectors does not jump under rounding."""
     values, vectors = np.linalg.eigh(matrix)
-    return vectors / np.sqrt(np.maximum(np.abs(values), floor))
+    return vectors / np.sqrt(np.maximum(np.abs(values), floor)) @ vectors.T
 
 
 def dispersed_starts(
     density: LogPosterior, modes: Sequence[Gaussian], chains: int, rng: np.random.Generator
 ) -> Floats:
-    """(chains, size) draws of the approximations at twice their spread, as R-hat needs.
+    """(chains, size) overdispersed starts: draws at twice the approximations' standard deviation.
 
-    Each mode has a chain, and the rest are shared by mass. A draw is pulled in until the posterior
-    finds it nearly as plausible as the approximation does.
+    Each mode gets a chain, and the rest are allocated by mass. A draw is shrunk toward its mode
+    until the posterior makes it nearly as plausible as the approximation does.
     """
     masses, counts, starts = _masses(density, modes), np.zeros(len(modes)), []
     for _ in range(chains):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytensor
 from pymc.blocking import RaveledVars
 from pymc.step_methods.arraystep import ArrayStepShared
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
+from pymc.step_methods.step_sizes import DualAverageAdaptation
 
 from hasmm_ppl._types import Floats
 from hasmm_ppl.bayes.inference.densities import LogPosterior, LogPosteriorGivenPaths
@@ -17,16 +19,26 @@ from hasmm_ppl.bayes.inference.graph import ModelGraph
 from hasmm_ppl.bayes.inference.laplace import Gaussian, approximate, curvature_root
 from hasmm_ppl.errors import InputError
 
-# Each draw's log-likelihoods go with its statistics, so that they need not be computed again.
+# Each draw's log-likelihoods are stored with its statistics, so they are not computed again.
 BY_EPISODE = "log_likelihoods"
+# The first step after tuning reports its `Tuned`, since a chain may run in another process.
+TUNED = "tuned"
+
+
+@dataclass
+class Tuned:
+    """What a chain learned while tuning, with which it can continue later."""
+
+    root: Floats
+    step_size: float
 
 
 class DenseMetric(QuadPotentialFull):
-    """A covariance for NUTS that starts at root root' and is corrected while tuning.
+    """A dense metric for NUTS that starts at root root' and is adapted during tuning.
 
-    With A the covariance of the draws and B that of their gradients, it solves S B S = A, which a
-    Gaussian target meets exactly after few draws. `conditional` asks for S = 1 / B: the spread
-    within one Gibbs step, which the draws would overstate.
+    If A is the covariance of the draws and B is that of their gradients, the metric S solves
+    S B S = A, which is exact for a Gaussian target after few draws. With `conditional`, S is the
+    inverse of B. That is the covariance within one Gibbs step, which the draws would overstate.
     """
 
     _EVERY = 20
@@ -36,7 +48,7 @@ class DenseMetric(QuadPotentialFull):
         self.restart(root)
 
     def restart(self, root: Floats) -> None:
-        self.root, self.history = root, list[tuple[Floats, Floats]]()
+        self.root, self.latest, self.history = root, root, list[tuple[Floats, Floats]]()
         super().__init__(root @ root.T, rng=self.rng)
 
     def update(self, sample: Floats, grad: Floats, tune: bool) -> None:
@@ -45,7 +57,7 @@ class DenseMetric(QuadPotentialFull):
         self.history.append((sample.copy(), grad.copy()))
         if len(self.history) % self._EVERY == 0:
             recent = self.history[len(self.history) // 5 :]
-            root = self.root @ _power(self._whitened(*np.stack(recent, axis=1)), 0.5)
+            self.latest = root = self.root @ _power(self._whitened(*np.stack(recent, axis=1)), 0.5)
             super().__init__(root @ root.T, rng=self.rng)
 
     def _whitened(self, draws: Floats, gradients: Floats) -> Floats:
@@ -77,9 +89,9 @@ class DenseNUTS(pm.NUTS):
     Parameters
     ----------
     vars : None
-        All of the model's free variables are moved.
-    density, modes, adapt_until : optional
-        For `bayes.sample`'s own use.
+        It updates all of the model's free variables.
+    density, modes, adapt_until, resumed : optional
+        These are for internal use by `bayes.sample`.
     **options
         Keywords of `pymc.NUTS`, such as `model` and `target_accept`.
 
@@ -93,7 +105,9 @@ class DenseNUTS(pm.NUTS):
     >>> trace = pm.sample(step=bayes.DenseNUTS(), tune=300)  # doctest: +SKIP
     """
 
-    stats_dtypes_shapes = pm.NUTS.stats_dtypes_shapes | {BY_EPISODE: (object, None)}
+    stats_dtypes_shapes = pm.NUTS.stats_dtypes_shapes | dict.fromkeys(
+        (BY_EPISODE, TUNED), (object, None)
+    )
 
     def __init__(
         self,
@@ -102,16 +116,17 @@ class DenseNUTS(pm.NUTS):
         density: LogPosterior | None = None,
         modes: Sequence[Gaussian] = (),
         adapt_until: float = math.inf,
+        resumed: Sequence[tuple[Floats, Tuned]] = (),
         **options: Any,
     ) -> None:
         if vars is not None:
-            raise InputError("this step moves all of the model's free variables: leave `vars` out")
+            raise InputError("this step updates all free variables of the model; leave `vars` out")
         if density is None:
             graph = ModelGraph(pm.modelcontext(options.get("model")))
             in_c = pytensor.config.mode != "FAST_COMPILE"
             density, mode = approximate(LogPosterior(graph, graph.likelihood, in_c=in_c))
             modes = [mode]
-        self.density, self.modes = density, modes
+        self.density, self.modes, self.resumed = density, modes, resumed
         super().__init__(
             logp_dlogp_func=density.graph.logp_dlogp(density.in_c),
             potential=DenseMetric(modes[0].root, adapt_until, isinstance(self, FFBS)),
@@ -120,7 +135,7 @@ class DenseNUTS(pm.NUTS):
         )
 
     def astep(self, q0: RaveledVars) -> Any:
-        """One step, for PyMC to call: the new point and its statistics.
+        """Take one step, and return the new point and its statistics. PyMC calls this.
 
         Parameters
         ----------
@@ -129,33 +144,48 @@ class DenseNUTS(pm.NUTS):
         """
         with np.errstate(all="ignore"):
             if self.iter_count == 0:
-                self._begin(q0.data, min(self.modes, key=lambda mode: mode.distance(q0.data)).root)
+                self._begin(q0.data)
             self._prepare(q0.data)
             point, [statistics] = super().astep(q0)
+            statistics[TUNED] = None
+            if not self.tune and not self._reported:
+                statistics[TUNED] = Tuned(self.potential.latest, float(self.step_size))
+                self._reported = True
             return point, [self._completed(point.data, statistics)]
 
-    def _begin(self, x: Floats, root: Floats) -> None:
-        self.potential.restart(root)
+    def _begin(self, x: Floats) -> None:
+        """PyMC does not tell a step which chain it serves, so the starting point decides."""
+        self._reported = False
+        if self.resumed:
+            _, tuned = min(self.resumed, key=lambda chain: np.abs(chain[0] - x).max())
+            self.potential.restart(tuned.root)
+            self.step_adapt = DualAverageAdaptation(tuned.step_size, self.target_accept, 1, 1, 1)
+        else:
+            nearest = min(self.modes, key=lambda mode: mode.distance(x))
+            self.potential.restart(self._first_root(x, nearest.root))
+
+    def _first_root(self, x: Floats, root: Floats) -> Floats:
+        return root
 
     def _prepare(self, x: Floats) -> None:
         self.density.graph.op.use(self.density.data_term)
 
     def _completed(self, x: Floats, statistics: dict[str, Any]) -> dict[str, Any]:
-        self.density(x)  # The Op remembers this point from the trajectory.
+        self.density(x)  # The Op has cached this point of the trajectory.
         return statistics | {BY_EPISODE: self.density.graph.op.latest[0]}
 
 
 class FFBS(DenseNUTS):
     """A Gibbs sampler with no mesh error, for any model with a `CohortDistribution`.
 
-    Each step draws every episode's path by forward filtering and backward sampling, and then moves
-    all the free variables by NUTS given the paths. Its `lp` has the paths integrated out. It
-    records no `energy`, since new paths change that at every step.
+    Each step draws every episode's path by forward filtering and backward sampling, and then
+    updates all free variables by NUTS given the paths. The statistic `lp` has the paths integrated
+    out. No `energy` is recorded, since new paths change it at every step.
 
     Parameters
     ----------
     vars : None
-        All of the model's free variables are moved.
+        It updates all of the model's free variables.
     **options
         As for `DenseNUTS`.
 
@@ -176,11 +206,14 @@ class FFBS(DenseNUTS):
         super().__init__(vars, **options)
         self.given_paths = LogPosteriorGivenPaths(self.density)
 
-    def _begin(self, x: Floats, root: Floats) -> None:
+    def _begin(self, x: Floats) -> None:
         self.given_paths.paths = {}
         self.given_paths.redraw(x, self.rng)
-        # Known paths can only add to the information, hence the floor.
-        self.potential.restart(curvature_root(self.given_paths, x, root, floor=0.5))
+        super()._begin(x)
+
+    def _first_root(self, x: Floats, root: Floats) -> Floats:
+        # Known paths can only add information, hence the floor.
+        return curvature_root(self.given_paths, x, root, floor=0.5)
 
     def _prepare(self, x: Floats) -> None:
         self.given_paths.redraw(x, self.rng)
@@ -191,7 +224,7 @@ class FFBS(DenseNUTS):
 
 
 class Laplace(ArrayStepShared):
-    """Independent draws of a Gaussian, whose log density is `lq`."""
+    """Independent draws from the Laplace approximation. The statistic `lq` is its log density."""
 
     name, default_blocked = "laplace", True
     stats_dtypes_shapes: dict[str, Any] = {
@@ -202,13 +235,13 @@ class Laplace(ArrayStepShared):
 
     def __init__(self, *, density: LogPosterior, modes: Sequence[Gaussian], model: pm.Model):
         super().__init__(model.value_vars, {})
-        self.density, [self.around] = density, modes
-        size = len(self.around.mean)
-        self._constant = np.linalg.slogdet(self.around.root)[1] + size * math.log(2 * math.pi) / 2
+        self.density, [self.gaussian] = density, modes
+        size = len(self.gaussian.mean)
+        self._constant = np.linalg.slogdet(self.gaussian.root)[1] + size * math.log(2 * math.pi) / 2
 
     def astep(self, q0: RaveledVars) -> Any:
-        z = self.rng.standard_normal(len(self.around.mean))
-        x = self.around.mean + self.around.root @ z
+        z = self.rng.standard_normal(len(self.gaussian.mean))
+        x = self.gaussian.mean + self.gaussian.root @ z
         statistics = _densities(self.density, x) | {"lq": -z @ z / 2 - self._constant}
         return RaveledVars(x, q0.point_map_info), [statistics]
 
