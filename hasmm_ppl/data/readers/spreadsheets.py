@@ -34,7 +34,7 @@ Header = Sequence[str | tuple[str, ...]]
 
 _HEADER_SEARCH = 200
 _TOTALS = ("total", "totals", "grandtotal", "sum")
-_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+_UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 _NON_ASCII_WORD = r"\w{0,20}[^\x00-\x7f]\w{0,20}"
 
 
