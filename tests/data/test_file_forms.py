@@ -234,11 +234,17 @@ def test_an_id_in_two_encodings_does_not_become_two_episodes():
             read_text(raw)
 
 
-def test_a_source_is_read_and_parsed_once():
+def test_a_source_warns_of_its_encoding_each_time_that_it_is_read():
+    source = opening.Source(io.BytesIO(OBSERVATIONS.encode("cp1252")))
+    for _ in range(2):
+        with pytest.warns(ReadingWarning):
+            read_cohort(source)
+
+
+def test_an_open_file_can_be_read_under_several_options():
     source = opening.Source(io.BytesIO(FORMS["title"](OBSERVATIONS).encode()))
     cohorts = [read_cohort(source, streams=[name]) for name in CLEAN.streams]
     assert all(noted(cohort, "above the header") for cohort in cohorts)
-    assert source.table(["episode"], {}) is source.table(["time"], {})
 
 
 @pytest.mark.parametrize(

@@ -23,10 +23,9 @@ from pandas.api.types import infer_dtype
 
 from hasmm_ppl._names import listing
 from hasmm_ppl._progress import tracked
-from hasmm_ppl.data.readers.cells import NoColumn, note, plain_array, taking_notes
+from hasmm_ppl.data.readers.cells import NoColumn, plain_array
 from hasmm_ppl.data.readers.spreadsheets import (
     Header,
-    is_header,
     mixed_array,
     read_delimited,
     read_workbook,
@@ -52,13 +51,12 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
 
 
 class Source:
-    """A path, an open file or a frame. It is read once, however often its table is asked for."""
+    """A path, an open file or a data frame. Its bytes are read once, and can be parsed again."""
 
     def __init__(self, origin: Any, name: str = "the frame") -> None:
         self.origin, self.name = origin, name
         self._is_path = isinstance(origin, str | os.PathLike)
         self.is_file = self._is_path or callable(getattr(origin, "read", None))
-        self._parsed: dict[str | None, tuple[pd.DataFrame, list[str]]] = {}
         if self._is_path:
             self.name = "standard input" if origin == "-" else str(origin)
         elif self.is_file:
@@ -116,20 +114,13 @@ class Source:
         if len(self.files) != 1:
             members = listing(member.removeprefix(f"{self.name}/") for member in self.files)
             raise NoColumn(f"{self.name} must hold one table, but holds {members or 'no files'}")
-        [raw], encoding = self.files.values(), options.get("encoding")
+        [raw] = self.files.values()
         if raw.startswith(b"\xd0\xcf\x11\xe0"):
             advice = "save it as .xlsx or CSV"
             raise InputError(f"{self.name} is an old (.xls) or encrypted workbook; {advice}")
         if raw.startswith(_ZIP):
             return read_workbook(self.name, raw, required, options.get("sheet") or (), telling)
-        table, notes = self._parsed.get(encoding, (None, []))
-        if table is None or not is_header(table.columns, required):
-            with taking_notes() as notes:
-                table = read_delimited(self.name, raw, required, encoding)
-            self._parsed[encoding] = table, notes
-        for text in notes:
-            note(text)
-        return table
+        return read_delimited(self.name, raw, required, options.get("encoding"))
 
 
 def _unpack(name: str, stream: Any, layers: int = 0) -> Iterator[tuple[str, bytes]]:
@@ -152,7 +143,6 @@ def _unpack(name: str, stream: Any, layers: int = 0) -> Iterator[tuple[str, byte
                     yield from _unpack(member, tar.extractfile(entry), layers + 1)
     elif raw.startswith(_ZIP):
         archive = zipfile.ZipFile(buffer)
-        _check_bytes(name, sum(item.file_size for item in archive.infolist()))
         if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):  # A workbook.
             yield name, raw
             return

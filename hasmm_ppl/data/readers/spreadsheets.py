@@ -109,7 +109,7 @@ def _find_header(name: str, top: list[str], required: Header) -> tuple[int, str,
     """The position, separator and names of the fullest row that has the required names."""
     for separators in (",;\t|", " "):
         rows = [(k, s, _split(line, s)) for k, line in enumerate(top) for s in separators]
-        if headers := [row for row in rows if is_header(row[2], required)]:
+        if headers := [row for row in rows if _is_header(row[2], required)]:
             return max(headers, key=lambda row: sum(map(bool, row[2])))
     raise _no_header(name, [_split(line, s) for line in top for s in ",;\t|"], required)
 
@@ -122,7 +122,7 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.replace("\n", " ").strip() for cell in cells]
 
 
-def is_header(cells: Sequence[str], required: Header) -> bool:
+def _is_header(cells: Sequence[str], required: Header) -> bool:
     present = set(map(loose, cells))
     choices = ([names] if isinstance(names, str) else names for names in required)
     return all(present.intersection(map(loose, names)) for names in choices)
@@ -141,9 +141,9 @@ def _no_header(name: str, rows: Sequence[Sequence[str]], required: Header) -> In
     # A header can be one name short of its rows, as it is above R's row names.
     full = min(widest, max(2, widest - 1))
     best = max(
-        filled, key=lambda row: (sum(is_header(row, [n]) for n in required), len(row) >= full)
+        filled, key=lambda row: (sum(_is_header(row, [n]) for n in required), len(row) >= full)
     )
-    return no_column(name, next(n for n in _preferred(required) if not is_header(best, [n])), best)
+    return no_column(name, next(n for n in _preferred(required) if not _is_header(best, [n])), best)
 
 
 def _parse_regular(body: bytes, separator: str, width: int, line: int) -> tuple[Any, Any] | None:
@@ -252,7 +252,7 @@ def read_workbook(
 
 
 def _headers(tops: dict[str, list[list[str]]], required: Header) -> dict[str, int]:
-    fits = {title: [is_header(row, required) for row in top] for title, top in tops.items()}
+    fits = {title: [_is_header(row, required) for row in top] for title, top in tops.items()}
     return {title: fit.index(True) for title, fit in fits.items() if any(fit)}
 
 
