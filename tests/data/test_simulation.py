@@ -97,7 +97,7 @@ def test_paths_and_observation_times(check, fault):
 
 
 def whitened_values(model, simulation):
-    """Tests that the measurements, whitened within each sojourn, are independent standard normals."""
+    """Tests that the measurements, whitened by sojourn, are independent standard normals."""
     cohort, p, white = simulation.cohort, model.parameters, []
     stay = sojourn_of_observation(simulation)
     for k in np.unique(stay):
