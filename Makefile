@@ -34,8 +34,12 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.plots $(VENV)/.dev $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --editable ".[$*]"
 	touch $@
+
+# The demo imports few of its dependencies' modules, so Python compiles and caches just those.
+$(VENV)/.plots: PIP_FLAGS = --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 clean:
 	rm -rf $(VENV) build demo-output

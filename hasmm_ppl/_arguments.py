@@ -60,7 +60,7 @@ def require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(
-            f"this needs {module}, which comes with the '{extra}' extra: in a checkout of "
-            f'hasmm-ppl, run pip install ".[{extra}]"',
+            f"this needs {module}, which comes with the '{extra}' extra: "
+            f'run pip install "hasmm-ppl[{extra}]"',
             name=module,
         ) from error

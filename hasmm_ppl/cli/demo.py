@@ -32,7 +32,8 @@ class _Announcer(event.Listener):
 
     def on_start(self, started: Any) -> None:
         if self.depth == 0:
-            say(f"  compiling {started.data['dispatcher'].__name__} (first run only)")
+            function = started.data["dispatcher"].py_func
+            say(f"  compiling {function.__module__}.{function.__name__} (first run only)")
         self.depth += 1
 
     def on_end(self, _: Any) -> None:
@@ -108,7 +109,7 @@ def run_demo(arguments: argparse.Namespace) -> int:
     page.picture(caption, "episode", model, test, longest, truth=true_paths)
     risks = {name: dataset["risk"].values for name, dataset in scores.items()}
     report.add_curves(page, test, risks, str(truth.adverse), horizon=None)
-    # The prevalence plot of `hasmm fit` is left out, since it would compile the smoother too.
+    # The plots of prevalence and incidence are left out, since they would need more compiling.
     report.add_fit(page, fit)
     hidden = (
         "The data came from this model. The fit did not see it, or its transient states' names."

@@ -36,10 +36,7 @@ from hasmm_ppl.prognosis.calibration import is_probability
 
 _EPISODES_LISTED, _EPISODES_DRAWN, _STREAMS_DRAWN = 20, 3, 6
 _EPISODES_SMOOTHED = 1000
-_NO_PICTURES = (
-    "The plots need Matplotlib, which comes with the 'plots' extra: in a checkout of hasmm-ppl, "
-    'run pip install ".[plots]"'
-)
+_NO_PICTURES = "The plots need the 'plots' extra: run pip install \"hasmm-ppl[plots]\""
 _HEAD = _html.Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     '<meta http-equiv="Content-Security-Policy" '
@@ -125,13 +122,13 @@ def of_fit(
     add_fit(page, fit, estimates)
     _add_answers(page, fit, cohort)
     add_cohort(page, cohort, fit.model)
+    page.picture("The cumulative incidence of each outcome.", "endings", cohort, fit.model)
     return page
 
 
 def add_cohort(page: Page, cohort: Cohort, model: HASMM) -> None:
     page.section("The cohort", cohort_html(cohort))
     page.picture("The lengths of the episodes, by outcome.", "lengths", cohort, model)
-    page.picture("The cumulative incidence of each outcome.", "endings", cohort, model)
 
 
 def add_fit(page: Page, fit: Fit, estimates: Estimates | None = None) -> None:

@@ -67,7 +67,7 @@ def test_the_demo_fails_with_a_faulty_sampler_and_still_draws_it(capsys, tmp_pat
     monkeypatch.chdir(tmp_path)
     status, out, _ = hasmm(capsys, "demo --report page.html")
     assert status == 1 and "FAIL  path calibration" in out
-    assert len(read_page().pictures) == 12
+    assert len(read_page().pictures) == 11
     assert os.listdir() == ["page.html"]
 
 
@@ -80,7 +80,7 @@ def test_the_demo_names_what_it_compiles_but_not_the_steps_within(capsys):
 
     with numba.core.event.install_listener("numba:compile", demo._Announcer()):
         assert [kernel(1), kernel(2)] == [2, 3]
-    assert capsys.readouterr().err == "  compiling kernel (first run only)\n"
+    assert capsys.readouterr().err == f"  compiling {__name__}.kernel (first run only)\n"
 
 
 @pytest.mark.slow
