@@ -29,13 +29,11 @@ _TUNING: dict[str, type] = {"likelihood": FitOptions, "prognosis": PrognosisOpti
 def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", metavar="MODEL", required=True, help="the model file to write")
-    add(
-        "--save-fit", metavar="FIT", help="also save the fit, and print its estimates and intervals"
-    )
+    add("--save-fit", metavar="FIT", help="also save the fit, and print its estimates")
     flags.add_report_argument(parser)
     model = parser.add_argument_group("the model")
     model.add_argument(
-        "--states", metavar="N", help="the number of all states, or 3-6 or 3,5 to choose by BIC"
+        "--states", metavar="N", help="including absorbing states; BIC chooses among 3-6 or 3,5"
     )
     flags.add_model_arguments(model)
     add = parser.add_argument_group("estimation").add_argument
@@ -128,11 +126,8 @@ def _model_covariates(
     for transitions, name in entries + rest:
         if not match(name, [groups]):
             by_transition.setdefault(transitions or "*", []).append(name)
-    return (
-        by_transition
-        if any(transitions for transitions, _ in entries)
-        else by_transition.get("*", [])
-    )
+    names_transitions = any(transitions for transitions, _ in entries)
+    return by_transition if names_transitions else by_transition.get("*", [])
 
 
 def _output_path(out: str, interrupted: bool) -> Path:

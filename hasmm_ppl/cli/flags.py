@@ -85,10 +85,8 @@ def add_cohort_arguments(parser: argparse.ArgumentParser, *, optional: bool = Fa
     sources = "a table, a MEDS or PhysioNet folder or archive, or - for standard input"
     add("observations", metavar="OBSERVATIONS", nargs="?" if optional else None, help=sources)
     add("episodes", metavar="EPISODES", nargs="?", help="a table of ends, outcomes and covariates")
-    group, descriptions = (
-        parser.add_argument_group("reading the cohort"),
-        _descriptions(ReadOptions),
-    )
+    group = parser.add_argument_group("reading the cohort")
+    descriptions = _descriptions(ReadOptions)
     for name in ReadOptions.__annotations__:
         form: dict[str, Any] = {"metavar": "|".join(choices(name)) or name.split("_")[-1].upper()}
         if kind(name) is bool:

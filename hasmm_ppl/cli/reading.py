@@ -95,7 +95,7 @@ def read(sources: Iterable[Any], options: dict[str, Any], remembered: Mapping[st
 
 
 def _headers(columns: dict[str, Any], named: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """The column names to try: the remembered ones, and then more and more standard ones."""
+    """The column names to try: first the remembered ones, then mixtures, then the standard."""
     old = [role for role in ("episode", "time") if role in columns and role not in named]
     for standard in ([], *([role] for role in old), *([old] if len(old) > 1 else [])):
         header = {role: name for role, name in columns.items() if role not in standard}
@@ -153,13 +153,11 @@ def read_scored(arguments: argparse.Namespace, model: HASMM | None) -> Read:
     flags, names = reading_options(arguments), items(arguments.scores)
     remembered = {} if model is None else model.reading
     # The mean of two scores for one time would be a score that nobody gave.
-    score_options = {"streams": names or ["risk"], "repeats": "refuse"}
+    of_scores = {"streams": names or ["risk"], "repeats": "refuse"}
 
     def under_the_flags() -> Read:
         result = read(
-            [scores, second],
-            score_options | flags | ({"streams": names} if names else {}),
-            remembered,
+            [scores, second], of_scores | flags | ({"streams": names} if names else {}), remembered
         )
         if second is not None and not any(result.cohort.outcome):
             raise InputError(f"no episode has an outcome in {files[1]}")
@@ -171,9 +169,7 @@ def read_scored(arguments: argparse.Namespace, model: HASMM | None) -> Read:
         options["columns"] = {k: v for k, v in roles if k in ("episode", *EPISODE_ROLES)}
         options["covariates"] = []
         options.setdefault("time_unit", None if model is None else model.time_unit)
-        return _scores_with_ends(
-            read([_NO_OBSERVATIONS, second], options, {}), scores, score_options
-        )
+        return _scores_with_ends(read([_NO_OBSERVATIONS, second], options, {}), scores, of_scores)
 
     if second is None:
         return under_the_flags()
@@ -181,7 +177,7 @@ def read_scored(arguments: argparse.Namespace, model: HASMM | None) -> Read:
     if third is not None or (isinstance(whole, Read) and np.diff(whole.cohort.offsets).max() > 1):
         if isinstance(whole, InputError):
             raise whole
-        return _scores_with_ends(whole, scores, score_options)
+        return _scores_with_ends(whole, scores, of_scores)
 
     # The flags may describe the scores' table, or else the observations that were scored.
     flagged, plain = _attempt(under_the_flags), _attempt(beside_episodes)
@@ -193,7 +189,7 @@ def read_scored(arguments: argparse.Namespace, model: HASMM | None) -> Read:
         if isinstance(result, Read):
             return result
     if isinstance(whole, Read):
-        return _scores_with_ends(whole, scores, score_options)
+        return _scores_with_ends(whole, scores, of_scores)
     error = plain if isinstance(flagged, NoColumn) else flagged
     if str(files[1]) in str(error) and str(whole) != str(error):
         raise InputError(f"{whole}. Nor is it a table of episodes: {error}")
@@ -208,7 +204,7 @@ def _attempt(reader: Callable[[], Read]) -> Read | InputError:
 
 
 def _by_time_origin(flagged: Read, plain: Read, model: HASMM | None, flags: dict[str, Any]) -> Read:
-    """Choose between two readings: a numeric start_time may or may not have been subtracted."""
+    """Choose between the two: a numeric start_time may or may not have been subtracted."""
     if np.array_equal(flagged.cohort.times, plain.cohort.times):
         return flagged
     if model is not None:
@@ -233,7 +229,7 @@ def scored_horizon(scores: Source, options: Mapping[str, Any]) -> float | None:
     return float(horizons[0]) if len(horizons) else None
 
 
-def _scores_with_ends(ends: Read, scores: Any, score_options: dict[str, Any]) -> Read:
+def _scores_with_ends(ends: Read, scores: Any, of_scores: dict[str, Any]) -> Read:
     """Join scores, timed from each episode's start, to the follow-up of a cohort's episodes."""
     cohort, columns = ends.cohort, ends.options.get("columns", {})
     key = columns.get("episode") or "episode"
@@ -244,7 +240,7 @@ def _scores_with_ends(ends: Read, scores: Any, score_options: dict[str, Any]) ->
         "end_time": np.where(is_open, np.nan, cohort.end_time * _LAST_DIGITS),
         "outcome": np.array(cohort.outcome, object),
     }
-    options = score_options | {
+    options = of_scores | {
         "columns": {"episode": key, "time": IfPresent(columns.get("time") or "time")},
         "outcomes": {name: name for name in cohort.outcome if name},
         "time_unit": cohort.time_unit,

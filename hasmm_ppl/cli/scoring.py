@@ -22,7 +22,7 @@ def add_score_arguments(parser: argparse.ArgumentParser) -> None:
     add("model", metavar="MODEL", help="a model file")
     add("--out", metavar="FILE", help=".csv, .tsv, .parquet or .xlsx (default: standard output)")
     add("--horizon", type=float, metavar="TIME", help="the risk's horizon (default: the model's)")
-    add("--tol", type=float, default=1e-4, help="the error allowed in a risk (default: 1e-4)")
+    add("--tol", type=float, default=1e-4, help="error in any probability (default: 1e-4)")
     add = parser.add_argument_group("if the model describes a time-varying covariate").add_argument
     purpose = "forecast it (the default, unless trained for prognosis), or carry its value forward"
     add("--future", choices=("forecast", "held"), help=purpose)
@@ -81,14 +81,14 @@ def run_score(arguments: argparse.Namespace) -> int:
 def add_evaluate_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("scores_file", metavar="SCORES", help="a table of episode, time and scores")
-    add("--model", metavar="MODEL", help="take the reading flags, outcome and horizon from it")
+    add("--model", metavar="MODEL", help="supplies the reading flags, outcome and horizon")
     add("--adverse", metavar="NAME", help="the predicted outcome (default: the model's)")
     purpose = "the columns to evaluate; the others are compared with the first (default: risk)"
     add("--scores", metavar="NAME,...", action="append", help=purpose)
     add("--horizon", type=float, metavar="TIME", help="default: the scores', the model's, or inf")
     add("--tpr", type=float, help="the sensitivity that sets the threshold (default: 0.5)")
     add("--summary", choices=("highest", "last"), default="highest", help="an episode's score")
-    add("--short-stay", type=float, metavar="TIME", help="also evaluate episodes this short")
+    add("--short-stay", type=float, metavar="TIME", help="also evaluate episodes up to this long")
     add("--landmarks", metavar="TIME,...", help="also evaluate the risk at these times")
     add("--draws", type=int, help="bootstrap samples; 0 for no intervals (default: 1000)")
     add("--seed", type=int, help="the seed of the bootstrap (default: 0)")

@@ -6,7 +6,7 @@ A measurement counts for 24 hours. A component with no measurement in that time 
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -155,7 +155,7 @@ def _converted(name: str, source: str, values: Floats, declared: str | None) -> 
     return result
 
 
-def _within(values: Floats, lowest: float, highest: float) -> Bools:
+def _within(values: Any, lowest: float, highest: float) -> Bools:
     return (values >= lowest * (1 - _ROUNDING)) & (values <= highest * (1 + _ROUNDING))
 
 
