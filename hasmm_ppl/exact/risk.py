@@ -317,7 +317,7 @@ class _LookAhead:
                 break
             if len(edges) > _MOST_CELLS_AHEAD:
                 raise InputError(
-                    f"at time {now:g}, with the covariates fixed, the ending is over "
+                    f"at time {now:g}, with the covariates carried forward, the ending is over "
                     f"{_MOST_CELLS_AHEAD:,} time scales away; give a shorter horizon"
                 )
         return readout, edges
