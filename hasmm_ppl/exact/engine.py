@@ -230,7 +230,7 @@ def check_lengths(
     ends[first[1:] - 1] = spans
     widths, lengths = np.minimum(scales, scales[first[owner]]), (ends - begins).clip(0)
     widths[lengths == 0] = 1.0
-    cells = cost = np.bincount(owner, lengths / widths, len(spans))
+    cells = cost = np.bincount(owner, lengths / widths, len(spans)).astype(float)
     if is_markov(model) if markov is None else markov:
         cost = cells * min(max(passes / _PASSES_A_CELL, MAX_CELLS / most_cells(model)), 1)
     elif model.varies and (cells > _ENTRIES_A_CELL).any():

@@ -77,7 +77,7 @@ class Outlook:
                 raise InputError(f"visits must be a positive interval or times, not {visits!r}")
             visits = float(visits)
         elif visits is not None:
-            times = checked_times("visits", visits) if np.size(visits) else []
+            times = checked_times("visits", visits) if np.size(visits) else np.empty(0)
             visits = tuple(np.unique(times).tolist())
         future = future or ("forecast" if visits is not None else model.future)
         rng = generator(seed)
