@@ -210,16 +210,12 @@ def check_lengths(
     *,
     markov: bool | None = None,
     passes: float = 1,
-    most: int | None = None,
-    fitting: bool | None = None,
 ) -> None:
     """Refuse an episode that would cost more than MAX_CELLS cells. `spans` default to end times.
 
     On a mesh, each time scale takes a cell. The `markov` filter, which by default any Markov model
     takes, is far cheaper, unless it makes many `passes` to draw paths or to fit.
     """
-    if fitting is not None:
-        markov, passes = not fitting, math.inf
     episodes = range(records.n_episodes) if episodes is None else episodes
     spans = records.end_time if spans is None else spans
     p, laws, (first, begins, terms) = model.parameters, model.laws(), records.periods()
