@@ -453,9 +453,8 @@ def _describe_limits(
     (low, high), variance = bounds.reached(state.best), bounds.is_floor
     unseen = np.isnan(problem.records.values).all(axis=0)
     observations = state.examples.observations(len(state_names))
-    unvisited = (
-        (observations < _FEWEST_OBSERVATIONS) & (state.examples.state.size > 0) & space.base.timed
-    )
+    has_paths = state.examples.state.size > 0
+    unvisited = (observations < _FEWEST_OBSERVATIONS) & space.base.timed & has_paths
     floor = f"{problem.variance_floor:g} of the stream's squared spread"
     limit = problem.speed_limit
     excess = limit.excess(space.model(state.best)) if limit else np.zeros((1, len(state_names)))
