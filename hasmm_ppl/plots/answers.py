@@ -20,7 +20,13 @@ Answer = xr.DataArray | xr.Dataset
 def occupancy(model: HASMM, answer: Answer, *, ax: Axes | None = None) -> Axes:
     """Plot the state occupation probabilities over time.
 
-    `answer` is the result of `answers.occupancy`, or its `answers.bands`.
+    Parameters
+    ----------
+    model : HASMM
+    answer : xarray.DataArray or xarray.Dataset
+        The result of `answers.occupancy`, or its `answers.bands`.
+    ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
     """
     ax = _curves(model, _as_bands(answer, "time", "state"), "time", ax)
     ax.set(ylabel="occupation probability", ylim=(0, 1.02))
@@ -30,7 +36,13 @@ def occupancy(model: HASMM, answer: Answer, *, ax: Axes | None = None) -> Axes:
 def ending_curves(model: HASMM, answer: Answer, *, ax: Axes | None = None) -> Axes:
     """Plot an episode's cumulative incidence of each outcome against the horizon.
 
-    `answer` is the result of `answers.ending_curves`, or its `answers.bands`.
+    Parameters
+    ----------
+    model : HASMM
+    answer : xarray.DataArray or xarray.Dataset
+        The result of `answers.ending_curves`, or its `answers.bands`.
+    ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
     """
     bands = _as_bands(answer, "horizon", "outcome")
     ax = _curves(model, bands, "horizon", ax)
@@ -46,8 +58,20 @@ def prevalence(
 ) -> canvas.Panels:
     """Plot observed against expected prevalence, with a panel for each state.
 
-    `observed` is the result of `answers.observed_prevalence`. `expected` is the result of
-    `answers.expected_prevalence`, or its `answers.bands`.
+    Parameters
+    ----------
+    model : HASMM
+    observed : xarray.DataArray
+        The result of `answers.observed_prevalence`.
+    expected : xarray.DataArray or xarray.Dataset
+        The result of `answers.expected_prevalence`, or its `answers.bands`.
+    axes : array_like of Axes, optional
+        One for each panel. By default, a new figure is made.
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each state.
     """
     points, bands = (_as_bands(each, "time", "state") for each in (observed, expected))
     time_label = canvas.with_unit("time", model.time_unit)
@@ -66,7 +90,13 @@ def prevalence(
 def expected_time(model: HASMM, answer: Answer, *, ax: Axes | None = None) -> Axes:
     """Plot the expected total time in each state as a bar.
 
-    `answer` is the result of `answers.expected_time`, or its `answers.bands`.
+    Parameters
+    ----------
+    model : HASMM
+    answer : xarray.DataArray or xarray.Dataset
+        The result of `answers.expected_time`, or its `answers.bands`.
+    ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
     """
     bands, colours = _as_bands(answer, "state"), state_colours(model)
     names = bands["state"].values
@@ -80,7 +110,17 @@ def expected_time(model: HASMM, answer: Answer, *, ax: Axes | None = None) -> Ax
 def hazard_ratios(answer: Answer, *, axes: Any = None) -> canvas.Panels:
     """Draw a forest plot of the transitions' hazard ratios, with a panel for each term.
 
-    `answer` is the result of `answers.hazard_ratios`, or its `answers.bands`.
+    Parameters
+    ----------
+    answer : xarray.DataArray or xarray.Dataset
+        The result of `answers.hazard_ratios`, or its `answers.bands`.
+    axes : array_like of Axes, optional
+        One for each panel. By default, a new figure is made.
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each term.
     """
     bands = _as_bands(answer, "move", "term")
     panels = canvas.grid(axes, bands.sizes["term"], 4.2, 1.1 + 0.25 * bands.sizes["move"])
@@ -98,8 +138,20 @@ def hazard_curves(
 ) -> canvas.Panels:
     """Plot each transition's hazard in its own panel, in the colour of the destination state.
 
-    `answer` is the result of `answers.hazard_curves`, or its `answers.bands`. If it holds
-    cumulative hazards, `observed` can add the result of `answers.nelson_aalen` for comparison.
+    Parameters
+    ----------
+    model : HASMM
+    answer : xarray.DataArray or xarray.Dataset
+        The result of `answers.hazard_curves`, or its `answers.bands`.
+    observed : xarray.Dataset, optional
+        The result of `answers.nelson_aalen`, to compare with cumulative hazards.
+    axes : array_like of Axes, optional
+        One for each panel. By default, a new figure is made.
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each transition.
     """
     name = answer.attrs.get("answer") or getattr(answer, "name", None) or HAZARD
     bands, colours = _as_bands(answer, "time", "move"), state_colours(model)

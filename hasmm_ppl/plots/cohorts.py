@@ -26,8 +26,20 @@ _HATCHES = ("", "////", "....", "xxxx")
 def paths(model: HASMM, paths: Paths, episode: object = None, *, ax: Axes | None = None) -> Axes:
     """Draw each state path as a row, coloured by state, with the longest at the bottom.
 
-    `paths` comes from `sample_paths` or from a simulation. Give an `episode` id to draw only that
-    episode's paths.
+    Parameters
+    ----------
+    model : HASMM
+    paths : Paths
+        The result of `sample_paths`, or a simulation's true paths.
+    episode : optional
+        The id of the episode to draw. By default, all are drawn.
+    ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Raises
+    ------
+    InputError
+        If the paths have a state that the model lacks, or do not include the episode.
     """
     colours = state_colours(model)
     chosen = choose_paths(model, paths, episode)
@@ -72,7 +84,18 @@ def draw_paths(ax: Axes, colours: dict[str, str], paths: Paths, chosen: Ints) ->
 def lengths(cohort: Cohort, model: HASMM | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw a histogram of the episodes' lengths, stacked by outcome.
 
-    The optional `model` supplies the outcomes' colours.
+    Parameters
+    ----------
+    cohort : Cohort
+    model : HASMM, optional
+        It supplies the outcomes' colours.
+    ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Raises
+    ------
+    InputError
+        If the cohort is empty, or does not match the model.
     """
     ending, names = _endings(cohort, model)
     ax = canvas.panel(ax)
@@ -108,8 +131,21 @@ def endings(
 
     The curves are Aalen-Johansen estimates, or Turnbull's if some end times are interval-censored.
 
-    A `model` adds its predictions, from episodes simulated with the cohort's covariates and `seed`.
-    They are left out if it has a time-varying covariate that it cannot forecast.
+    Parameters
+    ----------
+    cohort : Cohort
+    model : HASMM, optional
+        Adds its predictions, from episodes simulated with the cohort's covariates. They are
+        left out if it has a time-varying covariate that it cannot forecast.
+    seed : int or numpy.random.Generator
+        The seed of that simulation.
+    ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Raises
+    ------
+    InputError
+        If the cohort does not match the model, or has no outcomes.
     """
     ending, names = _endings(cohort, model)
     if not names:

@@ -38,6 +38,17 @@ def trace(fit: Fit, *, ax: Axes | None = None) -> Axes:
     Under MCEM the log-likelihood is a Monte Carlo estimate, and a line marks each change in the
     number of draws. The search for starting values may use only a subset of the episodes, so it is
     left out unless no iterations followed it.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Raises
+    ------
+    InputError
+        If the fit made no iteration.
     """
     canvas.expect(fit, Fit, "fit")
     rows, searched = fit.trace, 0
@@ -77,8 +88,22 @@ def precision_recall(
 ) -> Axes:
     """Plot the precision-recall curve of alarms by episode, with its area in the legend.
 
-    `scores`, `adverse` and `summary` are as in `prognosis.evaluate`. `adverse` can be left out if
-    the scores come from `forward_filter`, which records it.
+    Parameters
+    ----------
+    cohort : Cohort
+    scores
+        One scorer's scores, or a dict of several by name, as in `prognosis.evaluate`.
+    adverse : str, optional
+        The outcome that the scores predict. The result of `forward_filter` records it.
+    summary : {"highest", "last"}
+        Which of an episode's scores before its end can raise its alarm.
+    ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Raises
+    ------
+    InputError
+        If `adverse` is unknown, or the scores cannot be matched to the observations.
     """
     named = named_scores(scores)
     adverse = _adverse(named, adverse)
@@ -108,9 +133,22 @@ def calibration(
 ) -> Axes:
     """Plot observed against predicted risk, with bars of two standard errors.
 
-    The arguments are those of `prognosis.calibration_curve`, but `scores` can also be a dict of
-    several scorers' by name. `adverse` and `horizon` can be left out if the scores come from
-    `forward_filter`, which records them.
+    Parameters
+    ----------
+    cohort : Cohort
+    scores
+        One scorer's scores, or a dict of several by name, as in `prognosis.evaluate`.
+    adverse, horizon : optional
+        The predicted outcome and its horizon. The result of `forward_filter` records both.
+    bins : int
+        The number of bins of equal size. Tied scores can make them fewer.
+    ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Raises
+    ------
+    InputError
+        If `adverse` is unknown, or as `prognosis.calibration_curve` does.
     """
     named = named_scores(scores)
     adverse = _adverse(named, adverse)
@@ -169,6 +207,16 @@ def rank_ecdfs(
         The quantities to show. A number selects that many with the smallest p-values.
     axes : array_like of Axes, optional
         One for each quantity.
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each quantity.
+
+    Raises
+    ------
+    InputError
+        If a result has no ranks, or a quantity is unknown.
     """
     single = isinstance(results, xr.Dataset | xr.DataTree) or not isinstance(results, Mapping)
     by_name: Any = {"": results} if single else results
@@ -202,8 +250,16 @@ def sampler_against_reference(
 ) -> Axes:
     """Plot each event's probability under the sampler against that under the reference.
 
-    `result` comes from `checks.compare_with_reference`, or is a tree that holds exactly one such
-    result. Rings mark the events that failed. The optional `model` supplies the states' colours.
+    Rings mark the events that failed.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or xarray.DataTree
+        The result of `checks.compare_with_reference`, or a tree that holds exactly one.
+    model : HASMM, optional
+        It supplies the states' colours.
+    ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
     """
     result = _part(result, "reference", "compare_with_reference")
     colours = {} if model is None else state_colours(model)
@@ -227,9 +283,16 @@ def filter_calibration(
 ) -> Axes:
     """Plot observed against predicted probability, for each state and for the risk.
 
-    `result` comes from `checks.calibrate_filter`, or is a tree that holds exactly one such result.
-    Each dot is a bin of predictions, sized by their number; small bins are noisy. Rings mark the
-    bins that failed. The optional `model` supplies the states' colours.
+    Each dot is a bin of predictions, sized by their number. Rings mark the bins that failed.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or xarray.DataTree
+        The result of `checks.calibrate_filter`, or a tree that holds exactly one.
+    model : HASMM, optional
+        It supplies the states' colours.
+    ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
     """
     result = _part(result, "binned", "calibrate_filter")
     colours = {} if model is None else state_colours(model)

@@ -69,6 +69,16 @@ def episode(
     axes : array_like of Axes, optional
         One for each panel, from the top.
 
+    Returns
+    -------
+    ndarray of Axes
+        The panels, from the top.
+
+    Raises
+    ------
+    InputError
+        If the episode or a stream is not found, or the episode is impossible under the model.
+
     Examples
     --------
     >>> import hasmm_ppl as hp
@@ -136,9 +146,28 @@ def forecast(
 ) -> canvas.Panels:
     """Plot an episode's past and forecast measurements, above each outcome's cumulative incidence.
 
-    `answer` is the result of `answers.forecast` for an episode of `cohort`. Measurements after the
-    time of the forecast, which it did not use, are drawn hollow. `streams` selects some of the
-    model's streams.
+    Measurements after the time of the forecast, which it did not use, are drawn hollow.
+
+    Parameters
+    ----------
+    model : HASMM
+    cohort : Cohort
+    answer : xarray.Dataset
+        The result of `answers.forecast` for an episode of the cohort.
+    streams : sequence of str, optional
+        The streams to show. By default, all of the model's.
+    axes : array_like of Axes, optional
+        One for each panel. By default, a new figure is made.
+
+    Returns
+    -------
+    ndarray of Axes
+        The panels, from the top.
+
+    Raises
+    ------
+    InputError
+        If `answer` is not a forecast, or its episode or a stream is not found.
     """
     if not isinstance(answer, xr.Dataset) or not {"median", "ending"} <= set(answer):
         raise InputError("this plot takes a result of hasmm_ppl.answers.forecast")
@@ -187,8 +216,22 @@ def stream(
 ) -> Axes:
     """Plot one episode's measurements of the stream `name`, in the units of the data.
 
-    The `episode` id can be left out if the cohort has only one episode. A `model` adds each state's
-    mean (its median, for a log stream), unless the stream is categorical.
+    Parameters
+    ----------
+    cohort : Cohort
+    name : str
+        The name of the stream.
+    episode : optional
+        The episode's id. It can be left out if there is only one episode.
+    model : HASMM, optional
+        Adds each state's mean (its median, for a log stream), unless the stream is categorical.
+    ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Raises
+    ------
+    InputError
+        If the episode or the stream is not found.
     """
     one = _only(cohort, episode)
     values, ax = one.column(name), canvas.panel(ax, 2.0, 7.0)
@@ -223,8 +266,22 @@ def state_probabilities(
 ) -> Axes:
     """Plot one episode's state probabilities as stacked areas.
 
-    `scores` is the result of `forward_filter` or `smooth`. The `episode` id can be left out if it
-    holds only one episode. The last value is carried forward to the time `until`.
+    Parameters
+    ----------
+    model : HASMM
+    scores : xarray.Dataset
+        The result of `forward_filter` or `smooth`.
+    episode : optional
+        The episode's id. It can be left out if there is only one episode.
+    until : float, optional
+        The time to which the last value is carried forward.
+    ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Raises
+    ------
+    InputError
+        If the scores do not include the episode, or their states are not the model's.
     """
     colours, rows = state_colours(model), _rows(scores, "state_probability", episode)
     if set(rows["state"].values) != set(model.states):
@@ -245,9 +302,21 @@ def risk(
 ) -> Axes:
     """Plot one episode's risk over time.
 
-    `scores` is the result of `forward_filter`, or of `bayes.risk_bands`, whose band is then drawn.
-    The `episode` id can be left out if it holds only one episode. The last value is carried forward
-    to the time `until`.
+    Parameters
+    ----------
+    scores : xarray.Dataset
+        The result of `forward_filter`, or of `bayes.risk_bands`, whose band is then drawn.
+    episode : optional
+        The episode's id. It can be left out if there is only one episode.
+    until : float, optional
+        The time to which the last value is carried forward.
+    ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Raises
+    ------
+    InputError
+        If the scores have no risk, or do not include the episode.
     """
     rows = _rows(scores, "risk", episode)
     ax = canvas.panel(ax, 2.0, 7.0)

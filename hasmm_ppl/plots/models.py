@@ -22,7 +22,13 @@ _POINTS = 400
 def stay_distributions(model: HASMM, *, until: float | None = None, ax: Axes | None = None) -> Axes:
     """Plot the density of the sojourn time in each state, with a dot at its mean.
 
-    `until` is the longest sojourn shown. By default it is the largest 97% quantile of any state.
+    Parameters
+    ----------
+    model : HASMM
+    until : float, optional
+        The longest sojourn shown. By default it is the largest 97% quantile of any state.
+    ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
     """
     colours, sojourns = _timed_colours(model), [d for d in model.laws() if not d.instant]
     time = _times(until, max(float(d.quantile(np.array(0.97))) for d in sojourns))[1:]
@@ -44,9 +50,25 @@ def transition_functions(
 ) -> canvas.Panels:
     """Plot the probability of each next state, given the time at which a sojourn ends.
 
-    Each transient state has a panel. Its grey area is the density of the sojourn time; where that
-    is low, the data say little about the curves. `until` is the longest sojourn shown. By default
-    it is each state's 99% quantile.
+    The grey area is the density of the sojourn time. Where it is low, the data say little.
+
+    Parameters
+    ----------
+    model : HASMM
+    until : float, optional
+        The longest sojourn shown. By default it is each state's 99% quantile.
+    axes : array_like of Axes, optional
+        One for each panel. By default, a new figure is made.
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each transient state.
+
+    Raises
+    ------
+    InputError
+        If every state is absorbing.
     """
     colours, sojourns = state_colours(model), model.laws()
     transient = np.flatnonzero(~model.absorbing).tolist()
@@ -79,9 +101,22 @@ def kernels(
 ) -> Axes:
     """Plot each state's autocorrelation within a sojourn, without the measurement noise.
 
-    A state with the white kernel has a dot at lag 0. A state with independent streams has a thin
-    line for each of them, unless `stream` names one. `until` is the longest lag shown. By default
-    it is 3.5 times the largest of the states' median length scales.
+    A state with the white kernel has a dot at lag 0.
+
+    Parameters
+    ----------
+    model : HASMM
+    stream : str, optional
+        The stream to show. By default, each of a state's independent streams has a thin line.
+    until : float, optional
+        The longest lag shown. By default it is 3.5 times the largest median length scale.
+    ax : Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Raises
+    ------
+    InputError
+        If the stream is not a Gaussian process, or the model has none.
     """
     colours, processes = state_colours(model), _processes(model)
     named = stream and match(stream, model.streams)
@@ -119,8 +154,23 @@ def stream_correlations(
 ) -> canvas.Panels:
     """Draw a heat map of the correlations between simultaneous values of the streams.
 
-    There is a panel for each state, except for instant endings. With `include_noise`, the
-    correlations are those of the noisy measurements instead of the underlying processes.
+    Parameters
+    ----------
+    model : HASMM
+    include_noise : bool
+        Whether to show the noisy measurements' correlations, instead of the processes'.
+    axes : array_like of Axes, optional
+        One for each panel. By default, a new figure is made.
+
+    Returns
+    -------
+    ndarray of Axes
+        One for each state, except for instant endings.
+
+    Raises
+    ------
+    InputError
+        If no stream is a Gaussian process.
     """
     colours = _timed_colours(model)
     streams = sorted({d for _, block, _ in _processes(model) for d in block.streams})

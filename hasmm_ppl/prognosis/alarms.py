@@ -128,6 +128,11 @@ def alarm_curve(
         adverse and of the other episodes that have an alarm before their end. `ppv` is the
         proportion of alarms that are in adverse episodes. `timeliness` is the mean time of those
         true alarms relative to the episode's end, so it is negative.
+
+    Raises
+    ------
+    InputError
+        If the scores cannot be matched to the observations, or no episode ends in `adverse`.
     """
     scores = checked_scores(cohort, scores)
     target = episode_targets(cohort, adverse)
@@ -156,8 +161,12 @@ def threshold_for_tpr(
     cohort, scores, adverse, summary
         As in `evaluate`, for one scorer.
     tpr : float
-        The required sensitivity, above 0 and at most 1. It is refused if too few adverse episodes
-        have a score before their end.
+        The required sensitivity, above 0 and at most 1.
+
+    Raises
+    ------
+    InputError
+        As `alarm_curve` does, or if too few adverse episodes have a score before their end.
     """
     check_tpr(tpr)
     curve = alarm_curve(cohort, scores, adverse=adverse, summary=summary)
@@ -171,9 +180,22 @@ def threshold_for_tpr(
 
 
 def episode_scores(cohort: Cohort, scores: Any, *, summary: str = "highest") -> Floats:
-    """Each episode's highest or last score before its end, or -inf if it has no such score.
+    """Each episode's highest or last score before its end.
 
-    The arguments are as in `evaluate`, for one scorer.
+    Parameters
+    ----------
+    cohort, scores, summary
+        As in `evaluate`, for one scorer.
+
+    Returns
+    -------
+    ndarray
+        (episodes,) It is -inf for an episode that has no such score.
+
+    Raises
+    ------
+    InputError
+        If the scores cannot be matched to the observations.
     """
     highest = _running_maximum(cohort, checked_scores(cohort, scores), summary)
     peak = np.full(len(cohort), -np.inf)
@@ -229,10 +251,19 @@ def sepsis_utility(
     ----------
     cohort, scores, adverse
         As in `evaluate`, for one scorer. Septic episodes must end at onset, as they do in
-        `read_physionet_2019`, and no episode may be censored.
+        `read_physionet_2019`.
     threshold : float or array_like
-        The score from which an hour has an alarm. Choose it on other data. With an array of
-        thresholds, the result has the utility of each.
+        The score from which an hour has an alarm. Choose it on other data.
+
+    Returns
+    -------
+    float or ndarray
+        The utility at each threshold.
+
+    Raises
+    ------
+    InputError
+        If an episode is censored, none is septic, or a threshold is not a number.
 
     References
     ----------

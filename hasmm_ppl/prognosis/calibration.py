@@ -39,6 +39,12 @@ def calibration_curve(
     xarray.Dataset
         `predicted`, `observed`, `count` and `standard_error`, over `bin`. The standard error is
         that of observed minus predicted risk, and is clustered by episode.
+
+    Raises
+    ------
+    InputError
+        If a score is outside [0, 1] or was made for another horizon, or no observation has a
+        known outcome within the horizon.
     """
     risk = checked_scores(cohort, scores)
     if not is_probability(risk):

@@ -283,8 +283,23 @@ def sofa(
 ) -> ClinicalScore:
     """The SOFA score, with each organ at its worst in the last 24 hours.
 
-    Urine output is the total over those hours, and counts from the end of the first day. The
-    arguments and the result are as for `mews`, but the unit of time must be convertible to hours.
+    Urine output is the total over those hours, and counts from the end of the first day.
+
+    Parameters
+    ----------
+    cohort, streams, units
+        As for `mews`.
+
+    Returns
+    -------
+    ClinicalScore
+        The `points` at each observation, and the components that are wholly or partly
+        `lacking`.
+
+    Raises
+    ------
+    InputError
+        As `mews` does, or if the cohort's unit of time cannot be converted to hours.
 
     References
     ----------
@@ -308,8 +323,23 @@ def apache_ii(
     """The APACHE II score, with each component at its worst in the last 24 hours.
 
     Bicarbonate replaces pH in a day without one. Age and chronic health may be covariates.
-    Creatinine points are never doubled, since that needs a diagnosis of acute renal failure. The
-    arguments and the result are as for `mews`, but the unit of time must be convertible to hours.
+    Creatinine points are never doubled, since that needs a diagnosis of acute renal failure.
+
+    Parameters
+    ----------
+    cohort, streams, units
+        As for `mews`.
+
+    Returns
+    -------
+    ClinicalScore
+        The `points` at each observation, and the components that are wholly or partly
+        `lacking`.
+
+    Raises
+    ------
+    InputError
+        As `mews` does, or if the cohort's unit of time cannot be converted to hours.
 
     References
     ----------

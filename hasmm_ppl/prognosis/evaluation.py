@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +49,8 @@ from hasmm_ppl.prognosis.alarms import (
 from hasmm_ppl.prognosis.calibration import Calibration, is_probability
 
 _DRAWS_AT_ONCE = 50
+# Metrics by name, each (draws,), as a function of bootstrap weights (episodes, draws).
+_Metrics = Callable[[Floats], dict[str, Floats]]
 
 
 def evaluate(
@@ -145,11 +147,18 @@ def evaluate(
     located = [] if landmarks is None else locate_landmarks(cohort, landmarks)
     at_landmarks = [_predictions_at(cohort, adverse, horizon, each) for each in located]
     _check_controls(ending, predictions.known.target, adverse)
-    task = ending, predictions, at_landmarks, summary, tpr, short_stay
-    scorers = [
-        _Metrics(cohort, checked_scores(cohort, values), suits_horizon(values, horizon), *task)
-        for values in named.values()
-    ]
+
+    def metrics_for(scorer: Any) -> _Metrics:
+        values = checked_scores(cohort, scorer)
+        is_risk = suits_horizon(scorer, horizon) and is_probability(values)
+        by_episode = _episode_metrics(cohort, values, ending, summary, tpr, short_stay)
+        by_row, *by_landmark = (
+            _observation_metrics(values, is_risk, each, len(cohort))
+            for each in (predictions, *at_landmarks)
+        )
+        return lambda w: by_episode(w) | by_row(w) | _averaged([at(w) for at in by_landmark])
+
+    scorers = list(map(metrics_for, named.values()))
     estimates = [metrics_of(np.ones((len(cohort), 1))) for metrics_of in scorers]
     estimate = np.array([list(metrics.values()) for metrics in estimates])[..., 0]
     resampled = _resample(scorers, len(cohort), check_count("draws", draws, 0), generator(seed))
@@ -217,8 +226,17 @@ def with_landmarks(cohort: Cohort, landmarks: ArrayLike) -> Cohort:
     Scoring the copy gives the risk at the landmark itself, which allows for the time since the last
     measurement. An existing observation at a landmark is kept.
 
-    `landmarks` are times since the episodes' start. None may lie within the interval of an
-    interval-censored ending.
+    Parameters
+    ----------
+    cohort : Cohort
+    landmarks : array_like
+        Times since the episodes' start.
+
+    Raises
+    ------
+    InputError
+        If a landmark is negative, is not finite, or lies in an interval-censored ending's
+        interval.
     """
     located = locate_landmarks(cohort, landmarks)
     return with_empty_rows(cohort, {landmark.time: landmark.episode for landmark in located})
@@ -271,88 +289,60 @@ def _predictions_at(
     return predictions
 
 
-class _PredictionMetrics:
-    """The metrics by observation, as a function of weights (episodes, draws)."""
+def _observation_metrics(
+    scores: Floats, is_risk: bool, predictions: Predictions, n_episodes: int
+) -> _Metrics:
+    (rows, unit, target, weight), spread = predictions.weigh(strata(scores[predictions.rows]))
+    n_units = max(n_episodes, unit.max(initial=0) + 1)
+    ranking = Ranking(scores[rows], target == 1, unit, n_units, weight)
+    # Scores that are not risks within the horizon are calibrated on no rows, which gives NaN.
+    kept = slice(None if is_risk else 0)
+    calibration = Calibration(scores[rows[kept]], target[kept], unit[kept], n_units, weight[kept])
 
-    def __init__(
-        self, scores: Floats, is_risk: bool, predictions: Predictions, n_episodes: int
-    ) -> None:
-        targets, self.spread = predictions.weigh(strata(scores[predictions.rows]))
-        rows, unit, target, weight = targets
-        n_units = max(n_episodes, unit.max(initial=0) + 1)
-        self.ranking = Ranking(scores[rows], target == 1, unit, n_units, weight)
-        # Scores that are not risks within the horizon are calibrated on no rows, which gives NaN.
-        kept = slice(None if is_risk else 0)
-        self.calibration = Calibration(
-            scores[rows[kept]], target[kept], unit[kept], n_units, weight[kept]
-        )
+    def metrics(weights: Floats) -> dict[str, Floats]:
+        auprc, auroc = ranking.areas(weights := spread(weights))
+        return {"observation_auprc": auprc, "observation_auroc": auroc} | calibration(weights)
 
-    def __call__(self, weights: Floats) -> dict[str, Floats]:
-        weights = self.spread(weights)
-        auprc, auroc = self.ranking.areas(weights)
-        return {"observation_auprc": auprc, "observation_auroc": auroc} | self.calibration(weights)
+    return metrics
 
 
-class _Metrics:
-    """One scorer's metrics, as a function of weights (episodes, draws)."""
+def _episode_metrics(
+    cohort: Cohort, scores: Floats, ending: Floats, summary: str, wanted: float, short: float | None
+) -> _Metrics:
+    peak, ended = episode_scores(cohort, scores, summary=summary), np.flatnonzero(~np.isnan(ending))
+    ranking = Ranking(peak[ended], ending[ended] == 1, ended, len(cohort))
+    warning = warning_time(cohort, scores, ranking.thresholds, summary)
+    censoring_weights = ending_weights(cohort)[:, None]
+    # An adverse episode with no score has a threshold of -inf, and never has an alarm.
+    finite = np.isfinite(ranking.thresholds)[:, None]
 
-    def __init__(
-        self,
-        cohort: Cohort,
-        scores: Floats,
-        has_the_horizon: bool,
-        ending: Floats,
-        predictions: Predictions,
-        at_landmarks: list[Predictions],
-        summary: str,
-        tpr: float,
-        short_stay: float | None,
-    ) -> None:
-        peak = episode_scores(cohort, scores, summary=summary)
-        ended = np.flatnonzero(~np.isnan(ending))
-        self.wanted_tpr = tpr
-        self.is_adverse = (ending == 1)[:, None]
-        self.has_others = (ending == 0).any()
-        self.for_censoring, end = ending_weights(cohort)[:, None], ending_times(cohort)
-        self.is_short = None if short_stay is None else excess(end, 0, short_stay) <= 0
-        self.episodes = Ranking(peak[ended], ending[ended] == 1, ended, len(cohort))
-        self.warning = warning_time(cohort, scores, self.episodes.thresholds, summary)
-        is_risk = has_the_horizon and is_probability(scores)
-        self.observations, *self.landmarks = (
-            _PredictionMetrics(scores, is_risk, each, len(cohort))
-            for each in (predictions, *at_landmarks)
-        )
-
-    def __call__(self, weights: Floats) -> dict[str, Floats]:
-        metrics, ended = {}, weights * self.for_censoring
-        metrics["episode_auprc"], metrics["episode_auroc"] = self.episodes.areas(ended)
-        if self.is_short is not None:
-            metrics["short_stay_auroc"] = self.episodes.areas(ended * self.is_short[:, None])[1]
-        metrics |= self._alarms(ended)
-        if not self.has_others:  # Any score at all would have a precision of 1.
-            undefined = np.full(weights.shape[1], np.nan)
-            metrics |= dict.fromkeys(("episode_auprc", "ppv", "min_tpr_ppv"), undefined)
-        metrics |= self.observations(weights)
-        if each := [landmark(weights) for landmark in self.landmarks]:
-            metrics["landmark_auroc"] = np.mean([at["observation_auroc"] for at in each], axis=0)
-            metrics["landmark_brier"] = np.mean([at["brier"] for at in each], axis=0)
-        return metrics
-
-    def _alarms(self, weights: Floats) -> dict[str, Floats]:
-        tpr, ppv = self.episodes.curves(weights)
-        # An adverse episode with no score sits at a threshold of -inf, and never has an alarm.
-        real = np.isfinite(self.episodes.thresholds)[:, None]
-        enough = (tpr >= self.wanted_tpr) & real
+    def metrics(weights: Floats) -> dict[str, Floats]:
+        weights = weights * censoring_weights
+        result = dict(zip(("episode_auprc", "episode_auroc"), ranking.areas(weights), strict=True))
+        if short is not None:
+            is_short = excess(ending_times(cohort), 0, short) <= 0
+            result["short_stay_auroc"] = ranking.areas(weights * is_short[:, None])[1]
+        tpr, ppv = ranking.curves(weights)
+        result["min_tpr_ppv"] = (np.minimum(tpr, ppv) * finite).max(axis=0)
+        enough, adverse = (tpr >= wanted) & finite, weights * (ending == 1)[:, None]
         at = enough.argmax(axis=0), np.arange(weights.shape[1])
-        adverse = weights * self.is_adverse
         point = {
-            "threshold": self.episodes.thresholds[at[0]],
+            "threshold": ranking.thresholds[at[0]],
             "tpr": tpr[at],
             "ppv": ppv[at],
-            "timeliness": -ratio(self.warning(adverse)[at], tpr[at] * adverse.sum(axis=0)),
+            "timeliness": -ratio(warning(adverse)[at], tpr[at] * adverse.sum(axis=0)),
         }
-        point = {name: np.where(enough[at], values, np.nan) for name, values in point.items()}
-        return {"min_tpr_ppv": (np.minimum(tpr, ppv) * real).max(axis=0)} | point
+        result |= {name: np.where(enough[at], values, np.nan) for name, values in point.items()}
+        if not (ending == 0).any():  # Any score at all would have a precision of 1.
+            result |= dict.fromkeys(("episode_auprc", "ppv", "min_tpr_ppv"), np.nan * at[1])
+        return result
+
+    return metrics
+
+
+def _averaged(by_landmark: list[dict[str, Floats]]) -> dict[str, Floats]:
+    names = {"landmark_auroc": "observation_auroc", "landmark_brier": "brier"}
+    return {k: np.mean([at[v] for at in by_landmark], 0) for k, v in names.items() if by_landmark}
 
 
 def _resample(

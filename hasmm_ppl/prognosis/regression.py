@@ -125,7 +125,13 @@ class Logistic(WindowScorer):
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Lasso(Logistic):
-    """Logistic regression with an L1 penalty. The parameters are those of `Logistic`."""
+    """Logistic regression with an L1 penalty.
+
+    Parameters
+    ----------
+    adverse, horizon, window, span, timing, select, max_rows, seed, C
+        As for `Logistic`.
+    """
 
     C: float = 0.01
 

@@ -49,8 +49,23 @@ class Samples:
 def as_samples(cohort: Cohort, *, adverse: str) -> tuple[Samples, Ints]:
     """Return a cohort as X and y, for scikit-learn's cross-validation and searches.
 
-    X is the cohort, indexed by episode. y is 1 for each episode that ends in `adverse`, and 0 for
-    any other outcome. Censored episodes have no class, so a cohort that has any is refused.
+    Parameters
+    ----------
+    cohort : Cohort
+    adverse : str
+        The outcome that the scores predict.
+
+    Returns
+    -------
+    X : Samples
+        The cohort, indexed by episode.
+    y : ndarray of int
+        (episodes,) It is 1 for the adverse outcome, and 0 for any other.
+
+    Raises
+    ------
+    InputError
+        If an episode is censored, and so has no class, or none ends in `adverse`.
     """
     target = episode_targets(cohort, adverse)
     for e in np.flatnonzero(np.isnan(target)):
@@ -71,9 +86,19 @@ class Scorer(ClassifierMixin, BaseEstimator):
     _gives_probabilities: ClassVar[bool] = False
 
     def fit(self, X: Cohort | Samples, y: Any = None) -> Self:
-        """Fit the scorer to a cohort, or to the X of `as_samples`, and return the scorer.
+        """Fit the scorer to a cohort, and return the scorer.
 
-        The outcomes are read from X. If `y` is given, it must agree with them.
+        Parameters
+        ----------
+        X : Cohort or Samples
+            A cohort, or the X of `as_samples`. The outcomes are read from it.
+        y : array_like, optional
+            If it is given, it must agree with those outcomes.
+
+        Raises
+        ------
+        InputError
+            If no episode ends in `adverse`, or `y` disagrees.
         """
         cohort = _cohort(X)
         target = episode_targets(cohort, self.adverse)
@@ -109,21 +134,47 @@ class Scorer(ClassifierMixin, BaseEstimator):
         return expit(np.outer(self.decision_function(X), [-1, 1]))
 
     def predict(self, X: Cohort | Samples, threshold: float = _ALARM) -> Ints:
-        """(E,) 1 if the episode's highest score reaches `threshold`; see `threshold_for_tpr`."""
+        """(E,) 1 for each episode that raises an alarm, and otherwise 0.
+
+        Parameters
+        ----------
+        X : Cohort or Samples
+        threshold : float
+            The score that raises an alarm. `threshold_for_tpr` can choose one.
+        """
         return (self._peak(X) >= threshold).astype(np.int64)
 
     def score(self, X: Cohort | Samples, y: Any = None) -> float:
-        """The episode AUPRC. `y` is ignored, since the outcomes are read from X."""
+        """The episode AUPRC.
+
+        Parameters
+        ----------
+        X : Cohort or Samples
+        y : optional
+            It is ignored, since the outcomes are read from X.
+        """
         risk = self.risk(X)
         return episode_auprc(_cohort(X), risk, self.adverse)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The parameters by name. `deep` adds nested ones, such as `members__0__C`."""
+        """The parameters, by name.
+
+        Parameters
+        ----------
+        deep : bool
+            Whether to add nested ones, such as `options__passes` or `members__0__C`.
+        """
         params = super().get_params(deep=False)
         return _flattened(params) if deep else params
 
     def set_params(self, **params: Any) -> Self:
-        """Set any of `get_params`. A nested one is set in a copy, since others may share it."""
+        """Set parameters, and return the scorer.
+
+        Parameters
+        ----------
+        **params
+            Any of `get_params`. A nested one is set in a copy, since others may share it.
+        """
         super().set_params(**{key: value for key, value in params.items() if "__" not in key})
         for name, changes in _by_first_name(params).items():
             super().set_params(**{name: _changed(name, self._whole(name), changes)})

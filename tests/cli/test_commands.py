@@ -309,7 +309,7 @@ def test_fit_for_prognosis(capsys):
     result = hasmm(
         capsys, f"{line} --validation 0.4 --batch-size 4 --likelihood-weight 0.1 --out m.json"
     )
-    assert result.status == 0 and "adam" in result.out and hp.HASMM.load("m.json").horizon == 5
+    assert result.status == 0 and "Adam" in result.out and hp.HASMM.load("m.json").horizon == 5
 
 
 @pytest.mark.slow
