@@ -63,7 +63,7 @@ class _Shared(NamedTuple):
     among: Ints | slice
     """The same states, as a slice if they are neighbours, which avoids a copy."""
     rows: Rows
-    index: dict[str, tuple[Any, ...]]
+    entries: dict[str, tuple[Any, ...]]
     """The index of their part of each parameter, which has the axis of groups first."""
 
 
@@ -90,12 +90,12 @@ class Emissions:
         return other
 
     def _share(self, block: Family) -> _Shared:
-        records, streams = self.records, list(block.streams)
+        records, streams = self.records, np.array(block.streams)
         states = np.flatnonzero([block in blocks for blocks in self.model.blocks])
         among = slice(states[0], states[-1] + 1) if np.ptp(states) < len(states) else states
         index = {}
         for declared in block.parameters:
-            of_streams = entries(declared, 0, streams)[1:]
+            of_streams = entries(declared, 0, block.streams)[1:]
             if isinstance(among, slice) and all(isinstance(axis, slice) for axis in of_streams):
                 index[declared.name] = slice(None), among, *of_streams
             else:
@@ -190,7 +190,7 @@ class Emissions:
 
     def _add(self, shared: _Shared, gradient: Gradient, into: Parameters) -> None:
         for name, by_entry in gradient.items():
-            whole, index = by_group(into, name), shared.index[name]
+            whole, index = by_group(into, name), shared.entries[name]
             if name == "mean" and self._terms is not None:
                 effect = by_group(into, "mean_effect")
                 if len(effect) == 1:

@@ -344,8 +344,8 @@ def add_chain_gradient(
 
 def _views(p: Parameters) -> list[Floats]:
     """The arrays of `Effects`, each with its axis of groups."""
-    arrays = [(vars(p).get(name, absent), absent.ndim) for name, absent in _ABSENT.items()]
-    return [array if array.ndim == rank else array[None] for array, rank in arrays]
+    arrays = _ABSENT | vars(p)
+    return [arrays[k] if arrays[k].ndim == x.ndim else arrays[k][None] for k, x in _ABSENT.items()]
 
 
 def log_patterns(p: Parameters, values: Floats) -> Floats:
