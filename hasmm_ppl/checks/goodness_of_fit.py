@@ -28,6 +28,7 @@ from hasmm_ppl.data.survival import at_risk, incidence
 from hasmm_ppl.emissions import Count, GaussianProcess, Trajectory
 from hasmm_ppl.errors import InputError
 from hasmm_ppl.exact import sample_paths
+from hasmm_ppl.exact.engine import check_lengths
 from hasmm_ppl.exact.forecast.origins import Origins
 from hasmm_ppl.exact.forecast.outlook import Outlook
 from hasmm_ppl.model import HASMM
@@ -95,6 +96,10 @@ def check_residuals(
         )
     rows = np.sort(rng.choice(rows, min(observations, len(rows)), replace=False))
     episode = cohort.episode_of_observation[rows]
+    if sampler is sample_paths:  # Its own refusal could name only a history, and not the episode.
+        latest = np.zeros(len(cohort))
+        np.maximum.at(latest, episode, cohort.times[rows])
+        check_lengths(model, records, cohort.episodes, latest, passes=draws)
 
     quantile, instant = np.empty((len(rows), len(model.streams))), 1e-12 * mean_length(model)
     for first in tracked(range(0, len(rows), BATCH_SIZE), "residuals"):

@@ -45,9 +45,14 @@ MAX_SHORT_SHARE = 0.05
 
 
 def parameter_quantities(model: HASMM, cohort: Cohort) -> dict[str, float]:
-    """The quantities that `Fit.intervals` reports and the log-likelihood, by name.
+    """The quantities that `Fit.intervals` reports and the log-likelihood.
 
     The log-likelihood exposes a sampler that ignores the data.
+
+    Returns
+    -------
+    dict of float
+        The value of each quantity, by name.
     """
     total = float(log_likelihood(model, cohort, tol=1e-2, workers=1).sum())
     return {**named_quantities(model), "log-likelihood": total}

@@ -8,11 +8,18 @@ import hasmm_ppl as hp
 from hasmm_ppl import checks
 from hasmm_ppl.data.survival import incidence
 from hasmm_ppl.seams import Family, Parameter, register
+from tests.exact.test_limits import HASTENED, patient
 from tests.examples import one_episode, random_model
 
 MODEL = random_model(5, kernel="matern12", informative=True, covariates=True, separation=1.5)
 COHORT = checks.Design(stopped=0.3).simulate(MODEL, 300, np.random.default_rng(0)).cohort
 QUICK = {"seed": 0, "false_alarm_rate": 0.001}
+
+
+def test_residuals_name_the_episode_whose_outlier_would_take_minutes():
+    cohort = patient((0, 1, 2), (0, 17, 0)).replace(episodes=np.array(["P7"], object))
+    with pytest.raises(hp.InputError, match="episode P7.*outlying covariate"):
+        checks.check_residuals(HASTENED, cohort, seed=0)
 
 
 @pytest.mark.slow
