@@ -39,11 +39,11 @@ def test_one_command_fits_the_file_as_it_stands(name, real_data, tmp_path, monke
 
 
 @pytest.mark.slow
-def test_the_readmes_fit_converges_though_an_outlier_speeds_one_clock(
-    real_data, tmp_path, monkeypatch, capsys
-):
+@pytest.mark.parametrize("page", ["README.md", "docs/studies/liver-disease.md"])
+def test_the_manuals_fits_of_pbcseq_converge(page, real_data, tmp_path, monkeypatch, capsys):
+    """In the study's model, an outlying measurement makes one patient's hazards very large."""
     shutil.copy(real_data / "pbcseq.csv", tmp_path)
     monkeypatch.chdir(tmp_path)
-    readme = (ROOT / "README.md").read_text().replace("\\\n", "")
-    result = hasmm(capsys, re.search(r"^hasmm (fit pbcseq.*)$", readme, re.MULTILINE)[1])
-    assert result.status == 0 and "iterations, converged" in result.out, result.out
+    text = (ROOT / page).read_text().replace("\\\n", "")
+    result = hasmm(capsys, re.search(r"^hasmm (fit pbcseq.*)$", text, re.MULTILINE)[1])
+    assert result.status == 0 and "Fit: converged" in result.out, result.out
