@@ -26,8 +26,8 @@ def explain(result: Result, doubts: Sequence[str] = ()) -> list[str]:
     """The sentences that explain the verdict on a table of tests, or on a tree of checks."""
     verdict, notes = result.attrs["verdict"], [_sentence(doubt) for doubt in doubts]
     if "part_verdict" in result:
-        parts = result["part"].values
-        deciding = parts[result["part_verdict"].values == verdict]
+        parts = np.asarray(result["part"])
+        deciding = parts[np.asarray(result["part_verdict"]) == verdict]
         if verdict == "pass":
             return [f"All {len(parts)} checks passed." if len(parts) > 1 else "The check passed."]
         outcome = "failed" if verdict == "fail" else "ended inconclusively"
@@ -64,17 +64,17 @@ def quantity_rows(result: Result) -> pd.DataFrame:
     """A row of text for each quantity, with the clearest deviation first."""
     if "p_value" not in result:
         return pd.DataFrame()
-    p, effect = result["p_value"].values, result["effect_size"].values
-    relative = result["relative"].values if "relative" in result else np.zeros(len(p))
+    p, effect = np.asarray(result["p_value"]), np.asarray(result["effect_size"])
+    relative = np.asarray(result["relative"]) if "relative" in result else np.zeros(len(p))
     columns = {
-        "quantity": [str(name) for name in result["quantity"].values],
+        "quantity": [str(name) for name in np.asarray(result["quantity"])],
         "effect": [f"{value:+.3g}" for value in effect],
         "adjusted p": [f"{value:.2g}" for value in p],
     }
     for heading, name, sign in [("as if", "as_if", "+"), ("detectable", "detectable", "")]:
         if name in result:
-            pairs = zip(result[name].values, relative, strict=True)
-            columns[heading] = [size_in_words(*pair, sign) for pair in pairs]
+            pairs = zip(np.asarray(result[name]), relative, strict=True)
+            columns[heading] = [size_in_words(size, bool(flag), sign) for size, flag in pairs]
     columns["result"] = [
         "fail" if value <= result.attrs["false_alarm_rate"] else "ok" for value in p
     ]
@@ -103,9 +103,9 @@ def _power(result: Result) -> list[str]:
     """What a pass rules out. A score test is summarised by its relative errors."""
     if "detectable" not in result:
         return []
-    sizes = result["detectable"].values
+    sizes = np.asarray(result["detectable"])
     if relative := "relative" in result and bool(result["relative"].any()):
-        sizes = sizes[result["relative"].values == 1]
+        sizes = sizes[np.asarray(result["relative"]) == 1]
     if not np.isfinite(sizes).any():
         return ["The check is too small to detect any error reliably."]
     least, median, most = (
