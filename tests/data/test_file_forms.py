@@ -203,7 +203,9 @@ def test_short_western_files_keep_their_accents(encoding, names):
     assert (*cohort.episodes, *cohort.streams) == (*names, "température")
 
 
-@pytest.mark.parametrize("name", ["José", "Müller", "µmol/L", "décédé", "m²"])
+@pytest.mark.parametrize(
+    "name", ["José", "Müller", "µmol/L", "décédé", "m²", "þýðing", "«\xa0été\xa0»"]
+)
 def test_one_western_word_among_many_numbers_keeps_its_letters(name):
     text = f"episode,time,{name}\n" + "".join(f"{k},{k % 7},{k * 1.3:.1f}\n" for k in range(60))
     with pytest.warns(ReadingWarning, match="on line 1 looks wrong.*--encoding"):
@@ -216,10 +218,8 @@ def test_one_western_word_among_many_numbers_keeps_its_letters(name):
 )
 def test_other_scripts_need_their_encoding_named(encoding, name):
     text = f"episode,time,y\n{name},0,1.5\n"
-    with pytest.warns(
-        ReadingWarning, match="read as Windows-1252.* line 2 looks wrong.*--encoding"
-    ):
-        assert read_text(text.encode(encoding)).values.tolist() == [[1.5]]
+    with pytest.raises(hp.InputError, match="line 2: .*neither Unicode nor Western.*--encoding"):
+        read_text(text.encode(encoding))
     for raw in (text.encode(encoding), text.encode(), text.encode("utf-16")):
         assert read_text(raw, encoding=encoding).episodes.tolist() == [name]
     with pytest.raises(hp.InputError, match="encoding 'klingon' is unknown"):

@@ -35,6 +35,9 @@ Header = Sequence[str | tuple[str, ...]]
 _HEADER_SEARCH = 200
 _TOTALS = ("total", "totals", "grandtotal", "sum")
 _UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+# Read as Windows-1252, other scripts give runs of accents and symbols, or accents with no letter.
+_HIGH = r"[^\x00-\x7f\xa0\xab\xbb\u2013-\u2026]"
+_NOT_WESTERN = rf"{_HIGH}(?:{_HIGH}{{2}}(?![A-Za-z])|{_HIGH}{{3}}|(?<=[\u0192\u02c6\u02dc]))"
 _NON_ASCII_WORD = r"\w{0,20}[^\x00-\x7f]\w{0,20}"
 
 
@@ -84,6 +87,11 @@ def _decode(name: str, raw: bytes, encoding: str | None) -> str:
     except ValueError:
         raise InputError(f"the encoding {encoding!r} is unknown") from None
     if not encoding and codec == other and (word := re.search(_NON_ASCII_WORD, text)):
+        if odd := re.search(_NOT_WESTERN, text):
+            raise InputError(
+                f"{name}, line {text.count(chr(10), 0, odd.start()) + 1}: the text is neither "
+                f"Unicode nor Western; set {option('encoding')}, for example to cp1251 or shift_jis"
+            )
         line = text.count("\n", 0, word.start()) + 1
         message = (
             f"{name} is not UTF-8, and was read as Windows-1252; if {word[0]!r} on line {line} "
