@@ -1,10 +1,10 @@
 """Running chains through `pm.sample`, by each route."""
 
 import dataclasses
+import math
 import warnings
-from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -13,11 +13,11 @@ import xarray as xr
 
 from hasmm_ppl._arguments import check_count, check_probability, require
 from hasmm_ppl._interrupts import clean_interrupts, raise_if_interrupted
-from hasmm_ppl._types import Floats
 from hasmm_ppl.bayes import versions
+from hasmm_ppl.bayes.diagnosing import FEWEST_DRAWS
 from hasmm_ppl.bayes.inference.densities import LogPosterior
 from hasmm_ppl.bayes.inference.graph import SAMPLE
-from hasmm_ppl.bayes.inference.laplace import Gaussian, dispersed_starts
+from hasmm_ppl.bayes.inference.laplace import approximate, dispersed_starts, substantial_modes
 from hasmm_ppl.bayes.inference.steps import FFBS, TUNED, DenseNUTS, Laplace, Tuned
 from hasmm_ppl.errors import InputError
 
@@ -63,123 +63,107 @@ class Plan:
         check_probability("target_accept", self.target_accept)
 
 
-class Draws(NamedTuple):
-    posterior: xr.Dataset
-    statistics: xr.Dataset
-    interrupted: bool = False
+class Chains:
+    """The chains of one run, which `extend` lengthens. Only its first call has tuning steps."""
 
+    def __init__(self, density: LogPosterior, plan: Plan, rng: np.random.Generator, bar: Any):
+        self.plan, self._rng, self._bar = plan, rng, bar
+        begin(bar, "finding the mode")
+        self.density, first = approximate(density, bar.update)
+        self.modes = [first]
+        # Other modes are sought only if there will be an R-hat to reveal them.
+        has_r_hat = plan.chains > 1 and (plan.draws or math.inf) >= FEWEST_DRAWS
+        if has_r_hat and plan.searches and plan.route != "laplace" and plan.nuts_sampler == "pymc":
+            begin(bar, "looking for other modes")
+            self.modes = substantial_modes(self.density, first, plan.searches, rng, bar.update)
+        self._starts = dispersed_starts(self.density, self.modes, plan.chains, rng)
+        self._tuned: dict[int, Tuned] = {}
+        self.groups: list[xr.Dataset] = []
+        """The posterior and the sample statistics so far."""
 
-def run(
-    density: LogPosterior, modes: Sequence[Gaussian], plan: Plan, rng: np.random.Generator, bar: Any
-) -> Iterator[Draws]:
-    """Yield all the draws so far after each round. Only the first round has tuning steps."""
-    graph, done, tuned = density.graph, None, dict[int, Tuned]()
-    starts = dispersed_starts(density, modes, plan.chains, rng)
-    for length in ROUNDS if plan.draws is None else [plan.draws]:
-        more = length - (done.posterior.sizes["draw"] if done else 0)
-        begin(
-            bar,
-            f"sampling, to {length} draws",
-            plan.chains * (plan.tune * (not done) + more * plan.thin),
-        )
-        new = _sample(
-            density, modes, starts, dataclasses.replace(plan, draws=more), tuned, rng, bar
-        )
-        if done is None:
-            done = new
-        elif new.posterior.sizes["chain"] == plan.chains:
-            posterior, statistics = (
-                _numbered(xr.concat(parts, "draw")) for parts in zip(done[:2], new[:2], strict=True)
-            )
-            done = Draws(posterior, statistics, new.interrupted)
+    def extend(self, length: int) -> bool:
+        """Sample until each chain has `length` draws. Returns False if Ctrl-C came first."""
+        plan = self.plan
+        tune = 0 if plan.route == "laplace" or self.groups else plan.tune
+        steps = plan.thin * (length - (self.groups[0].sizes["draw"] if self.groups else 0))
+        begin(self._bar, f"sampling, to {length} draws", plan.chains * (tune + steps))
+        tree, graph = versions.as_tree(self._sample(tune, steps)), self.density.graph
+        posterior = tree["posterior"].to_dataset()[[variable.name for variable in graph.shown]]
+        posterior = posterior.dropna("chain", how="all").dropna("draw", how="all")
+        statistics = tree["sample_stats"].to_dataset().sel({dim: posterior[dim] for dim in SAMPLE})
+        groups = _thinned(posterior, statistics, plan.thin)
+        if self.groups:
+            if posterior.sizes["chain"] < plan.chains:
+                raise KeyboardInterrupt
+            groups = [xr.concat(parts, "draw") for parts in zip(self.groups, groups, strict=True)]
+        self.groups = [g.assign_coords({d: np.arange(g.sizes[d]) for d in SAMPLE}) for g in groups]
+        self._starts = graph.draws(groups[0].isel(draw=[-1]))[:, 0]
+        return posterior.sizes["chain"] * posterior.sizes["draw"] == plan.chains * steps
+
+    def _sample(self, tune: int, steps: int) -> Any:
+        """One call of `pm.sample`. After Ctrl-C it returns the draws so far, if there are any."""
+        plan, cores = self.plan, min(self.plan.chains, self.density.workers)
+        reached, trace = np.zeros(plan.chains), None
+
+        def after_step(trace: Any, draw: Any) -> None:
+            reached[draw.chain] += 1
+            if draw.stats[0].get(TUNED):
+                self._tuned[draw.chain] = draw.stats[0][TUNED]
+            self._bar.update()
+            raise_if_interrupted()
+            if cores == 1 and (reached[: draw.chain] < tune + steps).any():
+                raise KeyboardInterrupt  # On one core, PyMC would stop only the current chain.
+
+        if plan.nuts_sampler == "nutpie":
+            options = versions.nutpie_options(plan.target_accept) | {"quiet": self._bar.disable}
         else:
+            options = self._step_and_starts(tune, cores) | {"callback": after_step, "quiet": True}
+        with (
+            suppress(KeyboardInterrupt),
+            clean_interrupts(),
+            pytensor.config.change_flags(mode="FAST_COMPILE"),  # For the variables of each draw.
+            warnings.catch_warnings(),
+        ):
+            warnings.filterwarnings("ignore", "More chains")  # ArviZ's guess at swapped axes.
+            try:
+                trace = pm.sample(
+                    steps,
+                    tune=tune,
+                    chains=plan.chains,
+                    cores=cores,
+                    blas_cores=None,
+                    model=self.density.graph.model,
+                    nuts_sampler=plan.nuts_sampler,
+                    random_seed=int(self._rng.integers(2**63)),
+                    compute_convergence_checks=False,
+                    **options,
+                )
+            except ValueError as error:
+                if "Not enough samples" not in str(error):  # It was interrupted while tuning.
+                    raise
+        if trace is None:
             raise KeyboardInterrupt
-        yield done
-        starts = graph.draws(done.posterior.isel(draw=[-1]))[:, 0]
+        return trace
+
+    def _step_and_starts(self, tune: int, cores: int) -> dict[str, Any]:
+        graph, options = self.density.graph, dict[str, Any]()
+        if tune:
+            options = {"target_accept": self.plan.target_accept, "adapt_until": 0.8 * tune}
+        elif self._tuned:
+            options = {"resumed": [(x, self._tuned[c]) for c, x in enumerate(self._starts)]}
+        density = dataclasses.replace(self.density, workers=self.density.workers // cores)
+        step = STEPS[self.plan.route](
+            density=density, modes=self.modes, model=graph.model, **options
+        )
+        starts = map(graph.variables, self._starts)
+        free = [{rv.name: start[rv.name] for rv in graph.model.free_RVs} for start in starts]
+        return {"step": step, "initvals": free}
 
 
 def begin(bar: Any, phase: str, total: int | None = None) -> None:
     bar.total = total
     bar.set_description_str(phase, refresh=False)
     bar.reset()
-
-
-def _sample(
-    density: LogPosterior,
-    modes: Sequence[Gaussian],
-    starts: Floats,
-    plan: Plan,
-    tuned: dict[int, Tuned],
-    rng: np.random.Generator,
-    bar: Any,
-) -> Draws:
-    """One call of `pm.sample`. After Ctrl-C it returns the draws so far."""
-    graph, cores = density.graph, min(plan.chains, density.workers)
-    tune, steps = (
-        0 if plan.route == "laplace" or tuned else plan.tune,
-        (plan.draws or 0) * plan.thin,
-    )
-    reached = np.zeros(plan.chains)
-
-    def after_step(trace: Any, draw: Any) -> None:
-        reached[draw.chain] += 1
-        if draw.stats[0].get(TUNED):
-            tuned[draw.chain] = draw.stats[0][TUNED]
-        bar.update()
-        raise_if_interrupted()
-        if cores == 1 and (reached[: draw.chain] < tune + steps).any():
-            raise KeyboardInterrupt  # On one core, PyMC would stop only the current chain.
-
-    if plan.nuts_sampler == "nutpie":
-        options = versions.nutpie_options(plan.target_accept) | {"quiet": bar.disable}
-    else:
-        tuning = {"target_accept": plan.target_accept, "adapt_until": 0.8 * tune} if tune else {}
-        if tuned:
-            tuning["resumed"] = [(x, tuned[chain]) for chain, x in enumerate(starts)]
-        free = graph.variables(starts)
-        each = dataclasses.replace(density, workers=density.workers // cores)
-        options = {
-            "step": STEPS[plan.route](density=each, modes=modes, model=graph.model, **tuning),
-            "initvals": [
-                {rv.name: free[rv.name][c] for rv in graph.model.free_RVs}
-                for c in range(plan.chains)
-            ],
-            "callback": after_step,
-            "quiet": True,
-        }
-    trace = None
-    with (
-        suppress(KeyboardInterrupt),
-        clean_interrupts(),
-        pytensor.config.change_flags(mode="FAST_COMPILE"),  # For the variables of each draw.
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", "More chains")  # ArviZ's guess at swapped axes.
-        try:
-            trace = pm.sample(
-                steps,
-                tune=tune,
-                chains=plan.chains,
-                cores=cores,
-                blas_cores=None,
-                model=graph.model,
-                nuts_sampler=plan.nuts_sampler,
-                random_seed=int(rng.integers(2**63)),
-                compute_convergence_checks=False,
-                **options,
-            )
-        except ValueError as error:
-            if "Not enough samples" not in str(error):  # It was interrupted while tuning.
-                raise
-    if trace is None:
-        raise KeyboardInterrupt
-    tree = versions.as_tree(trace)
-    posterior = tree["posterior"].to_dataset()[[variable.name for variable in graph.shown]]
-    posterior = posterior.dropna("chain", how="all").dropna("draw", how="all")
-    interrupted = posterior.sizes["chain"] * posterior.sizes["draw"] < plan.chains * steps
-    statistics = tree["sample_stats"].to_dataset().sel({dim: posterior[dim] for dim in SAMPLE})
-    posterior, statistics = map(_numbered, _thinned(posterior, statistics, plan.thin))
-    return Draws(posterior, statistics, interrupted)
 
 
 def _thinned(posterior: xr.Dataset, statistics: xr.Dataset, thin: int) -> list[xr.Dataset]:
@@ -198,7 +182,3 @@ def _thinned(posterior: xr.Dataset, statistics: xr.Dataset, thin: int) -> list[x
     if thin > 1 and "energy" in statistics:
         kept[1]["step_energy"] = (*SAMPLE, "step"), by_step("energy")  # For BFMI.
     return kept
-
-
-def _numbered(group: xr.Dataset) -> xr.Dataset:
-    return group.assign_coords({dim: np.arange(group.sizes[dim]) for dim in SAMPLE})

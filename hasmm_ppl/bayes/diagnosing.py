@@ -28,10 +28,10 @@ def evenly(total: int, wanted: int) -> list[int]:
 def diagnose(tree: xr.DataTree, density: LogPosterior, x: Floats) -> xr.Dataset:
     """Diagnostics of the (chains, draws, size) draws in `tree`."""
     statistics = tree["sample_stats"].to_dataset()
-    variables: dict[str, Any] = {"mesh_error": _mesh_error(density, x.reshape(-1, x.shape[2]))}
     coords = {"episode": tree["log_likelihood"]["episode"].values}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The report gives the same warnings.
+        variables: dict[str, Any] = {"mesh_error": _mesh_error(density, np.concatenate(x))}
         if "lq" in statistics:
             ratios = (statistics["lp"] - statistics["lq"]).values.ravel()
             possible = np.isfinite(ratios)

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import Chain, log_exp_m1
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
@@ -148,8 +149,7 @@ class Priors:
                 f"the prior of {key} must be a PyMC `.dist(...)`, numbers or a function of "
                 f"(name, dims), and fit the dimensions {dims} of sizes {shape}"
             ) from None
-        scaled = not supplied and default[0] == "Normal"
-        transform = {"default_transform": Scaled(default[2] / 4)} if scaled else {}
+        transform = {} if supplied else _transform(default)
         return model.register_rv(rv, name, dims=dims, initval=_if_possible(rv, start), **transform)
 
     def check_all_used(self) -> None:
@@ -158,6 +158,15 @@ class Priors:
                 f"there is no prior called {name!r} in this model, which fixes or does not "
                 f"have that parameter; the priors are {self.declared}"
             )
+
+
+def _transform(prior: Law) -> dict[str, Any]:
+    """The keyword that sets the coordinate in which a variable with a default prior is sampled."""
+    if prior[0] == "Normal":
+        return {"default_transform": Scaled(prior[2] / 4)}
+    if prior[0] == "HalfNormal":  # The logarithm of a hierarchical scale has a long, slow tail.
+        return {"default_transform": Chain([Scaled(prior[1] / 4), log_exp_m1])}
+    return {}
 
 
 def _if_possible(rv: TensorVariable, start: Any) -> Floats | None:

@@ -75,7 +75,7 @@ def findings(tree: xr.DataTree) -> Iterator[Finding]:
     else:
         yield from _of_chains(diagnostics, part_of(tree, "posterior").sizes["chain"])
         yield from _of_steps(diagnostics, part_of(tree, "sample_stats"), tree.attrs["version"])
-    errors = diagnostics["mesh_error"].values
+    errors = diagnostics["mesh_error"].values.round(10)  # A Markov model has only rounding error.
     sd = errors.sum(axis=1).std(ddof=1) if np.isfinite(errors).all() else np.inf
     yield Finding(
         sd <= MAX_MESH_SD,

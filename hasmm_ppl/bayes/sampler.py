@@ -9,7 +9,6 @@ from contextlib import suppress
 from typing import Any
 
 import cloudpickle
-import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
@@ -21,10 +20,9 @@ from hasmm_ppl._progress import progress_bar
 from hasmm_ppl._types import Seed
 from hasmm_ppl.bayes import diagnosing, result
 from hasmm_ppl.bayes.building import build_model
-from hasmm_ppl.bayes.chains import Plan, begin, run
+from hasmm_ppl.bayes.chains import ROUNDS, Chains, Plan, begin
 from hasmm_ppl.bayes.inference.densities import LogPosterior
 from hasmm_ppl.bayes.inference.graph import ModelGraph
-from hasmm_ppl.bayes.inference.laplace import Gaussian, approximate, substantial_modes
 from hasmm_ppl.data import Cohort
 from hasmm_ppl.errors import InputError
 
@@ -187,12 +185,12 @@ class Sampler:
         with _ONE_AT_A_TIME, single_threaded_blas, progress_bar(progress) as bar:
             begin(bar, "compiling the priors")
             self._graph.logp_dlogp(density.in_c)
-            density, modes = _modes(density, plan, rng, bar)
-            tree, x = _drawn(density, modes, plan, rng, bar)
+            run = Chains(density, plan, rng, bar)
+            tree, x = _draw(run, bar)
             tree.attrs["seconds"] = time.perf_counter() - began
             # Ctrl-C must not lose the draws now, and little work remains.
             with suppress(KeyboardInterrupt), clean_interrupts(), uninterrupted():
-                result.complete(tree, density, x, diagnose)
+                result.complete(tree, run.density, x, diagnose)
         return tree
 
     def _in_c(self, plan: Plan) -> bool:
@@ -210,31 +208,19 @@ def _unpickled(state: bytes) -> Sampler:
     return sampler
 
 
-def _modes(
-    density: LogPosterior, plan: Plan, rng: np.random.Generator, bar: Any
-) -> tuple[LogPosterior, list[Gaussian]]:
-    """Find the modes. Others than the start's are sought only if there will be an R-hat."""
-    begin(bar, "finding the mode")
-    density, first = approximate(density, bar.update)
-    too_few = plan.chains == 1 or (plan.draws or math.inf) < diagnosing.FEWEST_DRAWS
-    if too_few or not plan.searches or plan.route == "laplace" or plan.nuts_sampler == "nutpie":
-        return density, [first]
-    begin(bar, "looking for other modes")
-    return density, substantial_modes(density, first, plan.searches, rng, bar.update)
-
-
-def _drawn(
-    density: LogPosterior, modes: list[Gaussian], plan: Plan, rng: np.random.Generator, bar: Any
-) -> tuple[xr.DataTree, Any]:
+def _draw(run: Chains, bar: Any) -> tuple[xr.DataTree, Any]:
     """Run the chains. Returns the tree, without log densities, and the x of each draw."""
-    tree, attrs = None, dataclasses.asdict(plan) | {"modes": len(modes)}
+    plan, tree, reference = run.plan, None, run.modes[0].mean
+    attrs = dataclasses.asdict(plan) | {"modes": len(run.modes)}
     try:
         with clean_interrupts():
-            for posterior, statistics, interrupted in run(density, modes, plan, rng, bar):
+            for length in ROUNDS if plan.draws is None else [plan.draws]:
+                finished = run.extend(length)
                 with uninterrupted():
                     begin(bar, "examining the draws")
-                    tree, x = result.assemble(density, posterior, statistics, modes[0].mean, attrs)
-                if interrupted:
+                    posterior, statistics = run.groups
+                    tree, x = result.assemble(run.density, posterior, statistics, reference, attrs)
+                if not finished:
                     raise KeyboardInterrupt
                 if plan.draws is None:
                     enough = diagnosing.is_enough(tree["posterior"].to_dataset())

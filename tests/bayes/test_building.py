@@ -71,6 +71,37 @@ def test_the_samplers_density_is_the_pymc_models(everything):
     np.testing.assert_allclose(density(x)[1], gradient, rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.slow
+def test_functions_of_many_draws_are_those_of_each_draw(everything):
+    _, _, model, density, x = everything
+    graph, start = density.graph, DictToArrayBijection.map(model.initial_point())
+    x = x + np.random.default_rng(0).normal(0, 0.2, (3, len(x)))
+    outputs = model.replace_rvs_by_values(graph.shown)
+    outputs += model.logp(model.free_RVs, jacobian=False, sum=False)
+    plain = pm.compile(model.value_vars, outputs, mode=Mode("py", None))
+    together = [*graph.variables(x).values(), *graph.log_priors(x)]
+    for k, draw in enumerate(x):
+        expected = plain(*DictToArrayBijection.rmap(start._replace(data=draw)).values())
+        for values, value in zip(together, expected, strict=True):
+            np.testing.assert_allclose(values[k], value, atol=1e-12)
+    np.testing.assert_allclose(graph.unconstrain(graph.variables(x)), x, atol=1e-9)
+
+
+def test_the_sampled_coordinates_do_not_depend_on_the_units_of_the_data(truth, cohort):
+    """So neither does the jitter that pm.sample adds to its start."""
+
+    def moved(unit):
+        scales = bayes.Scales(time=5.0 * unit, spread=unit)
+        model = bayes.build_model(cohort, start=truth, scales=scales, fixed=all_but("beta", "mean"))
+        density, x = at_start(model)
+        before, after = (density.graph.variables(at) for at in (x, x + np.arange(len(x))))
+        return (after["beta"] - before["beta"]) * unit, (after["mean"] - before["mean"]) / unit
+
+    for one, other in zip(moved(1.0), moved(100.0), strict=True):
+        assert one.any()
+        np.testing.assert_allclose(one, other)
+
+
 @pytest.mark.parametrize("given_paths", [False, True])
 @pytest.mark.slow
 def test_gradients_match_differences(everything, given_paths):

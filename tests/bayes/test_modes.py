@@ -8,6 +8,7 @@ import pytest
 import hasmm_ppl as hp
 from hasmm_ppl import bayes
 from hasmm_ppl.bayes.inference import laplace
+from hasmm_ppl.bayes.likelihood import CohortLikelihood
 from tests.bayes.test_building import at_start
 
 pytestmark = pytest.mark.slow
@@ -43,6 +44,23 @@ def test_chains_are_shared_by_mass_and_start_overdispersed(truth, cohort):
     odds = np.exp(2 * 0.4 * known.mean.item() / 1.2**2)  # The prior's, since the data are alike.
     assert np.mean(starts > 0) == pytest.approx(odds / (1 + odds), abs=0.02)
     assert starts[starts > 0].std() > 1.5 * abs(known.root.item())
+
+
+def test_a_search_keeps_away_from_very_brief_sojourns(truth, cohort, monkeypatch):
+    """This prior's draws are mostly far briefer than the mode's, where a gradient is very slow."""
+    with pm.Model() as model:
+        rate = np.exp(pm.Uniform("pace", -1, 6, initval=0)) * truth.parameters.rate
+        bayes.CohortDistribution("episodes", truth, cohort, rate=rate)
+    density, known = laplace.approximate(at_start(model)[0])
+    evaluate, speeds = CohortLikelihood.__call__, []
+
+    def recording(likelihood, rows, *others):
+        speeds.append(likelihood.speed(rows))
+        return evaluate(likelihood, rows, *others)
+
+    monkeypatch.setattr(CohortLikelihood, "__call__", recording)
+    assert len(laplace.substantial_modes(density, known, 4, np.random.default_rng(0))) == 1
+    assert 2 < max(speeds) <= 6
 
 
 def test_the_default_search_finds_a_second_mode_of_equal_weight():

@@ -113,7 +113,7 @@ def test_nutpie_draws_from_the_posterior(sampler, exact):
 @pytest.mark.parametrize(("rounds", "why"), [((50, 300, 900), "enough"), ((50, 60), "limit")])
 @pytest.mark.slow
 def test_chains_go_on_until_there_are_enough_draws(sampler, monkeypatch, rounds, why):
-    monkeypatch.setattr(chains, "ROUNDS", rounds)
+    monkeypatch.setattr("hasmm_ppl.bayes.sampler.ROUNDS", rounds)
     monkeypatch.setattr(diagnosing, "MIN_ESS", 130)
     monkeypatch.setattr(diagnosing, "MAX_R_HAT", 1.05)
     found = sampler.sample(draws=None, tune=20, chains=2, searches=0, seed=1, workers=1)

@@ -63,21 +63,28 @@ class ModelGraph:
     def vector(self, point: Mapping[str, Any]) -> Floats:
         return np.concatenate([np.ravel(point[name]) for name in self.initial_point], dtype=float)
 
-    def rows(self, x: Floats) -> Floats:
-        """(..., groups, size) the packed parameters."""
-        return self._rows(x)[0]
+    @cached_property
+    def rows(self) -> Callable[[Floats], Floats]:
+        """x -> (groups, size) the packed parameters."""
+        function = self._of_x(self.model.replace_rvs_by_values([self._packed]))
+        return lambda x: function(x)[0]
 
-    def variables(self, x: Floats) -> dict[str, Floats]:
-        """The free and the deterministic variables."""
-        return dict(zip([each.name for each in self.shown], self._shown(x), strict=True))
+    @cached_property
+    def variables(self) -> Callable[[Floats], dict[str, Floats]]:
+        """x -> the free and the deterministic variables."""
+        function = self._of_x(self.model.replace_rvs_by_values(self.shown))
+        return lambda x: dict(zip([each.name for each in self.shown], function(x), strict=True))
 
-    def log_prior(self, x: Floats) -> Any:
-        """All terms of the log density of x except the cohort's."""
-        return self._log_prior(x)[0]
+    @cached_property
+    def log_prior(self) -> Callable[[Floats], Any]:
+        """x -> all terms of the log density except the cohort's."""
+        function = self._of_x([self._other_terms()])
+        return lambda x: function(x)[0]
 
-    def log_priors(self, x: Floats) -> list[Floats]:
-        """The log prior of each free variable, with no Jacobian, as PyMC defines it."""
-        return self._log_priors(x)
+    @cached_property
+    def log_priors(self) -> Callable[[Floats], list[Floats]]:
+        """x -> the log prior of each free variable, with no Jacobian, as PyMC defines it."""
+        return self._of_x(self.model.logp(self.model.free_RVs, jacobian=False, sum=False))
 
     def unconstrain(self, variables: Mapping[str, Any]) -> Floats:
         """(draws, size) the x at which the free variables have these (draws, ...) values."""
@@ -107,22 +114,6 @@ class ModelGraph:
         terms: Any = self.model.logp(others, sum=False)
         # A plain sum would become one addition, and in Python PyTensor cannot add 32 terms at once.
         return pt.stack([term.sum() for term in terms]) @ np.ones(len(terms))
-
-    @cached_property
-    def _rows(self) -> Callable[[Floats], Any]:
-        return self._of_x(self.model.replace_rvs_by_values([self._packed]))
-
-    @cached_property
-    def _shown(self) -> Callable[[Floats], Any]:
-        return self._of_x(self.model.replace_rvs_by_values(self.shown))
-
-    @cached_property
-    def _log_prior(self) -> Callable[[Floats], Any]:
-        return self._of_x([self._other_terms()])
-
-    @cached_property
-    def _log_priors(self) -> Callable[[Floats], Any]:
-        return self._of_x(self.model.logp(self.model.free_RVs, jacobian=False, sum=False))
 
     @cached_property
     def _unconstrain(self) -> Callable[..., Any]:

@@ -4,6 +4,7 @@ Optimisation is in whitened coordinates z, with x = mean + root z, so that units
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -169,7 +170,10 @@ def _rough_gaussian(density: LogPosterior, x: Floats) -> Gaussian:
     """A Gaussian at x whose precision is the outer product of the scores, plus the prior's."""
     likelihood, steps = density.likelihood, 1e-6 * np.maximum(np.abs(x), 1)
     points = np.vstack([x, x + np.diag(steps)])
-    rows, *nudged = density.graph.rows(points)
+    # With a group for each episode, the rows of all points at once could take gigabytes.
+    batches = np.array_split(points, len(x) // 64 + 1)
+    nudged = itertools.chain.from_iterable(map(density.graph.rows, batches))
+    rows = next(nudged)
     by_row = likelihood.scores(rows, density.workers)
     changes = [np.einsum("ep,ep->e", by_row, (each - rows)[likelihood.group]) for each in nudged]
     scores, gradients = np.transpose(changes) / steps, [density.prior(at)[1] for at in points]
