@@ -1,4 +1,4 @@
-"""Draw the README's picture: a synthetic episode of the demo's ward."""
+"""Draw the README's picture: a synthetic episode from the demo's model."""
 
 from pathlib import Path
 

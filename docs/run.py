@@ -2,8 +2,9 @@
 
     python docs/run.py PAGE [--write]
 
-A block's output stands in the ``text`` block after it, and its figure in the picture after that.
-With --write both are stored in the manual. Without it, the pictures go to the working folder.
+The page shows a block's output in the ``text`` block that follows it, and its figure in the picture
+after that. With --write both are stored in the manual. Otherwise the pictures are saved in the
+working folder.
 """
 
 import argparse
@@ -26,7 +27,7 @@ STEP = re.compile(
 
 
 def run(page: Path, write: bool = False) -> dict[str, Any]:
-    """The variables that the page's code leaves."""
+    """Run the page, and return the variables that its code defines."""
     plt.switch_backend("agg")
     variables: dict[str, Any] = {"__name__": "manual"}
 
@@ -35,9 +36,9 @@ def run(page: Path, write: bool = False) -> dict[str, Any]:
             exec(compile(step["code"], page.name, "exec"), variables)
         output = re.sub(r" +$", "", printed.getvalue(), flags=re.MULTILINE)
         print(output, end="\n" * bool(output), flush=True)
-        made = bool(output), len(plt.get_fignums())
-        if made != (step["output"] is not None, int(step["picture"] is not None)):
-            raise ValueError(f"the page does not show just what this block makes:\n{step['code']}")
+        produced = bool(output), len(plt.get_fignums())
+        if produced != (step["output"] is not None, int(step["picture"] is not None)):
+            raise ValueError(f"the page must show exactly the output of:\n{step['code']}")
         if step["picture"]:
             picture = page.parent / step["picture"]
             plt.savefig(picture if write else picture.name, dpi=110)
@@ -59,4 +60,4 @@ if __name__ == "__main__":
     parser.add_argument("--write", action="store_true", help="store the outputs and the pictures")
     arguments, began = parser.parse_args(), time.perf_counter()
     run(arguments.page, arguments.write)
-    print(f"{time.perf_counter() - began:.0f} s, and {sum(os.times()[:4]):.0f} s of CPU")
+    print(f"{time.perf_counter() - began:.0f} s elapsed, {sum(os.times()[:4]):.0f} s of CPU")
