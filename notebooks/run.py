@@ -2,9 +2,9 @@
 
     python notebooks/run.py [--write] [NOTEBOOK ...]
 
-A notebook fails if a cell raises. With --write it also fails if an output is unfit to keep: a
-warning, a progress bar, or a path of this machine. The files that a notebook's metadata lists under
-"cohorts" are copied from the folder HASMM_DATA; without them it is skipped.
+A notebook fails if a cell raises. With --write it also fails if an output contains a warning, a
+progress bar or a local path. The files that a notebook's metadata lists under "cohorts" are copied
+from the folder HASMM_DATA, and the notebook is skipped if they are missing.
 """
 
 import argparse
@@ -20,16 +20,16 @@ from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError, CellTimeoutError
 
 FOLDER = Path(__file__).resolve().parent
-SECONDS_A_CELL = 900  # Enough to compile the engine on a slow machine.
+SECONDS_PER_CELL = 900  # Enough to compile the engine on a slow machine.
 
 
 def execute(notebook: nbformat.NotebookNode, cohorts: list[Path], strict: bool) -> list[str]:
-    """Give the notebook new outputs, and say what is wrong with it."""
+    """Replace the notebook's outputs by new ones, and return any problems."""
     with tempfile.TemporaryDirectory() as scratch:
         for cohort in cohorts:
             shutil.copy(cohort, scratch)
         client = NotebookClient(
-            notebook, timeout=SECONDS_A_CELL, record_timing=False, coalesce_streams=True
+            notebook, timeout=SECONDS_PER_CELL, record_timing=False, coalesce_streams=True
         )
         if os.name == "posix":  # The kernel then needs no port.
             client.config.KernelManager.update(transport="ipc", ip=f"{scratch}/kernel")
@@ -38,10 +38,10 @@ def execute(notebook: nbformat.NotebookNode, cohorts: list[Path], strict: bool) 
         except (CellExecutionError, CellTimeoutError) as error:
             return [str(error)]
     folders = [scratch, str(FOLDER.parent), sys.prefix, sys.base_prefix]
-    return litter(notebook, folders) if strict else []
+    return unwanted_outputs(notebook, folders) if strict else []
 
 
-def litter(notebook: nbformat.NotebookNode, folders: list[str]) -> list[str]:
+def unwanted_outputs(notebook: nbformat.NotebookNode, folders: list[str]) -> list[str]:
     problems = []
     for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
         texts = [text for kind, text in output.get("data", {}).items() if kind.startswith("text/")]
