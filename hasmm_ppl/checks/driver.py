@@ -14,14 +14,14 @@ from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from hasmm_ppl._arguments import check_count, check_probability, generator
-from hasmm_ppl._names import counted
 from hasmm_ppl._parallel import Shards
 from hasmm_ppl._progress import progress_bar
 from hasmm_ppl._types import PathLike, Seed
 from hasmm_ppl.checks.results import load_result, save_result, stamp
-from hasmm_ppl.checks.verdicts import explain
+from hasmm_ppl.checks.verdicts import explain, impossible_sentences
 from hasmm_ppl.errors import InputError
 
 Batch: TypeAlias = Callable[[range, np.random.Generator], xr.Dataset]
@@ -146,6 +146,7 @@ class Check:
         runs: xr.Dataset | None = None,
         *,
         impossible: int = 0,
+        flaws: ArrayLike = (),
         doubts: Sequence[str] = (),
         **attributes: Any,
     ) -> xr.Dataset:
@@ -153,8 +154,8 @@ class Check:
 
         The p-values are multiplied by their number (Bonferroni), so that a correct subject fails
         with probability at most `false_alarm_rate`, however the quantities depend on each other.
-        Any `impossible` paths fail the check outright. `doubts` are reasons not to trust a pass.
-        They make it "inconclusive", as do too many failed replications among `runs`.
+        Any `impossible` paths fail the check outright, and `flaws` say why. `doubts` are reasons
+        not to trust a pass. They make it "inconclusive", as do too many failed replications.
         """
         if tests.p_value.isnull().any():
             raise InputError(f"{self.name}: a quantity is NaN, so it cannot be tested")
@@ -167,7 +168,7 @@ class Check:
         failed = impossible or (result.p_value <= self.false_alarm_rate).any()
         verdict = "fail" if failed else "inconclusive" if doubts else "pass"
         result = self.record(result, verdict, "", **attributes)
-        lines = [f"The sampler drew {counted(impossible, 'impossible path')}."] * bool(impossible)
+        lines = impossible_sentences(impossible, flaws)
         return result.assign_attrs(reason="\n".join(lines + explain(result, doubts)))
 
     def record(self, data: xr.Dataset, verdict: str, reason: str, **attributes: Any) -> xr.Dataset:

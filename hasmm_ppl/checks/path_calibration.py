@@ -38,6 +38,7 @@ from hasmm_ppl.checks.quantities import (
     draw_paths,
     evaluate,
     first_exit,
+    flaw_of,
     impossible_paths,
     path_quantities,
     select_paths,
@@ -168,14 +169,20 @@ class PathRanks:
         density = drawn.get("complete-data density")
         if density is None:
             density = complete_log_density(model, bind(model, cohort), paths)
-        impossible = impossible_paths(cohort, paths, density).sum(axis=1, dtype=float)
-        return replication_table(list(truth), rank=np.array(ranks, float).T, impossible=impossible)
+        impossible = impossible_paths(cohort, paths, density)
+        table = replication_table(
+            list(truth), rank=np.array(ranks, float).T, impossible=impossible.sum(1, dtype=float)
+        )
+        if impossible.any():
+            table["flaw"] = "replication", flaw_of(model, cohort, paths, impossible)
+        return table
 
     def judge(self, check: Check, runs: xr.Dataset, doubts: Sequence[str] = ()) -> xr.Dataset:
         impossible = int(runs.impossible.sum()) if "impossible" in runs else 0
         tests = stored_rank_tests(runs, self.draws, check.false_alarm_rate)
         tests = tests.assign_attrs(thinning=self.thin, impossible_paths=impossible)
-        return check.conclude(tests, runs, impossible=impossible, doubts=doubts)
+        flaws = runs.get("flaw", ())
+        return check.conclude(tests, runs, impossible=impossible, flaws=flaws, doubts=doubts)
 
 
 def _thinning(

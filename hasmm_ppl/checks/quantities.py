@@ -1,13 +1,15 @@
 """The quantities by which paths are compared, and the calls to a sampler that is under test."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
 import numpy as np
 
 from hasmm_ppl._arrays import take_ranges
-from hasmm_ppl._types import Bools, Floats, Ints
+from hasmm_ppl._types import CENSORED, Bools, Floats, Ints
 from hasmm_ppl.checks.driver import seed_from
+from hasmm_ppl.checks.verdicts import Flaw
 from hasmm_ppl.data import Cohort, Paths
 from hasmm_ppl.data.paths import join_paths
 from hasmm_ppl.data.records import Records, bind
@@ -125,14 +127,29 @@ def call_sampler(
     sampler: PathSampler, model: HASMM, cohort: Cohort, draws: int, rng: np.random.Generator
 ) -> tuple[Paths, Floats | None]:
     """The paths, and any weights. An episode's largest weight is 1, unless all are 0."""
-    answer = sampler(model, cohort, draws=draws, seed=seed_from(rng))
+    try:
+        answer = sampler(model, cohort, draws=draws, seed=seed_from(rng))
+    except TypeError as error:
+        try:
+            inspect.signature(sampler).bind(model, cohort, draws=draws, seed=0)
+        except TypeError:
+            raise InputError(
+                "the sampler must accept the call sampler(model, cohort, draws=, seed=), "
+                f"with those two keywords: {error}"
+            ) from None
+        raise
     if not isinstance(answer, tuple):
         return _checked_paths(answer, model, cohort, draws), None
-    log_weight = np.asarray(answer[1], float)
-    if log_weight.shape != (len(cohort), draws) or not (log_weight < np.inf).all():
-        raise InputError("log weights need the shape (episodes, draws), and no NaN or +inf")
+    paths, log_weight = _checked_paths(answer[0], model, cohort, draws), np.array(answer[1], float)
+    if log_weight.shape != (len(cohort), draws):
+        raise InputError(
+            f"log weights need the shape (episodes, draws), which is {(len(cohort), draws)}, "
+            f"not {log_weight.shape}"
+        )
+    if not (log_weight < np.inf).all():
+        raise InputError("log weights must not be NaN or +inf")
     largest = log_weight.max(axis=1, keepdims=True, initial=np.finfo(float).min)
-    return _checked_paths(answer[0], model, cohort, draws), np.exp(log_weight - largest)
+    return paths, np.exp(log_weight - largest)
 
 
 def _resampled(
@@ -179,10 +196,37 @@ def _checked_paths(paths: Paths, model: HASMM, cohort: Cohort, draws: int) -> Pa
 
 def impossible_paths(cohort: Cohort, paths: Paths, density: Floats) -> Bools:
     """(E, draws) which paths have density 0, or do not last as long as their episode."""
+    return ~(density > -np.inf) | _wrong_length(cohort, paths)
+
+
+def _wrong_length(cohort: Cohort, paths: Paths) -> Bools:
     length = np.add.reduceat(paths.duration, paths.offsets[:-1]).reshape(-1, paths.draws)
     earliest = np.fmin(cohort.ended_after, cohort.end_time)
     nearest = np.clip(length, earliest[:, None], cohort.end_time[:, None])
-    return ~(density > -np.inf) | ~np.isclose(length, nearest, rtol=1e-6, atol=0)
+    return ~np.isclose(length, nearest, rtol=1e-6, atol=0)
+
+
+def flaw_of(model: HASMM, cohort: Cohort, paths: Paths, impossible: Bools) -> Floats:
+    """(E,) the `Flaw` of each episode's first impossible path, or NaN if it has none."""
+    flaws = np.full(len(cohort), np.nan)
+    outcomes, wrong_length = bind(model, cohort).outcome, _wrong_length(cohort, paths)
+    for e in np.flatnonzero(impossible.any(axis=1)):
+        draw = impossible[e].argmax()
+        sojourns = slice(*paths.offsets[e * paths.draws + draw :][:2])
+        state, duration = paths.state[sojourns], paths.duration[sojourns]
+        if wrong_length[e, draw]:
+            flaws[e] = Flaw.LENGTH
+        elif model.parameters.initial[state[0]] == 0:
+            flaws[e] = Flaw.FIRST_STATE
+        elif not model.allowed[state[:-1], state[1:]].all():
+            flaws[e] = Flaw.TRANSITION
+        elif outcomes[e] not in (CENSORED, state[-1]):
+            flaws[e] = Flaw.OUTCOME
+        elif duration[~model.timed[state]].any():
+            flaws[e] = Flaw.INSTANT
+        else:
+            flaws[e] = Flaw.OTHER
+    return flaws
 
 
 def select_paths(paths: Paths, episodes: Ints | slice = _ALL, draws: Ints | slice = _ALL) -> Paths:

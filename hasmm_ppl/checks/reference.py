@@ -14,7 +14,13 @@ from hasmm_ppl._parallel import Shards
 from hasmm_ppl._types import Bools, Floats, Ints, Seed
 from hasmm_ppl.checks.driver import Check
 from hasmm_ppl.checks.evidence import evidence_by_episode
-from hasmm_ppl.checks.quantities import PathSampler, draw_paths, first_exit, impossible_paths
+from hasmm_ppl.checks.quantities import (
+    PathSampler,
+    draw_paths,
+    first_exit,
+    flaw_of,
+    impossible_paths,
+)
 from hasmm_ppl.checks.reversible_jump import Target, as_path, log_density, target_of
 from hasmm_ppl.checks.statistics import (
     autocorrelation_time,
@@ -321,10 +327,11 @@ def compare_with_reference(
     diagnostics = reference.diagnostics.assign(sampler_effective_draws=("episode", effective))
     tests = tests.merge(diagnostics.rename(episode="reference_episode"))
 
-    impossible, doubts = int(impossible_paths(cohort, paths, density).sum()), reference.doubts
+    impossible, doubts = impossible_paths(cohort, paths, density), reference.doubts
     if min(effective) < MIN_EFFECTIVE_DRAWS:
         doubts.append(f"the sampler has only {min(effective):.0f} effective draws for some episode")
-    return check.conclude(tests, impossible=impossible, doubts=doubts, draws=draws)
+    count, flaws = int(impossible.sum()), flaw_of(model, cohort, paths, impossible)
+    return check.conclude(tests, impossible=count, flaws=flaws, doubts=doubts, draws=draws)
 
 
 def _events(

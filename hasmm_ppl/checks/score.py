@@ -28,6 +28,7 @@ from hasmm_ppl.checks.faults import scaled, small_errors
 from hasmm_ppl.checks.quantities import (
     PathSampler,
     call_sampler,
+    flaw_of,
     impossible_paths,
     select_paths,
 )
@@ -173,13 +174,16 @@ class _Group:
         squares = self._probes(records, paths, weight, rng) ** 2
         total = fair.sum(axis=1)
         expected = self._expected(records, truth, total) if known is None else total @ known
-        return one_replication(
+        table = one_replication(
             difference=self._derivatives(gradient) - expected,
             variance=squares.mean(axis=0),
             noise=squares.var(axis=0, ddof=1) / PROBES,
             grain=np.mean(tau * (share**2).sum(axis=1)),
             impossible=impossible.sum(),
         )
+        if impossible.any():
+            table["flaw"] = "replication", [np.nanmin(flaw_of(model, cohort, paths, impossible))]
+        return table
 
     def each_gradient(self, cohort: Cohort) -> Floats:
         likelihood = Likelihood(self.model, _from_time_zero(self.model, cohort), TOL)
@@ -203,7 +207,8 @@ class _Group:
         )
         tests = tests.assign(p_value=tests.p_value * looks)
         tests = tests.assign_attrs(against=self.against, episodes=episodes, draws=self.draws)
-        return check.conclude(tests, runs, impossible=int(done.impossible.sum()))
+        impossible, flaws = int(done.impossible.sum()), done.get("flaw", ())
+        return check.conclude(tests, runs, impossible=impossible, flaws=flaws)
 
     def _probes(
         self, records: Records, paths: Paths, weight: Floats, rng: np.random.Generator

@@ -6,10 +6,12 @@ reservations, the power of a check that passed, and advice.
 
 import re
 from collections.abc import Sequence
+from enum import IntEnum
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from hasmm_ppl._names import counted, listing
 
@@ -20,6 +22,29 @@ _SUMMARY = re.compile(
     r"\d+ of \d+ quantities off|none of \d+ quantities|the one quantity|it would have caught"
     r"|it is too small|(pass|fail|inconclusive) in \d+ of"
 )
+
+
+class Flaw(IntEnum):
+    """Why a path is impossible. Replications store the number."""
+
+    LENGTH, FIRST_STATE, TRANSITION, OUTCOME, INSTANT, OTHER = range(6)
+
+
+_FLAWS = {
+    Flaw.LENGTH: "its durations do not add up to the episode's end_time",
+    Flaw.FIRST_STATE: "its first state has the initial probability 0",
+    Flaw.TRANSITION: "it makes a transition that the model does not allow",
+    Flaw.OUTCOME: "its last state is not the episode's outcome (an instant one has the duration 0)",
+    Flaw.INSTANT: "it spends time in an instant state",
+    Flaw.OTHER: "it contradicts the data, such as a known state or censoring, or has the density 0",
+}
+
+
+def impossible_sentences(count: int, flaws: ArrayLike) -> list[str]:
+    """How many paths were impossible, and each `Flaw` that was seen."""
+    seen = [words for flaw, words in _FLAWS.items() if np.isin(flaw, flaws)]
+    causes = [f"A path is impossible because {words}." for words in seen]
+    return [f"The sampler drew {counted(count, 'impossible path')}.", *causes] if count else []
 
 
 def explain(result: Result, doubts: Sequence[str] = ()) -> list[str]:
@@ -96,6 +121,8 @@ def size_in_words(size: float, relative: bool, sign: str = "") -> str:
     """A percentage if it is relative to a parameter, and otherwise two digits."""
     if not np.isfinite(size):
         return "-" if np.isnan(size) else "inf"
+    if relative and abs(size) >= 1000:
+        return f"{100 * size:{sign}.2g}%"
     return format(size, sign + (".1%" if relative else ".2g"))
 
 

@@ -51,7 +51,9 @@ class Paths:
         Parameters
         ----------
         stays : sequence
-            ``stays[e][d] = (state indices, durations)``, for draw d of episode e.
+            ``stays[e][d] = (state indices, durations)``, for draw d of episode e. The durations add
+            up to the episode's end time, so a censored episode's last sojourn is cut there. An
+            instant ending is a last sojourn of duration 0.
         episodes, end_time : array_like
             (E,) the cohort's ids and end times.
         states : sequence of str
@@ -60,20 +62,26 @@ class Paths:
         Raises
         ------
         InputError
-            If the episodes have unequal numbers of paths, or a path has no sojourn or not one
-            duration for each.
+            If the episodes have unequal numbers of paths, or a path is not in that form.
         """
         if len(stays) != len(episodes) or len({len(draws) for draws in stays}) != 1:
             raise InputError("every episode needs the same number of paths")
-        flat = [(np.asarray(s, np.int64), np.asarray(d, float)) for e in stays for s, d in e]
-        if any(len(state) != len(duration) or len(state) == 0 for state, duration in flat):
+        form = "a path needs the form (state indices, durations), such as ([0, 1], [2.5, 0.7])"
+        try:
+            flat = [(np.asarray(s, float), np.asarray(d, float)) for e in stays for s, d in e]
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{form}, with indices into {list(states)}: {error}") from None
+        if any(s.ndim != 1 or s.shape != d.shape or not len(s) for s, d in flat):
             raise InputError("a path needs at least one sojourn, and one duration for each")
+        indices = np.concatenate([state for state, _ in flat])
+        if (fractional := indices[indices != np.round(indices)]).size:
+            raise InputError(f"{form}, but {fractional[0]:g} is not an index")
         return cls(
             episodes=np.asarray(episodes),
             states=tuple(states),
             draws=len(stays[0]),
             offsets=np.cumsum([0, *(len(state) for state, _ in flat)]),
-            state=np.concatenate([state for state, _ in flat]),
+            state=indices.astype(np.int64),
             start=np.concatenate([np.cumsum(np.append(0.0, d[:-1])) for _, d in flat]),
             duration=np.concatenate([duration for _, duration in flat]),
             end_time=np.asarray(end_time, float),

@@ -91,7 +91,7 @@ class HASMM:
     blocks: tuple[tuple[Family, ...], ...] = ()
     """Each state's blocks of streams, by default one Gaussian process over all the streams."""
     kernels: tuple[str, ...] = ()
-    """The kernel of each state's first block that has one, or else "white"."""
+    """The kernel of each state's first block that has one. Streams need this or `blocks`."""
     independent: tuple[bool, ...] = ()
     """For each state, whether that block's streams are independent, with a length scale each."""
     effects: tuple[str, ...] = ()
@@ -119,9 +119,13 @@ class HASMM:
         check_names("state", self.states, MAX_STATES)
         check_names("stream", self.streams, MAX_STREAMS, fewest=0)
         n = len(self.states)
-        lacks_emissions = len(self.streams) and not (len(self.kernels) or len(self.blocks))
+        if len(self.streams) and not (len(self.kernels) or len(self.blocks)):
+            raise InputError(
+                f"a model with streams needs kernels or blocks; kernels=('white',) * {n} makes "
+                "the measurements independent given the state"
+            )
         for name in ("kernels", "independent", "stays", "blocks"):
-            if len(getattr(self, name)) not in (0, n) or lacks_emissions:
+            if len(getattr(self, name)) not in (0, n):
                 raise InputError(f"{name} must cover the {n} states")
         for kind in set(self.effects) - set(EFFECT_KINDS):
             raise InputError(f"the kinds of effect are {list(EFFECT_KINDS)}, not {kind!r}")

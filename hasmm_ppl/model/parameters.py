@@ -155,7 +155,10 @@ class Parameters(Mapping[str, Floats]):
                 shape_of(DECLARED[name], n_states, n_streams, n_terms)
             )
         for name, value in ({"initial": 1 / n_states} | arrays).items():
-            neutral[name][:] = value
+            try:
+                neutral[name][:] = value
+            except ValueError:
+                raise InputError(f"{name} must be numbers of shape {neutral[name].shape}") from None
         return cls(**neutral)
 
     def replace(self, **arrays: Any) -> "Parameters":

@@ -81,6 +81,56 @@ def test_paths_that_stop_short_fail_outright():
 
     result = checks.calibrate_paths(short, MODEL, replications=20, thin=1, seed=0)
     assert result.verdict == "fail" and "380 impossible paths" in result.reason
+    assert "durations do not add up" in result.reason
+
+
+ILLNESS_DEATH = hp.HASMM(
+    states=("well", "ill", "dead"),
+    streams=("y",),
+    adverse="dead",
+    allowed=[[0, 1, 1], [0, 0, 1], [0, 0, 0]],
+    stays=("gamma", "gamma", "instant"),
+    kernels=("white",) * 3,
+    parameters=hp.Parameters.neutral(3, 1, initial=[1, 0, 0]),
+)
+
+
+def always(states, shares):
+    def sampler(model, cohort, draws, seed):
+        stays = [[(states, end * np.array(shares))] * draws for end in cohort.end_time]
+        names = {"episodes": cohort.episodes, "states": model.states, "end_time": cohort.end_time}
+        return hp.Paths.from_stays(stays, **names)
+
+    return sampler
+
+
+@pytest.mark.parametrize(
+    ("states", "shares", "censored", "cause"),
+    [
+        ([1, 2], [1, 0], 0, "first state"),
+        ([0, 0, 2], [0.5, 0.5, 0], 0, "does not allow"),
+        ([0, 1], [0.5, 0.5], 0, "not the episode's outcome"),
+        ([0, 2], [0.5, 0.5], 0, "time in an instant state"),
+        ([0, 2], [1, 0], 1, "contradicts the data"),
+    ],
+)
+def test_the_verdict_says_why_a_path_is_impossible(states, shares, censored, cause):
+    size = {"design": checks.Design(censored=censored), "replications": 10, "thin": 1, "seed": 0}
+    reason = checks.calibrate_paths(always(states, shares), ILLNESS_DEATH, **size).reason
+    assert cause in reason and reason.count("is impossible because") == 1
+
+
+def test_the_score_test_says_why_if_only_some_groups_have_impossible_paths():
+    size = {"episodes": 30, "groups": 30, "draws": 2, "seed": 0}
+    result = checks.score_test(always([0, 2], [1, 0]), ILLNESS_DEATH, **size)
+    assert "contradicts the data" in result.reason
+
+
+def test_a_wrong_signature_is_told_from_an_error_in_the_sampler():
+    with pytest.raises(hp.InputError, match="must accept the call"):
+        checks.calibrate_paths(lambda model, cohort, n, rng: None, MODEL)
+    with pytest.raises(TypeError, match="has no len"):
+        checks.calibrate_paths(lambda model, cohort, draws, seed: len(draws), MODEL)
 
 
 @pytest.mark.slow

@@ -35,3 +35,11 @@ def test_the_frame_keeps_a_stay_too_short_for_its_start_and_end_to_differ():
 def test_malformed_stays_are_refused(second):
     with pytest.raises(hp.InputError, match="needs"):
         hp.Paths.from_stays([STAYS[0], second], **NAMES)
+
+
+@pytest.mark.parametrize(
+    "path", [(["x", "y"], [1, 6]), ([1.5, 5.5], [0, 1]), [(0, 1), (1, 2), (2, 4)], None]
+)
+def test_a_path_in_another_form_is_refused_with_an_example(path):
+    with pytest.raises(hp.InputError, match=r"form \(state indices, durations\), such as"):
+        hp.Paths.from_stays([STAYS[0], [path] * 2], **NAMES)

@@ -98,3 +98,11 @@ def test_transforms_clip_then_take_the_logarithm():
     assert hp.Transform.learn(values[:1], clip=0.1) == hp.Transform()
     with pytest.raises(hp.InputError, match="tail probability"):
         hp.Transform.learn(values, clip=0.5)
+
+
+def test_a_first_model_is_told_what_it_lacks():
+    with pytest.raises(hp.InputError, match=r"mean must be numbers of shape \(2, 1\)"):
+        hp.Parameters.neutral(2, 1, mean=[0, 1])
+    chain = {"states": ("a", "b"), "adverse": "b", "allowed": [[0, 1], [0, 0]]}
+    with pytest.raises(hp.InputError, match="needs kernels or blocks"):
+        hp.HASMM(**chain, streams=("y",), parameters=hp.Parameters.neutral(2, 1))
