@@ -61,7 +61,10 @@ def hazard_ratios(
         return ratios.where(np.isclose(ratios, nudged, 1e-12, 0))
     check_model(model)
     if not model.terms:
-        raise InputError("the model has no covariates, so it has no hazard ratios")
+        raise InputError(
+            "the model has no covariates, so it has no hazard ratios; those of the groups in a "
+            'hierarchical posterior are np.exp(tree.posterior["hazard_group_shift"])'
+        )
     rises = dict.fromkeys(model.terms, 1.0)
     for term, rise in (per or {}).items():
         if term not in rises:

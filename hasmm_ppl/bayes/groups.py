@@ -64,7 +64,10 @@ class Grouping:
             raise InputError(f"group is {group!r}, but the model has no groups")
         if self.name is not None and label(group) not in self.levels:
             others = f", or {NEW!r} or {TYPICAL!r}" * bool(self.pooling)
-            raise InputError(f"group must be one of {listing(self.levels)}{others}, not {group!r}")
+            choices = f"one of {listing(self.levels)}{others}"
+            if group is None:
+                raise InputError(f"the model differs by {self.name}, so give group= as {choices}")
+            raise InputError(f"group must be {choices}, not {group!r}")
         return 0 if self.name is None else self.levels.index(label(group))
 
     def labels(self, cohort: Cohort) -> list[str]:

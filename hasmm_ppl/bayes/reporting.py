@@ -94,7 +94,8 @@ def findings(tree: xr.DataTree) -> Iterator[Finding]:
         f"<= {good_k:.2f}",
         f"elpd_loo {float(diagnostics['elpd_loo'].sum()):.1f}",
         f"The leave-one-out estimate is unreliable for {len(influential)} of the episodes: "
-        f"{', '.join(map(str, influential[:5]))}{' and more' * (len(influential) > 5)}.",
+        f"{', '.join(map(str, influential[:5]))}{' and more' * (len(influential) > 5)}. This "
+        "affects the comparison of models by LOO, and not the accuracy of the draws.",
     )
 
 
@@ -133,7 +134,7 @@ def _of_chains(diagnostics: xr.Dataset, chains: int) -> Iterator[Finding]:
     if chains == 1:
         yield Finding(False, "Chains", "1", ">= 2", advice="R-hat needs at least two chains.")
     else:
-        advice = "The chains disagree. Take more draws, or try a model with fewer states."
+        advice = "The chains disagree. Take more draws, or try a simpler model."
         limit = f"<= {MAX_R_HAT}"
         yield Finding(r_hat <= MAX_R_HAT, "Largest R-hat", f"{r_hat:.3f}", limit, quantity, advice)
     for part, affected in (("bulk", "means"), ("tail", "intervals")):

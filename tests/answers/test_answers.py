@@ -100,7 +100,7 @@ def test_bands_from_a_posterior_are_the_quantiles_of_its_draws():
     [
         (lambda model: answers.occupancy(model, [-1]), "non-negative"),
         (lambda model: answers.occupancy(model, 1, start="nowhere"), "start must be one of"),
-        (answers.hazard_ratios, "no covariates"),
+        (answers.hazard_ratios, "no covariates.*hazard_group_shift"),
         (lambda model: answers.bands(model, answers.expected_time), "no uncertainty"),
     ],
 )

@@ -244,7 +244,7 @@ def test_a_patient_is_scored_in_their_own_group_or_in_a_new_one(hierarchy, trial
 def test_an_answer_that_all_groups_share_needs_no_group(hierarchy):
     shared = answers.bands(hierarchy[1], answers.hazard_ratios, draws=2)
     np.testing.assert_allclose(shared.estimate, np.exp(-0.5))
-    with pytest.raises(hp.InputError, match="group must be one of"):
+    with pytest.raises(hp.InputError, match="differs by site, so give group= as one of 1, 2"):
         answers.bands(hierarchy[1], hp.HASMM.mean_stays, draws=2)
 
 

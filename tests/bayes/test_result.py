@@ -127,6 +127,12 @@ def test_a_likelihood_without_mesh_error_is_not_said_to_be_off(tree):
     assert "ok SD of the mesh error 0 <= 0.1 no mesh error" in reported(exact)
 
 
+def test_an_influential_episode_is_said_to_affect_loo_alone(tree):
+    influential = tree.copy(deep=True)
+    influential["diagnostics"]["pareto_k"].values[0] = 2
+    assert "comparison of models by LOO, and not the accuracy of the draws" in reported(influential)
+
+
 def test_pareto_k_is_that_of_the_weights():
     exponential = np.random.default_rng(0).exponential(size=20_000)
     assert versions.smoothed(0.9 * exponential)[1] == pytest.approx(0.9, abs=0.2)
