@@ -146,6 +146,20 @@ def test_a_bound_among_ages_is_named_and_can_be_read(bound):
 
 
 @pytest.mark.parametrize(
+    "bands", [["<=20", "20-40", ">40"], ["<65", ">=65", "<65"], ["0-17", "18-64", "65+"]]
+)
+def test_age_bands_are_levels(bands):
+    for cohort in read_both_ways(ends("died", "home", "home", age=bands), covariates=["age"]):
+        assert cohort.covariates["age"].tolist() == bands
+
+
+def test_a_range_among_ages_is_refused():
+    episodes = "episode,end_time,outcome,age\n1,20,died,87\n2,20,home,20-40\n3,20,home,50\n"
+    with pytest.raises(hp.InputError, match="'20-40', which is not a number"):
+        read_text(VISITS, episodes, covariates=["age"])
+
+
+@pytest.mark.parametrize(
     "cells", [("40%", "50"), ("40 %", "50%"), ("40 bpm", "50bpm"), ("40°C", "50 °C")]
 )
 def test_a_unit_after_a_value(cells):

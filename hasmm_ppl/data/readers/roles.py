@@ -30,6 +30,7 @@ from hasmm_ppl.options.reading import (
 
 _NO_AND_YES = {"false": "true", "f": "t", "no": "yes", "n": "y"}
 _LIKE_A_NUMBER = r"[<>=≤≥+\u2212-]*[\d.,' eE+-]*\d(\.| ?%)?"
+_RANGE = r"\d[\d.,]* ?- ?\d[\d.,]*"
 # Both are matched against an outcome's `code_key`.
 _CENSORING = r"0|cens|(right|admin.*)?censor(ed|ing)?|ltfu?|lfu|los[ts]tofollowup|noevent|eventfree"
 _PERHAPS_CENSORING = (
@@ -280,6 +281,11 @@ def _numeric_covariate(
     cells = column.coded(column.blanks(missing_codes(name, options)))[1] if column.is_text else []
     words = [cell for cell in cells if not re.fullmatch(_LIKE_A_NUMBER, cell)]
     bounds = [cell for cell in cells if cell[0] in "<>≤≥" and re.fullmatch(_LIKE_A_NUMBER, cell)]
+    ranges = [cell for cell in cells if re.fullmatch(_RANGE, cell)]
+    # Bands such as <=20, 20-40 and >40 are levels, though `inequalities` makes bounds into numbers.
+    only_bands = len(cells) > 1 and {*words, *bounds, *ranges} == {*cells}
+    if only_bands and (ranges or not options.get("inequalities")):
+        return None
     zero_padded = any(re.fullmatch(r"0\d+", cell) for cell in cells)
     # Text in a data frame is meant as text, unless a bound among numbers is the reason for it.
     may_be_numeric = column.from_file or (bounds and any(as_number(c) is not None for c in cells))
