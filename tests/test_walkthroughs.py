@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from hasmm_ppl import bayes
+from hasmm_ppl import answers, bayes
 from tests.examples import ROOT
 
 DOCS = ROOT / "docs"
@@ -82,6 +82,8 @@ def test_coming_from_flexsurv():
     assert page["fit"].log_likelihood == pytest.approx(-14980.2069, abs=0.02)
     ratio = page["ratios"].sel(move="recovered -> failed", term="age=>40")
     assert ratio.to_array().values == pytest.approx([1.8959, 1.4146, 2.5409], rel=2e-3)
+    dropped = answers.hazard_ratios(page["reduced"]).sel(term="tcd=TCD")
+    assert dropped["move"][dropped == 1].values.tolist() == ["recovered -> failed"]
     assert page["later"]["estimate"].sum() == pytest.approx(1, abs=1e-4)
 
 

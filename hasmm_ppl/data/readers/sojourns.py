@@ -112,7 +112,7 @@ def _endings(names: Labels, at: Floats, latest: Floats, options: ReadOptions) ->
             f"may not end an episode; list the events that do with {option('outcomes')}"
         )
     if final.any():
-        note(f"read as endings the events that no other event follows: {listing(names[final])}")
+        note(f"read as absorbing the states that no other event follows: {listing(names[final])}")
     return np.array(final)
 
 
@@ -140,7 +140,7 @@ def from_transitions(frames: Frames) -> Frames | None:
     chosen = np.unique(sojourn, return_index=True)[1]
     chosen[sojourn[came]] = np.flatnonzero(came)
     endings = np.setdiff1d(following, state)
-    note(f"read a row for each possible transition; the endings are {listing(endings) or 'none'}")
+    note(f"read a row for each possible transition; absorbing states: {listing(endings) or 'none'}")
     entered = only_where(came, following)[chosen]
     rows = table.iloc[chosen].drop(columns=[source, target, status])
     options = _with_endings({"streams": []} | options, endings)
