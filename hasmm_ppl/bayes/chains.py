@@ -124,7 +124,8 @@ class Chains:
             pytensor.config.change_flags(mode="FAST_COMPILE"),  # For the variables of each draw.
             warnings.catch_warnings(),
         ):
-            warnings.filterwarnings("ignore", "More chains")  # ArviZ's guess at swapped axes.
+            # ArviZ guesses that the axes are swapped if there are more chains than draws.
+            warnings.filterwarnings("ignore", "More chains|Found chain dimension")
             try:
                 trace = pm.sample(
                     steps,
