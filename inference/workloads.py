@@ -24,7 +24,7 @@ ROOT = Path(__file__).resolve().parent.parent
 WARD = ROOT / "models" / "ward.json"
 Call = Callable[[], object]
 
-TUTORIAL = {
+THREE_STAGES = {
     "moves": {
         "early": ["middle", "died"],
         "middle": ["late", "died"],
@@ -75,7 +75,7 @@ def posterior(_: int) -> Call:
 
 @cache
 def liver_patients() -> hp.Cohort:
-    """The tutorial's 234 training patients, with 1,457 visits."""
+    """Three quarters of pbcseq: 234 patients, with 1,457 visits."""
     visits = pd.read_csv(public("pbcseq.csv"))
     visits[["day", "futime"]] /= 365.25
     cohort = hp.read_cohort(
@@ -90,7 +90,7 @@ def liver_patients() -> hp.Cohort:
 
 
 def liver_fit(_: int) -> Callable[[], hp.Fit]:
-    return partial(hp.fit, liver_patients(), **TUTORIAL, seed=1, workers=1)
+    return partial(hp.fit, liver_patients(), **THREE_STAGES, seed=1, workers=1)
 
 
 @cache

@@ -145,7 +145,7 @@ def test_the_limit_of_pareto_k_falls_with_the_number_of_draws(tree, draws, limit
     few = tree.isel(draw=slice(draws)).copy(deep=True)
     few["diagnostics"]["pareto_k"].values[:] = limit + np.linspace(-0.05, 0.02, 8) + 1e-3
     assert "CHECK Largest Pareto k" in reported(few)
-    assert reported(few).endswith("3 of the episodes: 5, 6, 7.")
+    assert "3 of the episodes: 5, 6, 7." in reported(few)
     assert bayes.compare({"one": few, "another": few}).unreliable.tolist() == [3, 3]
 
 

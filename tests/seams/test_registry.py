@@ -121,7 +121,7 @@ def test_what_is_written_for_gamma_sojourns_says_so():
     cohort = hp.simulate(model, 1, seed=1).cohort
     methods = published.forward_filter, published.sample_paths, checks.matrix_exponential.smooth
     for method in methods:
-        with pytest.raises(hp.InputError, match="Gamma (stays|sojourns)"):
+        with pytest.raises(hp.InputError, match="Gamma sojourn"):
             method(model, cohort)
     with pytest.raises(hp.InputError, match="only the paper's model"):
         hp.textbook.log_likelihood(model, cohort)

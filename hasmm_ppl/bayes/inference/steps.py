@@ -127,7 +127,7 @@ class DenseNUTS(pm.NUTS):
             density, mode = approximate(LogPosterior(graph, graph.likelihood, in_c=in_c))
             modes = [mode]
         self.density, self.modes, self.resumed = density, modes, resumed
-        self._reported = False
+        self._reported: bool = False
         super().__init__(
             logp_dlogp_func=density.graph.logp_dlogp(density.in_c),
             potential=DenseMetric(modes[0].root, adapt_until, isinstance(self, FFBS)),
