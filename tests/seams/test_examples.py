@@ -131,7 +131,7 @@ def test_both_methods_reach_the_truths_likelihood_from_the_default_start(extensi
 def test_the_posterior_of_an_extensions_parameter_holds_the_truth(extension, route):
     pytest.importorskip("pymc")
     truth, parameter = MODELS[extension], PARAMETER[extension]
-    cohort = hp.simulate(truth, 25, seed=4, rate=0.4).cohort
+    cohort = hp.simulate(truth, 50, seed=4, rate=0.4).cohort
     fixed = [name for name in truth.declarations if name != parameter]
     tree = hp.bayes.sample(
         cohort, start=truth, fixed=fixed, route=route, draws=60, tune=40, chains=1, seed=1
