@@ -20,7 +20,7 @@ from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError, CellTimeoutError
 
 FOLDER = Path(__file__).resolve().parent
-SECONDS_PER_CELL = 900  # Enough to compile the engine on a slow machine.
+SECONDS_PER_CELL = 1800  # Enough for the longest posterior on a slow machine.
 
 
 def execute(notebook: nbformat.NotebookNode, cohorts: list[Path], strict: bool) -> list[str]:

@@ -197,7 +197,7 @@ def add_group(tree: xr.DataTree, name: str, group: xr.Dataset) -> None:
         if not name.startswith("prior"):
             group = group.assign_coords({dim: posterior[dim] for dim in SAMPLE})
         schema["sample_dims"] = list(SAMPLE)
-    tree[name] = xr.DataTree(group.assign_attrs(schema | group.attrs))
+    tree[name] = xr.DataTree(group.assign_attrs(schema))
 
 
 def _parameters(density: LogPosterior, x: Floats) -> xr.Dataset:
