@@ -191,7 +191,7 @@ def test_a_likelihood_is_held_to_both_identities():
             partial(checks.score_test, hp.sample_paths, cohort=object(), against="truth"),
             "give no cohort",
         ),
-        (partial(checks.score_test, partial(weighted, power=np.nan), **SMALL), "no NaN"),
+        (partial(checks.score_test, partial(weighted, power=np.nan), **SMALL), "be NaN"),
         (partial(checks.score_test, hp.sample_paths, groups=29), "at least 30 groups"),
         (partial(checks.score_test, hp.sample_paths, looks=0), "looks"),
         (partial(checks.likelihood_test, hp.log_likelihood, parameters=["scale"]), "not 'scale'"),
