@@ -54,8 +54,7 @@ def main() -> None:
         events = xr.concat([part.drop_dims("reference_episode") for part in episodes], "quantity")
         save(plots.sampler_against_reference(events), "reference")
 
-    for path in RESULTS.glob("parameters-marginal.nc"):
-        save(plots.rank_ecdfs(checks.load_result(path))[0], "parameters")
+    save(plots.rank_ecdfs(checks.load_result(RESULTS / "parameters-marginal.nc"))[0], "parameters")
 
     with xr.open_datatree(RESULTS / "small-errors.nc") as measured:
         save(power_curves(measured), "power")
